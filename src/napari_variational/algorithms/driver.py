@@ -1,0 +1,202 @@
+"""The one loop that advances any algorithm, records its progress and decides when to stop."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_variational import _checks
+from napari_variational._types import Array
+from napari_variational.algorithms.base import Algorithm
+from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.convex import Problem, State
+from napari_variational.convex.problem import Criterion
+
+_FIRST_CHECK = 16
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve reached ``max_iter`` before ``tol``."""
+
+
+class Record(NamedTuple):
+    """One check of convergence.
+
+    Attributes
+    ----------
+    iteration : int
+    gap : float
+        The relative duality gap, or the relative residual.
+    energy : float
+    seconds : float
+        The time spent on iterations so far, without checks, callbacks and pauses.
+    part : int
+        Which solve this belongs to, in a job made of several (slices, holes or levels).
+    """
+
+    iteration: int
+    gap: float
+    energy: float
+    seconds: float
+    part: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solve, finished or under way.
+
+    While it is under way, ``x``, ``y`` and ``history`` are the solver's own and change with
+    the next step: copy what you keep.
+
+    Attributes
+    ----------
+    x, y
+        The primal point, and the dual point of each term.
+    converged : bool
+    iterations : int
+    gap : float
+        The latest measured value of the criterion.
+    criterion : {"gap", "residual"}
+    history : sequence of Record
+    algorithm : str
+        The algorithm that ran last.
+    """
+
+    x: Array
+    y: Sequence[Array]
+    converged: bool
+    iterations: int
+    gap: float
+    criterion: Criterion
+    history: Sequence[Record]
+    algorithm: str
+
+    @property
+    def state(self) -> State:
+        """A start for another solve."""
+        return State(self.x, self.y)
+
+
+def iterate(
+    problem: Problem,
+    start: Array | State | None = None,
+    *,
+    algorithm: str | Algorithm = "auto",
+    tol: float = 1e-4,
+    max_iter: int = 10_000,
+) -> Iterator[Solution]:
+    """Solve step by step. The last item is the outcome. See `solve` for the parameters."""
+    tol = _checks.number("tol", tol, at_least=0)
+    max_iter = _checks.whole_number("max_iter", max_iter, at_least=1)
+    chosen = find_algorithm(algorithm, problem)
+    return _run(problem, _checked_start(problem, start), chosen, tol, max_iter)
+
+
+def solve(
+    problem: Problem,
+    start: Array | State | None = None,
+    *,
+    algorithm: str | Algorithm = "auto",
+    tol: float = 1e-4,
+    max_iter: int = 10_000,
+    callback: Callable[[Solution], object] | None = None,
+) -> Solution:
+    """Minimise a problem.
+
+    Parameters
+    ----------
+    problem : Problem
+    start : array or State, optional
+        The first primal point, or the ``state`` of an earlier solution. Zero by default.
+    algorithm : str or Algorithm
+        See `list_algorithms`.
+    tol : float
+        The relative duality gap, or residual, at which to stop.
+    max_iter : int
+        Reaching it first gives ``converged=False`` and a `ConvergenceWarning`.
+    callback : callable, optional
+        Called with the solution so far. If it returns True, the solve stops.
+    """
+    for solution in iterate(problem, start, algorithm=algorithm, tol=tol, max_iter=max_iter):
+        if callback is not None and asks_to_stop(callback(solution)):
+            break
+    else:
+        if not solution.converged:
+            warn_unconverged(solution.criterion, solution.gap, solution.iterations)
+    return replace(solution, history=tuple(solution.history))
+
+
+def asks_to_stop(answer: object) -> bool:
+    return answer is True or answer is np.True_
+
+
+def warn_unconverged(criterion: str, gap: float, iterations: int) -> None:
+    """Warn at the line that called the caller."""
+    warnings.warn(
+        f"The solve has not converged after {iterations} iterations: the relative {criterion} "
+        f"is {gap:.2g}. Raise max_iter or tol.",
+        ConvergenceWarning,
+        stacklevel=3,
+    )
+
+
+def _checked_start(problem: Problem, start: Array | State | None) -> State:
+    if not isinstance(start, State):
+        x = np.zeros(problem.shape) if start is None else np.asarray(start)
+        start = problem.start(x if x.dtype.kind == "f" else x.astype(np.float32))
+    expected = [problem.shape, *(term.operator.output_shape for term in problem.terms)]
+    found = [start.x.shape, *(part.shape for part in start.y)]
+    if found != expected:
+        raise ValueError(f"start must have the shapes {expected}, but found {found}.")
+    return start
+
+
+def _run(
+    problem: Problem, start: State, algorithm: Algorithm, tol: float, max_iter: int
+) -> Iterator[Solution]:
+    method = algorithm.start(problem, start)
+    del start
+    criterion = problem.criterion
+    history: list[Record] = []
+    count, gap, seconds = 0, math.inf, 0.0
+    due = min(1 if algorithm.exact_count else _FIRST_CHECK, max_iter)
+    while True:
+        if count == due:
+            gap, energy = method.measure()
+            if math.isnan(gap):
+                raise FloatingPointError(
+                    f"algorithm {algorithm.name!r} diverged after {count} iterations."
+                )
+            history.append(Record(count, gap, energy, seconds))
+            wait = 1 if algorithm.exact_count or gap <= tol else _next_wait(history, tol)
+            due = min(count + wait, max_iter)
+        converged = gap <= tol
+        name = method.name or algorithm.name
+        yield Solution(method.x, method.y, converged, count, gap, criterion, history, name)
+        if converged or count == max_iter:
+            return
+        steps, began = min(method.stride, due - count), time.perf_counter()
+        method.advance(steps)
+        seconds += time.perf_counter() - began
+        count += steps
+
+
+def _next_wait(history: Sequence[Record], tol: float) -> int:
+    """Iterations until the next check: where the gap's power law predicts ``tol``, within reason.
+
+    It depends on counts alone, never on the clock, so that results repeat.
+    """
+    now = history[-1]
+    longest = max(_FIRST_CHECK, min(now.iteration, 32), now.iteration // 2)
+    if len(history) < 2 or not tol:
+        return longest
+    before = history[-2]
+    if not now.gap < before.gap < math.inf:
+        return max(_FIRST_CHECK, longest // 2)
+    power = math.log(before.gap / now.gap) / math.log(now.iteration / before.iteration)
+    growth = math.exp(min(math.log(now.gap / tol) / power, 1.0))
+    return min(max(math.ceil(now.iteration * (growth - 1)) + 1, 2, now.iteration // 16), longest)

@@ -1,0 +1,1 @@
+"""Convex functions, each with its value, prox and conjugate."""

@@ -1,0 +1,1 @@
+"""Fused Numba sweeps that the default algorithms run on. Private."""

@@ -1,0 +1,89 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.core.caching import FunctionCache
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+# Serial and without the GIL: parallel=True can abort the process when two threads enter it.
+# fastmath assumes that no value is NaN or infinite.
+OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy"}
+
+
+class _TolerantCache(FunctionCache):
+    """A cache whose failures cost a compilation, never the solve."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged file can raise almost anything while it is unpickled
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:  # as above, or the disk is full or read-only
+            return
+
+
+@cache
+def _digest(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest()
+
+
+def _source_files(function: Any, found: set[str]) -> set[str]:
+    """The files of ``function`` and of the kernels that its module can reach."""
+    path = inspect.getfile(function)
+    if path not in found:
+        found.add(path)
+        for value in list(function.__globals__.values()):
+            if isinstance(value, numba.core.dispatcher.Dispatcher):
+                _source_files(value.py_func, found)
+    return found
+
+
+def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Compile an entry point on first use, and cache it on disk where that is possible."""
+    compiled = numba.njit(**OPTIONS)(function)
+    try:
+        # Numba notices edits to the function's own file only, so name its callees' files too.
+        digests = sorted(map(_digest, _source_files(function, set())))
+        function.__qualname__ += "_" + hashlib.sha256(b"".join(digests)).hexdigest()[:8]
+        compiled._cache = _TolerantCache(function)
+    except (RuntimeError, OSError):  # no writable folder, or no source file
+        pass
+    return cast("Callable[_P, _R]", compiled)
+
+
+def subroutine(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Compile a function that only kernels call. Without Python wrappers it compiles faster."""
+    options = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast("Callable[_P, _R]", numba.njit(**options)(function))
+
+
+class _CompileCounter(event.Listener):
+    depth = 0
+
+    def on_start(self, _: object) -> None:
+        self.depth += 1
+
+    def on_end(self, _: object) -> None:
+        self.depth -= 1
+
+
+_counter = _CompileCounter()
+event.register("numba:compile", _counter)
+
+
+def is_compiling() -> bool:
+    """Whether some thread is compiling now, so that a panel can explain the wait."""
+    return _counter.depth > 0

@@ -1,0 +1,19 @@
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Seeded, and without deadlines: the first example may have to compile a kernel.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
