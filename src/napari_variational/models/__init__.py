@@ -1,0 +1,1 @@
+"""One job a module: each checks its input, picks parameters and states its energy."""

@@ -1,0 +1,5 @@
+"""Denoising: the job, its energy, and the choice of its weight."""
+
+from napari_variational.models.denoising.job import denoise
+
+__all__ = ["denoise"]

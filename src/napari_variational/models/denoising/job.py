@@ -1,0 +1,152 @@
+"""The public call."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_variational import _checks
+from napari_variational._types import Array
+from napari_variational.algorithms import Algorithm
+from napari_variational.models.denoising.automatic import Settings
+from napari_variational.models.denoising.run import Denoising
+from napari_variational.models.inputs import real_array, value_range
+from napari_variational.models.job import Callback, job
+from napari_variational.models.layout import Axes, Spacing, read_layout
+from napari_variational.models.noise import NOISE_MODELS
+from napari_variational.models.priors import REGULARIZERS
+from napari_variational.models.results import ImageResult, Progress
+from napari_variational.models.tracking import Solver
+
+
+@job
+def denoise(
+    image: ArrayLike,
+    weight: float | None = None,
+    *,
+    sigma: float | None = None,
+    noise: str = "gaussian",
+    regularizer: str = "tv",
+    strength: float = 1.0,
+    noise_level: float | None = None,
+    gain: float | None = None,
+    offset: float | None = None,
+    huber: float | None = None,
+    tgv_ratio: float = 2.0,
+    channel_axis: int | None = None,
+    batch_axes: Axes = None,
+    spacing: Spacing = None,
+    alpha: bool | None = None,
+    algorithm: str | Algorithm = "auto",
+    tol: float | None = None,
+    max_iter: int = 20_000,
+    callback: Callback = None,
+    warm_start: ImageResult | ArrayLike | None = None,
+) -> Iterator[Progress[ImageResult]]:
+    """Remove noise and keep edges, by minimising ``weight * R(u) + data term``.
+
+    ``denoise.iterate`` takes the same arguments and yields `Progress`.
+
+    Parameters
+    ----------
+    image : array
+        With 1, 2 or 3 spatial axes. NaN marks a missing pixel, which is filled in.
+    weight : float, optional
+        More is smoother. By default, the weight of least estimated error.
+    sigma : float, optional
+        Instead of a weight: find the smoothest image whose root-mean-square distance from
+        ``image`` is at most this. ``parameters["weight"]`` is then the equivalent weight.
+    noise : {"gaussian", "impulse", "poisson"}
+        The data term: half the squared distance, the absolute distance, or the
+        Kullback-Leibler divergence of ``u - offset`` from ``image - offset``.
+    regularizer : {"tv", "anisotropic", "huber", "tgv"}
+        Total variation; its sum over the axes; its form that is quadratic for small
+        gradients; or second-order total generalised variation, which keeps ramps.
+    strength : float
+        Multiplies the weight (or ``sigma``), whether given or automatic.
+    noise_level : float, optional
+        The standard deviation of Gaussian noise, for the automatic weight. Estimated by default.
+    gain, offset : float, optional
+        For Poisson noise: ``image = gain * photons + offset``. Estimated by default. Values below
+        the offset count as no photons. The gain affects only the automatic weight.
+    huber : float, optional
+        The gradient length, in intensity units, below which "huber" is quadratic. By default a
+        quarter of the noise level.
+    tgv_ratio : float
+        The weight of TGV's second-order term, relative to its first-order term.
+    channel_axis : int, optional
+        Channels along this axis share their edges.
+    batch_axes : int or sequence of int, optional
+        Axes whose slices are solved one by one, with the same parameters.
+    spacing : sequence of float, optional
+        The pixel size along each spatial axis. Only the ratios matter.
+    alpha : bool, optional
+        Whether the last channel is opacity, which is passed through. By default it is when
+        ``channel_axis`` is the last axis and has length 4.
+    algorithm : str
+        See `list_algorithms`.
+    tol : float, optional
+        The relative duality gap at which to stop, 1e-4 by default. "tgv" has no finite gap, and
+        stops at a relative residual, 1e-3 by default.
+    max_iter : int
+        Reaching it first gives ``converged=False`` and a `ConvergenceWarning`.
+    callback : callable, optional
+        Called with each `Progress`. If it returns True, the job stops.
+    warm_start : ImageResult or array, optional
+        An earlier result, or an image, to start from.
+
+    Returns
+    -------
+    ImageResult
+        Its ``image`` is float64 for float64 input and float32 otherwise.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_variational as nv
+    >>> nv.denoise(np.array([0.0, 0, 1, 1]), 0.5, tol=1e-9).image.round(3)
+    array([0.25, 0.25, 0.75, 0.75])
+    """
+    values = real_array("image", image)
+    layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
+    if math.isnan(value_range(layout.items(values))[0]):
+        raise ValueError("image holds only NaN. At least one pixel must be known.")
+    settings = Settings(
+        noise=_checks.choice("noise", noise, NOISE_MODELS),
+        regularizer=_checks.choice("regularizer", regularizer, REGULARIZERS),
+        weight=_checks.optional_number("weight", weight, at_least=0),
+        sigma=_checks.optional_number("sigma", sigma, at_least=0),
+        noise_level=_checks.optional_number("noise_level", noise_level, at_least=0),
+        gain=_checks.optional_number("gain", gain, above=0),
+        offset=_checks.optional_number("offset", offset),
+        huber=_checks.optional_number("huber", huber, at_least=0),
+        tgv_ratio=_checks.number("tgv_ratio", tgv_ratio, above=0),
+    )
+    _check_combination(settings, values)
+    if tol is None:
+        tol = 1e-3 if regularizer == "tgv" else 1e-4
+    solver = Solver.checked(algorithm, tol, max_iter)
+    strength = _checks.number("strength", strength, at_least=0)
+    return Denoising(values, layout, settings, strength, solver, warm_start).steps()
+
+
+def _check_combination(settings: Settings, image: Array) -> None:
+    if settings.sigma is not None and settings.weight is not None:
+        raise ValueError(
+            "weight and sigma were both given, but each sets the strength. Pass only one."
+        )
+    if settings.sigma is not None and settings.noise != "gaussian":
+        raise ValueError(
+            f"sigma bounds Gaussian noise, but noise is {settings.noise!r}. Pass a weight instead."
+        )
+    if settings.noise != "poisson" and (settings.gain, settings.offset) != (None, None):
+        raise ValueError(
+            f"gain and offset describe Poisson noise, but noise is {settings.noise!r}. "
+            "Pass noise='poisson', or leave them out."
+        )
+    if settings.offset is not None and settings.offset > (most := float(np.nanmax(image))):
+        raise ValueError(
+            f"offset is {settings.offset:g}, above the image's greatest value {most:g}. "
+            "Pass the value of a pixel that received no light."
+        )

@@ -1,0 +1,154 @@
+"""Estimates of the noise in a sample of crops."""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+
+from napari_variational._types import Array
+from napari_variational.models.crops import Crops
+
+NOISE_MODELS = ("gaussian", "impulse", "poisson")
+
+_MAD_TO_SIGMA = 1.4826
+_MAX_PATCHES = 30_000
+_PATCHES_PER_DIMENSION = 20
+
+
+def _planes(crops: Crops) -> Array:
+    """The crops as ``(count, rows, columns)``, cut along their two finest axes."""
+    values = crops.values
+    space = [n for n in values.shape[2:] if n > 1] or [1]
+    return values.reshape(-1, *([1, *space][-2:]))
+
+
+def _patches(planes: Array, side: int, most: int = _MAX_PATCHES) -> Array:
+    """Patches of about ``side**2`` pixels as rows, without missing or perfectly flat ones."""
+    rows = min(side, planes.shape[1])
+    columns = min(side * side // rows, planes.shape[2])
+    windows = sliding_window_view(planes, (rows, columns), axis=(1, 2))
+    count = math.prod(windows.shape[:3])
+    # An irrational stride cannot fall in step with the rows.
+    stride = 1 if count <= most else count / most + 1 / math.pi
+    chosen = np.unravel_index(np.arange(0, count - 0.5, stride).astype(int), windows.shape[:3])
+    patches = windows[chosen].reshape(-1, rows * columns)
+    return patches[np.ptp(patches, axis=1) > 0]  # padding and saturation carry no noise
+
+
+def _fine_detail(planes: Array) -> Array:
+    """A high-pass filter that removes planes and keeps white noise at its level."""
+    detail = planes
+    for axis in (1, 2):
+        if planes.shape[axis] > 2:
+            detail = np.diff(detail, 2, axis) / math.sqrt(6)
+    return np.diff(planes) / math.sqrt(2) if detail is planes else detail
+
+
+def robust_noise_level(crops: Crops) -> float:
+    """The standard deviation of white noise, from the median of the finest detail."""
+    detail = np.abs(_fine_detail(_planes(crops)))
+    detail = detail[~np.isnan(detail)]
+    return _MAD_TO_SIGMA * float(np.median(detail)) if detail.size else 0.0
+
+
+def noise_level(crops: Crops) -> float:
+    """The standard deviation of white noise.
+
+    Image patches, textured ones too, lie near a subspace; in the other directions only noise
+    varies. So the smallest eigenvalues of their covariance cluster round the noise variance,
+    and the cluster ends where its mean leaves its median (Chen, Zhu and Heng, 2015).
+    """
+    planes = _planes(crops)
+    for side in (7, 5, 3):
+        patches = _patches(planes, side)
+        if patches.shape[1] > 4 and len(patches) >= _PATCHES_PER_DIMENSION * patches.shape[1]:
+            break
+    else:
+        return robust_noise_level(crops)
+    patches -= patches.mean(axis=0)
+    scale = float(np.abs(patches).max()) or 1.0
+    patches /= scale
+    spectrum = np.linalg.eigvalsh(patches.T @ patches / len(patches))
+    count = len(spectrum)
+    while count > 2 and spectrum[:count].mean() > np.median(spectrum[:count]):
+        count -= 1
+    variance = float(spectrum[:count].mean())
+    return scale * math.sqrt(variance) if variance > 1e-13 else 0.0
+
+
+def poisson_calibration(
+    crops: Crops, least: float, gain: float | None, offset: float | None
+) -> tuple[float, float]:
+    """Gain and offset such that ``variance = gain * (mean - offset)``, where not given.
+
+    Read noise counts as light, so the offset comes out below the camera's. It is never above
+    ``least``, the image's smallest value, so that no count is negative.
+    """
+    means, variances = _variance_by_brightness(crops)
+    if not len(means):
+        return gain or 1.0, min(least, 0.0) if offset is None else offset
+    if offset is None:
+        weights = 1 / variances  # a variance's error is proportional to it
+        if gain is not None:
+            offset = float(np.average(means - variances / gain, weights=weights**2))
+        elif len(means) > 2 and variances[-1] > 1.2 * variances[0] and np.ptp(means) > 0:
+            slope, intercept = np.polyfit(means, variances, 1, w=weights)
+            offset = -float(intercept / slope) if slope > 0 else 0.0
+        else:  # the noise does not grow with the brightness, so it reveals no offset
+            offset = 0.0
+        offset = min(offset, least)
+    if gain is None:
+        lit = means > offset
+        gain = float(np.median(variances[lit] / (means[lit] - offset))) if lit.any() else 1.0
+    return gain, offset
+
+
+def _variance_by_brightness(crops: Crops) -> tuple[Array, Array]:
+    """The mean and the noise variance of patches, in groups of like brightness."""
+    planes = _planes(crops)
+    patches = _patches(planes, 6)
+    if not len(patches):
+        return np.empty(0), np.empty(0)
+    blocks = patches.reshape(len(patches), min(6, planes.shape[1]), -1)
+    variance = np.mean(np.square(_fine_detail(blocks)), axis=(1, 2))
+    mean = patches.mean(axis=1)
+    # Equal counts cover the background; equal widths reach the few bright patches.
+    edges = np.union1d(np.quantile(mean, np.linspace(0, 1, 9)), np.linspace(*_ends(mean), 9))
+    group = np.searchsorted(edges[1:-1], mean)
+    table = []
+    for members in (group == index for index in np.unique(group)):
+        # Edges and texture only ever add variance: drop the patches that they dominate.
+        members &= variance <= 4 * np.median(variance[members])
+        if members.sum() >= min(50, len(mean) // 16) and variance[members].any():
+            table.append((mean[members].mean(), variance[members].mean()))
+    return tuple(np.reshape(table, (-1, 2)).T)
+
+
+def local_deviation(crops: Crops, level: float) -> Array | float:
+    """Each pixel's noise level: ``level``, shared out by brightness if it clearly depends on it.
+
+    Shot noise is stronger on bright structures. A weight chosen for the mean leaves them grainy.
+    """
+    means, variances = _variance_by_brightness(crops)
+    if len(means) < 3 or variances.max() < 2 * variances.min():
+        return level
+    values = np.nan_to_num(crops.values, nan=float(np.nanmean(crops.values)))
+    brightness = ndimage.uniform_filter(
+        values, (1,) * (values.ndim - 2) + (3 * (values.ndim > 3) or 1, 3)
+    )
+    return np.sqrt(np.interp(brightness, means, variances))
+
+
+def _ends(values: Array) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
+
+
+def impulse_share(crops: Crops) -> float:
+    """The share of pixels that lie far from the median of their neighbours."""
+    patches = _patches(_planes(crops), 5)
+    if not len(patches):
+        return 0.0
+    low, high = np.quantile(patches, [0.001, 0.999])
+    distance = np.abs(patches[:, patches.shape[1] // 2] - np.median(patches, axis=1))
+    return float(np.mean(distance > 0.2 * (high - low)))
