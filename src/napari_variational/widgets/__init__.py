@@ -1,0 +1,1 @@
+"""The napari panels: the only package that imports Qt or napari. Private."""

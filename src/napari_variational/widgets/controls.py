@@ -1,0 +1,140 @@
+"""The magicgui controls that panels share."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from magicgui.widgets import ComboBox, Container, Label, LineEdit, Slider
+from napari.layers import Layer
+from napari.viewer import Viewer
+from psygnal import Signal
+from qtpy.QtWidgets import QComboBox, QSizePolicy
+
+_TICKS_PER_DECADE = 50
+
+
+def choice(
+    name: str, label: str, tooltip: str, choices: Sequence[Any] | Callable[..., Any]
+) -> ComboBox:
+    """A drop-down list of values or (text, value) pairs that never widens the dock."""
+    return _keep_narrow(ComboBox(name=name, label=label, tooltip=tooltip, choices=choices))
+
+
+def _keep_narrow(box: ComboBox) -> ComboBox:
+    box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    box.native.setMinimumContentsLength(6)
+    box.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
+    return box
+
+
+class OptionalNumber(LineEdit):
+    """A number of any size, or None when the box is empty."""
+
+    def __init__(
+        self, name: str, label: str, tooltip: str, empty: str = "automatic", *, whole: bool = False
+    ) -> None:
+        super().__init__(name=name, label=label, tooltip=tooltip)
+        self._whole = whole
+        self.native.setPlaceholderText(empty)
+
+    @property
+    def number(self) -> float | None:
+        text = self.value.strip()
+        try:
+            return (int if self._whole else float)(text) if text else None
+        except ValueError:
+            kind = "a whole number" if self._whole else "a number such as 0.25"
+            raise ValueError(f"{self.label} must be {kind}, but it is '{text}'.") from None
+
+    @number.setter
+    def number(self, value: float | None) -> None:
+        self.value = "" if value is None else repr(value)
+
+
+class LogSlider(Container):
+    """A slider on which equal distances are equal ratios."""
+
+    moved = Signal(float)
+
+    def __init__(
+        self,
+        name: str,
+        label: str,
+        tooltip: str,
+        value: float = 1.0,
+        limits: tuple[float, float] = (0.1, 10.0),
+        text: str = "\N{MULTIPLICATION SIGN}{:.3g}",
+    ) -> None:
+        low, high = map(self._tick, limits)
+        self.slider = Slider(min=low, max=high, readout=False, tooltip=tooltip)
+        self._readout, self._text, self._number = Label(tooltip=tooltip), text, value
+        self._readout.min_width = 48
+        super().__init__(
+            widgets=[self.slider, self._readout],
+            layout="horizontal",
+            labels=False,
+            name=name,
+            label=label,
+            tooltip=tooltip,
+        )
+        self.margins = (0, 0, 0, 0)
+        self.number = value
+        self.slider.changed.connect(self._on_slide)
+
+    @staticmethod
+    def _tick(value: float) -> int:
+        return round(math.log10(max(value, 1e-30)) * _TICKS_PER_DECADE)
+
+    @property
+    def number(self) -> float:
+        return self._number
+
+    @number.setter
+    def number(self, value: float) -> None:
+        """Takes any value exactly; the handle goes to the nearest tick."""
+        self._number = float(value)
+        with self.slider.changed.blocked():
+            self.slider.value = min(max(self._tick(value), self.slider.min), self.slider.max)
+        self._readout.value = self._text.format(value)
+        self.moved.emit(self._number)
+
+    def _on_slide(self, tick: int) -> None:
+        self.number = float(f"{10 ** (tick / _TICKS_PER_DECADE):.3g}")
+
+
+class LayerChoice(ComboBox):
+    """The viewer's layers of some types. It keeps its layer for as long as that exists."""
+
+    def __init__(
+        self,
+        viewer: Viewer,
+        types: type[Layer] | tuple[type[Layer], ...],
+        label: str,
+        tooltip: str,
+        *,
+        none: str | None = None,
+    ) -> None:
+        """``none`` is the text of an entry for no layer; it is chosen until a layer exists."""
+
+        def choices(_: object = None) -> list[tuple[str, Layer | None]]:
+            found = [(layer.name, layer) for layer in viewer.layers if isinstance(layer, types)]
+            return found if none is None else [*found, (none, None)]
+
+        super().__init__(label=label, tooltip=tooltip, choices=choices)
+        _keep_narrow(self)
+        selected = [layer for layer in self.choices if layer in viewer.layers.selection]
+        if selected:
+            self.value = selected[0]
+
+    @property
+    def layer(self) -> Layer | None:
+        return self.value if len(self.choices) else None
+
+    def refresh(self) -> None:
+        before = self.layer
+        with self.changed.blocked():
+            self.reset_choices()
+            if before is not None and before in self.choices:
+                self.value = before
+        if self.layer is not before:
+            self.changed.emit(self.layer)

@@ -1,0 +1,46 @@
+"""The Denoise panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox
+
+from napari_variational.widgets.outputs import Output, symmetric_limits
+from napari_variational.widgets.panel import JobPanel
+from napari_variational.widgets.request import Request
+from napari_variational.widgets.restoration import RestorationControls, describe_restoration
+
+
+class DenoisePanel(JobPanel):
+    job_name = "denoise"
+    result_key = "denoised"
+    hint = "Press Run. The noise level and the weight are estimated from the image."
+
+    def build(self) -> None:
+        self.controls = RestorationControls(self.form)
+        tooltip = "Show the image minus the result. It should look like noise, with no structure."
+        self.show_removed = self.form.add(CheckBox(text="Show what was removed", tooltip=tooltip))
+        self.show_removed.changed.connect(self._on_show_removed)
+
+    def display(self) -> dict[str, Any]:
+        return {"removed": self.show_removed.value}
+
+    @classmethod
+    def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
+        outputs = super().outputs(request, arrays, result)
+        if request.display["removed"]:
+            removed = np.subtract(arrays["image"], result.image, dtype=result.image.dtype)
+            removed = removed[..., :3] if request.region.rgb else removed
+            limits = {"contrast_limits": symmetric_limits(removed)}
+            style = {"rgb": request.region.rgb, **limits}
+            outputs.append(Output("removed", removed, style=style, updates=limits))
+        return outputs
+
+    def describe(self, result: Any) -> str:
+        return describe_restoration(result.parameters)
+
+    def _on_show_removed(self) -> None:
+        if not self.show_removed.value:
+            self.results.remove("removed")
+        self.redraw()

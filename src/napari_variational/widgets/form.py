@@ -1,0 +1,137 @@
+"""A panel's controls: plain words first, the mathematics under "Advanced"."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from magicgui.widgets import Widget
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QFormLayout, QLabel, QScrollArea, QToolButton, QVBoxLayout, QWidget
+
+from napari_variational.widgets.controls import LogSlider, OptionalNumber
+
+
+@dataclass(frozen=True)
+class _Row:
+    control: Widget
+    label: QLabel | None
+    when: Callable[[], bool]
+    is_option: bool
+
+
+def _new_rows(parent: QWidget) -> QFormLayout:
+    rows = QFormLayout(parent)
+    rows.setContentsMargins(0, 0, 0, 0)
+    rows.setVerticalSpacing(4)
+    rows.setLabelAlignment(Qt.AlignmentFlag.AlignLeft | Qt.AlignmentFlag.AlignVCenter)
+    rows.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    return rows
+
+
+def _value_name(control: Widget) -> str:
+    return "number" if isinstance(control, LogSlider | OptionalNumber) else "value"
+
+
+class Form(QScrollArea):
+    """Scrolls when it must, so that the buttons below it stay on a small screen."""
+
+    option_changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._rows: list[_Row] = []
+        plain, advanced, page = QWidget(), QWidget(), QWidget()
+        self._plain, self._advanced = _new_rows(plain), _new_rows(advanced)
+        self.advanced_button = QToolButton()
+        self.advanced_button.setText("Advanced")
+        self.advanced_button.setToolTip("Show the settings of the model and the solver.")
+        self.advanced_button.setCheckable(True)
+        self.advanced_button.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
+        self.advanced_button.toggled.connect(self._show_advanced)
+        column = QVBoxLayout(page)
+        column.setContentsMargins(0, 0, 4, 0)
+        for widget in (plain, self.advanced_button, advanced):
+            column.addWidget(widget)
+        column.addStretch()
+        self._show_advanced(False)
+        self.setWidget(page)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QScrollArea.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+
+    def add(
+        self,
+        control: Any,
+        *,
+        option: bool = False,
+        advanced: bool = False,
+        when: Callable[[], bool] = lambda: True,
+        labelled: bool = True,
+    ) -> Any:
+        """Add a magicgui control, shown only ``when()``, and return it.
+
+        The value of an ``option`` goes to the job as the keyword that is the control's name.
+        """
+        rows = self._advanced if advanced else self._plain
+        label = None
+        if labelled and not hasattr(control, "text"):  # buttons and switches label themselves
+            label = QLabel(control.label)
+            label.setToolTip(control.tooltip)
+            label.setMinimumWidth(96)
+            rows.addRow(label, control.native)
+        else:
+            rows.addRow(control.native)
+        self._rows.append(_Row(control, label, when, option))
+        if isinstance(control, OptionalNumber):  # half-typed numbers should not start a solve
+            control.native.textEdited.connect(self.refresh)
+            control.native.editingFinished.connect(self._on_typed)
+        elif option:
+            signal = control.moved if isinstance(control, LogSlider) else control.changed
+            signal.connect(self._on_option)
+        elif hasattr(control, "changed"):
+            control.changed.connect(self._on_other)
+        return control
+
+    def refresh(self) -> None:
+        """Show the rows that apply."""
+        for row in self._rows:
+            applies = row.when()
+            row.control.native.setVisible(applies)
+            if row.label is not None:
+                row.label.setVisible(applies)
+
+    def options(self) -> dict[str, Any]:
+        """The options that apply; empty number boxes are left to the job's defaults."""
+        controls = [row.control for row in self._rows if row.is_option and row.when()]
+        values = {control.name: getattr(control, _value_name(control)) for control in controls}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def set_options(self, values: Mapping[str, Any]) -> None:
+        """Set the options that ``values`` names, without reporting a change."""
+        blocked = self.blockSignals(True)
+        try:
+            for row in self._rows:
+                if row.is_option and row.control.name in values:
+                    setattr(row.control, _value_name(row.control), values[row.control.name])
+        finally:
+            self.blockSignals(blocked)
+        self.refresh()
+
+    def _on_typed(self) -> None:
+        box = self.sender()
+        if box.isModified():
+            box.setModified(False)
+            self._on_option()
+
+    def _on_option(self) -> None:
+        self.refresh()
+        self.option_changed.emit()
+
+    def _on_other(self) -> None:
+        self.refresh()
+
+    def _show_advanced(self, shown: bool) -> None:
+        self._advanced.parentWidget().setVisible(shown)
+        self.advanced_button.setArrowType(
+            Qt.ArrowType.DownArrow if shown else Qt.ArrowType.RightArrow
+        )

@@ -1,0 +1,153 @@
+"""The layers that a panel writes to, and when it must leave one alone."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Layer
+from napari.viewer import Viewer
+
+from napari_variational._types import Array
+from napari_variational.models.inputs import value_range
+
+
+@dataclass(frozen=True)
+class Output:
+    """One layer's worth of a result.
+
+    ``key`` ends the layer's name and tells it from the panel's other layers. ``style`` is set
+    when the layer is made, after which it is the user's. ``updates`` is set with every iterate,
+    in order, after the data.
+    """
+
+    key: str
+    data: Any
+    layer_type: str = "image"
+    style: dict[str, Any] = field(default_factory=dict)
+    updates: dict[str, Any] = field(default_factory=dict)
+
+
+def image_style(layer: Image) -> dict[str, Any]:
+    """What makes a result look like its source."""
+    names = ("colormap", "contrast_limits", "gamma", "blending", "rgb")
+    return {name: getattr(layer, name) for name in names}
+
+
+def symmetric_limits(values: Array) -> tuple[float, float]:
+    """Contrast limits round zero that show all but the outliers of signed values."""
+    sample = np.abs(values.ravel()[:: max(values.size // 50_000, 1) | 1])
+    sample = sample[~np.isnan(sample)]
+    reach = float(np.quantile(sample, 0.995)) if sample.size else 0.0
+    reach = reach or value_range(np.abs(values))[1]
+    return (-reach, reach) if reach > 0 else (-1.0, 1.0)
+
+
+class ResultLayers:
+    """Creates and updates result layers. One that the user edits or keeps is left alone."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer = viewer
+        self._layers: dict[str, Layer] = {}
+        self._names: dict[str, str] = {}
+        self._placed: dict[str, dict[str, Any]] = {}
+        self.writing = False
+
+    def __contains__(self, layer: Layer) -> bool:
+        return any(layer is mine for mine in self._layers.values())
+
+    def __len__(self) -> int:
+        return len(self._layers)
+
+    def get(self, key: str) -> Layer | None:
+        return self._layers.get(key)
+
+    def release(self, layer: Layer | None = None) -> None:
+        """Leave this layer, or all of them, to the user."""
+        for key, mine in list(self._layers.items()):
+            if layer is None or layer is mine:
+                for emitter in _edit_events(mine):
+                    emitter.disconnect(self._on_edit)
+                del self._layers[key]
+
+    def release_renamed(self) -> None:
+        """A user who names a result means to keep it."""
+        for key, layer in list(self._layers.items()):
+            if layer.name != self._names[key]:
+                self.release(layer)
+
+    def remove(self, key: str) -> None:
+        if (layer := self._layers.get(key)) is not None:
+            self.release(layer)
+            with self._writing():
+                self._viewer.layers.remove(layer)
+
+    def show(
+        self,
+        outputs: Iterable[Output],
+        source: Layer,
+        placement: dict[str, Any],
+        metadata: dict[str, Any],
+    ) -> None:
+        """Show one iterate. An output's ``updates`` may override the placement."""
+        with self._writing():
+            for output in outputs:
+                place = {name: output.updates.get(name, value) for name, value in placement.items()}
+                layer = self._layers.get(output.key)
+                if layer is not None and layer.ndim != len(place["scale"]):
+                    self.release(layer)
+                    layer = None
+                if layer is None:
+                    layer = self._add(output, source, place)
+                else:
+                    layer.data = output.data
+                    self._move(output.key, place)
+                self._placed[output.key] = place
+                for name, value in output.updates.items():
+                    if name not in place:
+                        setattr(layer, name, value)
+                layer.metadata.update(metadata)
+
+    def _add(self, output: Output, source: Layer, place: dict[str, Any]) -> Layer:
+        name = f"{source.name} {output.key}"
+        layer = Layer.create(
+            output.data, {"name": name, **place, **output.style}, output.layer_type
+        )
+        layers = self._viewer.layers
+        # Just above the source and earlier results, so that masks and seeds stay on top.
+        below = [i for i, other in enumerate(layers) if other is source or other in self]
+        layers.insert(max(below, default=len(layers) - 1) + 1, layer)
+        self._layers[output.key], self._names[output.key] = layer, layer.name
+        for emitter in _edit_events(layer):
+            emitter.connect(self._on_edit)
+        return layer
+
+    def _move(self, key: str, place: dict[str, Any]) -> None:
+        for name, value in place.items():
+            if not np.array_equal(value, self._placed[key][name]):
+                setattr(self._layers[key], name, value)
+
+    def _on_edit(self, event: Any) -> None:
+        if not self.writing:
+            self.release(event.source)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """Adding a layer selects it and may move the sliders; neither should disturb the user."""
+        layers, dims = self._viewer.layers, self._viewer.dims
+        selected, point = list(layers.selection), dims.point
+        self.writing = True
+        try:
+            yield
+            selected = [layer for layer in selected if layer in layers]
+            if set(selected) != set(layers.selection):
+                layers.selection = set(selected)
+            if len(point) == dims.ndim and point != dims.point:
+                dims.point = point
+        finally:
+            self.writing = False
+
+
+def _edit_events(layer: Layer) -> list[Any]:
+    return [getattr(layer.events, name) for name in ("data", "paint") if name in layer.events]

@@ -1,0 +1,200 @@
+"""The part of a layer that a job works on: its pixels, its axes and its place in the world."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from napari.viewer import Viewer
+
+from napari_variational._types import Array, Shape
+from napari_variational.models.memory import require_memory
+
+SPACE, CHANNEL, ONE_BY_ONE = ROLES = ("space", "channel", "one by one")
+THIS_SLICE, VISIBLE_REGION, WHOLE_LAYER = SCOPES = ("this slice", "visible region", "whole layer")
+
+_ROLE_OF_LABEL = {
+    **dict.fromkeys(("t", "time", "frame", "position", "series"), ONE_BY_ONE),
+    **dict.fromkeys(("c", "ch", "channel", "channels"), CHANNEL),
+    **dict.fromkeys(("z", "depth", "plane"), SPACE),
+}
+_LARGE_LAYER = 1 << 26  # elements
+
+
+@dataclass(frozen=True)
+class Region:
+    """A box of one resolution level. It keeps every axis of the layer, if only at length one.
+
+    It holds no Qt object, so a worker may use it. Equal regions cover the same pixels.
+    """
+
+    layer_id: object
+    level: int
+    bounds: tuple[tuple[int, int], ...]
+    roles: tuple[str, ...]
+    rgb: bool
+    pixel_size: tuple[float, ...]
+    data: Any = field(compare=False, repr=False)
+    placement: dict[str, Any] = field(compare=False, repr=False)  # keywords of a layer on this grid
+    to_world: Array = field(compare=False, repr=False)  # homogeneous, from the region's indices
+
+    @property
+    def shape(self) -> Shape:
+        """The grid, without the colour axis of an RGB layer."""
+        return tuple(stop - start for start, stop in self.bounds)
+
+    @property
+    def spatial_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis, role in enumerate(self.roles) if role == SPACE)
+
+    @property
+    def axis_options(self) -> dict[str, Any]:
+        """``channel_axis``, ``batch_axes`` and ``spacing`` for the array that `read` gives."""
+        channel = self.roles.index(CHANNEL) if CHANNEL in self.roles else None
+        return {
+            "channel_axis": len(self.roles) if self.rgb else channel,
+            "batch_axes": tuple(a for a, role in enumerate(self.roles) if role == ONE_BY_ONE),
+            "spacing": tuple(self.pixel_size[axis] for axis in self.spatial_axes),
+        }
+
+    def read(self) -> Array:
+        """The pixels, read-only. Lazy data is loaded, so call this in the worker."""
+        if not isinstance(self.data, np.ndarray):
+            size = np.prod(self.shape, dtype=float) * (self.data.shape[-1] if self.rgb else 1)
+            size *= np.dtype(self.data.dtype).itemsize
+            require_memory(size, "Loading this region", "Choose a smaller region.")
+        pixels = np.asarray(self.data[tuple(slice(*pair) for pair in self.bounds)]).view()
+        pixels.flags.writeable = False
+        return pixels
+
+
+def grid_shape(layer: Image) -> Shape:
+    return tuple(int(n) for n in layer.data.shape[: layer.ndim])
+
+
+def default_scope(layer: Image) -> str:
+    if layer.multiscale or not isinstance(layer.data, np.ndarray):
+        return VISIBLE_REGION
+    return WHOLE_LAYER if layer.data.size <= _LARGE_LAYER or layer.ndim == 2 else THIS_SLICE
+
+
+def default_roles(layer: Image) -> list[str]:
+    """Roles from the axis labels; failing that, short axes are channels and the rest is ZYX."""
+    shape = grid_shape(layer)
+    named = [_ROLE_OF_LABEL.get(str(label).lower()) for label in layer.axis_labels]
+    roles: list[str] = []
+    for axis in reversed(range(layer.ndim)):
+        has_channel = layer.rgb or CHANNEL in roles
+        role = named[axis]
+        if role is None:
+            if 1 < shape[axis] <= 4 and layer.ndim > 2 and not has_channel and CHANNEL not in named:
+                role = CHANNEL
+            else:
+                role = SPACE if roles.count(SPACE) + named[:axis].count(SPACE) < 3 else ONE_BY_ONE
+        roles.append(ONE_BY_ONE if role == CHANNEL and has_channel else role)
+    return roles[::-1]
+
+
+def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]) -> Region:
+    """What ``scope`` covers of the layer in the viewer's present view."""
+    if roles.count(CHANNEL) + layer.rgb > 1:
+        raise ValueError("Only one axis can hold channels. Set the others to 'one by one'.")
+    level = int(layer.data_level) if layer.multiscale and scope == VISIBLE_REGION else 0
+    data = layer.data[level] if layer.multiscale else layer.data
+    factors = np.asarray(layer.downsample_factors[level], float)[: layer.ndim]
+    bounds = [(0, int(n)) for n in data.shape[: layer.ndim]]
+    if scope != WHOLE_LAYER:
+        _narrow_to_view(viewer, layer, bounds, factors, roles, scope == VISIBLE_REGION)
+    # An axis that the scope cuts to one slice is no longer a direction to smooth along.
+    roles = [
+        ONE_BY_ONE if stop - start == 1 and role == SPACE else role
+        for role, (start, stop) in zip(roles, bounds, strict=True)
+    ]
+    if not 1 <= roles.count(SPACE) <= 3:
+        raise ValueError(
+            f"This region has {roles.count(SPACE)} axes of space, but needs 1, 2 or 3. "
+            "Change the roles under Axes."
+        )
+    first = np.array([start for start, _ in bounds]) * factors + (factors - 1) / 2
+    to_world = data_to_world(layer) @ _homogeneous(np.diag(factors), first)
+    own = np.linalg.solve(layer.affine.affine_matrix, to_world)
+    placement = {
+        "scale": tuple(layer.scale * factors),
+        "translate": tuple(own[:-1, -1]) if first.any() else tuple(layer.translate),
+        "rotate": np.array(layer.rotate),
+        "shear": np.array(layer.shear),
+        "affine": np.array(layer.affine.affine_matrix),
+        "units": layer.units,
+        "axis_labels": layer.axis_labels,
+    }
+    sizes = np.linalg.norm(to_world[:-1, :-1], axis=0) * _unit_lengths(layer)
+    return Region(
+        layer.unique_id,
+        level,
+        tuple(bounds),
+        tuple(roles),
+        bool(layer.rgb),
+        tuple(map(float, sizes)),
+        data,
+        placement,
+        to_world,
+    )
+
+
+def data_to_world(layer: Any) -> Array:
+    """The homogeneous matrix from any layer's full-resolution indices to the world."""
+    corners = np.array([layer.data_to_world(p) for p in np.eye(layer.ndim + 1, layer.ndim, -1)])
+    return _homogeneous((corners[1:] - corners[0]).T, corners[0])
+
+
+def _homogeneous(linear: Array, shift: Array) -> Array:
+    matrix = np.eye(len(shift) + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
+    return matrix
+
+
+def _unit_lengths(layer: Image) -> list[float]:
+    """Each axis's unit in that of the last axis, so that nanometres and microns can mix."""
+    last = layer.units[-1]
+    return [
+        float((1 * unit).to(last).magnitude) if unit.dimensionality == last.dimensionality else 1.0
+        for unit in layer.units
+    ]
+
+
+def _narrow_to_view(
+    viewer: Viewer,
+    layer: Image,
+    bounds: list[tuple[int, int]],
+    factors: Array,
+    roles: Sequence[str],
+    crop: bool,
+) -> None:
+    hidden = viewer.dims.ndim - layer.ndim
+    displayed = [axis - hidden for axis in viewer.dims.displayed]
+    point = np.asarray(layer.world_to_data(viewer.dims.point))
+    corners = np.array([layer.world_to_data(corner) for corner in _canvas_corners(viewer)])
+    for axis, (_, length) in enumerate(bounds):
+        if roles[axis] == CHANNEL:
+            continue
+        if axis not in displayed:
+            index = int(np.clip(np.rint(point[axis] / factors[axis]), 0, length - 1))
+            bounds[axis] = index, index + 1
+        elif crop and viewer.dims.ndisplay == 2:
+            first = max(math.floor(corners[:, axis].min() / factors[axis]), 0)
+            stop = min(math.ceil(corners[:, axis].max() / factors[axis]) + 1, length)
+            if stop <= first:
+                raise ValueError(f"'{layer.name}' is out of view. Bring it into the canvas.")
+            bounds[axis] = first, stop
+
+
+def _canvas_corners(viewer: Viewer) -> Array:
+    """In the world. A layer's own ``corner_pixels`` lag behind, and grow to whole chunks."""
+    camera = viewer.scene.camera
+    reach = np.asarray(viewer.canvas.size) / (2 * camera.zoom)
+    signs = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
+    corners = np.tile(np.asarray(viewer.dims.point, float), (4, 1))
+    corners[:, list(viewer.dims.displayed[-2:])] = np.asarray(camera.center[-2:]) + signs * reach
+    return corners

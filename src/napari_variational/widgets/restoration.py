@@ -1,0 +1,68 @@
+"""The controls that restoration panels share: noise, regulariser and strength."""
+
+from typing import Any
+
+from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.form import Form
+
+_NOISES = (
+    ("even grain (Gaussian)", "gaussian"),
+    ("few photons (Poisson)", "poisson"),
+    ("speckles, hot pixels (impulse)", "impulse"),
+)
+_REGULARIZERS = (
+    ("sharp edges (TV)", "tv"),
+    ("soft shading (Huber)", "huber"),
+    ("smooth ramps (TGV)", "tgv"),
+    ("upright edges (anisotropic)", "anisotropic"),
+)
+# Each: the job's keyword, the label, the tooltip, and the noise or regulariser it belongs to.
+_NUMBERS = (
+    ("noise_level", "Noise level", "The noise's standard deviation, if known.", "gaussian"),
+    ("gain", "Gain", "Intensity units per photon.", "poisson"),
+    ("offset", "Camera offset", "The value of a pixel that received no light.", "poisson"),
+    ("huber", "Huber threshold", "Gradients below this are smoothed, not flattened.", "huber"),
+    ("tgv_ratio", "TGV ratio", "The cost of bends relative to that of steps.", "tgv"),
+)
+
+
+class RestorationControls:
+    def __init__(self, form: Form) -> None:
+        tooltip = "What the noise looks like. Grain that grows with brightness is Poisson noise."
+        self.noise = form.add(choice("noise", "Noise", tooltip, _NOISES), option=True)
+        tooltip = "What the clean image is made of: the regulariser."
+        self.regularizer = form.add(
+            choice("regularizer", "Preserve", tooltip, _REGULARIZERS), option=True
+        )
+        tooltip = "A multiple of the automatic weight. More is smoother."
+        self.strength = form.add(LogSlider("strength", "Strength", tooltip), option=True)
+        tooltip = "The factor of the regulariser in the energy. Strength multiplies it."
+        self.weight = form.add(
+            OptionalNumber("weight", "Weight", tooltip), option=True, advanced=True
+        )
+        tooltip = "Instead of a weight: the smoothest image within this distance (RMS) of the data."
+        self.sigma = form.add(
+            OptionalNumber("sigma", "Noise bound", tooltip, empty="none"),
+            option=True,
+            advanced=True,
+            when=lambda: self.noise.value == "gaussian",
+        )
+        for name, label, tooltip, owner in _NUMBERS:
+            form.add(
+                OptionalNumber(name, label, tooltip),
+                option=True,
+                advanced=True,
+                when=lambda owner=owner: owner in (self.noise.value, self.regularizer.value),  # type: ignore[misc]
+            )
+
+
+def describe_restoration(parameters: dict[str, Any]) -> str:
+    names = {"weight": "weight", "gain": "gain", "offset": "offset"}
+    if parameters.get("noise") == "gaussian":
+        names["noise_level"] = "noise level"
+    found = [
+        f"{word} {parameters[name]:.3g}"
+        for name, word in names.items()
+        if parameters.get(name) is not None
+    ]
+    return ", ".join(found).capitalize() + "." if found else ""

@@ -1,0 +1,206 @@
+"""Run one job at a time in a worker thread, and pass on its iterates no faster than they show."""
+
+import atexit
+import math
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from qtpy.QtCore import QCoreApplication, QObject, QThreadPool, Signal
+from superqt.utils import thread_worker
+
+from napari_variational.algorithms import Record
+from napari_variational.models.results import Progress
+from napari_variational.widgets.outputs import Output
+
+Outcome = Literal["running", "paused", "finished", "cancelled", "superseded", "failed"]
+
+_REPORT_SECONDS = 0.05
+_ITERATE_SECONDS = 0.1
+# Making and showing iterates may take about one part in this many of the time.
+_DISPLAY_SHARE = 4
+
+
+@dataclass(frozen=True)
+class Task:
+    """Both functions run in the worker, so they must touch no widget or layer."""
+
+    steps: Callable[[], Iterator[Progress[Any]]]
+    outputs: Callable[[Any], list[Output]]
+    request: Any = None  # comes back with every update
+
+
+@dataclass(frozen=True)
+class Update:
+    request: Any
+    outcome: Outcome
+    progress: Progress[Any] | None = None
+    history: tuple[Record, ...] = ()
+    result: Any = None
+    outputs: list[Output] = field(default_factory=list)
+    error: str = ""
+
+    @property
+    def is_last(self) -> bool:
+        return self.outcome not in ("running", "paused")
+
+
+class _Signals:
+    """What the GUI thread tells one worker."""
+
+    def __init__(self) -> None:
+        self.stop: Outcome | None = None
+        self.may_run, self.shown = threading.Event(), threading.Event()
+        self.may_run.set()
+        self.shown.set()
+        self.display_seconds = 0.0
+        _ACTIVE.add(self)
+
+    def end(self, outcome: Outcome) -> None:
+        self.stop = outcome
+        self.may_run.set()
+
+
+_ACTIVE: "weakref.WeakSet[_Signals]" = weakref.WeakSet()
+
+
+def _cancel_each(workers: list[_Signals], *_: object) -> None:
+    for signals in workers:
+        signals.end("cancelled")
+
+
+@atexit.register
+def _stop_all() -> None:
+    """Let no worker, least of all a paused one, outlive the application."""
+    if workers := list(_ACTIVE):
+        _cancel_each(workers)
+        if (pool := QThreadPool.globalInstance()) is not None:
+            pool.waitForDone(10_000)
+
+
+def explain(error: Exception) -> str:
+    """An error in plain words."""
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Choose a smaller region."
+    if isinstance(error, ValueError | TypeError | FloatingPointError | OSError):
+        return str(error)
+    return f"Something went wrong ({type(error).__name__}): {error}"
+
+
+def _work(task: Task, signals: _Signals) -> Iterator[Update]:
+    # A RuntimeError that escaped would end the worker without any signal.
+    try:
+        with np.errstate(all="ignore"):
+            yield from _updates(task, signals)
+    except Exception as error:
+        yield Update(task.request, "failed", error=explain(error))
+
+
+def _updates(task: Task, signals: _Signals) -> Iterator[Update]:
+    def update(outcome: Outcome, progress: Progress[Any], with_result: bool) -> Update:
+        plain = Update(task.request, outcome, progress, tuple(progress.history))
+        if not with_result:
+            return plain
+        result = progress.result()
+        return replace(plain, result=result, outputs=task.outputs(result))
+
+    reported, drawn, making = -math.inf, time.perf_counter(), 0.0
+    has_iterate = False
+    for progress in task.steps():
+        has_iterate = has_iterate or progress.iterations > 0
+        if progress.done:
+            yield update("finished", progress, True)
+            return
+        if not signals.may_run.is_set():
+            yield update("paused", progress, has_iterate)
+            signals.may_run.wait()
+        if signals.stop is not None:
+            yield update(signals.stop, progress, has_iterate)
+            return
+        now = time.perf_counter()
+        if signals.shown.is_set() and now - reported >= _REPORT_SECONDS:
+            rest = max(_ITERATE_SECONDS, _DISPLAY_SHARE * (making + signals.display_seconds))
+            draw = has_iterate and now - drawn >= rest
+            item = update("running", progress, draw)
+            reported = time.perf_counter()
+            if draw:
+                drawn, making = reported, reported - now
+            signals.shown.clear()
+            yield item
+    raise RuntimeError("the job ended without a result")
+
+
+class Runner(QObject):
+    """The newest task wins: it stops the running one and replaces any that was waiting."""
+
+    updated = Signal(object)
+    warned = Signal(str)
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self._running: list[_Signals] = []  # none or one; a list, so that `destroyed` can see it
+        self._waiting: Callable[[], Task | None] | None = None
+        self.destroyed.connect(partial(_cancel_each, self._running))
+        if (application := QCoreApplication.instance()) is not None:
+            application.aboutToQuit.connect(self.cancel)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._running)
+
+    @property
+    def paused(self) -> bool:
+        return self.busy and not self._running[0].may_run.is_set()
+
+    def submit(self, make_task: Callable[[], Task | None]) -> None:
+        """``make_task`` is called when the worker is free, so it sees the last result."""
+        if self.busy:
+            self._waiting = make_task
+            self._running[0].end("superseded")
+        elif (task := make_task()) is not None:
+            self._start(task)
+
+    def cancel(self) -> None:
+        self._waiting = None
+        _cancel_each(self._running)
+
+    def set_paused(self, paused: bool) -> None:
+        for signals in self._running:
+            if paused and signals.stop is None:
+                signals.may_run.clear()
+            else:
+                signals.may_run.set()
+
+    def _start(self, task: Task) -> None:
+        signals = _Signals()
+        self._running.append(signals)
+        # A paused worker holds its thread, and must not starve the other panels.
+        pool = QThreadPool.globalInstance()
+        pool.setMaxThreadCount(max(pool.maxThreadCount(), len(_ACTIVE) + 1))
+        worker = thread_worker(_work, ignore_errors=True)(task, signals)
+        worker.yielded.connect(self._on_update)
+        worker.warned.connect(self._on_warning)
+        worker.start()
+
+    def _on_warning(self, arguments: tuple[Any, ...]) -> None:
+        if issubclass(arguments[1], UserWarning | RuntimeWarning):
+            self.warned.emit(str(arguments[0]))
+
+    def _on_update(self, update: Update) -> None:
+        signals, began = self._running[0], time.perf_counter()
+        if update.is_last:
+            self._running.clear()
+            if update.outcome == "superseded" and self._waiting is None:
+                update = replace(update, outcome="cancelled")
+        self.updated.emit(update)
+        if update.outputs:
+            signals.display_seconds = time.perf_counter() - began
+        signals.shown.set()
+        if update.is_last and (waiting := self._waiting) is not None:
+            self._waiting = None
+            self.submit(waiting)

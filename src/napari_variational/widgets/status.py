@@ -1,0 +1,80 @@
+"""The lower half of a panel: buttons, progress, words and the convergence plot."""
+
+import html
+
+from magicgui.widgets import CheckBox, PushButton
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QSizePolicy, QVBoxLayout, QWidget
+
+from napari_variational.models.results import Result
+from napari_variational.widgets.plot import CRITERION_NAMES, ConvergencePlot
+
+_ERROR_COLOUR = "#e5534b"  # legible on the dark and the light theme
+
+
+def convergence_words(result: Result, cancelled: bool) -> str:
+    measure = f"{CRITERION_NAMES[result.criterion]} {result.gap:.1e}"
+    if cancelled:
+        return f"Cancelled. The last iterate is kept, but it has not converged ({measure})."
+    if not result.converged:
+        return (
+            f"Not converged after {result.iterations} iterations ({measure}). "
+            "Raise the iteration limit under Advanced."
+        )
+    if not result.iterations:
+        return "Done; there was nothing to solve."
+    return f"Converged in {result.iterations} iterations ({measure})."
+
+
+class Status(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.run = PushButton(text="Run", tooltip="Solve with the settings above.")
+        self.pause = PushButton(text="Pause", tooltip="Halt the solve, or carry on with it.")
+        self.cancel = PushButton(text="Cancel", tooltip="Stop, and keep the result so far.")
+        self.keep = PushButton(
+            text="Keep", tooltip="Keep this result: the next solve goes to a new layer."
+        )
+        self.live = CheckBox(
+            text="Live", value=True, tooltip="Solve again whenever a setting or an input changes."
+        )
+        self.bar = QProgressBar()
+        self.bar.setToolTip("An estimate of how much of the solve is done.")
+        self.bar.setTextVisible(False)
+        self.bar.setFixedHeight(6)
+        self.label = QLabel()
+        self.label.setWordWrap(True)
+        self.label.setTextFormat(Qt.TextFormat.RichText)
+        self.label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.label.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.label.setMinimumWidth(1)  # a long file name must not widen the dock
+        self.plot = ConvergencePlot()
+        self.plot.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.text, self.is_error = "", False
+
+        buttons = QHBoxLayout()
+        buttons.setSpacing(4)
+        for control in (self.run, self.pause, self.cancel, self.keep, self.live):
+            buttons.addWidget(control.native)
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addLayout(buttons)
+        for widget in (self.bar, self.label, self.plot):
+            column.addWidget(widget)
+        self.show_buttons(busy=False, paused=False, has_result=False)
+
+    def say(self, text: str, *, error: bool = False) -> None:
+        self.text, self.is_error = text, error
+        escaped = html.escape(text).replace("\n", "<br>")
+        self.label.setText(f'<font color="{_ERROR_COLOUR}">{escaped}</font>' if error else escaped)
+        self.label.setMinimumHeight(3 * self.label.fontMetrics().lineSpacing())
+
+    def show_fraction(self, fraction: float | None) -> None:
+        """None shows a busy bar."""
+        self.bar.setRange(0, 0 if fraction is None else 1000)
+        self.bar.setValue(round(1000 * (fraction or 0)))
+
+    def show_buttons(self, *, busy: bool, paused: bool, has_result: bool) -> None:
+        self.pause.enabled = self.cancel.enabled = busy
+        self.pause.text = "Resume" if paused else "Pause"
+        self.keep.enabled = has_result and not busy

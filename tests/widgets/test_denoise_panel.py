@@ -1,0 +1,150 @@
+import dask.array as da
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QSlider
+
+import napari_variational as nv
+from napari_variational.samples.noisy import dim_nuclei, speckled_photo
+from napari_variational.widgets.denoise import DenoisePanel
+
+
+@pytest.mark.parametrize("theme", ["dark", "light"])
+def test_first_click_on_a_calibrated_stack(screen, theme):
+    viewer = screen.viewer
+    viewer.theme = theme
+    counts, settings, _ = dim_nuclei()[0]
+    source = viewer.add_image(counts[8:16, :64, :64].copy(), **settings, translate=(1, 2, 3))
+    panel = screen.open(DenoisePanel)
+    result = screen.run(panel)
+
+    layer = viewer.layers["dim nuclei denoised"]
+    np.testing.assert_array_equal(layer.data, nv.denoise(source.data, spacing=source.scale).image)
+    np.testing.assert_array_equal(source.data, counts[8:16, :64, :64])
+    for name in ("scale", "translate", "units", "axis_labels", "contrast_limits"):
+        assert list(getattr(layer, name)) == list(getattr(source, name))
+    assert layer.colormap.name == "magma"
+    again = nv.denoise(source.data, **layer.metadata["recipe"]["parameters"])
+    np.testing.assert_array_equal(again.image, layer.data)
+    assert f"Converged in {result.iterations} iterations" in panel.status.text
+    assert len(panel.status.plot.curve.getData()[0]) == len(result.history)
+    assert viewer.layers.selection.active is source
+    screen.check_fit_and_tooltips(panel)
+
+
+def test_the_slider_solves_live_into_one_layer_and_the_newest_wins(screen, rng):
+    image = rng.normal(size=(90, 80)).cumsum(0).astype(np.float32)
+    screen.viewer.add_image(image)
+    panel = screen.open(DenoisePanel)
+    automatic = screen.run(panel).parameters["weight"]
+    for tick in (10, -20, 30, 50):
+        panel.controls.strength.native.findChild(QSlider).setValue(tick)
+        screen.qtbot.wait(25)
+    screen.settle(panel)
+    assert len(screen.viewer.layers) == 2
+    assert panel.result.converged
+    assert panel.result.parameters["weight"] == pytest.approx(10 * automatic)
+    np.testing.assert_array_equal(screen.viewer.layers[1].data, panel.result.image)
+
+    panel.status.live.value = False
+    panel.controls.strength.number = 1
+    assert not panel.busy
+
+
+def test_the_switch_shows_what_was_removed_without_solving_again(screen, rng):
+    source = screen.viewer.add_image(rng.integers(900, 1100, (40, 50), dtype=np.uint16), name="a")
+    panel = screen.open(DenoisePanel)
+    result = screen.run(panel)
+    panel.show_removed.value = True
+    screen.settle(panel)
+    removed = screen.viewer.layers["a removed"]
+    np.testing.assert_allclose(removed.data + result.image, source.data, atol=1e-3)
+    assert removed.contrast_limits[0] == -removed.contrast_limits[1] < -50
+    assert panel.result is result
+    panel.show_removed.value = False
+    screen.settle(panel)
+    assert [layer.name for layer in screen.viewer.layers] == ["a", "a denoised"]
+
+
+def test_a_colour_result_is_displayed_like_its_source(screen):
+    viewer = screen.viewer
+    source = viewer.add_image(speckled_photo()[0][0][:128, 150:300], rgb=True)
+    panel = screen.open(DenoisePanel)
+    panel.controls.noise.value = "impulse"
+    screen.settle(panel)
+    assert viewer.layers[1].rgb
+    shown = viewer.screenshot(flash=False)[..., :3].mean(axis=(0, 1))
+    viewer.layers[1].visible = False
+    np.testing.assert_allclose(
+        shown, viewer.screenshot(flash=False)[..., :3].mean((0, 1)), rtol=0.1
+    )
+    assert viewer.layers[1].data.shape == source.data.shape
+
+
+def test_axes_take_roles_from_their_labels_and_from_the_user(screen, rng):
+    image = rng.random((5, 2, 20, 22), np.float32)
+    screen.viewer.add_image(image, axis_labels=("t", "c", "y", "x"))
+    panel = screen.open(DenoisePanel)
+    assert panel.axes.roles == ["one by one", "channel", "space", "space"]
+    expected = nv.denoise(image, batch_axes=0, channel_axis=1).image
+    np.testing.assert_array_equal(screen.run(panel).image, expected)
+    panel.axes.roles = ["space", "one by one", "space", "space"]
+    np.testing.assert_array_equal(screen.run(panel).image, nv.denoise(image, batch_axes=1).image)
+
+
+def test_this_slice_lies_over_its_source_and_follows_the_slider(screen, rng):
+    viewer = screen.viewer
+    affine = np.diag([1.0, 2, 1, 1])
+    source = viewer.add_image(
+        rng.random((6, 20, 22)), scale=(3, 1, 2), translate=(4, 5, 6), rotate=20, affine=affine
+    )
+    panel = screen.open(DenoisePanel)
+    panel.scope.value = "this slice"
+    viewer.dims.set_current_step(0, 4)
+    screen.run(panel)
+    for index in (4, 1):
+        viewer.dims.set_current_step(0, index)
+        screen.wait_until(lambda i=index: panel.request.region.bounds[0][0] == i and not panel.busy)
+        layer = viewer.layers[1]
+        np.testing.assert_allclose(
+            layer.data_to_world((0, 7, 9)), source.data_to_world((index, 7, 9))
+        )
+        expected = nv.denoise(source.data[index], spacing=panel.request.options["spacing"]).image
+        np.testing.assert_allclose(layer.data[0], expected)
+        assert viewer.dims.current_step[0] == index
+
+
+def test_the_visible_region_of_a_lazy_pyramid_is_all_that_is_read(screen, rng):
+    viewer, tile = screen.viewer, rng.random((500, 500), np.float32)
+    levels = [da.tile(da.from_array(tile), (n, n)) for n in (64, 32, 8, 2)]
+    source = viewer.add_image(levels, multiscale=True, contrast_limits=(0, 1), scale=(2, 2))
+    panel = screen.open(DenoisePanel)
+    assert panel.scope.value == "visible region"
+    panel.status.live.value = False
+    viewer.scene.camera.zoom = 4
+    screen.wait_until(lambda: source.data_level == 0)
+    screen.run(panel)
+    layer = viewer.layers[1]
+    np.testing.assert_allclose(layer.data.shape, np.divide(viewer.canvas.size, 4 * 2), atol=3)
+    centre = layer.data_to_world(np.array(layer.data.shape) / 2)
+    np.testing.assert_allclose(centre, viewer.scene.camera.center[1:], atol=4)
+
+
+def test_errors_show_in_the_panel_which_stays_usable(screen, rng):
+    panel = screen.open(DenoisePanel)
+    screen.click(panel.status.run)
+    assert panel.status.is_error
+    assert "no image" in panel.status.text
+
+    layer = screen.viewer.add_image(rng.random((20, 20)))
+    panel.controls.weight.value = "0,5"
+    screen.click(panel.status.run)
+    assert "Weight must be a number" in panel.status.text
+
+    panel.controls.weight.value = "0.5"
+    layer.data[3, 3] = np.inf
+    screen.click(panel.status.run)
+    screen.settle(panel)
+    assert "infinite" in panel.status.text
+
+    layer.data[3, 3] = 0
+    assert screen.run(panel).parameters["weight"] == 0.5
