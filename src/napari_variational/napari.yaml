@@ -4,23 +4,181 @@ categories: [Image Processing, Segmentation, Transformations]
 contributions:
   commands:
     - id: napari-variational.denoise
-      title: Denoise
+      title: "Denoise"
       python_name: napari_variational.widgets.denoise:DenoisePanel
+    - id: napari-variational.deconvolve
+      title: "Deconvolve"
+      python_name: napari_variational.widgets.deconvolve:DeconvolvePanel
+    - id: napari-variational.zoom
+      title: "Zoom"
+      python_name: napari_variational.widgets.zoom:ZoomPanel
+    - id: napari-variational.reconstruct
+      title: "Reconstruct"
+      python_name: napari_variational.widgets.reconstruct:ReconstructPanel
+    - id: napari-variational.inpaint
+      title: "Inpaint"
+      python_name: napari_variational.widgets.inpaint:InpaintPanel
+    - id: napari-variational.segment
+      title: "Segment"
+      python_name: napari_variational.widgets.segment:SegmentPanel
+    - id: napari-variational.optical_flow
+      title: "Optical flow"
+      python_name: napari_variational.widgets.optical_flow:OpticalFlowPanel
+    - id: napari-variational.register
+      title: "Register"
+      python_name: napari_variational.widgets.register:RegisterPanel
+    - id: napari-variational.inspect
+      title: "Inspect displacement"
+      python_name: napari_variational.widgets.inspect_displacement:InspectPanel
+    - id: napari-variational.compare
+      title: "Compare algorithms"
+      python_name: napari_variational.widgets.compare:ComparePanel
+    - id: napari-variational.read_field
+      title: "Open a displacement field"
+      python_name: napari_variational.widgets.field_files:get_reader
+    - id: napari-variational.write_field
+      title: "Save a displacement field"
+      python_name: napari_variational.widgets.field_files:write_field
     - id: napari-variational.dim_nuclei
-      title: Dim nuclei
+      title: "Denoise: dim nuclei (3D)"
       python_name: napari_variational.samples.noisy:dim_nuclei
     - id: napari-variational.noisy_photo
-      title: Noisy photo
+      title: "Denoise: noisy photo"
       python_name: napari_variational.samples.noisy:noisy_photo
     - id: napari-variational.speckled_photo
-      title: Speckled photo
+      title: "Denoise: speckled colour photo"
       python_name: napari_variational.samples.noisy:speckled_photo
+    - id: napari-variational.shaken_photo
+      title: "Deconvolve: shaken photo"
+      python_name: napari_variational.samples.blurred:shaken_photo
+    - id: napari-variational.widefield_stack
+      title: "Deconvolve: widefield stack (3D)"
+      python_name: napari_variational.samples.blurred:widefield_stack
+    - id: napari-variational.coarse_photo
+      title: "Zoom: coarse photo"
+      python_name: napari_variational.samples.blurred:coarse_photo
+    - id: napari-variational.radial_phantom
+      title: "Reconstruct: phantom from radial lines"
+      python_name: napari_variational.samples.blurred:radial_phantom
+    - id: napari-variational.scratches
+      title: "Inpaint: scratches"
+      python_name: napari_variational.samples.damaged:scratches
+    - id: napari-variational.lost_lines
+      title: "Inpaint: 80 % lost lines"
+      python_name: napari_variational.samples.damaged:lost_lines
+    - id: napari-variational.brick_hole
+      title: "Inpaint: hole in a brick wall"
+      python_name: napari_variational.samples.damaged:brick_hole
+    - id: napari-variational.photo_with_seeds
+      title: "Segment: photo with seeds"
+      python_name: napari_variational.samples.seeded:photo_with_seeds
+    - id: napari-variational.triple_junction
+      title: "Segment: triple junction"
+      python_name: napari_variational.samples.seeded:triple_junction
+    - id: napari-variational.volume_with_seeds
+      title: "Segment: volume with seeds (3D)"
+      python_name: napari_variational.samples.seeded:volume_with_seeds
+    - id: napari-variational.moving_sequence
+      title: "Optical flow: moving sequence"
+      python_name: napari_variational.samples.moving:moving_sequence
+    - id: napari-variational.letter_e
+      title: "Register: rotated letter E"
+      python_name: napari_variational.samples.moving:letter_e
+    - id: napari-variational.bent_cells
+      title: "Register: bent cells"
+      python_name: napari_variational.samples.moving:bent_cells
   widgets:
-    - { command: napari-variational.denoise, display_name: Denoise }
+    - command: napari-variational.denoise
+      display_name: Denoise
+    - command: napari-variational.deconvolve
+      display_name: Deconvolve
+    - command: napari-variational.zoom
+      display_name: Zoom
+    - command: napari-variational.reconstruct
+      display_name: Reconstruct
+    - command: napari-variational.inpaint
+      display_name: Inpaint
+    - command: napari-variational.segment
+      display_name: Segment
+    - command: napari-variational.optical_flow
+      display_name: Optical flow
+    - command: napari-variational.register
+      display_name: Register
+    - command: napari-variational.inspect
+      display_name: Inspect displacement
+    - command: napari-variational.compare
+      display_name: Compare algorithms
   menus:
     napari/layers/filter:
       - command: napari-variational.denoise
+      - command: napari-variational.deconvolve
+      - command: napari-variational.reconstruct
+      - command: napari-variational.inpaint
+    napari/layers/transform:
+      - command: napari-variational.zoom
+    napari/layers/segment:
+      - command: napari-variational.segment
+    napari/layers/register:
+      - command: napari-variational.optical_flow
+      - command: napari-variational.register
+    napari/layers/visualize:
+      - command: napari-variational.inspect
+    napari/layers/measure:
+      - command: napari-variational.compare
+  readers:
+    - command: napari-variational.read_field
+      filename_patterns: ["*.nvfield", "*.flo"]
+  writers:
+    - command: napari-variational.write_field
+      display_name: Displacement field
+      layer_types: [vectors]
+      filename_extensions: [.nvfield, .flo, .mha]
   sample_data:
-    - { command: napari-variational.dim_nuclei, key: dim_nuclei, display_name: "Denoise: dim nuclei (3D)" }
-    - { command: napari-variational.noisy_photo, key: noisy_photo, display_name: "Denoise: noisy photo" }
-    - { command: napari-variational.speckled_photo, key: speckled_photo, display_name: "Denoise: speckled colour photo" }
+    - command: napari-variational.dim_nuclei
+      key: dim_nuclei
+      display_name: "Denoise: dim nuclei (3D)"
+    - command: napari-variational.noisy_photo
+      key: noisy_photo
+      display_name: "Denoise: noisy photo"
+    - command: napari-variational.speckled_photo
+      key: speckled_photo
+      display_name: "Denoise: speckled colour photo"
+    - command: napari-variational.shaken_photo
+      key: shaken_photo
+      display_name: "Deconvolve: shaken photo"
+    - command: napari-variational.widefield_stack
+      key: widefield_stack
+      display_name: "Deconvolve: widefield stack (3D)"
+    - command: napari-variational.coarse_photo
+      key: coarse_photo
+      display_name: "Zoom: coarse photo"
+    - command: napari-variational.radial_phantom
+      key: radial_phantom
+      display_name: "Reconstruct: phantom from radial lines"
+    - command: napari-variational.scratches
+      key: scratches
+      display_name: "Inpaint: scratches"
+    - command: napari-variational.lost_lines
+      key: lost_lines
+      display_name: "Inpaint: 80 % lost lines"
+    - command: napari-variational.brick_hole
+      key: brick_hole
+      display_name: "Inpaint: hole in a brick wall"
+    - command: napari-variational.photo_with_seeds
+      key: photo_with_seeds
+      display_name: "Segment: photo with seeds"
+    - command: napari-variational.triple_junction
+      key: triple_junction
+      display_name: "Segment: triple junction"
+    - command: napari-variational.volume_with_seeds
+      key: volume_with_seeds
+      display_name: "Segment: volume with seeds (3D)"
+    - command: napari-variational.moving_sequence
+      key: moving_sequence
+      display_name: "Optical flow: moving sequence"
+    - command: napari-variational.letter_e
+      key: letter_e
+      display_name: "Register: rotated letter E"
+    - command: napari-variational.bent_cells
+      key: bent_cells
+      display_name: "Register: bent cells"
