@@ -1,0 +1,10 @@
+"""Displacement fields: apply, combine, measure, show and store them.
+
+A displacement has shape ``(ndim, *reference.shape)``, in pixels and array-axis order, such that
+``moving[x + d[x]]`` matches ``reference[x]``.
+"""
+
+from napari_variational.fields.algebra import compose, invert, jacobian_determinant, warp_points
+from napari_variational.fields.warping import warp
+
+__all__ = ["compose", "invert", "jacobian_determinant", "warp", "warp_points"]

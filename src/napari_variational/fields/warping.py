@@ -1,0 +1,197 @@
+"""Resampling an image or labels through a displacement."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from napari_variational import _checks
+from napari_variational._types import Array
+from napari_variational.fields.arguments import (
+    Axes,
+    batch_first,
+    float_type,
+    read_array,
+    read_axes,
+    read_displacement,
+)
+from napari_variational.fields.sampling import nearest_pixels, sample_displaced
+
+_FEW_VALUES = 16
+_FLAT_SHARE = 0.7
+_PIXELS_TO_JUDGE = 1 << 20
+
+
+def warp(
+    moving: ArrayLike,
+    displacement: ArrayLike,
+    *,
+    channel_axis: int | None = None,
+    batch_axes: Axes = None,
+    interpolation: Literal["auto", "nearest", "linear", "cubic"] = "auto",
+    fill: float | None = None,
+) -> Array:
+    """Resample ``moving`` so that it matches the reference: ``out[x] = moving[x + d[x]]``.
+
+    Parameters
+    ----------
+    moving : array_like
+        An image, labels or a mask, of any shape. NaN pixels move without spreading.
+    displacement : array_like
+        Shape ``(ndim, *reference.shape)``, in pixels, without the channel axis. Where it is NaN
+        the output is NaN, or ``fill`` for integers.
+    channel_axis : int, optional
+        The axis of ``moving`` that holds channels, which all move alike.
+    batch_axes : int or sequence of int, optional
+        Axes of ``moving`` along which nothing moves. The displacement has them too, or it has
+        none of them and serves every item. By default they are its surplus leading axes.
+    interpolation : {"auto", "nearest", "linear", "cubic"}
+        "auto" takes nearest neighbours for labels and booleans, and is linear for images.
+        "cubic" (Catmull-Rom) is sharper and can overshoot at edges.
+    fill : float, optional
+        The value where ``x + d[x]`` lies outside ``moving``. By default 0 with nearest
+        neighbours of integers or booleans, and otherwise the value at the edge.
+
+    Returns
+    -------
+    ndarray
+        On the displacement's grid. Nearest neighbours keep the type; interpolation gives float64
+        for float64 and float32 for everything else.
+
+    Notes
+    -----
+    "auto" takes floats for images, and booleans and integers of 32 or 64 bits for labels. Cameras
+    and label files both use 8 and 16 bits, so there the content decides: labels have at most 16
+    values, or are flat (70 % of the pixels off the background equal their neighbour). Name the
+    interpolation where the outcome must not depend on the content.
+    """
+    image, field = read_array("moving", moving), read_displacement(displacement)
+    _checks.choice("interpolation", interpolation, ("auto", "nearest", "linear", "cubic"))
+    channel, batch = _read_roles(image, field, channel_axis, batch_axes)
+    items = _items(image, channel, batch)
+    fields = _field_of_each_item(field, items, channel, batch)
+    if interpolation == "auto":
+        interpolation = "nearest" if _holds_labels(items) else "linear"
+    dtype = image.dtype if interpolation == "nearest" else np.dtype(float_type(image))
+    fill = _read_fill(fill, dtype)
+
+    space = iter(fields.shape[-len(field) :])
+    shape = [n if axis in channel + batch else next(space) for axis, n in enumerate(image.shape)]
+    out = np.empty(shape, dtype)
+    targets = _items(out, channel, batch)
+    for index in np.ndindex(items.shape[: len(batch)]):
+        item = items[index].astype(dtype, copy=False)
+        targets[index] = warp_item(item, fields[index], interpolation, fill)
+    return out
+
+
+def warp_item(
+    channels: Array, displacement: Array, interpolation: str, fill: float | None = None
+) -> Array:
+    """`warp` for one checked item of shape ``(channels, *space)``, in the item's own type."""
+    unknown = np.isnan(displacement).any(axis=0) if np.isnan(displacement.min()) else None
+    if unknown is not None:
+        displacement = np.nan_to_num(displacement)
+    if interpolation == "nearest":
+        out = _nearest(channels, displacement)
+    elif np.isnan(channels.min()):
+        out = _around_missing(channels, displacement, interpolation == "cubic")
+    else:
+        out = sample_displaced(channels, displacement, interpolation == "cubic")
+    if fill is not None:
+        out[:, ~nearest_pixels(displacement, channels.shape[1:])[1]] = fill
+    if unknown is not None:
+        out[:, unknown] = np.nan if out.dtype.kind == "f" else fill
+    return out
+
+
+def _nearest(channels: Array, displacement: Array) -> Array:
+    index, _ = nearest_pixels(displacement, channels.shape[1:])
+    return channels.reshape(len(channels), -1).take(index, axis=1)
+
+
+def _around_missing(channels: Array, displacement: Array, cubic: bool) -> Array:
+    """Interpolate between known pixels only; the result is missing where the nearest one is."""
+    missing = np.isnan(channels)
+    filled = np.where(missing, 0, channels)
+    weight = sample_displaced((~missing).astype(channels.dtype), displacement)
+    out = sample_displaced(filled, displacement) / np.maximum(weight, 1e-6)
+    if cubic:
+        near = ndimage.maximum_filter(missing, (1, *(3,) * len(displacement)))
+        clear = sample_displaced(near.astype(channels.dtype), displacement) == 0
+        out[clear] = sample_displaced(filled, displacement, cubic=True)[clear]
+    out[_nearest(missing, displacement)] = np.nan
+    return out
+
+
+def _holds_labels(items: Array) -> bool:
+    if items.dtype.kind == "f":
+        return False
+    if items.dtype.kind == "b" or items.dtype.itemsize > 2:
+        return True
+    rows = items.reshape(-1, items.shape[-1])
+    rows = rows[:: 1 + rows.size // _PIXELS_TO_JUDGE]
+    counts = np.bincount(rows.astype(np.uint16).ravel())
+    if np.count_nonzero(counts) <= _FEW_VALUES:
+        return True
+    objects = rows[:, 1:].astype(np.uint16) != counts.argmax()
+    flat = objects & (rows[:, 1:] == rows[:, :-1])
+    return bool(flat.sum() > _FLAT_SHARE * objects.sum())
+
+
+def _read_roles(
+    image: Array, field: Array, channel_axis: int | None, batch_axes: Axes
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The image's channel axis (none or one) and its batch axes."""
+    if channel_axis is not None:
+        channel_axis = _checks.whole_number("channel_axis", channel_axis)
+    channel = read_axes("channel_axis", channel_axis, image.ndim)
+    batch = read_axes("batch_axes", batch_axes, image.ndim)
+    if batch_axes is None:
+        others = [axis for axis in range(image.ndim) if axis not in channel]
+        batch = tuple(others[: field.ndim - 1 - len(field)])
+    if set(channel) & set(batch):
+        raise ValueError("batch_axes and channel_axis name the same axis. Give each axis one role.")
+    if image.size == 0 or image.ndim - len(channel + batch) != len(field):
+        raise ValueError(
+            f"displacement of shape {field.shape} needs an image with {len(field)} spatial axes, "
+            f"but moving has shape {image.shape}. Name its other axes in channel_axis or "
+            "batch_axes."
+        )
+    return channel, batch
+
+
+def _items(image: Array, channel: tuple[int, ...], batch: tuple[int, ...]) -> Array:
+    """A view of shape ``(*batch, channels, *space)``."""
+    view = np.moveaxis(image, batch + channel, range(len(batch + channel)))
+    return view if channel else np.expand_dims(view, len(batch))
+
+
+def _field_of_each_item(
+    field: Array, items: Array, channel: tuple[int, ...], batch: tuple[int, ...]
+) -> Array:
+    """A view of shape ``(*batch, ndim, *space)``."""
+    count, wanted = field.ndim - 1 - len(field), items.shape[: len(batch)]
+    if count == 0:
+        return np.broadcast_to(field, wanted + field.shape)
+    if count == len(batch):
+        fields = batch_first(field, tuple(a - sum(c < a for c in channel) for a in batch))
+        if fields.shape[:count] == wanted:
+            return fields
+    raise ValueError(
+        f"The batch axes of moving have lengths {wanted}, which displacement of shape "
+        f"{field.shape} does not match. Pass one field for each item, or one for all."
+    )
+
+
+def _read_fill(fill: float | None, dtype: np.dtype[np.generic]) -> float | None:
+    if dtype.kind == "f":
+        is_nan = isinstance(fill, float | np.floating) and np.isnan(fill)
+        return fill if is_nan else _checks.optional_number("fill", fill)
+    if fill is None or isinstance(fill, bool | np.bool_):
+        return int(bool(fill))
+    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype.str).min, np.iinfo(dtype.str).max)
+    if not (_checks.number("fill", fill).is_integer() and low <= fill <= high):
+        raise ValueError(f"fill must be a value that {dtype} can hold, but found {fill!r}.")
+    return fill
