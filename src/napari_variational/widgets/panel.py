@@ -106,10 +106,18 @@ class JobPanel(QWidget):
     # What a subclass, a script or a test calls.
 
     def add_layer_choice(
-        self, types: Any, label: str, tooltip: str, *, none: str | None = None, **row: Any
+        self,
+        types: Any,
+        label: str,
+        tooltip: str,
+        *,
+        none: str | None = None,
+        name: str = "",
+        **row: Any,
     ) -> LayerChoice:
         """A list of input layers. Deleting the chosen one stops the solve."""
         box = self.form.add(LayerChoice(self.viewer, types, label, tooltip, none=none), **row)
+        box.name = name
         self._layer_choices.append(box)
         return box
 

@@ -1,0 +1,1 @@
+"""Recipes, files and folders."""

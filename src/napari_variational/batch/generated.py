@@ -1,0 +1,47 @@
+"""A PSF given by its formula, so that a recipe or a command can hold it as words."""
+
+import ast
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import napari_variational as nv
+from napari_variational import _checks
+from napari_variational._types import Array
+
+
+@dataclass(frozen=True)
+class Generated:
+    """Calling it gives ``nv.psf.<function>(**arguments)``."""
+
+    function: str
+    arguments: Mapping[str, Any]
+
+    def __call__(self) -> Array:
+        makers = [name for name in nv.psf.__all__ if inspect.isfunction(getattr(nv.psf, name))]
+        maker = getattr(nv.psf, _checks.choice("A generated PSF", self.function, makers))
+        return maker(**self.arguments)
+
+    def __str__(self) -> str:
+        arguments = ", ".join(f"{name}={value!r}" for name, value in self.arguments.items())
+        return f"{self.function}({arguments})"
+
+    @classmethod
+    def parse(cls, text: str) -> "Generated | None":
+        """The inverse of `str`, or None if the text is no call. Nothing in it is executed."""
+        try:
+            call = ast.parse(text.strip(), mode="eval").body
+        except (SyntaxError, ValueError):
+            return None
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            return None
+        try:
+            arguments = {str(word.arg): ast.literal_eval(word.value) for word in call.keywords}
+        except ValueError:
+            arguments = {}
+        if call.args or len(arguments) < len(call.keywords):
+            raise ValueError(
+                f"{text!r} needs named arguments with plain values, as in 'gaussian(sigma=2)'."
+            )
+        return cls(call.func.id, arguments)
