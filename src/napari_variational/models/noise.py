@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from napari_variational._types import Array
 from napari_variational.models.crops import Crops
@@ -14,6 +14,9 @@ NOISE_MODELS = ("gaussian", "impulse", "poisson")
 _MAD_TO_SIGMA = 1.4826
 _MAX_PATCHES = 30_000
 _PATCHES_PER_DIMENSION = 20
+_SIDE = 7
+_FLAT_SHARE = 0.25
+_LEAST_GROUP = 100
 
 
 def _planes(crops: Crops) -> Array:
@@ -55,6 +58,33 @@ def robust_noise_level(crops: Crops) -> float:
 def noise_level(crops: Crops) -> float:
     """The standard deviation of white noise.
 
+    Texture can only raise an estimate, so this is the lower of two that it misleads differently.
+    Where the noise depends on the brightness, it is the root mean square over the image.
+    """
+    if _is_drawing(_planes(crops)):
+        return 0.0
+    level = _subspace_level(crops)
+    mean, coarse, fine = _patch_energies(_planes(crops))
+    if len(fine) < 10 * _LEAST_GROUP or _has_trend(*_variance_by_brightness(mean, coarse, fine)):
+        return level
+    return min(level, math.sqrt(fine[_flattest(coarse)].mean()))
+
+
+def _is_drawing(planes: Array) -> bool:
+    """Whether the image is perfectly flat but for edges, which would otherwise pass for noise."""
+    patches = _patches(planes, _SIDE, _MAX_PATCHES // 10)
+    if not len(patches) or min(planes.shape[1:]) < _SIDE:
+        return False
+    blocks, ends = patches.reshape(-1, _SIDE, _SIDE), (slice(3), slice(-3, None))
+    flat = [np.ptp(blocks[:, rows, columns], axis=(1, 2)) == 0 for rows in ends for columns in ends]
+    # Sparse photons leave flat corners too, but unlike edges they differ from their neighbours.
+    is_white = np.mean(np.diff(blocks) ** 2) > np.mean(np.var(patches, axis=1))
+    return bool(np.mean(np.any(flat, axis=0)) > 0.8 and not is_white)
+
+
+def _subspace_level(crops: Crops) -> float:
+    """The noise level from the covariance of patches.
+
     Image patches, textured ones too, lie near a subspace; in the other directions only noise
     varies. So the smallest eigenvalues of their covariance cluster round the noise variance,
     and the cluster ends where its mean leaves its median (Chen, Zhu and Heng, 2015).
@@ -85,7 +115,7 @@ def poisson_calibration(
     Read noise counts as light, so the offset comes out below the camera's. It is never above
     ``least``, the image's smallest value, so that no count is negative.
     """
-    means, variances = _variance_by_brightness(crops)
+    means, variances = _variance_by_brightness(*_patch_energies(_planes(crops)))
     if not len(means):
         return gain or 1.0, min(least, 0.0) if offset is None else offset
     if offset is None:
@@ -104,44 +134,65 @@ def poisson_calibration(
     return gain, offset
 
 
-def _variance_by_brightness(crops: Crops) -> tuple[Array, Array]:
+def _variance_by_brightness(mean: Array, coarse: Array, fine: Array) -> tuple[Array, Array]:
     """The mean and the noise variance of patches, in groups of like brightness."""
-    planes = _planes(crops)
-    patches = _patches(planes, 6)
-    if not len(patches):
+    if not len(mean):
         return np.empty(0), np.empty(0)
-    blocks = patches.reshape(len(patches), min(6, planes.shape[1]), -1)
-    variance = np.mean(np.square(_fine_detail(blocks)), axis=(1, 2))
-    mean = patches.mean(axis=1)
     # Equal counts cover the background; equal widths reach the few bright patches.
-    edges = np.union1d(np.quantile(mean, np.linspace(0, 1, 9)), np.linspace(*_ends(mean), 9))
+    edges = np.union1d(
+        np.quantile(mean, np.linspace(0, 1, 9)), np.linspace(mean.min(), mean.max(), 9)
+    )
     group = np.searchsorted(edges[1:-1], mean)
     table = []
     for members in (group == index for index in np.unique(group)):
-        # Edges and texture only ever add variance: drop the patches that they dominate.
-        members &= variance <= 4 * np.median(variance[members])
-        if members.sum() >= min(50, len(mean) // 16) and variance[members].any():
-            table.append((mean[members].mean(), variance[members].mean()))
-    return tuple(np.reshape(table, (-1, 2)).T)
+        if members.sum() >= min(_LEAST_GROUP, len(mean) // 16):
+            flattest = _flattest(coarse[members])
+            table.append((mean[members][flattest].mean(), fine[members][flattest].mean()))
+    means, variances = np.reshape(table, (-1, 2)).T
+    return means[variances > 0], variances[variances > 0]
+
+
+def _patch_energies(planes: Array) -> tuple[Array, Array, Array]:
+    """Each patch's mean, and its mean square at low and at high frequencies.
+
+    White noise in the one band is independent of that in the other. So patches can be picked
+    for a quiet low band, which means little texture, without biasing the noise in the high band
+    (Ponomarenko and others, 2007).
+    """
+    patches = _patches(planes, _SIDE)
+    if not len(patches):
+        return np.empty(0), np.empty(0), np.empty(0)
+    blocks = patches.reshape(len(patches), min(_SIDE, planes.shape[1]), -1)
+    power = np.square(fft.dctn(blocks, axes=(1, 2), norm="ortho")).reshape(len(patches), -1)
+    rows, columns = blocks.shape[1:]
+    frequency = np.add.outer(np.arange(rows) / rows, np.arange(columns) / columns).ravel()
+    high = frequency > 0.55 * frequency.max()
+    return patches.mean(axis=1), power[:, ~high][:, 1:].sum(axis=1), power[:, high].mean(axis=1)
+
+
+def _flattest(coarse: Array) -> Array:
+    # The margin keeps the ties of whole-number images together, whatever the rounding.
+    return coarse <= np.quantile(coarse, _FLAT_SHARE) * (1 + 1e-5)
+
+
+def _has_trend(means: Array, variances: Array) -> bool:
+    """Whether the variance follows the brightness. Texture makes it differ, but without order."""
+    differs = len(means) > 3 and variances.max() > 1.5 * variances.min()
+    return bool(differs and abs(np.corrcoef(means, variances)[0, 1]) > 0.8)
 
 
 def local_deviation(crops: Crops, level: float) -> Array | float:
-    """Each pixel's noise level: ``level``, shared out by brightness if it clearly depends on it.
+    """Each pixel's noise level: ``level``, unless it clearly depends on the brightness.
 
     Shot noise is stronger on bright structures. A weight chosen for the mean leaves them grainy.
     """
-    means, variances = _variance_by_brightness(crops)
-    if len(means) < 3 or variances.max() < 2 * variances.min():
+    means, variances = _variance_by_brightness(*_patch_energies(_planes(crops)))
+    if not _has_trend(means, variances):
         return level
     values = np.nan_to_num(crops.values, nan=float(np.nanmean(crops.values)))
-    brightness = ndimage.uniform_filter(
-        values, (1,) * (values.ndim - 2) + (3 * (values.ndim > 3) or 1, 3)
-    )
+    rows = 3 if values.ndim > 3 else 1
+    brightness = ndimage.uniform_filter(values, (rows, 3), axes=(-2, -1))
     return np.sqrt(np.interp(brightness, means, variances))
-
-
-def _ends(values: Array) -> tuple[float, float]:
-    return float(values.min()), float(values.max())
 
 
 def impulse_share(crops: Crops) -> float:

@@ -19,7 +19,8 @@ from napari_variational.models.risk import least_risk, photon_risk, stein_risk
 
 _HUBER_PER_NOISE = 0.25
 # Trials stop after a fixed count: a tolerance would make their difference jump.
-_TRIAL_ITERATIONS = {"pdhg-adaptive": 40, "chambolle-pock-1": 100}
+_PLAIN_TRIAL_ITERATIONS = 40
+_TRIAL_ITERATIONS = 120
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def _pixel_perimeter(settings: Settings, crops: Crops) -> float:
 def _impulse_weight(settings: Settings, crops: Crops) -> float:
     """TV-L1 removes a lone pixel once ``weight * perimeter > 1``; clusters need more."""
     channels = crops.values.shape[1] ** 0.4
-    return (1.5 + 3.5 * noise.impulse_share(crops)) * channels / _pixel_perimeter(settings, crops)
+    return (1.65 + 3.0 * noise.impulse_share(crops)) * channels / _pixel_perimeter(settings, crops)
 
 
 def _least_risk_weight(
@@ -145,5 +146,6 @@ def _trial(model: Model, noisy: Array) -> Array:
     energy = Energy(model, noisy, np.dtype(np.float32))
     problem = energy.problem()
     method = Automatic(problem, energy.start(problem))
-    method.advance(_TRIAL_ITERATIONS[method.name])
+    is_plain = model.noise == "gaussian" and method.name == "pdhg-adaptive"
+    method.advance(_PLAIN_TRIAL_ITERATIONS if is_plain else _TRIAL_ITERATIONS)
     return energy.units.shift + energy.units.scale * energy.prior.image(method.x).astype(np.float64)
