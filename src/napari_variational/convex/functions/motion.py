@@ -1,0 +1,104 @@
+"""The three functions of a linearised motion problem."""
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.convex.functions.base import Function
+from napari_variational.convex.functions.norms import GroupNorm
+from napari_variational.convex.sums import inner
+
+
+class Damping(Function):
+    """``strength / 2 * sum((x - centre)**2)``: the price of leaving the point of linearisation."""
+
+    def __init__(self, centre: Array, strength: float) -> None:
+        self.centre, self.strength = centre, float(strength)
+
+    @property
+    def strong_convexity(self) -> float:
+        return self.strength
+
+    @property
+    def smoothness(self) -> float:
+        return self.strength
+
+    def __call__(self, x: Array) -> float:
+        return self.strength / 2 * inner(x - self.centre, x - self.centre)
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self.centre + (x - self.centre) / (1 + step * self.strength)
+
+    def conjugate_value(self, y: Array) -> float:
+        return inner(y, self.centre) + inner(y, y) / (2 * self.strength)
+
+    def gradient(self, x: Array) -> Array:
+        return self.strength * (x - self.centre)
+
+    def conjugate_gradient(self, y: Array) -> Array:
+        return self.centre + y / self.strength
+
+
+class Mismatch(Function):
+    """``sum(trust * huber_norm(x + offset) + huber / 2)``.
+
+    Where ``trust`` is one, this is the absolute value with its corner rounded from above. So even
+    a perfect match has an energy to which a gap can be relative.
+    """
+
+    def __init__(self, offset: Array, trust: Array, huber: float) -> None:
+        self.offset, self.trust, self.huber = offset, trust, float(huber)
+        self.floor = self.huber / 2 * offset.size
+        self._norm = GroupNorm(trust, (), huber=huber)
+
+    @property
+    def smoothness(self) -> float:
+        return self._norm.smoothness
+
+    def __call__(self, x: Array) -> float:
+        return self._norm(x + self.offset) + self.floor
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self._norm.prox(x + self.offset, step) - self.offset
+
+    def conjugate_value(self, y: Array) -> float:
+        return self._norm.conjugate_value(y) - inner(y, self.offset) - self.floor
+
+    def conjugate_prox(self, y: Array, step: float) -> Array:
+        return self._norm.conjugate_prox(y + step * self.offset, step)
+
+    def gradient(self, x: Array) -> Array:
+        return self._norm.gradient(x + self.offset)
+
+
+class MotionVariation(Function):
+    """The Huber norm of the motion's gradient plus that of the light's, both times ``weight``.
+
+    The argument has shape ``(ndim, fields, *space)``; its first ``ndim`` fields are the motion.
+    """
+
+    def __init__(self, weight: Array, huber: float) -> None:
+        self.weight, self.huber = weight, float(huber)
+        self._norm = GroupNorm(weight, (0, 1), huber=huber)
+
+    @property
+    def smoothness(self) -> float:
+        return self._norm.smoothness
+
+    @staticmethod
+    def _groups(x: Array) -> list[Array]:
+        return np.split(x, [len(x)], axis=1)
+
+    def __call__(self, x: Array) -> float:
+        return sum(map(self._norm, self._groups(x)))
+
+    def prox(self, x: Array, step: float) -> Array:
+        return np.concatenate([self._norm.prox(part, step) for part in self._groups(x)], 1)
+
+    def conjugate_value(self, y: Array) -> float:
+        return sum(map(self._norm.conjugate_value, self._groups(y)))
+
+    def conjugate_prox(self, y: Array, step: float) -> Array:
+        return np.concatenate([self._norm.conjugate_prox(p, step) for p in self._groups(y)], 1)
+
+    def gradient(self, x: Array) -> Array:
+        return np.concatenate([self._norm.gradient(part) for part in self._groups(x)], 1)

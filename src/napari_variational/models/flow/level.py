@@ -1,0 +1,116 @@
+"""A pair of images at one resolution, and its linearisation about a motion."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_variational._types import Array, Shape
+from napari_variational.convex.functions.motion import Damping, Mismatch, MotionVariation
+from napari_variational.convex.operators.constancy import Constancy
+from napari_variational.convex.sums import total
+from napari_variational.fields.pyramids import resize, resize_displacement, smooth
+from napari_variational.kernels.filters import correlate_axis, median
+from napari_variational.kernels.splines import Spline
+from napari_variational.models.flow.linearised import LinearisedFlow
+from napari_variational.models.flow.settings import Settings
+
+_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
+_LEAST_CONTRAST = 1e-6  # of the images' range; below it, gradients are rounding errors
+
+
+@dataclass(frozen=True)
+class Frame:
+    """An image ``(channels, *space)`` without NaN, and what share of each pixel was known."""
+
+    values: Array
+    known: Array | None
+
+    def shrunk(self, steps: list[float]) -> "Frame":
+        sides = zip(self.values.shape[1:], steps, strict=True)
+        shape = tuple(max(round(n / step), 1) for n, step in sides)
+        known = None if self.known is None else resize(self.known, shape, steps)
+        return Frame(resize(self.values, shape, steps), known)
+
+
+class Level:
+    """The unknown ``x`` stacks the motion, in units of the shortest pixel side, and the lights."""
+
+    def __init__(
+        self, reference: Frame, moving: Frame, spacing: tuple[float, ...], settings: Settings
+    ) -> None:
+        self.settings, self.spacing = settings, spacing
+        self.shape: Shape = reference.values.shape[1:]
+        self._axes, dtype = len(spacing), reference.values.dtype
+        self._scales = [min(spacing) / step for step in spacing]
+        self._to_pixels = np.array(self._scales, dtype).reshape(-1, *[1] * self._axes)
+
+        blur = [settings.blur * scale for scale in self._scales]
+        fixed, other = smooth(reference.values, blur), smooth(moving.values, blur)
+        steepness = self._steepness(fixed)
+        mean = total(steepness) / steepness.size
+        self._contrast = max(mean, _LEAST_CONTRAST)
+        self._reference, self._moving = fixed / self._contrast, Spline(other / self._contrast)
+        self._known = reference.known
+        self._moving_known = None if moving.known is None else Spline(moving.known)
+        self._weight = settings.weight / (1 + (settings.edges / self._contrast) * steepness)
+
+    def _slopes(self, image: Array) -> Array:
+        taps = (_DERIVATIVE * scale for scale in self._scales)
+        return np.stack([correlate_axis(image, t, axis) for axis, t in enumerate(taps, 1)])
+
+    def _steepness(self, image: Array) -> Array:
+        slopes = self._slopes(image)
+        return np.sqrt(np.einsum("ac...,ac...->...", slopes, slopes) / len(image))
+
+    def unknown(self, displacement: Array, illumination: Array) -> Array:
+        """``x`` for a displacement and an illumination of any resolution."""
+        motion = resize_displacement(displacement, self.shape) / self._to_pixels
+        if not self.settings.illumination:
+            return motion
+        unit = self.settings.illumination * self._contrast
+        return np.concatenate([motion, resize(illumination / unit, self.shape)])
+
+    def displacement(self, x: Array) -> Array:
+        return x[: self._axes] * self._to_pixels
+
+    def illumination(self, x: Array) -> Array:
+        if not self.settings.illumination:
+            return np.zeros_like(self._reference)
+        return x[self._axes :] * (self.settings.illumination * self._contrast)
+
+    def without_outliers(self, x: Array) -> Array:
+        """``x`` with a median filter on the motion (Wedel et al., 2009)."""
+        reach = min(self.settings.median, 1 if self._axes == 3 else math.inf)
+        if not reach:
+            return x
+        radii = tuple(round(reach * scale) for scale in self._scales)
+        return np.concatenate([median(x[: self._axes], (0, *radii)), x[self._axes :]])
+
+    def linearise(self, x: Array) -> LinearisedFlow:
+        settings, displacement = self.settings, self.displacement(x)
+        warped, outside = self._moving.warp(displacement)
+        slopes = self._slopes(settings.blend * warped + (1 - settings.blend) * self._reference)
+        offset = warped - self._reference - np.einsum("ac...,a...->c...", slopes, x[: self._axes])
+        trust = self._trust(displacement, outside)
+        if settings.normal:
+            trust /= np.sqrt(1 + settings.normal * np.einsum("ac...,ac...->c...", slopes, slopes))
+        return LinearisedFlow(
+            Damping(x, settings.damping * settings.weight),
+            MotionVariation(self._weight, settings.huber),
+            Mismatch(offset, trust, settings.data_huber),
+            Constancy(slopes, settings.illumination),
+            self.spacing,
+            settings.balance / settings.weight,
+        )
+
+    def _trust(self, displacement: Array, outside: Array) -> Array:
+        """The weight of each pixel's mismatch: none where either image has no data."""
+        channels = len(self._reference)
+        trust = np.empty_like(self._reference)
+        trust[...] = np.maximum(1 - 2 * outside, 0) / channels
+        if self._known is not None:
+            trust *= self._known
+        if self._moving_known is not None:
+            trust *= np.clip(self._moving_known.warp(displacement)[0], 0, 1)
+        return trust

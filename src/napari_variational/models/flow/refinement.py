@@ -1,0 +1,171 @@
+"""Coarse to fine: warp, linearise, solve, and hand the motion on to the next level."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_variational._types import Array, Shape
+from napari_variational.convex import State
+from napari_variational.fields.pyramids import pyramid_shapes, resize, resize_displacement
+from napari_variational.models.flow.level import Frame, Level
+from napari_variational.models.flow.linearised import FUSED
+from napari_variational.models.flow.settings import Settings
+from napari_variational.models.inputs import known_mask, value_range
+from napari_variational.models.missing import fill_from_nearest
+from napari_variational.models.results import Progress, Result
+from napari_variational.models.tracking import Solver, Tracker
+from napari_variational.models.units import Units
+
+_R = TypeVar("_R", bound=Result)
+
+_LEAST_SKIPPED_TO = 128 * 128  # pixels; smaller levels are quick, and lose too much
+_FLOAT32_TOLERANCE = 1e-6
+
+
+def working_type(tol: float) -> np.dtype[Any]:
+    """float32 places a pixel far more finely than any image does, unless ``tol`` asks for more."""
+    return np.dtype(np.float64 if 0 < tol < _FLOAT32_TOLERANCE else np.float32)
+
+
+def refinement_bytes(item_shape: Shape, dtype: DTypeLike = np.float32) -> int:
+    """The most memory that refining images of shape ``(channels, *space)`` takes."""
+    channels, *space = item_shape
+    axes = max(len(space), 2)
+    fields = axes + channels
+    arrays = fields * (2 * axes + 4) + channels * (axes + 12)
+    return arrays * math.prod(space) * np.dtype(dtype).itemsize
+
+
+class Refinement:
+    """The motion between two images of shape ``(channels, *space)``, in which NaN is missing.
+
+    The images share their origin and pixel size, but may differ in shape. ``start`` is a
+    displacement on the reference's grid. ``coarsest`` is the greatest factor by which the images
+    are shrunk; the default uses the whole pyramid.
+    """
+
+    def __init__(
+        self,
+        reference: Array,
+        moving: Array,
+        spacing: tuple[float, ...],
+        settings: Settings,
+        *,
+        start: Array | None = None,
+        coarsest: float | None = None,
+    ) -> None:
+        self._item_shape = reference.shape
+        if len(spacing) == 1:  # a line is an image of one row
+            reference, moving, spacing = reference[:, None], moving[:, None], spacing * 2
+            start = None if start is None else np.stack([np.zeros_like(start), start])
+        self._reference, self._moving, self._spacing = reference, moving, spacing
+        self._settings, self._start = settings, start
+        self._space: Shape = reference.shape[1:]
+        self._shapes = pyramid_shapes(self._space, spacing, settings.ratio)
+        self._finest = sum(
+            math.prod(shape) >= _LEAST_SKIPPED_TO for shape in self._shapes[1 : settings.finest + 1]
+        )
+        if coarsest is not None:
+            count = sum(max(np.divide(self._space, s)) <= 1.1 * coarsest for s in self._shapes)
+            del self._shapes[max(count, self._finest + 1) :]
+        self._units = Units(0.0, 1.0)
+        self._now: tuple[Level, Array] | None = None
+
+    def displacement(self) -> Array:
+        """The displacement so far, at full resolution, in a new array."""
+        if self._now is not None:
+            level, x = self._now
+            field = resize_displacement(level.displacement(x), self._space)
+        elif self._start is not None:
+            field = np.array(self._start)
+        else:
+            field = np.zeros((len(self._space), *self._space), np.float32)
+        space = self._item_shape[1:]
+        return field[-len(space) :].reshape(-1, *space)
+
+    def illumination(self) -> Array:
+        """How much brighter the warped image is than the reference, smoothly; a new array."""
+        if self._now is None:
+            return np.zeros(self._item_shape, np.float32)
+        level, x = self._now
+        light = resize(level.illumination(x), self._space)
+        return np.multiply(light.reshape(self._item_shape), np.float64(self._units.scale))
+
+    def steps(self, tracker: Tracker[_R]) -> Iterator[Progress[_R]]:
+        """Refine. Each warp of the finest level is one part of ``tracker``; the last decides."""
+        solver = tracker.solver
+        if solver.algorithm.name == "auto":
+            solver = replace(solver, algorithm=FUSED)
+        pyramid = yield from tracker.busy(self._pyramid(working_type(solver.tol)), "Preparing")
+        count = len(pyramid) - self._finest
+        for number in range(1, count + 1):
+            self._descend(*pyramid.pop())
+            stage = f"Matching, level {number} of {count}"
+            if number == count:
+                pyramid.clear()
+            yield tracker.report(stage)
+            yield from self._warps(tracker, solver, stage, is_finest=number == count)
+
+    def _pyramid(self, dtype: np.dtype[Any]) -> Generator[None, None, list[tuple[Frame, Frame]]]:
+        ends = [*value_range(self._reference), *value_range(self._moving)]
+        self._units = Units(min(ends), (max(ends) - min(ends)) or 1.0)
+        pyramid = [(self._frame(self._reference, dtype), self._frame(self._moving, dtype))]
+        for shape in self._shapes[1:]:
+            yield
+            reference, moving = pyramid[-1]
+            steps = np.divide(reference.values.shape[1:], shape).tolist()
+            pyramid.append((reference.shrunk(steps), moving.shrunk(steps)))
+        return pyramid
+
+    def _frame(self, image: Array, dtype: np.dtype[Any]) -> Frame:
+        values, known = self._units.to_working(image, dtype), known_mask(image)
+        if known is None:
+            return Frame(values, None)
+        fill_from_nearest(values, known, self._spacing)
+        return Frame(values, known.astype(dtype))
+
+    def _descend(self, reference: Frame, moving: Frame) -> None:
+        """Carry the motion and the light over to the level of these frames."""
+        shape, dtype = reference.values.shape[1:], reference.values.dtype
+        spacing = tuple(np.multiply(self._spacing, np.divide(self._space, shape)).tolist())
+        blur = self._settings.blur * min(self._spacing) / min(spacing)
+        level = Level(reference, moving, spacing, replace(self._settings, blur=blur))
+        if self._now is None:
+            motion = np.zeros((len(shape), *shape)) if self._start is None else self._start
+            carried = motion.astype(dtype), np.zeros_like(reference.values)
+        else:
+            coarser, x = self._now
+            carried = coarser.displacement(x), coarser.illumination(x)
+        self._now = level, level.unknown(*carried)
+
+    def _warps(
+        self, tracker: Tracker[_R], solver: Solver, stage: str, *, is_finest: bool
+    ) -> Iterator[Progress[_R]]:
+        assert self._now is not None
+        level, settings, duals = self._now[0], self._settings, None
+        brief = replace(solver, max_iter=min(settings.iterations, solver.max_iter))
+        for warp in range(1, settings.warps + 1):
+            x = level.without_outliers(self._now[1]) if warp > 1 else self._now[1]
+            self._now = level, x
+            yield tracker.report(stage)
+            problem = level.linearise(x)
+            start = problem.start(x) if duals is None else State(x, duals)
+            decisive = is_finest and warp == settings.warps
+            solutions = self._watch(level, (solver if decisive else brief).iterate(problem, start))
+            del problem, start, duals
+            if is_finest:
+                duals = (yield from tracker.follow(solutions, stage, decisive=decisive)).y
+            else:
+                for solution in solutions:
+                    yield tracker.report(stage)
+                duals = solution.y
+                del solution
+
+    def _watch(self, level: Level, solutions: Iterator[Any]) -> Iterator[Any]:
+        for solution in solutions:
+            self._now = level, solution.x
+            yield solution

@@ -1,0 +1,60 @@
+"""The parameters of the model and of its coarse-to-fine schedule."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Intensities are in units of the mean gradient length, at each level of the pyramid.
+
+    Attributes
+    ----------
+    weight : float
+        Of the smoothness of the motion and of the light.
+    huber : float
+        The slope of the motion below which its penalty is quadratic.
+    illumination : float
+        The intensity that costs as much to vary as one pixel of motion; 0 leaves the light out.
+    edges : float
+        How much the reference's edges lower the weight; 0 for not at all.
+    median : int
+        The radius of the median filter between warps, at most 1 in 3D; 0 for none.
+    blur : float
+        Of the images at full resolution, in pixels.
+    ratio : float
+        Of the pixel sizes of neighbouring levels.
+    finest : int
+        How many of the finest levels are left out, as long as the next is not small.
+    warps : int
+        Linearisations on each level.
+    iterations : int
+        For each linearisation but the last, which runs to the tolerance.
+    """
+
+    weight: float = 0.6
+    huber: float = 0.01
+    illumination: float = 0.3
+    edges: float = 0.2
+    median: int = 2
+    blur: float = 0.0
+    ratio: float = 1.5
+    finest: int = 0
+    warps: int = 4
+    iterations: int = 30
+    damping: float = 0.05
+    balance: float = 0.3
+    data_huber: float = 0.02
+    normal: float = 0.0
+    blend: float = 0.5
+
+
+class Quality(NamedTuple):
+    settings: Settings
+    tol: float
+
+
+QUALITIES = {
+    "accurate": Quality(Settings(), 1e-3),
+    "fast": Quality(Settings(ratio=2.0, finest=1, warps=3, iterations=16, median=1), 1e-2),
+}
