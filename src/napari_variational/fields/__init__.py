@@ -5,6 +5,19 @@ A displacement has shape ``(ndim, *reference.shape)``, in pixels and array-axis 
 """
 
 from napari_variational.fields.algebra import compose, invert, jacobian_determinant, warp_points
+from napari_variational.fields.field import Field
+from napari_variational.fields.files import load, save
+from napari_variational.fields.pictures import colour_wheel
 from napari_variational.fields.warping import warp
 
-__all__ = ["compose", "invert", "jacobian_determinant", "warp", "warp_points"]
+__all__ = [
+    "Field",
+    "colour_wheel",
+    "compose",
+    "invert",
+    "jacobian_determinant",
+    "load",
+    "save",
+    "warp",
+    "warp_points",
+]

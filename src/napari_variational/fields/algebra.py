@@ -15,6 +15,7 @@ from napari_variational.fields.arguments import (
     read_array,
     read_batch_axes,
     read_displacement,
+    read_shape,
 )
 from napari_variational.fields.mapping import Mapping, derivatives, determinant
 from napari_variational.fields.warping import warp_item
@@ -83,7 +84,9 @@ def invert(
     field = read_displacement(displacement)
     batch = read_batch_axes(field, batch_axes)
     sources = batch_first(field, batch)
-    space = sources.shape[-len(field) :] if shape is None else _read_shape(shape, len(field))
+    space = (
+        sources.shape[-len(field) :] if shape is None else read_shape("shape", shape, len(field))
+    )
     lengths = iter(space)
     grid = [n if axis in batch else next(lengths) for axis, n in enumerate(field.shape[1:])]
     out = np.empty((len(field), *grid), field.dtype)
@@ -179,12 +182,6 @@ def warp_points(
             out[chosen], missed = found.T, missed + count
     _warn_missed(missed, "points")
     return out
-
-
-def _read_shape(shape: Sequence[int], ndim: int) -> tuple[int, ...]:
-    if np.ndim(shape) != 1 or len(shape) != ndim:
-        raise ValueError(f"shape needs {ndim} lengths, one a spatial axis, but found {shape!r}.")
-    return tuple(_checks.whole_number("shape", length, at_least=1) for length in shape)
 
 
 def _warn_missed(count: int, what: str) -> None:

@@ -69,3 +69,9 @@ def read_batch_axes(displacement: Array, batch_axes: Axes) -> tuple[int, ...]:
 def batch_first(displacement: Array, batch_axes: tuple[int, ...]) -> Array:
     """A view of shape ``(*batch, ndim, *space)``."""
     return np.moveaxis(displacement, [axis + 1 for axis in batch_axes], range(len(batch_axes)))
+
+
+def read_shape(name: str, shape: Sequence[int], ndim: int) -> tuple[int, ...]:
+    if np.ndim(shape) != 1 or len(shape) != ndim:
+        raise ValueError(f"{name} needs {ndim} lengths, one a spatial axis, but found {shape!r}.")
+    return tuple(_checks.whole_number(name, length, at_least=1) for length in shape)

@@ -1,0 +1,88 @@
+"""Generated samples that move."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, spatial
+
+from napari_variational._types import Array, Shape
+from napari_variational.fields import warp
+from napari_variational.samples import LayerData
+
+_PIXEL = 0.4  # micrometres
+
+
+def letter_e() -> list[LayerData]:
+    """A letter turned and shifted by more than the width of its strokes."""
+    letter = np.zeros((128, 128), np.float32)
+    letter[30:98, 40:52] = letter[30:42, 40:90] = letter[58:70, 40:80] = letter[86:98, 40:90] = 1
+    letter = ndimage.gaussian_filter(letter, 1)
+    turned = warp(letter, _turn(letter.shape, np.radians(20)) + np.reshape([3, -5], (2, 1, 1)))
+    return [
+        (letter, {"name": "letter E reference"}, "image"),
+        (turned, {"name": "letter E moving"}, "image"),
+    ]
+
+
+def bent_cells() -> list[LayerData]:
+    """A sheet of cells, and the same sheet bent, turned and shifted."""
+    rng, shape = np.random.default_rng(2), (256, 256)
+    sheet = _cell_sheet(shape, rng)
+    bend = _bend(shape, 9, rng) + _turn(shape, np.radians(6)) + np.reshape([7, -9], (2, 1, 1))
+    settings = _calibrated("y", "x")
+    return [
+        (_photograph(sheet, rng), {"name": "cells reference", **settings}, "image"),
+        (_photograph(warp(sheet, bend), rng), {"name": "cells moving", **settings}, "image"),
+    ]
+
+
+def moving_sequence() -> list[LayerData]:
+    """A sheet of cells that swirls, while the stage drifts."""
+    rng, shape = np.random.default_rng(3), (192, 224)
+    sheet = _cell_sheet(shape, rng)
+    y, x = np.indices(shape) - np.reshape(shape, (2, 1, 1)) / 2
+    swirl = 0.11 * np.exp(-(y**2 + x**2) / 70**2)
+    drift = np.reshape([0.6, -1.0], (2, 1, 1))
+    frames = [_photograph(warp(sheet, _turn(shape, t * swirl) + t * drift), rng) for t in range(6)]
+    settings = _calibrated("t", "y", "x") | {
+        "scale": (1, _PIXEL, _PIXEL),
+        "units": ("s", "um", "um"),
+    }
+    return [(np.stack(frames), {"name": "moving cells", **settings}, "image")]
+
+
+def _calibrated(*axes: str) -> dict[str, Any]:
+    count = len(axes)
+    return {"axis_labels": axes, "scale": (_PIXEL,) * count, "units": ("um",) * count}
+
+
+def _turn(shape: Shape, angle: float | Array) -> Array:
+    y, x = np.indices(shape) - np.reshape(shape, (2, 1, 1)) / 2
+    cos, sin = np.cos(angle) - 1, np.sin(angle)
+    return np.array([cos * y - sin * x, sin * y + cos * x])
+
+
+def _bend(shape: Shape, size: float, rng: np.random.Generator) -> Array:
+    smooth = ndimage.gaussian_filter(rng.normal(size=(2, *shape)), (0, 28, 28))
+    return size * smooth / abs(smooth).max()
+
+
+def _cell_sheet(shape: Shape, rng: np.random.Generator) -> Array:
+    """Bright membranes and nuclei in an oval of tissue, from 0 to about 1."""
+    pixels = np.moveaxis(np.indices(shape), 0, -1)
+    centres = pixels[::22, ::22].reshape(-1, 2).astype(float)
+    centres += rng.uniform(-8, 8, centres.shape)
+    distances, owners = spatial.KDTree(centres).query(pixels, 2)
+    own, cell = distances[..., 0], owners[..., 0]
+    membranes = np.exp(-(((distances[..., 1] - own) / 1.8) ** 2))
+    nuclei = (own < rng.uniform(3.5, 6, len(centres))[cell]) * rng.uniform(0.3, 1, len(centres))[
+        cell
+    ]
+    grain = ndimage.gaussian_filter(rng.normal(size=shape), 1.5)
+    in_tissue = np.linalg.norm(centres / shape - 0.5, axis=1) < 0.4
+    light = in_tissue[cell] * (0.15 + 0.55 * membranes + 0.7 * nuclei) * (1 + 0.7 * grain)
+    return ndimage.gaussian_filter(light, 0.8).clip(0).astype(np.float32)
+
+
+def _photograph(light: Array, rng: np.random.Generator) -> Array:
+    return (100 + rng.poisson(10 + 800 * light)).astype(np.uint16)
