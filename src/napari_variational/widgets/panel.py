@@ -49,9 +49,10 @@ class JobPanel(QWidget):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        self.viewer = napari_viewer
+        # napari's menu hands over a proxy, through which no layer is ever itself.
+        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.form, self.status = Form(), Status()
-        self.results = ResultLayers(napari_viewer)
+        self.results = ResultLayers(self.viewer)
         self.runner = Runner(self)
         self.listeners = Listeners()
         self.request: Request | None = None  # the latest to be started
