@@ -20,9 +20,17 @@ from napari_variational.convex import (
 from napari_variational.convex.functions.data_terms import UNBOUNDED
 from napari_variational.convex.sums import length
 from napari_variational.models.inputs import known_mask, value_range
+from napari_variational.models.items import Kept
 from napari_variational.models.missing import fill_from_nearest
 from napari_variational.models.priors import Prior
+from napari_variational.models.tracking import Solver
 from napari_variational.models.units import Units
+
+DATA_TERMS: dict[str, Callable[..., Function]] = {
+    "gaussian": SquaredDistance,
+    "impulse": AbsoluteDistance,
+    "poisson": KullbackLeibler,
+}
 
 
 @dataclass(frozen=True)
@@ -83,8 +91,36 @@ class Energy:
             self.target.shape, self._data_term(), balance=balance, curvature=curvature
         )
 
+    def solver(self, asked: Solver) -> Solver:
+        """A model with an automatic algorithm of its own puts it in here."""
+        return asked
+
     def start(self, problem: Problem) -> State:
         return problem.start(self.prior.variable(self.target))
+
+    def warm_start(self, problem: Problem, image: Array, kept: Kept | None) -> State:
+        """A start from an image in the user's units, and from the state that gave it."""
+        guess = self.units.to_working(image, self.target.dtype)
+        np.copyto(guess, self.target, where=np.isnan(guess))
+        start = problem.start(self.prior.variable(guess))
+        if kept is None or kept.model != self.kind or kept.state.x.shape != start.x.shape:
+            return start
+        if self.model.regularizer == "tgv":
+            start.x[1:] = kept.state.x[1:]
+        return State(start.x, self.rescaled_duals(kept))
+
+    def rescaled_duals(self, kept: Kept) -> list[Array]:
+        ratio = self.prior.weight / kept.weight
+        return [np.multiply(part, ratio, dtype=self.target.dtype) for part in kept.state.y]
+
+    @property
+    def kind(self) -> object:
+        """Equal for energies whose dual points fit each other."""
+        return self.model.regularizer
+
+    def write(self, x: Array, out: Array) -> None:
+        """The image of the problem's ``x``, in the user's units."""
+        self.units.to_user(self.prior.image(x), out)
 
     def flat_solution(self) -> Array | None:
         """Each channel's mean, if ``sigma`` allows it: nothing is smoother."""
@@ -114,12 +150,7 @@ class Energy:
         bounds = UNBOUNDED if plain or model.regularizer == "tgv" else value_range(target)
         if model.sigma is not None:
             return NoiseBall(target, self._radius(), known=known, bounds=bounds)
-        terms: dict[str, Callable[..., Function]] = {
-            "gaussian": SquaredDistance,
-            "impulse": AbsoluteDistance,
-            "poisson": KullbackLeibler,
-        }
-        return terms[model.noise](target, known=known, bounds=bounds)
+        return DATA_TERMS[model.noise](target, known=known, bounds=bounds)
 
     def _step_hints(self) -> tuple[float, float | None]:
         """The balance of the steps and the curvature, as measured on photos and micrographs."""
@@ -131,5 +162,5 @@ class Energy:
         if model.regularizer == "tgv":
             return 0.1, None
         if model.noise == "poisson":
-            return 0.25, 0.3
+            return (0.25, 0.3) if weight < 0.6 else (0.1, None)  # few photons stall acceleration
         return 0.1, None if model.sigma is None else 0.5

@@ -1,21 +1,17 @@
 """The public call."""
 
-import math
 from collections.abc import Iterator
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_variational import _checks
-from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm
+from napari_variational.models.denoising.arguments import checked_settings
 from napari_variational.models.denoising.automatic import Settings
 from napari_variational.models.denoising.run import Denoising
-from napari_variational.models.inputs import real_array, value_range
+from napari_variational.models.inputs import real_array
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import Axes, Spacing, read_layout
-from napari_variational.models.noise import NOISE_MODELS
-from napari_variational.models.priors import REGULARIZERS
 from napari_variational.models.results import ImageResult, Progress
 from napari_variational.models.tracking import Solver
 
@@ -110,43 +106,10 @@ def denoise(
     """
     values = real_array("image", image)
     layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
-    if math.isnan(value_range(layout.items(values))[0]):
-        raise ValueError("image holds only NaN. At least one pixel must be known.")
-    settings = Settings(
-        noise=_checks.choice("noise", noise, NOISE_MODELS),
-        regularizer=_checks.choice("regularizer", regularizer, REGULARIZERS),
-        weight=_checks.optional_number("weight", weight, at_least=0),
-        sigma=_checks.optional_number("sigma", sigma, at_least=0),
-        noise_level=_checks.optional_number("noise_level", noise_level, at_least=0),
-        gain=_checks.optional_number("gain", gain, above=0),
-        offset=_checks.optional_number("offset", offset),
-        huber=_checks.optional_number("huber", huber, at_least=0),
-        tgv_ratio=_checks.number("tgv_ratio", tgv_ratio, above=0),
-    )
-    _check_combination(settings, values)
+    given = Settings(noise, regularizer, weight, sigma, noise_level, gain, offset, huber, tgv_ratio)
+    settings = checked_settings(given, values, layout)
     if tol is None:
         tol = 1e-3 if regularizer == "tgv" else 1e-4
     solver = Solver.checked(algorithm, tol, max_iter)
     strength = _checks.number("strength", strength, at_least=0)
     return Denoising(values, layout, settings, strength, solver, warm_start).steps()
-
-
-def _check_combination(settings: Settings, image: Array) -> None:
-    if settings.sigma is not None and settings.weight is not None:
-        raise ValueError(
-            "weight and sigma were both given, but each sets the strength. Pass only one."
-        )
-    if settings.sigma is not None and settings.noise != "gaussian":
-        raise ValueError(
-            f"sigma bounds Gaussian noise, but noise is {settings.noise!r}. Pass a weight instead."
-        )
-    if settings.noise != "poisson" and (settings.gain, settings.offset) != (None, None):
-        raise ValueError(
-            f"gain and offset describe Poisson noise, but noise is {settings.noise!r}. "
-            "Pass noise='poisson', or leave them out."
-        )
-    if settings.offset is not None and settings.offset > (most := float(np.nanmax(image))):
-        raise ValueError(
-            f"offset is {settings.offset:g}, above the image's greatest value {most:g}. "
-            "Pass the value of a pixel that received no light."
-        )

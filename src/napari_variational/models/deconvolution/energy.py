@@ -1,0 +1,107 @@
+"""The energy of one item seen through `Optics`, as a `Problem` in working units."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.algorithms import Algorithm
+from napari_variational.convex import Box, Function, Gradient, NoiseBall, Problem, State
+from napari_variational.convex.functions.blurred import BlurredDistance
+from napari_variational.convex.sums import length
+from napari_variational.models.deconvolution.optics import Camera, Optics
+from napari_variational.models.denoising.energy import DATA_TERMS, Energy, Model
+from napari_variational.models.inverse.method import DualSteps, Preconditioned
+from napari_variational.models.items import Kept
+from napari_variational.models.tracking import Solver
+
+T = dict(prior=20, data=0.05, bound=1, second=1)
+
+
+class BlurredEnergy(Energy):
+    """The unknown includes the background, which the blur leaves as it is."""
+
+    def __init__(self, model: Model, item: Array, dtype: np.dtype[Any], optics: Optics) -> None:
+        spacing = tuple(s / f for s, f in zip(model.spacing, optics.factors, strict=True))
+        super().__init__(replace(model, spacing=spacing), item, dtype)
+        self.optics, self.camera = optics, Camera(optics, item.shape)
+        self._sigma = self.prior.weight
+        if model.sigma is not None:
+            # Any weight gives the same minimiser; one near the equivalent weight, the best steps.
+            weight = 0.5 * max(self._sigma, 1e-3) * optics.noise_gain
+            self.prior = replace(self.prior, weight=weight)
+        floor = optics.background
+        if model.noise == "poisson":
+            floor = max(floor, model.offset)
+        self.floor = (floor - self.units.shift) / self.units.scale
+        self.box = Box(self.floor if optics.nonnegative else -math.inf)
+
+    @property
+    def kind(self) -> object:
+        optics = self.optics
+        return self.model.regularizer, self.model.noise, optics.resolvent, self.target.shape
+
+    def problem(self) -> Problem:
+        operator, balance = self.camera.operator, 0.05 / self.prior.weight
+        if self.optics.resolvent:
+            assert self.camera.blur is not None
+            data = BlurredDistance(self.camera.blur, self.target)
+            return self.prior.problem(operator.input_shape, data, balance=balance)
+        terms = [(self._data_term(), operator)]
+        return self.prior.problem(operator.input_shape, self.box, terms, balance=balance**0.5)
+
+    def solver(self, asked: Solver) -> Solver:
+        if asked.algorithm.name != "auto" or self.optics.resolvent:
+            return asked
+        return replace(asked, algorithm=Algorithm("auto", self.method, exact_count=False))
+
+    def method(self, problem: Problem, start: State) -> Preconditioned:
+        scales = Gradient(self.target.shape, self.model.spacing).scales
+        metric = self.camera.metric(scales, self.target.dtype)
+        return Preconditioned(problem, start, metric, self._dual_steps())
+
+    def start(self, problem: Problem) -> State:
+        return problem.start(self.prior.variable(self.camera.first_guess(self.target)))
+
+    def warm_start(self, problem: Problem, image: Array, kept: Kept | None) -> State:
+        guess = self.units.to_working(image, self.target.dtype)
+        guess += self.optics.background / self.units.scale
+        np.nan_to_num(guess, copy=False)
+        if kept is None or kept.model != self.kind or kept.state.x.shape != problem.shape:
+            return problem.start(self.prior.variable(self.camera.scene(guess)))
+        x = kept.state.x.astype(guess.dtype)
+        self.prior.image(x)[self.camera.frame] = guess
+        return State(x, self.rescaled_duals(kept))
+
+    def write(self, x: Array, out: Array) -> None:
+        self.finish(self.prior.image(x)[self.camera.frame], out)
+
+    def finish(self, working: Array, out: Array) -> None:
+        """Values of the scene as the result has them: within their bound, less the background."""
+        self.units.to_user(np.maximum(working, self.box.low), out)
+        out -= self.optics.background
+        if self.optics.nonnegative:  # against rounding
+            np.maximum(out, 0, out=out)
+
+    def flat_solution(self) -> Array | None:
+        flat = super().flat_solution()
+        return None if flat is None or flat.min() < self.box.low else flat
+
+    def equivalent_weight(self, problem: Problem, state: State) -> float:
+        """The data term's dual is the residual times the multiplier (Esser 2010, 3.6.2)."""
+        pull = length(state.y[-1])
+        return self.prior.weight * self._radius() / pull * self.units.scale if pull else math.inf
+
+    def _radius(self) -> float:
+        return self._sigma * math.sqrt(self._count)
+
+    def _data_term(self) -> Function:
+        if self.model.sigma is not None:
+            return NoiseBall(self.target, self._radius(), known=self.known)
+        return DATA_TERMS[self.model.noise](self.target, known=self.known)
+
+    def _dual_steps(self) -> DualSteps:
+        prior = T["prior"] * self.prior.weight
+        return DualSteps(prior, T["data"], T["bound"] * prior, T["second"] * prior)

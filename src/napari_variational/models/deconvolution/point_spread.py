@@ -1,0 +1,151 @@
+"""From the PSF that the user has to the kernel that the model needs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, ndimage
+
+from napari_variational._types import Array
+from napari_variational.models.inputs import real_array
+from napari_variational.models.layout import Layout
+
+_MAD_TO_SIGMA = 1.4826
+_OFF_CENTRE = 0.05  # of the PSF's length
+
+
+class Kernel(NamedTuple):
+    values: Array  # (1 or channels, *space); each sums to one, and is centred at shape // 2
+    notes: tuple[str, ...]
+
+
+def prepare_kernel(
+    psf: object,
+    layout: Layout,
+    *,
+    recentre: bool = False,
+    spacing: Sequence[float] | None = None,
+    background: float | None = None,
+) -> Kernel:
+    """Check the PSF, free it of its background, move and resample it, and normalise it."""
+    notes, kernels = [], []
+    for given in _read(psf, layout):
+        kernel = _without_background(given, background)
+        if not kernel.sum() > 1e-6 * np.abs(kernel).sum():
+            less = "" if kernel is given else ", less psf_background,"
+            raise ValueError(
+                f"psf{less} is all zero or has no positive sum. Pass the image of a point of light."
+            )
+        if background is None and kernel is not given:
+            share = 1 - kernel.sum() / given.sum()
+            notes.append(f"The PSF's even background, {share:.0%} of its light, was removed.")
+            if not recentre and _is_off_centre(kernel):
+                notes.append("The PSF is off centre, which shifts the result. Recentre it.")
+        if recentre:
+            kernel = _recentred(kernel)
+        if spacing is not None:
+            kernel = _resampled(kernel, np.divide(layout.spacing, spacing))
+        kernels.append(kernel / kernel.sum())
+    shape = np.max([kernel.shape for kernel in kernels], axis=0)
+    stack = np.stack([_padded(kernel, shape) for kernel in kernels])
+    return Kernel(_trimmed(stack), tuple(notes))
+
+
+def _read(psf: object, layout: Layout) -> Array:
+    values = real_array("psf", psf).astype(np.float64)
+    channels, *space = layout.item_shape
+    if np.isnan(values).any():
+        raise ValueError("psf contains NaN. Set those elements to zero.")
+    if values.ndim == len(space):
+        return values[None]
+    if layout.channel_axis is not None and values.ndim == len(space) + 1:
+        own_place = sum(axis < layout.channel_axis for axis in layout.spatial_axes)
+        for axis in (0, own_place):
+            if values.shape[axis] in (1, channels):
+                return np.moveaxis(values, axis, 0)
+    advice = "To deconvolve slice by slice, name the other axes in batch_axes."
+    if values.ndim > len(space):
+        advice = (
+            f"A PSF for each channel needs channel_axis, and a first axis of length {channels}."
+        )
+    raise ValueError(
+        f"psf has {values.ndim} axes (shape {values.shape}), but the image has {len(space)} "
+        f"spatial axes. {advice}"
+    )
+
+
+def _without_background(psf: Array, level: float | None) -> Array:
+    """The PSF less ``level``; by default, less the even floor under a measured bead.
+
+    A floor that is far below the peak can still hold most of the light, and would be taken for
+    haze. True tails fall towards the border; a floor does not.
+    """
+    if level is not None:
+        return psf - level if level else psf
+    border = np.ones(psf.shape, bool)
+    border[tuple(slice(1, -1) if n > 2 else slice(None) for n in psf.shape)] = False
+    if not border.any() or border.mean() > 0.5:
+        return psf
+    floor = float(np.median(psf[border]))
+    noise = _MAD_TO_SIGMA * float(np.median(np.abs(psf[border] - floor)))
+    is_even = abs(np.median(psf) - floor) <= 0.1 * floor
+    if not (is_even and floor * psf.size > 0.1 * psf.sum() and psf.max() > floor + 10 * noise):
+        return psf
+    above = psf - floor
+    if not above.max() > 0.05 * floor:
+        return psf
+    # Keep the bead and its tails as far as they stand out of the noise.
+    labels, _ = ndimage.label(ndimage.uniform_filter(above, 3) > max(noise, 1e-4 * above.max()))
+    bead = labels == labels.flat[np.argmax(np.where(labels > 0, above, -np.inf))]
+    return np.where(bead, np.maximum(above, 0), 0)
+
+
+def _centre(psf: Array) -> Array:
+    """The centre of mass of the bright core: the peak of a spot, the middle of a streak."""
+    return np.array(ndimage.center_of_mass(np.maximum(psf - 0.25 * psf.max(), 0)))
+
+
+def _is_off_centre(psf: Array) -> bool:
+    shape = np.array(psf.shape)
+    return bool(np.any(np.abs(_centre(psf) - shape // 2) > np.maximum(_OFF_CENTRE * shape, 1)))
+
+
+def _recentred(psf: Array) -> Array:
+    """Padded so that its centre is the middle element. A shift by part of a pixel would blur it."""
+    before = np.rint(_centre(psf)).astype(int)
+    after = np.array(psf.shape) - 1 - before
+    reach = np.maximum(before, after)
+    return np.pad(psf, list(zip(reach - before, reach - after, strict=True)))
+
+
+def _resampled(psf: Array, ratios: Array) -> Array:
+    """The light that falls into pixels ``ratios`` times as large, from its running sum."""
+    for axis, ratio in enumerate(ratios):
+        if abs(ratio - 1) > 1e-6:
+            n = psf.shape[axis]
+            edges = np.arange(n + 1) - n // 2 - 0.5
+            reach = int(np.ceil(-edges[0] / ratio - 0.5 - 1e-9))
+            if reach > 1 << 12:
+                raise ValueError(
+                    f"psf_spacing is {1 / ratio:.3g} times spacing. Give both in the same unit."
+                )
+            wanted = np.clip((np.arange(-reach, reach + 2) - 0.5) * ratio, edges[0], edges[-1])
+            running = np.cumulative_sum(psf, axis=axis, include_initial=True)
+            psf = np.diff(interpolate.PchipInterpolator(edges, running, axis)(wanted), axis=axis)
+    return psf
+
+
+def _padded(psf: Array, shape: Array) -> Array:
+    before = shape // 2 - np.array(psf.shape) // 2
+    return np.pad(psf, list(zip(before, shape - psf.shape - before, strict=True)))
+
+
+def _trimmed(kernels: Array) -> Array:
+    """Without the margins that hold no light, which would only lengthen the FFTs."""
+    for axis in range(1, kernels.ndim):
+        light = np.moveaxis(np.abs(kernels), axis, 0).reshape(kernels.shape[axis], -1).sum(axis=1)
+        middle = len(light) // 2
+        reach = int(np.abs(np.flatnonzero(light > 1e-12) - middle).max())
+        if 2 * reach + 1 < len(light):
+            kernels = kernels.take(range(middle - reach, middle + reach + 1), axis)
+    return kernels

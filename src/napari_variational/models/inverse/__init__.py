@@ -1,0 +1,1 @@
+"""The automatic algorithm of the jobs that have a linear operator in their data term."""
