@@ -12,7 +12,7 @@ import napari_variational as nv
 from napari_variational import convex as cx
 from napari_variational.algorithms.primal_dual import PrimalDual
 from napari_variational.algorithms.step_rules import adaptive_steps, fixed_steps
-from napari_variational.kernels import wavefront
+from napari_variational.kernels import engine, wavefront
 from napari_variational.kernels.structure import recognise
 from napari_variational.kernels.threads import limit_threads, parallel_map, thread_count
 from napari_variational.models.priors import Prior
@@ -36,6 +36,7 @@ CASES = [
     *((BOTH, "huber", data, False) for data in ("absolute", "counts", "ball")),
     (COLOUR, "tgv", "absolute", True),
     (GREY, "tgv", "ball", False),
+    ((2, 19, 3, 4), "tgv", "square", False),
 ]
 
 
@@ -51,7 +52,8 @@ def make_problem(shape, kind, data, holes, dtype=np.float64):
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_fused_iterates_and_measures_match_numpy(case, rng):
+def test_fused_iterates_and_measures_match_numpy(case, rng, monkeypatch):
+    monkeypatch.setattr(engine, "_SLAB", 1)
     problem, x = make_problem(*case)
     assert recognise(problem) is not None
     duals = [0.1 * term.operator.apply(rng.normal(size=x.shape)) for term in problem.terms]

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel, subroutine
 from napari_variational.kernels.dual_rows import first_order_squares, second_order_squares
@@ -143,7 +145,9 @@ def row_distances(
 def move_and_size(before: Array, after: Array) -> tuple[float, float]:
     """The squared norms of ``after - before`` and of ``before``."""
     moved, size = 0.0, 0.0
-    for j in range(len(before)):
-        moved += (after[j] - before[j]) * (after[j] - before[j])
-        size += before[j] * before[j]
+    for part in range(len(before)):
+        old, new = np.ascontiguousarray(before[part]), np.ascontiguousarray(after[part])
+        for j in range(before.shape[1]):
+            moved += (new[j] - old[j]) * (new[j] - old[j])
+            size += old[j] * old[j]
     return moved, size

@@ -1,19 +1,19 @@
-"""The buffers of a fused solve, and the calls that advance and measure them."""
+"""The calls that advance and measure a fused solve."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.convex import Measure, NoiseBall, Problem, State
-from napari_variational.convex.operators.second_order import axis_pairs
 from napari_variational.convex.problem import relative_gap, relative_residual
+from napari_variational.kernels.buffers import Buffers, copy_rows, zeros
 from napari_variational.kernels.energies import move_and_size, row_distances, row_energies
 from napari_variational.kernels.grid import CHUNK, make_grid
 from napari_variational.kernels.losses import Fixed
-from napari_variational.kernels.pointers import padded_zeros
 from napari_variational.kernels.structure import LOSSES, Structure
 from napari_variational.kernels.sweep import Regularizer, sweep
 from napari_variational.kernels.threads import parallel_map, split
@@ -21,6 +21,7 @@ from napari_variational.kernels.wavefront import Band, row_strips, run_wavefront
 
 _HUGE = 1e30  # stands for infinity, which fastmath does not allow
 _MAX_DEPTH = 32
+_SLAB = 1 << 16  # elements
 _CACHE_BYTES = 1 << 20  # what the rows of one wavefront should fit in
 _UPDATES_PER_STRIDE = 150_000_000  # about 30 ms, so that a solve can be stopped promptly
 
@@ -32,117 +33,101 @@ class FusedEngine:
         data, gradient, regularizer, separate, second_order = structure
         self._problem = problem
         self._dtype = dtype = data.target.dtype
-        self._grid, self._inside = make_grid(gradient.input_shape, gradient.scales, dtype)
+        grid, self._inside = make_grid(gradient.input_shape, gradient.scales, dtype)
         self._regularizer = Regularizer(*map(dtype.type, regularizer))
         self._separate = separate or None
-        self._coupled = (second_order or self._grid.channels > 1) or None
+        self._coupled = (second_order or grid.channels > 1) or None
         self._radius = data.radius if isinstance(data, NoiseBall) else None
-        self._target = np.ascontiguousarray(data.target).reshape(-1).view()
-        self._target.flags.writeable = False  # one compiled version, whatever the caller passed
-        self._known = None if data.known is None else data.known.reshape(-1).view(np.uint8)
+        target = np.ascontiguousarray(data.target).reshape(-1).view()
+        target.flags.writeable = False  # one compiled version, whatever the caller passed
+        known = None if data.known is None else data.known.reshape(-1).view(np.uint8)
         self._bounds = self._finite(data.box.low, data.box.high)
         known_bounds = self._bounds if self._radius is None else self._finite(-_HUGE, _HUGE)
         self._term = LOSSES[type(data)](*known_bounds)
 
-        axes, shape = len(self._grid.strides), gradient.input_shape
-        self._x = self._zeros(1 + axes * second_order)
-        self._p = self._zeros(axes)
-        self._q = self._zeros(axes * (axes + 1) // 2) if second_order else None
-        self._ahead: Array | None = None
+        axes, shape = len(grid.strides), gradient.input_shape
+        x, p = zeros(grid, 1 + axes * second_order, dtype), zeros(grid, axes, dtype)
+        q = zeros(grid, axes * (axes + 1) // 2, dtype) if second_order else None
+        self._buffers = Buffers(grid, x, None, p, q, target, known)
         # One spatial axis runs as two; the components of the added axis stay zero and hidden.
         line = len(gradient.axes) == 1
-        blocks = self._x.reshape(-1, *shape)
+        blocks = x.reshape(-1, *shape)
         self.x: Array = blocks[:: 1 + line] if second_order else blocks[0]
-        duals = [self._p.reshape(-1, *shape)[int(line) :]]
-        if self._q is not None:
-            duals.append(self._q.reshape(-1, *shape)[2 * line :])
-        self.y: Sequence[Array] = duals
+        duals = [p.reshape(-1, *shape)[int(line) :]]
+        self.y: Sequence[Array] = (
+            duals if q is None else [*duals, q.reshape(-1, *shape)[2 * line :]]
+        )
         self._load(start)
 
-        values = self._x.size + self._p.size + self._target.size
-        values += 0 if self._q is None else self._q.size
-        rows_in_cache = _CACHE_BYTES * self._grid.rows // (values * dtype.itemsize)
+        values = x.size + p.size + target.size + (0 if q is None else q.size)
+        rows_in_cache = _CACHE_BYTES * grid.rows // (values * dtype.itemsize)
         self._depth = min(max(rows_in_cache, 4), _MAX_DEPTH)
-        self.stride = max(1, _UPDATES_PER_STRIDE // values)
+        self.stride = max(1, _UPDATES_PER_STRIDE // values // (2 if self._coupled else 1))
 
     def _finite(self, low: float, high: float) -> tuple[Any, Any]:
         return self._dtype.type(max(low, -_HUGE)), self._dtype.type(min(high, _HUGE))
 
-    def _zeros(self, blocks: int) -> Array:
-        return padded_zeros((blocks * self._grid.block,), self._dtype, self._grid.row)
-
-    def _copy(self, buffer: Array) -> Array:
-        result = self._zeros(buffer.size // self._grid.block)
-        result[...] = buffer
-        return result
-
     def _load(self, start: State) -> None:
         self.x[...] = start.x
-        for mine, given in zip(self.y, start.y, strict=True):
-            if any(given.strides) or given.flat[0]:  # skip the zero view of a cold start
+        # The zero dual of a cold start is a view of one number.
+        if any(any(part.strides) or part.flat[0] for part in start.y):
+            for mine, given in zip(self.y, start.y, strict=True):
                 mine[...] = given
-                self._clear_borders()
-
-    def _clear_borders(self) -> None:
-        """Zero the duals of differences that leave the grid, as the row loops assume."""
-        grid, axes = self._grid, len(self._grid.strides)
-        groups: list[tuple[Array, Sequence[tuple[int, ...]]]]
-        groups = [(self._p, [(a,) for a in range(axes)])]
-        if self._q is not None:
-            groups.append((self._q, axis_pairs(axes)))
-        for buffer, entries in groups:
-            parts = buffer.reshape(-1, grid.channels, grid.rows, grid.row)
-            for part, entry in zip(parts, entries, strict=True):
-                for axis in entry:
-                    part[:, -1 if axis == 0 else slice(None), self._inside[axis] * axis == 0] = 0
+            self._buffers.clear_borders(self._inside)
 
     def run(self, steps: Array) -> None:
         """One iteration for each line (dual step, primal step, theta) of ``steps``."""
-        if self._ahead is None and steps[:, 2].any():
-            self._ahead = self._copy(self._x)
-        self._run(self._x, self._ahead, self._p, self._q, steps)
-
-    def _run(self, x: Array, ahead: Array | None, p: Array, q: Array | None, steps: Array) -> None:
-        grid, regularizer = self._grid, self._regularizer
-        table = np.empty((len(steps), 5), self._dtype)
-        table[:, [0, 2, 3, 4]] = steps[:, [0, 1, 1, 2]]
-        table[:, 1] = 1 / (1 + steps[:, 0] * (regularizer.huber / regularizer.radius))
-        grey = None if self._coupled else True
-        fixed = (grid, self._inside, x, ahead, p, q, regularizer, self._separate, grey)
-        data = (self._coupled, self._term, self._target, self._known, self._bounds)
-
-        def run_band(band: Band) -> None:
-            sweep(*fixed, *data, lines, band, np.empty(CHUNK, self._dtype))
-
+        now = self._buffers
+        if now.ahead is None and steps[:, 2].any():
+            now = self._buffers = now._replace(ahead=copy_rows(now.x, now.grid, 0, now.grid.rows))
+        table, grid = self._table(steps), now.grid
         if self._radius is None:
-            passes = -(-len(table) // self._depth)
-            for first, stop in split(len(table), passes):
-                lines = table[first:stop]
-                run_wavefront(run_band, grid.rows, grid.block // grid.rows, len(lines))
+            for first, stop in split(len(table), -(-len(table) // self._depth)):
+                sweep_band = partial(self._sweep, now, table[first:stop])
+                run_wavefront(sweep_band, grid.rows, grid.block // grid.rows, stop - first)
             return
         # Projecting onto the ball is the squared distance's prox, with a step that depends on
         # the whole image. So the half steps cannot overlap.
         strips = row_strips(grid.rows, grid.block)
-        for lines in table[:, None]:
-            parallel_map(run_band, [Band(a, b, a, a) for a, b in strips])
-            distance = self._distance(x, p, 1.0, lines[0, 2])
-            lines[0, 3] = min(max(distance / self._radius - 1, 0), _HUGE) if self._radius else _HUGE
-            parallel_map(run_band, [Band(a, a, a, b) for a, b in strips])
+        for line in table[:, None]:
+            parallel_map(partial(self._sweep, now, line), [Band(a, b, a, a) for a, b in strips])
+            line[0, 3] = self._ball_step(self._distance(now, 1.0, line[0, 2]).sum())
+            parallel_map(partial(self._sweep, now, line), [Band(a, a, a, b) for a, b in strips])
 
-    def _distance(self, x: Array, p: Array, share: float, step: float) -> float:
-        grid, real = self._grid, self._dtype.type
-        sums = np.empty(grid.rows)
-        fixed = (grid, x, p, self._target, self._known, real(share), real(step), sums)
+    def _table(self, steps: Array) -> Array:
+        table = np.empty((len(steps), 5), self._dtype)
+        table[:, [0, 2, 3, 4]] = steps[:, [0, 1, 1, 2]]
+        table[:, 1] = 1 / (1 + steps[:, 0] * (self._regularizer.huber / self._regularizer.radius))
+        return table
+
+    def _sweep(self, buffers: Buffers, table: Array, band: Band) -> None:
+        grid, x, ahead, p, q, target, known = buffers
+        grey = None if self._coupled else True
+        sweep(
+            grid, self._inside, x, ahead, p, q, self._regularizer, self._separate, grey,
+            self._coupled, self._term, target, known, self._bounds, table, band,
+            np.empty(CHUNK, self._dtype),
+        )  # fmt: skip
+
+    def _ball_step(self, squared_distance: float) -> float:
+        if not self._radius:
+            return _HUGE
+        return min(max(math.sqrt(squared_distance) / self._radius - 1, 0), _HUGE)
+
+    def _distance(self, buffers: Buffers, share: float, step: float) -> Array:
+        grid, x, _, p, _, target, known = buffers
+        sums, real = np.empty(grid.rows), self._dtype.type
+        fixed = (grid, x, p, target, known, real(share), real(step), sums)
         parallel_map(lambda rows: row_distances(*fixed, rows), row_strips(grid.rows, grid.block))
-        return math.sqrt(sums.sum())
+        return sums
 
     def measure(self) -> Measure:
         """What `Problem.measure` gives for the current state."""
-        grid = self._grid
+        grid, x, _, p, q, target, known = self._buffers
         sums = np.empty((grid.rows, 2))
         term = self._term if self._radius is None else Fixed(*self._term)
-        state = (grid, self._inside, self._x, self._p, self._q, self._regularizer, self._separate)
-        data = (term, self._target, self._known, self._bounds, sums)
+        state = (grid, self._inside, x, p, q, self._regularizer, self._separate)
+        data = (term, target, known, self._bounds, sums)
         parallel_map(
             lambda rows: row_energies(*state, *data, rows, np.empty(CHUNK, self._dtype)),
             row_strips(grid.rows, 2 * grid.block),
@@ -151,18 +136,28 @@ class FusedEngine:
         if self._problem.criterion == "residual":
             return Measure(self._residual(), primal)
         if self._radius is not None:
-            dual -= self._radius * self._distance(self._x, self._p, 0.0, 1.0)
+            dual -= self._radius * math.sqrt(self._distance(self._buffers, 0.0, 1.0).sum())
         return Measure(relative_gap(primal, dual), primal)
 
     def _residual(self) -> float:
-        before = [buffer for buffer in (self._x, self._p, self._q) if buffer is not None]
-        after = parallel_map(self._copy, before)
-        # Passing a buffer for the extrapolation reuses the kernel that the iterations run on.
-        ahead = None if self._ahead is None else self._copy(self._x)
-        q = None if self._q is None else after[2]
-        self._run(after[0], ahead, after[1], q, np.array([[*self._problem.steps, 0.0]]))
-        primal, *duals = parallel_map(
-            lambda pair: move_and_size(*pair), list(zip(before, after, strict=True))
-        )
-        moved, size = np.sum(duals, axis=0)
-        return relative_residual((primal[0], moved), (primal[1], size), self._problem.balance)
+        """Take one step on copies of a few rows at a time, and see how far it moves them."""
+        now = self._buffers
+        slabs = split(now.grid.rows, min(now.grid.block // _SLAB, now.grid.rows // 6))
+        line = self._table(np.array([[*self._problem.steps, 0.0]]))
+
+        def squared_distance(rows: tuple[int, int]) -> float:
+            slab, own = now.slab(*rows)
+            self._sweep(slab, line, Band(0, slab.grid.rows, 0, 0))
+            return float(self._distance(slab, 1.0, line[0, 2])[own].sum())
+
+        def moves(rows: tuple[int, int]) -> list[tuple[float, float]]:
+            slab, own = now.slab(*rows)
+            self._sweep(slab, line, Band(0, slab.grid.rows, 0, slab.grid.rows))
+            before, after = now.state(slice(*rows)), slab.state(own)
+            return [move_and_size(*pair) for pair in zip(before, after, strict=True)]
+
+        if self._radius is not None:
+            line[0, 3] = self._ball_step(sum(parallel_map(squared_distance, slabs)))
+        sums = np.sum(parallel_map(moves, slabs), axis=0)
+        moved, size = zip(sums[0], sums[1:].sum(axis=0), strict=True)
+        return relative_residual(moved, size, self._problem.balance)
