@@ -1,0 +1,52 @@
+"""Averages over a search window, as linear maps of the weights."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_variational._types import Array, Shape
+from napari_variational.convex.operators.base import Operator
+from napari_variational.convex.operators.gradient import Gradient
+
+
+class WindowAverage(Operator):
+    """``c -> sum over w of values[k, w] * c[w]``: the matrices ``A`` of Esser (2010, 4.2).
+
+    Parameters
+    ----------
+    values : array
+        Shape ``(rows, window, *space)``. Spatial axes of length 1 are broadcast.
+    space : tuple of int
+        The input has shape ``(window, *space)`` and the output ``(rows, *space)``.
+    """
+
+    def __init__(self, values: Array, space: Shape) -> None:
+        self.values = values
+        # Pixels do not mix, so K K* is one small matrix for each of them.
+        self._gram = np.einsum("kw...,lw...->...kl", values, values)
+        norm = math.sqrt(np.abs(self._gram).sum(axis=-1).max())
+        super().__init__((values.shape[1], *space), (len(values), *space), norm)
+
+    def apply(self, x: Array) -> Array:
+        result: Array = np.einsum("kw...,w...->k...", self.values, x)
+        return result.astype(x.dtype, copy=False)
+
+    def adjoint(self, y: Array) -> Array:
+        result: Array = np.einsum("kw...,k...->w...", self.values, y)
+        return result.astype(y.dtype, copy=False)
+
+
+class GradientOfAverage(Operator):
+    """The `Gradient` of a `WindowAverage`."""
+
+    def __init__(self, average: WindowAverage, spacing: Sequence[float]) -> None:
+        self.average, self.gradient = average, Gradient(average.output_shape, spacing)
+        norm = average.norm * self.gradient.norm
+        super().__init__(average.input_shape, self.gradient.output_shape, norm)
+
+    def apply(self, x: Array) -> Array:
+        return self.gradient.apply(self.average.apply(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.average.adjoint(self.gradient.adjoint(y))

@@ -1,0 +1,102 @@
+"""The two images of one item, at any resolution."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_variational._types import Array, Shape
+from napari_variational.fields.pyramids import resize, smooth
+from napari_variational.kernels.filters import correlate_axis
+from napari_variational.models.flow.level import Frame
+from napari_variational.models.inputs import known_mask, value_range
+from napari_variational.models.missing import fill_from_nearest
+from napari_variational.models.registration.geometry import Geometry, per_axis
+from napari_variational.models.units import Units
+
+_CENTRAL_DIFFERENCE = np.array([-0.5, 0.0, 0.5])
+
+
+@dataclass(frozen=True)
+class Level:
+    """Both images at one pixel size. ``steps`` is that size in pixels of the reference."""
+
+    reference: Frame
+    moving: Frame
+    steps: tuple[float, ...]
+    spacing: tuple[float, ...]
+
+    @property
+    def shape(self) -> Shape:
+        return self.reference.values.shape[1:]
+
+    @property
+    def sides(self) -> Array:
+        """The sides of a pixel, in units of the shortest."""
+        return np.divide(self.spacing, min(self.spacing))
+
+    def from_motion(self, motion: Array) -> Array:
+        """A motion of any resolution as a displacement in this level's pixels."""
+        dtype = self.reference.values.dtype
+        return resize(motion.astype(dtype), self.shape) / per_axis(self.steps, dtype)
+
+    def to_motion(self, displacement: Array) -> Array:
+        return displacement * per_axis(self.steps, displacement.dtype)
+
+    def with_frames(self, reference: Frame, moving: Frame) -> "Level":
+        return replace(self, reference=reference, moving=moving)
+
+    def blurred(self, sigma: float) -> "Level":
+        frames = self.reference, self.moving
+        sigmas = (sigma / self.sides).tolist()
+        return self.with_frames(*(Frame(smooth(f.values, sigmas), f.known) for f in frames))
+
+    def gradients(self) -> "Level":
+        """The level whose channels are the components of this one's gradients (Esser 4.5.1)."""
+
+        def differentiate(frame: Frame) -> Frame:
+            slopes = [
+                correlate_axis(frame.values, _CENTRAL_DIFFERENCE / side, axis)
+                for axis, side in enumerate(self.sides, 1)
+            ]
+            known = None if frame.known is None else np.concatenate([frame.known] * len(slopes))
+            return Frame(np.concatenate(slopes), known)
+
+        return self.with_frames(differentiate(self.reference), differentiate(self.moving))
+
+
+def units_of(image: Array) -> Units:
+    low, high = value_range(image)
+    return Units(low, high - low)
+
+
+def _frame(image: Array, units: Units, spacing: tuple[float, ...], dtype: np.dtype) -> Frame:
+    values, known = units.to_working(image, dtype), known_mask(image)
+    if known is None:
+        return Frame(values, None)
+    fill_from_nearest(values, known, spacing)
+    return Frame(values, known.astype(dtype))
+
+
+class Images:
+    """A reference and a moving image of shape ``(channels, *space)``, with values of order one."""
+
+    def __init__(self, geometry: Geometry, reference: Frame, moving: Frame) -> None:
+        self.geometry, self.reference, self.moving = geometry, reference, moving
+
+    @classmethod
+    def prepare(
+        cls, geometry: Geometry, pair: tuple[Array, Array], units: list[Units], dtype: np.dtype
+    ) -> Generator[None, None, "Images"]:
+        reference = _frame(pair[0], units[0], geometry.spacing, dtype)
+        yield
+        moving = _frame(pair[1], units[1], geometry.moving_spacing, dtype)
+        yield
+        return cls(geometry, reference, moving.shrunk(geometry.ratios))
+
+    def level(self, shape: Shape, match: str = "intensity", blur: float = 0.0) -> Level:
+        steps = np.divide(self.geometry.space, shape).tolist()
+        spacing = np.multiply(self.geometry.spacing, steps).tolist()
+        frames = self.reference.shrunk(steps), self.moving.shrunk(steps)
+        level = Level(*frames, tuple(steps), tuple(spacing)).blurred(blur)
+        return level.gradients() if match == "gradient" else level

@@ -1,0 +1,141 @@
+"""Smooth fields as cubic B-splines on a lattice of nodes, and the energy of bending them."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import fft, sparse
+
+from napari_variational._types import Array, Shape
+from napari_variational.convex.sums import inner
+from napari_variational.kernels.filters import interpolate_axis
+
+K = dict(gap=5.0, tension=1e-4, cg=40)
+_SOLVED = 1e-2  # of the first squared residual
+_DAMPING = 1e-6  # of the data's mean curvature; keeps what the images do not show where it is
+
+
+def _basis(length: int, gap: float, dtype: np.dtype) -> sparse.csr_array:
+    """``(pixels, nodes)``. Node ``k`` lies at pixel ``(k - 1) * gap``."""
+    whole, t = np.divmod(np.arange(length) / gap, 1)
+    s = 1 - t
+    weights = np.stack([s**3, 4 - 3 * t * t * (1 + s), 4 - 3 * s * s * (1 + t), t**3], 1) / 6
+    columns = whole.astype(int)[:, None] + np.arange(4)
+    rows = np.arange(0, 4 * length + 1, 4)
+    return sparse.csr_array((weights.ravel().astype(dtype), columns.ravel(), rows))
+
+
+def _along(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
+    front = np.moveaxis(array, axis, 0)
+    product = matrix @ front.reshape(len(front), -1)
+    return np.moveaxis(product.reshape(-1, *front.shape[1:]), 0, axis)
+
+
+class Lattice:
+    """Nodes a few pixels apart over an image whose pixels have the given ``sides``."""
+
+    def __init__(self, space: Shape, sides: Array, dtype: np.dtype) -> None:
+        self.gaps = np.maximum(K["gap"] / sides, 1.0)
+        self.distances = self.gaps * sides
+        self._bases = [_basis(n, gap, dtype) for n, gap in zip(space, self.gaps, strict=True)]
+        self._transposes = [basis.T.tocsr() for basis in self._bases]
+        self.shape: Shape = tuple(basis.shape[1] for basis in self._bases)
+
+    def fit(self, field: Array) -> Array:
+        """Coefficients ``(components, *nodes)`` that come close to a smooth field."""
+        for axis, (count, gap) in enumerate(zip(self.shape, self.gaps, strict=True), 1):
+            field = interpolate_axis(field, (np.arange(count) - 1) * gap, axis)
+        return field
+
+    def expand(self, coefficients: Array) -> Array:
+        """One component's value at every pixel."""
+        for axis in reversed(range(len(self.shape))):
+            coefficients = _along(self._bases[axis], coefficients, axis)
+        return coefficients
+
+    def gather(self, values: Array) -> Array:
+        """The adjoint of `expand`."""
+        for axis, transpose in enumerate(self._transposes):
+            values = _along(transpose, values, axis)
+        return values
+
+
+def _difference(count: int, order: int) -> sparse.csr_array:
+    """A square matrix of differences, with rows of zeros where they would leave the lattice."""
+    taps, offsets = [([1.0], [0]), ([-1.0, 1.0], [0, 1]), ([1.0, -2.0, 1.0], [-1, 0, 1])][order]
+    inside = np.zeros(count)
+    inside[-offsets[0] : count - offsets[-1]] = 1
+    band = sparse.diags_array(taps, offsets=offsets, shape=(count, count))
+    return sparse.csr_array(sparse.diags_array(inside) @ band)
+
+
+class Plate:
+    """``weight / 2`` times the integral of the squared second derivatives, with free edges.
+
+    Shifts cost nothing, and turns next to nothing: a slight tension only keeps the field from
+    growing without bound across empty regions.
+    """
+
+    def __init__(self, lattice: Lattice, weight: float) -> None:
+        self._shape, axes = lattice.shape, range(len(lattice.shape))
+        self._weight = weight * math.prod(lattice.gaps)
+        self._derivatives = [
+            math.sqrt(1 if a == b else 2) * self._derivative(lattice, [a, b])
+            for a, b in combinations_with_replacement(axes, 2)
+        ]
+        self._derivatives += [
+            math.sqrt(K["tension"]) * self._derivative(lattice, [a]) for a in axes
+        ]
+        waves = np.ix_(*(2 * np.sin(np.pi / 2 * np.arange(n) / n) for n in lattice.shape))
+        laplacian = sum((w / d) ** 2 for w, d in zip(waves, lattice.distances, strict=True))
+        self._spectrum = self._weight * laplacian * (laplacian + K["tension"])
+        self.stiffness = np.ones(lattice.shape)
+        self.stiffen(1.0)
+
+    @staticmethod
+    def _derivative(lattice: Lattice, axes: Sequence[int]) -> sparse.csr_array:
+        factors = [
+            _difference(count, axes.count(axis)) / distance ** axes.count(axis)
+            for axis, (count, distance) in enumerate(
+                zip(lattice.shape, lattice.distances, strict=True)
+            )
+        ]
+        return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
+
+    def stiffen(self, factors: Array | float) -> None:
+        """Multiply the weight at each node."""
+        self.stiffness *= factors
+        weights = sparse.diags_array(self._weight * self.stiffness.ravel())
+        self._matrix = sum(d.T @ weights @ d for d in self._derivatives).tocsr()
+
+    def gradient(self, coefficients: Array) -> Array:
+        return np.stack([self._matrix @ part.ravel() for part in coefficients]).reshape(
+            coefficients.shape
+        )
+
+    def solve(self, curvature: Array, force: Array) -> Array:
+        """The step that minimises the plate's energy and a quadratic of the given curvature.
+
+        Conjugate gradients, preconditioned by the plate on a uniform support, which the DCT
+        solves.
+        """
+        axes = tuple(range(1, force.ndim))
+        support = float(np.trace(curvature).mean()) / len(force) or 1.0
+        gains = (1 / (self._spectrum + K.get("sup", 0.1) * support)).astype(np.float32)
+        step, direction, residual = np.zeros_like(force), np.zeros_like(force), force.copy()
+        first = previous = math.inf
+        for _ in range(K["cg"]):
+            guess = fft.idctn(gains * fft.dctn(residual.astype(np.float32), axes=axes), axes=axes)
+            size = inner(residual, guess)
+            first = size if math.isinf(first) else first
+            if size <= _SOLVED * first:
+                break
+            direction = guess + size / previous * direction
+            response = self.gradient(direction) + _DAMPING * support * direction
+            response += np.einsum("ab...,b...->a...", curvature, direction)
+            length, previous = size / inner(direction, response), size
+            step += length * direction
+            residual -= length * response
+        return step

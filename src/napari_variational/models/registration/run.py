@@ -1,0 +1,159 @@
+"""One call of `register`: check that it can be done, then align pair after pair."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.fields.pyramids import resize
+from napari_variational.fields.warping import warp_item
+from napari_variational.models.flow.refinement import working_type
+from napari_variational.models.inputs import result_dtype, value_range
+from napari_variational.models.layout import Layout
+from napari_variational.models.registration.alignment import Alignment, Search
+from napari_variational.models.registration.energy import WeightsProblem, Windows
+from napari_variational.models.registration.guesses import Guesses, Index
+from napari_variational.models.registration.images import Images, units_of
+from napari_variational.models.registration.options import Options, convex_schedule
+from napari_variational.models.registration.result import RegistrationResult
+from napari_variational.models.registration.sizes import require_room
+from napari_variational.models.registration.tolerances import wanted_tolerances
+from napari_variational.models.results import Progress, Result
+from napari_variational.models.tracking import Solver, Tracker
+
+
+@dataclass
+class _Warm:
+    """What a result keeps for a warm start: a checksum of each search that it has finished."""
+
+    searched: dict[Index, int] = field(default_factory=dict)
+
+
+class Registration:
+    def __init__(
+        self,
+        arrays: tuple[Array, Array],
+        layouts: tuple[Layout, Layout],
+        guesses: Guesses,
+        options: Options,
+        solver: Solver,
+        warm_start: object,
+    ) -> None:
+        self.arrays, self.layouts, self.guesses, self.options = arrays, layouts, guesses, options
+        self.geometry, layout = guesses.geometry, layouts[0]
+        self.dtype = working_type(solver.tol)
+        output = np.result_type(*map(result_dtype, arrays))
+        require_room(layout, self.geometry, guesses.reach, options, self.dtype, output)
+        _check_algorithm(solver, options)
+        earlier = warm_start._warm if isinstance(warm_start, Result) else None
+        self.earlier, self.warm = earlier if isinstance(earlier, _Warm) else _Warm(), _Warm()
+        self.displacement = np.zeros(guesses.field_shape, output)
+        self.warped = np.zeros(layout.shape, result_dtype(arrays[1]))
+        self.pending = list(layout.indices())[::-1]
+        self.alignment: Alignment | None = None
+        self.loosening = (1.0, 0.0)
+        self.parts = len(convex_schedule(self.geometry, guesses.reach, options))
+        self.parts += options.method == "hybrid"
+        self.tracker = Tracker(solver, self.parts * len(self.pending), self._snapshot)
+        self.tracker.parameters = {**asdict(options), **guesses.parameters, **layout.parameters}
+
+    def steps(self) -> Iterator[Progress[RegistrationResult]]:
+        while self.pending:
+            yield from self._align(self.pending[-1])
+            self._write(self.displacement, self.warped, self.pending[-1])
+            self.pending.pop()
+            self.alignment = None
+        self._note_loosening()
+        yield self.tracker.finish()
+
+    def _align(self, index: Index) -> Iterator[Progress[RegistrationResult]]:
+        reference, moving = (
+            a.items(b)[index] for a, b in zip(self.layouts, self.arrays, strict=True)
+        )
+        if self._is_blank(reference, moving) or self._is_same(reference, moving):
+            for _ in range(self.parts):
+                self.tracker.skip()
+            yield self.tracker.report("Matching")
+            return
+        options, units = self.options, [units_of(reference), units_of(moving)]
+        if options.method == "convex":  # the model takes intensities as they are
+            units[1] = units[0]
+        if options.mismatch is not None:
+            options = replace(options, mismatch=options.mismatch / units[0].scale)
+        preparing = Images.prepare(self.geometry, (reference, moving), units, self.dtype)
+        images = yield from self.tracker.busy(preparing, "Preparing")
+        checksum = self._checksum(reference, moving)
+        search = self.guesses.search(index)
+        if self.earlier.searched.get(index) == checksum:
+            search = Search(search.guess, search.guess, None)
+        self.alignment = Alignment(images, options, search, self.tracker)
+        yield from self.alignment.steps()
+        self.loosening = tuple(map(max, self.loosening, self.alignment.loosening))
+        self.warm.searched[index] = checksum
+
+    def _checksum(self, *images: Array) -> int:
+        """Of all that the search for the large motion depends on."""
+        settings = replace(self.options, weight=1.0), self.geometry, self.guesses.reach
+        checksum = zlib.crc32(repr(settings).encode())
+        for array in (*images, self.guesses.initial):
+            checksum = zlib.crc32(np.ascontiguousarray(array), checksum)
+        return checksum
+
+    def _is_blank(self, *images: Array) -> bool:
+        if all(low < high for low, high in map(value_range, images)):
+            return False
+        self.tracker.note("An image that is constant or wholly missing cannot be registered.")
+        return True
+
+    def _is_same(self, reference: Array, moving: Array) -> bool:
+        in_place = set(self.geometry.ratios) == {1} and not self.guesses.initial.any()
+        return in_place and np.array_equal(reference, moving, equal_nan=True)
+
+    def _note_loosening(self) -> None:
+        growth, share = self.loosening
+        if self.options.method == "hybrid" and self.options.mismatch is None:
+            return  # the convex solve only gave a start, under bounds that the user did not set
+        if growth > 1:
+            self.tracker.note(
+                "The images cannot match as closely as required, so the bound on the overall "
+                f"mismatch was loosened by a factor of {growth:.3g}."
+            )
+        if share > 0:
+            self.tracker.note(
+                f"Up to {100 * share:.2g} % of the pixels have no close match in their search "
+                "window, so their bounds were loosened."
+            )
+
+    def _write(self, displacement: Array, warped: Array, index: Index) -> None:
+        if self.alignment is not None and index == self.pending[-1]:
+            motion = resize(self.alignment.motion(), self.geometry.space)
+        else:
+            motion = self.guesses.initial_motion(index)
+        out = self.guesses.fields(displacement)[index]
+        out[...] = self.geometry.to_displacement(motion.astype(out.dtype, copy=False))
+        reference, moving = (replace(layout, alpha=False) for layout in self.layouts)
+        image = moving.items(self.arrays[1])[index].astype(warped.dtype, copy=False)
+        reference.items(warped)[index] = warp_item(image, out, "linear")
+
+    def _snapshot(self) -> RegistrationResult:
+        displacement, warped = self.displacement, self.warped
+        if not self.tracker.done:
+            displacement, warped = displacement.copy(), warped.copy()
+            for index in self.pending:
+                self._write(displacement, warped, index)
+        warm = _Warm(dict(self.warm.searched))
+        summary = self.tracker.summary()
+        if summary["parameters"]["algorithm"] == "gauss-newton":
+            summary["parameters"]["algorithm"] = self.tracker.solver.algorithm.name
+        return RegistrationResult(displacement=displacement, warped=warped, _warm=warm, **summary)
+
+
+def _check_algorithm(solver: Solver, options: Options) -> None:
+    if solver.algorithm.name != "auto":
+        image = np.eye(2)[None]
+        windows = Windows(np.stack([image, -image], 1), np.eye(2), np.zeros((2, 2, 2)), (1.0, 1.0))
+        tolerances = wanted_tolerances(image, None, options.tv)
+        find_algorithm(solver.algorithm, WeightsProblem(windows, tolerances, 1.0, options.tv))
