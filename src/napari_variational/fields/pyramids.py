@@ -12,7 +12,7 @@ import numpy as np
 from napari_variational._types import Array, Shape
 from napari_variational.kernels.filters import correlate_axis, interpolate_axis
 
-_ANTI_ALIAS = 0.5  # the blur that an image should have, in its own pixels
+_ANTI_ALIAS = 0.7  # the blur that an image should have, in its own pixels
 _LEAST_BLUR = 0.2
 _LEAST_SIDE = 4
 

@@ -28,6 +28,8 @@ def optical_flow(
     quality: str = "accurate",
     strength: float = 1.0,
     illumination: bool = True,
+    huber: float | None = None,
+    blur: float | None = None,
     time_axis: int | None = None,
     reference_frame: int | None = None,
     channel_axis: int | None = None,
@@ -59,7 +61,14 @@ def optical_flow(
     strength : float
         Multiplies the weight, whether given or automatic.
     illumination : bool
-        Whether brightness may change smoothly between the images, as it does with bleaching.
+        Whether brightness may change between the images, as it does with bleaching or shading.
+    huber : float, optional
+        The slope of the motion, in pixels per pixel, below which its penalty is quadratic. Take
+        0.01 for objects that slide past each other and 0.3 for tissue that bends. By default it
+        grows with the noise.
+    blur : float, optional
+        The standard deviation, in pixels, of the blur on the images before they are compared.
+        By default it grows with the noise.
     time_axis : int, optional
         The axis of ``reference`` along which its frames lie. Frame ``t`` of the result holds the
         motion from frame ``t`` to frame ``t + 1``, and the last holds none.
@@ -117,6 +126,8 @@ def optical_flow(
         pairs = paired_frames(first, layout, axes[0], reference_frame)
     options = Options(
         weight=_checks.optional_number("weight", weight, above=0),
+        huber=_checks.optional_number("huber", huber, above=0),
+        blur=_checks.optional_number("blur", blur, at_least=0),
         quality=_checks.choice("quality", quality, QUALITIES),
         strength=_checks.number("strength", strength, above=0),
         illumination=_checks.flag("illumination", illumination),

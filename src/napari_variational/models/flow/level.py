@@ -12,10 +12,15 @@ from napari_variational.convex.sums import total
 from napari_variational.fields.pyramids import resize, resize_displacement, smooth
 from napari_variational.kernels.filters import correlate_axis, median
 from napari_variational.kernels.splines import Spline
+from napari_variational.models.flow.exposure import contrast_ratio
 from napari_variational.models.flow.linearised import LinearisedFlow
 from napari_variational.models.flow.settings import Settings
 
 _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
+_DAMPING = 0.03
+_MISMATCH_HUBER = 0.02
+_NORMALISATION = 0.5
+_BALANCE = 0.7  # times the balance of Chambolle and Pock's algorithm 3
 _LEAST_CONTRAST = 1e-6  # of the images' range; below it, gradients are rounding errors
 
 
@@ -34,7 +39,10 @@ class Frame:
 
 
 class Level:
-    """The unknown ``x`` stacks the motion, in units of the shortest pixel side, and the lights."""
+    """The unknown ``x`` stacks the motion, in units of the shortest pixel side, and the lights.
+
+    The model is ``warped / gain = reference + light``, with one ``gain`` for each channel.
+    """
 
     def __init__(
         self, reference: Frame, moving: Frame, spacing: tuple[float, ...], settings: Settings
@@ -44,6 +52,8 @@ class Level:
         self._axes, dtype = len(spacing), reference.values.dtype
         self._scales = [min(spacing) / step for step in spacing]
         self._to_pixels = np.array(self._scales, dtype).reshape(-1, *[1] * self._axes)
+
+        self.gain = np.ones((len(reference.values), *[1] * self._axes), dtype)
 
         blur = [settings.blur * scale for scale in self._scales]
         fixed, other = smooth(reference.values, blur), smooth(moving.values, blur)
@@ -63,21 +73,33 @@ class Level:
         slopes = self._slopes(image)
         return np.sqrt(np.einsum("ac...,ac...->...", slopes, slopes) / len(image))
 
-    def unknown(self, displacement: Array, illumination: Array) -> Array:
-        """``x`` for a displacement and an illumination of any resolution."""
+    def unknown(self, displacement: Array, light: Array) -> Array:
+        """``x`` for a displacement and a light of any resolution."""
         motion = resize_displacement(displacement, self.shape) / self._to_pixels
         if not self.settings.illumination:
             return motion
         unit = self.settings.illumination * self._contrast
-        return np.concatenate([motion, resize(illumination / unit, self.shape)])
+        return np.concatenate([motion, resize(light / unit, self.shape)])
 
     def displacement(self, x: Array) -> Array:
         return x[: self._axes] * self._to_pixels
 
-    def illumination(self, x: Array) -> Array:
+    def light(self, x: Array) -> Array:
         if not self.settings.illumination:
             return np.zeros_like(self._reference)
         return x[self._axes :] * (self.settings.illumination * self._contrast)
+
+    def fit_exposure(self, x: Array) -> None:
+        """Fit the gain, and the light's common part in ``x``, which iterations are slow to find."""
+        displacement = self.displacement(x)
+        warped, outside = self._moving.warp(displacement)
+        trust = self._trust(displacement, outside)
+        before, after = self._slopes(self._reference), self._slopes(warped)
+        for c, light in enumerate(x[self._axes :]):
+            self.gain[c] = contrast_ratio(before[:, c], after[:, c], trust[c])
+            wanted = (warped[c] / self.gain[c] - self._reference[c]) / self.settings.illumination
+            if (seen := trust[c] > 0).any():
+                light += np.median((wanted - light)[seen])
 
     def without_outliers(self, x: Array) -> Array:
         """``x`` with a median filter on the motion (Wedel et al., 2009)."""
@@ -90,18 +112,19 @@ class Level:
     def linearise(self, x: Array) -> LinearisedFlow:
         settings, displacement = self.settings, self.displacement(x)
         warped, outside = self._moving.warp(displacement)
-        slopes = self._slopes(settings.blend * warped + (1 - settings.blend) * self._reference)
+        warped /= self.gain
+        slopes = self._slopes((warped + self._reference) / 2)
         offset = warped - self._reference - np.einsum("ac...,a...->c...", slopes, x[: self._axes])
         trust = self._trust(displacement, outside)
-        if settings.normal:
-            trust /= np.sqrt(1 + settings.normal * np.einsum("ac...,ac...->c...", slopes, slopes))
+        # Strong edges must not outvote faint texture (Zimmer, Bruhn and Weickert, 2011).
+        trust /= np.sqrt(1 + _NORMALISATION * np.einsum("ac...,ac...->c...", slopes, slopes))
         return LinearisedFlow(
-            Damping(x, settings.damping * settings.weight),
+            Damping(x, _DAMPING),
             MotionVariation(self._weight, settings.huber),
-            Mismatch(offset, trust, settings.data_huber),
+            Mismatch(offset, trust, _MISMATCH_HUBER),
             Constancy(slopes, settings.illumination),
             self.spacing,
-            settings.balance / settings.weight,
+            _BALANCE * math.sqrt(settings.huber / (settings.weight * _DAMPING)),
         )
 
     def _trust(self, displacement: Array, outside: Array) -> Array:

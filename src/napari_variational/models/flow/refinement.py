@@ -1,7 +1,7 @@
 """Coarse to fine: warp, linearise, solve, and hand the motion on to the next level."""
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_variational._types import Array, Shape
+from napari_variational.algorithms import Solution
 from napari_variational.convex import State
 from napari_variational.fields.pyramids import pyramid_shapes, resize, resize_displacement
 from napari_variational.models.flow.level import Frame, Level
 from napari_variational.models.flow.linearised import FUSED
 from napari_variational.models.flow.settings import Settings
-from napari_variational.models.inputs import known_mask, value_range
+from napari_variational.models.inputs import known_mask, result_dtype, value_range
 from napari_variational.models.missing import fill_from_nearest
 from napari_variational.models.results import Progress, Result
 from napari_variational.models.tracking import Solver, Tracker
@@ -23,6 +24,7 @@ from napari_variational.models.units import Units
 _R = TypeVar("_R", bound=Result)
 
 _LEAST_SKIPPED_TO = 128 * 128  # pixels; smaller levels are quick, and lose too much
+_EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
 _FLOAT32_TOLERANCE = 1e-6
 
 
@@ -74,6 +76,7 @@ class Refinement:
             del self._shapes[max(count, self._finest + 1) :]
         self._units = Units(0.0, 1.0)
         self._now: tuple[Level, Array] | None = None
+        self._duals: Sequence[Array] | None = None
 
     def displacement(self) -> Array:
         """The displacement so far, at full resolution, in a new array."""
@@ -88,12 +91,18 @@ class Refinement:
         return field[-len(space) :].reshape(-1, *space)
 
     def illumination(self) -> Array:
-        """How much brighter the warped image is than the reference, smoothly; a new array."""
+        """How much brighter the warped image is than the reference, by the model; a new array."""
         if self._now is None:
             return np.zeros(self._item_shape, np.float32)
         level, x = self._now
-        light = resize(level.illumination(x), self._space)
-        return np.multiply(light.reshape(self._item_shape), np.float64(self._units.scale))
+        shift, scale = self._units
+        # A missing pixel has no brightness for the gain to act on.
+        change = np.subtract(self._reference, shift, dtype=result_dtype(self._reference))
+        change[np.isnan(change)] = 0
+        change *= level.gain - 1
+        light = resize(level.light(x) * level.gain, self._space)
+        change += np.multiply(light, scale, dtype=change.dtype)
+        return change.reshape(self._item_shape)
 
     def steps(self, tracker: Tracker[_R]) -> Iterator[Progress[_R]]:
         """Refine. Each warp of the finest level is one part of ``tracker``; the last decides."""
@@ -129,43 +138,45 @@ class Refinement:
         return Frame(values, known.astype(dtype))
 
     def _descend(self, reference: Frame, moving: Frame) -> None:
-        """Carry the motion and the light over to the level of these frames."""
+        """Carry the motion, the light and the gain over to the level of these frames."""
         shape, dtype = reference.values.shape[1:], reference.values.dtype
         spacing = tuple(np.multiply(self._spacing, np.divide(self._space, shape)).tolist())
         blur = self._settings.blur * min(self._spacing) / min(spacing)
         level = Level(reference, moving, spacing, replace(self._settings, blur=blur))
         if self._now is None:
             motion = np.zeros((len(shape), *shape)) if self._start is None else self._start
-            carried = motion.astype(dtype), np.zeros_like(reference.values)
+            x = level.unknown(motion.astype(dtype), np.zeros_like(reference.values))
         else:
             coarser, x = self._now
-            carried = coarser.displacement(x), coarser.illumination(x)
-        self._now = level, level.unknown(*carried)
+            x, level.gain = level.unknown(coarser.displacement(x), coarser.light(x)), coarser.gain
+        if self._settings.illumination and (self._now is None or math.prod(shape) <= _EXPOSED):
+            level.fit_exposure(x)
+        self._now = level, x
 
     def _warps(
         self, tracker: Tracker[_R], solver: Solver, stage: str, *, is_finest: bool
     ) -> Iterator[Progress[_R]]:
         assert self._now is not None
-        level, settings, duals = self._now[0], self._settings, None
+        level, settings = self._now[0], self._settings
         brief = replace(solver, max_iter=min(settings.iterations, solver.max_iter))
+        self._duals = None
         for warp in range(1, settings.warps + 1):
-            x = level.without_outliers(self._now[1]) if warp > 1 else self._now[1]
-            self._now = level, x
+            if warp > 1:
+                self._now = level, level.without_outliers(self._now[1])
             yield tracker.report(stage)
-            problem = level.linearise(x)
-            start = problem.start(x) if duals is None else State(x, duals)
             decisive = is_finest and warp == settings.warps
-            solutions = self._watch(level, (solver if decisive else brief).iterate(problem, start))
-            del problem, start, duals
+            solutions = self._solve(level, self._now[1], solver if decisive else brief)
             if is_finest:
-                duals = (yield from tracker.follow(solutions, stage, decisive=decisive)).y
+                yield from tracker.follow(solutions, stage, decisive=decisive)
             else:
-                for solution in solutions:
-                    yield tracker.report(stage)
-                duals = solution.y
-                del solution
+                yield from (tracker.report(stage) for _ in solutions)
+        self._duals = None
 
-    def _watch(self, level: Level, solutions: Iterator[Any]) -> Iterator[Any]:
+    def _solve(self, level: Level, x: Array, solver: Solver) -> Iterator[Solution]:
+        problem = level.linearise(x)
+        start = problem.start(x) if self._duals is None else State(x, self._duals)
+        solutions = solver.iterate(problem, start)
+        del start  # so that the duals of the last warp are freed once they are copied
         for solution in solutions:
-            self._now = level, solution.x
+            self._now, self._duals = (level, solution.x), solution.y
             yield solution

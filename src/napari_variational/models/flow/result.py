@@ -20,7 +20,7 @@ class FlowResult(Result):
     warped : ndarray
         The moving image, brought onto the reference.
     illumination : ndarray
-        The smooth change of brightness, in the images' units: ``warped`` is close to
+        The change of brightness, in the images' units: ``warped`` is close to
         ``reference + illumination``.
     """
 

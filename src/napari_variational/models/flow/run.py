@@ -4,14 +4,14 @@ import math
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms.registry import find_algorithm
 from napari_variational.fields.warping import warp_item
-from napari_variational.models.flow.automatic import automatic_weight
+from napari_variational.models.flow.automatic import automatic_settings
 from napari_variational.models.flow.level import Frame, Level
 from napari_variational.models.flow.pairs import Index, Pairs
 from napari_variational.models.flow.refinement import Refinement, refinement_bytes, working_type
@@ -22,12 +22,15 @@ from napari_variational.models.memory import require_memory
 from napari_variational.models.results import Progress, Result
 from napari_variational.models.tracking import Solver, Tracker
 
+_AUTOMATIC = ("weight", "huber", "blur")
 _WARM_SHRINK = 4  # a finished result for the same images has no use for coarser levels
 
 
 @dataclass(frozen=True)
 class Options:
     weight: float | None
+    huber: float | None
+    blur: float | None
     quality: str
     strength: float
     illumination: bool
@@ -70,11 +73,16 @@ class Flow:
 
     def steps(self) -> Iterator[Progress[FlowResult]]:
         options, tracker = self.options, self.tracker
-        weight = options.weight or automatic_weight(self.pairs.reference, self.layout)
-        self.settings = replace(self.settings, weight=weight * options.strength)
+        chosen: dict[str, Any] = {name: getattr(options, name) for name in _AUTOMATIC}
+        if None in chosen.values():
+            yield tracker.report("Estimating the noise")
+            given = {name: value for name, value in chosen.items() if value is not None}
+            chosen = automatic_settings(self.pairs) | given
+        chosen["weight"] *= options.strength
+        self.settings = replace(self.settings, **chosen)
         if not options.illumination:
             self.settings = replace(self.settings, illumination=0.0)
-        tracker.parameters.update(weight=self.settings.weight, strength=1.0)
+        tracker.parameters.update(chosen, strength=1.0)
         while self.pending:
             yield from self._solve(self.pending[-1])
             self._write(self.outputs, self.pending.pop(), self.refinement)

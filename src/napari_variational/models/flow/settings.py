@@ -29,24 +29,19 @@ class Settings:
     warps : int
         Linearisations on each level.
     iterations : int
-        For each linearisation but the last, which runs to the tolerance.
+        For each linearisation but the very last, which runs to the tolerance.
     """
 
-    weight: float = 0.6
-    huber: float = 0.01
-    illumination: float = 0.3
+    weight: float = 0.7
+    huber: float = 0.05
+    illumination: float = 0.6
     edges: float = 0.2
     median: int = 2
-    blur: float = 0.0
-    ratio: float = 1.5
+    blur: float = 0.5
+    ratio: float = 1.25
     finest: int = 0
-    warps: int = 4
-    iterations: int = 30
-    damping: float = 0.05
-    balance: float = 0.3
-    data_huber: float = 0.02
-    normal: float = 0.0
-    blend: float = 0.5
+    warps: int = 5
+    iterations: int = 16
 
 
 class Quality(NamedTuple):
@@ -56,5 +51,5 @@ class Quality(NamedTuple):
 
 QUALITIES = {
     "accurate": Quality(Settings(), 1e-3),
-    "fast": Quality(Settings(ratio=2.0, finest=1, warps=3, iterations=16, median=1), 1e-2),
+    "fast": Quality(Settings(ratio=2.0, finest=1, warps=3, median=1), 1e-2),
 }
