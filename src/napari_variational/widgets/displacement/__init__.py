@@ -1,0 +1,1 @@
+"""What the Optical flow, Register and Inspect displacement panels share."""

@@ -1,0 +1,124 @@
+"""Keeps the arrows of every field layer on a lattice that suits the view."""
+
+import weakref
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Vectors
+from napari.viewer import Viewer
+from psygnal import SignalInstance
+from qtpy.QtCore import QEvent, QObject, QTimer
+from qtpy.QtWidgets import QWidget
+
+from napari_variational.widgets.controls import LogSlider
+from napari_variational.widgets.displacement import arrows
+from napari_variational.widgets.displacement.arrows import Lattice, Look
+from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, holds_field
+from napari_variational.widgets.listeners import Listeners
+from napari_variational.widgets.region import _canvas_corners, data_to_world
+
+_APART, _WIDTH = 30.0, 1.6  # screen pixels
+_DELAY_MS = 60
+# Shared by all panels, so that several of them agree and draw nothing twice.
+_looks: "weakref.WeakKeyDictionary[Vectors, Look]" = weakref.WeakKeyDictionary()
+_drawn: "weakref.WeakKeyDictionary[Vectors, tuple[Any, ...]]" = weakref.WeakKeyDictionary()
+renewed = SignalInstance((object,))  # a layer has a new field
+
+
+def look_of(layer: Vectors) -> Look:
+    return _looks.get(layer, Look())
+
+
+class Follower(QObject):
+    """Works for as long as its panel is docked, and leaves arrows on every slice when it goes."""
+
+    def __init__(self, viewer: Viewer, panel: QWidget) -> None:
+        super().__init__(panel)
+        self._viewer, self._following, self._drawing = viewer, True, False
+        self._timer = QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.setInterval(_DELAY_MS)
+        self._timer.timeout.connect(self.draw_all)
+        listeners, dims, camera = Listeners(), viewer.dims.events, viewer.scene.camera.events
+        for emitter in (camera.zoom, camera.center, dims.order, dims.ndisplay):
+            listeners.add(emitter, self._draw_soon)
+        listeners.add(viewer.layers.events.inserted, self._draw_soon)
+        listeners.add(dims.point, self.draw_all)  # at once, or a playing movie would lose them
+        self.destroyed.connect(partial(Listeners.clear, listeners))
+        panel.installEventFilter(self)
+        self._timer.start()
+
+    @property
+    def busy(self) -> bool:
+        return self._timer.isActive()
+
+    def draw(self, layer: Vectors, look: Look | None = None) -> None:
+        """Draw the layer's field, if it or the view has changed; from now on in ``look``."""
+        look = _looks[layer] = look or look_of(layer)
+        field = field_of(layer)
+        lattice = self._lattice(layer, look) if self._following else arrows.overview(field)
+        state = (weakref.ref(layer.metadata[FIELD_KEY]), lattice, look)
+        earlier = _drawn.get(layer)
+        if state == earlier or self._drawing:
+            return
+        data, colours = arrows.drawing(field, lattice, look)
+        _drawn[layer], self._drawing = state, True
+        try:
+            if earlier is None or earlier[-1] != look:  # else napari's own controls have the say
+                is_grid = look.figure == arrows.GRID
+                layer.vector_style = "line" if is_grid else "arrow"
+                layer.length = 1 if is_grid else look.length
+            if earlier is None or earlier[1].width != lattice.width:
+                layer.edge_width = lattice.width
+            with layer.events.data.blocker():  # this is no edit by the user
+                layer.data = data
+            layer.edge_color = colours
+        finally:
+            self._drawing = False
+        if earlier is None or earlier[0] != state[0]:
+            renewed.emit(layer)
+
+    def draw_all(self, *_: object) -> None:
+        for layer in filter(holds_field, list(self._viewer.layers)):
+            if self._following and layer.ndim <= self._viewer.dims.ndim:
+                self.draw(layer)
+
+    def eventFilter(self, panel: QObject, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.ParentChange:
+            self._following = panel.parent() is not None
+            if not self._following:
+                self._timer.stop()
+                for layer in filter(holds_field, list(self._viewer.layers)):
+                    self.draw(layer)
+        return False
+
+    def _draw_soon(self) -> None:
+        if self._following and not self._timer.isActive():
+            self._timer.start()
+
+    def _lattice(self, layer: Vectors, look: Look) -> Lattice:
+        viewer, shape = self._viewer, layer.metadata[FIELD_KEY].shape
+        hidden = viewer.dims.ndim - layer.ndim
+        shown = tuple(sorted(axis - hidden for axis in viewer.dims.displayed if axis >= hidden))
+        on_screen = viewer.scene.camera.zoom * np.linalg.norm(
+            data_to_world(layer)[:-1, :-1], axis=0
+        )
+        # Seen through a volume, arrows pile up, so they need more room.
+        strides = _APART / look.density / on_screen * (2 if len(shown) == 3 else 1)
+        ranges = [range(n) for n in shape]
+        box = np.array([layer.world_to_data(corner) for corner in _canvas_corners(viewer)])
+        for axis in shown:
+            if viewer.dims.ndisplay == 2:
+                ends = box[:, axis].min(), box[:, axis].max()
+                ranges[axis] = arrows.spaced(shape[axis], strides[axis], *ends)
+            else:
+                ranges[axis] = arrows.spaced(shape[axis], max(strides[axis], shape[axis] / 32))
+        width = 2 ** (round(3 * np.log2(_WIDTH / on_screen[list(shown) or -1].mean())) / 3)
+        point = np.asarray(layer.world_to_data(viewer.dims.point))
+        return arrows.near(Lattice(tuple(ranges), shown, float(width)), point, look)
+
+
+def length_slider() -> LogSlider:
+    tooltip = "Magnify small motion. At 1 an arrow ends exactly where its pixel went."
+    return LogSlider("arrow_length", "Arrow length", tooltip, limits=(0.1, 100))

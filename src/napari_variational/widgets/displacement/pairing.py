@@ -1,0 +1,173 @@
+"""Reading the moving layer so that it lines up with a region of the reference."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from napari.viewer import Viewer
+
+from napari_variational._types import Array, Shape
+from napari_variational.fields import Field
+from napari_variational.fields.placing import Placed, pull, transformed
+from napari_variational.models.memory import require_memory
+from napari_variational.widgets.displacement.layers import (
+    placed,
+    shared_units,
+    stretch,
+    unit_change,
+)
+from napari_variational.widgets.region import (
+    CHANNEL,
+    SPACE,
+    WHOLE_LAYER,
+    Region,
+    select_region,
+)
+
+_SAME = 1e-6  # pixels
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """The two arrays of a solve, and how their grids lie. It holds no layer or widget."""
+
+    region: Region
+    units: tuple[str, ...]
+    to_world: Array
+    moving_to_reference: Array  # scales and shifts only
+    moving_shape: Shape
+    inputs: dict[str, Callable[[], Any]]
+    options: dict[str, Any] = field(default_factory=dict)  # the job's keywords that follow
+    held_frame: tuple[int, int] | None = None  # the axis and the index, counted from the region
+
+    def make_field(self, displacement: Array, metadata: dict[str, Any]) -> Field:
+        """A job's displacement on the region's grid. Channels all show the same arrows."""
+        region = self.region
+        if CHANNEL in region.roles:
+            displacement = np.expand_dims(displacement, region.roles.index(CHANNEL) + 1)
+        return Field(
+            np.broadcast_to(displacement, (len(displacement), *region.shape)),
+            self.to_world,
+            self.to_world @ self.moving_to_reference,
+            moving_shape=[self.moving_shape[axis] for axis in region.spatial_axes],
+            batch_axes=_other_axes(region),
+            units=self.units,
+            axis_labels=region.placement["axis_labels"],
+            metadata={**metadata, "held_frame": self.held_frame},
+        )
+
+
+def alone(region: Region, reference: Image) -> Pairing:
+    """The region, with no moving image yet."""
+    units = shared_units(reference, region.spatial_axes)
+    to_world = unit_change(reference, units) @ region.to_world
+    identity = np.eye(len(to_world))
+    return Pairing(region, units, to_world, identity, region.shape, {"reference": region.read})
+
+
+def with_layer(
+    viewer: Viewer, region: Region, reference: Image, moving: Image, margin: float | None
+) -> Pairing:
+    """Pair the region with what the moving layer shows at the same place in the world.
+
+    Without a ``margin`` that is resampled onto the region's grid. With one it keeps its own
+    pixels, and reaches that many of the reference's pixels beyond the region.
+    """
+    _require_alike(reference, moving)
+    pairing = alone(region, reference)
+    image = placed(moving, pairing.to_world, pairing.units)
+    own = np.linalg.solve(pairing.to_world, image.to_world)
+    own_shape = tuple(image.data.shape[: moving.ndim])
+    low, high = _bounds(own, own_shape)
+    _require_overlap(region, low, high, f"'{reference.name}' and '{moving.name}'")
+    scale, first, shape = np.ones(moving.ndim), np.zeros(moving.ndim), list(region.shape)
+    for axis in region.spatial_axes if margin is not None else ():
+        assert margin is not None
+        scale[axis] = np.linalg.norm(own[axis, :-1])
+        skipped = max(np.floor((-margin - low[axis]) / scale[axis]), 0)
+        first[axis] = low[axis] + (skipped + 0.5) * scale[axis]
+        end = min(high[axis], region.shape[axis] + margin)
+        shape[axis] = max(round((end - first[axis]) / scale[axis] + 0.5), 1)
+    grid = stretch(scale, first)
+    read: Callable[[], Array]
+    if not moving.multiscale and tuple(shape) == own_shape and np.allclose(grid, own, 0, _SAME):
+        read = select_region(viewer, moving, WHOLE_LAYER, region.roles).read
+    else:
+        read = partial(_resample, image, pairing.to_world @ grid, tuple(shape), _other_axes(region))
+    inputs = {**pairing.inputs, "moving": read}
+    return replace(pairing, moving_to_reference=grid, moving_shape=tuple(shape), inputs=inputs)
+
+
+def over_time(region: Region, series: Image, axis: int, frame: int | None) -> Pairing:
+    """Pair each frame of the region with the next one, or one fixed frame with each."""
+    pairing, length = alone(region, series), region.data.shape[axis]
+    if length < 2:
+        raise ValueError(f"'{series.name}' has one frame on that axis. Choose another time axis.")
+    if frame is None:
+        step = np.eye(series.ndim)[axis]
+        pairing = replace(pairing, moving_to_reference=stretch(np.ones(series.ndim), step))
+    else:
+        pairing = replace(pairing, held_frame=(axis, frame - region.bounds[axis][0]))
+    if region.shape[axis] == length:
+        batch = tuple(a for a in region.axis_options["batch_axes"] if a != axis)
+        options = {"time_axis": axis, "reference_frame": frame, "batch_axes": batch}
+        return replace(pairing, options=options)
+
+    def at(index: int) -> Callable[[], Array]:
+        bounds = list(region.bounds)
+        bounds[axis] = index, index + 1
+        return replace(region, bounds=tuple(bounds)).read
+
+    now = region.bounds[axis][0]  # a preview of one frame is a pair like any other
+    first, second = (now, min(now + 1, length - 1)) if frame is None else (frame, now)
+    return replace(pairing, inputs={"reference": at(first), "moving": at(second)})
+
+
+def _other_axes(region: Region) -> tuple[int, ...]:
+    return tuple(axis for axis, role in enumerate(region.roles) if role != SPACE)
+
+
+def _require_alike(reference: Image, moving: Image) -> None:
+    if moving is reference:
+        raise ValueError("Reference and Moving are the same layer. Choose two different ones.")
+    if moving.ndim != reference.ndim:
+        raise ValueError(
+            f"'{reference.name}' has {reference.ndim} axes and '{moving.name}' has {moving.ndim}. "
+            "Choose layers with the same axes."
+        )
+    if moving.data.shape[moving.ndim :] != reference.data.shape[reference.ndim :]:
+        raise ValueError(
+            f"'{reference.name}' and '{moving.name}' must both be grey, both RGB or both RGBA."
+        )
+
+
+def _bounds(matrix: Array, shape: Shape) -> tuple[Array, Array]:
+    """The box round the outer edges of a grid's pixels, under a matrix."""
+    corners = np.array(list(itertools.product(*((-0.5, n - 0.5) for n in shape))))
+    moved = transformed(matrix, corners)
+    return moved.min(axis=0), moved.max(axis=0)
+
+
+def _require_overlap(region: Region, low: Array, high: Array, names: str) -> None:
+    for axis, (role, length) in enumerate(zip(region.roles, region.shape, strict=True)):
+        if role == SPACE and (high[axis] <= 0 or low[axis] >= length - 1):
+            raise ValueError(
+                f"{names} do not overlap in the viewer. Move one roughly onto the other first."
+            )
+        if role != SPACE and (low[axis] > 0 or high[axis] < length - 1):
+            raise ValueError(
+                f"{names} differ along axis {axis}: the second lacks slices that the first has."
+            )
+
+
+def _resample(image: Placed, to_world: Array, shape: Shape, batch_axes: tuple[int, ...]) -> Array:
+    """The image on a grid; missing where it does not reach."""
+    count = len(shape) - len(batch_axes)
+    needed = np.prod(shape + image.data.shape[len(shape) :], dtype=float) * (40 + 4 * count)
+    require_memory(needed, "Resampling the moving image", "Choose a smaller region.")
+    rest = Field(np.broadcast_to(np.float32(0), (count, *shape)), to_world, batch_axes=batch_axes)
+    return pull(rest, image, "linear", np.nan)
