@@ -18,7 +18,7 @@ def shift(shape, *by):
     return np.stack([np.full(shape, step, np.float32) for step in by])
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=40)
 @given(
     lengths=st.lists(st.tuples(st.integers(1, 9), st.integers(1, 9)), min_size=1, max_size=3),
     dtype=st.sampled_from(["f4", "f8", ">f4", "u2", "i2"]),

@@ -55,9 +55,10 @@ class _FieldLayer(metaclass=_FieldLayers):
 class InspectPanel(QWidget):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        self.viewer, self.form = napari_viewer, Form()
-        self.results = ResultLayers(napari_viewer)
-        self.follower = Follower(napari_viewer, self)
+        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)  # as in JobPanel
+        self.form = Form()
+        self.results = ResultLayers(self.viewer)
+        self.follower = Follower(self.viewer, self)
         self._viewing, self._acting = Errand(self), Errand(self)
         self._shown: str | None = None
         self._loading = False
@@ -336,9 +337,13 @@ class InspectPanel(QWidget):
     def _ask_and_save(self) -> None:
         name = "" if self.source.layer is None else self.source.layer.name
         path, chosen = QFileDialog.getSaveFileName(self, "Save field", name, _FILTERS)
-        if path:
-            suffix = chosen[chosen.index("*") + 1 : -1]
-            self.save(path if Path(path).suffix[1:].isalpha() else path + suffix)
+        if not path:
+            return
+        whole = path if Path(path).suffix[1:].isalpha() else path + chosen.split("*")[-1][:-1]
+        if whole != path and Path(whole).exists():  # the dialog has not asked about this name
+            self._fail(f"{Path(whole).name} exists. Choose it by its full name to replace it.")
+        else:
+            self.save(whole)
 
     def _fail(self, message: str) -> None:
         self.say(message, error=True)

@@ -47,10 +47,10 @@ class PairPanel(JobPanel):
         self._chosen_by_user = False
         self.switches: dict[str, CheckBox] = {}
         super().__init__(napari_viewer)
-        self.follower = Follower(napari_viewer, self)
+        self.follower = Follower(self.viewer, self)
         self.source.tooltip = "The image that stays put. Arrows start on its features."
         self.runner.updated.connect(self._show_field)
-        self.listeners.add(napari_viewer.layers.events.inserted, self._preselect)
+        self.listeners.add(self.viewer.layers.events.inserted, self._preselect)
         for box in (self.source, self.moving):
             box.native.activated.connect(self._on_activated)
         self._preselect()

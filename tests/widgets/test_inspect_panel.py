@@ -1,0 +1,175 @@
+import numpy as np
+import pytest
+from napari.layers import Layer
+from qtpy.QtWidgets import QFileDialog
+from scipy import ndimage
+
+from napari_variational import fields
+from napari_variational.widgets.field_files import field_layer, get_reader, write_field
+from napari_variational.widgets.inspect_displacement import InspectPanel
+
+
+def uniform(shape, *by, **geometry):
+    return fields.Field(np.stack([np.full(shape, step, np.float32) for step in by]), **geometry)
+
+
+def add(screen, field):
+    return screen.viewer.add_layer(Layer.create(*field_layer(field, "field")))
+
+
+def in_view(layer):
+    return layer._view_data[np.linalg.norm(layer._view_data[:, 1], axis=1) > 0]
+
+
+def show(screen, panel, picture):
+    panel.picture.value = picture
+    screen.settle(panel)
+    assert not panel.is_error, panel.text
+    return screen.viewer.layers[f"field {picture}"].data
+
+
+def test_every_picture_shows_the_right_values(screen, rng):
+    viewer, place = screen.viewer, {"scale": (2, 0.5), "units": ("um", "um")}
+    texture = ndimage.gaussian_filter(rng.random((60, 80), np.float32), 2)
+    reference = viewer.add_image(texture, name="a", **place)
+    moving = viewer.add_image(np.roll(texture, (2, -6), (0, 1)), name="b", **place)
+    field = uniform((60, 80), 2, -6, reference_to_world=(2, 0.5), units=("um", "um"))
+    layer = add(screen, field)
+    panel, inside = screen.open(InspectPanel), np.s_[:-2, 6:]
+
+    np.testing.assert_allclose(show(screen, panel, "magnitude"), 5)
+    assert "largest 5 µm" in panel.text
+    wheel = show(screen, panel, "colour wheel")
+    assert (wheel == fields.colour_wheel([[4], [-3]], 5)).all()
+    assert "Rim: 5 µm" in panel.wheel_legend.words
+    assert np.ptp(show(screen, panel, "overlay")[inside].astype(int), axis=-1).max() < 12
+    assert not show(screen, panel, "difference")[inside].any()
+    assert "0 after" in panel.text
+    panel.moment.value = "before"
+    np.testing.assert_allclose(show(screen, panel, "difference"), moving.data - reference.data)
+    board = show(screen, panel, "checkerboard")
+    for tile, source in ((np.s_[:8, :30], reference), (np.s_[:8, 30:60], moving)):
+        assert np.corrcoef(board[tile].ravel(), source.data[tile].ravel())[0, 1] > 0.9999
+    assert [other.name for other in viewer.layers] == ["a", "b", "field checkerboard", "field"]
+    screen.check_fit_and_tooltips(panel)
+
+    viewer.cursor.position = (20, 10)
+    assert panel.readout.value == "y +4, x -3; length 5 µm"
+    layer.scale = (4, 1)  # calibrated afterwards
+    viewer.cursor.position = (21, 10)
+    assert panel.readout.value.endswith("length 10 µm")
+    viewer.cursor.position = (-20, 10)
+    assert panel.readout.value == ""
+
+    screen.click(panel.keep)
+    show(screen, panel, "magnitude")
+    assert "field checkerboard" in viewer.layers
+    viewer.layers.remove(layer)
+    assert "There is no field" in panel.text
+
+
+def test_the_jacobian_counts_folded_pixels(screen):
+    displacement = np.zeros((2, 20, 20), np.float32)
+    displacement[1, :5] = -2 * np.arange(20)
+    add(screen, fields.Field(displacement))
+    panel = screen.open(InspectPanel)
+    assert show(screen, panel, "Jacobian")[[0, -1], 0].tolist() == [-1, 1]
+    assert "25 % of the pixels (100)" in panel.text
+
+
+def test_arrows_follow_the_zoom_and_the_controls(screen):
+    viewer = screen.viewer
+    layer = add(screen, uniform((900, 900), 0, 3))
+    panel = screen.open(InspectPanel)
+
+    def apart():
+        screen.settle(panel)
+        return np.diff(np.unique(in_view(layer)[:, 0, 1])).min()
+
+    far = apart()
+    viewer.scene.camera.zoom *= 4
+    assert apart() == pytest.approx(far / 4, abs=1)
+    assert len(layer.data) < 3000
+    panel.density.number = 0.5
+    assert apart() == pytest.approx(far / 2, abs=1)
+    panel.colouring.value, panel.length.number = "by direction", 7
+    assert layer.length == 7
+    assert (layer.edge_color[2:] == (1, 0, 0, 1)).all()
+
+    panel.length.number, panel.figure.value = 1.5, "deformed grid"
+    assert (layer.length, layer.vector_style) == (1, "line")
+    assert (in_view(layer)[:, 0] % 1 == (0, 0.5)).all()  # whole pixels, moved by 1.5 x (0, 3)
+
+
+def test_arrows_show_on_every_slice_and_in_3d_with_and_without_the_panel(screen):
+    viewer, shape = screen.viewer, (3, 70, 90, 90)
+    viewer.add_image(np.zeros(shape, np.uint8), scale=(1, 2, 1, 1))
+    layer = add(screen, uniform(shape, 1.5, 2, 3, reference_to_world=(1, 2, 1, 1)))
+
+    def check_slices():
+        for t, z in ((0, 0), (1, 37), (2, 69)):
+            viewer.dims.set_point((0, 1), (t, 2 * z))
+            assert len(in_view(layer)) > 100
+            assert (in_view(layer)[:, 1] == (2, 3)).all()
+
+    check_slices()
+    panel = screen.open(InspectPanel)
+    screen.settle(panel)
+    check_slices()
+    viewer.dims.ndisplay = 3
+    screen.settle(panel)
+    assert 100 < len(in_view(layer)) < 40_000
+    assert (in_view(layer)[:, 1] == (1.5, 2, 3)).all()
+    assert viewer.screenshot(flash=False)[..., :3].any()
+    viewer.dims.ndisplay = 2
+    viewer.window.remove_dock_widget(panel)
+    check_slices()
+
+
+def test_labels_and_points_are_carried_both_ways(screen):
+    viewer = screen.viewer
+    ids = np.zeros((40, 40), np.uint16)
+    ids[20:26, 10:16] = 300
+    labels = viewer.add_labels(ids, name="ids", scale=(0.5, 0.5))
+    points = viewer.add_points([[11, 6]], name="spots", features={"kind": ["a"]})
+    add(screen, uniform((20, 20), 2, -3))
+    panel = screen.open(InspectPanel)
+    for backwards, sign in ((False, -1), (True, 1)):
+        panel.direction.value = backwards
+        for layer in (labels, points):
+            panel.other.value = layer
+            screen.click(panel.apply_button)
+            screen.settle(panel)
+        moved_ids, moved_points = viewer.layers[-2:]
+        expected = np.roll(ids[::2, ::2], (2 * sign, -3 * sign), (0, 1))
+        np.testing.assert_array_equal(moved_ids.data, expected, strict=True)
+        np.testing.assert_allclose(moved_points.data, [[11 + 2 * sign, 6 - 3 * sign]], atol=1e-3)
+        assert moved_points.features["kind"].tolist() == ["a"]
+
+
+def test_fields_are_saved_and_opened_through_napari(screen, rng, tmp_path, monkeypatch):
+    viewer = screen.viewer
+    matrix = np.array([[5, 0, 0, 0], [0, 1.2, -0.4, 7], [0, 1.6, 0.3, 9], [0, 0, 0, 1]])
+    units = ("second", "micrometer", "micrometer")
+    field = fields.Field(rng.normal(size=(2, 3, 20, 30)), matrix, units=units, axis_labels=[*"tyx"])
+    path = str(tmp_path / "a.nvfield")
+    assert write_field(path, *add(screen, field).as_layer_data_tuple()[:2]) == [path]
+    opened = Layer.create(*get_reader(path)(path)[0])
+    np.testing.assert_equal(vars(opened.metadata["displacement"]), vars(field))
+    np.testing.assert_allclose(opened.data_to_world((1, 2, 3)), (matrix @ (1, 2, 3, 1))[:3])
+    assert get_reader("a.tif") is None
+    with pytest.raises(ValueError, match="plain vectors"):
+        write_field(path, *viewer.add_vectors(np.ones((1, 2, 3))).as_layer_data_tuple()[:2])
+
+    panel = screen.open(InspectPanel)
+    viewer.dims.set_point(0, 10)
+    answer = (str(tmp_path / "frame"), "Middlebury (*.flo)")
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: answer)
+    screen.click(panel.save_button)
+    screen.settle(panel)
+    saved = fields.load(tmp_path / "frame.flo").displacement
+    np.testing.assert_allclose(saved, field.displacement[:, 2], rtol=1e-6)
+    panel.save(tmp_path / "no folder" / "a.nvfield")
+    screen.settle(panel)
+    assert panel.is_error
+    assert "does not exist" in panel.text

@@ -1,0 +1,131 @@
+"""The Optical flow and Register panels."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import napari_variational as nv
+from napari_variational.samples.moving import moving_sequence
+from napari_variational.widgets.inspect_displacement import InspectPanel
+from napari_variational.widgets.optical_flow import OpticalFlowPanel
+from napari_variational.widgets.register import RegisterPanel
+
+SPOTS = np.array([(30, 28), (34, 62), (60, 40), (66, 70), (48, 50)], float)  # in the world
+STEP = np.array([3.0, -4.0])
+
+
+def add_spots(viewer, name, centres, shape, scale, translate):
+    world = np.moveaxis(np.indices(shape), 0, -1) * scale + translate
+    image = np.exp(-((world[..., None, :] - centres) ** 2).sum(-1) / 30).sum(-1, dtype=np.float32)
+    return viewer.add_image(image, name=name, scale=scale, translate=translate)
+
+
+def value_at(layer, world):
+    pixels = np.array([layer.world_to_data(point) for point in world]).T
+    return ndimage.map_coordinates(layer.data, pixels, order=3)
+
+
+@pytest.mark.parametrize("panel_class", [OpticalFlowPanel, RegisterPanel])
+def test_an_arrow_starts_on_a_feature_and_ends_on_it_with_unequal_scales(screen, panel_class):
+    viewer = screen.viewer
+    moving = add_spots(viewer, "moving", SPOTS + STEP, (140, 70), (0.75, 1.5), (-3, -5))
+    reference = add_spots(viewer, "fixed", SPOTS, (45, 90), (2, 1), (4, 6))
+    panel = screen.open(panel_class)
+    assert (panel.source.layer, panel.moving.layer) == (reference, moving)
+    screen.run(panel)
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 48, 50), 12
+    screen.wait_until(lambda: not panel.follower.busy)
+
+    arrows = viewer.layers["fixed displacement"]
+    starts = np.array([arrows.data_to_world(start) for start, _ in arrows.data])
+    tips = np.array([arrows.data_to_world(a + arrows.length * b) for a, b in arrows.data])
+    on_feature = value_at(reference, starts) > 0.8
+    assert on_feature.sum() >= 3
+    assert value_at(moving, tips[on_feature]).min() > 0.75
+    assert value_at(moving, starts[on_feature]).mean() < 0.6
+    assert abs((tips - starts)[on_feature] - STEP).max() < 0.4
+
+    warped = viewer.layers["moving warped"]
+    assert (tuple(warped.scale), tuple(warped.translate)) == ((2, 1), (4, 6))
+    assert np.nanmax(abs(warped.data - reference.data)) < 0.1
+    names = [layer.name for layer in viewer.layers[2:]]
+    assert names == ["moving warped", "fixed overlay", "fixed displacement"]
+    assert arrows in panel.results  # following the zoom was no edit
+    screen.check_fit_and_tooltips(panel)
+
+
+def test_a_series_gives_flow_to_the_next_frame_or_holds_still(screen):
+    viewer = screen.viewer
+    frames, settings, _ = moving_sequence()[0]
+    series = viewer.add_image(frames[:3, 60:124, 70:134].copy(), **settings)
+    panel = screen.open(OpticalFlowPanel)
+    panel.status.live.value, panel.quality.value = False, "fast"
+    inspector = screen.open(InspectPanel)
+    inspector.picture.value = "difference"
+
+    def difference():
+        screen.settle(inspector)
+        return viewer.layers["moving cells displacement difference"].data[:, 12:-12, 12:-12]
+
+    result = screen.run(panel)
+    expected = nv.optical_flow(series.data, time_axis=0, quality="fast")
+    np.testing.assert_array_equal(result.displacement, expected.displacement)
+    arrows = viewer.layers["moving cells displacement"]
+    for frame in range(3):
+        viewer.dims.set_current_step(0, frame)
+        assert len(arrows._view_data) > 100
+    assert viewer.dims.nsteps[0] == 3
+    assert abs(difference()).mean() < 0.4 * abs(np.diff(series.data.astype(float), axis=0)).mean()
+
+    panel.target.value, panel.frame.value = panel.target.choices[1], 1
+    still = screen.run(panel)
+    assert not still.displacement[:, 1].any()
+    assert not difference()[1].any()
+    assert abs(difference()).mean() < 0.4 * abs(series.data - series.data[1].astype(float)).mean()
+
+    panel.scope.value = "this slice"
+    preview = screen.run(panel)
+    assert abs(preview.displacement[:, 0] - still.displacement[:, 2]).mean() < 0.05
+    assert difference().shape[0] == 1
+    assert len(viewer.layers) == 5
+
+
+def test_channels_share_one_field_and_switches_need_no_solve(screen, rng):
+    viewer = screen.viewer
+    image = ndimage.gaussian_filter(rng.random((2, 48, 48), np.float32), (0, 2, 2))
+    viewer.add_image(image, name="a")
+    viewer.add_image(np.roll(image, 1, 2), name="b")
+    panel = screen.open(OpticalFlowPanel)
+    result = screen.run(panel)
+    field = viewer.layers["a displacement"].metadata["displacement"]
+    assert field.shape == (2, 48, 48)
+    assert np.median(field.displacement[1]) == pytest.approx(1, abs=0.05)
+    panel.switches["overlay"].value = False
+    panel.switches["illumination"].value = True
+    screen.settle(panel)
+    assert panel.result is result
+    assert [layer.name for layer in viewer.layers[2:]] == [
+        "b warped",
+        "a illumination",
+        "a displacement",
+    ]
+    assert len(viewer.layers["a displacement"].data) > 100
+
+
+@pytest.mark.parametrize("panel_class", [OpticalFlowPanel, RegisterPanel])
+def test_pairs_that_cannot_work_are_explained(screen, rng, panel_class):
+    viewer = screen.viewer
+    first = viewer.add_image(rng.random((20, 20)))
+    panel = screen.open(panel_class)
+    panel.status.live.value = False
+    for moving, words in (
+        (None, "Moving"),
+        (first, "same layer"),
+        (viewer.add_image(rng.random((20, 20)), translate=(0, 50)), "do not overlap"),
+        (viewer.add_image(rng.random((20, 20, 3)), rgb=True), "both be grey"),
+        (viewer.add_image(rng.random((5, 20, 20))), "same axes"),
+    ):
+        panel.source.value, panel.moving.value = first, moving
+        screen.click(panel.status.run)
+        assert panel.status.is_error
+        assert words in panel.status.text
