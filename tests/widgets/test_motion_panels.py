@@ -101,6 +101,7 @@ def test_channels_share_one_field_and_switches_need_no_solve(screen, rng):
     assert field.shape == (2, 48, 48)
     assert np.median(field.displacement[1]) == pytest.approx(1, abs=0.05)
     panel.switches["overlay"].value = False
+    screen.settle(panel)
     panel.switches["illumination"].value = True
     screen.settle(panel)
     assert panel.result is result
