@@ -1,32 +1,153 @@
-"""The settings that the user left open."""
+"""The weight of least estimated error, for an image seen through `Optics`.
 
-from collections.abc import Generator
-from dataclasses import replace
+Stein's estimate gives the error of the blurred result. That of the result itself has no usable
+estimate, as the blur all but removes some frequencies. So the error is taken after a damped
+inverse of the blur, which counts the frequencies that survive it as the eye would.
+"""
 
-from napari_variational._types import Array
+import math
+from collections.abc import Callable, Generator
+
+import numpy as np
+from scipy import fft
+
+from napari_variational._types import Array, Shape
+from napari_variational.algorithms import Method
+from napari_variational.convex import State
+from napari_variational.convex.operators.convolution import kernel_spectrum
+from napari_variational.convex.sums import inner
 from napari_variational.models import noise
-from napari_variational.models.crops import sample_crops
+from napari_variational.models.crops import Crops
+from napari_variational.models.deconvolution.energy import BlurredEnergy
 from napari_variational.models.deconvolution.optics import Optics
-from napari_variational.models.denoising.automatic import Choice, Settings
+from napari_variational.models.deconvolution.windows import sample_windows
+from napari_variational.models.denoising.automatic import (
+    Settings,
+    impulse_weight,
+    pixel_perimeter,
+)
+from napari_variational.models.denoising.energy import Model
 from napari_variational.models.inputs import value_range
+from napari_variational.models.items import Kept
 from napari_variational.models.layout import Layout
 
+_LADDER = 2.0  # ratio of neighbouring trial weights
+_RUNGS = 5  # the most steps from the first guess
+_PROBE = 0.1  # size of the perturbation, in noise levels
+# Trials stop after a fixed count: a tolerance would make their difference jump.
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 24, 16
+_LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
+_SIGNS = 65_521  # a prime
 
-def complete(
-    given: Settings, image: Array, layout: Layout, optics: Optics, earlier: Choice | None
-) -> Generator[None, None, Choice]:
-    if given.is_complete:
-        return Choice(given)
-    yield
-    crops = sample_crops(image, layout)
+
+def deblurring_weight(
+    image: Array, layout: Layout, optics: Optics, settings: Settings, crops: Crops, may_vary: bool
+) -> Generator[None, None, float]:
     low, high = value_range(layout.items(image))
-    settings = given
-    if given.noise == "poisson":
-        gain, offset = noise.poisson_calibration(crops, low, given.gain, given.offset)
-        settings = replace(settings, gain=gain, offset=offset)
-    level = given.noise_level or given.sigma or max(noise.noise_level(crops), 1e-3 * (high - low))
-    settings = replace(settings, noise_level=level, huber=given.huber or level / 4)
-    if given.weight is None and given.sigma is None:
-        unit = {"gaussian": level, "poisson": 0.1, "impulse": 1}[given.noise]
-        settings = replace(settings, weight=0.4 * unit * optics.noise_gain)
-    return Choice(settings)
+    if low == high or not crops.values.size:
+        return 1.0  # every weight gives the same result
+    if settings.noise == "impulse":
+        return impulse_weight(settings, crops) * optics.noise_gain * 0.5
+    windows, optics = sample_windows(image, layout, optics)
+    least = _LEAST_NOISE * (high - low)
+    typical = max(settings.noise_level or 0.0, least)
+    model = settings.model(layout.spacing)
+    deviations: list[Array | float] = [typical] * len(windows)
+    if settings.noise == "poisson":
+        gain = settings.gain or 1.0
+        light = max(float(np.nanmean(crops.values)) - model.offset, least)
+        typical = math.sqrt(gain / light)
+        deviations = [np.sqrt(gain * np.fmax(window - model.offset, 0)) for window in windows]
+    elif may_vary and windows and typical > least:
+        deviation = noise.local_deviation(Crops(np.array(windows), layout.spacing), typical)
+        deviations = deviations if isinstance(deviation, float) else list(deviation)
+    guess = 1.7 * typical * optics.noise_gain * math.sqrt(layout.item_shape[0])
+    guess /= pixel_perimeter(settings, crops)
+    if not windows:
+        return guess
+    trials = [_Trial(*pair, model, optics) for pair in zip(windows, deviations, strict=True)]
+
+    def risk(weight: float) -> Generator[None, None, float]:
+        total = 0.0
+        for trial in trials:
+            total += yield from trial.risk(weight)
+        return total
+
+    return (yield from _least(risk, guess))
+
+
+class _Trial:
+    """Solves one window with a probe added and with it taken away, for one weight after another."""
+
+    def __init__(self, window: Array, deviation: Array | float, model: Model, optics: Optics):
+        self.window, self.model, self.optics = window, model, optics
+        self.known = ~np.isnan(window)
+        self.probe = deviation * _signs(window.shape) * self.known
+        self.kept: dict[tuple[int, float], Kept] = {}
+
+    def risk(self, weight: float) -> Generator[None, None, float]:
+        """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
+        above = yield from self._blurred_result(+1, weight)
+        below = yield from self._blurred_result(-1, weight)
+        residual = np.where(self.known, (above + below) / 2 - self.window, 0)
+        response = (above - below) * self.known / _PROBE
+        sharpened = self._sharpen_twice(np.array([residual, response]))
+        return inner(residual, sharpened[0]) + inner(self.probe, sharpened[1])
+
+    def _blurred_result(self, sign: int, weight: float) -> Generator[None, None, Array]:
+        noisy = self.window + sign * _PROBE * self.probe
+        energy = BlurredEnergy(self.model.with_weight(weight), noisy, np.dtype("f4"), self.optics)
+        problem = energy.problem()
+        tried = [other for side, other in self.kept if side == sign]
+        if tried:
+            kept = self.kept[sign, min(tried, key=lambda other: abs(math.log(other / weight)))]
+            start = State(kept.state.x, energy.rescaled_duals(kept))
+        else:
+            start = energy.start(problem)
+        method = energy.method(problem, start)
+        yield from _advance(method, _LATER_ITERATIONS if tried else _FIRST_ITERATIONS)
+        self.kept[sign, weight] = Kept(State(method.x, method.y), energy.prior.weight, None)
+        return energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
+
+    def _sharpen_twice(self, values: Array) -> Array:
+        optics, space = self.optics, self.window.shape[1:]
+        if optics.kernel is None or max(optics.factors) > 1:
+            return values
+        axes = range(-len(space), 0)
+        power = np.square(np.abs(kernel_spectrum(optics.kernel, space)))
+        return fft.irfftn(
+            fft.rfftn(values, axes=axes) / (power + optics.noise_gain**2), space, axes
+        )
+
+
+def _advance(method: Method, count: int) -> Generator[None, None, None]:
+    for done in range(0, count, method.stride):
+        method.advance(min(method.stride, count - done))
+        yield
+
+
+def _signs(shape: Shape) -> Array:
+    """Random signs that are the same whatever the order of the spatial axes."""
+    rng = np.random.default_rng(0)
+    signs = 2.0 * rng.integers(0, 2, _SIGNS) - 1
+    codes = np.random.default_rng(1).integers(0, _SIGNS, max(shape[1:]))
+    places = np.ix_(rng.integers(0, _SIGNS, shape[0]), *(codes[:n] for n in shape[1:]))
+    return signs[sum(places) % _SIGNS]
+
+
+def _least(
+    risk: Callable[[float], Generator[None, None, float]], guess: float
+) -> Generator[None, None, float]:
+    """Double or halve ``guess`` while the risk falls, then take the vertex of a parabola."""
+    risks = {}
+    for rung in (0, 1):
+        risks[rung] = yield from risk(guess * _LADDER**rung)
+    best, direction = (1, 1) if risks[1] < risks[0] else (0, -1)
+    while abs(best) < _RUNGS:
+        risks[best + direction] = yield from risk(guess * _LADDER ** (best + direction))
+        if not risks[best + direction] < risks[best]:
+            lower, here, upper = (risks[best + step] for step in (-1, 0, 1))
+            bend = lower - 2 * here + upper
+            return guess * math.pow(_LADDER, best + ((lower - upper) / (2 * bend) if bend else 0))
+        best += direction
+    return guess * math.pow(_LADDER, best)

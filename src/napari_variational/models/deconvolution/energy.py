@@ -32,11 +32,11 @@ class BlurredEnergy(Energy):
             # Any weight gives the same minimiser; one near the equivalent weight, the best steps.
             weight = 0.5 * max(self._sigma, 1e-3) * optics.noise_gain
             self.prior = replace(self.prior, weight=weight)
-        floor = optics.background
+        floor = -math.inf if optics.floor is None else optics.floor
         if model.noise == "poisson":
             floor = max(floor, model.offset)
-        self.floor = (floor - self.units.shift) / self.units.scale
-        self.box = Box(self.floor if optics.nonnegative else -math.inf)
+        self._least_result = floor - optics.background
+        self.box = Box((floor - self.units.shift) / self.units.scale)
 
     @property
     def kind(self) -> object:
@@ -80,10 +80,9 @@ class BlurredEnergy(Energy):
 
     def finish(self, working: Array, out: Array) -> None:
         """Values of the scene as the result has them: within their bound, less the background."""
-        self.units.to_user(np.maximum(working, self.box.low), out)
+        self.units.to_user(working, out)
         out -= self.optics.background
-        if self.optics.nonnegative:  # against rounding
-            np.maximum(out, 0, out=out)
+        np.maximum(out, self._least_result, out=out)
 
     def flat_solution(self) -> Array | None:
         flat = super().flat_solution()

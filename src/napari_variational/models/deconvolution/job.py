@@ -11,7 +11,7 @@ from napari_variational.algorithms import Algorithm
 from napari_variational.convex.operators.convolution import BOUNDARIES
 from napari_variational.models.deconvolution.optics import Optics
 from napari_variational.models.deconvolution.point_spread import prepare_kernel
-from napari_variational.models.deconvolution.run import Deconvolving
+from napari_variational.models.deconvolution.run import DEFAULT_TOL, Deconvolving
 from napari_variational.models.denoising.arguments import checked_settings
 from napari_variational.models.denoising.automatic import Settings
 from napari_variational.models.inputs import known_mask, real_array, value_range
@@ -119,7 +119,7 @@ def deconvolve(
     weight = _checks.optional_number("weight", weight, above=0)
     given = Settings(noise, regularizer, weight, sigma, noise_level, gain, offset, huber, tgv_ratio)
     settings = checked_settings(given, values, layout)
-    solver = Solver.checked(algorithm, 3e-3 if tol is None else tol, max_iter)
+    solver = Solver.checked(algorithm, DEFAULT_TOL if tol is None else tol, max_iter)
     if psf_spacing is not None:
         psf_spacing = _checked_psf_spacing(psf_spacing, spacing, len(layout.space))
     recentre = _checks.flag("recentre", recentre)
@@ -134,7 +134,8 @@ def deconvolve(
     has_prox = boundary == "periodic" and is_plain and known_mask(values) is None
     resolvent = _uses_resolvent(form, has_prox, solver)
     factors = (1,) * len(layout.space)
-    optics = Optics(kernel.values, boundary, factors, nonnegative, background, resolvent)
+    floor = background if nonnegative else None
+    optics = Optics(kernel.values, boundary, factors, floor, background, resolvent)
     strength = _checks.number("strength", strength, above=0)
     run = Deconvolving(values, layout, optics, settings, strength, solver, warm_start)
     run.tracker.parameters.update(

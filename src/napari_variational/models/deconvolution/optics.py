@@ -1,5 +1,6 @@
 """How a scene becomes an image: blurred, averaged over pixels, and bounded from below."""
 
+import hashlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,10 @@ class Optics:
         The PSF on the result's grid, of shape ``(1 or channels, *space)``; each sums to one.
     factors : tuple of int
         How many pixels of the result make one of the image, along each spatial axis.
+    floor : float or None
+        The least value of the scene, if it has one. Poisson noise raises it to the offset.
+    background : float
+        The part of the scene that the result leaves out.
     resolvent : bool
         Whether the data term is the problem's G, rather than dualised.
     """
@@ -36,9 +41,18 @@ class Optics:
     kernel: Array | None
     boundary: str
     factors: Shape
-    nonnegative: bool = False
+    floor: float | None = None
     background: float = 0.0
     resolvent: bool = False
+
+    @property
+    def key(self) -> object:
+        """Equal for optics that call for the same weight."""
+        kernel = self.kernel
+        digest = (
+            None if kernel is None else (kernel.shape, hashlib.sha256(kernel.tobytes()).digest())
+        )
+        return digest, self.boundary, self.factors, self.floor, self.background
 
     @property
     def noise_gain(self) -> float:

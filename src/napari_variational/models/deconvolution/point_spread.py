@@ -1,5 +1,6 @@
 """From the PSF that the user has to the kernel that the model needs."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from scipy import interpolate, ndimage
 from napari_variational._types import Array
 from napari_variational.models.inputs import real_array
 from napari_variational.models.layout import Layout
+from napari_variational.models.memory import require_memory
 
 _MAD_TO_SIGMA = 1.4826
 _OFF_CENTRE = 0.05  # of the PSF's length
@@ -49,6 +51,17 @@ def prepare_kernel(
     shape = np.max([kernel.shape for kernel in kernels], axis=0)
     stack = np.stack([_padded(kernel, shape) for kernel in kernels])
     return Kernel(_trimmed(stack), tuple(notes))
+
+
+def gaussian_kernel(sigmas: Sequence[float] | Array) -> Array:
+    """A sampled Gaussian out to four standard deviations, with sum one."""
+    lengths = [2 * int(4 * sigma + 0.5) + 1 for sigma in sigmas]
+    require_memory(16 * math.prod(lengths), "This Gaussian", "Give its width in pixels.")
+    kernel = np.ones(())
+    for sigma, n in zip(sigmas, lengths, strict=True):
+        line = np.exp(-0.5 * ((np.arange(n) - n // 2) / (sigma or 1)) ** 2)
+        kernel = np.multiply.outer(kernel, line / line.sum())
+    return kernel
 
 
 def _read(psf: object, layout: Layout) -> Array:

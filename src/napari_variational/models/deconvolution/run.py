@@ -2,24 +2,24 @@
 
 import math
 from collections.abc import Generator
-from dataclasses import replace
+from functools import partial
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_variational._types import Array
-from napari_variational.algorithms.registry import find_algorithm
-from napari_variational.models.deconvolution.automatic import complete
+from napari_variational.models.deconvolution.automatic import deblurring_weight
 from napari_variational.models.deconvolution.energy import BlurredEnergy
 from napari_variational.models.deconvolution.optics import Camera, Optics
-from napari_variational.models.denoising.automatic import Choice, Settings
+from napari_variational.models.denoising.automatic import Choice, Settings, complete
 from napari_variational.models.denoising.energy import Energy, Model
 from napari_variational.models.denoising.restoration import Restoration
-from napari_variational.models.inputs import known_mask, result_dtype
+from napari_variational.models.inputs import result_dtype
 from napari_variational.models.layout import Layout
 from napari_variational.models.memory import require_memory
 from napari_variational.models.results import ImageResult
 from napari_variational.models.tracking import Solver
+
+DEFAULT_TOL = 3e-3
 
 
 class Deconvolving(Restoration):
@@ -38,7 +38,7 @@ class Deconvolving(Restoration):
         self.optics = optics
         super().__init__(image, layout, given, strength, solver, warm_start)
 
-    def check_fit(self, solver: Solver) -> None:
+    def check_memory(self) -> None:
         axes, optics = len(self.layout.space), self.optics
         copies = 13 + 2 * axes
         if self.given.regularizer == "tgv":
@@ -46,19 +46,10 @@ class Deconvolving(Restoration):
         item = Camera(optics, self.layout.item_shape).padded_size * self.dtype.itemsize
         output = self.image.size * math.prod(optics.factors) * result_dtype(self.image).itemsize
         require_memory(copies * item + output, f"{self.stage} an image of shape {self.image.shape}")
-        if solver.algorithm.name != "auto":
-            probe = np.arange(self.layout.item_shape[0] * 2**axes, dtype=float)
-            if known_mask(self.image) is not None:
-                probe[0] = np.nan
-            sigma = None if self.given.sigma is None else 1.0
-            stand_in = replace(self.given, weight=1.0, sigma=sigma, offset=0.0, huber=1.0)
-            energy = self.energy(
-                stand_in.model(self.layout.spacing), probe.reshape(-1, *[2] * axes)
-            )
-            find_algorithm(solver.algorithm, energy.problem())
 
     def choose(self, earlier: Choice | None) -> Generator[None, None, Choice]:
-        return complete(self.given, self.image, self.layout, self.optics, earlier)
+        weigh = partial(deblurring_weight, self.image, self.layout, self.optics)
+        return complete(self.given, self.image, self.layout, earlier, weigh, self.optics.key)
 
     def energy(self, model: Model, item: Array) -> Energy:
         return BlurredEnergy(model, item, self.dtype, self.optics)

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -67,15 +67,24 @@ class Choice:
 
 
 def complete(
-    given: Settings, image: Array, layout: Layout, earlier: Choice | None
+    given: Settings,
+    image: Array,
+    layout: Layout,
+    earlier: Choice | None,
+    weigh: Callable[[Settings, Crops, bool], Generator[None, None, float]],
+    about: object = None,
 ) -> Generator[None, None, Choice]:
-    """Fill in what is missing. Yields often, so that the caller can stop."""
+    """Fill in what is missing. Yields often, so that the caller can stop.
+
+    ``weigh`` chooses the weight, given the other settings and whether the noise level may vary
+    with the brightness. ``about`` stands for whatever else that choice depends on.
+    """
     if given.is_complete:
         return Choice(given)
     crops = sample_crops(image, layout)
     least = value_range(layout.items(image))[0] if given.noise == "poisson" else None
     digest = hashlib.sha256(np.ascontiguousarray(crops.values).data).digest()
-    key = (given, crops.spacing, crops.values.shape, least, digest)
+    key = (given, crops.spacing, crops.values.shape, least, digest, about)
     if earlier is not None and earlier.key == key:
         return earlier
     yield
@@ -92,17 +101,22 @@ def complete(
         settings = replace(settings, huber=_HUBER_PER_NOISE * (level or 0.01 * (high - low)))
     if given.weight is None and given.sigma is None:
         yield
-        if given.noise == "impulse":
-            weight = _impulse_weight(settings, crops)
-        elif level and crops.values.size:
-            weight = yield from _least_risk_weight(settings, crops, given.noise_level is None)
-        else:
-            weight = 0.0
+        weight = yield from weigh(settings, crops, given.noise_level is None)
         settings = replace(settings, weight=weight)
     return Choice(settings, key)
 
 
-def _pixel_perimeter(settings: Settings, crops: Crops) -> float:
+def denoising_weight(
+    settings: Settings, crops: Crops, may_vary: bool
+) -> Generator[None, None, float]:
+    if settings.noise == "impulse":
+        return impulse_weight(settings, crops)
+    if settings.noise_level and crops.values.size:
+        return (yield from _least_risk_weight(settings, crops, may_vary))
+    return 0.0
+
+
+def pixel_perimeter(settings: Settings, crops: Crops) -> float:
     """The regulariser's cost of one pixel that stands out by 1 in every channel."""
     sides = zip(crops.spacing, crops.values.shape[2:], strict=True)
     scales = [min(crops.spacing) / step for step, n in sides if n > 1] or [1.0]
@@ -110,10 +124,10 @@ def _pixel_perimeter(settings: Settings, crops: Crops) -> float:
     return own + sum(scales)
 
 
-def _impulse_weight(settings: Settings, crops: Crops) -> float:
+def impulse_weight(settings: Settings, crops: Crops) -> float:
     """TV-L1 removes a lone pixel once ``weight * perimeter > 1``; clusters need more."""
     channels = crops.values.shape[1] ** 0.4
-    return (1.65 + 3.0 * noise.impulse_share(crops)) * channels / _pixel_perimeter(settings, crops)
+    return (1.65 + 3.0 * noise.impulse_share(crops)) * channels / pixel_perimeter(settings, crops)
 
 
 def _least_risk_weight(
@@ -138,7 +152,7 @@ def _least_risk_weight(
     def risk(weight: float) -> float:
         return risk_of(partial(_trial, model.with_weight(weight)))
 
-    guess = 2.4 * typical * math.sqrt(len(noisy)) / _pixel_perimeter(settings, crops)
+    guess = 2.4 * typical * math.sqrt(len(noisy)) / pixel_perimeter(settings, crops)
     return (yield from least_risk(risk, guess))
 
 

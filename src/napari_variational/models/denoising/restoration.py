@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_variational._types import Array
+from napari_variational.algorithms.registry import find_algorithm
 from napari_variational.models.denoising.automatic import Choice, Settings
 from napari_variational.models.denoising.energy import Energy, Model
-from napari_variational.models.inputs import result_dtype, value_range, working_dtype
+from napari_variational.models.inputs import known_mask, result_dtype, value_range, working_dtype
 from napari_variational.models.items import Index, ItemLoop, Kept, Steps, read_warm_start
 from napari_variational.models.layout import Layout
 from napari_variational.models.results import ImageResult
@@ -33,7 +34,9 @@ class Restoration(ItemLoop):
     ) -> None:
         self.image, self.layout, self.given, self.strength = image, layout, given, strength
         self.dtype = working_dtype(image, solver.tol)
-        self.check_fit(solver)
+        self.check_memory()
+        if solver.algorithm.name != "auto":
+            find_algorithm(solver.algorithm, self._miniature().problem())
         output = self.new_output()
         super().__init__(layout, output, solver, read_warm_start(warm_start, output.shape))
         self.tracker.parameters = {**asdict(given), **layout.parameters}
@@ -41,8 +44,8 @@ class Restoration(ItemLoop):
         self._equivalent_weights: list[float] = []
 
     @abstractmethod
-    def check_fit(self, solver: Solver) -> None:
-        """Refuse what cannot fit in memory, and an algorithm that cannot solve this model."""
+    def check_memory(self) -> None:
+        """Refuse what cannot fit."""
 
     @abstractmethod
     def choose(self, earlier: Choice | None) -> Generator[None, None, Choice]:
@@ -50,6 +53,16 @@ class Restoration(ItemLoop):
 
     @abstractmethod
     def energy(self, model: Model, item: Array) -> Energy: ...
+
+    def _miniature(self) -> Energy:
+        """An energy of this job's kind, to ask whether an algorithm can solve it."""
+        axes = len(self.layout.space)
+        probe = np.arange(self.layout.item_shape[0] * 2**axes, dtype=float)
+        if known_mask(self.image) is not None:
+            probe[0] = np.nan
+        sigma = None if self.given.sigma is None else 1.0
+        stand_in = replace(self.given, weight=1.0, sigma=sigma, offset=0.0, huber=1.0)
+        return self.energy(stand_in.model(self.layout.spacing), probe.reshape(-1, *[2] * axes))
 
     def new_output(self) -> Array:
         return self.layout.new_output(self.image, result_dtype(self.image))

@@ -1,0 +1,169 @@
+"""The reconstruction of one item, as a `Problem` in working units."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.convex import (
+    Function,
+    Gradient,
+    GroupNorm,
+    NoiseBall,
+    Operator,
+    Problem,
+    State,
+    Zero,
+)
+from napari_variational.convex.operators.transforms import (
+    Selection,
+    UndecimatedHaar,
+    most_levels,
+    to_parts,
+)
+from napari_variational.convex.sums import inner, length
+from napari_variational.models.inverse.method import DualSteps, Preconditioned
+from napari_variational.models.inverse.metrics import CosineMetric, FourierMetric, Metric
+from napari_variational.models.reconstruction.domains import Domain
+
+PRIORS = ("tv", "wavelet")
+
+_PRIOR_LEVELS = 4
+_POWER_ITERATIONS = 20
+T = dict(prior=15, exact=100, haar=1, bands=20)
+
+
+class Samples:
+    """The known coefficients of one item.
+
+    Attributes
+    ----------
+    operator, target
+        The constraint is ``norm(operator(u) - target) <= radius``, in the user's units.
+    misfit : float
+        The root-mean-square distance that no image can beat, as far as it is known.
+    """
+
+    def __init__(
+        self, domain: Domain, values: Array, known: Array, sigma: float, dtype: np.dtype[Any]
+    ) -> None:
+        self.domain, self.count = domain, int(np.count_nonzero(known))
+        self.radius, self.misfit = sigma * math.sqrt(self.count), 0.0
+        values = np.where(known, values, 0)
+        values = values.astype(np.result_type(values.dtype, np.float64))
+        if domain.name == "fourier" and not domain.complex_image:
+            values, known = self._for_real_image(values, known)
+        self.known = known
+        self.coefficients = (to_parts(values) if domain.name == "fourier" else values).astype(dtype)
+
+    @cached_property
+    def operator(self) -> Selection:
+        transform = self.domain.transform()
+        if isinstance(transform, UndecimatedHaar):
+            return _evened_out(transform, self.known, is_exact=not self.radius)
+        return Selection(transform, self.known)
+
+    @cached_property
+    def target(self) -> Array:
+        return self.operator.measured(self.coefficients)
+
+    def _for_real_image(self, values: Array, known: Array) -> tuple[Array, Array]:
+        """Its coefficient at -k is the conjugate of that at k. Make the data agree with that."""
+        opposite = mirrored(known)
+        agreed = (values + mirrored(values).conj()) / np.maximum(known.astype(int) + opposite, 1)
+        clash = length(np.abs(agreed - values) * known)
+        self.misfit = clash / math.sqrt(self.count or 1)
+        self.radius = math.sqrt(max(self.radius**2 - clash**2, 0))
+        return agreed, known if self.radius else known | opposite
+
+    def back_projection(self) -> Array:
+        """The image whose other coefficients are zero."""
+        return self.domain.transform().adjoint(self.coefficients)
+
+
+def mirrored(spectrum: Array) -> Array:
+    """The value at -k, for an item of shape ``(channels, *space)``."""
+    axes = tuple(range(1, spectrum.ndim))
+    return np.roll(np.flip(spectrum, axes), 1, axes)
+
+
+def _evened_out(transform: UndecimatedHaar, known: Array, is_exact: bool) -> Selection:
+    """Exact constraints may be scaled at will: lift the coarse bands, whose atoms are short."""
+    atoms = 0.5 ** (len(transform.axes) * transform.band_levels)
+    shares = known.reshape(len(known), -1).mean(axis=1)
+    gains = (atoms + shares).reshape(-1, *[1] * (known.ndim - 1)) ** -0.5 if is_exact else 1.0
+    selection = Selection(transform, known, gains)
+    x = np.random.default_rng(0).normal(size=transform.input_shape).astype(np.float32)
+    for _ in range(_POWER_ITERATIONS):
+        x = selection.adjoint(selection.apply(x / (length(x) or 1)))
+    # The power iteration approaches the norm from below.
+    return Selection(transform, known, gains, 1.1 * math.sqrt(length(x)) or 1.0)
+
+
+class Reconstruction:
+    """``min R(u)`` subject to the `Samples`."""
+
+    def __init__(self, samples: Samples, prior: str) -> None:
+        self.samples, self.domain, self.prior = samples, samples.domain, prior
+        self.guess = samples.back_projection()
+        self.scale = float(np.ptp(self.guess)) or float(np.abs(self.guess).max()) or 1.0
+        if self.domain.has_bands:  # a back-projection holds only the known share of the light
+            self.scale /= float(samples.known.mean()) ** 0.5
+        self.guess /= self.scale
+        self.target = samples.target / self.scale
+        self.gradient = Gradient(self.domain.item_shape, self.domain.layout.spacing)
+
+    def problem(self) -> Problem:
+        data = NoiseBall(self.target, self.samples.radius / self.scale), self.samples.operator
+        return Problem(Zero(), [self._prior_term(), data], balance=0.03)
+
+    def _prior_term(self) -> tuple[Function, Operator]:
+        if self.prior == "tv":
+            return GroupNorm(1.0, (0, 1)), self.gradient
+        shape, space = self.domain.item_shape, self.domain.layout.space
+        frame = UndecimatedHaar(shape, len(space), min(most_levels(space), _PRIOR_LEVELS))
+        # With these weights it is the L1 norm of the orthonormal details, averaged over shifts.
+        weights = 0.5 ** (len(space) * frame.band_levels / 2)
+        weights[0] = 0
+        return GroupNorm(
+            weights.reshape(-1, *[1] * len(shape)).astype(self.target.dtype), (1,)
+        ), frame
+
+    def flat_solution(self) -> Array | None:
+        """The best constant for each channel, if that meets the constraint."""
+        operator, flat = self.samples.operator, np.zeros_like(self.guess)
+        for channel in range(len(flat)):
+            unit = np.zeros_like(flat)
+            unit[channel] = 1
+            seen = operator.apply(unit)
+            if length(seen) > 1e-5 * length(unit) / math.sqrt(unit.size):
+                flat[channel] = inner(seen, self.target) / inner(seen, seen)
+        rounding = 8 * float(np.finfo(flat.dtype).eps) * length(self.target)
+        distance = length(operator.apply(flat) - self.target)
+        return flat if distance <= self.samples.radius / self.scale + rounding else None
+
+    def method(self, problem: Problem, start: State) -> Preconditioned:
+        name, known, operator = self.domain.name, self.samples.known, self.samples.operator
+        fixed = self.gradient.scales, self.target.dtype
+        metric: Metric
+        if name == "fourier":
+            shares = np.array([known, mirrored(known)], self.target.dtype)
+            power = np.tile(shares.max(axis=0), (2, *[1] * (known.ndim - 1)))
+            power = power if self.domain.complex_image else shares.mean(axis=0)
+            metric = FourierMetric(operator, power[..., : known.shape[-1] // 2 + 1], *fixed)
+        else:
+            metric = CosineMetric(operator, known if name == "dct" else operator.norm**2, *fixed)
+        data = (
+            T["exact"]
+            if name in ("fourier", "dct")
+            else T["haar" if name == "haar" else "bands"] / operator.norm**2
+        )
+        return Preconditioned(problem, start, metric, DualSteps(T["prior"], T["prior"] * data))
+
+    def write(self, x: Array, out: Array) -> None:
+        operator = self.samples.operator
+        if not (self.domain.has_bands or self.samples.radius):
+            x = x + operator.adjoint(self.target - operator.apply(x))  # meet the data exactly
+        np.multiply(self.domain.image(x), self.scale, out=out, casting="same_kind")

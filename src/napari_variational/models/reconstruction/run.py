@@ -1,0 +1,105 @@
+"""One call of `reconstruct`."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.algorithms import Algorithm
+from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.convex import Problem, State
+from napari_variational.convex.sums import length
+from napari_variational.models.inputs import result_dtype, working_dtype
+from napari_variational.models.items import Index, ItemLoop, Kept, Steps, Warm
+from napari_variational.models.memory import require_memory
+from napari_variational.models.reconstruction.domains import Domain
+from napari_variational.models.reconstruction.energy import Reconstruction, Samples
+from napari_variational.models.tracking import Solver
+
+_ROUNDING = 1e-5  # of the coefficients' size
+
+
+class Reconstructing(ItemLoop):
+    def __init__(
+        self,
+        coefficients: Array,
+        known: Array,
+        domain: Domain,
+        prior: str,
+        sigma: float,
+        solver: Solver,
+        start: tuple[Array | None, Warm],
+    ) -> None:
+        self.coefficients, self.known, self.domain = coefficients, known, domain
+        self.prior, self.sigma = prior, sigma
+        self.dtype = working_dtype(coefficients.real, solver.tol)
+        self._check_fit(solver)
+        dtype = np.result_type(result_dtype(coefficients.real), 1j if domain.complex_image else 1)
+        super().__init__(domain.layout, np.zeros(domain.layout.shape, dtype), solver, start)
+
+    def _check_fit(self, solver: Solver) -> None:
+        domain, axes = self.domain, len(self.domain.layout.space)
+        bands = len(self.coefficients) if domain.has_bands else 2
+        copies = 12 + 8 * bands + 5 * (axes if self.prior == "tv" else 4 * 2**axes)
+        size = copies * math.prod(domain.item_shape) + 2 * math.prod(domain.layout.shape)
+        what = f"Reconstructing an image of shape {domain.layout.shape}"
+        require_memory(size * self.dtype.itemsize, what, "Solve slice by slice, with batch_axes.")
+        if solver.algorithm.name != "auto":
+            samples = self._samples(next(domain.layout.indices()))
+            find_algorithm(solver.algorithm, Reconstruction(samples, self.prior).problem())
+
+    def steps(self) -> Steps:
+        yield self.tracker.report("Preparing")
+        yield from self.solve_items()
+        yield self.tracker.finish()
+
+    def placeholder(self, index: Index) -> Array:
+        return self.layout.items(self.output)[index]
+
+    def solve_item(self, index: Index, out: Array) -> Steps:
+        tracker, samples = self.tracker, self._samples(index)
+        if not samples.count:
+            out[...] = np.nan
+            tracker.note("Slices without a known coefficient are NaN.")
+            tracker.skip()
+            return
+        self._note_misfit(samples)
+        energy = Reconstruction(samples, self.prior)
+        if (flat := energy.flat_solution()) is not None:
+            energy.write(flat, out)
+            tracker.note("A constant image meets the constraint, so the result is flat.")
+            tracker.skip()
+            return
+        problem, solver = energy.problem(), tracker.solver
+        if solver.algorithm.name == "auto":
+            solver = replace(solver, algorithm=Algorithm("auto", energy.method, exact_count=False))
+        solutions = solver.iterate(problem, self._start(energy, problem, index))
+        solution = yield from self.follow(solutions, energy.write, "Reconstructing", energy.scale)
+        self.keep(index, Kept(solution.state, 1.0, self._kind(samples)))
+
+    def _samples(self, index: Index) -> Samples:
+        values, known = (self.domain.item(a, index) for a in (self.coefficients, self.known))
+        return Samples(self.domain, values, known, self.sigma, self.dtype)
+
+    def _note_misfit(self, samples: Samples) -> None:
+        typical = length(samples.target) / math.sqrt(samples.count)
+        if samples.misfit > max(self.sigma, _ROUNDING * typical):
+            self.tracker.note(
+                "No real image has these coefficients, so the nearest that one can have were "
+                "used. If they are noisy, give sigma; if the image has a phase, set complex_image."
+            )
+
+    def _kind(self, samples: Samples) -> object:
+        """Equal for problems whose dual points fit each other."""
+        return self.domain, self.prior, bool(samples.radius), np.packbits(samples.known).tobytes()
+
+    def _start(self, energy: Reconstruction, problem: Problem, index: Index) -> State:
+        if self.start_image is None:
+            return problem.start(energy.guess)
+        image = self.domain.unknown(self.layout.items(self.start_image)[index])
+        x = np.nan_to_num(image / energy.scale).astype(self.dtype)
+        kept = self.earlier.states.get(index)
+        if kept is None or kept.model != self._kind(energy.samples):
+            return problem.start(x)
+        return State(x, [part.astype(self.dtype) for part in kept.state.y])
