@@ -1,6 +1,6 @@
 """The default: the fastest rule that fits, backed by one that provably converges."""
 
-from napari_variational.algorithms import step_rules
+from napari_variational.algorithms import obstacles, step_rules
 from napari_variational.algorithms.primal_dual import PrimalDual
 from napari_variational.convex import Measure, Problem, State
 
@@ -39,9 +39,9 @@ class Automatic(PrimalDual):
         return measure
 
     def _fall_back(self) -> None:
-        if step_rules.needs_strong_convexity(self.problem):
+        if obstacles.strong_convexity(self.problem):
             self.name, self.steps = "chambolle-pock-1", step_rules.fixed_steps(self.problem)
-        elif step_rules.needs_strong_convexity_and_smoothness(self.problem):
+        elif obstacles.smooth_terms(self.problem):
             _, tau, _ = next(self.steps)
             self.name = "chambolle-pock-2"
             self.steps = step_rules.accelerated_steps(self.problem, tau)

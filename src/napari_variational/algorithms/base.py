@@ -20,10 +20,13 @@ class Method(ABC):
         How many iterations may run before the driver must be able to stop.
     name : str
         The algorithm that is running, if it differs from the one that was asked for.
+    exhausted : bool
+        Set by a finite method that has no step left.
     """
 
     stride: int = 1
     name: str = ""
+    exhausted: bool = False
 
     def __init__(self, problem: Problem, start: State) -> None:
         self.problem = problem
@@ -62,9 +65,12 @@ class Algorithm:
     exact_count : bool
         Measure after every iteration, so that the count is the first that met the tolerance.
         Otherwise the driver spaces its checks to save time.
+    summary : str
+        One line for a menu.
     """
 
     name: str
     start: Callable[[Problem, State], Method]
     obstacle: Callable[[Problem], str | None] = _fits_all
     exact_count: bool = True
+    summary: str = ""

@@ -165,7 +165,7 @@ def _run(
     count, gap, seconds = 0, math.inf, 0.0
     due = min(1 if algorithm.exact_count else _FIRST_CHECK, max_iter)
     while True:
-        if count == due:
+        if count == due or method.exhausted:
             gap, energy = method.measure()
             if math.isnan(gap):
                 raise FloatingPointError(
@@ -177,7 +177,7 @@ def _run(
         converged = gap <= tol
         name = method.name or algorithm.name
         yield Solution(method.x, method.y, converged, count, gap, criterion, history, name)
-        if converged or count == max_iter:
+        if converged or count == max_iter or method.exhausted:
             return
         steps, began = min(method.stride, due - count), time.perf_counter()
         method.advance(steps)

@@ -1,40 +1,32 @@
 """The algorithms by name."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import replace
 
-from napari_variational.algorithms import step_rules
-from napari_variational.algorithms.automatic import Automatic
-from napari_variational.algorithms.base import Algorithm, Method
-from napari_variational.algorithms.primal_dual import PrimalDual, Steps
-from napari_variational.convex import Problem, State
-
-
-def _with_rule(rule: Callable[[Problem], Steps]) -> Callable[[Problem, State], Method]:
-    return lambda problem, start: PrimalDual(problem, start, rule(problem))
+from napari_variational.algorithms.base import Algorithm
+from napari_variational.algorithms.catalogue import ALIASES, FAMILIES
+from napari_variational.convex import Problem
 
 
-_ALGORITHMS = {
-    algorithm.name: algorithm
-    for algorithm in (
-        Algorithm("auto", Automatic, exact_count=False),
-        Algorithm("chambolle-pock-1", _with_rule(step_rules.fixed_steps)),
-        Algorithm(
-            "chambolle-pock-2",
-            _with_rule(step_rules.accelerated_steps),
-            step_rules.needs_strong_convexity,
-        ),
-        Algorithm(
-            "chambolle-pock-3",
-            _with_rule(step_rules.linear_rate_steps),
-            step_rules.needs_strong_convexity_and_smoothness,
-        ),
-        Algorithm(
-            "pdhg-adaptive",
-            _with_rule(step_rules.adaptive_steps),
-            step_rules.needs_strong_convexity,
-        ),
-    )
-}
+class MisfitError(ValueError):
+    """An algorithm cannot solve a model. ``obstacle`` is the reason alone."""
+
+    def __init__(self, message: str, obstacle: str = "") -> None:
+        super().__init__(message)
+        self.obstacle = obstacle
+
+
+def by_family() -> Iterator[tuple[str, Algorithm]]:
+    """Each algorithm with its family, followed by its aliases."""
+    for family, members in FAMILIES.items():
+        for member in members:
+            yield family, member
+            for alias in (alias for alias, name in ALIASES.items() if name == member.name):
+                summary = f"The same method as {member.name}. {member.summary}"
+                yield family, replace(member, name=alias, summary=summary)
+
+
+_ALGORITHMS = {algorithm.name: algorithm for _, algorithm in by_family()}
 
 
 def list_algorithms(problem: Problem | None = None) -> list[str]:
@@ -56,8 +48,9 @@ def find_algorithm(algorithm: str | Algorithm, problem: Problem | None = None) -
             )
         algorithm = _ALGORITHMS[algorithm]
     if problem is not None and (obstacle := algorithm.obstacle(problem)):
-        raise ValueError(
+        raise MisfitError(
             f"algorithm {algorithm.name!r} does not fit this model: {obstacle}. "
-            f"These fit: {', '.join(list_algorithms(problem))}."
+            f"These fit: {', '.join(list_algorithms(problem))}.",
+            obstacle,
         )
     return algorithm

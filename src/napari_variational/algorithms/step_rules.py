@@ -1,10 +1,11 @@
-"""Rules for the steps of `PrimalDual`, and what each needs of a problem. ``L`` is its norm."""
+"""Rules for the steps of `PrimalDual`. ``L`` is the problem's norm."""
 
 import itertools
 import math
 
+from napari_variational.algorithms.obstacles import smoothness
 from napari_variational.algorithms.primal_dual import Steps
-from napari_variational.convex import Problem
+from napari_variational.convex import GroupNorm, NoiseBall, Problem
 
 
 def fixed_steps(problem: Problem) -> Steps:
@@ -24,7 +25,7 @@ def accelerated_steps(problem: Problem, tau: float | None = None) -> Steps:
 
 def linear_rate_steps(problem: Problem) -> Steps:
     """Their algorithm 3, for a strongly convex G and a smooth F. Linear rate."""
-    gamma, delta = problem.g.strong_convexity, 1 / _smoothness(problem)
+    gamma, delta = problem.g.strong_convexity, 1 / smoothness(problem)
     mu = 2 * math.sqrt(gamma * delta) / problem.norm
     return itertools.repeat((mu / (2 * delta), mu / (2 * gamma), 1 / (1 + mu)))
 
@@ -42,17 +43,40 @@ def adaptive_steps(problem: Problem, first: int = 0) -> Steps:
         yield dual * gamma * 8 / problem.norm**2, relaxation / (1 - relaxation) / gamma, 0.0
 
 
-def _smoothness(problem: Problem) -> float:
-    return max(term.function.smoothness for term in problem.terms)
+def constrained_steps(problem: Problem) -> Steps:
+    """Their rule for a bound on the noise (Zhu 3.23), in units of that noise over the weight."""
+    ball, norm = problem.g, problem.terms[0].function
+    assert isinstance(ball, NoiseBall) and isinstance(norm, GroupNorm)
+    unit = ball.radius / math.sqrt(ball.target.size) / float(norm.weight)
+    for k in itertools.count():
+        dual = 0.2 + 0.08 * k
+        yield dual / unit * 8 / problem.norm**2, 0.5 / dual * unit, 0.0
 
 
-def needs_strong_convexity(problem: Problem) -> str | None:
-    if problem.g.strong_convexity > 0:
-        return None
-    return "it needs a strongly convex data term, such as Gaussian noise with no missing pixels"
+def restarted_steps(problem: Problem) -> Steps:
+    """Chambolle and Pock's algorithm 4: run 1 again and again, twice as long at half the step.
+
+    Each run starts from the last iterate, as in their experiments. Rate 1/N^2.
+    """
+    for length in (2**k for k in itertools.count()):
+        tau = 1 / (length * problem.g.strong_convexity)
+        for left in reversed(range(length)):
+            yield 1 / (tau * problem.norm**2), tau, float(left > 0)
 
 
-def needs_strong_convexity_and_smoothness(problem: Problem) -> str | None:
-    if 0 < _smoothness(problem) < math.inf:
-        return needs_strong_convexity(problem)
-    return "it needs a smooth regulariser, such as Huber's"
+def arrow_hurwicz_steps(problem: Problem) -> Steps:
+    """Fixed steps and no extrapolation. Only the strong convexity of G damps the iteration."""
+    return itertools.repeat((*problem.steps, 0.0))
+
+
+def ahmod_steps(problem: Problem, tau: float | None = None) -> Steps:
+    """Algorithm 2's rule without extrapolation, which allows ``sigma tau L^2 = 4``."""
+    first = 0.25 / problem.g.strong_convexity if tau is None else tau
+    return ((4 * sigma, step, 0.0) for sigma, step, _ in accelerated_steps(problem, first))
+
+
+def harmonic_steps(problem: Problem) -> Steps:
+    """Esser's rule for PDHGMu and PDHGMp (3.67): ``tau = 1 / (1 + k / 2)``."""
+    for k in itertools.count():
+        tau = 1 / (problem.g.strong_convexity * (1 + k / 2))
+        yield 8 / 8.01 / (tau * problem.norm**2), tau, (2 + k) / (3 + k)

@@ -27,6 +27,11 @@ class Function(ABC):
         return math.inf
 
     @property
+    def hessian(self) -> float | Array | None:
+        """The diagonal of the Hessian, if the function is a sum of one quadratic an element."""
+        return None
+
+    @property
     def is_finite(self) -> bool:
         """Whether the value is finite everywhere."""
         return math.isfinite(self.smoothness)

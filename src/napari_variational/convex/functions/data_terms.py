@@ -96,6 +96,12 @@ class SquaredDistance(_Pointwise):
     def smoothness(self) -> float:
         return 1.0 if self.box.is_finite else math.inf
 
+    @property
+    def hessian(self) -> float | Array | None:
+        if not self.box.is_finite:
+            return None
+        return 1.0 if self.known is None else self.known.astype(self.target.dtype)
+
     def gradient(self, x: Array) -> Array:
         if not self.box.is_finite:
             return super().gradient(x)

@@ -53,6 +53,10 @@ class Zero(Box):
     def smoothness(self) -> float:
         return 0.0
 
+    @property
+    def hessian(self) -> float:
+        return 0.0
+
     def gradient(self, x: Array) -> Array:
         return np.zeros_like(x)
 

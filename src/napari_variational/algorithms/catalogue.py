@@ -1,0 +1,166 @@
+"""Every algorithm, by family: its name, its method, what it needs and a line about it."""
+
+from collections.abc import Callable
+from functools import partial
+
+from napari_variational.algorithms import (
+    cone,
+    coordinate,
+    diffusion,
+    graph_cut,
+    newton,
+    saddle,
+    splitting,
+)
+from napari_variational.algorithms import gradient_projection as projection
+from napari_variational.algorithms import obstacles as needs
+from napari_variational.algorithms import proximal_gradient as gradient
+from napari_variational.algorithms import step_rules as rules
+from napari_variational.algorithms.automatic import Automatic
+from napari_variational.algorithms.base import Algorithm, Method
+from napari_variational.algorithms.form import Generated, Iteration
+from napari_variational.algorithms.obstacles import Obstacle, first_of
+from napari_variational.algorithms.primal_dual import PrimalDual, Steps
+from napari_variational.convex import Problem, State
+
+
+def with_rule(
+    name: str, summary: str, rule: Callable[[Problem], Steps], *checks: Obstacle
+) -> Algorithm:
+    """`PrimalDual` under a rule for its steps."""
+
+    def start(problem: Problem, state: State) -> Method:
+        return PrimalDual(problem, state, rule(problem))
+
+    return Algorithm(name, start, first_of(*checks), summary=summary)
+
+
+def generated(
+    name: str, summary: str, iteration: Iteration, *checks: Obstacle, float64: bool = False
+) -> Algorithm:
+    """A method that is written as a generator."""
+    start = partial(Generated, iteration, needs_float64=float64)
+    return Algorithm(name, start, first_of(*checks), summary=summary)
+
+
+def _adaptive(problem: Problem, start: State) -> Method:
+    if needs.is_noise_bound(problem):
+        return PrimalDual(problem, start, rules.constrained_steps(problem))
+    if problem.curvature > 0:
+        return PrimalDual(problem, start, rules.adaptive_steps(problem))
+    return Generated(saddle.explicit_pdhg, problem, start)
+
+
+_CONVEX, _SMOOTH = needs.strong_convexity, needs.smooth_terms
+_BALLS = first_of(needs.quadratic, needs.one_norm)
+_ROF = first_of(needs.quadratic, needs.norm_of_gradient)
+_GREY_ROF = first_of(needs.plain_distance, needs.total_variation, needs.grey)
+_PLANE_ROF = first_of(_GREY_ROF, needs.at_most_two_axes)
+_SMALL_ROF = first_of(_ROF, needs.small(1024))
+
+# fmt: off
+FAMILIES: dict[str, tuple[Algorithm, ...]] = {
+    "Automatic": (
+        Algorithm("auto", Automatic, exact_count=False,
+                  summary="The fastest method that fits the model."),
+    ),
+    "Primal-dual": (
+        with_rule("chambolle-pock-1", "Fixed steps with extrapolation.", rules.fixed_steps),
+        with_rule("chambolle-pock-2", "Accelerated by strong convexity.",
+                  rules.accelerated_steps, _CONVEX),
+        with_rule("chambolle-pock-3", "A linear rate on smooth, strongly convex models.",
+                  rules.linear_rate_steps, _SMOOTH, _CONVEX),
+        with_rule("chambolle-pock-4", "Accelerated by restarts.", rules.restarted_steps, _CONVEX),
+        with_rule("arrow-hurwicz", "Fixed steps without extrapolation.",
+                  rules.arrow_hurwicz_steps, _CONVEX),
+        with_rule("ahmod", "Arrow-Hurwicz, accelerated.", rules.ahmod_steps, _CONVEX),
+        Algorithm("pdhg-adaptive", _adaptive, needs.adaptive_form,
+                  summary="Zhu and Chan's growing dual step; also constrained and deblurring."),
+        with_rule("pdhgmu-adaptive", "Primal extrapolation with Esser's falling step.",
+                  rules.harmonic_steps, _CONVEX),
+        generated("pdhgmp", "Fixed steps with extrapolation of the dual.", saddle.pdhgmp),
+        generated("pdhgmp-adaptive", "Dual extrapolation with Esser's falling step.",
+                  partial(saddle.pdhgmp, rule=rules.harmonic_steps), _CONVEX),
+        generated("pdhg-reversed", "PDHGMu with the data term on the dual side.",
+                  saddle.reversed_roles),
+        generated("pdhg-dual", "PDHG on the dual problem.", saddle.dual_pdhg, needs.quadratic),
+        generated("extragradient", "Korpelevich's predictor and corrector.", saddle.extragradient),
+        generated("popov", "Extragradient that reuses its slopes.",
+                  partial(saddle.extragradient, popov=True)),
+        generated("pcpm", "Chen and Teboulle's predictor-corrector proximal method.",
+                  partial(splitting.graph_pdhg, pcpm=True)),
+    ),
+    "Splitting": (
+        generated("admm", "Alternating directions, with a DCT, FFT or CG solve.", splitting.admm),
+        generated("bregman", "Bregman iteration: ADMM with a joint minimisation.",
+                  partial(splitting.admm, sweeps=10)),
+        generated("ama", "Alternating minimisation.", gradient.ama, _CONVEX),
+        generated("bos", "Bregman operator splitting: no linear solve.", splitting.graph_pdhg),
+        generated("graph-pdhg-dual", "PDHG on the split dual problem.", splitting.dual_graph_pdhg),
+        generated("davis-yin", "Three-operator splitting.",
+                  splitting.davis_yin, needs.some_smooth_part),
+    ),
+    "Dual": (
+        generated("chambolle", "Chambolle's semi-implicit projection.",
+                  projection.chambolle, _BALLS),
+        generated("fista", "Accelerated proximal gradient.", gradient.fista, _CONVEX),
+        generated("nesterov", "Nesterov's method with gathered gradients.",
+                  gradient.nesterov, _CONVEX),
+        generated("nesterov-restarted", "Nesterov's method with a linear rate.",
+                  partial(gradient.nesterov, restart=True), _SMOOTH, _CONVEX),
+        generated("gpcl", "Gradient projection with a constant step.", projection.gpcl, _BALLS),
+        generated("gpls", "Gradient projection with a line search.", projection.gpls, _BALLS),
+        generated("gpbb-nm", "Barzilai-Borwein steps, non-monotone.",
+                  projection.gpbb_nonmonotone, _BALLS),
+        generated("gpbb-m", "Barzilai-Borwein steps, monotone.", projection.gpbb_monotone, _BALLS),
+        generated("gpbb-cyclic", "Half the Barzilai-Borwein step, renewed every third iteration.",
+                  partial(projection.gpbb_monotone, cycle=3, scale=0.5), _BALLS),
+        generated("gpabb", "The two Barzilai-Borwein steps in turn.", projection.gpabb, _BALLS),
+        generated("sqpbb", "Barzilai-Borwein steps that follow the constraints' curvature.",
+                  projection.sqpbb, _BALLS),
+        generated("bcd", "Block coordinate descent, for 1D and 2D grey images.",
+                  coordinate.bcd, _PLANE_ROF, float64=True),
+        generated("multilevel", "A V-cycle, for 1D and anisotropic 2D grey images.",
+                  coordinate.multilevel, _PLANE_ROF, needs.anisotropic, float64=True),
+    ),
+    "Second order and direct": (
+        generated("cgm", "Chan, Golub and Mulet's Newton method.",
+                  newton.cgm, _SMALL_ROF, float64=True),
+        generated("interior-point", "Newton's method with a predictor and a corrector.",
+                  newton.interior_point, _SMALL_ROF, needs.total_variation, float64=True),
+        generated("socp", "A cone program, solved by Clarabel in one step.", cone.socp,
+                  needs.total_variation, needs.cone_program, needs.small(512), float64=True),
+        generated("graph-cut", "Exact, for anisotropic grey images.", graph_cut.graph_cut,
+                  _GREY_ROF, needs.anisotropic, needs.small(1024), float64=True),
+    ),
+    "Primal": (
+        generated("gradient-descent", "Steepest descent on a smooth energy.",
+                  gradient.gradient_descent, _SMOOTH, needs.smooth_data),
+        generated("proximal-gradient", "Descent on the regulariser, and the data term's prox.",
+                  gradient.proximal_gradient, _SMOOTH),
+        generated("nesterov-smoothed", "Nesterov's method on a smoothed energy.",
+                  gradient.smoothed_nesterov, needs.finite_terms),
+        generated("subgradient", "Subgradient descent. Slow.",
+                  gradient.subgradient_descent, _CONVEX, needs.one_norm),
+        generated("time-marching", "Rudin, Osher and Fatemi's diffusion. Slow.",
+                  diffusion.time_marching, _BALLS),
+        generated("marquina-osher", "Time marching at a local speed. Slow.",
+                  partial(diffusion.time_marching, local=True), _ROF),
+        generated("lagged-diffusivity", "Vogel and Oman's fixed point.",
+                  diffusion.lagged_diffusivity, _SMALL_ROF, float64=True),
+    ),
+}
+# fmt: on
+
+# Other names for the same iterates.
+ALIASES = {
+    "pdhgmu": "chambolle-pock-1",
+    "split-inexact-uzawa": "pdhgmp",
+    "admm-dual": "admm",
+    "douglas-rachford": "admm",
+    "split-bregman": "admm",
+    "method-of-multipliers": "bregman",
+    "proximal-gradient-dual": "ama",
+    "graph-pdhg": "bos",
+    "gradient-projection-dual": "gpcl",
+}

@@ -1,0 +1,159 @@
+"""Gradient projection on the dual of a quadratic G and a norm (Zhu 2008, chapter 4).
+
+The dual is a quadratic on a product of balls. The methods differ in their step ``alpha``, and in
+how they make sure of descent.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.algorithms.form import Form, Iterates
+from napari_variational.algorithms.proximal_gradient import LONG_STEP
+from napari_variational.convex.sums import inner
+
+_STEP_RANGE = 1e5
+_HALVINGS = 30
+_ON_THE_RIM = 1 - 1e-6
+# GPABB keeps a rule for this many steps, and drops it early if the line search is this far off.
+_RULE_STEPS = (3, 10)
+_POOR_SHARE = (0.1, 5.0)
+
+
+class _Dual:
+    """The dual objective at the present point ``y``."""
+
+    def __init__(self, form: Form, y: Array) -> None:
+        self.form = form
+        self.huber = form.regularizer.huber / form.weight
+        self.safe_step = LONG_STEP / (form.dual_lipschitz + self.huber)
+        self.go(y)
+
+    def go(self, y: Array) -> tuple[Array, Array]:
+        self.y, x = y, self.form.best_primal(y)
+        self.descent = self.form.apply(x)
+        if self.huber:
+            self.descent -= self.huber * y
+        return x, y
+
+    def projected(self, alpha: float, direction: Array | None = None) -> Array:
+        direction = self.descent if direction is None else direction
+        return self.form.project(self.y + alpha * direction)
+
+    def curvature(self, move: Array) -> float:
+        pull = self.form.adjoint(move)
+        own = self.huber * inner(move, move) if self.huber else 0.0
+        return inner(pull, pull / self.form.hessian) + own
+
+    def step(self, top: float, bottom: float) -> float:
+        """``top / bottom``, within the range of steps."""
+        ratio = top / bottom / self.safe_step if bottom > 0 else 1.0
+        return self.safe_step * min(max(ratio, 1 / _STEP_RANGE), _STEP_RANGE)
+
+    def multipliers(self) -> Array:
+        """How hard each group on its ball's rim is pressed outwards; zero for the others."""
+        form = self.form
+        on_rim = form.regularizer.norms(self.y) >= _ON_THE_RIM * form.weight
+        return on_rim * np.maximum(form.group_inner(self.y, self.descent), 0) / form.weight**2
+
+    def backtrack(self, trial: Callable[[float], Array], alpha: float) -> tuple[Array, float]:
+        """Halve ``alpha`` until Armijo's rule holds. Gives the point and the next BB step."""
+        for _ in range(_HALVINGS):
+            point = trial(alpha)
+            move = point - self.y
+            curvature = self.curvature(move)
+            if (
+                curvature / 2 <= (1 - 1e-4) * inner(move, self.descent)
+                or alpha < self.safe_step / 4
+            ):
+                break
+            alpha /= 2
+        return point, self.step(inner(move, move), curvature)
+
+    def limited_minimum(self, alpha: float) -> tuple[Array, float, float]:
+        """Zhu (4.12): the move to the projected point, its curvature, and the best share of it."""
+        move = self.projected(alpha) - self.y
+        curvature = self.curvature(move)
+        share = inner(move, self.descent) / curvature if curvature > 0 else 1.0
+        # A projected step descends at least this much, though rounding may hide it.
+        return move, curvature, max(share, min(self.safe_step / alpha / 2, 1.0))
+
+
+def chambolle(form: Form, x: Array, y: Array) -> Iterates:
+    """Chambolle (2004): a semi-implicit step, which stays in the balls without projecting."""
+    dual = _Dual(form, y)
+    while True:
+        move = dual.safe_step * dual.descent
+        yield dual.go((dual.y + move) / (1 + form.regularizer.norms(move) / form.weight))
+
+
+def gpcl(form: Form, x: Array, y: Array) -> Iterates:
+    """A constant step."""
+    dual = _Dual(form, y)
+    while True:
+        yield dual.go(dual.projected(dual.safe_step))
+
+
+def gpls(form: Form, x: Array, y: Array) -> Iterates:
+    """Backtrack from half the step that would be best if no further group met its rim."""
+    dual = _Dual(form, y)
+    while True:
+        along = dual.descent - dual.multipliers() * dual.y
+        alpha = dual.step(inner(along, along), dual.curvature(along)) / 2
+        yield dual.go(dual.backtrack(dual.projected, alpha)[0])
+
+
+def gpbb_nonmonotone(form: Form, x: Array, y: Array) -> Iterates:
+    """Barzilai and Borwein's step (Zhu 4.13), and no line search."""
+    dual = _Dual(form, y)
+    alpha = dual.safe_step
+    while True:
+        point = dual.projected(alpha)
+        move = point - dual.y
+        alpha = dual.step(inner(move, move), dual.curvature(move))
+        yield dual.go(point)
+
+
+def gpbb_monotone(form: Form, x: Array, y: Array, cycle: int = 1, scale: float = 1.0) -> Iterates:
+    """``scale`` times their step, renewed every ``cycle`` iterations, and a line search."""
+    dual = _Dual(form, y)
+    alpha = dual.safe_step
+    for count in itertools.count():
+        move, curvature, share = dual.limited_minimum(alpha)
+        if count % cycle == 0:
+            alpha = scale * dual.step(inner(move, move), curvature)
+        yield dual.go(dual.y + min(share, 1.0) * move)
+
+
+def gpabb(form: Form, x: Array, y: Array) -> Iterates:
+    """Alternate between their long and their short step (Zhu 4.13 and 4.14)."""
+    dual = _Dual(form, y)
+    alpha, is_long, kept = dual.safe_step, True, 0
+    while True:
+        move, curvature, share = dual.limited_minimum(alpha)
+        before, taken = dual.descent, min(share, 1.0)
+        yield dual.go(dual.y + taken * move)
+        change = dual.descent - before
+        long = dual.step(inner(move, move), curvature)
+        short = dual.step(taken**2 * curvature, inner(change, change))
+        is_poor = share < _POOR_SHARE[0] if is_long else share > _POOR_SHARE[1]
+        kept += 1
+        if kept >= _RULE_STEPS[1] or (kept >= _RULE_STEPS[0] and (is_poor or short < alpha < long)):
+            is_long, kept = not is_long, 0
+        alpha = long if is_long else short
+
+
+def sqpbb(form: Form, x: Array, y: Array) -> Iterates:
+    """Zhu (4.18): their step, shortened by the curvature of the rim, with backtracking."""
+    dual = _Dual(form, y)
+
+    def trial(alpha: float) -> Array:
+        return dual.projected(alpha, (dual.descent - pressure * dual.y) / (1 + alpha * pressure))
+
+    alpha = dual.safe_step
+    while True:
+        pressure = dual.multipliers()
+        point, alpha = dual.backtrack(trial, alpha)
+        yield dual.go(point)
