@@ -30,7 +30,7 @@ _Finding: TypeAlias = Generator[Progress[RegistrationResult], None, Array]
 
 _JUDGING_PIXELS = {1: 256, 2: 72**2, 3: 28**3}  # the size at which rival motions are compared
 _ROUGH_TOL, _ROUGH_STEPS = 5e-3, 20  # for refinements that only prepare a finer one
-_SEARCH_TOL, _SEARCH_ITERATIONS = 1e-2, 150  # the same for the hybrid method's convex solve
+_SEARCH_TOL, _SEARCH_ITERATIONS = 1e-2, 150  # the same for solves of the convex model
 
 
 @dataclass(frozen=True)
@@ -71,20 +71,20 @@ class Alignment:
             schedule = convex_schedule(geometry, search.reach, self._options)
         motion = search.centre
         for number, (shape, radii) in enumerate(schedule, 1):
-            stage = f"Matching, level {number} of {len(schedule)}"
-            motion = yield from self._solve_convex(shape, radii, motion, stage)
+            stage, is_final = f"Matching, pass {number} of {len(schedule)}", number == len(schedule)
+            motion = yield from self._solve_convex(shape, radii, motion, stage, is_final=is_final)
 
-    def _solve_convex(self, shape: Shape, radii: Shape, motion: Array, stage: str) -> _Finding:
+    def _solve_convex(self, shape: Shape, radii: Shape, motion: Array, stage: str, *, is_final: bool = False) -> _Finding:
         options, tracker = self._options, self._tracker
-        is_final = options.method == "convex"
         level = self._images.level(shape, options.match)
         reading = read_windows(level, level.from_motion(motion), radii)
         windows = yield from tracker.busy(reading, stage)
         wanted = wanted_tolerances(level.reference.values, options.mismatch, options.tv)
         tolerances, growth, share = attainable(wanted, windows.errors)
-        self.loosening = max(self.loosening[0], growth), max(self.loosening[1], share)
+        self.loosening = growth, share
         yield tracker.report(stage)
-        problem = WeightsProblem(windows, tolerances, options.weight if is_final else 1, options.tv)
+        weight = options.weight if options.method == "convex" else 1.0
+        problem = WeightsProblem(windows, tolerances, weight, options.tv)
         solver = tracker.solver
         if solver.algorithm.name == "auto":
             solver = replace(solver, algorithm=FUSED)

@@ -24,7 +24,7 @@ from napari_variational.models.registration.geometry import per_axis
 from napari_variational.models.registration.images import Level
 from napari_variational.models.registration.lattice import Lattice, Plate
 
-K = dict(weight=1000.0, cauchy=3.0, floor=0.03, blur=0.7, coarse=1.0)
+K = dict(weight=300.0, cauchy=3.0, floor=0.03, blur=0.7, coarse=1.0)
 _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 _LONGEST_STEP = 2.0  # pixels; the linearisation holds no further
 _LEAST_AREA = 0.15  # the plate is stiffened where it shrinks the image to less than this

@@ -7,10 +7,11 @@ from napari_variational._types import Array, Shape
 from napari_variational.models.registration.geometry import Geometry
 from napari_variational.models.registration.windows import window_size
 
-# How many weights the widest search may have. The hybrid method needs only a rough answer.
-_MOST_WEIGHTS = {"hybrid": 150_000, "convex": 1_500_000}
+_MOST_WEIGHTS = 150_000  # in the widest search
 _USEFUL_SIDE = 12  # a smaller reference shows little, so more weights are allowed to avoid it
 _ALLOWANCE = 10
+_MOST_PASSES = 6
+_PIXELS_A_LEVEL = 60_000  # small levels are solved again until they have cost this much
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def search_shrink(geometry: Geometry, reach: Array, options: Options) -> float:
     while (shape := geometry.shape_at(shrink)) != smallest:
         allowance = _ALLOWANCE if max(shape) <= _USEFUL_SIDE else 1
         weights = math.prod(shape) * window_size(geometry.radii(shape, reach))
-        if weights <= allowance * _MOST_WEIGHTS[options.method]:
+        if weights <= allowance * _MOST_WEIGHTS:
             break
         shrink *= 2**0.25
     return shrink
@@ -45,11 +46,16 @@ def search_shrink(geometry: Geometry, reach: Array, options: Options) -> float:
 def convex_schedule(
     geometry: Geometry, reach: Array, options: Options
 ) -> list[tuple[Shape, Shape]]:
-    """The shape and the window radii of each solve of the convex model (Esser 4.4.2)."""
-    first, *finer = geometry.shapes_from(search_shrink(geometry, reach, options))
-    schedule = [(first, geometry.radii(first, reach))]
-    if options.method == "convex":
-        for shape in finer:
-            most = 1 if shape == geometry.space or len(shape) == 3 else 2
-            schedule.append((shape, tuple(min(r, most) for r in geometry.radii(shape, reach))))
+    """The shape and the window radii of each solve of the convex model (Esser 4.4.2).
+
+    Smooth weights prefer one shift for the whole image, so a single solve falls short of a turn.
+    Small windows, centred again on each answer, recover the rest.
+    """
+    shapes = geometry.shapes_from(search_shrink(geometry, reach, options))
+    schedule = [(shapes[0], geometry.radii(shapes[0], reach))]
+    if options.method == "convex" and options.levels != 1:
+        for shape in shapes:
+            radii = tuple(min(radius, 1) for radius in geometry.radii(shape, reach))
+            passes = min(max(_PIXELS_A_LEVEL // math.prod(shape), 1), _MOST_PASSES)
+            schedule += [(shape, radii)] * passes
     return schedule

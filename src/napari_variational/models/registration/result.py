@@ -10,8 +10,7 @@ from napari_variational.models.results import Result
 class RegistrationResult(Result):
     """The `Result` of `register`.
 
-    ``converged`` and ``gap`` describe every level of the convex method, and the finest level of
-    the hybrid one.
+    ``converged`` and ``gap`` describe the last solve of each pair, at full resolution.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ from scipy import ndimage
 from napari_variational._types import Array
 from napari_variational.convex.sums import length, total
 
-K = dict(eps=0.25, room=1.5)
+K = dict(eps=0.25, room=1.2)
 # The local bound of Esser 4.4.1: a share of the local range, and half a grey level.
 _RANGE_SHARE = 0.75
 _HALF_GREY_LEVEL = 0.5 / 255
