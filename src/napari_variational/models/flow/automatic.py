@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.fields.pyramids import smooth
