@@ -16,7 +16,8 @@ _MEDIAN_CHUNK = 256
 
 def _around(array: Array, axis: int) -> Array:
     """A writable C array of shape ``(before, axis, after)``, so one compiled version serves."""
-    array = np.require(array, requirements="CW")
+    if not (array.flags.c_contiguous and array.flags.writeable):
+        array = array.copy()
     return array.reshape(math.prod(array.shape[:axis]), array.shape[axis], -1)
 
 

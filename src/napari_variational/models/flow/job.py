@@ -12,7 +12,7 @@ from napari_variational.models.flow.pairs import Pairs, paired_frames, with_time
 from napari_variational.models.flow.result import FlowResult
 from napari_variational.models.flow.run import Flow, Options
 from napari_variational.models.flow.settings import QUALITIES
-from napari_variational.models.inputs import real_array, value_range
+from napari_variational.models.inputs import known_mask, real_array, value_range
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import Axes, Spacing, read_layout
 from napari_variational.models.results import Progress
@@ -155,5 +155,11 @@ def _second(reference: Array, moving: object, reference_frame: object) -> Array:
         raise ValueError(
             f"reference has shape {reference.shape}, but moving has shape {second.shape}. "
             "Optical flow needs the same dimensions; register takes images of different sizes."
+        )
+    masks = known_mask(reference), known_mask(second)
+    if masks[0] is not None and masks[1] is not None and not (masks[0] & masks[1]).any():
+        raise ValueError(
+            "reference and moving do not overlap: each is NaN wherever the other is known. "
+            "Pass images of the same region."
         )
     return second

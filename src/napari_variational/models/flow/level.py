@@ -21,6 +21,7 @@ _DAMPING = 0.03
 _MISMATCH_HUBER = 0.02
 _NORMALISATION = 0.5
 _BALANCE = 0.7  # times the balance of Chambolle and Pock's algorithm 3
+_EXPOSURE_SAMPLE = 20_000  # pixels
 _LEAST_CONTRAST = 1e-6  # of the images' range; below it, gradients are rounding errors
 
 
@@ -93,13 +94,15 @@ class Level:
         """Fit the gain, and the light's common part in ``x``, which iterations are slow to find."""
         displacement = self.displacement(x)
         warped, outside = self._moving.warp(displacement)
-        trust = self._trust(displacement, outside)
-        before, after = self._slopes(self._reference), self._slopes(warped)
+        stride = math.ceil((outside.size / _EXPOSURE_SAMPLE) ** (1 / self._axes))
+        sample = (..., *[slice(None, None, stride)] * self._axes)
+        trust, reference = self._trust(displacement, outside)[sample], self._reference[sample]
+        before, after = self._slopes(self._reference)[sample], self._slopes(warped)[sample]
         for c, light in enumerate(x[self._axes :]):
             self.gain[c] = contrast_ratio(before[:, c], after[:, c], trust[c])
-            wanted = (warped[c] / self.gain[c] - self._reference[c]) / self.settings.illumination
+            wanted = (warped[c][sample] / self.gain[c] - reference[c]) / self.settings.illumination
             if (seen := trust[c] > 0).any():
-                light += np.median((wanted - light)[seen])
+                light += np.median((wanted - light[sample])[seen])
 
     def without_outliers(self, x: Array) -> Array:
         """``x`` with a median filter on the motion (Wedel et al., 2009)."""

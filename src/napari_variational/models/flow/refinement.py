@@ -131,7 +131,8 @@ class Refinement:
         return pyramid
 
     def _frame(self, image: Array, dtype: np.dtype[Any]) -> Frame:
-        values, known = self._units.to_working(image, dtype), known_mask(image)
+        values = self._units.to_working(image, np.result_type(result_dtype(image), dtype))
+        values, known = values.astype(dtype, copy=False), known_mask(image)
         if known is None:
             return Frame(values, None)
         fill_from_nearest(values, known, self._spacing)

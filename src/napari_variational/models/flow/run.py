@@ -23,7 +23,10 @@ from napari_variational.models.results import Progress, Result
 from napari_variational.models.tracking import Solver, Tracker
 
 _AUTOMATIC = ("weight", "huber", "blur")
-_WARM_SHRINK = 4  # a finished result for the same images has no use for coarser levels
+# A finished result for the same images and a similar weight has no use for coarse levels.
+_SIMILAR_WEIGHT = 2.0
+_WARM_SHRINK = 1.25
+_VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,13 @@ class Options:
 
 @dataclass
 class _Warm:
-    """What a result keeps for a warm start: a checksum of each pair that it has solved."""
+    """What a result keeps for a warm start: the checksum and weight of each pair it has solved."""
 
-    solved: dict[Index, int] = field(default_factory=dict)
+    solved: dict[Index, tuple[int, float]] = field(default_factory=dict)
+
+    def is_close(self, index: Index, checksum: int, weight: float) -> bool:
+        images, earlier = self.solved.get(index, (None, weight))
+        return images == checksum and max(earlier / weight, weight / earlier) <= _SIMILAR_WEIGHT
 
 
 class _Outputs(NamedTuple):
@@ -67,7 +74,7 @@ class Flow:
         self.outputs = _Outputs(*(np.zeros(s, dtype) for s in (field_shape, shape, shape)))
         self.pending = list(self.layout.indices())[::-1]
         self.refinement: Refinement | None = None
-        self.settings = QUALITIES[options.quality].settings
+        self.settings = _fixed_settings(options, len(self.layout.space))
         self.tracker = Tracker(solver, len(self.pending) * self.settings.warps, self._snapshot)
         self.tracker.parameters = {**asdict(options), **pairs.parameters}
 
@@ -80,8 +87,6 @@ class Flow:
             chosen = automatic_settings(self.pairs) | given
         chosen["weight"] *= options.strength
         self.settings = replace(self.settings, **chosen)
-        if not options.illumination:
-            self.settings = replace(self.settings, illumination=0.0)
         tracker.parameters.update(chosen, strength=1.0)
         while self.pending:
             yield from self._solve(self.pending[-1])
@@ -99,16 +104,17 @@ class Flow:
             return
         checksum = zlib.crc32(np.ascontiguousarray(reference))
         checksum = zlib.crc32(np.ascontiguousarray(moving), checksum)
+        is_close = self.earlier.is_close(index, checksum, self.settings.weight)
         self.refinement = Refinement(
             reference,
             moving,
             self.layout.spacing,
             self.settings,
             start=None if self.start is None else self._fields(self.start)[index],
-            coarsest=_WARM_SHRINK if self.earlier.solved.get(index) == checksum else None,
+            coarsest=_WARM_SHRINK if is_close else None,
         )
         yield from self.refinement.steps(self.tracker)
-        self.warm.solved[index] = checksum
+        self.warm.solved[index] = checksum, self.settings.weight
 
     def _is_blank(self, *images: Array) -> bool:
         if all(low < high for low, high in map(value_range, images)):
@@ -142,6 +148,15 @@ class Flow:
                 self._write(outputs, index, self.refinement if index == self.pending[-1] else None)
         warm = _Warm(dict(self.warm.solved))
         return FlowResult(**outputs._asdict(), _warm=warm, **self.tracker.summary())
+
+
+def _fixed_settings(options: Options, axes: int) -> Settings:
+    """The settings that do not depend on the images' content."""
+    # A line is quick either way, and has too few neighbours to recover from a hasty step.
+    settings = QUALITIES["accurate" if axes == 1 else options.quality].settings
+    if axes == 3:
+        settings = replace(settings, ratio=max(settings.ratio, _VOLUME_RATIO))
+    return settings if options.illumination else replace(settings, illumination=0.0)
 
 
 def _check_algorithm(solver: Solver) -> None:

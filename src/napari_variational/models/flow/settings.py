@@ -15,7 +15,7 @@ class Settings:
     huber : float
         The slope of the motion below which its penalty is quadratic.
     illumination : float
-        The intensity that costs as much to vary as one pixel of motion; 0 leaves the light out.
+        The intensity that costs as much to vary as one pixel of motion; 0 for constant brightness.
     edges : float
         How much the reference's edges lower the weight; 0 for not at all.
     median : int

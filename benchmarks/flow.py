@@ -1,0 +1,91 @@
+"""Both qualities of optical flow beside OpenCV: endpoint error, and time as a ratio.
+
+The pairs are bundled images under known motions. ``--data DIR`` adds the Middlebury pairs in
+``DIR/middlebury``, laid out as for the scorecard.
+"""
+
+import argparse
+import time
+from functools import partial
+from pathlib import Path
+
+import cv2
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+from skimage import data
+
+import napari_variational as nv
+
+PEERS = {
+    "accurate": ("DeepFlow", cv2.optflow.createOptFlow_DeepFlow),
+    "fast": ("DIS medium", partial(cv2.DISOpticalFlow_create, cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)),
+}
+
+
+def bent(noise, gain=1.0):
+    """Triples of reference, moving image and true displacement, which is NaN off the subject."""
+    rng, pairs = np.random.default_rng(0), []
+    for image in (data.cell()[150:550, 140:540], data.immunohistochemistry()[:400, :400, 1]):
+        image, grid = image / 255, np.indices(image.shape, dtype=float)
+        bend = ndimage.gaussian_filter(rng.normal(size=grid.shape), (0, 30, 30))
+        truth = 6 * bend / abs(bend).max() + np.reshape([3, -2], (2, 1, 1))
+        reference = ndimage.map_coordinates(image, grid + truth, mode="nearest")
+        truth[:, ~np.pad(reference[10:-10, 10:-10] > 0.1, 10)] = np.nan
+        frames = (frame + rng.normal(0, noise, frame.shape) for frame in (reference, gain * image))
+        pairs.append((*(frame.astype(np.float32) for frame in frames), truth))
+    return pairs
+
+
+def middlebury(root):
+    pairs = []
+    for folder in sorted((root / "middlebury").iterdir()):
+        a, b = (Image.open(folder / f"frame{n}.png").convert("L") for n in (10, 11))
+        a, b = (np.asarray(frame, np.float32) / 255 for frame in (a, b))
+        uv = np.fromfile(folder / "flow10.flo", "<f4", offset=12).reshape(*a.shape, 2)
+        pairs.append((a, b, np.moveaxis(np.where(abs(uv) < 1e8, uv, np.nan), -1, 0)[::-1]))
+    return pairs
+
+
+def ours(quality, reference, moving):
+    return nv.optical_flow(reference, moving, quality=quality).displacement
+
+
+def opencv(make, *frames):
+    frames = (np.clip(np.rint(frame * 255), 0, 255).astype(np.uint8) for frame in frames)
+    return np.moveaxis(make().calc(*frames, None), -1, 0)[::-1]
+
+
+def race(solvers, pairs, repeats):
+    """Each solver's mean error and seconds. They take turns, and the best of the repeats counts."""
+    errors = np.empty((len(solvers), len(pairs)))
+    seconds = np.full_like(errors, np.inf)
+    for _, case, who in np.ndindex(repeats, len(pairs), len(solvers)):
+        reference, moving, truth = pairs[case]
+        start = time.perf_counter()
+        estimate = solvers[who](reference, moving)
+        seconds[who, case] = min(seconds[who, case], time.perf_counter() - start)
+        errors[who, case] = np.nanmean(np.linalg.norm(estimate - truth, axis=0))
+    return errors.mean(axis=1), seconds.mean(axis=1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", type=Path)
+    root = parser.parse_args().data
+    sets = {} if root is None else {"Middlebury": middlebury(root)}
+    sets |= {"bent, 1 % noise": bent(0.01), "bent, 5 % noise, bleached": bent(0.05, 0.7)}
+    ours("fast", *bent(0.01)[0][:2])  # compiles
+    for quality, (peer, make) in PEERS.items():
+        print(f"{quality} beside {peer}: error in pixels, seconds")
+        solvers = partial(ours, quality), partial(opencv, make)
+        for name, pairs in sets.items():
+            errors, seconds = race(solvers, pairs, 5 if quality == "fast" else 1)
+            print(
+                f"  {name:28} {errors[0]:.3f} / {errors[1]:.3f} = {errors[0] / errors[1]:.2f}"
+                f"    {seconds[0]:.3f} / {seconds[1]:.3f} = {seconds[0] / seconds[1]:.2f}"
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from napari_variational.kernels.filters import correlate_axis, median
+from napari_variational.kernels.splines import Spline
+
+shapes = st.lists(st.integers(1, 9), min_size=1, max_size=4).map(tuple)
+
+
+def noise(shape):
+    return np.random.default_rng(0).normal(size=shape).astype(np.float32)
+
+
+@given(shapes, st.integers(0, 3), st.sampled_from([1, 3, 13]), st.integers(0, 2))
+def test_correlation_repeats_the_edge(shape, axis, count, margin):
+    array, taps, axis = noise(shape[::-1]).T, noise(count), axis % len(shape)
+    padded = np.pad(array, [(margin * (a == axis),) * 2 for a in range(array.ndim)], "edge")
+    expected = ndimage.correlate1d(padded, taps, axis, mode="nearest")
+    np.testing.assert_allclose(correlate_axis(array, taps, axis, margin), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("radii", [(0, 2, 2), (0, 1, 1), (1, 1, 1), (0, 0, 3), (0, 0, 0)])
+@pytest.mark.parametrize("shape", [(2, 19, 31), (1, 1, 2)])
+def test_median_is_exact(shape, radii):
+    array = noise(shape)
+    expected = ndimage.median_filter(array, [2 * r + 1 for r in radii], mode="nearest")
+    np.testing.assert_array_equal(median(array, radii), expected)
+
+
+@pytest.mark.parametrize(
+    ("space", "grid"), [((9, 14), (9, 14)), ((1, 7), (1, 9)), ((5, 6, 7), (4, 8, 3))]
+)
+def test_spline_matches_scipy_and_measures_the_overshoot(space, grid):
+    image, displacement = noise((2, *space)), 2 * noise((len(grid), *grid))
+    wanted = np.indices(grid) + displacement
+    reached = np.clip(wanted, 0, np.reshape(space, (-1, *[1] * len(space))) - 1)
+    warped, outside = Spline(image).warp(displacement)
+    for found, channel in zip(warped, image, strict=True):
+        expected = ndimage.map_coordinates(channel, reached, mode="nearest")
+        np.testing.assert_allclose(found, expected, atol=2e-5)
+    np.testing.assert_allclose(outside, abs(wanted - reached).sum(axis=0), atol=1e-5)
