@@ -107,7 +107,7 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
         generated("nesterov", "Nesterov's method with gathered gradients.",
                   gradient.nesterov, _CONVEX),
         generated("nesterov-restarted", "Nesterov's method with a linear rate.",
-                  partial(gradient.nesterov, restart=True), _SMOOTH, _CONVEX),
+                  gradient.restarted_nesterov, _SMOOTH, _CONVEX),
         generated("gpcl", "Gradient projection with a constant step.", projection.gpcl, _BALLS),
         generated("gpls", "Gradient projection with a line search.", projection.gpls, _BALLS),
         generated("gpbb-nm", "Barzilai-Borwein steps, non-monotone.",

@@ -84,19 +84,23 @@ def _nesterov(
         yield near
 
 
-def nesterov(form: Form, x: Array, y: Array, *, restart: bool = False) -> Iterates:
-    """On the dual. Where F is smooth, restarts give a linear rate (Chambolle and Pock, 6.2.3)."""
-    period = None
-    if restart:
-        period = math.ceil(math.sqrt(8 * (1 + form.dual_lipschitz * smoothness(form.problem))))
+def nesterov(form: Form, x: Array, y: Array) -> Iterates:
+    """On the dual. Rate 1/N^2."""
 
     def gradient(y: Array) -> Array:
         return -form.apply(form.best_primal(y))
 
+    for point in _nesterov(gradient, form.conjugate_prox, y, 1 / form.dual_lipschitz):
+        yield form.best_primal(point), point
+
+
+def restarted_nesterov(form: Form, x: Array, y: Array) -> Iterates:
+    """His momentum method, restarted for a linear rate on a smooth F (Chambolle and Pock 6.2.3)."""
+    period = math.ceil(math.sqrt(8 * (1 + form.dual_lipschitz * smoothness(form.problem))))
     while True:
-        run = _nesterov(gradient, form.conjugate_prox, y, 1 / form.dual_lipschitz)
-        for y in itertools.islice(run, period):
-            yield form.best_primal(y), y
+        for pair in itertools.islice(fista(form, x, y), period):
+            yield pair
+        x, y = pair
 
 
 def smoothed_nesterov(form: Form, x: Array, y: Array) -> Iterates:

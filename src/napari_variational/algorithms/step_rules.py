@@ -15,7 +15,8 @@ def fixed_steps(problem: Problem) -> Steps:
 
 def accelerated_steps(problem: Problem, tau: float | None = None) -> Steps:
     """Their algorithm 2, for a strongly convex G: ``tau`` falls, ``sigma`` rises. Rate 1/N^2."""
-    gamma = 0.7 * problem.g.strong_convexity
+    # Half their 0.7: only this reproduces their table 1, and it is faster at every tolerance there.
+    gamma = 0.35 * problem.g.strong_convexity
     tau = 1 / problem.g.strong_convexity if tau is None else tau
     while True:
         theta = 1 / math.sqrt(1 + 2 * gamma * tau)
@@ -46,7 +47,8 @@ def adaptive_steps(problem: Problem, first: int = 0) -> Steps:
 def constrained_steps(problem: Problem) -> Steps:
     """Their rule for a bound on the noise (Zhu 3.23), in units of that noise over the weight."""
     ball, norm = problem.g, problem.terms[0].function
-    assert isinstance(ball, NoiseBall) and isinstance(norm, GroupNorm)
+    assert isinstance(ball, NoiseBall)
+    assert isinstance(norm, GroupNorm)
     unit = ball.radius / math.sqrt(ball.target.size) / float(norm.weight)
     for k in itertools.count():
         dual = 0.2 + 0.08 * k
@@ -56,10 +58,10 @@ def constrained_steps(problem: Problem) -> Steps:
 def restarted_steps(problem: Problem) -> Steps:
     """Chambolle and Pock's algorithm 4: run 1 again and again, twice as long at half the step.
 
-    Each run starts from the last iterate, as in their experiments. Rate 1/N^2.
+    As in their experiments, ``q = 1`` and each run starts from the last iterate. Rate 1/N^2.
     """
     for length in (2**k for k in itertools.count()):
-        tau = 1 / (length * problem.g.strong_convexity)
+        tau = 4 / (length * problem.g.strong_convexity)
         for left in reversed(range(length)):
             yield 1 / (tau * problem.norm**2), tau, float(left > 0)
 
