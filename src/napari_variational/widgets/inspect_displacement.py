@@ -67,6 +67,7 @@ class InspectPanel(QWidget):
         self._message.setWordWrap(True)
         self._message.setTextFormat(Qt.TextFormat.PlainText)
         self._message.setMinimumWidth(1)
+        self._message.setAlignment(Qt.AlignmentFlag.AlignBottom)
         self._build_arrows()
         self._build_pictures()
         self._build_actions()
@@ -89,6 +90,7 @@ class InspectPanel(QWidget):
     def say(self, text: str, error: bool = False) -> None:
         self.text, self.is_error = text, error
         self._message.setText(text)
+        self._message.setMinimumHeight(5 * self._message.fontMetrics().lineSpacing())
         self._message.setStyleSheet(f"color: {_ERROR_COLOUR}" if error else "")
 
     def apply(self) -> None:

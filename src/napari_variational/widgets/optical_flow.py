@@ -58,6 +58,8 @@ class OpticalFlowPanel(PairPanel):
             option=True,
             advanced=True,
         )
+
+    def build_switches(self) -> None:
         tooltip = "The change of brightness that motion does not explain."
         self.add_switch("illumination", "Show change of brightness", tooltip, value=False)
 

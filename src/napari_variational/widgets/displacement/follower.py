@@ -18,7 +18,7 @@ from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, 
 from napari_variational.widgets.listeners import Listeners
 from napari_variational.widgets.region import _canvas_corners, data_to_world
 
-_APART, _WIDTH = 30.0, 1.6  # screen pixels
+_APART, _WIDTH = 32.0, 2.2  # screen pixels
 _DELAY_MS = 60
 # Shared by all panels, so that several of them agree and draw nothing twice.
 _looks: "weakref.WeakKeyDictionary[Vectors, Look]" = weakref.WeakKeyDictionary()

@@ -65,6 +65,7 @@ class PairPanel(JobPanel):
         self.arrow_length.moved.connect(self._on_arrow_length)
         tooltip = "The reference in magenta and the warped image in green: grey where they agree."
         self.add_switch("overlay", "Show overlay", tooltip, value=True)
+        self.build_switches()
         tooltip = "Open the panel that measures, compares, applies and saves the result."
         inspect = PushButton(text="Inspect displacement\N{HORIZONTAL ELLIPSIS}", tooltip=tooltip)
         self.inspect = self.form.add(inspect)
@@ -72,6 +73,9 @@ class PairPanel(JobPanel):
 
     def build_model(self) -> None:
         """Add the job's own controls."""
+
+    def build_switches(self) -> None:
+        """Add a switch for each of `more_outputs`."""
 
     def pairing(self, region: Region) -> Pairing:
         raise NotImplementedError
