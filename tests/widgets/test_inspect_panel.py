@@ -22,7 +22,7 @@ def in_view(layer):
 
 
 def show(screen, panel, picture):
-    panel.picture.value = picture
+    panel.form.picture.value = picture
     screen.settle(panel)
     assert not panel.is_error, panel.text
     return screen.viewer.layers[f"field {picture}"].data
@@ -41,11 +41,11 @@ def test_every_picture_shows_the_right_values(screen, rng):
     assert "largest 5 µm" in panel.text
     wheel = show(screen, panel, "colour wheel")
     assert (wheel == fields.colour_wheel([[4], [-3]], 5)).all()
-    assert "Rim: 5 µm" in panel.wheel_legend.words
+    assert "Rim: 5 µm" in panel.form.wheel_legend.words
     assert np.ptp(show(screen, panel, "overlay")[inside].astype(int), axis=-1).max() < 12
     assert not show(screen, panel, "difference")[inside].any()
     assert "0 after" in panel.text
-    panel.moment.value = "before"
+    panel.form.moment.value = "before"
     np.testing.assert_allclose(show(screen, panel, "difference"), moving.data - reference.data)
     board = show(screen, panel, "checkerboard")
     for tile, source in ((np.s_[:8, :30], reference), (np.s_[:8, 30:60], moving)):
@@ -54,14 +54,14 @@ def test_every_picture_shows_the_right_values(screen, rng):
     screen.check_fit_and_tooltips(panel)
 
     viewer.cursor.position = (20, 10)
-    assert panel.readout.value == "y +4, x -3; length 5 µm"
+    assert panel.form.readout.value == "y +4, x -3; length 5 µm"
     layer.scale = (4, 1)  # calibrated afterwards
     viewer.cursor.position = (21, 10)
-    assert panel.readout.value.endswith("length 10 µm")
+    assert panel.form.readout.value.endswith("length 10 µm")
     viewer.cursor.position = (-20, 10)
-    assert panel.readout.value == ""
+    assert panel.form.readout.value == ""
 
-    screen.click(panel.keep)
+    screen.click(panel.form.keep)
     show(screen, panel, "magnitude")
     assert "field checkerboard" in viewer.layers
     viewer.layers.remove(layer)
@@ -90,13 +90,13 @@ def test_arrows_follow_the_zoom_and_the_controls(screen):
     viewer.scene.camera.zoom *= 4
     assert apart() == pytest.approx(far / 4, abs=1)
     assert len(layer.data) < 3000
-    panel.density.number = 0.5
+    panel.form.density.number = 0.5
     assert apart() == pytest.approx(far / 2, abs=1)
-    panel.colouring.value, panel.length.number = "by direction", 7
+    panel.form.colouring.value, panel.form.length.number = "by direction", 7
     assert layer.length == 7
     assert (layer.edge_color[2:] == (1, 0, 0, 1)).all()
 
-    panel.length.number, panel.figure.value = 1.5, "deformed grid"
+    panel.form.length.number, panel.form.figure.value = 1.5, "deformed grid"
     assert (layer.length, layer.vector_style) == (1, "line")
     assert (in_view(layer)[:, 0] % 1 == (0, 0.5)).all()  # whole pixels, moved by 1.5 x (0, 3)
 
@@ -135,10 +135,10 @@ def test_labels_and_points_are_carried_both_ways(screen):
     add(screen, uniform((20, 20), 2, -3))
     panel = screen.open(InspectPanel)
     for backwards, sign in ((False, -1), (True, 1)):
-        panel.direction.value = backwards
+        panel.form.direction.value = backwards
         for layer in (labels, points):
-            panel.other.value = layer
-            screen.click(panel.apply_button)
+            panel.form.other.value = layer
+            screen.click(panel.form.apply_button)
             screen.settle(panel)
         moved_ids, moved_points = viewer.layers[-2:]
         expected = np.roll(ids[::2, ::2], (2 * sign, -3 * sign), (0, 1))
@@ -165,7 +165,7 @@ def test_fields_are_saved_and_opened_through_napari(screen, rng, tmp_path, monke
     viewer.dims.set_point(0, 10)
     answer = (str(tmp_path / "frame"), "Middlebury (*.flo)")
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: answer)
-    screen.click(panel.save_button)
+    screen.click(panel.form.save_button)
     screen.settle(panel)
     saved = fields.load(tmp_path / "frame.flo").displacement
     np.testing.assert_allclose(saved, field.displacement[:, 2], rtol=1e-6)
@@ -173,3 +173,16 @@ def test_fields_are_saved_and_opened_through_napari(screen, rng, tmp_path, monke
     screen.settle(panel)
     assert panel.is_error
     assert "does not exist" in panel.text
+
+
+def test_arrows_and_the_cursor_survive_a_neighbour_in_other_units(screen):
+    viewer = screen.viewer
+    viewer.add_image(np.zeros((50, 50)), scale=(1000, 1000), units=("nm", "nm"))
+    layer = add(screen, uniform((50, 50), 3, 4, units=("um", "um")))
+    viewer.reset_view()
+    panel = screen.open(InspectPanel)
+    screen.settle(panel)
+    assert 100 < len(in_view(layer)) < 1000
+    assert layer.edge_width < 1
+    viewer.cursor.position = viewer.layers.extent.world.mean(axis=0)
+    assert panel.form.readout.value.endswith("length 5 µm")

@@ -1,11 +1,12 @@
 """The Optical flow and Register panels."""
 
+import dask.array as da
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import napari_variational as nv
-from napari_variational.samples.moving import moving_sequence
+from napari_variational.samples.moving import bent_cells, moving_sequence
 from napari_variational.widgets.inspect_displacement import InspectPanel
 from napari_variational.widgets.optical_flow import OpticalFlowPanel
 from napari_variational.widgets.register import RegisterPanel
@@ -61,7 +62,7 @@ def test_a_series_gives_flow_to_the_next_frame_or_holds_still(screen):
     panel = screen.open(OpticalFlowPanel)
     panel.status.live.value, panel.quality.value = False, "fast"
     inspector = screen.open(InspectPanel)
-    inspector.picture.value = "difference"
+    inspector.form.picture.value = "difference"
 
     def difference():
         screen.settle(inspector)
@@ -130,3 +131,30 @@ def test_pairs_that_cannot_work_are_explained(screen, rng, panel_class):
         screen.click(panel.status.run)
         assert panel.status.is_error
         assert words in panel.status.text
+
+
+def test_register_streams_and_takes_a_turned_layer_in_other_units(screen, monkeypatch):
+    monkeypatch.setattr("napari_variational.widgets.runner._ITERATE_SECONDS", 0)
+    monkeypatch.setattr("napari_variational.widgets.runner._REPORT_SECONDS", 0)
+    viewer = screen.viewer
+    fixed, bent = (layer[0][::2, ::2] for layer in bent_cells())
+    viewer.add_image(da.from_array(fixed), name="a", units=("um", "um"))
+    place = {"scale": (1000, 1000), "units": ("nm", "nm"), "translate": (0, 127_000)}
+    viewer.add_image(np.rot90(bent), name="b", rotate=-90, **place)
+    panel = screen.open(RegisterPanel)
+    panel.scope.value = "whole layer"
+    screen.qtbot.wait(50)
+    viewer.reset_view()
+    streamed = []
+
+    def record(update):
+        if update.outcome == "running" and update.outputs:
+            streamed.append(len(viewer.layers["a displacement"].data))
+
+    panel.runner.updated.connect(record)
+    result = screen.run(panel)
+    assert min(streamed) > 100
+    assert abs(result.displacement - nv.register(fixed, bent).displacement).mean() < 0.05
+
+    panel.moving.value = None
+    assert not panel.results

@@ -42,7 +42,7 @@ def field_layer(field: fields.Field, name: str) -> LayerData:
         "edge_color": colours,
         "edge_width": lattice.width,
         "vector_style": "arrow",
-        "opacity": 1,
+        **arrows.STYLE,
         "metadata": {FIELD_KEY: field},
         **placement_for(field.reference_to_world, field.units, field.axis_labels),
     }

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import Label, PushButton, RadioButtons
 from napari.layers import Image, Layer, Vectors
 from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize, Qt
@@ -14,50 +13,37 @@ from qtpy.QtWidgets import QFileDialog, QLabel, QVBoxLayout, QWidget
 
 from napari_variational import fields
 from napari_variational.samples import LayerData
-from napari_variational.widgets.controls import LayerChoice, LogSlider, choice
 from napari_variational.widgets.displacement import arrows, views
-from napari_variational.widgets.displacement.applying import APPLICABLE, application
+from napari_variational.widgets.displacement.applying import application
 from napari_variational.widgets.displacement.errand import Errand
 from napari_variational.widgets.displacement.follower import (
     Follower,
-    length_slider,
     look_of,
     renewed,
 )
+from napari_variational.widgets.displacement.inspect_form import NO_PICTURE, InspectForm
 from napari_variational.widgets.displacement.layers import (
     field_of,
-    holds_field,
+    from_viewer,
     placed,
     placement_of,
     raise_above,
 )
-from napari_variational.widgets.displacement.legend import length_legend, wheel_legend
-from napari_variational.widgets.form import Form
 from napari_variational.widgets.listeners import Listeners
 from napari_variational.widgets.outputs import ResultLayers
 from napari_variational.widgets.status import _ERROR_COLOUR
 
 _NO_FIELD = "There is no field. Run Optical flow or Register, or open a .nvfield or .flo file."
-_NO_PICTURE = "nothing"
-_DIRECTIONS = (("moving to reference", False), ("reference to moving", True))
 _FILTERS = "Displacement field (*.nvfield);;SimpleITK (*.mha);;Middlebury (*.flo)"
-
-
-class _FieldLayers(type):
-    def __instancecheck__(cls, layer: Any) -> bool:
-        return holds_field(layer)
-
-
-class _FieldLayer(metaclass=_FieldLayers):
-    """Stands for the Vectors layers that hold a field, where a type of layer is asked for."""
 
 
 class InspectPanel(QWidget):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)  # as in JobPanel
-        self.form = Form()
         self.results = ResultLayers(self.viewer)
+        self.form = InspectForm(self.viewer, self._has_picture)
+        self.source = self.form.source
         self.follower = Follower(self.viewer, self)
         self._viewing, self._acting = Errand(self), Errand(self)
         self._shown: str | None = None
@@ -68,10 +54,6 @@ class InspectPanel(QWidget):
         self._message.setTextFormat(Qt.TextFormat.PlainText)
         self._message.setMinimumWidth(1)
         self._message.setAlignment(Qt.AlignmentFlag.AlignBottom)
-        self._build_arrows()
-        self._build_pictures()
-        self._build_actions()
-        self.form.advanced_button.hide()
         column = QVBoxLayout(self)
         column.setContentsMargins(6, 6, 6, 6)
         column.addWidget(self.form, 1)
@@ -95,10 +77,12 @@ class InspectPanel(QWidget):
 
     def apply(self) -> None:
         """Add the chosen layer, carried through the field, as a new layer."""
-        if self.source.layer is None or self.other.layer is None:
+        if self.source.layer is None or self.form.other.layer is None:
             self._fail(_NO_FIELD if self.source.layer is None else "There is no layer to warp.")
             return
-        work = application(field_of(self.source.layer), self.other.layer, self.direction.value)
+        work = application(
+            field_of(self.source.layer), self.form.other.layer, self.form.direction.value
+        )
         self._start(self._acting, work, self._add_layer)
 
     def save(self, path: str | Path) -> None:
@@ -108,7 +92,7 @@ class InspectPanel(QWidget):
             return
         field, words = field_of(layer), f"Saved {Path(path).name}."
         if field.batch_axes and Path(path).suffix.lower() != ".nvfield":
-            point = np.rint(layer.world_to_data(self.viewer.dims.point)).astype(int)
+            point = np.rint(from_viewer(self.viewer, layer, self.viewer.dims.point)).astype(int)
             field = field.item(*point.clip(0, np.array(field.shape) - 1)[list(field.batch_axes)])
             words = f"Saved the frame in view as {Path(path).name}."
         self._start(self._acting, partial(fields.save, path, field), lambda _: self.say(words))
@@ -122,74 +106,21 @@ class InspectPanel(QWidget):
             self.results.release()
         super().changeEvent(event)
 
-    # Set-up.
-
-    def _build_arrows(self) -> None:
-        add = self.form.add
-        tooltip = "A result of Optical flow or Register, or an opened field."
-        self.source = add(LayerChoice(self.viewer, _FieldLayer, "Field", tooltip))
-        tooltip = "Arrows from the reference to the moving image, or a square grid carried there."
-        self.figure = add(choice("figure", "Draw", tooltip, arrows.FIGURES))
-        tooltip = "What the colour of an arrow or a line tells."
-        self.colouring = add(choice("colouring", "Colour", tooltip, arrows.COLOURINGS))
-        self.length_legend = add(
-            length_legend(), when=lambda: self.colouring.value == arrows.BY_LENGTH
-        )
-        tooltip = "How close together the arrows are on the screen. They follow the zoom."
-        self.density = add(LogSlider("density", "Density", tooltip, limits=(0.25, 4)))
-        self.length = add(length_slider())
-        tooltip = "The displacement of the pixel under the mouse, in the layer's units."
-        self.readout = add(Label(label="At cursor", tooltip=tooltip))
-        self.readout.native.setMinimumWidth(1)
-
-    def _build_pictures(self) -> None:
-        add = self.form.add
-
-        def compares() -> bool:
-            return self.picture.value in views.COMPARISONS
-
-        def has_wheel() -> bool:
-            return self.picture.value == views.WHEEL or self.colouring.value == arrows.BY_DIRECTION
-
-        tooltip = "A map of the field, or a comparison of the two images, beneath the arrows."
-        pictures = (_NO_PICTURE, *views.MAPS, *views.COMPARISONS)
-        self.picture = add(choice("picture", "Picture", tooltip, pictures))
-        self.wheel_legend = add(wheel_legend(), when=has_wheel)
-        tooltip = "Compare the images as they were, or with the moving one warped."
-        moments = RadioButtons(
-            label="Warping", choices=("before", "after"), value="after", orientation="horizontal"
-        )
-        moments.tooltip = tooltip
-        self.moment = add(moments, when=compares)
-        tooltip = "The image that stayed put."
-        self.reference = add(LayerChoice(self.viewer, Image, "Reference", tooltip), when=compares)
-        tooltip = "The image that moved, before warping."
-        self.moving = add(LayerChoice(self.viewer, Image, "Moving", tooltip), when=compares)
-        tooltip = "Keep this picture: the next one goes to a new layer."
-        self.keep = add(PushButton(text="Keep picture", tooltip=tooltip), when=self._has_picture)
-
-    def _build_actions(self) -> None:
-        add = self.form.add
-        tooltip = "An image, labels or points to carry through the field."
-        self.other = add(LayerChoice(self.viewer, APPLICABLE, "Apply to", tooltip))
-        tooltip = "Which image the layer belongs to now, and which it should fit afterwards."
-        self.direction = add(choice("direction", "From", tooltip, _DIRECTIONS))
-        tooltip = "Add a warped copy of the layer. Labels keep their ids."
-        self.apply_button = add(PushButton(text="Apply", tooltip=tooltip))
-        tooltip = "Save the whole field with its geometry, or export it for other programs."
-        text = "Save field\N{HORIZONTAL ELLIPSIS}"
-        self.save_button = add(PushButton(text=text, tooltip=tooltip))
-
     def _connect(self) -> None:
         self.source.changed.connect(self._on_source)
-        looks = (self.figure.changed, self.colouring.changed, self.density.moved, self.length.moved)
+        looks = (
+            self.form.figure.changed,
+            self.form.colouring.changed,
+            self.form.density.moved,
+            self.form.length.moved,
+        )
         for signal in looks:
             signal.connect(self._on_look)
-        for control in (self.picture, self.moment, self.reference, self.moving):
+        for control in (self.form.picture, self.form.moment, self.form.reference, self.form.moving):
             control.changed.connect(self._show_picture)
-        self.keep.changed.connect(self._keep)
-        self.apply_button.changed.connect(self.apply)
-        self.save_button.changed.connect(self._ask_and_save)
+        self.form.keep.changed.connect(self._keep)
+        self.form.apply_button.changed.connect(self.apply)
+        self.form.save_button.changed.connect(self._ask_and_save)
         for errand in (self._viewing, self._acting):
             errand.failed.connect(self._fail)
         self._acting.runner.warned.connect(self._on_warning)
@@ -205,7 +136,7 @@ class InspectPanel(QWidget):
     # Following the user.
 
     def _on_layers(self) -> None:
-        for box in (self.source, self.reference, self.moving, self.other):
+        for box in (self.source, self.form.reference, self.form.moving, self.form.other):
             box.refresh()
 
     def _on_removed(self, event: Any) -> None:
@@ -222,24 +153,12 @@ class InspectPanel(QWidget):
             return
         self._loading = True
         try:
-            look = look_of(layer)
-            self.figure.value, self.colouring.value = look.figure, look.colouring
-            self.density.number, self.length.number = look.density, look.length
-            self._choose_images(field_of(layer).metadata)
+            self.form.look = look_of(layer)
+            self.form.choose_images(field_of(layer).metadata)
         finally:
             self._loading = False
         self._remove_picture()
         self._on_renewed(layer)
-
-    def _choose_images(self, metadata: dict[str, Any]) -> None:
-        """The layers that the field was computed from; failing that, the first two."""
-        for box in (self.reference, self.moving, self.other):
-            box.refresh()
-        images = {layer.name: layer for layer in self.reference.choices}
-        if images:
-            first = list(images.values())[:2]
-            self.reference.value = images.get(metadata.get("reference"), first[0])
-            self.other.value = self.moving.value = images.get(metadata.get("moving"), first[-1])
 
     def _on_renewed(self, layer: Vectors) -> None:
         """A solve has streamed a new field into the layer."""
@@ -248,15 +167,13 @@ class InspectPanel(QWidget):
             return
         field = field_of(layer)
         limit = f"{arrows.usual_length(field) or 1:.3g} {views.unit_words(field)}"
-        self.length_legend.say(f"0 to {limit}")
-        self.wheel_legend.say(f"Centre: at rest\nRim: {limit} or more")
+        self.form.length_legend.say(f"0 to {limit}")
+        self.form.wheel_legend.say(f"Centre: at rest\nRim: {limit} or more")
         self._show_picture()
 
     def _on_look(self) -> None:
         if self.source.layer is not None and not self._loading:
-            numbers = self.density.number, self.length.number
-            look = arrows.Look(self.figure.value, self.colouring.value, *numbers)
-            self.follower.draw(self.source.layer, look)
+            self.follower.draw(self.source.layer, self.form.look)
 
     def _on_cursor(self) -> None:
         layer, position = self.source.layer, list(self.viewer.dims.point)
@@ -265,9 +182,11 @@ class InspectPanel(QWidget):
         for axis in self.viewer.dims.displayed:
             position[axis] = self.viewer.cursor.position[axis]
         if layer.ndim > 2 and self.viewer.dims.ndisplay == 3:
-            self.readout.value = "in the 2D view only"  # the mouse points along a whole ray
+            self.form.readout.value = "in the 2D view only"  # the mouse points along a whole ray
         else:
-            self.readout.value = views.value_words(field_of(layer), layer.world_to_data(position))
+            self.form.readout.value = views.value_words(
+                field_of(layer), from_viewer(self.viewer, layer, position)
+            )
 
     # Pictures and actions.
 
@@ -281,11 +200,11 @@ class InspectPanel(QWidget):
         self._shown = None
 
     def _show_picture(self) -> None:
-        layer, name = self.source.layer, self.picture.value
+        layer, name = self.source.layer, self.form.picture.value
         if layer is None or self._loading:
             return
         field = field_of(layer)
-        if name == _NO_PICTURE:
+        if name == NO_PICTURE:
             self._viewing.cancel()
             self._remove_picture()
             self.say("Arrows start in the reference and end in the moving image.")
@@ -293,14 +212,16 @@ class InspectPanel(QWidget):
             return
         work = partial(views.map_view, field, name)
         if name in views.COMPARISONS:
-            if self.reference.layer is None:
+            if self.form.reference.layer is None:
                 self._fail("Open the two images to compare them.")
                 return
             pair = [
                 placed(box.layer, field.reference_to_world, field.units)
-                for box in (self.reference, self.moving)
+                for box in (self.form.reference, self.form.moving)
             ]
-            work = partial(views.comparison, field, name, *pair, after=self.moment.value == "after")
+            work = partial(
+                views.comparison, field, name, *pair, after=self.form.moment.value == "after"
+            )
         self._start(self._viewing, work, self._draw_picture)
 
     def _draw_picture(self, view: views.View) -> None:

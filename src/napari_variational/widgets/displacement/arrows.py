@@ -13,6 +13,8 @@ from napari_variational.fields.pictures import usual_range
 ARROWS, GRID = FIGURES = ("arrows", "deformed grid")
 BY_LENGTH, BY_DIRECTION, PLAIN = COLOURINGS = ("by length", "by direction", "plain")
 
+STYLE = {"opacity": 1, "blending": "translucent_no_depth"}  # so that no volume hides them
+
 _PLAIN_COLOUR = (1.0, 0.85, 0.1, 1.0)
 _MOST_SEGMENTS = 40_000  # napari redraws this many at the pace of a slider
 _PIECES_A_CELL = 4

@@ -14,9 +14,15 @@ from qtpy.QtWidgets import QWidget
 from napari_variational.widgets.controls import LogSlider
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.arrows import Lattice, Look
-from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, holds_field
+from napari_variational.widgets.displacement.layers import (
+    FIELD_KEY,
+    field_of,
+    from_viewer,
+    holds_field,
+    to_viewer,
+)
 from napari_variational.widgets.listeners import Listeners
-from napari_variational.widgets.region import _canvas_corners, data_to_world
+from napari_variational.widgets.region import _canvas_corners
 
 _APART, _WIDTH = 32.0, 2.2  # screen pixels
 _DELAY_MS = 60
@@ -102,12 +108,12 @@ class Follower(QObject):
         hidden = viewer.dims.ndim - layer.ndim
         shown = tuple(sorted(axis - hidden for axis in viewer.dims.displayed if axis >= hidden))
         on_screen = viewer.scene.camera.zoom * np.linalg.norm(
-            data_to_world(layer)[:-1, :-1], axis=0
+            to_viewer(viewer, layer)[:-1, :-1], axis=0
         )
         # Seen through a volume, arrows pile up, so they need more room.
         strides = _APART / look.density / on_screen * (2 if len(shown) == 3 else 1)
         ranges = [range(n) for n in shape]
-        box = np.array([layer.world_to_data(corner) for corner in _canvas_corners(viewer)])
+        box = from_viewer(viewer, layer, _canvas_corners(viewer))
         for axis in shown:
             if viewer.dims.ndisplay == 2:
                 ends = box[:, axis].min(), box[:, axis].max()
@@ -115,7 +121,7 @@ class Follower(QObject):
             else:
                 ranges[axis] = arrows.spaced(shape[axis], max(strides[axis], shape[axis] / 32))
         width = 2 ** (round(3 * np.log2(_WIDTH / on_screen[list(shown) or -1].mean())) / 3)
-        point = np.asarray(layer.world_to_data(viewer.dims.point))
+        point = from_viewer(viewer, layer, viewer.dims.point)
         return arrows.near(Lattice(tuple(ranges), shown, float(width)), point, look)
 
 

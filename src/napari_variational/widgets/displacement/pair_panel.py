@@ -51,6 +51,7 @@ class PairPanel(JobPanel):
         self.source.tooltip = "The image that stays put. Arrows start on its features."
         self.runner.updated.connect(self._show_field)
         self.listeners.add(self.viewer.layers.events.inserted, self._preselect)
+        self.moving.changed.connect(self._on_moving)
         for box in (self.source, self.moving):
             box.native.activated.connect(self._on_activated)
         self._preselect()
@@ -129,7 +130,7 @@ class PairPanel(JobPanel):
         corners = arrows.corners(field.shape)
         return [
             *outputs,
-            _FieldOutput(FIELD_KEY, corners, "vectors", {"opacity": 1}, content=field),
+            _FieldOutput(FIELD_KEY, corners, "vectors", arrows.STYLE, content=field),
         ]
 
     @classmethod
@@ -156,6 +157,7 @@ class PairPanel(JobPanel):
 
     def _preselect(self) -> None:
         """Until the user chooses, pair up the likeliest images."""
+        self._chosen_by_user &= len(self.viewer.layers) > 1  # a cleared viewer starts afresh
         if self._chosen_by_user or self.results.writing or self.request is not None:
             return
         images = [layer for layer in self.source.choices if "recipe" not in layer.metadata]
@@ -178,6 +180,14 @@ class PairPanel(JobPanel):
 
     def _on_activated(self) -> None:
         self._chosen_by_user = True
+
+    def _on_moving(self) -> None:
+        """The results bear the name and the look of the earlier moving image."""
+        if self.runner.busy:
+            self._abandon()
+            self.status.say("Stopped, because the moving image changed.")
+        self.results.release()
+        self._show_buttons()
 
     def _on_switch(self) -> None:
         for key, box in self.switches.items():
