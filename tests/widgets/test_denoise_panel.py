@@ -148,3 +148,16 @@ def test_errors_show_in_the_panel_which_stays_usable(screen, rng):
 
     layer.data[3, 3] = 0
     assert screen.run(panel).parameters["weight"] == 0.5
+
+
+def test_layers_in_unlike_units_agree_on_the_slice_and_the_spacing(screen, rng):
+    viewer = screen.viewer
+    viewer.add_image(rng.random((6, 20, 20)), scale=(500, 100, 100), units="nm")
+    viewer.add_image(rng.random((6, 20, 20)), scale=(0.5, 100, 100), units=("um", "nm", "nm"))
+    panel = screen.open(DenoisePanel)
+    for layer in viewer.layers:
+        panel.source.value = layer
+        assert panel.region().axis_options["spacing"] == pytest.approx((500, 100, 100))
+        panel.scope.value = "this slice"
+        viewer.dims.set_current_step(0, 4)
+        assert panel.region().bounds[0] == (4, 5)

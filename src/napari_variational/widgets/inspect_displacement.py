@@ -24,7 +24,6 @@ from napari_variational.widgets.displacement.follower import (
 from napari_variational.widgets.displacement.inspect_form import NO_PICTURE, InspectForm
 from napari_variational.widgets.displacement.layers import (
     field_of,
-    from_viewer,
     placed,
     placement_of,
     raise_above,
@@ -32,6 +31,7 @@ from napari_variational.widgets.displacement.layers import (
 from napari_variational.widgets.listeners import Listeners
 from napari_variational.widgets.outputs import ResultLayers
 from napari_variational.widgets.status import _ERROR_COLOUR
+from napari_variational.widgets.world import from_viewer
 
 _NO_FIELD = "There is no field. Run Optical flow or Register, or open a .nvfield or .flo file."
 _FILTERS = "Displacement field (*.nvfield);;SimpleITK (*.mha);;Middlebury (*.flo)"

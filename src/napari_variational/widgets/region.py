@@ -11,6 +11,13 @@ from napari.viewer import Viewer
 
 from napari_variational._types import Array, Shape
 from napari_variational.models.memory import require_memory
+from napari_variational.widgets.world import (
+    canvas_corners,
+    data_to_world,
+    from_viewer,
+    homogeneous,
+    unit_change,
+)
 
 SPACE, CHANNEL, ONE_BY_ONE = ROLES = ("space", "channel", "one by one")
 THIS_SLICE, VISIBLE_REGION, WHOLE_LAYER = SCOPES = ("this slice", "visible region", "whole layer")
@@ -118,7 +125,7 @@ def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]
             "Change the roles under Axes."
         )
     first = np.array([start for start, _ in bounds]) * factors + (factors - 1) / 2
-    to_world = data_to_world(layer) @ _homogeneous(np.diag(factors), first)
+    to_world = data_to_world(layer) @ homogeneous(np.diag(factors), first)
     own = np.linalg.solve(layer.affine.affine_matrix, to_world)
     placement = {
         "scale": tuple(layer.scale * factors),
@@ -129,7 +136,8 @@ def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]
         "units": layer.units,
         "axis_labels": layer.axis_labels,
     }
-    sizes = np.linalg.norm(to_world[:-1, :-1], axis=0) * _unit_lengths(layer)
+    in_one_unit = unit_change(layer, [layer.units[-1]] * layer.ndim) @ to_world
+    sizes = np.linalg.norm(in_one_unit[:-1, :-1], axis=0)
     return Region(
         layer.unique_id,
         level,
@@ -143,27 +151,6 @@ def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]
     )
 
 
-def data_to_world(layer: Any) -> Array:
-    """The homogeneous matrix from any layer's full-resolution indices to the world."""
-    corners = np.array([layer.data_to_world(p) for p in np.eye(layer.ndim + 1, layer.ndim, -1)])
-    return _homogeneous((corners[1:] - corners[0]).T, corners[0])
-
-
-def _homogeneous(linear: Array, shift: Array) -> Array:
-    matrix = np.eye(len(shift) + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
-    return matrix
-
-
-def _unit_lengths(layer: Image) -> list[float]:
-    """Each axis's unit in that of the last axis, so that nanometres and microns can mix."""
-    last = layer.units[-1]
-    return [
-        float((1 * unit).to(last).magnitude) if unit.dimensionality == last.dimensionality else 1.0
-        for unit in layer.units
-    ]
-
-
 def _narrow_to_view(
     viewer: Viewer,
     layer: Image,
@@ -174,8 +161,8 @@ def _narrow_to_view(
 ) -> None:
     hidden = viewer.dims.ndim - layer.ndim
     displayed = [axis - hidden for axis in viewer.dims.displayed]
-    point = np.asarray(layer.world_to_data(viewer.dims.point))
-    corners = np.array([layer.world_to_data(corner) for corner in _canvas_corners(viewer)])
+    point = from_viewer(viewer, layer, viewer.dims.point)
+    corners = from_viewer(viewer, layer, canvas_corners(viewer))
     for axis, (_, length) in enumerate(bounds):
         if roles[axis] == CHANNEL:
             continue
@@ -188,13 +175,3 @@ def _narrow_to_view(
             if stop <= first:
                 raise ValueError(f"'{layer.name}' is out of view. Bring it into the canvas.")
             bounds[axis] = first, stop
-
-
-def _canvas_corners(viewer: Viewer) -> Array:
-    """In the world. A layer's own ``corner_pixels`` lag behind, and grow to whole chunks."""
-    camera = viewer.scene.camera
-    reach = np.asarray(viewer.canvas.size) / (2 * camera.zoom)
-    signs = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
-    corners = np.tile(np.asarray(viewer.dims.point, float), (4, 1))
-    corners[:, list(viewer.dims.displayed[-2:])] = np.asarray(camera.center[-2:]) + signs * reach
-    return corners

@@ -14,15 +14,9 @@ from qtpy.QtWidgets import QWidget
 from napari_variational.widgets.controls import LogSlider
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.arrows import Lattice, Look
-from napari_variational.widgets.displacement.layers import (
-    FIELD_KEY,
-    field_of,
-    from_viewer,
-    holds_field,
-    to_viewer,
-)
+from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, holds_field
 from napari_variational.widgets.listeners import Listeners
-from napari_variational.widgets.region import _canvas_corners
+from napari_variational.widgets.world import canvas_corners, from_viewer, to_viewer
 
 _APART, _WIDTH = 32.0, 2.2  # screen pixels
 _DELAY_MS = 60
@@ -113,7 +107,7 @@ class Follower(QObject):
         # Seen through a volume, arrows pile up, so they need more room.
         strides = _APART / look.density / on_screen * (2 if len(shown) == 3 else 1)
         ranges = [range(n) for n in shape]
-        box = from_viewer(viewer, layer, _canvas_corners(viewer))
+        box = from_viewer(viewer, layer, canvas_corners(viewer))
         for axis in shown:
             if viewer.dims.ndisplay == 2:
                 ends = box[:, axis].min(), box[:, axis].max()

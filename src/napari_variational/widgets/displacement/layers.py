@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer, Vectors
 from napari.viewer import Viewer
-from numpy.typing import ArrayLike
 
 from napari_variational._types import Array
 from napari_variational.fields import Field
-from napari_variational.fields.placing import Placed, transformed, with_ndim
-from napari_variational.widgets.region import data_to_world
+from napari_variational.fields.placing import Placed
+from napari_variational.widgets.world import to_world
 
 FIELD_KEY = "displacement"  # in the metadata of a Vectors layer, whose data is only a picture
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -42,30 +41,6 @@ def shared_units(layer: Layer, spatial_axes: Sequence[int]) -> tuple[str, ...]:
     return tuple(
         str(units[spatial_axes[-1] if a in spatial_axes else a]) for a in range(layer.ndim)
     )
-
-
-def unit_change(layer: Layer, units: Sequence[str]) -> Array:
-    """The matrix from the layer's world to one in ``units``, as far as they can be converted."""
-    factors = [
-        (1 * own).to(wanted).magnitude if own.is_compatible_with(wanted) else 1.0
-        for own, wanted in zip(layer.units[::-1], units[::-1], strict=False)
-    ]
-    return with_ndim(np.diag([*factors[::-1], 1.0]), layer.ndim)
-
-
-def to_world(layer: Layer, units: Sequence[str]) -> Array:
-    return unit_change(layer, units) @ data_to_world(layer)
-
-
-def to_viewer(viewer: Viewer, layer: Layer) -> Array:
-    """The matrix to the world of the camera and the sliders, which has units of its own."""
-    return to_world(layer, viewer.dims.units or ())
-
-
-def from_viewer(viewer: Viewer, layer: Layer, points: ArrayLike) -> Array:
-    """Points of the viewer's world in the layer's pixels."""
-    own = np.asarray(points, float)[..., -layer.ndim :]
-    return transformed(np.linalg.inv(to_viewer(viewer, layer)), own)
 
 
 def placed(layer: Layer, grid_to_world: Array, units: Sequence[str]) -> Placed:

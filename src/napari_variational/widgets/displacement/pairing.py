@@ -14,12 +14,7 @@ from napari_variational._types import Array, Shape
 from napari_variational.fields import Field
 from napari_variational.fields.placing import Placed, pull, transformed
 from napari_variational.models.memory import require_memory
-from napari_variational.widgets.displacement.layers import (
-    placed,
-    shared_units,
-    stretch,
-    unit_change,
-)
+from napari_variational.widgets.displacement.layers import placed, shared_units, stretch
 from napari_variational.widgets.region import (
     CHANNEL,
     SPACE,
@@ -27,6 +22,7 @@ from napari_variational.widgets.region import (
     Region,
     select_region,
 )
+from napari_variational.widgets.world import unit_change
 
 _SAME = 1e-6  # pixels
 
