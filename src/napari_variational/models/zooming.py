@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import signal
 
 from napari_variational import _checks
 from napari_variational._per_axis import per_axis
@@ -25,8 +26,6 @@ from napari_variational.models.layout import Axes, Spacing, read_layout
 from napari_variational.models.results import ImageResult, Progress
 from napari_variational.models.tracking import Solver
 
-_HUBER_PER_SLOPE = 1.0
-
 
 @job
 def zoom(
@@ -34,10 +33,11 @@ def zoom(
     factor: int | tuple[int, ...],
     weight: float | None = None,
     *,
+    softness: float = 0.25,
     blur: Spacing = 0.0,
     sigma: float | None = None,
     noise: str = "gaussian",
-    regularizer: str = "huber",
+    regularizer: str = "tv",
     strength: float = 1.0,
     noise_level: float | None = None,
     gain: float | None = None,
@@ -56,7 +56,7 @@ def zoom(
 ) -> Iterator[Progress[ImageResult]]:
     """Enlarge an image: find the regular one whose blocks of pixels average to it.
 
-    It minimises ``weight * R(u) + data term of the block means of (blurred) u``.
+    It minimises ``weight * R(u) + data term of the block means of the (blurred) result``.
     ``zoom.iterate`` takes the same arguments and yields `Progress`.
 
     Parameters
@@ -67,19 +67,18 @@ def zoom(
         How many pixels each one becomes, along every spatial axis or along each.
     weight : float, optional
         More is smoother; it must be positive. By default, the weight of least estimated error.
+    softness : float
+        The width of the result's edges: the standard deviation, in pixels of ``image``, of a
+        Gaussian that lies between ``u`` and the result along the enlarged axes. With 0 the result
+        is ``u`` itself, whose edges are steps: right for drawings, too hard for photographs.
     blur : float or sequence of float
         The standard deviation, in pixels of ``image``, of a Gaussian blur to undo as well.
     sigma : float, optional
         Instead of a weight: the root-mean-square distance allowed from ``image``.
-    noise : {"gaussian", "impulse", "poisson"}
+    noise, regularizer
         As in `denoise`.
-    regularizer : {"huber", "tv", "anisotropic", "tgv"}
-        As in `denoise`. "tv" gives the sharpest edges, and flattens shading.
-    strength, noise_level, gain, offset, tgv_ratio
+    strength, noise_level, gain, offset, huber, tgv_ratio
         As in `denoise`.
-    huber : float, optional
-        The gradient length of the result below which "huber" is quadratic. By default it
-        follows from the image's mean gradient.
     channel_axis, batch_axes, alpha
         As in `denoise`. Opacity is enlarged by repetition.
     spacing : sequence of float, optional
@@ -111,12 +110,20 @@ def zoom(
     given = Settings(noise, regularizer, weight, sigma, noise_level, gain, offset, huber, tgv_ratio)
     settings = checked_settings(given, values, layout)
     solver = Solver.checked(algorithm, DEFAULT_TOL if tol is None else tol, max_iter)
-    kernel = gaussian_kernel(np.multiply(blurs, factors))[None] if any(blurs) else None
-    optics = Optics(kernel, "reflect", factors)
+    softness = _checks.number("softness", softness, at_least=0)
+    optics = _optics(factors, softness, blurs)
     strength = _checks.number("strength", strength, above=0)
     run = _Zooming(values, layout, optics, settings, strength, solver, warm_start)
-    run.tracker.parameters.update(factor=factors, blur=blurs)
+    run.tracker.parameters.update(factor=factors, softness=softness, blur=blurs)
     return run.steps()
+
+
+def _optics(factors: Shape, softness: float, blurs: tuple[float, ...]) -> Optics:
+    soft = gaussian_kernel([softness * f * (f > 1) for f in factors])
+    kernel = signal.convolve(soft, gaussian_kernel(np.multiply(blurs, factors)))
+    if kernel.size == 1:
+        return Optics(None, "reflect", factors)
+    return Optics(kernel[None], "reflect", factors, kept_blur=soft[None] if soft.size > 1 else None)
 
 
 class _Zooming(Deconvolving):
@@ -129,17 +136,3 @@ class _Zooming(Deconvolving):
 
     def placeholder(self, index: Index) -> Array:
         return self.layout.items(self.output)[index]
-
-    def choose(self, earlier: Choice | None) -> Generator[None, None, Choice]:
-        if self.given.regularizer == "huber" and self.given.huber is None:
-            self.given = replace(self.given, huber=_HUBER_PER_SLOPE * self._mean_slope())
-        return super().choose(earlier)
-
-    def _mean_slope(self) -> float:
-        """The mean length of the image's gradient, in steps of the result's finest axis."""
-        crops = sample_crops(self.image, self.layout)
-        slopes = Gradient(crops.values.shape, crops.spacing).apply(crops.values)
-        lengths = GroupNorm(1.0, (0, 2)).norms(slopes)
-        lengths = lengths[~np.isnan(lengths)]
-        step = np.divide(self.layout.spacing, self.optics.factors).min() / min(crops.spacing)
-        return float(step * lengths.mean()) if lengths.size else 0.0

@@ -35,7 +35,7 @@ _LADDER = 2.0  # ratio of neighbouring trial weights
 _RUNGS = 5  # the most steps from the first guess
 _PROBE = 0.1  # size of the perturbation, in noise levels
 # Trials stop after a fixed count: a tolerance would make their difference jump.
-_FIRST_ITERATIONS, _LATER_ITERATIONS = 24, 16
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 18, 12
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
 _SIGNS = 65_521  # a prime
 

@@ -10,6 +10,7 @@ from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm
 from napari_variational.convex import Box, Function, Gradient, NoiseBall, Problem, State
 from napari_variational.convex.functions.blurred import BlurredDistance
+from napari_variational.convex.operators.convolution import Convolution
 from napari_variational.convex.sums import length
 from napari_variational.models.deconvolution.optics import Camera, Optics
 from napari_variational.models.denoising.energy import DATA_TERMS, Energy, Model
@@ -17,7 +18,7 @@ from napari_variational.models.inverse.method import DualSteps, Preconditioned
 from napari_variational.models.items import Kept
 from napari_variational.models.tracking import Solver
 
-T = dict(prior=20, data=0.05, bound=1, second=1)
+T = dict(prior=15, data=1, bound=0.5, second=1)
 
 
 class BlurredEnergy(Energy):
@@ -66,17 +67,18 @@ class BlurredEnergy(Energy):
         return problem.start(self.prior.variable(self.camera.first_guess(self.target)))
 
     def warm_start(self, problem: Problem, image: Array, kept: Kept | None) -> State:
-        guess = self.units.to_working(image, self.target.dtype)
+        dtype = self.target.dtype
+        if kept is not None and kept.model == self.kind and kept.state.x.shape == problem.shape:
+            return State(kept.state.x.astype(dtype, copy=False), self.rescaled_duals(kept))
+        guess = np.nan_to_num(self.units.to_working(image, dtype), copy=False)
         guess += self.optics.background / self.units.scale
-        np.nan_to_num(guess, copy=False)
-        if kept is None or kept.model != self.kind or kept.state.x.shape != problem.shape:
-            return problem.start(self.prior.variable(self.camera.scene(guess)))
-        x = kept.state.x.astype(guess.dtype)
-        self.prior.image(x)[self.camera.frame] = guess
-        return State(x, self.rescaled_duals(kept))
+        return problem.start(self.prior.variable(self.camera.scene(guess)))
 
     def write(self, x: Array, out: Array) -> None:
-        self.finish(self.prior.image(x)[self.camera.frame], out)
+        image, kernel = self.prior.image(x)[self.camera.frame], self.optics.kept_blur
+        if kernel is not None:
+            image = Convolution(kernel, image.shape, "reflect", image.ndim - 1).apply(image)
+        self.finish(image, out)
 
     def finish(self, working: Array, out: Array) -> None:
         """Values of the scene as the result has them: within their bound, less the background."""
@@ -102,5 +104,8 @@ class BlurredEnergy(Energy):
         return DATA_TERMS[self.model.noise](self.target, known=self.known)
 
     def _dual_steps(self) -> DualSteps:
-        prior = T["prior"] * self.prior.weight
-        return DualSteps(prior, T["data"], T["bound"] * prior, T["second"] * prior)
+        """As measured on photos and micrographs, over three decades of the weight."""
+        weight = self.prior.weight
+        prior = T["prior"] * weight / max(float(np.ptp(self.target)), 1.0)
+        data = T["data"]*(50 * weight if self.model.noise == "impulse" else math.sqrt(weight))
+        return DualSteps(prior, data, T["bound"] * prior, 2 * prior)

@@ -36,6 +36,8 @@ class Optics:
         The part of the scene that the result leaves out.
     resolvent : bool
         Whether the data term is the problem's G, rather than dualised.
+    kept_blur : array or None
+        The part of the kernel that the result keeps: it is the unknown blurred by this.
     """
 
     kernel: Array | None
@@ -44,6 +46,7 @@ class Optics:
     floor: float | None = None
     background: float = 0.0
     resolvent: bool = False
+    kept_blur: Array | None = None
 
     @property
     def key(self) -> object:

@@ -19,7 +19,6 @@ from scipy import fft
 from napari_variational._types import Array
 from napari_variational.algorithms import Method
 from napari_variational.convex import (
-    Box,
     Function,
     Gradient,
     GradientMinusSlope,
@@ -31,12 +30,12 @@ from napari_variational.convex import (
     State,
 )
 from napari_variational.convex.sums import inner
-from napari_variational.kernels.threads import thread_count
+from napari_variational.kernels.threads import split, thread_count
+from napari_variational.models.inverse.duals import RELAXATION, SLAB, Dual, fastest_dual
 from napari_variational.models.inverse.metrics import Metric
 
-_RELAXATION = 1.8
 _PRIMAL_SHARE = 1e-4  # as in `Problem.measure`
-_ELEMENTS_PER_STRIDE = 1_000_000  # about 30 ms
+_ELEMENTS_PER_STRIDE = 4_000_000  # about 40 ms
 _ELEMENTS_PER_THREAD = 100_000  # smaller FFTs are quicker on one thread
 
 
@@ -54,22 +53,25 @@ class Preconditioned(Method):
 
     name = "preconditioned-admm"
 
-    def __init__(self, problem: Problem, start: State, metric: Metric, steps: DualSteps) -> None:
+    def __init__(
+        self, problem: Problem, start: State, metric: Metric, steps: DualSteps, *, fused: bool = True
+    ) -> None:
         super().__init__(problem, start)
         self.x = np.array(start.x, order="C")
         self.y = [np.array(part, self.x.dtype, order="C") for part in start.y]
         self._has_slopes = isinstance(problem.g, OnFirst)
-        box = problem.g.function if isinstance(problem.g, OnFirst) else problem.g
-        assert isinstance(box, Box)
-        self._box = None if box.is_finite else box
         self._metric = metric
-        self._set_steps(steps)
         self._workers = max(1, min(thread_count(), self._image.size // _ELEMENTS_PER_THREAD))
-        self.stride = max(1, _ELEMENTS_PER_STRIDE // self.x.size)
+        self.stride = max(1, _ELEMENTS_PER_STRIDE // max(part.size for part in (self.x, *self.y)))
+        make = fastest_dual if fused else Dual
+        *prior, data = problem.terms
+        pairs = zip(prior, self.y, (steps.prior, steps.second_order), strict=False)
+        self._prior = [make(term.function, y, step, term.operator) for term, y, step in pairs]
+        self._data = make(data.function, self.y[-1], steps.data)
         with fft.set_workers(self._workers):
             self.seen = metric.operator.apply(self._image)  # kept up to date, to save two FFTs
-            self._bound_dual = self._first_bound_dual(start)
-        self._sums: list[tuple[float, float]] | None = None
+            self._bound = self._bound_dual(start, steps.bound)
+        self._set_metric(steps)
         self._residual = math.inf
 
     @property
@@ -79,13 +81,22 @@ class Preconditioned(Method):
     def _first(self, blocks: Array) -> Array:
         return blocks[0] if self._has_slopes else blocks
 
-    def _set_steps(self, steps: DualSteps) -> None:
-        self._steps = steps
+    def _bound_dual(self, start: State, step: float) -> Dual | None:
+        """The bound's multiplier is no part of a `State`, but follows from the other duals."""
+        g = self.problem.g
+        box = g.function if isinstance(g, OnFirst) else g
+        if box.is_finite:
+            return None
+        if not any(start.y[0].strides):  # a cold start
+            return Dual(box, np.zeros_like(self._image), step)
+        return Dual(box, np.minimum(-self._first(self.problem.adjoint(self.y)), 0), step)
+
+    def _set_metric(self, steps: DualSteps) -> None:
         first = self.problem.terms[0].operator
-        plain = 0.0 if self._box is None else steps.bound
+        plain = 0.0 if self._bound is None else steps.bound
         if isinstance(first, GradientMinusSlope):
             # |a - b|^2 <= 2 |a|^2 + 2 |b|^2 parts the image from its slopes.
-            second = self.problem.terms[1].operator.norm ** 2 * steps.second_order
+            second = self.problem.terms[1].operator.norm**2 * steps.second_order
             self._slope_step = 1 / (2 * steps.prior * first.coupling**2 + second)
             self._metric.set_steps(2 * steps.prior, steps.data, plain)
         elif isinstance(first, Gradient):
@@ -93,75 +104,67 @@ class Preconditioned(Method):
         else:
             self._metric.set_steps(0.0, steps.data, plain + steps.prior * first.norm**2)
 
-    def _first_bound_dual(self, start: State) -> Array | None:
-        """The bound's multiplier is no part of a `State`, but follows from the other duals."""
-        if self._box is None:
-            return None
-        if not any(start.y[0].strides):
-            return np.zeros_like(self._image)
-        return np.minimum(-self._first(self.problem.adjoint(self.y)), 0)
+    def step(self) -> None:
+        self.advance(1)
 
     def advance(self, count: int) -> None:
         with fft.set_workers(self._workers):
             for left in reversed(range(count)):
-                self._sums = None if left else []
-                self.step()
+                self._iterate(measured=not left)
 
-    def step(self) -> None:
-        pull = self._prior_pull()
-        if self._box is not None and self._bound_dual is not None:
-            image = self._first(pull)
-            image += self._dual_step(self._box, self._image, self._bound_dual, self._steps.bound)
-        data = self.problem.terms[-1].function
-        data_pull = self._dual_step(data, self.seen, self.y[-1], self._steps.data)
-        move, seen_move = self._metric.solve(self._first(pull), data_pull)
-        if self._sums is not None:
-            moved = inner(move, self._first(pull)) + inner(seen_move, data_pull)
+    def _iterate(self, measured: bool) -> None:
+        pull = self._prior[0].pull(self.x, measured)
+        for dual in self._prior[1:]:
+            pull += dual.pull(self.x, measured)
+        image_pull = self._first(pull)
+        if self._bound is not None:
+            image_pull += self._bound.pull(self._image, measured)
+        data_pull = self._data.pull(self.seen, measured)
+        move, seen_move = self._metric.solve(image_pull, data_pull)
+        if measured:
+            moved = inner(move, image_pull) + inner(seen_move, data_pull)
             if self._has_slopes:
                 moved += self._slope_step * inner(pull[1:], pull[1:])
-            moved, size = np.sum([(max(moved, 0), 0), *self._sums], axis=0)
-            self._residual = math.sqrt(moved / size) if size else (math.inf if moved else 0.0)
-        _subtract(self._image, move, _RELAXATION)
-        _subtract(self.seen, seen_move, _RELAXATION)
+            self._residual = self._relative(max(moved, 0.0))
+        _subtract(self._image, move, RELAXATION)
+        _subtract(self.seen, seen_move, RELAXATION)
         if self._has_slopes:
-            _subtract(self.x[1:], pull[1:], _RELAXATION * self._slope_step)
+            _subtract(self.x[1:], pull[1:], RELAXATION * self._slope_step)
 
-    def _prior_pull(self) -> Array:
-        steps = self._steps.prior, self._steps.second_order
-        pulls = (
-            operator.adjoint(self._dual_step(function, operator.apply(self.x), dual, step))
-            for (function, operator), dual, step in zip(
-                self.problem.terms[:-1], self.y, steps, strict=False
-            )
-        )
-        pull = next(pulls)
-        for other in pulls:
-            pull += other
-        return pull
-
-    def _dual_step(self, function: Function, seen: Array, dual: Array, step: float) -> Array:
-        """Move ``dual`` in place, and return ``y + 2 d``."""
-        change = function.conjugate_prox(dual + step * seen, step)
-        change -= dual
-        if self._sums is not None:
-            size = inner(dual, dual) / step + _PRIMAL_SHARE * step * inner(seen, seen)
-            self._sums.append((inner(change, change) / step, size))
-        pull = dual + 2 * change
-        _subtract(dual, change, -_RELAXATION)
-        return pull
+    def _relative(self, moved: float) -> float:
+        """The residual, given the squared length of the primal move."""
+        size = 0.0
+        for dual in filter(None, (*self._prior, self._data, self._bound)):
+            change, own, seen = dual.squares
+            moved += change / dual.step
+            size += own / dual.step + _PRIMAL_SHARE * dual.step * seen
+        if not moved:
+            return 0.0
+        return math.sqrt(moved / size) if size else math.inf
 
     def measure(self) -> Measure:
         """The energy is that of the image within its bound; a noise bound adds nothing to it."""
-        x = self.x if self._box is None else self.problem.g.prox(self.x, 1.0)
-        *prior, (data, _) = self.problem.terms
-        energy = sum(function(operator.apply(x)) for function, operator in prior)
+        x = self.x if self._bound is None else self.problem.g.prox(self.x, 1.0)
+        energy = sum(dual.energy(x) for dual in self._prior)
         with fft.set_workers(self._workers):
             self.seen = seen = self._metric.operator.apply(self._image)  # without its drift
-            if self._box is not None:
+            if self._bound is not None:
                 seen = self._metric.operator.apply(self._first(x))
-        if isinstance(data, KullbackLeibler):  # the FFT's rounding can make darkness negative
-            seen = np.maximum(seen, np.finfo(seen.dtype).eps)
-        return Measure(self._residual, energy + (0 if isinstance(data, NoiseBall) else data(seen)))
+        del x
+        return Measure(self._residual, energy + _data_energy(self._data.function, seen))
+
+
+def _data_energy(data: Function, seen: Array) -> float:
+    if isinstance(data, NoiseBall):
+        return 0.0
+    if not isinstance(data, KullbackLeibler):
+        return data(seen)
+    total, least = 0.0, np.finfo(seen.dtype).eps  # the FFT's rounding can make darkness negative
+    for first, stop in split(seen.shape[1], math.ceil(seen.size / SLAB)):  # it works in float64
+        part = np.s_[:, first:stop]
+        known = None if data.known is None else data.known[part]
+        total += KullbackLeibler(data.target[part], known=known)(np.maximum(seen[part], least))
+    return total
 
 
 def _subtract(values: Array, change: Array, factor: float) -> None:
