@@ -32,10 +32,12 @@ from napari_variational.models.items import Kept
 from napari_variational.models.layout import Layout
 
 _LADDER = 2.0  # ratio of neighbouring trial weights
-_RUNGS = 5  # the most steps from the first guess
+# The most steps down and up from the first guess. A PSF that is not quite right lowers the
+# estimate's minimum, but raises the best weight.
+_RUNGS = -2, 5
 _PROBE = 0.1  # size of the perturbation, in noise levels
 # Trials stop after a fixed count: a tolerance would make their difference jump.
-_FIRST_ITERATIONS, _LATER_ITERATIONS = 18, 12
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 20, 12
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
 _SIGNS = 65_521  # a prime
 
@@ -47,7 +49,7 @@ def deblurring_weight(
     if low == high or not crops.values.size:
         return 1.0  # every weight gives the same result
     if settings.noise == "impulse":
-        return impulse_weight(settings, crops) * optics.noise_gain * 0.5
+        return impulse_weight(settings, crops) * optics.noise_gain * 0.6
     windows, optics = sample_windows(image, layout, optics)
     least = _LEAST_NOISE * (high - low)
     typical = max(settings.noise_level or 0.0, least)
@@ -83,7 +85,7 @@ class _Trial:
         self.window, self.model, self.optics = window, model, optics
         self.known = ~np.isnan(window)
         self.probe = deviation * _signs(window.shape) * self.known
-        self.kept: dict[tuple[int, float], Kept] = {}
+        self.kept: dict[int, Kept] = {}
 
     def risk(self, weight: float) -> Generator[None, None, float]:
         """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
@@ -98,15 +100,14 @@ class _Trial:
         noisy = self.window + sign * _PROBE * self.probe
         energy = BlurredEnergy(self.model.with_weight(weight), noisy, np.dtype("f4"), self.optics)
         problem = energy.problem()
-        tried = [other for side, other in self.kept if side == sign]
-        if tried:
-            kept = self.kept[sign, min(tried, key=lambda other: abs(math.log(other / weight)))]
-            start = State(kept.state.x, energy.rescaled_duals(kept))
-        else:
-            start = energy.start(problem)
-        method = energy.method(problem, start)
-        yield from _advance(method, _LATER_ITERATIONS if tried else _FIRST_ITERATIONS)
-        self.kept[sign, weight] = Kept(State(method.x, method.y), energy.prior.weight, None)
+        # Every weight starts from the same state, or the later ones would win by converging.
+        if sign not in self.kept:
+            method = energy.method(problem, energy.start(problem))
+            yield from _advance(method, _FIRST_ITERATIONS)
+            self.kept[sign] = Kept(State(method.x, method.y), energy.prior.weight, None)
+        kept = self.kept[sign]
+        method = energy.method(problem, State(kept.state.x, energy.rescaled_duals(kept)))
+        yield from _advance(method, _LATER_ITERATIONS)
         return energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
 
     def _sharpen_twice(self, values: Array) -> Array:
@@ -143,7 +144,7 @@ def _least(
     for rung in (0, 1):
         risks[rung] = yield from risk(guess * _LADDER**rung)
     best, direction = (1, 1) if risks[1] < risks[0] else (0, -1)
-    while abs(best) < _RUNGS:
+    while _RUNGS[0] < best < _RUNGS[1]:
         risks[best + direction] = yield from risk(guess * _LADDER ** (best + direction))
         if not risks[best + direction] < risks[best]:
             lower, here, upper = (risks[best + step] for step in (-1, 0, 1))

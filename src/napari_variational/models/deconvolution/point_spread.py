@@ -12,8 +12,7 @@ from napari_variational.models.inputs import real_array
 from napari_variational.models.layout import Layout
 from napari_variational.models.memory import require_memory
 
-_MAD_TO_SIGMA = 1.4826
-_OFF_CENTRE = 0.05  # of the PSF's length
+_CORE = 0.25  # of the peak
 
 
 class Kernel(NamedTuple):
@@ -41,8 +40,8 @@ def prepare_kernel(
         if background is None and kernel is not given:
             share = 1 - kernel.sum() / given.sum()
             notes.append(f"The PSF's even background, {share:.0%} of its light, was removed.")
-            if not recentre and _is_off_centre(kernel):
-                notes.append("The PSF is off centre, which shifts the result. Recentre it.")
+        if not recentre and _is_off_centre(kernel):
+            notes.append("The PSF is off centre, which shifts the result. Recentring undoes that.")
         if recentre:
             kernel = _recentred(kernel)
         if spacing is not None:
@@ -95,32 +94,35 @@ def _without_background(psf: Array, level: float | None) -> Array:
     """
     if level is not None:
         return psf - level if level else psf
-    border = np.ones(psf.shape, bool)
-    border[tuple(slice(1, -1) if n > 2 else slice(None) for n in psf.shape)] = False
+    lit = ndimage.find_objects((np.abs(psf) > 1e-9 * np.abs(psf).max()).astype(np.uint8))
+    measured = psf[lit[0]] if lit else psf  # without the zeros that it was padded with
+    border = np.ones(measured.shape, bool)
+    border[tuple(slice(1, -1) if n > 2 else slice(None) for n in measured.shape)] = False
     if not border.any() or border.mean() > 0.5:
         return psf
-    floor = float(np.median(psf[border]))
-    noise = _MAD_TO_SIGMA * float(np.median(np.abs(psf[border] - floor)))
-    is_even = abs(np.median(psf) - floor) <= 0.1 * floor
-    if not (is_even and floor * psf.size > 0.1 * psf.sum() and psf.max() > floor + 10 * noise):
+    floor, noise = float(measured[border].mean()), float(measured[border].std())
+    is_even = noise < 0.6 * floor and np.median(measured) <= 1.01 * floor + 1.5 * noise
+    matters = floor * measured.size > 0.1 * measured.sum() > 0
+    if not (is_even and matters and psf.max() > 1.05 * floor + 10 * noise):
         return psf
+    # Keep the bead, and its tails as far as they stand out of the noise.
     above = psf - floor
-    if not above.max() > 0.05 * floor:
-        return psf
-    # Keep the bead and its tails as far as they stand out of the noise.
-    labels, _ = ndimage.label(ndimage.uniform_filter(above, 3) > max(noise, 1e-4 * above.max()))
+    labels, _ = ndimage.label(ndimage.uniform_filter(above, 3) > max(2 * noise, 1e-4 * above.max()))
     bead = labels == labels.flat[np.argmax(np.where(labels > 0, above, -np.inf))]
     return np.where(bead, np.maximum(above, 0), 0)
 
 
 def _centre(psf: Array) -> Array:
     """The centre of mass of the bright core: the peak of a spot, the middle of a streak."""
-    return np.array(ndimage.center_of_mass(np.maximum(psf - 0.25 * psf.max(), 0)))
+    return np.array(ndimage.center_of_mass(np.maximum(psf - _CORE * psf.max(), 0)))
 
 
 def _is_off_centre(psf: Array) -> bool:
-    shape = np.array(psf.shape)
-    return bool(np.any(np.abs(_centre(psf) - shape // 2) > np.maximum(_OFF_CENTRE * shape, 1)))
+    """Whether a spot lies beside the middle. A streak of camera shake has no centre to miss."""
+    core = psf > _CORE * psf.max()
+    offsets = np.argwhere(core) - _centre(psf)
+    is_spot = np.square(offsets).sum(axis=1).mean() < 0.4 * len(offsets) ** (2 / psf.ndim)
+    return bool(is_spot and np.abs(_centre(psf) - np.array(psf.shape) // 2).max() > 1.5)
 
 
 def _recentred(psf: Array) -> Array:
