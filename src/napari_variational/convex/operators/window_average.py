@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -35,6 +36,15 @@ class WindowAverage(Operator):
     def adjoint(self, y: Array) -> Array:
         result: Array = np.einsum("kw...,k...->w...", self.values, y)
         return result.astype(y.dtype, copy=False)
+
+    def resolvent(self, x: Array) -> Array:
+        """The solution ``u`` of ``u + K* K u = x``, by Woodbury's formula."""
+        y = np.einsum("...kl,l...->k...", self._small_inverse, self.apply(x))
+        return x - self.adjoint(y.astype(x.dtype, copy=False))
+
+    @cached_property
+    def _small_inverse(self) -> Array:
+        return np.linalg.inv(np.eye(len(self.values)) + self._gram)
 
 
 class GradientOfAverage(Operator):

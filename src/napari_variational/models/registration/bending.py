@@ -23,13 +23,28 @@ from napari_variational.models.registration.correlation import Moments
 from napari_variational.models.registration.geometry import per_axis
 from napari_variational.models.registration.images import Level
 from napari_variational.models.registration.lattice import Lattice, Plate
+from napari_variational.models.tracking import Solver
 
-K = dict(weight=300.0, cauchy=3.0, floor=0.03, blur=0.7, coarse=1.0)
+_WEIGHT = 300.0  # in pixels squared; fitted to slices, scenes and micrographs under known bends
+_OUTLIER = 3.0  # errors of this many scales count half
+_LEAST_ERROR = 0.03  # pixels of misalignment; interpolation is no more exact
+_LEAST_ENERGY = 0.01  # for each pixel, so that a perfect match has a finite relative residual
 _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 _LONGEST_STEP = 2.0  # pixels; the linearisation holds no further
 _LEAST_AREA = 0.15  # the plate is stiffened where it shrinks the image to less than this
 _STIFFENING = 4.0
 _MOST_STIFFNESS = 1000.0
+
+
+class _LineSpline(Spline):
+    """A line, as an image of one row."""
+
+    def __init__(self, image: Array) -> None:
+        super().__init__(image[:, None])
+
+    def warp(self, displacement: Array) -> tuple[Array, Array]:
+        warped, outside = super().warp(np.stack([np.zeros_like(displacement), displacement]))
+        return warped[:, 0], outside[0]
 
 
 class Bending:
@@ -39,7 +54,7 @@ class Bending:
         self.level, self._dtype = level, level.reference.values.dtype
         self._sides = per_axis(level.sides, np.float64)
         self._lattice = Lattice(level.shape, level.sides, self._dtype)
-        self._weight = K["weight"] * weight
+        self._weight = _WEIGHT * weight
         self._coefficients = self._lattice.fit(start) * self._sides
         self._inliers: Array | float = 1.0
 
@@ -48,10 +63,13 @@ class Bending:
         parts = (self._coefficients / self._sides).astype(self._dtype)
         return np.stack([self._lattice.expand(part) for part in parts])
 
-    def solutions(self, tol: float, max_iter: int) -> Iterator[Solution]:
+    def motion(self) -> Array:
+        return self.level.to_motion(self.displacement())
+
+    def solutions(self, solver: Solver) -> Iterator[Solution]:
         """Step until one more step would remove less than the share ``tol`` of the energy."""
         history: list[Record] = []
-        seconds, work = 0.0, self._steps()
+        seconds, work, tol, name = 0.0, self._steps(), solver.tol, solver.algorithm.name
         while True:
             began = time.perf_counter()
             measured = next(work)
@@ -60,9 +78,9 @@ class Bending:
                 history.append(Record(len(history) + 1, *measured, seconds))
             count, gap = len(history), history[-1].gap if history else math.inf
             yield Solution(
-                self._coefficients, [], gap <= tol, count, gap, "residual", history, "gauss-newton"
+                self._coefficients, [], gap <= tol, count, gap, "residual", history, name
             )
-            if gap <= tol or count == max_iter:
+            if gap <= tol or count == solver.max_iter:
                 return
 
     def _steps(self) -> Iterator[tuple[float, float] | None]:
@@ -86,12 +104,12 @@ class Bending:
 
     def _splines(self) -> Generator[None, None, list[Spline]]:
         """The moving image, its slope along each axis, and what of it is known."""
-        moving = self.level.moving
-        splines = [Spline(moving.values)]
+        moving, spline = self.level.moving, _LineSpline if len(self.level.shape) == 1 else Spline
+        splines = [spline(moving.values)]
         for axis, side in enumerate(self.level.sides, 1):
             yield
-            splines.append(Spline(correlate_axis(moving.values, _DERIVATIVE / side, axis)))
-        return splines if moving.known is None else [*splines, Spline(moving.known)]
+            splines.append(spline(correlate_axis(moving.values, _DERIVATIVE / side, axis)))
+        return splines if moving.known is None else [*splines, spline(moving.known)]
 
     def _resist_folds(self, plate: Plate) -> bool:
         in_nodes = self._coefficients / per_axis(self._lattice.distances)
@@ -142,10 +160,9 @@ class Bending:
             for channel in zip(errors, steepness * self._inliers, trust, strict=True)
         ]
         variances = np.square(scales, dtype=self._dtype).reshape(-1, *[1] * len(slopes))
-        ratios = errors * errors / (K["cauchy"] ** 2 * variances)
+        ratios = errors * errors / (_OUTLIER**2 * variances)
         self._inliers = 1 / (1 + ratios)
-        # One for each pixel is what errors of the expected size cost; it keeps the energy positive.
-        energy = K["cauchy"] ** 2 / 2 * inner(trust, np.log1p(ratios)) + 1e-2 * trust.size
+        energy = _OUTLIER**2 / 2 * inner(trust, np.log1p(ratios)) + _LEAST_ENERGY * trust.size
         return energy, trust * self._inliers / variances
 
 
@@ -155,4 +172,4 @@ def _error_scale(errors: Array, steepness: Array, trust: Array) -> float:
     if structure <= 1e-12 * steepness.size:
         return 1.0
     typical = math.sqrt(math.pi / 2) * inner(steepness, np.abs(errors)) / structure
-    return max(typical, K["floor"] * math.sqrt(inner(steepness, steepness) / structure))
+    return max(typical, _LEAST_ERROR * math.sqrt(inner(steepness, steepness) / structure))

@@ -18,7 +18,7 @@ from napari_variational.convex.functions.weighted_ball import WeightedBall
 from napari_variational.convex.operators.window_average import GradientOfAverage, WindowAverage
 from napari_variational.models.registration.tolerances import Tolerances
 
-K = dict(data=1.0, disp=1.0, floor=0.1, balance=1.0)
+_LEAST_SCALE = 0.1  # of the largest; flatter windows are not magnified further
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class WeightsProblem(Problem):
             self._smoothness(windows, weight),
         ]
         pixels = math.prod(shape[1:])
-        balance = K["balance"] * (1 if tv else math.sqrt(pixels)) / math.sqrt(shape[0])
+        balance = math.sqrt((1 if tv else pixels) / shape[0])
         super().__init__(Simplex(), terms, balance=balance)
 
     def _constraints(self, errors: Array, tolerances: Tolerances) -> list[Function]:
@@ -72,8 +72,8 @@ class WeightsProblem(Problem):
         mean = errors.mean(axis=1)
         values = errors - mean[:, None]
         scale = np.sqrt(np.einsum("kw...,kw...->k...", values, values))
-        scale = np.maximum(scale, K["floor"] * float(scale.max()) or 1.0)
-        scale *= math.sqrt(len(errors)) / self.gradient.norm / K["data"]
+        scale = np.maximum(scale, _LEAST_SCALE * float(scale.max()) or 1.0)
+        scale *= math.sqrt(len(errors)) / self.gradient.norm
         values /= scale[:, None]
         self.data, centre = WindowAverage(values, errors.shape[2:]), -mean / scale
         overall = WeightedBall(centre, scale, tolerances.overall, 1 if self.tv else 2)
@@ -83,7 +83,7 @@ class WeightsProblem(Problem):
 
     def _smoothness(self, windows: Windows, weight: float) -> tuple[Function, Operator]:
         offsets, spacing, space = windows.offsets, windows.spacing, windows.guess.shape[1:]
-        scale = (float(np.linalg.norm(offsets, axis=1).max()) or 1.0) / K["disp"]
+        scale = float(np.linalg.norm(offsets, axis=1).max()) or 1.0
         if not self.tv:
             scale /= self.gradient.norm
         values = (offsets / scale).reshape(*offsets.shape, *[1] * len(space))

@@ -6,7 +6,9 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Method
-from napari_variational.convex import Gradient, Problem, State
+from napari_variational.convex import Gradient, Measure, Problem, State
+from napari_variational.convex.problem import relative_residual
+from napari_variational.convex.sums import inner
 from napari_variational.kernels.pointers import padded_zeros
 from napari_variational.kernels.threads import parallel_map, split, thread_count
 from napari_variational.kernels.window_weights import BLOCK, dual_pass, primal_pass
@@ -19,7 +21,6 @@ _WEIGHTS_A_STRIDE = 4_000_000
 class FusedWeights(Method):
     """The iterates of "chambolle-pock-1", with two passes over the weights for each."""
 
-    name = "chambolle-pock-1"
     problem: WeightsProblem
 
     def __init__(self, problem: Problem, start: State) -> None:
@@ -64,6 +65,20 @@ class FusedWeights(Method):
             lambda run: primal_pass(*arrays, *per_pixel, self._thresholds, tau, *run),
             split(math.ceil(weights.shape[1] / BLOCK), self._threads),
         )
+
+    def measure(self) -> Measure:
+        """As `Problem.measure`, with the trial step on the kernels too."""
+        trial = FusedWeights(self.problem, State(self.x, self.y))
+        trial.step()
+        before = [self.x, *self.y]
+        moves = [new - old for new, old in zip([trial.x, *trial.y], before, strict=True)]
+        moved, size = (
+            (inner(first, first), sum(inner(part, part) for part in others))
+            for first, *others in (moves, before)
+        )
+        del trial, moves
+        residual = relative_residual(moved, size, self.problem.balance)
+        return Measure(residual, self.problem.energy(self.x))
 
     def _step_small_duals(self) -> Array:
         """Step the duals that have no window axis, and return their pull on each average."""

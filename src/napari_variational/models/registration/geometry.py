@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from napari_variational._types import Array, Shape
 
@@ -15,9 +16,9 @@ _LEAST_SIDE = 4
 _DEFAULT_REACH = 0.25  # of the smaller image's side
 
 
-def per_axis(values: object, dtype: object = np.float32) -> Array:
+def per_axis(values: ArrayLike, dtype: DTypeLike = np.float32) -> Array:
     """One value for each component of a field, in a shape that broadcasts against it."""
-    array: Array = np.asarray(values).astype(dtype)  # type: ignore[call-overload]
+    array = np.asarray(values, dtype)
     return array.reshape(-1, *[1] * len(array))
 
 
@@ -90,7 +91,7 @@ class Geometry:
 
     def shapes_from(self, shrink: float) -> list[Shape]:
         """Shapes from that of ``shrink`` to the reference's, each at most twice as fine."""
-        factors = np.geomspace(shrink, 1, math.ceil(math.log2(shrink) - 1e-9) + 1)
+        factors = np.geomspace(shrink, 1, math.ceil(math.log2(shrink) - 1e-6) + 1)
         return list(dict.fromkeys(self.shape_at(factor) for factor in factors))
 
     def radii(self, shape: Shape, reach: Array) -> Shape:

@@ -1,18 +1,29 @@
 """Where the search starts and how far it goes, from the user's arguments."""
 
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.models.inputs import real_array
 from napari_variational.models.layout import Layout
-from napari_variational.models.registration.alignment import Search
 from napari_variational.models.registration.geometry import Geometry
 from napari_variational.models.results import Result
 
 Index: TypeAlias = tuple[int, ...]
+
+
+class Search(NamedTuple):
+    """The best motion known so far, and how far to look about which other.
+
+    ``is_done`` says that ``guess`` is the outcome of this very search.
+    """
+
+    guess: Array
+    centre: Array
+    reach: Array
+    is_done: bool = False
 
 
 class Guesses:
@@ -46,7 +57,9 @@ class Guesses:
     def parameters(self) -> dict[str, Any]:
         parameters: dict[str, Any] = {"moving_spacing": self.geometry.moving_spacing}
         # The default search lies about the centres, which a plain max_displacement does not.
-        is_off_centre = self._centred and self.geometry.centring().any()
+        is_off_centre = self._centred and (
+            self.geometry.centring().any() or self.initial_motion(()).any()
+        )
         parameters["max_displacement"] = None if is_off_centre else tuple(self.reach.tolist())
         if self.initial.ndim == 1:
             parameters["initial"] = None if self._centred else tuple(self.initial.tolist())

@@ -81,7 +81,7 @@ def register(
         cannot be met is loosened, and the result's ``notes`` say so.
     levels : int, optional
         The widest search runs on images that are halved ``levels - 1`` times. By default they are
-        shrunk as little as is affordable.
+        shrunk as little as is affordable. With 1, "convex" solves the model once, as it stands.
     channel_axis : int, optional
         Channels along this axis move alike.
     batch_axes : int or sequence of int, optional
@@ -95,11 +95,11 @@ def register(
     algorithm : str
         For the convex model; see `list_algorithms`.
     tol : float, optional
-        For "convex", the relative residual at which each level stops, 3e-3 by default. For
+        For "convex", the relative residual at which the last solve stops, 3e-3 by default. For
         "hybrid", the share of the energy that one more step may still remove, 1e-3 by default.
     max_iter : int, optional
-        For each level: 10,000 for "convex" and 200 for "hybrid" by default. Reaching it first gives
-        ``converged=False`` and a `ConvergenceWarning`.
+        For each solve: by default 10,000, or 200 steps of the smooth "hybrid". Reaching it
+        first gives ``converged=False`` and a `ConvergenceWarning`.
     callback : callable, optional
         Called with each `Progress`. If it returns True, the job stops.
     warm_start : RegistrationResult or array, optional

@@ -12,7 +12,10 @@ from napari_variational._types import Array, Shape
 from napari_variational.convex.sums import inner
 from napari_variational.kernels.filters import interpolate_axis
 
-K = dict(gap=5.0, tension=1e-4, cg=40)
+_NODE_GAP = 5.0  # pixels
+_TENSION = 1e-4  # against bending, per square pixel: it takes over at about 100 pixels
+_SUPPORT = 0.1  # of the data's mean curvature, in the preconditioner; most pixels have less
+_MOST_CG_STEPS = 40
 _SOLVED = 1e-2  # of the first squared residual
 _DAMPING = 1e-6  # of the data's mean curvature; keeps what the images do not show where it is
 
@@ -37,7 +40,7 @@ class Lattice:
     """Nodes a few pixels apart over an image whose pixels have the given ``sides``."""
 
     def __init__(self, space: Shape, sides: Array, dtype: np.dtype) -> None:
-        self.gaps = np.maximum(K["gap"] / sides, 1.0)
+        self.gaps = np.maximum(_NODE_GAP / sides, 1.0)
         self.distances = self.gaps * sides
         self._bases = [_basis(n, gap, dtype) for n, gap in zip(space, self.gaps, strict=True)]
         self._transposes = [basis.T.tocsr() for basis in self._bases]
@@ -85,12 +88,10 @@ class Plate:
             math.sqrt(1 if a == b else 2) * self._derivative(lattice, [a, b])
             for a, b in combinations_with_replacement(axes, 2)
         ]
-        self._derivatives += [
-            math.sqrt(K["tension"]) * self._derivative(lattice, [a]) for a in axes
-        ]
+        self._derivatives += [math.sqrt(_TENSION) * self._derivative(lattice, [a]) for a in axes]
         waves = np.ix_(*(2 * np.sin(np.pi / 2 * np.arange(n) / n) for n in lattice.shape))
         laplacian = sum((w / d) ** 2 for w, d in zip(waves, lattice.distances, strict=True))
-        self._spectrum = self._weight * laplacian * (laplacian + K["tension"])
+        self._spectrum = self._weight * laplacian * (laplacian + _TENSION)
         self.stiffness = np.ones(lattice.shape)
         self.stiffen(1.0)
 
@@ -123,10 +124,10 @@ class Plate:
         """
         axes = tuple(range(1, force.ndim))
         support = float(np.trace(curvature).mean()) / len(force) or 1.0
-        gains = (1 / (self._spectrum + K.get("sup", 0.1) * support)).astype(np.float32)
+        gains = (1 / (self._spectrum + _SUPPORT * support)).astype(np.float32)
         step, direction, residual = np.zeros_like(force), np.zeros_like(force), force.copy()
         first = previous = math.inf
-        for _ in range(K["cg"]):
+        for _ in range(_MOST_CG_STEPS):
             guess = fft.idctn(gains * fft.dctn(residual.astype(np.float32), axes=axes), axes=axes)
             size = inner(residual, guess)
             first = size if math.isinf(first) else first

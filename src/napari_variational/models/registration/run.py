@@ -11,16 +11,18 @@ from napari_variational.algorithms.registry import find_algorithm
 from napari_variational.fields.pyramids import resize
 from napari_variational.fields.warping import warp_item
 from napari_variational.models.flow.refinement import working_type
+from napari_variational.models.flow.settings import Settings
 from napari_variational.models.inputs import result_dtype, value_range
 from napari_variational.models.layout import Layout
-from napari_variational.models.registration.alignment import Alignment, Search
+from napari_variational.models.registration.alignment import Alignment
 from napari_variational.models.registration.energy import WeightsProblem, Windows
 from napari_variational.models.registration.guesses import Guesses, Index
+from napari_variational.models.registration.hybrid import Hybrid
 from napari_variational.models.registration.images import Images, units_of
 from napari_variational.models.registration.options import Options, convex_schedule
 from napari_variational.models.registration.result import RegistrationResult
 from napari_variational.models.registration.sizes import require_room
-from napari_variational.models.registration.tolerances import wanted_tolerances
+from napari_variational.models.registration.tolerances import Loosening, wanted_tolerances
 from napari_variational.models.results import Progress, Result
 from napari_variational.models.tracking import Solver, Tracker
 
@@ -54,9 +56,10 @@ class Registration:
         self.warped = np.zeros(layout.shape, result_dtype(arrays[1]))
         self.pending = list(layout.indices())[::-1]
         self.alignment: Alignment | None = None
-        self.loosening = (1.0, 0.0)
+        self.loosening = Loosening()
         self.parts = len(convex_schedule(self.geometry, guesses.reach, options))
-        self.parts += options.method == "hybrid"
+        if options.method == "hybrid":
+            self.parts += Settings().warps if options.tv else 1
         self.tracker = Tracker(solver, self.parts * len(self.pending), self._snapshot)
         self.tracker.parameters = {**asdict(options), **guesses.parameters, **layout.parameters}
 
@@ -86,12 +89,12 @@ class Registration:
         preparing = Images.prepare(self.geometry, (reference, moving), units, self.dtype)
         images = yield from self.tracker.busy(preparing, "Preparing")
         checksum = self._checksum(reference, moving)
-        search = self.guesses.search(index)
-        if self.earlier.searched.get(index) == checksum:
-            search = Search(search.guess, search.guess, None)
-        self.alignment = Alignment(images, options, search, self.tracker)
+        is_done = self.earlier.searched.get(index) == checksum
+        search = self.guesses.search(index)._replace(is_done=is_done)
+        method = Hybrid if options.method == "hybrid" else Alignment
+        self.alignment = method(images, options, search, self.tracker)
         yield from self.alignment.steps()
-        self.loosening = tuple(map(max, self.loosening, self.alignment.loosening))
+        self.loosening = Loosening(*map(max, self.loosening, self.alignment.loosening))
         self.warm.searched[index] = checksum
 
     def _checksum(self, *images: Array) -> int:
@@ -146,8 +149,6 @@ class Registration:
                 self._write(displacement, warped, index)
         warm = _Warm(dict(self.warm.searched))
         summary = self.tracker.summary()
-        if summary["parameters"]["algorithm"] == "gauss-newton":
-            summary["parameters"]["algorithm"] = self.tracker.solver.algorithm.name
         return RegistrationResult(displacement=displacement, warped=warped, _warm=warm, **summary)
 
 

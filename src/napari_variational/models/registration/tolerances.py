@@ -8,7 +8,8 @@ from scipy import ndimage
 from napari_variational._types import Array
 from napari_variational.convex.sums import length, total
 
-K = dict(eps=0.25, room=1.2)
+_DETAIL_SHARE = 0.15  # of the finest detail, that the overall bound gives up
+_ROOM = 1.2  # a bound that can only just be met makes the solve crawl
 # The local bound of Esser 4.4.1: a share of the local range, and half a grey level.
 _RANGE_SHARE = 0.75
 _HALF_GREY_LEVEL = 0.5 / 255
@@ -25,28 +26,36 @@ class Tolerances(NamedTuple):
     local: Array | None
 
 
+class Loosening(NamedTuple):
+    """The factor by which the overall bound grew, and the share of local bounds that grew."""
+
+    growth: float = 1.0
+    share: float = 0.0
+
+
 def _norm(errors: Array, tv: bool) -> float:
     return total(np.abs(errors)) if tv else length(errors)
 
 
 def wanted_tolerances(reference: Array, mismatch: float | None, tv: bool) -> Tolerances:
-    """The bounds for a ``(channels, *space)`` reference whose range is about one.
+    """The bounds for a ``(channels, *space)`` reference.
 
     ``mismatch`` is the error allowed per element. By default it follows the reference's finest
     detail, which is what noise and interpolation cannot reproduce.
     """
     axes = tuple(range(1, reference.ndim))
+    half_grey = _HALF_GREY_LEVEL * (float(np.ptp(reference)) or 1.0)
     if mismatch is None:
         detail = reference - ndimage.uniform_filter(reference, 3, axes=axes, mode="nearest")
-        least = _norm(np.full_like(reference, _HALF_GREY_LEVEL), tv)
-        overall = max(K["eps"] * _norm(detail, tv), least)
+        least = _norm(np.full_like(reference, half_grey), tv)
+        overall = max(_DETAIL_SHARE * _norm(detail, tv), least)
     else:
         overall = _norm(np.full_like(reference, mismatch), tv)
     if tv:
         return Tolerances(overall, None)
     highest = ndimage.maximum_filter(reference, 3, axes=axes)
     lowest = ndimage.minimum_filter(reference, 3, axes=axes)
-    return Tolerances(overall, _RANGE_SHARE * (highest - lowest) + _HALF_GREY_LEVEL)
+    return Tolerances(overall, _RANGE_SHARE * (highest - lowest) + half_grey)
 
 
 def least_errors(errors: Array) -> Array:
@@ -67,15 +76,12 @@ def least_errors(errors: Array) -> Array:
     return point
 
 
-def attainable(wanted: Tolerances, errors: Array) -> tuple[Tolerances, float, float]:
-    """Loosen the bounds until some weights meet them with room to spare.
-
-    Returns the bounds, the factor by which the overall one grew, and the share of local ones
-    that grew.
-    """
-    needed = K["room"] * np.abs(least_errors(errors))
+def attainable(wanted: Tolerances, errors: Array) -> tuple[Tolerances, Loosening]:
+    """Loosen the bounds until some weights meet them with room to spare."""
+    needed = _ROOM * np.abs(least_errors(errors))
     overall = max(wanted.overall, _norm(needed, tv=wanted.local is None))
+    growth = overall / wanted.overall
     if wanted.local is None:
-        return Tolerances(overall, None), overall / wanted.overall, 0.0
+        return Tolerances(overall, None), Loosening(growth)
     share = float(np.mean(needed > wanted.local))
-    return Tolerances(overall, np.maximum(wanted.local, needed)), overall / wanted.overall, share
+    return Tolerances(overall, np.maximum(wanted.local, needed)), Loosening(growth, share)

@@ -1,0 +1,139 @@
+"""The hybrid method (Esser 4.5.2): the convex model for the large motion, then linearisation."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from napari_variational._types import Array, Shape
+from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.models.flow.automatic import automatic_settings
+from napari_variational.models.flow.level import Frame
+from napari_variational.models.flow.pairs import Pairs
+from napari_variational.models.flow.refinement import Refinement
+from napari_variational.models.flow.settings import Settings
+from napari_variational.models.layout import read_layout
+from napari_variational.models.registration.alignment import Alignment, Finding, Steps, roughened
+from napari_variational.models.registration.bending import Bending
+from napari_variational.models.registration.correlation import best_shift, compare
+from napari_variational.models.registration.geometry import Geometry, per_axis
+from napari_variational.models.registration.images import Level
+from napari_variational.models.registration.options import convex_schedule
+
+_JUDGING_PIXELS = {1: 256, 2: 72**2, 3: 28**3}  # the size at which rival motions are compared
+_CLEARLY_BETTER = 0.95
+_POOR_CORRELATION = 0.5
+_ROUGH_TOL, _ROUGH_STEPS = 5e-3, 20  # for refinements that only prepare a finer one
+# Interpolation smooths noise most between pixels, which would draw the motion there.
+_BLUR = 0.7
+
+
+def _judging_shrink(geometry: Geometry) -> float:
+    shrink = 1.0
+    while math.prod(geometry.shape_at(shrink)) > _JUDGING_PIXELS[len(geometry.space)]:
+        shrink *= 2**0.25
+    return shrink
+
+
+class Hybrid(Alignment):
+    def steps(self) -> Steps:
+        shapes = self.geometry.shapes_from(_judging_shrink(self.geometry))
+        judged = self.images.level(shapes[0], self.options.match)
+        motion = self.search.guess
+        if self.search.is_done:
+            self.tracker.skip()
+        else:
+            motion = yield from self._find_large_motion(judged)
+        if self.options.tv:
+            yield from self._refine_with_jumps(judged.shape, motion)
+        else:
+            for number, shape in enumerate(shapes, 1):
+                stage = f"Refining, level {number} of {len(shapes)}"
+                motion = yield from self._bend(shape, motion, stage, is_final=shape == shapes[-1])
+        moments, _ = compare(judged, judged.from_motion(self.motion()))
+        if moments.correlation < _POOR_CORRELATION:
+            self.tracker.note(
+                "The images still differ widely. They may show different things, or lie further "
+                "apart than the search went: raise max_displacement, or give an initial guess."
+            )
+
+    def _find_large_motion(self, judged: Level) -> Finding:
+        """The convex model's answer, unless the best shift or the guess fits better once refined.
+
+        The rivals cover what the coarsest level cannot see, such as a fine pattern.
+        """
+        search, stage = self.search, "Searching"
+        centre = judged.from_motion(search.centre)
+        middle = centre.mean(axis=tuple(range(1, centre.ndim)))
+        shift = best_shift(judged, middle, search.reach / judged.steps) - middle
+        shifted = judged.to_motion(centre + per_axis(shift))
+        yield self.tracker.report(stage)
+        self._calibrate(judged.shape, shifted)
+        ((coarsest, radii),) = convex_schedule(self.geometry, search.reach, self.options)
+        found = yield from self.solve(coarsest, radii, search.centre, stage, 1.0, is_final=False)
+
+        shrink = _judging_shrink(self.geometry)
+        ladder = [self.geometry.shape_at(shrink * factor) for factor in (4, 2, 1)]
+        best, least = found, math.inf
+        for motion, shapes in ((found, ladder), (shifted, ladder[1:]), (search.guess, ladder[1:])):
+            for shape in dict.fromkeys(shapes):
+                motion = yield from self._bend(shape, motion, stage, is_shown=shapes is ladder)
+            _, cost = compare(judged, judged.from_motion(motion))
+            if cost < _CLEARLY_BETTER * least:
+                best, least = motion, cost
+        return best
+
+    def _calibrate(self, shape: Shape, motion: Array) -> None:
+        """Give the moving image the reference's brightness and contrast where they overlap."""
+        level, moving = self.images.level(shape), self.images.moving
+        moments, _ = compare(level, level.from_motion(motion))
+        self.images.moving = Frame(moments.calibrate(moving.values), moving.known)
+
+    def _bend(
+        self,
+        shape: Shape,
+        motion: Array,
+        stage: str,
+        *,
+        is_final: bool = False,
+        is_shown: bool = True,
+    ) -> Finding:
+        tracker, level = self.tracker, self.images.level(shape, self.options.match, _BLUR)
+        yield tracker.report(stage)
+        bending = Bending(level, level.from_motion(motion), self.options.weight)
+        if is_shown:
+            self.motion = bending.motion
+        if is_final:
+            yield from tracker.follow(bending.solutions(tracker.solver), stage)
+        else:
+            for _ in bending.solutions(roughened(tracker.solver, _ROUGH_TOL, _ROUGH_STEPS)):
+                yield tracker.report(stage)
+        return bending.motion()
+
+    def _refine_with_jumps(self, coarsest: Shape, motion: Array) -> Steps:
+        """Optical flow's refinement, whose total variation keeps the edges of the motion."""
+        self._calibrate(coarsest, motion)
+        level, tracker = self.images.level(self.geometry.space), self.tracker
+        reference, moving = map(_with_gaps, (level.reference, level.moving))
+        layout = read_layout(reference.shape, channel_axis=0, spacing=level.spacing)
+        settings = replace(Settings(), **automatic_settings(Pairs(reference, reference, layout)))
+        refinement = Refinement(
+            reference,
+            moving,
+            level.spacing,
+            replace(settings, weight=settings.weight * self.options.weight),
+            start=level.from_motion(motion),
+            coarsest=2 * max(np.divide(level.shape, coarsest)),
+        )
+        self.motion = refinement.displacement
+        # A named algorithm was checked against the convex model only.
+        chosen = tracker.solver
+        tracker.solver = replace(chosen, algorithm=find_algorithm("auto"))
+        yield from refinement.steps(tracker)
+        tracker.solver = chosen
+
+
+def _with_gaps(frame: Frame) -> Array:
+    return (
+        frame.values if frame.known is None else np.where(frame.known > 0.5, frame.values, np.nan)
+    )
