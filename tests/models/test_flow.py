@@ -94,6 +94,15 @@ def test_more_weight_is_smoother_and_noise_asks_for_more(rng):
     assert rough > 2 * clean
 
 
+def test_a_few_photons_on_a_black_background_count_as_noise(rng):
+    spots = ndimage.gaussian_filter(1.0 * (rng.random((100, 100)) < 0.001), 3) * 300
+    pair = [rng.poisson(image) for image in (spots, np.roll(spots, 2, axis=0))]
+    result = nv.optical_flow(*pair)
+    assert np.mean(pair[0] == 0) > 0.8
+    assert result.parameters["weight"] > 1.5
+    assert error(result.displacement[:, spots > 1], (2, 0)) < 0.5
+
+
 @pytest.mark.parametrize("change", ["bleached", "brightened", "offset", "shaded"])
 def test_a_change_of_light_is_returned_and_not_taken_for_motion(change):
     reference, moving = shifted((90, 90), (2, -3))
@@ -260,7 +269,7 @@ def test_a_tolerance_beyond_float32_is_met():
 def test_another_algorithm_finds_the_same_motion():
     result = nv.optical_flow(A, B, algorithm="chambolle-pock-3")
     assert result.parameters["algorithm"] == "chambolle-pock-3"
-    assert error(result.displacement, SHIFT) < 0.05
+    assert error(result.displacement, nv.optical_flow(A, B).displacement) < 0.01
 
 
 def test_a_guess_reaches_a_motion_that_is_otherwise_lost():

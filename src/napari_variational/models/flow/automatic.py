@@ -5,15 +5,16 @@ import math
 import numpy as np
 
 from napari_variational._types import Array
+from napari_variational.convex.sums import total
 from napari_variational.fields.pyramids import smooth
 from napari_variational.models.crops import sample_crops
 from napari_variational.models.flow.pairs import Pairs
+from napari_variational.models.inputs import value_range
 from napari_variational.models.layout import Layout
-from napari_variational.models.noise import robust_noise_level
 
 _SAMPLE = 1 << 16  # pixels
 _STRUCTURE_BLUR = 2.0
-_TEXTURE = 0.5  # the noisiness that fine texture alone suggests
+_TEXTURE = 0.6  # the noisiness that fine texture alone suggests
 _PURE_NOISE = 12.0  # about the noisiness of an image that shows nothing else
 
 
@@ -33,16 +34,29 @@ def automatic_settings(pairs: Pairs) -> dict[str, float]:
 
 
 def _noisiness(image: Array, layout: Layout) -> float:
-    """The noise level over the mean slope of the structure, along the two finest axes."""
-    crops = sample_crops(image, layout, _SAMPLE)
-    noise = robust_noise_level(crops)
-    if not noise:
+    """The noise level over the mean slope of the structure, along the two finest axes.
+
+    Both are means. A median would find no noise in a few photons on a black background.
+    """
+    crops = sample_crops(image, layout, _SAMPLE).values
+    planes = crops.reshape(-1, *(1, *crops.shape[2:])[-2:])
+    low, high = value_range(planes)
+    if not low < high:
         return 0.0
-    planes = crops.values.reshape(-1, *(1, *crops.values.shape[2:])[-2:])
-    known = ~np.isnan(planes)
-    # In units of the noise, the values fit float32 whatever the image's own units.
-    planes = np.where(known, (planes - planes[known].mean()) / noise, 0).astype(np.float32)
-    structure = smooth(planes, [_STRUCTURE_BLUR] * 2)
+    planes = ((planes - low) / (high - low)).astype(np.float32)
+    detail = planes
+    for axis in (1, 2):
+        if planes.shape[axis] > 2:
+            detail = np.diff(detail, 2, axis) / math.sqrt(6)
+    noise = _known_mean(abs(detail)) * math.sqrt(math.pi / 2)
+    missing = np.isnan(planes)
+    structure = smooth(np.where(missing, _known_mean(planes), planes), [_STRUCTURE_BLUR] * 2)
+    structure[missing] = np.nan
     steps = [np.diff(structure, axis=axis, append=structure.take([-1], axis)) for axis in (1, 2)]
-    slope = float(np.sqrt(steps[0] ** 2 + steps[1] ** 2).mean(where=known, dtype=np.float64))
-    return 1 / max(slope, 1 / _PURE_NOISE)
+    slope = _known_mean(np.sqrt(steps[0] ** 2 + steps[1] ** 2))
+    return min(noise / slope, _PURE_NOISE) if slope else 0.0
+
+
+def _known_mean(values: Array) -> float:
+    known = values[~np.isnan(values)]
+    return total(known) / max(known.size, 1)

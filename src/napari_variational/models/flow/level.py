@@ -112,7 +112,8 @@ class Level:
         radii = tuple(round(reach * scale) for scale in self._scales)
         return np.concatenate([median(x[: self._axes], (0, *radii)), x[self._axes :]])
 
-    def linearise(self, x: Array) -> LinearisedFlow:
+    def linearise(self, x: Array, haste: float = 1.0) -> LinearisedFlow:
+        """The problem about ``x``. ``haste`` lengthens the primal steps at the dual's expense."""
         settings, displacement = self.settings, self.displacement(x)
         warped, outside = self._moving.warp(displacement)
         warped /= self.gain
@@ -127,7 +128,7 @@ class Level:
             Mismatch(offset, trust, _MISMATCH_HUBER),
             Constancy(slopes, settings.illumination),
             self.spacing,
-            _BALANCE * math.sqrt(settings.huber / (settings.weight * _DAMPING)),
+            haste * _BALANCE * math.sqrt(settings.huber / (settings.weight * _DAMPING)),
         )
 
     def _trust(self, displacement: Array, outside: Array) -> Array:

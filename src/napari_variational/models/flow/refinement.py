@@ -25,6 +25,9 @@ _R = TypeVar("_R", bound=Result)
 
 _LEAST_SKIPPED_TO = 128 * 128  # pixels; smaller levels are quick, and lose too much
 _EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
+_HASTE = 3.0  # on coarse levels, longer primal steps carry large motions farther
+_PATIENCE = 20
+_LOOSE_TOLERANCE = 1e-2
 _FLOAT32_TOLERANCE = 1e-6
 
 
@@ -159,25 +162,33 @@ class Refinement:
     ) -> Iterator[Progress[_R]]:
         assert self._now is not None
         level, settings = self._now[0], self._settings
-        brief = replace(solver, max_iter=min(settings.iterations, solver.max_iter))
+        brief = _brief(solver, settings.iterations)
+        haste = 1.0 if is_finest else _HASTE
         self._duals = None
         for warp in range(1, settings.warps + 1):
             if warp > 1:
                 self._now = level, level.without_outliers(self._now[1])
             yield tracker.report(stage)
             decisive = is_finest and warp == settings.warps
-            solutions = self._solve(level, self._now[1], solver if decisive else brief)
+            solutions = self._solve(level, self._now[1], solver if decisive else brief, haste)
             if is_finest:
                 yield from tracker.follow(solutions, stage, decisive=decisive)
             else:
                 yield from (tracker.report(stage) for _ in solutions)
         self._duals = None
 
-    def _solve(self, level: Level, x: Array, solver: Solver) -> Iterator[Solution]:
-        problem = level.linearise(x)
+    def _solve(self, level: Level, x: Array, solver: Solver, haste: float) -> Iterator[Solution]:
+        problem = level.linearise(x, haste)
         start = problem.start(x) if self._duals is None else State(x, self._duals)
         solutions = solver.iterate(problem, start)
         del start  # so that the duals of the last warp are freed once they are copied
         for solution in solutions:
             self._now, self._duals = (level, solution.x), solution.y
             yield solution
+
+
+def _brief(solver: Solver, iterations: int) -> Solver:
+    """The solver of a warp that only prepares the next."""
+    if solver.algorithm is not FUSED:  # the count suits that method; others need longer
+        solver, iterations = replace(solver, tol=_LOOSE_TOLERANCE), _PATIENCE * iterations
+    return replace(solver, max_iter=min(iterations, solver.max_iter))
