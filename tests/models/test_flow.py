@@ -99,8 +99,10 @@ def test_a_few_photons_on_a_black_background_count_as_noise(rng):
     pair = [rng.poisson(image) for image in (spots, np.roll(spots, 2, axis=0))]
     result = nv.optical_flow(*pair)
     assert np.mean(pair[0] == 0) > 0.8
-    assert result.parameters["weight"] > 1.5
-    assert error(result.displacement[:, spots > 1], (2, 0)) < 0.5
+    assert result.parameters["weight"] > 2
+    as_if_clean = nv.optical_flow(*pair, **nv.optical_flow(A, B).parameters)
+    found, naive = (error(r.displacement[:, spots > 1], (2, 0)) for r in (result, as_if_clean))
+    assert found < 0.6 * naive
 
 
 @pytest.mark.parametrize("change", ["bleached", "brightened", "offset", "shaded"])

@@ -27,7 +27,7 @@ def automatic_settings(pairs: Pairs) -> dict[str, float]:
     noise = max(_noisiness(image, pairs.layout) for image in images)
     noise = max(noise - _TEXTURE, 0)
     return {
-        "weight": round(0.65 + 0.8 * noise, 2),
+        "weight": round(1.0 + 0.8 * noise, 2),
         "huber": round(min(0.025 + 0.06 * noise, 0.25), 3),
         "blur": round(0.35 + 0.55 * math.sqrt(noise), 2),
     }
