@@ -114,10 +114,17 @@ def zhu_3(name, lam, printed, data):
     image = noisy(picture(data, name), 20)
     problem = rof(image, lam)
     bounded = regularised(cx.NoiseBall(image, 20 * math.sqrt(image.size)), 1.0)
+
+    def penalised_gap(method):
+        """The gap over the penalised form's energy: the printed counts fit this measure."""
+        gap, variation = method.measure()
+        dual = variation / (1 + gap)
+        return (variation - dual) / (dual + lam / 2 * 20**2 * image.size)
+
     return [
         Row("`chambolle`", "chambolle", printed[0], problem, image),
         Row("`pdhg-adaptive`", "pdhg-adaptive", printed[1], problem, image),
-        Row("`pdhg-adaptive`, constrained", "pdhg-adaptive", printed[2], bounded, image),
+        Row("`pdhg-adaptive`, constrained", "pdhg-adaptive", printed[2], bounded, image, penalised_gap),
         Row("`cgm`", "cgm", printed[3], problem, image),
     ]
 
@@ -310,8 +317,8 @@ def main():
     parser.add_argument(
         "--most",
         type=int,
-        default=25_000,
-        help="skip cells printed with more iterations (a quarter as many at 512 x 512)",
+        default=10_000,
+        help="skip cells printed with more iterations",
     )
     options = parser.parse_args()
     if unknown := set(options.tables) - set(TABLES):
@@ -322,9 +329,8 @@ def main():
         print(f"### {title}\n\n| Algorithm |", *(f"{measure} {tol:.0e} |" for tol in tolerances))
         print("|---|" + "--:|" * len(tolerances))
         for row in rows(options.data):
-            most = options.most * 256**2 // max(row.start.size, 256**2)
-            if (key := f"{name} {row.label} {most} {options.data is not None}") not in kept:
-                kept[key] = count_iterations(row, tolerances, most)
+            if (key := f"{name} {row.label} {options.most} {options.data is not None}") not in kept:
+                kept[key] = count_iterations(row, tolerances, options.most)
                 if options.keep:
                     options.keep.write_text(json.dumps(kept))
             cells = map(cell, kept[key], row.printed)

@@ -15,7 +15,7 @@ from napari_variational.algorithms.proximal_gradient import LONG_STEP
 from napari_variational.convex.sums import inner
 
 _STEP_RANGE = 1e5
-_HALVINGS = 30
+_TRIALS = 30
 _ON_THE_RIM = 1 - 1e-6
 # GPABB keeps a rule for this many steps, and drops it early if the line search is this far off.
 _RULE_STEPS = (3, 10)
@@ -58,9 +58,9 @@ class _Dual:
         on_rim = form.regularizer.norms(self.y) >= _ON_THE_RIM * form.weight
         return on_rim * np.maximum(form.group_inner(self.y, self.descent), 0) / form.weight**2
 
-    def backtrack(self, trial: Callable[[float], Array], alpha: float) -> tuple[Array, float]:
-        """Halve ``alpha`` until Armijo's rule holds. Gives the point and the next BB step."""
-        for _ in range(_HALVINGS):
+    def backtrack(self, trial: Callable[[float], Array], alpha: float, factor: float) -> tuple[Array, float]:
+        """Shrink ``alpha`` until Armijo's rule holds. Gives the point and the next BB step."""
+        for _ in range(_TRIALS):
             point = trial(alpha)
             move = point - self.y
             curvature = self.curvature(move)
@@ -69,7 +69,7 @@ class _Dual:
                 or alpha < self.safe_step / 4
             ):
                 break
-            alpha /= 2
+            alpha *= factor
         return point, self.step(inner(move, move), curvature)
 
     def limited_minimum(self, alpha: float) -> tuple[Array, float, float]:
@@ -102,7 +102,7 @@ def gpls(form: Form, x: Array, y: Array) -> Iterates:
     while True:
         along = dual.descent - dual.multipliers() * dual.y
         alpha = dual.step(inner(along, along), dual.curvature(along)) / 2
-        yield dual.go(dual.backtrack(dual.projected, alpha)[0])
+        yield dual.go(dual.backtrack(dual.projected, alpha, 0.5)[0])
 
 
 def gpbb_nonmonotone(form: Form, x: Array, y: Array) -> Iterates:
@@ -155,5 +155,5 @@ def sqpbb(form: Form, x: Array, y: Array) -> Iterates:
     alpha = dual.safe_step
     while True:
         pressure = dual.multipliers()
-        point, alpha = dual.backtrack(trial, alpha)
+        point, alpha = dual.backtrack(trial, alpha, 0.25)
         yield dual.go(point)
