@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from napari_variational._types import Array, Shape
 from napari_variational.widgets.region import Region
-from napari_variational.widgets.world import data_to_world
+from napari_variational.widgets.world import to_world
 
 _SLACK = 1e-4  # of a pixel: napari keeps the vertices of shapes in float32
 
@@ -46,7 +46,8 @@ def rasterise(
 def _region_to_layer(layer: Layer, region: Region) -> Array:
     """A row for each axis that the two share: factors of the region's indices, then a shift."""
     shared = min(layer.ndim, len(region.shape)) + 1
-    matrix = np.linalg.solve(data_to_world(layer)[-shared:, -shared:], region.to_world[-shared:])
+    own = to_world(layer, region.placement["units"])
+    matrix = np.linalg.solve(own[-shared:, -shared:], region.to_world[-shared:])
     return np.round(matrix[:-1], 9)
 
 

@@ -24,6 +24,11 @@ class WithRidge(Function):
         return self.function.smoothness + self.strength
 
     @property
+    def hessian(self) -> float | Array | None:
+        own = self.function.hessian
+        return None if own is None else own + self.strength
+
+    @property
     def is_finite(self) -> bool:
         return self.function.is_finite
 

@@ -11,7 +11,6 @@ from scipy import ndimage
 from napari_variational._types import Array
 from napari_variational.algorithms import Solution
 from napari_variational.models.inpainting.holes import Box, Hole, box_shape
-from napari_variational.models.inpainting.patch_search import Library
 from napari_variational.models.inpainting.patch_sources import Sources
 from napari_variational.models.inpainting.patches import PatchModel
 from napari_variational.models.inpainting.settings import Settings
@@ -114,7 +113,7 @@ class Item:
         far, size = self.sources.box(hole.pixels), hole.size
         usable = self.sources.usable(far)
         known = np.where(usable, self.image[:, *far][self.channels], window.shift)
-        model = PatchModel(window, Library(window.to_working(known), usable, size), self.settings)
+        model = PatchModel(window, window.to_working(known), usable, size, self.settings)
         picture = yield from model.fill(monitor)
         corners = (model.copied + np.array([part.start for part in far])).tolist()
         return picture, tuple((slice(y, y + size), slice(x, x + size)) for y, x in corners)

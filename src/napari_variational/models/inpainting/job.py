@@ -33,7 +33,8 @@ def inpaint(
     candidates: int | None = 16,
     patch_loss: str = "l2",
     agreement: float = 1.0,
-    correspondence: float = 0.02,
+    correspondence: float = 0.05,
+    texture: float = 6.0,
     binary: bool = True,
     blend: bool = True,
     channel_axis: int | None = None,
@@ -88,6 +89,9 @@ def inpaint(
         How much patches must agree with each other, relative to agreeing with known pixels.
     correspondence : float
         How much neighbouring patches prefer neighbouring sources.
+    texture : float
+        The weight of an added channel that holds the local amount of detail. Without it, patches
+        of low contrast match best and the fill looks dull.
     binary : bool
         Drive each patch to a single source, which keeps texture sharp but is not convex.
     blend : bool
@@ -141,6 +145,7 @@ def inpaint(
         patch_loss=_checks.choice("patch_loss", patch_loss, PATCH_LOSSES),
         agreement=_checks.number("agreement", agreement, at_least=0),
         correspondence=_checks.number("correspondence", correspondence, at_least=0),
+        texture=_checks.number("texture", texture, at_least=0),
         binary=_checks.flag("binary", binary),
         blend=_checks.flag("blend", blend),
     )

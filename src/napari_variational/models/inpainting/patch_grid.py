@@ -3,7 +3,6 @@
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.models.inpainting.window import Window
 
 
 class PatchGrid:
@@ -20,23 +19,23 @@ class PatchGrid:
         The patches that are neighbours.
     """
 
-    def __init__(self, window: Window, size: int) -> None:
+    def __init__(self, values: Array, missing: Array, own: Array, size: int) -> None:
         self.size, self.stride = size, max(2 * size // 3, 1)
-        self.shape = window.own.shape
-        self.values = window.values.reshape(len(window.values), -1)
-        self.missing = window.unknown.any(axis=0).ravel()
-        rows, columns = (self._starts(window.own.any(axis=axis)) for axis in (1, 0))
+        self.shape = own.shape
+        self.values = values.reshape(len(values), -1)
+        self.missing = missing.ravel()
+        rows, columns = (self._starts(own.any(axis=axis)) for axis in (1, 0))
         corners = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1)
         offsets = (np.arange(size)[:, None] * self.shape[1] + np.arange(size)).ravel()
         pixels = (corners @ (self.shape[1], 1))[..., None] + offsets
-        is_needed = window.own.ravel()[pixels].any(axis=-1)
+        is_needed = own.ravel()[pixels].any(axis=-1)
         self.corners, self.pixels = corners[is_needed], pixels[is_needed]
         ids = np.where(is_needed, np.cumsum(is_needed).reshape(is_needed.shape) - 1, -1)
         pairs = [np.column_stack([n[:-1].ravel(), n[1:].ravel()]) for n in (ids, ids.T)]
         self.links = np.concatenate([pair[(pair >= 0).all(axis=1)] for pair in pairs])
         bell = np.exp(-0.5 * ((np.arange(size) - (size - 1) / 2) / (size / 3)) ** 2)
         bells = np.broadcast_to(np.outer(bell, bell).ravel(), self.pixels.shape)
-        self.beta = (bells / self.add_up(bells)[self.pixels]).astype(window.dtype)
+        self.beta = (bells / self.add_up(bells)[self.pixels]).astype(values.dtype)
 
     def __len__(self) -> int:
         return len(self.corners)
@@ -55,7 +54,7 @@ class PatchGrid:
         return np.bincount(self.pixels.ravel(), contributions.ravel(), self.missing.size)
 
     def mean(self, patches: Array) -> Array:
-        """The image ``(channels, pixels)`` of least squares from ``(patches, channels, size**2)``."""
+        """The closest image ``(channels, pixels)`` to ``(patches, channels, size**2)``."""
         weights = self.beta**2
         total = np.maximum(self.add_up(weights), 1e-30)
         sums = [self.add_up(weights * channel) for channel in patches.swapaxes(0, 1)]

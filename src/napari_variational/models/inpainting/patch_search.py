@@ -70,15 +70,20 @@ class Search:
 
     def candidates(self, count: int) -> Generator[None, None, Array]:
         """``(patches, count)`` distinct ids. The first column is the best binary choice found."""
-        yield from self._peel()
-        rivals = np.empty((len(self.grid), count), int)
-        for _ in range(_SWEEPS):
-            yield from self._sweep(rivals)
-        lists = []
+        found = []
+        for begin in (self._peel, self._translate):
+            if (yield from begin()):
+                rivals = np.empty((len(self.grid), count), int)
+                for _ in range(_SWEEPS):
+                    yield from self._sweep(rivals)
+                found.append((self._energy(), rivals))
+        found.sort(key=lambda pair: pair[0])
+        rivals, second, lists = found[0][1], found[-1][1], []
         for patch, own in enumerate(rivals):
             # What continues the neighbours' best lets whole areas change their source together.
             borrowed = [self._continued(patch, rivals[:, rank]) for rank in range(count // 4)]
-            ids = np.concatenate([own[:1], *borrowed[:1], own[1 : count // 3], *borrowed[1:], own])
+            first = [own[:1], second[patch, :1], *borrowed[:1], own[1 : count // 3]]
+            ids = np.concatenate([*first, *borrowed[1:], own])
             lists.append(list(dict.fromkeys(ids.tolist()))[:count])
         return np.array(lists)
 
@@ -94,7 +99,7 @@ class Search:
         np.subtract.at(costs.reshape(-1), self._continued(patch, self.chosen), self.link_cost)
         return costs
 
-    def _peel(self) -> Generator[None, None, None]:
+    def _peel(self) -> Generator[None, None, bool]:
         """Fill from the rim inward, first where much is known and there is structure to follow."""
         grid = self.grid
         image, trust = grid.values.copy(), (~grid.missing).astype(np.float32)
@@ -110,6 +115,35 @@ class Search:
             for other in self._neighbours[patch]:
                 urgency[other] = _urgency(image[:, grid.pixels[other]], trust[grid.pixels[other]])
             yield
+        return True
+
+    def _translate(self) -> Generator[None, None, bool]:
+        """Copy the one piece whose rim fits best. False if no known piece is large enough."""
+        grid, is_whole = self.grid, self.library.is_whole
+        offsets = grid.corners - grid.corners.min(axis=0)
+        rows, columns = np.maximum(is_whole.shape - offsets.max(axis=0), 0)
+        places = [np.s_[y : y + rows, x : x + columns] for y, x in offsets]
+        costs = np.zeros((rows, columns))
+        for place in places:
+            costs[~is_whole[place]] = np.inf
+        if not np.isfinite(costs).any():
+            return False
+        for place, pixels, beta in zip(places, grid.pixels, grid.beta, strict=True):
+            if (weights := beta**2 * ~grid.missing[pixels]).any():
+                costs += self.library.distances(grid.values[:, pixels], weights)[place]
+                yield
+        corners = offsets + np.unravel_index(costs.argmin(), costs.shape)
+        self.chosen = np.ravel_multi_index(tuple(corners.T), is_whole.shape)
+        return True
+
+    def _energy(self) -> float:
+        grid, patches = self.grid, self.library.patches(self.chosen)
+        image = np.where(grid.missing, grid.mean(patches), grid.values)
+        errors = np.square(patches - image[:, grid.pixels].swapaxes(0, 1)).sum(axis=1)
+        weights = grid.beta**2 * np.where(grid.missing[grid.pixels], self.agreement, 1)
+        first, second = grid.links.T
+        wanted = self.library.shifted(self.chosen[first], grid.corners[second] - grid.corners[first])
+        return float(np.sum(weights * errors) + self.link_cost * np.sum(wanted != self.chosen[second]))
 
     def _sweep(self, rivals: Array) -> Generator[None, None, None]:
         """Give each patch the source that suits the others best, and note the runners-up."""

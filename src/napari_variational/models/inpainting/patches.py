@@ -1,6 +1,7 @@
 """Fill a hole with known patches: prune, solve the convex model, then make the weights binary."""
 
 import numpy as np
+from scipy import ndimage
 
 from napari_variational._types import Array
 from napari_variational.convex import State
@@ -15,13 +16,21 @@ _PULLS = (0.0, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64)  # Esser's gamma, stage
 _STEPS_PER_STAGE = 30
 _CANDIDATE_BYTES = 1 << 28
 _SEAM_WIDTHS = (7,) * 4 + (3,) * 8
+_DETAIL_WIDTH = 9
 STAGES = len(_PULLS) + 1
 
 
 class PatchModel:
-    def __init__(self, window: Window, library: Library, settings: Settings) -> None:
-        self.window, self.library, self.settings = window, library, settings
-        self.grid = PatchGrid(window, library.size)
+    """Takes patches of ``size`` from the ``usable`` pixels of ``source``, in working units."""
+
+    def __init__(
+        self, window: Window, source: Array, usable: Array, size: int, settings: Settings
+    ) -> None:
+        self.window, self.settings = window, settings
+        missing = window.unknown.any(axis=0)
+        values = _with_detail(window.values, ~missing, settings.texture)
+        self.grid = PatchGrid(values, missing, window.own, size)
+        self.library = Library(_with_detail(source, usable, settings.texture), usable, size)
         self.copied = np.empty((0, 2), int)  # the corners of the known patches in the fill
 
     def fill(self, monitor: Monitor) -> Steps[Array]:
@@ -76,9 +85,23 @@ class PatchModel:
 
     def picture(self, x: Array) -> Array:
         window, grid = self.window, self.grid
-        image = self.energy.image(self.energy.weights(x)).reshape(window.values.shape)
+        image = self.energy.image(self.energy.weights(x))[: len(window.values)]
+        image = image.reshape(window.values.shape)
         if self.settings.blend:
             # What the patches miss on the rim fades into the hole, instead of showing as a step.
             is_rim = (grid.add_up(grid.beta) > 0).reshape(grid.shape) & ~window.unknown
             image += diffuse(np.where(is_rim, window.values - image, 0), ~is_rim, _SEAM_WIDTHS)
         return image
+
+
+def _with_detail(image: Array, known: Array, weight: float) -> Array:
+    """Adds a channel: the local mean step between known pixels (after Newson and others, 2014)."""
+    if not weight:
+        return image
+    steps, counts = np.zeros((2, *known.shape), image.dtype)
+    for here, there in ((np.s_[:-1, :], np.s_[1:, :]), (np.s_[:, :-1], np.s_[:, 1:])):
+        both = known[here] & known[there]
+        steps[here] += both * np.linalg.norm(image[:, *there] - image[:, *here], axis=0)
+        counts[here] += both
+    steps, counts = (ndimage.uniform_filter(part, _DETAIL_WIDTH) for part in (steps, counts))
+    return np.concatenate([image, [weight * known * steps / np.maximum(counts, 1e-2)]])

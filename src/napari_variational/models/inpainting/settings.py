@@ -19,6 +19,7 @@ class Settings:
     patch_loss: str
     agreement: float
     correspondence: float
+    texture: float
     binary: bool
     blend: bool
 
