@@ -1,0 +1,173 @@
+"""The fused primal-dual sweep of the Potts model, and its buffers."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.convex import Gradient, State
+from napari_variational.kernels.compilation import kernel
+from napari_variational.kernels.grid import CHUNK, Grid, make_grid
+from napari_variational.kernels.paired import Pairs, make_pairs
+from napari_variational.kernels.pointers import at, like, padded_zeros
+from napari_variational.kernels.potts_rows import (
+    SCRATCH_LINES,
+    data_energies,
+    simple_length,
+    simple_row,
+    simplex_row,
+    tight_row,
+    two_label_row,
+)
+from napari_variational.kernels.threads import parallel_map, split
+from napari_variational.kernels.wavefront import (
+    Band,
+    front_range,
+    row_strips,
+    run_wavefront,
+    steps_due,
+)
+
+_DEPTH = 16
+_UPDATES_PER_STRIDE = 40_000_000  # about 30 ms, so that a solve can be stopped promptly
+_TIGHT_EFFORT = 20  # how many times dearer an iteration of the tight relaxation can be
+
+
+class PottsTerms(NamedTuple):
+    """C arrays of one type. With one label, ``costs`` is the difference of two labels' costs."""
+
+    costs: Array  # (labels, *space)
+    edges: Array  # (*space): the positive price of a boundary
+    radii: Array  # (labels,): each label's share of that price
+
+
+@kernel
+def _sweep(
+    grid: Grid,
+    inside: Array,
+    terms: PottsTerms,
+    x: Array,
+    ahead: Array,
+    p: Array,
+    steps: tuple[Any, Any],
+    depth: int,
+    band: Band,
+    slack: Any,
+    scratch: Array,
+    pairs: Pairs | None,
+) -> None:
+    mask, spare, radii, plane = at(inside, 0), at(scratch, 0), terms.radii, grid.rows * grid.row
+    first, stop = front_range(band, depth)
+    for front in range(first, stop):
+        for k in range(depth):
+            row = front - k
+            dual_due, primal_due = steps_due(band, row, k)
+            start = row * grid.row
+            u, dual, edges = at(ahead, start), at(p, start), at(terms.edges, start)
+            down = grid.scales[0] if row < grid.rows - 1 else like(slack, 0)
+            if dual_due:
+                if pairs is not None:
+                    tight_row(
+                        grid, mask, down, u, dual, edges, at(radii, 0),
+                        steps[0], 0 * k, slack, spare, pairs,
+                    )  # fmt: skip
+                else:
+                    for label in range(grid.channels):
+                        simple_row(
+                            grid, mask, down, at(u, label * plane), at(dual, label * plane),
+                            edges, radii[label], steps[0],
+                        )  # fmt: skip
+            if primal_due and grid.channels == 1:
+                two_label_row(grid, at(x, start), u, dual, at(terms.costs, start), steps[1])
+            elif primal_due:
+                simplex_row(grid, at(x, start), u, dual, at(terms.costs, start), steps[1], spare)
+
+
+@kernel
+def _energies(
+    grid: Grid,
+    inside: Array,
+    terms: PottsTerms,
+    x: Array,
+    p: Array,
+    ascents: int,
+    sums: Array,
+    rows: tuple[int, int],
+    slack: Any,
+    scratch: Array,
+    pairs: Pairs | None,
+) -> None:
+    mask, spare, radii = at(inside, 0), at(scratch, 0), at(terms.radii, 0)
+    for row in range(rows[0], rows[1]):
+        start = row * grid.row
+        u, dual, edges = at(x, start), at(p, start), at(terms.edges, start)
+        down = grid.scales[0] if row < grid.rows - 1 else like(slack, 0)
+        data, sums[row, 1] = data_energies(grid, u, dual, at(terms.costs, start), spare)
+        if pairs is not None:
+            length = tight_row(
+                grid, mask, down, u, dual, edges, radii, slack, ascents, slack, spare, pairs
+            )
+        else:
+            length = simple_length(grid, mask, down, u, edges, radii)
+        sums[row, 0] = data + length
+
+
+class PottsEngine:
+    """Chambolle and Pock's algorithm 1 on compiled kernels.
+
+    ``slack`` is the relative precision of the tight relaxation's projections.
+    """
+
+    def __init__(
+        self, terms: PottsTerms, gradient: Gradient, start: State, *, tight: bool, slack: float
+    ) -> None:
+        self._dtype, self._shape = terms.costs.dtype, gradient.input_shape
+        self._grid, self._inside = make_grid(self._shape, gradient.scales, self._dtype)
+        self._terms = PottsTerms(*(part.reshape(-1) for part in terms))
+        self._tight, self._slack = tight, self._dtype.type(slack)
+        self._x, self._ahead = self._padded(start.x), self._padded(start.x)
+        axes = len(self._grid.strides)
+        self._p = padded_zeros((axes * self._grid.block,), self._dtype, self._grid.row)
+        self.x: Array = self._x.reshape(self._shape)
+        self.y = [self._p.reshape(axes, *self._shape)[-len(gradient.axes) :]]
+        if any(start.y[0].strides):
+            self.y[0][...] = start.y[0]
+        self._effort = _TIGHT_EFFORT if tight else 1
+        self.stride = max(1, _UPDATES_PER_STRIDE // (self._effort * self._grid.block))
+
+    def _padded(self, x: Array) -> Array:
+        buffer = padded_zeros((self._grid.block,), self._dtype, self._grid.row)
+        buffer.reshape(self._shape)[...] = x
+        return buffer
+
+    def _workspace(self) -> tuple[Any, Array, Pairs | None]:
+        labels = self._grid.channels
+        scratch = padded_zeros(((SCRATCH_LINES + labels) * CHUNK,), self._dtype)
+        return self._slack, scratch, make_pairs(labels, self._dtype) if self._tight else None
+
+    def run(self, count: int, dual_step: float, primal_step: float) -> None:
+        grid, steps = self._grid, (self._dtype.type(dual_step), self._dtype.type(primal_step))
+        state = (grid, self._inside, self._terms, self._x, self._ahead, self._p, steps)
+
+        def run_band(band: Band) -> None:
+            _sweep(*state, depth, band, *self._workspace())
+
+        # Two strips need four rows for each iteration of a pass.
+        for first, stop in split(count, -(-count // min(_DEPTH, max(grid.rows // 8, 1)))):
+            depth = stop - first
+            run_wavefront(run_band, grid.rows, self._effort * grid.block // grid.rows, depth)
+
+    def energies(self, x: Array | None = None, ascents: int = 2) -> tuple[float, float]:
+        """The energy of ``x`` (by default the iterate), and the dual energy.
+
+        The tight boundary length is bounded from above, more closely with more ``ascents``.
+        """
+        grid, sums = self._grid, np.empty((self._grid.rows, 2))
+        point = self._x if x is None else self._padded(x)
+        state = (grid, self._inside, self._terms, point, self._p, ascents, sums)
+        parallel_map(
+            lambda rows: _energies(*state, rows, *self._workspace()),
+            row_strips(grid.rows, self._effort * grid.block),
+        )
+        primal, dual = sums.sum(axis=0)
+        return float(primal), float(dual)

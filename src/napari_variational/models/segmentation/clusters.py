@@ -1,0 +1,44 @@
+"""k-means, with the same outcome on every run."""
+
+import math
+
+import numpy as np
+from scipy.cluster.vq import vq
+
+from napari_variational._types import Array
+
+
+def spread_sample(rows: Array, most: int) -> Array:
+    """At most ``most`` rows, evenly spread."""
+    if len(rows) <= most:
+        return rows
+    # An irrational stride cannot fall in step with the lines of an image.
+    return rows[np.arange(0, len(rows) - 0.5, len(rows) / most + 1 / math.pi).astype(int)]
+
+
+def k_means(points: Array, count: int, rounds: int, seed: int = 0) -> tuple[Array, float]:
+    """Up to ``count`` centres of the rows, and the mean squared distance to the nearest."""
+    centres = _spread_centres(points, count, np.random.default_rng(seed))
+    nearest, distances = vq(points, centres, check_finite=False)
+    for _ in range(rounds):
+        sizes = np.bincount(nearest, minlength=len(centres))
+        sums = np.stack([np.bincount(nearest, part, len(centres)) for part in points.T], axis=1)
+        centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
+        before, (nearest, distances) = nearest, vq(points, centres, check_finite=False)
+        if np.array_equal(before, nearest):
+            break
+    return centres, float(np.mean(distances**2))
+
+
+def _spread_centres(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """k-means++: each centre is drawn in proportion to the squared distance from the others."""
+    columns = np.ascontiguousarray(points.T)
+    chosen = [int(rng.integers(len(points)))]
+    squares = np.full(len(points), np.inf)
+    while len(chosen) < count:
+        np.minimum(squares, ((columns - columns[:, chosen[-1], None]) ** 2).sum(0), out=squares)
+        running = np.cumsum(squares)
+        if not running[-1]:
+            break
+        chosen.append(int(np.searchsorted(running, rng.random() * running[-1], "right")))
+    return points[chosen]

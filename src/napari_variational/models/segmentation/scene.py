@@ -1,0 +1,173 @@
+"""A summary of an item that does not depend on the seeds, so that each stroke can reuse it.
+
+The item is cut into *cells* (superpixels), and its features are rounded to a palette of
+*colours*. The pixels of one colour in one cell form a *group*. All learning is done on groups.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.cluster.vq import vq
+from scipy.spatial.distance import cdist
+from skimage.segmentation import slic
+
+from napari_variational._types import Array, Shape
+from napari_variational.convex.operators.gradient import along
+from napari_variational.models.segmentation.clusters import k_means, spread_sample
+from napari_variational.models.segmentation.features import Features, Work, slabs
+
+_COARSE_PIXELS = 100_000  # cells are found on a copy of at most this size
+_CELLS = (1500, 6000)
+_PIXELS_PER_CELL = (12, 150)
+_COLOURS = 128
+_WINDOWS = 48
+_COMPACTNESS = 0.3
+_TEXTURE_SHARE = 0.4
+_TEXTURE_WIDTH = 15  # pixels; narrower bands of contrast are edges, not texture
+
+
+class Borders(NamedTuple):
+    """Between neighbouring cells. Each measure is relative to its mean."""
+
+    first: Array
+    second: Array
+    area: Array
+    step: Array  # the difference of the cells' mean features
+    ridge: Array  # the gradient along the border, which sees a membrane between equal cells
+
+    def matrix(self, values: Array, cells: int) -> sparse.csr_array:
+        one_way = sparse.csr_array((values, (self.first, self.second)), (cells, cells))
+        return one_way + one_way.T
+
+
+class Scene(NamedTuple):
+    groups: Array  # of each pixel
+    cell: Array  # of each group
+    colour: Array  # of each group
+    size: Array  # of each group
+    palette: Array  # (colours, features)
+    windows: Array  # (cells, windows): each cell's shares in broad, overlapping neighbourhoods
+    borders: Borders
+
+
+def survey(features: Features, spacing: tuple[float, ...]) -> Work[Scene]:
+    space = features.contrast.shape
+    strides = _strides(space, spacing)
+    coarse_spacing = np.multiply(strides, spacing) / min(spacing)
+    coarse = np.empty((len(features.values), *(-(-np.array(space) // strides))), np.float32)
+    for component, out in zip(features.values, coarse, strict=True):
+        out[...] = _block_means(component, strides)
+        yield
+    slope = np.sqrt(features.contrast)
+    texture = _texture(_block_means(slope, strides), coarse_spacing)
+    slope = _reduce(np.maximum, slope, strides)
+    yield
+    cells = _find_cells(coarse, coarse_spacing, math.prod(space))
+    yield
+    borders, windows = _borders(cells, coarse, slope), _windows(cells, coarse_spacing)
+    yield
+    columns = [*features.values, _enlarge(texture, strides, space)]
+    places = spread_sample(np.arange(math.prod(space)), 4000)
+    palette, _ = k_means(np.stack([c.ravel()[places] for c in columns], axis=1), _COLOURS, 4)
+    keys = _enlarge(cells * len(palette), strides, space)
+    counts = np.zeros(len(windows) * len(palette), np.intp)
+    for slab in slabs(space):
+        points = np.stack([column[slab].ravel() for column in columns], axis=1)
+        keys[slab] += vq(points, palette, check_finite=False)[0].reshape(keys[slab].shape)
+        counts += np.bincount(keys[slab].ravel(), minlength=len(counts))
+        yield
+    used = np.flatnonzero(counts)
+    groups = (np.cumsum(counts > 0, dtype=np.int32) - 1)[keys]
+    cell, colour = np.divmod(used, len(palette))
+    return Scene(groups, cell, colour, counts[used], palette, windows, borders)
+
+
+def _strides(space: Shape, spacing: tuple[float, ...]) -> list[int]:
+    """The smallest blocks, as cubic as may be, that make the item small enough."""
+    strides = [1] * len(space)
+    side = min(spacing)
+    while math.prod(-(-n // s) for n, s in zip(space, strides, strict=True)) > _COARSE_PIXELS:
+        side *= 1.1
+        strides = [max(round(side / step), 1) for step in spacing]
+    return strides
+
+
+def _reduce(operation: np.ufunc, values: Array, strides: list[int]) -> Array:
+    for axis, stride in enumerate(strides, -len(strides)):
+        reduced = values[along(axis, slice(None, None, stride))].copy()
+        for offset in range(1, stride):
+            part = values[along(axis, slice(offset, None, stride))]
+            whole = reduced[along(axis, slice(part.shape[axis]))]
+            operation(whole, part, out=whole)
+        values = reduced
+    return values
+
+
+def _block_means(values: Array, strides: list[int]) -> Array:
+    sides = [np.diff([*range(0, n, s), n]) for n, s in zip(values.shape, strides, strict=True)]
+    return (_reduce(np.add, values, strides) / math.prod(np.ix_(*sides))).astype(np.float32)
+
+
+def _enlarge(coarse: Array, strides: list[int], space: Shape) -> Array:
+    for axis in reversed(range(len(space))):
+        coarse = coarse.take(np.arange(space[axis]) // strides[axis], axis)
+    return coarse
+
+
+def _texture(slope: Array, spacing: Array) -> Array:
+    """How rough each neighbourhood is. The opening keeps edges from spreading a halo."""
+    widths = 2 * (_TEXTURE_WIDTH / spacing / 2).astype(int).clip(1) + 1
+    rough = ndimage.grey_opening(ndimage.gaussian_filter(slope, 2 / spacing), tuple(widths))
+    return _TEXTURE_SHARE * np.log(rough + 0.3 * max(float(rough.mean()), 0.1))
+
+
+def _find_cells(coarse: Array, spacing: Array, pixels: int) -> Array:
+    space = coarse.shape[1:]
+    count = np.clip(pixels // _PIXELS_PER_CELL[1], *_CELLS) * max(len(space) - 1, 1)
+    count = min(count, math.prod(space) // _PIXELS_PER_CELL[0])
+    if count < 100:
+        return np.arange(math.prod(space), dtype=np.int32).reshape(space)
+    if len(space) == 1:
+        return (np.arange(space[0]) * count // space[0]).astype(np.int32)
+    cells = slic(
+        np.moveaxis(coarse, 0, -1),
+        count,
+        _COMPACTNESS / (float(np.ptp(coarse)) or 1.0),  # slic scales the picture to a range of 1
+        max_num_iter=4,
+        spacing=spacing / np.exp(np.log(spacing).mean()),
+        convert2lab=False,
+        min_size_factor=0.25,
+        start_label=0,
+    )
+    return cells.astype(np.int32)
+
+
+def _cell_means(cells: Array, fields: Array) -> Array:
+    sums = [np.bincount(cells.ravel(), field.ravel()) for field in fields]
+    return np.stack(sums, axis=1) / np.bincount(cells.ravel())[:, None]
+
+
+def _borders(cells: Array, coarse: Array, slope: Array) -> Borders:
+    count, keys, slopes = int(cells.max()) + 1, [], []
+    for axis in range(-cells.ndim, 0):
+        head, tail = along(axis, slice(-1)), along(axis, slice(1, None))
+        crossing = cells[head] != cells[tail]
+        ends = cells[head][crossing].astype(np.intp), cells[tail][crossing]
+        keys.append(np.minimum(*ends) * count + np.maximum(*ends))
+        slopes.append(slope[head][crossing])
+    pairs, pair, area = np.unique(np.concatenate(keys), return_inverse=True, return_counts=True)
+    first, second = np.divmod(pairs, count)
+    means = _cell_means(cells, coarse)
+    step = np.linalg.norm(means[first] - means[second], axis=1)
+    measures = area, step, np.bincount(pair, np.concatenate(slopes)) / area
+    return Borders(first, second, *(m / max(m.mean(), 1e-6) for m in measures))
+
+
+def _windows(cells: Array, spacing: Array) -> Array:
+    places = _cell_means(cells, np.indices(cells.shape)) * spacing
+    centres, spread = k_means(places, _WINDOWS, 4)
+    squares = cdist(places, centres, "sqeuclidean")
+    shares = np.exp((squares.min(axis=1, keepdims=True) - squares) / (6 * max(spread, 1)))
+    return shares / shares.sum(axis=1, keepdims=True)
