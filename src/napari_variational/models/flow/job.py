@@ -88,7 +88,7 @@ def optical_flow(
         See `list_algorithms`. Only "auto" runs on compiled kernels.
     tol : float, optional
         The relative duality gap at which the last linearised problem stops: by default 1e-3 for
-        "accurate" and 1e-2 for "fast".
+        "accurate" and 2e-2 for "fast".
     max_iter : int
         Reaching it first gives ``converged=False`` and a `ConvergenceWarning`.
     callback : callable, optional

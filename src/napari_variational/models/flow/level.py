@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,7 @@ class Level:
         displacement = self.displacement(x)
         warped, outside = self._moving.warp(displacement)
         stride = math.ceil((outside.size / _EXPOSURE_SAMPLE) ** (1 / self._axes))
-        sample = (..., *[slice(None, None, stride)] * self._axes)
+        sample: tuple[Any, ...] = (..., *[slice(None, None, stride)] * self._axes)
         trust, reference = self._trust(displacement, outside)[sample], self._reference[sample]
         before, after = self._slopes(self._reference)[sample], self._slopes(warped)[sample]
         for c, light in enumerate(x[self._axes :]):

@@ -13,7 +13,7 @@ from napari_variational.algorithms import Solution
 from napari_variational.convex import State
 from napari_variational.fields.pyramids import pyramid_shapes, resize, resize_displacement
 from napari_variational.models.flow.level import Frame, Level
-from napari_variational.models.flow.linearised import FUSED
+from napari_variational.models.flow.linearised import FUSED, LinearisedFlow
 from napari_variational.models.flow.settings import Settings
 from napari_variational.models.inputs import known_mask, result_dtype, value_range
 from napari_variational.models.missing import fill_from_nearest
@@ -115,8 +115,8 @@ class Refinement:
         pyramid = yield from tracker.busy(self._pyramid(working_type(solver.tol)), "Preparing")
         count = len(pyramid) - self._finest
         for number in range(1, count + 1):
-            self._descend(*pyramid.pop())
             stage = f"Matching, level {number} of {count}"
+            yield from tracker.busy(self._descend(*pyramid.pop()), stage)
             if number == count:
                 pyramid.clear()
             yield tracker.report(stage)
@@ -141,12 +141,13 @@ class Refinement:
         fill_from_nearest(values, known, self._spacing)
         return Frame(values, known.astype(dtype))
 
-    def _descend(self, reference: Frame, moving: Frame) -> None:
+    def _descend(self, reference: Frame, moving: Frame) -> Generator[None, None, None]:
         """Carry the motion, the light and the gain over to the level of these frames."""
         shape, dtype = reference.values.shape[1:], reference.values.dtype
         spacing = tuple(np.multiply(self._spacing, np.divide(self._space, shape)).tolist())
         blur = self._settings.blur * min(self._spacing) / min(spacing)
         level = Level(reference, moving, spacing, replace(self._settings, blur=blur))
+        yield
         if self._now is None:
             motion = np.zeros((len(shape), *shape)) if self._start is None else self._start
             x = level.unknown(motion.astype(dtype), np.zeros_like(reference.values))
@@ -170,15 +171,18 @@ class Refinement:
                 self._now = level, level.without_outliers(self._now[1])
             yield tracker.report(stage)
             decisive = is_finest and warp == settings.warps
-            solutions = self._solve(level, self._now[1], solver if decisive else brief, haste)
+            problem = level.linearise(self._now[1], haste)
+            yield tracker.report(stage)
+            solutions = self._solve(level, problem, solver if decisive else brief)
+            del problem  # so that it is freed before the next is made
             if is_finest:
                 yield from tracker.follow(solutions, stage, decisive=decisive)
             else:
                 yield from (tracker.report(stage) for _ in solutions)
         self._duals = None
 
-    def _solve(self, level: Level, x: Array, solver: Solver, haste: float) -> Iterator[Solution]:
-        problem = level.linearise(x, haste)
+    def _solve(self, level: Level, problem: LinearisedFlow, solver: Solver) -> Iterator[Solution]:
+        x = problem.damping.centre
         start = problem.start(x) if self._duals is None else State(x, self._duals)
         solutions = solver.iterate(problem, start)
         del start  # so that the duals of the last warp are freed once they are copied

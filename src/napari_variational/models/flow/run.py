@@ -102,8 +102,8 @@ class Flow:
                 self.tracker.skip()
             yield self.tracker.report("Matching")
             return
-        checksum = zlib.crc32(np.ascontiguousarray(reference))
-        checksum = zlib.crc32(np.ascontiguousarray(moving), checksum)
+        checksum = zlib.crc32(np.ascontiguousarray(reference).data)
+        checksum = zlib.crc32(np.ascontiguousarray(moving).data, checksum)
         is_close = self.earlier.is_close(index, checksum, self.settings.weight)
         self.refinement = Refinement(
             reference,

@@ -51,5 +51,5 @@ class Quality(NamedTuple):
 
 QUALITIES = {
     "accurate": Quality(Settings(), 1e-3),
-    "fast": Quality(Settings(ratio=2.0, finest=1, warps=3, median=1), 1e-2),
+    "fast": Quality(Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1), 2e-2),
 }
