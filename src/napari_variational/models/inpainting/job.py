@@ -43,7 +43,7 @@ def inpaint(
     alpha: bool | None = None,
     algorithm: str | Algorithm = "auto",
     tol: float | None = None,
-    max_iter: int = 20_000,
+    max_iter: int = 100_000,
     callback: Callback = None,
     warm_start: ImageResult | ArrayLike | None = None,
 ) -> Iterator[Progress[InpaintResult]]:

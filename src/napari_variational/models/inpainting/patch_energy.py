@@ -24,7 +24,7 @@ from napari_variational.models.inpainting.patch_search import Library
 from napari_variational.models.inpainting.settings import Settings
 
 
-_BALANCE = {False: 3.0, True: 0.05}
+_BALANCE = {"l2": 3.0, "l1": 0.03}  # as measured on textures
 
 
 class WeightsAndPixels(Function):
@@ -122,6 +122,7 @@ class PatchEnergy:
 
     def __init__(self, grid: PatchGrid, library: Library, ids: Array, settings: Settings) -> None:
         self.grid, self._is_l1 = grid, settings.patch_loss == "l1"
+        self._balance = _BALANCE[settings.patch_loss]
         self.ids = np.broadcast_to(ids, (len(grid), ids.shape[1]))
         patches = library.patches(ids).reshape(*ids.shape, -1)
         self._largest = max(float(patches.max()), -float(patches.min()))
@@ -164,8 +165,7 @@ class PatchEnergy:
         if toward is not None:
             costs = costs + pull * (1 - 2 * toward + np.square(toward).sum(1, keepdims=True))
         bound = self._largest / self._disagreement.units.min(initial=math.inf)
-        balance = _BALANCE[self._is_l1]
-        return Problem(WeightsAndPixels(costs, bound), self._terms, balance=balance)
+        return Problem(WeightsAndPixels(costs, bound), self._terms, balance=self._balance)
 
     def weights(self, x: Array) -> Array:
         return x[: self.ids.size].reshape(self.ids.shape)

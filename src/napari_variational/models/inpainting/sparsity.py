@@ -26,7 +26,7 @@ from napari_variational.models.priors import Prior
 _HUBER = 0.1  # of the contrast around the hole
 _WRAP_GAP = 8  # free pixels between the ends of the curvelets' periodic grid
 # How far the image moves for each unit that the dual does, as measured on photos.
-_BALANCE = {"tv": 0.3, "huber": 0.3, "tgv": 0.3, "wavelet": 0.3, "curvelet": 0.3, "dct": 0.3}
+_BALANCE = {"tv": 0.2, "huber": 0.5, "tgv": 0.4, "wavelet": 0.15, "curvelet": 0.3, "dct": 0.15}
 
 
 def copies_needed(method: str, axes: int) -> int:
