@@ -100,6 +100,15 @@ def test_a_bent_and_turned_texture_that_leaves_the_frame():
     assert not result.notes
 
 
+@pytest.mark.parametrize("flaw", [np.s_[40, 40], np.s_[30:70, 30:70]], ids=["hot pixel", "bubble"])
+def test_what_only_one_image_shows_does_not_pull(flaw):
+    scene = texture((140, 140))
+    moving = scene[:128, :128].copy()
+    moving[flaw] = 3000 if moving[flaw].size == 1 else 0
+    result = nv.register(scene[10:138, 5:133], moving)
+    assert errors(result, np.reshape([10, 5], (2, 1, 1))).mean() < 0.1
+
+
 def test_more_weight_is_smoother():
     reference, moving, *_ = bent(noise=0.3)
     fields = (nv.register(reference, moving, weight).displacement for weight in (0.05, 1, 20))

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Solution
+from napari_variational.fields.pyramids import resize, smooth
 from napari_variational.models.registration.energy import WeightsProblem
 from napari_variational.models.registration.fused import FUSED
 from napari_variational.models.registration.geometry import per_axis
@@ -29,6 +30,8 @@ Steps: TypeAlias = Iterator[Progress[RegistrationResult]]
 Finding: TypeAlias = Generator[Progress[RegistrationResult], None, Array]
 
 _ROUGH_TOL, _ROUGH_ITERATIONS = 1e-2, 150  # for solves that only centre the next one's windows
+# Smooth weights would hand on any ripple in the centres of their windows.
+_CENTRE_BLUR = 2.0
 
 
 def roughened(solver: Solver, tol: float, max_iter: int) -> Solver:
@@ -56,10 +59,13 @@ class Alignment:
     def steps(self) -> Steps:
         reach, motion = self.search.reach, self.search.centre
         schedule = convex_schedule(self.geometry, reach, self.options)
-        if self.search.is_done and len(schedule) > 1:
+        has_passes = len(schedule) > 1
+        if self.search.is_done and has_passes:
             schedule, motion = schedule[-1:], self.search.guess
         for number, (shape, radii) in enumerate(schedule, 1):
             stage = f"Matching, pass {number} of {len(schedule)}"
+            if has_passes and not self.options.tv and (number > 1 or self.search.is_done):
+                motion = smooth(resize(motion, shape), [_CENTRE_BLUR] * len(shape))
             motion = yield from self.solve(
                 shape, radii, motion, stage, self.options.weight, is_final=number == len(schedule)
             )

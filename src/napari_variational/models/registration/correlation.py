@@ -27,7 +27,7 @@ class Moments(NamedTuple):
         axes = tuple(range(1, reference.ndim))
 
         def total(values: Array) -> Array:
-            return np.sum(values, axis=axes, keepdims=True, dtype=np.float64)
+            return np.asarray(values.sum(axis=axes, keepdims=True, dtype=np.float64))
 
         mass = np.maximum(total(weights), 1e-9)
         means = np.array([total(weights * x) / mass for x in (reference, warped)], warped.dtype)
@@ -89,7 +89,7 @@ def best_shift(level: Level, centre: Array, reach: Array) -> Array:
 
     def sums(first: int, second: int) -> Array:
         every: Array = fft.irfftn(fixed[first].conj() * moved[second], size)
-        return every[(slice(None), *np.ix_(*shifts))]
+        return every[np.ix_(np.arange(len(every)), *shifts)]
 
     count, first, second = np.maximum(sums(0, 0), 1e-3), sums(1, 0), sums(0, 1)
     covariance = np.sum(sums(1, 1) - first * second / count, axis=0)

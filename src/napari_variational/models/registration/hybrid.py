@@ -37,6 +37,7 @@ def _judging_shrink(geometry: Geometry) -> float:
 
 class Hybrid(Alignment):
     def steps(self) -> Steps:
+        self.images.tame_outliers()
         shapes = self.geometry.shapes_from(_judging_shrink(self.geometry))
         judged = self.images.level(shapes[0], self.options.match)
         motion = self.search.guess
@@ -116,12 +117,16 @@ class Hybrid(Alignment):
         level, tracker = self.images.level(self.geometry.space), self.tracker
         reference, moving = map(_with_gaps, (level.reference, level.moving))
         layout = read_layout(reference.shape, channel_axis=0, spacing=level.spacing)
-        settings = replace(Settings(), **automatic_settings(Pairs(reference, reference, layout)))
+        suited = automatic_settings(Pairs(reference, reference, layout))
         refinement = Refinement(
             reference,
             moving,
             level.spacing,
-            replace(settings, weight=settings.weight * self.options.weight),
+            Settings(
+                weight=suited["weight"] * self.options.weight,
+                huber=suited["huber"],
+                blur=suited["blur"],
+            ),
             start=level.from_motion(motion),
             coarsest=2 * max(np.divide(level.shape, coarsest)),
         )

@@ -1,5 +1,6 @@
 """The two images of one item, at any resolution."""
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from napari_variational.models.missing import fill_from_nearest
 from napari_variational.models.registration.geometry import Geometry, per_axis
 from napari_variational.models.units import Units
 
+_OUTLYING = 2.0  # ranges
 _CENTRAL_DIFFERENCE = np.array([-0.5, 0.0, 0.5])
 
 
@@ -70,6 +72,16 @@ def units_of(image: Array) -> Units:
     return Units(low, high - low)
 
 
+def supported_units(image: Array) -> Units:
+    """The range of the values that a neighbour supports, so without hot and dead pixels."""
+    low, high = math.inf, -math.inf
+    for axis in (axis for axis in range(1, image.ndim) if image.shape[axis] > 1):
+        line = np.moveaxis(image, axis, 0)
+        low = np.fmin(low, value_range(np.maximum(line[1:], line[:-1]))[0])
+        high = np.fmax(high, value_range(np.minimum(line[1:], line[:-1]))[1])
+    return Units(float(low), float(high - low)) if low < high else units_of(image)
+
+
 def _frame(image: Array, units: Units, spacing: tuple[float, ...], dtype: np.dtype) -> Frame:
     values, known = units.to_working(image, dtype), known_mask(image)
     if known is None:
@@ -93,6 +105,11 @@ class Images:
         moving = _frame(pair[1], units[1], geometry.moving_spacing, dtype)
         yield
         return cls(geometry, reference, moving.shrunk(geometry.ratios))
+
+    def tame_outliers(self) -> None:
+        """Clip what lies far outside `supported_units`: one hot pixel can outweigh an image."""
+        for frame in (self.reference, self.moving):
+            np.clip(frame.values, -_OUTLYING, 1 + _OUTLYING, out=frame.values)
 
     def level(self, shape: Shape, match: str = "intensity", blur: float = 0.0) -> Level:
         steps = np.divide(self.geometry.space, shape).tolist()

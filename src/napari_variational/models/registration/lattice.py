@@ -109,7 +109,7 @@ class Plate:
         """Multiply the weight at each node."""
         self.stiffness *= factors
         weights = sparse.diags_array(self._weight * self.stiffness.ravel())
-        self._matrix = sum(d.T @ weights @ d for d in self._derivatives).tocsr()
+        self._matrix = sparse.csr_array(sum(d.T @ weights @ d for d in self._derivatives))
 
     def gradient(self, coefficients: Array) -> Array:
         return np.stack([self._matrix @ part.ravel() for part in coefficients]).reshape(
@@ -124,7 +124,7 @@ class Plate:
         """
         axes = tuple(range(1, force.ndim))
         support = float(np.trace(curvature).mean()) / len(force) or 1.0
-        gains = (1 / (self._spectrum + _SUPPORT * support)).astype(np.float32)
+        gains = np.reciprocal(self._spectrum + _SUPPORT * support, dtype=np.float32)
         step, direction, residual = np.zeros_like(force), np.zeros_like(force), force.copy()
         first = previous = math.inf
         for _ in range(_MOST_CG_STEPS):

@@ -18,7 +18,7 @@ from napari_variational.models.registration.alignment import Alignment
 from napari_variational.models.registration.energy import WeightsProblem, Windows
 from napari_variational.models.registration.guesses import Guesses, Index
 from napari_variational.models.registration.hybrid import Hybrid
-from napari_variational.models.registration.images import Images, units_of
+from napari_variational.models.registration.images import Images, supported_units, units_of
 from napari_variational.models.registration.options import Options, convex_schedule
 from napari_variational.models.registration.result import RegistrationResult
 from napari_variational.models.registration.sizes import require_room
@@ -81,9 +81,11 @@ class Registration:
                 self.tracker.skip()
             yield self.tracker.report("Matching")
             return
-        options, units = self.options, [units_of(reference), units_of(moving)]
+        options = self.options
         if options.method == "convex":  # the model takes intensities as they are
-            units[1] = units[0]
+            units = [units_of(reference)] * 2
+        else:
+            units = [supported_units(reference), supported_units(moving)]
         if options.mismatch is not None:
             options = replace(options, mismatch=options.mismatch / units[0].scale)
         preparing = Images.prepare(self.geometry, (reference, moving), units, self.dtype)
@@ -102,7 +104,7 @@ class Registration:
         settings = replace(self.options, weight=1.0), self.geometry, self.guesses.reach
         checksum = zlib.crc32(repr(settings).encode())
         for array in (*images, self.guesses.initial):
-            checksum = zlib.crc32(np.ascontiguousarray(array), checksum)
+            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
         return checksum
 
     def _is_blank(self, *images: Array) -> bool:
