@@ -11,6 +11,7 @@ from .models.deconvolution import deconvolve as deconvolve
 from .models.denoising import denoise as denoise
 from .models.flow import FlowResult as FlowResult
 from .models.flow import optical_flow as optical_flow
+from .models.inpainting import InpaintResult as InpaintResult
 from .models.inpainting import inpaint as inpaint
 from .models.reconstruction import reconstruct as reconstruct
 from .models.registration import RegistrationResult as RegistrationResult

@@ -130,6 +130,9 @@ class LayerChoice(ComboBox):
     def layer(self) -> Layer | None:
         return self.value if len(self.choices) else None
 
+    def _on_value_change(self, value: Any = None) -> None:
+        self.changed.emit(value)  # magicgui would keep quiet about None
+
     def refresh(self) -> None:
         before = self.layer
         with self.changed.blocked():

@@ -23,7 +23,7 @@ def apply_theme(plot: pg.PlotWidget, theme_name: str) -> None:
         axis.setTextPen(QColor(*theme.text.as_rgb_tuple()[:3]))
 
 
-class _DecadeAxis(pg.AxisItem):
+class DecadeAxis(pg.AxisItem):
     """Labels whole powers of ten only: a small plot has no room for more."""
 
     def tickValues(self, low: float, high: float, size: float) -> list[tuple[float, list[float]]]:
@@ -38,7 +38,7 @@ class ConvergencePlot(pg.PlotWidget):
     """The gap against the iteration, and the tolerance that it has to reach."""
 
     def __init__(self) -> None:
-        super().__init__(axisItems={"left": _DecadeAxis("left")}, enableMenu=False)
+        super().__init__(axisItems={"left": DecadeAxis("left")}, enableMenu=False)
         self.setFixedHeight(130)
         self.setToolTip("How far the solve is from the optimum. It ends at the dashed line.")
         self.setMouseEnabled(False, False)

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QHeaderView, QSizePolicy, QTableWidget, QTableWidgetI
 
 from napari_variational.models.comparison import Comparison
 from napari_variational.models.comparison.chart import colour
-from napari_variational.widgets.plot import CRITERION_NAMES, _DecadeAxis
+from napari_variational.widgets.plot import CRITERION_NAMES, DecadeAxis
 
 _SORT_KEY = Qt.ItemDataRole.UserRole
 _MOST_POINTS = 300
@@ -20,7 +20,7 @@ class RacePlot(pg.PlotWidget):
     """Both axes are logarithmic. The table is its legend."""
 
     def __init__(self, against: str) -> None:
-        sides = {side: _DecadeAxis(side) for side in ("left", "bottom")}
+        sides = {side: DecadeAxis(side) for side in ("left", "bottom")}
         super().__init__(axisItems=sides, enableMenu=False)
         self.against = against
         self.curves: dict[str, pg.PlotDataItem] = {}
