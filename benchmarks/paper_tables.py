@@ -23,6 +23,7 @@ from napari_variational import convex as cx
 from napari_variational.algorithms import Algorithm, gradient_projection, splitting, step_rules
 from napari_variational.algorithms.catalogue import generated, with_rule
 from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.convex.functions.ridge import WithRidge
 
 NORM = math.sqrt(8)
 # Counts are exact up to here, and then to half a percent, which saves most of the checks.
@@ -124,7 +125,14 @@ def zhu_3(name, lam, printed, data):
     return [
         Row("`chambolle`", "chambolle", printed[0], problem, image),
         Row("`pdhg-adaptive`", "pdhg-adaptive", printed[1], problem, image),
-        Row("`pdhg-adaptive`, constrained", "pdhg-adaptive", printed[2], bounded, image, penalised_gap),
+        Row(
+            "`pdhg-adaptive`, constrained",
+            "pdhg-adaptive",
+            printed[2],
+            bounded,
+            image,
+            penalised_gap,
+        ),
         Row("`cgm`", "cgm", printed[3], problem, image),
     ]
 
@@ -232,7 +240,9 @@ def chambolle_pock_1(lam, sigma, printed, data):
     problem = rof(image, lam, balance=0.01 * lam * NORM)
     algorithms = {
         "chambolle-pock-1": None,
-        "chambolle-pock-2": with_rule("", "", partial(step_rules.accelerated_steps, tau=lam / NORM)),
+        "chambolle-pock-2": with_rule(
+            "", "", partial(step_rules.accelerated_steps, tau=lam / NORM)
+        ),
         "chambolle-pock-4": None,
         "ahmod": with_rule("", "", partial(step_rules.ahmod_steps, tau=0.02 * lam)),
         "pdhg-adaptive": None,
@@ -271,6 +281,31 @@ def chambolle_pock_3(data):
     return [Row(f"`{n}`", n, (printed,), problem, image, error) for n, printed in rows.items()]
 
 
+def slides(data):
+    """They print no counts and no parameters. Half the pixels are missing; the energy is E / 20."""
+    image = picture(data, "cameraman")[::2, ::2] / 255
+    known = np.random.default_rng(0).random(image.shape) < 0.5
+    lam, eps, beta = 20, 0.05, 0.1
+    g = WithRidge(cx.SquaredDistance(image, known=known), 2 * beta / lam)
+    terms = [(cx.GroupNorm(1 / lam, (), huber=eps), cx.Gradient(image.shape))]
+    problem, start = cx.Problem(g, terms, balance=2), image * known
+    error = excess_energy(problem, start, "chambolle-pock-3", 1500)
+    names = {
+        "P-GD": "gradient-descent",
+        "P-PG": "proximal-gradient",
+        "D-GP": "gradient-projection-dual",
+        "D-PG": "proximal-gradient-dual",
+        "P-PDHG": "chambolle-pock-1",
+        "D-PDHG": "pdhg-dual",
+        "P-GP-PDHG": "graph-pdhg",
+        "D-GP-PDHG": "graph-pdhg-dual",
+        "P-ADMM": "admm",
+        "D-ADMM": "admm-dual",
+        "P-PDHG at a linear rate": "chambolle-pock-3",
+    }
+    return [Row(f"`{n}`, {k}", n, (None,) * 3, problem, start, error) for k, n in names.items()]
+
+
 FAILED = 100_000  # Chambolle and Pock's dash: not within this many iterations
 GAPS, COARSE = (1e-2, 1e-4, 1e-6), (1e-2, 1e-3, 1e-4)
 # fmt: off
@@ -278,7 +313,8 @@ TABLES = {
     "zhu-3.1": ("Zhu 3.1: ROF, cameraman", "gap", GAPS, partial(
         zhu_3, "cameraman", 0.053, [(45, 1213, 22597), (14, 73, 328), (14, 70, 308), (6, 14, 19)])),
     "zhu-3.2": ("Zhu 3.2: ROF, barbara", "gap", GAPS, partial(
-        zhu_3, "barbara", 0.037, [(141, 3083, 47935), (25, 117, 541), (24, 113, 519), (7, 15, 23)])),
+        zhu_3, "barbara", 0.037,
+        [(141, 3083, 47935), (25, 117, 541), (24, 113, 519), (7, 15, 23)])),
     "zhu-3.3": ("Zhu 3.3: ROF, boat", "gap", GAPS, partial(
         zhu_3, "boat", 0.049, [(61, 1218, 22235), (16, 72, 320), (16, 71, 316), (7, 14, 20)])),
     "zhu-4.2": ("Zhu 4.2: gradient projection, cameraman", "gap", (*COARSE, 1e-6), zhu_4_2),
@@ -300,6 +336,7 @@ TABLES = {
          (414, 33917), (1621, FAILED), (3658, FAILED)])),
     "cp-2": ("Chambolle-Pock 2: TV-L1", "energy", (1e-4, 1e-5), chambolle_pock_2),
     "cp-3": ("Chambolle-Pock 3: Huber-ROF", "error", (1e-15,), chambolle_pock_3),
+    "slides": ("The slides' race: Huber inpainting", "energy", GAPS, slides),
 }
 # fmt: on
 

@@ -10,6 +10,7 @@ from napari_variational.algorithms import (
     graph_cut,
     newton,
     saddle,
+    simplex_splitting,
     splitting,
 )
 from napari_variational.algorithms import gradient_projection as projection
@@ -99,6 +100,10 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
         generated("graph-pdhg-dual", "PDHG on the split dual problem.", splitting.dual_graph_pdhg),
         generated("davis-yin", "Three-operator splitting.",
                   splitting.davis_yin, needs.some_smooth_part),
+        generated("admm-consensus", "ADMM with a copy of the simplex weights for each term.",
+                  simplex_splitting.consensus_admm, simplex_splitting.needs_simplex),
+        generated("relaxed-simplex", "Split inexact Uzawa that need not sort onto the simplex.",
+                  simplex_splitting.relaxed_simplex, simplex_splitting.needs_simplex),
     ),
     "Dual": (
         generated("chambolle", "Chambolle's semi-implicit projection.",

@@ -58,7 +58,9 @@ class _Dual:
         on_rim = form.regularizer.norms(self.y) >= _ON_THE_RIM * form.weight
         return on_rim * np.maximum(form.group_inner(self.y, self.descent), 0) / form.weight**2
 
-    def backtrack(self, trial: Callable[[float], Array], alpha: float, factor: float) -> tuple[Array, float]:
+    def backtrack(
+        self, trial: Callable[[float], Array], alpha: float, factor: float
+    ) -> tuple[Array, float]:
         """Shrink ``alpha`` until Armijo's rule holds. Gives the point and the next BB step."""
         for _ in range(_TRIALS):
             point = trial(alpha)

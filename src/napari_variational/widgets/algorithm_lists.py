@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from magicgui.widgets import ComboBox
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QTreeWidget, QTreeWidgetItem
+from qtpy.QtWidgets import QSizePolicy, QTreeWidget, QTreeWidgetItem
 
 from napari_variational.algorithms.catalogue import ALIASES
 from napari_variational.algorithms.registry import by_family
@@ -29,6 +29,8 @@ class AlgorithmTree(QTreeWidget):
     def __init__(self) -> None:
         super().__init__()
         self.setHeaderHidden(True)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
+        self.setStyleSheet("QTreeView::indicator:unchecked { border: 1px solid gray; }")
         self.setToolTip("Tick the algorithms to race. Point at one to read what it is.")
         self.leaves: dict[str, QTreeWidgetItem] = {}
         families: dict[str, QTreeWidgetItem] = {}
@@ -50,4 +52,6 @@ class AlgorithmTree(QTreeWidget):
     def tick(self, names: Collection[str]) -> None:
         """Tick these and no others."""
         for name, leaf in self.leaves.items():
-            leaf.setCheckState(0, Qt.CheckState.Checked if name in names else Qt.CheckState.Unchecked)
+            leaf.setCheckState(
+                0, Qt.CheckState.Checked if name in names else Qt.CheckState.Unchecked
+            )

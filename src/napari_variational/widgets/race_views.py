@@ -51,7 +51,9 @@ class RacePlot(pg.PlotWidget):
             low, high = np.floor(shown.min(axis=1)), shown.max(axis=1) + 0.2
             self.setRange(xRange=(low[0], high[0]), yRange=(low[1], high[1]), padding=0.04)
         if self.against == "iterations":
-            label = CRITERION_NAMES[race.criterion] if measure == "gap" else "energy above the least"
+            label = (
+                CRITERION_NAMES[race.criterion] if measure == "gap" else "energy above the least"
+            )
             self.setLabel("left", label)
 
 
@@ -71,12 +73,14 @@ class RaceTable(QTableWidget):
         super().__init__()
         self.setToolTip("Iterations and seconds to each tolerance. Click a heading to sort.")
         self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
-        self.setStyleSheet("QHeaderView::section { padding: 1px; }")
-        self.setMinimumHeight(110)
+        self.setStyleSheet("* { font-size: 11px; } QHeaderView::section { padding: 0; }")
+        self.setMinimumHeight(140)
         self.verticalHeader().hide()
-        self.verticalHeader().setDefaultSectionSize(20)
+        self.verticalHeader().setMinimumSectionSize(18)
+        self.verticalHeader().setDefaultSectionSize(18)
         header = self.horizontalHeader()
-        header.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        header.setMinimumSectionSize(36)
+        header.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         header.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
 
     def show_race(self, race: Comparison) -> None:
@@ -85,6 +89,7 @@ class RaceTable(QTableWidget):
         headings = [f"{goal}\n{unit}" for goal in goals for unit in ("iter.", "s")]
         self.setColumnCount(1 + len(headings))
         self.setHorizontalHeaderLabels(["Algorithm", *headings])
+        self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.ResizeToContents)
         self.setRowCount(len(race.runs))
         for row, (name, run) in enumerate(race.runs.items()):
             cells = [_Cell(name, name)]
@@ -93,7 +98,9 @@ class RaceTable(QTableWidget):
             cells[0].setIcon(QIcon(swatch))
             for record in map(run.first_within, race.tolerances):
                 if record is None:
-                    cells += [_Cell("n/a" if run.failure else "\N{EN DASH}", math.inf) for _ in "12"]
+                    cells += [
+                        _Cell("n/a" if run.failure else "\N{EN DASH}", math.inf) for _ in "12"
+                    ]
                 else:
                     seconds = f"{record.seconds:.{3 if record.seconds < 1 else 1}f}"
                     cells += [_Cell(str(record[0]), record[0]), _Cell(seconds, record.seconds)]

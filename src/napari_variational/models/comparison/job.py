@@ -96,7 +96,9 @@ def compare_algorithms(
 
 
 def _listed(name: str, values: object) -> list[Any]:
-    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    listed = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
     if not listed:
         raise ValueError(f"{name} is empty. Give at least one.")
     return listed

@@ -74,7 +74,7 @@ class Race:
         names = [name for name, run in self.runs.items() if not run.failure]
         for index, name in enumerate(names):
             try:
-                for now in self._warm_up(name):
+                for _ in self._warm_up(name):
                     yield self._progress(f"{name}: preparing", index / len(names))
                 for now in self._begin(name, self.max_iter):
                     self.criterion = now.criterion
@@ -101,7 +101,9 @@ class Race:
         """With ``now``, the stage is the algorithm that is running."""
 
         def snapshot() -> Comparison:
-            return self._result(self.runs | ({} if now is None else {stage: _last_solve(now)}), done)
+            return self._result(
+                self.runs | ({} if now is None else {stage: _last_solve(now)}), done
+            )
 
         return Progress(
             stage=stage,

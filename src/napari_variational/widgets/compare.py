@@ -1,0 +1,186 @@
+"""The Compare algorithms panel."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+from magicgui.widgets import PushButton
+from napari.viewer import Viewer
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QVBoxLayout, QWidget
+
+from napari_variational.models.comparison import Comparison, compare_algorithms
+from napari_variational.models.comparison.job import DEFAULT_ALGORITHMS
+from napari_variational.models.comparison.result import CLOCKS
+from napari_variational.models.results import Progress
+from napari_variational.widgets.algorithm_lists import AlgorithmTree
+from napari_variational.widgets.axis_roles import AxisRoles
+from napari_variational.widgets.controls import OptionalNumber, choice
+from napari_variational.widgets.panel import JobPanel
+from napari_variational.widgets.plot import apply_theme
+from napari_variational.widgets.race_models import MODELS
+from napari_variational.widgets.race_views import RacePlot, RaceTable
+from napari_variational.widgets.region import SCOPES, THIS_SLICE, WHOLE_LAYER, Region
+from napari_variational.widgets.request import Request
+from napari_variational.widgets.runner import Task, Update, explain
+
+_SECONDS = 3.0
+_GOALS = (
+    ("1e-2, 1e-3, 1e-4", (1e-2, 1e-3, 1e-4)),
+    ("1e-1, 1e-2, 1e-3", (1e-1, 1e-2, 1e-3)),
+    ("1e-2, 1e-4, 1e-6", (1e-2, 1e-4, 1e-6)),
+    ("1e-3, 1e-6, 1e-9", (1e-3, 1e-6, 1e-9)),
+)
+_FILES = {"csv": "Table (*.csv)", "png": "Picture (*.png)"}
+
+
+class ComparePanel(JobPanel):
+    job_name = "compare_algorithms"
+    hint: ClassVar[str] = "Tick some algorithms and press Run. They take turns on the same model."
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        self.race: Comparison | None = None
+        super().__init__(napari_viewer)
+        status = self.status
+        status.live.value = False  # a race is too long to follow a control
+        for unused in (status.live.native, status.keep.native, status.plot):
+            unused.hide()
+        self.layout().addWidget(self._views, 2)
+
+    def build(self) -> None:
+        tooltip = "The energy that every algorithm minimises."
+        self.model = self.form.add(choice("model", "Model", tooltip, list(MODELS)))
+        self.tree = AlgorithmTree()
+        self.form.setMinimumHeight(200)
+        self.tree.setMinimumHeight(100)
+        self.tree.tick(DEFAULT_ALGORITHMS[:5])
+        self.form.widget().layout().insertWidget(1, self.tree, 1)
+        self._build_views()
+
+    def _build_views(self) -> None:
+        self.plots, self.table = [RacePlot(clock) for clock in CLOCKS], RaceTable()
+        tooltip = "Plot the distance from the optimum, or the energy above the least found."
+        shown = (("Plot the gap", "gap"), ("Plot the energy", "energy"))
+        self.measure = choice("measure", "Plot", tooltip, shown)
+        self.measure.changed.connect(self._show_race)
+        self.save_csv = PushButton(text="Save CSV", tooltip="Save the table.", enabled=False)
+        self.save_png = PushButton(text="Save PNG", tooltip="Save the plots.", enabled=False)
+        self.save_csv.native.clicked.connect(self._ask_for_csv)
+        self.save_png.native.clicked.connect(self._ask_for_png)
+        plots, buttons, self._views = QHBoxLayout(), QHBoxLayout(), QWidget()
+        for plot in self.plots:
+            plots.addWidget(plot)
+        for control in (self.measure, self.save_csv, self.save_png):
+            buttons.addWidget(control.native)
+        column = QVBoxLayout(self._views)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addLayout(plots, 1)
+        column.addWidget(self.table, 1)
+        column.addLayout(buttons)
+
+    def _add_common_controls(self) -> None:
+        add = self.form.add
+        tooltip = "A slice or the visible region makes a shorter race."
+        self.scope = add(choice("scope", "Apply to", tooltip, SCOPES), advanced=True)
+        self.axes = AxisRoles()
+        add(self.axes, when=lambda: len(self.axes) > 2, advanced=True)
+        for control in (
+            OptionalNumber("weight", "Weight", "The factor of the regulariser in the energy."),
+            choice("tolerances", "Tolerances", "The gaps, or residuals, to time.", _GOALS),
+            OptionalNumber("max_seconds", "Time limit", "Seconds for each.", f"{_SECONDS:g}"),
+            OptionalNumber("max_iter", "Iteration limit", "For each.", "2000", whole=True),
+        ):
+            add(control, option=True, advanced=True)
+
+    def sizeHint(self) -> QSize:
+        return QSize(380, 680)
+
+    def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
+        return {"data": region.read}
+
+    def options(self, region: Region) -> dict[str, Any]:
+        if not (ticked := self.tree.ticked()):
+            raise ValueError("No algorithm is ticked. Tick at least one in the list.")
+        return {"max_seconds": _SECONDS, **super().options(region), "algorithms": ticked}
+
+    def display(self) -> dict[str, Any]:
+        return {"model": self.model.value}
+
+    @classmethod
+    def task(cls, request: Request, warm_start: Any, replay: Update | None = None) -> Task:
+        def steps() -> Iterator[Progress[Any]]:
+            image = request.inputs["data"]()
+            arguments = MODELS[request.display["model"]](image, request.options)
+            return compare_algorithms.iterate(image, **{**arguments, **request.options})
+
+        return Task(steps, lambda _: [], request)
+
+    def save(self, path: str | Path) -> None:
+        """Save the table or the plots, by the suffix of ``path``."""
+        assert self.race is not None
+        try:
+            if Path(path).suffix.lower() == ".png":
+                self.race.save_png(path, self.measure.value)
+            else:
+                self.race.save_csv(path)
+        except OSError as error:
+            self.status.say(explain(error), error=True)
+        else:
+            self.status.say(f"Saved {Path(path).name}.")
+
+    def _ask_for_csv(self) -> None:
+        self._ask_for("csv")
+
+    def _ask_for_png(self) -> None:
+        self._ask_for("png")
+
+    def _ask_for(self, suffix: str) -> None:
+        path, _ = QFileDialog.getSaveFileName(self, "Save", f"algorithms.{suffix}", _FILES[suffix])
+        if path:
+            self.save(path if path.lower().endswith(f".{suffix}") else f"{path}.{suffix}")
+
+    def _show_update(self, update: Update) -> None:
+        progress = update.progress
+        assert progress is not None
+        if update.result is not None:
+            self.race = update.result
+            self._show_race()
+        self.status.show_fraction(progress.fraction)
+        if update.outcome == "running":
+            count = f", iteration {progress.iterations}" if progress.iterations else ""
+            self.status.say(f"{progress.stage}{count}\N{HORIZONTAL ELLIPSIS}")
+        elif update.outcome == "paused":
+            self.status.say("Paused. The clock has stopped too.")
+        elif update.outcome == "cancelled":
+            self.status.say("Cancelled. The race is shown as far as it got.")
+        elif update.outcome == "finished":
+            self.status.say(_verdict(update.result))
+
+    def _show_race(self) -> None:
+        if self.race is not None:
+            for plot in self.plots:
+                plot.show_race(self.race, self.measure.value)
+            self.table.show_race(self.race)
+            self.save_csv.enabled = self.save_png.enabled = True
+
+    def _on_source(self) -> None:
+        super()._on_source()
+        if self.scope.value == WHOLE_LAYER:
+            self.scope.value = THIS_SLICE
+
+    def _on_theme(self) -> None:
+        for plot in self.plots:
+            apply_theme(plot, self.viewer.theme)
+
+
+def _verdict(race: Comparison) -> str:
+    if not race.history:
+        return " ".join(race.notes)
+    winner, goal = race.parameters["algorithm"], f"{race.criterion} of {race.tolerances[-1]:g}"
+    if race.converged:
+        words = f"{winner} was the fastest to a {goal}."
+    else:
+        words = f"None reached a {goal}; {winner} came closest. The limits are under Advanced."
+    if failed := sum(bool(run.failure) for run in race.runs.values()):
+        words += f" {failed} could not solve this model: point at 'n/a' to see why."
+    return words
