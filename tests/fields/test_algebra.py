@@ -84,3 +84,8 @@ def test_unknown_vectors_stay_unknown_and_do_not_spread():
     field[:, 4, 4] = np.nan
     assert np.argwhere(np.isnan(invert(field)[0])).tolist() == [[6, 6]]
     assert np.isnan(warp_points([[4, 4], [4, 5]], field, to="moving")[:, 0]).tolist() == [1, 0]
+
+
+def test_a_rough_field_that_does_not_fold_is_inverted(rng):
+    field = rng.uniform(-0.24, 0.24, (2, 60, 60)).astype(np.float32)
+    assert abs(compose(field, invert(field))[:, 2:-2, 2:-2]).max() < 1e-3

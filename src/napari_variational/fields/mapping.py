@@ -9,8 +9,9 @@ from napari_variational._types import Array
 from napari_variational.fields.sampling import sample_at
 
 _ACCURACY = 1e-3  # pixels
+_PROBE = 0.02  # pixels; still well above the rounding of float32 positions
 _STEPS = 60
-_POINTS_AT_ONCE = 1 << 16
+_POINTS_AT_ONCE = 1 << 14
 _POINTS_TO_FIT = 4096
 _LEAST_DETERMINANT = 0.02  # relative to the trend's; below it a Newton step is not trusted
 
@@ -32,7 +33,8 @@ def determinant(m: Array) -> Array:
         return m[0, 0]
     if len(m) == 2:
         return m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
-    return sum(m[0, i] * (m[1, i - 2] * m[2, i - 1] - m[1, i - 1] * m[2, i - 2]) for i in range(3))
+    a, b, c = (m[1, i - 2] * m[2, i - 1] - m[1, i - 1] * m[2, i - 2] for i in range(3))
+    return m[0, 0] * a + m[0, 1] * b + m[0, 2] * c
 
 
 class Mapping:
@@ -43,7 +45,7 @@ class Mapping:
     """
 
     def __init__(self, displacement: Array) -> None:
-        unknown = np.isnan(displacement).any(axis=0)
+        unknown = np.asarray(np.isnan(displacement).any(axis=0))
         self._unknown = unknown if unknown.any() else None
         if unknown.all():
             displacement = np.zeros_like(displacement)
@@ -59,18 +61,22 @@ class Mapping:
 
     def backward(self, points: Array) -> tuple[Array, int]:
         """The points that map to ``points``, and how many of them were not found accurately."""
-        matrices = derivatives(self._field).reshape(-1, *self._field.shape[1:])
         found, missed = np.empty_like(points), 0
         for start in range(0, points.shape[1], _POINTS_AT_ONCE):
             part = np.s_[:, start : start + _POINTS_AT_ONCE]
-            solution, error = self._newton(points[part].astype(np.float64), matrices)
+            solution, error = self._newton(points[part].astype(np.float64))
             found[part] = self._blanked(solution, solution)
-            missed += np.count_nonzero((error > _ACCURACY) & ~np.isnan(found[part][0]))
-        return found, int(missed)
+            missed += int(np.sum((error > _ACCURACY) & ~np.isnan(found[part][0])))
+        return found, missed
 
     def _apply(self, points: Array) -> Array:
         within = points.clip(0, self._last)
         return points + sample_at(self._field, within) + self._slope @ (points - within)
+
+    def _slopes(self, points: Array, images: Array, probe: float) -> Array:
+        """The Jacobian matrices of the interpolated map at points whose images are known."""
+        steps = probe * np.eye(len(points))[..., None]
+        return np.stack([self._apply(points + step) - images for step in steps], axis=1) / probe
 
     def _blanked(self, values: Array, points: Array) -> Array:
         if self._unknown is None:
@@ -78,23 +84,21 @@ class Mapping:
         pixels = np.rint(points.clip(0, self._last)).astype(np.intp)
         return np.where(self._unknown[*pixels], np.nan, values)
 
-    def _newton(self, goal: Array, matrices: Array) -> tuple[Array, Array]:
+    def _newton(self, goal: Array) -> tuple[Array, Array]:
         """Damped Newton from the inverse of the trend; each point stops when it has arrived."""
-        ndim = len(goal)
-        trend = np.eye(ndim) + self._slope
+        trend = np.eye(len(goal)) + self._slope
         points = np.linalg.pinv(trend) @ (goal - self._offset)
         residual = goal - self._apply(points)
         error, damping = np.linalg.norm(residual, axis=0), np.ones(goal.shape[1])
-        for _ in range(_STEPS):
+        for step in range(_STEPS):
             (active,) = np.nonzero(error > _ACCURACY / 2)
             if not len(active):
                 break
-            here = points[:, active]
-            local = sample_at(matrices, here).reshape(ndim, ndim, -1)
-            beyond = (here < 0) | (here > self._last)
-            local = np.where(beyond[None], trend[..., None], local)
-            trial = here + damping[active] * _solve(local, residual[:, active], trend)
-            left = goal[:, active] - self._apply(trial)
+            here, aim, lack = (array.take(active, axis=1) for array in (points, goal, residual))
+            # The slope jumps from one pixel to the next, so look to either side in turn.
+            local = self._slopes(here, aim - lack, _PROBE * (-1) ** step)
+            trial = here + damping[active] * _solve(local, lack, trend)
+            left = aim - self._apply(trial)
             size = np.linalg.norm(left, axis=0)
             # A step that overshoots nearly as far as it came would zigzag for ever.
             good = size < (1 - damping[active] / 2) * error[active]

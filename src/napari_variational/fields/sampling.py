@@ -28,7 +28,7 @@ def nearest_pixels(displacement: Array, shape: Shape) -> tuple[Array, Array]:
     """The flat index of the pixel of ``shape`` nearest to ``x + d[x]``, and whether it is hit."""
     index = np.zeros(displacement.shape[1:], np.intp)
     inside = np.ones(index.shape, bool)
-    grid = np.indices(index.shape, sparse=True)
+    grid: tuple[Array, ...] = np.indices(index.shape, sparse=True)
     for start, component, length in zip(grid, displacement, shape, strict=True):
         position = np.floor(component + 0.5) + start
         inside &= (position >= 0) & (position < length)

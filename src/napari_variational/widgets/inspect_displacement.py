@@ -215,12 +215,12 @@ class InspectPanel(QWidget):
             if self.form.reference.layer is None:
                 self._fail("Open the two images to compare them.")
                 return
-            pair = [
+            reference, moving = [
                 placed(box.layer, field.reference_to_world, field.units)
                 for box in (self.form.reference, self.form.moving)
             ]
             work = partial(
-                views.comparison, field, name, *pair, after=self.form.moment.value == "after"
+                views.comparison, field, name, reference, moving, self.form.moment.value == "after"
             )
         self._start(self._viewing, work, self._draw_picture)
 

@@ -64,12 +64,12 @@ class OpticalFlowPanel(PairPanel):
         self.add_switch("illumination", "Show change of brightness", tooltip, value=False)
 
     def region(self) -> Region:
-        if self._is_series and len(self.axes) == self.source.layer.ndim:
+        if self._is_series and len(self.axes) == self.source.value.ndim:
             self._mark_time_axis()
         return super().region()
 
     def pairing(self, region: Region) -> Pairing:
-        reference, moving = self.source.layer, self.moving.layer
+        reference, moving = self.source.value, self.moving.layer
         if self._is_series:
             frame = self.frame.value if self.target.value == _FIXED else None
             return over_time(region, reference, self.time_axis.value, frame)
@@ -110,7 +110,8 @@ class OpticalFlowPanel(PairPanel):
 
     def _on_series(self) -> None:
         """Keep the time axis, the roles and the frame in step with the chosen layers."""
-        layer, earlier = self.source.layer, self._series
+        layer: Any = self.source.layer
+        earlier = self._series
         with self.time_axis.changed.blocked(), self.frame.changed.blocked():
             self.time_axis.reset_choices()
             if self._is_series:

@@ -42,13 +42,14 @@ class Errand(QObject):
         self.runner.cancel()
 
     def _on_update(self, update: Update) -> None:
-        if update.request is not self._deliver:
+        deliver = self._deliver
+        if deliver is None or update.request is not deliver:
             return
         self._deliver = None
         if update.outcome == "failed":
             self.failed.emit(update.error)
             return
         try:
-            update.request(update.result)
+            deliver(update.result)
         except Exception as error:
             self.failed.emit(explain(error))
