@@ -158,6 +158,8 @@ def test_fields_are_saved_and_opened_through_napari(screen, rng, tmp_path, monke
     np.testing.assert_equal(vars(opened.metadata["displacement"]), vars(field))
     np.testing.assert_allclose(opened.data_to_world((1, 2, 3)), (matrix @ (1, 2, 3, 1))[:3])
     assert get_reader("a.tif") is None
+    with pytest.raises(ValueError, match="one axis"):
+        field_layer(uniform(9, 1), "signal")
     with pytest.raises(ValueError, match="plain vectors"):
         write_field(path, *viewer.add_vectors(np.ones((1, 2, 3))).as_layer_data_tuple()[:2])
 

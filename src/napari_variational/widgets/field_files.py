@@ -35,6 +35,8 @@ def write_field(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
 
 def field_layer(field: fields.Field, name: str) -> LayerData:
     """A field as a layer of arrows on every slice."""
+    if len(field.shape) < 2:
+        raise ValueError(f"'{name}' has one axis, and napari shows two or more. Use fields.load.")
     lattice = arrows.overview(field)
     data, colours = arrows.drawing(field, lattice, arrows.Look())
     settings = {
