@@ -86,6 +86,7 @@ def test_arrows_follow_the_zoom_and_the_controls(screen):
         screen.settle(panel)
         return np.diff(np.unique(in_view(layer)[:, 0, 1])).min()
 
+    assert "reach about 3 px. Raise Arrow length" in panel.text
     far = apart()
     viewer.scene.camera.zoom *= 4
     assert apart() == pytest.approx(far / 4, abs=1)

@@ -207,7 +207,7 @@ class InspectPanel(QWidget):
         if name == NO_PICTURE:
             self._viewing.cancel()
             self._remove_picture()
-            self.say("Arrows start in the reference and end in the moving image.")
+            self.say(f"Arrows point from reference to moving. {views.reach_words(field)}")
             self.form.refresh()
             return
         work = partial(views.map_view, field, name)

@@ -13,7 +13,7 @@ from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.follower import Follower, length_slider, look_of
 from napari_variational.widgets.displacement.layers import FIELD_KEY, raise_above
 from napari_variational.widgets.displacement.pairing import Pairing
-from napari_variational.widgets.displacement.views import grey, magenta_green, unit_words
+from napari_variational.widgets.displacement.views import grey, magenta_green, reach_words
 from napari_variational.widgets.outputs import Output, image_style
 from napari_variational.widgets.panel import JobPanel
 from napari_variational.widgets.region import Region
@@ -140,8 +140,7 @@ class PairPanel(JobPanel):
     def describe(self, result: Any) -> str:
         if not isinstance(self.request, PairRequest):
             return ""
-        field = self.request.pairing.make_field(result.displacement, {})
-        return f"Displacements reach about {arrows.usual_length(field):.3g} {unit_words(field)}."
+        return reach_words(self.request.pairing.make_field(result.displacement, {}))
 
     def _show_field(self, update: Update) -> None:
         layer = self.results.get(FIELD_KEY)

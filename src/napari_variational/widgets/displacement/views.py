@@ -38,6 +38,14 @@ def unit_words(field: Field) -> str:
     return _SHORT_UNITS.get(unit, unit)
 
 
+def reach_words(field: Field) -> str:
+    """How far things moved, and what to do if arrows to scale are too short to see."""
+    length, space = usual_length(field), list(field.spatial_axes)
+    extent = (np.linalg.norm(field.reference_to_world[:-1, :-1], axis=0) * field.shape)[space].max()
+    advice = " Raise Arrow length to see them better." if 0 < length < extent / 60 else ""
+    return f"Displacements reach about {length:.3g} {unit_words(field)}.{advice}"
+
+
 def grey(image: Array, rgb: bool) -> Array:
     return image[..., :3].mean(axis=-1, dtype=np.float32) if rgb else image
 
