@@ -167,7 +167,7 @@ def _run(
     while True:
         if count == due or method.exhausted:
             gap, energy = method.measure()
-            if math.isnan(gap):
+            if math.isnan(gap) or math.isnan(energy):
                 raise FloatingPointError(
                     f"algorithm {algorithm.name!r} diverged after {count} iterations."
                 )
