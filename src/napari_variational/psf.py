@@ -35,16 +35,24 @@ def gaussian(sigma: float | Sequence[float], ndim: int | None = None) -> Array:
     return gaussian_kernel([_checks.number("sigma", value, at_least=0) for value in sigmas])
 
 
-def disc(radius: float) -> Array:
-    """The blur of a lens out of focus: an even disc of this radius in pixels."""
+def disc(radius: float, ndim: int = 2) -> Array:
+    """The blur of a lens out of focus: an even disc.
+
+    Parameters
+    ----------
+    radius : float
+        In pixels.
+    ndim : int
+        The number of axes. The disc lies in the last two.
+    """
     radius = _checks.number("radius", radius, above=0)
     reach = math.ceil(radius - 0.5)
     count = 2 * reach + 1
     require_memory(16 * (count * _SUBPIXELS) ** 2, "This disc", "Give its radius in pixels.")
-    return _normalised(_covered(radius, (reach, reach), (1.0, 1.0)))
+    return _in_plane(_covered(radius, (reach, reach), (1.0, 1.0)), ndim)
 
 
-def motion(length: float, angle: float = 0.0) -> Array:
+def motion(length: float, angle: float = 0.0, ndim: int = 2) -> Array:
     """The blur of even motion along a straight line.
 
     Parameters
@@ -53,6 +61,8 @@ def motion(length: float, angle: float = 0.0) -> Array:
         The distance moved, in pixels.
     angle : float
         In degrees, anticlockwise from the horizontal, with the first row at the top.
+    ndim : int
+        The number of axes. The line lies in the last two.
     """
     length = _checks.number("length", length, at_least=0)
     turn = math.radians(_checks.number("angle", angle))
@@ -63,7 +73,7 @@ def motion(length: float, angle: float = 0.0) -> Array:
     # Each instant's light falls on a square of one pixel, which four pixels share.
     offsets = [np.arange(-reach, reach + 1) for reach in np.ceil(np.abs(span) / 2)]
     rows, columns = (np.maximum(1 - np.abs(points[:, [a]] - offsets[a]), 0) for a in (0, 1))
-    return _normalised(np.einsum("ti,tj->ij", rows, columns))
+    return _in_plane(np.einsum("ti,tj->ij", rows, columns), ndim)
 
 
 def widefield(
@@ -206,6 +216,10 @@ def _covered(radius: float, reach: Shape, steps: tuple[float, ...]) -> Array:
     distances = np.hypot.outer(*lines)
     inside = distances <= max(radius, distances.min() * (1 + 1e-9))
     return inside.reshape(2 * reach[0] + 1, _SUBPIXELS, -1, _SUBPIXELS).mean(axis=(1, 3))
+
+
+def _in_plane(plane: Array, ndim: int) -> Array:
+    return _normalised(plane)[(None,) * (_checks.whole_number("ndim", ndim, at_least=2) - 2)]
 
 
 def _normalised(values: Array) -> Array:

@@ -1,7 +1,6 @@
 """Zooming: deconvolution in which the result has finer pixels than the image."""
 
-from collections.abc import Generator, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,14 +10,12 @@ from napari_variational import _checks
 from napari_variational._per_axis import per_axis
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Algorithm
-from napari_variational.convex import Gradient, GroupNorm
 from napari_variational.convex.operators.blocks import enlarge
-from napari_variational.models.crops import sample_crops
 from napari_variational.models.deconvolution.optics import Optics
 from napari_variational.models.deconvolution.point_spread import gaussian_kernel
 from napari_variational.models.deconvolution.run import DEFAULT_TOL, Deconvolving
 from napari_variational.models.denoising.arguments import checked_settings
-from napari_variational.models.denoising.automatic import Choice, Settings
+from napari_variational.models.denoising.automatic import Settings
 from napari_variational.models.inputs import real_array, result_dtype
 from napari_variational.models.items import Index
 from napari_variational.models.job import Callback, job

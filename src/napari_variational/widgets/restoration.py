@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from napari_variational._types import Array
 from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.form import Form
 
@@ -66,3 +69,11 @@ def describe_restoration(parameters: dict[str, Any]) -> str:
         if parameters.get(name) is not None
     ]
     return ", ".join(found).capitalize() + "." if found else ""
+
+
+def visible_range(image: Array) -> tuple[float, float]:
+    """Contrast limits that leave out a few outliers, from a sample of the pixels."""
+    sample = image.ravel()[:: max(image.size // 200_000, 1) | 1]
+    sample = sample[~np.isnan(sample)]
+    low, high = np.quantile(sample, [0.001, 0.9995]) if sample.size else (0.0, 0.0)
+    return float(low), float(high if high > low else low + (abs(low) or 1))

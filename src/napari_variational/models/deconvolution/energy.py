@@ -107,5 +107,5 @@ class BlurredEnergy(Energy):
         """As measured on photos and micrographs, over three decades of the weight."""
         weight = self.prior.weight
         prior = T["prior"] * weight / max(float(np.ptp(self.target)), 1.0)
-        data = T["data"]*(50 * weight if self.model.noise == "impulse" else math.sqrt(weight))
+        data = T["data"] * (50 * weight if self.model.noise == "impulse" else math.sqrt(weight))
         return DualSteps(prior, data, T["bound"] * prior, 2 * prior)

@@ -21,8 +21,8 @@ class Denoising(Restoration):
     def check_memory(self) -> None:
         axes = len(self.layout.space)
         copies = 3 + axes
-        if self.given.regularizer == "tgv":  # measuring the residual takes a second state
-            copies = 2 + axes + 2 * (2 + 3 * axes + axes * (axes + 1) // 2)
+        if self.given.regularizer == "tgv":
+            copies = 4 + 3 * axes + axes * (axes + 1) // 2
         item = math.prod(self.layout.item_shape) * self.dtype.itemsize
         output = self.image.size * result_dtype(self.image).itemsize
         require_memory(copies * item + output, f"Denoising an image of shape {self.image.shape}")

@@ -5,7 +5,15 @@ import math
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.convex import AbsoluteDistance, Function, Gradient, GroupNorm, KullbackLeibler, Operator, SquaredDistance
+from napari_variational.convex import (
+    AbsoluteDistance,
+    Function,
+    Gradient,
+    GroupNorm,
+    KullbackLeibler,
+    Operator,
+    SquaredDistance,
+)
 from napari_variational.convex.sums import inner
 from napari_variational.kernels.relaxed import Lines, data_duals, gradient_duals, gradient_pull
 from napari_variational.kernels.structure import LOSSES
@@ -63,7 +71,9 @@ class _FusedGradient(Dual):
         planes, rows, columns = (1, 1, *space)[-3:]
         self._lines = Lines(channels, planes, rows, columns, len(space))
         weight = float(function.weight)
-        self._numbers = np.array([step, weight, weight + step * function.huber, RELAXATION], y.dtype)
+        self._numbers = np.array(
+            [step, weight, weight + step * function.huber, RELAXATION], y.dtype
+        )
         self._scales = np.array(operator.scales, y.dtype)
         self._group = len(space) if 0 in function.axes else 1
         self._adjoint = operator.adjoint(y)
@@ -119,6 +129,8 @@ def fastest_dual(
     """For the terms that models state: on items ``(channels, *space)``, with no bounds."""
     if isinstance(function, GroupNorm) and isinstance(operator, Gradient):
         return _FusedGradient(function, y, step, operator)
-    if operator is None and isinstance(function, SquaredDistance | AbsoluteDistance | KullbackLeibler):
+    if operator is None and isinstance(
+        function, SquaredDistance | AbsoluteDistance | KullbackLeibler
+    ):
         return _FusedData(function, y, step)
     return Dual(function, y, step, operator)

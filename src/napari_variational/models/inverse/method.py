@@ -54,7 +54,13 @@ class Preconditioned(Method):
     name = "preconditioned-admm"
 
     def __init__(
-        self, problem: Problem, start: State, metric: Metric, steps: DualSteps, *, fused: bool = True
+        self,
+        problem: Problem,
+        start: State,
+        metric: Metric,
+        steps: DualSteps,
+        *,
+        fused: bool = True,
     ) -> None:
         super().__init__(problem, start)
         self.x = np.array(start.x, order="C")
@@ -96,7 +102,7 @@ class Preconditioned(Method):
         plain = 0.0 if self._bound is None else steps.bound
         if isinstance(first, GradientMinusSlope):
             # |a - b|^2 <= 2 |a|^2 + 2 |b|^2 parts the image from its slopes.
-            second = self.problem.terms[1].operator.norm**2 * steps.second_order
+            second = self.problem.terms[1].operator.norm ** 2 * steps.second_order
             self._slope_step = 1 / (2 * steps.prior * first.coupling**2 + second)
             self._metric.set_steps(2 * steps.prior, steps.data, plain)
         elif isinstance(first, Gradient):

@@ -59,7 +59,7 @@ def radial_lines(shape: Shape, count: int) -> Array:
 def back_projection(domain: Domain, coefficients: Array, known: Array) -> Array:
     """The image whose coefficients that are not known are zero."""
     dtype = result_dtype(coefficients.real)
-    known = (known != 0) & ~np.isnan(coefficients)
+    known = np.not_equal(known, 0) & ~np.isnan(coefficients)
     image = np.empty(domain.layout.shape, np.result_type(dtype, 1j if domain.complex_image else 1))
     for index in domain.layout.indices():
         samples = Samples(

@@ -1,0 +1,106 @@
+"""The Zoom panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import FloatSlider, LineEdit, SpinBox
+from napari.viewer import Viewer
+
+from napari_variational.widgets.controls import OptionalNumber, choice
+from napari_variational.widgets.outputs import Output
+from napari_variational.widgets.panel import JobPanel
+from napari_variational.widgets.region import Region
+from napari_variational.widgets.request import Request
+from napari_variational.widgets.restoration import RestorationControls, describe_restoration
+
+_MODES = (("every axis", "all"), ("to cubic voxels", "isotropic"), ("each axis by its own", "each"))
+
+
+class ZoomPanel(JobPanel):
+    job_name = "zoom"
+    result_key = "zoomed"
+    hint = "Choose a factor and press Run. The result lies over the image, with finer pixels."
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.source.changed.connect(self._suggest_mode)
+        self._suggest_mode()
+
+    def build(self) -> None:
+        add = self.form.add
+        tooltip = "'to cubic voxels' enlarges only the coarse axes, such as z, to match the finest."
+        self.mode = add(choice("enlarge", "Enlarge", tooltip, _MODES))
+        tooltip = "How many pixels each one becomes, along every axis of space."
+        box = SpinBox(value=2, name="common_factor", label="Factor", tooltip=tooltip, min=1, max=32)
+        self.factor = add(box, when=lambda: self.mode.value == "all")
+        box.native.setKeyboardTracking(False)
+        tooltip = "A whole number for each axis of space, such as 4, 1, 1."
+        box = LineEdit(name="axis_factors", label="Factors", tooltip=tooltip)
+        self.factors = add(box, when=lambda: self.mode.value == "each")
+        self.factors.native.editingFinished.connect(self.run_live)
+        for control in (self.mode, self.factor):
+            control.changed.connect(self.run_live)
+        tooltip = "The width of edges in the result, in pixels of the image. 0 suits drawings."
+        box = FloatSlider(
+            value=0.25, name="softness", label="Softness", tooltip=tooltip, max=0.6, step=0.01
+        )
+        self.softness = add(box, option=True)
+        self.controls = RestorationControls(self.form)
+        tooltip = "A Gaussian blur to undo as well: its standard deviation, in pixels of the image."
+        add(OptionalNumber("blur", "Lens blur", tooltip, empty="none"), option=True, advanced=True)
+
+    def options(self, region: Region) -> dict[str, Any]:
+        return {**super().options(region), "factor": self._factors(region)}
+
+    def can_warm_start(self, earlier: Request, request: Request) -> bool:
+        same_grid = earlier.options["factor"] == request.options["factor"]
+        return same_grid and super().can_warm_start(earlier, request)
+
+    @classmethod
+    def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
+        region, factors = request.region, np.ones(len(request.region.shape))
+        factors[list(region.spatial_axes)] = result.parameters["factor"]
+        # The first fine pixel's centre lies before that of the coarse pixel that holds it.
+        first = [*(1 / factors - 1) / 2, 1]
+        place = {
+            "scale": tuple(np.divide(region.placement["scale"], factors)),
+            "translate": tuple(
+                np.linalg.solve(region.placement["affine"], region.to_world @ first)[:-1]
+            ),
+        }
+        return [Output(cls.result_key, result.image, style=request.style, updates=place)]
+
+    def describe(self, result: Any) -> str:
+        factors = " \N{MULTIPLICATION SIGN} ".join(map(str, result.parameters["factor"]))
+        return f"Enlarged by {factors}. {describe_restoration(result.parameters)}"
+
+    def _factors(self, region: Region) -> tuple[int, ...]:
+        spacing = region.axis_options["spacing"]
+        if self.mode.value == "all":
+            return (self.factor.value,) * len(spacing)
+        if self.mode.value == "isotropic":
+            if max(factors := _to_cubes(spacing)) == 1:
+                raise ValueError(
+                    "These pixels are nearly cubic already. Enlarge every axis instead."
+                )
+            return factors
+        words = self.factors.value.replace(",", " ").split()
+        if len(words) != len(spacing) or not all(word.isdecimal() for word in words):
+            raise ValueError(
+                f"Factors needs {len(spacing)} whole numbers, one for each axis of space."
+            )
+        return tuple(map(int, words))
+
+    def _suggest_mode(self) -> None:
+        try:
+            is_coarse = max(_to_cubes(self.region().axis_options["spacing"])) > 1
+        except ValueError:  # Run will say why
+            return
+        with self.mode.changed.blocked():
+            self.mode.value = "isotropic" if is_coarse else "all"
+        self.form.refresh()
+
+
+def _to_cubes(spacing: tuple[float, ...]) -> tuple[int, ...]:
+    return tuple(int(step / min(spacing) + 0.5) for step in spacing)
