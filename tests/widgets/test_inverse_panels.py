@@ -115,15 +115,16 @@ def test_an_anisotropic_stack_becomes_isotropic_at_the_first_click(screen, rng):
     assert "3 whole numbers" in panel.status.text
 
 
-@pytest.mark.parametrize("domain", ["fourier", "dct", "haar", "undecimated-haar"])
-def test_a_simulation_shows_the_back_projection_beside_a_better_result(screen, domain):
-    source = screen.viewer.add_image(BLOCKS, name="a", scale=(2, 2))
+def test_a_simulation_shows_the_back_projection_beside_a_better_result(screen):
+    image = np.roll(BLOCKS, (3, 3), (0, 1))
+    source = screen.viewer.add_image(image, name="a", scale=(2, 2))
     panel = screen.open(ReconstructPanel)
     panel.status.live.value = False
-    panel.domain.value, panel.share.number = domain, 40
-    screen.run(panel)
-    result, plain = (screen.viewer.layers[f"a {n}"] for n in ("reconstructed", "back-projection"))
-    assert np.std(result.data - BLOCKS) < 0.8 * np.std(plain.data - BLOCKS)
+    for domain in panel.domain.choices:
+        panel.domain.value, panel.share.number = domain, 50
+        screen.run(panel)
+        _, result, plain = screen.viewer.layers
+        assert np.std(result.data - image) < 0.8 * np.std(plain.data - image)
     np.testing.assert_array_equal(result.extent.world, source.extent.world)
     assert plain.extent.world[0, 1] > source.extent.world[1, 1]
     screen.check_fit_and_tooltips(panel)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import FloatSlider, LineEdit, SpinBox
 from napari.viewer import Viewer
+from qtpy.QtWidgets import QAbstractSpinBox
 
 from napari_variational.widgets.controls import OptionalNumber, choice
 from napari_variational.widgets.outputs import Output
@@ -46,6 +47,8 @@ class ZoomPanel(JobPanel):
             value=0.25, name="softness", label="Softness", tooltip=tooltip, max=0.6, step=0.01
         )
         self.softness = add(box, option=True)
+        for readout in box.native.findChildren(QAbstractSpinBox):
+            readout.setToolTip(tooltip)
         self.controls = RestorationControls(self.form)
         tooltip = "A Gaussian blur to undo as well: its standard deviation, in pixels of the image."
         add(OptionalNumber("blur", "Lens blur", tooltip, empty="none"), option=True, advanced=True)

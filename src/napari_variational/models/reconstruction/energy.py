@@ -32,7 +32,10 @@ PRIORS = ("tv", "wavelet")
 
 _PRIOR_LEVELS = 4
 _POWER_ITERATIONS = 20
-T = dict(prior=15, exact=100, haar=1, bands=20)
+# The dual steps, as measured on photos and phantoms. Where the metric is exact, the data's step
+# may be so long that every iterate all but meets the constraint.
+_PRIOR_STEP = 15.0
+_DATA_STEPS = {"fourier": 1500.0, "dct": 1500.0, "haar": 15.0, "undecimated-haar": 300.0}
 
 
 class Samples:
@@ -155,12 +158,8 @@ class Reconstruction:
             metric = FourierMetric(operator, power[..., : known.shape[-1] // 2 + 1], *fixed)
         else:
             metric = CosineMetric(operator, known if name == "dct" else operator.norm**2, *fixed)
-        data = (
-            T["exact"]
-            if name in ("fourier", "dct")
-            else T["haar" if name == "haar" else "bands"] / operator.norm**2
-        )
-        return Preconditioned(problem, start, metric, DualSteps(T["prior"], T["prior"] * data))
+        steps = DualSteps(_PRIOR_STEP, _DATA_STEPS[name] / operator.norm**2)
+        return Preconditioned(problem, start, metric, steps)
 
     def write(self, x: Array, out: Array) -> None:
         operator = self.samples.operator

@@ -13,6 +13,8 @@ from napari_variational.models.reconstruction.energy import Samples
 
 PATTERNS = ("random", "low-frequency", "radial")
 
+_LOWEST = 0.1  # the part of a random sample that goes to the lowest frequencies
+
 
 def sampling_mask(domain: Domain, pattern: str, share: float) -> Array:
     """A mask of about this share of the coefficients, with the mean; the same for every item."""
@@ -31,7 +33,11 @@ def sampling_mask(domain: Domain, pattern: str, share: float) -> Array:
         if isinstance(transform, UndecimatedHaar):  # coarse bands first
             ranks = np.add.outer(np.arange(len(transform.band_levels)), np.zeros(space))
         chance = np.random.default_rng(0).random(ranks.shape)
-        ranks = chance if pattern == "random" else ranks + 1e-9 * chance
+        ranks = ranks + 1e-9 * chance
+        if pattern == "random":
+            # Without the lowest frequencies nothing can be recovered. Bands repeat them anyway.
+            is_lowest = ranks < np.quantile(ranks, 0 if domain.has_bands else _LOWEST * share)
+            ranks = chance * ~is_lowest
         mask = ranks <= np.quantile(ranks, min(share, 1.0))
         mask.flat[0] = True
     if domain.centred:
