@@ -138,9 +138,7 @@ def segment(
     )
     count = len(labelling.ids)
     if _checks.flag("refine_means", refine_means) and not isinstance(labelling.data, Means):
-        raise ValueError(
-            "refine_means needs means to refine. Pass means, or n_labels and no seeds."
-        )
+        raise ValueError("refine_means needs means. Pass means, or n_labels and no seeds.")
     settings = Settings(
         weight=_checks.optional_number("weight", weight, at_least=0),
         strength=_checks.number("strength", strength, at_least=0),

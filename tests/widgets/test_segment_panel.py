@@ -1,0 +1,139 @@
+import mouse
+import numpy as np
+import pytest
+from napari.layers import Labels
+
+import napari_variational as nv
+from napari_variational.samples import seeded
+from napari_variational.widgets.segment import SegmentPanel
+
+
+@pytest.fixture
+def bands(rng):
+    """Three upright bands of 30 pixels, and their picture."""
+    truth = np.repeat([[0, 1, 2]], 30, axis=1).repeat(60, axis=0)
+    return truth, (truth + rng.normal(0, 0.1, truth.shape)).astype(np.float32)
+
+
+def agreement(layer, ids, truth):
+    return np.mean(layer.data == np.take(ids, truth))
+
+
+def test_each_mouse_stroke_solves_again_in_the_seeds_ids_and_colours(screen, bands):
+    viewer, (truth, image) = screen.viewer, bands
+    viewer.add_image(image, name="bands")
+    panel = screen.open(SegmentPanel)
+    screen.click(panel.new_seeds)
+    seeds = viewer.layers["bands seeds"]
+    assert (viewer.layers.selection.active, seeds.mode) == (seeds, "paint")
+
+    screen.qtbot.wait(50)
+    viewer.reset_view()
+    seeds.selected_label = 7
+    mouse.stroke(viewer, (10, 15), (30, 15), (50, 15))
+    assert "another label" in panel.status.text
+    assert not panel.busy
+    assert not panel.status.is_error
+
+    seeds.selected_label = 300
+    mouse.stroke(viewer, (10, 75), (50, 75))
+    screen.settle(panel)
+    first, layer = panel.result, viewer.layers["bands segmented"]
+    assert first.ids == (7, 300)
+
+    seeds.selected_label = 2
+    mouse.stroke(viewer, (10, 45), (50, 45))
+    screen.settle(panel)
+    assert agreement(layer, [7, 2, 300], truth) > 0.97
+    assert panel.result._warm.surveys[()] is first._warm.surveys[()]
+    for label in (2, 7, 300):
+        np.testing.assert_array_equal(layer.get_color(label), seeds.get_color(label))
+    assert [other.name for other in viewer.layers] == ["bands", "bands segmented", "bands seeds"]
+    assert (viewer.layers.selection.active, panel.seeds.layer) == (seeds, seeds)
+
+    seeds.undo()
+    screen.settle(panel)
+    assert set(np.unique(layer.data)) == {7, 300}
+    panel.status.live.value = False
+    mouse.stroke(viewer, (10, 45), (50, 45))
+    assert not panel.busy
+
+    viewer.layers.remove(seeds)
+    assert panel.seeds.layer is None
+
+
+def test_shapes_and_points_are_labelled_by_colour_or_by_feature(screen, bands):
+    viewer, (truth, image) = screen.viewer, bands
+    viewer.add_image(image, name="bands", scale=(2, 2))
+    panel = screen.open(SegmentPanel)
+    lines = [[(20, x), (100, x)] for x in (30, 90, 150)]
+    viewer.add_shapes(lines, shape_type="line", edge_width=4, edge_color=["red", "blue", "red"])
+    screen.run(panel)
+    layer = viewer.layers["bands segmented"]
+    assert agreement(layer, [1, 2, 1], truth) > 0.95
+    np.testing.assert_array_equal(layer.get_color(2), [0, 0, 1, 1])
+
+    places, features = [(60, 30), (60, 90), (60, 150)], {"label": [5, 9, 4]}
+    colours = ["red", "lime", "blue"]
+    panel.seeds.value = viewer.add_points(places, size=12, features=features, face_color=colours)
+    screen.settle(panel)
+    assert agreement(layer, [5, 9, 4], truth) > 0.95
+    np.testing.assert_array_equal(layer.get_color(9), [0, 1, 0, 1])
+
+
+def test_classes_and_probabilities_need_no_seeds(screen, bands):
+    viewer, (truth, image) = screen.viewer, bands
+    viewer.add_image(np.stack([image, -image / 2]), name="bands")
+    panel = screen.open(SegmentPanel)
+    screen.click(panel.status.run)
+    assert panel.status.is_error
+    assert "New seeds" in panel.status.text
+
+    panel.mode.value, panel.n_labels.value = "classes", 3
+    screen.run(panel)
+    layer = viewer.layers["bands segmented"]
+    assert layer.data.shape == (2, 60, 90)
+    assert agreement(layer, [1, 2, 3], truth) > 0.99
+    assert panel.seeds.layer is None
+
+    panel.mode.value = "probabilities"
+    screen.settle(panel)
+    assert "for each class" not in panel.status.text  # two channels pass for two maps
+    assert "must not be negative" in panel.status.text
+    maps = np.exp(-((image - np.reshape([2, 1, 0], (3, 1, 1))) ** 2))
+    panel.probabilities.value = viewer.add_image(maps)
+    screen.run(panel)
+    assert agreement(layer, [3, 2, 1], truth) > 0.99
+
+    panel.label_weights.value = "1, x"
+    screen.click(panel.status.run)
+    assert "Label weights must be numbers" in panel.status.text
+
+
+def test_seeds_on_two_slices_segment_the_volume_and_doubt_can_be_shown(screen):
+    viewer = screen.viewer
+    panel = screen.open(SegmentPanel)
+    (counts, looks, _), (seeds, place, _) = seeded.volume_with_seeds()
+    source = viewer.add_image(counts[:, ::2, ::2], **{**looks, "scale": (0.5, 0.4, 0.4)})
+    viewer.add_labels(seeds[:, ::2, ::2], **{**place, "scale": source.scale})
+    result = screen.run(panel)
+    layer = viewer.layers["cell segmented"]
+    assert isinstance(layer, Labels)
+    assert [layer.data[z, 30, 34] for z in (0, 6, 12, 20, 26, 32)] == [1, 2, 3, 3, 2, 1]
+    assert list(layer.scale) == list(source.scale)
+    again = nv.segment(source.data, seeds[:, ::2, ::2], **layer.metadata["recipe"]["parameters"])
+    np.testing.assert_array_equal(again.labels, layer.data)
+
+    panel.show_unsure.value = True
+    screen.settle(panel)
+    np.testing.assert_array_equal(viewer.layers["cell unsure"].data, result.uncertainty)
+    panel.show_unsure.value = False
+    screen.settle(panel)
+    assert "cell unsure" not in viewer.layers
+    screen.check_fit_and_tooltips(panel)
+
+    panel.scope.value = "this slice"
+    viewer.dims.set_current_step(0, 3)
+    screen.click(panel.status.run)
+    screen.settle(panel)
+    assert "no seeds in this region" in panel.status.text
