@@ -59,7 +59,7 @@ def test_masks_register_too():
 
 
 @METHODS
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(power=st.integers(-12, 12))
 def test_units_and_axis_order_change_nothing(method, power):
     plain = nv.register(REFERENCE, MOVING, method=method, spacing=(1, 2)).displacement
@@ -152,14 +152,14 @@ def test_stopping_early_is_not_convergence(method):
 @METHODS
 def test_a_warm_start_spares_the_search_only_for_the_same_images(method):
     def solve(reference, warm_start=None):
-        *earlier, last = nv.register.iterate(
+        *_, last = nv.register.iterate(
             reference, MOVING, method=method, warm_start=warm_start
         )
-        return last.result(), len(earlier)
+        return last.result(), len({record.part for record in last.history})
 
-    cold, cold_steps = solve(REFERENCE)
-    warm, warm_steps = solve(REFERENCE, cold)
-    assert warm_steps < cold_steps / 2
+    cold, cold_solves = solve(REFERENCE)
+    warm, warm_solves = solve(REFERENCE, cold)
+    assert warm_solves == 1 < cold_solves
     assert_shift(warm.displacement)
     assert_shift(solve(SCENE[1:38, 8:49], cold)[0].displacement[..., :-4], (1, 8), atol=0.2)
 

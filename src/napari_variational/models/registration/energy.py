@@ -5,12 +5,15 @@ window's values has to match the reference, and that of its positions is the dis
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.convex import Function, Gradient, GroupNorm, Operator, Problem
+from napari_variational.convex import Function, Gradient, GroupNorm, Measure, Operator, Problem, State
+from napari_variational.convex.problem import relative_residual
+from napari_variational.convex.sums import inner, length
 from napari_variational.convex.functions.simplex import Simplex
 from napari_variational.convex.functions.smoothness import SquaredGradient
 from napari_variational.convex.functions.translated import Translated
@@ -92,6 +95,24 @@ class WeightsProblem(Problem):
             return SquaredGradient(weight * scale**2, guess, spacing), self.positions
         slopes = GradientOfAverage(self.positions, spacing)
         return Translated(GroupNorm(weight * scale), slopes.gradient.apply(guess)), slopes
+
+    def measure(self, x: Array, y: Sequence[Array]) -> Measure:
+        next_y = self.dual_step(x, y, self.steps[0])
+        next_x = self.primal_step(x, next_y, self.steps[1])
+        return self.measure_step(State(x, y), State(next_x, next_y))
+
+    def measure_step(self, before: State, after: State) -> Measure:
+        """The residual, from one dual and one primal step.
+
+        The dual vanishes when one shift fits everywhere. So its size counts as no less than it
+        has otherwise: one for each window position.
+        """
+        pairs = zip([after.x, *after.y], [before.x, *before.y], strict=True)
+        primal, *duals = (length(new - old) ** 2 for new, old in pairs)
+        dual_size = max(sum(inner(part, part) for part in before.y), self.shape[0])
+        size = inner(before.x, before.x), dual_size
+        residual = relative_residual((primal, sum(duals)), size, self.balance)
+        return Measure(residual, self.energy(before.x))
 
     def energy(self, x: Array) -> float:
         """The energy without the constraints, which iterates meet only in the limit."""

@@ -7,13 +7,12 @@ import numpy as np
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Method
 from napari_variational.convex import Gradient, Measure, Problem, State
-from napari_variational.convex.problem import relative_residual
-from napari_variational.convex.sums import inner
 from napari_variational.kernels.pointers import padded_zeros
 from napari_variational.kernels.threads import parallel_map, split, thread_count
 from napari_variational.kernels.window_weights import BLOCK, dual_pass, primal_pass
 from napari_variational.models.registration.energy import WeightsProblem
 
+_PATIENCE, _PERIOD = 300, 100
 _WEIGHTS_A_THREAD = 250_000
 _WEIGHTS_A_STRIDE = 4_000_000
 
@@ -70,15 +69,7 @@ class FusedWeights(Method):
         """As `Problem.measure`, with the trial step on the kernels too."""
         trial = FusedWeights(self.problem, State(self.x, self.y))
         trial.step()
-        before = [self.x, *self.y]
-        moves = [new - old for new, old in zip([trial.x, *trial.y], before, strict=True)]
-        moved, size = (
-            (inner(first, first), sum(inner(part, part) for part in others))
-            for first, *others in (moves, before)
-        )
-        del trial, moves
-        residual = relative_residual(moved, size, self.problem.balance)
-        return Measure(residual, self.problem.energy(self.x))
+        return self.problem.measure_step(State(self.x, self.y), State(trial.x, trial.y))
 
     def _step_small_duals(self) -> Array:
         """Step the duals that have no window axis, and return their pull on each average."""
@@ -96,4 +87,31 @@ class FusedWeights(Method):
         return np.concatenate([sum(duals[1:-1], duals[0]), on_positions])
 
 
-FUSED = Algorithm("auto", FusedWeights, exact_count=False)
+class Restarted(FusedWeights):
+    """After a slow start, begins again and again from the mean of the latest iterates.
+
+    Where one shift fits nearly everywhere, the weights swing about the solution with hardly any
+    damping, and their mean lies far nearer to it.
+    """
+
+    def __init__(self, problem: Problem, start: State) -> None:
+        super().__init__(problem, start)
+        self._count = 0
+        self._sums: list[Array] = []
+
+    def step(self) -> None:
+        super().step()
+        self._count += 1
+        if self._count <= _PATIENCE:
+            return
+        if not self._sums:
+            self._sums = [np.zeros_like(part) for part in (self.x, *self.y)]
+        for total, part in zip(self._sums, (self.x, *self.y), strict=True):
+            total += part
+        if (self._count - _PATIENCE) % _PERIOD == 0:
+            x, *y = (total / _PERIOD for total in self._sums)
+            self._sums = []
+            super().__init__(self.problem, State(x, y))
+
+
+FUSED = Algorithm("auto", Restarted, exact_count=False)
