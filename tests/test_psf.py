@@ -90,6 +90,13 @@ def test_a_measured_bead_loses_its_floor_and_is_recentred_on_request(rng):
     assert prepared(measured, background=0)[0].size > 10 * kernel.size / 2
 
 
+def test_recentring_shifts_by_part_of_a_pixel():
+    y, x = np.indices((22, 21))
+    kernel, _ = prepared(np.exp(-((y - 9.4) ** 2 + (x - 10.7) ** 2) / 8), recentre=True)
+    np.testing.assert_allclose(kernel, np.flip(kernel), atol=0.02 * kernel.max())
+    np.testing.assert_allclose(spread(kernel), 4 * np.eye(2), atol=0.02)
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [

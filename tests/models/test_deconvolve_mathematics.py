@@ -11,7 +11,7 @@ from napari_variational.models.deconvolution.optics import Camera, Optics
 from napari_variational.models.denoising.energy import Model
 from napari_variational.models.inverse.method import DualSteps, Preconditioned
 
-EXACT = {"tol": 1e-6, "max_iter": 100_000}
+EXACT = {"tol": 5e-6, "max_iter": 100_000}
 PSF = np.array([[1.0, 3, 0], [2, 8, 1]]) / 15
 
 

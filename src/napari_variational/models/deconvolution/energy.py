@@ -11,14 +11,13 @@ from napari_variational.algorithms import Algorithm
 from napari_variational.convex import Box, Function, Gradient, NoiseBall, Problem, State
 from napari_variational.convex.functions.blurred import BlurredDistance
 from napari_variational.convex.operators.convolution import Convolution
-from napari_variational.convex.sums import length
+from napari_variational.convex.sums import length, total
 from napari_variational.models.deconvolution.optics import Camera, Optics
 from napari_variational.models.denoising.energy import DATA_TERMS, Energy, Model
+from napari_variational.models.inputs import value_range
 from napari_variational.models.inverse.method import DualSteps, Preconditioned
 from napari_variational.models.items import Kept
 from napari_variational.models.tracking import Solver
-
-T = dict(prior=15, data=1, bound=0.5, second=1)
 
 
 class BlurredEnergy(Energy):
@@ -105,7 +104,11 @@ class BlurredEnergy(Energy):
 
     def _dual_steps(self) -> DualSteps:
         """As measured on photos and micrographs, over three decades of the weight."""
-        weight = self.prior.weight
-        prior = T["prior"] * weight / max(float(np.ptp(self.target)), 1.0)
-        data = T["data"] * (50 * weight if self.model.noise == "impulse" else math.sqrt(weight))
-        return DualSteps(prior, data, T["bound"] * prior, 2 * prior)
+        weight, (low, high) = self.prior.weight, value_range(self.target)
+        prior = 15 * weight / max(high - low, 1.0)
+        data = 50 * weight if self.model.noise == "impulse" else math.sqrt(weight)
+        if not self.box.is_finite and high > low:
+            # Small objects on a dark ground rest on the bound, and need firmer steps.
+            sparsity = (high - low) / (total(self.target) / self.target.size - low)
+            data *= min(max(sparsity / 2.5, 1.0), 5.0)
+        return DualSteps(prior, data, 0.7 * math.sqrt(prior * data), 2 * prior)

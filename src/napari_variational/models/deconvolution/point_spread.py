@@ -13,6 +13,7 @@ from napari_variational.models.layout import Layout
 from napari_variational.models.memory import require_memory
 
 _CORE = 0.25  # of the peak
+_LEAST_SHIFT = 0.05  # pixels; less is not worth the blur of interpolation
 
 
 class Kernel(NamedTuple):
@@ -126,11 +127,16 @@ def _is_off_centre(psf: Array) -> bool:
 
 
 def _recentred(psf: Array) -> Array:
-    """Padded so that its centre is the middle element. A shift by part of a pixel would blur it."""
-    before = np.rint(_centre(psf)).astype(int)
+    """With its centre on the middle element: by padding, then by a shift of part of a pixel."""
+    centre = _centre(psf)
+    before = np.rint(centre).astype(int)
     after = np.array(psf.shape) - 1 - before
     reach = np.maximum(before, after)
-    return np.pad(psf, list(zip(reach - before, reach - after, strict=True)))
+    psf = np.pad(psf, list(zip(reach - before, reach - after, strict=True)))
+    if np.abs(before - centre).max() < _LEAST_SHIFT:
+        return psf
+    shifted = ndimage.shift(psf, before - centre, mode="grid-constant")
+    return np.maximum(shifted, min(psf.min(), 0))
 
 
 def _resampled(psf: Array, ratios: Array) -> Array:

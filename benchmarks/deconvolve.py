@@ -1,0 +1,133 @@
+"""Deconvolution, zooming and reconstruction against their peers, and the memory of a stack."""
+
+import argparse
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from scipy import fft
+from skimage import data, io, transform
+
+import napari_variational as nv
+from napari_variational.models.deconvolution.point_spread import prepare_kernel
+from napari_variational.models.layout import read_layout
+from napari_variational.models.reconstruction.domains import Domain
+from napari_variational.models.reconstruction.sampling import (
+    back_projection,
+    radial_lines,
+    sampling_mask,
+)
+from napari_variational.samples.blurred import radial_phantom
+
+RICHARDSON_LUCY_ITERATIONS = 2000
+
+
+def relative_error(estimate, truth):
+    return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
+
+
+def psnr(estimate, truth):
+    return float(-10 * np.log10(np.mean((estimate - truth) ** 2)))
+
+
+def pictures(folder):
+    if folder is None:
+        return {name: getattr(data, name)() / np.float32(255) for name in ("camera", "moon")}
+    paths = sorted((folder / "classic").glob("*.png"))
+    return {path.stem: io.imread(path) / np.float32(255) for path in paths}
+
+
+def best_richardson_lucy(image, kernel, truth):
+    """The least error, and its iteration count, with a periodic boundary."""
+    places = [(np.arange(k) - k // 2) % n for k, n in zip(kernel.shape, image.shape, strict=True)]
+    wrapped = np.zeros_like(image)
+    np.add.at(wrapped, np.ix_(*places), kernel / kernel.sum())
+    transfer = fft.rfftn(wrapped)
+    estimate, errors = np.full_like(image, image.mean()), []
+    for _ in range(RICHARDSON_LUCY_ITERATIONS):
+        blurred = fft.irfftn(fft.rfftn(estimate) * transfer, image.shape)
+        ratio = image / np.maximum(blurred, 1e-6)
+        estimate *= fft.irfftn(fft.rfftn(ratio) * transfer.conj(), image.shape)
+        estimate[estimate < 1e-12] = 0  # denormal numbers are slow
+        errors.append(relative_error(estimate, truth))
+    return min(errors), int(np.argmin(errors)) + 1
+
+
+def bars(folder):
+    """The published stack, and its truth blurred again by exactly the PSF, with shot noise."""
+    if folder is None:
+        return
+    truth, image, psf = (
+        tifffile.imread(folder / f"microscopy/epfl_bars_{part}.tif")
+        for part in ("truth", "blurred", "psf")
+    )
+    truth = truth * (image.sum() / truth.sum())
+    exact = fft.irfftn(fft.rfftn(truth) * fft.rfftn(fft.ifftshift(psf / psf.sum())), truth.shape)
+    again = 20 * np.random.default_rng(0).poisson(exact.clip(0) / 20).astype(np.float32)
+    cases = {"as published": (image, False), "recentred": (image, True), "exact": (again, False)}
+    for name, (stack, recentre) in cases.items():
+        ours = nv.deconvolve(stack, psf, noise="poisson", boundary="periodic", recentre=recentre)
+        kernel = prepare_kernel(psf, read_layout(stack.shape), recentre=recentre).values[0]
+        peer, count = best_richardson_lucy(stack, kernel, truth)
+        error = relative_error(ours.image, truth)
+        print(
+            f"bars, {name}: relative error {error:.3f} in {ours.iterations} iterations; "
+            f"Richardson-Lucy {peer:.3f} in {count}: {error / peer:.2f}x"
+        )
+
+
+def zoom(folder):
+    for name, picture in pictures(folder).items():
+        coarse = transform.downscale_local_mean(picture, 4)
+        peer = psnr(transform.resize(coarse, picture.shape, order=3, mode="symmetric"), picture)
+        ours = psnr(nv.zoom(coarse, 4).image, picture)
+        print(f"zoom by 4, {name}: {ours:.2f} dB, {ours - peer:+.2f} dB over bicubic")
+
+
+def reconstruct(folder):
+    phantom = radial_phantom()[0][0]
+    photo = pictures(folder).get("cameraman")
+    if photo is None:
+        photo = transform.downscale_local_mean(pictures(None)["camera"], 2)
+    fourier, bands = (Domain(n, read_layout((256, 256))) for n in ("fourier", "undecimated-haar"))
+    cases = {
+        "phantom from 22 radial lines": (phantom, fourier, radial_lines(phantom.shape, 22)),
+        "photo from 1 % of undecimated Haar": (photo, bands, sampling_mask(bands, "random", 0.01)),
+    }
+    for name, (truth, domain, known) in cases.items():
+        values = domain.coefficients(truth, truth.dtype)
+        start = time.perf_counter()
+        result = nv.reconstruct(values, known, domain=domain.name)
+        seconds = time.perf_counter() - start
+        plain = relative_error(back_projection(domain, values, known), truth)
+        print(
+            f"{name}: relative error {relative_error(result.image, truth):.2g} in "
+            f"{result.iterations} iterations, {seconds:.1f} s; back-projection {plain:.2g}"
+        )
+
+
+def memory(_):
+    """Two iterations and a check of convergence reach the peak."""
+    stack = np.random.default_rng(0).random((64, 512, 512), np.float32)
+    psf = nv.psf.gaussian((2, 1.5, 1.5))
+    padded = [fft.next_fast_len(n, real=True) for n in np.add(stack.shape, psf.shape) - 1]
+    for noise in ("gaussian", "poisson"):
+        options = {"noise": noise, "tol": 1e9, "max_iter": 2}
+        nv.deconvolve(stack[:8, :8, :8], psf, 0.01, **options)
+        tracemalloc.start()
+        nv.deconvolve(stack, psf, 0.01, **options)
+        copies = tracemalloc.get_traced_memory()[1] / (4 * np.prod(padded))
+        tracemalloc.stop()
+        print(f"64 x 512 x 512, {noise}: {copies:.1f} float32 copies of the padded volume")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (bars, zoom, reconstruct, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder with classic/ and microscopy/")
+    parser.add_argument("--only", choices=list(parts))
+    arguments = parser.parse_args()
+    for key in [arguments.only] if arguments.only else parts:
+        parts[key](arguments.data)
