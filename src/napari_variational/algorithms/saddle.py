@@ -80,7 +80,8 @@ def explicit_pdhg(form: Form, x: Array, y: Array) -> Iterates:
     lipschitz = sum(f.smoothness * k.norm**2 for (f, k), is_data in pairs if is_data)
     square = sum(k.norm**2 for (_, k), is_data in pairs if not is_data)
     for count in itertools.count():
-        tau = _explicit_step(count) / lipschitz
+        # Zhu gives no rule. Blur leaves little curvature, so the step has to fall slowly.
+        tau = 1.5 / (1 + count / 1000) / lipschitz
         sigma = 1 / (tau * square)
         y = form.join(
             f.gradient(k.apply(x)) if is_data else f.conjugate_prox(p + sigma * k.apply(x), sigma)
@@ -88,8 +89,3 @@ def explicit_pdhg(form: Form, x: Array, y: Array) -> Iterates:
         )
         x = form.primal_step(x, y, tau)
         yield x, y
-
-
-def _explicit_step(count: int) -> float:
-    """Blur leaves little curvature, so the step falls far more slowly than in denoising."""
-    return 1 / math.sqrt(1 + count / 50)

@@ -31,13 +31,13 @@ def linear_rate_steps(problem: Problem) -> Steps:
     return itertools.repeat((mu / (2 * delta), mu / (2 * gamma), 1 / (1 + mu)))
 
 
-def adaptive_steps(problem: Problem, first: int = 0) -> Steps:
+def adaptive_steps(problem: Problem, first: int = 0, curvature: float | None = None) -> Steps:
     """Zhu and Chan's PDHG (Zhu 2008, section 3.5): no extrapolation, a growing dual step.
 
     Their rule is for ``L^2 = 8`` and an explicit primal step; this is the same step as a prox,
     scaled to any norm and convexity. It is fast, but has no proof of convergence.
     """
-    gamma = problem.curvature
+    gamma = problem.curvature if curvature is None else curvature
     for k in itertools.count(first):
         dual = 0.2 + 0.08 * k
         relaxation = (0.5 - 5 / (15 + k)) / dual
