@@ -63,6 +63,13 @@ def test_two_like_objects_with_the_guess_on_the_wrong_one(method):
     assert errors(result, truth)[reference > 0.5].mean() < 1
 
 
+def test_one_wide_solve_is_not_converged_before_it_has_found_the_objects():
+    reference, moving, truth, guess = pencils()
+    search = {"initial": np.divide(guess, 2), "max_displacement": (2, 12), "levels": 1}
+    result = nv.register(reference[::2, ::2], moving[::2, ::2], method="convex", **search)
+    assert errors(result, truth[:, ::2, ::2] / 2)[reference[::2, ::2] > 0.5].mean() < 0.5
+
+
 def test_linearising_alone_stays_on_the_wrong_object():
     reference, moving, truth, guess = pencils()
     result = nv.register(reference, moving, initial=guess, max_displacement=0)

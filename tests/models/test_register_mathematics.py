@@ -11,8 +11,7 @@ from scipy import ndimage
 
 import napari_variational as nv
 from napari_variational import convex as cx
-from napari_variational.algorithms import simplex_splitting, solve
-from napari_variational.algorithms.catalogue import generated
+from napari_variational.algorithms import solve
 from napari_variational.convex.functions.smoothness import SquaredGradient
 from napari_variational.convex.functions.translated import Translated
 from napari_variational.convex.functions.weighted_ball import WeightedBall
@@ -29,8 +28,6 @@ from napari_variational.models.registration.tolerances import (
 
 SHAPE = (2, 4, 5)
 CENTRE, WEIGHTS = np.random.default_rng(0).uniform(0.2, 2, (2, *SHAPE))
-CONSENSUS = generated("admm-consensus", "", simplex_splitting.consensus_admm)
-RELAXED = generated("relaxed-simplex", "", simplex_splitting.relaxed_simplex)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +89,7 @@ def esser(errors, offsets, guess, spacing, weight, overall, local):
 
 
 @pytest.mark.parametrize("tv", [False, True])
-@pytest.mark.parametrize("algorithm", [FUSED, CONSENSUS, RELAXED], ids=lambda a: a.name)
+@pytest.mark.parametrize("algorithm", [FUSED, "admm-consensus", "relaxed-simplex"])
 def test_each_splitting_reaches_the_minimiser(algorithm, tv):
     problem, windows, bounds = tiny(tv)
     expected, least = esser(*vars(windows).values(), 0.7, *bounds)
@@ -101,7 +98,8 @@ def test_each_splitting_reaches_the_minimiser(algorithm, tv):
     np.testing.assert_allclose(windows.displacement(solution.x), expected, atol=0.01)
 
 
-def test_the_public_call_solves_the_model_of_the_thesis(rng):
+@pytest.mark.parametrize("algorithm", ["auto", "admm-consensus", "relaxed-simplex"])
+def test_the_public_call_solves_the_model_of_the_thesis(algorithm, rng):
     moving = ndimage.gaussian_filter(rng.random((10, 11)), 1)
     y, x = np.indices((6, 7))
     reference = ndimage.map_coordinates(moving, [y + 1.5 + x / 6, x + 2.6 - y / 5], order=1)
@@ -113,7 +111,9 @@ def test_the_public_call_solves_the_model_of_the_thesis(rng):
     expected, least = esser(errors[None], offsets, guess, (1, 1), 0.5, mismatch * 42**0.5, local)
 
     search = {"initial": (2, 2), "max_displacement": 1, "levels": 1, "mismatch": mismatch}
-    result = nv.register(reference, moving, 0.5, method="convex", tol=1e-4, **search)
+    result = nv.register(
+        reference, moving, 0.5, method="convex", algorithm=algorithm, tol=1e-4, **search
+    )
     assert not result.notes
     assert result.history[-1].energy == pytest.approx(least, rel=2e-3)
     np.testing.assert_allclose(result.displacement, expected, atol=0.01)

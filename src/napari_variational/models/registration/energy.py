@@ -11,16 +11,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.convex import Function, Gradient, GroupNorm, Measure, Operator, Problem, State
-from napari_variational.convex.problem import relative_residual
-from napari_variational.convex.sums import inner, length
+from napari_variational.convex import (
+    Function,
+    Gradient,
+    GroupNorm,
+    Measure,
+    Operator,
+    Problem,
+    State,
+)
 from napari_variational.convex.functions.simplex import Simplex
 from napari_variational.convex.functions.smoothness import SquaredGradient
 from napari_variational.convex.functions.translated import Translated
 from napari_variational.convex.functions.weighted_ball import WeightedBall
 from napari_variational.convex.operators.window_average import GradientOfAverage, WindowAverage
+from napari_variational.convex.problem import relative_residual
+from napari_variational.convex.sums import inner, length
 from napari_variational.models.registration.tolerances import Tolerances
 
+_SMALL_WINDOW = 9  # positions, each of which has a dual of unit length
 _LEAST_SCALE = 0.1  # of the largest; flatter windows are not magnified further
 
 
@@ -104,12 +113,14 @@ class WeightsProblem(Problem):
     def measure_step(self, before: State, after: State) -> Measure:
         """The residual, from one dual and one primal step.
 
-        The dual vanishes when one shift fits everywhere. So its size counts as no less than it
-        has otherwise: one for each window position.
+        The dual vanishes when one shift fits everywhere. So its size counts as no less than that
+        of a small window otherwise.
         """
         pairs = zip([after.x, *after.y], [before.x, *before.y], strict=True)
         primal, *duals = (length(new - old) ** 2 for new, old in pairs)
-        dual_size = max(sum(inner(part, part) for part in before.y), self.shape[0])
+        dual_size = max(
+            sum(inner(part, part) for part in before.y), min(self.shape[0], _SMALL_WINDOW)
+        )
         size = inner(before.x, before.x), dual_size
         residual = relative_residual((primal, sum(duals)), size, self.balance)
         return Measure(residual, self.energy(before.x))
