@@ -1,14 +1,11 @@
 """A PSF given by its formula, so that a recipe or a command can hold it as words."""
 
 import ast
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import napari_variational as nv
-from napari_variational import _checks
-from napari_variational._types import Array
 
 
 @dataclass(frozen=True)
@@ -18,10 +15,11 @@ class Generated:
     function: str
     arguments: Mapping[str, Any]
 
-    def __call__(self) -> Array:
-        makers = [name for name in nv.psf.__all__ if inspect.isfunction(getattr(nv.psf, name))]
-        maker = getattr(nv.psf, _checks.choice("A generated PSF", self.function, makers))
-        return maker(**self.arguments)
+    def __call__(self) -> Any:
+        if self.function not in nv.psf.__all__:
+            known = ", ".join(nv.psf.__all__)
+            raise ValueError(f"'{self.function}' is no kind of PSF. Choose from: {known}.")
+        return getattr(nv.psf, self.function)(**self.arguments)
 
     def __str__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.arguments.items())

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, Protocol, TypeAlias, TypeVar, cast, get_args
 
 from napari_variational.algorithms.driver import asks_to_stop, warn_unconverged
+from napari_variational.models.catalogue import JOBS, is_chunked
 from napari_variational.models.results import Progress, Result
 
 _P = ParamSpec("_P")
@@ -28,21 +29,33 @@ class Job(Protocol[_P, _R_co]):
 def job(begin: Callable[_P, Iterator[Progress[_R]]]) -> Job[_P, _R]:
     """Make a public job of ``begin``, which checks its arguments and then returns a generator.
 
-    ``begin`` declares a keyword ``callback`` and ignores it: it is called here.
+    ``begin`` declares a keyword ``callback`` and ignores it: it is called here. It is given
+    only arrays in memory: Dask and Zarr arrays come to it tile by tile.
     """
+
+    def beginning(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[..., Any]:
+        entry = JOBS.get(begin.__name__)
+        given = dict(zip(signature.parameters, args, strict=False)) | kwargs
+        if entry is None or not any(
+            is_chunked(given.get(n)) for n in (entry.arrays[0], entry.main)
+        ):
+            return begin
+        from napari_variational.models.tiling.result import begin_tiled  # Dask is slow to import
+
+        return lambda *args, **kwargs: begin_tiled(run, signature.bind(*args, **kwargs).arguments)
 
     @functools.wraps(begin)
     def iterate(*args: _P.args, **kwargs: _P.kwargs) -> Iterator[Progress[_R]]:
         callback = _checked_callback(kwargs.get("callback"))
-        return _with_callback(begin(*args, **kwargs), callback)
+        return _with_callback(beginning(args, kwargs)(*args, **kwargs), callback)
 
     @functools.wraps(begin)
     def run(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         callback = _checked_callback(kwargs.get("callback"))
-        for last in _with_callback(begin(*args, **kwargs), callback):  # noqa: B007
+        for last in _with_callback(beginning(args, kwargs)(*args, **kwargs), callback):  # noqa: B007
             pass
         result = last.result()
-        if last.done and not result.converged:
+        if last.done and isinstance(result, Result) and not result.converged:  # else it is lazy
             warn_unconverged(result.criterion, result.gap, result.iterations)
         return result
 

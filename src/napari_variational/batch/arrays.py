@@ -1,0 +1,167 @@
+"""Files and tiles from Python."""
+
+import math
+import os
+import warnings
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import napari_variational as nv
+from napari_variational import _checks
+from napari_variational.algorithms.driver import warn_unconverged
+from napari_variational.batch import formats
+from napari_variational.batch.outcome import Step, finish
+from napari_variational.batch.picture import Picture, derived
+from napari_variational.batch.pool import Pool, open_pool
+from napari_variational.batch.products import Blank, Destination, require_disk
+from napari_variational.batch.streaming import stream
+from napari_variational.batch.workspace import Workspace
+from napari_variational.models.catalogue import JOBS
+from napari_variational.models.layout import Layout
+from napari_variational.models.tiling.pieces import as_dask
+from napari_variational.models.tiling.plan import Plan, make_plan
+from napari_variational.models.tiling.result import TiledResult
+from napari_variational.models.tiling.tile import Report
+
+__all__ = ["TiledResult", "in_tiles", "read", "stream_to", "write"]
+
+
+def read(path: str | os.PathLike[str], *, lazy: bool = False, level: int = 0) -> Picture:
+    """Read a TIFF, PNG, JPEG, NPY, Zarr or OME-Zarr file with its axes and voxel size.
+
+    Parameters
+    ----------
+    path : str or path-like
+    lazy : bool
+        Give a Dask array, which jobs solve in tiles. Otherwise the pixels are loaded, and a file
+        that does not fit in memory is refused.
+    level : int
+        Which level of a pyramid to read; 0 is the finest.
+    """
+    picture = formats.open_picture(Path(path), level)
+    data = as_dask(picture.data) if lazy else formats.load(picture.data, str(path))
+    return replace(picture, data=data)
+
+
+def write(
+    path: str | os.PathLike[str],
+    data: Any,
+    *,
+    like: Picture | None = None,
+    overwrite: bool = False,
+    scheduler: Any = None,
+) -> None:
+    """Write a file, in the format that the suffix names. It is never left half-written.
+
+    Parameters
+    ----------
+    path : str or path-like
+    data : array, Picture or TiledResult
+        A `TiledResult` is solved into the file in bounded memory; its ``converged`` and ``gap``
+        cost nothing afterwards. Of a result with a displacement, ``warped`` is written.
+    like : Picture, optional
+        The image that ``data`` was made from, whose calibration it gets.
+    overwrite : bool
+        Replace an existing file.
+    scheduler : str or distributed.Client, optional
+        A cluster to solve the tiles on, instead of local threads.
+    """
+    target = Path(path).absolute()
+    if os.path.lexists(target) and not overwrite:
+        raise FileExistsError(f"{target} exists already. Pass overwrite=True to replace it.")
+    if isinstance(data, TiledResult):
+        with open_pool(scheduler=scheduler) as pool:
+            data._final = report = finish(stream_to(target, data._plan, like, pool))
+        if not report.converged:
+            warn_unconverged(report.criterion, report.gap, report.iterations)
+        return
+    picture = data if isinstance(data, Picture) else _over(like, data)
+    destination, workspace = Destination(target, picture), Workspace([target], None, overwrite)
+    destination.check()
+    workspace.open()
+    try:
+        notes = destination.write(workspace.draft(target), picture.data)
+        workspace.commit()
+    finally:
+        workspace.discard()
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+
+
+def in_tiles(
+    job: str,
+    *args: Any,
+    tile: int | Sequence[int] | None = None,
+    halo: int | Sequence[int] | None = None,
+    **kwargs: Any,
+) -> TiledResult:
+    """Call a job as on a Dask array, but with a say in the tiles, and on any array.
+
+    Parameters
+    ----------
+    job : str
+        Its name, such as "denoise".
+    *args, **kwargs
+        Its arguments.
+    tile : int or sequence of int, optional
+        The length of a tile's core along each spatial axis. By default as long as lets a tile
+        be solved in about 400 MB.
+    halo : int or sequence of int, optional
+        The overlap on each side. By default it follows from the weight and the PSF.
+    """
+    function = getattr(nv, _checks.choice("job", job, JOBS))
+    arguments: Mapping[str, Any] = function.__signature__.bind(*args, **kwargs).arguments
+    return TiledResult(finish(make_plan(function, arguments, tile, halo)))
+
+
+def stream_to(
+    target: Path, plan: Plan, like: Picture | None, pool: Pool
+) -> Generator[Step, None, Report]:
+    """Solve a plan into one file, which it replaces. If it is stopped, it leaves nothing."""
+    name, output = next(pair for pair in plan.outputs.items() if pair[0] != "displacement")
+    require_disk(target.parent, math.prod(output.shape) * output.dtype.itemsize)
+    source = like or _described(plan.layout)
+    picture = derived(source, Blank(output.shape, output.dtype), output.axes, output.factors)
+    workspace = Workspace([target], None, overwrite=True)
+    workspace.check_free()
+    try:
+        report = yield from stream(plan, {name: Destination(target, picture)}, workspace, pool)
+        workspace.commit()
+    finally:
+        workspace.discard()
+    return report
+
+
+def _described(layout: Layout) -> Picture:
+    """What the arguments of a job tell about its image."""
+    letters, scale = ["Q"] * len(layout.shape), np.ones(len(layout.shape))
+    for axis, letter in zip(reversed(layout.spatial_axes), "XYZ", strict=False):
+        letters[axis] = letter
+    if layout.channel_axis is not None:
+        letters[layout.channel_axis] = "C"
+    scale[list(layout.spatial_axes)] = layout.spacing
+    return Picture(Blank(layout.shape, np.dtype(float)), "".join(letters), tuple(scale.tolist()))
+
+
+def _over(like: Picture | None, data: Any) -> Picture:
+    """``data`` on the grid of ``like``, or on a finer one, with or without its channels."""
+    data = data if hasattr(data, "shape") else np.asarray(data)
+    if np.dtype(data.dtype).kind not in "biufc" or not data.shape:
+        raise TypeError("data must be an array of numbers, such as a result's image.")
+    if like is None:
+        return Picture(data)
+    axes = list(range(len(like.axes)))
+    if len(axes) != len(data.shape):
+        axes = [axis for axis in axes if like.axes[axis] not in "CS"]
+    if len(axes) != len(data.shape) or any(
+        n % like.shape[axis] for n, axis in zip(data.shape, axes, strict=True)
+    ):
+        raise ValueError(
+            f"data of shape {data.shape} does not lie over like, of shape {like.shape}."
+        )
+    factors = [n // like.shape[axis] for n, axis in zip(data.shape, axes, strict=True)]
+    return derived(like, data, axes, factors)

@@ -1,0 +1,171 @@
+"""One recipe on many files."""
+
+import os
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from napari_variational import _checks
+from napari_variational.batch import formats
+from napari_variational.batch.generated import Generated
+from napari_variational.batch.item import Item
+from napari_variational.batch.naming import find_inputs, name_outputs
+from napari_variational.batch.outcome import Outcome, Step, finish
+from napari_variational.batch.pool import Pool, open_pool
+from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.signatures import signature
+from napari_variational.batch.sources import Reading, main_argument
+from napari_variational.batch.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
+from napari_variational.batch.workspace import check_apart
+from napari_variational.models.catalogue import JOBS
+
+_Path = str | os.PathLike[str]
+
+
+def run(
+    recipe: Recipe | _Path,
+    inputs: _Path | Iterable[_Path],
+    output: _Path,
+    *,
+    overwrite: bool = False,
+    recursive: bool = False,
+    format: str | None = None,
+    dtype: str | None = None,
+    axes: str | None = None,
+    spacing: float | Sequence[float] | None = None,
+    unit: str | None = None,
+    region: Sequence[slice] | None = None,
+    level: int = 0,
+    tile: int | Sequence[int] | None = None,
+    halo: int | Sequence[int] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    on_progress: Callable[[float, str], object] | None = None,
+    on_outcome: Callable[[Outcome], object] | None = None,
+) -> list[Outcome]:
+    """Run a recipe on files and folders, as ``napari-variational run`` does.
+
+    A file that fails does not stop the others. Calling it again resumes an interrupted run.
+
+    Parameters
+    ----------
+    recipe : Recipe or path
+    inputs : path or iterable of paths
+        Images, and folders of them.
+    output : path
+        A folder; or for one input a file, whose suffix names the format.
+    overwrite : bool
+        Replace existing files. An input is never replaced.
+    recursive : bool
+        Look into the folders within folders.
+    format : str, optional
+        A suffix such as "ome.tif". By default each input's own, and TIFF for JPEG.
+    dtype : {"same", "uint8", "uint16", "int16", "float32", "float64"}, optional
+        Round the result to this type; "same" is the input's. Clipping is reported.
+    axes : str, optional
+        A letter for each axis, as in `Picture`, instead of the file's.
+    spacing : float or sequence of float, optional
+        The voxel size, instead of the file's.
+    unit : str, optional
+        Its unit, such as "um".
+    region : sequence of slice, optional
+        Solve only this box of each input.
+    level : int
+        Which level of a pyramid to read; 0 is the finest.
+    tile, halo : int or sequence of int, optional
+        As in `in_tiles`. Without ``tile``, only Zarr and what does not fit in memory is tiled.
+    workers : int, optional
+        Start a local dask.distributed cluster of this many processes.
+    scheduler : str or distributed.Client, optional
+        Join a cluster. Its workers must see the files under the same paths.
+    on_progress : callable, optional
+        Called with the share of the batch that is done, and what is going on in words.
+    on_outcome : callable, optional
+        Called with each `Outcome` as soon as it is known.
+
+    Returns
+    -------
+    list of Outcome
+        In the order of the inputs.
+    """
+    recipe = _checked(recipe if isinstance(recipe, Recipe) else Recipe.load(recipe))
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    output = Path(output).expanduser().absolute()
+    paths = find_inputs([Path(path).expanduser() for path in given], output, recursive)
+    targets = name_outputs(paths, output, _checked_format(format, output, recipe.job))
+    if dtype is not None:
+        _checks.choice("dtype", dtype, DTYPES)
+    reading = Reading(axes, spacing, unit, region, _checks.whole_number("level", level, at_least=0))
+    items = [
+        Item(recipe, path.absolute(), target, reading, dtype, tile, halo, overwrite)
+        for path, target in zip(paths, targets, strict=True)
+    ]
+    written = [path for item in items for path in item.targets.values()]
+    check_apart(written, [*paths, *recipe.files().values()])
+    outcomes: dict[Path, Outcome] = {}
+
+    def watch(event: Step | Outcome) -> None:
+        if isinstance(event, Outcome):
+            outcomes[event.input] = event
+            if on_outcome is not None:
+                on_outcome(event)
+        elif on_progress is not None:
+            on_progress((len(outcomes) + event.fraction) / len(items), event.stage)
+
+    with open_pool(workers, scheduler) as pool:
+        finish(_events(items, pool), watch)
+    return [outcomes[item.path] for item in items]
+
+
+def _checked(recipe: Recipe) -> Recipe:
+    """Refuse now what would fail for every file."""
+    given = {main_argument(recipe), *recipe.parameters, *recipe.inputs}
+    for name, argument in signature(recipe.job).arguments.items():
+        if argument.default is None and name not in given:
+            raise ValueError(
+                f"{recipe.job} needs '{name}'. Pass --{name}, or add it to the recipe."
+            )
+    files = recipe.files()
+    for name, text in recipe.inputs.items():
+        if name in files:
+            formats.open_picture(files[name])
+        elif generated := Generated.parse(text):
+            generated()
+    return replace(recipe, inputs=recipe.inputs | {k: str(v.absolute()) for k, v in files.items()})
+
+
+def _checked_format(name: str | None, output: Path, job: str) -> str | None:
+    has_field = any(product.components for product in JOBS[job].products)
+    allowed = WRITABLE + FIELDS * has_field
+    suffix = None if name is None else "." + name.lower().lstrip(".")
+    for asked in filter(None, (suffix, suffix_of(output))):
+        if asked not in allowed:
+            raise ValueError(
+                f"{job} cannot write {asked} files. Choose from: {', '.join(allowed)}."
+            )
+    return suffix
+
+
+def _events(items: Sequence[Item], pool: Pool) -> Generator[Step | Outcome, None, None]:
+    """A cluster takes small files one to a worker, and large ones tile by tile."""
+    small = []
+    for item in items:
+        if pool.client is not None and not item.is_large():
+            small.append(item)
+        else:
+            yield (yield from item.steps(pool))
+    with closing(pool.each(partial(_solve_here, item) for item in small)) as ends:
+        for end in ends:
+            if end is None:
+                yield Step(0.0, "Solving on the cluster")
+            elif (error := end[1].exception()) is not None:
+                yield small[end[0]].failure(error)
+            else:
+                yield end[1].result()
+
+
+def _solve_here(item: Item, _: object) -> Outcome:
+    return finish(item.steps(Pool()))

@@ -1,0 +1,62 @@
+"""PNG and JPEG. Neither can be read in parts, so one that does not fit in memory is refused."""
+
+from pathlib import Path
+
+import imagecodecs
+import numpy as np
+from PIL import ImageOps, JpegImagePlugin, PngImagePlugin
+
+from napari_variational._types import Array
+from napari_variational.batch.picture import Picture
+from napari_variational.models.memory import require_memory
+
+_PNG_START = b"\x89PNG"
+_WAY_OUT = "If its header is right, convert it to TIFF or Zarr, which are read in parts."
+
+
+def open_picture(path: Path, level: int) -> Picture:
+    if level:
+        raise ValueError(f"it has no level {level}.")
+    with path.open("rb") as stream:
+        is_png = stream.read(len(_PNG_START)) == _PNG_START
+    # Not through Image.open, whose fixed limit on pixels would refuse large honest scans.
+    reader = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
+    try:
+        with reader(path) as image:
+            size = 8 * image.width * image.height
+            require_memory(size, f"An image of {image.height} x {image.width} pixels", _WAY_OUT)
+            pixels = _read_png(path, image) if is_png else _read_jpeg(image)
+    except (SyntaxError, OSError, imagecodecs.PngError) as error:
+        raise ValueError(f"it is damaged or truncated ({error}).") from error
+    return Picture(pixels, "YXS"[: pixels.ndim])
+
+
+def _read_png(path: Path, image: PngImagePlugin.PngImageFile) -> Array:
+    image.verify()
+    pixels = imagecodecs.png_decode(path.read_bytes())  # Pillow would cut 16-bit colour to 8
+    is_grey_palette = image.mode == "P" and pixels.shape[-1] == 3 and not np.ptp(pixels, 2).any()
+    return pixels[..., 0] if is_grey_palette else pixels
+
+
+def _read_jpeg(image: JpegImagePlugin.JpegImageFile) -> Array:
+    upright = ImageOps.exif_transpose(image)
+    return np.asarray(upright if upright.mode in ("L", "RGB") else upright.convert("RGB"))
+
+
+def check(path: Path, picture: Picture) -> None:
+    shape = picture.shape
+    is_colour = len(shape) == 3 and shape[-1] <= 4 and picture.axes in ("YXS", "YXC", "QYX")
+    if len(shape) != 2 and not is_colour:
+        raise ValueError(
+            f"Cannot write {path.name}: PNG holds one plane, but the result has shape {shape}. "
+            "Choose TIFF or Zarr."
+        )
+    if picture.data.dtype not in (np.uint8, np.uint16):
+        raise ValueError(
+            f"Cannot write {path.name}: PNG holds uint8 or uint16, not {picture.data.dtype}. "
+            "Choose TIFF, or pass --dtype uint16."
+        )
+
+
+def write(path: Path, picture: Picture) -> None:
+    path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.data[()])))

@@ -1,0 +1,185 @@
+"""One file of a batch: read it, solve it whole or in tiles, and write the results."""
+
+import math
+import time
+from collections.abc import Generator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import napari_variational as nv
+from napari_variational.batch import formats
+from napari_variational.batch.dtypes import convert, loss_notes
+from napari_variational.batch.naming import name_products
+from napari_variational.batch.outcome import Outcome, Step, reporting
+from napari_variational.batch.picture import Picture, derived
+from napari_variational.batch.pool import Pool
+from napari_variational.batch.products import Blank, Destination, require_disk
+from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.sources import (
+    Reading,
+    Sources,
+    field_geometry,
+    main_argument,
+    open_sources,
+)
+from napari_variational.batch.streaming import stream
+from napari_variational.batch.suffixes import is_zarr, suffix_of
+from napari_variational.batch.workspace import Workspace, digest, stamp
+from napari_variational.models.catalogue import JOBS
+from napari_variational.models.memory import free_memory
+from napari_variational.models.tiling.plan import Sides, make_plan, working_copies
+from napari_variational.models.tiling.tile import Report
+
+_Solved = tuple[Report, dict[str, Any]]  # and the parameters
+_ALWAYS_WHOLE = 1 << 20  # elements
+
+
+@dataclass(frozen=True)
+class Item:
+    """It can be sent to a worker, so its paths are absolute."""
+
+    recipe: Recipe
+    path: Path
+    target: Path
+    reading: Reading
+    dtype: str | None
+    tile: Sides
+    halo: Sides
+    overwrite: bool
+
+    @property
+    def targets(self) -> dict[str, Path]:
+        return name_products(self.recipe.job, self.target)
+
+    def steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
+        """Whatever goes wrong is this file's outcome, and does not end the batch."""
+        try:
+            return (yield from self._steps(pool))
+        except Exception as error:
+            return self.failure(error)
+
+    def failure(self, error: BaseException) -> Outcome:
+        is_plain = isinstance(error, ValueError | TypeError | OSError | FloatingPointError)
+        message = str(error) if is_plain else f"{type(error).__name__}: {error}"
+        return Outcome(input=self.path, status="failed", error=message)
+
+    def is_large(self) -> bool:
+        try:
+            return self._needs_tiles(open_sources(self.recipe, self.path, self.reading))
+        except (ValueError, TypeError, OSError):  # solving it will report that
+            return False
+
+    def _steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
+        began, outputs = time.perf_counter(), tuple(self.targets.values())
+        yield Step(0.0, "Reading")
+        workspace = Workspace(outputs, self._key(), self.overwrite)
+        if (receipt := workspace.receipt()) is not None:
+            receipt |= {"status": "skipped", "notes": tuple(receipt["notes"])}
+            return Outcome(**receipt | {"input": self.path, "outputs": outputs})
+        workspace.check_free()
+        sources = open_sources(self.recipe, self.path, self.reading)
+        if self._needs_tiles(sources):
+            report, parameters = yield from self._solve_tiles(sources, workspace, pool)
+        else:
+            report, parameters = yield from self._solve_whole(sources, workspace)
+        outcome = Outcome(
+            input=self.path,
+            outputs=outputs,
+            status="solved",
+            parameters=parameters,
+            seconds=time.perf_counter() - began,
+            **report._replace(notes=(*sources.notes, *report.notes))._asdict(),
+        )
+        workspace.commit(asdict(outcome))
+        return outcome
+
+    def _key(self) -> str:
+        files = [self.path, *self.recipe.files().values()]
+        stamps = [(file.resolve(), file.exists() and stamp(file)) for file in files]
+        recipe = replace(self.recipe, panel={}).to_dict()
+        how = self.reading, self.dtype, self.tile, self.halo
+        return digest([nv.__version__, recipe, stamps, how])
+
+    def _needs_tiles(self, sources: Sources) -> bool:
+        if self.tile is not None or is_zarr(self.path):
+            return True
+        size = math.prod(sources.grid.shape)
+        if sources.job == "zoom":
+            size *= math.prod(np.resize(sources.options["factor"], len(sources.space)).tolist())
+        itemsize = max(np.dtype(sources.grid.data.dtype).itemsize, 4)
+        need = size * itemsize * working_copies(sources.job, sources.options)
+        return size > _ALWAYS_WHOLE and need > free_memory() / 2
+
+    def _solve_whole(
+        self, sources: Sources, workspace: Workspace
+    ) -> Generator[Step, None, _Solved]:
+        files = {main_argument(self.recipe): self.path, **self.recipe.files()}
+        arrays = {k: formats.load(p.data, str(files[k])) for k, p in sources.pictures.items()}
+        if (
+            "image" in self.targets and "image" in arrays
+        ):  # before the solve, where that is possible
+            self._destination("image", arrays["image"], sources).check()
+        for progress in getattr(nv, sources.job).iterate(**arrays, **sources.options):
+            yield Step(progress.fraction, progress.stage)
+        result = progress.result()
+        notes = list(result.notes)
+        destinations = {k: self._destination(k, getattr(result, k), sources) for k in self.targets}
+        workspace.open()
+        try:
+            for name, destination in destinations.items():
+                values, lost = convert(getattr(result, name), destination.dtype)
+                notes += loss_notes(lost, destination.size, destination.dtype)
+                notes += destination.write(workspace.draft(destination.path), values)
+        except BaseException:
+            workspace.discard()
+            raise
+        return Report.of(result)._replace(notes=tuple(notes)), result.parameters
+
+    def _solve_tiles(
+        self, sources: Sources, workspace: Workspace, pool: Pool
+    ) -> Generator[Step, None, _Solved]:
+        if not workspace.folder.exists():  # else a part of it is on the disk already
+            least = np.dtype(sources.grid.data.dtype).itemsize if self.dtype else 4
+            require_disk(self.target.parent, math.prod(sources.grid.shape) * least)
+        arrays = {
+            name: picture.data
+            if name in JOBS[sources.job].arrays
+            else formats.load(picture.data, name)
+            for name, picture in sources.pictures.items()
+        }
+        planning = make_plan(
+            getattr(nv, sources.job), arrays | sources.options, self.tile, self.halo
+        )
+        plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
+        destinations = {k: self._destination(k, plan.outputs[k], sources) for k in self.targets}
+        return (yield from stream(plan, destinations, workspace, pool)), plan.parameters
+
+    def _destination(self, name: str, like: Any, sources: Sources) -> Destination:
+        """Where and how a product with the shape and dtype of ``like`` is stored."""
+        grid, path = sources.grid, self.targets[name]
+        (product,) = (each for each in JOBS[sources.job].products if each.name == name)
+        blank = Blank(like.shape, self._dtype(name, like.dtype, sources))
+        axes = product.axes(len(grid.axes), sources.options["channel_axis"])
+        if len(axes) != len(like.shape):  # coefficients that are not laid out as the image is
+            return Destination(path, Picture(blank))
+        factors = [
+            1 if a is None else n / grid.shape[a] for a, n in zip(axes, like.shape, strict=True)
+        ]
+        picture = derived(grid, blank, axes, factors)
+        return Destination(
+            path, picture, field_geometry(sources, axes) if product.components else None
+        )
+
+    def _dtype(self, name: str, natural: np.dtype[Any], sources: Sources) -> np.dtype[Any]:
+        is_png = suffix_of(self.targets[name]) == ".png"
+        if name == "labels" and is_png and natural != np.uint8:
+            return np.dtype(np.uint16)
+        if name not in ("image", "warped"):
+            return natural
+        own = np.dtype(sources.pictures[main_argument(self.recipe)].data.dtype).newbyteorder("=")
+        if self.dtype == "same" or (self.dtype is None and is_png):
+            return own if own.kind != "c" else natural
+        return natural if self.dtype is None else np.dtype(self.dtype)

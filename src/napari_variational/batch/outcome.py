@@ -1,0 +1,67 @@
+"""What a batch reports: on the way, and for each file."""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeVar
+
+_Y = TypeVar("_Y")
+_R = TypeVar("_R")
+
+
+class Step(NamedTuple):
+    fraction: float
+    stage: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """How one file of a batch went.
+
+    Attributes
+    ----------
+    input : Path
+    outputs : tuple of Path
+    status : {"solved", "skipped", "failed"}
+        "skipped" means that an earlier run made these outputs from the same input and recipe.
+    error : str
+        Why it failed.
+    converged, iterations, gap, criterion, parameters, notes
+        As in the job's result; for a file solved in tiles, those of the worst tile.
+    seconds : float
+        For reading, solving and writing.
+    """
+
+    input: Path
+    outputs: tuple[Path, ...] = ()
+    status: Literal["solved", "skipped", "failed"]
+    error: str = ""
+    converged: bool = False
+    iterations: int = 0
+    gap: float | None = None
+    criterion: str = "gap"
+    parameters: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    seconds: float = 0.0
+
+
+def finish(work: Generator[_Y, None, _R], watch: Callable[[_Y], object] = id) -> _R:
+    """Run a generator to its end, and give what it returns."""
+    with closing(work):
+        while True:
+            try:
+                item = next(work)
+            except StopIteration as end:
+                return end.value
+            watch(item)
+
+
+def reporting(work: Generator[None, None, _R], step: Step) -> Generator[Step, None, _R]:
+    """Yield ``step`` whenever ``work`` yields."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return end.value
+        yield step

@@ -1,0 +1,105 @@
+"""Where tasks run: on this process's threads, or on the workers of a Dask cluster."""
+
+import itertools
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent import futures
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from napari_variational import _checks
+from napari_variational.kernels.threads import limit_threads, thread_count
+
+Task = Callable[[threading.Event | None], Any]  # it stops early once the event is set
+
+_LOCAL_BYTES = 850e6  # for all the tiles under way, so that memory does not grow with the cores
+_PATIENCE = 0.1  # seconds between two chances to cancel
+_CONNECT_SECONDS = 20
+
+
+@dataclass(frozen=True)
+class Pool:
+    client: Any = None  # of dask.distributed; None for local threads
+    threads: int = 1  # that a task on the cluster may use
+
+    def each(
+        self, tasks: Iterable[Task], size: float = 1.0
+    ) -> Generator[tuple[int, futures.Future[Any]] | None, None, None]:
+        """Yield each task's number and future as it ends, and None while waiting.
+
+        A task needs about ``size`` bytes. Only a few are submitted ahead, so that any number of
+        them takes the same memory. Closing the generator stops them all.
+        """
+        waiting = enumerate(tasks)
+        if self.client is None:
+            first = list(itertools.islice(waiting, thread_count()))
+            waiting = itertools.chain(first, waiting)
+            width = max(min(len(first), int(_LOCAL_BYTES // size)), 1)
+            threads, stop = max(thread_count() // width, 1), threading.Event()
+            executor = futures.ThreadPoolExecutor(width, "variational tile")
+        else:
+            width, threads, stop = sum(self.client.nthreads().values()), self.threads, None
+            executor = self.client.get_executor(pure=False)
+        running: dict[futures.Future[Any], int] = {}
+        try:
+            while True:
+                for number, task in itertools.islice(waiting, 2 * max(width, 8) - len(running)):
+                    running[executor.submit(_run, task, threads, stop)] = number
+                if not running:
+                    return
+                done, _ = futures.wait(running, _PATIENCE, futures.FIRST_COMPLETED)
+                yield from [(running.pop(future), future) for future in done] or [None]
+        finally:
+            for future in running:
+                future.cancel()
+            if stop is not None:
+                stop.set()
+            executor.shutdown(wait=stop is not None)
+
+
+def _run(task: Task, threads: int, stop: threading.Event | None) -> Any:
+    with limit_threads(threads):
+        return task(stop)
+
+
+@contextmanager
+def open_pool(workers: int | None = None, scheduler: Any = None) -> Iterator[Pool]:
+    """Local threads, a new cluster of ``workers`` processes, or the cluster at ``scheduler``."""
+    if workers is None and scheduler is None:
+        yield Pool()
+        return
+    if workers is not None and scheduler is not None:
+        raise ValueError("workers starts a cluster and scheduler joins one. Pass only one.")
+    try:
+        import distributed
+    except ImportError as error:
+        raise ValueError(
+            "A cluster needs dask.distributed: pip install 'napari-variational[cluster]'."
+        ) from error
+    if isinstance(scheduler, distributed.Client):
+        yield Pool(scheduler)
+        return
+    with ExitStack() as stack:
+        threads = 1
+        if workers is not None:
+            threads = max(thread_count() // _checks.whole_number("workers", workers, at_least=1), 1)
+            scheduler = stack.enter_context(local_cluster(workers))
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        yield Pool(stack.enter_context(client), threads)
+
+
+def local_cluster(workers: int) -> Any:
+    """Processes of one thread each, that listen on loopback alone and serve no dashboard."""
+    import distributed
+
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        # Without a dashboard the scheduler still serves health pages, by default on any interface.
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        memory_limit=None,
+        silence_logs="ERROR",
+    )

@@ -1,0 +1,157 @@
+"""From a file's axes and a recipe to the ``channel_axis``, ``batch_axes`` and ``spacing`` of a job."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_variational._checks import number
+from napari_variational._per_axis import per_axis
+from napari_variational.batch.picture import SPACE, UNKNOWN, Picture
+from napari_variational.batch.signatures import signature
+from napari_variational.batch.units import conversion, unit_name
+
+_KEYS = ("channel_axis", "batch_axes", "spacing")
+_MEANINGS = {
+    "S": "colour",
+    "C": "channels",
+    "Z": "depth (Z)",
+    UNKNOWN: "slices to solve one by one",
+}
+
+
+def axis_options(
+    job: str, picture: Picture, parameters: Mapping[str, Any], *, relabelled: bool = False
+) -> tuple[dict[str, Any], list[str]]:
+    """The parameters with the roles of the axes filled in, and notes on whatever was assumed.
+
+    What the parameters say wins over the file, unless a panel wrote them for other axes, or the
+    user has ``relabelled`` these.
+    """
+    options, notes, most = dict(parameters), list[str](), 3
+    if all(key in options for key in _KEYS) and isinstance(options["spacing"], list):
+        if not relabelled and not _fits(options, picture):
+            most = len(options["spacing"])
+            notes.append(
+                f"The recipe was made for other axes, so the file's ({picture.axes}) count."
+            )
+        if relabelled or notes:
+            options = {key: value for key, value in options.items() if key not in _KEYS}
+    _assign_roles(options, picture, most, notes, signature(job).arguments)
+    space = spatial_axes(options, len(picture.axes))
+    if options.get("spacing") is None:
+        options["spacing"] = pixel_size(picture, space, notes)
+    elif any(picture.units[axis] for axis in space):
+        own = np.array(pixel_size(picture, space, []))
+        if np.size(options["spacing"]) == len(own) and not same_shape(options["spacing"], own):
+            sizes = ", ".join(f"{size:.4g}" for size in own)
+            notes.append(f"The recipe's spacing was used, but the file's is {sizes}.")
+    return options, notes
+
+
+def spatial_axes(options: Mapping[str, Any], ndim: int) -> list[int]:
+    return sorted(set(range(ndim)) - {axis % ndim for axis in _named_axes(options)})
+
+
+def same_shape(spacing: Any, other: Any) -> bool:
+    """Whether two voxel sizes have the same ratios, which is all that a job sees of them."""
+    return bool(np.allclose(np.divide(spacing, np.min(spacing)), np.divide(other, np.min(other))))
+
+
+def pixel_size(picture: Picture, space: Sequence[int], notes: list[str]) -> list[float]:
+    """The step along each spatial axis, in the unit of the last."""
+    sizes = []
+    for axis in space:
+        factor = conversion(picture.units[axis], picture.units[space[-1]])
+        if factor is None:
+            notes.append(
+                f"The file gives no step along axis {axis}, so voxels count as cubes. "
+                "Pass --spacing to set it."
+            )
+        sizes.append(picture.scale[space[-1]] if factor is None else factor * picture.scale[axis])
+    return sizes
+
+
+def recalibrated(picture: Picture, space: Sequence[int], spacing: Any, unit: str | None) -> Picture:
+    """The picture with the user's voxel size, or unit, or both."""
+    scale, units = list(picture.scale), list(picture.units)
+    labelled = [axis for axis, letter in enumerate(picture.axes) if letter in SPACE]
+    if np.size(spacing) == len(labelled) > len(space):  # a stack that is solved slice by slice
+        space = labelled
+    sizes = [scale[axis] for axis in space] if spacing is None else spacing
+    for axis, size in zip(space, per_axis("spacing", sizes, len(space)), strict=True):
+        scale[axis] = number("spacing", size, above=0)
+        units[axis] = picture.units[space[-1]] if unit is None else unit_name(unit)
+    return replace(picture, scale=tuple(scale), units=tuple(units))
+
+
+def _named_axes(options: Mapping[str, Any]) -> list[int]:
+    """The axes that are said not to be space."""
+    batch = options.get("batch_axes")
+    listed = batch if isinstance(batch, list | tuple) else [batch]
+    axes = [options.get("channel_axis"), options.get("time_axis"), *listed]
+    return [axis for axis in axes if axis is not None]
+
+
+def _fits(options: Mapping[str, Any], picture: Picture) -> bool:
+    ndim, named = len(picture.axes), _named_axes(options)
+    if len(options["spacing"]) not in (ndim, ndim - len(named)):
+        return False
+    if not all(isinstance(axis, int) and -ndim <= axis < ndim for axis in named):
+        return False
+    if UNKNOWN in picture.axes:  # the letters are a guess, and the recipe is not
+        return True
+    channel = options["channel_axis"]
+    is_colour_in_space = "S" in (picture.axes[axis] for axis in spatial_axes(options, ndim))
+    return not is_colour_in_space and (channel is None or picture.axes[channel] not in "YX")
+
+
+def _assign_roles(
+    options: dict[str, Any], picture: Picture, most: int, notes: list[str], known: Mapping[str, Any]
+) -> None:
+    """Set the roles that ``options`` leaves open. At most ``most`` axes become space."""
+    shape, ndim = picture.shape, len(picture.shape)
+    taken = {axis % ndim for axis in _named_axes(options)}
+    is_told = "channel_axis" in options and "batch_axes" in options
+    letters = picture.axes if is_told else _guess(picture, taken, "channel_axis" in options, notes)
+    free = [axis for axis in range(ndim) if axis not in taken]
+    if "channel_axis" not in options:
+        found = [axis for letter in "SC" for axis in free if letters[axis] == letter]
+        options["channel_axis"] = channel = found[0] if found else None
+        if channel is not None:
+            free.remove(channel)
+            if "alpha" in known:
+                options.setdefault("alpha", letters[channel] == "S" and shape[channel] in (2, 4))
+    if "batch_axes" not in options:
+        space = [axis for axis in free if letters[axis] in SPACE]
+        space = [axis for axis in space if shape[axis] > 1 or letters[axis] != "Z"][-most:]
+        options["batch_axes"] = [axis for axis in free if axis not in space]
+
+
+def _guess(picture: Picture, taken: set[int], has_channel: bool, notes: list[str]) -> str:
+    """The letters, with a role for each axis that the file leaves open. Each guess is reported."""
+    letters, shape = list(picture.axes), picture.shape
+    is_bare = UNKNOWN in letters and letters[-2:] == ["Y", "X"] and not any(picture.units)
+    is_bare = is_bare and set(letters[:-2]) == {UNKNOWN}
+    if is_bare and taken & {len(shape) - 1, len(shape) - 2}:  # Y and X were only a default
+        rest = [axis for axis in range(len(shape)) if axis not in taken]
+        letters = [UNKNOWN] * len(shape)
+        for axis, letter in zip(reversed(rest), "XY", strict=False):
+            letters[axis] = letter
+    elif is_bare and not has_channel and shape[-1] in (3, 4):
+        letters[-3:] = "YXS"
+    guessed = [len(shape) - 1] if "S" in letters and "S" not in picture.axes else []
+    for axis in reversed(range(len(shape))):
+        if letters[axis] == UNKNOWN and axis not in taken and shape[axis] > 1:
+            if shape[axis] <= 4 and not (has_channel or {"C", "S"} & set(letters)):
+                letters[axis] = "C"
+            elif "Z" not in letters and set(picture.axes) <= set("QYXSC"):
+                letters[axis] = "Z"
+            guessed.append(axis)
+    notes += [
+        f"Axis {axis} (length {shape[axis]}) is unlabelled, and was taken as "
+        f"{_MEANINGS[letters[axis]]}. Pass --axes, such as ZYX, TYX or CYX, to say what it is."
+        for axis in sorted(guessed)
+    ]
+    return "".join(letters)

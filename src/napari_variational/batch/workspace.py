@@ -1,0 +1,139 @@
+"""What lets a run resume: a hidden folder beside the outputs, with unfinished work and receipts."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from napari_variational._atomic import atomic_path
+from napari_variational.batch.suffixes import is_zarr
+
+_FOLDER = ".napari-variational"
+_VERSION = 1
+
+
+def stamp(path: Path) -> list[int]:
+    """Changes whenever the file, or any file in the folder, does."""
+    files = (Path(top, name) for top, _, names in os.walk(path) for name in names)
+    count = size = latest = 0
+    for about in map(Path.stat, files if path.is_dir() else [path]):
+        count, size, latest = count + 1, size + about.st_size, max(latest, about.st_mtime_ns)
+    return [count, size, latest]
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(to_json(value).encode()).hexdigest()
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    def plain(item: Any) -> Any:
+        return item.tolist() if hasattr(item, "tolist") else str(item)
+
+    return json.dumps(value, default=plain, indent=indent)
+
+
+def write_json(path: Path, value: Any) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(to_json(value))
+
+
+def read_json(path: Path) -> Any:
+    """None if the file is missing or damaged: the work is then done again."""
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def check_apart(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse to write over an input, into one, or over a folder that holds one."""
+    sources = {_identity(source): source for source in inputs if source.exists()}
+    holders = {
+        _identity(up): source for source in sources.values() for up in source.resolve().parents
+    }
+    for target in targets:
+        around = [path for path in (target, *target.resolve().parents) if path.exists()]
+        touched = [sources.get(_identity(path)) for path in around]
+        if target.exists():
+            touched.append(holders.get(_identity(target)))
+        if source := next(filter(None, touched), None):
+            raise ValueError(
+                f"Cannot write {target}: that would change the input {source}. "
+                "Choose another output."
+            )
+
+
+def _identity(path: Path) -> object:
+    """The same for every name of a file: links, and other cases of its letters."""
+    about = path.stat()
+    return (about.st_dev, about.st_ino) if about.st_ino else path.resolve()
+
+
+class Workspace:
+    """The making of one input's outputs, which lie in one folder.
+
+    ``key`` stands for everything that they depend on. Without one, nothing is resumed.
+    """
+
+    def __init__(self, targets: Sequence[Path], key: str | None, overwrite: bool) -> None:
+        self.targets, self.key, self.overwrite = targets, key, overwrite
+        hidden, name = targets[0].parent / _FOLDER, digest(targets[0].name)[:24]
+        self.folder, self._receipt = hidden / name, hidden / f"{name}.json"
+
+    def receipt(self) -> dict[str, Any] | None:
+        """What `commit` recorded, if the outputs are still those that this key gave."""
+        found = read_json(self._receipt)
+        if not self._is_mine(found) or not all(self._is_as_made(t, found) for t in self.targets):
+            return None
+        return found["outcome"]
+
+    def check_free(self) -> None:
+        receipt = read_json(self._receipt)
+        for target in self.targets:
+            if target.is_dir() and not is_zarr(target) and any(target.iterdir()):
+                raise FileExistsError(f"Cannot write {target}: it is a folder of other files.")
+            is_own = self._is_mine(receipt) and self._is_as_made(target, receipt)
+            if os.path.lexists(target) and not (self.overwrite or is_own):
+                raise FileExistsError(f"{target} exists already. Pass --overwrite to replace it.")
+
+    def open(self, detail: Any = None) -> None:
+        """Keep unfinished work if it has this key and ``detail``; else start with none."""
+        label = digest([_VERSION, self.key, detail])
+        if self.key is None or read_json(self.folder / "key.json") != label:
+            shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        write_json(self.folder / "key.json", label)
+
+    def draft(self, target: Path) -> Path:
+        """Where an output is made."""
+        return self.folder / f"draft-{self.targets.index(target)}" / target.name
+
+    def commit(self, outcome: dict[str, Any] | None = None) -> None:
+        """Move the drafts into place. The receipt comes first, so no kill can orphan an output."""
+        self.check_free()
+        (self.folder / "key.json").unlink()  # from here on the drafts are not whole
+        if outcome is not None:
+            stamps = {target.name: stamp(self.draft(target)) for target in self.targets}
+            receipt = {"version": _VERSION, "key": self.key, "stamps": stamps, "outcome": outcome}
+            write_json(self._receipt, receipt)
+        for target in self.targets:
+            with atomic_path(target) as temporary:
+                shutil.move(self.draft(target), temporary)
+        self.discard()
+
+    def discard(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+        if self.key is None:
+            with suppress(OSError):  # it holds the receipts of other runs
+                self.folder.parent.rmdir()
+
+    def _is_mine(self, receipt: Any) -> bool:
+        is_known = isinstance(receipt, dict) and receipt.get("version") == _VERSION
+        return is_known and self.key is not None and receipt["key"] == self.key
+
+    def _is_as_made(self, target: Path, receipt: Any) -> bool:
+        return target.exists() and receipt["stamps"].get(target.name) == stamp(target)

@@ -1,0 +1,66 @@
+"""From the words of a command to a batch, its summary and its exit code."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import napari_variational as nv
+from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.signatures import signature
+from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, make_parser
+
+WRONG_USE, INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The words after the program's name; by default those of this process.
+    """
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        options = vars(make_parser(words).parse_args(words or ["--help"]))
+    except SystemExit as end:
+        return int(end.code or 0)
+    try:
+        return _run(options)
+    except (ValueError, TypeError, OSError) as error:
+        print(f"{PROGRAM}: error: {error}", file=sys.stderr)
+        return WRONG_USE
+    except KeyboardInterrupt:
+        print("Interrupted. Give the same command again to go on.", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _run(options: dict[str, Any]) -> int:
+    from napari_variational.cli.reporting import Reporter, check_summary, write_summary
+
+    recipe_file = options.get("recipe")
+    recipe, summary = _take_recipe(options), options.pop("summary")
+    if summary is not None:
+        check_summary(Path(summary), recipe_file, options["overwrite"])
+    with Reporter(options.pop("quiet")) as reporter:
+        outcomes = nv.batch.run(
+            recipe, **options, on_progress=reporter.progress, on_outcome=reporter.outcome
+        )
+    if summary is not None:
+        write_summary(Path(summary), recipe, outcomes)
+    return reporter.conclude(outcomes)
+
+
+def _take_recipe(options: dict[str, Any]) -> Recipe:
+    """Remove from ``options`` what describes the job."""
+    keys = [key for key in options if key.startswith(JOB_PREFIX)]
+    given = {key.removeprefix(JOB_PREFIX): options.pop(key) for key in keys}
+    if (job := options.pop("job")) == "run":
+        recipe = Recipe.load(options.pop("recipe"))
+        kept = {name: value for name, value in recipe.parameters.items() if name not in given}
+        return replace(recipe, parameters=kept, inputs=recipe.inputs | given)
+    arguments = signature(job).arguments
+    files = {k: v for k, v in given.items() if "array" in arguments[k].kinds and isinstance(v, str)}
+    return Recipe(job, {name: value for name, value in given.items() if name not in files}, files)

@@ -1,0 +1,165 @@
+"""The subcommands and their help."""
+
+import argparse
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import napari_variational as nv
+from napari_variational.batch.signatures import Argument, signature
+from napari_variational.batch.suffixes import DTYPES
+from napari_variational.cli.values import flag_of, metavar, parse_numbers, parse_region, parse_value
+from napari_variational.models.catalogue import JOBS
+
+PROGRAM = "napari-variational"
+JOB_PREFIX = "job:"  # tells the job's own arguments from the command's
+
+_EXAMPLES = f"""examples:
+  {PROGRAM} denoise cells.tif -o clean.tif
+  {PROGRAM} deconvolve stacks/ -o sharp/ --psf psf.tif --dtype same
+  {PROGRAM} run tuned.json huge.ome.zarr -o results/ --workers 4
+
+'{PROGRAM} COMMAND --help' lists a command's options."""
+_ENDING = """A run that was stopped goes on where it was when the same command is given again.
+
+exit codes:
+  0 all done   1 a file failed   2 wrong use; nothing was done
+  3 all written, but not all converged   130 interrupted"""
+_PSF_HELP = " Instead of a file, a formula: 'gaussian(sigma=2)'."
+
+
+def make_parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    """The parser for these words. Only the subcommand that they name gets its options."""
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,  # an abbreviation would break when an option is added
+    }
+    parser = argparse.ArgumentParser(
+        PROGRAM,
+        description="Convex variational imaging on files, folders and data larger than memory.",
+        epilog=_EXAMPLES,
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {nv.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for job in (*JOBS, "run"):
+        name = job.replace("_", "-")
+        summary = "Run a recipe that a panel saved." if job == "run" else signature(job).summary
+        recipe = "RECIPE " if job == "run" else ""
+        command = commands.add_parser(
+            name,
+            prog=f"{PROGRAM} {name}",
+            usage=f"%(prog)s {recipe}IN... -o OUT [options]",
+            help=summary.partition(", by ")[0].rstrip(".").replace("%", "%%"),
+            description=summary,
+            epilog=_ENDING,
+            **style,
+        )
+        command.set_defaults(job=job)
+        if name in words[:1]:
+            _add_options(command, job)
+    return parser
+
+
+def _add_options(command: argparse.ArgumentParser, job: str) -> None:
+    if job == "run":
+        command.add_argument("recipe", metavar="RECIPE", help="A JSON file.")
+    what = "Images or folders of them: TIFF, PNG, JPEG, NPY, Zarr, OME-Zarr."
+    if job in JOBS and JOBS[job].varying:
+        what += " They are the moving images; see --reference."
+    command.add_argument("inputs", metavar="IN", nargs="+", help=what)
+    command.add_argument(
+        "-o",
+        "--output",
+        metavar="OUT",
+        required=True,
+        help="A folder; or for one input a file, whose suffix names the format.",
+    )
+    if job == "run":
+        group = command.add_argument_group("files instead of those that the recipe names")
+        arrays = {
+            name
+            for other, entry in JOBS.items()
+            for name, argument in signature(other).arguments.items()
+            if "array" in argument.kinds and name != entry.main
+        }
+        for name in sorted(arrays):
+            group.add_argument(
+                flag_of(name), dest=JOB_PREFIX + name, metavar="FILE", default=argparse.SUPPRESS
+            )
+    else:
+        group = command.add_argument_group("the model")
+        for name, argument in signature(job).arguments.items():
+            if name not in (JOBS[job].main, "spacing"):
+                _add_job_option(group, argument)
+    _add_file_options(command)
+    _add_running_options(command)
+
+
+def _add_job_option(group: Any, argument: Argument) -> None:
+    words = argument.help + _PSF_HELP * (argument.name == "psf")
+    if argument.default not in (None, "None") and not argument.default.isupper():
+        words += f" Default: {argument.default}."
+    how: dict[str, Any] = {"type": partial(parse_value, argument), "metavar": metavar(argument)}
+    if "switch" in argument.kinds:
+        how = {"action": argparse.BooleanOptionalAction}
+    group.add_argument(
+        flag_of(argument.name),
+        dest=JOB_PREFIX + argument.name,
+        default=argparse.SUPPRESS,
+        help=words.replace("%", "%%"),
+        **how,
+    )
+
+
+def _add_file_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading").add_argument
+    add(
+        "--axes",
+        help="A letter for each axis, instead of the file's: Z, Y, X (space), T (solved one by "
+        "one), C (channels), S (RGB). For example TZCYX.",
+    )
+    add(
+        "--spacing",
+        type=parse_numbers,
+        metavar="Z,Y,X",
+        help="The voxel size, instead of the file's. It is written to the result.",
+    )
+    add("--unit", help="The unit of the voxel size, such as um.")
+    add(
+        "--region",
+        type=parse_region,
+        metavar="A:B,...",
+        help="Solve only this box, such as 12,0:512,0:512.",
+    )
+    add("--level", type=int, default=0, metavar="N", help="The level of a pyramid; 0 is finest.")
+    add("-r", "--recursive", action="store_true", help="Look into the folders within folders.")
+    add = command.add_argument_group("writing").add_argument
+    add(
+        "--format",
+        help="tif, ome.tif, png, npy, zarr or ome.zarr. Default: each input's own; tif for JPEG.",
+    )
+    add(
+        "--dtype",
+        choices=DTYPES,
+        help="Round to this type and report any clipping; 'same' is the input's. "
+        "Default: floating point, and 'same' for PNG.",
+    )
+    add("--overwrite", action="store_true", help="Replace existing files, but never an input.")
+    add(
+        "--summary", metavar="FILE", help="Also write each file's parameters, gap and time as JSON."
+    )
+    add("-q", "--quiet", action="store_true", help="Print only errors and notes.")
+
+
+def _add_running_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("large data").add_argument
+    sides: dict[str, Any] = {"type": parse_numbers, "metavar": "N[,...]"}
+    add(
+        "--tile",
+        help="Solve in tiles of this size. Default: only Zarr and what does not fit in memory.",
+        **sides,
+    )
+    add("--halo", help="The tiles' overlap. Default: from the weight and the PSF.", **sides)
+    add("--workers", type=int, metavar="N", help="Start a local Dask cluster of N processes.")
+    add("--scheduler", metavar="ADDRESS", help="Join a Dask cluster that sees the same files.")

@@ -1,0 +1,112 @@
+"""What the command prints: a progress bar on a terminal, and a summary of each file."""
+
+import os
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self, TextIO
+
+from tqdm import tqdm
+
+from napari_variational._atomic import atomic_path
+from napari_variational.batch.outcome import Outcome
+from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.workspace import read_json, to_json
+
+FAILED, UNCONVERGED = 1, 3
+_SUMMARY_VERSION = 1
+_BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}<{remaining} {desc}"
+
+
+class Reporter:
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._bar = tqdm(total=1.0, bar_format=_BAR, leave=False, disable=quiet or None, miniters=0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+    def progress(self, fraction: float, stage: str) -> None:
+        self._bar.set_description_str(stage, refresh=False)
+        self._bar.update(max(fraction - self._bar.n, 0))
+
+    def outcome(self, outcome: Outcome) -> None:
+        name = _short(outcome.input)
+        if outcome.status == "failed":
+            error = outcome.error.removeprefix(f"Cannot read {outcome.input}: ")
+            _say(f"{name}: FAILED: {error}", sys.stderr)
+            return
+        if not self._quiet:
+            _say(f"{name} -> {', '.join(map(_short, outcome.outputs))}", sys.stdout)
+            _say(f"  {_verdict(outcome)}\n  {_settings(outcome.parameters)}", sys.stdout)
+        elif not outcome.converged:
+            _say(f"{name}: {_verdict(outcome)}", sys.stderr)
+        for note in outcome.notes:
+            _say(
+                *(f"{name}: {note}", sys.stderr) if self._quiet else (f"  note: {note}", sys.stdout)
+            )
+
+    def conclude(self, outcomes: Sequence[Outcome]) -> int:
+        """Print the totals, and give the exit code."""
+        counts = Counter[str](outcome.status for outcome in outcomes)
+        counts["not converged"] = sum(o.status != "failed" and not o.converged for o in outcomes)
+        if not self._quiet:
+            _say(", ".join(f"{n} {word}" for word, n in counts.items() if n) + ".", sys.stdout)
+        return FAILED if counts["failed"] else UNCONVERGED if counts["not converged"] else 0
+
+
+def _say(text: str, stream: TextIO) -> None:
+    """A name that the terminal cannot spell must not end the batch."""
+    encoding = stream.encoding or "utf-8"
+    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), stream)
+    stream.flush()
+
+
+def _short(path: Path) -> str:
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def _verdict(outcome: Outcome) -> str:
+    state = "converged in" if outcome.converged else "NOT CONVERGED (raise --max-iter) after"
+    before = "done by an earlier run: " if outcome.status == "skipped" else ""
+    return (
+        f"{before}{state} {outcome.iterations} iterations, "
+        f"{outcome.criterion} {outcome.gap:.1e}, {outcome.seconds:.1f} s"
+    )
+
+
+def _settings(parameters: dict[str, Any]) -> str:
+    def brief(value: Any) -> str:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, list | tuple):
+            return ",".join(map(brief, value)) if len(value) <= 8 else "..."
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    words = {name: brief(value) for name, value in parameters.items() if value is not None}
+    return " ".join(f"{name}={word}" for name, word in words.items() if word)
+
+
+def check_summary(path: Path, recipe_file: str | None, overwrite: bool) -> None:
+    """Before the work. An earlier summary may be replaced, so that a run can be resumed."""
+    if path.suffix.lower() != ".json":
+        raise ValueError(f"The summary's name must end in .json, but it is {path}.")
+    if not os.path.lexists(path):
+        return
+    if recipe_file is not None and path.samefile(recipe_file):
+        raise ValueError(f"Cannot write the summary to {path}: that is the recipe.")
+    found = read_json(path)
+    if not overwrite and not (isinstance(found, dict) and {"recipe", "files"} <= set(found)):
+        raise FileExistsError(f"{path} exists already. Pass --overwrite to replace it.")
+
+
+def write_summary(path: Path, recipe: Recipe, outcomes: Sequence[Outcome]) -> None:
+    files = [asdict(outcome) for outcome in outcomes]
+    summary = {"version": _SUMMARY_VERSION, "recipe": recipe.to_dict(), "files": files}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(path) as temporary:
+        temporary.write_text(to_json(summary, indent=2) + "\n")

@@ -1,0 +1,1 @@
+"""Solving an image that is too large for memory as overlapping tiles."""
