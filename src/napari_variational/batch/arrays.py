@@ -1,6 +1,5 @@
 """Files and tiles from Python."""
 
-import math
 import os
 import warnings
 from collections.abc import Generator, Mapping, Sequence
@@ -14,10 +13,12 @@ import napari_variational as nv
 from napari_variational import _checks
 from napari_variational.algorithms.driver import warn_unconverged
 from napari_variational.batch import formats
+from napari_variational.batch.naming import name_products
 from napari_variational.batch.outcome import Step, finish
 from napari_variational.batch.picture import Picture, derived
 from napari_variational.batch.pool import Pool, open_pool
 from napari_variational.batch.products import Blank, Destination, require_disk
+from napari_variational.batch.sources import Sources
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.workspace import Workspace
 from napari_variational.models.catalogue import JOBS
@@ -62,7 +63,7 @@ def write(
     path : str or path-like
     data : array, Picture or TiledResult
         A `TiledResult` is solved into the file in bounded memory; its ``converged`` and ``gap``
-        cost nothing afterwards. Of a result with a displacement, ``warped`` is written.
+        cost nothing afterwards. A displacement goes into a second file beside ``warped``.
     like : Picture, optional
         The image that ``data`` was made from, whose calibration it gets.
     overwrite : bool
@@ -75,7 +76,7 @@ def write(
         raise FileExistsError(f"{target} exists already. Pass overwrite=True to replace it.")
     if isinstance(data, TiledResult):
         with open_pool(scheduler=scheduler) as pool:
-            data._final = report = finish(stream_to(target, data._plan, like, pool))
+            data._final = report = finish(stream_to(target, data._plan, like, pool, overwrite))
         if not report.converged:
             warn_unconverged(report.criterion, report.gap, report.iterations)
         return
@@ -119,17 +120,23 @@ def in_tiles(
 
 
 def stream_to(
-    target: Path, plan: Plan, like: Picture | None, pool: Pool
+    target: Path, plan: Plan, like: Picture | None, pool: Pool, overwrite: bool = False
 ) -> Generator[Step, None, Report]:
-    """Solve a plan into one file, which it replaces. If it is stopped, it leaves nothing."""
-    name, output = next(pair for pair in plan.outputs.items() if pair[0] != "displacement")
-    require_disk(target.parent, math.prod(output.shape) * output.dtype.itemsize)
-    source = like or _described(plan.layout)
-    picture = derived(source, Blank(output.shape, output.dtype), output.axes, output.factors)
-    workspace = Workspace([target], None, overwrite=True)
+    """Solve a plan into its files. If it is stopped, it leaves nothing."""
+    job = plan.job.__name__
+    targets = name_products(job, target)
+    pictures = {name: Picture(array) for name, array in plan.arrays.items()}
+    pictures[next(iter(pictures))] = like or _described(plan.layout)
+    sources = Sources(job, pictures, plan.options | {"spacing": plan.layout.spacing}, [])
+    destinations = {
+        name: sources.destination(name, path, Blank(*plan.outputs[name][:2]))
+        for name, path in targets.items()
+    }
+    require_disk(target.parent, sum(d.size * d.dtype.itemsize for d in destinations.values()))
+    workspace = Workspace(list(targets.values()), None, overwrite)
     workspace.check_free()
     try:
-        report = yield from stream(plan, {name: Destination(target, picture)}, workspace, pool)
+        report = yield from stream(plan, destinations, workspace, pool)
         workspace.commit()
     finally:
         workspace.discard()

@@ -14,14 +14,12 @@ from napari_variational.batch import formats
 from napari_variational.batch.dtypes import convert, loss_notes
 from napari_variational.batch.naming import name_products
 from napari_variational.batch.outcome import Outcome, Step, reporting
-from napari_variational.batch.picture import Picture, derived
 from napari_variational.batch.pool import Pool
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.sources import (
     Reading,
     Sources,
-    field_geometry,
     main_argument,
     open_sources,
 )
@@ -158,20 +156,8 @@ class Item:
         return (yield from stream(plan, destinations, workspace, pool)), plan.parameters
 
     def _destination(self, name: str, like: Any, sources: Sources) -> Destination:
-        """Where and how a product with the shape and dtype of ``like`` is stored."""
-        grid, path = sources.grid, self.targets[name]
-        (product,) = (each for each in JOBS[sources.job].products if each.name == name)
         blank = Blank(like.shape, self._dtype(name, like.dtype, sources))
-        axes = product.axes(len(grid.axes), sources.options["channel_axis"])
-        if len(axes) != len(like.shape):  # coefficients that are not laid out as the image is
-            return Destination(path, Picture(blank))
-        factors = [
-            1 if a is None else n / grid.shape[a] for a, n in zip(axes, like.shape, strict=True)
-        ]
-        picture = derived(grid, blank, axes, factors)
-        return Destination(
-            path, picture, field_geometry(sources, axes) if product.components else None
-        )
+        return sources.destination(name, self.targets[name], blank)
 
     def _dtype(self, name: str, natural: np.dtype[Any], sources: Sources) -> np.dtype[Any]:
         is_png = suffix_of(self.targets[name]) == ".png"

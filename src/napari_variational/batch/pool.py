@@ -39,12 +39,13 @@ class Pool:
             threads, stop = max(thread_count() // width, 1), threading.Event()
             executor = futures.ThreadPoolExecutor(width, "variational tile")
         else:
-            width, threads, stop = sum(self.client.nthreads().values()), self.threads, None
+            # Workers may still be on their way, or be about to be replaced.
+            width, threads, stop = max(sum(self.client.nthreads().values()), 4), self.threads, None
             executor = self.client.get_executor(pure=False)
         running: dict[futures.Future[Any], int] = {}
         try:
             while True:
-                for number, task in itertools.islice(waiting, 2 * max(width, 8) - len(running)):
+                for number, task in itertools.islice(waiting, 2 * width + 1 - len(running)):
                     running[executor.submit(_run, task, threads, stop)] = number
                 if not running:
                     return

@@ -9,7 +9,8 @@ import numpy as np
 
 from napari_variational.batch import formats, roles
 from napari_variational.batch.generated import Generated
-from napari_variational.batch.picture import Picture
+from napari_variational.batch.picture import Picture, derived
+from napari_variational.batch.products import Blank, Destination
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.signatures import signature
 from napari_variational.batch.units import conversion
@@ -44,6 +45,17 @@ class Sources:
     @property
     def space(self) -> list[int]:
         return roles.spatial_axes(self.options, len(self.grid.axes))
+
+    def destination(self, name: str, path: Path, blank: Blank) -> Destination:
+        """The output for an array of the result, with the calibration that follows."""
+        grid = self.grid
+        (product,) = (each for each in JOBS[self.job].products if each.name == name)
+        axes = product.axes(len(grid.axes), self.options["channel_axis"])
+        sizes = zip(axes, blank.shape, strict=True)
+        picture = derived(
+            grid, blank, axes, [1 if a is None else n / grid.shape[a] for a, n in sizes]
+        )
+        return Destination(path, picture, _geometry(self, axes) if product.components else None)
 
 
 def main_argument(recipe: Recipe) -> str:
@@ -128,7 +140,7 @@ def _add_other_spacings(sources: Sources) -> None:
                 sources.options[key] = (factor * ratios * sources.options["spacing"]).tolist()
 
 
-def field_geometry(sources: Sources, axes: tuple[int | None, ...]) -> dict[str, Any]:
+def _geometry(sources: Sources, axes: tuple[int | None, ...]) -> dict[str, Any]:
     """What places a displacement in the world, as arguments of `fields.Field`."""
     grid, space, kept = sources.grid, sources.space, [axis for axis in axes if axis is not None]
     moving = sources.pictures.get("moving", grid)

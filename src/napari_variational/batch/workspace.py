@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import shutil
+import uuid
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -82,6 +83,7 @@ class Workspace:
     def __init__(self, targets: Sequence[Path], key: str | None, overwrite: bool) -> None:
         self.targets, self.key, self.overwrite = targets, key, overwrite
         hidden, name = targets[0].parent / _FOLDER, digest(targets[0].name)[:24]
+        name += "" if key else uuid.uuid4().hex[:8]  # a cancelled run may still be clearing up
         self.folder, self._receipt = hidden / name, hidden / f"{name}.json"
 
     def receipt(self) -> dict[str, Any] | None:
@@ -103,7 +105,7 @@ class Workspace:
     def open(self, detail: Any = None) -> None:
         """Keep unfinished work if it has this key and ``detail``; else start with none."""
         label = digest([_VERSION, self.key, detail])
-        if self.key is None or read_json(self.folder / "key.json") != label:
+        if read_json(self.folder / "key.json") != label:
             shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True, exist_ok=True)
         write_json(self.folder / "key.json", label)

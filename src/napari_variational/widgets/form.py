@@ -28,7 +28,8 @@ def _new_rows(parent: QWidget) -> QFormLayout:
     return rows
 
 
-def _value_name(control: Widget) -> str:
+def value_name(control: Widget) -> str:
+    """The attribute that holds a control's setting."""
     return "number" if isinstance(control, LogSlider | OptionalNumber) else "value"
 
 
@@ -103,8 +104,13 @@ class Form(QScrollArea):
     def options(self) -> dict[str, Any]:
         """The options that apply; empty number boxes are left to the job's defaults."""
         controls = [row.control for row in self._rows if row.is_option and row.when()]
-        values = {control.name: getattr(control, _value_name(control)) for control in controls}
+        values = {control.name: getattr(control, value_name(control)) for control in controls}
         return {name: value for name, value in values.items() if value is not None}
+
+    def controls(self, *, options: bool) -> dict[str, Any]:
+        """The named controls that are options, or those that are not."""
+        rows = (row for row in self._rows if row.is_option == options and row.control.name)
+        return {row.control.name: row.control for row in rows}
 
     def set_options(self, values: Mapping[str, Any]) -> None:
         """Set the options that ``values`` names, without reporting a change."""
@@ -112,7 +118,7 @@ class Form(QScrollArea):
         try:
             for row in self._rows:
                 if row.is_option and row.control.name in values:
-                    setattr(row.control, _value_name(row.control), values[row.control.name])
+                    setattr(row.control, value_name(row.control), values[row.control.name])
         finally:
             self.blockSignals(blocked)
         self.refresh()

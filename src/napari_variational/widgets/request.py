@@ -6,10 +6,10 @@ from typing import Any
 
 from napari.layers import Image, Layer
 
+from napari_variational.batch.generated import Generated
+from napari_variational.batch.recipe import VERSION
 from napari_variational.models.results import Result
 from napari_variational.widgets.region import Region
-
-RECIPE_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,21 @@ class Request:
     options: dict[str, Any]  # the other arguments
     style: dict[str, Any]  # how the source looks
     display: dict[str, Any]  # the panel's choices of what to show
+    is_whole_layer: bool = False
+
+    def region_of(self, name: str) -> Region | None:
+        """The region that an input is, if it is simply a part of a layer."""
+        owner = getattr(self.inputs[name], "__self__", None)
+        return owner if isinstance(owner, Region) else None
+
+    def layer_of(self, region: Region) -> Layer:
+        return next(layer for layer in self.layers if layer.unique_id == region.layer_id)
 
     def metadata(self, result: Result) -> dict[str, Any]:
         """What a result layer remembers."""
-        recipe = {"version": RECIPE_VERSION, "job": self.job_name, "parameters": self.options}
+        recipe = {"version": VERSION, "job": self.job_name, "parameters": self.options}
+        if formulas := {k: str(v) for k, v in self.inputs.items() if isinstance(v, Generated)}:
+            recipe["inputs"] = formulas
         return {
             "recipe": recipe,
             "source": self.source.name,

@@ -38,6 +38,10 @@ class Status(QWidget):
         self.live = CheckBox(
             text="Live", value=True, tooltip="Solve again whenever a setting or an input changes."
         )
+        self.recipe = PushButton(
+            text="Recipe",
+            tooltip="Save or load these settings, or copy them as Python or as a command.",
+        )
         self.bar = QProgressBar()
         self.bar.setToolTip("An estimate of how much of the solve is done.")
         self.bar.setTextVisible(False)
@@ -54,7 +58,7 @@ class Status(QWidget):
 
         buttons = QHBoxLayout()
         buttons.setSpacing(4)
-        for control in (self.run, self.pause, self.cancel, self.keep, self.live):
+        for control in (self.run, self.pause, self.cancel, self.keep, self.recipe, self.live):
             buttons.addWidget(control.native)
         column = QVBoxLayout(self)
         column.setContentsMargins(0, 0, 0, 0)

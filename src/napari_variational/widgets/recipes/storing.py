@@ -1,0 +1,93 @@
+"""A file for each input of a request: its own if it has one, else a copy."""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_variational._atomic import atomic_path
+from napari_variational.batch import formats
+from napari_variational.batch.generated import Generated
+from napari_variational.batch.picture import Picture
+from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.signatures import signature
+from napari_variational.models.catalogue import JOBS
+from napari_variational.widgets.pictures import is_whole
+from napari_variational.widgets.region import Region
+from napari_variational.widgets.request import Request
+
+_LARGEST_COPY = 1 << 28  # elements; the panel waits while a copy is made
+
+
+@dataclass
+class Store:
+    """A folder for copies. They are named by their content, so none replaces another."""
+
+    folder: Path
+    prefix: str = ""
+    files: list[Path] = field(default_factory=list)
+
+    def copy(self, request: Request, name: str) -> Path:
+        region = request.region_of(name)
+        if region is not None and math.prod(region.shape) > _LARGEST_COPY:
+            raise ValueError(
+                f"'{request.layer_of(region).name}' has no file of its own, and is too large to "
+                "copy. Save it and open that file, or apply to a part of it."
+            )
+        array = np.ascontiguousarray(request.inputs[name]())
+        digest = hashlib.sha256(f"{array.dtype}{array.shape}".encode())
+        digest.update(array.view(np.uint8).data)
+        path = self.folder / f"{self.prefix}{name}-{digest.hexdigest()[:12]}.npy"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path) as temporary:
+            np.save(temporary, array)
+        self.files.append(path)
+        return path
+
+
+def own_file(request: Request, region: Region) -> tuple[Path, Picture] | None:
+    """The file that the region's layer came from, if it still holds the region's pixels."""
+    layer = request.layer_of(region)
+    if not (name := layer.source.path or layer.metadata.get("path")):
+        return None
+    path, box = Path(name).absolute(), tuple(slice(*pair) for pair in region.bounds)
+    try:
+        picture = formats.open_picture(path, region.level)
+        if (picture.shape, picture.data.dtype) != (tuple(region.data.shape), region.data.dtype):
+            return None
+        if not isinstance(region.data, np.ndarray) or math.prod(region.shape) > _LARGEST_COPY:
+            box = tuple(
+                slice(middle := (a + b) // 2, min(middle + 32, b)) for a, b in region.bounds
+            )
+        is_same = np.array_equal(picture.data[box], region.data[box], equal_nan=True)
+    except (ValueError, OSError):  # another plugin's format
+        return None
+    return (path, picture) if is_same else None
+
+
+def main_input(request: Request) -> str:
+    entry = JOBS[request.job_name]
+    return entry.main if entry.main in request.inputs else entry.arrays[0]
+
+
+def recipe_of(request: Request, store: Store, panel: dict[str, Any] | None = None) -> Recipe:
+    """Everything but the main input, which each file of a batch replaces."""
+    inputs, parameters = {}, dict(request.options)
+    for name, load in request.inputs.items():
+        if f"{name}_spacing" in signature(request.job_name).arguments:
+            parameters.setdefault(f"{name}_spacing", None)  # or the file's would be taken
+        if name == main_input(request):
+            continue
+        region = request.region_of(name)
+        if isinstance(load, Generated):
+            inputs[name] = str(load)
+        elif (
+            region and is_whole(region) and not region.level and (own := own_file(request, region))
+        ):
+            inputs[name] = str(own[0])
+        else:
+            inputs[name] = str(store.copy(request, name))
+    return Recipe(request.job_name, parameters, inputs, panel or {})
