@@ -21,7 +21,7 @@ from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.sources import Sources
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.workspace import Workspace
-from napari_variational.models.catalogue import JOBS
+from napari_variational.models.catalogue import JOBS, is_stacked
 from napari_variational.models.layout import Layout
 from napari_variational.models.tiling.pieces import as_dask
 from napari_variational.models.tiling.plan import Plan, make_plan
@@ -126,7 +126,8 @@ def stream_to(
     job = plan.job.__name__
     targets = name_products(job, target)
     pictures = {name: Picture(array) for name, array in plan.arrays.items()}
-    pictures[next(iter(pictures))] = like or _described(plan.layout)
+    if not is_stacked(first := next(iter(pictures)), plan.options):
+        pictures[first] = like or _described(plan.layout)
     sources = Sources(job, pictures, plan.options | {"spacing": plan.layout.spacing}, [])
     destinations = {
         name: sources.destination(name, path, Blank(*plan.outputs[name][:2]))

@@ -1,4 +1,4 @@
-"""From a file's axes and a recipe to the ``channel_axis``, ``batch_axes`` and ``spacing`` of a job."""
+"""From a file's axes and a recipe to the roles and the spacing that a job takes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -20,6 +20,7 @@ _KINDS = {
     "str": {"text"},
     "Algorithm": {"text"},
     "Sequence": {"list"},
+    "tuple": {"list"},
     "ArrayLike": {"list", "array"},
     "Axes": {"null", "whole", "list"},
     "Spacing": {"null", "whole", "number", "list"},

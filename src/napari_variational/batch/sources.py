@@ -14,7 +14,7 @@ from napari_variational.batch.products import Blank, Destination
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.signatures import signature
 from napari_variational.batch.units import conversion
-from napari_variational.models.catalogue import JOBS
+from napari_variational.models.catalogue import JOBS, is_stacked
 from napari_variational.models.tiling.pieces import as_dask
 
 
@@ -40,7 +40,7 @@ class Sources:
 
     @property
     def grid(self) -> Picture:
-        return self.pictures[JOBS[self.job].arrays[0]]
+        return _grid(self.job, self.pictures, self.options)
 
     @property
     def space(self) -> list[int]:
@@ -56,6 +56,15 @@ class Sources:
             grid, blank, axes, [1 if a is None else n / grid.shape[a] for a, n in sizes]
         )
         return Destination(path, picture, _geometry(self, axes) if product.components else None)
+
+
+def _grid(job: str, pictures: dict[str, Picture], options: dict[str, Any]) -> Picture:
+    name = JOBS[job].arrays[0]
+    picture, ndim = pictures[name], len(pictures[name].axes)
+    if not is_stacked(name, options):
+        return picture
+    blank = Blank(picture.shape[1:], picture.data.dtype)
+    return derived(picture, blank, range(1, ndim), [1] * (ndim - 1))
 
 
 def main_argument(recipe: Recipe) -> str:
@@ -84,10 +93,9 @@ def open_sources(recipe: Recipe, path: Path, reading: Reading) -> Sources:
     first = JOBS[job].arrays[0]
     if main != JOBS[job].main and options.get("time_axis") is None:
         options["time_axis"] = _time_axis(pictures[first])
-    options, notes = roles.axis_options(
-        job, pictures[first], options, relabelled=reading.axes is not None
-    )
-    space = roles.spatial_axes(options, len(pictures[first].axes))
+    grid = _grid(job, pictures, options)
+    options, notes = roles.axis_options(job, grid, options, relabelled=reading.axes is not None)
+    space = [a + is_stacked(first, options) for a in roles.spatial_axes(options, len(grid.axes))]
     if reading.spacing is not None or reading.unit is not None:
         for name in {first, main}:
             pictures[name] = roles.recalibrated(

@@ -1,7 +1,8 @@
 """What each job takes and gives. It imports no solver, so that the command starts at once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Product(NamedTuple):
@@ -55,15 +56,29 @@ JOBS = {
     "deconvolve": Entry(("image",), shared=_RESTORATION, local=True),
     "zoom": Entry(("image",), shared=_RESTORATION, local=True),
     "reconstruct": Entry(("coefficients", "known")),
-    "inpaint": Entry(("image", "mask"), local=True),
-    "segment": Entry(("image", "seeds"), (Product("labels", channels=False),), ("weight", "means")),
+    "inpaint": Entry(("image", "mask", "source"), local=True),
+    "segment": Entry(
+        ("image", "seeds", "costs", "probabilities", "boundary_costs"),
+        (Product("labels", channels=False),),
+        ("weight", "means"),
+    ),
     "optical_flow": Entry(
-        ("reference", "moving"), (_DISPLACEMENT, Product("warped")), ("weight",), varying="moving"
+        ("reference", "moving"),
+        (Product("warped"), _DISPLACEMENT),
+        ("weight", "huber", "blur"),
+        varying="moving",
     ),
     "register": Entry(
         ("reference", "moving"), (Product("warped"), _DISPLACEMENT), ("weight",), varying="moving"
     ),
 }
+
+
+def is_stacked(name: str, options: Mapping[str, Any]) -> bool:
+    """Whether an array has a further, first axis: of labels, or of a transform's bands."""
+    if name in ("coefficients", "known"):
+        return options.get("domain") == "undecimated-haar"
+    return name in ("costs", "probabilities")
 
 
 def is_chunked(value: object) -> bool:

@@ -1,4 +1,4 @@
-"""Plain Zarr arrays, and OME-Zarr: any version is read, and 0.4, which most viewers open, written."""
+"""Plain Zarr arrays, and OME-Zarr: any version is read; 0.4 is written, as most tools open it."""
 
 import itertools
 import math

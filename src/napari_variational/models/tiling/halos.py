@@ -17,6 +17,10 @@ _LEAST = {1: 256, 2: 16, 3: 8}
 _DEPTH_PER_WEIGHT = {1: 4000, 2: 1000, 3: 300}
 _MOST = {1: 1 << 16, 2: 512, 3: 64}
 _INPAINTING = {1: 1024, 2: 128, 3: 24}
+_NOT_CONVEX = (
+    "This method adapts to each hole's surroundings, so a hole on a seam is filled as well as, "
+    "but not exactly as, in the whole image."
+)
 _PSF_SHARE = 0.99  # of a PSF's light lies within its reach
 
 
@@ -26,7 +30,15 @@ def halos(
     """The halos, and a note if they had to be cut short. ``sample`` is a part of the image."""
     axes = len(layout.space)
     if job == "inpaint":
-        return (_INPAINTING[axes],) * axes, []
+        reach = _INPAINTING[axes] + min(
+            _DEPTH_PER_WEIGHT[axes] * _relative_weight(settings, sample), _MOST[axes]
+        )
+        notes = (
+            [_NOT_CONVEX]
+            if settings["method"] in ("auto", "fourier") and settings["weight"] is None
+            else []
+        )
+        return (math.ceil(reach),) * axes, notes
     depth = _DEPTH_PER_WEIGHT[axes] * _relative_weight(settings, sample)
     depth *= 2 if settings["regularizer"] == "tgv" else 1
     notes = []
@@ -46,9 +58,9 @@ def _relative_weight(settings: Mapping[str, Any], sample: Array) -> float:
     """The weight that has about the same effect under Gaussian noise, over the range."""
     low, high = value_range(sample)
     weight = float(settings["weight"] or 0.0)
-    if settings["noise"] == "impulse":  # here the weight is the size of what is removed
+    if settings.get("noise") == "impulse":  # here the weight is the size of what is removed
         return 0.1 * weight
-    if settings["noise"] == "poisson":
+    if settings.get("noise") == "poisson":
         weight *= max(float(np.nanmean(sample, dtype=np.float64)) - (settings["offset"] or 0.0), 0)
     return weight / (high - low) if high > low else 0.1 * bool(weight)
 

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 
 from napari_variational._types import Array, Shape
+from napari_variational.models.catalogue import is_stacked
 from napari_variational.models.layout import Layout
 from napari_variational.models.tiling.grid import Window
 
@@ -42,13 +43,17 @@ def _is_on_cluster(array: Any) -> bool:
     return distributed is not None and bool(distributed.futures_of(array))
 
 
-def pieces(arrays: Mapping[str, Any], layout: Layout, window: Window) -> dict[str, Piece]:
+def pieces(
+    arrays: Mapping[str, Any], options: Mapping[str, Any], layout: Layout, window: Window
+) -> dict[str, Piece]:
     """The part of each array that lies over a window of the image."""
     found = {}
     for name, array in arrays.items():
-        own = tuple(
+        stacked = int(is_stacked(name, options))
+        shape = array.shape[stacked:]
+        own = (slice(None),) * stacked + tuple(
             window[axis] if length == layout.shape[axis] else slice(None)
-            for length, axis in zip(array.shape, _axes(name, array.shape, layout), strict=True)
+            for length, axis in zip(shape, _axes(name, shape, layout), strict=True)
         )
         # An array in memory is cut here, so that only its part travels to a worker.
         found[name] = Piece(array[own], ()) if isinstance(array, np.ndarray) else Piece(array, own)

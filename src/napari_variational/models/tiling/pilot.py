@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Shape
 from napari_variational.models.catalogue import JOBS
 from napari_variational.models.denoising.automatic import Settings, complete
 from napari_variational.models.layout import Layout
-from napari_variational.models.tiling.grid import Window, fitting_sides
-from napari_variational.models.tiling.pieces import Piece, as_dask, pieces
+from napari_variational.models.tiling.grid import Window, cut, fitting_sides
+from napari_variational.models.tiling.pieces import as_dask, pieces
 
 _SAMPLE = 1 << 21  # elements
 _CANDIDATES = (0.5, 0.3, 0.7, 0.1, 0.9)  # places along the diagonal
 
 
 class Pilot(NamedTuple):
-    sample: Array  # the part of the first array that was tried
+    shape: Shape  # of the part that was tried
+    sample: Array  # that part of the first array
     result: Any
     shared: dict[str, Any]  # arguments that leave nothing to estimate
 
@@ -29,21 +30,25 @@ def fly(
 ) -> Generator[None, None, Pilot]:
     """``options`` has all of the job's other arguments. Yields often, so that it can be stopped."""
     first = next(iter(arrays))
-    window = yield from _richest_window(arrays[first], layout, local)
-    parts = {name: piece.read() for name, piece in pieces(arrays, layout, window).items()}
+    window = yield from _richest_window(arrays, options, layout, local)
+    parts = {name: piece.read() for name, piece in pieces(arrays, options, layout, window).items()}
+    if "mask" in parts:  # filling holes fixes nothing for the other tiles
+        parts["mask"] = np.zeros_like(parts["mask"])
     options = dict(options)
     job.iterate(**parts, **options)  # checks the arguments
     if job.__name__ == "denoise":
         options |= yield from _denoising_settings(arrays[first], options, layout)
-    # Only a finished solve tells the weight that a noise bound stands for.
-    is_bound = local and options.get("sigma") is not None
-    for progress in job.iterate(**parts, **options | ({} if is_bound else {"max_iter": 1})):  # noqa: B007
+    # Only a finished solve tells the weight that a noise bound stands for, or where means settle.
+    must_end = (local and options.get("sigma") is not None) or options.get("refine_means")
+    for progress in job.iterate(**parts, **options | ({} if must_end else {"max_iter": 1})):  # noqa: B007
         yield
     result = progress.result()
     shared = {name: result.parameters[name] for name in JOBS[job.__name__].shared}
     if "weight" in shared and "strength" in options:
         shared["strength"] = 1.0  # it is part of the weight now
-    return Pilot(parts[first], result, shared)
+    if options.get("refine_means"):
+        shared["refine_means"] = False
+    return Pilot(tuple(side.stop - side.start for side in window), parts[first], result, shared)
 
 
 def _denoising_settings(
@@ -55,23 +60,21 @@ def _denoising_settings(
     return asdict(choice.settings)
 
 
-def _richest_window(image: Any, layout: Layout, local: bool) -> Generator[None, None, Window]:
+def _richest_window(
+    arrays: Mapping[str, Any], options: Mapping[str, Any], layout: Layout, local: bool
+) -> Generator[None, None, Window]:
     """A small image whole; else, of a few parts, the one that is least like empty background."""
     if math.prod(layout.shape) <= _SAMPLE:
         return tuple(slice(0, n) for n in layout.shape)
-    sides = [1 if axis in layout.batch_axes else n for axis, n in enumerate(layout.shape)]
-    if local:
-        cores = fitting_sides(
-            layout.space, (0,) * len(layout.space), _SAMPLE / layout.item_shape[0]
-        )
-        for axis, side in zip(layout.spatial_axes, cores, strict=True):
-            sides[axis] = min(side, sides[axis])
+    none = (0,) * len(layout.space)
+    cores = fitting_sides(layout.space, none, _SAMPLE / layout.item_shape[0])
+    sides = cut(layout, cores if local else layout.space, none).tile
     best: Window = ()
-    most = -1.0
+    most, first = -1.0, next(iter(arrays))
     for place in _CANDIDATES:
         starts = [round(place * (n - side)) for n, side in zip(layout.shape, sides, strict=True)]
         window = tuple(slice(at, at + side) for at, side in zip(starts, sides, strict=True))
-        values = Piece(image, window).read()
+        values = pieces(arrays, options, layout, window)[first].read()
         values = values[np.isfinite(values)]
         if (spread := float(values.std()) if values.size else -0.5) > most:
             best, most = window, spread

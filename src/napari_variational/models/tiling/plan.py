@@ -11,11 +11,11 @@ import numpy as np
 from napari_variational import _checks
 from napari_variational._per_axis import per_axis
 from napari_variational._types import Shape
-from napari_variational.models.catalogue import JOBS, Product
+from napari_variational.models.catalogue import JOBS, Product, is_stacked
 from napari_variational.models.layout import Layout, read_layout
 from napari_variational.models.tiling.grid import Grid, Index, cut, fitting_sides
 from napari_variational.models.tiling.halos import halos
-from napari_variational.models.tiling.pieces import pieces
+from napari_variational.models.tiling.pieces import as_dask, pieces
 from napari_variational.models.tiling.pilot import Pilot, fly
 from napari_variational.models.tiling.tile import Part, Tile
 
@@ -61,7 +61,13 @@ class Plan:
                 inner.append(slice(start - origin, stop - origin))
                 place.append(slice(start, stop))
             parts[name] = Part(tuple(inner), tuple(place), output.dtype)
-        return Tile(self.job, pieces(self.arrays, self.layout, window), self.options, parts)
+        return Tile(
+            self.job,
+            pieces(self.arrays, self.options, self.layout, window),
+            self.options,
+            parts,
+            max(self.grid.halo),
+        )
 
 
 def make_plan(
@@ -70,14 +76,15 @@ def make_plan(
     """Plan ``job(**arguments)``, reading only a sample. Yields, so that it can be stopped."""
     name = job.__name__
     arrays, options = _split(job, arguments)
-    layout = _layout(next(iter(arrays.values())).shape, options)
-    obstacle = _obstacle(name, options)
+    grid_name = JOBS[name].arrays[0]
+    layout = _layout(arrays[grid_name].shape[is_stacked(grid_name, options) :], options)
+    obstacle = _obstacle(name, options | arrays)
     if obstacle and tile is not None:
         raise ValueError(f"tile was given, but {obstacle}. Leave it out.")
     pilot = yield from fly(job, arrays, options, layout, local=not obstacle)
     first = getattr(pilot.result, JOBS[name].products[0].name)
     copies = working_copies(name, options)
-    per_pixel = copies * first.itemsize * layout.item_shape[0] * first.size / pilot.sample.size
+    per_pixel = copies * first.itemsize * layout.item_shape[0] * first.size / math.prod(pilot.shape)
     options |= pilot.shared
     sides, reach, notes = layout.space, (0,) * len(layout.space), list[str]()
     if not obstacle:
@@ -117,7 +124,13 @@ def _split(job: Any, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict
         if (value := options.pop(name)) is not None:
             arrays[name] = value if hasattr(value, "shape") else np.asarray(value)
             if not math.prod(arrays[name].shape) > 0:
-                raise ValueError(f"{name} has shape {value.shape}: it is empty or of unknown size.")
+                raise ValueError(
+                    f"{name} has shape {arrays[name].shape}: it is empty or of unknown size."
+                )
+    if "known" in arrays:
+        known = arrays["known"]
+        known = known if isinstance(known, np.ndarray) else as_dask(known)
+        arrays["known"] = np.broadcast_to(known, arrays["coefficients"].shape)
     if "psf" in options:
         options["psf"] = np.asarray(options["psf"])
     return arrays, options
@@ -143,7 +156,7 @@ def _obstacle(job: str, options: Mapping[str, Any]) -> str:
         return f"{job} is solved in tiles over batch axes only"
     if options.get("boundary") == "periodic":
         return "a periodic boundary joins the image's opposite sides"
-    if job == "inpaint" and options["method"] == "patches":
+    if job == "inpaint" and (options["method"] == "patches" or "source" in options):
         return "patches may come from anywhere in the image"
     return ""
 
@@ -188,7 +201,9 @@ def _output(product: Product, pilot: Pilot, grid: Grid, layout: Layout) -> Outpu
         if axis is None:
             rows.append((length, length, 1))
         else:
-            factor = length // pilot.sample.shape[axis]
+            factor = length // pilot.shape[axis]
             rows.append((factor * grid.shape[axis], factor * grid.tile[axis], factor))
     shape, tile, factors = zip(*rows, strict=True)
-    return Output(shape, tried.dtype, tile, axes, factors)
+    # Other slices may have seeds with higher ids than the pilot's.
+    dtype = np.result_type(tried.dtype, np.int32) if product.name == "labels" else tried.dtype
+    return Output(shape, dtype, tile, axes, factors)

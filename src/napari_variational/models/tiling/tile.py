@@ -7,11 +7,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from napari_variational._types import Array, Shape
 from napari_variational.convex.problem import Criterion
 from napari_variational.models.tiling.grid import Window
 from napari_variational.models.tiling.pieces import Piece
+
+_WIDE_HOLE = "A hole is wider than the halo. If it lies on a seam, that may show: raise the halo."
 
 
 class Report(NamedTuple):
@@ -60,6 +63,7 @@ class Tile:
     pieces: dict[str, Piece]
     options: dict[str, Any]
     parts: dict[str, Part]
+    reach: int  # the longest halo
 
     def solve(self, stop: threading.Event | None = None) -> tuple[dict[str, Array], Report]:
         """The core of each array of the result. Raises CancelledError once ``stop`` is set."""
@@ -72,7 +76,17 @@ class Tile:
                 raise CancelledError
         result = progress.result()
         cores = {name: getattr(result, name)[part.core] for name, part in self.parts.items()}
-        return cores, Report.of(result)
+        report = Report.of(result)
+        if self.job.__name__ == "inpaint":
+            notes = report.notes if report.iterations else ()  # an empty mask here is no news
+            report = report._replace(notes=notes + (_WIDE_HOLE,) * self._has_wide_hole(arrays))
+        return cores, report
+
+    def _has_wide_hole(self, arrays: dict[str, Array]) -> bool:
+        holes = arrays["mask"] != 0 if "mask" in arrays else np.isnan(arrays["image"])
+        if not 0 < self.reach**2 <= np.count_nonzero(holes):
+            return False
+        return bool(ndimage.minimum_filter(holes, self.reach).any())
 
     def _is_unknown(self, arrays: dict[str, Array]) -> bool:
         if "image" not in self.parts or "image" not in arrays:
