@@ -98,6 +98,7 @@ def test_tiffs_are_read_whole_and_in_parts(how, rng):
     np.testing.assert_array_equal(read("a.TIFF", lazy=True).data[1:3, 9:30], data[1:3, 9:30])
 
 
+@pytest.mark.filterwarnings("ignore:A .npy file does not keep")
 @pytest.mark.parametrize("name", ["b.tif", "b.npy", "b.ome.zarr"])
 @pytest.mark.parametrize("large_plane", [1, 1000])
 def test_lazy_data_is_written_in_parts(name, large_plane, monkeypatch):

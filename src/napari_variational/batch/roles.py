@@ -44,7 +44,7 @@ def axis_options(
         options["spacing"] = pixel_size(picture, space, notes)
     elif any(picture.units[axis] for axis in space):
         own = np.array(pixel_size(picture, space, []))
-        if np.size(options["spacing"]) == len(own) and not same_shape(options["spacing"], own):
+        if np.size(options["spacing"]) == len(own) and not _same_ratios(options["spacing"], own):
             sizes = ", ".join(f"{size:.4g}" for size in own)
             notes.append(f"The recipe's spacing was used, but the file's is {sizes}.")
     return options, notes
@@ -54,7 +54,7 @@ def spatial_axes(options: Mapping[str, Any], ndim: int) -> list[int]:
     return sorted(set(range(ndim)) - {axis % ndim for axis in _named_axes(options)})
 
 
-def same_shape(spacing: Any, other: Any) -> bool:
+def _same_ratios(spacing: Any, other: Any) -> bool:
     """Whether two voxel sizes have the same ratios, which is all that a job sees of them."""
     return bool(np.allclose(np.divide(spacing, np.min(spacing)), np.divide(other, np.min(other))))
 

@@ -41,7 +41,7 @@ def calibrated(picture: Picture, tiff: Any, full_shape: Shape) -> Picture:
     steps = {letter: pair for letter, pair in steps.items() if 0 < pair[0] < math.inf}
     sizes, units = zip(*(steps.get(letter, (1.0, "")) for letter in picture.axes), strict=True)
     scale = [
-        size * full / n for size, full, n in zip(sizes, full_shape, picture.shape, strict=True)
+        size * (full / n) for size, full, n in zip(sizes, full_shape, picture.shape, strict=True)
     ]
     return replace(picture, scale=tuple(scale), units=units, _look=look)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.models.catalogue import JOBS
-from napari_variational.models.denoising.automatic import Settings, complete
+from napari_variational.models.denoising.automatic import Settings, complete, denoising_weight
 from napari_variational.models.layout import Layout
 from napari_variational.models.tiling.grid import Window, cut, fitting_sides
 from napari_variational.models.tiling.pieces import as_dask, pieces
@@ -56,7 +56,7 @@ def _denoising_settings(
 ) -> Generator[None, None, dict[str, Any]]:
     """The settings that the whole image gets in memory: they come from the same few crops."""
     given = Settings(**{field.name: options[field.name] for field in fields(Settings)})
-    choice = yield from complete(given, as_dask(image), layout, None)
+    choice = yield from complete(given, as_dask(image), layout, None, denoising_weight)
     return asdict(choice.settings)
 
 

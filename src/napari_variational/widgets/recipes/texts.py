@@ -77,7 +77,7 @@ def _has_spacing(picture: Picture | None, spacing: Any, recipe: Recipe) -> bool:
     if picture is None or any(v is not None for k, v in options.items() if k.endswith("_spacing")):
         return False
     own = roles.pixel_size(picture, roles.spatial_axes(options, len(picture.axes)), [])
-    return roles.same_shape(spacing, own)
+    return np.array_equal(np.divide(spacing, min(spacing)), np.divide(own, min(own)))
 
 
 def _option(name: str, value: Any) -> list[str]:

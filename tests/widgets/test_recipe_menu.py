@@ -1,0 +1,154 @@
+"""Every panel's recipe, Python and command give the panel's own result."""
+
+import importlib
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from qtpy.QtCore import QStandardPaths
+from qtpy.QtWidgets import QApplication, QFileDialog
+from skimage import data
+
+import napari_variational as nv
+from napari_variational.batch import Picture, Recipe
+from napari_variational.cli import main
+from napari_variational.models.catalogue import JOBS
+from napari_variational.widgets.denoise import DenoisePanel
+
+AWKWARD = '-it\'s "é" $(touch x) `y`; a/b\n'
+PHOTO = data.camera()[100:148, 200:256]
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(QStandardPaths, "writableLocation", lambda _: str(tmp_path / "cache"))
+
+
+def copied(panel, text):
+    next(action for action in panel.recipes.actions() if action.text() == text).trigger()
+    assert not panel.status.is_error, panel.status.text
+    return QApplication.clipboard().text()
+
+
+def check_copies(screen, panel):
+    """Gives the words of the command."""
+    product = JOBS[panel.job_name].products[0].name
+    expected = getattr(screen.run(panel), product)
+    names = {"viewer": screen.viewer}
+    exec(copied(panel, "Copy as Python"), names)
+    np.testing.assert_array_equal(getattr(names["result"], product), expected)
+    words = shlex.split(copied(panel, "Copy as command"))
+    assert main(words[1:]) == 0
+    np.testing.assert_array_equal(nv.batch.read(words[4]).data.squeeze(), expected.squeeze())
+    return words
+
+
+def scribble(viewer):
+    seeds = np.zeros(PHOTO.shape, np.uint8)
+    seeds[4:7, 3:20], seeds[30:33, 25:40] = 2, 7
+    viewer.add_labels(seeds, name="seeds")
+
+
+def draw(viewer):
+    viewer.add_shapes([[[20, 10], [26, 40]]], shape_type="line", edge_width=3, name="mask")
+
+
+def add_moved(viewer):
+    viewer.add_image(data.camera()[102:150, 199:255], name="moving")
+
+
+# The module of each panel, what it needs besides the image, and settings that are not its own.
+CASES = {
+    "denoise": (None, {"strength": 1.7, "noise_level": 9.0}),
+    "deconvolve": (None, {"weight": 0.5, "psf_sigma": 1.2}),
+    "zoom": (None, {"strength": 2.0, "factor": 3}),
+    "reconstruct": (None, {"prior": "wavelet"}),
+    "inpaint": (draw, {"method": "huber", "grow": 1}),
+    "segment": (scribble, {"strength": 0.5}),
+    "optical_flow": (add_moved, {"quality": "fast", "illumination": False}),
+    "register": (add_moved, {"weight": 2.0, "max_displacement": 5.0}),
+}
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_every_panel_is_reproduced(screen, job):
+    prepare, settings = CASES[job]
+    module = importlib.import_module(f"napari_variational.widgets.{job}")
+    panel_class = getattr(module, job.title().replace("_", "") + "Panel")
+    screen.viewer.add_image(PHOTO, name=AWKWARD)
+    if prepare is not None:
+        prepare(screen.viewer)
+    panel, other = screen.open(panel_class), screen.open(panel_class)
+    panel.status.live.value = other.status.live.value = False
+    controls = panel.form.controls(options=False) | panel.form.controls(options=True)
+    for name, value in settings.items():
+        setattr(controls[name], "number" if hasattr(controls[name], "number") else "value", value)
+    words = check_copies(screen, panel)
+
+    panel.recipes.save("saved.json")
+    assert main(["run", "saved.json", words[2], "-o", "again.tif"]) == 0
+    again, first = nv.batch.read("again.tif").data, nv.batch.read(words[4]).data
+    np.testing.assert_array_equal(again, first)
+
+    assert other.make_request().options != panel.make_request().options
+    other.recipes.load("saved.json")
+    assert "cannot" not in other.status.text
+    other.recipes.save("saved.json")
+    assert Recipe.load("saved.json").parameters == Recipe(job, panel.request.options).parameters
+    product = JOBS[job].products[0].name
+    np.testing.assert_array_equal(
+        getattr(screen.run(other), product), getattr(panel.result, product)
+    )
+
+
+def test_a_slice_of_a_file_is_named_not_copied(screen, rng):
+    stack = rng.integers(0, 999, (5, 20, 24), np.uint16)
+    nv.batch.write("my stack.tif", Picture(stack, "ZYX", (0.5, 0.1, 0.1), ("micrometer",) * 3))
+    (layer,) = screen.viewer.open("my stack.tif", plugin="napari")
+    panel = screen.open(DenoisePanel)
+    panel.scope.value = "this slice"
+    words = check_copies(screen, panel)
+    assert words[2] == str(Path("my stack.tif").absolute())
+    assert nv.batch.read(words[4]).scale[-1] == pytest.approx(0.1)
+    assert not Path("cache").exists()
+
+    layer.data = stack[::-1]  # the file no longer holds what the layer shows
+    layer.name = "edited"
+    assert "cache" in check_copies(screen, panel)[2]
+
+
+def test_colour_is_reproduced(screen):
+    screen.viewer.add_image(data.astronaut()[:30, :40], scale=(2, 1))
+    words = check_copies(screen, screen.open(DenoisePanel))
+    assert nv.batch.read(words[4]).axes == "YXS"
+
+
+def test_loading_resets_what_is_not_named_and_tells_what_does_not_fit(screen, monkeypatch):
+    screen.viewer.add_image(np.zeros((5, 8, 9)))
+    panel = screen.open(DenoisePanel)
+    panel.form.set_options({"weight": 3.0, "strength": 2.0})
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: ("r.json", ""))
+    Recipe("denoise", {"regularizer": "tgv", "batch_axes": 0, "alpha": False}).save("r.json")
+    panel.recipes.actions()[1].trigger()
+    assert panel.form.options() == {
+        "noise": "gaussian",
+        "regularizer": "tgv",
+        "strength": 1,
+        "algorithm": "auto",
+        "tgv_ratio": 2,
+    }
+    assert panel.axes.roles == ["one by one", "space", "space"]
+    assert "cannot take alpha = False" in panel.status.text
+    assert not panel.busy
+
+    for content, words in (
+        ({"job": "zoom"}, "for zoom"),
+        ({"job": "denoise", "x": 1}, "'x' is no"),
+    ):
+        Path("r.json").write_text(json.dumps({"version": 1, **content}))
+        panel.recipes.load("r.json")
+        assert panel.status.is_error
+        assert words in panel.status.text
