@@ -3,12 +3,12 @@
 import dask.array as da
 import numpy as np
 import pytest
-from napari_variational.widgets.zoom import ZoomPanel
 from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QFileDialog
 
 import napari_variational as nv
 from napari_variational.widgets.denoise import DenoisePanel
+from napari_variational.widgets.zoom import ZoomPanel
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize
-from qtpy.QtWidgets import QVBoxLayout
+from qtpy.QtWidgets import QOpenGLWidget, QVBoxLayout
 
 import napari_variational as nv
 from napari_variational.widgets.axis_roles import AxisRoles
@@ -156,6 +156,7 @@ class JobPanel(SolvingPanel):
         self.scope.changed.connect(self._on_view)
         self.axes.changed.connect(self._on_view)
         events = viewer.layers.events
+        self.listeners.add(events.removing, self._on_layer_removing)
         self.listeners.add(events.removed, self._on_layer_removed)
         for emitter in (events.inserted, events.reordered, events.renamed):
             self.listeners.add(emitter, self._on_layers)
@@ -202,6 +203,13 @@ class JobPanel(SolvingPanel):
     def _on_layers(self) -> None:
         for box in self._layer_choices:
             box.refresh()
+
+    def _on_layer_removing(self) -> None:
+        # napari is about to send its waiting OpenGL commands to whichever context is current.
+        # After a panel has repainted that is not the canvas's, and the next draw would crash.
+        window = self.window().parent() or self.window()  # a floating dock is a window too
+        for canvas in window.findChildren(QOpenGLWidget):
+            canvas.makeCurrent()
 
     def _on_layer_removed(self, event: Any) -> None:
         layer, request = event.value, self.request
