@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import ndimage, signal
 from skimage import data, restoration
 
 import napari_variational as nv
@@ -112,6 +112,18 @@ def test_a_constant_image_comes_back_less_the_background(noise):
     image[2, 3] = np.nan
     result = nv.deconvolve(image, PSF, noise=noise, background=0.25)
     np.testing.assert_array_equal(result.image, 0.5)
+
+
+@pytest.mark.parametrize("weight", [1e5, 1e14])
+def test_a_huge_weight_gives_the_mean(weight):
+    np.testing.assert_allclose(nv.deconvolve(PHOTO, PSF, weight).image, PHOTO.mean(), atol=0.5)
+
+
+def test_a_vanishing_weight_fits_the_data():
+    result = nv.deconvolve(PHOTO, [[1, 4, 1]], 1e-60, boundary="periodic").image
+    np.testing.assert_allclose(
+        ndimage.convolve(result, [[1, 4, 1]], mode="wrap") / 6, PHOTO, atol=0.1
+    )
 
 
 def test_a_slightly_negative_psf_and_one_off_centre():

@@ -43,7 +43,7 @@ def least(image, weight, boundary, noise="gaussian", kind="tv", background=None)
 @pytest.mark.parametrize("boundary", ["unknown", "reflect", "periodic"])
 @pytest.mark.parametrize(
     ("noise", "kind"),
-    [("gaussian", "tv"), ("gaussian", "tgv"), ("poisson", "huber"), ("impulse", "anisotropic")],
+    [("gaussian", "tv"), ("gaussian", "tgv"), ("poisson", "anisotropic"), ("impulse", "huber")],
 )
 def test_every_model_reaches_the_least_energy(boundary, noise, kind, rng):
     image = counts((5, 6), rng)
@@ -90,6 +90,14 @@ def test_both_forms_have_one_minimiser(form, algorithm, rng):
     result = nv.deconvolve(image, PSF, 0.4, **options, **EXACT)
     assert result.parameters["form"] == form
     np.testing.assert_allclose(result.image, least(image, 0.4, "periodic")[0], atol=5e-3)
+
+
+def test_zhus_rule_gets_a_form_that_it_fits(rng):
+    image = counts((5, 6), rng)
+    result = nv.deconvolve(
+        image, PSF, 0.4, boundary="periodic", algorithm="pdhg-adaptive", tol=1e-4
+    )
+    np.testing.assert_allclose(result.image, least(image, 0.4, "periodic")[0], atol=0.02)
 
 
 def test_the_constrained_form_and_its_equivalent_weight(rng):

@@ -50,8 +50,14 @@ def shifted_haar_norm(u, shape):
     return cp.norm1(np.vstack(shifts) @ u) / 16
 
 
-@pytest.mark.parametrize("domain", DOMAINS)
-@pytest.mark.parametrize(("prior", "sigma"), [("tv", None), ("tv", 0.05), ("wavelet", None)])
+@pytest.mark.parametrize(
+    ("domain", "prior", "sigma"),
+    [
+        *((domain, "tv", sigma) for domain in DOMAINS for sigma in (None, 0.05)),
+        *((domain, "wavelet", 0.05) for domain in DOMAINS),
+        ("fourier", "wavelet", None),
+    ],
+)
 def test_every_model_reaches_the_least_energy(domain, prior, sigma, rng):
     image, u = rng.random((4, 8)), cp.Variable(32)
     values = TRANSFORMS[domain](image)

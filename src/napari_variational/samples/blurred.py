@@ -14,7 +14,7 @@ def _camera_shake() -> Array:
     time = np.linspace(-1, 1, 2000)
     path = np.array([5 * np.sin(2.6 * time) - 3 * time**2, 9 * time + 2 * np.sin(5 * time)])
     path -= path.mean(axis=1, keepdims=True)
-    kernel, *_ = np.histogram2d(*path, bins=np.arange(-12.5, 13))
+    kernel, *_ = np.histogram2d(path[0], path[1], bins=np.arange(-12.5, 13))
     kernel = ndimage.gaussian_filter(kernel, 0.5)
     return (kernel / kernel.sum()).astype(np.float32)
 

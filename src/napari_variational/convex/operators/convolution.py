@@ -52,12 +52,12 @@ class Convolution(Operator):
         self._margins = [(0, 0) if periodic else ((k - 1) // 2, k // 2) for k in sizes]
         reached = tuple(n + sum(pair) for n, pair in zip(space, self._margins, strict=True))
         self.grid = space if periodic else fast_shape(reached)
-        self._seen = (
+        self._seen: tuple[Any, ...] = (
             ...,
             *(slice(m, m + n) for (m, _), n in zip(self._margins, space, strict=True)),
         )
         self._reached = (..., *map(slice, reached))
-        self.frame = self._seen if boundary == "unknown" else (...,)
+        self.frame: tuple[Any, ...] = self._seen if boundary == "unknown" else (...,)
         self._transfers: dict[np.dtype[Any], Array] = {}
         scene = (*shape[:-count], *reached) if boundary == "unknown" else shape
         norm = float(np.abs(kernel).sum(axis=self.axes).max())
@@ -140,5 +140,6 @@ def kernel_spectrum(kernel: Array, grid: Shape) -> Array:
     axes = range(-len(grid), 0)
     wrapped = np.zeros((*kernel.shape[: -len(grid)], *grid), kernel.dtype)
     places = ((np.arange(kernel.shape[a]) - kernel.shape[a] // 2) % grid[a] for a in axes)
-    np.add.at(wrapped, (..., *np.ix_(*places)), kernel)
+    index: Any = (..., *np.ix_(*places))
+    np.add.at(wrapped, index, kernel)
     return fft.rfftn(wrapped, axes=tuple(axes))

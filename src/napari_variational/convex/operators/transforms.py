@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -72,7 +73,7 @@ class Haar(Operator):
     def __init__(self, shape: Shape, axes: int, levels: int) -> None:
         super().__init__(shape, shape, 1.0)
         self.axes = tuple(range(-axes, 0))
-        self._corners = [
+        self._corners: list[tuple[Any, ...]] = [
             (..., *(slice(-(-shape[axis] >> level)) for axis in self.axes))
             for level in range(levels)
         ]

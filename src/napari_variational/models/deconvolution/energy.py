@@ -19,6 +19,8 @@ from napari_variational.models.inverse.method import DualSteps, Preconditioned
 from napari_variational.models.items import Kept
 from napari_variational.models.tracking import Solver
 
+_LEAST_WEIGHT = 1e-15  # in working units; less changes nothing, and would underflow
+
 
 class BlurredEnergy(Energy):
     """The unknown includes the background, which the blur leaves as it is."""
@@ -32,6 +34,8 @@ class BlurredEnergy(Energy):
             # Any weight gives the same minimiser; one near the equivalent weight, the best steps.
             weight = 0.5 * max(self._sigma, 1e-3) * optics.noise_gain
             self.prior = replace(self.prior, weight=weight)
+        elif self.prior.weight < _LEAST_WEIGHT:
+            self.prior = replace(self.prior, weight=_LEAST_WEIGHT)
         floor = -math.inf if optics.floor is None else optics.floor
         if model.noise == "poisson":
             floor = max(floor, model.offset)
@@ -104,9 +108,10 @@ class BlurredEnergy(Energy):
 
     def _dual_steps(self) -> DualSteps:
         """As measured on photos and micrographs, over three decades of the weight."""
-        weight, (low, high) = self.prior.weight, value_range(self.target)
+        low, high = value_range(self.target)
+        weight = min(max(self.prior.weight, 1e-8), 10.0)  # beyond these the duals stop following
         prior = 15 * weight / max(high - low, 1.0)
-        data = 50 * weight if self.model.noise == "impulse" else math.sqrt(weight)
+        data = 50 * weight if self.model.noise == "impulse" else math.sqrt(min(weight, 1.0))
         if not self.box.is_finite and high > low:
             # Small objects on a dark ground rest on the bound, and need firmer steps.
             sparsity = (high - low) / (total(self.target) / self.target.size - low)

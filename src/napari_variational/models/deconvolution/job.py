@@ -1,6 +1,7 @@
 """The public call."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
@@ -8,6 +9,7 @@ from napari_variational import _checks
 from napari_variational._per_axis import per_axis
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm
+from napari_variational.algorithms.registry import MisfitError
 from napari_variational.convex.operators.convolution import BOUNDARIES
 from napari_variational.models.deconvolution.optics import Optics
 from napari_variational.models.deconvolution.point_spread import prepare_kernel
@@ -137,7 +139,13 @@ def deconvolve(
     floor = background if nonnegative else None
     optics = Optics(kernel.values, boundary, factors, floor, background, resolvent)
     strength = _checks.number("strength", strength, above=0)
-    run = Deconvolving(values, layout, optics, settings, strength, solver, warm_start)
+    try:
+        run = Deconvolving(values, layout, optics, settings, strength, solver, warm_start)
+    except MisfitError:
+        if form != "auto" or not resolvent:
+            raise
+        optics = replace(optics, resolvent=False)  # the algorithm may fit the other form
+        run = Deconvolving(values, layout, optics, settings, strength, solver, warm_start)
     run.tracker.parameters.update(
         boundary=boundary,
         nonnegative=nonnegative,
@@ -145,7 +153,7 @@ def deconvolve(
         recentre=recentre,
         psf_spacing=psf_spacing,
         psf_background=psf_background,
-        form="resolvent" if resolvent else "dualised",
+        form="resolvent" if optics.resolvent else "dualised",
     )
     for note in kernel.notes:
         run.tracker.note(note)

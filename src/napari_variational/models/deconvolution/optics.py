@@ -77,7 +77,7 @@ class Camera:
         self.operator: Operator = self.blur or Identity(fine)
         if self.blur is None or max(factors) > 1:
             self.operator = BlockMean(self.operator, factors)
-        self.frame = (...,) if self.blur is None else self.blur.frame
+        self.frame: tuple[Any, ...] = (...,) if self.blur is None else self.blur.frame
 
     @property
     def padded_size(self) -> int:
