@@ -63,8 +63,8 @@ def add_moved(viewer):
 # The module of each panel, what it needs besides the image, and settings that are not its own.
 CASES = {
     "denoise": (None, {"strength": 1.7, "noise_level": 9.0}),
-    "deconvolve": (None, {"weight": 0.5, "psf_sigma": 1.2}),
-    "zoom": (None, {"strength": 2.0, "factor": 3}),
+    "deconvolve": (None, {"weight": 0.5, "blur_width": 1.2}),
+    "zoom": (None, {"strength": 2.0, "common_factor": 3}),
     "reconstruct": (None, {"prior": "wavelet"}),
     "inpaint": (draw, {"method": "huber", "grow": 1}),
     "segment": (scribble, {"strength": 0.5}),
@@ -96,8 +96,7 @@ def test_every_panel_is_reproduced(screen, job):
     assert other.make_request().options != panel.make_request().options
     other.recipes.load("saved.json")
     assert "cannot" not in other.status.text
-    other.recipes.save("saved.json")
-    assert Recipe.load("saved.json").parameters == Recipe(job, panel.request.options).parameters
+    assert other.make_request().options == panel.make_request().options
     product = JOBS[job].products[0].name
     np.testing.assert_array_equal(
         getattr(screen.run(other), product), getattr(panel.result, product)
@@ -115,13 +114,13 @@ def test_a_slice_of_a_file_is_named_not_copied(screen, rng):
     assert nv.batch.read(words[4]).scale[-1] == pytest.approx(0.1)
     assert not Path("cache").exists()
 
-    layer.data = stack[::-1]  # the file no longer holds what the layer shows
+    layer.data = stack + 1  # the file no longer holds what the layer shows
     layer.name = "edited"
     assert "cache" in check_copies(screen, panel)[2]
 
 
 def test_colour_is_reproduced(screen):
-    screen.viewer.add_image(data.astronaut()[:30, :40], scale=(2, 1))
+    screen.viewer.add_image(data.astronaut()[:30, :40], scale=(2, 1), rgb=True)
     words = check_copies(screen, screen.open(DenoisePanel))
     assert nv.batch.read(words[4]).axes == "YXS"
 
@@ -138,7 +137,6 @@ def test_loading_resets_what_is_not_named_and_tells_what_does_not_fit(screen, mo
         "regularizer": "tgv",
         "strength": 1,
         "algorithm": "auto",
-        "tgv_ratio": 2,
     }
     assert panel.axes.roles == ["one by one", "space", "space"]
     assert "cannot take alpha = False" in panel.status.text

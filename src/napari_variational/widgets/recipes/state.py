@@ -10,7 +10,7 @@ from magicgui.widgets import PushButton
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.signatures import signature
-from napari_variational.widgets.controls import LayerChoice
+from napari_variational.widgets.controls import LayerChoice, OptionalNumber
 from napari_variational.widgets.form import value_name
 from napari_variational.widgets.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE
 
@@ -38,7 +38,8 @@ def restore(panel: Any, recipe: Recipe) -> list[str]:
                 if name in values:
                     _set(control, values[name])
         for name, control in panel.form.controls(options=True).items():
-            _set(control, recipe.parameters.get(name, _default(recipe.job, name)))
+            empty = None if isinstance(control, OptionalNumber) else _default(recipe.job, name)
+            _set(control, recipe.parameters.get(name, empty))
         _set_roles(panel, recipe)
         panel.form.refresh()
     finally:
