@@ -1,0 +1,48 @@
+site_name: napari-variational
+strict: true
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false }
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            show_bases: false
+nav:
+  - index.md
+  - Jobs:
+      - denoise.md
+      - deconvolve.md
+      - zoom.md
+      - reconstruct.md
+      - inpaint.md
+      - segment.md
+      - optical-flow.md
+      - register.md
+      - displacement-fields.md
+  - Working with them:
+      - panels.md
+      - conventions.md
+      - batch.md
+      - recipes.md
+      - large-data.md
+      - coming-from.md
+  - Reference:
+      - algorithms.md
+      - own-model.md
+      - api.md
+      - architecture.md
+      - benchmarks.md

@@ -1,0 +1,145 @@
+"""Use each panel on its sample, through napari's menus, and save pictures of the window."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import mouse
+import napari
+from PIL import Image
+from qtpy.QtTest import QTest
+
+PLUGIN = "napari-variational"
+FOLDER = Path(__file__).parents[1] / "docs" / "images"
+SCENES = {
+    "denoise": ("dim_nuclei", "Denoise"),
+    "deconvolve": ("shaken_photo", "Deconvolve"),
+    "zoom": ("coarse_photo", "Zoom"),
+    "reconstruct": ("radial_phantom", "Reconstruct"),
+    "inpaint": ("scratches", "Inpaint"),
+    "segment": ("photo_with_seeds", "Segment"),
+    "optical-flow": ("moving_sequence", "Optical flow"),
+    "register": ("bent_cells", "Register"),
+    "inspect": ("bent_cells", "Register"),
+    "compare": ("noisy_photo", "Compare algorithms"),
+}
+
+
+class Stage:
+    def __init__(self):
+        self.viewer = napari.Viewer()
+        self.viewer.window.resize(1366, 768)
+        self.frames = []
+
+    def open_sample(self, sample):
+        for panel in list(self.viewer.window.dock_widgets.values()):
+            self.viewer.window.remove_dock_widget(panel)
+        self.viewer.layers.clear()
+        self.viewer.open_sample(PLUGIN, sample)
+
+    def open_panel(self, name):
+        window = self.viewer.window
+        window.plugins_menu.aboutToShow.emit()
+        (menu,) = [a.menu() for a in window.plugins_menu.actions() if "Variational" in a.text()]
+        menu.aboutToShow.emit()
+        (action,) = [action for action in menu.actions() if action.text().startswith(name)]
+        action.trigger()
+        QTest.qWait(200)
+        self.viewer.reset_view()
+        (panel,) = [panel for title, panel in window.dock_widgets.items() if title.startswith(name)]
+        return getattr(panel, "__wrapped__", panel)
+
+    def settle(self, panel):
+        QTest.qWait(100)
+        while panel.busy or (hasattr(panel, "follower") and panel.follower.busy):
+            QTest.qWait(20)
+        QTest.qWait(200)
+        status = getattr(panel, "status", panel)
+        if status.is_error:
+            raise SystemExit(status.text)
+        return status.text
+
+    def run(self, panel):
+        panel.status.run.native.click()
+        return self.settle(panel)
+
+    def picture(self):
+        pixels = self.viewer.screenshot(canvas_only=False, flash=False)
+        return Image.fromarray(pixels).convert("RGB")
+
+    def film(self, milliseconds):
+        self.frames.append((self.picture().resize((956, 538), Image.LANCZOS), milliseconds))
+
+    def film_stroke(self, panel, places):
+        mouse.press(self.viewer, places[0])
+        for place in places[1:]:
+            mouse.drag(self.viewer, place)
+            self.film(250)
+        mouse.release(self.viewer, places[-1])
+        self.settle(panel)
+        self.film(900)
+
+
+def still(stage, name):
+    sample, title = SCENES[name]
+    stage.open_sample(sample)
+    panel = stage.open_panel(title)
+    if name == "optical-flow":
+        panel.arrow_length.number = 3
+    words = stage.run(panel)
+    if name == "inspect":
+        stage.viewer.window.remove_dock_widget(panel)
+        panel = stage.open_panel("Inspect displacement")
+        panel.form.picture.value, panel.form.moment.value = "overlay", "before"
+        words = stage.settle(panel)
+    print(f"{title}: {words}")
+    return stage.picture()
+
+
+def tour(stage):
+    stage.open_sample("brick_hole")
+    stage.viewer.layers.pop()
+    panel = stage.open_panel("Inpaint")
+    panel.new_mask.native.click()
+    stage.viewer.layers.selection.active.brush_size = 76
+    stage.film(900)
+    stage.film_stroke(panel, [(158, 130), (150, 150), (142, 170)])
+
+    stage.open_sample("photo_with_seeds")
+    seeds = stage.viewer.layers[-1]
+    seeds.data = seeds.data * (seeds.data != 9)
+    panel = stage.open_panel("Segment")
+    stage.film(700)
+    stage.run(panel)
+    stage.film(900)
+    seeds.mode, seeds.selected_label, seeds.brush_size = "paint", 9, 6
+    stage.film_stroke(panel, [(140, 230), (145, 285), (150, 340)])
+
+    stage.open_sample("bent_cells")
+    panel = stage.open_panel("Register")
+    stage.film(800)
+    stage.run(panel)
+    stage.film(1800)
+    return zip(*stage.frames, strict=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=[*SCENES, "tour"])
+    parser.add_argument("--check", action="store_true", help="run, but keep no picture")
+    options = parser.parse_args()
+    stage = Stage()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch) if options.check else FOLDER
+        folder.mkdir(exist_ok=True)
+        for name in options.names:
+            if name == "tour":
+                (first, *rest), times = tour(stage)
+                first.save(folder / "tour.gif", append_images=rest, duration=times, loop=0)
+            else:
+                still(stage, name).save(folder / f"{name}.png", optimize=True)
+    stage.viewer.close()
+
+
+if __name__ == "__main__":
+    main()
