@@ -10,6 +10,7 @@ from napari.viewer import Viewer
 
 from napari_variational.widgets.blur_controls import BlurControls
 from napari_variational.widgets.controls import OptionalNumber, choice
+from napari_variational.widgets.lifetime import when_destroyed
 from napari_variational.widgets.outputs import Output
 from napari_variational.widgets.painting import EditWatcher
 from napari_variational.widgets.panel import JobPanel
@@ -52,7 +53,7 @@ class DeconvolvePanel(JobPanel):
     def build(self) -> None:
         self._preview_timer = self._timer(_PREVIEW_DELAY_MS, self._show_preview)
         self._watcher = EditWatcher(self._on_blur)
-        self.destroyed.connect(self._watcher.stop)
+        when_destroyed(self, self._watcher.stop)
         self.blur = BlurControls(self, self._on_blur)
         self.blur.draw.changed.connect(self._begin_line)
         self.preview = self.form.add(PsfPreview())

@@ -1,7 +1,6 @@
 """Keeps the arrows of every field layer on a lattice that suits the view."""
 
 import weakref
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from napari_variational.widgets.controls import LogSlider
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.arrows import Lattice, Look
 from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, holds_field
+from napari_variational.widgets.lifetime import when_destroyed
 from napari_variational.widgets.listeners import Listeners
 from napari_variational.widgets.world import canvas_corners, from_viewer, to_viewer
 
@@ -45,7 +45,7 @@ class Follower(QObject):
             listeners.add(emitter, self._draw_soon)
         listeners.add(viewer.layers.events.inserted, self._draw_soon)
         listeners.add(dims.point, self.draw_all)  # at once, or a playing movie would lose them
-        self.destroyed.connect(partial(Listeners.clear, listeners))
+        when_destroyed(self, listeners.clear)
         panel.installEventFilter(self)
         self._timer.start()
 

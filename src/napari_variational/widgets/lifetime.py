@@ -1,0 +1,41 @@
+"""Let Qt delete a panel, never Python's garbage collector.
+
+napari hands a closed panel back to Python. The collector may run in a worker, and empties
+callbacks before it deletes the widget that calls them: either ends the process.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from qtpy.QtCore import QObject, QTimer
+from qtpy.QtWidgets import QWidget
+
+_POLL_MS = 100
+_held: dict[object, tuple[QObject, Callable[..., object], Callable[[], object]]] = {}
+
+
+def when_destroyed(owner: QObject, action: Callable[[], object]) -> None:
+    """Keep ``owner`` from the collector until Qt destroys it, then call ``action``."""
+    key = object()
+    slot = partial(_let_go, key)
+    _held[key] = owner, slot, action
+    owner.destroyed.connect(slot)
+
+
+def _let_go(key: object, *_: object) -> None:
+    _held.pop(key)[2]()
+
+
+def delete_when_idle(panel: QWidget, is_busy: Callable[[], bool]) -> None:
+    """Delete a panel that has left its dock, unless it is docked or shown again first."""
+    timer = QTimer(panel)
+
+    def check() -> None:
+        if panel.parent() is not None or panel.isVisible():
+            timer.stop()
+        elif not is_busy():
+            timer.stop()
+            panel.deleteLater()
+
+    timer.timeout.connect(check)
+    timer.start(_POLL_MS)
