@@ -21,6 +21,12 @@ def _send(viewer, kind, place, button, held):
     QTest.qWait(_THROTTLE_MS)
 
 
+def show_all(viewer):
+    """Fit the layers into the canvas, which a new dock has made smaller."""
+    QTest.qWait(5 * _THROTTLE_MS)
+    viewer.reset_view()
+
+
 def press(viewer, place):
     QTest.qWait(_THROTTLE_MS)  # let a new dock or layer settle the canvas
     _send(viewer, QEvent.Type.MouseButtonPress, place, LEFT, LEFT)

@@ -46,14 +46,14 @@ _NUMBERS = (
     ("tgv_ratio", "TGV ratio", "The cost of bends relative to that of steps.", "2", ("tgv",)),
     ("patch_size", "Patch size", "The side of a patch, in pixels.", "automatic", _PATCHES),
     ("candidates", "Candidates", "How many sources each patch chooses from.", "16", _PATCHES),
-    ("agreement", "Agreement", "How much overlapping patches must agree.", "1", _PATCHES),
-    ("correspondence", "Continuity", "More copies larger pieces as one.", "0.05", _PATCHES),
+    ("agreement", "Agreement", "How much overlapping patches must agree.", "2", _PATCHES),
+    ("correspondence", "Continuity", "More copies larger pieces as one.", "automatic", _PATCHES),
     ("texture", "Keep detail", "More prefers sources with as much detail.", "6", _PATCHES),
 )
 _SWITCHES = (
     ("anisotropic", "Treat each axis apart", "Favours upright edges.", False, _GRADIENTS),
     ("binary", "One source for each patch", "Sharper, but not convex.", True, _PATCHES),
-    ("blend", "Hide the seam", "Fade the mismatch at the rim into the hole.", True, _PATCHES),
+    ("blend", "Hide the seam", "Spread the mismatch at the rim over the hole.", True, _PATCHES),
 )
 
 
@@ -75,6 +75,8 @@ class InpaintPanel(JobPanel):
             "around each hole",
             when=self._uses(*_PATCHES),
         )
+        self.copy_from.value = None
+        self.listeners.add(self.viewer.layers.events.inserted, self._on_layer_added)
         tooltip = "Add a red layer on the pixels that were filled, after threshold and growing."
         self.show_filled = self.form.add(
             CheckBox(name="show_filled", text="Show what was filled", tooltip=tooltip)
@@ -84,7 +86,9 @@ class InpaintPanel(JobPanel):
 
     def _add_mask_controls(self) -> None:
         add = self.form.add
-        tooltip = "The Labels or Shapes layer that marks what to fill. NaN pixels are always filled."
+        tooltip = (
+            "The Labels or Shapes layer that marks what to fill. NaN pixels are always filled."
+        )
         self.mask_layer = self._add_marks("mask", "Mask", tooltip, "no layer")
         tooltip = "Add an empty mask on this image and take the brush. Each stroke is then filled."
         self.new_mask = add(PushButton(text="New mask", tooltip=tooltip))
@@ -109,6 +113,7 @@ class InpaintPanel(JobPanel):
         box = self.add_layer_choice((Labels, Shapes), label, tooltip, none=none, name=name, **row)
         watcher = EditWatcher(self.run_live)
         box.changed.connect(watcher.watch)
+        box.changed.connect(self._on_other_marks)
         watcher.watch(box.layer)
         self._watchers.append(watcher)
         self.destroyed.connect(partial(EditWatcher.stop, watcher))
@@ -127,7 +132,10 @@ class InpaintPanel(JobPanel):
         tooltip = "How patches are compared. Absolute differences mind outliers less."
         add(choice("patch_loss", "Compare by", tooltip, _LOSSES), when=self._uses(*_PATCHES))
         for name, text, tooltip, value, methods in _SWITCHES:
-            add(CheckBox(name=name, text=text, tooltip=tooltip, value=value), when=self._uses(*methods))
+            add(
+                CheckBox(name=name, text=text, tooltip=tooltip, value=value),
+                when=self._uses(*methods),
+            )
 
     def _uses(self, *methods: str) -> Callable[[], bool]:
         return lambda: self.method.value in methods
@@ -169,11 +177,23 @@ class InpaintPanel(JobPanel):
             return
         layer = new_labels_layer(self.viewer, source, f"{source.name} mask")
         layer.contour = 1  # so that the fill shows
-        if self.mask_layer.layer is not None:  # the new mask must not undo the old one's result
-            self.results.release()
         self.mask_layer.value = layer
         self.status.live.value = True
         self.status.say("Paint over a blemish. It is filled when the stroke ends.")
+
+    def _on_layer_added(self, event: Any) -> None:
+        if self.mask_layer.layer is None and isinstance(event.value, Labels | Shapes):
+            self.mask_layer.refresh()
+            self.mask_layer.value = event.value
+
+    def _on_other_marks(self) -> None:
+        if self.results and self.request is not None and not self._lost_marks():
+            self.run_live()
+
+    def _lost_marks(self) -> bool:
+        """Deleting a mask that has done its work must not undo that work."""
+        assert self.request is not None
+        return any(layer not in self.viewer.layers for layer in self.request.layers)
 
     def _on_show_filled(self) -> None:
         if not self.show_filled.value:

@@ -8,7 +8,8 @@ from napari_variational.models.inpainting.holes import Pixels
 from napari_variational.models.inputs import value_range
 from napari_variational.models.layout import Layout
 
-_HOT_SPREADS, _HOT_STEPS = 2.0, 5.0
+# A spot as sharp as a well-sampled microscope gives stands out by less than two spreads.
+_HOT_SPREADS, _HOT_STEPS = 2.0, 3.0
 
 
 def find_defects(image: Array, layout: Layout, kind: str, threshold: float | None) -> Array:

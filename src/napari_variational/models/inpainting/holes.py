@@ -1,5 +1,6 @@
 """Holes as lists of pixels, so that handling them costs nothing where the image is whole."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -10,7 +11,7 @@ from scipy import ndimage
 from napari_variational._types import Array, Shape
 
 Box: TypeAlias = tuple[slice, ...]
-_TILE = {1: 1 << 14, 2: 256, 3: 48}
+_TILE = {1: 1 << 14, 2: 256, 3: 32}
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,9 @@ class Pixels:
         cells = self.places // _TILE[len(self.space)]
         return self._grouped(np.ravel_multi_index(tuple(cells), cells.max(axis=1) + 1))
 
-    @property
-    def exceeds_tile(self) -> bool:
-        return np.prod(box_shape(self.box())) > _TILE[len(self.space)] ** len(self.space)
+    def exceeds_tile(self, margin: int) -> bool:
+        side = _TILE[len(self.space)] + 2 * margin
+        return math.prod(box_shape(self.box(margin))) > side ** len(self.space)
 
     def _grouped(self, labels: Array) -> Iterator["Pixels"]:
         order = np.argsort(labels, kind="stable")

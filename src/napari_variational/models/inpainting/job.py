@@ -32,8 +32,8 @@ def inpaint(
     patch_size: int | None = None,
     candidates: int | None = 16,
     patch_loss: str = "l2",
-    agreement: float = 1.0,
-    correspondence: float = 0.05,
+    agreement: float = 2.0,
+    correspondence: float | None = None,
     texture: float = 6.0,
     binary: bool = True,
     blend: bool = True,
@@ -87,15 +87,16 @@ def inpaint(
         Whether patches are compared by squared or by absolute differences.
     agreement : float
         How much patches must agree with each other, relative to agreeing with known pixels.
-    correspondence : float
-        How much neighbouring patches prefer neighbouring sources.
+    correspondence : float, optional
+        How much neighbouring patches prefer neighbouring sources. By default it is the larger,
+        the worse the known patches fit the hole.
     texture : float
         The weight of an added channel that holds the local amount of detail. Without it, patches
         of low contrast match best and the fill looks dull.
     binary : bool
         Drive each patch to a single source, which keeps texture sharp but is not convex.
     blend : bool
-        Fade what the patches miss at the rim into the hole, so that no seam shows.
+        Spread what the patches miss at the rim over the hole, so that no seam shows.
     channel_axis : int, optional
         Channels along this axis share their edges, frequencies and patches.
     batch_axes : int or sequence of int, optional
@@ -144,7 +145,7 @@ def inpaint(
         candidates=_optional_count("candidates", candidates, 1),
         patch_loss=_checks.choice("patch_loss", patch_loss, PATCH_LOSSES),
         agreement=_checks.number("agreement", agreement, at_least=0),
-        correspondence=_checks.number("correspondence", correspondence, at_least=0),
+        correspondence=_checks.optional_number("correspondence", correspondence, at_least=0),
         texture=_checks.number("texture", texture, at_least=0),
         binary=_checks.flag("binary", binary),
         blend=_checks.flag("blend", blend),

@@ -23,8 +23,9 @@ from napari_variational.models.inpainting.patch_grid import PatchGrid
 from napari_variational.models.inpainting.patch_search import Library
 from napari_variational.models.inpainting.settings import Settings
 
-
 _BALANCE = {"l2": 3.0, "l1": 0.03}  # as measured on textures
+# Each patch pays this, whatever its weights: a perfect match would have no relative gap.
+BASE_COST = 0.05
 
 
 class WeightsAndPixels(Function):
@@ -65,7 +66,8 @@ class Disagreement(Operator):
         self._gains = np.tile(gains, channels)
         self._split = len(grid) * count
         pairs = zip(self._deviations, self._gains, strict=True)
-        strength = max(_spectral_norm(rows * gain) for rows, gain in pairs) or 1.0
+        strength = max(_spectral_norm(rows * gain) for rows, gain in pairs)
+        strength = max(strength, float(gains.max()))  # the candidates may all be alike
         places = grid.pixels[:, None] + grid.missing.size * np.arange(channels)[:, None]
         is_free = np.tile(grid.missing[grid.pixels], channels) & (self._gains > 0)
         slots = np.flatnonzero(is_free)
@@ -80,6 +82,11 @@ class Disagreement(Operator):
     def mix(self, x: Array) -> Array:
         weights = x[: self._split].reshape(len(self._gains), -1)
         return np.einsum("mk,mkd->md", weights, self._deviations)
+
+    def largest_column(self) -> float:
+        """The most that a unit of one weight can change the output, in the L1 norm."""
+        pairs = zip(self._deviations, self._gains, strict=True)
+        return max(float(np.abs(rows * gain).sum(axis=1).max()) for rows, gain in pairs)
 
     def apply(self, x: Array) -> Array:
         pixels = (self._spread @ x[self._split :]).reshape(self.output_shape)
@@ -120,8 +127,16 @@ class PatchEnergy:
     Pruning only restricts it: weights that are left out count as zero.
     """
 
-    def __init__(self, grid: PatchGrid, library: Library, ids: Array, settings: Settings) -> None:
+    def __init__(
+        self,
+        grid: PatchGrid,
+        library: Library,
+        ids: Array,
+        settings: Settings,
+        correspondence: float,
+    ) -> None:
         self.grid, self._is_l1 = grid, settings.patch_loss == "l1"
+        self.correspondence = correspondence
         self._balance = _BALANCE[settings.patch_loss]
         self.ids = np.broadcast_to(ids, (len(grid), ids.shape[1]))
         patches = library.patches(ids).reshape(*ids.shape, -1)
@@ -138,9 +153,9 @@ class PatchEnergy:
         target = np.tile(gains, channels) * (known - self._centres)
         loss = AbsoluteDistance if self._is_l1 else SquaredDistance
         self._terms: list[tuple[Function, Operator]] = [(loss(target), self._disagreement)]
-        self._costs = np.zeros(self.ids.shape, patches.dtype)
-        if settings.correspondence:
-            self._add_correspondence(library, settings.correspondence)
+        self._costs = np.full(self.ids.shape, BASE_COST, patches.dtype)
+        if correspondence:
+            self._add_correspondence(library, correspondence)
 
     def _add_correspondence(self, library: Library, weight: float) -> None:
         grid, count = self.grid, self.ids.shape[1]
@@ -166,6 +181,16 @@ class PatchEnergy:
             costs = costs + pull * (1 - 2 * toward + np.square(toward).sum(1, keepdims=True))
         bound = self._largest / self._disagreement.units.min(initial=math.inf)
         return Problem(WeightsAndPixels(costs, bound), self._terms, balance=self._balance)
+
+    def steepest_slope(self, x: Array) -> float:
+        """A bound on how fast the energy falls at ``x`` as weight moves between two candidates."""
+        loss, operator = self._terms[0]
+        if self._is_l1:
+            slope = 2 * self._disagreement.largest_column()
+        else:
+            slopes = self.weights(operator.adjoint(loss.gradient(operator.apply(x))))
+            slope = float(np.ptp(slopes, axis=1).max())
+        return slope + 8 * self.correspondence
 
     def weights(self, x: Array) -> Array:
         return x[: self.ids.size].reshape(self.ids.shape)

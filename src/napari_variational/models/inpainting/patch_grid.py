@@ -20,7 +20,7 @@ class PatchGrid:
     """
 
     def __init__(self, values: Array, missing: Array, own: Array, size: int) -> None:
-        self.size, self.stride = size, max(2 * size // 3, 1)
+        self.size, self.stride = size, 2 * size // 3
         self.shape = own.shape
         self.values = values.reshape(len(values), -1)
         self.missing = missing.ravel()

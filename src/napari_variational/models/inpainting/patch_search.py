@@ -68,6 +68,11 @@ class Search:
             self._neighbours[first].append(second)
             self._neighbours[second].append(first)
 
+    def misfit(self) -> Generator[None, None, float]:
+        """The energy for each patch of a first, greedy fill."""
+        yield from self._peel()
+        return self._energy() / len(self.grid)
+
     def candidates(self, count: int) -> Generator[None, None, Array]:
         """``(patches, count)`` distinct ids. The first column is the best binary choice found."""
         found = []
@@ -102,6 +107,7 @@ class Search:
     def _peel(self) -> Generator[None, None, bool]:
         """Fill from the rim inward, first where much is known and there is structure to follow."""
         grid = self.grid
+        self.chosen[:] = -1
         image, trust = grid.values.copy(), (~grid.missing).astype(np.float32)
         urgency = np.array([_urgency(image[:, pixels], trust[pixels]) for pixels in grid.pixels])
         for _ in range(len(grid)):
@@ -142,8 +148,12 @@ class Search:
         errors = np.square(patches - image[:, grid.pixels].swapaxes(0, 1)).sum(axis=1)
         weights = grid.beta**2 * np.where(grid.missing[grid.pixels], self.agreement, 1)
         first, second = grid.links.T
-        wanted = self.library.shifted(self.chosen[first], grid.corners[second] - grid.corners[first])
-        return float(np.sum(weights * errors) + self.link_cost * np.sum(wanted != self.chosen[second]))
+        wanted = self.library.shifted(
+            self.chosen[first], grid.corners[second] - grid.corners[first]
+        )
+        return float(
+            np.sum(weights * errors) + self.link_cost * np.sum(wanted != self.chosen[second])
+        )
 
     def _sweep(self, rivals: Array) -> Generator[None, None, None]:
         """Give each patch the source that suits the others best, and note the runners-up."""

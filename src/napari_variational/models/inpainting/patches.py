@@ -15,8 +15,8 @@ from napari_variational.models.memory import require_memory
 _PULLS = (0.0, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64)  # Esser's gamma, stage by stage
 _STEPS_PER_STAGE = 30
 _CANDIDATE_BYTES = 1 << 28
-_SEAM_WIDTHS = (7,) * 4 + (3,) * 8
 _DETAIL_WIDTH = 9
+_LINK_SHARE = 0.25  # of a patch's misfit
 STAGES = len(_PULLS) + 1
 
 
@@ -34,17 +34,36 @@ class PatchModel:
         self.copied = np.empty((0, 2), int)  # the corners of the known patches in the fill
 
     def fill(self, monitor: Monitor) -> Steps[Array]:
-        ids = yield from self._candidates(monitor)
-        self.energy = energy = PatchEnergy(self.grid, self.library, ids, self.settings)
+        correspondence = yield from self._correspondence(monitor)
+        ids = yield from self._candidates(monitor, correspondence)
+        yield monitor.report()
+        self.energy = energy = PatchEnergy(
+            self.grid, self.library, ids, self.settings, correspondence
+        )
         even = np.full(energy.ids.shape, 1 / ids.shape[1], self.window.dtype)
         if self.settings.binary:
             x = yield from self._continue_to_binary(monitor, energy.variable(even))
         else:
-            x = (yield from monitor.solve(energy.problem(), energy.variable(even), self.picture)).x
+            problem, first = energy.problem(), np.arange(ids.shape[1]) == np.zeros_like(energy.ids)
+            x = min(energy.variable(even), energy.variable(first), key=problem.energy)
+            x = (yield from monitor.solve(problem, x, self.picture)).x
         self.copied = self.library.corners(energy.ids[energy.weights(x) > 0])
         return self.picture(x)
 
-    def _candidates(self, monitor: Monitor) -> Steps[Array]:
+    def _correspondence(self, monitor: Monitor) -> Steps[float]:
+        """Grass is best copied in large pieces; bricks, which do fit, in whatever pieces fit."""
+        if self.settings.correspondence is not None:
+            return self.settings.correspondence
+        search = Search(self.grid, self.library, self.settings.agreement, 0.0)
+        misfit = yield from monitor.busy(search.misfit())
+        return _LINK_SHARE * misfit / self._link_scale
+
+    @property
+    def _link_scale(self) -> float:
+        """The search's cost of one broken link, for a correspondence weight of one."""
+        return 4 * len(self.grid.values) * self.grid.stride**2
+
+    def _candidates(self, monitor: Monitor, correspondence: float) -> Steps[Array]:
         grid, settings = self.grid, self.settings
         known = np.flatnonzero(self.library.is_whole)
         patch_bytes = grid.size**2 * len(grid.values) * self.window.dtype.itemsize
@@ -53,8 +72,7 @@ class PatchModel:
             require_memory(needed, "Weighing every known patch", "Set a number of candidates.")
             return known[None]
         count = min(settings.candidates, max(_CANDIDATE_BYTES // (len(grid) * patch_bytes), 2))
-        link_cost = 4 * settings.correspondence * len(grid.values) * grid.stride**2
-        search = Search(grid, self.library, settings.agreement, link_cost)
+        search = Search(grid, self.library, settings.agreement, correspondence * self._link_scale)
         return (yield from monitor.busy(search.candidates(count)))
 
     def _continue_to_binary(self, monitor: Monitor, x: Array) -> Steps[Array]:
@@ -72,25 +90,20 @@ class PatchModel:
         choices = (energy.weights(state.x).argmax(axis=1), np.zeros(len(self.grid), int))
         vertices = [energy.variable(ranks == choice[:, None]) for choice in choices]
         x = min(vertices, key=energy.problem().energy)
-        problem = energy.problem(self._holding_pull(x), energy.weights(x))
+        # A gamma beyond every slope of the convex energy keeps the weights binary.
+        problem = energy.problem(energy.steepest_slope(x) + _PULLS[-1], energy.weights(x))
         return (yield from monitor.solve(problem, State(x, state.y), self.picture)).x
-
-    def _holding_pull(self, x: Array) -> float:
-        """A gamma at which binary weights stay so: a bound on the slopes of the convex energy."""
-        problem = self.energy.problem()
-        loss, operator = problem.terms[0]
-        slopes = operator.adjoint(loss.conjugate_prox(1e6 * operator.apply(x), 1e6))
-        steepest = float(np.ptp(self.energy.weights(slopes), axis=1).max())
-        return steepest + 8 * self.settings.correspondence + _PULLS[-1]
 
     def picture(self, x: Array) -> Array:
         window, grid = self.window, self.grid
         image = self.energy.image(self.energy.weights(x))[: len(window.values)]
         image = image.reshape(window.values.shape)
         if self.settings.blend:
-            # What the patches miss on the rim fades into the hole, instead of showing as a step.
+            # What the patches miss on the rim is spread over the hole, or it would be a step.
             is_rim = (grid.add_up(grid.beta) > 0).reshape(grid.shape) & ~window.unknown
-            image += diffuse(np.where(is_rim, window.values - image, 0), ~is_rim, _SEAM_WIDTHS)
+            scales = range((2 * grid.size).bit_length(), 0, -1)
+            widths = tuple(2**scale + 1 for scale in scales for _ in range(4))
+            image += diffuse(np.where(is_rim, window.values - image, 0), ~is_rim, widths)
         return image
 
 

@@ -101,10 +101,11 @@ class Planner:
         return Hole(pixels, "tgv", MARGINS["tgv"])
 
     def _spectral(self, pixels: Pixels) -> list[Hole]:
+        margin = 3 * self.block // 4
         return [
-            Hole(part, "fourier", 3 * self.block // 4, self.block)
+            Hole(part, "fourier", margin, self.block)
             for cluster in pixels.clusters(self.block // 4)
-            for part in (cluster.tiles() if cluster.exceeds_tile else [cluster])
+            for part in (cluster.tiles() if cluster.exceeds_tile(margin) else [cluster])
         ]
 
 
@@ -112,7 +113,7 @@ def _local(pixels: Pixels, method: str) -> list[Hole]:
     margin, holes = MARGINS[method], []
     for cluster in pixels.clusters(max(margin, 4)):
         # The box of a long, slanted stroke is mostly whole image.
-        if cluster.exceeds_tile and len(cluster) < math.prod(box_shape(cluster.box())) / 50:
+        if cluster.exceeds_tile(margin) and len(cluster) < math.prod(box_shape(cluster.box())) / 50:
             holes += [Hole(tile, method, max(margin, 16)) for tile in cluster.tiles()]
         else:
             holes.append(Hole(cluster, method, margin))

@@ -18,7 +18,7 @@ class Settings:
     candidates: int | None
     patch_loss: str
     agreement: float
-    correspondence: float
+    correspondence: float | None
     texture: float
     binary: bool
     blend: bool

@@ -127,7 +127,9 @@ class SpectralModel:
     def fill(self, monitor: Monitor) -> Steps[Array]:
         x = self.start
         for floor in _FLOORS[1::3] if self._size <= _SMALL_BLOCK else _FLOORS:
+            yield monitor.report()
             weights = self.weights(x, floor)
+            yield monitor.report()
             diagonal = self._coverage @ weights.reshape(len(weights), -1).mean(axis=1)
             method = partial(ConjugateGradients, diagonal=diagonal)
             solution = yield from monitor.solve(

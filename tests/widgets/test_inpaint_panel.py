@@ -1,0 +1,120 @@
+import mouse
+import numpy as np
+import pytest
+
+from napari_variational.samples import damaged
+from napari_variational.widgets.inpaint import InpaintPanel
+
+
+def waves():
+    y, x = np.indices((96, 160))
+    return (100 + 40 * np.sin(0.5 * x + 0.2 * y)).astype(np.float32)
+
+
+def filled(screen, panel):
+    screen.settle(panel)
+    assert not panel.status.is_error, panel.status.text
+    return panel.results.get("inpainted").data
+
+
+def test_strokes_erases_and_undo_solve_only_what_changed(screen):
+    viewer, clean = screen.viewer, waves()
+    image = clean.copy()
+    image[30:60, 29:32] = image[30:60, 129:132] = 255
+    viewer.add_image(image, scale=(2, 2), translate=(10, -20))
+    panel = screen.open(InpaintPanel)
+    screen.click(panel.new_mask)
+    mask = panel.mask_layer.layer
+    mask.brush_size = 7
+    mouse.show_all(viewer)
+
+    mouse.stroke(viewer, (70, 40), (100, 40), (128, 40))
+    first = filled(screen, panel).copy()
+    np.testing.assert_allclose(first[:, :80], clean[:, :80], atol=2)
+    np.testing.assert_array_equal(first[mask.data == 0], image[mask.data == 0])
+    assert (viewer.layers.selection.active, mask.mode) == (mask, "paint")
+
+    mouse.stroke(viewer, (70, 240), (128, 240))
+    both = filled(screen, panel).copy()
+    np.testing.assert_allclose(both, clean, atol=2)
+    assert [hole.reused for hole in panel.result.holes] == [True, False]
+    assert "1 unchanged" in panel.status.text
+
+    mask.undo()
+    np.testing.assert_array_equal(filled(screen, panel), first)
+    assert [hole.reused for hole in panel.result.holes] == [True]
+
+    mask.mode, mask.brush_size = "erase", 20
+    mouse.stroke(viewer, (70, 40), (128, 40))
+    np.testing.assert_array_equal(filled(screen, panel), image)
+    assert "mask is empty" in panel.status.text
+
+    mask.undo()
+    filled(screen, panel)
+    viewer.layers.remove(mask)
+    np.testing.assert_array_equal(filled(screen, panel), first)
+    assert len(viewer.layers) == 2
+
+
+def test_a_line_drawn_on_a_shapes_layer_is_filled_with_its_width(screen):
+    viewer, clean = screen.viewer, waves()
+    image = clean.copy()
+    image[48:53, 40:120] = 0
+    viewer.add_image(image)
+    panel = screen.open(InpaintPanel)
+    panel.status.live.value = True
+    shapes = viewer.add_shapes()
+    shapes.mode, shapes.current_edge_width = "add_line", 8
+    mouse.show_all(viewer)
+    mouse.stroke(viewer, (50, 38), (50, 80), (50, 122))
+    np.testing.assert_allclose(filled(screen, panel), clean, atol=3)
+
+
+@pytest.mark.parametrize("kind", ["hot", "bright", "dark"])
+def test_thresholds_and_growing_in_colour(screen, kind):
+    clean = np.dstack([waves()] * 3).astype(np.uint8)
+    image = clean.copy()
+    image[20, 30, 1] = image[70, 100, 0] = 0 if kind == "dark" else 255
+    screen.viewer.add_image(image)
+    panel = screen.open(InpaintPanel)
+    panel.defects.value, panel.margin.value, panel.show_filled.value = kind, 1, True
+    np.testing.assert_allclose(screen.run(panel).image, clean, atol=4)
+    assert panel.results.get("filled").data.sum() == 10
+
+
+def test_errors_are_shown_and_patches_come_from_the_chosen_region(screen):
+    viewer, image = screen.viewer, np.tile(np.float32([[0, 1], [1, 0]]), (30, 60))
+    image[:, 80:] = 5 + image[:, 80:]
+    viewer.add_image(image)
+    mask = viewer.add_labels(np.ones(image.shape, np.uint8))
+    panel = screen.open(InpaintPanel)
+    screen.click(panel.status.run)
+    screen.settle(panel)
+    assert panel.status.is_error
+    assert "whole image" in panel.status.text
+
+    mask.data = np.pad(np.ones((10, 10), np.uint8), ((25, 25), (20, 90)))
+    panel.form.set_options({"method": "patches", "blend": False})
+    assert screen.run(panel).image[mask.data > 0].max() < 1.01
+    panel.copy_from.value = viewer.add_shapes([[[0, 80], [59, 119]]], shape_type="rectangle")
+    assert screen.run(panel).image[mask.data > 0].min() > 4.99
+    screen.check_fit_and_tooltips(panel)
+
+
+def test_the_brick_sample_works_at_the_first_click(screen):
+    panel = screen.open(InpaintPanel)
+    screen.click(panel.new_mask)
+    assert "no image" in panel.status.text
+    for data, settings, kind in damaged.brick_hole():
+        getattr(screen.viewer, f"add_{kind}")(data, **settings)
+    result = screen.run(panel)
+    assert result.image.min() > 40
+    assert "1 area with copied texture" in panel.status.text
+    assert "not convex" in panel.status.text
+
+
+@pytest.mark.parametrize("sample", [damaged.scratches, damaged.lost_lines, damaged.brick_hole])
+def test_samples_mark_their_damage(sample):
+    (image, *_), (mask, *_) = sample()
+    assert len(np.unique(image[mask > 0])) == 1
+    assert 0.01 < mask.mean() < 0.81
