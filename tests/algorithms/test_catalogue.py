@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -120,6 +121,11 @@ def test_the_slides_ten_methods_accept_their_energy():
     dual = ["gradient-projection", "proximal-gradient", "pdhg", "graph-pdhg", "admm"]
     for name in primal + [f"{name}-dual" for name in dual]:
         assert accepts(MODELS["slides"][0], name), name
+
+
+def test_the_manual_names_every_algorithm():
+    page = (Path(__file__).parents[2] / "docs" / "algorithms.md").read_text(encoding="utf-8")
+    assert [name for name in nv.list_algorithms() if f"`{name}`" not in page] == []
 
 
 def problem_of(image, axes=(), huber=0.0):

@@ -3,7 +3,9 @@ import itertools
 import numpy as np
 import oracle
 import pytest
+import skimage
 
+import napari_variational as nv
 from napari_variational import convex as cx
 from napari_variational.algorithms import ConvergenceWarning, iterate, solve
 from napari_variational.algorithms.automatic import Automatic
@@ -91,3 +93,16 @@ def test_an_algorithm_that_does_not_fit_says_why_and_lists_those_that_do():
         solve(rof(), algorithm="newtonian")
     with pytest.raises(ValueError, match="start must have"):
         solve(rof(), np.zeros(3))
+
+
+def test_auto_does_not_accelerate_on_a_small_ridge():
+    g = cx.WithRidge(cx.SquaredDistance(IMAGE, known=IMAGE > 0.5), 1e-4)
+    problem = cx.Problem(g, [(cx.GroupNorm(0.05, huber=0.05), cx.Gradient(IMAGE.shape))])
+    fixed = solve(problem, IMAGE, algorithm="chambolle-pock-1")
+    assert solve(problem, IMAGE).iterations < 1.5 * fixed.iterations
+
+
+def test_auto_learns_the_curvature_of_a_loose_noise_bound():
+    image = skimage.data.camera()[64:320:2, 128:384:2]
+    noisy = image + np.random.default_rng(0).normal(0, 20, image.shape)
+    assert nv.denoise(noisy, sigma=35).iterations < 2500  # 10,000 with the first guess
