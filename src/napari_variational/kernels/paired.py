@@ -16,7 +16,6 @@ from napari_variational.kernels.pointers import Pointer, at, like
 # Few pairs of labels are at their limit at once. Listing only those keeps memory linear.
 _PAIRS_PER_LABEL = 6
 _MAX_SEARCHES = 12
-_MAX_SWEEPS = 40
 
 
 class Pairs(NamedTuple):
@@ -92,11 +91,12 @@ def project(
     energy is always a lower bound.
     """
     count, worst = 0 * labels, like(slack, 1)
+    sweeps = int(20 + min(2e-3 / slack, 5e3))  # nearly parallel pairs converge slowly
     for search in range(_MAX_SEARCHES + 1):
         count, worst = _list_violations(labels, q, radii, pulls, ends, count, slack)
         if worst <= 1 + slack or search == _MAX_SEARCHES:
             break
-        for _ in range(_MAX_SWEEPS):
+        for _ in range(sweeps):
             moved = _sweep(labels, q, radii, pulls, ends, count)
             if count == 1 or moved < like(slack, 0.05) * slack * slack:
                 break

@@ -1,4 +1,9 @@
-"""The fused primal-dual sweep of the Potts model, and its buffers."""
+"""The fused primal-dual sweep of the Potts model, and its buffers.
+
+Inside a region the iteration soon reaches a fixed point exactly: the assignment is binary, so the
+dual has no gradient to follow. Such pieces of a row sleep until a neighbour moves, which leaves
+the iterates as they would be and spends the work on the boundaries.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,18 +11,19 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.convex import Gradient, State
-from napari_variational.kernels.compilation import kernel
-from napari_variational.kernels.grid import CHUNK, Grid, make_grid
+from napari_variational.kernels.compilation import kernel, subroutine
+from napari_variational.kernels.grid import Grid, make_grid
 from napari_variational.kernels.paired import Pairs, make_pairs
-from napari_variational.kernels.pointers import at, like, padded_zeros
+from napari_variational.kernels.pointers import Pointer, at, like, padded_zeros
 from napari_variational.kernels.potts_rows import (
+    PIECE,
     SCRATCH_LINES,
     data_energies,
     simple_length,
-    simple_row,
-    simplex_row,
-    tight_row,
-    two_label_row,
+    simple_step,
+    simplex_step,
+    tight_step,
+    two_label_step,
 )
 from napari_variational.kernels.threads import parallel_map, split
 from napari_variational.kernels.wavefront import (
@@ -41,6 +47,16 @@ class PottsTerms(NamedTuple):
     radii: Array  # (labels,): each label's share of that price
 
 
+@subroutine
+def _wake(grid: Grid, flags: Pointer, piece: int, pieces: int, side: int) -> None:
+    """Flag a piece and those that read it, which lie after it (``side`` 1) or before (-1)."""
+    flags[piece] = flags[piece + side * pieces] = 1
+    lines = grid.strides[1] // PIECE
+    for distance in (1, lines, lines + 1):
+        if 0 <= piece + side * distance < pieces:
+            flags[piece + side * distance] = 1
+
+
 @kernel
 def _sweep(
     grid: Grid,
@@ -49,6 +65,7 @@ def _sweep(
     x: Array,
     ahead: Array,
     p: Array,
+    awake: Array,
     steps: tuple[Any, Any],
     depth: int,
     band: Band,
@@ -56,31 +73,50 @@ def _sweep(
     scratch: Array,
     pairs: Pairs | None,
 ) -> None:
-    mask, spare, radii, plane = at(inside, 0), at(scratch, 0), terms.radii, grid.rows * grid.row
+    """``awake`` flags the dual and the primal step of each piece, with a spare row at each end."""
+    spare, radii, plane = at(scratch, 0), at(terms.radii, 0), grid.rows * grid.row
+    pieces = awake.shape[2]
     first, stop = front_range(band, depth)
     for front in range(first, stop):
         for k in range(depth):
             row = front - k
             dual_due, primal_due = steps_due(band, row, k)
-            start = row * grid.row
-            u, dual, edges = at(ahead, start), at(p, start), at(terms.edges, start)
+            dual_awake = at(awake, (row + 1) * pieces)
+            primal_awake = at(dual_awake, (grid.rows + 2) * pieces)
             down = grid.scales[0] if row < grid.rows - 1 else like(slack, 0)
-            if dual_due:
+            for piece in range(pieces if dual_due else 0):
+                if not dual_awake[piece]:
+                    continue
+                here, count = row * grid.row + piece * PIECE, min(PIECE, grid.row - piece * PIECE)
+                mask, edges, moved = at(inside, piece * PIECE), at(terms.edges, here), False
                 if pairs is not None:
-                    tight_row(
-                        grid, mask, down, u, dual, edges, at(radii, 0),
+                    moved = tight_step(
+                        grid, count, mask, down, at(ahead, here), at(p, here), edges, radii,
                         steps[0], 0 * k, slack, spare, pairs,
-                    )  # fmt: skip
+                    ) > 0  # fmt: skip
                 else:
                     for label in range(grid.channels):
-                        simple_row(
-                            grid, mask, down, at(u, label * plane), at(dual, label * plane),
-                            edges, radii[label], steps[0],
-                        )  # fmt: skip
-            if primal_due and grid.channels == 1:
-                two_label_row(grid, at(x, start), u, dual, at(terms.costs, start), steps[1])
-            elif primal_due:
-                simplex_row(grid, at(x, start), u, dual, at(terms.costs, start), steps[1], spare)
+                        u, dual = at(ahead, here + label * plane), at(p, here + label * plane)
+                        moved |= simple_step(
+                            grid, count, mask, down, u, dual, edges, radii[label], steps[0]
+                        )
+                dual_awake[piece] = moved
+                if moved:
+                    _wake(grid, primal_awake, piece, pieces, 1)
+            for piece in range(pieces if primal_due else 0):
+                if not primal_awake[piece]:
+                    continue
+                here, count = row * grid.row + piece * PIECE, min(PIECE, grid.row - piece * PIECE)
+                u, further, costs = at(x, here), at(ahead, here), at(terms.costs, here)
+                if grid.channels == 1:
+                    moved = two_label_step(grid, count, u, further, at(p, here), costs, steps[1])
+                else:
+                    moved = simplex_step(
+                        grid, count, u, further, at(p, here), costs, steps[1], spare
+                    )
+                primal_awake[piece] = moved
+                if moved:
+                    _wake(grid, dual_awake, piece, pieces, -1)
 
 
 @kernel
@@ -97,19 +133,27 @@ def _energies(
     scratch: Array,
     pairs: Pairs | None,
 ) -> None:
-    mask, spare, radii = at(inside, 0), at(scratch, 0), at(terms.radii, 0)
+    spare, radii, zero = at(scratch, 0), at(terms.radii, 0), like(slack, 0)
     for row in range(rows[0], rows[1]):
-        start = row * grid.row
-        u, dual, edges = at(x, start), at(p, start), at(terms.edges, start)
-        down = grid.scales[0] if row < grid.rows - 1 else like(slack, 0)
-        data, sums[row, 1] = data_energies(grid, u, dual, at(terms.costs, start), spare)
-        if pairs is not None:
-            length = tight_row(
-                grid, mask, down, u, dual, edges, radii, slack, ascents, slack, spare, pairs
+        down = grid.scales[0] if row < grid.rows - 1 else zero
+        for start in range(0, grid.row, PIECE):
+            here, count = row * grid.row + start, min(PIECE, grid.row - start)
+            mask, u, dual, edges = (
+                at(inside, start),
+                at(x, here),
+                at(p, here),
+                at(terms.edges, here),
             )
-        else:
-            length = simple_length(grid, mask, down, u, edges, radii)
-        sums[row, 0] = data + length
+            data, bound = data_energies(grid, count, u, dual, at(terms.costs, here), spare)
+            if pairs is not None:
+                length = tight_step(
+                    grid, count, mask, down, u, dual, edges, radii,
+                    zero, ascents, slack, spare, pairs,
+                )  # fmt: skip
+            else:
+                length = simple_length(grid, count, mask, down, u, edges, radii)
+            sums[row, 0] += data + length
+            sums[row, 1] += bound
 
 
 class PottsEngine:
@@ -132,6 +176,7 @@ class PottsEngine:
         self.y = [self._p.reshape(axes, *self._shape)[-len(gradient.axes) :]]
         if any(start.y[0].strides):
             self.y[0][...] = start.y[0]
+        self._awake = np.ones((2, self._grid.rows + 2, -(-self._grid.row // PIECE)), np.uint8)
         self._effort = _TIGHT_EFFORT if tight else 1
         self.stride = max(1, _UPDATES_PER_STRIDE // (self._effort * self._grid.block))
 
@@ -142,12 +187,12 @@ class PottsEngine:
 
     def _workspace(self) -> tuple[Any, Array, Pairs | None]:
         labels = self._grid.channels
-        scratch = padded_zeros(((SCRATCH_LINES + labels) * CHUNK,), self._dtype)
+        scratch = padded_zeros(((SCRATCH_LINES + labels) * PIECE,), self._dtype)
         return self._slack, scratch, make_pairs(labels, self._dtype) if self._tight else None
 
     def run(self, count: int, dual_step: float, primal_step: float) -> None:
         grid, steps = self._grid, (self._dtype.type(dual_step), self._dtype.type(primal_step))
-        state = (grid, self._inside, self._terms, self._x, self._ahead, self._p, steps)
+        state = (grid, self._inside, self._terms, self._x, self._ahead, self._p, self._awake, steps)
 
         def run_band(band: Band) -> None:
             _sweep(*state, depth, band, *self._workspace())
@@ -162,7 +207,7 @@ class PottsEngine:
 
         The tight boundary length is bounded from above, more closely with more ``ascents``.
         """
-        grid, sums = self._grid, np.empty((self._grid.rows, 2))
+        grid, sums = self._grid, np.zeros((self._grid.rows, 2))
         point = self._x if x is None else self._padded(x)
         state = (grid, self._inside, self._terms, point, self._p, ascents, sums)
         parallel_map(
