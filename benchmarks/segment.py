@@ -70,12 +70,16 @@ def junction(_):
     print("The triple junction, 200 x 200")
     (image, *_), (seeds, *_) = seeded.triple_junction()
     radius = np.hypot(*(np.indices(image.shape) - 99.5))
-    ring = (radius > 10) & (radius < 40)
+    ring = (radius > 20) & (radius < 50)
     for relaxation in ("simple", "tight"):
         result = nv.segment(image, seeds, relaxation=relaxation)
-        mixed = np.mean(result.assignment.max(axis=0)[radius < 24] < 0.8)
+        soft = np.mean(result.assignment.max(axis=0)[seeds == 0] < 0.9)
+        mixed = np.count_nonzero(result.assignment.min(axis=0) > 0.05)
         angles = 360 * np.bincount(result.labels[ring])[1:] / ring.sum()
-        print(f"  {relaxation:7} {mixed:.0%} of the centre is mixed; angles {angles.round(1)}")
+        print(
+            f"  {relaxation:7} {soft:.0%} of the disc is soft, {mixed} pixels mix all three "
+            f"labels, angles {angles.round(1)}"
+        )
 
 
 def many_labels(counts, weight):

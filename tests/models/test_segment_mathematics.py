@@ -73,15 +73,15 @@ def test_both_relaxations_reduce_to_the_two_label_form(rng):
 
 
 def test_only_the_tight_relaxation_resolves_the_triple_junction():
-    (image, *_), (seeds, *_) = triple_junction(100)
+    (image, *_), (seeds, *_) = triple_junction()
     simple, tight = (nv.segment(image, seeds, relaxation=name) for name in ("simple", "tight"))
-    y, x = np.indices(image.shape) - 49.5
-    core = np.hypot(y, x) < 12
-    mixed = [np.mean(r.assignment.max(axis=0)[core] < 0.8) for r in (simple, tight)]
-    print(mixed)
-    assert mixed[1] < 0.2 < 0.4 < mixed[0]
+    y, x = np.indices(image.shape) - 99.5
+    # Forward differences blur any slanted boundary, so count where all three labels are mixed.
+    mixed = [np.count_nonzero(r.assignment.min(axis=0) > 0.05) for r in (simple, tight)]
+    assert mixed[1] < 100 < 500 < mixed[0]
+    assert tight.assignment.max(axis=0)[seeds == 0].mean() > 0.96
     assert tight.lower_bound > 1.005 * simple.lower_bound
-    ring = (np.hypot(y, x) > 5) & (np.hypot(y, x) < 20)
+    ring = (np.hypot(y, x) > 20) & (np.hypot(y, x) < 50)
     angles = 360 * np.bincount(tight.labels[ring])[1:] / ring.sum()
     np.testing.assert_allclose(angles, 120, atol=5)
 

@@ -30,11 +30,11 @@ def photo_with_seeds() -> list[LayerData]:
     ]
 
 
-def triple_junction(size: int = 200) -> list[LayerData]:
+def triple_junction() -> list[LayerData]:
     """Three sectors round a disc of missing data, in which only boundary length counts."""
-    y, x = np.indices((size, size)) - (size - 1) / 2
+    y, x = np.indices((200, 200)) - 99.5
     sectors = (1 + np.mod(np.arctan2(x, -y), 2 * np.pi) // (2 * np.pi / 3)).astype(np.uint8)
-    known = np.hypot(y, x) > 0.35 * size
+    known = np.hypot(y, x) > 70
     image = np.where(known, sectors, np.nan).astype(np.float32)
     return [
         (image, {"name": "junction", "contrast_limits": (0, 3)}, "image"),

@@ -102,7 +102,7 @@ class Means(DataTerm):
         return {"means": means.tolist(), "n_labels": self._count}
 
     def costs(self, item: Item, out: Array) -> Work[None]:
-        for slab in slabs((*out.shape[1:],)):
+        for slab in slabs(out.shape[1:]):
             values = np.moveaxis(item.values[slab], 0, -1)
             for mean, cost in zip(self.means, out[slab], strict=True):
                 apart = np.nan_to_num((values - mean) / self._scale, copy=False)

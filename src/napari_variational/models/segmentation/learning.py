@@ -20,10 +20,11 @@ from napari_variational.models.segmentation.scene import Scene
 
 _BANDWIDTH = 0.08  # of the colour kernel, as a share of the picture's variation
 _STRAY = 0.01  # the chance that a label shows any colour of the picture
-_GLOBAL = 10.0  # a window's own seeds count as much as all the others if it has this many shares
+_GLOBAL = 10.0  # each window adds the whole picture's examples, as this many average windows
 _SEED_SHARE = 0.3  # of the second estimate
 _FLAT_LENGTH = 0.05  # of a step between equal cells; an average step has length 1
 _NEAR = 2.0  # shorter distances are all alike
+_FAR_CHANCE = 0.03  # above _STRAY, so that a clear appearance wins where no stroke can reach
 _COHESION = 7.0
 _DIFFUSIONS = 80
 
@@ -47,7 +48,8 @@ def learn_costs(scene: Scene, groups: Array, labels: Array, locality: float) -> 
         return look, context.T[:, scene.cell]
 
     look, context = yield from estimate(seeded)
-    found = _shares(softmax((look + context) / 2, axis=0) * scene.size)
+    # Nearly all or nothing: a share of a wrong region would grow in the second estimate.
+    found = _shares(softmax(2 * (look + context), axis=0) * scene.size)
     look, context = yield from estimate(_SEED_SHARE * seeded + (1 - _SEED_SHARE) * found)
     # The boundary length will add coherence of its own, so the context now counts half.
     return -(look + context / 2) / 2
@@ -103,7 +105,7 @@ def _reach(scene: Scene, sources: list[Array], beliefs: Array) -> Work[Array]:
     for label, cells in enumerate(sources):
         distances[:, label] = dijkstra(graph, indices=cells, min_only=True)
         yield
-    return -2 * np.log(distances + _NEAR)
+    return np.log(_shares((distances + _NEAR) ** -2) + _FAR_CHANCE)
 
 
 def _diffuse(scene: Scene, evidence: Array) -> Array:
