@@ -1,9 +1,11 @@
 """What every panel inherits: pausing, cancelling, and surviving whatever happens meanwhile."""
 
+import gc
 import os
 import subprocess
 import sys
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -95,11 +97,9 @@ def test_a_result_that_the_user_took_is_never_overwritten(screen, panel, action)
 def test_closing_the_dock_ends_the_worker_and_the_listening(screen, panel):
     start_endless(screen, panel)
     panel.toggle_pause()
-    screen.viewer.window.remove_dock_widget(panel)
-    screen.settle(panel)
+    with screen.qtbot.waitSignal(panel.destroyed, timeout=60_000):
+        screen.viewer.window.remove_dock_widget(panel)
     assert QThreadPool.globalInstance().waitForDone(60_000)
-    with screen.qtbot.waitSignal(panel.destroyed):
-        panel.deleteLater()
     screen.viewer.layers.clear()
     screen.viewer.add_image(np.eye(5))
     screen.viewer.theme = "light"
@@ -151,3 +151,15 @@ while len(viewer.layers) < 2:
     )
     assert ended.returncode == 0, ended.stderr
     assert "Traceback" not in ended.stderr
+
+
+def test_a_closed_panel_is_deleted_by_qt_and_then_freed(screen):
+    panel = screen.open(DenoisePanel)
+    screen.viewer.window.remove_dock_widget(panel)
+    watched = weakref.ref(screen.panels.pop())
+    del panel
+    gc.collect()
+    screen.qtbot.waitSignal(watched().destroyed, timeout=60_000).wait()
+    screen.qtbot.wait(20)
+    gc.collect()
+    assert watched() is None

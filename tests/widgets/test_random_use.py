@@ -85,7 +85,7 @@ class Storm:
         expected[...] = layer.data
 
     def rename(self):
-        self.pick(self.viewer.layers).name = f"it's \"{self.rng.integers(99)}\""
+        self.pick(self.viewer.layers).name = f'it\'s "{self.rng.integers(99)}"'
 
     def reorder(self):
         self.viewer.layers.move(*map(int, self.rng.integers(len(self.viewer.layers), size=2)))
@@ -98,7 +98,6 @@ class Storm:
     def reopen_a_dock(self):
         index = int(self.rng.integers(len(self.panels)))
         self.viewer.window.remove_dock_widget(self.panels[index])
-        self.panels[index].deleteLater()
         self.panels[index] = self.screen.open(type(self.panels[index]))
 
     def blow(self):

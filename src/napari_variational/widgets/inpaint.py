@@ -13,6 +13,7 @@ from napari_variational._types import Array
 from napari_variational.models.inpainting.detection import find_defects, grow
 from napari_variational.models.layout import read_layout
 from napari_variational.widgets.controls import OptionalNumber, choice
+from napari_variational.widgets.lifetime import when_destroyed
 from napari_variational.widgets.outputs import Output
 from napari_variational.widgets.painting import EditWatcher, new_labels_layer
 from napari_variational.widgets.panel import JobPanel
@@ -116,7 +117,7 @@ class InpaintPanel(JobPanel):
         box.changed.connect(self._on_other_marks)
         watcher.watch(box.layer)
         self._watchers.append(watcher)
-        self.destroyed.connect(partial(EditWatcher.stop, watcher))
+        when_destroyed(self, watcher.stop)
         return box
 
     def _add_model_controls(self) -> None:

@@ -28,8 +28,10 @@ from napari_variational.widgets.displacement.layers import (
     placement_of,
     raise_above,
 )
+from napari_variational.widgets.lifetime import delete_when_idle, when_destroyed
 from napari_variational.widgets.listeners import Listeners
 from napari_variational.widgets.outputs import ResultLayers
+from napari_variational.widgets.runner import has_busy_runner
 from napari_variational.widgets.status import _ERROR_COLOUR
 from napari_variational.widgets.world import from_viewer
 
@@ -104,6 +106,7 @@ class InspectPanel(QWidget):
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self.cancel()
             self.results.release()
+            delete_when_idle(self, partial(has_busy_runner, self))
         super().changeEvent(event)
 
     def _connect(self) -> None:
@@ -131,7 +134,7 @@ class InspectPanel(QWidget):
             listeners.add(emitter, self._on_layers)
         listeners.add(self.viewer.cursor.events.position, self._on_cursor)
         listeners.add(self.viewer.dims.events.point, self._on_cursor)
-        self.destroyed.connect(partial(Listeners.clear, listeners))
+        when_destroyed(self, listeners.clear)
 
     # Following the user.
 

@@ -14,7 +14,7 @@ class Listeners:
         emitter.connect(callback)
         self._connections.append((emitter, callback))
 
-    def clear(self, *_: object) -> None:
+    def clear(self) -> None:
         for emitter, callback in self._connections:
             emitter.disconnect(callback)
         self._connections.clear()

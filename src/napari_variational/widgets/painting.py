@@ -29,7 +29,7 @@ def new_labels_layer(viewer: Viewer, source: Image, name: str, dtype: Any = np.u
 class EditWatcher:
     """Calls back when a stroke, an erase, an undo, a redo or an edit of a shape or point ends.
 
-    It follows one layer at a time. Connect its panel's ``destroyed`` signal to `stop`.
+    It follows one layer at a time. Call `stop` when its panel is destroyed.
     """
 
     def __init__(self, callback: Callable[[], None]) -> None:

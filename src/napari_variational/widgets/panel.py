@@ -13,6 +13,7 @@ import napari_variational as nv
 from napari_variational.widgets.axis_roles import AxisRoles
 from napari_variational.widgets.controls import LayerChoice, OptionalNumber, choice
 from napari_variational.widgets.form import Form
+from napari_variational.widgets.lifetime import delete_when_idle, when_destroyed
 from napari_variational.widgets.listeners import Listeners
 from napari_variational.widgets.outputs import image_style
 from napari_variational.widgets.plot import apply_theme
@@ -25,6 +26,7 @@ from napari_variational.widgets.region import (
     select_region,
 )
 from napari_variational.widgets.request import Request
+from napari_variational.widgets.runner import has_busy_runner
 from napari_variational.widgets.solving import SolvingPanel
 from napari_variational.widgets.streaming import is_lazy
 
@@ -169,7 +171,7 @@ class JobPanel(SolvingPanel):
         ):
             self.listeners.add(emitter, self._on_view)
         self.listeners.add(viewer.events.theme, self._on_theme)
-        self.destroyed.connect(partial(Listeners.clear, self.listeners))
+        when_destroyed(self, self.listeners.clear)
 
     def sizeHint(self) -> QSize:
         return QSize(340, 620)
@@ -180,6 +182,7 @@ class JobPanel(SolvingPanel):
             self._abandon()
             self.results.release()
             self.status.live.value = False
+            delete_when_idle(self, partial(has_busy_runner, self))
         super().changeEvent(event)
 
     def closeEvent(self, event: QEvent) -> None:

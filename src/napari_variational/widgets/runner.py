@@ -16,6 +16,7 @@ from superqt.utils import thread_worker
 
 from napari_variational.algorithms import Record
 from napari_variational.models.results import Progress
+from napari_variational.widgets.lifetime import when_destroyed
 from napari_variational.widgets.outputs import Output
 
 Outcome = Literal["running", "paused", "finished", "cancelled", "superseded", "failed"]
@@ -69,7 +70,7 @@ class _Signals:
 _ACTIVE: "weakref.WeakSet[_Signals]" = weakref.WeakSet()
 
 
-def _cancel_each(workers: list[_Signals], *_: object) -> None:
+def _cancel_each(workers: list[_Signals]) -> None:
     for signals in workers:
         signals.end("cancelled")
 
@@ -143,9 +144,9 @@ class Runner(QObject):
 
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
-        self._running: list[_Signals] = []  # none or one; a list, so that `destroyed` can see it
+        self._running: list[_Signals] = []  # none or one
         self._waiting: Callable[[], Task | None] | None = None
-        self.destroyed.connect(partial(_cancel_each, self._running))
+        when_destroyed(self, partial(_cancel_each, self._running))
         if (application := QCoreApplication.instance()) is not None:
             application.aboutToQuit.connect(self.cancel)
 
@@ -204,3 +205,7 @@ class Runner(QObject):
         if update.is_last and (waiting := self._waiting) is not None:
             self._waiting = None
             self.submit(waiting)
+
+
+def has_busy_runner(panel: QObject) -> bool:
+    return any(runner.busy for runner in panel.findChildren(Runner))

@@ -10,6 +10,7 @@ from napari.layers import Image, Labels, Points, Shapes
 
 from napari_variational._types import Array
 from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.lifetime import when_destroyed
 from napari_variational.widgets.outputs import Output
 from napari_variational.widgets.painting import EditWatcher, new_labels_layer
 from napari_variational.widgets.panel import JobPanel
@@ -56,7 +57,7 @@ class SegmentPanel(JobPanel):
         self._add_advanced()
 
         self._watcher = EditWatcher(self._on_stroke)
-        self.destroyed.connect(partial(EditWatcher.stop, self._watcher))
+        when_destroyed(self, self._watcher.stop)
         self.seeds.changed.connect(self._on_seeds)
         self.listeners.add(self.viewer.layers.events.inserted, self._on_new_layer)
         if self.seeds.layer is None or "recipe" in self.seeds.layer.metadata:
