@@ -32,9 +32,11 @@ from napari_variational.models.items import Kept
 from napari_variational.models.layout import Layout
 
 _LADDER = 2.0  # ratio of neighbouring trial weights
-# The most steps down and up from the first guess. A PSF that is not quite right lowers the
-# estimate's minimum, but raises the best weight.
-_RUNGS = -2, 5
+# The most steps up and down from the first guess. A PSF that is not quite right lowers the
+# estimate's minimum but raises the best weight, so there are few steps down, unless small objects
+# on a dark ground let non-negativity do the prior's work.
+_RUNGS_UP, _RUNGS_DOWN, _RUNGS_DOWN_IF_SPARSE = 5, 2, 4
+_SPARSE = 0.2  # the mean's place in the range
 _PROBE = 0.1  # size of the perturbation, in noise levels
 # Trials stop after a fixed count: a tolerance would make their difference jump.
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 20, 12
@@ -75,7 +77,9 @@ def deblurring_weight(
             total += yield from trial.risk(weight)
         return total
 
-    return (yield from _least(risk, guess))
+    is_bounded = optics.floor is not None or settings.noise == "poisson"
+    is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
+    return (yield from _least(risk, guess, _RUNGS_DOWN_IF_SPARSE if is_sparse else _RUNGS_DOWN))
 
 
 class _Trial:
@@ -137,14 +141,14 @@ def _signs(shape: Shape) -> Array:
 
 
 def _least(
-    risk: Callable[[float], Generator[None, None, float]], guess: float
+    risk: Callable[[float], Generator[None, None, float]], guess: float, rungs_down: int
 ) -> Generator[None, None, float]:
     """Double or halve ``guess`` while the risk falls, then take the vertex of a parabola."""
     risks = {}
     for rung in (0, 1):
         risks[rung] = yield from risk(guess * _LADDER**rung)
     best, direction = (1, 1) if risks[1] < risks[0] else (0, -1)
-    while _RUNGS[0] < best < _RUNGS[1]:
+    while -rungs_down < best < _RUNGS_UP:
         risks[best + direction] = yield from risk(guess * _LADDER ** (best + direction))
         if not risks[best + direction] < risks[best]:
             lower, here, upper = (risks[best + step] for step in (-1, 0, 1))
