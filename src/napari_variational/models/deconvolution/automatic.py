@@ -6,16 +6,17 @@ inverse of the blur, which counts the frequencies that survive it as the eye wou
 """
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
+from operator import methodcaller
 
 import numpy as np
 from scipy import fft
 
 from napari_variational._types import Array, Shape
-from napari_variational.algorithms import Method
 from napari_variational.convex import State
 from napari_variational.convex.operators.convolution import kernel_spectrum
 from napari_variational.convex.sums import inner
+from napari_variational.kernels.threads import limit_threads, parallel_map
 from napari_variational.models import noise
 from napari_variational.models.crops import Crops
 from napari_variational.models.deconvolution.energy import BlurredEnergy
@@ -28,6 +29,7 @@ from napari_variational.models.denoising.automatic import (
 )
 from napari_variational.models.denoising.energy import Model
 from napari_variational.models.inputs import value_range
+from napari_variational.models.inverse.method import Preconditioned
 from napari_variational.models.items import Kept
 from napari_variational.models.layout import Layout
 
@@ -39,7 +41,7 @@ _RUNGS_UP, _RUNGS_DOWN, _RUNGS_DOWN_IF_SPARSE = 5, 2, 4
 _SPARSE = 0.2  # the mean's place in the range
 _PROBE = 0.1  # size of the perturbation, in noise levels
 # Trials stop after a fixed count: a tolerance would make their difference jump.
-_FIRST_ITERATIONS, _LATER_ITERATIONS = 20, 12
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 18, 9
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
 _SIGNS = 65_521  # a prime
 
@@ -89,30 +91,29 @@ class _Trial:
         self.window, self.model, self.optics = window, model, optics
         self.known = ~np.isnan(window)
         self.probe = deviation * _signs(window.shape) * self.known
-        self.kept: dict[int, Kept] = {}
+        self.kept: list[Kept] = []
 
     def risk(self, weight: float) -> Generator[None, None, float]:
         """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
-        above = yield from self._blurred_result(+1, weight)
-        below = yield from self._blurred_result(-1, weight)
+        model, single = self.model.with_weight(weight), np.dtype(np.float32)
+        sides = (self.window + shift * self.probe for shift in (_PROBE, -_PROBE))
+        energies = [BlurredEnergy(model, noisy, single, self.optics) for noisy in sides]
+        # Every weight starts from the same state, or the later ones would win by converging.
+        if not self.kept:
+            methods = yield from _run(energies, [None, None], _FIRST_ITERATIONS)
+            self.kept = [
+                Kept(State(method.x, method.y), energy.prior.weight, None)
+                for energy, method in zip(energies, methods, strict=True)
+            ]
+        methods = yield from _run(energies, self.kept, _LATER_ITERATIONS)
+        above, below = (
+            energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
+            for energy, method in zip(energies, methods, strict=True)
+        )
         residual = np.where(self.known, (above + below) / 2 - self.window, 0)
         response = (above - below) * self.known / _PROBE
         sharpened = self._sharpen_twice(np.array([residual, response]))
         return inner(residual, sharpened[0]) + inner(self.probe, sharpened[1])
-
-    def _blurred_result(self, sign: int, weight: float) -> Generator[None, None, Array]:
-        noisy = self.window + sign * _PROBE * self.probe
-        energy = BlurredEnergy(self.model.with_weight(weight), noisy, np.dtype("f4"), self.optics)
-        problem = energy.problem()
-        # Every weight starts from the same state, or the later ones would win by converging.
-        if sign not in self.kept:
-            method = energy.method(problem, energy.start(problem))
-            yield from _advance(method, _FIRST_ITERATIONS)
-            self.kept[sign] = Kept(State(method.x, method.y), energy.prior.weight, None)
-        kept = self.kept[sign]
-        method = energy.method(problem, State(kept.state.x, energy.rescaled_duals(kept)))
-        yield from _advance(method, _LATER_ITERATIONS)
-        return energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
 
     def _sharpen_twice(self, values: Array) -> Array:
         optics, space = self.optics, self.window.shape[1:]
@@ -125,10 +126,21 @@ class _Trial:
         )
 
 
-def _advance(method: Method, count: int) -> Generator[None, None, None]:
-    for done in range(0, count, method.stride):
-        method.advance(min(method.stride, count - done))
+def _run(
+    energies: list[BlurredEnergy], starts: Sequence[Kept | None], count: int
+) -> Generator[None, None, list[Preconditioned]]:
+    """Iterate on the energies side by side, with one thread each."""
+    methods = []
+    for energy, kept in zip(energies, starts, strict=True):
+        problem = energy.problem()
+        start = State(kept.state.x, energy.rescaled_duals(kept)) if kept else energy.start(problem)
+        with limit_threads(1):
+            methods.append(energy.method(problem, start))
+    stride = methods[0].stride
+    for done in range(0, count, stride):
+        parallel_map(methodcaller("advance", min(stride, count - done)), methods)
         yield
+    return methods
 
 
 def _signs(shape: Shape) -> Array:

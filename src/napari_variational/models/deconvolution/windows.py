@@ -10,7 +10,7 @@ from napari_variational._types import Array, Shape
 from napari_variational.models.deconvolution.optics import Camera, Optics
 from napari_variational.models.layout import Layout
 
-_BUDGET = 1 << 16  # pixels of the result, in all windows together
+_BUDGET = 1 << 15  # pixels of the result, in all windows together
 _MOST_WINDOWS = 4
 _PLACES = 5  # along each axis
 _ITEMS = 8
@@ -24,9 +24,9 @@ def sample_windows(image: Array, layout: Layout, optics: Optics) -> tuple[list[A
     count = min(max(_BUDGET // (math.prod(shape) * math.prod(optics.factors)), 1), _MOST_WINDOWS)
     budget = count * Camera(inner, (channels, *shape)).padded_size
     whole = Camera(optics, layout.item_shape).padded_size
-    if whole <= 1.5 * budget:
+    if whole <= 1.1 * budget:
         shape, inner = tuple(space), replace(optics, resolvent=False)
-        count = min(int(1.5 * budget // whole), 2 * _MOST_WINDOWS)
+        count = min(int(1.1 * budget // whole), 2 * _MOST_WINDOWS)
     ranked = _by_contrast(image, layout, shape)
     count = min(count, len(ranked))
     # Empty background says nothing about the weight, so lean towards the windows with content.
