@@ -1,6 +1,7 @@
 """The Compare algorithms panel."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -43,16 +44,17 @@ class ComparePanel(JobPanel):
         super().__init__(napari_viewer)
         status = self.status
         status.live.value = False  # a race is too long to follow a control
-        for unused in (status.live.native, status.keep.native, status.plot):
+        for unused in (status.live.native, status.keep.native, status.recipe.native, status.plot):
             unused.hide()
-        self.layout().addWidget(self._views, 2)
+        self.layout().setStretch(0, 2)
+        self.layout().addWidget(self._views, 3)
 
     def build(self) -> None:
         tooltip = "The energy that every algorithm minimises."
         self.model = self.form.add(choice("model", "Model", tooltip, list(MODELS)))
         self.tree = AlgorithmTree()
-        self.form.setMinimumHeight(200)
-        self.tree.setMinimumHeight(100)
+        self.form.setMinimumHeight(170)
+        self.tree.setMinimumHeight(80)
         self.tree.tick(DEFAULT_ALGORITHMS[:5])
         self.form.widget().layout().insertWidget(1, self.tree, 1)
         self._build_views()
@@ -94,6 +96,10 @@ class ComparePanel(JobPanel):
 
     def sizeHint(self) -> QSize:
         return QSize(380, 680)
+
+    def make_request(self) -> Request:
+        # A race has no picture to stream into a file, however large its layer.
+        return replace(super().make_request(), is_whole_layer=False)
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         return {"data": region.read}

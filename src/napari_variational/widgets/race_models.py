@@ -48,4 +48,5 @@ MODELS: dict[str, Arguments] = {
     "Deconvolve: Gaussian blur of 1.5 pixels": _deblurring,
     "Zoom: twice the size": _preset("zoom", factor=2),
     "Inpaint: half the pixels, Huber": _huber_inpainting,
+    "Segment: three labels": _preset("segment", n_labels=3),
 }

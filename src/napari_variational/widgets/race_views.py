@@ -26,7 +26,7 @@ class RacePlot(pg.PlotWidget):
         self.curves: dict[str, pg.PlotDataItem] = {}
         self.setToolTip("Lower and further left is faster. The colours are those of the table.")
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.setMinimumHeight(150)
+        self.setMinimumHeight(125)
         self.setMouseEnabled(False, False)
         self.hideButtons()
         self.setLabel("bottom", against)
@@ -74,7 +74,7 @@ class RaceTable(QTableWidget):
         self.setToolTip("Iterations and seconds to each tolerance. Click a heading to sort.")
         self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.setStyleSheet("* { font-size: 11px; } QHeaderView::section { padding: 0; }")
-        self.setMinimumHeight(140)
+        self.setMinimumHeight(125)
         self.verticalHeader().hide()
         self.verticalHeader().setMinimumSectionSize(18)
         self.verticalHeader().setDefaultSectionSize(18)
