@@ -70,16 +70,17 @@ def test_a_line_drawn_on_a_shapes_layer_is_filled_with_its_width(screen):
     np.testing.assert_allclose(filled(screen, panel), clean, atol=3)
 
 
-@pytest.mark.parametrize("kind", ["hot", "bright", "dark"])
-def test_thresholds_and_growing_in_colour(screen, kind):
+def test_thresholds_and_growing_in_colour(screen):
     clean = np.dstack([waves()] * 3).astype(np.uint8)
-    image = clean.copy()
-    image[20, 30, 1] = image[70, 100, 0] = 0 if kind == "dark" else 255
-    screen.viewer.add_image(image)
+    layer = screen.viewer.add_image(clean)
     panel = screen.open(InpaintPanel)
-    panel.defects.value, panel.margin.value, panel.show_filled.value = kind, 1, True
-    np.testing.assert_allclose(screen.run(panel).image, clean, atol=4)
-    assert panel.results.get("filled").data.sum() == 10
+    for kind, value in (("hot", 255), ("bright", 255), ("dark", 0)):
+        image = clean.copy()
+        image[20, 30, 1] = image[70, 100, 0] = value
+        layer.data = image
+        panel.defects.value, panel.margin.value, panel.show_filled.value = kind, 1, True
+        np.testing.assert_allclose(screen.run(panel).image, clean, atol=4)
+        assert panel.results.get("filled").data.sum() == 10
 
 
 def test_errors_are_shown_and_patches_come_from_the_chosen_region(screen):

@@ -43,6 +43,13 @@ def test_labels_out_of_reach_in_levels_and_with_more_axes(rng):
     np.testing.assert_array_equal(rasterise(levels, coarse)(), labels[1, :4, :4])
 
 
+def test_a_mask_in_other_units():
+    labels = np.eye(8, dtype=int)
+    layer = Labels(labels, scale=(500, 500), units=("nm", "nm"))
+    region = whole((8, 8), scale=(0.5, 0.5), units=("um", "um"))
+    np.testing.assert_array_equal(rasterise(layer, region)(), labels)
+
+
 def test_every_kind_of_shape_with_its_id():
     layer = Shapes(scale=(2, 2))
     layer.add_rectangles([[0.75, 0.75], [3.25, 5.25]])

@@ -1,6 +1,7 @@
 """Masks made from the image itself, and masks grown by a margin."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from napari_variational._types import Array
@@ -9,7 +10,7 @@ from napari_variational.models.inputs import value_range
 from napari_variational.models.layout import Layout
 
 # A spot as sharp as a well-sampled microscope gives stands out by less than two spreads.
-_HOT_SPREADS, _HOT_STEPS = 2.0, 3.0
+_HOT_SPREADS, _HOT_STEPS = 2.0, 4.0
 
 
 def find_defects(image: Array, layout: Layout, kind: str, threshold: float | None) -> Array:
@@ -38,7 +39,10 @@ def _hot_pixels(plane: Array, threshold: float | None) -> Array:
     bright = ndimage.rank_filter(plane, -plane.ndim, footprint=ring, mode="mirror")
     if threshold is not None:
         return plane - bright > threshold
-    spread = bright - ndimage.minimum_filter(plane, footprint=ring, mode="mirror")
+    around = sliding_window_view(np.pad(plane, 1, "reflect"), plane.shape)[ring]
+    # The means of opposite neighbours, in which a slope cancels.
+    across = np.sort(around[: len(around) // 2] + around[::-1][: len(around) // 2], axis=0) / 2
+    spread = across[len(across) // 2] - across[0]
     steps = np.abs(np.diff(plane)).ravel()
     steps = steps[steps > 0]  # flat and saturated areas say nothing about the noise
     usual = float(np.median(steps)) if steps.size > plane.size / 20 else 0.0
