@@ -3,7 +3,7 @@
     python benchmarks/segment.py [strokes] [junction] [labels] [figure13] [--data DIR]
 
 Without names it runs the first three. ``figure13`` uses the heavy smoothing of Chambolle and
-Pock's figure, and takes minutes. ``DIR/scribbles`` holds the scorecard's photos.
+Pock's figure, and is slow. ``DIR/scribbles`` holds the scorecard's photos.
 """
 
 import argparse

@@ -105,7 +105,8 @@ def segment(
     algorithm : str
         See `list_algorithms`.
     tol : float, optional
-        The relative duality gap at which to stop: by default 1e-3, or 5e-3 above four labels.
+        The relative duality gap at which to stop: by default 1e-3, or 3e-4 for "tight", and
+        5e-3 for more than four labels.
     max_iter : int
         Reaching it first gives ``converged=False`` and a `ConvergenceWarning`.
     callback : callable, optional
@@ -149,7 +150,8 @@ def segment(
         refine_means=bool(refine_means),
     )
     if tol is None:
-        tol = 1e-3 if count <= _FEW_LABELS else 5e-3
+        # The tight relaxation gains little energy at a junction, so it must look more closely.
+        tol = 5e-3 if count > _FEW_LABELS else 3e-4 if settings.relaxation == "tight" else 1e-3
     solver = Solver.checked(algorithm, tol, max_iter)
     check_memory(values, layout, count, solver.tol)
     prices = arguments.read_boundary_costs(boundary_costs, layout)

@@ -166,6 +166,7 @@ class Segmentation:
         # Without a boundary term every pixel takes its cheapest label, at no cost.
         factor = min(self.data.unit / scale, 1e20) if scale else 1.0
         constrain(costs, factor, item.places, item.seeds)
+        yield self.tracker.report("Segmenting")
         certificate = 0.0, 0.0
         if scale:
             prices = np.maximum(item.prices / dearest, _LEAST_PRICE)
@@ -182,6 +183,7 @@ class Segmentation:
             shares[...] = rounding.complete(np.zeros_like(costs), costs)
             self.tracker.skip()
         self.certificates[item.index] = certificate
+        yield self.tracker.report("Segmenting")
         doubt = rounding.uncertainty(shares, costs, self.temperature * factor)
         by_item(self.layout, self.uncertainty)[item.index] = doubt
 
@@ -189,6 +191,7 @@ class Segmentation:
         self, index: Index, problem: Potts, costs: Array, shares: Array, scale: float
     ) -> Generator[Progress[SegmentationResult], None, State]:
         start = problem.start(problem.variable(rounding.complete(shares, costs)))
+        yield self.tracker.report("Segmenting")
         if (dual := self.warm.duals.get(index)) is not None:
             return State(start.x, [dual.astype(self.dtype, copy=False)])
         if problem.relaxation != "tight" or self.tracker.solver.algorithm.name != "auto":
