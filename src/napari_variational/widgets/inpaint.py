@@ -147,7 +147,7 @@ class InpaintPanel(JobPanel):
         defects = self.defects.value
         threshold = None if defects == "none" else self.threshold.number
         mask = partial(_load_mask, region, marks, defects, threshold, self.margin.value)
-        inputs = {"image": region.read, "mask": mask}
+        inputs: dict[str, Callable[[], Any]] = {"image": region.read, "mask": mask}
         if source is not None and source is not layer and self.method.value == "patches":
             inputs["source"] = rasterise(source, region)
         return inputs

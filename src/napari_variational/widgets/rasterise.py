@@ -62,9 +62,9 @@ def _snapshot_labels(layer: Labels, to_layer: Array, shape: Shape) -> Callable[[
     low, high = _span(to_layer, np.zeros(len(shape)), np.subtract(shape, 1))
     window = _window(np.floor(low + 0.5), np.floor(high + 0.5), data.shape[-len(to_layer) :])
     to_layer[:, -1] -= [part.start for part in window]
-    if isinstance(data, np.ndarray):  # the next stroke must not reach the worker
-        return partial(_resample, data[..., *window].copy(), to_layer, shape)
     window = (slice(None),) * (len(data.shape) - len(window)) + window
+    if isinstance(data, np.ndarray):  # the next stroke must not reach the worker
+        return partial(_resample, data[window].copy(), to_layer, shape)
     return lambda: _resample(np.asarray(data[window]), to_layer, shape)
 
 

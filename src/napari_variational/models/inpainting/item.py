@@ -46,7 +46,7 @@ class Item:
         is_lost = [bool(channel.flat[0] and channel.all()) for channel in self.unknown]
         self.channels = np.flatnonzero(~np.broadcast_to(is_lost, len(self.image)))
         kept = self.unknown[self.channels] if any(is_lost) else self.unknown
-        self.missing = kept[0] if len(kept) == 1 else kept.any(axis=0)
+        self.missing = np.asarray(kept[0] if len(kept) == 1 else kept.any(axis=0))
         self.sources = Sources(self.missing, self.source)
         self.filled = np.zeros(self.missing.shape, bool)  # by earlier rounds
         self._active: tuple[Hole, Box, Window, Monitor] | None = None
@@ -119,7 +119,8 @@ class Item:
         return picture, tuple((slice(y, y + size), slice(x, x + size)) for y, x in corners)
 
     def _values(self, hole: Hole, box: Box, window: Window, picture: Array) -> Array:
-        return window.to_user(picture)[:, *hole.pixels.within(box)].astype(self.output.dtype)
+        index = hole.pixels.within(box)
+        return np.array([channel[index] for channel in window.to_user(picture)], self.output.dtype)
 
     def write(self, hole: Hole, values: Array, output: Array) -> None:
         """Known elements are never written, unless they are denoised."""

@@ -24,7 +24,7 @@ class PatchGrid:
         self.shape = own.shape
         self.values = values.reshape(len(values), -1)
         self.missing = missing.ravel()
-        rows, columns = (self._starts(own.any(axis=axis)) for axis in (1, 0))
+        rows, columns = (self._starts(np.asarray(own.any(axis=axis))) for axis in (1, 0))
         corners = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1)
         offsets = (np.arange(size)[:, None] * self.shape[1] + np.arange(size)).ravel()
         pixels = (corners @ (self.shape[1], 1))[..., None] + offsets

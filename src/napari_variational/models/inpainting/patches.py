@@ -27,7 +27,7 @@ class PatchModel:
         self, window: Window, source: Array, usable: Array, size: int, settings: Settings
     ) -> None:
         self.window, self.settings = window, settings
-        missing = window.unknown.any(axis=0)
+        missing = np.asarray(window.unknown.any(axis=0))
         values = _with_detail(window.values, ~missing, settings.texture)
         self.grid = PatchGrid(values, missing, window.own, size)
         self.library = Library(_with_detail(source, usable, settings.texture), usable, size)

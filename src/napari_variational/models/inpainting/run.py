@@ -158,8 +158,10 @@ class Inpainting:
 def _read_guess(warm_start: object, image: Array) -> Array | None:
     if warm_start is None:
         return None
-    is_result = isinstance(warm_start, ImageResult)
-    guess = warm_start.image if is_result else real_array("warm_start", warm_start)
+    if isinstance(warm_start, ImageResult):
+        guess = warm_start.image
+    else:
+        guess = real_array("warm_start", warm_start)
     if guess.shape != image.shape:
         raise ValueError(
             f"warm_start has shape {guess.shape}, but image has shape {image.shape}. "

@@ -22,8 +22,8 @@ from napari_variational.convex.sums import inner
 from napari_variational.models.inpainting.window import Monitor, Steps, Window, smooth_guess
 
 _EXPONENT = 0.5
-_FLOORS = tuple(np.geomspace(0.3, 0.05, 8).tolist())  # of the contrast around the hole
-_STEPS_PER_PASS = 6
+_FLOORS = tuple(np.geomspace(0.3, 0.05, 6).tolist())  # of the contrast around the hole
+_STEPS_PER_PASS = 5
 _SMALL_BLOCK = 12  # and smaller: they fill specks, which settle in a few passes
 PASSES = len(_FLOORS)
 
@@ -126,7 +126,7 @@ class SpectralModel:
 
     def fill(self, monitor: Monitor) -> Steps[Array]:
         x = self.start
-        for floor in _FLOORS[1::3] if self._size <= _SMALL_BLOCK else _FLOORS:
+        for floor in _FLOORS[1::2] if self._size <= _SMALL_BLOCK else _FLOORS:
             yield monitor.report()
             weights = self.weights(x, floor)
             yield monitor.report()
