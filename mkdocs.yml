@@ -17,6 +17,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: { warn_missing_types: false }
+            heading_level: 3
             show_root_heading: true
             show_source: false
             separate_signature: true

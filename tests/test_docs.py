@@ -32,3 +32,10 @@ def test_docstring_examples_give_what_they_show():
             runner.run(example)
     assert runner.tries > 0
     assert runner.failures == 0
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [name for name in nv.__all__ if name != "batch"]
+    for name in names + [f"batch.{name}" for name in nv.batch.__all__]:
+        assert f"::: napari_variational.{name}\n" in reference or f"`nv.{name}`" in reference

@@ -6,6 +6,7 @@ from . import psf as psf
 from .algorithms import ConvergenceWarning as ConvergenceWarning
 from .algorithms import list_algorithms as list_algorithms
 from .fields import warp as warp
+from .models.comparison import Comparison as Comparison
 from .models.comparison import compare_algorithms as compare_algorithms
 from .models.deconvolution import deconvolve as deconvolve
 from .models.denoising import denoise as denoise
