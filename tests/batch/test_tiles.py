@@ -57,8 +57,8 @@ def test_a_volume_with_channels_and_spacing(rng):
 
 def test_deconvolution_shows_no_seams(photo):
     image, psf = ndimage.gaussian_filter(np.hstack([photo, photo])[:40], 1.5), nv.psf.gaussian(1.5)
-    tiled = in_tiles("deconvolve", image, psf, 0.002, tile=160, tol=3e-5)
-    assert_close(tiled.image, nv.deconvolve(image, psf, 0.002, tol=3e-5).image, image)
+    tiled = in_tiles("deconvolve", image, psf, 0.002, tile=160, tol=5e-6)
+    assert_close(tiled.image, nv.deconvolve(image, psf, 0.002, tol=5e-6).image, image)
     wider = in_tiles("deconvolve", image, nv.psf.gaussian(4), 0.002, tile=160)
     assert 160 > wider.halo[1] > tiled.halo[1]
     with pytest.raises(ValueError, match="periodic"):

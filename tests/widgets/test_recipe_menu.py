@@ -130,7 +130,9 @@ def test_loading_resets_what_is_not_named_and_tells_what_does_not_fit(screen, mo
     panel = screen.open(DenoisePanel)
     panel.form.set_options({"weight": 3.0, "strength": 2.0})
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: ("r.json", ""))
-    Recipe("denoise", {"regularizer": "tgv", "batch_axes": 0, "alpha": False}).save("r.json")
+    Recipe(
+        "denoise", {"regularizer": "tgv", "batch_axes": 0, "alpha": False}, panel={"scope": "all"}
+    ).save("r.json")
     panel.recipes.actions()[1].trigger()
     assert panel.form.options() == {
         "noise": "gaussian",
@@ -139,7 +141,7 @@ def test_loading_resets_what_is_not_named_and_tells_what_does_not_fit(screen, mo
         "algorithm": "auto",
     }
     assert panel.axes.roles == ["one by one", "space", "space"]
-    assert "cannot take alpha = False" in panel.status.text
+    assert "cannot take alpha = False, scope = 'all'" in panel.status.text
     assert not panel.busy
 
     for content, words in (

@@ -110,7 +110,7 @@ def in_tiles(
         Its arguments.
     tile : int or sequence of int, optional
         The length of a tile's core along each spatial axis. By default as long as lets a tile
-        be solved in about 400 MB.
+        be solved in about 850 MB.
     halo : int or sequence of int, optional
         The overlap on each side. By default it follows from the weight and the PSF.
     """

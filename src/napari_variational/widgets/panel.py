@@ -9,7 +9,7 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QOpenGLWidget, QVBoxLayout
 
-import napari_variational as nv
+from napari_variational.widgets.algorithm_lists import algorithm_choice
 from napari_variational.widgets.axis_roles import AxisRoles
 from napari_variational.widgets.controls import LayerChoice, OptionalNumber, choice
 from napari_variational.widgets.form import Form
@@ -141,9 +141,8 @@ class JobPanel(SolvingPanel):
         )
         self.axes = AxisRoles()
         add(self.axes, when=lambda: len(self.axes) > 2)
-        tooltip = "'auto' takes the fastest method that fits the model."
         for control in (
-            choice("algorithm", "Algorithm", tooltip, nv.list_algorithms()),
+            algorithm_choice(),
             OptionalNumber("tol", "Tolerance", "The relative duality gap or residual to stop at."),
             OptionalNumber(
                 "max_iter", "Iteration limit", "Give up after this many iterations.", whole=True

@@ -21,7 +21,7 @@ from napari_variational.models.tiling.tile import Part, Tile
 
 Sides = int | Sequence[int] | None
 
-_TILE_BYTES = 400e6  # the memory that one tile's solve should take
+_TILE_BYTES = 850e6  # for one tile's solve; in smaller tiles of a volume the halos cost too much
 _COPIES = {"denoise": 8, "deconvolve": 24, "zoom": 16}
 _TGV_COPIES = 32
 

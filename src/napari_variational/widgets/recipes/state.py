@@ -95,6 +95,15 @@ def _differences(panel: Any, recipe: Recipe) -> list[str]:
         for name, value in recipe.parameters.items()
         if name not in _FROM_LAYERS and now.get(name, _default(recipe.job, name)) != value
     ]
+    controls = panel.form.controls(options=False)
+    state = Recipe(recipe.job, panel=state_of(panel)).panel
+    lost += [
+        f"{name} = {value!r}"
+        for name, value in recipe.panel.items()
+        if name not in ("axes", *recipe.parameters)
+        and not isinstance(controls.get(name), LayerChoice)
+        and (name not in state or state[name] != value)
+    ]
     if lost:
-        sentences.append(f"The panel cannot take {', '.join(lost)}, so its result will differ.")
+        sentences.append(f"The panel cannot take {', '.join(lost)}, so its result may differ.")
     return sentences
