@@ -226,15 +226,13 @@ def esser_3_1(data):
         steps = fixed(delta / lam, alpha * lam, float(name == "pdhgmu"))
         rows.append((f"`{name}`, steps {alpha} and {delta}", steps, printed))
     rows.append(("`gpcl`", "gpcl", (48, 750, 15860)))
-    table = [Row(*row, rof(image, lam), image) for row in rows]
     for delta, printed in {
         0.025: (17, 388, 7951),
         0.125: (22, 100, 1804),
         0.624: (97, 270, 569),
     }.items():
-        label, zero = f"`admm`, penalty {delta}", np.zeros_like(image)  # so that w starts at zero
-        table.append(Row(label, admm(delta / lam), printed, rof(image, lam), zero))
-    return table
+        rows.append((f"`admm`, penalty {delta}", admm(delta / lam), printed))
+    return [Row(*row, rof(image, lam), image) for row in rows]
 
 
 def chambolle_pock_1(lam, sigma, printed, data):
