@@ -33,6 +33,7 @@ def test_a_layer_called_psf_is_used_at_the_first_click(screen):
     for kind in panel.blur.kind.choices:
         panel.status.live.value = False
         panel.blur.kind.value = kind
+        screen.qtbot.wait(60)  # for the preview, or the message in its place
         screen.check_fit_and_tooltips(panel)
 
 

@@ -69,7 +69,7 @@ class DeconvolvePanel(JobPanel):
             OptionalNumber("background", "Background", tooltip, empty="0"), option=True
         )
         tooltip = "What lies beyond the frame. The first choice avoids ringing at the borders."
-        boundary = choice("boundary", "Beyond the frame", tooltip, _BOUNDARIES)
+        boundary = choice("boundary", "Outside lies", tooltip, _BOUNDARIES)
         self.boundary = self.form.add(boundary, option=True, advanced=True)
         tooltip = "How algorithms see the data term. It changes the speed, not the result."
         self.form.add(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from magicgui.widgets import Label
 from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_variational._types import Array
 
@@ -17,6 +18,8 @@ class PsfPreview(Label):
     def __init__(self) -> None:
         tooltip = "The PSF from above and, for a volume, from the side. Faint parts are brightened."
         super().__init__(label="PSF", tooltip=tooltip)
+        policy = QSizePolicy.Policy
+        self.native.setSizePolicy(policy.Expanding, policy.Preferred)  # a message must not widen it
         self.native.setWordWrap(True)
         self.picture: Array | None = None
 
