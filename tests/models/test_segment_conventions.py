@@ -169,3 +169,12 @@ def test_more_labels_than_fit_are_refused_at_once(monkeypatch):
 def test_bad_input_is_refused_before_any_work(options, words):
     with pytest.raises(ValueError, match=words):
         nv.segment.iterate(IMAGE, **options)
+
+
+def test_a_batch_shares_its_means_and_reads_its_own_costs():
+    stack, truth = np.dstack([IMAGE, IMAGE[:, ::-1]]), np.dstack([TRUTH, TRUTH[:, ::-1]])
+    refined = nv.segment(stack, n_labels=3, refine_means=True, batch_axes=2)
+    np.testing.assert_allclose(refined.parameters["means"], [20, 60, 100], atol=1)
+    given = nv.segment(stack, costs=[abs(stack - mean) for mean in (20, 60, 100)], batch_axes=2)
+    for result in (refined, given):
+        np.testing.assert_array_equal(result.labels, truth)

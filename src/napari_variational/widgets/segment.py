@@ -161,6 +161,7 @@ class SegmentPanel(JobPanel):
 
     def _read_probabilities(self, region: Region) -> Callable[[], Array]:
         layer, keep = self.probabilities.layer, [role != CHANNEL for role in region.roles]
+        assert layer is not None  # the list holds at least the image
         grid = tuple(n for n, kept in zip(grid_shape(self.source.layer), keep, strict=True) if kept)
         if layer.multiscale or region.level or tuple(layer.data.shape[1:]) != grid:
             raise ValueError(

@@ -24,10 +24,14 @@ def label_shape(layout: Layout) -> Shape:
 
 
 def by_item(layout: Layout, array: Array) -> Array:
-    """A view in which the last axes, those of `label_shape`, are ordered ``(*batch, *space)``."""
+    """A view in which the last axes, those of `label_shape`, are ordered ``(*batch, *space)``.
+
+    An axis of labels comes between the two, so that an item's index gives ``(labels, *space)``.
+    """
     order = np.argsort(np.argsort([*layout.batch_axes, *layout.spatial_axes]))
     leading = array.ndim - len(order)
-    return array.transpose(*range(leading), *(leading + order))
+    batch, space = np.split(leading + order, [len(layout.batch_axes)])
+    return array.transpose(*batch, *range(leading), *space)
 
 
 def per_pixel(name: str, value: object, layout: Layout, *, per_label: bool = False) -> Array:

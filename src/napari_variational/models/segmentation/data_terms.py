@@ -116,7 +116,8 @@ class Means(DataTerm):
     def refit(self, assignment: Array) -> Work[bool]:
         """Move the means to those of their regions, and say whether they had settled."""
         items, before = self._layout.items(self._image), self.means.copy()
-        channels = np.moveaxis(items, len(self._layout.batch_axes), 0)
+        batch = len(self._layout.batch_axes)
+        channels, assignment = np.moveaxis(items, batch, 0), np.moveaxis(assignment, batch, 0)
         self.means = before.copy()
         for shares, mean in zip(assignment, self.means, strict=True):
             for channel, values in enumerate(channels):
@@ -129,7 +130,7 @@ class Means(DataTerm):
 
 
 class GivenCosts(DataTerm):
-    """The user's costs or probabilities, of shape ``(labels, *batch, *space)``."""
+    """The user's costs or probabilities, of shape ``(*batch, labels, *space)``."""
 
     def __init__(self, values: Array, are_probabilities: bool) -> None:
         self._values, self.is_log_probability = values, are_probabilities
@@ -139,7 +140,7 @@ class GivenCosts(DataTerm):
 
     def costs(self, item: Item, out: Array) -> Work[None]:
         for slab in slabs(out.shape[1:]):
-            values = self._values[:, *item.index][slab].astype(float)
+            values = self._values[item.index][slab].astype(float)
             if self.is_log_probability:
                 values /= np.maximum(values.sum(axis=0), 1e-300)
                 values = -np.log(np.maximum(values, _LEAST_PROBABILITY))

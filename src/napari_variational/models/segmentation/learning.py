@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from napari_variational._types import Array
+from napari_variational.kernels.cells import jacobi_step, row_products
 from napari_variational.models.segmentation.features import Work
 from napari_variational.models.segmentation.scene import Scene
 
@@ -24,7 +25,7 @@ _GLOBAL = 10.0  # each window adds the whole picture's examples, as this many av
 _SEED_SHARE = 0.3  # of the second estimate
 _FLAT_LENGTH = 0.05  # of a step between equal cells; an average step has length 1
 _NEAR = 2.0  # shorter distances are all alike
-_FAR_CHANCE = 0.03  # above _STRAY, so that a clear appearance wins where no stroke can reach
+_FAR_CHANCE = 0.15  # lets an appearance that is beyond doubt win where its strokes cannot reach
 _COHESION = 7.0
 _DIFFUSIONS = 80
 
@@ -48,8 +49,7 @@ def learn_costs(scene: Scene, groups: Array, labels: Array, locality: float) -> 
         return look, context.T[:, scene.cell]
 
     look, context = yield from estimate(seeded)
-    # Nearly all or nothing: a share of a wrong region would grow in the second estimate.
-    found = _shares(softmax(2 * (look + context), axis=0) * scene.size)
+    found = _shares(softmax((look + context) / 2, axis=0) * scene.size)
     look, context = yield from estimate(_SEED_SHARE * seeded + (1 - _SEED_SHARE) * found)
     # The boundary length will add coherence of its own, so the context now counts half.
     return -(look + context / 2) / 2
@@ -89,7 +89,8 @@ def _appearance(scene: Scene, examples: Array) -> Work[Array]:
         table = sparse.coo_array((shares, (scene.colour, scene.cell)), (len(kernel), len(windows)))
         counts = (table @ windows).T
         counts = _shares(counts + borrowed * counts.sum(axis=0))
-        out[...] = (windows @ (counts @ kernel))[scene.cell, scene.colour]
+        local = np.einsum("wj,kj->kw", counts, kernel, order="C")
+        row_products(windows, scene.cell, local, scene.colour, out)
         yield
     look = np.log(density + _STRAY * everything[scene.colour])
     return look - look.max(axis=0)
@@ -105,7 +106,7 @@ def _reach(scene: Scene, sources: list[Array], beliefs: Array) -> Work[Array]:
     for label, cells in enumerate(sources):
         distances[:, label] = dijkstra(graph, indices=cells, min_only=True)
         yield
-    return np.log(_shares((distances + _NEAR) ** -2) + _FAR_CHANCE)
+    return np.log(_shares((distances + _NEAR) ** -2) + _FAR_CHANCE * beliefs**8)
 
 
 def _diffuse(scene: Scene, evidence: Array) -> Array:
@@ -113,8 +114,11 @@ def _diffuse(scene: Scene, evidence: Array) -> Array:
     borders = scene.borders
     strengths = _COHESION * borders.area * (np.exp(-(borders.step**2)) + 1e-3)
     graph = borders.matrix(strengths, len(evidence))
-    own = 1 / (1 + graph.sum(axis=1)[:, None])
-    pull, anchor, spread = (graph * own).tocsr(), own * evidence, evidence
-    for _ in range(_DIFFUSIONS):
-        spread = anchor + pull @ spread
-    return spread
+    own = 1 / (1 + graph.sum(axis=1))
+    pulls, spread = graph.data * own.repeat(np.diff(graph.indptr)), evidence.T.copy()
+    for x in spread:
+        anchor, other = own * x, np.empty_like(x)
+        for _ in range(_DIFFUSIONS // 2):
+            jacobi_step(graph.indptr, graph.indices, pulls, anchor, x, other)
+            jacobi_step(graph.indptr, graph.indices, pulls, anchor, other, x)
+    return spread.T

@@ -160,7 +160,7 @@ class Segmentation:
         return Potts(costs, prices, weights / weights.max(), self.layout.spacing, relaxation)
 
     def _solve(self, item: Item, costs: Array, decisive: bool) -> _Steps:
-        shares = by_item(self.layout, self.assignment)[:, *item.index]
+        shares = by_item(self.layout, self.assignment)[item.index]
         dearest = float(item.prices.max())
         scale = (self.weight or 0.0) * max(self.settings.label_weights) * dearest
         # Without a boundary term every pixel takes its cheapest label, at no cost.
@@ -221,7 +221,7 @@ class Segmentation:
             assignment, uncertainty = assignment.copy(), uncertainty.copy()
         if now is not None and self.solving is not None:
             index, problem = self.solving
-            by_item(self.layout, assignment)[:, *index] = problem.assignment(now.x)
+            by_item(self.layout, assignment)[index] = problem.assignment(now.x)
         labels = self.ids.take(rounding.largest(assignment))
         if not self.tracker.done:
             labels[~assignment.any(axis=0)] = 0  # not reached yet

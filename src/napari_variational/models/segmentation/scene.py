@@ -38,8 +38,8 @@ class Borders(NamedTuple):
     ridge: Array  # the gradient along the border, which sees a membrane between equal cells
 
     def matrix(self, values: Array, cells: int) -> sparse.csr_array:
-        one_way = sparse.csr_array((values, (self.first, self.second)), (cells, cells))
-        return one_way + one_way.T
+        ends = np.concatenate([self.first, self.second]), np.concatenate([self.second, self.first])
+        return sparse.csr_array((np.tile(values, 2), ends), (cells, cells))
 
 
 class Scene(NamedTuple):
