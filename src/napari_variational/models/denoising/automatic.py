@@ -158,6 +158,7 @@ def _least_risk_weight(
 
 def _trial(model: Model, noisy: Array) -> Array:
     energy = Energy(model, noisy, np.dtype(np.float32))
+    energy.is_trial = True
     problem = energy.problem()
     method = Automatic(problem, energy.start(problem))
     is_plain = model.noise == "gaussian" and method.name == "pdhg-adaptive"

@@ -53,6 +53,8 @@ class Model:
 class Energy:
     """A `Model` applied to one item of shape ``(channels, *space)`` that is not wholly NaN."""
 
+    is_trial = False  # whether the solve stops after a few iterations, far from convergence
+
     def __init__(self, model: Model, item: Array, dtype: np.dtype[Any]) -> None:
         self.model = model
         self.known = known_mask(item)
@@ -162,5 +164,6 @@ class Energy:
         if model.regularizer == "tgv":
             return 0.1, None
         if model.noise == "poisson":
-            return (0.25, 0.3) if weight < 0.6 else (0.1, None)  # few photons stall acceleration
+            # With few photons, acceleration starts well but stalls before the end.
+            return (0.25, 0.3) if weight < 0.6 or self.is_trial else (0.1, None)
         return 0.1, None if model.sigma is None else 0.5
