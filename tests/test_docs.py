@@ -36,6 +36,7 @@ def test_docstring_examples_give_what_they_show():
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = [name for name in nv.__all__ if name != "batch"]
-    for name in names + [f"batch.{name}" for name in nv.batch.__all__]:
+    lazy = ("batch", "convex")  # the reference cannot find their members by itself
+    names = [name for name in nv.__all__ if name not in lazy]
+    for name in names + [f"{part}.{name}" for part in lazy for name in getattr(nv, part).__all__]:
         assert f"::: napari_variational.{name}\n" in reference or f"`nv.{name}`" in reference

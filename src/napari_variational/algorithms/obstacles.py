@@ -130,5 +130,5 @@ def adaptive_form(problem: Problem) -> str | None:
 def cone_program(problem: Problem) -> str | None:
     if not is_noise_bound(problem) and quadratic(problem):
         return "it needs Gaussian noise with no missing pixels"
-    words = "it needs Clarabel: pip install 'napari-variational[socp]'"
+    words = "it needs Clarabel: pip install clarabel"
     return _unless(importlib.util.find_spec("clarabel"), words)
