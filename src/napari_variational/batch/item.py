@@ -77,7 +77,7 @@ class Item:
         workspace = Workspace(outputs, self._key(), self.overwrite)
         if (receipt := workspace.receipt()) is not None:
             receipt |= {"status": "skipped", "notes": tuple(receipt["notes"])}
-            return Outcome(**receipt | {"input": self.path, "outputs": outputs})
+            return replace(Outcome(**receipt), input=self.path, outputs=outputs)
         workspace.check_free()
         sources = open_sources(self.recipe, self.path, self.reading)
         if self._needs_tiles(sources):

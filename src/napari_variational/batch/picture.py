@@ -39,7 +39,7 @@ class Picture:
 
     def __post_init__(self) -> None:
         ndim = len(self.shape)
-        defaults = {
+        defaults: dict[str, Any] = {
             "axes": (UNKNOWN * ndim + "YX")[2:],
             "scale": (1.0,) * ndim,
             "units": ("",) * ndim,

@@ -31,7 +31,7 @@ class Pool:
         A task needs about ``size`` bytes. Only a few are submitted ahead, so that any number of
         them takes the same memory. Closing the generator stops them all.
         """
-        waiting = enumerate(tasks)
+        waiting: Iterator[tuple[int, Task]] = enumerate(tasks)
         if self.client is None:
             first = list(itertools.islice(waiting, thread_count()))
             waiting = itertools.chain(first, waiting)
@@ -50,7 +50,10 @@ class Pool:
                 if not running:
                     return
                 done, _ = futures.wait(running, _PATIENCE, futures.FIRST_COMPLETED)
-                yield from [(running.pop(future), future) for future in done] or [None]
+                for future in done:
+                    yield running.pop(future), future
+                if not done:
+                    yield None
         finally:
             for future in running:
                 future.cancel()

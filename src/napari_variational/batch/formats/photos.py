@@ -4,7 +4,7 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
-from PIL import ImageOps, JpegImagePlugin, PngImagePlugin
+from PIL import Image, ImageOps, JpegImagePlugin, PngImagePlugin
 
 from napari_variational._types import Array
 from napari_variational.batch.picture import Picture
@@ -31,14 +31,14 @@ def open_picture(path: Path, level: int) -> Picture:
     return Picture(pixels, "YXS"[: pixels.ndim])
 
 
-def _read_png(path: Path, image: PngImagePlugin.PngImageFile) -> Array:
+def _read_png(path: Path, image: Image.Image) -> Array:
     image.verify()
     pixels = imagecodecs.png_decode(path.read_bytes())  # Pillow would cut 16-bit colour to 8
     is_grey_palette = image.mode == "P" and pixels.shape[-1] == 3 and not np.ptp(pixels, 2).any()
     return pixels[..., 0] if is_grey_palette else pixels
 
 
-def _read_jpeg(image: JpegImagePlugin.JpegImageFile) -> Array:
+def _read_jpeg(image: Image.Image) -> Array:
     upright = ImageOps.exif_transpose(image)
     return np.asarray(upright if upright.mode in ("L", "RGB") else upright.convert("RGB"))
 

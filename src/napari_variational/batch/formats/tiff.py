@@ -77,7 +77,7 @@ def open_picture(path: Path, level: int) -> Picture:
             raise ValueError(f"it has no level {level}, but levels 0 to {len(levels) - 1}.")
         series = levels[level]
         _check_complete(series)
-        notes = ()
+        notes: tuple[str, ...] = ()
         if len(tiff.series) > 1:
             notes = (f"The file holds {len(tiff.series)} images; only the first was read.",)
         bare = Picture(_Pixels(path, level, series), axis_letters(series.axes), notes=notes)
