@@ -58,8 +58,12 @@ class Status(QWidget):
 
         buttons = QHBoxLayout()
         buttons.setSpacing(4)
-        for control in (self.run, self.pause, self.cancel, self.keep, self.recipe, self.live):
-            buttons.addWidget(control.native)
+        for control in (self.run, self.pause, self.cancel, self.keep, self.recipe):
+            # At their preferred widths the buttons would open the dock far too wide.
+            control.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+            control.native.setMinimumWidth(56)
+            buttons.addWidget(control.native, 1)
+        buttons.addWidget(self.live.native)
         column = QVBoxLayout(self)
         column.setContentsMargins(0, 0, 0, 0)
         column.addLayout(buttons)
