@@ -1,7 +1,9 @@
 """The conventions, on every job."""
 
+import gc
 import inspect
 import pickle
+import weakref
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -172,3 +174,23 @@ def test_bad_input_is_refused(case):
         case.run(arrays, spacing=(1, -1))
     with pytest.raises(ValueError, match="algorithm"):
         case.run(arrays, algorithm="magic")
+
+
+@every_job
+def test_the_parameters_are_arguments_that_repeat_the_result(case):
+    arrays = case.arguments(picture())
+    result = case.run(arrays)
+    again = getattr(nv, case.name)(*arrays, **result.parameters)
+    case.assert_alike(getattr(again, case.answer), getattr(result, case.answer))
+
+
+@every_job
+def test_a_finished_job_is_freed_without_the_collector(case):
+    arrays, jobs = case.arguments(picture()), []
+    case.run(arrays)  # compiling leaves cycles of its own
+    gc.disable()
+    try:
+        case.run(arrays, callback=lambda now: jobs.append(weakref.ref(now._snapshot.__self__)))
+        assert jobs[-1]() is None
+    finally:
+        gc.enable()

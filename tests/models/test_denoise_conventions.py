@@ -2,6 +2,7 @@ import inspect
 import pickle
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -221,5 +222,12 @@ def test_a_solve_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):
     monkeypatch.setattr(memory, "free_memory", lambda: 50_000_000)
     with pytest.raises(ValueError, match=r"needs about 0\.\d+ GB.*batch_axes"):
         nv.denoise(np.zeros((2000, 2000), np.uint8))
+    on_disk = SimpleNamespace(shape=(10**6, 10**6), nbytes=8 * 10**12)
     with pytest.raises(ValueError, match="Loading image needs"):
-        nv.denoise(da.zeros((10**6, 10**6), chunks=10**5))
+        nv.denoise(on_disk)
+
+
+def test_rounding_in_the_spacing_does_not_move_the_weight():
+    spacings = ((1, 1), (1, 1 + 1e-15), (1 + 1e-15, 1))
+    weights = [nv.denoise(PHOTO, spacing=spacing).parameters["weight"] for spacing in spacings]
+    assert weights == pytest.approx([weights[0]] * 3, rel=1e-4)

@@ -1,6 +1,5 @@
 """One file of a batch: read it, solve it whole or in tiles, and write the results."""
 
-import gc
 import math
 import time
 from collections.abc import Generator
@@ -84,8 +83,6 @@ class Item:
             report, parameters = yield from self._solve_tiles(sources, workspace, pool)
         else:
             report, parameters = yield from self._solve_whole(sources, workspace)
-            if math.prod(sources.grid.shape) > _ALWAYS_WHOLE:
-                gc.collect()  # or this solve's buffers would count against the next file
         outcome = Outcome(
             input=self.path,
             outputs=outputs,

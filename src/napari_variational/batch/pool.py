@@ -78,9 +78,7 @@ def open_pool(workers: int | None = None, scheduler: Any = None) -> Iterator[Poo
     try:
         import distributed
     except ImportError as error:
-        raise ValueError(
-            "A cluster needs dask.distributed: pip install 'napari-variational[cluster]'."
-        ) from error
+        raise ValueError("A cluster needs dask.distributed: pip install distributed.") from error
     if isinstance(scheduler, distributed.Client):
         yield Pool(scheduler)
         return

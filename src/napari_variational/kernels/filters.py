@@ -92,7 +92,7 @@ def median(array: Array, radii: tuple[int, ...]) -> Array:
     """The median over a box that reaches ``radii`` along the axes."""
     padded = np.ascontiguousarray(np.pad(array, [(radius, radius) for radius in radii], "edge"))
     box = np.indices([2 * radius + 1 for radius in radii]).reshape(array.ndim, -1)
-    offsets = np.ravel_multi_index(tuple(box), padded.shape)
+    offsets = np.asarray(np.ravel_multi_index(tuple(box), padded.shape))
     result, network = np.empty_like(padded), _median_network(len(offsets))
 
     def run(span: tuple[int, int]) -> None:

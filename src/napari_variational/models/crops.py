@@ -66,7 +66,7 @@ def _spread(length: int, side: int, count: int) -> list[int]:
 def _in_content_order(values: Array, counts: list[int], spacing: tuple[float, ...]) -> Crops:
     def key(axis: int) -> tuple[float, int, float]:
         roughness = float(np.nansum(np.abs(np.diff(values, axis=2 + axis))))
-        return -spacing[axis], values.shape[2 + axis], roughness
+        return -round(spacing[axis] / min(spacing), 6), values.shape[2 + axis], roughness
 
     order = sorted(range(len(spacing)), key=key)
     grid = values.reshape(-1, *counts, *values.shape[1:])

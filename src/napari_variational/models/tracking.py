@@ -1,6 +1,8 @@
 """Turn the solves that make up a job into its progress and its summary."""
 
+import inspect
 import math
+import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -8,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from napari_variational import _checks
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Record, Solution, iterate
-from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.algorithms.registry import find_algorithm, list_algorithms
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion
 from napari_variational.models.results import Progress, Result
@@ -52,7 +54,10 @@ class Tracker(Generic[_R]):
         self.notes: list[str] = []
         self.current: Solution | None = None
         self.done = False
-        self._snapshot = snapshot
+        # A job holds its tracker. Holding the job in turn would leave its buffers to the collector.
+        self._snapshot: Callable[[], Any] = (
+            weakref.WeakMethod(snapshot) if inspect.ismethod(snapshot) else lambda: snapshot
+        )
         self._history: list[Record] = []
         self._finished = 0
         self._fraction = 0.0
@@ -79,7 +84,7 @@ class Tracker(Generic[_R]):
             gap=gap,
             criterion=self._criterion if now is None else now.criterion,
             history=self._history,
-            _snapshot=self._snapshot,
+            _snapshot=self._snapshot(),
         )
 
     def busy(
@@ -140,8 +145,10 @@ class Tracker(Generic[_R]):
         """The fields that every `Result` has."""
         now = self.current
         running = math.inf if now is None else now.gap
+        ran = self._algorithm if now is None else now.algorithm
         solver = {
-            "algorithm": self._algorithm if now is None else now.algorithm,
+            # A job's own tuned method has no name that `algorithm=` would take.
+            "algorithm": ran if ran in list_algorithms() else self.solver.algorithm.name,
             "tol": self.solver.tol,
             "max_iter": self.solver.max_iter,
         }

@@ -20,7 +20,9 @@ class DenoisePanel(JobPanel):
     def build(self) -> None:
         self.controls = RestorationControls(self.form)
         tooltip = "Show the image minus the result. It should look like noise, with no structure."
-        self.show_removed = self.form.add(CheckBox(text="Show what was removed", tooltip=tooltip))
+        self.show_removed = self.form.add(
+            CheckBox(name="show_removed", text="Show what was removed", tooltip=tooltip)
+        )
         self.show_removed.changed.connect(self._on_show_removed)
 
     def display(self) -> dict[str, Any]:

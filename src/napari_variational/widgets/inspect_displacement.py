@@ -28,11 +28,15 @@ from napari_variational.widgets.displacement.layers import (
     placement_of,
     raise_above,
 )
-from napari_variational.widgets.lifetime import delete_when_idle, when_destroyed
+from napari_variational.widgets.lifetime import (
+    delete_when_idle,
+    make_canvas_current,
+    when_destroyed,
+)
 from napari_variational.widgets.listeners import Listeners
 from napari_variational.widgets.outputs import ResultLayers
 from napari_variational.widgets.runner import has_busy_runner
-from napari_variational.widgets.status import _ERROR_COLOUR
+from napari_variational.widgets.status import ERROR_COLOUR
 from napari_variational.widgets.world import from_viewer
 
 _NO_FIELD = "There is no field. Run Optical flow or Register, or open a .nvfield or .flo file."
@@ -75,7 +79,7 @@ class InspectPanel(QWidget):
         self.text, self.is_error = text, error
         self._message.setText(text)
         self._message.setMinimumHeight(5 * self._message.fontMetrics().lineSpacing())
-        self._message.setStyleSheet(f"color: {_ERROR_COLOUR}" if error else "")
+        self._message.setStyleSheet(f"color: {ERROR_COLOUR}" if error else "")
 
     def apply(self) -> None:
         """Add the chosen layer, carried through the field, as a new layer."""
@@ -129,6 +133,7 @@ class InspectPanel(QWidget):
         self._acting.runner.warned.connect(self._on_warning)
         listeners, events = Listeners(), self.viewer.layers.events
         listeners.add(renewed, self._on_renewed)
+        listeners.add(events.removing, partial(make_canvas_current, self))
         listeners.add(events.removed, self._on_removed)
         for emitter in (events.inserted, events.reordered, events.renamed):
             listeners.add(emitter, self._on_layers)

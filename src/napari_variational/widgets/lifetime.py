@@ -1,14 +1,14 @@
-"""Let Qt delete a panel, never Python's garbage collector.
+"""Let panels and layers end without a crash.
 
-napari hands a closed panel back to Python. The collector may run in a worker, and empties
-callbacks before it deletes the widget that calls them: either ends the process.
+napari hands a closed panel back to Python. The garbage collector may run in a worker, and
+empties callbacks before it deletes the widget that calls them: either ends the process.
 """
 
 from collections.abc import Callable
 from functools import partial
 
 from qtpy.QtCore import QObject, QTimer
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import QOpenGLWidget, QWidget
 
 _POLL_MS = 100
 _held: dict[object, tuple[QObject, Callable[..., object], Callable[[], object]]] = {}
@@ -39,3 +39,14 @@ def delete_when_idle(panel: QWidget, is_busy: Callable[[], bool]) -> None:
 
     timer.timeout.connect(check)
     timer.start(_POLL_MS)
+
+
+def make_canvas_current(panel: QWidget, *_: object) -> None:
+    """Call this before a layer is removed.
+
+    napari then sends its waiting OpenGL commands to whichever context is current. After a panel
+    has repainted that is not the canvas's, and the next draw would crash.
+    """
+    window = panel.window().parent() or panel.window()  # a floating dock is a window too
+    for canvas in window.findChildren(QOpenGLWidget):
+        canvas.makeCurrent()

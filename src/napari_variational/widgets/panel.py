@@ -7,13 +7,17 @@ from typing import Any, ClassVar
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize
-from qtpy.QtWidgets import QOpenGLWidget, QVBoxLayout
+from qtpy.QtWidgets import QVBoxLayout
 
 from napari_variational.widgets.algorithm_lists import algorithm_choice
 from napari_variational.widgets.axis_roles import AxisRoles
 from napari_variational.widgets.controls import LayerChoice, OptionalNumber, choice
 from napari_variational.widgets.form import Form
-from napari_variational.widgets.lifetime import delete_when_idle, when_destroyed
+from napari_variational.widgets.lifetime import (
+    delete_when_idle,
+    make_canvas_current,
+    when_destroyed,
+)
 from napari_variational.widgets.listeners import Listeners
 from napari_variational.widgets.outputs import image_style
 from napari_variational.widgets.plot import apply_theme
@@ -157,7 +161,7 @@ class JobPanel(SolvingPanel):
         self.scope.changed.connect(self._on_view)
         self.axes.changed.connect(self._on_view)
         events = viewer.layers.events
-        self.listeners.add(events.removing, self._on_layer_removing)
+        self.listeners.add(events.removing, partial(make_canvas_current, self))
         self.listeners.add(events.removed, self._on_layer_removed)
         for emitter in (events.inserted, events.reordered, events.renamed):
             self.listeners.add(emitter, self._on_layers)
@@ -205,13 +209,6 @@ class JobPanel(SolvingPanel):
     def _on_layers(self) -> None:
         for box in self._layer_choices:
             box.refresh()
-
-    def _on_layer_removing(self) -> None:
-        # napari is about to send its waiting OpenGL commands to whichever context is current.
-        # After a panel has repainted that is not the canvas's, and the next draw would crash.
-        window = self.window().parent() or self.window()  # a floating dock is a window too
-        for canvas in window.findChildren(QOpenGLWidget):
-            canvas.makeCurrent()
 
     def _on_layer_removed(self, event: Any) -> None:
         layer, request = event.value, self.request

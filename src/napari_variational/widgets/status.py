@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QSizePolicy, QVBox
 from napari_variational.models.results import Result
 from napari_variational.widgets.plot import CRITERION_NAMES, ConvergencePlot
 
-_ERROR_COLOUR = "#e5534b"  # legible on the dark and the light theme
+ERROR_COLOUR = "#e5534b"  # legible on the dark and the light theme
 
 
 def convergence_words(result: Result, cancelled: bool) -> str:
@@ -74,7 +74,7 @@ class Status(QWidget):
     def say(self, text: str, *, error: bool = False) -> None:
         self.text, self.is_error = text, error
         escaped = html.escape(text).replace("\n", "<br>")
-        self.label.setText(f'<font color="{_ERROR_COLOUR}">{escaped}</font>' if error else escaped)
+        self.label.setText(f'<font color="{ERROR_COLOUR}">{escaped}</font>' if error else escaped)
         self.label.setMinimumHeight(3 * self.label.fontMetrics().lineSpacing())
 
     def show_fraction(self, fraction: float | None) -> None:

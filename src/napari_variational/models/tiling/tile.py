@@ -1,7 +1,5 @@
 """The solve of one tile: a task that a thread or a worker of a cluster can run."""
 
-import gc
-import math
 import threading
 from collections.abc import Iterable
 from concurrent.futures import CancelledError
@@ -16,7 +14,6 @@ from napari_variational.convex.problem import Criterion
 from napari_variational.models.tiling.grid import Window
 from napari_variational.models.tiling.pieces import Piece
 
-_WORTH_COLLECTING = 1 << 18  # elements
 _WIDE_HOLE = "A hole is wider than the halo. If it lies on a seam, that may show: raise the halo."
 
 
@@ -70,14 +67,6 @@ class Tile:
 
     def solve(self, stop: threading.Event | None = None) -> tuple[dict[str, Array], Report]:
         """The core of each array of the result. Raises CancelledError once ``stop`` is set."""
-        try:
-            return self._solve(stop)
-        finally:
-            # A job and its tracker refer to each other, so their buffers wait for the collector.
-            if any(math.prod(part.shape) > _WORTH_COLLECTING for part in self.parts.values()):
-                gc.collect()
-
-    def _solve(self, stop: threading.Event | None) -> tuple[dict[str, Array], Report]:
         arrays = {name: piece.read() for name, piece in self.pieces.items()}
         if self._is_unknown(arrays):
             cores = {name: np.full(p.shape, np.nan, p.dtype) for name, p in self.parts.items()}
