@@ -30,7 +30,7 @@ class Spline:
     def warp(self, displacement: Array) -> tuple[Array, Array]:
         """The image at ``x + displacement[x]``, and how many pixels outside it that lies."""
         coefficients, space = self._coefficients, displacement.shape[1:]
-        field = np.require(displacement, coefficients.dtype, "CW")
+        field = np.require(displacement, coefficients.dtype, ["C", "W"])
         warped = np.empty((len(coefficients), *space), coefficients.dtype)
         outside = np.empty(space, coefficients.dtype)
         fixed = (coefficients, self._space, field, warped, outside)

@@ -28,7 +28,7 @@ def touching_blocks(wanted: Array, size: int, stride: int) -> Array:
     touches = wanted.ravel()[indices]
     for axis, length in enumerate(block):
         touches = sliding_window_view(touches, length, axis)[(slice(None),) * axis + grid[:1]]
-        touches = touches.any(axis=-1)
+        touches = np.asarray(touches.any(axis=-1))
     return sliding_window_view(indices, block)[grid][touches]
 
 
@@ -44,7 +44,7 @@ class BlockCosines(Operator):
     def __init__(self, shape: Shape, blocks: Array) -> None:
         self._blocks = blocks
         self._axes = tuple(range(2, blocks.ndim + 1))
-        self._mean = (..., *[0] * len(self._axes))
+        self._mean: tuple[Any, ...] = (..., *[0] * len(self._axes))
         coverage = np.bincount(blocks.ravel())
         # Divided by the usual overlap, so that a weight means the same for any stride.
         self._gain = 1 / math.sqrt(np.median(coverage[coverage > 0]))

@@ -46,12 +46,12 @@ def halos(
         depth = _MOST[axes]
         notes.append("The smoothing reaches farther than the halo, so faint seams may show.")
     finest = min(layout.spacing)
-    reach = np.array([_LEAST[axes] + depth * finest / step for step in layout.spacing])
+    lengths = np.array([_LEAST[axes] + depth * finest / step for step in layout.spacing])
     if job == "deconvolve":
-        reach += 3 * _psf_reach(settings, layout)
+        lengths += 3 * _psf_reach(settings, layout)
     elif job == "zoom":
-        reach += 6 * np.max(settings["blur"])
-    return tuple(math.ceil(length) for length in reach), notes
+        lengths += 6 * np.max(settings["blur"])
+    return tuple(math.ceil(length) for length in lengths), notes
 
 
 def _relative_weight(settings: Mapping[str, Any], sample: Array) -> float:
