@@ -188,4 +188,4 @@ def test_direct_methods_refuse_large_images_and_a_missing_extra(monkeypatch):
     large = problem_of(np.broadcast_to(0.0, (2000, 2000)))
     assert "use a crop" in find_algorithm("cgm").obstacle(large)
     monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
-    assert "napari-variational[socp]" in find_algorithm("socp").obstacle(problem_of(STEP))
+    assert "pip install clarabel" in find_algorithm("socp").obstacle(problem_of(STEP))

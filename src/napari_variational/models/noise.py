@@ -13,6 +13,7 @@ NOISE_MODELS = ("gaussian", "impulse", "poisson")
 
 _MAD_TO_SIGMA = 1.4826
 _MAX_PATCHES = 30_000
+_MAX_SPECTRA = 12_000  # patches that are transformed; they overlap, so more tell little more
 _PATCHES_PER_DIMENSION = 20
 _SIDE = 7
 _FLAT_SHARE = 0.25
@@ -36,7 +37,9 @@ def _patches(planes: Array, side: int, most: int = _MAX_PATCHES) -> Array:
     stride = 1 if count <= most else count / most + 1 / math.pi
     chosen = np.unravel_index(np.arange(0, count - 0.5, stride).astype(int), windows.shape[:3])
     patches = windows[chosen].reshape(-1, rows * columns)
-    return patches[np.ptp(patches, axis=1) > 0]  # padding and saturation carry no noise
+    # Padding and saturation carry no noise. The sum is NaN if a pixel is missing.
+    usable = (patches != patches[:, :1]).any(axis=1) & ~np.isnan(patches.sum(axis=1))
+    return patches if usable.all() else patches[usable]
 
 
 def _fine_detail(planes: Array) -> Array:
@@ -159,7 +162,7 @@ def _patch_energies(planes: Array) -> tuple[Array, Array, Array]:
     for a quiet low band, which means little texture, without biasing the noise in the high band
     (Ponomarenko and others, 2007).
     """
-    patches = _patches(planes, _SIDE)
+    patches = _patches(planes, _SIDE, _MAX_SPECTRA)
     if not len(patches):
         return np.empty(0), np.empty(0), np.empty(0)
     blocks = patches.reshape(len(patches), min(_SIDE, planes.shape[1]), -1)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator
 import numpy as np
 
 from napari_variational._types import Array
+from napari_variational.kernels.threads import parallel_map
 
 _LADDER = 1.3  # ratio of neighbouring trial weights
 _RUNGS = 6  # the most steps from the first guess
@@ -20,7 +21,7 @@ def stein_risk(estimate: Callable[[Array], Array], noisy: Array, deviation: Arra
     2008). The difference is central, so that ``-noisy`` has the same risk.
     """
     probe = deviation * (2.0 * np.random.default_rng(0).integers(0, 2, noisy.shape) - 1)
-    above, below = estimate(noisy + _PROBE * probe), estimate(noisy - _PROBE * probe)
+    above, below = parallel_map(lambda size: estimate(noisy + size * probe), (_PROBE, -_PROBE))
     residual = (above + below) / 2 - noisy
     return float(np.nansum(residual * residual + probe * (above - below) / _PROBE))
 

@@ -41,7 +41,7 @@ def refinement_bytes(item_shape: Shape, dtype: DTypeLike = np.float32) -> int:
     channels, *space = item_shape
     axes = max(len(space), 2)
     fields = axes + channels
-    arrays = fields * (2 * axes + 4) + channels * (axes + 12)
+    arrays = fields * (2 * axes + 4) + channels * (axes + 16)
     return arrays * math.prod(space) * np.dtype(dtype).itemsize
 
 
