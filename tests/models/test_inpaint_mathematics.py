@@ -150,7 +150,7 @@ def test_curvelets_beat_tv_on_lost_lines(rng):
     clean = data.astronaut()[32:160, 160:288, 1] / 255
     mask = np.broadcast_to(rng.permutation(128)[:, None] >= 26, clean.shape)
     tv, curvelet = (nv.inpaint(clean, mask, method=name).image for name in ("tv", "curvelet"))
-    assert psnr(curvelet, clean, mask) > psnr(tv, clean, mask)
+    assert psnr(curvelet, clean, mask) > psnr(tv, clean, mask) + 0.5
 
 
 def test_the_default_beats_biharmonic_interpolation_on_scratched_texture():

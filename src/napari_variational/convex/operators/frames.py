@@ -83,12 +83,12 @@ class Curvelets(Operator):
             raise ValueError(f"shape {shape} does not divide into {scales} scales.")
         self._transform = UDCT(tuple(shape[1:]), num_scales=scales)
         sizes = [
-            math.prod(wedge)
+            sum(math.prod(wedge) for direction in scale for wedge in direction)
             for scale in self._transform.coefficient_shapes()
-            for direction in scale
-            for wedge in direction
         ]
         self._coarse = sizes[0]
+        # For each coefficient, how many scales it lies above the finest.
+        self.octaves = np.repeat(np.arange(scales - 1, dtype=np.uint8)[::-1], sizes[1:])
         super().__init__(shape, (2, shape[0], sum(sizes[1:])), 1.0 + 1e-4)  # its windows are cut
 
     def apply(self, x: Array) -> Array:

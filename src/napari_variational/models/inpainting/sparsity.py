@@ -24,6 +24,8 @@ from napari_variational.models.inputs import value_range
 from napari_variational.models.priors import Prior
 
 _HUBER = 0.1  # of the contrast around the hole
+# Pictures have larger coefficients at coarse scales. Counted in full, these fade in wide gaps.
+_PER_OCTAVE = 0.6
 _WRAP_GAP = 8  # free pixels between the ends of the curvelets' periodic grid
 # How far the image moves for each unit that the dual does, as measured on photos.
 _BALANCE = {"tv": 0.2, "huber": 0.5, "tgv": 0.4, "wavelet": 0.15, "curvelet": 0.3, "dct": 0.15}
@@ -43,7 +45,7 @@ class SparseModel:
     ) -> None:
         self.window, self.method, self.settings = window, method, settings
         space = window.own.shape
-        self._scales = 4 if len(space) == 2 and min(space) >= 64 else 3
+        self._scales = 3 + sum(min(space) >= n for n in (64, 96, 192) if len(space) == 2)
         extra = [_padding(n, self._scales) if method == "curvelet" else 0 for n in space]
         self._pad = [(0, 0), *((0, n) for n in extra)]
         self._inside = (slice(None), *map(slice, space))
@@ -61,7 +63,10 @@ class SparseModel:
         if self.method == "tgv":
             return self.prior.problem(shape, self._data_term(), balance=balance)
         operator, axes = self._transform(shape)
-        norm = GroupNorm(weight, axes, huber=self.prior.huber)
+        weights: float | Array = weight
+        if isinstance(operator, Curvelets):
+            weights = (weight * _PER_OCTAVE**operator.octaves).astype(self.target.dtype)
+        norm = GroupNorm(weights, axes, huber=self.prior.huber)
         return Problem(self._data_term(), [(norm, operator)], balance=balance)
 
     def start(self, guess: Array | None) -> Array:
