@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-from qtpy.QtCore import QCoreApplication, QObject, QThreadPool, Signal
+from qtpy.QtCore import QCoreApplication, QObject, QThreadPool, QTimer, Signal
 from superqt.utils import thread_worker
 
 from napari_variational.algorithms import Record
@@ -21,7 +21,7 @@ from napari_variational.widgets.outputs import Output
 
 Outcome = Literal["running", "paused", "finished", "cancelled", "superseded", "failed"]
 
-_REPORT_SECONDS = 0.05
+_REPORT_SECONDS = 0.1
 _ITERATE_SECONDS = 0.1
 # Making and showing iterates may take about one part in this many of the time.
 _DISPLAY_SHARE = 4
@@ -59,8 +59,15 @@ class _Signals:
         self.may_run, self.shown = threading.Event(), threading.Event()
         self.may_run.set()
         self.shown.set()
-        self.display_seconds = 0.0
+        self.display_seconds = self.report_seconds = 0.0
         _ACTIVE.add(self)
+
+    def mark_shown(self, began: float, had_iterate: bool) -> None:
+        if had_iterate:
+            self.display_seconds = time.perf_counter() - began
+        else:
+            self.report_seconds = time.perf_counter() - began
+        self.shown.set()
 
     def end(self, outcome: Outcome) -> None:
         self.stop = outcome
@@ -124,7 +131,8 @@ def _updates(task: Task, signals: _Signals) -> Iterator[Update]:
             yield update(signals.stop, progress, has_iterate)
             return
         now = time.perf_counter()
-        if signals.shown.is_set() and now - reported >= _REPORT_SECONDS:
+        pause = max(_REPORT_SECONDS, _DISPLAY_SHARE * signals.report_seconds)
+        if signals.shown.is_set() and now - reported >= pause:
             rest = max(_ITERATE_SECONDS, _DISPLAY_SHARE * (making + signals.display_seconds))
             draw = has_iterate and now - drawn >= rest
             item = update("running", progress, draw)
@@ -199,9 +207,8 @@ class Runner(QObject):
             if update.outcome == "superseded" and self._waiting is None:
                 update = replace(update, outcome="cancelled")
         self.updated.emit(update)
-        if update.outputs:
-            signals.display_seconds = time.perf_counter() - began
-        signals.shown.set()
+        # The repaint is part of the cost, and is over only when the event loop has turned.
+        QTimer.singleShot(0, partial(signals.mark_shown, began, bool(update.outputs)))
         if update.is_last and (waiting := self._waiting) is not None:
             self._waiting = None
             self.submit(waiting)
