@@ -151,3 +151,14 @@ def test_kernels_are_cached_and_survive_a_broken_cache(tmp_path):
         index.unlink()
         index.mkdir()
     assert run() == ["42", "0"]
+
+
+def test_a_kernel_gives_the_same_bits_when_compiled_and_when_loaded(tmp_path):
+    code = (
+        "import sys, numpy as np, napari_variational as nv\n"
+        "image = np.random.default_rng(0).random((200, 240), np.float32)\n"
+        "sys.stdout.buffer.write(nv.denoise(image, 0.1).image.tobytes())"
+    )
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    runs = {subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in "12"}
+    assert len(runs) == 1

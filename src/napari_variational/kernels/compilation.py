@@ -65,8 +65,12 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 def subroutine(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Compile a function that only kernels call. Without Python wrappers it compiles faster."""
-    options = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    """Compile a function that only kernels call. Without Python wrappers it compiles faster.
+
+    It is always inlined. A call would reach one copy of it after compiling and another after
+    loading the cache, and the two round differently.
+    """
+    options = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return cast("Callable[_P, _R]", numba.njit(**options)(function))
 
 
