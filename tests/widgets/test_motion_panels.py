@@ -134,8 +134,8 @@ def test_pairs_that_cannot_work_are_explained(screen, rng, panel_class):
 
 
 def test_register_streams_and_takes_a_turned_layer_in_other_units(screen, monkeypatch):
-    monkeypatch.setattr("napari_variational.widgets.runner._ITERATE_SECONDS", 0)
-    monkeypatch.setattr("napari_variational.widgets.runner._REPORT_SECONDS", 0)
+    monkeypatch.setattr("napari_variational.widgets.base.runner._ITERATE_SECONDS", 0)
+    monkeypatch.setattr("napari_variational.widgets.base.runner._REPORT_SECONDS", 0)
     viewer = screen.viewer
     fixed, bent = (layer[0][::2, ::2] for layer in bent_cells())
     viewer.add_image(da.from_array(fixed), name="a", units=("um", "um"))

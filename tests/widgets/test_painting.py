@@ -5,9 +5,9 @@ import pytest
 from napari.components import ViewerModel
 from napari.layers import Labels, Points, Shapes
 
-from napari_variational.widgets.painting import EditWatcher, new_labels_layer
-from napari_variational.widgets.rasterise import rasterise
-from napari_variational.widgets.region import WHOLE_LAYER, select_region
+from napari_variational.widgets.layers.painting import EditWatcher, new_labels_layer
+from napari_variational.widgets.layers.rasterise import rasterise
+from napari_variational.widgets.layers.region import WHOLE_LAYER, select_region
 
 
 def whole(shape, **placement):

@@ -11,13 +11,13 @@ from qtpy.QtWidgets import QCheckBox, QComboBox, QSlider
 from skimage import data
 
 import napari_variational as nv
+from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.compare import ComparePanel
 from napari_variational.widgets.deconvolve import DeconvolvePanel
 from napari_variational.widgets.denoise import DenoisePanel
 from napari_variational.widgets.inpaint import InpaintPanel
 from napari_variational.widgets.inspect_displacement import InspectPanel
 from napari_variational.widgets.optical_flow import OpticalFlowPanel
-from napari_variational.widgets.panel import JobPanel
 from napari_variational.widgets.reconstruct import ReconstructPanel
 from napari_variational.widgets.register import RegisterPanel
 from napari_variational.widgets.segment import SegmentPanel

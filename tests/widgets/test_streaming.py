@@ -85,7 +85,7 @@ def test_a_zoomed_layer_has_the_same_outer_edges(screen, image, tmp_path):
 
 
 def test_cancel_leaves_no_file_and_a_slider_does_not_cancel(screen, image, tmp_path, monkeypatch):
-    monkeypatch.setattr("napari_variational.widgets.streaming._SMALL", 100)
+    monkeypatch.setattr("napari_variational.widgets.base.streaming._SMALL", 100)
     answers = [str(tmp_path / "asked.ome.zarr"), ""]
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (answers.pop(), ""))
     screen.viewer.add_image(da.from_array(image))

@@ -14,16 +14,16 @@ from napari_variational.models.comparison import Comparison, compare_algorithms
 from napari_variational.models.comparison.job import DEFAULT_ALGORITHMS
 from napari_variational.models.comparison.result import CLOCKS
 from napari_variational.models.results import Progress
-from napari_variational.widgets.algorithm_lists import AlgorithmTree
-from napari_variational.widgets.axis_roles import AxisRoles
-from napari_variational.widgets.controls import OptionalNumber, choice
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.plot import apply_theme
-from napari_variational.widgets.race_models import MODELS
-from napari_variational.widgets.race_views import RacePlot, RaceTable
-from napari_variational.widgets.region import SCOPES, THIS_SLICE, WHOLE_LAYER, Region
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.runner import Task, Update, explain
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.plot import apply_theme
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Task, Update, explain
+from napari_variational.widgets.controls.algorithm_lists import AlgorithmTree
+from napari_variational.widgets.controls.axis_roles import AxisRoles
+from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.layers.region import SCOPES, THIS_SLICE, WHOLE_LAYER, Region
+from napari_variational.widgets.race.models import MODELS
+from napari_variational.widgets.race.views import RacePlot, RaceTable
 
 _SECONDS = 3.0
 _GOALS = (

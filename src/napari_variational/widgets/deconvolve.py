@@ -8,22 +8,22 @@ import numpy as np
 from magicgui.widgets import CheckBox
 from napari.viewer import Viewer
 
-from napari_variational.widgets.blur_controls import BlurControls
-from napari_variational.widgets.controls import OptionalNumber, choice
-from napari_variational.widgets.lifetime import when_destroyed
-from napari_variational.widgets.outputs import Output
-from napari_variational.widgets.painting import EditWatcher
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.psf_layers import looks_like_psf
-from napari_variational.widgets.psf_preview import PsfPreview
-from napari_variational.widgets.region import Region
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.restoration import (
+from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import explain
+from napari_variational.widgets.blur.controls import BlurControls
+from napari_variational.widgets.blur.preview import PsfPreview
+from napari_variational.widgets.blur.psf_layers import looks_like_psf
+from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.controls.restoration import (
     RestorationControls,
     describe_restoration,
     visible_range,
 )
-from napari_variational.widgets.runner import explain
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.painting import EditWatcher
+from napari_variational.widgets.layers.region import Region
 
 _BOUNDARIES = (
     ("the scene goes on", "unknown"),

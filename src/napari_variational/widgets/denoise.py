@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox
 
-from napari_variational.widgets.outputs import Output, symmetric_limits
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.restoration import RestorationControls, describe_restoration
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.controls.restoration import (
+    RestorationControls,
+    describe_restoration,
+)
+from napari_variational.widgets.layers.outputs import Output, symmetric_limits
 
 
 class DenoisePanel(JobPanel):

@@ -12,14 +12,14 @@ from napari.layers import Labels, Shapes
 from napari_variational._types import Array
 from napari_variational.models.inpainting.detection import find_defects, grow
 from napari_variational.models.layout import read_layout
-from napari_variational.widgets.controls import OptionalNumber, choice
-from napari_variational.widgets.lifetime import when_destroyed
-from napari_variational.widgets.outputs import Output
-from napari_variational.widgets.painting import EditWatcher, new_labels_layer
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.rasterise import rasterise
-from napari_variational.widgets.region import Region
-from napari_variational.widgets.request import Request
+from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.painting import EditWatcher, new_labels_layer
+from napari_variational.widgets.layers.rasterise import rasterise
+from napari_variational.widgets.layers.region import Region
 
 _METHODS = {
     "auto": "what suits each hole",

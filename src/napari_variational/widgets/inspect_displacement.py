@@ -13,6 +13,14 @@ from qtpy.QtWidgets import QFileDialog, QLabel, QVBoxLayout, QWidget
 
 from napari_variational import fields
 from napari_variational.samples import LayerData
+from napari_variational.widgets.base.lifetime import (
+    delete_when_idle,
+    make_canvas_current,
+    when_destroyed,
+)
+from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.base.runner import has_busy_runner
+from napari_variational.widgets.base.status import ERROR_COLOUR
 from napari_variational.widgets.displacement import arrows, views
 from napari_variational.widgets.displacement.applying import application
 from napari_variational.widgets.displacement.errand import Errand
@@ -28,16 +36,8 @@ from napari_variational.widgets.displacement.layers import (
     placement_of,
     raise_above,
 )
-from napari_variational.widgets.lifetime import (
-    delete_when_idle,
-    make_canvas_current,
-    when_destroyed,
-)
-from napari_variational.widgets.listeners import Listeners
-from napari_variational.widgets.outputs import ResultLayers
-from napari_variational.widgets.runner import has_busy_runner
-from napari_variational.widgets.status import ERROR_COLOUR
-from napari_variational.widgets.world import from_viewer
+from napari_variational.widgets.layers.outputs import ResultLayers
+from napari_variational.widgets.layers.world import from_viewer
 
 _NO_FIELD = "There is no field. Run Optical flow or Register, or open a .nvfield or .flo file."
 _FILTERS = "Displacement field (*.nvfield);;SimpleITK (*.mha);;Middlebury (*.flo)"

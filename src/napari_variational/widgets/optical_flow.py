@@ -6,12 +6,12 @@ from magicgui.widgets import CheckBox, SpinBox
 from napari.layers import Image
 from napari.viewer import Viewer
 
-from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.displacement.pair_panel import PairPanel, PairRequest
 from napari_variational.widgets.displacement.pairing import Pairing, over_time, with_layer
 from napari_variational.widgets.displacement.views import grey, signed_style
-from napari_variational.widgets.outputs import Output
-from napari_variational.widgets.region import ONE_BY_ONE, Region, default_roles, grid_shape
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.region import ONE_BY_ONE, Region, default_roles, grid_shape
 
 _NEXT, _FIXED = _TARGETS = ("the next frame", "one frame (correct motion)")
 

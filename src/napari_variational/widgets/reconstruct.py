@@ -19,12 +19,18 @@ from napari_variational.models.reconstruction.sampling import (
     back_projection,
     sampling_mask,
 )
-from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
-from napari_variational.widgets.outputs import Output
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.region import ONE_BY_ONE, SPACE, VISIBLE_REGION, Region, grid_shape
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.restoration import visible_range
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.controls.restoration import visible_range
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.region import (
+    ONE_BY_ONE,
+    SPACE,
+    VISIBLE_REGION,
+    Region,
+    grid_shape,
+)
 
 _MODES = (("an image to sample", "simulate"), ("measured coefficients", "measured"))
 _DOMAINS = (

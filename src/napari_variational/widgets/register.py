@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.displacement.pair_panel import PairPanel
 from napari_variational.widgets.displacement.pairing import Pairing, with_layer
-from napari_variational.widgets.region import WHOLE_LAYER, Region
+from napari_variational.widgets.layers.region import WHOLE_LAYER, Region
 
 _METHODS = (("search, then refine (hybrid)", "hybrid"), ("search only (convex, slow)", "convex"))
 _REGULARIZERS = (("bends smoothly", "smooth"), ("may slide or tear (TV)", "tv"))

@@ -9,14 +9,14 @@ from magicgui.widgets import CheckBox, LineEdit, PushButton, SpinBox
 from napari.layers import Image, Labels, Points, Shapes
 
 from napari_variational._types import Array
-from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
-from napari_variational.widgets.lifetime import when_destroyed
-from napari_variational.widgets.outputs import Output
-from napari_variational.widgets.painting import EditWatcher, new_labels_layer
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.region import CHANNEL, Region, grid_shape
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.seeds import has_two_labels, read_seeds, seed_colormap
+from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.painting import EditWatcher, new_labels_layer
+from napari_variational.widgets.layers.region import CHANNEL, Region, grid_shape
+from napari_variational.widgets.layers.seeds import has_two_labels, read_seeds, seed_colormap
 
 _SEED_LAYERS = (Labels, Shapes, Points)
 _SOURCES = (

@@ -8,12 +8,15 @@ from magicgui.widgets import FloatSlider, LineEdit, SpinBox
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QAbstractSpinBox
 
-from napari_variational.widgets.controls import OptionalNumber, choice
-from napari_variational.widgets.outputs import Output
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.region import Region
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.restoration import RestorationControls, describe_restoration
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.controls.restoration import (
+    RestorationControls,
+    describe_restoration,
+)
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.region import Region
 
 _MODES = (("every axis", "all"), ("to cubic voxels", "isotropic"), ("each axis by its own", "each"))
 

@@ -12,8 +12,8 @@ from napari_variational.fields.placing import Placed, with_ndim
 from napari_variational.models.memory import require_memory
 from napari_variational.samples import LayerData
 from napari_variational.widgets.displacement.layers import placed, placement_for, placement_of
-from napari_variational.widgets.outputs import image_style
-from napari_variational.widgets.world import to_world
+from napari_variational.widgets.layers.outputs import image_style
+from napari_variational.widgets.layers.world import to_world
 
 APPLICABLE = (Image, Labels, Points)
 _POINT_STYLE = ("size", "symbol", "face_color", "border_color")

@@ -7,7 +7,7 @@ from typing import Any
 from qtpy.QtCore import QObject, Signal
 
 from napari_variational.models.results import Progress
-from napari_variational.widgets.runner import Runner, Task, Update, explain
+from napari_variational.widgets.base.runner import Runner, Task, Update, explain
 
 
 class Errand(QObject):

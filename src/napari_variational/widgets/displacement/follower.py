@@ -10,13 +10,13 @@ from psygnal import SignalInstance
 from qtpy.QtCore import QEvent, QObject, QTimer
 from qtpy.QtWidgets import QWidget
 
-from napari_variational.widgets.controls import LogSlider
+from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.controls.basic import LogSlider
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.arrows import Lattice, Look
 from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, holds_field
-from napari_variational.widgets.lifetime import when_destroyed
-from napari_variational.widgets.listeners import Listeners
-from napari_variational.widgets.world import canvas_corners, from_viewer, to_viewer
+from napari_variational.widgets.layers.world import canvas_corners, from_viewer, to_viewer
 
 _APART, _WIDTH = 32.0, 2.2  # screen pixels
 _DELAY_MS = 60

@@ -7,7 +7,8 @@ from magicgui.widgets import Label, PushButton, RadioButtons
 from napari.layers import Image
 from napari.viewer import Viewer
 
-from napari_variational.widgets.controls import LayerChoice, LogSlider, choice
+from napari_variational.widgets.controls.basic import LayerChoice, LogSlider, choice
+from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.displacement import arrows, views
 from napari_variational.widgets.displacement.applying import APPLICABLE
 from napari_variational.widgets.displacement.follower import (
@@ -17,7 +18,6 @@ from napari_variational.widgets.displacement.layers import (
     holds_field,
 )
 from napari_variational.widgets.displacement.legend import length_legend, wheel_legend
-from napari_variational.widgets.form import Form
 
 NO_PICTURE = "nothing"
 _DIRECTIONS = (("moving to reference", False), ("reference to moving", True))

@@ -11,7 +11,7 @@ from napari.viewer import Viewer
 from napari_variational._types import Array
 from napari_variational.fields import Field
 from napari_variational.fields.placing import Placed
-from napari_variational.widgets.world import to_world
+from napari_variational.widgets.layers.world import to_world
 
 FIELD_KEY = "displacement"  # in the metadata of a Vectors layer, whose data is only a picture
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")

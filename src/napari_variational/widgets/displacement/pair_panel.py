@@ -9,16 +9,16 @@ from napari.layers import Image
 from napari.viewer import Viewer
 
 from napari_variational.fields import Field
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.follower import Follower, length_slider, look_of
 from napari_variational.widgets.displacement.layers import FIELD_KEY, raise_above
 from napari_variational.widgets.displacement.pairing import Pairing
 from napari_variational.widgets.displacement.views import grey, magenta_green, reach_words
-from napari_variational.widgets.outputs import Output, image_style
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.region import Region
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.runner import Update
+from napari_variational.widgets.layers.outputs import Output, image_style
+from napari_variational.widgets.layers.region import Region
 
 _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
 

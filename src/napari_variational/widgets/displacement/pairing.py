@@ -15,14 +15,14 @@ from napari_variational.fields import Field
 from napari_variational.fields.placing import Placed, pull, transformed
 from napari_variational.models.memory import require_memory
 from napari_variational.widgets.displacement.layers import placed, shared_units, stretch
-from napari_variational.widgets.region import (
+from napari_variational.widgets.layers.region import (
     CHANNEL,
     SPACE,
     WHOLE_LAYER,
     Region,
     select_region,
 )
-from napari_variational.widgets.world import unit_change
+from napari_variational.widgets.layers.world import unit_change
 
 _SAME = 1e-6  # pixels
 

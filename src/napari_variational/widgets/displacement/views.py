@@ -11,7 +11,7 @@ from napari_variational.fields import Field, colour_wheel, pictures, placing
 from napari_variational.fields.placing import Placed
 from napari_variational.models.memory import require_memory
 from napari_variational.widgets.displacement.arrows import usual_length
-from napari_variational.widgets.outputs import Output, symmetric_limits
+from napari_variational.widgets.layers.outputs import Output, symmetric_limits
 
 WHEEL, MAGNITUDE, JACOBIAN = MAPS = ("colour wheel", "magnitude", "Jacobian")
 OVERLAY, CHECKERBOARD, DIFFERENCE = COMPARISONS = ("overlay", "checkerboard", "difference")

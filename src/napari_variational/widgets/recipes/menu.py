@@ -10,11 +10,11 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
 from napari_variational.batch.recipe import Recipe
 from napari_variational.models.catalogue import JOBS
+from napari_variational.widgets.base.runner import explain
+from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.recipes.state import restore, state_of
 from napari_variational.widgets.recipes.storing import Store, recipe_of
 from napari_variational.widgets.recipes.texts import as_command, as_python
-from napari_variational.widgets.runner import explain
-from napari_variational.widgets.streaming import file_name
 
 _FILTER = "Recipe (*.json)"
 

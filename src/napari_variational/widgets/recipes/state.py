@@ -10,9 +10,9 @@ from magicgui.widgets import PushButton
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.signatures import signature
-from napari_variational.widgets.controls import LayerChoice, OptionalNumber
-from napari_variational.widgets.form import value_name
-from napari_variational.widgets.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE
+from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber
+from napari_variational.widgets.controls.form import value_name
+from napari_variational.widgets.layers.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE
 
 _FROM_LAYERS = ("channel_axis", "batch_axes", "spacing", "moving_spacing", "initial")
 

@@ -15,9 +15,9 @@ from napari_variational.batch.picture import Picture
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.signatures import signature
 from napari_variational.models.catalogue import JOBS
-from napari_variational.widgets.pictures import is_whole
-from napari_variational.widgets.region import Region
-from napari_variational.widgets.request import Request
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.layers.pictures import is_whole
+from napari_variational.widgets.layers.region import Region
 
 _LARGEST_COPY = 1 << 28  # elements; the panel waits while a copy is made
 

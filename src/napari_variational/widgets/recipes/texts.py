@@ -13,11 +13,11 @@ from napari_variational.batch.picture import Picture
 from napari_variational.batch.recipe import Recipe
 from napari_variational.cli.parser import PROGRAM
 from napari_variational.cli.values import flag_of, format_value
-from napari_variational.widgets.pictures import is_whole, picture_of
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.streaming import is_large
+from napari_variational.widgets.layers.pictures import is_whole, picture_of
+from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.recipes.storing import Store, main_input, own_file, recipe_of
-from napari_variational.widgets.region import Region
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.streaming import is_large
 
 
 def as_python(request: Request, store: Store) -> str:

@@ -8,10 +8,10 @@ from napari.layers import Image, Shapes
 
 from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
-from napari_variational.widgets import psf_layers
-from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
-from napari_variational.widgets.panel import JobPanel
-from napari_variational.widgets.region import Region
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.blur import psf_layers
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.layers.region import Region
 
 _KINDS = (
     ("soft (Gaussian)", "gaussian"),

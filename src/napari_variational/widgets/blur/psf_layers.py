@@ -9,8 +9,8 @@ import numpy as np
 from napari.layers import Image, Layer, Shapes
 
 from napari_variational._types import Array
-from napari_variational.widgets.region import CHANNEL, SPACE, Region
-from napari_variational.widgets.world import to_world
+from napari_variational.widgets.layers.region import CHANNEL, SPACE, Region
+from napari_variational.widgets.layers.world import to_world
 
 
 def looks_like_psf(layer: Layer) -> bool:

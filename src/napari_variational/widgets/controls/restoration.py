@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.widgets.controls import LogSlider, OptionalNumber, choice
-from napari_variational.widgets.form import Form
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.controls.form import Form
 
 _NOISES = (
     ("even grain (Gaussian)", "gaussian"),

@@ -7,8 +7,8 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 from napari.viewer import Viewer
 
-from napari_variational.widgets.listeners import Listeners
-from napari_variational.widgets.region import grid_shape
+from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.layers.region import grid_shape
 
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 

@@ -26,11 +26,11 @@ from napari_variational.batch.workspace import check_apart
 from napari_variational.models.catalogue import JOBS
 from napari_variational.models.results import Progress, Result
 from napari_variational.models.tiling.plan import Output, make_plan
-from napari_variational.widgets.pictures import is_whole, picture_of
-from napari_variational.widgets.region import CHANNEL, Region
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.runner import Task, Update
-from napari_variational.widgets.status import Status, convergence_words
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Task, Update
+from napari_variational.widgets.base.status import Status, convergence_words
+from napari_variational.widgets.layers.pictures import is_whole, picture_of
+from napari_variational.widgets.layers.region import CHANNEL, Region
 
 _SUFFIX = ".ome.zarr"
 _SMALL = 1 << 24  # elements; without a file's name, a layer up to this is solved in memory

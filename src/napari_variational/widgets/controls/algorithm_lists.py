@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QSizePolicy, QTreeWidget, QTreeWidgetItem
 
 from napari_variational.algorithms.catalogue import ALIASES
 from napari_variational.algorithms.registry import by_family
-from napari_variational.widgets.controls import choice
+from napari_variational.widgets.controls.basic import choice
 
 
 def algorithm_choice() -> ComboBox:

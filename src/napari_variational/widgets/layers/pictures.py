@@ -4,7 +4,7 @@ from typing import Any
 
 from napari_variational.batch.picture import Picture, axis_letters
 from napari_variational.batch.units import unit_name
-from napari_variational.widgets.region import CHANNEL, SPACE, Region
+from napari_variational.widgets.layers.region import CHANNEL, SPACE, Region
 
 
 def picture_of(region: Region, data: Any) -> Picture:

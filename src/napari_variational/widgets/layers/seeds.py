@@ -8,8 +8,8 @@ from napari.layers import Labels, Layer, Shapes
 from napari.utils.colormaps import DirectLabelColormap
 
 from napari_variational._types import Array
-from napari_variational.widgets.rasterise import rasterise
-from napari_variational.widgets.region import CHANNEL, Region
+from napari_variational.widgets.layers.rasterise import rasterise
+from napari_variational.widgets.layers.region import CHANNEL, Region
 
 
 def _colours(layer: Layer) -> list[tuple[float, ...]]:

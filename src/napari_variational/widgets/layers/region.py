@@ -11,7 +11,7 @@ from napari.viewer import Viewer
 
 from napari_variational._types import Array, Shape
 from napari_variational.models.memory import require_memory
-from napari_variational.widgets.world import (
+from napari_variational.widgets.layers.world import (
     canvas_corners,
     data_to_world,
     from_viewer,

@@ -16,8 +16,8 @@ from superqt.utils import thread_worker
 
 from napari_variational.algorithms import Record
 from napari_variational.models.results import Progress
-from napari_variational.widgets.lifetime import when_destroyed
-from napari_variational.widgets.outputs import Output
+from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.layers.outputs import Output
 
 Outcome = Literal["running", "paused", "finished", "cancelled", "superseded", "failed"]
 

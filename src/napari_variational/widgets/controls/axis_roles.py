@@ -3,8 +3,8 @@
 from magicgui.widgets import Container
 from napari.layers import Image
 
-from napari_variational.widgets.controls import choice
-from napari_variational.widgets.region import ROLES, default_roles, grid_shape
+from napari_variational.widgets.controls.basic import choice
+from napari_variational.widgets.layers.region import ROLES, default_roles, grid_shape
 
 _TOOLTIP = (
     "space: neighbours along this axis are treated together.\n"

@@ -9,30 +9,30 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QVBoxLayout
 
-from napari_variational.widgets.algorithm_lists import algorithm_choice
-from napari_variational.widgets.axis_roles import AxisRoles
-from napari_variational.widgets.controls import LayerChoice, OptionalNumber, choice
-from napari_variational.widgets.form import Form
-from napari_variational.widgets.lifetime import (
+from napari_variational.widgets.base.lifetime import (
     delete_when_idle,
     make_canvas_current,
     when_destroyed,
 )
-from napari_variational.widgets.listeners import Listeners
-from napari_variational.widgets.outputs import image_style
-from napari_variational.widgets.plot import apply_theme
-from napari_variational.widgets.recipes.menu import RecipeMenu
-from napari_variational.widgets.region import (
+from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.base.plot import apply_theme
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import has_busy_runner
+from napari_variational.widgets.base.solving import SolvingPanel
+from napari_variational.widgets.base.streaming import is_lazy
+from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
+from napari_variational.widgets.controls.axis_roles import AxisRoles
+from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, choice
+from napari_variational.widgets.controls.form import Form
+from napari_variational.widgets.layers.outputs import image_style
+from napari_variational.widgets.layers.region import (
     SCOPES,
     WHOLE_LAYER,
     Region,
     default_scope,
     select_region,
 )
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.runner import has_busy_runner
-from napari_variational.widgets.solving import SolvingPanel
-from napari_variational.widgets.streaming import is_lazy
+from napari_variational.widgets.recipes.menu import RecipeMenu
 
 _VIEW_DELAY_MS = 200
 

@@ -8,7 +8,7 @@ from magicgui.widgets import Widget
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QFormLayout, QLabel, QScrollArea, QToolButton, QVBoxLayout, QWidget
 
-from napari_variational.widgets.controls import LogSlider, OptionalNumber
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from napari.layers import Labels, Layer, Points
 from scipy import ndimage
 
 from napari_variational._types import Array, Shape
-from napari_variational.widgets.region import Region
-from napari_variational.widgets.world import to_world
+from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.layers.world import to_world
 
 _SLACK = 1e-4  # of a pixel: napari keeps the vertices of shapes in float32
 

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QHeaderView, QSizePolicy, QTableWidget, QTableWidgetI
 
 from napari_variational.models.comparison import Comparison
 from napari_variational.models.comparison.chart import colour
-from napari_variational.widgets.plot import CRITERION_NAMES, DecadeAxis
+from napari_variational.widgets.base.plot import CRITERION_NAMES, DecadeAxis
 
 _SORT_KEY = Qt.ItemDataRole.UserRole
 _MOST_POINTS = 300

@@ -12,11 +12,11 @@ from qtpy.QtWidgets import QWidget
 import napari_variational as nv
 from napari_variational.kernels.compilation import is_compiling
 from napari_variational.models.results import Progress
-from napari_variational.widgets.outputs import Output, ResultLayers
-from napari_variational.widgets.request import Request
-from napari_variational.widgets.runner import Runner, Task, Update, explain
-from napari_variational.widgets.status import Status, convergence_words
-from napari_variational.widgets.streaming import Streamer
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Runner, Task, Update, explain
+from napari_variational.widgets.base.status import Status, convergence_words
+from napari_variational.widgets.base.streaming import Streamer
+from napari_variational.widgets.layers.outputs import Output, ResultLayers
 
 _LIVE_DELAY_MS = 20
 _COMPILING = "Compiling the solver for this computer. This happens once for each kind of job."

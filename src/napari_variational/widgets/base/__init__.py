@@ -1,0 +1,1 @@
+"""What every panel is built on: its life in a dock, its worker and its status."""

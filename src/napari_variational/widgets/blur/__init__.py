@@ -1,0 +1,1 @@
+"""How the Deconvolve panel describes a PSF."""

@@ -1,0 +1,1 @@
+"""Reading from and writing to the layers of a viewer."""

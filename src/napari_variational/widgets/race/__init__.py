@@ -1,0 +1,1 @@
+"""The models and the views of the Compare algorithms panel."""
