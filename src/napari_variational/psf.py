@@ -7,7 +7,6 @@ import numpy as np
 from scipy import signal, special
 
 from napari_variational import _checks
-from napari_variational._per_axis import per_axis
 from napari_variational._types import Array, Shape
 from napari_variational.models.deconvolution.point_spread import gaussian_kernel
 from napari_variational.models.memory import require_memory
@@ -31,7 +30,7 @@ def gaussian(sigma: float | Sequence[float], ndim: int | None = None) -> Array:
     """
     if ndim is None:
         ndim = np.size(sigma) if np.ndim(sigma) else 2
-    sigmas = per_axis("sigma", sigma, _checks.whole_number("ndim", ndim, at_least=1))
+    sigmas = _checks.per_axis("sigma", sigma, _checks.whole_number("ndim", ndim, at_least=1))
     return gaussian_kernel([_checks.number("sigma", value, at_least=0) for value in sigmas])
 
 
@@ -176,7 +175,7 @@ class _Lens:
 
     def _shape(self, shape: Sequence[int] | None, steps: list[float], depth: float) -> Shape:
         if shape is not None:
-            lengths = per_axis("shape", shape, len(steps))
+            lengths = _checks.per_axis("shape", shape, len(steps))
             return tuple(_checks.whole_number("shape", n, at_least=1) for n in lengths)
         height = depth * self.wavelength / (self.index * (1 - math.cos(self.angle)))
         cone = height * math.tan(self.angle) * (depth > 2) * (len(steps) == 3)

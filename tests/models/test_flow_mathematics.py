@@ -6,11 +6,13 @@ import oracle
 import pytest
 from laws import check_function, check_operator
 
-from napari_variational.algorithms import solve
+from napari_variational.algorithms import Algorithm, solve
 from napari_variational.convex.functions.motion import Damping, Mismatch, MotionVariation
 from napari_variational.convex.operators.constancy import Constancy
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.models.flow.linearised import FUSED, FusedFlow, LinearisedFlow
+from napari_variational.models.flow.linearised import FusedFlow, LinearisedFlow
+
+FUSED = Algorithm("auto", FusedFlow, exact_count=False)
 
 HUBER, CORNER, DAMPING = 0.1, 0.05, 0.2
 CASES = [

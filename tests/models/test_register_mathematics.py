@@ -11,20 +11,22 @@ from scipy import ndimage
 
 import napari_variational as nv
 from napari_variational import convex as cx
-from napari_variational.algorithms import solve
+from napari_variational.algorithms import Algorithm, solve
 from napari_variational.convex.functions.smoothness import SquaredGradient
 from napari_variational.convex.functions.translated import Translated
 from napari_variational.convex.functions.weighted_ball import WeightedBall
 from napari_variational.convex.operators.window_average import GradientOfAverage, WindowAverage
 from napari_variational.kernels.threads import limit_threads
 from napari_variational.models.registration.energy import WeightsProblem, Windows
-from napari_variational.models.registration.fused import FUSED
+from napari_variational.models.registration.fused import Restarted
 from napari_variational.models.registration.lattice import Lattice, Plate
 from napari_variational.models.registration.tolerances import (
     Tolerances,
     attainable,
     least_errors,
 )
+
+FUSED = Algorithm("auto", Restarted, exact_count=False)
 
 SHAPE = (2, 4, 5)
 CENTRE, WEIGHTS = np.random.default_rng(0).uniform(0.2, 2, (2, *SHAPE))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational import _checks
 from napari_variational._checks import number
-from napari_variational._per_axis import per_axis
 from napari_variational.batch.picture import SPACE, UNKNOWN, Picture
 from napari_variational.batch.signatures import signature
 from napari_variational.batch.units import conversion, unit_name
@@ -80,7 +80,7 @@ def recalibrated(picture: Picture, space: Sequence[int], spacing: Any, unit: str
     if np.size(spacing) == len(labelled) > len(space):  # a stack that is solved slice by slice
         space = labelled
     sizes = [scale[axis] for axis in space] if spacing is None else spacing
-    for axis, size in zip(space, per_axis("spacing", sizes, len(space)), strict=True):
+    for axis, size in zip(space, _checks.per_axis("spacing", sizes, len(space)), strict=True):
         scale[axis] = number("spacing", size, above=0)
         units[axis] = picture.units[space[-1]] if unit is None else unit_name(unit)
     return replace(picture, scale=tuple(scale), units=tuple(units))

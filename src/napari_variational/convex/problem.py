@@ -15,7 +15,7 @@ Criterion = Literal["gap", "residual"]
 
 # The share of the primal size in the residual's denominator. The dual alone would do, but it
 # is zero at the solution when the data cost the regulariser nothing.
-_PRIMAL_SHARE = 1e-4
+PRIMAL_SHARE = 1e-4
 
 
 class Term(NamedTuple):
@@ -157,7 +157,7 @@ def relative_residual(
 ) -> float:
     """The residual, from the (primal, dual) squared norms of one step and of the state."""
     top = moved[0] + balance**2 * moved[1]
-    bottom = _PRIMAL_SHARE * size[0] + balance**2 * size[1]
+    bottom = PRIMAL_SHARE * size[0] + balance**2 * size[1]
     if not top:
         return 0.0
     return math.sqrt(top / bottom) if bottom else math.inf

@@ -1,49 +1,28 @@
 """Checks of the arrays and axes that the functions on fields take."""
 
-from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 
 from napari_variational import _checks
-from napari_variational._types import Array
-
-Axes: TypeAlias = int | Sequence[int] | None
-
-
-def read_array(name: str, value: object) -> Array:
-    """A real array without infinities. Masked elements become NaN."""
-    array = np.asarray(value)
-    if array.dtype.kind not in "biuf":
-        found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
-        raise TypeError(f"{name} must be an array of real numbers, but found {found}.")
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        array = np.where(np.ma.getmaskarray(value), np.nan, array.astype(float_type(array)))
-    if array.dtype.kind == "f" and np.isinf(array).any():
-        raise ValueError(f"{name} contains infinite values. Set them to NaN to mark them unknown.")
-    return array
-
-
-def float_type(array: Array) -> type[np.floating]:
-    """float64 for float64, float32 for everything else."""
-    return np.float64 if array.dtype.kind == "f" and array.dtype.itemsize == 8 else np.float32
+from napari_variational._arrays import real_numbers, result_dtype
+from napari_variational._types import Array, Axes
 
 
 def read_displacement(value: object, name: str = "displacement") -> Array:
     """A floating-point array with one to three components on its first axis."""
-    array = read_array(name, value)
+    array = real_numbers(name, value)
     if array.size == 0 or array.ndim < 2 or not len(array) <= min(3, array.ndim - 1):
         raise ValueError(
             f"{name} must have shape (ndim, *reference.shape) with ndim 1, 2 or 3, but found "
             f"{array.shape}. If the components are last, use np.moveaxis({name}, -1, 0)."
         )
-    return array.astype(float_type(array), copy=False)
+    return array.astype(result_dtype(array), copy=False)
 
 
 def read_axes(name: str, axes: Axes, ndim: int) -> tuple[int, ...]:
     """Distinct axes of an array with ``ndim`` axes, counted from the front and sorted."""
-    listed = () if axes is None else axes if isinstance(axes, Iterable) else [axes]
-    found = [_checks.whole_number(name, axis) for axis in listed]
+    found = [_checks.whole_number(name, axis) for axis in _checks.listed(axes)]
     if any(not -ndim <= axis < ndim for axis in found):
         raise ValueError(f"{name} is {axes!r}, but there are only axes 0 to {ndim - 1}.")
     distinct = sorted({axis % ndim for axis in found})

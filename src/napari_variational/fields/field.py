@@ -6,15 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_variational._types import Array, Shape
+from napari_variational._arrays import real_numbers
+from napari_variational._types import Array, Axes, Shape
 from napari_variational.fields.algebra import invert, jacobian_determinant
-from napari_variational.fields.arguments import (
-    Axes,
-    read_array,
-    read_batch_axes,
-    read_displacement,
-    read_shape,
-)
+from napari_variational.fields.arguments import read_batch_axes, read_displacement, read_shape
 
 
 class Field:
@@ -152,7 +147,7 @@ class Field:
 def _matrix(name: str, value: ArrayLike | None, default: Array) -> Array:
     if value is None:
         return default.copy()
-    matrix, count = read_array(name, value).astype(np.float64), len(default) - 1
+    matrix, count = real_numbers(name, value).astype(np.float64), len(default) - 1
     if matrix.shape == (count,):
         matrix = np.diag([*matrix, 1.0])
     if (

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_variational import _checks
+from napari_variational._arrays import real_numbers
 from napari_variational._types import Array
-from napari_variational.fields.arguments import read_array
 
 _SAMPLE_SIZE = 100_000
 
@@ -27,7 +27,7 @@ def colour_wheel(displacement: ArrayLike, limit: float | None = None) -> Array:
     ndarray
         RGB in uint8, of shape ``(*displacement.shape[1:], 3)``.
     """
-    field = read_array("displacement", displacement).astype(np.float32, copy=False)
+    field = real_numbers("displacement", displacement).astype(np.float32, copy=False)
     if field.ndim < 2 or not 1 <= len(field) <= 3:
         raise ValueError(
             f"displacement needs 1, 2 or 3 components on its first axis, but found {field.shape}."

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._arrays import result_dtype
 from napari_variational._types import Array
 from napari_variational.fields.algebra import warp_points
-from napari_variational.fields.arguments import float_type
 from napari_variational.fields.field import Field
 from napari_variational.fields.warping import warp_item
 
@@ -56,7 +56,7 @@ def pull(field: Field, image: Placed, interpolation: str, fill: float | None = N
     data = image.data[(None,) * (count - image.ndim)] if image.ndim < count else image.data
     surplus = max(image.ndim - count, 0)
     leading, colours = data.shape[:surplus], data.shape[surplus + count :]
-    dtype = data.dtype if interpolation == "nearest" else float_type(data)
+    dtype = data.dtype if interpolation == "nearest" else result_dtype(data)
     out = np.empty((*leading, *field.shape, *colours), dtype)
     space, batch = list(field.spatial_axes), list(field.batch_axes)
     for index in np.ndindex(*(field.shape[axis] for axis in batch)):

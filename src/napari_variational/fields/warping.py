@@ -7,15 +7,9 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_variational import _checks
-from napari_variational._types import Array
-from napari_variational.fields.arguments import (
-    Axes,
-    batch_first,
-    float_type,
-    read_array,
-    read_axes,
-    read_displacement,
-)
+from napari_variational._arrays import real_numbers, result_dtype
+from napari_variational._types import Array, Axes
+from napari_variational.fields.arguments import batch_first, read_axes, read_displacement
 from napari_variational.fields.sampling import nearest_pixels, sample_displaced
 
 _FEW_VALUES = 16
@@ -66,14 +60,14 @@ def warp(
     values, or are flat (70 % of the pixels off the background equal their neighbour). Name the
     interpolation where the outcome must not depend on the content.
     """
-    image, field = read_array("moving", moving), read_displacement(displacement)
+    image, field = real_numbers("moving", moving), read_displacement(displacement)
     _checks.choice("interpolation", interpolation, ("auto", "nearest", "linear", "cubic"))
     channel, batch = _read_roles(image, field, channel_axis, batch_axes)
     items = _items(image, channel, batch)
     fields = _field_of_each_item(field, items, channel, batch)
     if interpolation == "auto":
         interpolation = "nearest" if _holds_labels(items) else "linear"
-    dtype = image.dtype if interpolation == "nearest" else np.dtype(float_type(image))
+    dtype = image.dtype if interpolation == "nearest" else result_dtype(image)
     fill = _read_fill(fill, dtype)
 
     space = iter(fields.shape[-len(field) :])

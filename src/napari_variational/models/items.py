@@ -5,18 +5,16 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array, Index, Shape
 from napari_variational.algorithms import Solution
 from napari_variational.convex import State
 from napari_variational.models.inputs import real_array
 from napari_variational.models.layout import Layout
 from napari_variational.models.results import ImageResult, Progress, Result
 from napari_variational.models.tracking import Solver, Tracker
+from napari_variational.models.warm import KEPT_BYTES, kept_by
 
-Index = tuple[int, ...]
 Steps = Iterator[Progress[ImageResult]]
-
-_KEPT_DUAL_BYTES = 1 << 28  # beyond this, further items of a batch warm-start from the image alone
 
 
 class Kept(NamedTuple):
@@ -83,7 +81,7 @@ class ItemLoop(ABC):
 
     def keep(self, index: Index, kept: Kept) -> None:
         size = kept.state.x.nbytes + sum(part.nbytes for part in kept.state.y)
-        if size * len(self.warm.states) < _KEPT_DUAL_BYTES:
+        if size * len(self.warm.states) < KEPT_BYTES:
             self.warm.states[index] = kept
 
     def _snapshot(self) -> ImageResult:
@@ -108,7 +106,6 @@ def read_warm_start(
         return None, Warm()
     if isinstance(warm_start, Result) and not isinstance(warm_start, ImageResult):
         raise TypeError(f"warm_start must hold an image, but found {type(warm_start).__name__}.")
-    warm = warm_start._warm if isinstance(warm_start, ImageResult) else None
     start = read(
         "warm_start", warm_start.image if isinstance(warm_start, ImageResult) else warm_start
     )
@@ -117,4 +114,4 @@ def read_warm_start(
             f"warm_start has shape {start.shape}, but the result has shape {shape}. "
             "Pass a result of the same shape, or leave it out."
         )
-    return start, warm if isinstance(warm, Warm) else Warm()
+    return start, kept_by(warm_start, Warm)

@@ -2,17 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from napari_variational import _checks
-from napari_variational._types import Array, Shape
-
-Axes: TypeAlias = int | Sequence[int] | None
-Spacing: TypeAlias = float | Sequence[float] | None
+from napari_variational._types import Array, Axes, Shape, Spacing
 
 
 @dataclass(frozen=True)
@@ -40,6 +37,16 @@ class Layout:
         return (channels, *self.space)
 
     @property
+    def pixel_shape(self) -> Shape:
+        """The shape without the channel axis: that of a mask, or of labels."""
+        return tuple(n for axis, n in enumerate(self.shape) if axis != self.channel_axis)
+
+    @property
+    def field_shape(self) -> Shape:
+        """That of a displacement."""
+        return (len(self.spatial_axes), *self.pixel_shape)
+
+    @property
     def item_count(self) -> int:
         return math.prod(self.batch_shape)
 
@@ -61,6 +68,12 @@ class Layout:
         elif self.alpha:
             array = array[(slice(None),) * channel + (slice(-1),)]
         return array.transpose(*self.batch_axes, channel, *self.spatial_axes)
+
+    def fields(self, displacement: Array) -> Array:
+        """A view of shape ``(*batch, ndim, *space)``."""
+        channel = displacement.ndim - 1 if self.channel_axis is None else self.channel_axis
+        as_channels = replace(self, channel_axis=channel, alpha=False)
+        return as_channels.items(np.moveaxis(displacement, 0, channel))
 
     def new_output(self, image: Array, dtype: np.dtype[Any]) -> Array:
         """An array to write items into, with the image's alpha channel already in place."""
@@ -84,12 +97,10 @@ def read_layout(
     With ``alpha=None``, a last axis that is the channel axis and has length 4 is RGBA.
     """
     ndim = len(shape)
-    channel = None if channel_axis is None else _axis("channel_axis", channel_axis, shape, name)
-    listed = () if batch_axes is None else batch_axes
-    batch = [
-        _axis("batch_axes", axis, shape, name)
-        for axis in (listed if isinstance(listed, Iterable) else [listed])
-    ]
+    channel = (
+        None if channel_axis is None else _checks.axis("channel_axis", channel_axis, shape, name)
+    )
+    batch = [_checks.axis("batch_axes", axis, shape, name) for axis in _checks.listed(batch_axes)]
     if len(set(batch)) < len(batch) or channel in batch:
         raise ValueError(
             f"batch_axes={batch_axes!r} and channel_axis={channel_axis!r} name an axis twice. "
@@ -112,28 +123,15 @@ def read_layout(
         alpha = channel == ndim - 1 and shape[-1] == 4
     elif _checks.flag("alpha", alpha) and (channel is None or shape[channel] < 2):
         raise ValueError("alpha=True needs a channel_axis with at least two channels.")
-    steps = _spacing(spacing, spatial, ndim)
+    steps = spatial_numbers("spacing", 1.0 if spacing is None else spacing, spatial, ndim, above=0)
     return Layout(tuple(shape), channel, tuple(sorted(batch)), spatial, steps, bool(alpha))
 
 
-def _axis(argument: str, value: object, shape: Shape, name: str) -> int:
-    axis = _checks.whole_number(argument, value)
-    if not -len(shape) <= axis < len(shape):
-        raise ValueError(
-            f"{argument} is {axis}, but {name} of shape {shape} has axes 0 to {len(shape) - 1}."
-        )
-    return axis % len(shape)
-
-
-def _spacing(spacing: Spacing, spatial: tuple[int, ...], ndim: int) -> tuple[float, ...]:
-    if spacing is None:
-        return (1.0,) * len(spatial)
-    values = list(spacing) if isinstance(spacing, Iterable) else [spacing] * len(spatial)
-    if len(values) == ndim:
-        values = [values[axis] for axis in spatial]
-    if len(values) != len(spatial):
-        raise ValueError(
-            f"spacing needs one value for each of the {len(spatial)} spatial axes, "
-            f"but found {spacing!r}."
-        )
-    return tuple(_checks.number("spacing", value, above=0) for value in values)
+def spatial_numbers(
+    name: str, value: object, spatial_axes: tuple[int, ...], ndim: int, **bounds: float
+) -> tuple[float, ...]:
+    """A number for each spatial axis, from one for all, or one for each axis of the array."""
+    if _checks.is_many(value) and len(values := _checks.listed(value)) == ndim:
+        value = [values[axis] for axis in spatial_axes]
+    numbers = _checks.per_axis(name, value, len(spatial_axes))
+    return tuple(_checks.number(name, number, **bounds) for number in numbers)

@@ -1,11 +1,11 @@
 """Choose a weight for least error without the truth, by Stein's unbiased risk estimate."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 
 import numpy as np
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Work
 from napari_variational.kernels.threads import parallel_map
 
 _LADDER = 1.3  # ratio of neighbouring trial weights
@@ -44,7 +44,7 @@ def photon_risk(
     return float(np.nansum((whole - noisy) ** 2 + 2 * _ONE_IN * light * response))
 
 
-def least_risk(risk: Callable[[float], float], guess: float) -> Generator[None, None, float]:
+def least_risk(risk: Callable[[float], float], guess: float) -> Work[float]:
     """Walk downhill from ``guess``, then interpolate. Yields after each trial."""
     risks: dict[int, float] = {}
     centre = 0

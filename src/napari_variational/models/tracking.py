@@ -4,12 +4,12 @@ import inspect
 import math
 import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from napari_variational import _checks
-from napari_variational._types import Array
-from napari_variational.algorithms import Algorithm, Record, Solution, iterate
+from napari_variational._types import Array, Work
+from napari_variational.algorithms import Algorithm, Method, Record, Solution, iterate
 from napari_variational.algorithms.registry import find_algorithm, list_algorithms
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion
@@ -34,6 +34,21 @@ class Solver:
             _checks.number("tol", tol, at_least=0),
             _checks.whole_number("max_iter", max_iter, at_least=1),
         )
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.algorithm.name == "auto"
+
+    def tuned(self, method: Callable[[Problem, State], Method]) -> "Solver":
+        """With a job's own method in the place of "auto"."""
+        if not self.is_automatic:
+            return self
+        return replace(self, algorithm=Algorithm("auto", method, exact_count=False))
+
+    def require_fit(self, miniature: Callable[[], Problem]) -> None:
+        """Refuse, before any work, a named algorithm that cannot solve problems of this kind."""
+        if not self.is_automatic:
+            find_algorithm(self.algorithm, miniature())
 
     def iterate(self, problem: Problem, start: Array | State) -> Iterator[Solution]:
         return iterate(
@@ -87,9 +102,7 @@ class Tracker(Generic[_R]):
             _snapshot=self._snapshot(),
         )
 
-    def busy(
-        self, work: Generator[None, None, _T], stage: str
-    ) -> Generator[Progress[_R], None, _T]:
+    def busy(self, work: Work[_T], stage: str) -> Generator[Progress[_R], None, _T]:
         """Yield a report whenever ``work`` yields, and return what it returns."""
         while True:
             try:
@@ -132,9 +145,9 @@ class Tracker(Generic[_R]):
                 self._criterion = "residual"
         return now
 
-    def skip(self) -> None:
-        """Count a part that needs no solve."""
-        self._finished += 1
+    def skip(self, parts: int = 1) -> None:
+        """Count parts that need no solve."""
+        self._finished += parts
 
     def finish(self) -> Progress[_R]:
         """The last progress of the job."""

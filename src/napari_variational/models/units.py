@@ -26,6 +26,9 @@ class Units(NamedTuple):
     def to_working(self, values: Array, dtype: np.dtype[Any]) -> Array:
         """A new C array."""
         result = padded_zeros(values.shape, dtype)
+        if values.dtype.kind == "f" and values.itemsize > dtype.itemsize:
+            result[...] = (values - self.shift) / self.scale  # they may be beyond float32's range
+            return result
         exact = np.result_type(values.dtype, dtype)
         np.subtract(values, self.shift, out=result, dtype=exact, casting="same_kind")
         result /= self.scale

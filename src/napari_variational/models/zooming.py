@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from scipy import signal
 
 from napari_variational import _checks
-from napari_variational._per_axis import per_axis
-from napari_variational._types import Array, Shape
+from napari_variational._arrays import result_dtype
+from napari_variational._types import Array, Axes, Index, Shape, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.convex.operators.blocks import enlarge
 from napari_variational.models.deconvolution.optics import Optics
@@ -16,10 +16,9 @@ from napari_variational.models.deconvolution.point_spread import gaussian_kernel
 from napari_variational.models.deconvolution.run import DEFAULT_TOL, Deconvolving
 from napari_variational.models.denoising.arguments import checked_settings
 from napari_variational.models.denoising.automatic import Settings
-from napari_variational.models.inputs import real_array, result_dtype
-from napari_variational.models.items import Index
+from napari_variational.models.inputs import real_array
 from napari_variational.models.job import Callback, job
-from napari_variational.models.layout import Axes, Spacing, read_layout
+from napari_variational.models.layout import read_layout
 from napari_variational.models.results import ImageResult, Progress
 from napari_variational.models.tracking import Solver
 
@@ -100,9 +99,12 @@ def zoom(
     layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
     axes = len(layout.space)
     factors = tuple(
-        _checks.whole_number("factor", f, at_least=1) for f in per_axis("factor", factor, axes)
+        _checks.whole_number("factor", f, at_least=1)
+        for f in _checks.per_axis("factor", factor, axes)
     )
-    blurs = tuple(_checks.number("blur", b, at_least=0) for b in per_axis("blur", blur, axes))
+    blurs = tuple(
+        _checks.number("blur", b, at_least=0) for b in _checks.per_axis("blur", blur, axes)
+    )
     weight = _checks.optional_number("weight", weight, above=0)
     given = Settings(noise, regularizer, weight, sigma, noise_level, gain, offset, huber, tgv_ratio)
     settings = checked_settings(given, values, layout)

@@ -10,8 +10,9 @@ from magicgui.widgets import CheckBox
 from napari.layers import Image, Labels
 from napari.viewer import Viewer
 
+from napari_variational._arrays import result_dtype
 from napari_variational._types import Array, Shape
-from napari_variational.models.inputs import known_mask, real_array, result_dtype
+from napari_variational.models.inputs import known_mask, real_array
 from napari_variational.models.layout import read_layout
 from napari_variational.models.reconstruction.domains import Domain
 from napari_variational.models.reconstruction.sampling import (

@@ -1,6 +1,6 @@
 """The public call."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -96,9 +96,7 @@ def compare_algorithms(
 
 
 def _listed(name: str, values: object) -> list[Any]:
-    listed = (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
+    listed = _checks.listed(values)
     if not listed:
         raise ValueError(f"{name} is empty. Give at least one.")
     return listed

@@ -6,13 +6,14 @@ inverse of the blur, which counts the frequencies that survive it as the eye wou
 """
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 from operator import methodcaller
 
 import numpy as np
 from scipy import fft
 
-from napari_variational._types import Array, Shape
+from napari_variational._arrays import value_range
+from napari_variational._types import Array, Shape, Work
 from napari_variational.convex import State
 from napari_variational.convex.operators.convolution import kernel_spectrum
 from napari_variational.convex.sums import inner
@@ -28,7 +29,6 @@ from napari_variational.models.denoising.automatic import (
     pixel_perimeter,
 )
 from napari_variational.models.denoising.energy import Model
-from napari_variational.models.inputs import value_range
 from napari_variational.models.inverse.method import Preconditioned
 from napari_variational.models.items import Kept
 from napari_variational.models.layout import Layout
@@ -48,7 +48,7 @@ _SIGNS = 65_521  # a prime
 
 def deblurring_weight(
     image: Array, layout: Layout, optics: Optics, settings: Settings, crops: Crops, may_vary: bool
-) -> Generator[None, None, float]:
+) -> Work[float]:
     low, high = value_range(layout.items(image))
     if low == high or not crops.values.size:
         return 1.0  # every weight gives the same result
@@ -73,7 +73,7 @@ def deblurring_weight(
         return guess
     trials = [_Trial(*pair, model, optics) for pair in zip(windows, deviations, strict=True)]
 
-    def risk(weight: float) -> Generator[None, None, float]:
+    def risk(weight: float) -> Work[float]:
         total = 0.0
         for trial in trials:
             total += yield from trial.risk(weight)
@@ -93,7 +93,7 @@ class _Trial:
         self.probe = deviation * _signs(window.shape) * self.known
         self.kept: list[Kept] = []
 
-    def risk(self, weight: float) -> Generator[None, None, float]:
+    def risk(self, weight: float) -> Work[float]:
         """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
         model, single = self.model.with_weight(weight), np.dtype(np.float32)
         sides = (self.window + shift * self.probe for shift in (_PROBE, -_PROBE))
@@ -128,7 +128,7 @@ class _Trial:
 
 def _run(
     energies: list[BlurredEnergy], starts: Sequence[Kept | None], count: int
-) -> Generator[None, None, list[Preconditioned]]:
+) -> Work[list[Preconditioned]]:
     """Iterate on the energies side by side, with one thread each."""
     methods = []
     for energy, kept in zip(energies, starts, strict=True):
@@ -152,9 +152,7 @@ def _signs(shape: Shape) -> Array:
     return signs[sum(places) % _SIGNS]
 
 
-def _least(
-    risk: Callable[[float], Generator[None, None, float]], guess: float, rungs_down: int
-) -> Generator[None, None, float]:
+def _least(risk: Callable[[float], Work[float]], guess: float, rungs_down: int) -> Work[float]:
     """Double or halve ``guess`` while the risk falls, then take the vertex of a parabola."""
     risks = {}
     for rung in (0, 1):

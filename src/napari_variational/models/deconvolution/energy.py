@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._arrays import value_range
 from napari_variational._types import Array
-from napari_variational.algorithms import Algorithm
 from napari_variational.convex import Box, Function, Gradient, NoiseBall, Problem, State
 from napari_variational.convex.functions.blurred import BlurredDistance
 from napari_variational.convex.operators.convolution import Convolution
 from napari_variational.convex.sums import length, total
 from napari_variational.models.deconvolution.optics import Camera, Optics
 from napari_variational.models.denoising.energy import DATA_TERMS, Energy, Model
-from napari_variational.models.inputs import value_range
 from napari_variational.models.inverse.method import DualSteps, Preconditioned
 from napari_variational.models.items import Kept
 from napari_variational.models.tracking import Solver
@@ -57,9 +56,7 @@ class BlurredEnergy(Energy):
         return self.prior.problem(operator.input_shape, self.box, terms, balance=balance**0.5)
 
     def solver(self, asked: Solver) -> Solver:
-        if asked.algorithm.name != "auto" or self.optics.resolvent:
-            return asked
-        return replace(asked, algorithm=Algorithm("auto", self.method, exact_count=False))
+        return asked if self.optics.resolvent else asked.tuned(self.method)
 
     def method(self, problem: Problem, start: State) -> Preconditioned:
         scales = Gradient(self.target.shape, self.model.spacing).scales

@@ -6,8 +6,8 @@ from dataclasses import replace
 from numpy.typing import ArrayLike
 
 from napari_variational import _checks
-from napari_variational._per_axis import per_axis
-from napari_variational._types import Array
+from napari_variational._arrays import value_range
+from napari_variational._types import Array, Axes, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.algorithms.registry import MisfitError
 from napari_variational.convex.operators.convolution import BOUNDARIES
@@ -16,9 +16,9 @@ from napari_variational.models.deconvolution.point_spread import prepare_kernel
 from napari_variational.models.deconvolution.run import DEFAULT_TOL, Deconvolving
 from napari_variational.models.denoising.arguments import checked_settings
 from napari_variational.models.denoising.automatic import Settings
-from napari_variational.models.inputs import known_mask, real_array, value_range
+from napari_variational.models.inputs import known_mask, real_array
 from napari_variational.models.job import Callback, job
-from napari_variational.models.layout import Axes, Spacing, read_layout
+from napari_variational.models.layout import read_layout
 from napari_variational.models.results import ImageResult, Progress
 from napari_variational.models.tracking import Solver
 
@@ -163,7 +163,7 @@ def deconvolve(
 def _checked_psf_spacing(psf_spacing: object, spacing: Spacing, axes: int) -> tuple[float, ...]:
     if spacing is None:
         raise ValueError("psf_spacing was given without spacing. Pass the image's pixel size too.")
-    sizes = per_axis("psf_spacing", psf_spacing, axes)
+    sizes = _checks.per_axis("psf_spacing", psf_spacing, axes)
     return tuple(_checks.number("psf_spacing", size, above=0) for size in sizes)
 
 
@@ -187,4 +187,4 @@ def _uses_resolvent(form: str, has_prox: bool, solver: Solver) -> bool:
             "form 'resolvent' needs boundary='periodic' and Gaussian noise, without sigma, "
             "nonnegative or NaN pixels. Pass form='auto'."
         )
-    return form == "resolvent" or (form == "auto" and has_prox and solver.algorithm.name != "auto")
+    return form == "resolvent" or (form == "auto" and has_prox and not solver.is_automatic)

@@ -1,6 +1,5 @@
 """How a scene becomes an image: blurred, averaged over pixels, and bounded from below."""
 
-import hashlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +17,7 @@ from napari_variational.models.inverse.metrics import (
     Metric,
     reflected_power,
 )
+from napari_variational.models.warm import fingerprint
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +51,7 @@ class Optics:
     @property
     def key(self) -> object:
         """Equal for optics that call for the same weight."""
-        kernel = self.kernel
-        digest = (
-            None if kernel is None else (kernel.shape, hashlib.sha256(kernel.tobytes()).digest())
-        )
-        return digest, self.boundary, self.factors, self.floor, self.background
+        return fingerprint(self.kernel), self.boundary, self.factors, self.floor, self.background
 
     @property
     def noise_gain(self) -> float:

@@ -1,19 +1,18 @@
 """One call of `deconvolve` or `zoom`."""
 
 import math
-from collections.abc import Generator
 from functools import partial
 
 from numpy.typing import ArrayLike
 
-from napari_variational._types import Array
+from napari_variational._arrays import result_dtype
+from napari_variational._types import Array, Work
 from napari_variational.models.deconvolution.automatic import deblurring_weight
 from napari_variational.models.deconvolution.energy import BlurredEnergy
 from napari_variational.models.deconvolution.optics import Camera, Optics
 from napari_variational.models.denoising.automatic import Choice, Settings, complete
 from napari_variational.models.denoising.energy import Energy, Model
 from napari_variational.models.denoising.restoration import Restoration
-from napari_variational.models.inputs import result_dtype
 from napari_variational.models.layout import Layout
 from napari_variational.models.memory import require_memory
 from napari_variational.models.results import ImageResult
@@ -47,7 +46,7 @@ class Deconvolving(Restoration):
         output = self.image.size * math.prod(optics.factors) * result_dtype(self.image).itemsize
         require_memory(copies * item + output, f"{self.stage} an image of shape {self.image.shape}")
 
-    def choose(self, earlier: Choice | None) -> Generator[None, None, Choice]:
+    def choose(self, earlier: Choice | None) -> Work[Choice]:
         weigh = partial(deblurring_weight, self.image, self.layout, self.optics)
         return complete(self.given, self.image, self.layout, earlier, weigh, self.optics.key)
 

@@ -1,13 +1,11 @@
 """Checks of the arguments that denoising shares with deconvolution and zooming."""
 
-import math
-
 import numpy as np
 
 from napari_variational import _checks
 from napari_variational._types import Array
 from napari_variational.models.denoising.automatic import Settings
-from napari_variational.models.inputs import value_range
+from napari_variational.models.inputs import require_known
 from napari_variational.models.layout import Layout
 from napari_variational.models.noise import NOISE_MODELS
 from napari_variational.models.priors import REGULARIZERS
@@ -15,8 +13,7 @@ from napari_variational.models.priors import REGULARIZERS
 
 def checked_settings(given: Settings, image: Array, layout: Layout) -> Settings:
     """The settings as plain numbers, if they fit each other and the image."""
-    if math.isnan(value_range(layout.items(image))[0]):
-        raise ValueError("image holds only NaN. At least one pixel must be known.")
+    require_known("image", layout.items(image))
     settings = Settings(
         noise=_checks.choice("noise", given.noise, NOISE_MODELS),
         regularizer=_checks.choice("regularizer", given.regularizer, REGULARIZERS),

@@ -1,21 +1,21 @@
 """The settings that the user left open, estimated from crops of the image."""
 
-import hashlib
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from napari_variational._types import Array
+from napari_variational._arrays import value_range
+from napari_variational._types import Array, Work
 from napari_variational.algorithms.automatic import Automatic
 from napari_variational.models import noise
 from napari_variational.models.crops import Crops, sample_crops
 from napari_variational.models.denoising.energy import Energy, Model
-from napari_variational.models.inputs import value_range
 from napari_variational.models.layout import Layout
 from napari_variational.models.risk import least_risk, photon_risk, stein_risk
+from napari_variational.models.warm import fingerprint
 
 _HUBER_PER_NOISE = 0.25
 # Trials stop after a fixed count: a tolerance would make their difference jump.
@@ -71,9 +71,9 @@ def complete(
     image: Array,
     layout: Layout,
     earlier: Choice | None,
-    weigh: Callable[[Settings, Crops, bool], Generator[None, None, float]],
+    weigh: Callable[[Settings, Crops, bool], Work[float]],
     about: object = None,
-) -> Generator[None, None, Choice]:
+) -> Work[Choice]:
     """Fill in what is missing. Yields often, so that the caller can stop.
 
     ``weigh`` chooses the weight, given the other settings and whether the noise level may vary
@@ -83,8 +83,7 @@ def complete(
         return Choice(given)
     crops = sample_crops(image, layout)
     least = value_range(layout.items(image))[0] if given.noise == "poisson" else None
-    digest = hashlib.sha256(np.ascontiguousarray(crops.values).data).digest()
-    key = (given, crops.spacing, crops.values.shape, least, digest, about)
+    key = (given, crops.spacing, least, fingerprint(crops.values), about)
     if earlier is not None and earlier.key == key:
         return earlier
     yield
@@ -106,9 +105,7 @@ def complete(
     return Choice(settings, key)
 
 
-def denoising_weight(
-    settings: Settings, crops: Crops, may_vary: bool
-) -> Generator[None, None, float]:
+def denoising_weight(settings: Settings, crops: Crops, may_vary: bool) -> Work[float]:
     if settings.noise == "impulse":
         return impulse_weight(settings, crops)
     if settings.noise_level and crops.values.size:
@@ -130,9 +127,7 @@ def impulse_weight(settings: Settings, crops: Crops) -> float:
     return (1.65 + 3.0 * noise.impulse_share(crops)) * channels / pixel_perimeter(settings, crops)
 
 
-def _least_risk_weight(
-    settings: Settings, crops: Crops, may_vary: bool
-) -> Generator[None, None, float]:
+def _least_risk_weight(settings: Settings, crops: Crops, may_vary: bool) -> Work[float]:
     # The crops are joined into one image; its few seams count as edges.
     noisy = np.concatenate(crops.values, axis=-1)
     model = settings.model(crops.spacing)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._arrays import value_range
 from napari_variational._types import Array
 from napari_variational.convex import (
     AbsoluteDistance,
@@ -19,7 +20,7 @@ from napari_variational.convex import (
 )
 from napari_variational.convex.functions.data_terms import UNBOUNDED
 from napari_variational.convex.sums import length
-from napari_variational.models.inputs import known_mask, value_range
+from napari_variational.models.inputs import known_mask
 from napari_variational.models.items import Kept
 from napari_variational.models.missing import fill_from_nearest
 from napari_variational.models.priors import Prior

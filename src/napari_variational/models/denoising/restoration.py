@@ -2,19 +2,18 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Generator
 from dataclasses import asdict, replace
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_variational._types import Array
-from napari_variational.algorithms.registry import find_algorithm
+from napari_variational._arrays import result_dtype, value_range
+from napari_variational._types import Array, Index, Work
 from napari_variational.models.denoising.automatic import Choice, Settings
 from napari_variational.models.denoising.energy import Energy, Model
-from napari_variational.models.inputs import known_mask, result_dtype, value_range, working_dtype
-from napari_variational.models.items import Index, ItemLoop, Kept, Steps, read_warm_start
+from napari_variational.models.inputs import known_mask, working_dtype
+from napari_variational.models.items import ItemLoop, Kept, Steps, read_warm_start
 from napari_variational.models.layout import Layout
 from napari_variational.models.results import ImageResult
 from napari_variational.models.tracking import Solver
@@ -35,8 +34,7 @@ class Restoration(ItemLoop):
         self.image, self.layout, self.given, self.strength = image, layout, given, strength
         self.dtype = working_dtype(image, solver.tol)
         self.check_memory()
-        if solver.algorithm.name != "auto":
-            find_algorithm(solver.algorithm, self._miniature().problem())
+        solver.require_fit(lambda: self._miniature().problem())
         output = self.new_output()
         super().__init__(layout, output, solver, read_warm_start(warm_start, output.shape))
         self.tracker.parameters = {**asdict(given), **layout.parameters}
@@ -48,7 +46,7 @@ class Restoration(ItemLoop):
         """Refuse what cannot fit."""
 
     @abstractmethod
-    def choose(self, earlier: Choice | None) -> Generator[None, None, Choice]:
+    def choose(self, earlier: Choice | None) -> Work[Choice]:
         """Fill in the settings that were left open."""
 
     @abstractmethod

@@ -1,15 +1,14 @@
 """One call of `denoise`."""
 
 import math
-from collections.abc import Generator
 
 import numpy as np
 
-from napari_variational._types import Array
+from napari_variational._arrays import result_dtype
+from napari_variational._types import Array, Work
 from napari_variational.models.denoising.automatic import Choice, complete, denoising_weight
 from napari_variational.models.denoising.energy import Energy, Model
 from napari_variational.models.denoising.restoration import Restoration
-from napari_variational.models.inputs import result_dtype
 from napari_variational.models.memory import require_memory
 
 _LEAST_WORKING_WEIGHT = 1e-12  # smaller weights change nothing that floating point can show
@@ -27,7 +26,7 @@ class Denoising(Restoration):
         output = self.image.size * result_dtype(self.image).itemsize
         require_memory(copies * item + output, f"Denoising an image of shape {self.image.shape}")
 
-    def choose(self, earlier: Choice | None) -> Generator[None, None, Choice]:
+    def choose(self, earlier: Choice | None) -> Work[Choice]:
         choice = yield from complete(self.given, self.image, self.layout, earlier, denoising_weight)
         if choice.settings.weight == 0 and self.given.weight is None:
             self.tracker.note(

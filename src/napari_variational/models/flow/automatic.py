@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from napari_variational._arrays import value_range
 from napari_variational._types import Array
 from napari_variational.convex.sums import total
 from napari_variational.fields.pyramids import smooth
 from napari_variational.models.crops import sample_crops
 from napari_variational.models.flow.pairs import Pairs
-from napari_variational.models.inputs import value_range
 from napari_variational.models.layout import Layout
 
 _SAMPLE = 1 << 16  # pixels

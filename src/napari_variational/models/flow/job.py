@@ -1,20 +1,19 @@
 """The public call."""
 
-import math
 from collections.abc import Iterator
 
 from numpy.typing import ArrayLike
 
 from napari_variational import _checks
-from napari_variational._types import Array
+from napari_variational._types import Array, Axes, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.models.flow.pairs import Pairs, paired_frames, with_time_axis
 from napari_variational.models.flow.result import FlowResult
 from napari_variational.models.flow.run import Flow, Options
 from napari_variational.models.flow.settings import QUALITIES
-from napari_variational.models.inputs import known_mask, real_array, value_range
+from napari_variational.models.inputs import known_mask, real_array, require_known
 from napari_variational.models.job import Callback, job
-from napari_variational.models.layout import Axes, Spacing, read_layout
+from napari_variational.models.layout import read_layout
 from napari_variational.models.results import Progress
 from napari_variational.models.tracking import Solver
 
@@ -111,7 +110,7 @@ def optical_flow(
     >>> nv.optical_flow(spot(24, 24), spot(26, 23)).displacement[:, 24, 24].round(1)
     array([ 2., -1.])
     """
-    first = _image("reference", reference)
+    first = require_known("reference", real_array("reference", reference))
     if time_axis is None:
         layout = read_layout(first.shape, channel_axis, batch_axes, spacing, alpha, "reference")
         pairs = Pairs(first, _second(first, moving, reference_frame), layout)
@@ -136,13 +135,6 @@ def optical_flow(
     return Flow(pairs, options, solver, warm_start).steps()
 
 
-def _image(name: str, value: object) -> Array:
-    image = real_array(name, value)
-    if math.isnan(value_range(image)[0]):
-        raise ValueError(f"{name} holds only NaN. At least one pixel must be known.")
-    return image
-
-
 def _second(reference: Array, moving: object, reference_frame: object) -> Array:
     if moving is None:
         raise ValueError(
@@ -150,7 +142,7 @@ def _second(reference: Array, moving: object, reference_frame: object) -> Array:
         )
     if reference_frame is not None:
         raise ValueError("reference_frame needs a time series. Pass time_axis instead of moving.")
-    second = _image("moving", moving)
+    second = require_known("moving", real_array("moving", moving))
     if second.shape != reference.shape:
         raise ValueError(
             f"reference has shape {reference.shape}, but moving has shape {second.shape}. "

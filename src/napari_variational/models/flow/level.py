@@ -1,7 +1,6 @@
 """A pair of images at one resolution, and its linearisation about a motion."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,28 +15,14 @@ from napari_variational.kernels.splines import Spline
 from napari_variational.models.flow.exposure import contrast_ratio
 from napari_variational.models.flow.linearised import LinearisedFlow
 from napari_variational.models.flow.settings import Settings
+from napari_variational.models.motion import DERIVATIVE, Frame
 
-_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 _DAMPING = 0.03
 _MISMATCH_HUBER = 0.02
 _NORMALISATION = 0.5
 _BALANCE = 0.7  # times the balance of Chambolle and Pock's algorithm 3
 _EXPOSURE_SAMPLE = 20_000  # pixels
 _LEAST_CONTRAST = 1e-6  # of the images' range; below it, gradients are rounding errors
-
-
-@dataclass(frozen=True)
-class Frame:
-    """An image ``(channels, *space)`` without NaN, and what share of each pixel was known."""
-
-    values: Array
-    known: Array | None
-
-    def shrunk(self, steps: list[float]) -> "Frame":
-        sides = zip(self.values.shape[1:], steps, strict=True)
-        shape = tuple(max(round(n / step), 1) for n, step in sides)
-        known = None if self.known is None else resize(self.known, shape, steps)
-        return Frame(resize(self.values, shape, steps), known)
 
 
 class Level:
@@ -68,7 +53,7 @@ class Level:
         self._weight = settings.weight / (1 + (settings.edges / self._contrast) * steepness)
 
     def _slopes(self, image: Array) -> Array:
-        taps = (_DERIVATIVE * scale for scale in self._scales)
+        taps = (DERIVATIVE * scale for scale in self._scales)
         return np.stack([correlate_axis(image, t, axis) for axis, t in enumerate(taps, 1)])
 
     def _steepness(self, image: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.algorithms import Algorithm, Method
+from napari_variational.algorithms import Method
 from napari_variational.convex import Gradient, Measure, Problem, State
 from napari_variational.convex.functions.motion import Damping, Mismatch, MotionVariation
 from napari_variational.convex.operators.constancy import Constancy
@@ -102,6 +102,3 @@ class FusedFlow(Method):
         )
         primal, dual = map(float, sums.sum(axis=0) + self._floor)
         return Measure(relative_gap(primal, dual), primal)
-
-
-FUSED = Algorithm("auto", FusedFlow, exact_count=False)

@@ -1,14 +1,11 @@
 """Which image is matched with which: two arrays slice by slice, or the frames of a series."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 from napari_variational import _checks
-from napari_variational._types import Array, Shape
-from napari_variational.models.layout import Axes, Layout
-
-Index: TypeAlias = tuple[int, ...]
+from napari_variational._types import Array, Axes, Index, Shape
+from napari_variational.models.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -56,14 +53,8 @@ def with_time_axis(
     shape: Shape, time_axis: object, batch_axes: Axes, channel_axis: int | None
 ) -> list[int]:
     """The checked time axis, followed by the batch axes."""
-    axis = _checks.whole_number("time_axis", time_axis)
-    if not -len(shape) <= axis < len(shape):
-        raise ValueError(
-            f"time_axis is {axis}, but reference of shape {shape} has axes 0 to {len(shape) - 1}."
-        )
-    axis %= len(shape)
-    listed = () if batch_axes is None else batch_axes
-    others = list(listed) if isinstance(listed, Iterable) else [listed]
+    axis = _checks.axis("time_axis", time_axis, shape, "reference")
+    others = _checks.listed(batch_axes)
     if any(other in (axis, axis - len(shape)) for other in (*others, channel_axis)):
         raise ValueError(
             f"time_axis is {time_axis}, which batch_axes or channel_axis names too. "

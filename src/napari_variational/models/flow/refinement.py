@@ -1,22 +1,23 @@
 """Coarse to fine: warp, linearise, solve, and hand the motion on to the next level."""
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_variational._types import Array, Shape
+from napari_variational._arrays import result_dtype, value_range
+from napari_variational._types import Array, Shape, Work
 from napari_variational.algorithms import Solution
 from napari_variational.convex import State
 from napari_variational.fields.pyramids import pyramid_shapes, resize, resize_displacement
-from napari_variational.models.flow.level import Frame, Level
-from napari_variational.models.flow.linearised import FUSED, LinearisedFlow
+from napari_variational.models.flow.level import Level
+from napari_variational.models.flow.linearised import FusedFlow, LinearisedFlow
 from napari_variational.models.flow.settings import Settings
-from napari_variational.models.inputs import known_mask, result_dtype, value_range
-from napari_variational.models.missing import fill_from_nearest
+from napari_variational.models.inputs import least_dtype
+from napari_variational.models.motion import Frame
 from napari_variational.models.results import Progress, Result
 from napari_variational.models.tracking import Solver, Tracker
 from napari_variational.models.units import Units
@@ -28,12 +29,6 @@ _EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
 _HASTE = 3.0  # on coarse levels, longer primal steps carry large motions farther
 _PATIENCE = 20
 _LOOSE_TOLERANCE = 1e-2
-_FLOAT32_TOLERANCE = 1e-6
-
-
-def working_type(tol: float) -> np.dtype[Any]:
-    """float32 places a pixel far more finely than any image does, unless ``tol`` asks for more."""
-    return np.dtype(np.float64 if 0 < tol < _FLOAT32_TOLERANCE else np.float32)
 
 
 def refinement_bytes(item_shape: Shape, dtype: DTypeLike = np.float32) -> int:
@@ -109,10 +104,9 @@ class Refinement:
 
     def steps(self, tracker: Tracker[_R]) -> Iterator[Progress[_R]]:
         """Refine. Each warp of the finest level is one part of ``tracker``; the last decides."""
-        solver = tracker.solver
-        if solver.algorithm.name == "auto":
-            solver = replace(solver, algorithm=FUSED)
-        pyramid = yield from tracker.busy(self._pyramid(working_type(solver.tol)), "Preparing")
+        solver = tracker.solver.tuned(FusedFlow)
+        # float32 places a pixel far more finely than any image does.
+        pyramid = yield from tracker.busy(self._pyramid(least_dtype(solver.tol)), "Preparing")
         count = len(pyramid) - self._finest
         for number in range(1, count + 1):
             stage = f"Matching, level {number} of {count}"
@@ -122,26 +116,22 @@ class Refinement:
             yield tracker.report(stage)
             yield from self._warps(tracker, solver, stage, is_finest=number == count)
 
-    def _pyramid(self, dtype: np.dtype[Any]) -> Generator[None, None, list[tuple[Frame, Frame]]]:
+    def _pyramid(self, dtype: np.dtype[Any]) -> Work[list[tuple[Frame, Frame]]]:
         ends = [*value_range(self._reference), *value_range(self._moving)]
         self._units = Units(min(ends), (max(ends) - min(ends)) or 1.0)
-        pyramid = [(self._frame(self._reference, dtype), self._frame(self._moving, dtype))]
+        reference, moving = (
+            Frame.of(image, self._units, self._spacing, dtype)
+            for image in (self._reference, self._moving)
+        )
+        pyramid = [(reference, moving)]
         for shape in self._shapes[1:]:
             yield
-            reference, moving = pyramid[-1]
             steps = np.divide(reference.values.shape[1:], shape).tolist()
-            pyramid.append((reference.shrunk(steps), moving.shrunk(steps)))
+            reference, moving = reference.shrunk(steps), moving.shrunk(steps)
+            pyramid.append((reference, moving))
         return pyramid
 
-    def _frame(self, image: Array, dtype: np.dtype[Any]) -> Frame:
-        values = self._units.to_working(image, np.result_type(result_dtype(image), dtype))
-        values, known = values.astype(dtype, copy=False), known_mask(image)
-        if known is None:
-            return Frame(values, None)
-        fill_from_nearest(values, known, self._spacing)
-        return Frame(values, known.astype(dtype))
-
-    def _descend(self, reference: Frame, moving: Frame) -> Generator[None, None, None]:
+    def _descend(self, reference: Frame, moving: Frame) -> Work[None]:
         """Carry the motion, the light and the gain over to the level of these frames."""
         shape, dtype = reference.values.shape[1:], reference.values.dtype
         spacing = tuple(np.multiply(self._spacing, np.divide(self._space, shape)).tolist())
@@ -193,6 +183,6 @@ class Refinement:
 
 def _brief(solver: Solver, iterations: int) -> Solver:
     """The solver of a warp that only prepares the next."""
-    if solver.algorithm is not FUSED:  # the count suits that method; others need longer
+    if not solver.is_automatic:  # the count suits the fused method; others need longer
         solver, iterations = replace(solver, tol=_LOOSE_TOLERANCE), _PATIENCE * iterations
     return replace(solver, max_iter=min(iterations, solver.max_iter))

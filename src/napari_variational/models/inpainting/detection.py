@@ -4,9 +4,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
+from napari_variational._arrays import value_range
 from napari_variational._types import Array
 from napari_variational.models.inpainting.holes import Pixels
-from napari_variational.models.inputs import value_range
 from napari_variational.models.layout import Layout
 
 # A spot as sharp as a well-sampled microscope gives stands out by less than two spreads.

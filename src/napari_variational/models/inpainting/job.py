@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from numpy.typing import ArrayLike
 
 from napari_variational import _checks
+from napari_variational._types import Axes, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.models.inpainting.masks import read_marks, read_unknown
 from napari_variational.models.inpainting.result import InpaintResult
@@ -12,7 +13,7 @@ from napari_variational.models.inpainting.run import Inpainting
 from napari_variational.models.inpainting.settings import METHODS, PATCH_LOSSES, Settings
 from napari_variational.models.inputs import real_array
 from napari_variational.models.job import Callback, job
-from napari_variational.models.layout import Axes, Spacing, read_layout
+from napari_variational.models.layout import read_layout
 from napari_variational.models.results import ImageResult, Progress
 from napari_variational.models.tracking import Solver
 
@@ -141,8 +142,8 @@ def inpaint(
         anisotropic=_checks.flag("anisotropic", anisotropic),
         ridge=_checks.number("ridge", ridge, at_least=0),
         tgv_ratio=_checks.number("tgv_ratio", tgv_ratio, above=0),
-        patch_size=_optional_count("patch_size", patch_size, 3),
-        candidates=_optional_count("candidates", candidates, 1),
+        patch_size=_checks.optional_whole_number("patch_size", patch_size, at_least=3),
+        candidates=_checks.optional_whole_number("candidates", candidates, at_least=1),
         patch_loss=_checks.choice("patch_loss", patch_loss, PATCH_LOSSES),
         agreement=_checks.number("agreement", agreement, at_least=0),
         correspondence=_checks.optional_number("correspondence", correspondence, at_least=0),
@@ -157,10 +158,6 @@ def inpaint(
         tol = 1e-4 if method in ("tv", "huber") or (method == "auto" and weight) else 1e-3
     solver = Solver.checked(algorithm, tol, max_iter)
     return Inpainting(values, unknown, allowed, layout, settings, solver, warm_start).steps()
-
-
-def _optional_count(name: str, value: object, least: int) -> int | None:
-    return None if value is None else _checks.whole_number(name, value, at_least=least)
 
 
 def _check_fit(settings: Settings, axes: int, has_source: bool) -> None:

@@ -12,7 +12,7 @@ def read_marks(name: str, marks: ArrayLike, layout: Layout) -> Array:
     """A boolean view ``(*batch, channels, *space)``, with one channel if all share the marks."""
     is_boolean = isinstance(marks, np.ndarray) and marks.dtype == bool and marks.size > 0
     array = np.asarray(marks) if is_boolean else real_array(name, marks) != 0
-    plain = tuple(n for axis, n in enumerate(layout.shape) if axis != layout.channel_axis)
+    plain = layout.pixel_shape
     if array.shape == layout.shape:
         return layout.items(array)
     if array.shape == plain:

@@ -1,12 +1,10 @@
 """Prune the known patches to a few candidates for each unknown one."""
 
-from collections.abc import Generator
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Work
 from napari_variational.models.inpainting.patch_grid import PatchGrid
 from napari_variational.models.inpainting.patch_sources import whole_patches
 
@@ -68,12 +66,12 @@ class Search:
             self._neighbours[first].append(second)
             self._neighbours[second].append(first)
 
-    def misfit(self) -> Generator[None, None, float]:
+    def misfit(self) -> Work[float]:
         """The energy for each patch of a first, greedy fill."""
         yield from self._peel()
         return self._energy() / len(self.grid)
 
-    def candidates(self, count: int) -> Generator[None, None, Array]:
+    def candidates(self, count: int) -> Work[Array]:
         """``(patches, count)`` distinct ids. The first column is the best binary choice found."""
         found = []
         for begin in (self._peel, self._translate):
@@ -104,7 +102,7 @@ class Search:
         np.subtract.at(costs.reshape(-1), self._continued(patch, self.chosen), self.link_cost)
         return costs
 
-    def _peel(self) -> Generator[None, None, bool]:
+    def _peel(self) -> Work[bool]:
         """Fill from the rim inward, first where much is known and there is structure to follow."""
         grid = self.grid
         self.chosen[:] = -1
@@ -123,7 +121,7 @@ class Search:
             yield
         return True
 
-    def _translate(self) -> Generator[None, None, bool]:
+    def _translate(self) -> Work[bool]:
         """Copy the one piece whose rim fits best. False if no known piece is large enough."""
         grid, is_whole = self.grid, self.library.is_whole
         offsets = grid.corners - grid.corners.min(axis=0)
@@ -155,7 +153,7 @@ class Search:
             np.sum(weights * errors) + self.link_cost * np.sum(wanted != self.chosen[second])
         )
 
-    def _sweep(self, rivals: Array) -> Generator[None, None, None]:
+    def _sweep(self, rivals: Array) -> Work[None]:
         """Give each patch the source that suits the others best, and note the runners-up."""
         grid = self.grid
         squares, patches = grid.beta**2, self.library.patches(self.chosen)

@@ -1,13 +1,12 @@
 """Split a mask into holes, and choose a method for each."""
 
 import math
-from collections.abc import Generator
 from typing import TypeAlias
 
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Work
 from napari_variational.models.inpainting.holes import Hole, Pixels, box_shape, joined
 from napari_variational.models.inpainting.patch_sources import Sources
 from napari_variational.models.inpainting.settings import Settings
@@ -33,7 +32,7 @@ class Planner:
         self.sources = sources
         self.block = BLOCK[missing.ndim]
 
-    def plan(self, pixels: Pixels) -> Generator[None, None, Plan]:
+    def plan(self, pixels: Pixels) -> Work[Plan]:
         method = self.settings.method
         if method == "auto":
             return (yield from self._automatic(pixels))
@@ -47,7 +46,7 @@ class Planner:
             yield
         return [holes]
 
-    def _automatic(self, pixels: Pixels) -> Generator[None, None, Plan]:
+    def _automatic(self, pixels: Pixels) -> Work[Plan]:
         wide, narrow, specks = [], [], []
         for tile in pixels.tiles():
             is_wide, is_speck = self._kinds(tile)

@@ -5,7 +5,8 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
-from napari_variational._types import Array
+from napari_variational._arrays import result_dtype
+from napari_variational._types import Array, Index
 from napari_variational.models.inpainting import patches, spectra
 from napari_variational.models.inpainting.holes import Hole, Pixels
 from napari_variational.models.inpainting.item import Fill, Item
@@ -13,13 +14,14 @@ from napari_variational.models.inpainting.planning import Plan, Planner
 from napari_variational.models.inpainting.result import FilledHole, InpaintResult
 from napari_variational.models.inpainting.settings import Settings
 from napari_variational.models.inpainting.window import Monitor, Steps
-from napari_variational.models.inputs import real_array, result_dtype, working_dtype
+from napari_variational.models.inputs import working_dtype
+from napari_variational.models.items import read_warm_start
 from napari_variational.models.layout import Layout
 from napari_variational.models.memory import require_memory
-from napari_variational.models.results import ImageResult, Progress
+from napari_variational.models.results import Progress
 from napari_variational.models.tracking import Solver, Tracker
+from napari_variational.models.warm import kept_by
 
-_Index = tuple[int, ...]
 _SOLVES = {"fourier": spectra.PASSES, "patches": patches.STAGES}
 NOT_CONVEX = "The model is not convex: convergence is that of its last convex step."
 
@@ -47,17 +49,16 @@ class Inpainting:
         self.layout, self.settings = layout, settings
         self.dtype = working_dtype(image, solver.tol)
         require_memory(image.size * result_dtype(image).itemsize, "A copy of the image")
-        self.guess = _read_guess(warm_start, image)
+        self.guess, _ = read_warm_start(warm_start, image.shape)
         self.warm = _Warm((settings, layout.spacing, solver.algorithm.name, solver.tol))
-        earlier = getattr(warm_start, "_warm", None)
-        is_alike = isinstance(earlier, _Warm) and earlier.recipe == self.warm.recipe
-        self.earlier = earlier.fills if earlier is not None and is_alike else {}
+        earlier = kept_by(warm_start, _Warm)
+        self.earlier = earlier.fills if earlier.recipe == self.warm.recipe else {}
         self.tracker = Tracker(solver, 1, self._snapshot)
         self.tracker.parameters = {**asdict(settings), **layout.parameters}
         self.output = image.astype(result_dtype(image), order="C")
         self.holes: list[FilledHole] = []
         self.is_convex = True
-        self.active: tuple[_Index, Item] | None = None
+        self.active: tuple[Index, Item] | None = None
 
     def steps(self) -> Iterator[Progress[InpaintResult]]:
         tracker, work = self.tracker, []
@@ -83,7 +84,7 @@ class Inpainting:
         self.active, self.guess, self.earlier = None, None, {}
         yield tracker.finish()
 
-    def _item(self, index: _Index) -> Item:
+    def _item(self, index: Index) -> Item:
         items = self.layout.items
         return Item(
             items(self.image)[index],
@@ -119,7 +120,7 @@ class Inpainting:
                 item.check_memory(hole)
         return plan
 
-    def _fill(self, index: _Index, item: Item, hole: Hole, stage: str) -> Steps[None]:
+    def _fill(self, index: Index, item: Item, hole: Hole, stage: str) -> Steps[None]:
         tracker, key = self.tracker, item.fingerprint(hole)
         monitor, fill = Monitor(tracker, stage), self.earlier.get(key)
         reused = fill is not None and item.still_holds(fill)
@@ -129,8 +130,7 @@ class Inpainting:
         if reused and fill.outcome is not None:  # its gap is still part of the result's
             yield from tracker.follow([fill.outcome], stage)
             monitor.solves = 1
-        for _ in range(_SOLVES.get(hole.method, 1) - monitor.solves):
-            tracker.skip()
+        tracker.skip(max(_SOLVES.get(hole.method, 1) - monitor.solves, 0))
         if fill.outcome is None or fill.outcome.converged:
             self.warm.fills[key] = fill
         bounds = tuple((part.start, part.stop) for part in hole.pixels.box())
@@ -153,18 +153,3 @@ class Inpainting:
             _warm=_Warm(self.warm.recipe, fills),
             **summary,
         )
-
-
-def _read_guess(warm_start: object, image: Array) -> Array | None:
-    if warm_start is None:
-        return None
-    if isinstance(warm_start, ImageResult):
-        guess = warm_start.image
-    else:
-        guess = real_array("warm_start", warm_start)
-    if guess.shape != image.shape:
-        raise ValueError(
-            f"warm_start has shape {guess.shape}, but image has shape {image.shape}. "
-            "Pass a result for an image of the same shape, or leave it out."
-        )
-    return guess

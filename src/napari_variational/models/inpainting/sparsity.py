@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from napari_variational._arrays import value_range
 from napari_variational._types import Array, Shape
 from napari_variational.convex import (
     FixedValues,
@@ -20,7 +21,6 @@ from napari_variational.convex.operators.block_transforms import BlockCosines, t
 from napari_variational.convex.operators.frames import Curvelets, Framelets
 from napari_variational.models.inpainting.settings import Settings
 from napari_variational.models.inpainting.window import Monitor, Steps, Window, smooth_guess
-from napari_variational.models.inputs import value_range
 from napari_variational.models.priors import Prior
 
 _HUBER = 0.1  # of the contrast around the hole

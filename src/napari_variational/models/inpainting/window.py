@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Work
 from napari_variational.algorithms import Algorithm, Solution
 from napari_variational.convex import Problem, State
 from napari_variational.models.missing import fill_from_nearest
@@ -86,7 +86,7 @@ class Monitor:
     def report(self) -> Progress[Any]:
         return self._tracker.report(self._stage)
 
-    def busy(self, work: Generator[None, None, _T]) -> Steps[_T]:
+    def busy(self, work: Work[_T]) -> Steps[_T]:
         return self._tracker.busy(work, self._stage)
 
     def solve(
@@ -104,7 +104,7 @@ class Monitor:
         ``default`` stands in for the algorithm "auto".
         """
         solver = self._tracker.solver
-        if default is not None and solver.algorithm.name == "auto":
+        if default is not None and solver.is_automatic:
             solver = replace(solver, algorithm=default)
         elif budget is not None and default is not None:
             budget *= 10  # the budget was meant for a faster algorithm

@@ -29,12 +29,12 @@ from napari_variational.convex import (
     Problem,
     State,
 )
+from napari_variational.convex.problem import PRIMAL_SHARE
 from napari_variational.convex.sums import inner
 from napari_variational.kernels.threads import split, thread_count
 from napari_variational.models.inverse.duals import RELAXATION, SLAB, Dual, fastest_dual
 from napari_variational.models.inverse.metrics import Metric
 
-_PRIMAL_SHARE = 1e-4  # as in `Problem.measure`
 _ELEMENTS_PER_STRIDE = 4_000_000  # about 40 ms
 _ELEMENTS_PER_THREAD = 100_000  # smaller FFTs are quicker on one thread
 
@@ -143,7 +143,7 @@ class Preconditioned(Method):
         for dual in filter(None, (*self._prior, self._data, self._bound)):
             change, own, seen = dual.squares
             moved += change / dual.step
-            size += own / dual.step + _PRIMAL_SHARE * dual.step * seen
+            size += own / dual.step + PRIMAL_SHARE * dual.step * seen
         if not moved:
             return 0.0
         return math.sqrt(moved / size) if size else math.inf

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array, Index, Shape
 from napari_variational.convex import Operator
 from napari_variational.convex.operators.transforms import (
     Cosine,
@@ -16,7 +16,6 @@ from napari_variational.convex.operators.transforms import (
     to_complex,
     to_parts,
 )
-from napari_variational.models.items import Index
 from napari_variational.models.layout import Layout
 
 DOMAINS = ("dct", "fourier", "haar", "undecimated-haar")

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_variational import _checks
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array, Axes, Shape, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.convex.operators.transforms import most_levels
 from napari_variational.models.inputs import real_array
 from napari_variational.models.items import read_warm_start
 from napari_variational.models.job import Callback, job
-from napari_variational.models.layout import Axes, Layout, Spacing, read_layout
+from napari_variational.models.layout import Layout, read_layout
 from napari_variational.models.reconstruction.domains import DOMAINS, Domain
 from napari_variational.models.reconstruction.energy import PRIORS
 from napari_variational.models.reconstruction.run import Reconstructing
@@ -139,7 +139,7 @@ def _checked_known(known: object, coefficients: Array) -> Array:
 
 
 def _checked_levels(levels: object, domain: str, shape: Shape, layout: Layout) -> int | None:
-    given = None if levels is None else _checks.whole_number("levels", levels, at_least=1)
+    given = _checks.optional_whole_number("levels", levels, at_least=1)
     if domain == "haar":
         most = (max(layout.space) - 1).bit_length() or 1
         if given is not None and given > most:

@@ -1,17 +1,15 @@
 """One call of `reconstruct`."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from napari_variational._types import Array
-from napari_variational.algorithms import Algorithm
-from napari_variational.algorithms.registry import find_algorithm
+from napari_variational._arrays import result_dtype
+from napari_variational._types import Array, Index
 from napari_variational.convex import Problem, State
 from napari_variational.convex.sums import length
-from napari_variational.models.inputs import result_dtype, working_dtype
-from napari_variational.models.items import Index, ItemLoop, Kept, Steps, Warm
+from napari_variational.models.inputs import working_dtype
+from napari_variational.models.items import ItemLoop, Kept, Steps, Warm
 from napari_variational.models.memory import require_memory
 from napari_variational.models.reconstruction.domains import Domain
 from napari_variational.models.reconstruction.energy import Reconstruction, Samples
@@ -45,9 +43,8 @@ class Reconstructing(ItemLoop):
         size = copies * math.prod(domain.item_shape) + 2 * math.prod(domain.layout.shape)
         what = f"Reconstructing an image of shape {domain.layout.shape}"
         require_memory(size * self.dtype.itemsize, what, "Solve slice by slice, with batch_axes.")
-        if solver.algorithm.name != "auto":
-            samples = self._samples(next(domain.layout.indices()))
-            find_algorithm(solver.algorithm, Reconstruction(samples, self.prior).problem())
+        first = next(domain.layout.indices())
+        solver.require_fit(lambda: Reconstruction(self._samples(first), self.prior).problem())
 
     def steps(self) -> Steps:
         yield self.tracker.report("Preparing")
@@ -71,9 +68,7 @@ class Reconstructing(ItemLoop):
             tracker.note("A constant image meets the constraint, so the result is flat.")
             tracker.skip()
             return
-        problem, solver = energy.problem(), tracker.solver
-        if solver.algorithm.name == "auto":
-            solver = replace(solver, algorithm=Algorithm("auto", energy.method, exact_count=False))
+        problem, solver = energy.problem(), tracker.solver.tuned(energy.method)
         solutions = solver.iterate(problem, self._start(energy, problem, index))
         solution = yield from self.follow(solutions, energy.write, "Reconstructing", energy.scale)
         self.keep(index, Kept(solution.state, 1.0, self._kind(samples)))

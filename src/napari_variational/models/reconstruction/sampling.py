@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from napari_variational import _checks
+from napari_variational._arrays import result_dtype
 from napari_variational._types import Array, Shape
 from napari_variational.convex.operators.transforms import UndecimatedHaar
-from napari_variational.models.inputs import result_dtype
 from napari_variational.models.reconstruction.domains import Domain
 from napari_variational.models.reconstruction.energy import Samples
 

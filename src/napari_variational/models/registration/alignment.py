@@ -11,8 +11,8 @@ from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Solution
 from napari_variational.fields.pyramids import resize, smooth
 from napari_variational.models.registration.energy import WeightsProblem
-from napari_variational.models.registration.fused import FUSED
-from napari_variational.models.registration.geometry import per_axis
+from napari_variational.models.registration.fused import Restarted
+from napari_variational.models.registration.geometry import per_component
 from napari_variational.models.registration.guesses import Search
 from napari_variational.models.registration.images import Images
 from napari_variational.models.registration.options import Options, convex_schedule
@@ -74,7 +74,7 @@ class Alignment:
         self, shape: Shape, radii: Shape, motion: Array, stage: str, weight: float, is_final: bool
     ) -> Finding:
         """One solve of the convex model, with windows about ``motion``."""
-        options, tracker, solver = self.options, self.tracker, self.tracker.solver
+        options, tracker, solver = self.options, self.tracker, self.tracker.solver.tuned(Restarted)
         level = self.images.level(shape, options.match)
         reading = read_windows(level, level.from_motion(motion), radii)
         windows = yield from tracker.busy(reading, stage)
@@ -83,12 +83,10 @@ class Alignment:
         tolerances, self.loosening = attainable(wanted, windows.errors)
         yield tracker.report(stage)
         problem = WeightsProblem(windows, tolerances, weight, options.tv)
-        if solver.algorithm.name == "auto":
-            solver = replace(solver, algorithm=FUSED)
         if not is_final:
             solver = roughened(solver, _ROUGH_TOL, _ROUGH_ITERATIONS)
         dtype = windows.guess.dtype
-        unit = per_axis(np.divide(level.steps, level.sides), dtype)
+        unit = per_component(np.divide(level.steps, level.sides), dtype)
 
         def motion_of(weights: Array) -> Array:
             return windows.displacement(weights) * unit

@@ -7,20 +7,21 @@ come together.
 
 import math
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Work
 from napari_variational.algorithms import Record, Solution
 from napari_variational.convex.sums import inner, total
 from napari_variational.fields import jacobian_determinant
 from napari_variational.kernels.filters import correlate_axis
 from napari_variational.kernels.splines import Spline
+from napari_variational.models.motion import DERIVATIVE
 from napari_variational.models.registration.correlation import Moments
-from napari_variational.models.registration.geometry import per_axis
+from napari_variational.models.registration.geometry import per_component
 from napari_variational.models.registration.images import Level
 from napari_variational.models.registration.lattice import Lattice, Plate
 from napari_variational.models.tracking import Solver
@@ -29,7 +30,6 @@ _WEIGHT = 300.0  # in pixels squared; fitted to slices, scenes and micrographs u
 _OUTLIER = 3.0  # errors of this many scales count half
 _LEAST_ERROR = 0.03  # pixels of misalignment; interpolation is no more exact
 _LEAST_ENERGY = 0.01  # for each pixel, so that a perfect match has a finite relative residual
-_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 _LONGEST_STEP = 2.0  # pixels; the linearisation holds no further
 _LEAST_AREA = 0.15  # the plate is stiffened where it shrinks the image to less than this
 _STIFFENING = 4.0
@@ -52,7 +52,7 @@ class Bending:
 
     def __init__(self, level: Level, start: Array, weight: float) -> None:
         self.level, self._dtype = level, level.reference.values.dtype
-        self._sides = per_axis(level.sides, np.float64)
+        self._sides = per_component(level.sides, np.float64)
         self._lattice = Lattice(level.shape, level.sides, self._dtype)
         self._weight = _WEIGHT * weight
         self._coefficients = self._lattice.fit(start) * self._sides
@@ -102,17 +102,17 @@ class Bending:
             previous = step
             yield 1.0 if stiffened else inner(force, step) / 2 / energy, energy
 
-    def _splines(self) -> Generator[None, None, list[Spline]]:
+    def _splines(self) -> Work[list[Spline]]:
         """The moving image, its slope along each axis, and what of it is known."""
         moving, spline = self.level.moving, _LineSpline if len(self.level.shape) == 1 else Spline
         splines = [spline(moving.values)]
         for axis, side in enumerate(self.level.sides, 1):
             yield
-            splines.append(spline(correlate_axis(moving.values, _DERIVATIVE / side, axis)))
+            splines.append(spline(correlate_axis(moving.values, DERIVATIVE / side, axis)))
         return splines if moving.known is None else [*splines, spline(moving.known)]
 
     def _resist_folds(self, plate: Plate) -> bool:
-        in_nodes = self._coefficients / per_axis(self._lattice.distances)
+        in_nodes = self._coefficients / per_component(self._lattice.distances)
         squeezed = (jacobian_determinant(in_nodes) < _LEAST_AREA) & (
             plate.stiffness < _MOST_STIFFNESS
         )
@@ -121,9 +121,7 @@ class Bending:
         plate.stiffen(np.where(ndimage.maximum_filter(squeezed, 5), _STIFFENING, 1.0))
         return True
 
-    def _linearise(
-        self, splines: list[Spline]
-    ) -> Generator[None, None, tuple[float, Array, Array]]:
+    def _linearise(self, splines: list[Spline]) -> Work[tuple[float, Array, Array]]:
         """The data's energy, and at each node its force and a bound on its curvature."""
         displacement, reference, axes = self.displacement(), self.level.reference, len(self._sides)
         samples = []

@@ -7,7 +7,7 @@ from scipy import fft
 
 from napari_variational._types import Array
 from napari_variational.fields.sampling import nearest_pixels, sample_displaced
-from napari_variational.models.flow.level import Frame
+from napari_variational.models.motion import Frame
 from napari_variational.models.registration.images import Level
 
 # Correlations nearer to 1 than this are equally good, and the larger overlap wins.

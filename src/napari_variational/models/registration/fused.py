@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.algorithms import Algorithm, Method
+from napari_variational.algorithms import Method
 from napari_variational.convex import Gradient, Measure, Problem, State
 from napari_variational.kernels.pointers import padded_zeros
 from napari_variational.kernels.threads import parallel_map, split, thread_count
@@ -112,6 +112,3 @@ class Restarted(FusedWeights):
             x, *y = (total / _PERIOD for total in self._sums)
             self._sums = []
             super().__init__(self.problem, State(x, y))
-
-
-FUSED = Algorithm("auto", Restarted, exact_count=False)

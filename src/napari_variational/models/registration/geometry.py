@@ -16,7 +16,7 @@ _LEAST_SIDE = 4
 _DEFAULT_REACH = 0.25  # of the smaller image's side
 
 
-def per_axis(values: ArrayLike, dtype: DTypeLike = np.float32) -> Array:
+def per_component(values: ArrayLike, dtype: DTypeLike = np.float32) -> Array:
     """One value for each component of a field, in a shape that broadcasts against it."""
     array = np.asarray(values, dtype)
     return array.reshape(-1, *[1] * len(array))
@@ -51,7 +51,7 @@ class Geometry:
 
     def shift_to_motion(self, shift: Array) -> Array:
         """The constant motion that takes the reference's first pixel to moving pixel ``shift``."""
-        return per_axis((shift + 0.5) / self.ratios - 0.5)
+        return per_component((shift + 0.5) / self.ratios - 0.5)
 
     def _rescale(self, field: Array, ratios: list[float]) -> Array:
         result = np.array(np.broadcast_to(field, (len(ratios), *self.space)))
@@ -70,7 +70,7 @@ class Geometry:
 
     def centring(self) -> Array:
         """The motion that puts one image's centre on the other's."""
-        return per_axis(np.subtract(self.resampled_space, self.space) / 2)
+        return per_component(np.subtract(self.resampled_space, self.space) / 2)
 
     def overlaps(self, motion: Array, reach: Array) -> bool:
         """Whether some search window about ``motion`` touches the moving image."""

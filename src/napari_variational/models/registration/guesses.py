@@ -1,17 +1,13 @@
 """Where the search starts and how far it goes, from the user's arguments."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array
-from napari_variational.models.inputs import real_array
+from napari_variational._types import Array, Index
 from napari_variational.models.layout import Layout
+from napari_variational.models.motion import displacement_of
 from napari_variational.models.registration.geometry import Geometry
-from napari_variational.models.results import Result
-
-Index: TypeAlias = tuple[int, ...]
 
 
 class Search(NamedTuple):
@@ -38,8 +34,6 @@ class Guesses:
         max_displacement: tuple[float, ...] | None,
     ) -> None:
         self.geometry, self._layout, axes = geometry, layout, len(geometry.space)
-        others = (n for axis, n in enumerate(layout.shape) if axis != layout.channel_axis)
-        self.field_shape = (axes, *others)
         self.initial = np.zeros(axes) if initial is None else self._read("initial", initial)
         self._warm = None if warm_start is None else self._read("warm_start", warm_start)
         self._centred = initial is None and max_displacement is None
@@ -65,13 +59,6 @@ class Guesses:
             parameters["initial"] = None if self._centred else tuple(self.initial.tolist())
         return parameters
 
-    def fields(self, displacement: Array) -> Array:
-        """A view of shape ``(*batch, ndim, *space)``."""
-        channel = self._layout.channel_axis
-        channel = displacement.ndim - 1 if channel is None else channel
-        as_channels = replace(self._layout, channel_axis=channel, alpha=False)
-        return as_channels.items(np.moveaxis(displacement, 0, channel))
-
     def initial_motion(self, index: Index) -> Array:
         return self._motion(self.initial, index)
 
@@ -83,16 +70,14 @@ class Guesses:
     def _motion(self, guess: Array, index: Index) -> Array:
         if guess.ndim == 1:
             return self.geometry.shift_to_motion(guess)
-        return self.geometry.to_motion(self.fields(guess)[index])
+        return self.geometry.to_motion(self._layout.fields(guess)[index])
 
     def _read(self, name: str, value: object) -> Array:
-        if isinstance(value, Result) and not hasattr(value, "displacement"):
-            raise TypeError(f"{name} must hold a displacement, but found {type(value).__name__}.")
-        guess = real_array(name, getattr(value, "displacement", value))
-        if guess.shape not in (self.field_shape, self.field_shape[:1]):
+        guess, shape = displacement_of(name, value), self._layout.field_shape
+        if guess.shape not in (shape, shape[:1]):
             raise ValueError(
-                f"{name} has shape {guess.shape}. Pass a shift of {self.field_shape[0]} numbers, "
-                f"or a displacement of shape {self.field_shape}."
+                f"{name} has shape {guess.shape}. Pass a shift of {shape[0]} numbers, "
+                f"or a displacement of shape {shape}."
             )
         if np.isnan(guess.min()):
             raise ValueError(f"{name} contains NaN. Give every pixel a displacement.")

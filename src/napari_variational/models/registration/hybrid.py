@@ -8,15 +8,15 @@ import numpy as np
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms.registry import find_algorithm
 from napari_variational.models.flow.automatic import automatic_settings
-from napari_variational.models.flow.level import Frame
 from napari_variational.models.flow.pairs import Pairs
 from napari_variational.models.flow.refinement import Refinement
 from napari_variational.models.flow.settings import Settings
 from napari_variational.models.layout import read_layout
+from napari_variational.models.motion import Frame
 from napari_variational.models.registration.alignment import Alignment, Finding, Steps, roughened
 from napari_variational.models.registration.bending import Bending
 from napari_variational.models.registration.correlation import best_shift, compare
-from napari_variational.models.registration.geometry import Geometry, per_axis
+from napari_variational.models.registration.geometry import Geometry, per_component
 from napari_variational.models.registration.images import Level
 from napari_variational.models.registration.options import convex_schedule
 
@@ -67,7 +67,7 @@ class Hybrid(Alignment):
         centre = judged.from_motion(search.centre)
         middle = centre.mean(axis=tuple(range(1, centre.ndim)))
         shift = best_shift(judged, middle, search.reach / judged.steps) - middle
-        shifted = judged.to_motion(centre + per_axis(shift))
+        shifted = judged.to_motion(centre + per_component(shift))
         yield self.tracker.report(stage)
         self._calibrate(judged.shape, shifted)
         ((coarsest, radii),) = convex_schedule(self.geometry, search.reach, self.options)

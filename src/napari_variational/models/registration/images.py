@@ -1,18 +1,16 @@
 """The two images of one item, at any resolution."""
 
 import math
-from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_variational._types import Array, Shape
+from napari_variational._arrays import value_range
+from napari_variational._types import Array, Shape, Work
 from napari_variational.fields.pyramids import resize, smooth
 from napari_variational.kernels.filters import correlate_axis
-from napari_variational.models.flow.level import Frame
-from napari_variational.models.inputs import known_mask, value_range
-from napari_variational.models.missing import fill_from_nearest
-from napari_variational.models.registration.geometry import Geometry, per_axis
+from napari_variational.models.motion import Frame
+from napari_variational.models.registration.geometry import Geometry, per_component
 from napari_variational.models.units import Units
 
 _OUTLYING = 2.0  # ranges
@@ -40,10 +38,10 @@ class Level:
     def from_motion(self, motion: Array) -> Array:
         """A motion of any resolution as a displacement in this level's pixels."""
         dtype = self.reference.values.dtype
-        return resize(motion.astype(dtype), self.shape) / per_axis(self.steps, dtype)
+        return resize(motion.astype(dtype), self.shape) / per_component(self.steps, dtype)
 
     def to_motion(self, displacement: Array) -> Array:
-        return displacement * per_axis(self.steps, displacement.dtype)
+        return displacement * per_component(self.steps, displacement.dtype)
 
     def with_frames(self, reference: Frame, moving: Frame) -> "Level":
         return replace(self, reference=reference, moving=moving)
@@ -82,14 +80,6 @@ def supported_units(image: Array) -> Units:
     return Units(float(low), float(high - low)) if low < high else units_of(image)
 
 
-def _frame(image: Array, units: Units, spacing: tuple[float, ...], dtype: np.dtype) -> Frame:
-    values, known = units.to_working(image, dtype), known_mask(image)
-    if known is None:
-        return Frame(values, None)
-    fill_from_nearest(values, known, spacing)
-    return Frame(values, known.astype(dtype))
-
-
 class Images:
     """A reference and a moving image of shape ``(channels, *space)``, with values of order one."""
 
@@ -99,10 +89,10 @@ class Images:
     @classmethod
     def prepare(
         cls, geometry: Geometry, pair: tuple[Array, Array], units: list[Units], dtype: np.dtype
-    ) -> Generator[None, None, "Images"]:
-        reference = _frame(pair[0], units[0], geometry.spacing, dtype)
+    ) -> Work["Images"]:
+        reference = Frame.of(pair[0], units[0], geometry.spacing, dtype)
         yield
-        moving = _frame(pair[1], units[1], geometry.moving_spacing, dtype)
+        moving = Frame.of(pair[1], units[1], geometry.moving_spacing, dtype)
         yield
         return cls(geometry, reference, moving.shrunk(geometry.ratios))
 

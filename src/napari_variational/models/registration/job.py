@@ -1,18 +1,16 @@
 """The public call."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_variational import _checks
-from napari_variational._types import Array, Shape
+from napari_variational._types import Axes, Shape, Spacing
 from napari_variational.algorithms import Algorithm
-from napari_variational.models.inputs import real_array, value_range
+from napari_variational.models.inputs import real_array, require_known
 from napari_variational.models.job import Callback, job
-from napari_variational.models.layout import Axes, Layout, Spacing, read_layout
+from napari_variational.models.layout import Layout, read_layout, spatial_numbers
 from napari_variational.models.registration.geometry import Geometry
 from napari_variational.models.registration.guesses import Guesses
 from napari_variational.models.registration.options import Options
@@ -121,7 +119,10 @@ def register(
     >>> nv.register(spot, moved).displacement[:, 20, 18].round(1)
     array([5., 9.])
     """
-    arrays = _image("reference", reference), _image("moving", moving)
+    arrays = (
+        require_known("reference", real_array("reference", reference)),
+        require_known("moving", real_array("moving", moving)),
+    )
     layout = read_layout(arrays[0].shape, channel_axis, batch_axes, spacing, alpha, "reference")
     other = _moving_layout(layout, arrays[1].shape, moving_spacing)
     options = Options(
@@ -130,7 +131,7 @@ def register(
         regularizer=_checks.choice("regularizer", regularizer, ("smooth", "tv")),
         match=_checks.choice("match", match, ("intensity", "gradient")),
         mismatch=_checks.optional_number("mismatch", mismatch, above=0),
-        levels=None if levels is None else _checks.whole_number("levels", levels, at_least=1),
+        levels=_checks.optional_whole_number("levels", levels, at_least=1),
     )
     if max_iter is None:
         max_iter = _MAX_ITER["convex" if options.tv else method]
@@ -139,13 +140,6 @@ def register(
     reach = _for_each_axis("max_displacement", max_displacement, layout, at_least=0)
     guesses = Guesses(layout, geometry, initial, warm_start, reach)
     return Registration(arrays, (layout, other), guesses, options, solver, warm_start).steps()
-
-
-def _image(name: str, value: object) -> Array:
-    image = real_array(name, value)
-    if math.isnan(value_range(image)[0]):
-        raise ValueError(f"{name} holds only NaN. At least one pixel must be known.")
-    return image
 
 
 def _moving_layout(layout: Layout, shape: Shape, spacing: Spacing) -> Layout:
@@ -161,16 +155,6 @@ def _moving_layout(layout: Layout, shape: Shape, spacing: Spacing) -> Layout:
 def _for_each_axis(
     name: str, value: Spacing, layout: Layout, **bounds: float
 ) -> tuple[float, ...] | None:
-    """One number for each spatial axis, given in any form that ``spacing`` may have."""
     if value is None:
         return None
-    axes = layout.spatial_axes
-    values = list(value) if np.iterable(value) else [value] * len(axes)
-    if len(values) == len(layout.shape):
-        values = [values[axis] for axis in axes]
-    if len(values) != len(axes):
-        raise ValueError(
-            f"{name} needs one number, or one for each of the {len(axes)} spatial axes, "
-            f"but found {value!r}."
-        )
-    return tuple(_checks.number(name, number, **bounds) for number in values)
+    return spatial_numbers(name, value, layout.spatial_axes, len(layout.shape), **bounds)

@@ -1,37 +1,37 @@
 """One call of `register`: check that it can be done, then align pair after pair."""
 
-import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from napari_variational._types import Array
-from napari_variational.algorithms.registry import find_algorithm
+from napari_variational._arrays import result_dtype
+from napari_variational._types import Array, Index
 from napari_variational.fields.pyramids import resize
 from napari_variational.fields.warping import warp_item
-from napari_variational.models.flow.refinement import working_type
 from napari_variational.models.flow.settings import Settings
-from napari_variational.models.inputs import result_dtype, value_range
+from napari_variational.models.inputs import least_dtype
 from napari_variational.models.layout import Layout
+from napari_variational.models.motion import has_blank
 from napari_variational.models.registration.alignment import Alignment
 from napari_variational.models.registration.energy import WeightsProblem, Windows
-from napari_variational.models.registration.guesses import Guesses, Index
+from napari_variational.models.registration.guesses import Guesses
 from napari_variational.models.registration.hybrid import Hybrid
 from napari_variational.models.registration.images import Images, supported_units, units_of
 from napari_variational.models.registration.options import Options, convex_schedule
 from napari_variational.models.registration.result import RegistrationResult
 from napari_variational.models.registration.sizes import require_room
 from napari_variational.models.registration.tolerances import Loosening, wanted_tolerances
-from napari_variational.models.results import Progress, Result
+from napari_variational.models.results import Progress
 from napari_variational.models.tracking import Solver, Tracker
+from napari_variational.models.warm import fingerprint, kept_by
 
 
 @dataclass
 class _Warm:
     """What a result keeps for a warm start: a checksum of each search that it has finished."""
 
-    searched: dict[Index, int] = field(default_factory=dict)
+    searched: dict[Index, object] = field(default_factory=dict)
 
 
 class Registration:
@@ -46,13 +46,12 @@ class Registration:
     ) -> None:
         self.arrays, self.layouts, self.guesses, self.options = arrays, layouts, guesses, options
         self.geometry, layout = guesses.geometry, layouts[0]
-        self.dtype = working_type(solver.tol)
+        self.dtype = least_dtype(solver.tol)
         output = np.result_type(*map(result_dtype, arrays))
         require_room(layout, self.geometry, guesses.reach, options, self.dtype, output)
-        _check_algorithm(solver, options)
-        earlier = warm_start._warm if isinstance(warm_start, Result) else None
-        self.earlier, self.warm = earlier if isinstance(earlier, _Warm) else _Warm(), _Warm()
-        self.displacement = np.zeros(guesses.field_shape, output)
+        solver.require_fit(lambda: _miniature(options.tv))
+        self.earlier, self.warm = kept_by(warm_start, _Warm), _Warm()
+        self.displacement = np.zeros(layout.field_shape, output)
         self.warped = np.zeros(layout.shape, result_dtype(arrays[1]))
         self.pending = list(layout.indices())[::-1]
         self.alignment: Alignment | None = None
@@ -76,9 +75,10 @@ class Registration:
         reference, moving = (
             a.items(b)[index] for a, b in zip(self.layouts, self.arrays, strict=True)
         )
-        if self._is_blank(reference, moving) or self._is_same(reference, moving):
-            for _ in range(self.parts):
-                self.tracker.skip()
+        if is_blank := has_blank(reference, moving):
+            self.tracker.note("An image that is constant or wholly missing cannot be registered.")
+        if is_blank or self._is_same(reference, moving):
+            self.tracker.skip(self.parts)
             yield self.tracker.report("Matching")
             return
         options = self.options
@@ -99,19 +99,10 @@ class Registration:
         self.loosening = Loosening(*map(max, self.loosening, self.alignment.loosening))
         self.warm.searched[index] = checksum
 
-    def _checksum(self, *images: Array) -> int:
+    def _checksum(self, *images: Array) -> object:
         """Of all that the search for the large motion depends on."""
-        settings = replace(self.options, weight=1.0), self.geometry, self.guesses.reach
-        checksum = zlib.crc32(repr(settings).encode())
-        for array in (*images, self.guesses.initial):
-            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-        return checksum
-
-    def _is_blank(self, *images: Array) -> bool:
-        if all(low < high for low, high in map(value_range, images)):
-            return False
-        self.tracker.note("An image that is constant or wholly missing cannot be registered.")
-        return True
+        arrays = fingerprint(*images, self.guesses.initial, self.guesses.reach)
+        return replace(self.options, weight=1.0), self.geometry, arrays
 
     def _is_same(self, reference: Array, moving: Array) -> bool:
         in_place = set(self.geometry.ratios) == {1} and not self.guesses.initial.any()
@@ -137,7 +128,7 @@ class Registration:
             motion = resize(self.alignment.motion(), self.geometry.space)
         else:
             motion = self.guesses.initial_motion(index)
-        out = self.guesses.fields(displacement)[index]
+        out = self.layouts[0].fields(displacement)[index]
         out[...] = self.geometry.to_displacement(motion.astype(out.dtype, copy=False))
         reference, moving = (replace(layout, alpha=False) for layout in self.layouts)
         image = moving.items(self.arrays[1])[index].astype(warped.dtype, copy=False)
@@ -154,9 +145,7 @@ class Registration:
         return RegistrationResult(displacement=displacement, warped=warped, _warm=warm, **summary)
 
 
-def _check_algorithm(solver: Solver, options: Options) -> None:
-    if solver.algorithm.name != "auto":
-        image = np.eye(2)[None]
-        windows = Windows(np.stack([image, -image], 1), np.eye(2), np.zeros((2, 2, 2)), (1.0, 1.0))
-        tolerances = wanted_tolerances(image, None, options.tv)
-        find_algorithm(solver.algorithm, WeightsProblem(windows, tolerances, 1.0, options.tv))
+def _miniature(tv: bool) -> WeightsProblem:
+    image = np.eye(2)[None]
+    windows = Windows(np.stack([image, -image], 1), np.eye(2), np.zeros((2, 2, 2)), (1.0, 1.0))
+    return WeightsProblem(windows, wanted_tolerances(image, None, tv), 1.0, tv)

@@ -1,14 +1,13 @@
 """Read the moving image over every pixel's search window."""
 
 import math
-from collections.abc import Generator
 
 import numpy as np
 
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array, Shape, Work
 from napari_variational.fields.sampling import sample_at
 from napari_variational.models.registration.energy import Windows
-from napari_variational.models.registration.geometry import per_axis
+from napari_variational.models.registration.geometry import per_component
 from napari_variational.models.registration.images import Level
 
 _SAMPLES_A_STEP = 1 << 20
@@ -18,7 +17,7 @@ def window_size(radii: Shape) -> int:
     return math.prod(2 * radius + 1 for radius in radii)
 
 
-def read_windows(level: Level, guess: Array, radii: Shape) -> Generator[None, None, Windows]:
+def read_windows(level: Level, guess: Array, radii: Shape) -> Work[Windows]:
     """The windows that reach ``radii`` about the displacement ``guess``, both in level pixels."""
     dtype, axes = guess.dtype, len(radii)
     corners = np.indices([2 * radius + 1 for radius in radii]).reshape(axes, -1)
@@ -30,7 +29,7 @@ def read_windows(level: Level, guess: Array, radii: Shape) -> Generator[None, No
         part = slice(first, first + count)
         errors[:, part] = _errors(level, centres + offsets[:, part, None], border)
         yield
-    sides = per_axis(level.sides, dtype)
+    sides = per_component(level.sides, dtype)
     errors = errors.reshape(len(errors), -1, *level.shape)
     return Windows(errors, offsets * sides.reshape(-1, 1), guess * sides, level.spacing)
 

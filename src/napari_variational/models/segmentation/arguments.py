@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_variational import _checks
-from napari_variational._types import Array, Shape
-from napari_variational.models.inputs import real_array, value_range
+from napari_variational._arrays import value_range
+from napari_variational._types import Array
+from napari_variational.models.inputs import real_array
 from napari_variational.models.layout import Layout
 from napari_variational.models.segmentation.clusters import spread_sample
 from napari_variational.models.segmentation.data_terms import (
@@ -19,12 +20,8 @@ from napari_variational.models.segmentation.data_terms import (
 _EXAMPLES = 500
 
 
-def label_shape(layout: Layout) -> Shape:
-    return tuple(n for axis, n in enumerate(layout.shape) if axis != layout.channel_axis)
-
-
 def by_item(layout: Layout, array: Array) -> Array:
-    """A view in which the last axes, those of `label_shape`, are ordered ``(*batch, *space)``.
+    """A view in which the last axes, those of the pixels, are ordered ``(*batch, *space)``.
 
     An axis of labels comes between the two, so that an item's index gives ``(labels, *space)``.
     """
@@ -36,7 +33,7 @@ def by_item(layout: Layout, array: Array) -> Array:
 
 def per_pixel(name: str, value: object, layout: Layout, *, per_label: bool = False) -> Array:
     """A real array with one value for each pixel, or for each label and pixel."""
-    array, shape = real_array(name, value), label_shape(layout)
+    array, shape = real_array(name, value), layout.pixel_shape
     if array.shape[per_label:] != shape:
         wanted = f"(labels, {', '.join(map(str, shape))})" if per_label else shape
         advice = " If the image has channels, pass channel_axis." * (layout.channel_axis is None)

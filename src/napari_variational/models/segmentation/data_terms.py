@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from napari_variational._types import Array
+from napari_variational._arrays import value_range
+from napari_variational._types import Array, Work
 from napari_variational.convex.operators.gradient import along
 from napari_variational.convex.sums import total
 from napari_variational.models.crops import sample_crops
-from napari_variational.models.inputs import value_range
 from napari_variational.models.layout import Layout
 from napari_variational.models.noise import robust_noise_level
 from napari_variational.models.segmentation.clusters import k_means, spread_sample
-from napari_variational.models.segmentation.features import Work, slabs
+from napari_variational.models.segmentation.features import slabs
 from napari_variational.models.segmentation.learning import borrowed_costs, learn_costs
 from napari_variational.models.segmentation.rounding import largest
 from napari_variational.models.segmentation.scene import Scene

@@ -1,26 +1,24 @@
 """An item's pixels in units in which distances mean the same in every picture."""
 
 import math
-from collections.abc import Generator, Iterator
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array, Shape
+from napari_variational._arrays import value_range
+from napari_variational._types import Array, Shape, Work
 from napari_variational.convex import Gradient
 from napari_variational.convex.operators.gradient import along, difference
 from napari_variational.kernels.threads import split
 from napari_variational.models.crops import sample_crops
-from napari_variational.models.inputs import known_mask, value_range
+from napari_variational.models.inputs import known_mask
 from napari_variational.models.layout import read_layout
 from napari_variational.models.missing import fill_from_nearest
 from napari_variational.models.noise import robust_noise_level
 from napari_variational.models.segmentation.clusters import spread_sample
 from napari_variational.models.units import Units
-
-_T = TypeVar("_T")
-Work: TypeAlias = Generator[None, None, _T]  # yields now and then, so that it can be stopped
 
 _SLAB_PIXELS = 1 << 19
 _MOST_COMPONENTS = 6

@@ -1,15 +1,15 @@
 """The public call."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 from numpy.typing import ArrayLike
 
 from napari_variational import _checks
+from napari_variational._types import Axes, Spacing
 from napari_variational.algorithms import Algorithm
-from napari_variational.models.inputs import real_array, value_range
+from napari_variational.models.inputs import real_array, require_known
 from napari_variational.models.job import Callback, job
-from napari_variational.models.layout import Axes, Spacing, read_layout
+from napari_variational.models.layout import read_layout
 from napari_variational.models.results import Progress
 from napari_variational.models.segmentation import arguments
 from napari_variational.models.segmentation.data_terms import LearnedCosts, Means
@@ -126,14 +126,13 @@ def segment(
     """
     values = real_array("image", image)
     layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
-    if math.isnan(value_range(layout.items(values))[0]):
-        raise ValueError("image holds only NaN. At least one pixel must be known.")
+    require_known("image", layout.items(values))
     locality = _checks.number("locality", locality, at_least=0)
     labelling = arguments.read_labelling(
         values,
         layout,
         None if seeds is None else arguments.read_seeds(seeds, layout),
-        None if n_labels is None else _checks.whole_number("n_labels", n_labels, at_least=1),
+        _checks.optional_whole_number("n_labels", n_labels, at_least=1),
         {"means": means, "costs": costs, "probabilities": probabilities},
         locality,
     )

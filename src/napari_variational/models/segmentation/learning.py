@@ -14,9 +14,8 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Work
 from napari_variational.kernels.cells import jacobi_step, row_products
-from napari_variational.models.segmentation.features import Work
 from napari_variational.models.segmentation.scene import Scene
 
 _BANDWIDTH = 0.08  # of the colour kernel, as a share of the picture's variation

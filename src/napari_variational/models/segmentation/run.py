@@ -6,29 +6,23 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from napari_variational._types import Array
+from napari_variational._arrays import result_dtype
+from napari_variational._types import Array, Index, Work
 from napari_variational.algorithms import Solution
-from napari_variational.algorithms.registry import find_algorithm
 from napari_variational.convex import State
-from napari_variational.models.inputs import result_dtype
 from napari_variational.models.layout import Layout
 from napari_variational.models.memory import require_memory
 from napari_variational.models.results import Progress
 from napari_variational.models.segmentation import rounding
-from napari_variational.models.segmentation.arguments import Labelling, by_item, label_shape
+from napari_variational.models.segmentation.arguments import Labelling, by_item
 from napari_variational.models.segmentation.data_terms import Item, LearnedCosts, Means
 from napari_variational.models.segmentation.energy import Potts, constrain, on_kernels
-from napari_variational.models.segmentation.features import Work, edge_prices, find_features
+from napari_variational.models.segmentation.features import edge_prices, find_features
 from napari_variational.models.segmentation.result import SegmentationResult
 from napari_variational.models.segmentation.scene import survey
-from napari_variational.models.segmentation.warm import (
-    Index,
-    Survey,
-    Warm,
-    fingerprint,
-    read_warm_start,
-)
+from napari_variational.models.segmentation.warm import Survey, Warm, read_warm_start
 from napari_variational.models.tracking import Solver, Tracker
+from napari_variational.models.warm import fingerprint
 
 _Steps = Iterator[Progress[SegmentationResult]]
 _MOST_REFITS = 30
@@ -80,9 +74,9 @@ class Segmentation:
         self.dtype, self.weight = _dtype(solver.tol), settings.weight
         self.temperature = 1.0
         corner = np.zeros((len(self.ids), *[2] * len(layout.space)), self.dtype)
-        find_algorithm(solver.algorithm, self._problem(corner, corner[0] + 1, settings.relaxation))
+        solver.require_fit(lambda: self._problem(corner, corner[0] + 1, settings.relaxation))
 
-        shape = label_shape(layout)
+        shape = layout.pixel_shape
         self.assignment = np.zeros((len(self.ids), *shape), result_dtype(image))
         self.uncertainty = np.zeros(shape, self.assignment.dtype)
         self.certificates: dict[Index, tuple[float, float]] = {}
@@ -194,7 +188,7 @@ class Segmentation:
         yield self.tracker.report("Segmenting")
         if (dual := self.warm.duals.get(index)) is not None:
             return State(start.x, [dual.astype(self.dtype, copy=False)])
-        if problem.relaxation != "tight" or self.tracker.solver.algorithm.name != "auto":
+        if problem.relaxation != "tight" or not self.tracker.solver.is_automatic:
             return start
         # The simple relaxation is far cheaper, differs only at junctions, and its dual is feasible.
         simple = self._problem(costs, problem.arrays.edges, "simple")

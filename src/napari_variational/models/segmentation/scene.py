@@ -13,10 +13,10 @@ from scipy.cluster.vq import vq
 from scipy.spatial.distance import cdist
 from skimage.segmentation import slic
 
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array, Shape, Work
 from napari_variational.convex.operators.gradient import along
 from napari_variational.models.segmentation.clusters import k_means, spread_sample
-from napari_variational.models.segmentation.features import Features, Work, slabs
+from napari_variational.models.segmentation.features import Features, slabs
 
 _COARSE_PIXELS = 100_000  # cells are found on a copy of at most this size
 _CELLS = (1500, 6000)

@@ -1,20 +1,15 @@
 """What a result keeps, so that the next stroke costs little."""
 
-import zlib
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
-from napari_variational._types import Array
+from napari_variational._types import Array, Index
 from napari_variational.models.layout import Layout
 from napari_variational.models.results import Result
-from napari_variational.models.segmentation.arguments import label_shape, per_pixel
+from napari_variational.models.segmentation.arguments import per_pixel
 from napari_variational.models.segmentation.result import SegmentationResult
 from napari_variational.models.segmentation.scene import Scene
-
-Index = tuple[int, ...]
-_KEPT_BYTES = 1 << 28  # beyond this, further items of a batch start from their assignment alone
+from napari_variational.models.warm import KEPT_BYTES, kept_by
 
 
 class Survey(NamedTuple):
@@ -38,18 +33,12 @@ class Warm:
             self.duals.update(earlier.duals)
 
     def keep_survey(self, index: Index, survey: Survey) -> None:
-        if 2 * survey.contrast.nbytes * len(self.surveys) < _KEPT_BYTES:
+        if 2 * survey.contrast.nbytes * len(self.surveys) < KEPT_BYTES:
             self.surveys[index] = survey
 
     def keep_dual(self, index: Index, dual: Array) -> None:
-        if index in self.duals or dual.nbytes * len(self.duals) < _KEPT_BYTES:
+        if index in self.duals or dual.nbytes * len(self.duals) < KEPT_BYTES:
             self.duals[index] = dual
-
-
-def fingerprint(array: Array | None) -> object:
-    if array is None:
-        return None
-    return array.shape, array.dtype.str, zlib.crc32(np.ascontiguousarray(array).data)
 
 
 def read_warm_start(warm_start: object, layout: Layout, ids: Array, out: Array) -> Warm:
@@ -57,15 +46,15 @@ def read_warm_start(warm_start: object, layout: Layout, ids: Array, out: Array) 
     if warm_start is None:
         return Warm()
     if isinstance(warm_start, SegmentationResult):
-        if warm_start.labels.shape != label_shape(layout):
+        if warm_start.labels.shape != layout.pixel_shape:
             raise ValueError(
                 f"warm_start has labels of shape {warm_start.labels.shape}, but this image needs "
-                f"{label_shape(layout)}. Pass a result for the same shape, or leave it out."
+                f"{layout.pixel_shape}. Pass a result for the same shape, or leave it out."
             )
         earlier = dict(zip(warm_start.ids, warm_start.assignment, strict=True))
         for label, shares in zip(ids.tolist(), out, strict=True):
             shares[...] = earlier.get(label, 0)
-        return warm_start._warm if isinstance(warm_start._warm, Warm) else Warm()
+        return kept_by(warm_start, Warm)
     if isinstance(warm_start, Result):
         raise TypeError(f"warm_start must hold labels, but found {type(warm_start).__name__}.")
     labels = per_pixel("warm_start", warm_start, layout)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._arrays import value_range
 from napari_variational._types import Array, Shape
-from napari_variational.models.inputs import value_range
 from napari_variational.models.layout import Layout
 
 _LEAST = {1: 256, 2: 16, 3: 8}

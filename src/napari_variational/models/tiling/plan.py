@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_variational import _checks
-from napari_variational._per_axis import per_axis
 from napari_variational._types import Shape
 from napari_variational.models.catalogue import JOBS, Product, is_stacked
 from napari_variational.models.layout import Layout, read_layout
@@ -162,7 +161,7 @@ def _obstacle(job: str, options: Mapping[str, Any]) -> str:
 
 
 def _per_axis(name: str, value: Sides, layout: Layout, least: int) -> Shape:
-    values = per_axis(name, value, len(layout.space))
+    values = _checks.per_axis(name, value, len(layout.space))
     return tuple(_checks.whole_number(name, each, at_least=least) for each in values)
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 import napari_variational as nv
+from napari_variational._arrays import value_range
 from napari_variational._types import Array
-from napari_variational.models.inputs import real_array, value_range
+from napari_variational.models.inputs import real_array
 
 # From the image and the panel's options, the other arguments of `compare_algorithms`.
 Arguments = Callable[[Array, Mapping[str, Any]], dict[str, Any]]
