@@ -1,7 +1,7 @@
 """Checks of numbers and axes. Each error names the argument, what was found and what is allowed."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Set
 from numbers import Integral, Real
 from typing import Any
 
@@ -58,13 +58,15 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
 
 
 def is_many(value: object) -> bool:
-    """Whether this is several values, where one would do too."""
-    return np.iterable(value) and not isinstance(value, str)
+    """Whether this is several values in an order, where one would do too."""
+    return np.iterable(value) and not isinstance(value, str | bytes | Set | Mapping)
 
 
 def listed(value: Any) -> list[Any]:
     """One value or several, as a list. None is no value."""
-    return [] if value is None else list(value) if is_many(value) else [value]
+    if value is None:
+        return []
+    return list(value) if is_many(value) or isinstance(value, Set) else [value]
 
 
 def per_axis(name: str, value: Any, count: int) -> list[Any]:

@@ -106,3 +106,17 @@ def test_auto_learns_the_curvature_of_a_loose_noise_bound():
     image = skimage.data.camera()[64:320:2, 128:384:2]
     noisy = image + np.random.default_rng(0).normal(0, 20, image.shape)
     assert nv.denoise(noisy, sigma=35).iterations < 2500  # 10,000 with the first guess
+
+
+@pytest.mark.parametrize(
+    ("g", "terms", "error", "words"),
+    [
+        (None, [(cx.GroupNorm(), cx.Identity((3,)))], TypeError, "g must be a Function"),
+        (cx.Zero(), (cx.GroupNorm(), cx.Identity((3,))), TypeError, "list of .* pairs"),
+        (cx.Zero(), [(cx.Identity((3,)), cx.GroupNorm())], TypeError, "list of .* pairs"),
+        (cx.Zero(), [(cx.GroupNorm(), cx.Convolution([0.0], (3,)))], ValueError, "norm must be"),
+    ],
+)
+def test_a_misstated_problem_is_refused(g, terms, error, words):
+    with pytest.raises(error, match=words):
+        cx.Problem(g, terms)

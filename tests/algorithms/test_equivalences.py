@@ -11,7 +11,7 @@ from napari_variational.algorithms import iterate
 from napari_variational.algorithms.catalogue import ALIASES
 from napari_variational.algorithms.form import Form
 from napari_variational.algorithms.linear import normal_solver
-from napari_variational.convex.operators.convolution import Convolution
+from napari_variational.convex import Convolution
 
 SHAPE, WEIGHT = (5, 4), 0.2
 F = np.random.default_rng(0).random(20)

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from laws import check_function, check_operator
 from scipy import ndimage, signal
 
-from napari_variational.convex import Identity
+from napari_variational.convex import Convolution, Identity
 from napari_variational.convex.functions.blurred import BlurredDistance
 from napari_variational.convex.operators.blocks import BlockMean
-from napari_variational.convex.operators.convolution import BOUNDARIES, Convolution
+from napari_variational.convex.operators.fft_blur import BOUNDARIES, FftBlur
 from napari_variational.convex.operators.transforms import (
     Cosine,
     Fourier,
@@ -83,5 +83,5 @@ def test_the_haar_transforms_are_those_of_pywavelets(shape, rng):
 
 @pytest.mark.parametrize("kernel", [[[0.6, 0.3], [0.0, 0.1]], [[0.5, 0.5]]])
 def test_the_fft_resolvent(kernel, rng):
-    blur = Convolution(np.array(kernel), (5, 6), "periodic")
+    blur = FftBlur(np.array(kernel), (5, 6), "periodic")
     check_function(BlurredDistance(blur, rng.random((5, 6))), (5, 6), rng)

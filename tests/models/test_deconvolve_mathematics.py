@@ -8,8 +8,8 @@ import napari_variational as nv
 from napari_variational.convex import Gradient
 from napari_variational.models.deconvolution.energy import BlurredEnergy
 from napari_variational.models.deconvolution.optics import Camera, Optics
-from napari_variational.models.denoising.energy import Model
 from napari_variational.models.inverse.method import DualSteps, Preconditioned
+from napari_variational.models.restoration.energy import Model
 
 EXACT = {"tol": 5e-6, "max_iter": 100_000}
 PSF = np.array([[1.0, 3, 0], [2, 8, 1]]) / 15

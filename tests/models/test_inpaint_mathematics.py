@@ -8,7 +8,9 @@ from scipy import fft
 from skimage import data, restoration
 
 import napari_variational as nv
+from napari_variational.algorithms import Algorithm, Method
 from napari_variational.models.inpainting.patch_energy import BASE_COST
+from napari_variational.models.inpainting.settings import METHODS
 
 
 def psnr(estimate, truth, where):
@@ -166,3 +168,26 @@ def test_conjugate_gradients_agree_with_the_primal_dual_method():
     mask[18:21, 10:30] = True
     fast, plain = (nv.inpaint(clean, mask, algorithm=a) for a in ("auto", "chambolle-pock-1"))
     np.testing.assert_allclose(fast.image, plain.image, atol=0.01)
+
+
+class Idle(Method):
+    def step(self):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("method", "weight"), [*((method, None) for method in METHODS[1:]), ("huber", 0.1)]
+)
+def test_an_algorithm_is_judged_at_the_call_as_it_would_be_by_the_solve(method, weight, rng):
+    verdicts = []
+
+    def record(problem):
+        verdicts.append(nv.list_algorithms(problem))
+
+    image, mask = rng.random((32, 32)), np.pad(np.ones((4, 4), bool), 14)
+    spy = Algorithm("spy", Idle, record)
+    steps = nv.inpaint.iterate(image, mask, weight, method=method, algorithm=spy, max_iter=1)
+    assert len(verdicts) == 1
+    list(steps)
+    assert len(verdicts) > 2
+    assert all(verdict == verdicts[0] for verdict in verdicts)

@@ -38,6 +38,7 @@ CENTRE, WEIGHTS = np.random.default_rng(0).uniform(0.2, 2, (2, *SHAPE))
         *(WeightedBall(CENTRE, WEIGHTS, 1.5, order) for order in (1, 2, np.inf)),
         SquaredGradient(0.6, CENTRE, (2, 1)),
         Translated(cx.GroupNorm(0.7), CENTRE),
+        Translated(cx.SquaredDistance(2 * CENTRE), CENTRE),
     ],
     ids=lambda function: type(function).__name__,
 )

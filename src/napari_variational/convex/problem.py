@@ -76,8 +76,11 @@ class Problem:
         norm: float | None = None,
         curvature: float | None = None,
     ) -> None:
-        self.g = g
-        self.terms = tuple(Term(*term) for term in terms)
+        if not isinstance(g, Function):
+            raise TypeError(
+                f"g must be a Function, but found {type(g).__name__}. For none, pass Zero()."
+            )
+        self.g, self.terms = g, tuple(map(_checked_term, terms))
         shapes = {term.operator.input_shape for term in self.terms}
         if len(shapes) != 1:
             raise ValueError(
@@ -90,6 +93,8 @@ class Problem:
         self.balance = float(balance)
         self.curvature = g.strong_convexity if curvature is None else float(curvature)
         self.norm = math.hypot(*(t.operator.norm for t in self.terms)) if norm is None else norm
+        if not 0 < self.norm < math.inf:
+            raise ValueError(f"The operators' norm must be a positive number, but is {self.norm}.")
 
     @property
     def criterion(self) -> Criterion:
@@ -150,6 +155,13 @@ class Problem:
         moved = inner(x_move, x_move), sum(inner(move, move) for move in y_moves)
         size = inner(x, x), sum(inner(part, part) for part in y)
         return Measure(relative_residual(moved, size, self.balance), energy)
+
+
+def _checked_term(term: object) -> Term:
+    match term:
+        case (Function() as function, Operator() as operator):
+            return Term(function, operator)
+    raise TypeError(f"terms must be a list of (Function, Operator) pairs, but holds {term!r}.")
 
 
 def relative_residual(

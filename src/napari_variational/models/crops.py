@@ -75,3 +75,14 @@ def _in_content_order(values: Array, counts: list[int], spacing: tuple[float, ..
     values = grid.reshape(-1, *grid.shape[channel:])
     present = ~np.isnan(values).all(axis=tuple(range(1, values.ndim)))
     return Crops(values if present.all() else values[present], tuple(spacing[a] for a in order))
+
+
+def spread_indices(count: int, most: int) -> Array:
+    """At most ``most`` of ``range(count)``, evenly spread."""
+    # An irrational stride cannot fall in step with the lines of an image.
+    stride = 1 if count <= most else count / most + 1 / math.pi
+    return np.arange(0, count - 0.5, stride).astype(int)
+
+
+def spread_sample(rows: Array, most: int) -> Array:
+    return rows if len(rows) <= most else rows[spread_indices(len(rows), most)]

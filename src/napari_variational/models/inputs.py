@@ -8,6 +8,7 @@ from napari_variational.models.memory import require_memory
 
 # Below this tolerance the rounding of float32 shows in the gap.
 _FLOAT32_TOLERANCE = 1e-6
+_MAGNITUDES = {4: (1e-35, 1e37), 8: (1e-100, 1e100)}  # for float32 and float64
 
 
 def real_array(name: str, value: object) -> Array:
@@ -23,9 +24,17 @@ def real_array(name: str, value: object) -> Array:
     return array
 
 
-def require_known(name: str, values: Array) -> Array:
-    if np.isnan(value_range(values)[0]):
+def require_usable(name: str, values: Array) -> Array:
+    """Refuse an image of which nothing is known, or whose squares floating point cannot hold."""
+    size = max(map(abs, value_range(values)))
+    if np.isnan(size):
         raise ValueError(f"{name} holds only NaN. At least one pixel must be known.")
+    least, most = _MAGNITUDES[result_dtype(values).itemsize]
+    if size and not least <= size <= most:
+        raise ValueError(
+            f"The values of {name} reach {size:.3g}, but their largest size must lie between "
+            f"{least:g} and {most:g}. Rescale the image, or set its no-data values to NaN."
+        )
     return values
 
 

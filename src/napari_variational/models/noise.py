@@ -1,13 +1,14 @@
 """Estimates of the noise in a sample of crops."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from napari_variational._types import Array
-from napari_variational.models.crops import Crops
+from napari_variational.models.crops import Crops, spread_indices
 
 NOISE_MODELS = ("gaussian", "impulse", "poisson")
 
@@ -33,16 +34,14 @@ def _patches(planes: Array, side: int, most: int = _MAX_PATCHES) -> Array:
     columns = min(side * side // rows, planes.shape[2])
     windows = sliding_window_view(planes, (rows, columns), axis=(1, 2))
     count = math.prod(windows.shape[:3])
-    # An irrational stride cannot fall in step with the rows.
-    stride = 1 if count <= most else count / most + 1 / math.pi
-    chosen = np.unravel_index(np.arange(0, count - 0.5, stride).astype(int), windows.shape[:3])
+    chosen = np.unravel_index(spread_indices(count, most), windows.shape[:3])
     patches = windows[chosen].reshape(-1, rows * columns)
     # Padding and saturation carry no noise. The sum is NaN if a pixel is missing.
     usable = (patches != patches[:, :1]).any(axis=1) & ~np.isnan(patches.sum(axis=1))
     return patches if usable.all() else patches[usable]
 
 
-def _fine_detail(planes: Array) -> Array:
+def fine_detail(planes: Array) -> Array:
     """A high-pass filter that removes planes and keeps white noise at its level."""
     detail = planes
     for axis in (1, 2):
@@ -53,24 +52,43 @@ def _fine_detail(planes: Array) -> Array:
 
 def robust_noise_level(crops: Crops) -> float:
     """The standard deviation of white noise, from the median of the finest detail."""
-    detail = np.abs(_fine_detail(_planes(crops)))
+    detail = np.abs(fine_detail(_planes(crops)))
     detail = detail[~np.isnan(detail)]
     return _MAD_TO_SIGMA * float(np.median(detail)) if detail.size else 0.0
 
 
-def noise_level(crops: Crops) -> float:
-    """The standard deviation of white noise.
+class Profile(NamedTuple):
+    """The noise variance at each brightness.
+
+    Shot noise is stronger on bright structures. A weight chosen for the mean leaves them grainy.
+    """
+
+    means: Array
+    variances: Array
+
+    def deviations(self, crops: Array) -> Array:
+        """The noise level at each pixel of ``(count, channels, *space)``."""
+        values = np.nan_to_num(crops, nan=float(np.nanmean(crops)))
+        rows = 3 if values.ndim > 3 else 1
+        brightness = ndimage.uniform_filter(values, (rows, 3), axes=(-2, -1))
+        return np.sqrt(np.interp(brightness, self.means, self.variances))
+
+
+def estimate_noise(crops: Crops) -> tuple[float, Profile | None]:
+    """The standard deviation of white noise, and its profile if it follows the brightness.
 
     Texture can only raise an estimate, so this is the lower of two that it misleads differently.
-    Where the noise depends on the brightness, it is the root mean square over the image.
+    With a profile, it is the root mean square over the image.
     """
     if _is_drawing(_planes(crops)):
-        return 0.0
+        return 0.0, None
     level = _subspace_level(crops)
     mean, coarse, fine = _patch_energies(_planes(crops))
-    if len(fine) < 10 * _LEAST_GROUP or _has_trend(*_variance_by_brightness(mean, coarse, fine)):
-        return level
-    return min(level, math.sqrt(fine[_flattest(coarse)].mean()))
+    if _has_trend(*(table := _variance_by_brightness(mean, coarse, fine))):
+        return level, Profile(*table)
+    if len(fine) < 10 * _LEAST_GROUP:
+        return level, None
+    return min(level, math.sqrt(fine[_flattest(coarse)].mean())), None
 
 
 def _is_drawing(planes: Array) -> bool:
@@ -182,20 +200,6 @@ def _has_trend(means: Array, variances: Array) -> bool:
     """Whether the variance follows the brightness. Texture makes it differ, but without order."""
     differs = len(means) > 3 and variances.max() > 1.5 * variances.min()
     return bool(differs and abs(np.corrcoef(means, variances)[0, 1]) > 0.8)
-
-
-def local_deviation(crops: Crops, level: float) -> Array | float:
-    """Each pixel's noise level: ``level``, unless it clearly depends on the brightness.
-
-    Shot noise is stronger on bright structures. A weight chosen for the mean leaves them grainy.
-    """
-    means, variances = _variance_by_brightness(*_patch_energies(_planes(crops)))
-    if not _has_trend(means, variances):
-        return level
-    values = np.nan_to_num(crops.values, nan=float(np.nanmean(crops.values)))
-    rows = 3 if values.ndim > 3 else 1
-    brightness = ndimage.uniform_filter(values, (rows, 3), axes=(-2, -1))
-    return np.sqrt(np.interp(brightness, means, variances))
 
 
 def impulse_share(crops: Crops) -> float:

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from napari_variational import _checks
 from napari_variational._types import Array, Work
 from napari_variational.algorithms import Algorithm, Method, Record, Solution, iterate
-from napari_variational.algorithms.registry import find_algorithm, list_algorithms
+from napari_variational.algorithms.registry import find_algorithm
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion
 from napari_variational.models.results import Progress, Result
@@ -78,7 +78,6 @@ class Tracker(Generic[_R]):
         self._fraction = 0.0
         self._converged, self._iterations, self._gap = True, 0, 0.0
         self._criterion: Criterion = "gap"
-        self._algorithm = solver.algorithm.name
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -140,7 +139,6 @@ class Tracker(Generic[_R]):
             self._converged &= now.converged
             self._iterations = max(self._iterations, now.iterations)
             self._gap = max(self._gap, now.gap)
-            self._algorithm = now.algorithm
             if now.criterion == "residual":
                 self._criterion = "residual"
         return now
@@ -158,10 +156,8 @@ class Tracker(Generic[_R]):
         """The fields that every `Result` has."""
         now = self.current
         running = math.inf if now is None else now.gap
-        ran = self._algorithm if now is None else now.algorithm
         solver = {
-            # A job's own tuned method has no name that `algorithm=` would take.
-            "algorithm": ran if ran in list_algorithms() else self.solver.algorithm.name,
+            "algorithm": self.solver.algorithm.name,
             "tol": self.solver.tol,
             "max_iter": self.solver.max_iter,
         }

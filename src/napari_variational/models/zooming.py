@@ -14,11 +14,11 @@ from napari_variational.convex.operators.blocks import enlarge
 from napari_variational.models.deconvolution.optics import Optics
 from napari_variational.models.deconvolution.point_spread import gaussian_kernel
 from napari_variational.models.deconvolution.run import DEFAULT_TOL, Deconvolving
-from napari_variational.models.denoising.arguments import checked_settings
-from napari_variational.models.denoising.automatic import Settings
 from napari_variational.models.inputs import real_array
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import read_layout
+from napari_variational.models.restoration.arguments import checked_settings
+from napari_variational.models.restoration.settings import Settings
 from napari_variational.models.results import ImageResult, Progress
 from napari_variational.models.tracking import Solver
 

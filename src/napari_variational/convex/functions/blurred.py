@@ -7,7 +7,7 @@ from scipy import fft
 
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import Function
-from napari_variational.convex.operators.convolution import Convolution
+from napari_variational.convex.operators.fft_blur import FftBlur
 from napari_variational.convex.sums import inner
 
 
@@ -16,13 +16,13 @@ class BlurredDistance(Function):
 
     Parameters
     ----------
-    blur : Convolution
+    blur : FftBlur
         With a periodic boundary.
     target : array
         The blurred image.
     """
 
-    def __init__(self, blur: Convolution, target: Array) -> None:
+    def __init__(self, blur: FftBlur, target: Array) -> None:
         if blur.boundary != "periodic":
             raise ValueError(f"blur must have a periodic boundary, but has {blur.boundary!r}.")
         self.blur, self.target = blur, target

@@ -5,6 +5,7 @@ import numpy as np
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import Function
 from napari_variational.convex.functions.norms import GroupNorm
+from napari_variational.convex.functions.translated import Translated
 from napari_variational.convex.sums import inner
 
 
@@ -38,7 +39,7 @@ class Damping(Function):
         return self.centre + y / self.strength
 
 
-class Mismatch(Function):
+class Mismatch(Translated):
     """``sum(trust * huber_norm(x + offset) + huber / 2)``.
 
     Where ``trust`` is one, this is the absolute value with its corner rounded from above. So even
@@ -46,28 +47,15 @@ class Mismatch(Function):
     """
 
     def __init__(self, offset: Array, trust: Array, huber: float) -> None:
-        self.offset, self.trust, self.huber = offset, trust, float(huber)
+        super().__init__(GroupNorm(trust, (), huber=huber), offset)
+        self.trust, self.huber = trust, float(huber)
         self.floor = self.huber / 2 * offset.size
-        self._norm = GroupNorm(trust, (), huber=huber)
-
-    @property
-    def smoothness(self) -> float:
-        return self._norm.smoothness
 
     def __call__(self, x: Array) -> float:
-        return self._norm(x + self.offset) + self.floor
-
-    def prox(self, x: Array, step: float) -> Array:
-        return self._norm.prox(x + self.offset, step) - self.offset
+        return super().__call__(x) + self.floor
 
     def conjugate_value(self, y: Array) -> float:
-        return self._norm.conjugate_value(y) - inner(y, self.offset) - self.floor
-
-    def conjugate_prox(self, y: Array, step: float) -> Array:
-        return self._norm.conjugate_prox(y + step * self.offset, step)
-
-    def gradient(self, x: Array) -> Array:
-        return self._norm.gradient(x + self.offset)
+        return super().conjugate_value(y) - self.floor
 
 
 class MotionVariation(Function):

@@ -8,10 +8,22 @@ from napari_variational.convex.sums import inner
 
 
 class Translated(Function):
-    """``function(x + offset)``, used through its prox."""
+    """``function(x + offset)``."""
 
     def __init__(self, function: Function, offset: Array) -> None:
         self.function, self.offset = function, offset
+
+    @property
+    def strong_convexity(self) -> float:
+        return self.function.strong_convexity
+
+    @property
+    def smoothness(self) -> float:
+        return self.function.smoothness
+
+    @property
+    def hessian(self) -> float | Array | None:
+        return self.function.hessian
 
     @property
     def is_finite(self) -> bool:
@@ -32,3 +44,9 @@ class Translated(Function):
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
         return self.function.conjugate_prox(np.add(y, step * self.offset, dtype=y.dtype), step)
+
+    def gradient(self, x: Array) -> Array:
+        return self.function.gradient(np.add(x, self.offset, dtype=x.dtype))
+
+    def conjugate_gradient(self, y: Array) -> Array:
+        return np.subtract(self.function.conjugate_gradient(y), self.offset, dtype=y.dtype)

@@ -162,16 +162,16 @@ class Selection(Operator):
     ) -> None:
         self.transform = transform
         self._places = np.flatnonzero(np.broadcast_to(known, transform.output_shape))
-        self._gains = self.pick(np.asarray(gains)) if np.ndim(gains) else gains
+        self._gains = self._pick(np.asarray(gains)) if np.ndim(gains) else gains
         norm = min(norm, transform.norm * float(np.max(gains)))
         super().__init__(transform.input_shape, self._places.shape, norm)
 
-    def pick(self, coefficients: Array) -> Array:
+    def _pick(self, coefficients: Array) -> Array:
         return np.broadcast_to(coefficients, self.transform.output_shape).ravel()[self._places]
 
     def measured(self, coefficients: Array) -> Array:
         """What `apply` gives for an image that has these coefficients."""
-        values = self.pick(coefficients)
+        values = self._pick(coefficients)
         values *= self._gains
         return values
 

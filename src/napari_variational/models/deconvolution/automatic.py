@@ -6,7 +6,7 @@ inverse of the blur, which counts the frequencies that survive it as the eye wou
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from operator import methodcaller
 
 import numpy as np
@@ -15,31 +15,26 @@ from scipy import fft
 from napari_variational._arrays import value_range
 from napari_variational._types import Array, Shape, Work
 from napari_variational.convex import State
-from napari_variational.convex.operators.convolution import kernel_spectrum
+from napari_variational.convex.operators.fft_blur import kernel_spectrum
 from napari_variational.convex.sums import inner
 from napari_variational.kernels.threads import limit_threads, parallel_map
-from napari_variational.models import noise
 from napari_variational.models.crops import Crops
 from napari_variational.models.deconvolution.energy import BlurredEnergy
 from napari_variational.models.deconvolution.optics import Optics
 from napari_variational.models.deconvolution.windows import sample_windows
-from napari_variational.models.denoising.automatic import (
-    Settings,
-    impulse_weight,
-    pixel_perimeter,
-)
-from napari_variational.models.denoising.energy import Model
 from napari_variational.models.inverse.method import Preconditioned
 from napari_variational.models.items import Kept
 from napari_variational.models.layout import Layout
+from napari_variational.models.noise import Profile
+from napari_variational.models.restoration.energy import Model
+from napari_variational.models.restoration.risk import PROBE, Ladder, least_risk
+from napari_variational.models.restoration.settings import Settings, impulse_weight, pixel_perimeter
 
-_LADDER = 2.0  # ratio of neighbouring trial weights
 # The most steps up and down from the first guess. A PSF that is not quite right lowers the
 # estimate's minimum but raises the best weight, so there are few steps down, unless small objects
 # on a dark ground let non-negativity do the prior's work.
-_RUNGS_UP, _RUNGS_DOWN, _RUNGS_DOWN_IF_SPARSE = 5, 2, 4
+_LADDER, _LADDER_IF_SPARSE = Ladder(ratio=2.0, down=2, up=5), Ladder(ratio=2.0, down=4, up=5)
 _SPARSE = 0.2  # the mean's place in the range
-_PROBE = 0.1  # size of the perturbation, in noise levels
 # Trials stop after a fixed count: a tolerance would make their difference jump.
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 18, 9
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
@@ -47,7 +42,12 @@ _SIGNS = 65_521  # a prime
 
 
 def deblurring_weight(
-    image: Array, layout: Layout, optics: Optics, settings: Settings, crops: Crops, may_vary: bool
+    image: Array,
+    layout: Layout,
+    optics: Optics,
+    settings: Settings,
+    crops: Crops,
+    profile: Profile | None,
 ) -> Work[float]:
     low, high = value_range(layout.items(image))
     if low == high or not crops.values.size:
@@ -64,9 +64,8 @@ def deblurring_weight(
         light = max(float(np.nanmean(crops.values)) - model.offset, least)
         typical = math.sqrt(gain / light)
         deviations = [np.sqrt(gain * np.fmax(window - model.offset, 0)) for window in windows]
-    elif may_vary and windows and typical > least:
-        deviation = noise.local_deviation(Crops(np.array(windows), layout.spacing), typical)
-        deviations = deviations if isinstance(deviation, float) else list(deviation)
+    elif profile is not None and windows and typical > least:
+        deviations = list(profile.deviations(np.array(windows)))
     guess = 1.7 * typical * optics.noise_gain * math.sqrt(layout.item_shape[0])
     guess /= pixel_perimeter(settings, crops)
     if not windows:
@@ -81,7 +80,7 @@ def deblurring_weight(
 
     is_bounded = optics.floor is not None or settings.noise == "poisson"
     is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
-    return (yield from _least(risk, guess, _RUNGS_DOWN_IF_SPARSE if is_sparse else _RUNGS_DOWN))
+    return (yield from least_risk(risk, guess, _LADDER_IF_SPARSE if is_sparse else _LADDER))
 
 
 class _Trial:
@@ -96,7 +95,7 @@ class _Trial:
     def risk(self, weight: float) -> Work[float]:
         """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
         model, single = self.model.with_weight(weight), np.dtype(np.float32)
-        sides = (self.window + shift * self.probe for shift in (_PROBE, -_PROBE))
+        sides = (self.window + shift * self.probe for shift in (PROBE, -PROBE))
         energies = [BlurredEnergy(model, noisy, single, self.optics) for noisy in sides]
         # Every weight starts from the same state, or the later ones would win by converging.
         if not self.kept:
@@ -111,7 +110,7 @@ class _Trial:
             for energy, method in zip(energies, methods, strict=True)
         )
         residual = np.where(self.known, (above + below) / 2 - self.window, 0)
-        response = (above - below) * self.known / _PROBE
+        response = (above - below) * self.known / PROBE
         sharpened = self._sharpen_twice(np.array([residual, response]))
         return inner(residual, sharpened[0]) + inner(self.probe, sharpened[1])
 
@@ -150,19 +149,3 @@ def _signs(shape: Shape) -> Array:
     codes = np.random.default_rng(1).integers(0, _SIGNS, max(shape[1:]))
     places = np.ix_(rng.integers(0, _SIGNS, shape[0]), *(codes[:n] for n in shape[1:]))
     return signs[sum(places) % _SIGNS]
-
-
-def _least(risk: Callable[[float], Work[float]], guess: float, rungs_down: int) -> Work[float]:
-    """Double or halve ``guess`` while the risk falls, then take the vertex of a parabola."""
-    risks = {}
-    for rung in (0, 1):
-        risks[rung] = yield from risk(guess * _LADDER**rung)
-    best, direction = (1, 1) if risks[1] < risks[0] else (0, -1)
-    while -rungs_down < best < _RUNGS_UP:
-        risks[best + direction] = yield from risk(guess * _LADDER ** (best + direction))
-        if not risks[best + direction] < risks[best]:
-            lower, here, upper = (risks[best + step] for step in (-1, 0, 1))
-            bend = lower - 2 * here + upper
-            return guess * math.pow(_LADDER, best + ((lower - upper) / (2 * bend) if bend else 0))
-        best += direction
-    return guess * math.pow(_LADDER, best)

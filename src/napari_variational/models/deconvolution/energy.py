@@ -10,12 +10,12 @@ from napari_variational._arrays import value_range
 from napari_variational._types import Array
 from napari_variational.convex import Box, Function, Gradient, NoiseBall, Problem, State
 from napari_variational.convex.functions.blurred import BlurredDistance
-from napari_variational.convex.operators.convolution import Convolution
+from napari_variational.convex.operators.fft_blur import FftBlur
 from napari_variational.convex.sums import length, total
 from napari_variational.models.deconvolution.optics import Camera, Optics
-from napari_variational.models.denoising.energy import DATA_TERMS, Energy, Model
 from napari_variational.models.inverse.method import DualSteps, Preconditioned
 from napari_variational.models.items import Kept
+from napari_variational.models.restoration.energy import DATA_TERMS, Energy, Model
 from napari_variational.models.tracking import Solver
 
 _LEAST_WEIGHT = 1e-15  # in working units; less changes nothing, and would underflow
@@ -77,7 +77,7 @@ class BlurredEnergy(Energy):
     def write(self, x: Array, out: Array) -> None:
         image, kernel = self.prior.image(x)[self.camera.frame], self.optics.kept_blur
         if kernel is not None:
-            image = Convolution(kernel, image.shape, "reflect", image.ndim - 1).apply(image)
+            image = FftBlur(kernel, image.shape, "reflect", image.ndim - 1).apply(image)
         self.finish(image, out)
 
     def finish(self, working: Array, out: Array) -> None:

@@ -10,15 +10,15 @@ from napari_variational._arrays import value_range
 from napari_variational._types import Array, Axes, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.algorithms.registry import MisfitError
-from napari_variational.convex.operators.convolution import BOUNDARIES
+from napari_variational.convex.operators.fft_blur import BOUNDARIES
 from napari_variational.models.deconvolution.optics import Optics
 from napari_variational.models.deconvolution.point_spread import prepare_kernel
 from napari_variational.models.deconvolution.run import DEFAULT_TOL, Deconvolving
-from napari_variational.models.denoising.arguments import checked_settings
-from napari_variational.models.denoising.automatic import Settings
 from napari_variational.models.inputs import known_mask, real_array
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import read_layout
+from napari_variational.models.restoration.arguments import checked_settings
+from napari_variational.models.restoration.settings import Settings
 from napari_variational.models.results import ImageResult, Progress
 from napari_variational.models.tracking import Solver
 

@@ -9,7 +9,7 @@ import numpy as np
 from napari_variational._types import Array, Shape
 from napari_variational.convex import Identity, Operator
 from napari_variational.convex.operators.blocks import BlockMean, enlarge
-from napari_variational.convex.operators.convolution import Convolution
+from napari_variational.convex.operators.fft_blur import FftBlur
 from napari_variational.convex.sums import length
 from napari_variational.models.inverse.metrics import (
     ConvolutionMetric,
@@ -69,7 +69,7 @@ class Camera:
         fine = (shape[0], *(n * f for n, f in zip(shape[1:], factors, strict=True)))
         self.blur = None
         if optics.kernel is not None:
-            self.blur = Convolution(optics.kernel, fine, optics.boundary, len(factors))
+            self.blur = FftBlur(optics.kernel, fine, optics.boundary, len(factors))
         self.operator: Operator = self.blur or Identity(fine)
         if self.blur is None or max(factors) > 1:
             self.operator = BlockMean(self.operator, factors)

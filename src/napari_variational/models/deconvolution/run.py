@@ -10,11 +10,11 @@ from napari_variational._types import Array, Work
 from napari_variational.models.deconvolution.automatic import deblurring_weight
 from napari_variational.models.deconvolution.energy import BlurredEnergy
 from napari_variational.models.deconvolution.optics import Camera, Optics
-from napari_variational.models.denoising.automatic import Choice, Settings, complete
-from napari_variational.models.denoising.energy import Energy, Model
-from napari_variational.models.denoising.restoration import Restoration
 from napari_variational.models.layout import Layout
 from napari_variational.models.memory import require_memory
+from napari_variational.models.restoration.energy import Energy, Model
+from napari_variational.models.restoration.run import Restoration
+from napari_variational.models.restoration.settings import Choice, Settings, complete
 from napari_variational.models.results import ImageResult
 from napari_variational.models.tracking import Solver
 

@@ -1,4 +1,4 @@
-"""Denoising: the job, its energy, and the choice of its weight."""
+"""Denoising: the job, and the choice of its weight."""
 
 from napari_variational.models.denoising.job import denoise
 

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 from napari_variational import _checks
 from napari_variational._types import Axes, Spacing
 from napari_variational.algorithms import Algorithm
-from napari_variational.models.denoising.arguments import checked_settings
-from napari_variational.models.denoising.automatic import Settings
 from napari_variational.models.denoising.run import Denoising
 from napari_variational.models.inputs import real_array
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import read_layout
+from napari_variational.models.restoration.arguments import checked_settings
+from napari_variational.models.restoration.settings import Settings
 from napari_variational.models.results import ImageResult, Progress
 from napari_variational.models.tracking import Solver
 

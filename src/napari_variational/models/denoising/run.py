@@ -6,10 +6,11 @@ import numpy as np
 
 from napari_variational._arrays import result_dtype
 from napari_variational._types import Array, Work
-from napari_variational.models.denoising.automatic import Choice, complete, denoising_weight
-from napari_variational.models.denoising.energy import Energy, Model
-from napari_variational.models.denoising.restoration import Restoration
+from napari_variational.models.denoising.automatic import denoising_weight
 from napari_variational.models.memory import require_memory
+from napari_variational.models.restoration.energy import Energy, Model
+from napari_variational.models.restoration.run import Restoration
+from napari_variational.models.restoration.settings import Choice, complete
 
 _LEAST_WORKING_WEIGHT = 1e-12  # smaller weights change nothing that floating point can show
 

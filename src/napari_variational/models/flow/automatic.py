@@ -11,6 +11,7 @@ from napari_variational.fields.pyramids import smooth
 from napari_variational.models.crops import sample_crops
 from napari_variational.models.flow.pairs import Pairs
 from napari_variational.models.layout import Layout
+from napari_variational.models.noise import fine_detail
 
 _SAMPLE = 1 << 16  # pixels
 _STRUCTURE_BLUR = 2.0
@@ -44,11 +45,7 @@ def _noisiness(image: Array, layout: Layout) -> float:
     if not low < high:
         return 0.0
     planes = ((planes - low) / (high - low)).astype(np.float32)
-    detail = planes
-    for axis in (1, 2):
-        if planes.shape[axis] > 2:
-            detail = np.diff(detail, 2, axis) / math.sqrt(6)
-    noise = _known_mean(abs(detail)) * math.sqrt(math.pi / 2)
+    noise = _known_mean(abs(fine_detail(planes))) * math.sqrt(math.pi / 2)
     missing = np.isnan(planes)
     structure = smooth(np.where(missing, _known_mean(planes), planes), [_STRUCTURE_BLUR] * 2)
     structure[missing] = np.nan

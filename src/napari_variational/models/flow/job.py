@@ -11,7 +11,7 @@ from napari_variational.models.flow.pairs import Pairs, paired_frames, with_time
 from napari_variational.models.flow.result import FlowResult
 from napari_variational.models.flow.run import Flow, Options
 from napari_variational.models.flow.settings import QUALITIES
-from napari_variational.models.inputs import known_mask, real_array, require_known
+from napari_variational.models.inputs import known_mask, real_array, require_usable
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import read_layout
 from napari_variational.models.results import Progress
@@ -110,7 +110,7 @@ def optical_flow(
     >>> nv.optical_flow(spot(24, 24), spot(26, 23)).displacement[:, 24, 24].round(1)
     array([ 2., -1.])
     """
-    first = require_known("reference", real_array("reference", reference))
+    first = require_usable("reference", real_array("reference", reference))
     if time_axis is None:
         layout = read_layout(first.shape, channel_axis, batch_axes, spacing, alpha, "reference")
         pairs = Pairs(first, _second(first, moving, reference_frame), layout)
@@ -142,7 +142,7 @@ def _second(reference: Array, moving: object, reference_frame: object) -> Array:
         )
     if reference_frame is not None:
         raise ValueError("reference_frame needs a time series. Pass time_axis instead of moving.")
-    second = require_known("moving", real_array("moving", moving))
+    second = require_usable("moving", real_array("moving", moving))
     if second.shape != reference.shape:
         raise ValueError(
             f"reference has shape {reference.shape}, but moving has shape {second.shape}. "

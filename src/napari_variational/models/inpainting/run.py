@@ -10,6 +10,7 @@ from napari_variational._types import Array, Index
 from napari_variational.models.inpainting import patches, spectra
 from napari_variational.models.inpainting.holes import Hole, Pixels
 from napari_variational.models.inpainting.item import Fill, Item
+from napari_variational.models.inpainting.miniatures import miniature
 from napari_variational.models.inpainting.planning import Plan, Planner
 from napari_variational.models.inpainting.result import FilledHole, InpaintResult
 from napari_variational.models.inpainting.settings import Settings
@@ -55,6 +56,8 @@ class Inpainting:
         self.earlier = earlier.fills if earlier.recipe == self.warm.recipe else {}
         self.tracker = Tracker(solver, 1, self._snapshot)
         self.tracker.parameters = {**asdict(settings), **layout.parameters}
+        if settings.method != "auto" or settings.weight:
+            self._require_fit(settings.single_method)
         self.output = image.astype(result_dtype(image), order="C")
         self.holes: list[FilledHole] = []
         self.is_convex = True
@@ -66,6 +69,8 @@ class Inpainting:
             item = self._item(index)
             work.append((index, item, (yield from self._plan(item))))
         holes = [hole for *_, plan in work for holes in plan for hole in holes]
+        for method in sorted({hole.method for hole in holes}):
+            self._require_fit(method)
         tracker.parts = sum(_SOLVES.get(hole.method, 1) for hole in holes)
         if not holes and not tracker.notes:
             tracker.note("The mask is empty, so the image is unchanged.")
@@ -83,6 +88,15 @@ class Inpainting:
                     item.filled[*hole.pixels.places] = True
         self.active, self.guess, self.earlier = None, None, {}
         yield tracker.finish()
+
+    def _require_fit(self, method: str) -> None:
+        shape = self.layout.item_shape
+        self.tracker.solver.require_fit(
+            lambda: miniature(method, self.settings, shape, has_holes=self._has_holes())
+        )
+
+    def _has_holes(self) -> bool:
+        return not self.settings.weight or bool(self.unknown.any())
 
     def _item(self, index: Index) -> Item:
         items = self.layout.items
@@ -107,7 +121,7 @@ class Inpainting:
         if not len(pixels):
             return []
         if settings.weight:
-            plan = [[Hole(pixels, "tv" if settings.method == "auto" else settings.method, 0)]]
+            plan = [[Hole(pixels, settings.single_method, 0)]]
         else:
             planner = Planner(item.image, item.missing, item.sources, settings)
             plan = yield from self.tracker.busy(planner.plan(pixels), "Looking at the holes")
@@ -143,13 +157,10 @@ class Inpainting:
             if self.active is not None:
                 index, item = self.active
                 item.draw_iterate(self.layout.items(output)[index])
-        summary = self.tracker.summary()
-        # Holes may differ in the algorithm that "auto" stands for.
-        summary["parameters"]["algorithm"] = self.tracker.solver.algorithm.name
         return InpaintResult(
             image=output,
             holes=tuple(self.holes),
             convex=self.is_convex,
             _warm=_Warm(self.warm.recipe, fills),
-            **summary,
+            **self.tracker.summary(),
         )

@@ -37,3 +37,8 @@ class Settings:
 
     def is_convex(self, method: str) -> bool:
         return method != "fourier" and not (method == "patches" and self.binary)
+
+    @property
+    def single_method(self) -> str:
+        """The method of every hole, if one was named or there is a weight."""
+        return "tv" if self.method == "auto" else self.method

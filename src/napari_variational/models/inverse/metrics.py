@@ -13,7 +13,7 @@ from scipy import fft
 
 from napari_variational._types import Array, Shape
 from napari_variational.convex import Operator
-from napari_variational.convex.operators.convolution import Convolution, kernel_spectrum
+from napari_variational.convex.operators.fft_blur import FftBlur, kernel_spectrum
 
 
 class Metric(ABC):
@@ -91,9 +91,9 @@ class FourierMetric(Metric):
 class ConvolutionMetric(FourierMetric):
     """For a blur that is a crop of a periodic one. It shares the blur's FFTs: four in all."""
 
-    operator: Convolution
+    operator: FftBlur
 
-    def __init__(self, blur: Convolution, scales: Sequence[float], dtype: np.dtype[Any]) -> None:
+    def __init__(self, blur: FftBlur, scales: Sequence[float], dtype: np.dtype[Any]) -> None:
         super().__init__(blur, np.square(np.abs(blur.transfer(dtype))), scales, dtype)
 
     @property
@@ -108,7 +108,7 @@ class ConvolutionMetric(FourierMetric):
         return self.operator.scene_of(spectrum), seen
 
 
-def reflected_power(blur: Convolution, dtype: np.dtype[Any]) -> Array:
+def reflected_power(blur: FftBlur, dtype: np.dtype[Any]) -> Array:
     """A bound on ``A*A`` after a DCT, for a reflecting blur; exact if its kernel is symmetric.
 
     The mirrored image repeats with twice its length, and each of its parts shows the image as

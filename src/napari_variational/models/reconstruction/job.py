@@ -9,7 +9,7 @@ from napari_variational import _checks
 from napari_variational._types import Array, Axes, Shape, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.convex.operators.transforms import most_levels
-from napari_variational.models.inputs import real_array
+from napari_variational.models.inputs import real_array, require_usable
 from napari_variational.models.items import read_warm_start
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import Layout, read_layout
@@ -95,6 +95,7 @@ def reconstruct(
     sigma = _checks.optional_number("sigma", sigma, at_least=0)
     values = (_number_array if domain == "fourier" else real_array)("coefficients", coefficients)
     mask = _checked_known(known, values)
+    require_usable("coefficients", np.abs(values[mask]))
     shape = values.shape[1:] if domain == "undecimated-haar" else values.shape
     layout = read_layout(shape, channel_axis, batch_axes, spacing, False, "the image")
     fourier = {"centred": centred, "complex_image": complex_image}
@@ -115,9 +116,13 @@ def reconstruct(
 
 def _number_array(name: str, value: object) -> Array:
     """As `real_array`, but it may be complex."""
-    if not np.iscomplexobj(value):  # type: ignore[arg-type]
+    try:
+        values = np.asanyarray(value)
+    except ValueError:  # ragged, which real_array puts into words
         return real_array(name, value)
-    values = np.ma.filled(np.asanyarray(value), np.nan)
+    if values.dtype.kind != "c":
+        return real_array(name, values if values.ndim else value)
+    values = np.asarray(np.ma.filled(values, np.nan))
     for part in (values.real, values.imag):
         real_array(name, part)
     return values

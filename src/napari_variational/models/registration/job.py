@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from napari_variational import _checks
 from napari_variational._types import Axes, Shape, Spacing
 from napari_variational.algorithms import Algorithm
-from napari_variational.models.inputs import real_array, require_known
+from napari_variational.models.inputs import real_array, require_usable
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import Layout, read_layout, spatial_numbers
 from napari_variational.models.registration.geometry import Geometry
@@ -120,8 +120,8 @@ def register(
     array([5., 9.])
     """
     arrays = (
-        require_known("reference", real_array("reference", reference)),
-        require_known("moving", real_array("moving", moving)),
+        require_usable("reference", real_array("reference", reference)),
+        require_usable("moving", real_array("moving", moving)),
     )
     layout = read_layout(arrays[0].shape, channel_axis, batch_axes, spacing, alpha, "reference")
     other = _moving_layout(layout, arrays[1].shape, moving_spacing)

@@ -7,9 +7,9 @@ import numpy as np
 from napari_variational import _checks
 from napari_variational._arrays import value_range
 from napari_variational._types import Array
+from napari_variational.models.crops import spread_sample
 from napari_variational.models.inputs import real_array
 from napari_variational.models.layout import Layout
-from napari_variational.models.segmentation.clusters import spread_sample
 from napari_variational.models.segmentation.data_terms import (
     DataTerm,
     GivenCosts,

@@ -1,19 +1,9 @@
 """k-means, with the same outcome on every run."""
 
-import math
-
 import numpy as np
 from scipy.cluster.vq import vq
 
 from napari_variational._types import Array
-
-
-def spread_sample(rows: Array, most: int) -> Array:
-    """At most ``most`` rows, evenly spread."""
-    if len(rows) <= most:
-        return rows
-    # An irrational stride cannot fall in step with the lines of an image.
-    return rows[np.arange(0, len(rows) - 0.5, len(rows) / most + 1 / math.pi).astype(int)]
 
 
 def k_means(points: Array, count: int, rounds: int, seed: int = 0) -> tuple[Array, float]:

@@ -12,10 +12,10 @@ from napari_variational._arrays import value_range
 from napari_variational._types import Array, Work
 from napari_variational.convex.operators.gradient import along
 from napari_variational.convex.sums import total
-from napari_variational.models.crops import sample_crops
+from napari_variational.models.crops import sample_crops, spread_sample
 from napari_variational.models.layout import Layout
 from napari_variational.models.noise import robust_noise_level
-from napari_variational.models.segmentation.clusters import k_means, spread_sample
+from napari_variational.models.segmentation.clusters import k_means
 from napari_variational.models.segmentation.features import slabs
 from napari_variational.models.segmentation.learning import borrowed_costs, learn_costs
 from napari_variational.models.segmentation.rounding import largest

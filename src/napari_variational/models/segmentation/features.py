@@ -12,12 +12,11 @@ from napari_variational._types import Array, Shape, Work
 from napari_variational.convex import Gradient
 from napari_variational.convex.operators.gradient import along, difference
 from napari_variational.kernels.threads import split
-from napari_variational.models.crops import sample_crops
+from napari_variational.models.crops import sample_crops, spread_indices
 from napari_variational.models.inputs import known_mask
 from napari_variational.models.layout import read_layout
 from napari_variational.models.missing import fill_from_nearest
 from napari_variational.models.noise import robust_noise_level
-from napari_variational.models.segmentation.clusters import spread_sample
 from napari_variational.models.units import Units
 
 _SLAB_PIXELS = 1 << 19
@@ -104,7 +103,7 @@ def _whitening(values: Array) -> Array:
     """
     channels, space = len(values), values.shape[1:]
     flat = values.reshape(channels, -1)
-    places = spread_sample(np.arange(flat.shape[1]), 20_000)
+    places = spread_indices(flat.shape[1], 20_000)
     pixels, index = flat[:, places].astype(float), np.unravel_index(places, space)
     covariance = np.zeros((channels, channels))
     for axis, length in enumerate(space):

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from napari_variational import _checks
 from napari_variational._types import Axes, Spacing
 from napari_variational.algorithms import Algorithm
-from napari_variational.models.inputs import real_array, require_known
+from napari_variational.models.inputs import real_array, require_usable
 from napari_variational.models.job import Callback, job
 from napari_variational.models.layout import read_layout
 from napari_variational.models.results import Progress
@@ -126,7 +126,7 @@ def segment(
     """
     values = real_array("image", image)
     layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
-    require_known("image", layout.items(values))
+    require_usable("image", layout.items(values))
     locality = _checks.number("locality", locality, at_least=0)
     labelling = arguments.read_labelling(
         values,

@@ -15,7 +15,8 @@ from skimage.segmentation import slic
 
 from napari_variational._types import Array, Shape, Work
 from napari_variational.convex.operators.gradient import along
-from napari_variational.models.segmentation.clusters import k_means, spread_sample
+from napari_variational.models.crops import spread_indices
+from napari_variational.models.segmentation.clusters import k_means
 from napari_variational.models.segmentation.features import Features, slabs
 
 _COARSE_PIXELS = 100_000  # cells are found on a copy of at most this size
@@ -69,7 +70,7 @@ def survey(features: Features, spacing: tuple[float, ...]) -> Work[Scene]:
     borders, windows = _borders(cells, coarse, slope), _windows(cells, coarse_spacing)
     yield
     columns = [*features.values, _enlarge(texture, strides, space)]
-    places = spread_sample(np.arange(math.prod(space)), 4000)
+    places = spread_indices(math.prod(space), 4000)
     palette, _ = k_means(np.stack([c.ravel()[places] for c in columns], axis=1), _COLOURS, 4)
     keys = _enlarge(cells * len(palette), strides, space)
     counts = np.zeros(len(windows) * len(palette), np.intp)

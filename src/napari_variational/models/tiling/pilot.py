@@ -9,8 +9,9 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.models.catalogue import JOBS
-from napari_variational.models.denoising.automatic import Settings, complete, denoising_weight
+from napari_variational.models.denoising.automatic import denoising_weight
 from napari_variational.models.layout import Layout
+from napari_variational.models.restoration.settings import Settings, complete
 from napari_variational.models.tiling.grid import Window, cut, fitting_sides
 from napari_variational.models.tiling.pieces import as_dask, pieces
 

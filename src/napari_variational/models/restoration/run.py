@@ -1,4 +1,4 @@
-"""What denoising shares with deconvolution and zooming: choose settings, then solve each item."""
+"""One call of a restoring job: choose the settings, then solve each item."""
 
 import math
 from abc import abstractmethod
@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from napari_variational._arrays import result_dtype, value_range
 from napari_variational._types import Array, Index, Work
-from napari_variational.models.denoising.automatic import Choice, Settings
-from napari_variational.models.denoising.energy import Energy, Model
 from napari_variational.models.inputs import known_mask, working_dtype
 from napari_variational.models.items import ItemLoop, Kept, Steps, read_warm_start
 from napari_variational.models.layout import Layout
+from napari_variational.models.restoration.energy import Energy, Model
+from napari_variational.models.restoration.settings import Choice, Settings
 from napari_variational.models.results import ImageResult
 from napari_variational.models.tracking import Solver
 

@@ -1,19 +1,19 @@
-"""Checks of the arguments that denoising shares with deconvolution and zooming."""
+"""Checks of the arguments that define the energy."""
 
 import numpy as np
 
 from napari_variational import _checks
 from napari_variational._types import Array
-from napari_variational.models.denoising.automatic import Settings
-from napari_variational.models.inputs import require_known
+from napari_variational.models.inputs import require_usable
 from napari_variational.models.layout import Layout
 from napari_variational.models.noise import NOISE_MODELS
 from napari_variational.models.priors import REGULARIZERS
+from napari_variational.models.restoration.settings import Settings
 
 
 def checked_settings(given: Settings, image: Array, layout: Layout) -> Settings:
     """The settings as plain numbers, if they fit each other and the image."""
-    require_known("image", layout.items(image))
+    require_usable("image", layout.items(image))
     settings = Settings(
         noise=_checks.choice("noise", given.noise, NOISE_MODELS),
         regularizer=_checks.choice("regularizer", given.regularizer, REGULARIZERS),

@@ -1,0 +1,1 @@
+"""What denoising, deconvolution and zooming share: settings, energy and the loop over items."""
