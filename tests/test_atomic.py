@@ -23,3 +23,13 @@ def test_a_folder_replaces_a_folder(tmp_path):
         with atomic_path(tmp_path / "a.zarr") as temporary:
             (temporary / name).mkdir(parents=True)
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["a.zarr", "new"]
+
+
+def test_a_replaced_file_keeps_its_permissions_however_long_its_name(tmp_path):
+    path = tmp_path / f"a.{'b' * 240}.json"
+    path.write_text("old")
+    path.chmod(0o600)
+    before = path.stat().st_mode
+    with atomic_path(path) as temporary:
+        temporary.write_text("new")
+    assert (path.read_text(), path.stat().st_mode) == ("new", before)

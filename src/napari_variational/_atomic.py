@@ -4,8 +4,10 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+_LONGEST_SUFFIX = 16  # a name with dots may leave no room for all that follows them
 
 
 @contextmanager
@@ -18,9 +20,13 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(os.path.realpath(path))  # write through a link, as open() does
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    require_writable(target.parent)
     temporary = _hidden_beside(target)
     try:
         yield temporary
+        if temporary.is_file() and target.is_file():
+            with suppress(OSError):  # some disks have no permissions
+                shutil.copymode(target, temporary)
         if temporary.is_dir() and target.is_dir():
             _replace_folder(temporary, target)
         else:
@@ -32,8 +38,23 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink(missing_ok=True)
 
 
+def nearest_existing(path: Path) -> Path:
+    whole = path.absolute()
+    return next(place for place in (whole, *whole.parents) if os.path.exists(place))
+
+
+def require_writable(folder: Path) -> None:
+    """Refuse a folder that can be neither written to nor made, before any work is done for it."""
+    there = nearest_existing(folder)
+    if not there.is_dir():
+        raise NotADirectoryError(f"Cannot write to {folder}: {there} is a file, not a folder.")
+    if not os.access(there, os.W_OK | os.X_OK):
+        raise PermissionError(f"Cannot write to {there}: it is read-only. Choose another folder.")
+
+
 def _hidden_beside(target: Path) -> Path:
-    return target.with_name(f".partial-{uuid.uuid4().hex[:12]}{''.join(target.suffixes[-2:])}")
+    suffixes = "".join(target.suffixes[-2:])[-_LONGEST_SUFFIX:]
+    return target.with_name(f".partial-{uuid.uuid4().hex[:12]}{suffixes}")
 
 
 def _replace_folder(new: Path, target: Path) -> None:

@@ -1,7 +1,10 @@
+import json
+import logging
 import struct
 import zlib
 from pathlib import Path
 
+import dask.array as da
 import imagecodecs
 import numpy as np
 import pytest
@@ -33,6 +36,7 @@ def assert_same(found, expected):
     np.testing.assert_array_equal(np.asarray(found.data), expected.data, strict=True)
 
 
+@pytest.mark.filterwarnings("ignore:OME-TIFF cannot hold .* YXC")
 @pytest.mark.parametrize("suffix", [".tif", ".OME.TIF", ".btf", ".zarr", ".ome.zarr"])
 @pytest.mark.parametrize("axes", ["YX", "ZYX", "TYX", "TZCYX", "CZYX", "YXS", "TYXS", "QYX", "YXC"])
 def test_pixels_axes_and_voxel_size_come_back(axes, suffix):
@@ -44,6 +48,88 @@ def test_pixels_axes_and_voxel_size_come_back(axes, suffix):
         else:
             assert_same(found, picture)
     assert len(list(Path().iterdir())) == 3
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".zarr", ".ome.zarr"])
+@pytest.mark.parametrize(
+    ("given", "name"), [("um", "micrometer"), ("pm", "picometer"), ("m", "meter")]
+)
+def test_any_spelling_of_a_unit_and_any_size_come_back(given, name, suffix):
+    scale = np.float32([20, 2**-34, 2**-34] if given == "m" else [20, 0.5, 0.5])
+    write(f"a{suffix}", Picture(np.ones((2, 5, 6), "u2"), "tyx", scale, ("us", given, given)))
+    found = read(f"a{suffix}")
+    assert (found.axes, found.units) == ("TYX", ("microsecond", name, name))
+    np.testing.assert_allclose(found.scale, scale, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"units": "um"}, "one entry for each axis"),
+        ({"scale": 0.5}, "one entry for each axis"),
+        ({"scale": (1, 0)}, "scale must be more than 0"),
+        ({"axes": "YY"}, "each at most once"),
+        ({"axes": "ZYX"}, "has 2 axes"),
+    ],
+)
+def test_a_wrong_calibration_is_refused(fields, message):
+    with pytest.raises(ValueError, match=message):
+        Picture(np.eye(3), **fields)
+
+
+@pytest.mark.parametrize("shape", [(5,), (4, 6, 1), (4, 1, 6)])
+def test_thin_arrays_come_back_from_a_tiff(shape, rng):
+    write("a.tif", Picture(data := rng.random(shape, np.float32), "ZYX"[-len(shape) :]))
+    np.testing.assert_array_equal(read("a.tif").data, data, strict=True)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_colour_stays_colour_in_a_tiff(lazy, rng):
+    rgb = rng.integers(0, 255, (8, 9, 3), np.uint8)
+    tifffile.imwrite("planar.tif", np.moveaxis(rgb, 2, 0), photometric="rgb", planarconfig=2)
+    write("a.tif", da.from_array(rgb) if lazy else rgb)
+    write("b.tif", read("planar.tif", lazy=lazy))
+    for name in ("a.tif", "b.tif"):
+        with Image.open(name) as image:
+            np.testing.assert_array_equal(image, rgb)
+
+
+def test_what_a_tiff_does_not_keep_or_mean_is_told():
+    with pytest.warns(UserWarning, match="cannot hold int64"):
+        write("a.ome.tif", np.eye(5, dtype=np.int64))
+    with pytest.warns(UserWarning, match="'furlong' is not known"):
+        write("b.ome.tif", Picture(np.eye(5), units=("furlong",) * 2))
+    Image.new("CMYK", (6, 5)).save("c.tif", dpi=(72, 72))
+    assert "colour model is SEPARATED" in read("c.tif").notes[0]
+    assert not any(read("c.tif").units)
+    Image.new("L", (6, 5)).save("d.tif", dpi=(600, 600))
+    assert (read("d.tif").scale[0], read("d.tif").units[0]) == (1 / 600, "inch")
+
+
+def test_each_chunk_of_a_dask_array_is_computed_once():
+    calls = []
+    lazy = da.ones((6, 8, 9), chunks=(3, 4, 9))
+    write("a.tif", lazy.map_blocks(lambda block: calls.append(1) or block, meta=np.ones((0,) * 3)))
+    assert len(calls) == lazy.npartitions
+    assert read("a.tif").data.sum() == lazy.size
+
+
+def test_the_stored_record_of_axes_and_a_newer_one():
+    record = {"version": 1, "axes": "XY", "scale": [2, 3], "units": ["meter", ""], "origin": [4, 5]}
+    picture = Picture(np.eye(3), "XY", (2, 3), ("m", ""), origin=(4, 5))
+    write("a.tif", picture)
+    write("a.zarr", picture)
+    assert json.loads(tifffile.tiffcomment("a.tif"))["napari_variational"] == record
+    assert zarr.open("a.zarr").attrs["napari_variational"] == record
+    assert read("a.tif").origin == read("a.zarr").origin == (4, 5)
+    write("a.ome.zarr", picture)
+    newer = {"napari_variational": {"version": 2}}
+    tifffile.imwrite("a.tif", picture.data, metadata=newer)
+    for name in ("a.tif", "a.zarr", "a.ome.zarr"):
+        if name != "a.tif":
+            zarr.open(name).attrs.update(newer)
+        with pytest.raises(ValueError, match=r"version 2, but .* Upgrade"):
+            read(name)
 
 
 def test_other_programs_see_the_calibration():
@@ -147,12 +233,32 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize("share", [0, 0.002, 0.3, 0.8])
-def test_a_truncated_file_is_named(name, share, rng):
+@pytest.mark.parametrize("logs", [True, False])
+def test_a_truncated_file_is_named(name, share, logs, rng, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("tifffile"), "disabled", not logs)
     WRITERS[name](name, rng.integers(0, 255, (6, 64, 64), np.uint8))
     content = Path(name).read_bytes()
     Path(name).write_bytes(content[: int(share * len(content))])
     with pytest.raises(ValueError, match=f"Cannot read {name}"):
         read(name)
+
+
+def test_a_missing_file_of_an_ome_set_is_damage_but_lost_display_settings_are_not(monkeypatch):
+    tifffile.imwrite("a.ome.tif", np.ones((2, 5, 6), "u1"), metadata={"axes": "ZYX"})
+    whole = tifffile.tiffcomment("a.ome.tif")
+    opened = tifffile.TiffFile.__enter__
+
+    def complain(file):
+        words = "<tifffile.read_micromanager_metadata> failed to read display settings"
+        logging.getLogger("tifffile").warning(words)
+        return opened(file)
+
+    monkeypatch.setattr(tifffile.TiffFile, "__enter__", complain)
+    assert read("a.ome.tif").shape == (2, 5, 6)
+    elsewhere = '<TiffData FirstZ="1"><UUID FileName="b.ome.tif">urn:uuid:0</UUID></TiffData>'
+    tifffile.tiffcomment("a.ome.tif", whole.replace('PlaneCount="2"/>', f"/>{elsewhere}"))
+    with pytest.raises(ValueError, match="Cannot read"):
+        read("a.ome.tif")
 
 
 def test_a_header_that_claims_too_much_is_refused():

@@ -11,6 +11,7 @@ import numpy as np
 
 import napari_variational as nv
 from napari_variational import _checks
+from napari_variational._atomic import require_writable
 from napari_variational.algorithms.driver import warn_unconverged
 from napari_variational.batch import formats
 from napari_variational.batch.naming import name_products
@@ -25,7 +26,7 @@ from napari_variational.models.catalogue import JOBS, is_stacked
 from napari_variational.models.layout import Layout
 from napari_variational.models.tiling.pieces import as_dask
 from napari_variational.models.tiling.plan import Plan, make_plan
-from napari_variational.models.tiling.result import TiledResult
+from napari_variational.models.tiling.result import TiledResult, solve_all
 from napari_variational.models.tiling.tile import Report
 
 __all__ = ["TiledResult", "in_tiles", "read", "stream_to", "write"]
@@ -65,7 +66,8 @@ def write(
         A `TiledResult` is solved into the file in bounded memory; its ``converged`` and ``gap``
         cost nothing afterwards. A displacement goes into a second file beside ``warped``.
     like : Picture, optional
-        The image that ``data`` was made from, whose calibration it gets.
+        The image that ``data`` was made from, whose calibration it gets. Without it, a last
+        axis of 3 or 4 is colour.
     overwrite : bool
         Replace an existing file.
     scheduler : str or distributed.Client, optional
@@ -74,13 +76,20 @@ def write(
     target = Path(path).absolute()
     if os.path.lexists(target) and not overwrite:
         raise FileExistsError(f"{target} exists already. Pass overwrite=True to replace it.")
+    require_writable(target.parent)
     if isinstance(data, TiledResult):
         with open_pool(scheduler=scheduler) as pool:
-            data._final = report = finish(stream_to(target, data._plan, like, pool, overwrite))
+            report = solve_all(
+                data, lambda plan: finish(stream_to(target, plan, like, pool, overwrite))
+            )
         if not report.converged:
             warn_unconverged(report.criterion, report.gap, report.iterations)
         return
     picture = data if isinstance(data, Picture) else _over(like, data)
+    if np.dtype(picture.data.dtype).kind not in "biufc" or not picture.shape:
+        raise TypeError("data must be an array of numbers, such as a result's image.")
+    if 0 in picture.shape:
+        raise ValueError(f"data is empty: its shape is {picture.shape}.")
     destination, workspace = Destination(target, picture), Workspace([target], None, overwrite)
     destination.check()
     workspace.open()
@@ -157,11 +166,11 @@ def _described(layout: Layout) -> Picture:
 
 def _over(like: Picture | None, data: Any) -> Picture:
     """``data`` on the grid of ``like``, or on a finer one, with or without its channels."""
-    data = data if hasattr(data, "shape") else np.asarray(data)
-    if np.dtype(data.dtype).kind not in "biufc" or not data.shape:
-        raise TypeError("data must be an array of numbers, such as a result's image.")
+    bare = Picture(data)
     if like is None:
-        return Picture(data)
+        is_colour = len(bare.shape) > 2 and bare.shape[-1] in (3, 4)
+        return replace(bare, axes=bare.axes[1:] + "S") if is_colour else bare
+    data = bare.data
     axes = list(range(len(like.axes)))
     if len(axes) != len(data.shape):
         axes = [axis for axis in axes if like.axes[axis] not in "CS"]

@@ -1,10 +1,14 @@
 """Pixels together with what a file knows about their axes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+import numpy as np
+
+from napari_variational import _checks
 from napari_variational._types import Shape
+from napari_variational.batch.units import unit_name
 
 SPACE, UNKNOWN = "ZYX", "Q"
 _LETTERS = {"time": "T", "channel": "C", "channels": "C", "ch": "C", "depth": "Z", "rgb": "S"}
@@ -24,45 +28,67 @@ class Picture:
     scale, origin : tuple of float
         The step along each axis, and the place of the first element. By default 1 and 0.
     units : tuple of str
-        For each axis, such as "micrometer" or "second"; "" where there is none.
+        For each axis, such as "micrometer" or "second"; "" where there is none. Spellings such
+        as "um" become these names.
     notes : tuple of str
         What the reader wants its user to know.
+    metadata : dict
+        The file's channel names and colours, for `write` to carry over. Pass it on as it is: its
+        keys may change.
     """
 
     data: Any
     axes: str = ""
     scale: tuple[float, ...] = ()
     units: tuple[str, ...] = ()
+    _: KW_ONLY
     origin: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
-    _look: dict[str, Any] = field(default_factory=dict, repr=False)  # channel colours and names
+    metadata: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        ndim = len(self.shape)
-        defaults: dict[str, Any] = {
-            "axes": (UNKNOWN * ndim + "YX")[2:],
-            "scale": (1.0,) * ndim,
-            "units": ("",) * ndim,
-            "origin": (0.0,) * ndim,
-        }
-        for name, default in defaults.items():
-            given = getattr(self, name)
-            if len(given) not in (0, ndim):
-                raise ValueError(
-                    f"{name} is {given!r}, but the image has {ndim} axes: {self.shape}."
-                )
-            value = type(default)(given) if len(given) else default
-            object.__setattr__(self, name, value)
-        known = self.axes.replace(UNKNOWN, "")
-        if set(known) - set("TCSZYX") or len(set(known)) < len(known):
+        if isinstance(self.data, np.ndarray) or not hasattr(self.data, "shape"):
+            object.__setattr__(self, "data", np.asarray(self.data))
+        axes = checked_axes(self.axes)
+        if axes and len(axes) != len(self.shape):
             raise ValueError(
-                f"axes is {self.axes!r}, but needs the letters T, C, S, Z, Y and X, each at most "
-                "once, and Q for any other axis."
+                f"axes is {axes!r}, but the image has {len(self.shape)} axes: {self.shape}."
             )
+        checked = {
+            "axes": axes or default_axes(len(self.shape)),
+            "scale": tuple(_checks.number("scale", n, above=0) for n in self._each("scale", 1)),
+            "units": tuple(map(unit_name, self._each("units", ""))),
+            "origin": tuple(_checks.number("origin", n) for n in self._each("origin", 0)),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def _each(self, name: str, default: object) -> Sequence[Any]:
+        given, ndim = getattr(self, name), len(self.shape)
+        if np.ndim(given) != 1 or len(given) not in (0, ndim):
+            raise ValueError(
+                f"{name} is {given!r}, but needs one entry for each axis of {self.shape}."
+            )
+        return given if len(given) else [default] * ndim
 
     @property
     def shape(self) -> Shape:
         return tuple(int(n) for n in self.data.shape)
+
+
+def default_axes(ndim: int) -> str:
+    return (UNKNOWN * ndim + "YX")[2:]
+
+
+def checked_axes(axes: object) -> str:
+    if isinstance(axes, str):
+        known = axes.upper().replace(UNKNOWN, "")
+        if set(known) <= set("TCSZYX") and len(set(known)) == len(known):
+            return axes.upper()
+    raise ValueError(
+        f"axes is {axes!r}, but needs the letters T, C, S, Z, Y and X, each at most once, and Q "
+        "for any other axis."
+    )
 
 
 def axis_letters(names: Sequence[object]) -> str:
@@ -90,8 +116,6 @@ def derived(
         origin = source.origin[axis] + (step - source.scale[axis]) / 2
         rows.append((source.axes[axis], step, source.units[axis], origin))
     letters, scale, units, origins = zip(*rows, strict=True)
-    look = source._look if list(axes) == list(range(len(source.axes))) else {}
+    kept = source.metadata if list(axes) == list(range(len(source.axes))) else {}
     named = axis_letters(letters)
-    return replace(
-        source, data=data, axes=named, scale=scale, units=units, origin=origins, _look=look
-    )
+    return Picture(data, named, scale, units, origin=origins, notes=source.notes, metadata=kept)

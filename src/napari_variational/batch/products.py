@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_variational import fields
+from napari_variational._atomic import nearest_existing
 from napari_variational._types import Shape
 from napari_variational.batch import formats
 from napari_variational.batch.picture import Picture
@@ -54,7 +55,7 @@ class Destination:
 
 def require_disk(folder: Path, size: float) -> None:
     """Refuse an output that cannot fit, before the hours that it would take to find out."""
-    there = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    there = nearest_existing(folder)
     if size > (free := shutil.disk_usage(there).free):
         raise ValueError(
             f"The result needs about {size / 1e9:.3g} GB, but only {free / 1e9:.3g} GB is free in "

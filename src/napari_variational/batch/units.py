@@ -4,6 +4,7 @@ import re
 
 # Name: its symbol, its size in metres or seconds, and its other spellings.
 _LENGTHS = {
+    "picometer": ("pm", 1e-12, ("picometre",)),
     "angstrom": ("\N{LATIN CAPITAL LETTER A WITH RING ABOVE}", 1e-10, ()),
     "nanometer": ("nm", 1e-9, ("nanometre",)),
     "micrometer": ("\N{MICRO SIGN}m", 1e-6, ("um", "micron", "micrometre")),
@@ -13,10 +14,13 @@ _LENGTHS = {
     "meter": ("m", 1.0, ("metre",)),
 }
 _TIMES = {
+    "nanosecond": ("ns", 1e-9, ("nsec",)),
+    "microsecond": ("\N{MICRO SIGN}s", 1e-6, ("us", "usec")),
     "millisecond": ("ms", 1e-3, ("msec",)),
     "second": ("s", 1.0, ("sec",)),
     "minute": ("min", 60.0, ()),
     "hour": ("h", 3600.0, ("hr",)),
+    "day": ("d", 86400.0, ()),
 }
 _ALL = _LENGTHS | _TIMES
 _NAMES = {

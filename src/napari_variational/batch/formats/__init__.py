@@ -28,7 +28,7 @@ def open_picture(path: Path, level: int = 0) -> Picture:
         picture = _module(suffix).open_picture(path, level)
     except Exception as error:  # decoders raise almost anything on a damaged file
         raise ValueError(f"Cannot read {path}: {error or type(error).__name__}") from error
-    if np.dtype(picture.data.dtype).kind not in "biufc" or not picture.axes:
+    if np.dtype(picture.data.dtype).kind not in "biufc" or not picture.axes or 0 in picture.shape:
         found = f"{picture.data.dtype} of shape {picture.shape}"
         raise ValueError(f"Cannot read {path}: it holds no image, but {found}.")
     return picture
@@ -60,8 +60,8 @@ def write_picture(path: Path, picture: Picture) -> list[str]:
     """Write, not atomically. Gives notes on what the format does not keep."""
     check_writable(path, picture)
     suffix = suffix_of(path)
-    _module(suffix).write(path, picture)
+    notes = _module(suffix).write(path, picture)
     is_calibrated = any(picture.units) or set(picture.scale) != {1}
     if suffix in (".png", ".npy") and is_calibrated:
-        return [f"A {suffix} file does not keep the voxel size. TIFF and Zarr do."]
-    return []
+        notes.append(f"A {suffix} file does not keep the voxel size. TIFF and Zarr do.")
+    return notes

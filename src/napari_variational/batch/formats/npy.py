@@ -31,7 +31,7 @@ def open_picture(path: Path, level: int) -> Picture:
         raise ValueError(f"it is truncated, or no array of numbers ({error}).") from error
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(path: Path, picture: Picture) -> list[str]:
     if isinstance(picture.data, np.ndarray):
         with path.open("wb") as stream:
             np.save(stream, picture.data)
@@ -39,3 +39,4 @@ def write(path: Path, picture: Picture) -> None:
         target = np.lib.format.open_memmap(path, "w+", picture.data.dtype, picture.shape)
         as_dask(picture.data).store(target, lock=False, scheduler="threads")
         target.flush()
+    return []

@@ -6,11 +6,11 @@ import imagecodecs
 import numpy as np
 from PIL import Image, ImageOps, JpegImagePlugin, PngImagePlugin
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Shape
 from napari_variational.batch.picture import Picture
 from napari_variational.models.memory import require_memory
 
-_PNG_START = b"\x89PNG"
+_PNG_START, _JPEG_START = b"\x89PNG", b"\xff\xd8"
 _WAY_OUT = "If its header is right, convert it to TIFF or Zarr, which are read in parts."
 
 
@@ -18,7 +18,10 @@ def open_picture(path: Path, level: int) -> Picture:
     if level:
         raise ValueError(f"it has no level {level}.")
     with path.open("rb") as stream:
-        is_png = stream.read(len(_PNG_START)) == _PNG_START
+        start = stream.read(len(_PNG_START))
+    if not start.startswith((_PNG_START, _JPEG_START)):
+        raise ValueError("it is neither a PNG nor a JPEG file, whatever its name says.")
+    is_png = start == _PNG_START
     # Not through Image.open, whose fixed limit on pixels would refuse large honest scans.
     reader = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
     try:
@@ -43,10 +46,17 @@ def _read_jpeg(image: Image.Image) -> Array:
     return np.asarray(upright if upright.mode in ("L", "RGB") else upright.convert("RGB"))
 
 
+def _plane(picture: Picture) -> tuple[Shape, str]:
+    """The shape and the axes without the leading ones of length 1, as a single slice has them."""
+    shape, axes = picture.shape, picture.axes
+    while len(shape) > 2 and shape[0] == 1 and axes[0] != "Y":
+        shape, axes = shape[1:], axes[1:]
+    return shape, axes
+
+
 def check(path: Path, picture: Picture) -> None:
-    shape = picture.shape
-    is_colour = len(shape) == 3 and shape[-1] <= 4 and picture.axes in ("YXS", "YXC", "QYX")
-    if len(shape) != 2 and not is_colour:
+    shape, axes = _plane(picture)
+    if len(shape) != 2 and not (axes in ("YXS", "YXC", "QYX") and shape[-1] <= 4):
         raise ValueError(
             f"Cannot write {path.name}: PNG holds one plane, but the result has shape {shape}. "
             "Choose TIFF or Zarr."
@@ -58,5 +68,7 @@ def check(path: Path, picture: Picture) -> None:
         )
 
 
-def write(path: Path, picture: Picture) -> None:
-    path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.data[()])))
+def write(path: Path, picture: Picture) -> list[str]:
+    pixels = np.ascontiguousarray(picture.data[()]).reshape(_plane(picture)[0])
+    path.write_bytes(imagecodecs.png_encode(pixels))
+    return []

@@ -3,9 +3,12 @@
 import itertools
 import logging
 import math
+import struct
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +17,27 @@ import tifffile
 import zarr
 
 from napari_variational._types import Array
-from napari_variational.batch.formats import tiff_metadata
+from napari_variational.batch.formats import tiff_metadata, zarr_store
 from napari_variational.batch.picture import Picture, axis_letters
 from napari_variational.models.memory import require_memory
+from napari_variational.models.tiling.pieces import is_dask
 
 _CLASSIC_BYTES = 2**32 - 2**27  # what a TIFF that is not a BigTIFF holds, less room for tags
 _LARGE_PLANE = 1 << 26  # pixels; such a plane is written in tiles
 _TILE = 1024
 # tifffile only logs these, and then gives fewer planes than the file should have, or zeros.
-_DAMAGE = ("corrupt", "invalid page offset", "missing", "failed to reshape", "failed to read")
+# Its other complaints, such as those about Micro-Manager's display settings, are harmless.
+_DAMAGE = (
+    "corrupted file",
+    "corrupted tag list",
+    "invalid page offset",
+    "invalid offset to page",
+    "series is missing",
+    "series failed to read",
+    "data are zeroed",
+    "failed to reshape",
+)
+_PLAIN_COLOURS = ("MINISBLACK", "RGB", "YCBCR")
 
 
 class _Pixels:
@@ -77,11 +92,35 @@ def open_picture(path: Path, level: int) -> Picture:
             raise ValueError(f"it has no level {level}, but levels 0 to {len(levels) - 1}.")
         series = levels[level]
         _check_complete(series)
-        notes: tuple[str, ...] = ()
-        if len(tiff.series) > 1:
-            notes = (f"The file holds {len(tiff.series)} images; only the first was read.",)
+        if series.kind in ("generic", "uniform"):
+            _check_pages(tiff, series)
+        notes = _notes(tiff, series)
         bare = Picture(_Pixels(path, level, series), axis_letters(series.axes), notes=notes)
         return tiff_metadata.calibrated(bare, tiff, levels[0].shape)
+
+
+def _notes(tiff: Any, series: Any) -> tuple[str, ...]:
+    notes = []
+    if len(tiff.series) > 1:
+        notes.append(f"The file holds {len(tiff.series)} images; only the first was read.")
+    colours = getattr(series.keyframe.photometric, "name", "unknown")
+    if colours not in _PLAIN_COLOURS and not tiff.is_imagej:  # whose palette is for display
+        notes.append(
+            f"The file's colour model is {colours}, but its values were taken as they are stored. "
+            "For a picture, convert it to grey or RGB first."
+        )
+    return tuple(notes)
+
+
+def _check_pages(tiff: Any, series: Any) -> None:
+    """tifffile takes a stack that was cut short for a plain one with fewer pages.
+
+    It logs that, but a program may have turned its log off.
+    """
+    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    is_ended = tiff.filehandle.read(tiff.tiff.offsetsize) == struct.pack(tiff.tiff.offsetformat, 0)
+    if not is_ended or len(tiff.pages) < (tiff.imagej_metadata or {}).get("images", 0):
+        raise ValueError(f"it is truncated: only a part of shape {series.shape} is there.")
 
 
 def _check_complete(series: Any) -> None:
@@ -110,7 +149,16 @@ def _is_complete(page: Any) -> bool:
     )
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(path: Path, picture: Picture) -> list[str]:
+    if not is_dask(picture.data):
+        return _write(path, picture)
+    # Planes are written one by one, and Dask would compute a chunk anew for each of its planes.
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        stored = zarr_store.copy(Path(folder, "planes.zarr"), picture, by_planes=True)
+        return _write(path, replace(picture, data=stored))
+
+
+def _write(path: Path, picture: Picture) -> list[str]:
     data, shape = picture.data, picture.shape
     dtype = np.dtype(np.uint8 if data.dtype == bool else data.dtype).newbyteorder("=")
     is_big = math.prod(shape) * dtype.itemsize > _CLASSIC_BYTES or path.suffix.lower() == ".btf"
@@ -124,11 +172,17 @@ def write(path: Path, picture: Picture) -> None:
         keywords["photometric"] = "rgb" if colours == 3 else "minisblack"
         keywords["planarconfig"] = "contig"
         keywords["extrasamples"] = ["unassalpha"] * (shape[-1] - colours) or None
+    elif picture.axes.endswith("SYX") and shape[-3] in (3, 4):
+        keywords |= {"photometric": "rgb", "planarconfig": "separate"}
+        keywords["extrasamples"] = ["unassalpha"] * (shape[-3] - 3) or None
     elif not keywords["imagej"]:
         keywords["photometric"] = "minisblack"
     pixels = _segments(data, leading, tile, dtype) if is_lazy else np.asarray(data[()], dtype)
+    if len(shape) == 1:  # tifffile writes a line, but takes no photometric for it
+        del keywords["photometric"]
     tiles = (tile, tile) if tile else None
     tifffile.imwrite(path, pixels, shape=shape, dtype=dtype, bigtiff=is_big, tile=tiles, **keywords)
+    return tiff_metadata.losses(picture, dtype, path, as_ome=keywords["ome"])
 
 
 def _segments(data: Any, leading: int, tile: int | None, dtype: np.dtype[Any]) -> Iterator[Array]:

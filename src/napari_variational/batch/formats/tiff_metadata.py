@@ -10,7 +10,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from napari_variational._types import Shape
+from napari_variational.batch.formats import own_record
 from napari_variational.batch.picture import Picture
+from napari_variational.batch.suffixes import suffix_of
 from napari_variational.batch.units import conversion, symbol, unit_name
 
 _Steps = dict[str, tuple[float, str]]  # an axis's letter: its step and unit
@@ -23,13 +25,22 @@ _OME_STEPS = {
     "Z": "PhysicalSizeZ",
     "T": "TimeIncrement",
 }
-_OWN = "napari_variational"
+_SCREEN_DPI = (72, 96)  # what programs write when they know no size
+_IMAGEJ_UNITS = {
+    "angstrom": "angstrom",
+    "micrometer": "micron",
+    "inch": "inch",
+    "microsecond": "us",
+    "second": "sec",
+    "": "pixel",
+}
+_NOT_IN_OME = ("int64", "uint64", "float16")
 
 
 def calibrated(picture: Picture, tiff: Any, full_shape: Shape) -> Picture:
     """The picture with the file's voxel size. ``full_shape`` is that of its finest level."""
-    if own := (tiff.shaped_metadata or [{}])[0].get(_OWN):
-        return replace(picture, axes=own["axes"], scale=own["scale"], units=own["units"])
+    if own := own_record.find((tiff.shaped_metadata or [{}])[0]):
+        return replace(picture, **own)
     look: dict[str, Any] = {}
     if tiff.is_ome:
         steps = _ome_steps(tiff.ome_metadata, look)
@@ -43,7 +54,7 @@ def calibrated(picture: Picture, tiff: Any, full_shape: Shape) -> Picture:
     scale = [
         size * (full / n) for size, full, n in zip(sizes, full_shape, picture.shape, strict=True)
     ]
-    return replace(picture, scale=tuple(scale), units=units, _look=look)
+    return replace(picture, scale=tuple(scale), units=units, metadata=look)
 
 
 def _pixel_size(page: Any) -> dict[str, float]:
@@ -51,7 +62,9 @@ def _pixel_size(page: Any) -> dict[str, float]:
 
 
 def _tag_steps(page: Any) -> _Steps:
-    unit = _TAG_UNITS.get(page.resolutionunit, "") if page.resolution != (1, 1) else ""
+    unit = _TAG_UNITS.get(page.resolutionunit, "")
+    if page.resolution == (1, 1) or (unit == "inch" and round(page.resolution[0]) in _SCREEN_DPI):
+        return {}
     return {letter: (size, unit) for letter, size in _pixel_size(page).items()}
 
 
@@ -90,42 +103,62 @@ def keywords(
     """The arguments of tifffile that store the calibration, in the best form that can hold it."""
     axes = picture.axes
     steps: _Steps = dict(zip(axes, zip(picture.scale, picture.units, strict=True), strict=True))
-    wants_ome = ".ome." in path.name.lower()
-    types = ["uint8"] if "S" in axes else ["uint8", "uint16", "float32"]
-    is_hyperstack = re.fullmatch("T?Z?C?YXS?", axes) and dtype in types
-    is_hyperstack = is_hyperstack and ("S" not in axes or picture.shape[-1] == 3)
-    if is_hyperstack and for_imagej and not wants_ome:
+    wants_ome = _is_named_ome(path)
+    if for_imagej and not wants_ome and _fits_imagej(picture, dtype):
         return {"imagej": True, "ome": False, **_imagej_keywords(picture, steps)}
-    fits_ome = re.fullmatch("[TZCQ]*YXS?", axes) and dtype.name not in (
-        "int64",
-        "uint64",
-        "float16",
-    )
+    fits_ome = re.fullmatch("[TZCQ]*YXS?", axes) and dtype.name not in _NOT_IN_OME
     is_named = all(symbol(unit) or (size, unit) == (1, "") for size, unit in steps.values())
     if fits_ome and (wants_ome or (is_named and "Q" not in axes)):
         return {"imagej": False, "ome": True, **_ome_keywords(picture, steps)}
-    own = {"axes": axes, "scale": picture.scale, "units": picture.units}
-    return {"imagej": False, "ome": False, "metadata": {_OWN: own}, **_tag_keywords(steps)}
+    own = own_record.describe(picture)
+    return {"imagej": False, "ome": False, "metadata": own, **_tag_keywords(steps)}
+
+
+def losses(picture: Picture, dtype: np.dtype[Any], path: Path, *, as_ome: bool) -> list[str]:
+    """Notes on what a file that was written with `keywords` does not keep."""
+    if as_ome:
+        unknown = sorted(unit for unit in set(picture.units) if unit and not symbol(unit))
+        return [f"The unit '{unit}' is not known, so OME-TIFF drops it." for unit in unknown]
+    if _is_named_ome(path):
+        return [f"OME-TIFF cannot hold {dtype} with axes {picture.axes}, so this is a plain TIFF."]
+    return []
+
+
+def _is_named_ome(path: Path) -> bool:
+    return suffix_of(path).startswith(".ome.")
+
+
+def _fits_imagej(picture: Picture, dtype: np.dtype[Any]) -> bool:
+    axes, last = picture.axes, picture.shape[-1]
+    if not re.fullmatch("T?Z?C?YXS?", axes):
+        return False
+    if not all(_has_resolution(picture.scale[axes.index(letter)]) for letter in "YX"):
+        return False
+    if "S" in axes:
+        return dtype == np.uint8 and last == 3
+    return dtype.name in ("uint8", "uint16", "float32") and last > 1  # tifffile drops a width of 1
+
+
+def _has_resolution(size: float) -> bool:
+    """Whether a TIFF's tag, a ratio of two 32-bit numbers, can hold one over this pixel size."""
+    return 2**-31 < size < 2**31
 
 
 def _tag_keywords(steps: _Steps) -> dict[str, Any]:
     plane = [steps.get(letter, (1.0, "")) for letter in "XY"]
     factors = [conversion(unit, "centimeter") for _, unit in plane]
     sizes = [size * (factor or 1) for (size, _), factor in zip(plane, factors, strict=True)]
+    if not all(map(_has_resolution, sizes)):
+        return {}
     unit = "centimeter" if all(factors) else "none"
     return {"resolution": tuple(1 / size for size in sizes), "resolutionunit": unit}
 
 
 def _imagej_keywords(picture: Picture, steps: _Steps) -> dict[str, Any]:
     def ascii_name(unit: str) -> str:
-        return {
-            "micrometer": "micron",
-            "inch": "inch",
-            "second": "sec",
-            "angstrom": "angstrom",
-        }.get(unit, symbol(unit) or unit.encode("ascii", "replace").decode() or "pixel")
+        return _IMAGEJ_UNITS.get(unit) or symbol(unit) or unit.encode("ascii", "replace").decode()
 
-    about = {key: value for key, value in picture._look.items() if key in _IMAGEJ_LOOK}
+    about = {key: value for key, value in picture.metadata.items() if key in _IMAGEJ_LOOK}
     about |= {"axes": picture.axes, "unit": ascii_name(steps["X"][1])}
     for letter in set("YZ") & set(steps):
         if steps[letter][1] != steps["X"][1]:
@@ -143,6 +176,6 @@ def _ome_keywords(picture: Picture, steps: _Steps) -> dict[str, Any]:
         size, unit = steps.get(letter, (1, ""))
         if symbol(unit) or (size != 1 and letter != "T"):
             about |= {key: size, f"{key}Unit": symbol(unit) or "pixel"}
-    if "names" in picture._look and "S" not in picture.axes:
-        about["Channel"] = {"Name": picture._look["names"]}
+    if "names" in picture.metadata and "S" not in picture.axes:
+        about["Channel"] = {"Name": picture.metadata["names"]}
     return {"metadata": about, **_tag_keywords(steps)}

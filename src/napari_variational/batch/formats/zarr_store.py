@@ -12,13 +12,13 @@ import numpy as np
 import zarr
 
 from napari_variational._types import Array, Shape
+from napari_variational.batch.formats import own_record
 from napari_variational.batch.picture import SPACE, Picture, axis_letters
-from napari_variational.batch.suffixes import suffix_of
-from napari_variational.batch.units import symbol, unit_name
+from napari_variational.batch.suffixes import is_zarr, suffix_of
+from napari_variational.batch.units import unit_name
 from napari_variational.models.tiling.grid import Grid, Window
 from napari_variational.models.tiling.pieces import Piece, as_dask
 
-_OWN = "napari_variational"
 _OME_ORDER = "TQCSZYX"
 _TYPES = {"T": "time", "C": "channel", "S": "channel"} | dict.fromkeys(SPACE, "space")
 _CHUNK = 1 << 20  # elements, at most
@@ -27,6 +27,8 @@ _COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 
 
 def open_picture(path: Path, level: int) -> Picture:
+    if not is_zarr(path):
+        raise ValueError("it is no Zarr store, as it has no zarr.json, .zarray or .zgroup.")
     node = zarr.open(path.absolute(), mode="r")
     if isinstance(node, zarr.Group) and not _multiscales(node):
         node = _only_image(node)
@@ -34,18 +36,22 @@ def open_picture(path: Path, level: int) -> Picture:
         return _read_ome(node, level)
     if level:
         raise ValueError(f"it has no level {level}.")
-    about = node.attrs.get(_OWN, {})
     names = getattr(node.metadata, "dimension_names", None) or node.attrs.get("_ARRAY_DIMENSIONS")
-    fields = {key: about[key] for key in ("scale", "units", "origin") if key in about}
-    return Picture(node, about.get("axes") or axis_letters(names or ()), **fields)
+    return Picture(node, **own_record.find(node.attrs) or {"axes": axis_letters(names or ())})
+
+
+def _ome_attributes(group: Any) -> Any:
+    return group.attrs.get("ome", group.attrs)  # version 0.5 moved them under a key
 
 
 def _multiscales(group: Any) -> Any:
-    return group.attrs.get("ome", group.attrs).get("multiscales")
+    return _ome_attributes(group).get("multiscales")
 
 
 def _only_image(group: Any) -> Any:
     """Converters put the image one level down."""
+    if "plate" in _ome_attributes(group):
+        raise ValueError("it is a plate. Give its images instead, as in 'plate.zarr/*/*/*'.")
     members = {
         name: node
         for name, node in group.members()
@@ -70,24 +76,25 @@ def _read_ome(group: Any, level: int) -> Picture:
         for step in holder.get("coordinateTransformations", ()):
             factor = np.asarray(step.get("scale", 1.0))
             scale, origin = scale * factor, origin * factor + step.get("translation", 0.0)
+    scale = np.where(scale == 0, 1.0, np.abs(scale))  # a flipped axis has the same step
     units = [unit_name(axis.get("unit")) for axis in axes]
     letters = axis_letters(names)
     # Our own files remember the order that the axes had before the format's was imposed.
     order = list(range(array.ndim))
-    if own := group.attrs.get(_OWN):
+    if own := own_record.find(group.attrs):
         letters, order = own["axes"], np.argsort(_ome_order(own["axes"])).tolist()
     data = array if order == sorted(order) else as_dask(array).transpose(order)
     labels = [
         channel.get("label")
-        for channel in group.attrs.get("ome", group.attrs).get("omero", {}).get("channels", ())
+        for channel in _ome_attributes(group).get("omero", {}).get("channels", ())
     ]
     return Picture(
         data,
         letters,
         tuple(scale[order].tolist()),
         tuple(units[axis] for axis in order),
-        tuple(origin[order].tolist()),
-        _look={"names": labels} if labels and all(labels) else {},
+        origin=tuple(origin[order].tolist()),
+        metadata={"names": labels} if labels and all(labels) else {},
     )
 
 
@@ -135,10 +142,9 @@ def open_sink(path: Path, picture: Picture, tile: Shape, *, by_planes: bool = Fa
     """Create the store, or open what an interrupted run left. The picture needs no pixels."""
     chunks = _chunks(picture, tile, by_planes)
     make = partial(_array, dtype=picture.data.dtype)
-    own = {"version": 1, "axes": picture.axes}
     if suffix_of(path) != ".ome.zarr":
         array = make(path, picture.shape, chunks)
-        array.attrs[_OWN] = own | {k: getattr(picture, k) for k in ("scale", "units", "origin")}
+        array.attrs.update(own_record.describe(picture))
         return Sink([array], tuple(range(array.ndim)), ())
     order = _ome_order(picture.axes)
     halved = tuple(picture.axes[axis] in "YX" for axis in order)
@@ -148,7 +154,8 @@ def open_sink(path: Path, picture: Picture, tile: Shape, *, by_planes: bool = Fa
     ):
         shapes.append(shapes[-1] // np.add(halved, 1))
     group = zarr.open_group(path, mode="a", zarr_format=2)
-    group.attrs.update({"multiscales": [_describe(picture, order, halved, len(shapes))], _OWN: own})
+    about = {"multiscales": [_describe(picture, order, halved, len(shapes))]}
+    group.attrs.update(about | own_record.describe(picture, ("axes",)))
     stored = tuple(chunks[axis] for axis in order)
     levels = [make(path / str(i), tuple(shape.tolist()), stored) for i, shape in enumerate(shapes)]
     return Sink(levels, order, halved)
@@ -196,7 +203,7 @@ def _describe(picture: Picture, order: Shape, halved: tuple[bool, ...], count: i
             letter, letter.lower()
         )
         kind = {"type": _TYPES[letter]} if letter in _TYPES else {}
-        axes.append({"name": name, **kind, **({"unit": unit} if symbol(unit) else {})})
+        axes.append({"name": name, **kind, **({"unit": unit} if unit else {})})
     scale, origin = np.take(picture.scale, order), np.take(picture.origin, order)
     datasets = []
     for level in range(count):
@@ -210,13 +217,20 @@ def _describe(picture: Picture, order: Shape, halved: tuple[bool, ...], count: i
     return {"version": "0.4", "axes": axes, "datasets": datasets}
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(path: Path, picture: Picture) -> list[str]:
+    copy(path, picture)
+    return []
+
+
+def copy(path: Path, picture: Picture, *, by_planes: bool = False) -> Any:
+    """Store the picture chunk by chunk, and give the finest level."""
     data = picture.data
     tile = picture.shape if isinstance(data, np.ndarray) else as_dask(data).chunksize
-    sink = open_sink(path, picture, tile)
+    sink = open_sink(path, picture, tile, by_planes=by_planes)
     grid = Grid(picture.shape, tile, (0,) * len(tile))
     for place in map(grid.core, grid.indices()):
         sink.put(place, Piece(data, place).read())
     for level in range(1, len(sink.levels)):
         for task in sink.shrinking(level):
             task()
+    return sink.levels[0]

@@ -15,9 +15,13 @@ from napari_variational.models.tiling.grid import Window
 _CHUNK_BYTES = 1 << 23
 
 
+def is_dask(source: Any) -> bool:
+    return isinstance(source, da.Array)
+
+
 def as_dask(source: Any) -> Any:
     """A Dask array of anything that has a shape and a dtype and can be sliced."""
-    if isinstance(source, da.Array):
+    if is_dask(source):
         return source
     chunks = getattr(source, "chunks", None) or da.core.normalize_chunks(
         "auto", source.shape, _CHUNK_BYTES, source.dtype

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -97,6 +97,12 @@ class TiledResult:
         tasks = [dask.delayed(partial(_report, self._plan, index))() for index in missing]
         self._reports.update(zip(missing, dask.compute(*tasks), strict=True))
         return Report.worst(self._reports.values())
+
+
+def solve_all(result: TiledResult, solve: Callable[[Plan], Report]) -> Report:
+    """Have ``solve`` do every tile, as into a file. The result keeps the verdict."""
+    result._final = solve(result._plan)
+    return result._final
 
 
 def _solve(plan: Plan, index: Index) -> tuple[dict[str, Array], Report]:
