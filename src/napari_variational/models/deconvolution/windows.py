@@ -21,7 +21,9 @@ def sample_windows(image: Array, layout: Layout, optics: Optics) -> tuple[list[A
     channels, *space = layout.item_shape
     inner = replace(optics, boundary="unknown", resolvent=False)
     shape = _window_shape(layout, optics)
-    count = min(max(_BUDGET // (math.prod(shape) * math.prod(optics.factors)), 1), _MOST_WINDOWS)
+    # On a small image the trials would take several times as long as the solve.
+    most = _MOST_WINDOWS - (layout.item_count * math.prod((*space, *optics.factors)) < 4 * _BUDGET)
+    count = min(max(_BUDGET // (math.prod(shape) * math.prod(optics.factors)), 1), most)
     budget = count * Camera(inner, (channels, *shape)).padded_size
     whole = Camera(optics, layout.item_shape).padded_size
     if whole <= 1.1 * budget:
