@@ -12,6 +12,7 @@ from PIL import Image
 
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read, write
+from napari_variational.cli import main
 
 MICRONS = ("micrometer",)
 
@@ -84,19 +85,64 @@ def test_an_unlabelled_axis_is_reported(command, rng, shape, guess, options):
     printed = command("denoise", "a.npy", "-o", "b.npy", "--weight", 0.1, "--quiet")
     assert f"is unlabelled, and was taken as {guess}" in printed
     np.testing.assert_array_equal(np.load("b.npy"), nv.denoise(data, 0.1, **options).image)
-    assert not command(
-        "denoise",
-        "a.npy",
-        "-o",
-        "c.npy",
-        "--weight",
-        0.1,
-        "-q",
-        "--batch-axes",
-        0,
-        "--channel-axis",
-        2,
-    )
+    roles = "--batch-axes", 0, "--channel-axis", -1
+    assert not command("denoise", "a.npy", "-o", "c.npy", "--weight", 0.1, "-q", *roles)
+
+
+@pytest.mark.parametrize(
+    ("shape", "words", "axes", "scale"),
+    [
+        ((6, 20, 24), "", "QYX", (1, 1, 1)),
+        ((6, 20, 24), "--spacing 4,2,1", "ZYX", (4, 2, 1)),
+        ((2, 6, 20, 24), "--spacing 4,2,1", "CZYX", (1, 4, 2, 1)),
+        ((6, 20, 24), "--spacing 2,1 --batch-axes 0", "QYX", (1, 2, 1)),
+        ((20, 24, 3), "--spacing 2,1", "YXS", (2, 1, 1)),
+    ],
+)
+def test_unlabelled_axes_get_the_names_that_are_settled(command, rng, shape, words, axes, scale):
+    np.save("a.npy", rng.random(shape, np.float32))
+    command("denoise", "a.npy", "-o", "b.tif", "--weight", 0, *words.split())
+    assert (read("b.tif").axes, read("b.tif").scale) == (axes, scale)
+
+
+def test_time_that_becomes_space_is_reported(command, stack):
+    words = "--axes", "TZYX", "--batch-axes", 1, "--weight", 0, "-q"
+    assert "Axis 0 (T) is solved as space" in command("denoise", "stack.tif", "-o", "b", *words)
+
+
+def test_a_small_zarr_gives_what_the_function_gives(command, small):
+    write("a.ome.zarr", small)
+    assert "Tiled" not in command("segment", "a.ome.zarr", "--n-labels", 2, "-o", "a.png")
+    labels = nv.segment(small, n_labels=2).labels
+    np.testing.assert_array_equal(read("a.png").data, labels, strict=True)
+    command("segment", "a.ome.zarr", "--n-labels", 2, "-o", "b.tif", "--dtype", "uint16")
+    np.testing.assert_array_equal(read("b.tif").data, labels.astype("u2"), strict=True)
+
+
+def test_a_painted_mask_is_cut_with_the_region(command, stack):
+    mask = np.zeros((20, 24), np.uint8)
+    mask[8:11, 5:9] = 255
+    Image.fromarray(mask).convert("RGBA").save("mask.png")
+    words = "--mask", "mask.png", "--method", "tv", "--region", "-2,1,4:,:16", "--dtype", "same"
+    command("inpaint", "stack.tif", "-o", "b.png", *words)
+    expected = nv.inpaint(stack[-2, 1, 4:, :16], mask[4:, :16], method="tv").image
+    np.testing.assert_array_equal(read("b.png").data, expected.round())
+
+
+def test_a_level_is_that_of_every_pyramid(command, rng):
+    write("a.ome.zarr", rng.random((8, 1030), np.float32))
+    write("mask.ome.zarr", np.zeros((8, 1030), np.uint8))
+    command("inpaint", "a.ome.zarr", "--mask", "mask.ome.zarr", "--level", 1, "-o", "b.npy")
+    np.testing.assert_array_equal(np.load("b.npy"), read("a.ome.zarr", level=1).data)
+
+
+def test_the_summary_is_strict_json(command, small):
+    np.save("a.npy", small)
+    command("denoise", "a.npy", "gone.npy", "-o", "b", "--sigma", 9, "--summary", "s.json", code=1)
+    summary = json.loads(Path("s.json").read_text(), parse_constant=pytest.fail)
+    assert list(summary) == ["version", "release", "recipe", "files"]
+    assert [file["status"] for file in summary["files"]] == ["solved", "failed"]
+    assert summary["files"][0]["parameters"]["weight"] is None
 
 
 def test_a_recipe_from_one_plane_goes_through_a_stack_by_planes(command, stack):
@@ -115,6 +161,15 @@ def test_dtype_rounds_and_reports_clipping(command, stack):
     printed = command("denoise", "b.npy", "-o", "b.tif", "--weight", 0, "--dtype", "uint8")
     assert "2 values (50 %) did not fit uint8" in printed
     assert read("b.tif").data.ravel().tolist() == [0, 8, 255, 255]
+
+
+def test_a_complex_result_is_not_cut_to_its_real_part(command):
+    np.save("a.npy", np.ones((6, 8), np.complex64))
+    np.save("known.npy", np.ones((6, 8), bool))
+    words = "a.npy", "--known", "known.npy", "--domain", "fourier", "--complex-image", "-o", "b.npy"
+    assert "is complex" in command("reconstruct", *words, "--dtype", "float32", code=1)
+    command("reconstruct", *words, "--dtype", "same")
+    assert np.load("b.npy").dtype == np.complex64
 
 
 def test_alpha_passes_through_a_png(command, rng):
@@ -138,6 +193,44 @@ def test_equal_names_and_bad_files_do_not_spoil_a_batch(command, small):
     results = list(Path("out").rglob("*.tif"))
     assert len({str(path).lower() for path in results}) == 4
     assert sorted(round(read(path).data.mean() - small.mean()) for path in results) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("files", "words", "results"),
+    [
+        ("in/a.npy in/b/c/d.npy", "in -r", "a.npy b/c/d.npy"),
+        ("in/b/a.v1.NPY in/b/.x.npy", "in -r", "b/a.v1.npy"),
+        ("in/a.npy in/a.tif", "in", "a.npy a.tif"),
+        ("in/a.1.npy in/a.1.tif in/b.tif", "in --format tif", "a.1_npy.tif a.1_tif.tif b.tif"),
+        ("x/a.npy x/s/b.npy y/a.npy", "x y -r", "x/a.npy x/s/b.npy y/a.npy"),
+        ("x/a.npy y/b.npy", "x/a.npy y/b.npy", "a.npy b.npy"),
+    ],
+)
+def test_the_names_of_results(command, files, words, results):
+    for name in files.split():
+        write(name, np.eye(5))
+    for _ in range(2):  # the second run must not take the results for inputs
+        command("denoise", *words.split(), "-o", "in/out.new/", "--weight", 0)
+    found = [path.relative_to("in/out.new") for path in Path("in/out.new").rglob("*.[nt][pi][yf]")]
+    assert sorted(path.as_posix() for path in found) == results.split()
+
+
+def test_a_read_only_folder_is_refused_before_the_work(command, small, monkeypatch):
+    np.save("a.npy", small)
+    monkeypatch.setattr(os, "access", lambda *_: False)  # a mode would not stop the superuser
+    assert "read-only" in command("denoise", "a.npy", "-o", "out/deep", code=2)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows reports a closed pipe otherwise")
+def test_a_closed_pipe_does_not_end_the_batch(small, monkeypatch):
+    np.save("a.npy", small)
+    np.save("b.npy", small)
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        assert main(["denoise", ".", "-o", "out", "--weight", "0"]) == 0
+    assert Path("out/b.npy").exists()
 
 
 def test_nothing_is_overwritten_unasked_and_no_input_ever(command, small):
@@ -187,6 +280,15 @@ def test_a_second_run_does_only_what_is_missing_or_changed(small):
         ("denoise a.npy -o b.tif --weight much", 2, "--weight: expected NUMBER"),
         ("denoise a.npy -o b.tif --weight=-1", 1, "weight must be 0 or more"),
         ("denoise a.npy -o b.tif --noise poison", 2, "Did you mean 'poisson'?"),
+        ("denoise a.npy -o b.tif --weigth 1", 2, "Did you mean --weight?"),
+        ("denoise a.npy -o b.tif --axes AB", 2, "needs the letters"),
+        ("denoise a.npy -o b.tif --spacing -1,1", 2, "spacing must be more than 0"),
+        ("denoise a.npy -o b.tif --tile 0", 2, "tile must be 1 or more"),
+        ("denoise a.npy -o b.tif --region 90:", 1, "within the image"),
+        ("denoise a.npy -o a.npy/x/b.tif", 2, "is a file, not a folder"),
+        ("denoise a.npy -o b.tif --summary a.npy/s.json", 2, "is a file, not a folder"),
+        ("denoise . -o . --format tif", 2, "is the input folder"),
+        ("segment a.npy -o b.tif --n-labels 2 --tile 9", 2, "over batch axes only"),
         ("denoise a.npy -o b.jpg", 2, "cannot write .jpg"),
         ("denoise a.npy -o b.bmp", 2, "must end in"),
         ("denoise a.npy -o b.png", 1, "PNG holds uint8 or uint16"),
@@ -195,7 +297,7 @@ def test_a_second_run_does_only_what_is_missing_or_changed(small):
         ("deconvolve a.npy -o b.tif", 2, "needs 'psf'"),
         ("deconvolve a.npy -o b.tif --psf save(file=1)", 2, "no kind of PSF"),
         ("optical-flow a.npy -o b.tif", 1, "no time series"),
-        ("run none.json a.npy -o out", 2, "none.json"),
+        ("run none.json a.npy -o out", 2, "none.json: No such file"),
     ],
 )
 def test_exit_codes(command, small, words, code, message):
@@ -211,7 +313,7 @@ def test_what_fits_no_disk_is_refused_and_what_fits_no_memory_is_streamed(
     assert "GB is free" in command("denoise", "huge.zarr", "-o", "out", code=1)
     tifffile.imwrite("a.tif", data := np.tile(photo, (5, 5)), compression="zlib")
     monkeypatch.setattr("napari_variational.batch.item.free_memory", lambda: data.nbytes)
-    monkeypatch.setattr("napari_variational.models.tiling.plan._TILE_BYTES", 3e7)
+    monkeypatch.setattr("napari_variational.models.tiling.plan.TILE_BYTES", 3e7)
     assert "Tiled: 4 tiles" in command("denoise", "a.tif", "-o", "b.tif")
     assert np.abs(read("b.tif").data - nv.denoise(data).image).max() < 1e-3 * np.ptp(data)
 

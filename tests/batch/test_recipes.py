@@ -9,7 +9,7 @@ import pytest
 import napari_variational as nv
 from napari_variational.batch import Recipe
 from napari_variational.batch.signatures import signature
-from napari_variational.cli.parser import JOB_PREFIX, make_parser
+from napari_variational.cli.parser import JOB_PREFIX, parse
 from napari_variational.models.catalogue import JOBS
 
 VERSION_1 = Path(__file__).parent / "data" / "recipe-version-1.json"  # never to be edited
@@ -47,6 +47,7 @@ def test_any_unicode_and_line_ending_reads_alike(encoding):
         ('"version": 1', '"version": 2, "new": 0', "'version' is 2, but this release reads"),
         ('"version": 1', '"version": "1"', "'version' must be a whole number"),
         ('"version": 1,', "", "'version' is missing"),
+        ('"strength": 1.5', '"psf": [[1]]', "'psf' is under both"),
         ('"strength"', '"weight"', "'weight' appears twice"),
         ("sigma=1.0", "sigma=open('x')", "plain values"),
         ("whole layer", "caf\xe9", "Line 21 is neither UTF-8 nor UTF-16"),
@@ -88,4 +89,4 @@ def test_recipes_and_subcommands_follow_the_function(job, command):
         assert key == JOBS[job].main or f"--{key.replace('_', '-')}" in shown
         for choice in argument.choices:
             words = [name, "in", "-o", "out", f"--{key.replace('_', '-')}", choice]
-            assert vars(make_parser(words).parse_args(words))[JOB_PREFIX + key] == choice
+            assert parse(words)[JOB_PREFIX + key] == choice

@@ -1,4 +1,5 @@
 import os
+import shlex
 import signal
 import subprocess
 import sys
@@ -127,7 +128,7 @@ def test_tiles_land_where_they_came_from(order, tile, halo, dtype):
 
 def test_a_huge_array_is_planned_from_a_sample_and_solved_where_it_is_read(photo, monkeypatch):
     monkeypatch.setattr(pilot, "_SAMPLE", 1 << 16)
-    monkeypatch.setattr("napari_variational.models.tiling.plan._TILE_BYTES", 1e7)
+    monkeypatch.setattr("napari_variational.models.tiling.plan.TILE_BYTES", 1e7)
     loaded = []
 
     def block(block_id=None):
@@ -177,18 +178,7 @@ def expected(photo):
 
 
 def test_a_killed_run_goes_on_where_it_was(expected, command):
-    words = [
-        "denoise",
-        "a.ome.zarr",
-        "-o",
-        "out",
-        "--weight",
-        "0.05",
-        "--tile",
-        "20",
-        "--halo",
-        "8",
-    ]
+    words = shlex.split("denoise a.ome.zarr -o out --weight 0.05 --tile 20 --halo 8")
     with subprocess.Popen([sys.executable, "-m", "napari_variational", *words]) as process:
         while len(list(Path().glob("out/.*/*/tiles/[0-9]*"))) < 3 and process.poll() is None:
             time.sleep(0.002)
@@ -204,6 +194,7 @@ def test_a_cluster_survives_a_killed_worker(expected, photo, command):
     distributed = pytest.importorskip("distributed")
     with local_cluster(2) as cluster, distributed.Client(cluster, set_as_default=False) as client:
         assert cluster.scheduler_address.startswith("tcp://127.0.0.1:")
+        assert set(client.run(signal.getsignal, signal.SIGINT).values()) == {signal.SIG_IGN}
         victims, killed = list(client.run(os.getpid).values())[:1], []
 
         def kill_one(fraction, _):

@@ -15,7 +15,7 @@ def convert(values: Array, dtype: np.dtype[Any]) -> tuple[Array, int]:
         limit = float(np.finfo(dtype).max)
         return np.clip(values, -limit, limit).astype(dtype), int(np.sum(abs(values) > limit))
     low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    rounded = np.rint(values, dtype=np.float64 if dtype.itemsize > 2 else np.float32)
+    rounded = np.rint(values, dtype=np.result_type(values.dtype, dtype, np.float32))
     top = float(high) if float(high) == high else np.nextafter(float(high), 0)  # for 64 bits
     lost = rounded.size - np.count_nonzero((rounded >= low) & (rounded <= top))
     np.clip(rounded, low, top, out=rounded)

@@ -8,19 +8,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_variational import _checks
 from napari_variational.batch import formats
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.item import Item
-from napari_variational.batch.naming import find_inputs, name_outputs
+from napari_variational.batch.naming import check_output, find_inputs, name_outputs
 from napari_variational.batch.outcome import Outcome, Step, finish
 from napari_variational.batch.pool import Pool, open_pool
+from napari_variational.batch.reading import Reading
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.signatures import signature
-from napari_variational.batch.sources import Reading, main_argument
+from napari_variational.batch.sources import main_argument
 from napari_variational.batch.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
 from napari_variational.batch.workspace import check_apart
 from napari_variational.models.catalogue import JOBS
+from napari_variational.models.tiling.plan import Sides
 
 _Path = str | os.PathLike[str]
 
@@ -37,7 +41,7 @@ def run(
     axes: str | None = None,
     spacing: float | Sequence[float] | None = None,
     unit: str | None = None,
-    region: Sequence[slice] | None = None,
+    region: Sequence[int | slice] | None = None,
     level: int = 0,
     tile: int | Sequence[int] | None = None,
     halo: int | Sequence[int] | None = None,
@@ -60,7 +64,7 @@ def run(
     overwrite : bool
         Replace existing files. An input is never replaced.
     recursive : bool
-        Look into the folders within folders.
+        Look into the folders within folders. The results go into folders of the same names.
     format : str, optional
         A suffix such as "ome.tif". By default each input's own, and TIFF for JPEG.
     dtype : {"same", "uint8", "uint16", "int16", "float32", "float64"}, optional
@@ -71,14 +75,16 @@ def run(
         The voxel size, instead of the file's.
     unit : str, optional
         Its unit, such as "um".
-    region : sequence of slice, optional
-        Solve only this box of each input.
+    region : sequence of int or slice, optional
+        Solve only this box of each input, such as ``np.s_[12, :512]``. An index keeps its axis.
     level : int
         Which level of a pyramid to read; 0 is the finest.
     tile, halo : int or sequence of int, optional
-        As in `in_tiles`. Without ``tile``, only Zarr and what does not fit in memory is tiled.
+        As in `in_tiles`. Without ``tile``, only large Zarr and what does not fit in memory is
+        tiled.
     workers : int, optional
-        Start a local dask.distributed cluster of this many processes.
+        Start a local dask.distributed cluster of this many processes. They import the calling
+        script, so it needs ``if __name__ == "__main__":``.
     scheduler : str or distributed.Client, optional
         Join a cluster. Its workers must see the files under the same paths.
     on_progress : callable, optional
@@ -91,14 +97,17 @@ def run(
     list of Outcome
         In the order of the inputs.
     """
+    if not isinstance(recipe, Recipe | str | os.PathLike):
+        raise TypeError(f"recipe must be a Recipe or its file's name, but found {recipe!r}.")
     recipe = _checked(recipe if isinstance(recipe, Recipe) else Recipe.load(recipe))
-    given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    output = Path(output).expanduser().absolute()
-    paths = find_inputs([Path(path).expanduser() for path in given], output, recursive)
-    targets = name_outputs(paths, output, _checked_format(format, output, recipe.job))
     if dtype is not None:
         _checks.choice("dtype", dtype, DTYPES)
-    reading = Reading(axes, spacing, unit, region, _checks.whole_number("level", level, at_least=0))
+    _check_tiles(recipe.job, tile, halo)
+    reading = Reading(axes, spacing, unit, region, level)
+    output = check_output(output)
+    found = find_inputs(_checked_paths(inputs), output, recursive)
+    targets = name_outputs(recipe.job, found, output, _checked_format(format, output, recipe.job))
+    paths = [path for path, _ in found]
     items = [
         Item(recipe, path.absolute(), target, reading, dtype, tile, halo, overwrite)
         for path, target in zip(paths, targets, strict=True)
@@ -137,6 +146,22 @@ def _checked(recipe: Recipe) -> Recipe:
     return replace(recipe, inputs=recipe.inputs | {k: str(v.absolute()) for k, v in files.items()})
 
 
+def _checked_paths(inputs: _Path | Iterable[_Path]) -> list[Path]:
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    for path in given:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"inputs must be names of files, but holds a {type(path).__name__}.")
+    return [Path(path).expanduser() for path in given]
+
+
+def _check_tiles(job: str, tile: Sides, halo: Sides) -> None:
+    for name, sides, least in (("tile", tile, 1), ("halo", halo, 0)):
+        for side in () if sides is None else np.ravel(sides).tolist():
+            _checks.whole_number(name, side, at_least=least)
+    if tile is not None and not JOBS[job].local:
+        raise ValueError(f"tile was given, but {job} is solved in tiles over batch axes only.")
+
+
 def _checked_format(name: str | None, output: Path, job: str) -> str | None:
     has_field = any(product.components for product in JOBS[job].products)
     allowed = WRITABLE + FIELDS * has_field
@@ -161,10 +186,13 @@ def _events(items: Sequence[Item], pool: Pool) -> Generator[Step | Outcome, None
         for end in ends:
             if end is None:
                 yield Step(0.0, "Solving on the cluster")
-            elif (error := end[1].exception()) is not None:
-                yield small[end[0]].failure(error)
-            else:
-                yield end[1].result()
+                continue
+            number, future = end
+            try:
+                outcome = future.result()
+            except Exception as error:  # its worker died again and again, or the cluster is gone
+                outcome = small[number].failure(error)
+            yield outcome
 
 
 def _solve_here(item: Item, _: object) -> Outcome:

@@ -10,25 +10,22 @@ from typing import Any
 import numpy as np
 
 import napari_variational as nv
+from napari_variational._atomic import require_writable
 from napari_variational.batch import formats
 from napari_variational.batch.dtypes import convert, loss_notes
 from napari_variational.batch.naming import name_products
-from napari_variational.batch.outcome import Outcome, Step, reporting
+from napari_variational.batch.outcome import Outcome, Step, explain, reporting
 from napari_variational.batch.pool import Pool
 from napari_variational.batch.products import Blank, Destination, require_disk
+from napari_variational.batch.reading import Reading
 from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.sources import (
-    Reading,
-    Sources,
-    main_argument,
-    open_sources,
-)
+from napari_variational.batch.sources import Sources, main_argument, open_sources
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.suffixes import is_zarr, suffix_of
 from napari_variational.batch.workspace import Workspace, digest, stamp
 from napari_variational.models.catalogue import JOBS
 from napari_variational.models.memory import free_memory
-from napari_variational.models.tiling.plan import Sides, make_plan, working_copies
+from napari_variational.models.tiling.plan import TILE_BYTES, Sides, make_plan, working_copies
 from napari_variational.models.tiling.tile import Report
 
 _Solved = tuple[Report, dict[str, Any]]  # and the parameters
@@ -60,9 +57,7 @@ class Item:
             return self.failure(error)
 
     def failure(self, error: BaseException) -> Outcome:
-        is_plain = isinstance(error, ValueError | TypeError | OSError | FloatingPointError)
-        message = str(error) if is_plain else f"{type(error).__name__}: {error}"
-        return Outcome(input=self.path, status="failed", error=message)
+        return Outcome(input=self.path, status="failed", error=explain(error))
 
     def is_large(self) -> bool:
         try:
@@ -78,6 +73,7 @@ class Item:
             receipt |= {"status": "skipped", "notes": tuple(receipt["notes"])}
             return replace(Outcome(**receipt), input=self.path, outputs=outputs)
         workspace.check_free()
+        require_writable(self.target.parent)
         sources = open_sources(self.recipe, self.path, self.reading)
         if self._needs_tiles(sources):
             report, parameters = yield from self._solve_tiles(sources, workspace, pool)
@@ -102,23 +98,22 @@ class Item:
         return digest([nv.__version__, recipe, stamps, how])
 
     def _needs_tiles(self, sources: Sources) -> bool:
-        if self.tile is not None or is_zarr(self.path):
+        if self.tile is not None:
             return True
         size = math.prod(sources.grid.shape)
         if sources.job == "zoom":
             size *= math.prod(np.resize(sources.options["factor"], len(sources.space)).tolist())
         itemsize = max(np.dtype(sources.grid.data.dtype).itemsize, 4)
         need = size * itemsize * working_copies(sources.job, sources.options)
-        return size > _ALWAYS_WHOLE and need > free_memory() / 2
+        room = min(free_memory() / 2, TILE_BYTES if is_zarr(self.path) else math.inf)
+        return size > _ALWAYS_WHOLE and need > room
 
     def _solve_whole(
         self, sources: Sources, workspace: Workspace
     ) -> Generator[Step, None, _Solved]:
         files = {main_argument(self.recipe): self.path, **self.recipe.files()}
         arrays = {k: formats.load(p.data, str(files[k])) for k, p in sources.pictures.items()}
-        if (
-            "image" in self.targets and "image" in arrays
-        ):  # before the solve, where that is possible
+        if "image" in self.targets and "image" in arrays:  # before the solve, where that can be
             self._destination("image", arrays["image"], sources).check()
         for progress in getattr(nv, sources.job).iterate(**arrays, **sources.options):
             yield Step(progress.fraction, progress.stage)
@@ -161,11 +156,15 @@ class Item:
 
     def _dtype(self, name: str, natural: np.dtype[Any], sources: Sources) -> np.dtype[Any]:
         is_png = suffix_of(self.targets[name]) == ".png"
-        if name == "labels" and is_png and natural != np.uint8:
-            return np.dtype(np.uint16)
-        if name not in ("image", "warped"):
+        asked = None if self.dtype in (None, "same") else np.dtype(self.dtype)
+        if name == "displacement":
             return natural
+        if natural.kind == "c" and asked is not None:
+            raise ValueError(f"The result is complex, so it cannot be {asked}. Leave out --dtype.")
+        if asked is not None:
+            return asked
+        if name == "labels":
+            return np.dtype(np.uint16) if is_png and natural != np.uint8 else natural
         own = np.dtype(sources.pictures[main_argument(self.recipe)].data.dtype).newbyteorder("=")
-        if self.dtype == "same" or (self.dtype is None and is_png):
-            return own if own.kind != "c" else natural
-        return natural if self.dtype is None else np.dtype(self.dtype)
+        is_same = self.dtype == "same" or is_png
+        return own if is_same and "c" not in (own.kind, natural.kind) else natural

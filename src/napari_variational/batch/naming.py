@@ -6,7 +6,9 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+from napari_variational._atomic import require_writable
 from napari_variational.batch.suffixes import (
     FIELDS,
     READABLE,
@@ -18,23 +20,38 @@ from napari_variational.batch.suffixes import (
 from napari_variational.models.catalogue import JOBS
 
 
-def find_inputs(given: Iterable[Path], output: Path, recursive: bool) -> list[Path]:
+class Input(NamedTuple):
+    path: Path
+    root: Path  # the folder that it was found under; its place there is its result's too
+
+
+def find_inputs(given: Iterable[Path], output: Path, recursive: bool) -> list[Input]:
     """Each file once. A missing one stays in, so that it is reported with the rest."""
-    found: dict[Path, Path] = {}
+    found: dict[Path, Input] = {}
     for entry in given:
         # The shells of Windows leave patterns to the program.
         matches = [] if entry.exists() else sorted(map(Path, glob.glob(str(entry))))
         for path in matches or [entry]:
             is_folder = path.is_dir() and not is_zarr(path) and not suffix_of(path)
-            files = list(_images_in(path, output, recursive)) if is_folder else [path]
-            if not files:
-                raise ValueError(
-                    f"The folder {path} holds no image ({', '.join(READABLE)})."
-                    + ("" if recursive else " Pass --recursive to look in its folders too.")
-                )
-            for file in files:
-                found.setdefault(file.resolve(), file)
+            for file in _folder(path, output, recursive) if is_folder else [path]:
+                found.setdefault(file.resolve(), Input(file, path if is_folder else path.parent))
+    if not found:
+        raise ValueError("inputs is empty. Name at least one file or folder.")
     return list(found.values())
+
+
+def _folder(folder: Path, output: Path, recursive: bool) -> list[Path]:
+    if output.exists() and folder.samefile(output):
+        raise ValueError(
+            f"The output is the input folder {folder}, so the next run would take the results "
+            f"for inputs. Choose another, such as {folder / 'results'}."
+        )
+    if files := list(_images_in(folder, output, recursive)):
+        return files
+    raise ValueError(
+        f"The folder {folder} holds no image ({', '.join(READABLE)})."
+        + ("" if recursive else " Pass --recursive to look in its folders too.")
+    )
 
 
 def _images_in(folder: Path, output: Path, recursive: bool) -> Iterator[Path]:
@@ -47,8 +64,24 @@ def _images_in(folder: Path, output: Path, recursive: bool) -> Iterator[Path]:
             yield from _images_in(path, output, recursive)
 
 
-def name_outputs(inputs: Sequence[Path], output: Path, suffix: str | None) -> list[Path]:
-    """The main output of each input. ``output`` is a file if it has an image's suffix."""
+def check_output(given: str | os.PathLike[str]) -> Path:
+    """The absolute path of a file, if it has an image's suffix, and else of a folder."""
+    output = Path(given).expanduser().absolute()
+    if not suffix_of(output) and not output.is_dir():
+        if output.exists():
+            raise ValueError(f"The output {output} is a file, but not of an image format.")
+        looks_like_file = output.suffix[1:].isalpha() and len(output.suffix) <= 5
+        if looks_like_file and not os.fspath(given).endswith(("/", os.sep)):
+            raise ValueError(
+                f"Cannot write {output}: its name must end in {', '.join(WRITABLE)}. "
+                f"If it is meant to be a folder, end it with {os.sep}."
+            )
+    require_writable(output.parent if suffix_of(output) else output)
+    return output
+
+
+def name_outputs(job: str, inputs: Sequence[Input], output: Path, suffix: str | None) -> list[Path]:
+    """The main output of each input."""
     if suffix_of(output):
         if len(inputs) > 1:
             raise ValueError(
@@ -57,30 +90,33 @@ def name_outputs(inputs: Sequence[Path], output: Path, suffix: str | None) -> li
         if suffix is not None and suffix != suffix_of(output):
             raise ValueError(f"The format is {suffix}, but the output is named {output.name}.")
         return [output]
-    if output.exists() and not output.is_dir():
-        raise ValueError(f"The output {output} is a file, but not of an image format.")
-    if not output.exists() and output.suffix[1:].isalpha() and len(output.suffix) <= 5:
-        raise ValueError(
-            f"Cannot write {output}: its name must end in {', '.join(WRITABLE)}. "
-            "If it is meant to be a folder, create it first."
-        )
-    names = [Path(stem_of(path)) for path in inputs]
-    if _repeats(names):  # keep the folders that tell them apart
-        folders = [Path(os.path.abspath(path)).parent for path in inputs]
-        names = [place / name for place, name in zip(_distinctive(folders), names, strict=True)]
-    for index in _repeats(names):  # a.png beside a.tif
-        names[index] = names[index].with_name(inputs[index].name.replace(".", "_"))
-    for index in _repeats(names):  # a.tif beside A.tif, which many disks take for one
-        names[index] = names[index].with_name(f"{names[index].name}_{index + 1}")
-    return [
-        output / f"{name}{suffix or _like(path)}" for name, path in zip(names, inputs, strict=True)
-    ]
+    paths = [path for path, _ in inputs]
+    suffixes = [suffix or _like(path) for path in paths]
+    places = [path.parent.relative_to(root) for path, root in inputs]
+    stems = [stem_of(path) for path in paths]
+
+    def targets() -> list[Path]:
+        return [output / a / f"{b}{c}" for a, b, c in zip(places, stems, suffixes, strict=True)]
+
+    def clashes() -> list[int]:
+        return _repeats([name_products(job, target).values() for target in targets()])
+
+    if clashes():  # keep the folders that tell them apart
+        roots = _distinctive([Path(os.path.abspath(root)) for _, root in inputs])
+        places = [root / place for root, place in zip(roots, places, strict=True)]
+    for index in clashes():  # a.jpg beside a.tif
+        stems[index] += paths[index].name.removeprefix(stems[index]).replace(".", "_")
+    while found := clashes():  # a.tif beside A.tif, which many disks take for one
+        for index in found:
+            stems[index] += f"_{index + 1}"
+    return targets()
 
 
-def _repeats(names: Sequence[Path]) -> list[int]:
-    keys = [unicodedata.normalize("NFC", str(name)).casefold() for name in names]
-    counts = Counter(keys)
-    return [index for index, key in enumerate(keys) if counts[key] > 1]
+def _repeats(groups: Sequence[Iterable[Path]]) -> list[int]:
+    """Which groups share a name with another, on a disk that ignores case."""
+    keys = [[unicodedata.normalize("NFC", str(path)).casefold() for path in g] for g in groups]
+    counts = Counter(key for group in keys for key in group)
+    return [index for index, group in enumerate(keys) if any(counts[key] > 1 for key in group)]
 
 
 def _distinctive(folders: Sequence[Path]) -> list[Path]:

@@ -46,6 +46,14 @@ class Outcome:
     seconds: float = 0.0
 
 
+def explain(error: BaseException) -> str:
+    """In a user's words if it is an error that we foresee, and else with its type."""
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    is_plain = isinstance(error, ValueError | TypeError | OSError | FloatingPointError)
+    return str(error) if is_plain else f"{type(error).__name__}: {error}"
+
+
 def finish(work: Generator[_Y, None, _R], watch: Callable[[_Y], object] = id) -> _R:
     """Run a generator to its end, and give what it returns."""
     with closing(work):

@@ -10,12 +10,14 @@ from typing import Any
 
 from napari_variational import _checks
 from napari_variational.kernels.threads import limit_threads, thread_count
+from napari_variational.models.tiling.plan import TILE_BYTES
 
 Task = Callable[[threading.Event | None], Any]  # it stops early once the event is set
 
-_LOCAL_BYTES = 850e6  # for all the tiles under way, so that memory does not grow with the cores
 _PATIENCE = 0.1  # seconds between two chances to cancel
 _CONNECT_SECONDS = 20
+# Ctrl+C reaches every process of the terminal. The cluster's owner ends the workers, and quietly.
+_WORKER_SETUP = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Pool:
         if self.client is None:
             first = list(itertools.islice(waiting, thread_count()))
             waiting = itertools.chain(first, waiting)
-            width = max(min(len(first), int(_LOCAL_BYTES // size)), 1)
+            # All the tiles under way share one budget, so memory does not grow with the cores.
+            width = max(min(len(first), int(TILE_BYTES // size)), 1)
             threads, stop = max(thread_count() // width, 1), threading.Event()
             executor = futures.ThreadPoolExecutor(width, "variational tile")
         else:
@@ -103,5 +106,6 @@ def local_cluster(workers: int) -> Any:
         # Without a dashboard the scheduler still serves health pages, by default on any interface.
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         memory_limit=None,
+        preload=[_WORKER_SETUP],
         silence_logs="ERROR",
     )

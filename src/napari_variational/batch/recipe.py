@@ -41,7 +41,8 @@ class Recipe:
         Its further arrays: the path of a file, or for a PSF a call of a function in
         `napari_variational.psf`, such as ``"gaussian(sigma=2)"``.
     panel : dict
-        The state of a panel's other controls. It has no effect outside napari.
+        The state of a panel's other controls. It has no effect outside napari, and its keys may
+        change between releases.
     """
 
     job: str
@@ -67,6 +68,8 @@ class Recipe:
             _check_name(f"input of {self.job}", name, set(arrays) - {JOBS[self.job].main})
             if not isinstance(value, str | os.PathLike):
                 raise TypeError(f"The input '{name}' must be a file's name, but found {value!r}.")
+            if name in parameters:
+                raise ValueError(f"'{name}' is under both 'parameters' and 'inputs'. Remove one.")
         object.__setattr__(self, "parameters", parameters)
         object.__setattr__(self, "inputs", {k: os.fspath(v) for k, v in self.inputs.items()})
         object.__setattr__(self, "panel", _plain(self.panel))

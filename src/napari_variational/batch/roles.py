@@ -8,9 +8,9 @@ import numpy as np
 
 from napari_variational import _checks
 from napari_variational._checks import number
-from napari_variational.batch.picture import SPACE, UNKNOWN, Picture
+from napari_variational.batch.picture import SPACE, UNKNOWN, Picture, default_axes
 from napari_variational.batch.signatures import signature
-from napari_variational.batch.units import conversion, unit_name
+from napari_variational.batch.units import conversion
 
 _KEYS = ("channel_axis", "batch_axes", "spacing")
 _MEANINGS = {
@@ -40,6 +40,12 @@ def axis_options(
             options = {key: value for key, value in options.items() if key not in _KEYS}
     _assign_roles(options, picture, most, notes, signature(job).arguments)
     space = spatial_axes(options, len(picture.axes))
+    notes += [
+        f"Axis {axis} ({picture.axes[axis]}) is solved as space. If that is not meant, add it to "
+        "--batch-axes."
+        for axis in space
+        if picture.axes[axis] in "TCS"
+    ]
     if options.get("spacing") is None:
         options["spacing"] = pixel_size(picture, space, notes)
     elif any(picture.units[axis] for axis in space):
@@ -73,16 +79,41 @@ def pixel_size(picture: Picture, space: Sequence[int], notes: list[str]) -> list
     return sizes
 
 
+def labelled(picture: Picture, options: Mapping[str, Any], *, has_depth: bool) -> Picture:
+    """A picture without names of its own, with those that its roles settle.
+
+    A third spatial axis may be a wrong guess. It becomes Z only once the user has given it a size.
+    """
+    if not _is_bare(picture):
+        return picture
+    ndim, channel = len(picture.axes), options["channel_axis"]
+    letters = [UNKNOWN] * ndim
+    space = reversed(spatial_axes(options, ndim))
+    for axis, letter in zip(space, "XYZ" if has_depth else "XY", strict=False):
+        letters[axis] = letter
+    if channel in (-1, ndim - 1):
+        letters[-1] = "S" if picture.shape[-1] in (3, 4) else "C"
+    elif channel is not None and has_depth:
+        letters[channel % ndim] = "C"
+    return replace(picture, axes="".join(letters))
+
+
+def _is_bare(picture: Picture) -> bool:
+    """Whether it has more than a plane, and Y and X are its last axes only by default."""
+    axes = picture.axes
+    return UNKNOWN in axes and axes == default_axes(len(axes)) and not any(picture.units)
+
+
 def recalibrated(picture: Picture, space: Sequence[int], spacing: Any, unit: str | None) -> Picture:
     """The picture with the user's voxel size, or unit, or both."""
     scale, units = list(picture.scale), list(picture.units)
-    labelled = [axis for axis, letter in enumerate(picture.axes) if letter in SPACE]
-    if np.size(spacing) == len(labelled) > len(space):  # a stack that is solved slice by slice
-        space = labelled
+    named = [axis for axis, letter in enumerate(picture.axes) if letter in SPACE]
+    if np.size(spacing) == len(named) > len(space):  # a stack that is solved slice by slice
+        space = named
     sizes = [scale[axis] for axis in space] if spacing is None else spacing
     for axis, size in zip(space, _checks.per_axis("spacing", sizes, len(space)), strict=True):
         scale[axis] = number("spacing", size, above=0)
-        units[axis] = picture.units[space[-1]] if unit is None else unit_name(unit)
+        units[axis] = picture.units[space[-1]] if unit is None else unit
     return replace(picture, scale=tuple(scale), units=tuple(units))
 
 
@@ -132,8 +163,7 @@ def _assign_roles(
 def _guess(picture: Picture, taken: set[int], has_channel: bool, notes: list[str]) -> str:
     """The letters, with a role for each axis that the file leaves open. Each guess is reported."""
     letters, shape = list(picture.axes), picture.shape
-    is_bare = UNKNOWN in letters and letters[-2:] == ["Y", "X"] and not any(picture.units)
-    is_bare = is_bare and set(letters[:-2]) == {UNKNOWN}
+    is_bare = _is_bare(picture)
     if is_bare and taken & {len(shape) - 1, len(shape) - 2}:  # Y and X were only a default
         rest = [axis for axis in range(len(shape)) if axis not in taken]
         letters = [UNKNOWN] * len(shape)

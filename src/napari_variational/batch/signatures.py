@@ -56,9 +56,11 @@ def signature(job: str) -> Signature:
         if (name := node.arg) in _PYTHON_ONLY:
             continue
         words, choices = documented.get(name, ("", ()))
-        if (other := re.fullmatch(r"As in (\w+)\.", words)) and other[1] != job:
+        if (other := re.match(r"As in (\w+)[.;]", words)) and other[1] != job:
             like = signature(other[1]).arguments.get(name)
-            words, choices = (words, choices) if like is None else (like.help, like.choices)
+            if like is not None:
+                rest = words[other.end() :].strip()
+                words, choices = f"{like.help} {rest[:1].upper()}{rest[1:]}".strip(), like.choices
         text = None if default is None else ast.unparse(default)
         arguments[name] = Argument(name, frozenset(_kinds(node.annotation)), text, words, choices)
     return Signature(_plain(docstring.partition("\n")[0]), arguments)

@@ -1,32 +1,25 @@
 """From files and a recipe to the arguments of a job."""
 
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_variational._types import Shape
 from napari_variational.batch import formats, roles
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.picture import Picture, derived
 from napari_variational.batch.products import Blank, Destination
+from napari_variational.batch.reading import Reading, cropped
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.signatures import signature
 from napari_variational.batch.units import conversion
 from napari_variational.models.catalogue import JOBS, is_stacked
-from napari_variational.models.tiling.pieces import as_dask
+from napari_variational.models.tiling.grid import Window
 
-
-@dataclass(frozen=True)
-class Reading:
-    """How the user wants the inputs read. See `run`."""
-
-    axes: str | None = None
-    spacing: float | Sequence[float] | None = None
-    unit: str | None = None
-    region: Sequence[slice] | None = None
-    level: int = 0
+_MARKS = ("mask", "source", "seeds", "known")
 
 
 @dataclass(frozen=True)
@@ -78,35 +71,84 @@ def main_argument(recipe: Recipe) -> str:
 
 
 def open_sources(recipe: Recipe, path: Path, reading: Reading) -> Sources:
-    job, main = recipe.job, main_argument(recipe)
-    pictures = {main: formats.open_picture(path, reading.level)}
-    pictures |= {name: formats.open_picture(file) for name, file in recipe.files().items()}
+    job, main, first = recipe.job, main_argument(recipe), JOBS[recipe.job].arrays[0]
+    pictures = _open_files(recipe, path, reading.level)
     whole, options = pictures[main].shape, dict(recipe.parameters)
-    for name, picture in pictures.items():
-        if reading.axes is not None and name in (main, JOBS[job].arrays[0]):
-            picture = replace(picture, axes=reading.axes.upper())
-        if reading.region is not None and name in JOBS[job].arrays and picture.shape == whole:
-            picture = _cropped(picture, reading.region)
-        pictures[name] = picture
+    box = reading.box(whole)
+    for name in {first, main}:
+        if reading.axes is not None:
+            pictures[name] = replace(pictures[name], axes=reading.axes, metadata={})
+        if pictures[name].shape == whole:
+            pictures[name] = cropped(pictures[name], box)
     if "psf" in recipe.inputs and (generated := Generated.parse(recipe.inputs["psf"])):
         options["psf"] = generated()
-    first = JOBS[job].arrays[0]
     if main != JOBS[job].main and options.get("time_axis") is None:
         options["time_axis"] = _time_axis(pictures[first])
     grid = _grid(job, pictures, options)
     options, notes = roles.axis_options(job, grid, options, relabelled=reading.axes is not None)
+    for name in set(JOBS[job].arrays) & set(pictures) - {first, main}:
+        pictures[name] = _cropped_alike(name, pictures[name], whole, box, options)
     space = [a + is_stacked(first, options) for a in roles.spatial_axes(options, len(grid.axes))]
-    if reading.spacing is not None or reading.unit is not None:
-        for name in {first, main}:
-            pictures[name] = roles.recalibrated(
-                pictures[name], space, reading.spacing, reading.unit
-            )
+    for name in {first, main}:
+        pictures[name] = _calibrated(pictures[name], grid, space, options, reading)
     if reading.spacing is not None:
         options["spacing"] = roles.pixel_size(pictures[first], space, [])
         notes = [note for note in notes if "spacing" not in note]
+    for name in [name for name in pictures if name != main]:
+        notes += [f"{name}: {note}" for note in pictures[name].notes]
     sources = Sources(job, pictures, options, [*pictures[main].notes, *notes])
     _add_other_spacings(sources)
     return sources
+
+
+def _calibrated(
+    picture: Picture, grid: Picture, space: list[int], options: dict[str, Any], reading: Reading
+) -> Picture:
+    """With the names of axes that their roles settle, and with the user's voxel size."""
+    is_given = reading.spacing is not None or reading.unit is not None
+    if len(picture.axes) == len(grid.axes):
+        picture = roles.labelled(picture, options, has_depth=is_given)
+    if not is_given:
+        return picture
+    return roles.recalibrated(picture, space, reading.spacing, reading.unit)
+
+
+def _open_files(recipe: Recipe, path: Path, level: int) -> dict[str, Picture]:
+    pictures = {main_argument(recipe): formats.open_picture(path, level)}
+    for name, file in recipe.files().items():
+        picture = formats.open_picture(file)
+        if level and picture.shape == formats.open_picture(path).shape:
+            with suppress(ValueError):  # it is no pyramid
+                picture = formats.open_picture(file, level)
+        pictures[name] = _without_colour(picture) if name in _MARKS else picture
+    return pictures
+
+
+def _without_colour(picture: Picture) -> Picture:
+    """Paint programs save a grey mask as RGB, or with an alpha channel that is all opaque."""
+    if picture.axes != "YXS":
+        return picture
+    values = formats.load(picture.data, "the mask")
+    colours, alpha = np.split(values, [3 if values.shape[-1] > 2 else 1], axis=-1)
+    if (colours != colours[..., :1]).any() or (alpha != alpha[:1, :1]).any():
+        return picture
+    return derived(picture, colours[..., 0], (0, 1), (1, 1))
+
+
+def _cropped_alike(
+    name: str, picture: Picture, whole: Shape, box: Window, options: dict[str, Any]
+) -> Picture:
+    """Cut an array that lies over the whole image: over all its axes, all but channels, or space.
+
+    Any other is taken to lie over the region.
+    """
+    every, channel = range(len(whole)), options["channel_axis"]
+    pixels = [axis for axis in every if channel is None or axis != channel % len(whole)]
+    for axes in (every, pixels, roles.spatial_axes(options, len(whole))):
+        leading = picture.shape[: name != "known" and is_stacked(name, options)]
+        if picture.shape == (*leading, *(whole[axis] for axis in axes)):
+            return cropped(picture, (*(slice(0, n) for n in leading), *(box[a] for a in axes)))
+    return picture
 
 
 def _time_axis(picture: Picture) -> int:
@@ -116,18 +158,6 @@ def _time_axis(picture: Picture) -> int:
             "of images, or name the time axis with --axes or --time-axis."
         )
     return picture.axes.index("T")
-
-
-def _cropped(picture: Picture, region: Sequence[slice]) -> Picture:
-    if len(region) > len(picture.shape):
-        raise ValueError(f"region has {len(region)} axes, but the image has shape {picture.shape}.")
-    cuts = [*region, *[slice(None)] * (len(picture.shape) - len(region))]
-    spans = [range(n)[cut] for n, cut in zip(picture.shape, cuts, strict=True)]
-    if not all(spans) or any(span.step != 1 for span in spans):
-        raise ValueError(f"region must be a box within the image, of shape {picture.shape}.")
-    data = picture.data if isinstance(picture.data, np.ndarray) else as_dask(picture.data)
-    origin = np.add(picture.origin, np.multiply(picture.scale, [span.start for span in spans]))
-    return replace(picture, data=data[tuple(cuts)], origin=tuple(origin.tolist()))
 
 
 def _add_other_spacings(sources: Sources) -> None:
@@ -146,6 +176,7 @@ def _add_other_spacings(sources: Sources) -> None:
             )
             if not np.allclose(factor * ratios, 1, rtol=1e-3):
                 sources.options[key] = (factor * ratios * sources.options["spacing"]).tolist()
+                sources.notes.append(f"The {name} file has another voxel size, which was used.")
 
 
 def _geometry(sources: Sources, axes: tuple[int | None, ...]) -> dict[str, Any]:

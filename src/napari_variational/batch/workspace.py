@@ -30,11 +30,11 @@ def digest(value: Any) -> str:
     return hashlib.sha256(to_json(value).encode()).hexdigest()
 
 
-def to_json(value: Any, indent: int | None = None) -> str:
+def to_json(value: Any) -> str:
     def plain(item: Any) -> Any:
         return item.tolist() if hasattr(item, "tolist") else str(item)
 
-    return json.dumps(value, default=plain, indent=indent)
+    return json.dumps(value, default=plain)
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import napari_variational as nv
+from napari_variational.batch.outcome import explain
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.signatures import signature
-from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, make_parser
+from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, parse
 
 WRONG_USE, INTERRUPTED = 2, 130
 
@@ -24,13 +25,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        options = vars(make_parser(words).parse_args(words or ["--help"]))
+        options = parse(words)
     except SystemExit as end:
         return int(end.code or 0)
     try:
         return _run(options)
     except (ValueError, TypeError, OSError) as error:
-        print(f"{PROGRAM}: error: {error}", file=sys.stderr)
+        print(f"{PROGRAM}: error: {explain(error)}", file=sys.stderr)
         return WRONG_USE
     except KeyboardInterrupt:
         print("Interrupted. Give the same command again to go on.", file=sys.stderr)
@@ -38,13 +39,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: dict[str, Any]) -> int:
-    from napari_variational.cli.reporting import Reporter, check_summary, write_summary
+    from napari_variational.cli.reporting import Reporter
+    from napari_variational.cli.summary import check_summary, write_summary
 
     recipe_file = options.get("recipe")
     recipe, summary = _take_recipe(options), options.pop("summary")
     if summary is not None:
         check_summary(Path(summary), recipe_file, options["overwrite"])
-    with Reporter(options.pop("quiet")) as reporter:
+    with Reporter(recipe.job, options.pop("quiet")) as reporter:
         outcomes = nv.batch.run(
             recipe, **options, on_progress=reporter.progress, on_outcome=reporter.outcome
         )

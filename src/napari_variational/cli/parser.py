@@ -1,6 +1,8 @@
 """The subcommands and their help."""
 
 import argparse
+import difflib
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -20,16 +22,45 @@ _EXAMPLES = f"""examples:
   {PROGRAM} run tuned.json huge.ome.zarr -o results/ --workers 4
 
 '{PROGRAM} COMMAND --help' lists a command's options."""
-_ENDING = """A run that was stopped goes on where it was when the same command is given again.
+_ENDING = """A run that was stopped goes on where it was when the same command is given
+again. What it had finished is skipped, even with --overwrite.
 
 exit codes:
   0 all done   1 a file failed   2 wrong use; nothing was done
   3 all written, but not all converged   130 interrupted"""
-_PSF_HELP = " Instead of a file, a formula: 'gaussian(sigma=2)'."
+# What the command adds to the help that a function's docstring gives, and what it puts otherwise.
+_MORE_HELP = {
+    "psf": "Instead of a file, a formula: 'gaussian(sigma=2)', or 'gaussian(sigma=(1,2,2))' in 3D.",
+    "channel_axis": "By default the file's C or RGB axis; 'none' for no axis.",
+    "batch_axes": "By default the file's other axes that are not space, such as T.",
+}
+_OTHER_WORDS = {
+    "converged=False and a ConvergenceWarning": "exit code 3",
+    "list_algorithms": "list_algorithms() in Python",
+    'parameters["weight"]': "The printed weight",
+}
 
 
-def make_parser(words: Sequence[str]) -> argparse.ArgumentParser:
-    """The parser for these words. Only the subcommand that they name gets its options."""
+def parse(words: Sequence[str]) -> dict[str, Any]:
+    """The options that the words give. Like argparse, it exits on a mistake or after help."""
+    joined: list[str] = []
+    for word in words:  # argparse would take a list such as -3,2 for an option
+        if re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    parser, command = _make_parser(joined)
+    options, unknown = parser.parse_known_args(joined or ["--help"])
+    if unknown:
+        flags = re.findall(r"(?<= )--[a-z-]+", command.format_help())
+        close = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=1)
+        advice = f"Did you mean {close[0]}?" if close else "See --help."
+        command.error(f"unrecognized arguments: {' '.join(unknown)}. {advice}")
+    return vars(options)
+
+
+def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argparse.ArgumentParser]:
+    """The parser, and that of the subcommand that the words name. Only this gets its options."""
     style: dict[str, Any] = {
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,  # an abbreviation would break when an option is added
@@ -42,6 +73,7 @@ def make_parser(words: Sequence[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {nv.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    chosen = parser
     for job in (*JOBS, "run"):
         name = job.replace("_", "-")
         summary = "Run a recipe that a panel saved." if job == "run" else signature(job).summary
@@ -57,8 +89,8 @@ def make_parser(words: Sequence[str]) -> argparse.ArgumentParser:
         )
         command.set_defaults(job=job)
         if name in words[:1]:
-            _add_options(command, job)
-    return parser
+            _add_options(chosen := command, job)
+    return parser, chosen
 
 
 def _add_options(command: argparse.ArgumentParser, job: str) -> None:
@@ -97,9 +129,13 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
 
 
 def _add_job_option(group: Any, argument: Argument) -> None:
-    words = argument.help + _PSF_HELP * (argument.name == "psf")
-    if argument.default not in (None, "None") and not argument.default.isupper():
-        words += f" Default: {argument.default}."
+    words = f"{argument.help} {_MORE_HELP.get(argument.name, '')}".strip()
+    for old, new in _OTHER_WORDS.items():
+        words = words.replace(old, new)
+    if argument.default is None:
+        words = f"Required. {words}"
+    elif argument.default != "None" and not argument.default.isupper():
+        words += " Default: " + argument.default.strip("'") + "."
     how: dict[str, Any] = {"type": partial(parse_value, argument), "metavar": metavar(argument)}
     if "switch" in argument.kinds:
         how = {"action": argparse.BooleanOptionalAction}
@@ -133,7 +169,12 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
         help="Solve only this box, such as 12,0:512,0:512.",
     )
     add("--level", type=int, default=0, metavar="N", help="The level of a pyramid; 0 is finest.")
-    add("-r", "--recursive", action="store_true", help="Look into the folders within folders.")
+    add(
+        "-r",
+        "--recursive",
+        action="store_true",
+        help="Look into subfolders, and keep them in OUT.",
+    )
     add = command.add_argument_group("writing").add_argument
     add(
         "--format",
@@ -157,7 +198,7 @@ def _add_running_options(command: argparse.ArgumentParser) -> None:
     sides: dict[str, Any] = {"type": parse_numbers, "metavar": "N[,...]"}
     add(
         "--tile",
-        help="Solve in tiles of this size. Default: only Zarr and what does not fit in memory.",
+        help="Solve in tiles of this size. Default: only what is too large to solve whole.",
         **sides,
     )
     add("--halo", help="The tiles' overlap. Default: from the weight and the PSF.", **sides)

@@ -4,25 +4,21 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self, TextIO
 
 from tqdm import tqdm
 
-from napari_variational._atomic import atomic_path
 from napari_variational.batch.outcome import Outcome
-from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.workspace import read_json, to_json
+from napari_variational.batch.signatures import signature
 
 FAILED, UNCONVERGED = 1, 3
-_SUMMARY_VERSION = 1
 _BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}<{remaining} {desc}"
 
 
 class Reporter:
-    def __init__(self, quiet: bool) -> None:
-        self._quiet = quiet
+    def __init__(self, job: str, quiet: bool) -> None:
+        self._job, self._quiet = job, quiet
         self._bar = tqdm(total=1.0, bar_format=_BAR, leave=False, disable=quiet or None, miniters=0)
 
     def __enter__(self) -> Self:
@@ -43,13 +39,14 @@ class Reporter:
             return
         if not self._quiet:
             _say(f"{name} -> {', '.join(map(_short, outcome.outputs))}", sys.stdout)
-            _say(f"  {_verdict(outcome)}\n  {_settings(outcome.parameters)}", sys.stdout)
+            _say(f"  {_verdict(outcome)}\n  {_settings(self._job, outcome.parameters)}", sys.stdout)
         elif not outcome.converged:
             _say(f"{name}: {_verdict(outcome)}", sys.stderr)
         for note in outcome.notes:
-            _say(
-                *(f"{name}: {note}", sys.stderr) if self._quiet else (f"  note: {note}", sys.stdout)
-            )
+            if self._quiet:
+                _say(f"{name}: {note}", sys.stderr)
+            else:
+                _say(f"  note: {note}", sys.stdout)
 
     def conclude(self, outcomes: Sequence[Outcome]) -> int:
         """Print the totals, and give the exit code."""
@@ -61,10 +58,14 @@ class Reporter:
 
 
 def _say(text: str, stream: TextIO) -> None:
-    """A name that the terminal cannot spell must not end the batch."""
+    """Neither a name that the terminal cannot spell nor a closed pipe may end the batch."""
     encoding = stream.encoding or "utf-8"
-    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), stream)
-    stream.flush()
+    try:
+        tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), stream)
+        stream.flush()
+    except BrokenPipeError:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _short(path: Path) -> str:
@@ -80,33 +81,19 @@ def _verdict(outcome: Outcome) -> str:
     )
 
 
-def _settings(parameters: dict[str, Any]) -> str:
+def _settings(job: str, parameters: dict[str, Any]) -> str:
+    """Those that are not the function's defaults."""
+
     def brief(value: Any) -> str:
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, list | tuple):
             return ",".join(map(brief, value)) if len(value) <= 8 else "..."
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
-    words = {name: brief(value) for name, value in parameters.items() if value is not None}
+    defaults = {name: argument.default for name, argument in signature(job).arguments.items()}
+    words = {
+        name: brief(value)
+        for name, value in parameters.items()
+        if value is not None and repr(value) != defaults.get(name)
+    }
     return " ".join(f"{name}={word}" for name, word in words.items() if word)
-
-
-def check_summary(path: Path, recipe_file: str | None, overwrite: bool) -> None:
-    """Before the work. An earlier summary may be replaced, so that a run can be resumed."""
-    if path.suffix.lower() != ".json":
-        raise ValueError(f"The summary's name must end in .json, but it is {path}.")
-    if not os.path.lexists(path):
-        return
-    if recipe_file is not None and path.samefile(recipe_file):
-        raise ValueError(f"Cannot write the summary to {path}: that is the recipe.")
-    found = read_json(path)
-    if not overwrite and not (isinstance(found, dict) and {"recipe", "files"} <= set(found)):
-        raise FileExistsError(f"{path} exists already. Pass --overwrite to replace it.")
-
-
-def write_summary(path: Path, recipe: Recipe, outcomes: Sequence[Outcome]) -> None:
-    files = [asdict(outcome) for outcome in outcomes]
-    summary = {"version": _SUMMARY_VERSION, "recipe": recipe.to_dict(), "files": files}
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(path) as temporary:
-        temporary.write_text(to_json(summary, indent=2) + "\n")

@@ -46,16 +46,15 @@ def parse_numbers(text: str) -> Any:
     return values if len(values) > 1 else values[0]
 
 
-def parse_region(text: str) -> list[slice]:
-    """As in Python, but a lone index keeps its axis."""
-    cuts = []
+def parse_region(text: str) -> list[int | slice]:
+    cuts: list[int | slice] = []
     try:
         for part in text.split(","):
             start, colon, stop = part.strip().partition(":")
             if colon:
                 cuts.append(slice(int(start) if start else None, int(stop) if stop else None))
             else:
-                cuts.append(slice(int(start), int(start) + 1 or None))
+                cuts.append(int(start))
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"expected ranges such as 5,0:256,: not {text!r}"

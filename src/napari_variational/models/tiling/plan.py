@@ -20,7 +20,7 @@ from napari_variational.models.tiling.tile import Part, Tile
 
 Sides = int | Sequence[int] | None
 
-_TILE_BYTES = 850e6  # for one tile's solve; in smaller tiles of a volume the halos cost too much
+TILE_BYTES = 850e6  # for one tile's solve; in smaller tiles of a volume the halos cost too much
 _COPIES = {"denoise": 8, "deconvolve": 24, "zoom": 16}
 _TGV_COPIES = 32
 
@@ -90,7 +90,7 @@ def make_plan(
         reach, notes = halos(name, options, layout, pilot.sample)
         if halo is not None:
             reach, notes = _per_axis("halo", halo, layout, 0), []
-        sides = fitting_sides(layout.space, reach, _TILE_BYTES / per_pixel)
+        sides = fitting_sides(layout.space, reach, TILE_BYTES / per_pixel)
     grid = cut(layout, sides if tile is None else _per_axis("tile", tile, layout, 1), reach)
     has_seams = any(grid.tile[axis] < layout.shape[axis] for axis in layout.spatial_axes)
     notes = [_describe(grid, layout, has_seams), *notes[:has_seams]]
@@ -121,7 +121,9 @@ def _split(job: Any, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict
     arrays = {}
     for name in JOBS[job.__name__].arrays:
         if (value := options.pop(name)) is not None:
-            arrays[name] = value if hasattr(value, "shape") else np.asarray(value)
+            arrays[name] = value if hasattr(value, "dtype") else np.asarray(value)
+            if not arrays[name].shape:
+                raise TypeError(f"{name} must be an array, but is a {type(value).__name__}.")
             if not math.prod(arrays[name].shape) > 0:
                 raise ValueError(
                     f"{name} has shape {arrays[name].shape}: it is empty or of unknown size."
