@@ -129,6 +129,28 @@ def test_a_painted_mask_is_cut_with_the_region(command, stack):
     np.testing.assert_array_equal(read("b.png").data, expected.round())
 
 
+def test_seeds_with_a_palette_keep_their_ids(command, small):
+    np.save("a.npy", small)
+    seeds = np.zeros(small.shape, np.uint8)
+    seeds[:3, :9], seeds[-3:, -9:] = 1, 2
+    image = Image.fromarray(seeds).convert("P")
+    image.putpalette([0, 0, 0, 255, 0, 0, 0, 255, 0])
+    image.save("seeds.png")
+    command("segment", "a.npy", "--seeds", "seeds.png", "-o", "b.npy")
+    np.testing.assert_array_equal(np.load("b.npy"), nv.segment(small, seeds).labels)
+
+
+def test_channel_names_and_colours_go_with_their_channels(command, stack):
+    write("a.ome.zarr", read("stack.tif"))
+    channels = [{"label": "DAPI", "color": "0000FF"}, {"label": "GFP", "color": "00FF00"}]
+    zarr.open("a.ome.zarr").attrs["omero"] = {"channels": channels}
+    for words in ("b.ome.zarr", "b.ome.tif", "c.ome.zarr --region :,1"):
+        command("denoise", "a.ome.zarr", "--weight", 0, "-o", *words.split())
+    assert zarr.open("b.ome.zarr").attrs["omero"] == {"channels": channels}
+    assert 'Name="GFP"' in tifffile.tiffcomment("b.ome.tif")
+    assert "omero" not in zarr.open("c.ome.zarr").attrs
+
+
 def test_a_level_is_that_of_every_pyramid(command, rng):
     write("a.ome.zarr", rng.random((8, 1030), np.float32))
     write("mask.ome.zarr", np.zeros((8, 1030), np.uint8))

@@ -58,12 +58,11 @@ def test_a_volume_with_channels_and_spacing(rng):
 
 def test_deconvolution_shows_no_seams(photo):
     image, psf = ndimage.gaussian_filter(np.hstack([photo, photo])[:40], 1.5), nv.psf.gaussian(1.5)
-    # With an unknown boundary a few pixels far from any seam settle too slowly to be compared.
-    for boundary, columns in (("reflect", np.r_[:480]), ("unknown", np.r_[144:176, 304:336])):
-        options = {"weight": 0.002, "boundary": boundary, "tol": 3e-5}
+    # With an unknown boundary the pixels at the frame's edge settle slowly, in the whole image too.
+    for boundary, tol in (("reflect", 3e-5), ("unknown", 3e-6)):
+        options = {"weight": 0.002, "boundary": boundary, "tol": tol}
         tiled = in_tiles("deconvolve", image, psf, tile=160, **options)
-        whole = nv.deconvolve(image, psf, **options).image
-        assert_close(tiled.image.compute()[:, columns], whole[:, columns], image)
+        assert_close(tiled.image, nv.deconvolve(image, psf, **options).image, image)
     wider = in_tiles("deconvolve", image, nv.psf.gaussian(4), 0.002, tile=160)
     assert 160 > wider.halo[1] > tiled.halo[1]
     with pytest.raises(ValueError, match="periodic"):

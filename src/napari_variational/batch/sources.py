@@ -10,6 +10,7 @@ import numpy as np
 from napari_variational._types import Shape
 from napari_variational.batch import formats, roles
 from napari_variational.batch.generated import Generated
+from napari_variational.batch.marks import as_marks
 from napari_variational.batch.picture import Picture, derived
 from napari_variational.batch.products import Blank, Destination
 from napari_variational.batch.reading import Reading, cropped
@@ -18,8 +19,6 @@ from napari_variational.batch.signatures import signature
 from napari_variational.batch.units import conversion
 from napari_variational.models.catalogue import JOBS, is_stacked
 from napari_variational.models.tiling.grid import Window
-
-_MARKS = ("mask", "source", "seeds", "known")
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,8 @@ class Sources:
         picture = derived(
             grid, blank, axes, [1 if a is None else n / grid.shape[a] for a, n in sizes]
         )
+        if not product.channels:  # nor their colours
+            picture = replace(picture, metadata={})
         return Destination(path, picture, _geometry(self, axes) if product.components else None)
 
 
@@ -120,19 +121,8 @@ def _open_files(recipe: Recipe, path: Path, level: int) -> dict[str, Picture]:
         if level and picture.shape == formats.open_picture(path).shape:
             with suppress(ValueError):  # it is no pyramid
                 picture = formats.open_picture(file, level)
-        pictures[name] = _without_colour(picture) if name in _MARKS else picture
+        pictures[name] = as_marks(name, file, picture)
     return pictures
-
-
-def _without_colour(picture: Picture) -> Picture:
-    """Paint programs save a grey mask as RGB, or with an alpha channel that is all opaque."""
-    if picture.axes != "YXS":
-        return picture
-    values = formats.load(picture.data, "the mask")
-    colours, alpha = np.split(values, [3 if values.shape[-1] > 2 else 1], axis=-1)
-    if (colours != colours[..., :1]).any() or (alpha != alpha[:1, :1]).any():
-        return picture
-    return derived(picture, colours[..., 0], (0, 1), (1, 1))
 
 
 def _cropped_alike(

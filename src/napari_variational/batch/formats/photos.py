@@ -1,5 +1,6 @@
 """PNG and JPEG. Neither can be read in parts, so one that does not fit in memory is refused."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import imagecodecs
@@ -39,6 +40,14 @@ def _read_png(path: Path, image: Image.Image) -> Array:
     pixels = imagecodecs.png_decode(path.read_bytes())  # Pillow would cut 16-bit colour to 8
     is_grey_palette = image.mode == "P" and pixels.shape[-1] == 3 and not np.ptp(pixels, 2).any()
     return pixels[..., 0] if is_grey_palette else pixels
+
+
+def palette_indices(path: Path) -> Array | None:
+    """The numbers behind a PNG's colours, as a file of labels means them, if it has a palette."""
+    with suppress(SyntaxError), PngImagePlugin.PngImageFile(path) as image:  # it may be a JPEG
+        if image.mode == "P":
+            return np.asarray(image)
+    return None
 
 
 def _read_jpeg(image: Image.Image) -> Array:

@@ -84,18 +84,22 @@ def _read_ome(group: Any, level: int) -> Picture:
     if own := own_record.find(group.attrs):
         letters, order = own["axes"], np.argsort(_ome_order(own["axes"])).tolist()
     data = array if order == sorted(order) else as_dask(array).transpose(order)
-    labels = [
-        channel.get("label")
-        for channel in _ome_attributes(group).get("omero", {}).get("channels", ())
-    ]
     return Picture(
         data,
         letters,
         tuple(scale[order].tolist()),
         tuple(units[axis] for axis in order),
         origin=tuple(origin[order].tolist()),
-        metadata={"names": labels} if labels and all(labels) else {},
+        metadata=_channels(group),
     )
+
+
+def _channels(group: Any) -> dict[str, Any]:
+    """Their names, colours and contrast limits. The limits suit a result too: it has the units."""
+    channels = _ome_attributes(group).get("omero", {}).get("channels", ())
+    labels = [channel.get("label") for channel in channels]
+    names = {"names": labels} if labels and all(labels) else {}
+    return {"omero": {"channels": channels}, **names} if channels else {}
 
 
 def level_count(path: Path) -> int:
@@ -155,6 +159,8 @@ def open_sink(path: Path, picture: Picture, tile: Shape, *, by_planes: bool = Fa
         shapes.append(shapes[-1] // np.add(halved, 1))
     group = zarr.open_group(path, mode="a", zarr_format=2)
     about = {"multiscales": [_describe(picture, order, halved, len(shapes))]}
+    if "omero" in picture.metadata:
+        about["omero"] = picture.metadata["omero"]
     group.attrs.update(about | own_record.describe(picture, ("axes",)))
     stored = tuple(chunks[axis] for axis in order)
     levels = [make(path / str(i), tuple(shape.tolist()), stored) for i, shape in enumerate(shapes)]

@@ -1,0 +1,24 @@
+"""Masks and seeds that a paint program saved as colour pictures."""
+
+from pathlib import Path
+
+import numpy as np
+
+from napari_variational.batch import formats
+from napari_variational.batch.formats.photos import palette_indices
+from napari_variational.batch.picture import Picture, derived
+from napari_variational.batch.suffixes import suffix_of
+
+_MARKS = ("mask", "source", "seeds", "known")
+
+
+def as_marks(name: str, path: Path, picture: Picture) -> Picture:
+    """One value for each pixel, if the input of this name is of marks and its colours mean one."""
+    if name not in _MARKS or picture.axes != "YXS":
+        return picture
+    values = formats.load(picture.data, str(path))
+    colours, alpha = np.split(values, [3 if values.shape[-1] > 2 else 1], axis=-1)
+    plane = palette_indices(path) if name == "seeds" and suffix_of(path) == ".png" else None
+    if plane is None and (colours == colours[..., :1]).all() and (alpha == alpha[:1, :1]).all():
+        plane = colours[..., 0]
+    return picture if plane is None else derived(picture, plane, (0, 1), (1, 1))
