@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from magicgui.widgets import PushButton
+from napari.layers import Image
 from napari.viewer import Viewer
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QVBoxLayout, QWidget
@@ -15,13 +16,11 @@ from napari_variational.models.comparison.job import DEFAULT_ALGORITHMS
 from napari_variational.models.comparison.result import CLOCKS
 from napari_variational.models.results import Progress
 from napari_variational.widgets.base.panel import JobPanel
-from napari_variational.widgets.base.plot import apply_theme
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task, Update, explain
 from napari_variational.widgets.controls.algorithm_lists import AlgorithmTree
-from napari_variational.widgets.controls.axis_roles import AxisRoles
 from napari_variational.widgets.controls.basic import OptionalNumber, choice
-from napari_variational.widgets.layers.region import SCOPES, THIS_SLICE, WHOLE_LAYER, Region
+from napari_variational.widgets.layers.region import THIS_SLICE, WHOLE_LAYER, Region
 from napari_variational.widgets.race.models import MODELS
 from napari_variational.widgets.race.views import RacePlot, RaceTable
 
@@ -38,9 +37,9 @@ _FILES = {"csv": "Table (*.csv)", "png": "Picture (*.png)"}
 class ComparePanel(JobPanel):
     job_name = "compare_algorithms"
     hint: ClassVar[str] = "Tick some algorithms and press Run. They take turns on the same model."
+    race: Comparison | None = None
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        self.race: Comparison | None = None
         super().__init__(napari_viewer)
         status = self.status
         status.live.value = False  # a race is too long to follow a control
@@ -80,11 +79,9 @@ class ComparePanel(JobPanel):
         column.addWidget(self.table, 1)
         column.addLayout(buttons)
 
-    def _add_common_controls(self) -> None:
+    def build_last_rows(self) -> None:
         add = self.form.add
-        tooltip = "A slice or the visible region makes a shorter race."
-        self.scope = add(choice("scope", "Apply to", tooltip, SCOPES), advanced=True)
-        self.axes = AxisRoles()
+        add(self.scope, advanced=True)
         add(self.axes, when=lambda: len(self.axes) > 2, advanced=True)
         for control in (
             OptionalNumber("weight", "Weight", "The factor of the regulariser in the energy."),
@@ -93,6 +90,10 @@ class ComparePanel(JobPanel):
             OptionalNumber("max_iter", "Iteration limit", "For each.", "2000", whole=True),
         ):
             add(control, option=True, advanced=True)
+
+    def first_scope(self, layer: Image) -> str:
+        scope = super().first_scope(layer)
+        return THIS_SLICE if scope == WHOLE_LAYER else scope
 
     def sizeHint(self) -> QSize:
         return QSize(380, 680)
@@ -121,6 +122,15 @@ class ComparePanel(JobPanel):
 
         return Task(steps, lambda _: [], request)
 
+    def after_show(self, update: Update) -> None:
+        self.race = update.result
+        self._show_race()
+
+    def closing_words(self, update: Update) -> str:
+        if update.outcome == "cancelled":
+            return "Cancelled. The race is shown as far as it got."
+        return _verdict(update.result)
+
     def save(self, path: str | Path) -> None:
         """Save the table or the plots, by the suffix of ``path``."""
         assert self.race is not None
@@ -145,38 +155,12 @@ class ComparePanel(JobPanel):
         if path:
             self.save(path if path.lower().endswith(f".{suffix}") else f"{path}.{suffix}")
 
-    def _show_update(self, update: Update) -> None:
-        progress = update.progress
-        assert progress is not None
-        if update.result is not None:
-            self.race = update.result
-            self._show_race()
-        self.status.show_fraction(progress.fraction)
-        if update.outcome == "running":
-            count = f", iteration {progress.iterations}" if progress.iterations else ""
-            self.status.say(f"{progress.stage}{count}\N{HORIZONTAL ELLIPSIS}")
-        elif update.outcome == "paused":
-            self.status.say("Paused. The clock has stopped too.")
-        elif update.outcome == "cancelled":
-            self.status.say("Cancelled. The race is shown as far as it got.")
-        elif update.outcome == "finished":
-            self.status.say(_verdict(update.result))
-
     def _show_race(self) -> None:
         if self.race is not None:
             for plot in self.plots:
                 plot.show_race(self.race, self.measure.value)
             self.table.show_race(self.race)
             self.save_csv.enabled = self.save_png.enabled = True
-
-    def _on_source(self) -> None:
-        super()._on_source()
-        if self.scope.value == WHOLE_LAYER:
-            self.scope.value = THIS_SLICE
-
-    def _on_theme(self) -> None:
-        for plot in self.plots:
-            apply_theme(plot, self.viewer.theme)
 
 
 def _verdict(race: Comparison) -> str:

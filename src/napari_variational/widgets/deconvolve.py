@@ -1,7 +1,6 @@
 """The Deconvolve panel."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +50,7 @@ class DeconvolvePanel(JobPanel):
         self._show_preview()
 
     def build(self) -> None:
-        self._preview_timer = self._timer(_PREVIEW_DELAY_MS, self._show_preview)
+        self._preview_timer = self.timer(_PREVIEW_DELAY_MS, self._show_preview)
         self._watcher = EditWatcher(self._on_blur)
         when_destroyed(self, self._watcher.stop)
         self.blur = BlurControls(self, self._on_blur)
@@ -85,13 +84,6 @@ class DeconvolvePanel(JobPanel):
     def options(self, region: Region) -> dict[str, Any]:
         return {**super().options(region), **self.blur.options(self.source.layer, region)}
 
-    def make_request(self) -> Request:
-        """Only the layers that the chosen blur reads are inputs."""
-        request = super().make_request()
-        boxes = {"layer": self.blur.layer, "line": self.blur.shapes}
-        used = [boxes[self.blur.kind.value].layer] if self.blur.kind.value in boxes else []
-        return replace(request, layers=(request.source, *used))
-
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         # Light that the blur had spread comes together, and can far outshine the source.
@@ -99,7 +91,7 @@ class DeconvolvePanel(JobPanel):
         least, most = visible_range(result.image)
         outshines = most > high + 0.3 * (high - low) or result.parameters["background"]
         updates = {"contrast_limits": (least, most)} if outshines and not request.region.rgb else {}
-        return [Output(cls.result_key, result.image, style=request.style, updates=updates)]
+        return [request.like_source(cls.result_key, result.image, **updates)]
 
     def describe(self, result: Any) -> str:
         return describe_restoration(result.parameters)
@@ -110,15 +102,12 @@ class DeconvolvePanel(JobPanel):
         psfs = [layer for layer in layers if looks_like_psf(layer)]
         images = [layer for layer in layers if not looks_like_psf(layer)]
         if psfs and images:
-            live, self.status.live.value = self.status.live.value, False
-            if self.source.layer in psfs:
-                self.source.value = images[-1]
-            self.blur.layer.value, self.blur.kind.value = psfs[-1], "layer"
-            self.status.live.value = live
+            with self.status.not_live():
+                if self.source.layer in psfs:
+                    self.source.value = images[-1]
+                self.blur.layer.value, self.blur.kind.value = psfs[-1], "layer"
 
     def _on_inserted(self, event: Any) -> None:
-        for box in (self.source, self.blur.layer):  # this may be the first listener to hear of it
-            box.refresh()
         source = self.source.layer
         involves_psf = looks_like_psf(event.value) or (
             source is not None and looks_like_psf(source)
@@ -139,9 +128,7 @@ class DeconvolvePanel(JobPanel):
             self.run_live()
 
     def _begin_line(self) -> None:
-        source = self.source.layer
-        if source is None:
-            self.status.say("There is no image. Open one, or try File > Open Sample.", error=True)
+        if (source := self.require_source()) is None:
             return
         place = {name: getattr(source, name)[-2:] for name in ("scale", "units")}
         layer = self.viewer.add_shapes(name="motion line", ndim=2, edge_color="yellow", **place)

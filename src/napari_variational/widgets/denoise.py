@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox
 
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
@@ -23,13 +22,7 @@ class DenoisePanel(JobPanel):
     def build(self) -> None:
         self.controls = RestorationControls(self.form)
         tooltip = "Show the image minus the result. It should look like noise, with no structure."
-        self.show_removed = self.form.add(
-            CheckBox(name="show_removed", text="Show what was removed", tooltip=tooltip)
-        )
-        self.show_removed.changed.connect(self._on_show_removed)
-
-    def display(self) -> dict[str, Any]:
-        return {"removed": self.show_removed.value}
+        self.show_removed = self.add_output_switch("removed", "Show what was removed", tooltip)
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
@@ -44,8 +37,3 @@ class DenoisePanel(JobPanel):
 
     def describe(self, result: Any) -> str:
         return describe_restoration(result.parameters)
-
-    def _on_show_removed(self) -> None:
-        if not self.show_removed.value:
-            self.results.remove("removed")
-        self.redraw()

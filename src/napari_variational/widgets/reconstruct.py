@@ -1,14 +1,12 @@
 """The Reconstruct panel."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
 from napari.layers import Image, Labels
-from napari.viewer import Viewer
 
 from napari_variational._arrays import result_dtype
 from napari_variational._types import Array, Shape
@@ -22,6 +20,7 @@ from napari_variational.models.reconstruction.sampling import (
 )
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.controls.restoration import visible_range
 from napari_variational.widgets.layers.outputs import Output
@@ -50,11 +49,7 @@ class ReconstructPanel(JobPanel):
     result_key = "reconstructed"
     hint = "Press Run to rebuild the image from a few of its coefficients."
     source_label = "Layer"
-
-    def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__(napari_viewer)
-        self._framed: object = None
-        self.runner.updated.connect(self._bring_into_view)
+    _framed: object = None  # the id of the back-projection that was last brought into view
 
     def build(self) -> None:
         add = self.form.add
@@ -64,10 +59,10 @@ class ReconstructPanel(JobPanel):
         self.domain = add(choice("domain", "Domain", tooltip, _DOMAINS), option=True)
         tooltip = "Which coefficients are kept. Radial lines, as in MRI, need the Fourier domain."
         pattern = choice("pattern", "Sampling", tooltip, PATTERNS[::-1])
-        self.pattern = add(pattern, when=self._simulates)
+        self.pattern = add(pattern, live=True, when=self._simulates)
         tooltip = "The share of the coefficients that is kept."
         share = LogSlider("share", "Share kept", tooltip, 10, (0.5, 100), "{:.3g} %")
-        self.share = add(share, when=self._simulates)
+        self.share = add(share, live=True, when=self._simulates)
         self._add_measured()
         tooltip = "What the image is made of: the quantity that is minimised."
         self.prior = add(choice("prior", "Preserve", tooltip, _PRIORS), option=True)
@@ -81,8 +76,6 @@ class ReconstructPanel(JobPanel):
             when=lambda: "haar" in self.domain.value,
         )
         self.domain.changed.connect(self._on_domain)
-        for signal in (self.pattern.changed, self.share.moved):
-            signal.connect(self.run_live)
 
     def _add_measured(self) -> None:
         def is_k_space() -> bool:
@@ -148,11 +141,6 @@ class ReconstructPanel(JobPanel):
         marks = read if self.mask.layer is None else _reader(self.mask.layer, region, whole)
         return {"coefficients": read, "known": lambda: marks() != 0}
 
-    def make_request(self) -> Request:
-        """A simulation reads no layer but its source."""
-        request = super().make_request()
-        return replace(request, layers=(request.source,)) if self._simulates() else request
-
     def display(self) -> dict[str, Any]:
         return {"simulated": self._simulates()}
 
@@ -175,24 +163,20 @@ class ReconstructPanel(JobPanel):
         step = np.zeros(len(region.shape) + 1)
         step[region.spatial_axes[-1]], step[-1] = _GAP * region.shape[region.spatial_axes[-1]], 1
         beside = np.linalg.solve(region.placement["affine"], region.to_world @ step)[:-1]
-        own = {"contrast_limits": visible_range(image)}
-        limits = {"contrast_limits": request.style["contrast_limits"]}
-        limits = limits if request.display["simulated"] else own
-        plain_limits = {"contrast_limits": visible_range(plain)} if domain.has_bands else limits
+        limits = request.style["contrast_limits"]
+        limits = limits if request.display["simulated"] else visible_range(image)
+        plain_limits = visible_range(plain) if domain.has_bands else limits
         return [
-            Output(cls.result_key, image, style=request.style, updates=limits),
-            Output(
-                _PLAIN,
-                plain,
-                style=request.style,
-                updates={"translate": tuple(beside), **plain_limits},
+            request.like_source(cls.result_key, image, contrast_limits=limits),
+            request.like_source(
+                _PLAIN, plain, translate=tuple(beside), contrast_limits=plain_limits
             ),
         ]
 
     def describe(self, result: Any) -> str:
         return "The plain back-projection is beside it."
 
-    def _bring_into_view(self) -> None:
+    def after_show(self, update: Update) -> None:
         layer = self.results.get(_PLAIN)
         if layer is not None and layer.unique_id != self._framed:
             self._framed = layer.unique_id

@@ -34,17 +34,13 @@ class ZoomPanel(JobPanel):
     def build(self) -> None:
         add = self.form.add
         tooltip = "'to cubic voxels' enlarges only the coarse axes, such as z, to match the finest."
-        self.mode = add(choice("enlarge", "Enlarge", tooltip, _MODES))
+        self.mode = add(choice("enlarge", "Enlarge", tooltip, _MODES), live=True)
         tooltip = "How many pixels each one becomes, along every axis of space."
         box = SpinBox(value=2, name="common_factor", label="Factor", tooltip=tooltip, min=1, max=32)
-        self.factor = add(box, when=lambda: self.mode.value == "all")
-        box.native.setKeyboardTracking(False)
+        self.factor = add(box, live=True, when=lambda: self.mode.value == "all")
         tooltip = "A whole number for each axis of space, such as 4, 1, 1."
         box = LineEdit(name="axis_factors", label="Factors", tooltip=tooltip)
-        self.factors = add(box, when=lambda: self.mode.value == "each")
-        self.factors.native.editingFinished.connect(self.run_live)
-        for control in (self.mode, self.factor):
-            control.changed.connect(self.run_live)
+        self.factors = add(box, live=True, when=lambda: self.mode.value == "each")
         tooltip = "The width of edges in the result, in pixels of the image. 0 suits drawings."
         box = FloatSlider(
             value=0.25, name="softness", label="Softness", tooltip=tooltip, max=0.6, step=0.01
@@ -75,7 +71,7 @@ class ZoomPanel(JobPanel):
                 np.linalg.solve(region.placement["affine"], region.to_world @ first)[:-1]
             ),
         }
-        return [Output(cls.result_key, result.image, style=request.style, updates=place)]
+        return [request.like_source(cls.result_key, result.image, **place)]
 
     def describe(self, result: Any) -> str:
         factors = " \N{MULTIPLICATION SIGN} ".join(map(str, result.parameters["factor"]))

@@ -1,23 +1,17 @@
 """The base of every job's panel."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
+import pyqtgraph as pg
+from magicgui.widgets import CheckBox
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
-from qtpy.QtCore import QEvent, QSize
+from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QVBoxLayout
 
-from napari_variational.widgets.base.lifetime import (
-    delete_when_idle,
-    make_canvas_current,
-    when_destroyed,
-)
-from napari_variational.widgets.base.listeners import Listeners
 from napari_variational.widgets.base.plot import apply_theme
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.base.runner import has_busy_runner
 from napari_variational.widgets.base.solving import SolvingPanel
 from napari_variational.widgets.base.streaming import is_lazy
 from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
@@ -35,6 +29,7 @@ from napari_variational.widgets.layers.region import (
 from napari_variational.widgets.recipes.menu import RecipeMenu
 
 _VIEW_DELAY_MS = 200
+_NO_IMAGE = "There is no image. Open one, or try File > Open Sample."
 
 
 class JobPanel(SolvingPanel):
@@ -50,13 +45,14 @@ class JobPanel(SolvingPanel):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        self.form, self.listeners = Form(), Listeners()
-        self._layer_choices: list[LayerChoice] = []
-        self._view_timer = self._timer(_VIEW_DELAY_MS, self._follow_view)
+        self.form, self.axes = Form(), AxisRoles()
+        tooltip = "Try settings on one slice or on what is in view, then run the whole layer."
+        self.scope = choice("scope", "Apply to", tooltip, SCOPES)
+        self._view_timer = self.timer(_VIEW_DELAY_MS, self._follow_view)
 
         self.source = self.add_layer_choice(Image, self.source_label, "The layer to work on.")
         self.build()
-        self._add_common_controls()
+        self.build_last_rows()
         self.recipes = RecipeMenu(self)
         column = QVBoxLayout(self)
         column.setContentsMargins(6, 6, 6, 6)
@@ -70,6 +66,33 @@ class JobPanel(SolvingPanel):
 
     def build(self) -> None:
         """Add the job's controls to ``self.form``."""
+
+    def build_last_rows(self) -> None:
+        """Add the choice of region and the solver's settings, which come after the job's own."""
+        add = self.form.add
+        add(self.scope)
+        add(
+            self.streamer.file,
+            when=lambda: self.scope.value == WHOLE_LAYER and is_lazy(self.source.layer),
+        )
+        add(self.axes, when=lambda: len(self.axes) > 2)
+        for control in (
+            algorithm_choice(),
+            OptionalNumber("tol", "Tolerance", "The relative duality gap or residual to stop at."),
+            OptionalNumber(
+                "max_iter", "Iteration limit", "Give up after this many iterations.", whole=True
+            ),
+        ):
+            add(control, option=True, advanced=True)
+
+    def first_scope(self, layer: Image) -> str:
+        """What to apply to when ``layer`` is chosen."""
+        return default_scope(layer)
+
+    def input_layers(self) -> tuple[Layer, ...]:
+        """The layers that the solve reads. Deleting one stops it."""
+        shown = (box.layer for box in self.layer_choices if self.form.applies(box))
+        return tuple(layer for layer in shown if layer is not None)
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         """For each array argument of the job, a function that loads it in the worker."""
@@ -94,13 +117,28 @@ class JobPanel(SolvingPanel):
         """A list of input layers. Deleting the chosen one stops the solve."""
         box = self.form.add(LayerChoice(self.viewer, types, label, tooltip, none=none), **row)
         box.name = name
-        self._layer_choices.append(box)
+        self.layer_choices.append(box)
         return box
+
+    def add_output_switch(
+        self, key: str, text: str, tooltip: str, *, value: bool = False
+    ) -> CheckBox:
+        """A check box for the optional output ``key``. `outputs` finds it in ``display[key]``."""
+        box = self.form.add(CheckBox(name=f"show_{key}", text=text, tooltip=tooltip, value=value))
+        self.switches[key] = box
+        box.changed.connect(self.redraw)
+        return box
+
+    def require_source(self) -> Image | None:
+        """The source layer. If there is none, the panel says so."""
+        if self.source.layer is None:
+            self.status.say(_NO_IMAGE, error=True)
+        return self.source.layer
 
     def region(self) -> Region:
         layer = self.source.layer
         if layer is None:
-            raise ValueError("There is no image. Open one, or try File > Open Sample.")
+            raise ValueError(_NO_IMAGE)
         if len(self.axes) != layer.ndim:
             self.axes.show_layer(layer)
         return select_region(self.viewer, layer, self.scope.value, self.axes.roles)
@@ -111,7 +149,7 @@ class JobPanel(SolvingPanel):
         return Request(
             job_name=self.job_name,
             source=source,
-            layers=tuple(box.layer for box in self._layer_choices if box.layer is not None),
+            layers=self.input_layers(),
             region=region,
             inputs=self.inputs(region),
             options=self.options(region),
@@ -121,13 +159,8 @@ class JobPanel(SolvingPanel):
         )
 
     def run_live(self, *_: object) -> None:
-        """In live mode, solve again soon, from the last result."""
-        if (
-            self.status.live.value
-            and self.source.layer is not None
-            and not self._live_timer.isActive()
-        ):
-            self._live_timer.start()
+        if self.source.layer is not None:
+            super().run_live()
 
     def cancel(self) -> None:
         self._view_timer.stop()
@@ -135,36 +168,12 @@ class JobPanel(SolvingPanel):
 
     # Set-up.
 
-    def _add_common_controls(self) -> None:
-        add = self.form.add
-        tooltip = "Try settings on one slice or on what is in view, then run the whole layer."
-        self.scope = add(choice("scope", "Apply to", tooltip, SCOPES))
-        add(
-            self.streamer.file,
-            when=lambda: self.scope.value == WHOLE_LAYER and is_lazy(self.source.layer),
-        )
-        self.axes = AxisRoles()
-        add(self.axes, when=lambda: len(self.axes) > 2)
-        for control in (
-            algorithm_choice(),
-            OptionalNumber("tol", "Tolerance", "The relative duality gap or residual to stop at."),
-            OptionalNumber(
-                "max_iter", "Iteration limit", "Give up after this many iterations.", whole=True
-            ),
-        ):
-            add(control, option=True, advanced=True)
-
     def _connect(self) -> None:
         viewer = self.viewer
         self.form.option_changed.connect(self.run_live)
         self.source.changed.connect(self._on_source)
         self.scope.changed.connect(self._on_view)
         self.axes.changed.connect(self._on_view)
-        events = viewer.layers.events
-        self.listeners.add(events.removing, partial(make_canvas_current, self))
-        self.listeners.add(events.removed, self._on_layer_removed)
-        for emitter in (events.inserted, events.reordered, events.renamed):
-            self.listeners.add(emitter, self._on_layers)
         camera = viewer.scene.camera.events
         for emitter in (
             viewer.dims.events.point,
@@ -174,23 +183,9 @@ class JobPanel(SolvingPanel):
         ):
             self.listeners.add(emitter, self._on_view)
         self.listeners.add(viewer.events.theme, self._on_theme)
-        when_destroyed(self, self.listeners.clear)
 
     def sizeHint(self) -> QSize:
         return QSize(340, 620)
-
-    def changeEvent(self, event: QEvent) -> None:
-        # Closing a dock takes the panel out of it, and may send no close event.
-        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
-            self._abandon()
-            self.results.release()
-            self.status.live.value = False
-            delete_when_idle(self, partial(has_busy_runner, self))
-        super().changeEvent(event)
-
-    def closeEvent(self, event: QEvent) -> None:
-        self._abandon()
-        super().closeEvent(event)
 
     # Following the viewer.
 
@@ -199,33 +194,12 @@ class JobPanel(SolvingPanel):
         self.axes.show_layer(layer)
         if layer is not None:
             with self.scope.changed.blocked():
-                self.scope.value = default_scope(layer)
+                self.scope.value = self.first_scope(layer)
         if not self.runner.busy:
             self.status.say(
                 "Open an image, or try File > Open Sample." if layer is None else self.hint
             )
         self.form.refresh()
-
-    def _on_layers(self) -> None:
-        for box in self._layer_choices:
-            box.refresh()
-
-    def _on_layer_removed(self, event: Any) -> None:
-        layer, request = event.value, self.request
-        is_input = request is not None and any(layer is other for other in request.layers)
-        stops = self.runner.busy and (is_input or layer in self.results)
-        self.results.release(layer)
-        self._on_layers()
-        if stops:
-            self._abandon()
-            self.status.say(f"Stopped, because '{layer.name}' was deleted.")
-            self.status.show_fraction(0)
-        if is_input:  # let its memory go
-            self.request = None
-        if self._last is not None and self._last.request.source is layer:
-            self.results.release()
-            self._last = None
-        self._show_buttons()
 
     def _on_view(self) -> None:
         if self.request is not None and self.status.live.value and not self.results.writing:
@@ -244,4 +218,5 @@ class JobPanel(SolvingPanel):
             self.run_live()
 
     def _on_theme(self) -> None:
-        apply_theme(self.status.plot, self.viewer.theme)
+        for plot in self.findChildren(pg.PlotWidget):
+            apply_theme(plot, self.viewer.theme)

@@ -40,6 +40,7 @@ class ConvergencePlot(pg.PlotWidget):
     def __init__(self) -> None:
         super().__init__(axisItems={"left": DecadeAxis("left")}, enableMenu=False)
         self.setFixedHeight(130)
+        self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setToolTip("How far the solve is from the optimum. It ends at the dashed line.")
         self.setMouseEnabled(False, False)
         self.hideButtons()

@@ -6,9 +6,11 @@ from typing import Any
 
 from napari.layers import Image, Layer
 
+from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION
 from napari_variational.models.results import Result
+from napari_variational.widgets.layers.outputs import Output, displayable
 from napari_variational.widgets.layers.region import Region
 
 
@@ -33,6 +35,11 @@ class Request:
 
     def layer_of(self, region: Region) -> Layer:
         return next(layer for layer in self.layers if layer.unique_id == region.layer_id)
+
+    def like_source(self, key: str, image: Array, **updates: Any) -> Output:
+        """An image in the source's units, for a layer that looks like the source."""
+        image = displayable(image, self.region.data.dtype, self.region.rgb)
+        return Output(key, image, style=self.style, updates=updates)
 
     def metadata(self, result: Result) -> dict[str, Any]:
         """What a result layer remembers."""

@@ -1,46 +1,45 @@
 """The half of a panel that runs requests and shows what comes of them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
+from magicgui.widgets import CheckBox
+from napari.layers import Layer
 from napari.viewer import Viewer
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QWidget
 
 import napari_variational as nv
 from napari_variational.kernels.compilation import is_compiling
 from napari_variational.models.results import Progress
+from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Runner, Task, Update, explain
 from napari_variational.widgets.base.status import Status, convergence_words
 from napari_variational.widgets.base.streaming import Streamer
-from napari_variational.widgets.layers.outputs import Output, ResultLayers
+from napari_variational.widgets.layers.outputs import Output
 
 _LIVE_DELAY_MS = 20
 _COMPILING = "Compiling the solver for this computer. This happens once for each kind of job."
 
 
-class SolvingPanel(QWidget):
+class SolvingPanel(DockPanel):
     """Solves in a worker and streams the result into layers. `JobPanel` adds the controls."""
 
     result_key: ClassVar[str]
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__()
-        # napari's menu hands over a proxy, through which no layer is ever itself.
-        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        super().__init__(napari_viewer)
         self.status = Status()
-        self.results = ResultLayers(self.viewer)
         self.runner = Runner(self)
         self.streamer = Streamer(self.viewer, self.status)
+        self.switches: dict[str, CheckBox] = {}  # by the key of the output that each shows
         self.request: Request | None = None  # the latest to be started
         self._last: Update | None = None  # the latest that held a result
         self._warnings: list[str] = []
-        self._discard = self._has_iterate = False
-        self._live_timer = self._timer(_LIVE_DELAY_MS, self._run_warm)
-        self._compile_timer = self._timer(200, self._report_compiling)
+        self._discard = self._has_iterate = self._is_redrawing = self._owes_redraw = False
+        self._live_timer = self.timer(_LIVE_DELAY_MS, self._run_warm)
+        self._compile_timer = self.timer(200, self._report_compiling)
         self.status.run.native.clicked.connect(self.run)
         self.status.pause.native.clicked.connect(self.toggle_pause)
         self.status.cancel.native.clicked.connect(self.cancel)
@@ -56,16 +55,42 @@ class SolvingPanel(QWidget):
 
     def display(self) -> dict[str, Any]:
         """Choices that `outputs` needs but the job does not."""
-        return {}
+        return {key: box.value for key, box in self.switches.items()}
+
+    @classmethod
+    def task(cls, request: Request, warm_start: Any, replay: Update | None = None) -> Task:
+        """The work of a request. It is a class method so that the worker holds no widget."""
+        arrays: dict[str, Any] = {}
+
+        def steps() -> Iterator[Progress[Any]]:
+            arrays.update((name, load()) for name, load in request.inputs.items())
+            if replay is not None and replay.progress is not None:
+                return iter([replace(replay.progress, done=True)])
+            job = getattr(nv, request.job_name)
+            return job.iterate(**arrays, **request.options, warm_start=warm_start)
+
+        return Task(steps, partial(cls.outputs, request, arrays), request)
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         """The layers of a result. This runs in the worker."""
-        return [Output(cls.result_key, result.image, style=request.style)]
+        return [request.like_source(cls.result_key, result.image)]
+
+    def after_show(self, update: Update) -> None:
+        """Called when the result of ``update`` has been shown."""
 
     def describe(self, result: Any) -> str:
         """The automatic choices in words."""
         return ""
+
+    def closing_words(self, update: Update) -> str:
+        """What to say of a solve that has finished or was cancelled."""
+        result = update.result
+        if result is None:
+            return "Cancelled before the first iterate."
+        words = convergence_words(result, update.outcome == "cancelled")
+        lines = (words, self.describe(result), *result.notes, *self._warnings)
+        return " ".join(line for line in lines if line)
 
     def can_warm_start(self, earlier: Request, request: Request) -> bool:
         return earlier.region == request.region
@@ -87,25 +112,65 @@ class SolvingPanel(QWidget):
         self.runner.submit(partial(self._make_task, warm=False))
         self._show_buttons()
 
+    def run_live(self, *_: object) -> None:
+        """In live mode, solve again soon, from the last result."""
+        if self.status.live.value and not self._live_timer.isActive():
+            self._live_timer.start()
+
     def redraw(self, *_: object) -> None:
-        """Show the result under the present `display`, solving nothing again that is finished."""
-        if self.runner.busy:
-            self._run_warm()
+        """Show the result under the present `display`, without disturbing or repeating a solve."""
+        for key in self._switched_off():
+            self.results.remove(key)
+        if self.runner.busy and self.request is not None:
+            self.request.display.update(self.display())  # for the iterates to come
+            self._owes_redraw = True  # in case the last is on its way already
         elif self._last is not None and self.results:
-            self.runner.submit(self._redraw_task)
+            self.runner.submit(partial(self._redraw_task, self._last))
 
     def cancel(self) -> None:
+        """Stop, and keep the last iterate."""
         self._live_timer.stop()
         self.runner.cancel()
+
+    def stop(self, reason: str) -> None:
+        """End any solve with these words, and show nothing more of it."""
+        if self.runner.busy:
+            self.status.say(reason)
+            self.status.show_fraction(0)
+        self._abandon()
 
     def toggle_pause(self) -> None:
         self.runner.set_paused(not self.runner.paused)
         self._show_buttons()
 
     def keep(self) -> None:
-        self.results.release()
+        self.release_results()
         self.status.say("Kept. The next solve goes to a new layer.")
+
+    def release_results(self) -> None:
+        """Leave the result layers to the user."""
+        self.results.release()
         self._show_buttons()
+
+    # Following the viewer.
+
+    def layer_removed(self, layer: Layer) -> None:
+        is_input = self.request is not None and layer in self.request.layers
+        stops = self.runner.busy and (is_input or layer in self.results)
+        super().layer_removed(layer)
+        if stops:
+            self.stop(f"Stopped, because '{layer.name}' was deleted.")
+        if is_input:  # let its memory go
+            self.request = None
+        if self._last is not None and self._last.request.source is layer:
+            self.results.release()
+            self._last = None
+        self._show_buttons()
+
+    def dock_closed(self) -> None:
+        self._abandon()
+        self.status.live.value = False
+        super().dock_closed()
 
     # Solving.
 
@@ -115,6 +180,7 @@ class SolvingPanel(QWidget):
         self._show_buttons()
 
     def _make_task(self, warm: bool) -> Task | None:
+        self._is_redrawing = self._owes_redraw = False
         try:
             request = self.make_request()
             if self.streamer.takes(request):
@@ -143,27 +209,13 @@ class SolvingPanel(QWidget):
             self.request, self._discard = request, False
         return task
 
-    @classmethod
-    def task(cls, request: Request, warm_start: Any, replay: Update | None = None) -> Task:
-        """The work of a request. It is a class method so that the worker holds no widget."""
-        arrays: dict[str, Any] = {}
-
-        def steps() -> Iterator[Progress[Any]]:
-            arrays.update((name, load()) for name, load in request.inputs.items())
-            if replay is not None and replay.progress is not None:
-                return iter([replace(replay.progress, done=True)])
-            job = getattr(nv, request.job_name)
-            return job.iterate(**arrays, **request.options, warm_start=warm_start)
-
-        return Task(steps, partial(cls.outputs, request, arrays), request)
-
-    def _redraw_task(self) -> Task | None:
-        if (last := self._last) is None:
-            return None
-        request = replace(last.request, display=self.display())
-        self._discard = False
+    def _redraw_task(self, last: Update) -> Task:
+        self._discard, self._is_redrawing, self._owes_redraw = False, True, False
         self.results.release_renamed()
-        return self.task(request, None, replay=last)
+        return self.task(replace(last.request, display=self.display()), None, replay=last)
+
+    def _switched_off(self) -> list[str]:
+        return [key for key, box in self.switches.items() if not box.value]
 
     def _on_update(self, update: Update) -> None:
         try:
@@ -175,17 +227,30 @@ class SolvingPanel(QWidget):
             self._abandon()
             self._fail(explain(error))
         self.streamer.active &= not update.is_last
+        if self._owes_redraw and update.outcome in ("finished", "cancelled"):
+            self.redraw()
         self._show_buttons()
 
     def _show_update(self, update: Update) -> None:
-        request, progress, result = update.request, update.progress, update.result
+        if update.result is not None:
+            self._show_result(update)
+        if not self._is_redrawing:
+            self._show_progress(update)
+
+    def _show_result(self, update: Update) -> None:
+        request, result = update.request, update.result
+        assert update.progress is not None
+        # Without the job's own snapshot function, which would keep its buffers alive.
+        still = replace(update.progress, _snapshot=lambda: result)
+        self._last, self._has_iterate = replace(update, progress=still, outputs=[]), True
+        outputs = [output for output in update.outputs if output.key not in self._switched_off()]
+        placement = request.region.placement
+        self.results.show(outputs, request.source, placement, request.metadata(result))
+        self.after_show(update)
+
+    def _show_progress(self, update: Update) -> None:
+        progress = update.progress
         assert progress is not None
-        if result is not None:
-            # Without the job's own snapshot function, which would keep its buffers alive.
-            still = replace(progress, _snapshot=lambda: result)
-            self._last, self._has_iterate = replace(update, progress=still, outputs=[]), True
-            placement = request.region.placement
-            self.results.show(update.outputs, request.source, placement, request.metadata(result))
         tol = self.result.parameters.get("tol") if self._has_iterate else None
         self.status.plot.show_history(update.history, progress.criterion, tol)
         self.status.show_fraction(progress.fraction)
@@ -194,12 +259,8 @@ class SolvingPanel(QWidget):
             self.status.say(f"{progress.stage}{count}\N{HORIZONTAL ELLIPSIS}")
         elif update.outcome == "paused":
             self.status.say(f"Paused at iteration {progress.iterations}; not converged yet.")
-        elif update.outcome == "cancelled" and result is None:
-            self.status.say("Cancelled before the first iterate.")
         elif update.outcome != "superseded":
-            words = convergence_words(result, update.outcome == "cancelled")
-            lines = (words, self.describe(result), *result.notes, *self._warnings)
-            self.status.say(" ".join(line for line in lines if line))
+            self.status.say(self.closing_words(update))
 
     def _fail(self, message: str) -> None:
         self.status.say(message, error=True)
@@ -207,7 +268,7 @@ class SolvingPanel(QWidget):
 
     def _abandon(self) -> None:
         """Stop, and show nothing more of this solve."""
-        self._discard = True
+        self._discard, self._owes_redraw = True, False
         self.cancel()
 
     def _report_compiling(self) -> None:
@@ -226,10 +287,3 @@ class SolvingPanel(QWidget):
     def _on_warning(self, text: str) -> None:
         if text not in self._warnings:
             self._warnings.append(text)
-
-    def _timer(self, milliseconds: int, action: Callable[[], None]) -> QTimer:
-        timer = QTimer(self)
-        timer.setSingleShot(True)
-        timer.setInterval(milliseconds)
-        timer.timeout.connect(action)
-        return timer

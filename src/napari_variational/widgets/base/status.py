@@ -1,6 +1,7 @@
 """The lower half of a panel: buttons, progress, words and the convergence plot."""
 
-import html
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from magicgui.widgets import CheckBox, PushButton
 from qtpy.QtCore import Qt
@@ -26,6 +27,26 @@ def convergence_words(result: Result, cancelled: bool) -> str:
     return f"Converged in {result.iterations} iterations ({measure})."
 
 
+class Message(QLabel):
+    """What a panel has to say. It keeps room for some lines, so that the controls stay put."""
+
+    def __init__(self, lines: int) -> None:
+        super().__init__()
+        self._lines, self.is_error = lines, False
+        self.setWordWrap(True)
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.setMinimumWidth(1)  # a long file name must not widen the dock
+
+    def say(self, text: str, *, error: bool = False) -> None:
+        if error != self.is_error:
+            self.setStyleSheet(f"color: {ERROR_COLOUR}" if error else "")
+        self.is_error = error
+        self.setText(text)
+        self.setMinimumHeight(self._lines * self.fontMetrics().lineSpacing())
+
+
 class Status(QWidget):
     def __init__(self) -> None:
         super().__init__()
@@ -36,7 +57,9 @@ class Status(QWidget):
             text="Keep", tooltip="Keep this result: the next solve goes to a new layer."
         )
         self.live = CheckBox(
-            text="Live", value=True, tooltip="Solve again whenever a setting or an input changes."
+            text="Live",
+            value=True,
+            tooltip="Solve again whenever a setting changes or a stroke ends.",
         )
         self.recipe = PushButton(
             text="Recipe",
@@ -46,15 +69,9 @@ class Status(QWidget):
         self.bar.setToolTip("An estimate of how much of the solve is done.")
         self.bar.setTextVisible(False)
         self.bar.setFixedHeight(6)
-        self.label = QLabel()
-        self.label.setWordWrap(True)
-        self.label.setTextFormat(Qt.TextFormat.RichText)
-        self.label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        self.label.setAlignment(Qt.AlignmentFlag.AlignTop)
-        self.label.setMinimumWidth(1)  # a long file name must not widen the dock
+        self.label = Message(lines=3)
         self.plot = ConvergencePlot()
         self.plot.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        self.text, self.is_error = "", False
 
         buttons = QHBoxLayout()
         buttons.setSpacing(4)
@@ -71,11 +88,25 @@ class Status(QWidget):
             column.addWidget(widget)
         self.show_buttons(busy=False, paused=False, has_result=False)
 
+    @property
+    def text(self) -> str:
+        return self.label.text()
+
+    @property
+    def is_error(self) -> bool:
+        return self.label.is_error
+
     def say(self, text: str, *, error: bool = False) -> None:
-        self.text, self.is_error = text, error
-        escaped = html.escape(text).replace("\n", "<br>")
-        self.label.setText(f'<font color="{ERROR_COLOUR}">{escaped}</font>' if error else escaped)
-        self.label.setMinimumHeight(3 * self.label.fontMetrics().lineSpacing())
+        self.label.say(text, error=error)
+
+    @contextmanager
+    def not_live(self) -> Iterator[None]:
+        """Set controls without starting a solve."""
+        was_live, self.live.value = self.live.value, False
+        try:
+            yield
+        finally:
+            self.live.value = was_live
 
     def show_fraction(self, fraction: float | None) -> None:
         """None shows a busy bar."""

@@ -44,7 +44,7 @@ class BlurControls:
         def applies() -> bool:
             return self.kind.value in kinds and (self.is_volume or not volume)
 
-        self._form.add(control, when=applies, **row)
+        self._form.add(control, when=applies, live=row.get("option", False), **row)
         if isinstance(control, OptionalNumber):
             control.native.editingFinished.connect(self._changed)
         elif not isinstance(control, PushButton):
@@ -165,8 +165,6 @@ def _spin_box(
     name: str, label: str, tooltip: str, value: float, limits: tuple[float, float], step: float
 ) -> FloatSpinBox:
     low, high = limits
-    box = FloatSpinBox(
+    return FloatSpinBox(
         value=value, name=name, label=label, tooltip=tooltip, min=low, max=high, step=step
     )
-    box.native.setKeyboardTracking(False)  # half-typed numbers should not start a solve
-    return box

@@ -3,7 +3,7 @@
 from magicgui.widgets import Container
 from napari.layers import Image
 
-from napari_variational.widgets.controls.basic import choice
+from napari_variational.widgets.controls.basic import choice, pass_wheel_on
 from napari_variational.widgets.layers.region import ROLES, default_roles, grid_shape
 
 _TOOLTIP = (
@@ -37,5 +37,6 @@ class AxisRoles(Container):
             name = str(layer.axis_labels[axis])
             name = name if name[:1].isalpha() else f"axis {axis}"
             self.append(choice(f"axis_{axis}", f"{name} ({length})", _TOOLTIP, ROLES))
+        pass_wheel_on(self.native)
         with self.changed.blocked():
             self.roles = default_roles(layer)

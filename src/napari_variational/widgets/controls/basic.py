@@ -8,9 +8,25 @@ from magicgui.widgets import ComboBox, Container, Label, LineEdit, Slider
 from napari.layers import Layer
 from napari.viewer import Viewer
 from psygnal import Signal
-from qtpy.QtWidgets import QComboBox, QSizePolicy
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QSizePolicy, QSlider, QWidget
 
 _TICKS_PER_DECADE = 50
+
+
+class _WheelGuard(QObject):
+    def eventFilter(self, _: QObject, event: QEvent) -> bool:
+        if is_wheel := event.type() == QEvent.Type.Wheel:
+            event.ignore()
+        return bool(is_wheel)
+
+
+def pass_wheel_on(widget: QWidget) -> None:
+    """Let the wheel scroll the panel. It would change whichever control came under the mouse."""
+    for part in (widget, *widget.findChildren(QWidget)):
+        if isinstance(part, QComboBox | QSlider | QAbstractSpinBox):
+            part.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+            part.installEventFilter(_WheelGuard(part))
 
 
 def choice(
@@ -105,6 +121,8 @@ class LogSlider(Container):
 class LayerChoice(ComboBox):
     """The viewer's layers of some types. It keeps its layer for as long as that exists."""
 
+    null_value = object()  # magicgui reports no change to its null value, by default None
+
     def __init__(
         self,
         viewer: Viewer,
@@ -129,9 +147,6 @@ class LayerChoice(ComboBox):
     @property
     def layer(self) -> Layer | None:
         return self.value if len(self.choices) else None
-
-    def _on_value_change(self, value: Any = None) -> None:
-        self.changed.emit(value)  # magicgui would keep quiet about None
 
     def refresh(self) -> None:
         before = self.layer

@@ -4,11 +4,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from magicgui.widgets import Widget
+from magicgui.widgets import LineEdit, Widget
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QFormLayout, QLabel, QScrollArea, QToolButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import (
+    QAbstractSpinBox,
+    QFormLayout,
+    QLabel,
+    QScrollArea,
+    QToolButton,
+    QVBoxLayout,
+    QWidget,
+)
 
-from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, pass_wheel_on
 
 
 @dataclass(frozen=True)
@@ -17,6 +25,7 @@ class _Row:
     label: QLabel | None
     when: Callable[[], bool]
     is_option: bool
+    is_live: bool
 
 
 def _new_rows(parent: QWidget) -> QFormLayout:
@@ -36,7 +45,7 @@ def value_name(control: Widget) -> str:
 class Form(QScrollArea):
     """Scrolls when it must, so that the buttons below it stay on a small screen."""
 
-    option_changed = Signal()
+    option_changed = Signal()  # of an option, or of another control that is live
 
     def __init__(self) -> None:
         super().__init__()
@@ -57,6 +66,7 @@ class Form(QScrollArea):
         self._show_advanced(False)
         self.setWidget(page)
         self.setWidgetResizable(True)
+        self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setFrameShape(QScrollArea.Shape.NoFrame)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
 
@@ -65,6 +75,7 @@ class Form(QScrollArea):
         control: Any,
         *,
         option: bool = False,
+        live: bool | None = None,
         advanced: bool = False,
         when: Callable[[], bool] = lambda: True,
         labelled: bool = True,
@@ -72,6 +83,7 @@ class Form(QScrollArea):
         """Add a magicgui control, shown only ``when()``, and return it.
 
         The value of an ``option`` goes to the job as the keyword that is the control's name.
+        A change of a ``live`` control is solved at once; by default options and numbers are live.
         """
         rows = self._advanced if advanced else self._plain
         label = None
@@ -82,16 +94,25 @@ class Form(QScrollArea):
             rows.addRow(label, control.native)
         else:
             rows.addRow(control.native)
-        self._rows.append(_Row(control, label, when, option))
-        if isinstance(control, OptionalNumber):  # half-typed numbers should not start a solve
-            control.native.textEdited.connect(self.refresh)
-            control.native.editingFinished.connect(self._on_typed)
-        elif option:
-            signal = control.moved if isinstance(control, LogSlider) else control.changed
-            signal.connect(self._on_option)
+        if live is None:
+            live = option or isinstance(control, OptionalNumber)
+        self._rows.append(_Row(control, label, when, option, live))
+        native = control.native
+        pass_wheel_on(native)
+        # Half-typed numbers should not start a solve.
+        for box in (native, *native.findChildren(QAbstractSpinBox)):
+            if isinstance(box, QAbstractSpinBox):
+                box.setKeyboardTracking(False)
+        if isinstance(control, LineEdit):
+            native.editingFinished.connect(self._on_typed)
         elif hasattr(control, "changed"):
-            control.changed.connect(self._on_other)
+            signal = control.moved if isinstance(control, LogSlider) else control.changed
+            signal.connect(self._on_live if live else self.refresh)
         return control
+
+    def applies(self, control: Widget) -> bool:
+        """Whether a control's row is shown, at least when Advanced is open."""
+        return all(row.when() for row in self._rows if row.control is control)
 
     def refresh(self) -> None:
         """Show the rows that apply."""
@@ -127,14 +148,13 @@ class Form(QScrollArea):
         box = self.sender()
         if box.isModified():
             box.setModified(False)
-            self._on_option()
+            self.refresh()
+            if any(row.is_live for row in self._rows if row.control.native is box):
+                self.option_changed.emit()
 
-    def _on_option(self) -> None:
+    def _on_live(self) -> None:
         self.refresh()
         self.option_changed.emit()
-
-    def _on_other(self) -> None:
-        self.refresh()
 
     def _show_advanced(self, shown: bool) -> None:
         self._advanced.parentWidget().setVisible(shown)

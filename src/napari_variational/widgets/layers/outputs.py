@@ -11,6 +11,7 @@ from napari.viewer import Viewer
 
 from napari_variational._arrays import value_range
 from napari_variational._types import Array
+from napari_variational.batch.dtypes import convert
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,13 @@ def image_style(layer: Image) -> dict[str, Any]:
     """What makes a result look like its source."""
     names = ("colormap", "contrast_limits", "gamma", "blending", "rgb")
     return {name: getattr(layer, name) for name in names}
+
+
+def displayable(image: Array, source_dtype: Any, rgb: bool) -> Array:
+    """Round a result of 8-bit colour: napari gives floats a white thumbnail, and no PNG."""
+    if rgb and source_dtype == np.uint8 and image.dtype.kind == "f":
+        return convert(image, np.dtype(np.uint8))[0]
+    return image
 
 
 def symmetric_limits(values: Array) -> tuple[float, float]:

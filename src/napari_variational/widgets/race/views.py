@@ -27,6 +27,7 @@ class RacePlot(pg.PlotWidget):
         self.setToolTip("Lower and further left is faster. The colours are those of the table.")
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.setMinimumHeight(125)
+        self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.setMouseEnabled(False, False)
         self.hideButtons()
         self.setLabel("bottom", against)
@@ -72,6 +73,7 @@ class RaceTable(QTableWidget):
     def __init__(self) -> None:
         super().__init__()
         self.setToolTip("Iterations and seconds to each tolerance. Click a heading to sort.")
+        self.setTabKeyNavigation(False)
         self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.setStyleSheet("* { font-size: 11px; } QHeaderView::section { padding: 0; }")
         self.setMinimumHeight(125)

@@ -30,8 +30,7 @@ def state_of(panel: Any) -> dict[str, Any]:
 
 def restore(panel: Any, recipe: Recipe) -> list[str]:
     """Set the controls, and give sentences on whatever they cannot express."""
-    was_live, panel.status.live.value = panel.status.live.value, False
-    try:
+    with panel.status.not_live():
         others = panel.form.controls(options=False)
         for name, control in others.items():
             for values in (recipe.panel, recipe.parameters):  # an edited parameter wins
@@ -42,8 +41,6 @@ def restore(panel: Any, recipe: Recipe) -> list[str]:
             _set(control, recipe.parameters.get(name, empty))
         _set_roles(panel, recipe)
         panel.form.refresh()
-    finally:
-        panel.status.live.value = was_live
     return _differences(panel, recipe)
 
 

@@ -1,0 +1,87 @@
+"""The base of every panel: a widget that follows a viewer for as long as it is docked."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from napari.layers import Layer
+from napari.viewer import Viewer
+from qtpy.QtCore import QEvent, QTimer
+from qtpy.QtGui import QKeyEvent
+from qtpy.QtWidgets import QWidget
+
+from napari_variational.widgets.base.keyboard import order_tab_stops, take_key
+from napari_variational.widgets.base.lifetime import (
+    delete_when_idle,
+    make_canvas_current,
+    when_destroyed,
+)
+from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.base.runner import has_busy_runner
+from napari_variational.widgets.controls.basic import LayerChoice
+from napari_variational.widgets.layers.outputs import ResultLayers
+
+
+class DockPanel(QWidget):
+    """Keeps lists of layers up to date, and lets go of everything when its dock is closed."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        # napari's menu hands over a proxy, through which no layer is ever itself.
+        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.results = ResultLayers(self.viewer)
+        self.listeners = Listeners()
+        self.layer_choices: list[LayerChoice] = []  # refreshed before a subclass's listeners run
+        events = self.viewer.layers.events
+        self.listeners.add(events.removing, partial(make_canvas_current, self))
+        self.listeners.add(events.removed, self._on_removed)
+        for emitter in (events.inserted, events.reordered, events.renamed):
+            self.listeners.add(emitter, self.refresh_layer_choices)
+        when_destroyed(self, self.listeners.clear)
+
+    # What a subclass extends.
+
+    def layer_removed(self, layer: Layer) -> None:
+        self.results.release(layer)
+        self.refresh_layer_choices()
+
+    def dock_closed(self) -> None:
+        """Stop all work. The panel is deleted once its workers have ended."""
+        self.results.release()
+
+    # What a subclass calls.
+
+    def refresh_layer_choices(self) -> None:
+        for box in self.layer_choices:
+            box.refresh()
+
+    def timer(self, milliseconds: int, action: Callable[[], None]) -> QTimer:
+        """Calls ``action`` once, this long after it was last started."""
+        timer = QTimer(self)
+        timer.setSingleShot(True)
+        timer.setInterval(milliseconds)
+        timer.timeout.connect(action)
+        return timer
+
+    # Qt's and napari's events.
+
+    def changeEvent(self, event: QEvent) -> None:
+        # Closing a dock takes the panel out of it, and may send no close event.
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self.dock_closed()
+            delete_when_idle(self, partial(has_busy_runner, self))
+        super().changeEvent(event)
+
+    def closeEvent(self, event: QEvent) -> None:
+        self.dock_closed()
+        super().closeEvent(event)
+
+    def keyPressEvent(self, event: QKeyEvent) -> None:
+        event.setAccepted(take_key(self.focusWidget(), event))
+
+    def focusNextPrevChild(self, forwards: bool) -> bool:
+        order_tab_stops(self)
+        return bool(super().focusNextPrevChild(forwards))
+
+    def _on_removed(self, event: Any) -> None:
+        self.layer_removed(event.value)
