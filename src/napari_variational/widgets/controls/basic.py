@@ -131,11 +131,13 @@ class LayerChoice(ComboBox):
         tooltip: str,
         *,
         none: str | None = None,
+        accepts: Callable[[Any], bool] = lambda _: True,
     ) -> None:
         """``none`` is the text of an entry for no layer; it is chosen until a layer exists."""
 
         def choices(_: object = None) -> list[tuple[str, Layer | None]]:
-            found = [(layer.name, layer) for layer in viewer.layers if isinstance(layer, types)]
+            layers = (layer for layer in viewer.layers if isinstance(layer, types))
+            found = [(layer.name, layer) for layer in layers if accepts(layer)]
             return found if none is None else [*found, (none, None)]
 
         super().__init__(label=label, tooltip=tooltip, choices=choices)

@@ -107,7 +107,7 @@ class ResultLayers:
                     self.release(layer)
                     layer = None
                 if layer is None:
-                    layer = self._add(output, source, place)
+                    layer = self._add(output, source, place | {"metadata": dict(metadata)})
                 else:
                     layer.data = output.data
                     self._move(output.key, place)
@@ -117,11 +117,9 @@ class ResultLayers:
                         setattr(layer, name, value)
                 layer.metadata.update(metadata)
 
-    def _add(self, output: Output, source: Layer, place: dict[str, Any]) -> Layer:
-        name = f"{source.name} {output.key}"
-        layer = Layer.create(
-            output.data, {"name": name, **place, **output.style}, output.layer_type
-        )
+    def _add(self, output: Output, source: Layer, settings: dict[str, Any]) -> Layer:
+        settings = {"name": f"{source.name} {output.key}", **settings, **output.style}
+        layer = Layer.create(output.data, settings, output.layer_type)
         layers = self._viewer.layers
         # Just above the source and earlier results, so that masks and seeds stay on top.
         below = [i for i, other in enumerate(layers) if other is source or other in self]
