@@ -51,7 +51,7 @@ def _multiscales(group: Any) -> Any:
 def _only_image(group: Any) -> Any:
     """Converters put the image one level down."""
     if "plate" in _ome_attributes(group):
-        raise ValueError("it is a plate. Give its images instead, as in 'plate.zarr/*/*/*'.")
+        raise ValueError("it is a plate. Give its images instead, as in 'plate.zarr/*/*/[0-9]*'.")
     members = {
         name: node
         for name, node in group.members()
