@@ -22,7 +22,7 @@ def picture_of(region: Region, data: Any) -> Picture:
         "".join(letters) + "S" * colour,
         (*map(float, map(abs, place["scale"])), *[1.0] * colour),
         (*map(unit_name, place["units"]), *[""] * colour),
-        (*map(float, place["translate"]), *[0.0] * colour),
+        origin=(*map(float, place["translate"]), *[0.0] * colour),
     )
 
 
