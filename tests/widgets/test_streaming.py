@@ -18,7 +18,7 @@ def image(rng):
 
 @pytest.fixture(autouse=True)
 def _small_tiles(monkeypatch):
-    monkeypatch.setattr("napari_variational.models.tiling.plan._TILE_BYTES", 3e5)
+    monkeypatch.setattr("napari_variational.models.tiling.plan.TILE_BYTES", 3e5)
 
 
 def open_on_whole_layer(screen, panel_class, path, **options):
