@@ -9,20 +9,22 @@ from magicgui.widgets import PushButton
 from napari.layers import Image
 from napari.viewer import Viewer
 from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QVBoxLayout, QWidget
 
 from napari_variational.models.comparison import Comparison, compare_algorithms
 from napari_variational.models.comparison.job import DEFAULT_ALGORITHMS
 from napari_variational.models.comparison.result import CLOCKS
 from napari_variational.models.results import Progress
 from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.plot import CRITERION_NAMES
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task, Update, explain
 from napari_variational.widgets.controls.algorithm_lists import AlgorithmTree
 from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.controls.dialogs import ask_to_save
 from napari_variational.widgets.layers.region import THIS_SLICE, WHOLE_LAYER, Region
 from napari_variational.widgets.race.models import MODELS
-from napari_variational.widgets.race.views import RacePlot, RaceTable
+from napari_variational.widgets.race.views import RacePlot, RaceTable, power_of_ten
 
 _SECONDS = 3.0
 _GOALS = (
@@ -31,7 +33,6 @@ _GOALS = (
     ("1e-2, 1e-4, 1e-6", (1e-2, 1e-4, 1e-6)),
     ("1e-3, 1e-6, 1e-9", (1e-3, 1e-6, 1e-9)),
 )
-_FILES = {"csv": "Table (*.csv)", "png": "Picture (*.png)"}
 
 
 class ComparePanel(JobPanel):
@@ -145,15 +146,17 @@ class ComparePanel(JobPanel):
             self.status.say(f"Saved {Path(path).name}.")
 
     def _ask_for_csv(self) -> None:
-        self._ask_for("csv")
+        self._ask_and_save("table", "algorithms.csv")
 
     def _ask_for_png(self) -> None:
-        self._ask_for("png")
+        self._ask_and_save("plots", "algorithms.png")
 
-    def _ask_for(self, suffix: str) -> None:
-        path, _ = QFileDialog.getSaveFileName(self, "Save", f"algorithms.{suffix}", _FILES[suffix])
-        if path:
-            self.save(path if path.lower().endswith(f".{suffix}") else f"{path}.{suffix}")
+    def _ask_and_save(self, kind: str, name: str) -> None:
+        try:
+            if path := ask_to_save(self, kind, name):
+                self.save(path)
+        except ValueError as error:
+            self.status.say(str(error), error=True)
 
     def _show_race(self) -> None:
         if self.race is not None:
@@ -166,7 +169,8 @@ class ComparePanel(JobPanel):
 def _verdict(race: Comparison) -> str:
     if not race.history:
         return " ".join(race.notes)
-    winner, goal = race.parameters["algorithm"], f"{race.criterion} of {race.tolerances[-1]:g}"
+    winner = repr(race.parameters["algorithm"])
+    goal = f"{CRITERION_NAMES[race.criterion]} of {power_of_ten(race.tolerances[-1])}"
     if race.converged:
         words = f"{winner} was the fastest to a {goal}."
     else:

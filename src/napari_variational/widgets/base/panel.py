@@ -7,23 +7,23 @@ import pyqtgraph as pg
 from magicgui.widgets import CheckBox
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QVBoxLayout
 
 from napari_variational.widgets.base.plot import apply_theme
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.solving import SolvingPanel
-from napari_variational.widgets.base.streaming import is_lazy
 from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
 from napari_variational.widgets.controls.axis_roles import AxisRoles
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
-from napari_variational.widgets.layers.outputs import image_style
+from napari_variational.widgets.layers.outputs import covering_style
 from napari_variational.widgets.layers.region import (
     SCOPES,
     WHOLE_LAYER,
     Region,
     default_scope,
+    is_lazy,
     select_region,
 )
 from napari_variational.widgets.recipes.menu import RecipeMenu
@@ -48,6 +48,7 @@ class JobPanel(SolvingPanel):
         self.form, self.axes = Form(), AxisRoles()
         tooltip = "Try settings on one slice or on what is in view, then run the whole layer."
         self.scope = choice("scope", "Apply to", tooltip, SCOPES)
+        self.scope.value = WHOLE_LAYER
         self._view_timer = self.timer(_VIEW_DELAY_MS, self._follow_view)
 
         self.source = self.add_layer_choice(Image, self.source_label, "The layer to work on.")
@@ -59,7 +60,6 @@ class JobPanel(SolvingPanel):
         column.addWidget(self.form, 1)
         column.addWidget(self.status)
         self._connect()
-        self._on_theme()
         self._on_source()
 
     # What a subclass provides.
@@ -153,7 +153,7 @@ class JobPanel(SolvingPanel):
             region=region,
             inputs=self.inputs(region),
             options=self.options(region),
-            style=image_style(source),
+            style=covering_style(source),
             display=self.display(),
             is_whole_layer=self.scope.value == WHOLE_LAYER,
         )
@@ -172,7 +172,7 @@ class JobPanel(SolvingPanel):
         viewer = self.viewer
         self.form.option_changed.connect(self.run_live)
         self.source.changed.connect(self._on_source)
-        self.scope.changed.connect(self._on_view)
+        self.scope.changed.connect(self._on_scope)
         self.axes.changed.connect(self._on_view)
         camera = viewer.scene.camera.events
         for emitter in (
@@ -183,6 +183,10 @@ class JobPanel(SolvingPanel):
         ):
             self.listeners.add(emitter, self._on_view)
         self.listeners.add(viewer.events.theme, self._on_theme)
+
+    def showEvent(self, event: QEvent) -> None:
+        self._on_theme()
+        super().showEvent(event)
 
     def sizeHint(self) -> QSize:
         return QSize(340, 620)
@@ -201,20 +205,27 @@ class JobPanel(SolvingPanel):
             )
         self.form.refresh()
 
+    def _on_scope(self) -> None:
+        if self.scope.value == WHOLE_LAYER and self.results and not self.runner.busy:
+            self.status.say("Press Run to solve the whole layer.")
+        self._on_view()
+
     def _on_view(self) -> None:
         if self.request is not None and self.status.live.value and not self.results.writing:
             self._view_timer.start()
 
     def _follow_view(self) -> None:
-        """Keep a preview under the user's eyes. The whole layer waits for Run or a setting."""
-        request = self.request
+        """Follow the view and the roles. From a preview, the whole layer waits for Run."""
+        request, is_whole = self.request, self.scope.value == WHOLE_LAYER
         if request is None or request.source is not self.source.layer or not self.results:
             return
-        try:
-            moved = self.scope.value != WHOLE_LAYER and self.region() != request.region
-        except ValueError:  # out of view for now
+        if is_whole and not request.is_whole_layer:
             return
-        if moved:
+        try:
+            has_changed = self.region() != request.region
+        except ValueError:  # a preview is out of view for now; otherwise the solve says why
+            has_changed = is_whole
+        if has_changed:
             self.run_live()
 
     def _on_theme(self) -> None:

@@ -39,7 +39,8 @@ class Request:
     def like_source(self, key: str, image: Array, **updates: Any) -> Output:
         """An image in the source's units, for a layer that looks like the source."""
         image = displayable(image, self.region.data.dtype, self.region.rgb)
-        return Output(key, image, style=self.style, updates=updates)
+        limits = {"contrast_limits": self.style["contrast_limits"]}
+        return Output(key, image, style=self.style, updates=limits | updates)
 
     def metadata(self, result: Result) -> dict[str, Any]:
         """What a result layer remembers."""

@@ -166,6 +166,10 @@ class Runner(QObject):
     def paused(self) -> bool:
         return self.busy and not self._running[0].may_run.is_set()
 
+    @property
+    def stopping(self) -> bool:
+        return self.busy and self._running[0].stop == "cancelled"
+
     def submit(self, make_task: Callable[[], Task | None]) -> None:
         """``make_task`` is called when the worker is free, so it sees the last result."""
         if self.busy:

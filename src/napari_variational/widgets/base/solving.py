@@ -42,7 +42,7 @@ class SolvingPanel(DockPanel):
         self._compile_timer = self.timer(200, self._report_compiling)
         self.status.run.native.clicked.connect(self.run)
         self.status.pause.native.clicked.connect(self.toggle_pause)
-        self.status.cancel.native.clicked.connect(self.cancel)
+        self.status.cancel.native.clicked.connect(self._on_cancel)
         self.status.keep.native.clicked.connect(self.keep)
         self.runner.updated.connect(self._on_update)
         self.runner.warned.connect(self._on_warning)
@@ -126,6 +126,7 @@ class SolvingPanel(DockPanel):
             self._owes_redraw = True  # in case the last is on its way already
         elif self._last is not None and self.results:
             self.runner.submit(partial(self._redraw_task, self._last))
+        self._show_buttons()
 
     def cancel(self) -> None:
         """Stop, and keep the last iterate."""
@@ -173,6 +174,11 @@ class SolvingPanel(DockPanel):
         super().dock_closed()
 
     # Solving.
+
+    def _on_cancel(self) -> None:
+        self.cancel()
+        if self.runner.busy and not (self._discard or self._is_redrawing):
+            self.status.say("Stopping after the present step\N{HORIZONTAL ELLIPSIS}")
 
     def _run_warm(self) -> None:
         if not self.streamer.active:  # a slider must not end an hour's work
@@ -273,7 +279,7 @@ class SolvingPanel(DockPanel):
 
     def _report_compiling(self) -> None:
         if self.runner.busy:
-            if is_compiling() and not (self.runner.paused or self._discard):
+            if is_compiling() and not (self.runner.paused or self.runner.stopping):
                 self.status.say(_COMPILING)
                 self.status.show_fraction(None)
             self._compile_timer.start()

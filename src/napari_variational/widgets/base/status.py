@@ -110,8 +110,11 @@ class Status(QWidget):
 
     def show_fraction(self, fraction: float | None) -> None:
         """None shows a busy bar."""
+        # A bar repaints the whole window at once, canvas included, unless it is told to wait.
+        self.bar.setUpdatesEnabled(False)
         self.bar.setRange(0, 0 if fraction is None else 1000)
         self.bar.setValue(round(1000 * (fraction or 0)))
+        self.bar.setUpdatesEnabled(True)
 
     def show_buttons(self, *, busy: bool, paused: bool, has_result: bool) -> None:
         self.pause.enabled = self.cancel.enabled = busy

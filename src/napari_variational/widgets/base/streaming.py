@@ -30,7 +30,7 @@ from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task, Update
 from napari_variational.widgets.base.status import Status, convergence_words
 from napari_variational.widgets.layers.pictures import is_whole, picture_of
-from napari_variational.widgets.layers.region import CHANNEL, Region
+from napari_variational.widgets.layers.region import CHANNEL, Region, is_lazy
 
 _SUFFIX = ".ome.zarr"
 _SMALL = 1 << 24  # elements; without a file's name, a layer up to this is solved in memory
@@ -39,10 +39,6 @@ _TOOLTIP = (
     "An existing file is kept, and the new one numbered. Leave it empty to be asked, "
     "or to solve a small layer in memory."
 )
-
-
-def is_lazy(layer: Any) -> bool:
-    return layer is not None and (layer.multiscale or not isinstance(layer.data, np.ndarray))
 
 
 def is_large(region: Region) -> bool:

@@ -165,6 +165,8 @@ def _spin_box(
     name: str, label: str, tooltip: str, value: float, limits: tuple[float, float], step: float
 ) -> FloatSpinBox:
     low, high = limits
-    return FloatSpinBox(
+    box = FloatSpinBox(
         value=value, name=name, label=label, tooltip=tooltip, min=low, max=high, step=step
     )
+    box.native.setDecimals(1 if step >= 1 else 2)
+    return box

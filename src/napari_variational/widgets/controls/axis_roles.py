@@ -2,6 +2,7 @@
 
 from magicgui.widgets import Container
 from napari.layers import Image
+from qtpy.QtWidgets import QLabel
 
 from napari_variational.widgets.controls.basic import choice, pass_wheel_on
 from napari_variational.widgets.layers.region import ROLES, default_roles, grid_shape
@@ -37,6 +38,9 @@ class AxisRoles(Container):
             name = str(layer.axis_labels[axis])
             name = name if name[:1].isalpha() else f"axis {axis}"
             self.append(choice(f"axis_{axis}", f"{name} ({length})", _TOOLTIP, ROLES))
+        labels = self.native.findChildren(QLabel)
+        for label in labels:
+            label.setMinimumWidth(max(other.sizeHint().width() for other in labels))
         pass_wheel_on(self.native)
         with self.changed.blocked():
             self.roles = default_roles(layer)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from magicgui.widgets import LineEdit, Widget
-from qtpy.QtCore import Qt, Signal
+from qtpy.QtCore import Qt, QTimer, Signal
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QFormLayout,
@@ -63,6 +63,8 @@ class Form(QScrollArea):
         for widget in (plain, self.advanced_button, advanced):
             column.addWidget(widget)
         column.addStretch()
+        self._reveal_timer = QTimer(self, singleShot=True, interval=20)
+        self._reveal_timer.timeout.connect(self._reveal_advanced)
         self._show_advanced(False)
         self.setWidget(page)
         self.setWidgetResizable(True)
@@ -156,8 +158,13 @@ class Form(QScrollArea):
         self.refresh()
         self.option_changed.emit()
 
+    def _reveal_advanced(self) -> None:
+        self.verticalScrollBar().setValue(self.advanced_button.y())
+
     def _show_advanced(self, shown: bool) -> None:
         self._advanced.parentWidget().setVisible(shown)
+        if shown:
+            self._reveal_timer.start()  # once the page has grown
         self.advanced_button.setArrowType(
             Qt.ArrowType.DownArrow if shown else Qt.ArrowType.RightArrow
         )

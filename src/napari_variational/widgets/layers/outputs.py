@@ -20,7 +20,7 @@ class Output:
 
     ``key`` ends the layer's name and tells it from the panel's other layers. ``style`` is set
     when the layer is made, after which it is the user's. ``updates`` is set with every iterate,
-    in order, after the data.
+    in order, after the data; but contrast limits only until the user sets their own.
     """
 
     key: str
@@ -32,8 +32,13 @@ class Output:
 
 def image_style(layer: Image) -> dict[str, Any]:
     """What makes a result look like its source."""
-    names = ("colormap", "contrast_limits", "gamma", "blending", "rgb")
+    names = ("colormap", "contrast_limits", "gamma", "blending", "rendering", "rgb")
     return {name: getattr(layer, name) for name in names}
+
+
+def covering_style(layer: Image) -> dict[str, Any]:
+    """For a result that lies on its source. Added to that, it would look noisy and too bright."""
+    return image_style(layer) | {"blending": "translucent_no_depth"}
 
 
 def displayable(image: Array, source_dtype: Any, rgb: bool) -> Array:
@@ -52,44 +57,54 @@ def symmetric_limits(values: Array) -> tuple[float, float]:
     return (-reach, reach) if reach > 0 else (-1.0, 1.0)
 
 
+@dataclass
+class _Written:
+    """A result layer, and what was last set on it. Whatever differs is the user's doing."""
+
+    layer: Layer
+    name: str
+    place: dict[str, Any]
+    limits: list[float] | None
+
+
 class ResultLayers:
     """Creates and updates result layers. One that the user edits or keeps is left alone."""
 
     def __init__(self, viewer: Viewer) -> None:
         self._viewer = viewer
-        self._layers: dict[str, Layer] = {}
-        self._names: dict[str, str] = {}
-        self._placed: dict[str, dict[str, Any]] = {}
+        self._written: dict[str, _Written] = {}
         self.writing = False
 
     def __contains__(self, layer: Layer) -> bool:
-        return any(layer is mine for mine in self._layers.values())
+        return any(layer is mine.layer for mine in self._written.values())
 
     def __len__(self) -> int:
-        return len(self._layers)
+        return len(self._written)
 
     def get(self, key: str) -> Layer | None:
-        return self._layers.get(key)
+        return self._written[key].layer if key in self._written else None
 
     def release(self, layer: Layer | None = None) -> None:
         """Leave this layer, or all of them, to the user."""
-        for key, mine in list(self._layers.items()):
-            if layer is None or layer is mine:
-                for emitter in _edit_events(mine):
+        for key, mine in list(self._written.items()):
+            if layer is None or layer is mine.layer:
+                for emitter in _edit_events(mine.layer):
                     emitter.disconnect(self._on_edit)
-                del self._layers[key]
+                del self._written[key]
 
     def release_renamed(self) -> None:
         """A user who names a result means to keep it."""
-        for key, layer in list(self._layers.items()):
-            if layer.name != self._names[key]:
-                self.release(layer)
+        for mine in list(self._written.values()):
+            if mine.layer.name != mine.name:
+                self.release(mine.layer)
 
     def remove(self, key: str) -> None:
-        if (layer := self._layers.get(key)) is not None:
-            self.release(layer)
-            with self._writing():
-                self._viewer.layers.remove(layer)
+        """Delete a result layer, unless the user has named it."""
+        if (mine := self._written.get(key)) is not None:
+            self.release(mine.layer)
+            if mine.layer.name == mine.name:
+                with self._writing():
+                    self._viewer.layers.remove(mine.layer)
 
     def show(
         self,
@@ -102,37 +117,27 @@ class ResultLayers:
         with self._writing():
             for output in outputs:
                 place = {name: output.updates.get(name, value) for name, value in placement.items()}
-                layer = self._layers.get(output.key)
+                layer = self.get(output.key)
                 if layer is not None and layer.ndim != len(place["scale"]):
                     self.release(layer)
-                    layer = None
-                if layer is None:
-                    layer = self._add(output, source, place | {"metadata": dict(metadata)})
+                if output.key in self._written:
+                    self._written[output.key].layer.data = output.data
                 else:
-                    layer.data = output.data
-                    self._move(output.key, place)
-                self._placed[output.key] = place
-                for name, value in output.updates.items():
-                    if name not in place:
-                        setattr(layer, name, value)
-                layer.metadata.update(metadata)
+                    self._add(output, source, place, metadata)
+                _update(self._written[output.key], output, place, metadata)
 
-    def _add(self, output: Output, source: Layer, settings: dict[str, Any]) -> Layer:
-        settings = {"name": f"{source.name} {output.key}", **settings, **output.style}
-        layer = Layer.create(output.data, settings, output.layer_type)
+    def _add(
+        self, output: Output, source: Layer, place: dict[str, Any], metadata: dict[str, Any]
+    ) -> None:
+        settings = {"name": f"{source.name} {output.key}", "metadata": dict(metadata), **place}
+        layer = Layer.create(output.data, settings | output.style, output.layer_type)
         layers = self._viewer.layers
         # Just above the source and earlier results, so that masks and seeds stay on top.
         below = [i for i, other in enumerate(layers) if other is source or other in self]
         layers.insert(max(below, default=len(layers) - 1) + 1, layer)
-        self._layers[output.key], self._names[output.key] = layer, layer.name
+        self._written[output.key] = _Written(layer, layer.name, place, _limits_of(layer))
         for emitter in _edit_events(layer):
             emitter.connect(self._on_edit)
-        return layer
-
-    def _move(self, key: str, place: dict[str, Any]) -> None:
-        for name, value in place.items():
-            if not np.array_equal(value, self._placed[key][name]):
-                setattr(self._layers[key], name, value)
 
     def _on_edit(self, event: Any) -> None:
         if not self.writing:
@@ -153,6 +158,28 @@ class ResultLayers:
                 dims.point = point
         finally:
             self.writing = False
+
+
+def _update(
+    mine: _Written, output: Output, place: dict[str, Any], metadata: dict[str, Any]
+) -> None:
+    layer = mine.layer
+    for name, value in place.items():
+        if not np.array_equal(value, mine.place[name]):
+            setattr(layer, name, value)
+    mine.place = place
+    for name, value in output.updates.items():
+        if name == "contrast_limits":
+            if _limits_of(layer) == mine.limits != list(value):
+                layer.contrast_limits = value
+                mine.limits = _limits_of(layer)
+        elif name not in place:
+            setattr(layer, name, value)
+    layer.metadata.update(metadata)
+
+
+def _limits_of(layer: Layer) -> list[float] | None:
+    return list(layer.contrast_limits) if isinstance(layer, Image) else None
 
 
 def _edit_events(layer: Layer) -> list[Any]:

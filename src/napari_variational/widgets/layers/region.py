@@ -81,8 +81,12 @@ def grid_shape(layer: Image) -> Shape:
     return tuple(int(n) for n in layer.data.shape[: layer.ndim])
 
 
+def is_lazy(layer: Image | None) -> bool:
+    return layer is not None and (layer.multiscale or not isinstance(layer.data, np.ndarray))
+
+
 def default_scope(layer: Image) -> str:
-    if layer.multiscale or not isinstance(layer.data, np.ndarray):
+    if is_lazy(layer):
         return VISIBLE_REGION
     return WHOLE_LAYER if layer.data.size <= _LARGE_LAYER or layer.ndim == 2 else THIS_SLICE
 

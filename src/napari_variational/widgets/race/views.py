@@ -16,6 +16,10 @@ _SORT_KEY = Qt.ItemDataRole.UserRole
 _MOST_POINTS = 300
 
 
+def power_of_ten(tolerance: float) -> str:
+    return np.format_float_scientific(tolerance, trim="-", exp_digits=1)
+
+
 class RacePlot(pg.PlotWidget):
     """Both axes are logarithmic. The table is its legend."""
 
@@ -31,6 +35,7 @@ class RacePlot(pg.PlotWidget):
         self.setMouseEnabled(False, False)
         self.hideButtons()
         self.setLabel("bottom", against)
+        self.setRange(xRange=(0, 3.2) if against == "iterations" else (-3, 0.2), yRange=(-4, 0.2))
         for axis in sides.values():
             axis.enableAutoSIPrefix(False)
 
@@ -72,7 +77,7 @@ class _Cell(QTableWidgetItem):
 class RaceTable(QTableWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.setToolTip("Iterations and seconds to each tolerance. Click a heading to sort.")
+        self.setToolTip("Iterations and milliseconds to each tolerance. Click a heading to sort.")
         self.setTabKeyNavigation(False)
         self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.setStyleSheet("* { font-size: 11px; } QHeaderView::section { padding: 0; }")
@@ -87,8 +92,8 @@ class RaceTable(QTableWidget):
 
     def show_race(self, race: Comparison) -> None:
         self.setSortingEnabled(False)
-        goals = [np.format_float_scientific(t, trim="-", exp_digits=1) for t in race.tolerances]
-        headings = [f"{goal}\n{unit}" for goal in goals for unit in ("iter.", "s")]
+        goals = map(power_of_ten, race.tolerances)
+        headings = [f"{goal}\n{unit}" for goal in goals for unit in ("iter.", "ms")]
         self.setColumnCount(1 + len(headings))
         self.setHorizontalHeaderLabels(["Algorithm", *headings])
         self.horizontalHeader().setSectionResizeMode(0, QHeaderView.ResizeMode.ResizeToContents)
@@ -104,8 +109,9 @@ class RaceTable(QTableWidget):
                         _Cell("n/a" if run.failure else "\N{EN DASH}", math.inf) for _ in "12"
                     ]
                 else:
-                    seconds = f"{record.seconds:.{3 if record.seconds < 1 else 1}f}"
-                    cells += [_Cell(str(record[0]), record[0]), _Cell(seconds, record.seconds)]
+                    ms = 1000 * record.seconds
+                    cells.append(_Cell(str(record.iteration), record.iteration))
+                    cells.append(_Cell(f"{ms:.{1 if ms < 10 else 0}f}", ms))
             for column, cell in enumerate(cells):
                 cell.setToolTip(f"{name}: {run.failure}." if run.failure else name)
                 self.setItem(row, column, cell)

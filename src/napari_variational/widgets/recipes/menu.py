@@ -9,14 +9,14 @@ from qtpy.QtCore import QStandardPaths
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
 from napari_variational.batch.recipe import Recipe
-from napari_variational.models.catalogue import JOBS
 from napari_variational.widgets.base.runner import explain
 from napari_variational.widgets.base.streaming import file_name
+from napari_variational.widgets.controls.dialogs import ask_to_save
 from napari_variational.widgets.recipes.state import restore, state_of
 from napari_variational.widgets.recipes.storing import Store, recipe_of
 from napari_variational.widgets.recipes.texts import as_command, as_python
 
-_FILTER = "Recipe (*.json)"
+_FILTER = "recipe (*.json)"
 
 
 class RecipeMenu(QMenu):
@@ -34,10 +34,7 @@ class RecipeMenu(QMenu):
             action = self.addAction(text)
             action.setToolTip(tooltip)
             action.triggered.connect(slot)
-        button = panel.status.recipe.native
-        button.clicked.connect(self._open)
-        if panel.job_name not in JOBS:
-            button.hide()
+        panel.status.recipe.native.clicked.connect(self._open)
 
     def save(self, path: str | Path) -> None:
         self._attempt(partial(self._save, Path(path)))
@@ -68,9 +65,12 @@ class RecipeMenu(QMenu):
             status.say(explain(error), error=True)
 
     def _ask_to_save(self) -> None:
-        name = f"{self.parent().job_name}.json"
-        if path := QFileDialog.getSaveFileName(self.parent(), "Save the recipe", name, _FILTER)[0]:
-            self.save(path if Path(path).suffix else f"{path}.json")
+        panel = self.parent()
+        try:
+            if path := ask_to_save(panel, "recipe", f"{panel.job_name}.json"):
+                self.save(path)
+        except ValueError as error:
+            panel.status.say(str(error), error=True)
 
     def _ask_to_load(self) -> None:
         if path := QFileDialog.getOpenFileName(self.parent(), "Load a recipe", "", _FILTER)[0]:
