@@ -1,9 +1,11 @@
+import dask.array as da
 import mouse
 import numpy as np
 import pytest
 
 from napari_variational.samples import damaged
 from napari_variational.widgets.inpaint import InpaintPanel
+from napari_variational.widgets.segment import SegmentPanel
 
 
 def waves():
@@ -68,6 +70,72 @@ def test_a_line_drawn_on_a_shapes_layer_is_filled_with_its_width(screen):
     mouse.show_all(viewer)
     mouse.stroke(viewer, (50, 38), (50, 80), (50, 122))
     np.testing.assert_allclose(filled(screen, panel), clean, atol=3)
+
+
+def test_marks_on_a_series_after_rolling_the_axes_or_with_fewer_axes(screen):
+    viewer, image = screen.viewer, np.full((3, 2, 20, 24), 7, np.uint16)
+    source = viewer.add_image(image, axis_labels=tuple("tcyx"), scale=(1, 1, 2, 2))
+    panel = screen.open(InpaintPanel)
+    panel.show_filled.value = True
+    viewer.dims.order = (0, 1, 3, 2)
+    shapes = viewer.add_shapes(ndim=4)
+    shapes.mode = "add_rectangle"
+    viewer.dims.set_point((0, 1), (2, 1))
+    mouse.show_all(viewer)
+    mouse.stroke(viewer, (9, 21), (12, 24), (17, 27))
+    expected = np.zeros(image.shape, bool)
+    expected[2, 1, 11:14, 5:9] = True
+    np.testing.assert_array_equal(filled(screen, panel), image)
+    np.testing.assert_array_equal(panel.results.get("filled").data, expected)
+
+    rim = np.pad(np.zeros((2, 3), np.uint8), 4, constant_values=1)  # 95 %, and every border
+    panel.mask_layer.value = viewer.add_labels(rim, scale=(4, 48 / 11), translate=(1, 1.2))
+    np.testing.assert_array_equal(filled(screen, panel), source.data)
+    marked = panel.results.get("filled").data
+    assert (marked == marked[0, 0]).all()
+    assert marked.mean() == pytest.approx(0.95, abs=0.01)
+
+
+def test_a_new_mask_on_a_huge_image_covers_the_view(screen):
+    viewer, sides = screen.viewer, [1 << n for n in range(17, 7, -1)]
+    levels = [da.full((n, n), 9, dtype=np.uint8, chunks=max(n // 8, 256)) for n in sides]
+    levels[0] = np.broadcast_to(np.uint8(9), (sides[0],) * 2)
+    viewer.add_image(levels, multiscale=True, contrast_limits=(0, 20))
+    panel = screen.open(InpaintPanel)
+    mouse.show_all(viewer)
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 70_000, 50_000), 4
+    screen.wait_until(lambda: viewer.layers[0].data_level == 0)
+    screen.click(panel.new_mask)
+    mask = panel.mask_layer.layer
+    assert "covers only what is in view" in panel.status.text
+    assert max(mask.data.shape) < 400
+    mouse.stroke(viewer, (70_000, 49_990), (70_000, 50_010))
+    assert (filled(screen, panel) == 9).all()
+    assert mask.get_value((70_000, 50_000), world=True) == 1
+    assert len(panel.result.holes) == 1
+
+
+def test_inpaint_and_segment_keep_to_their_own_marks(screen):
+    viewer = screen.viewer
+    viewer.add_image(np.stack([waves()[:24, :24]] * 6), name="a")
+    inpaint, segment = screen.open(InpaintPanel), screen.open(SegmentPanel)
+    viewer.dims.ndisplay = 3
+    screen.click(segment.new_seeds)
+    assert viewer.dims.ndisplay == 2
+    assert inpaint.mask_layer.layer is None
+    segment.mode.value, segment.scope.value = "classes", "this slice"
+    screen.run(segment)
+    assert inpaint.mask_layer.layer is None
+
+    inpaint.status.live.value = False
+    screen.click(inpaint.new_mask)
+    mask = inpaint.mask_layer.layer
+    mask.paint((2, 5, 5), 1)
+    assert "Press Run" in inpaint.status.text
+    assert screen.open(InpaintPanel).mask_layer.layer is mask
+    assert screen.open(SegmentPanel).seeds.layer.name == "a seeds"
+    viewer.layers.remove(mask)
+    assert inpaint.mask_layer.layer is None
 
 
 def test_thresholds_and_growing_in_colour(screen):

@@ -5,9 +5,10 @@ import pytest
 from napari.components import ViewerModel
 from napari.layers import Labels, Points, Shapes
 
-from napari_variational.widgets.layers.painting import EditWatcher, new_labels_layer
-from napari_variational.widgets.layers.rasterise import rasterise
 from napari_variational.widgets.layers.region import WHOLE_LAYER, select_region
+from napari_variational.widgets.marks.painting import new_labels_layer
+from napari_variational.widgets.marks.rasterise import rasterise
+from napari_variational.widgets.marks.watcher import EditWatcher
 
 
 def whole(shape, **placement):
@@ -81,10 +82,45 @@ def test_small_points_mark_their_nearest_pixel():
     assert (drawn[4] == 300).sum() == (drawn == 300).sum() == 5
 
 
+def test_a_region_too_large_to_mark_is_refused():
+    viewer = ViewerModel()
+    levels = [da.zeros((n, n), np.uint8, chunks=n) for n in (1 << 22, 64)]
+    image = viewer.add_image(levels, multiscale=True, contrast_limits=(0, 1))
+    region = select_region(viewer, image, WHOLE_LAYER, ["space"] * 2)
+    with pytest.raises(ValueError, match="Choose a smaller one"):
+        rasterise(Shapes(), region)
+
+
+@pytest.mark.parametrize("kind", [Points, Shapes])
+def test_watcher_reports_restyled_and_moved_marks_but_not_selected_ones(kind):
+    boxes = [[[0, 0], [2, 2]], [[5, 5], [7, 7]]]
+    layer, edits = kind(boxes if kind is Shapes else boxes[0], features={"label": [1, 1]}), []
+    watcher = EditWatcher(lambda: edits.append(True))
+    watcher.watch(layer)
+    layer.selected_data = {1}
+    assert not edits
+    width = "current_edge_width" if kind is Shapes else "current_size"
+    changes = {"current_face_color": "red", width: 3, "features": {"label": [1, 2]}}
+    for count, (name, value) in enumerate({**changes, "translate": (1, 1)}.items(), 1):
+        setattr(layer, name, value)
+        assert len(edits) == count, name
+    watcher.stop()
+
+
+def test_watcher_needs_no_undo_history():
+    layer, edits = Labels(np.zeros((8, 8), int)), []
+    del layer._undo_history
+    watcher = EditWatcher(lambda: edits.append(True))
+    watcher.watch(layer)
+    layer.refresh()
+    layer.data = layer.data + 1
+    assert len(edits) == 1
+
+
 def test_watcher_reports_the_end_of_each_edit(screen):
     viewer, edits = screen.viewer, []
     image = viewer.add_image(np.zeros((64, 64)), scale=(2, 2), translate=(10, 0))
-    layer = new_labels_layer(viewer, image, "mask")
+    layer = new_labels_layer(viewer, image, ["space"] * 2, "mask")
     watcher = EditWatcher(lambda: edits.append(int(layer.data.sum())))
     watcher.watch(layer)
     mouse.press(viewer, (50, 20))

@@ -4,7 +4,9 @@ import pytest
 from napari.layers import Labels
 
 import napari_variational as nv
+from napari_variational.batch import Recipe
 from napari_variational.samples import seeded
+from napari_variational.widgets.recipes.state import restore
 from napari_variational.widgets.segment import SegmentPanel
 
 
@@ -54,9 +56,19 @@ def test_each_mouse_stroke_solves_again_in_the_seeds_ids_and_colours(screen, ban
     seeds.undo()
     screen.settle(panel)
     assert set(np.unique(layer.data)) == {7, 300}
+    seeds.undo()
+    assert "bands segmented" not in viewer.layers
+    assert "another label" in panel.status.text
+    seeds.redo()
+    screen.settle(panel)
+    assert set(np.unique(viewer.layers["bands segmented"].data)) == {7, 300}
+
     panel.status.live.value = False
     mouse.stroke(viewer, (10, 45), (50, 45))
     assert not panel.busy
+
+    seeds.data = np.take([7, 2, 300], truth[:, ::-1])  # no pixel is left to decide
+    np.testing.assert_array_equal(screen.run(panel).labels, seeds.data)
 
     viewer.layers.remove(seeds)
     assert panel.seeds.layer is None
@@ -79,6 +91,16 @@ def test_shapes_and_points_are_labelled_by_colour_or_by_feature(screen, bands):
     screen.settle(panel)
     assert agreement(layer, [5, 9, 4], truth) > 0.95
     np.testing.assert_array_equal(layer.get_color(9), [0, 1, 0, 1])
+
+    panel.seeds.value = points = viewer.add_points(size=12)
+    points.mode = "add"
+    mouse.show_all(viewer)
+    for place in places[:2]:
+        mouse.stroke(viewer, place)
+    assert "another colour" in panel.status.text
+    points.selected_data, points.current_face_color = {1}, "red"
+    screen.settle(panel)
+    assert viewer.layers["bands segmented"].data[30, [15, 45]].tolist() == [1, 2]
 
 
 def test_classes_and_probabilities_need_no_seeds(screen, bands):
@@ -105,6 +127,8 @@ def test_classes_and_probabilities_need_no_seeds(screen, bands):
     screen.run(panel)
     assert agreement(layer, [3, 2, 1], truth) > 0.99
 
+    restore(panel, Recipe("segment", {"label_weights": [1, 1, 0.5]}))
+    assert panel.make_request().options["label_weights"] == [1, 1, 0.5]
     panel.label_weights.value = "1, x"
     screen.click(panel.status.run)
     assert "Label weights must be numbers" in panel.status.text

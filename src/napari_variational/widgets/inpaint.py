@@ -6,21 +6,30 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, PushButton, SpinBox
+from magicgui.widgets import CheckBox, SpinBox
 from napari.layers import Labels, Shapes
+from napari.utils import DirectLabelColormap
 
 from napari_variational._types import Array
 from napari_variational.models.inpainting.detection import find_defects, grow
 from napari_variational.models.layout import read_layout
-from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.controls.basic import OptionalNumber, choice
 from napari_variational.widgets.layers.outputs import Output
-from napari_variational.widgets.layers.painting import EditWatcher, new_labels_layer
-from napari_variational.widgets.layers.rasterise import rasterise
 from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.marks.choice import (
+    MASK,
+    MarksChoice,
+    add_new_button,
+    solve_edit,
+    start_painting,
+)
+from napari_variational.widgets.marks.highlight import highlight_style
+from napari_variational.widgets.marks.rasterise import rasterise, require_room
 
+_MARK_LAYERS = (Labels, Shapes)
+_OUTLINE = "#00e5ff"  # napari's first label is dark brown, and a thin line of it is lost
 _METHODS = {
     "auto": "what suits each hole",
     "fourier": "fine detail (Fourier blocks)",
@@ -64,25 +73,25 @@ class InpaintPanel(JobPanel):
     hint = "Press New mask and paint over a blemish, or choose a mask and press Run."
 
     def build(self) -> None:
-        self._watchers: list[EditWatcher] = []
         self._add_mask_controls()
         tooltip = "The automatic choice goes by each hole's width and the texture around it."
         methods = [(text, name) for name, text in _METHODS.items()]
         self.method = self.form.add(choice("method", "Fill with", tooltip, methods), option=True)
-        self.copy_from = self._add_marks(
+        tooltip = "A layer that marks where patches may be taken from."
+        self.copy_from = MarksChoice(
+            self,
+            _MARK_LAYERS,
             "source",
             "Copy from",
-            "A layer that marks where patches may be taken from.",
-            "around each hole",
+            tooltip,
+            none="around each hole",
             when=self._uses(*_PATCHES),
         )
-        self.copy_from.value = None
-        self.listeners.add(self.viewer.layers.events.inserted, self._on_layer_added)
+        for marks in (self.mask_layer, self.copy_from):
+            marks.edited.connect(self._on_edit)
+            marks.changed.connect(self._on_other_marks)
         tooltip = "Add a red layer on the pixels that were filled, after threshold and growing."
-        self.show_filled = self.form.add(
-            CheckBox(name="show_filled", text="Show what was filled", tooltip=tooltip)
-        )
-        self.show_filled.changed.connect(self._on_show_filled)
+        self.show_filled = self.add_output_switch("filled", "Show what was filled", tooltip)
         self._add_model_controls()
 
     def _add_mask_controls(self) -> None:
@@ -90,12 +99,11 @@ class InpaintPanel(JobPanel):
         tooltip = (
             "The Labels or Shapes layer that marks what to fill. NaN pixels are always filled."
         )
-        self.mask_layer = self._add_marks("mask", "Mask", tooltip, "no layer")
+        self.mask_layer = MarksChoice(self, _MARK_LAYERS, MASK, "Mask", tooltip)
         tooltip = "Add an empty mask on this image and take the brush. Each stroke is then filled."
-        self.new_mask = add(PushButton(text="New mask", tooltip=tooltip))
-        self.new_mask.native.clicked.connect(self._on_new_mask)
+        self.new_mask = add_new_button(self, "New mask", tooltip, self._on_new_mask)
         tooltip = "Add the pixels that a threshold finds to the mask."
-        self.defects = add(choice("defects", "Also fill", tooltip, _DEFECTS))
+        self.defects = add(choice("defects", "Also fill", tooltip, _DEFECTS), live=True)
         tooltip = (
             "Bright or dark pixels reach this value; by default the image's greatest or least. "
             "Hot pixels exceed their neighbours by this much."
@@ -105,20 +113,8 @@ class InpaintPanel(JobPanel):
             when=lambda: self.defects.value != "none",
         )
         tooltip = "Widen the mask by this many pixels, to take in a blemish's soft edge."
-        self.margin = add(SpinBox(name="grow", label="Grow by", tooltip=tooltip, min=0, max=100))
-        for control in (self.defects, self.margin):
-            control.changed.connect(self.run_live)
-
-    def _add_marks(self, name: str, label: str, tooltip: str, none: str, **row: Any) -> Any:
-        """A list of Labels and Shapes layers. An edit of the chosen one is solved live."""
-        box = self.add_layer_choice((Labels, Shapes), label, tooltip, none=none, name=name, **row)
-        watcher = EditWatcher(self.run_live)
-        box.changed.connect(watcher.watch)
-        box.changed.connect(self._on_other_marks)
-        watcher.watch(box.layer)
-        self._watchers.append(watcher)
-        when_destroyed(self, watcher.stop)
-        return box
+        margin = SpinBox(name="grow", label="Grow by", tooltip=tooltip, min=0, max=100)
+        self.margin = add(margin, live=True)
 
     def _add_model_controls(self) -> None:
         add = partial(self.form.add, option=True, advanced=True)
@@ -143,6 +139,7 @@ class InpaintPanel(JobPanel):
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         layer, source = self.mask_layer.layer, self.copy_from.layer
+        require_room(region)
         marks = None if layer is None else rasterise(layer, region)
         defects = self.defects.value
         threshold = None if defects == "none" else self.threshold.number
@@ -152,17 +149,14 @@ class InpaintPanel(JobPanel):
             inputs["source"] = rasterise(source, region)
         return inputs
 
-    def display(self) -> dict[str, Any]:
-        return {"filled": self.show_filled.value}
-
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         outputs = super().outputs(request, arrays, result)
         if request.display["filled"]:
             mask = arrays["mask"]
             mask = mask.any(axis=-1) if mask.ndim > len(request.region.shape) else mask
-            style = {"colormap": "red", "blending": "additive", "contrast_limits": (0, 1)}
-            outputs.append(Output("filled", mask.astype(np.uint8), style={**style, "rgb": False}))
+            style = highlight_style("red", (0, 1))
+            outputs.append(Output("filled", mask.astype(np.uint8), style=style))
         return outputs
 
     def describe(self, result: Any) -> str:
@@ -172,34 +166,21 @@ class InpaintPanel(JobPanel):
         return f"Filled {', '.join(parts)}{f'; {kept} unchanged' * (kept > 0)}." if parts else ""
 
     def _on_new_mask(self) -> None:
-        source = self.source.layer
-        if source is None:
-            self.status.say("There is no image. Open one, or try File > Open Sample.", error=True)
-            return
-        layer = new_labels_layer(self.viewer, source, f"{source.name} mask")
-        layer.contour = 1  # so that the fill shows
-        self.mask_layer.value = layer
-        self.status.live.value = True
-        self.status.say("Paint over a blemish. It is filled when the stroke ends.")
+        then = "It is filled when the stroke ends." if self.status.live.value else "Then press Run."
+        colours = DirectLabelColormap(color_dict={0: "transparent", None: _OUTLINE})
+        advice = f"Paint over a blemish. {then}"
+        layer = start_painting(self, self.mask_layer, advice, colormap=colours)
+        if layer is not None:
+            layer.contour = 1  # so that the fill shows
 
-    def _on_layer_added(self, event: Any) -> None:
-        if self.mask_layer.layer is None and isinstance(event.value, Labels | Shapes):
-            self.mask_layer.refresh()
-            self.mask_layer.value = event.value
+    def _on_edit(self) -> None:
+        solve_edit(self)
 
     def _on_other_marks(self) -> None:
-        if self.results and self.request is not None and not self._lost_marks():
-            self.run_live()
-
-    def _lost_marks(self) -> bool:
         """Deleting a mask that has done its work must not undo that work."""
-        assert self.request is not None
-        return any(layer not in self.viewer.layers for layer in self.request.layers)
-
-    def _on_show_filled(self) -> None:
-        if not self.show_filled.value:
-            self.results.remove("filled")
-        self.redraw()
+        used = () if self.request is None else self.request.layers
+        if self.results and used and all(layer in self.viewer.layers for layer in used):
+            self.run_live()
 
 
 def _load_mask(

@@ -1,22 +1,29 @@
 """The Segment panel."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, LineEdit, PushButton, SpinBox
+from magicgui.widgets import CheckBox, LineEdit, SpinBox
 from napari.layers import Image, Labels, Points, Shapes
 
 from napari_variational._types import Array
-from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.layers.outputs import Output
-from napari_variational.widgets.layers.painting import EditWatcher, new_labels_layer
 from napari_variational.widgets.layers.region import CHANNEL, Region, grid_shape
-from napari_variational.widgets.layers.seeds import has_two_labels, read_seeds, seed_colormap
+from napari_variational.widgets.marks.choice import (
+    SEEDS,
+    MarksChoice,
+    add_new_button,
+    solve_edit,
+    start_painting,
+)
+from napari_variational.widgets.marks.highlight import highlight_style
+from napari_variational.widgets.marks.seeds import labels_lacking, read_seeds, seed_colormap
 
 _SEED_LAYERS = (Labels, Shapes, Points)
 _SOURCES = (
@@ -29,6 +36,7 @@ _RELAXATIONS = (
     ("fast (simple)", "simple"),
     ("exact junctions (tight)", "tight"),
 )
+_FIRST_LABEL = "Paint a stroke on one region. Press M, and paint on the next."
 _NEXT_LABEL = (
     "Now mark another region, such as the background, with another label: press M on a Labels "
     "layer, or give a shape or point another colour."
@@ -50,21 +58,8 @@ class SegmentPanel(JobPanel):
             LogSlider("locality", "Keep to strokes", tooltip), option=True, when=self._uses("seeds")
         )
         tooltip = "Light up the places where another stroke would help most."
-        self.show_unsure = add(
-            CheckBox(name="unsure", text="Show where it is unsure", tooltip=tooltip)
-        )
-        self.show_unsure.changed.connect(self._on_show_unsure)
+        self.show_unsure = self.add_output_switch("unsure", "Show where it is unsure", tooltip)
         self._add_advanced()
-
-        self._watcher = EditWatcher(self._on_stroke)
-        when_destroyed(self, self._watcher.stop)
-        self.seeds.changed.connect(self._on_seeds)
-        self.listeners.add(self.viewer.layers.events.inserted, self._on_new_layer)
-        if self.seeds.layer is None or "recipe" in self.seeds.layer.metadata:
-            marks = [mark for mark in self.seeds.choices[:-1] if "recipe" not in mark.metadata]
-            with self.seeds.changed.blocked():
-                self.seeds.value = marks[-1] if marks else None
-        self._watcher.watch(self.seeds.layer)
 
     def _uses(self, *sources: str) -> Callable[[], bool]:
         return lambda: self.mode.value in sources
@@ -79,12 +74,11 @@ class SegmentPanel(JobPanel):
         )
         tooltip = "Marks that keep their label. Shapes or points of one colour form one label."
         marked = self._uses("seeds", "probabilities")
-        self.seeds = self.add_layer_choice(
-            _SEED_LAYERS, "Seeds", tooltip, none="none", name="seeds", when=marked
-        )
+        self.seeds = MarksChoice(self, _SEED_LAYERS, SEEDS, "Seeds", tooltip, when=marked)
+        self.seeds.edited.connect(self._on_edit)
+        self.seeds.changed.connect(self._on_other_seeds)
         tooltip = "Add a Labels layer on this image, ready to paint. Press M for the next label."
-        self.new_seeds = add(PushButton(text="New seeds", tooltip=tooltip), when=marked)
-        self.new_seeds.native.clicked.connect(self._add_seeds)
+        self.new_seeds = add_new_button(self, "New seeds", tooltip, self._on_new_seeds, when=marked)
         tooltip = "How many classes of brightness or colour to find."
         count = SpinBox(name="n_labels", label="Classes", value=2, min=2, max=255, tooltip=tooltip)
         self.n_labels = add(count, option=True, when=classes)
@@ -104,9 +98,8 @@ class SegmentPanel(JobPanel):
         self.edges = add(OptionalNumber("edges", "Follow edges", tooltip))
         tooltip = "A factor for each label's outline, in the order of the ids, such as 1, 1, 0.3."
         weights = LineEdit(name="label_weights", label="Label weights", tooltip=tooltip)
-        self.label_weights = self.form.add(weights, advanced=True)
+        self.label_weights = self.form.add(weights, advanced=True, live=True)
         weights.native.setPlaceholderText("all 1")
-        weights.native.returnPressed.connect(self._on_input)
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         inputs, seeds = super().inputs(region), self._seed_layer()
@@ -126,7 +119,8 @@ class SegmentPanel(JobPanel):
     def options(self, region: Region) -> dict[str, Any]:
         options, text = super().options(region), self.label_weights.value.strip()
         try:
-            weights = [float(word) for word in text.replace(",", " ").split()]
+            # A recipe's list arrives with its brackets.
+            weights = [float(word) for word in re.findall(r"[^\s,()\[\]]+", text)]
         except ValueError:
             raise ValueError(
                 f"Label weights must be numbers such as 1, 1, 0.3, but they are '{text}'."
@@ -136,7 +130,7 @@ class SegmentPanel(JobPanel):
     def display(self) -> dict[str, Any]:
         seeds = self._seed_layer()
         colormap = None if seeds is None else seed_colormap(seeds)
-        return {"unsure": self.show_unsure.value, "colormap": colormap}
+        return {**super().display(), "colormap": colormap}
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
@@ -145,13 +139,12 @@ class SegmentPanel(JobPanel):
         labels = _on_grid(result.labels, region)
         outputs = [Output(cls.result_key, labels, "labels", {"opacity": 0.4}, colours)]
         if request.display["unsure"]:
-            style = {"colormap": "yellow", "contrast_limits": (0.2, 0.8), "blending": "additive"}
             doubt = _on_grid(result.uncertainty, region)
-            outputs.append(Output("unsure", doubt, style={**style, "rgb": False}))
+            outputs.append(Output("unsure", doubt, style=highlight_style("yellow", (0.2, 0.8))))
         return outputs
 
     def describe(self, result: Any) -> str:
-        words = f"{len(result.ids)} labels, weight {result.parameters['weight']:.3g}."
+        words = f"Found {len(result.ids)} labels with weight {result.parameters['weight']:.3g}."
         if np.isfinite(result.suboptimality):
             words += f" The energy is within {result.suboptimality:.1%} of the least possible."
         return words
@@ -172,46 +165,32 @@ class SegmentPanel(JobPanel):
         data = layer.data
         return lambda: np.asarray(data[:, *window])
 
-    def _add_seeds(self) -> None:
-        if (source := self.source.layer) is None:
-            self.status.say("There is no image. Open one, or try File > Open Sample.", error=True)
-            return
-        layer = new_labels_layer(self.viewer, source, f"{source.name} seeds", np.uint16)
-        layer.brush_size = max(round(min(grid_shape(source)[-2:]) / 80), 2)
-        self.seeds.value = layer
-        self.status.say("Paint a stroke on one region. Press M, and paint on the next.")
+    def _on_new_seeds(self) -> None:
+        start_painting(self, self.seeds, _FIRST_LABEL)
 
-    def _on_new_layer(self, event: Any) -> None:
-        """Take up the first seeds that arrive, as when a sample is opened."""
-        layer = event.value
-        is_wanted = isinstance(layer, _SEED_LAYERS) and not self.results.writing
-        if is_wanted and self.seeds.layer is None and "recipe" not in layer.metadata:
-            self.seeds.refresh()
-            self.seeds.value = layer
-
-    def _on_seeds(self) -> None:
-        if self.seeds.layer is not None and (
-            self.results.writing or self.seeds.layer in self.results
-        ):
-            self.seeds.value = None  # the list must not fall back on the panel's own result
-        self._watcher.watch(self.seeds.layer)
-        if self.seeds.layer is not None and has_two_labels(self.seeds.layer):
+    def _on_other_seeds(self) -> None:
+        if self.seeds.layer is not None and not labels_lacking(self.seeds.layer):
             self._on_input()
 
     def _on_input(self) -> None:
         if self.results:
             self.run_live()
 
-    def _on_stroke(self) -> None:
-        if self.mode.value == "seeds" and not has_two_labels(self.seeds.layer):
-            self.status.say(_NEXT_LABEL)
+    def _on_edit(self) -> None:
+        if self.mode.value == "seeds" and (lacking := labels_lacking(self.seeds.layer)):
+            if self.status.live.value:
+                self._take_back()
+            self.status.say(_NEXT_LABEL if lacking == 1 else _FIRST_LABEL)
         elif self.mode.value != "classes":
-            self.run_live()
+            solve_edit(self)
 
-    def _on_show_unsure(self) -> None:
-        if not self.show_unsure.value:
-            self.results.remove("unsure")
-        self.redraw()
+    def _take_back(self) -> None:
+        """Remove the result of strokes that have been undone or erased."""
+        if self.request is not None and self.seeds.layer in self.request.layers:
+            self.stop("")
+            self.results.release_renamed()
+            for key in (self.result_key, *self.switches):
+                self.results.remove(key)
 
 
 def _on_grid(values: Array, region: Region) -> Array:

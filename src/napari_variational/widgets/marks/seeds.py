@@ -8,8 +8,10 @@ from napari.layers import Labels, Layer, Shapes
 from napari.utils.colormaps import DirectLabelColormap
 
 from napari_variational._types import Array
-from napari_variational.widgets.layers.rasterise import rasterise
 from napari_variational.widgets.layers.region import CHANNEL, Region
+from napari_variational.widgets.marks.rasterise import rasterise
+
+_QUICK_TO_SCAN = 1 << 26  # pixels
 
 
 def _colours(layer: Layer) -> list[tuple[float, ...]]:
@@ -35,14 +37,14 @@ def _mark_ids(layer: Layer) -> list[int]:
     return [ids[kind] for kind in kinds]
 
 
-def has_two_labels(layer: Layer) -> bool:
-    """False only where that is quick to tell."""
+def labels_lacking(layer: Layer) -> int:
+    """How many labels are missing of the two that are needed; 0 if that is slow to tell."""
     if not isinstance(layer, Labels):
-        return len(set(_mark_ids(layer))) > 1
-    if not isinstance(layer.data, np.ndarray):
-        return True
+        return max(2 - len(set(_mark_ids(layer))), 0)
+    if not isinstance(layer.data, np.ndarray) or layer.data.size > _QUICK_TO_SCAN:
+        return 0
     marks = layer.data[layer.data != 0]
-    return bool((marks != marks[:1]).any())
+    return int(marks.min() == marks.max()) if marks.size else 2
 
 
 def seed_colormap(layer: Layer) -> Any:

@@ -11,10 +11,12 @@ from napari.layers import Labels, Layer, Points
 from scipy import ndimage
 
 from napari_variational._types import Array, Shape
+from napari_variational.models.memory import require_memory
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.layers.world import to_world
 
 _SLACK = 1e-4  # of a pixel: napari keeps the vertices of shapes in float32
+_BYTES_A_PIXEL = 6  # the labels, and a mask made of them
 
 
 def rasterise(
@@ -26,6 +28,7 @@ def rasterise(
     marked. Shapes and points get their ``ids``, or 1; later ones cover earlier ones. A layer with
     fewer axes than the image marks every slice, and one with more counts with all of its own.
     """
+    require_room(region)
     to_layer = _region_to_layer(layer, region)
     if isinstance(layer, Labels):
         return _snapshot_labels(layer, to_layer, region.shape)
@@ -41,6 +44,12 @@ def rasterise(
         for kind, corners, width, label in zip(kinds, vertices, widths, ids, strict=True)
     ]
     return partial(_draw_marks, marks, to_layer, region.shape)
+
+
+def require_room(region: Region) -> None:
+    """Marks are held in memory whole, even where the image is solved in tiles."""
+    needed = _BYTES_A_PIXEL * np.prod(region.shape, dtype=float)
+    require_memory(needed, "Marking this region", "Choose a smaller one under 'Apply to'.")
 
 
 def _region_to_layer(layer: Layer, region: Region) -> Array:
