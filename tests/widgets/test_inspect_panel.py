@@ -45,8 +45,10 @@ def test_every_picture_shows_the_right_values(screen, rng):
     assert np.ptp(show(screen, panel, "overlay")[inside].astype(int), axis=-1).max() < 12
     assert not show(screen, panel, "difference")[inside].any()
     assert "0 after" in panel.text
+    viewer.layers["field difference"].contrast_limits = (-9, 9)
     panel.form.moment.value = "before"
     np.testing.assert_allclose(show(screen, panel, "difference"), moving.data - reference.data)
+    assert viewer.layers["field difference"].contrast_limits == [-9, 9]
     board = show(screen, panel, "checkerboard")
     for tile, source in ((np.s_[:8, :30], reference), (np.s_[:8, 30:60], moving)):
         assert np.corrcoef(board[tile].ravel(), source.data[tile].ravel())[0, 1] > 0.9999
@@ -54,12 +56,12 @@ def test_every_picture_shows_the_right_values(screen, rng):
     screen.check_fit_and_tooltips(panel)
 
     viewer.cursor.position = (20, 10)
-    assert panel.form.readout.value == "y +4, x -3; length 5 µm"
+    assert panel.form.readout.value == "5.000 µm\ny +4.000, x -3.000"
     layer.scale = (4, 1)  # calibrated afterwards
     viewer.cursor.position = (21, 10)
-    assert panel.form.readout.value.endswith("length 10 µm")
+    assert panel.form.readout.value.startswith("10.00 µm")
     viewer.cursor.position = (-20, 10)
-    assert panel.form.readout.value == ""
+    assert panel.form.readout.value == "outside the field"
 
     screen.click(panel.form.keep)
     show(screen, panel, "magnitude")
@@ -86,7 +88,7 @@ def test_arrows_follow_the_zoom_and_the_controls(screen):
         screen.settle(panel)
         return np.diff(np.unique(in_view(layer)[:, 0, 1])).min()
 
-    assert "reach about 3 px. Raise Arrow length" in panel.text
+    assert "up to about 3 px. Raise Arrow length" in panel.text
     far = apart()
     viewer.scene.camera.zoom *= 4
     assert apart() == pytest.approx(far / 4, abs=1)
@@ -148,6 +150,27 @@ def test_labels_and_points_are_carried_both_ways(screen):
         assert moved_points.features["kind"].tolist() == ["a"]
 
 
+def test_a_flo_file_fits_calibrated_colour_images_that_are_opened_after_it(screen, rng, tmp_path):
+    viewer, place = screen.viewer, {"scale": (0.25, 0.25), "units": ("um", "um"), "rgb": True}
+    add(screen, uniform((9, 9), 1, 1)).name = "earlier"
+    panel = screen.open(InspectPanel)
+    fields.save(path := tmp_path / "field.flo", uniform((30, 40), 2, -3))
+    (layer,) = (viewer.add_layer(Layer.create(*new)) for new in get_reader(path)(path))
+    assert panel.source.layer is layer
+    photo = rng.integers(0, 256, (30, 40, 3), np.uint8)
+    viewer.add_image(photo, name="a", **place)
+    viewer.add_image(np.roll(photo, (2, -3), (0, 1)), name="b", **place)
+    assert not show(screen, panel, "difference")[:-2, 3:].any()
+    assert "0 after" in panel.text
+
+    panel.apply()
+    screen.settle(panel)
+    warped = viewer.layers["b warped"]
+    np.testing.assert_array_equal(warped.data[:-2, 3:], photo[:-2, 3:], strict=True)
+    assert (tuple(warped.scale), warped.rgb) == ((0.25, 0.25), True)
+    assert (panel.form.other.layer.name, panel.text) == ("b", "Added 'b warped'.")
+
+
 def test_fields_are_saved_and_opened_through_napari(screen, rng, tmp_path, monkeypatch):
     viewer = screen.viewer
     matrix = np.array([[5, 0, 0, 0], [0, 1.2, -0.4, 7], [0, 1.6, 0.3, 9], [0, 0, 0, 1]])
@@ -188,4 +211,4 @@ def test_arrows_and_the_cursor_survive_a_neighbour_in_other_units(screen):
     assert 100 < len(in_view(layer)) < 1000
     assert layer.edge_width < 1
     viewer.cursor.position = viewer.layers.extent.world.mean(axis=0)
-    assert panel.form.readout.value.endswith("length 5 µm")
+    assert panel.form.readout.value.startswith("5.00 µm")

@@ -1,11 +1,13 @@
 """The Optical flow and Register panels."""
 
 import dask.array as da
+import npe2
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import napari_variational as nv
+from napari_variational import fields
 from napari_variational.samples.moving import bent_cells, moving_sequence
 from napari_variational.widgets.inspect_displacement import InspectPanel
 from napari_variational.widgets.optical_flow import OpticalFlowPanel
@@ -68,6 +70,7 @@ def test_a_series_gives_flow_to_the_next_frame_or_holds_still(screen):
         screen.settle(inspector)
         return viewer.layers["moving cells displacement difference"].data[:, 12:-12, 12:-12]
 
+    assert panel.time_axis.current_choice == "t (3)"
     result = screen.run(panel)
     expected = nv.optical_flow(series.data, time_axis=0, quality="fast")
     np.testing.assert_array_equal(result.displacement, expected.displacement)
@@ -94,6 +97,7 @@ def test_a_series_gives_flow_to_the_next_frame_or_holds_still(screen):
 def test_channels_share_one_field_and_switches_need_no_solve(screen, rng):
     viewer = screen.viewer
     image = ndimage.gaussian_filter(rng.random((2, 48, 48), np.float32), (0, 2, 2))
+    image[1] /= 50
     viewer.add_image(image, name="a")
     viewer.add_image(np.roll(image, 1, 2), name="b")
     panel = screen.open(OpticalFlowPanel)
@@ -101,6 +105,7 @@ def test_channels_share_one_field_and_switches_need_no_solve(screen, rng):
     field = viewer.layers["a displacement"].metadata["displacement"]
     assert field.shape == (2, 48, 48)
     assert np.median(field.displacement[1]) == pytest.approx(1, abs=0.05)
+    assert viewer.layers["a overlay"].data[1].std() > 30  # the dim channel shows too
     panel.switches["overlay"].value = False
     screen.settle(panel)
     panel.switches["illumination"].value = True
@@ -112,6 +117,41 @@ def test_channels_share_one_field_and_switches_need_no_solve(screen, rng):
         "a displacement",
     ]
     assert len(viewer.layers["a displacement"].data) > 100
+
+
+def test_a_view_of_a_pyramid_is_registered_inspected_and_exported(screen, rng, tmp_path):
+    viewer, scene = screen.viewer, ndimage.gaussian_filter(rng.random((256, 259), np.float32), 2)
+    for name, image in (("a", scene[:, 3:]), ("b", scene[:, :-3])):
+        levels = [da.from_array(image[::step, ::step], 64) for step in (1, 2)]
+        viewer.add_image(levels, name=name, multiscale=True, scale=(0.5, 0.5), units=("um", "um"))
+    panel = screen.open(RegisterPanel)
+    viewer.scene.camera.zoom = 24
+    screen.wait_until(lambda: viewer.layers["a"].data_level == 0)
+    screen.run(panel)
+    assert "Median shift 1.5 µm" in panel.status.text
+
+    panel.status.live.value = False
+    for _ in range(2):
+        panel.inspect.native.click()
+    manifest = npe2.PluginManifest.from_distribution("napari-variational")
+    title = f"Inspect displacement ({manifest.display_name})"  # by which the menu knows it
+    assert list(viewer.window.dock_widgets) == ["panel 0", title]
+    inspector = viewer.window.dock_widgets[title]
+    screen.panels.append(inspector)
+    inspector.apply()
+    screen.settle(inspector)
+    assert "only the part that the field covers" in inspector.text
+    assert abs(viewer.layers[-1].data - panel.result.warped).max() < 1e-4
+
+    inspector.save(tmp_path / "a.flo")
+    screen.settle(inspector)
+    saved = fields.load(tmp_path / "a.flo").displacement
+    np.testing.assert_allclose(np.median(saved, axis=(1, 2)), (0, 3), atol=0.02)
+
+    arrows = inspector.source.layer
+    drawn = arrows.data
+    viewer.window.remove_dock_widget(inspector)
+    assert arrows.data is drawn  # the other panel still follows the view
 
 
 @pytest.mark.parametrize("panel_class", [OpticalFlowPanel, RegisterPanel])

@@ -21,8 +21,8 @@ from napari_variational.widgets.controls.restoration import (
     visible_range,
 )
 from napari_variational.widgets.layers.outputs import Output
-from napari_variational.widgets.layers.painting import EditWatcher
 from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.marks.painting import EditWatcher
 
 _BOUNDARIES = (
     ("the scene goes on", "unknown"),

@@ -29,8 +29,18 @@ def write_field(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
             "Choose a layer that Optical flow or Register made."
         )
     layer = Layer.create(data[:1], {name: meta[name] for name in _PLACEMENT}, "vectors")
-    fields.save(path, field_of(layer))
+    save_field(path, field_of(layer))
     return [path]
+
+
+def save_field(path: str | Path, field: fields.Field) -> None:
+    """A .flo file has no geometry, so it gets the arrows as drawn, in the reference's pixels.
+
+    The field itself points into the moving image's own grid, which may be a crop.
+    """
+    if Path(path).suffix.lower() == ".flo":
+        field = fields.Field(arrows.in_pixels(field, field.vectors()), batch_axes=field.batch_axes)
+    fields.save(path, field)
 
 
 def field_layer(field: fields.Field, name: str) -> LayerData:

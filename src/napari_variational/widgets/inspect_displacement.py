@@ -1,6 +1,8 @@
 """The Inspect displacement panel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,58 +10,47 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Layer, Vectors
 from napari.viewer import Viewer
-from qtpy.QtCore import QEvent, QSize, Qt
-from qtpy.QtWidgets import QFileDialog, QLabel, QVBoxLayout, QWidget
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QFileDialog, QVBoxLayout
 
-from napari_variational import fields
-from napari_variational.samples import LayerData
-from napari_variational.widgets.base.lifetime import (
-    delete_when_idle,
-    make_canvas_current,
-    when_destroyed,
-)
-from napari_variational.widgets.base.listeners import Listeners
-from napari_variational.widgets.base.runner import has_busy_runner
-from napari_variational.widgets.base.status import ERROR_COLOUR
+from napari_variational.fields import Field
+from napari_variational.widgets.base.dock import DockPanel
+from napari_variational.widgets.base.status import Message
+from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.displacement import arrows, views
-from napari_variational.widgets.displacement.applying import application
+from napari_variational.widgets.displacement.applying import APPLICABLE, Applied, application
 from napari_variational.widgets.displacement.errand import Errand
-from napari_variational.widgets.displacement.follower import (
-    Follower,
-    look_of,
-    renewed,
-)
+from napari_variational.widgets.displacement.follower import Follower, look_of, renewed
 from napari_variational.widgets.displacement.inspect_form import NO_PICTURE, InspectForm
 from napari_variational.widgets.displacement.layers import (
+    field_for,
     field_of,
+    holds_field,
     placed,
     placement_of,
     raise_above,
 )
-from napari_variational.widgets.layers.outputs import ResultLayers
+from napari_variational.widgets.displacement.words import reach_words, unit_words, value_words
+from napari_variational.widgets.field_files import save_field
 from napari_variational.widgets.layers.world import from_viewer
 
+_DOCK_NAME = "Inspect displacement (Variational)"  # as napari's menu names it
 _NO_FIELD = "There is no field. Run Optical flow or Register, or open a .nvfield or .flo file."
-_FILTERS = "Displacement field (*.nvfield);;SimpleITK (*.mha);;Middlebury (*.flo)"
+_FORMATS = {".nvfield": "Displacement field", ".mha": "SimpleITK", ".flo": "Middlebury"}
 
 
-class InspectPanel(QWidget):
+class InspectPanel(DockPanel):
     def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__()
-        self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)  # as in JobPanel
-        self.results = ResultLayers(self.viewer)
-        self.form = InspectForm(self.viewer, self._has_picture)
+        super().__init__(napari_viewer)
+        self.form = InspectForm(self.viewer, partial(bool, self.results))
         self.source = self.form.source
+        self.layer_choices += self.form.layer_choices
         self.follower = Follower(self.viewer, self)
         self._viewing, self._acting = Errand(self), Errand(self)
-        self._shown: str | None = None
-        self._loading = False
-        self.text, self.is_error, self._warning = "", False, ""
-        self._message = QLabel()
-        self._message.setWordWrap(True)
-        self._message.setTextFormat(Qt.TextFormat.PlainText)
-        self._message.setMinimumWidth(1)
-        self._message.setAlignment(Qt.AlignmentFlag.AlignBottom)
+        self._shown: str | None = None  # the key of the picture
+        self._limits: dict[str, Any] = {}  # the contrast that it was last given
+        self._loading, self._warning = False, ""
+        self._message = Message(lines=4)
         column = QVBoxLayout(self)
         column.setContentsMargins(6, 6, 6, 6)
         column.addWidget(self.form, 1)
@@ -71,15 +62,17 @@ class InspectPanel(QWidget):
     def busy(self) -> bool:
         return self._viewing.runner.busy or self._acting.runner.busy or self.follower.busy
 
+    @property
+    def text(self) -> str:
+        return self._message.text()
+
+    @property
+    def is_error(self) -> bool:
+        return self._message.is_error
+
     def cancel(self) -> None:
         self._viewing.cancel()
         self._acting.cancel()
-
-    def say(self, text: str, error: bool = False) -> None:
-        self.text, self.is_error = text, error
-        self._message.setText(text)
-        self._message.setMinimumHeight(5 * self._message.fontMetrics().lineSpacing())
-        self._message.setStyleSheet(f"color: {ERROR_COLOUR}" if error else "")
 
     def apply(self) -> None:
         """Add the chosen layer, carried through the field, as a new layer."""
@@ -101,83 +94,87 @@ class InspectPanel(QWidget):
             point = np.rint(from_viewer(self.viewer, layer, self.viewer.dims.point)).astype(int)
             field = field.item(*point.clip(0, np.array(field.shape) - 1)[list(field.batch_axes)])
             words = f"Saved the frame in view as {Path(path).name}."
-        self._start(self._acting, partial(fields.save, path, field), lambda _: self.say(words))
+        self._start(
+            self._acting, partial(save_field, path, field), lambda _: self._message.say(words)
+        )
 
     def sizeHint(self) -> QSize:
-        return QSize(340, 560)
+        return QSize(340, 620)
 
-    def changeEvent(self, event: QEvent) -> None:
-        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
-            self.cancel()
-            self.results.release()
-            delete_when_idle(self, partial(has_busy_runner, self))
-        super().changeEvent(event)
+    def dock_closed(self) -> None:
+        self.cancel()
+        super().dock_closed()
+
+    def layer_removed(self, layer: Layer) -> None:
+        super().layer_removed(layer)
+        self.form.refresh()
 
     def _connect(self) -> None:
+        form = self.form
         self.source.changed.connect(self._on_source)
-        looks = (
-            self.form.figure.changed,
-            self.form.colouring.changed,
-            self.form.density.moved,
-            self.form.length.moved,
-        )
-        for signal in looks:
+        for signal in (
+            form.figure.changed,
+            form.colouring.changed,
+            form.density.moved,
+            form.length.moved,
+        ):
             signal.connect(self._on_look)
-        for control in (self.form.picture, self.form.moment, self.form.reference, self.form.moving):
+        for control in (form.picture, form.moment, form.reference, form.moving):
             control.changed.connect(self._show_picture)
-        self.form.keep.changed.connect(self._keep)
-        self.form.apply_button.changed.connect(self.apply)
-        self.form.save_button.changed.connect(self._ask_and_save)
+        form.keep.changed.connect(self._keep)
+        form.apply_button.changed.connect(self.apply)
+        form.save_button.changed.connect(self._ask_and_save)
         for errand in (self._viewing, self._acting):
             errand.failed.connect(self._fail)
         self._acting.runner.warned.connect(self._on_warning)
-        listeners, events = Listeners(), self.viewer.layers.events
-        listeners.add(renewed, self._on_renewed)
-        listeners.add(events.removing, partial(make_canvas_current, self))
-        listeners.add(events.removed, self._on_removed)
-        for emitter in (events.inserted, events.reordered, events.renamed):
-            listeners.add(emitter, self._on_layers)
-        listeners.add(self.viewer.cursor.events.position, self._on_cursor)
-        listeners.add(self.viewer.dims.events.point, self._on_cursor)
-        when_destroyed(self, listeners.clear)
+        self.listeners.add(renewed, self._on_renewed)
+        self.listeners.add(self.viewer.layers.events.inserted, self._on_inserted)
+        self.listeners.add(self.viewer.cursor.events.position, self._on_cursor)
+        self.listeners.add(self.viewer.dims.events.point, self._on_cursor)
+        self.listeners.add(self.viewer.dims.events.ndisplay, self._on_cursor)
 
     # Following the user.
 
-    def _on_layers(self) -> None:
-        for box in (self.source, self.form.reference, self.form.moving, self.form.other):
-            box.refresh()
-
-    def _on_removed(self, event: Any) -> None:
-        self.results.release(event.value)
-        self._on_layers()
-        self.form.refresh()
+    def _on_inserted(self, event: Any) -> None:
+        """Take up what the user opens: a field, its images, or something to warp."""
+        layer, form = event.value, self.form
+        if holds_field(layer):
+            self.source.value = layer
+        elif self._loading or self.results.writing or "recipe" in layer.metadata:
+            return
+        elif self.source.layer is not None and isinstance(layer, APPLICABLE):
+            metadata = field_of(self.source.layer).metadata
+            is_named = layer.name in (metadata.get("reference"), metadata.get("moving"))
+            if isinstance(layer, Image) and (is_named or len(form.reference.choices) <= 2):
+                form.choose_images(metadata)
+            if not is_named:
+                form.other.value = layer
 
     def _on_source(self) -> None:
+        self.form.readout.value = ""
         if (layer := self.source.layer) is None:
             self.cancel()
             self.results.release()
-            self.say(_NO_FIELD)
+            self._message.say(_NO_FIELD)
             self.form.refresh()
             return
-        self._loading = True
-        try:
+        with self._quietly():
+            self._remove_picture()
             self.form.look = look_of(layer)
             self.form.choose_images(field_of(layer).metadata)
-        finally:
-            self._loading = False
-        self._remove_picture()
         self._on_renewed(layer)
 
     def _on_renewed(self, layer: Vectors) -> None:
-        """A solve has streamed a new field into the layer."""
-        if layer is not self.source.layer:
-            self._on_layers()
-            return
-        field = field_of(layer)
-        limit = f"{arrows.usual_length(field) or 1:.3g} {views.unit_words(field)}"
-        self.form.length_legend.say(f"0 to {limit}")
-        self.form.wheel_legend.say(f"Centre: at rest\nRim: {limit} or more")
-        self._show_picture()
+        """A solve has streamed a field into a layer."""
+        if layer is self.source.layer:
+            field = field_of(layer)
+            limit = f"{arrows.usual_length(field) or 1:.3g} {unit_words(field)}"
+            self.form.length_legend.say(f"0 to {limit}")
+            self.form.wheel_legend.say(f"Centre: at rest\nRim: {limit} or more")
+            self._show_picture()
+        elif layer not in self.source.choices and layer in self.viewer.layers:
+            self.source.refresh()
+            self.source.value = layer
 
     def _on_look(self) -> None:
         if self.source.layer is not None and not self._loading:
@@ -192,20 +189,19 @@ class InspectPanel(QWidget):
         if layer.ndim > 2 and self.viewer.dims.ndisplay == 3:
             self.form.readout.value = "in the 2D view only"  # the mouse points along a whole ray
         else:
-            self.form.readout.value = views.value_words(
-                field_of(layer), from_viewer(self.viewer, layer, position)
-            )
+            place = from_viewer(self.viewer, layer, position)
+            self.form.readout.value = value_words(field_of(layer), place)
 
-    # Pictures and actions.
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
+        """Set controls and add layers without taking that for the user's doing."""
+        was_loading, self._loading = self._loading, True
+        try:
+            yield
+        finally:
+            self._loading = was_loading
 
-    def _has_picture(self) -> bool:
-        return bool(self.results)
-
-    def _remove_picture(self) -> None:
-        self.results.release_renamed()
-        if self._shown is not None:
-            self.results.remove(self._shown)
-        self._shown = None
+    # Pictures.
 
     def _show_picture(self) -> None:
         layer, name = self.source.layer, self.form.picture.value
@@ -215,66 +211,108 @@ class InspectPanel(QWidget):
         if name == NO_PICTURE:
             self._viewing.cancel()
             self._remove_picture()
-            self.say(f"Arrows point from reference to moving. {views.reach_words(field)}")
+            self._message.say(f"The field leads from reference to moving. {reach_words(field)}")
             self.form.refresh()
+        elif name in views.MAPS:
+            self._start(self._viewing, partial(views.map_view, field, name), self._draw_picture)
+        else:
+            self._compare(field, name)
+
+    def _compare(self, field: Field, name: str) -> None:
+        pair = self.form.reference.layer, self.form.moving.layer
+        if None in pair:
+            self._viewing.cancel()
+            self._fail("Open the two images to compare them.")
             return
-        work = partial(views.map_view, field, name)
-        if name in views.COMPARISONS:
-            if self.form.reference.layer is None:
-                self._fail("Open the two images to compare them.")
-                return
-            reference, moving = [
-                placed(box.layer, field.reference_to_world, field.units)
-                for box in (self.form.reference, self.form.moving)
-            ]
-            work = partial(
-                views.comparison, field, name, reference, moving, self.form.moment.value == "after"
-            )
+        field = field_for(field, pair[0])
+        reference, moving = (placed(one, field.reference_to_world, field.units) for one in pair)
+        after = self.form.moment.value == "after"
+        work = partial(views.comparison, field, name, reference, moving, after)
         self._start(self._viewing, work, self._draw_picture)
 
     def _draw_picture(self, view: views.View) -> None:
-        layer, key = self.source.layer, view.output.key
+        layer, output = self.source.layer, view.output
         self.results.release_renamed()
-        if key != self._shown:
+        if output.key != self._shown:
             self._remove_picture()
-        is_new, self._shown = self.results.get(key) is None, key
-        self.results.show([view.output], layer, placement_of(layer), {})
-        picture = self.results.get(key)
+        is_new, self._shown = self.results.get(output.key) is None, output.key
+        if output.updates == self._limits:  # leave the contrast as the user has set it
+            output = replace(output, updates={})
+        self._limits = view.output.updates
+        self.results.show([output], layer, placement_of(layer), {})
+        picture = self.results.get(output.key)
         if is_new and picture is not None:
-            picture.colorbar.visible = key in (views.MAGNITUDE, views.JACOBIAN, views.DIFFERENCE)
+            picture.colorbar.visible = output.key in views.WITH_COLOUR_BAR
             images = [other for other in self.viewer.layers if isinstance(other, Image)]
             raise_above(self.viewer, [picture], images)
             raise_above(self.viewer, [layer], [picture])
-        self.say(view.words)
+        self._message.say(view.words)
         self.form.refresh()
+
+    def _remove_picture(self) -> None:
+        self.results.release_renamed()
+        if self._shown is not None:
+            self.results.remove(self._shown)
+        self._shown = None
 
     def _keep(self) -> None:
         self.results.release()
-        self.say("Kept. The next picture goes to a new layer.")
+        self._message.say("Kept. The next picture goes to a new layer.")
         self.form.refresh()
 
+    # Actions.
+
     def _start(self, errand: Errand, work: Callable[[], Any], then: Callable[[Any], None]) -> None:
-        self.say("Working\N{HORIZONTAL ELLIPSIS}")
+        self._message.say("Working\N{HORIZONTAL ELLIPSIS}")
         self._warning = ""
         errand.start(work, then)
 
     def _on_warning(self, text: str) -> None:
-        self._warning = f" {text}"
+        self._warning = text
 
-    def _add_layer(self, new: LayerData) -> None:
-        layer = self.viewer.add_layer(Layer.create(*new))
-        self.say(f"Added '{layer.name}'.{self._warning}")
+    def _add_layer(self, applied: Applied) -> None:
+        new, lacks = applied
+        point = self.viewer.dims.point
+        with self._quietly():
+            layer = self.viewer.add_layer(Layer.create(*new))
+        if len(point) == self.viewer.dims.ndim:
+            self.viewer.dims.point = point
+        self._message.say(" ".join(filter(None, (f"Added '{layer.name}'.", lacks, self._warning))))
 
     def _ask_and_save(self) -> None:
-        name = "" if self.source.layer is None else self.source.layer.name
-        path, chosen = QFileDialog.getSaveFileName(self, "Save field", name, _FILTERS)
+        if self.source.layer is None:
+            self._fail(_NO_FIELD)
+            return
+        suffixes = {f"{text} (*{suffix})": suffix for suffix, text in _FORMATS.items()}
+        name = file_name(self.source.layer, "").strip()
+        path, chosen = QFileDialog.getSaveFileName(self, "Save field", name, ";;".join(suffixes))
         if not path:
             return
-        whole = path if Path(path).suffix[1:].isalpha() else path + chosen.split("*")[-1][:-1]
+        whole = (
+            path
+            if Path(path).suffix.lower() in _FORMATS
+            else path + suffixes.get(chosen, ".nvfield")
+        )
         if whole != path and Path(whole).exists():  # the dialog has not asked about this name
             self._fail(f"{Path(whole).name} exists. Choose it by its full name to replace it.")
         else:
             self.save(whole)
 
     def _fail(self, message: str) -> None:
-        self.say(message, error=True)
+        self._message.say(message, error=True)
+
+
+def open_inspector(viewer: Viewer, layer: Vectors | None) -> None:
+    """Bring the viewer's Inspect panel to the front, on this field.
+
+    ``add_plugin_dock_widget`` names a dock otherwise than the menu does, and would open a second.
+    """
+    docked = (getattr(w, "__wrapped__", w) for w in viewer.window.dock_widgets.values())
+    panel = next((widget for widget in docked if isinstance(widget, InspectPanel)), None)
+    if panel is None:
+        panel = InspectPanel(viewer)
+        viewer.window.add_dock_widget(panel, name=_DOCK_NAME, tabify=True)
+    if layer is not None:
+        panel.source.value = layer
+    panel.parent().show()
+    panel.parent().raise_()

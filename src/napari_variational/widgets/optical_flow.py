@@ -9,11 +9,11 @@ from napari.viewer import Viewer
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.displacement.pair_panel import PairPanel, PairRequest
 from napari_variational.widgets.displacement.pairing import Pairing, over_time, with_layer
-from napari_variational.widgets.displacement.views import grey, signed_style
+from napari_variational.widgets.displacement.views import grey, rescaling, signed_style
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import ONE_BY_ONE, Region, default_roles, grid_shape
 
-_NEXT, _FIXED = _TARGETS = ("the next frame", "one frame (correct motion)")
+_TARGETS = (("the next frame", "next"), ("one frame (correct motion)", "fixed"))
 
 
 class OpticalFlowPanel(PairPanel):
@@ -32,18 +32,19 @@ class OpticalFlowPanel(PairPanel):
         add = self.form.add
         tooltip = "The axis along which the frames follow each other."
         axes = choice("time_axis", "Time axis", tooltip, self._axis_choices)
-        self.time_axis = add(axes, when=lambda: self._is_series)
+        self.time_axis = add(axes, live=True, when=lambda: self._is_series)
         tooltip = "Measure the motion from frame to frame, or hold the whole series still."
         self.target = add(
-            choice("target", "Match", tooltip, _TARGETS), when=lambda: self._is_series
+            choice("target", "Compare with", tooltip, _TARGETS),
+            live=True,
+            when=lambda: self._is_series,
         )
         tooltip = "The frame that all others are warped onto."
         self.frame = add(
             SpinBox(name="frame", label="Frame", tooltip=tooltip),
-            when=lambda: self._is_series and self.target.value == _FIXED,
+            live=True,
+            when=lambda: self._is_series and self.target.value == "fixed",
         )
-        for control in (self.target, self.frame):
-            control.changed.connect(self.run_live)
         tooltip = "'fast' is for trying things out and for long series."
         self.quality = add(choice("quality", "Quality", tooltip, ("accurate", "fast")), option=True)
         tooltip = "A multiple of the automatic weight. More makes neighbours move more alike."
@@ -61,7 +62,7 @@ class OpticalFlowPanel(PairPanel):
 
     def build_switches(self) -> None:
         tooltip = "The change of brightness that motion does not explain."
-        self.add_switch("illumination", "Show change of brightness", tooltip, value=False)
+        self.add_output_switch("illumination", "Show change of brightness", tooltip)
 
     def region(self) -> Region:
         if self._is_series and len(self.axes) == self.source.value.ndim:
@@ -71,7 +72,7 @@ class OpticalFlowPanel(PairPanel):
     def pairing(self, region: Region) -> Pairing:
         reference, moving = self.source.value, self.moving.layer
         if self._is_series:
-            frame = self.frame.value if self.target.value == _FIXED else None
+            frame = self.frame.value if self.target.value == "fixed" else None
             return over_time(region, reference, self.time_axis.value, frame)
         if moving is None:
             raise ValueError(f"'{reference.name}' is no time series. Choose a Moving image.")
@@ -89,9 +90,7 @@ class OpticalFlowPanel(PairPanel):
         if not request.display["illumination"]:
             return []
         change = grey(result.illumination, request.region.rgb)
-        style = signed_style(change)
-        limits = {"contrast_limits": style["contrast_limits"]}
-        return [Output("illumination", change, style=style, updates=limits)]
+        return [rescaling("illumination", change, signed_style(change))]
 
     @property
     def _is_series(self) -> bool:
@@ -99,10 +98,7 @@ class OpticalFlowPanel(PairPanel):
         return layer is not None and layer.ndim > 2 and self.moving.layer in (None, layer)
 
     def _axis_choices(self, _: object = None) -> list[tuple[str, int]]:
-        layer = self.source.layer
-        if layer is None or layer.ndim < 3:
-            return [("axis 0", 0)]
-        return [(f"axis {axis} ({n})", axis) for axis, n in enumerate(grid_shape(layer))]
+        return [(box.label, axis) for axis, box in enumerate(self.axes)] or [("axis 0", 0)]
 
     def _mark_time_axis(self) -> None:
         with self.axes.changed.blocked():

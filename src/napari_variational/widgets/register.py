@@ -11,8 +11,10 @@ from napari_variational.widgets.displacement.pairing import Pairing, with_layer
 from napari_variational.widgets.layers.region import WHOLE_LAYER, Region
 
 _METHODS = (("search, then refine (hybrid)", "hybrid"), ("search only (convex, slow)", "convex"))
-_REGULARIZERS = (("bends smoothly", "smooth"), ("may slide or tear (TV)", "tv"))
+_REGULARIZERS = (("smooth bends", "smooth"), ("slides and tears (TV)", "tv"))
 _MATCHES = (("brightness", "intensity"), ("edges (gradients)", "gradient"))
+# How far beyond the region the moving image is read, in lengths of the region.
+_WHOLE_MARGIN, _PREVIEW_MARGIN = 4, 0.5
 
 
 class RegisterPanel(PairPanel):
@@ -25,8 +27,8 @@ class RegisterPanel(PairPanel):
         tooltip = "Both find large motion by a convex search. The hybrid then refines it quickly."
         self.method = add(choice("method", "Method", tooltip, _METHODS), option=True)
         tooltip = "What kind of deformation to expect: the regulariser."
-        add(choice("regularizer", "Sample", tooltip, _REGULARIZERS), option=True)
-        tooltip = "Match edges if the two images are lit or stained unevenly."
+        add(choice("regularizer", "Deformation", tooltip, _REGULARIZERS), option=True)
+        tooltip = "Match edges if the two images are lit unevenly."
         add(choice("match", "Match", tooltip, _MATCHES), option=True)
         tooltip = "The weight of the regulariser. More gives a stiffer deformation."
         self.weight = add(
@@ -44,9 +46,8 @@ class RegisterPanel(PairPanel):
             )
         space = list(region.spatial_axes)
         extent = max(region.shape[axis] for axis in space)
-        margin = max(
-            self.search.number or 0, extent * (4 if self.scope.value == WHOLE_LAYER else 0.5)
-        )
+        share = _WHOLE_MARGIN if self.scope.value == WHOLE_LAYER else _PREVIEW_MARGIN
+        margin = max(self.search.number or 0, share * extent)
         pairing = with_layer(self.viewer, region, self.source.layer, self.moving.layer, margin)
         scale = pairing.moving_to_reference.diagonal()[space]
         start = -pairing.moving_to_reference[space, -1] / scale

@@ -9,9 +9,11 @@ from napari.utils.colormaps import ensure_colormap
 from napari_variational._types import Array
 from napari_variational.fields import Field, colour_wheel
 from napari_variational.fields.pictures import usual_range
+from napari_variational.widgets.displacement.layers import pixel_sizes
 
 ARROWS, GRID = FIGURES = ("arrows", "deformed grid")
-BY_LENGTH, BY_DIRECTION, PLAIN = COLOURINGS = ("by length", "by direction", "plain")
+BY_LENGTH, BY_DIRECTION = "by length", "by direction"
+COLOURINGS = (BY_LENGTH, BY_DIRECTION, "plain")
 
 STYLE = {"opacity": 1, "blending": "translucent_no_depth"}  # so that no volume hides them
 
@@ -58,7 +60,7 @@ def spaced(length: int, stride: float, first: float = 0, last: float = math.inf)
 def overview(field: Field) -> Lattice:
     """Arrows all over every slice, for when nothing follows the view."""
     plane = field.spatial_axes[-2:]
-    sizes = np.linalg.norm(field.reference_to_world[:-1, :-1], axis=0)
+    sizes = pixel_sizes(field.reference_to_world)
     slices = math.prod(n for axis, n in enumerate(field.shape) if axis not in plane)
     across = min(_OVERVIEW_ARROWS, math.sqrt(2 * _MOST_SEGMENTS / slices))
     apart = max(field.shape[axis] * sizes[axis] for axis in plane) / across
@@ -90,11 +92,22 @@ def corners(shape: tuple[int, ...]) -> Array:
     return data
 
 
-def usual_length(field: Field) -> float:
-    """The length in the world that the last colour stands for."""
+def some_lengths(field: Field) -> Array:
+    """Lengths in the world, from all over the field."""
     step = math.ceil((math.prod(field.shape) / _SAMPLE_SIZE) ** (1 / len(field.shape)))
     window = [slice(None, None, step if n > 8 * step else 1) for n in field.shape]
-    return usual_range(np.linalg.norm(field.vectors(window), axis=0))[1]
+    return np.linalg.norm(field.vectors(window), axis=0)
+
+
+def usual_length(field: Field) -> float:
+    """The length in the world that the last colour stands for."""
+    return usual_range(some_lengths(field))[1]
+
+
+def in_pixels(field: Field, vectors: Array) -> Array:
+    """Steps in the world, components first, as steps on the reference's grid."""
+    linear = field.reference_to_world[np.ix_(field.spatial_axes, field.spatial_axes)]
+    return np.tensordot(np.linalg.inv(linear), vectors, 1)
 
 
 def length_colours(shares: Array) -> Array:
@@ -122,11 +135,9 @@ def _sample(field: Field, lattice: Lattice) -> tuple[Array, Array, Array]:
     """Starts and steps in pixels, coordinates last; and the steps in the world."""
     world = field.vectors([slice(r.start, r.stop, r.step) for r in lattice.ranges])
     starts = np.stack(np.meshgrid(*lattice.ranges, indexing="ij"), axis=-1).astype(float)
-    space = field.spatial_axes
-    pixels = np.tensordot(np.linalg.inv(field.reference_to_world[np.ix_(space, space)]), world, 1)
     steps = np.zeros_like(starts)
     # Tips that left the slice would stretch the range of its slider.
-    for axis, component in zip(space, pixels, strict=True):
+    for axis, component in zip(field.spatial_axes, in_pixels(field, world), strict=True):
         steps[..., axis] = component * (axis in lattice.shown)
     return starts, steps, world
 

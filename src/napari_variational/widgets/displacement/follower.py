@@ -1,6 +1,7 @@
 """Keeps the arrows of every field layer on a lattice that suits the view."""
 
 import weakref
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,12 @@ from napari_variational.widgets.base.listeners import Listeners
 from napari_variational.widgets.controls.basic import LogSlider
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.arrows import Lattice, Look
-from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, holds_field
+from napari_variational.widgets.displacement.layers import (
+    FIELD_KEY,
+    field_of,
+    holds_field,
+    pixel_sizes,
+)
 from napari_variational.widgets.layers.world import canvas_corners, from_viewer, to_viewer
 
 _APART, _WIDTH = 32.0, 2.2  # screen pixels
@@ -23,6 +29,7 @@ _DELAY_MS = 60
 # Shared by all panels, so that several of them agree and draw nothing twice.
 _looks: "weakref.WeakKeyDictionary[Vectors, Look]" = weakref.WeakKeyDictionary()
 _drawn: "weakref.WeakKeyDictionary[Vectors, tuple[Any, ...]]" = weakref.WeakKeyDictionary()
+_following: "weakref.WeakSet[Follower]" = weakref.WeakSet()
 renewed = SignalInstance((object,))  # a layer has a new field
 
 
@@ -31,11 +38,12 @@ def look_of(layer: Vectors) -> Look:
 
 
 class Follower(QObject):
-    """Works for as long as its panel is docked, and leaves arrows on every slice when it goes."""
+    """Works for as long as its panel is docked. The last to go leaves arrows on every slice."""
 
     def __init__(self, viewer: Viewer, panel: QWidget) -> None:
         super().__init__(panel)
-        self._viewer, self._following, self._drawing = viewer, True, False
+        self.viewer, self._drawing = viewer, False
+        _following.add(self)
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.setInterval(_DELAY_MS)
@@ -46,6 +54,7 @@ class Follower(QObject):
         listeners.add(viewer.layers.events.inserted, self._draw_soon)
         listeners.add(dims.point, self.draw_all)  # at once, or a playing movie would lose them
         when_destroyed(self, listeners.clear)
+        when_destroyed(self, partial(_following.discard, self))
         panel.installEventFilter(self)
         self._timer.start()
 
@@ -57,7 +66,8 @@ class Follower(QObject):
         """Draw the layer's field, if it or the view has changed; from now on in ``look``."""
         look = _looks[layer] = look or look_of(layer)
         field = field_of(layer)
-        lattice = self._lattice(layer, look) if self._following else arrows.overview(field)
+        is_followed = any(other.viewer is self.viewer for other in _following)
+        lattice = self._lattice(layer, look) if is_followed else arrows.overview(field)
         state = (weakref.ref(layer.metadata[FIELD_KEY]), lattice, look)
         earlier = _drawn.get(layer)
         if state == earlier or self._drawing:
@@ -80,30 +90,30 @@ class Follower(QObject):
             renewed.emit(layer)
 
     def draw_all(self, *_: object) -> None:
-        for layer in filter(holds_field, list(self._viewer.layers)):
-            if self._following and layer.ndim <= self._viewer.dims.ndim:
+        for layer in filter(holds_field, list(self.viewer.layers)):
+            if self in _following and layer.ndim <= self.viewer.dims.ndim:
                 self.draw(layer)
 
     def eventFilter(self, panel: QObject, event: QEvent) -> bool:
         if event.type() == QEvent.Type.ParentChange:
-            self._following = panel.parent() is not None
-            if not self._following:
+            if panel.parent() is not None:
+                _following.add(self)
+            else:
+                _following.discard(self)
                 self._timer.stop()
-                for layer in filter(holds_field, list(self._viewer.layers)):
+                for layer in filter(holds_field, list(self.viewer.layers)):
                     self.draw(layer)
         return False
 
     def _draw_soon(self) -> None:
-        if self._following and not self._timer.isActive():
+        if self in _following and not self._timer.isActive():
             self._timer.start()
 
     def _lattice(self, layer: Vectors, look: Look) -> Lattice:
-        viewer, shape = self._viewer, layer.metadata[FIELD_KEY].shape
+        viewer, shape = self.viewer, layer.metadata[FIELD_KEY].shape
         hidden = viewer.dims.ndim - layer.ndim
         shown = tuple(sorted(axis - hidden for axis in viewer.dims.displayed if axis >= hidden))
-        on_screen = viewer.scene.camera.zoom * np.linalg.norm(
-            to_viewer(viewer, layer)[:-1, :-1], axis=0
-        )
+        on_screen = viewer.scene.camera.zoom * pixel_sizes(to_viewer(viewer, layer))
         # Seen through a volume, arrows pile up, so they need more room.
         strides = _APART / look.density / on_screen * (2 if len(shown) == 3 else 1)
         ranges = [range(n) for n in shape]

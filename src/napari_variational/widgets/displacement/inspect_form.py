@@ -4,32 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import Label, PushButton, RadioButtons
-from napari.layers import Image
+from napari.layers import Image, Vectors
 from napari.viewer import Viewer
 
 from napari_variational.widgets.controls.basic import LayerChoice, LogSlider, choice
 from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.displacement import arrows, views
 from napari_variational.widgets.displacement.applying import APPLICABLE
-from napari_variational.widgets.displacement.follower import (
-    length_slider,
-)
-from napari_variational.widgets.displacement.layers import (
-    holds_field,
-)
+from napari_variational.widgets.displacement.follower import length_slider
+from napari_variational.widgets.displacement.layers import holds_field
 from napari_variational.widgets.displacement.legend import length_legend, wheel_legend
 
 NO_PICTURE = "nothing"
 _DIRECTIONS = (("moving to reference", False), ("reference to moving", True))
-
-
-class _FieldLayers(type):
-    def __instancecheck__(cls, layer: Any) -> bool:
-        return holds_field(layer)
-
-
-class _FieldLayer(metaclass=_FieldLayers):
-    """Stands for the Vectors layers that hold a field, where a type of layer is asked for."""
 
 
 class InspectForm(Form):
@@ -40,6 +27,10 @@ class InspectForm(Form):
         self._build_pictures(has_picture)
         self._build_actions()
         self.advanced_button.hide()
+
+    @property
+    def layer_choices(self) -> list[LayerChoice]:
+        return [self.source, self.reference, self.moving, self.other]
 
     @property
     def look(self) -> arrows.Look:
@@ -64,7 +55,7 @@ class InspectForm(Form):
     def _build_arrows(self) -> None:
         add = self.add
         tooltip = "A result of Optical flow or Register, or an opened field."
-        self.source = add(LayerChoice(self._viewer, _FieldLayer, "Field", tooltip))
+        self.source = add(LayerChoice(self._viewer, Vectors, "Field", tooltip, accepts=holds_field))
         tooltip = "Arrows from the reference to the moving image, or a square grid carried there."
         self.figure = add(choice("figure", "Draw", tooltip, arrows.FIGURES))
         tooltip = "What the colour of an arrow or a line tells."
@@ -77,7 +68,9 @@ class InspectForm(Form):
         self.length = add(length_slider())
         tooltip = "The displacement of the pixel under the mouse, in the layer's units."
         self.readout = add(Label(label="At cursor", tooltip=tooltip))
-        self.readout.native.setMinimumWidth(1)
+        readout = self.readout.native
+        readout.setMinimumWidth(1)
+        readout.setFixedHeight(2 * readout.fontMetrics().lineSpacing() + 8)
 
     def _build_pictures(self, has_picture: Callable[[], bool]) -> None:
         add = self.add
@@ -88,6 +81,7 @@ class InspectForm(Form):
         def has_wheel() -> bool:
             return self.picture.value == views.WHEEL or self.colouring.value == arrows.BY_DIRECTION
 
+        self._add_heading("Check the match", "Pictures of the field and of the two images.")
         tooltip = "A map of the field, or a comparison of the two images, beneath the arrows."
         pictures = (NO_PICTURE, *views.MAPS, *views.COMPARISONS)
         self.picture = add(choice("picture", "Picture", tooltip, pictures))
@@ -97,6 +91,7 @@ class InspectForm(Form):
             label="Warping", choices=("before", "after"), value="after", orientation="horizontal"
         )
         moments.tooltip = tooltip
+        moments.native.layout().setContentsMargins(0, 0, 0, 0)
         self.moment = add(moments, when=compares)
         tooltip = "The image that stayed put."
         self.reference = add(LayerChoice(self._viewer, Image, "Reference", tooltip), when=compares)
@@ -107,12 +102,17 @@ class InspectForm(Form):
 
     def _build_actions(self) -> None:
         add = self.add
+        self._add_heading("Use the field", "Warp other layers in the same way, or save the field.")
         tooltip = "An image, labels or points to carry through the field."
-        self.other = add(LayerChoice(self._viewer, APPLICABLE, "Apply to", tooltip))
+        self.other = add(LayerChoice(self._viewer, APPLICABLE, "Layer", tooltip))
         tooltip = "Which image the layer belongs to now, and which it should fit afterwards."
-        self.direction = add(choice("direction", "From", tooltip, _DIRECTIONS))
+        self.direction = add(choice("direction", "Direction", tooltip, _DIRECTIONS))
         tooltip = "Add a warped copy of the layer. Labels keep their ids."
-        self.apply_button = add(PushButton(text="Apply", tooltip=tooltip))
+        self.apply_button = add(PushButton(text="Warp layer", tooltip=tooltip))
         tooltip = "Save the whole field with its geometry, or export it for other programs."
         text = "Save field\N{HORIZONTAL ELLIPSIS}"
         self.save_button = add(PushButton(text=text, tooltip=tooltip))
+
+    def _add_heading(self, text: str, tooltip: str) -> None:
+        heading = self.add(Label(value=text, tooltip=tooltip), labelled=False)
+        heading.native.setStyleSheet("font-weight: bold; padding-top: 8px")

@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from napari.layers import Layer, Vectors
+from napari.layers import Image, Labels, Layer, Vectors
 from napari.viewer import Viewer
 
 from napari_variational._types import Array
 from napari_variational.fields import Field
-from napari_variational.fields.placing import Placed
-from napari_variational.widgets.layers.world import to_world
+from napari_variational.fields.placing import Placed, with_ndim
+from napari_variational.widgets.layers.region import grid_shape
+from napari_variational.widgets.layers.world import homogeneous, to_world
 
 FIELD_KEY = "displacement"  # in the metadata of a Vectors layer, whose data is only a picture
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -35,6 +36,24 @@ def field_of(layer: Vectors) -> Field:
     return field
 
 
+def field_for(field: Field, layer: Layer) -> Field:
+    """A bare field, as a .flo file holds, takes the geometry of a layer that has its shape."""
+    count = len(field.shape)
+    is_bare = not field.metadata and all(
+        np.array_equal(matrix, np.eye(count + 1))
+        for matrix in (field.reference_to_world, field.moving_to_world)
+    )
+    if not (is_bare and isinstance(layer, Image | Labels)):
+        return field
+    if grid_shape(layer)[-count:] != field.shape:
+        return field
+    field = copy.copy(field)
+    units = shared_units(layer, [layer.ndim - count + axis for axis in field.spatial_axes])
+    field.units, field.axis_labels = units[-count:], layer.axis_labels[-count:]
+    field.reference_to_world = field.moving_to_world = with_ndim(to_world(layer, units), count)
+    return field
+
+
 def shared_units(layer: Layer, spatial_axes: Sequence[int]) -> tuple[str, ...]:
     """The layer's units, with that of its last spatial axis on all of them."""
     units = layer.units
@@ -49,20 +68,23 @@ def placed(layer: Layer, grid_to_world: Array, units: Sequence[str]) -> Placed:
     if not getattr(layer, "multiscale", False):
         return Placed(layer.data, matrix)
     chosen = Placed(layer.data[0], matrix)
-    wanted = np.linalg.norm(grid_to_world[:-1, -2])
+    wanted = pixel_sizes(grid_to_world)[-1]
     for data, factors in zip(layer.data, layer.downsample_factors, strict=True):
         factors = np.asarray(factors, float)[: layer.ndim]
         level = matrix @ stretch(factors, (factors - 1) / 2)
-        if np.linalg.norm(level[:-1, -2]) <= 1.001 * wanted:
+        if pixel_sizes(level)[-1] <= 1.001 * wanted:
             chosen = Placed(data, level)
     return chosen
 
 
+def pixel_sizes(matrix: Array) -> Array:
+    """The length in the world of a step along each axis, from a homogeneous matrix."""
+    return np.linalg.norm(matrix[:-1, :-1], axis=0)
+
+
 def stretch(scale: Array, shift: Array) -> Array:
     """The homogeneous matrix of ``scale * x + shift``."""
-    matrix = np.diag([*scale, 1.0])
-    matrix[:-1, -1] = shift
-    return matrix
+    return homogeneous(np.diag(scale), shift)
 
 
 def placement_of(layer: Layer) -> dict[str, Any]:
@@ -76,7 +98,7 @@ def placement_for(matrix: Array, units: Sequence[Any], labels: Sequence[str]) ->
     """The keywords of a layer with this matrix: scale and translate, and affine for any rest."""
     linear = matrix[:-1, :-1]
     upright = not np.count_nonzero(linear - np.diag(linear.diagonal()))
-    scale = linear.diagonal() if upright else np.linalg.norm(linear, axis=0)
+    scale = linear.diagonal() if upright else pixel_sizes(matrix)
     keywords = {"scale": tuple(scale), "units": tuple(units), "axis_labels": tuple(labels)}
     if upright:
         return keywords | {"translate": tuple(matrix[:-1, -1])}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from magicgui.widgets import CheckBox, PushButton
+from magicgui.widgets import PushButton
 from napari.layers import Image
 from napari.viewer import Viewer
 
@@ -15,9 +15,11 @@ from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.follower import Follower, length_slider, look_of
 from napari_variational.widgets.displacement.layers import FIELD_KEY, raise_above
-from napari_variational.widgets.displacement.pairing import Pairing
-from napari_variational.widgets.displacement.views import grey, magenta_green, reach_words
-from napari_variational.widgets.layers.outputs import Output, image_style
+from napari_variational.widgets.displacement.pairing import Pairing, other_axes
+from napari_variational.widgets.displacement.views import COLOUR_STYLE, grey, magenta_green
+from napari_variational.widgets.displacement.words import reach_words
+from napari_variational.widgets.inspect_displacement import open_inspector
+from napari_variational.widgets.layers.outputs import Output, displayable, image_style
 from napari_variational.widgets.layers.region import Region
 
 _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
@@ -27,6 +29,7 @@ _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
 class PairRequest(Request):
     pairing: Pairing
     names: dict[str, str]  # of the reference and the moving layer
+    moving_dtype: Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +48,9 @@ class PairPanel(JobPanel):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         self._chosen_by_user = False
-        self.switches: dict[str, CheckBox] = {}
         super().__init__(napari_viewer)
         self.follower = Follower(self.viewer, self)
         self.source.tooltip = "The image that stays put. Arrows start on its features."
-        self.runner.updated.connect(self._show_field)
         self.listeners.add(self.viewer.layers.events.inserted, self._preselect)
         self.moving.changed.connect(self._on_moving)
         for box in (self.source, self.moving):
@@ -65,7 +66,7 @@ class PairPanel(JobPanel):
         self.arrow_length = self.form.add(length_slider())
         self.arrow_length.moved.connect(self._on_arrow_length)
         tooltip = "The reference in magenta and the warped image in green: grey where they agree."
-        self.add_switch("overlay", "Show overlay", tooltip, value=True)
+        self.add_output_switch("overlay", "Show overlay", tooltip, value=True)
         self.build_switches()
         tooltip = "Open the panel that measures, compares, applies and saves the result."
         inspect = PushButton(text="Inspect displacement\N{HORIZONTAL ELLIPSIS}", tooltip=tooltip)
@@ -81,20 +82,11 @@ class PairPanel(JobPanel):
     def pairing(self, region: Region) -> Pairing:
         raise NotImplementedError
 
-    def add_switch(self, key: str, text: str, tooltip: str, *, value: bool) -> None:
-        """A check box for the optional output ``key``."""
-        box = self.form.add(CheckBox(name=f"show_{key}", text=text, tooltip=tooltip, value=value))
-        self.switches[key] = box
-        box.changed.connect(self._on_switch)
-
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         return self.pairing(region).inputs
 
     def options(self, region: Region) -> dict[str, Any]:
         return super().options(region) | self.pairing(region).options
-
-    def display(self) -> dict[str, Any]:
-        return {key: box.value for key, box in self.switches.items()}
 
     def make_request(self) -> PairRequest:
         request = super().make_request()
@@ -103,6 +95,7 @@ class PairPanel(JobPanel):
             **{**vars(request), "style": image_style(moving)},
             pairing=self.pairing(request.region),
             names={"reference": request.source.name, "moving": moving.name},
+            moving_dtype=moving.data.dtype,
         )
 
     def can_warm_start(self, earlier: Any, request: Any) -> bool:
@@ -117,13 +110,16 @@ class PairPanel(JobPanel):
     def outputs(cls, request: Any, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         rgb, options = request.region.rgb, request.options
         style = {**request.style, "name": f"{request.names['moving']} warped"}
-        outputs = [Output("warped", result.warped, style=style)]
+        outputs = [
+            Output("warped", displayable(result.warped, request.moving_dtype, rgb), style=style)
+        ]
         if request.display["overlay"]:
             reference = arrays["reference"]
             if options.get("reference_frame") is not None:
                 reference = reference.take([options["reference_frame"]], options["time_axis"])
-            picture = magenta_green(grey(reference, rgb), grey(result.warped, rgb))
-            outputs.append(Output("overlay", picture, style={"rgb": True}))
+            pair = grey(reference, rgb), grey(result.warped, rgb)
+            picture = magenta_green(*pair, other_axes(request.region))
+            outputs.append(Output("overlay", picture, style=COLOUR_STYLE))
         outputs += cls.more_outputs(request, result)
         metadata = {"job": request.job_name, "parameters": options, **request.names}
         field = request.pairing.make_field(result.displacement, metadata)
@@ -142,10 +138,10 @@ class PairPanel(JobPanel):
             return ""
         return reach_words(self.request.pairing.make_field(result.displacement, {}))
 
-    def _show_field(self, update: Update) -> None:
+    def after_show(self, update: Update) -> None:
         layer = self.results.get(FIELD_KEY)
         fields = [out.content for out in update.outputs if isinstance(out, _FieldOutput)]
-        if layer is None or not fields or self._discard:
+        if layer is None or not fields:
             return
         is_new = FIELD_KEY not in layer.metadata
         layer.metadata[FIELD_KEY] = fields[0]
@@ -182,31 +178,15 @@ class PairPanel(JobPanel):
 
     def _on_moving(self) -> None:
         """The results bear the name and the look of the earlier moving image."""
-        if self.runner.busy:
-            self._abandon()
-            self.status.say("Stopped, because the moving image changed.")
-        self.results.release()
-        self._show_buttons()
-
-    def _on_switch(self) -> None:
-        for key, box in self.switches.items():
-            if not box.value:
-                self.results.remove(key)
-        self.redraw()
+        self.stop("Stopped, because the moving image changed.")
+        self.release_results()
 
     def _on_arrow_length(self, length: float) -> None:
         if (layer := self.results.get(FIELD_KEY)) is not None:
             self.follower.draw(layer, replace(look_of(layer), length=length))
 
     def _open_inspector(self) -> None:
-        window = self.viewer.window
-        dock, inspector = window.add_plugin_dock_widget(
-            "napari-variational", "Inspect displacement", tabify=True
-        )
-        if (layer := self.results.get(FIELD_KEY)) is not None:
-            inspector.source.value = layer
-        dock.show()
-        dock.raise_()
+        open_inspector(self.viewer, self.results.get(FIELD_KEY))
 
 
 def _moving_score(layer: Image) -> int:

@@ -50,14 +50,14 @@ class Pairing:
             self.to_world,
             self.to_world @ self.moving_to_reference,
             moving_shape=[self.moving_shape[axis] for axis in region.spatial_axes],
-            batch_axes=_other_axes(region),
+            batch_axes=other_axes(region),
             units=self.units,
             axis_labels=region.placement["axis_labels"],
             metadata={**metadata, "held_frame": self.held_frame},
         )
 
 
-def alone(region: Region, reference: Image) -> Pairing:
+def _alone(region: Region, reference: Image) -> Pairing:
     """The region, with no moving image yet."""
     units = shared_units(reference, region.spatial_axes)
     to_world = unit_change(reference, units) @ region.to_world
@@ -74,33 +74,27 @@ def with_layer(
     pixels, and reaches that many of the reference's pixels beyond the region.
     """
     _require_alike(reference, moving)
-    pairing = alone(region, reference)
+    pairing = _alone(region, reference)
     image = placed(moving, pairing.to_world, pairing.units)
     own = np.linalg.solve(pairing.to_world, image.to_world)
     own_shape = tuple(image.data.shape[: moving.ndim])
     low, high = _bounds(own, own_shape)
     _require_overlap(region, low, high, f"'{reference.name}' and '{moving.name}'")
-    scale, first, shape = np.ones(moving.ndim), np.zeros(moving.ndim), list(region.shape)
-    for axis in region.spatial_axes if margin is not None else ():
-        assert margin is not None
-        scale[axis] = np.linalg.norm(own[axis, :-1])
-        skipped = max(np.floor((-margin - low[axis]) / scale[axis]), 0)
-        first[axis] = low[axis] + (skipped + 0.5) * scale[axis]
-        end = min(high[axis], region.shape[axis] + margin)
-        shape[axis] = max(round((end - first[axis]) / scale[axis] + 0.5), 1)
-    grid = stretch(scale, first)
+    grid, shape = np.eye(moving.ndim + 1), region.shape
+    if margin is not None:
+        grid, shape = _own_grid(region, own, low, high, margin)
     read: Callable[[], Array]
-    if not moving.multiscale and tuple(shape) == own_shape and np.allclose(grid, own, 0, _SAME):
+    if not moving.multiscale and shape == own_shape and np.allclose(grid, own, 0, _SAME):
         read = select_region(viewer, moving, WHOLE_LAYER, region.roles).read
     else:
-        read = partial(_resample, image, pairing.to_world @ grid, tuple(shape), _other_axes(region))
+        read = partial(_resample, image, pairing.to_world @ grid, shape, other_axes(region))
     inputs = {**pairing.inputs, "moving": read}
-    return replace(pairing, moving_to_reference=grid, moving_shape=tuple(shape), inputs=inputs)
+    return replace(pairing, moving_to_reference=grid, moving_shape=shape, inputs=inputs)
 
 
 def over_time(region: Region, series: Image, axis: int, frame: int | None) -> Pairing:
     """Pair each frame of the region with the next one, or one fixed frame with each."""
-    pairing, length = alone(region, series), region.data.shape[axis]
+    pairing, length = _alone(region, series), region.data.shape[axis]
     if length < 2:
         raise ValueError(f"'{series.name}' has one frame on that axis. Choose another time axis.")
     if frame is None:
@@ -123,8 +117,23 @@ def over_time(region: Region, series: Image, axis: int, frame: int | None) -> Pa
     return replace(pairing, inputs={"reference": at(first), "moving": at(second)})
 
 
-def _other_axes(region: Region) -> tuple[int, ...]:
+def other_axes(region: Region) -> tuple[int, ...]:
     return tuple(axis for axis, role in enumerate(region.roles) if role != SPACE)
+
+
+def _own_grid(
+    region: Region, own: Array, low: Array, high: Array, margin: float
+) -> tuple[Array, Shape]:
+    """An upright grid of the moving layer's pixel size, over its part within the margin."""
+    count = len(region.shape)
+    scale, first, shape = np.ones(count), np.zeros(count), list(region.shape)
+    for axis in region.spatial_axes:
+        scale[axis] = np.linalg.norm(own[axis, :-1])
+        skipped = max(np.floor((-margin - low[axis]) / scale[axis]), 0)
+        first[axis] = low[axis] + (skipped + 0.5) * scale[axis]
+        end = min(high[axis], region.shape[axis] + margin)
+        shape[axis] = max(round((end - first[axis]) / scale[axis] + 0.5), 1)
+    return stretch(scale, first), tuple(shape)
 
 
 def _require_alike(reference: Image, moving: Image) -> None:

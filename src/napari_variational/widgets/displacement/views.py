@@ -11,14 +11,21 @@ from napari_variational.fields import Field, colour_wheel, pictures, placing
 from napari_variational.fields.placing import Placed
 from napari_variational.models.memory import require_memory
 from napari_variational.widgets.displacement.arrows import usual_length
+from napari_variational.widgets.displacement.layers import pixel_sizes
+from napari_variational.widgets.displacement.words import unit_words
 from napari_variational.widgets.layers.outputs import Output, symmetric_limits
 
 WHEEL, MAGNITUDE, JACOBIAN = MAPS = ("colour wheel", "magnitude", "Jacobian")
-OVERLAY, CHECKERBOARD, DIFFERENCE = COMPARISONS = ("overlay", "checkerboard", "difference")
+OVERLAY, DIFFERENCE = "overlay", "difference"
+COMPARISONS = (OVERLAY, "checkerboard", DIFFERENCE)
+WITH_COLOUR_BAR = (MAGNITUDE, JACOBIAN, DIFFERENCE)
 
 _TILES = 8
 _BYTES_A_PIXEL = 64
-_SHORT_UNITS = {"pixel": "px", "micrometer": "µm", "nanometer": "nm", "millimeter": "mm"}
+_SAMPLE_SIZE = 10_000
+# In the 3D view, volumes that test depth cut into each other.
+_ON_TOP = {"blending": "translucent_no_depth"}
+COLOUR_STYLE = {"rgb": True, **_ON_TOP}
 _SIGNED = Colormap(["#1e78ff", "black", "#ff8c1a"], name="blue-black-orange")
 _SIZE_CHANGE = Colormap(
     ["#ff00c8", "#ff00c8", "#08306b", "#4292c6", "white", "#fd8d3c", "#7f2704"],
@@ -33,29 +40,22 @@ class View:
     words: str
 
 
-def unit_words(field: Field) -> str:
-    unit = field.units[field.spatial_axes[-1]]
-    return _SHORT_UNITS.get(unit, unit)
-
-
-def reach_words(field: Field) -> str:
-    """How far things moved, and what to do if arrows to scale are too short to see."""
-    length, space = usual_length(field), list(field.spatial_axes)
-    extent = (np.linalg.norm(field.reference_to_world[:-1, :-1], axis=0) * field.shape)[space].max()
-    advice = " Raise Arrow length to see them better." if 0 < length < extent / 60 else ""
-    return f"Displacements reach about {length:.3g} {unit_words(field)}.{advice}"
-
-
 def grey(image: Array, rgb: bool) -> Array:
     return image[..., :3].mean(axis=-1, dtype=np.float32) if rgb else image
 
 
 def signed_style(values: Array) -> dict[str, Any]:
-    return {"colormap": _SIGNED, "contrast_limits": symmetric_limits(values), "rgb": False}
+    return _scalar_style(_SIGNED, symmetric_limits(values))
 
 
-def magenta_green(reference: Array, moving: Array) -> Array:
-    return pictures.overlay(*np.broadcast_arrays(_stretched(reference), _stretched(moving)))
+def magenta_green(reference: Array, moving: Array, batch_axes: tuple[int, ...]) -> Array:
+    pair = (_stretched(image, batch_axes) for image in (reference, moving))
+    return pictures.overlay(*np.broadcast_arrays(*pair))
+
+
+def rescaling(key: str, values: Array, style: dict[str, Any]) -> Output:
+    """An output whose contrast limits follow its values, which may change by any factor."""
+    return Output(key, values, style=style, updates={"contrast_limits": style["contrast_limits"]})
 
 
 def map_view(field: Field, name: str) -> View:
@@ -66,13 +66,11 @@ def map_view(field: Field, name: str) -> View:
     if name == WHEEL:
         picture = colour_wheel(field.vectors(), limit)
         words = "Hue is the direction" + " along the last two axes" * (len(field.displacement) > 2)
-        return View(Output(name, picture, style={"rgb": True}), words + "; white is at rest.")
+        return View(Output(name, picture, style=COLOUR_STYLE), words + "; white is at rest.")
     lengths = np.linalg.norm(field.vectors(), axis=0)
     known = _known(lengths)
     words = f"Mean {known.mean(dtype=float):.3g} {unit}, largest {known.max():.3g} {unit}."
-    limits = {"contrast_limits": (0, limit)}
-    style = {"colormap": "viridis", "rgb": False, **limits}
-    return View(Output(name, lengths, style=style, updates=limits), words)
+    return View(rescaling(name, lengths, _scalar_style("viridis", (0, limit))), words)
 
 
 def comparison(field: Field, name: str, reference: Placed, moving: Placed, after: bool) -> View:
@@ -86,31 +84,18 @@ def comparison(field: Field, name: str, reference: Placed, moving: Placed, after
     words = "Mean absolute difference: {:.3g} before, {:.3g} after.".format(*errors)
     shown = warped if after else before
     if name == OVERLAY:
-        output = Output(name, magenta_green(fixed, shown), style={"rgb": True})
+        output = Output(name, magenta_green(fixed, shown, field.batch_axes), style=COLOUR_STYLE)
         return View(output, f"The reference is magenta, the moving image green. {words}")
     if name == DIFFERENCE:  # on the scale of before, so that the two can be compared
-        style = signed_style(before - fixed)
-        return View(Output(name, shown - fixed, style=style), f"Moving minus reference. {words}")
-    sizes = np.linalg.norm(field.reference_to_world[:-1, :-1], axis=0)
+        output = rescaling(name, shown - fixed, signed_style(before - fixed))
+        return View(output, f"Moving minus reference. {words}")
+    sizes = pixel_sizes(field.reference_to_world)
     side = max(field.shape[axis] * sizes[axis] for axis in field.spatial_axes) / _TILES
     tiles = {axis: max(round(side / sizes[axis]), 1) for axis in field.spatial_axes}
-    picture = pictures.checkerboard(_stretched(fixed), _stretched(shown), tiles)
-    output = Output(name, picture, style={"contrast_limits": (0, 1), "rgb": False})
+    first, second = (_stretched(image, field.batch_axes) for image in (fixed, shown))
+    picture = pictures.checkerboard(first, second, tiles)
+    output = Output(name, picture, style=_scalar_style("gray", (0, 1)))
     return View(output, f"Edges should run on from tile to tile. {words}")
-
-
-def value_words(field: Field, position: Array) -> str:
-    """The displacement at a position on the field's grid; nothing if that is outside."""
-    index = np.rint(position).astype(int)
-    if ((index < 0) | (index >= field.shape)).any():
-        return ""
-    vector = field.vectors([slice(i, i + 1) for i in index]).ravel()
-    if np.isnan(vector).any():
-        return "Unknown here."
-    labels = [field.axis_labels[axis] for axis in field.spatial_axes]
-    labels = labels if all(label[:1].isalpha() for label in labels) else list("zyx")[-len(labels) :]
-    parts = ", ".join(f"{label} {value:+.3g}" for label, value in zip(labels, vector, strict=True))
-    return f"{parts}; length {np.linalg.norm(vector):.3g} {unit_words(field)}"
 
 
 def _jacobian(field: Field) -> View:
@@ -118,12 +103,16 @@ def _jacobian(field: Field) -> View:
     known = _known(values)
     folded = int(np.count_nonzero(known <= 0))
     size = ("length", "area", "volume")[len(field.displacement) - 1]
+    folds = f"Folded (pink): {100 * folded / known.size:.3g} % of the pixels ({folded})."
     words = (
-        f"Folded (pink): {100 * folded / known.size:.3g} % of the pixels ({folded}). The {size} in "
+        f"{folds if folded else 'Nothing is folded.'} The {size} in "
         f"the moving image is {known.min():.3g} to {known.max():.3g} times that in the reference."
     )
-    style = {"colormap": _SIZE_CHANGE, "contrast_limits": (-0.04, 2), "rgb": False}
-    return View(Output(JACOBIAN, values, style=style), words)
+    return View(Output(JACOBIAN, values, style=_scalar_style(_SIZE_CHANGE, (-0.04, 2))), words)
+
+
+def _scalar_style(colormap: Any, limits: tuple[float, float]) -> dict[str, Any]:
+    return {"colormap": colormap, "contrast_limits": limits, "rgb": False, **_ON_TOP}
 
 
 def _known(values: Array) -> Array:
@@ -133,8 +122,17 @@ def _known(values: Array) -> Array:
     return known
 
 
-def _stretched(image: Array) -> Array:
-    return pictures.stretched(image, pictures.usual_range(image))
+def _stretched(image: Array, batch_axes: tuple[int, ...]) -> Array:
+    """Each frame and channel on a scale of its own, so that a dim or a bleached one shows."""
+    out = np.empty(image.shape, np.float32)
+    items, targets = (np.moveaxis(a, batch_axes, range(len(batch_axes))) for a in (image, out))
+    for index in np.ndindex(items.shape[: len(batch_axes)]):
+        item = items[index]
+        sample = item.flat[:: max(item.size // _SAMPLE_SIZE, 1) | 1]
+        low, high = pictures.usual_range(sample)
+        limits = (low, high) if low < high else pictures.usual_range(item)
+        targets[index] = pictures.stretched(item, limits)
+    return out
 
 
 def _on_grid(field: Field, image: Placed) -> Array:
