@@ -1,10 +1,12 @@
 import itertools
+from itertools import chain
 
 import cvxpy as cp
 import numpy as np
 import oracle
 import pytest
-from scipy import fft
+from curvelets.numpy import UDCT
+from scipy import fft, ndimage
 from skimage import data, restoration
 
 import napari_variational as nv
@@ -66,6 +68,36 @@ def test_cosine_blocks_reach_the_least_energy(rng):
     least = oracle.minimise(energy, [u[~mask] == signal[~mask]])
     u.value = result.image
     assert energy.value == pytest.approx(least, rel=1e-5)
+
+
+def test_wavelets_reach_the_least_energy(rng):
+    signal, mask = np.cumsum(rng.normal(size=30)), np.zeros(30, bool)
+    mask[12:18] = True
+    result = nv.inpaint(signal, mask, method="wavelet", tol=1e-5)
+    filters = np.array([[1, 2, 1], [-(2**0.5), 0, 2**0.5], [-1, 2, -1]]) / 4
+    coarse, u, energy = np.eye(30), cp.Variable(30), 0
+    for level in range(3):
+        spread = np.zeros((3, 2 * 2**level + 1))
+        spread[:, :: 2**level] = filters
+        coarse, *details = (ndimage.correlate1d(coarse, taps, axis=0) for taps in spread)
+        energy += sum(cp.norm1(detail @ u) for detail in details) / 2**level
+    least = oracle.minimise(energy, [u[~mask] == signal[~mask]])
+    u.value = result.image
+    assert energy.value == pytest.approx(least, rel=1e-5)
+
+
+def test_curvelets_reach_the_least_energy(rng):
+    image, mask = rng.random((8, 8)), np.pad(np.ones((2, 4), bool), ((3, 3), (2, 2)))
+    result = nv.inpaint(image, mask, method="curvelet", tol=2e-4)
+    # The image is the corner of a periodic grid whose other pixels are free.
+    transform, known = UDCT((16, 16), num_scales=3), np.pad(~mask, (0, 8)).ravel()
+    atoms = [transform.forward(unit.reshape(16, 16)) for unit in np.eye(256)]
+    u, energy = cp.Variable(256), 0
+    for scale, weight in ((1, 0.6), (2, 1.0)):
+        matrix = np.array([np.concatenate([*chain(*a[scale])], axis=None) for a in atoms]).T
+        energy += weight * cp.sum(cp.norm(cp.vstack([matrix.real @ u, matrix.imag @ u]), 2, axis=0))
+    least = oracle.minimise(energy, [u[known] == image[~mask]])
+    assert result.history[-1].energy == pytest.approx(least, rel=1e-4)
 
 
 @pytest.mark.parametrize("loss", ["l2", "l1"])
