@@ -142,6 +142,7 @@ def test_a_view_of_a_pyramid_is_registered_inspected_and_exported(screen, rng, t
     screen.settle(inspector)
     assert "only the part that the field covers" in inspector.text
     assert abs(viewer.layers[-1].data - panel.result.warped).max() < 1e-4
+    assert viewer.layers[-1].metadata["recipe"]["job"] == "register"
 
     inspector.save(tmp_path / "a.flo")
     screen.settle(inspector)

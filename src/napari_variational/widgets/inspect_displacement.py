@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -48,7 +47,6 @@ class InspectPanel(DockPanel):
         self.follower = Follower(self.viewer, self)
         self._viewing, self._acting = Errand(self), Errand(self)
         self._shown: str | None = None  # the key of the picture
-        self._limits: dict[str, Any] = {}  # the contrast that it was last given
         self._loading, self._warning = False, ""
         self._message = Message(lines=4)
         column = QVBoxLayout(self)
@@ -82,7 +80,7 @@ class InspectPanel(DockPanel):
         work = application(
             field_of(self.source.layer), self.form.other.layer, self.form.direction.value
         )
-        self._start(self._acting, work, self._add_layer)
+        self._start(self._acting, work, partial(self._add_layer, _recipe_of(self.source.layer)))
 
     def save(self, path: str | Path) -> None:
         """Write the field; for formats that hold only one, that of the frame in view."""
@@ -236,10 +234,7 @@ class InspectPanel(DockPanel):
         if output.key != self._shown:
             self._remove_picture()
         is_new, self._shown = self.results.get(output.key) is None, output.key
-        if output.updates == self._limits:  # leave the contrast as the user has set it
-            output = replace(output, updates={})
-        self._limits = view.output.updates
-        self.results.show([output], layer, placement_of(layer), {})
+        self.results.show([output], layer, placement_of(layer), _recipe_of(layer))
         picture = self.results.get(output.key)
         if is_new and picture is not None:
             picture.colorbar.visible = output.key in views.WITH_COLOUR_BAR
@@ -270,11 +265,13 @@ class InspectPanel(DockPanel):
     def _on_warning(self, text: str) -> None:
         self._warning = text
 
-    def _add_layer(self, applied: Applied) -> None:
-        new, lacks = applied
+    def _add_layer(self, metadata: dict[str, Any], applied: Applied) -> None:
+        (data, settings, kind), lacks = applied
         point = self.viewer.dims.point
         with self._quietly():
-            layer = self.viewer.add_layer(Layer.create(*new))
+            layer = self.viewer.add_layer(
+                Layer.create(data, {**settings, "metadata": metadata}, kind)
+            )
         if len(point) == self.viewer.dims.ndim:
             self.viewer.dims.point = point
         self._message.say(" ".join(filter(None, (f"Added '{layer.name}'.", lacks, self._warning))))
@@ -300,6 +297,11 @@ class InspectPanel(DockPanel):
 
     def _fail(self, message: str) -> None:
         self._message.say(message, error=True)
+
+
+def _recipe_of(layer: Vectors) -> dict[str, Any]:
+    """The metadata of what is made from a field: how that was computed, if it is known."""
+    return {"recipe": layer.metadata["recipe"]} if "recipe" in layer.metadata else {}
 
 
 def open_inspector(viewer: Viewer, layer: Vectors | None) -> None:

@@ -44,8 +44,6 @@ class InspectForm(Form):
 
     def choose_images(self, metadata: dict[str, Any]) -> None:
         """The layers that the field was computed from; failing that, the first two."""
-        for box in (self.reference, self.moving, self.other):
-            box.refresh()
         images = {layer.name: layer for layer in self.reference.choices}
         if images:
             first = list(images.values())[:2]

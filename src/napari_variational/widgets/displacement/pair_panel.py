@@ -91,8 +91,9 @@ class PairPanel(JobPanel):
     def make_request(self) -> PairRequest:
         request = super().make_request()
         moving = self.moving.layer or request.source
+        style = {**image_style(moving), "name": f"{moving.name} {self.result_key}"}
         return PairRequest(
-            **{**vars(request), "style": image_style(moving)},
+            **{**vars(request), "style": style},
             pairing=self.pairing(request.region),
             names={"reference": request.source.name, "moving": moving.name},
             moving_dtype=moving.data.dtype,
@@ -109,10 +110,8 @@ class PairPanel(JobPanel):
     @classmethod
     def outputs(cls, request: Any, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         rgb, options = request.region.rgb, request.options
-        style = {**request.style, "name": f"{request.names['moving']} warped"}
-        outputs = [
-            Output("warped", displayable(result.warped, request.moving_dtype, rgb), style=style)
-        ]
+        warped = displayable(result.warped, request.moving_dtype, rgb)
+        outputs = [Output(cls.result_key, warped, style=request.style)]
         if request.display["overlay"]:
             reference = arrays["reference"]
             if options.get("reference_frame") is not None:
