@@ -22,7 +22,7 @@ from napari_variational.widgets.controls.restoration import (
 )
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.marks.painting import EditWatcher
+from napari_variational.widgets.marks.watcher import EditWatcher
 
 _BOUNDARIES = (
     ("the scene goes on", "unknown"),
