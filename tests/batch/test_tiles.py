@@ -210,6 +210,17 @@ def test_a_cluster_survives_a_killed_worker(expected, photo, command):
         np.testing.assert_array_equal(client.compute(lazy.image[:20]).result(), expected[:20])
 
 
+def test_a_cluster_that_is_gone_fails_the_files(photo):
+    distributed = pytest.importorskip("distributed")
+    np.save("a.npy", photo)
+    with local_cluster(0) as cluster:
+        client = distributed.Client(cluster, set_as_default=False)
+        client.close()
+        (outcome,) = nv.batch.run(RECIPE, "a.npy", "b.npy", scheduler=client)
+    assert outcome.status == "failed"
+    assert not Path("b.npy").exists()
+
+
 def test_workers_take_a_folder_file_by_file(photo, command):
     pytest.importorskip("distributed")
     np.save("a.npy", photo)

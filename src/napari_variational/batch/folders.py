@@ -182,17 +182,27 @@ def _events(items: Sequence[Item], pool: Pool) -> Generator[Step | Outcome, None
             small.append(item)
         else:
             yield (yield from item.steps(pool))
-    with closing(pool.each(partial(_solve_here, item) for item in small)) as ends:
-        for end in ends:
-            if end is None:
-                yield Step(0.0, "Solving on the cluster")
-                continue
-            number, future = end
-            try:
-                outcome = future.result()
-            except Exception as error:  # its worker died again and again, or the cluster is gone
-                outcome = small[number].failure(error)
-            yield outcome
+    if small:
+        yield from _one_to_a_worker(small, pool)
+
+
+def _one_to_a_worker(items: Sequence[Item], pool: Pool) -> Generator[Step | Outcome, None, None]:
+    left = dict(enumerate(items))
+    try:
+        with closing(pool.each(partial(_solve_here, item) for item in items)) as ends:
+            for end in ends:
+                if end is None:
+                    yield Step(0.0, "Solving on the cluster")
+                    continue
+                number, future = end
+                item = left.pop(number)
+                try:
+                    outcome = future.result()
+                except Exception as error:  # such as when its worker died again and again
+                    outcome = item.failure(error)
+                yield outcome
+    except Exception as error:  # the cluster is gone
+        yield from (item.failure(error) for item in left.values())
 
 
 def _solve_here(item: Item, _: object) -> Outcome:

@@ -1,7 +1,9 @@
 """Where tasks run: on this process's threads, or on the workers of a Dask cluster."""
 
 import itertools
+import queue
 import threading
+import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
@@ -27,42 +29,65 @@ class Pool:
 
     def each(
         self, tasks: Iterable[Task], size: float = 1.0
-    ) -> Generator[tuple[int, futures.Future[Any]] | None, None, None]:
+    ) -> Generator[tuple[int, Any] | None, None, None]:
         """Yield each task's number and future as it ends, and None while waiting.
 
         A task needs about ``size`` bytes. Only a few are submitted ahead, so that any number of
         them takes the same memory. Closing the generator stops them all.
         """
         waiting: Iterator[tuple[int, Task]] = enumerate(tasks)
-        if self.client is None:
-            first = list(itertools.islice(waiting, thread_count()))
-            waiting = itertools.chain(first, waiting)
-            # All the tiles under way share one budget, so memory does not grow with the cores.
-            width = max(min(len(first), int(TILE_BYTES // size)), 1)
-            threads, stop = max(thread_count() // width, 1), threading.Event()
-            executor = futures.ThreadPoolExecutor(width, "variational tile")
-        else:
-            # Workers may still be on their way, or be about to be replaced.
-            width, threads, stop = max(sum(self.client.nthreads().values()), 4), self.threads, None
-            executor = self.client.get_executor(pure=False)
-        running: dict[futures.Future[Any], int] = {}
-        try:
+        with ExitStack() as stack:
+            if self.client is None:
+                first = list(itertools.islice(waiting, thread_count()))
+                waiting = itertools.chain(first, waiting)
+                # All the tiles under way share one budget, so memory does not grow with the cores.
+                width = max(min(len(first), int(TILE_BYTES // size)), 1)
+                submit = stack.enter_context(_on_threads(width))
+            else:
+                # Workers may still be on their way, or be about to be replaced.
+                width = max(sum(self.client.nthreads().values()), 4)
+                submit = stack.enter_context(_on_cluster(self.client, self.threads))
+            running: dict[Any, int] = {}
+            ended = queue.SimpleQueue[Any]()
             while True:
                 for number, task in itertools.islice(waiting, 2 * width + 1 - len(running)):
-                    running[executor.submit(_run, task, threads, stop)] = number
+                    running[future := submit(task)] = number
+                    future.add_done_callback(ended.put)
                 if not running:
                     return
-                done, _ = futures.wait(running, _PATIENCE, futures.FIRST_COMPLETED)
-                for future in done:
-                    yield running.pop(future), future
-                if not done:
+                try:
+                    future = ended.get(timeout=_PATIENCE)
+                except queue.Empty:
                     yield None
-        finally:
-            for future in running:
-                future.cancel()
-            if stop is not None:
-                stop.set()
-            executor.shutdown(wait=stop is not None)
+                else:
+                    yield running.pop(future), future
+
+
+@contextmanager
+def _on_threads(width: int) -> Iterator[Callable[[Task], Any]]:
+    threads, stop = max(thread_count() // width, 1), threading.Event()
+    executor = futures.ThreadPoolExecutor(width, "variational tile")
+    try:
+        yield lambda task: executor.submit(_run, task, threads, stop)
+    finally:
+        stop.set()
+        executor.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _on_cluster(client: Any, threads: int) -> Iterator[Callable[[Task], Any]]:
+    """Not the client's executor: a future of that never ends if fetching its result fails."""
+    submitted = weakref.WeakSet[Any]()
+
+    def submit(task: Task) -> Any:
+        submitted.add(future := client.submit(_run, task, threads, None, pure=False))
+        return future
+
+    try:
+        yield submit
+    finally:
+        for future in list(submitted):
+            future.release()  # the scheduler drops a task that nobody waits for
 
 
 def _run(task: Task, threads: int, stop: threading.Event | None) -> Any:
