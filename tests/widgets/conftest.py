@@ -1,5 +1,6 @@
 import pytest
-from gui import Screen
+from gui import Desk, Screen
+from napari.components import ViewerModel
 
 
 @pytest.fixture
@@ -8,3 +9,11 @@ def screen(make_napari_viewer, qtbot):
     screen = Screen(make_napari_viewer(show=True), qtbot)
     yield screen
     screen.finish()
+
+
+@pytest.fixture
+def desk(qtbot):
+    """The same means, for a test that needs no canvas and no real dock."""
+    desk = Desk(ViewerModel(), qtbot)
+    yield desk
+    desk.finish()

@@ -49,38 +49,40 @@ def test_a_race_is_plotted_sorted_and_saved(screen, tmp_path, monkeypatch):
     assert rows[1]["iterations to 0.0001"] == str(counts["admm"])
     with Image.open(tmp_path / "race.png") as picture:
         assert picture.width > 1000
+    screen.click(panel.save_csv)  # the dialog has not asked about the name with its suffix
+    assert "race.csv exists" in panel.status.text
     panel.save(tmp_path / "absent" / "race.csv")
     assert panel.status.is_error
     screen.check_fit_and_tooltips(panel)
 
 
-def test_curves_grow_live_and_survive_cancel(screen):
-    screen.viewer.add_image(np.stack([IMAGE] * 6))
-    panel = screen.open(ComparePanel)
+def test_curves_grow_live_and_survive_cancel(desk):
+    desk.viewer.add_image(np.stack([IMAGE] * 6))
+    panel = desk.open(ComparePanel)
     panel.tree.tick([])
-    screen.click(panel.status.run)
+    desk.click(panel.status.run)
     assert "No algorithm is ticked" in panel.status.text
     panel.tree.tick(["subgradient", "fista"])
     limits = {"max_iter": 10**8, "max_seconds": 1e4, "tolerances": (1e-3, 1e-6, 1e-9)}
     panel.form.set_options({"weight": 0.1, **limits})
-    screen.click(panel.status.run)
-    screen.wait_until(lambda: panel.race is not None and panel.race.runs["subgradient"].history)
+    desk.click(panel.status.run)
+    desk.wait_until(lambda: panel.race is not None and panel.race.runs["subgradient"].history)
     assert panel.busy
-    screen.click(panel.status.cancel)
-    screen.settle(panel)
+    desk.click(panel.status.cancel)
+    desk.settle(panel)
     assert "Cancelled" in panel.status.text
     assert not panel.race.converged
     assert panel.plots[1].curves["subgradient"].getData()[0].size > 0
 
 
-def test_every_model_runs(screen):
-    screen.viewer.add_image(IMAGE.astype(np.float32))
-    panel = screen.open(ComparePanel)
+def test_every_model_runs(desk):
+    desk.viewer.add_image(IMAGE.astype(np.float32))
+    panel = desk.open(ComparePanel)
     panel.tree.tick(["pdhgmp"])
     panel.form.set_options({"max_iter": 30, "weight": 0.3, "tolerances": (1e-3, 1e-6, 1e-9)})
     for model in MODELS:
         panel.model.value = model
-        screen.run(panel)
+        desk.run(panel)
         history = panel.race.runs["pdhgmp"].history
         assert history[-1].gap < history[0].gap, model
 

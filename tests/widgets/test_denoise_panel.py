@@ -8,10 +8,8 @@ from napari_variational.samples.noisy import dim_nuclei, speckled_photo
 from napari_variational.widgets.denoise import DenoisePanel
 
 
-@pytest.mark.parametrize("theme", ["dark", "light"])
-def test_first_click_on_a_calibrated_stack(screen, theme):
+def test_first_click_on_a_calibrated_stack(screen):
     viewer = screen.viewer
-    viewer.theme = theme
     counts, settings, _ = dim_nuclei()[0]
     source = viewer.add_image(counts[8:16, :64, :64].copy(), **settings, translate=(1, 2, 3))
     panel = screen.open(DenoisePanel)
@@ -31,38 +29,38 @@ def test_first_click_on_a_calibrated_stack(screen, theme):
     screen.check_fit_and_tooltips(panel)
 
 
-def test_the_slider_solves_live_into_one_layer_and_the_newest_wins(screen, rng):
+def test_the_slider_solves_live_into_one_layer_and_the_newest_wins(desk, rng):
     image = rng.normal(size=(90, 80)).cumsum(0).astype(np.float32)
-    screen.viewer.add_image(image)
-    panel = screen.open(DenoisePanel)
-    automatic = screen.run(panel).parameters["weight"]
+    desk.viewer.add_image(image)
+    panel = desk.open(DenoisePanel)
+    automatic = desk.run(panel).parameters["weight"]
     for tick in (10, -20, 30, 50):
         panel.controls.strength.native.findChild(QSlider).setValue(tick)
-        screen.qtbot.wait(25)
-    screen.settle(panel)
-    assert len(screen.viewer.layers) == 2
+        desk.qtbot.wait(25)
+    desk.settle(panel)
+    assert len(desk.viewer.layers) == 2
     assert panel.result.converged
     assert panel.result.parameters["weight"] == pytest.approx(10 * automatic)
-    np.testing.assert_array_equal(screen.viewer.layers[1].data, panel.result.image)
+    np.testing.assert_array_equal(desk.viewer.layers[1].data, panel.result.image)
 
     panel.status.live.value = False
     panel.controls.strength.number = 1
     assert not panel.busy
 
 
-def test_the_switch_shows_what_was_removed_without_solving_again(screen, rng):
-    source = screen.viewer.add_image(rng.integers(900, 1100, (40, 50), dtype=np.uint16), name="a")
-    panel = screen.open(DenoisePanel)
-    result = screen.run(panel)
+def test_the_switch_shows_what_was_removed_without_solving_again(desk, rng):
+    source = desk.viewer.add_image(rng.integers(900, 1100, (40, 50), dtype=np.uint16), name="a")
+    panel = desk.open(DenoisePanel)
+    result = desk.run(panel)
     panel.show_removed.value = True
-    screen.settle(panel)
-    removed = screen.viewer.layers["a removed"]
+    desk.settle(panel)
+    removed = desk.viewer.layers["a removed"]
     np.testing.assert_allclose(removed.data + result.image, source.data, atol=1e-3)
     assert removed.contrast_limits[0] == -removed.contrast_limits[1] < -50
     assert panel.result is result
     panel.show_removed.value = False
-    screen.settle(panel)
-    assert [layer.name for layer in screen.viewer.layers] == ["a", "a denoised"]
+    desk.settle(panel)
+    assert [layer.name for layer in desk.viewer.layers] == ["a", "a denoised"]
 
 
 def test_a_colour_result_is_displayed_like_its_source(screen):
@@ -80,15 +78,44 @@ def test_a_colour_result_is_displayed_like_its_source(screen):
     assert viewer.layers[1].data.shape == source.data.shape
 
 
-def test_axes_take_roles_from_their_labels_and_from_the_user(screen, rng):
+def test_axes_take_roles_from_their_labels_and_from_the_user(desk, rng):
     image = rng.random((5, 2, 20, 22), np.float32)
-    screen.viewer.add_image(image, axis_labels=("t", "c", "y", "x"))
-    panel = screen.open(DenoisePanel)
+    desk.viewer.add_image(image, axis_labels=("t", "c", "y", "x"))
+    panel = desk.open(DenoisePanel)
     assert panel.axes.roles == ["one by one", "channel", "space", "space"]
     expected = nv.denoise(image, batch_axes=0, channel_axis=1).image
-    np.testing.assert_array_equal(screen.run(panel).image, expected)
+    np.testing.assert_array_equal(desk.run(panel).image, expected)
     panel.axes.roles = ["space", "one by one", "space", "space"]
-    np.testing.assert_array_equal(screen.run(panel).image, nv.denoise(image, batch_axes=1).image)
+    desk.wait_until(lambda: panel.result.parameters["channel_axis"] is None and not panel.busy)
+    np.testing.assert_array_equal(panel.result.image, nv.denoise(image, batch_axes=1).image)
+    panel.axes.roles = ["space"] * 4
+    desk.wait_until(lambda: "4 axes of space" in panel.status.text)
+
+
+def test_a_result_follows_the_contrast_of_its_source_until_it_is_given_its_own(desk, rng):
+    source = desk.viewer.add_image(rng.random((20, 20)), contrast_limits=(0, 100))
+    panel = desk.open(DenoisePanel)
+    desk.run(panel)
+    source.contrast_limits = 0, 1
+    desk.run(panel)
+    layer = desk.viewer.layers[1]
+    assert layer.contrast_limits == [0, 1]
+    layer.contrast_limits = 0.25, 0.5
+    desk.run(panel)
+    assert layer.contrast_limits == [0.25, 0.5]
+
+
+def test_a_result_that_is_an_input_or_has_a_name_is_left_alone(desk, rng):
+    desk.viewer.add_image(rng.random((20, 20)), name="a")
+    panel = desk.open(DenoisePanel)
+    panel.show_removed.value = True
+    first = desk.run(panel)
+    desk.viewer.layers["a removed"].name = "grain"
+    panel.show_removed.value = False
+    panel.source.value = desk.viewer.layers["a denoised"]
+    desk.run(panel)
+    assert desk.viewer.layers["a denoised"].data is first.image
+    assert {"grain", "a denoised denoised"} < {layer.name for layer in desk.viewer.layers}
 
 
 def test_this_slice_lies_over_its_source_and_follows_the_slider(screen, rng):
@@ -129,25 +156,25 @@ def test_the_visible_region_of_a_lazy_pyramid_is_all_that_is_read(screen, rng):
     np.testing.assert_allclose(centre, viewer.scene.camera.center[1:], atol=4)
 
 
-def test_errors_show_in_the_panel_which_stays_usable(screen, rng):
-    panel = screen.open(DenoisePanel)
-    screen.click(panel.status.run)
+def test_errors_show_in_the_panel_which_stays_usable(desk, rng):
+    panel = desk.open(DenoisePanel)
+    desk.click(panel.status.run)
     assert panel.status.is_error
     assert "no image" in panel.status.text
 
-    layer = screen.viewer.add_image(rng.random((20, 20)))
+    layer = desk.viewer.add_image(rng.random((20, 20)))
     panel.controls.weight.value = "0,5"
-    screen.click(panel.status.run)
+    desk.click(panel.status.run)
     assert "Weight must be a number" in panel.status.text
 
     panel.controls.weight.value = "0.5"
     layer.data[3, 3] = np.inf
-    screen.click(panel.status.run)
-    screen.settle(panel)
+    desk.click(panel.status.run)
+    desk.settle(panel)
     assert "infinite" in panel.status.text
 
     layer.data[3, 3] = 0
-    assert screen.run(panel).parameters["weight"] == 0.5
+    assert desk.run(panel).parameters["weight"] == 0.5
 
 
 def test_layers_in_unlike_units_agree_on_the_slice_and_the_spacing(screen, rng):

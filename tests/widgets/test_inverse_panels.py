@@ -58,24 +58,24 @@ def test_a_drawn_line_gives_the_motion_in_the_images_own_pixels(screen):
     screen.wait_until(lambda: panel.request.inputs["psf"].arguments["length"] < 6)
 
 
-def test_a_microscope_psf_takes_its_voxel_size_from_the_layer_or_the_user(screen, rng):
+def test_a_microscope_psf_takes_its_voxel_size_from_the_layer_or_the_user(desk, rng):
     stack = rng.random((5, 16, 16), np.float32)
-    layer = screen.viewer.add_image(stack, name="cells")
-    panel = screen.open(DeconvolvePanel)
+    layer = desk.viewer.add_image(stack, name="cells")
+    panel = desk.open(DeconvolvePanel)
     panel.blur.kind.value = "confocal"
     with pytest.raises(ValueError, match="'cells' has no pixel size"):
         panel.make_request()
     layer.scale, layer.units = (0.4, 100, 100), ("um", "nm", "nm")
     assert panel.make_request().inputs["psf"].arguments["spacing"] == [400, 100, 100]
     panel.blur.z_step.number = 500
-    assert screen.run(panel).converged
+    assert desk.run(panel).converged
     expected = nv.psf.confocal(1.4, 520, 1.515, (500, 100, 100))
     np.testing.assert_array_equal(panel.request.inputs["psf"](), expected)
 
 
-def test_a_psf_layer_is_resampled_and_cut_to_the_slice(screen, rng):
-    viewer = screen.viewer
-    panel = screen.open(DeconvolvePanel)
+def test_a_psf_layer_is_resampled_and_cut_to_the_slice(desk, rng):
+    viewer = desk.viewer
+    panel = desk.open(DeconvolvePanel)
     bead = nv.psf.gaussian((1, 2, 2))
     viewer.add_image(bead, name="bead psf", scale=(300, 50, 50), units=("nm",) * 3)
     viewer.add_image(rng.random((5, 20, 20)), scale=(0.3, 0.1, 0.1), units=("um",) * 3)
@@ -105,14 +105,14 @@ def test_a_zoomed_layer_lies_exactly_over_its_source(screen):
     screen.check_fit_and_tooltips(panel)
 
 
-def test_an_anisotropic_stack_becomes_isotropic_at_the_first_click(screen, rng):
-    screen.viewer.add_image(rng.random((5, 12, 12), np.float32), scale=(0.6, 0.2, 0.2))
-    panel = screen.open(ZoomPanel)
-    assert screen.run(panel).image.shape == (15, 12, 12)
-    np.testing.assert_allclose(screen.viewer.layers[1].scale, 0.2)
+def test_an_anisotropic_stack_becomes_isotropic_at_the_first_click(desk, rng):
+    desk.viewer.add_image(rng.random((5, 12, 12), np.float32), scale=(0.6, 0.2, 0.2))
+    panel = desk.open(ZoomPanel)
+    assert desk.run(panel).image.shape == (15, 12, 12)
+    np.testing.assert_allclose(desk.viewer.layers[1].scale, 0.2)
     panel.status.live.value = False
     panel.mode.value, panel.factors.value = "each", "2, 1"
-    screen.click(panel.status.run)
+    desk.click(panel.status.run)
     assert "3 whole numbers" in panel.status.text
 
 
@@ -147,11 +147,11 @@ def test_measured_k_space_comes_from_layers(screen):
     screen.check_fit_and_tooltips(panel)
 
 
-def test_measured_bands_lie_along_the_first_axis(screen, rng):
+def test_measured_bands_lie_along_the_first_axis(desk, rng):
     domain = Domain("undecimated-haar", read_layout(BLOCKS.shape))
     bands = domain.coefficients(BLOCKS + 0.01 * rng.random(BLOCKS.shape), np.dtype("f4"))
-    screen.viewer.add_image(bands * (rng.random(bands.shape) < 0.3))
-    panel = screen.open(ReconstructPanel)
+    desk.viewer.add_image(bands * (rng.random(bands.shape) < 0.3))
+    panel = desk.open(ReconstructPanel)
     panel.status.live.value = False
     panel.mode.value, panel.domain.value = "measured", "undecimated-haar"
-    np.testing.assert_allclose(screen.run(panel).image, BLOCKS, atol=0.03)
+    np.testing.assert_allclose(desk.run(panel).image, BLOCKS, atol=0.03)

@@ -33,11 +33,11 @@ def copied(panel, text):
     return QApplication.clipboard().text()
 
 
-def check_copies(screen, panel):
+def check_copies(desk, panel):
     """Gives the words of the command."""
     product = JOBS[panel.job_name].products[0].name
-    expected = getattr(screen.run(panel), product)
-    names = {"viewer": screen.viewer}
+    expected = getattr(desk.run(panel), product)
+    names = {"viewer": desk.viewer}
     exec(copied(panel, "Copy as Python"), names)
     np.testing.assert_array_equal(getattr(names["result"], product), expected)
     words = shlex.split(copied(panel, "Copy as command"))
@@ -74,19 +74,19 @@ CASES = {
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_every_panel_is_reproduced(screen, job):
+def test_every_panel_is_reproduced(desk, job):
     prepare, settings = CASES[job]
     module = importlib.import_module(f"napari_variational.widgets.{job}")
     panel_class = getattr(module, job.title().replace("_", "") + "Panel")
-    screen.viewer.add_image(PHOTO, name=AWKWARD)
+    desk.viewer.add_image(PHOTO, name=AWKWARD)
     if prepare is not None:
-        prepare(screen.viewer)
-    panel, other = screen.open(panel_class), screen.open(panel_class)
+        prepare(desk.viewer)
+    panel, other = desk.open(panel_class), desk.open(panel_class)
     panel.status.live.value = other.status.live.value = False
     controls = panel.form.controls(options=False) | panel.form.controls(options=True)
     for name, value in settings.items():
         setattr(controls[name], "number" if hasattr(controls[name], "number") else "value", value)
-    words = check_copies(screen, panel)
+    words = check_copies(desk, panel)
 
     panel.recipes.save("saved.json")
     assert main(["run", "saved.json", words[2], "-o", "again.tif"]) == 0
@@ -98,36 +98,34 @@ def test_every_panel_is_reproduced(screen, job):
     assert "cannot" not in other.status.text
     assert other.make_request().options == panel.make_request().options
     product = JOBS[job].products[0].name
-    np.testing.assert_array_equal(
-        getattr(screen.run(other), product), getattr(panel.result, product)
-    )
+    np.testing.assert_array_equal(getattr(desk.run(other), product), getattr(panel.result, product))
 
 
-def test_a_slice_of_a_file_is_named_not_copied(screen, rng):
+def test_a_slice_of_a_file_is_named_not_copied(desk, rng):
     stack = rng.integers(0, 999, (5, 20, 24), np.uint16)
     nv.batch.write("my stack.tif", Picture(stack, "ZYX", (0.5, 0.1, 0.1), ("micrometer",) * 3))
-    (layer,) = screen.viewer.open("my stack.tif", plugin="napari")
-    panel = screen.open(DenoisePanel)
+    (layer,) = desk.viewer.open("my stack.tif", plugin="napari")
+    panel = desk.open(DenoisePanel)
     panel.scope.value = "this slice"
-    words = check_copies(screen, panel)
+    words = check_copies(desk, panel)
     assert words[2] == str(Path("my stack.tif").absolute())
     assert nv.batch.read(words[4]).scale[-1] == pytest.approx(0.1)
     assert not Path("cache").exists()
 
     layer.data = stack + 1  # the file no longer holds what the layer shows
     layer.name = "edited"
-    assert "cache" in check_copies(screen, panel)[2]
+    assert "cache" in check_copies(desk, panel)[2]
 
 
-def test_colour_is_reproduced(screen):
-    screen.viewer.add_image(data.astronaut()[:30, :40], scale=(2, 1), rgb=True)
-    words = check_copies(screen, screen.open(DenoisePanel))
+def test_colour_is_reproduced(desk):
+    desk.viewer.add_image(data.astronaut()[:30, :40], scale=(2, 1), rgb=True)
+    words = check_copies(desk, desk.open(DenoisePanel))
     assert nv.batch.read(words[4]).axes == "YXS"
 
 
-def test_loading_resets_what_is_not_named_and_tells_what_does_not_fit(screen, monkeypatch):
-    screen.viewer.add_image(np.zeros((5, 8, 9)))
-    panel = screen.open(DenoisePanel)
+def test_loading_resets_what_is_not_named_and_tells_what_does_not_fit(desk, monkeypatch):
+    desk.viewer.add_image(np.zeros((5, 8, 9)))
+    panel = desk.open(DenoisePanel)
     panel.form.set_options({"weight": 3.0, "strength": 2.0})
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: ("r.json", ""))
     Recipe(

@@ -21,8 +21,8 @@ def _small_tiles(monkeypatch):
     monkeypatch.setattr("napari_variational.models.tiling.plan.TILE_BYTES", 3e5)
 
 
-def open_on_whole_layer(screen, panel_class, path, **options):
-    panel = screen.open(panel_class)
+def open_on_whole_layer(desk, panel_class, path, **options):
+    panel = desk.open(panel_class)
     panel.scope.value, panel.streamer.path.value = "whole layer", str(path)
     panel.status.live.value = False
     panel.form.set_options(options)
@@ -72,10 +72,10 @@ def test_the_whole_layer_goes_to_a_file_that_opens_over_it(screen, image, tmp_pa
     assert sorted(path.name for path in tmp_path.iterdir()) == ["out 2.ome.zarr", "out.ome.zarr"]
 
 
-def test_a_zoomed_layer_has_the_same_outer_edges(screen, image, tmp_path):
-    source = screen.viewer.add_image(da.from_array(image[:, :40]), scale=(2, 2), rotate=30)
-    screen.run(open_on_whole_layer(screen, ZoomPanel, tmp_path / "out"))
-    layer = screen.viewer.layers[-1]
+def test_a_zoomed_layer_has_the_same_outer_edges(desk, image, tmp_path):
+    source = desk.viewer.add_image(da.from_array(image[:, :40]), scale=(2, 2), rotate=30)
+    desk.run(open_on_whole_layer(desk, ZoomPanel, tmp_path / "out"))
+    layer = desk.viewer.layers[-1]
     assert layer.data.shape[0] > 24
     for corner in (0, 1):
         own, other = (
@@ -84,22 +84,22 @@ def test_a_zoomed_layer_has_the_same_outer_edges(screen, image, tmp_path):
         np.testing.assert_allclose(own, other, atol=1e-9)
 
 
-def test_cancel_leaves_no_file_and_a_slider_does_not_cancel(screen, image, tmp_path, monkeypatch):
+def test_cancel_leaves_no_file_and_a_slider_does_not_cancel(desk, image, tmp_path, monkeypatch):
     monkeypatch.setattr("napari_variational.widgets.base.streaming._SMALL", 100)
     answers = [str(tmp_path / "asked.ome.zarr"), ""]
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (answers.pop(), ""))
-    screen.viewer.add_image(da.from_array(image))
-    panel = open_on_whole_layer(screen, DenoisePanel, "", weight=5.0, tol=0.0, max_iter=10**9)
-    screen.run(panel)
+    desk.viewer.add_image(da.from_array(image))
+    panel = open_on_whole_layer(desk, DenoisePanel, "", weight=5.0, tol=0.0, max_iter=10**9)
+    desk.run(panel)
     assert "Choose a file" in panel.status.text
-    screen.click(panel.status.run)
-    screen.wait_until(lambda: "Solved 0 of" in panel.status.text)
+    desk.click(panel.status.run)
+    desk.wait_until(lambda: "Solved 0 of" in panel.status.text)
     panel.controls.strength.number = 2
-    screen.qtbot.wait(100)
+    desk.qtbot.wait(100)
     assert panel.streamer.active
-    screen.click(panel.status.cancel)
-    screen.settle(panel)
+    desk.click(panel.status.cancel)
+    desk.settle(panel)
     assert QThreadPool.globalInstance().waitForDone(60_000)
     assert panel.status.text == "Cancelled. No file was written."
     assert not list(tmp_path.iterdir())
-    assert len(screen.viewer.layers) == 1
+    assert len(desk.viewer.layers) == 1

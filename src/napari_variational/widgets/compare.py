@@ -20,7 +20,7 @@ from napari_variational.widgets.base.plot import CRITERION_NAMES
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task, Update, explain
 from napari_variational.widgets.controls.algorithm_lists import AlgorithmTree
-from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.controls.basic import OptionalNumber, choice, pass_wheel_on
 from napari_variational.widgets.controls.dialogs import ask_to_save
 from napari_variational.widgets.layers.region import THIS_SLICE, WHOLE_LAYER, Region
 from napari_variational.widgets.race.models import MODELS
@@ -64,6 +64,7 @@ class ComparePanel(JobPanel):
         tooltip = "Plot the distance from the optimum, or the energy above the least found."
         shown = (("Plot the gap", "gap"), ("Plot the energy", "energy"))
         self.measure = choice("measure", "Plot", tooltip, shown)
+        pass_wheel_on(self.measure.native)
         self.measure.changed.connect(self._show_race)
         self.save_csv = PushButton(text="Save CSV", tooltip="Save the table.", enabled=False)
         self.save_png = PushButton(text="Save PNG", tooltip="Save the plots.", enabled=False)

@@ -34,8 +34,7 @@ class BlurControls:
         self._form, self._changed = panel.form, changed
         self.is_volume = False
         tooltip = "What blurred the image: its point spread function (PSF)."
-        self.kind = self._form.add(choice("blur", "Blur", tooltip, _KINDS))
-        self.kind.changed.connect(changed)
+        self.kind = self._form.add(choice("blur", "Blur", tooltip, _KINDS), on_change=changed)
         self._add_simple_blurs()
         self._add_microscope()
         self._add_layers(panel)
@@ -44,13 +43,8 @@ class BlurControls:
         def applies() -> bool:
             return self.kind.value in kinds and (self.is_volume or not volume)
 
-        self._form.add(control, when=applies, live=row.get("option", False), **row)
-        if isinstance(control, OptionalNumber):
-            control.native.editingFinished.connect(self._changed)
-        elif not isinstance(control, PushButton):
-            moved = control.moved if isinstance(control, LogSlider) else control.changed
-            moved.connect(self._changed)
-        return control
+        live = row.get("option", False)
+        return self._form.add(control, when=applies, live=live, on_change=self._changed, **row)
 
     def _add_simple_blurs(self) -> None:
         def slider(name: str, label: str, tooltip: str, value: float, most: float) -> LogSlider:
@@ -106,7 +100,9 @@ class BlurControls:
             Shapes, "Line layer", tooltip, none="none", when=lambda: self.kind.value == "line"
         )
         tooltip = "Add a Shapes layer, then drag along a streak from one end to the other."
-        self.draw = self._add(PushButton(text="Draw a line", tooltip=tooltip), "line")
+        self.draw = self._form.add(
+            PushButton(text="Draw a line", tooltip=tooltip), when=lambda: self.kind.value == "line"
+        )
         for layers in (self.layer, self.shapes):
             layers.changed.connect(self._changed)
 

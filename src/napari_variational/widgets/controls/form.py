@@ -26,6 +26,7 @@ class _Row:
     when: Callable[[], bool]
     is_option: bool
     is_live: bool
+    on_change: Callable[[], None] | None
 
 
 def _new_rows(parent: QWidget) -> QFormLayout:
@@ -81,11 +82,13 @@ class Form(QScrollArea):
         advanced: bool = False,
         when: Callable[[], bool] = lambda: True,
         labelled: bool = True,
+        on_change: Callable[[], None] | None = None,
     ) -> Any:
         """Add a magicgui control, shown only ``when()``, and return it.
 
         The value of an ``option`` goes to the job as the keyword that is the control's name.
         A change of a ``live`` control is solved at once; by default options and numbers are live.
+        Neither that nor ``on_change`` happens for a text that is half typed.
         """
         rows = self._advanced if advanced else self._plain
         label = None
@@ -98,10 +101,9 @@ class Form(QScrollArea):
             rows.addRow(control.native)
         if live is None:
             live = option or isinstance(control, OptionalNumber)
-        self._rows.append(_Row(control, label, when, option, live))
+        self._rows.append(_Row(control, label, when, option, live, on_change))
         native = control.native
         pass_wheel_on(native)
-        # Half-typed numbers should not start a solve.
         for box in (native, *native.findChildren(QAbstractSpinBox)):
             if isinstance(box, QAbstractSpinBox):
                 box.setKeyboardTracking(False)
@@ -110,6 +112,8 @@ class Form(QScrollArea):
         elif hasattr(control, "changed"):
             signal = control.moved if isinstance(control, LogSlider) else control.changed
             signal.connect(self._on_live if live else self.refresh)
+            if on_change is not None:
+                signal.connect(on_change)
         return control
 
     def applies(self, control: Widget) -> bool:
@@ -149,10 +153,11 @@ class Form(QScrollArea):
     def _on_typed(self) -> None:
         box = self.sender()
         if box.isModified():
-            box.setModified(False)
-            self.refresh()
-            if any(row.is_live for row in self._rows if row.control.native is box):
-                self.option_changed.emit()
+            box.setText(box.text())  # this is now what Escape goes back to
+            row = next(row for row in self._rows if row.control.native is box)
+            (self._on_live if row.is_live else self.refresh)()
+            if row.on_change is not None:
+                row.on_change()
 
     def _on_live(self) -> None:
         self.refresh()
