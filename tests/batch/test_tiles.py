@@ -110,6 +110,16 @@ def test_every_job_is_lazy_over_batch_axes(job, photo, monkeypatch):
     np.testing.assert_allclose(lazy.compute(), whole, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["seeds", "costs", "probabilities", "means"])
+def test_lazy_segmentation_takes_every_kind_of_evidence(name, photo):
+    image, seeds = photo[40:72, 20:60], np.zeros((32, 40), np.uint8)
+    seeds[1, 2:9], seeds[-2, -9:-2] = 3, 7
+    shares = np.stack([image, 1 - image]).clip(0.01, 1)
+    given = {name: {"seeds": seeds, "means": [0.2, 0.7]}.get(name, shares)}
+    lazy = nv.segment(da.from_array(image), **given)
+    np.testing.assert_array_equal(lazy.labels.compute(), nv.segment(image, **given).labels)
+
+
 @given(
     st.permutations(range(4)),
     st.integers(3, 11),

@@ -44,7 +44,8 @@ def fly(
     for progress in job.iterate(**parts, **options | ({} if must_end else {"max_iter": 1})):  # noqa: B007
         yield
     result = progress.result()
-    shared = {name: result.parameters[name] for name in JOBS[job.__name__].shared}
+    chosen = options | result.parameters  # a job reports only the parameters that its model has
+    shared = {name: chosen[name] for name in JOBS[job.__name__].shared}
     if "weight" in shared and "strength" in options:
         shared["strength"] = 1.0  # it is part of the weight now
     if options.get("refine_means"):
