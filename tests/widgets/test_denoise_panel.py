@@ -174,6 +174,12 @@ def test_errors_show_in_the_panel_which_stays_usable(desk, rng):
     assert "infinite" in panel.status.text
 
     layer.data[3, 3] = 0
+    panel.controls.sigma.number = 2
+    desk.click(panel.status.run)
+    desk.settle(panel)
+    assert "weight and 'Noise bound'" in panel.status.text
+
+    panel.controls.sigma.number = None
     assert desk.run(panel).parameters["weight"] == 0.5
 
 

@@ -75,6 +75,7 @@ class Case:
         self.panel.form.option_changed.emit()
 
     def _watched(self, **arguments):
+        assert threading.current_thread() is not threading.main_thread()
         self.calls.append(arguments)
         self.before_solve()
         for progress in self._iterate(**arguments):

@@ -5,11 +5,14 @@ import os
 import subprocess
 import sys
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from qtpy.QtCore import QThreadPool
+from qtpy.QtCore import QObject, QThreadPool
 
+import napari_variational as nv
+from napari_variational.widgets.base.runner import Runner, Task
 from napari_variational.widgets.denoise import DenoisePanel
 
 
@@ -40,6 +43,19 @@ def test_iterates_stream_and_cancel_keeps_the_last(screen, panel):
     assert layer.metadata["converged"] is False
     assert layer.data is panel.result.image
     assert len(screen.viewer.layers) == 2
+
+
+def test_no_iterate_is_copied_until_the_last_has_been_shown(qtbot, monkeypatch):
+    for name in ("_REPORT_SECONDS", "_ITERATE_SECONDS", "_DISPLAY_SHARE"):
+        monkeypatch.setattr(f"napari_variational.widgets.base.runner.{name}", 0)
+    *_, last = nv.denoise.iterate(np.eye(8, dtype=np.float32), 0.1)
+    steps, copies = [replace(last, done=False)] * 1000 + [last], []
+    runner = Runner(owner := QObject())
+    runner.submit(lambda: Task(lambda: iter(steps), lambda result: copies.append(result) or []))
+    assert QThreadPool.globalInstance().waitForDone(60_000)  # the GUI shows nothing meanwhile
+    assert len(copies) == 2
+    qtbot.waitUntil(lambda: not runner.busy)
+    owner.deleteLater()
 
 
 def test_pause_holds_the_solve_but_not_the_other_panels(screen, panel):

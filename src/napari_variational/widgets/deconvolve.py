@@ -18,9 +18,8 @@ from napari_variational.widgets.controls.basic import OptionalNumber, choice
 from napari_variational.widgets.controls.restoration import (
     RestorationControls,
     describe_restoration,
-    visible_range,
 )
-from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.outputs import Output, visible_range
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.marks.watcher import EditWatcher
 
@@ -152,4 +151,4 @@ class DeconvolvePanel(JobPanel):
                 load(), options.get("psf_spacing", region.axis_options["spacing"])
             )
         except Exception as error:
-            self.preview.say(explain(error))
+            self.preview.say(self.reword(explain(error)))

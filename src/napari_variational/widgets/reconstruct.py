@@ -22,8 +22,7 @@ from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
-from napari_variational.widgets.controls.restoration import visible_range
-from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.outputs import Output, visible_range
 from napari_variational.widgets.layers.region import (
     ONE_BY_ONE,
     SPACE,
@@ -160,17 +159,15 @@ class ReconstructPanel(JobPanel):
             np.broadcast_to(np.abs(values) if domain.complex_image else values, shape)
             for values in (result.image, plain)
         )
-        step = np.zeros(len(region.shape) + 1)
-        step[region.spatial_axes[-1]], step[-1] = _GAP * region.shape[region.spatial_axes[-1]], 1
-        beside = np.linalg.solve(region.placement["affine"], region.to_world @ step)[:-1]
+        step, across = np.zeros(len(region.shape)), region.spatial_axes[-1]
+        step[across] = _GAP * region.shape[across]
+        beside = region.translate_to(step)
         limits = request.style["contrast_limits"]
         limits = limits if request.display["simulated"] else visible_range(image)
         plain_limits = visible_range(plain) if domain.has_bands else limits
         return [
             request.like_source(cls.result_key, image, contrast_limits=limits),
-            request.like_source(
-                _PLAIN, plain, translate=tuple(beside), contrast_limits=plain_limits
-            ),
+            request.like_source(_PLAIN, plain, translate=beside, contrast_limits=plain_limits),
         ]
 
     def describe(self, result: Any) -> str:

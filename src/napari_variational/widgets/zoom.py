@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from magicgui.widgets import FloatSlider, LineEdit, SpinBox
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QAbstractSpinBox
@@ -61,16 +60,10 @@ class ZoomPanel(JobPanel):
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
-        region, factors = request.region, np.ones(len(request.region.shape))
-        factors[list(region.spatial_axes)] = result.parameters["factor"]
-        # The first fine pixel's centre lies before that of the coarse pixel that holds it.
-        first = [*(1 / factors - 1) / 2, 1]
-        place = {
-            "scale": tuple(np.divide(region.placement["scale"], factors)),
-            "translate": tuple(
-                np.linalg.solve(region.placement["affine"], region.to_world @ first)[:-1]
-            ),
-        }
+        region = request.region
+        place = region.finer(
+            dict(zip(region.spatial_axes, result.parameters["factor"], strict=True))
+        )
         return [request.like_source(cls.result_key, result.image, **place)]
 
     def describe(self, result: Any) -> str:
@@ -84,7 +77,7 @@ class ZoomPanel(JobPanel):
         if self.mode.value == "isotropic":
             if max(factors := _to_cubes(spacing)) == 1:
                 raise ValueError(
-                    "These pixels are nearly cubic already. Enlarge every axis instead."
+                    "This region has no coarse axis. Enlarge every axis, or apply to a whole stack."
                 )
             return factors
         words = self.factors.value.replace(",", " ").split()

@@ -158,6 +158,9 @@ class JobPanel(SolvingPanel):
             is_whole_layer=self.scope.value == WHOLE_LAYER,
         )
 
+    def reword(self, text: str) -> str:
+        return self.form.with_labels(text)
+
     def run_live(self, *_: object) -> None:
         if self.source.layer is not None:
             super().run_live()

@@ -27,7 +27,8 @@ class DecadeAxis(pg.AxisItem):
     """Labels whole powers of ten only: a small plot has no room for more."""
 
     def tickValues(self, low: float, high: float, size: float) -> list[tuple[float, list[float]]]:
-        step = max(1, int(np.ceil((high - low) * 18 / max(size, 1))))
+        room = 18 if self.orientation == "left" else 36  # pixels for one label
+        step = max(1, int(np.ceil((high - low) * room / max(size, 1))))
         return [(step, [float(n) for n in range(int(np.ceil(low)), int(np.floor(high)) + 1, step)])]
 
     def tickStrings(self, values: Sequence[float], *_: object) -> list[str]:

@@ -83,13 +83,17 @@ class SolvingPanel(DockPanel):
         """The automatic choices in words."""
         return ""
 
+    def reword(self, text: str) -> str:
+        """A message of the job, for someone who sees the panel and not the Python call."""
+        return text
+
     def closing_words(self, update: Update) -> str:
         """What to say of a solve that has finished or was cancelled."""
         result = update.result
         if result is None:
             return "Cancelled before the first iterate."
         words = convergence_words(result, update.outcome == "cancelled")
-        lines = (words, self.describe(result), *result.notes, *self._warnings)
+        lines = (words, self.describe(result), *map(self.reword, (*result.notes, *self._warnings)))
         return " ".join(line for line in lines if line)
 
     def can_warm_start(self, earlier: Request, request: Request) -> bool:
@@ -226,7 +230,7 @@ class SolvingPanel(DockPanel):
     def _on_update(self, update: Update) -> None:
         try:
             if update.outcome == "failed":
-                self._fail(update.error)
+                self._fail(self.reword(update.error))
             elif not self._discard:
                 (self.streamer.show if self.streamer.active else self._show_update)(update)
         except Exception as error:

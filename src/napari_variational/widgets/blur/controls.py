@@ -66,13 +66,15 @@ class BlurControls:
 
     def _add_microscope(self) -> None:
         tooltip = "The objective's numerical aperture (NA), as written on its barrel."
-        box = _spin_box("aperture", "Aperture", tooltip, 1.4, (0.02, 1.7), 0.01)
+        box = _spin_box("numerical_aperture", "Aperture", tooltip, 1.4, (0.02, 1.7), 0.01)
         self.aperture = self._add(box, *_MICROSCOPES)
         tooltip = "What lies between the objective and the specimen; it sets the refractive index."
         media = [(f"{name} ({index})", index) for name, index in _MEDIA]
-        self.medium = self._add(choice("immersion", "Immersion", tooltip, media), *_MICROSCOPES)
+        self.medium = self._add(
+            choice("refractive_index", "Immersion", tooltip, media), *_MICROSCOPES
+        )
         tooltip = "The wavelength of the emitted light, in nanometres."
-        box = _spin_box("emission", "Emission (nm)", tooltip, 520, (200, 2000), 1)
+        box = _spin_box("wavelength", "Emission (nm)", tooltip, 520, (200, 2000), 1)
         self.emission = self._add(box, *_MICROSCOPES)
         tooltip = "The pinhole's diameter, in Airy units."
         box = _spin_box("pinhole", "Pinhole", tooltip, 1, (0, 20), 0.1)

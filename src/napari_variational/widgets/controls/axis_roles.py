@@ -2,7 +2,6 @@
 
 from magicgui.widgets import Container
 from napari.layers import Image
-from qtpy.QtWidgets import QLabel
 
 from napari_variational.widgets.controls.basic import choice, pass_wheel_on
 from napari_variational.widgets.layers.region import ROLES, default_roles, grid_shape
@@ -16,7 +15,7 @@ _TOOLTIP = (
 
 class AxisRoles(Container):
     def __init__(self) -> None:
-        super().__init__(label="Axes", tooltip=_TOOLTIP)
+        super().__init__(label="Axes", tooltip=_TOOLTIP, labels=False)
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(2)
 
@@ -31,16 +30,16 @@ class AxisRoles(Container):
 
     def show_layer(self, layer: Image | None) -> None:
         """Offer the layer's axes, in the roles that they most likely have."""
-        self.clear()
+        for box in list(self):
+            self.remove(box)
+            box.native.deleteLater()
         if layer is None:
             return
         for axis, length in enumerate(grid_shape(layer)):
             name = str(layer.axis_labels[axis])
             name = name if name[:1].isalpha() else f"axis {axis}"
-            self.append(choice(f"axis_{axis}", f"{name} ({length})", _TOOLTIP, ROLES))
-        labels = self.native.findChildren(QLabel)
-        for label in labels:
-            label.setMinimumWidth(max(other.sizeHint().width() for other in labels))
+            roles = [(f"{name} ({length}): {role}", role) for role in ROLES]
+            self.append(choice(f"axis_{axis}", name, _TOOLTIP, roles))
         pass_wheel_on(self.native)
         with self.changed.blocked():
             self.roles = default_roles(layer)

@@ -1,5 +1,6 @@
 """A panel's controls: plain words first, the mathematics under "Advanced"."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -138,6 +139,14 @@ class Form(QScrollArea):
         """The named controls that are options, or those that are not."""
         rows = (row for row in self._rows if row.is_option == options and row.control.name)
         return {row.control.name: row.control for row in rows}
+
+    def with_labels(self, text: str) -> str:
+        """A job's message, with the keywords that are no plain words named as the panel does."""
+        for control in (row.control for row in self._rows):
+            if "_" in control.name or control.name in ("sigma", "tol"):
+                label = getattr(control, "text", control.label)
+                text = re.sub(rf"(?<!\S){control.name}(?=[.,;:]?(\s|$))", f"'{label}'", text)
+        return text
 
     def set_options(self, values: Mapping[str, Any]) -> None:
         """Set the options that ``values`` names, without reporting a change."""

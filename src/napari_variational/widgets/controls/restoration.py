@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
-from napari_variational._types import Array
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
 
@@ -64,16 +61,12 @@ def describe_restoration(parameters: dict[str, Any]) -> str:
     if parameters.get("noise") == "gaussian":
         names["noise_level"] = "noise level"
     found = [
-        f"{word} {parameters[name]:.3g}"
+        f"{word} {_in_digits(parameters[name])}"
         for name, word in names.items()
         if parameters.get(name) is not None
     ]
     return ", ".join(found).capitalize() + "." if found else ""
 
 
-def visible_range(image: Array) -> tuple[float, float]:
-    """Contrast limits that leave out a few outliers, from a sample of the pixels."""
-    sample = image.ravel()[:: max(image.size // 200_000, 1) | 1]
-    sample = sample[~np.isnan(sample)]
-    low, high = np.quantile(sample, [0.001, 0.9995]) if sample.size else (0.0, 0.0)
-    return float(low), float(high if high > low else low + (abs(low) or 1))
+def _in_digits(value: float) -> str:
+    return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"

@@ -48,6 +48,14 @@ def displayable(image: Array, source_dtype: Any, rgb: bool) -> Array:
     return image
 
 
+def visible_range(image: Array) -> tuple[float, float]:
+    """Contrast limits that leave out a few outliers, from a sample of the pixels."""
+    sample = image.ravel()[:: max(image.size // 200_000, 1) | 1]
+    sample = sample[~np.isnan(sample)]
+    low, high = np.quantile(sample, [0.001, 0.9995]) if sample.size else (0.0, 0.0)
+    return float(low), float(high if high > low else low + (abs(low) or 1))
+
+
 def symmetric_limits(values: Array) -> tuple[float, float]:
     """Contrast limits round zero that show all but the outliers of signed values."""
     sample = np.abs(values.ravel()[:: max(values.size // 50_000, 1) | 1])

@@ -1,7 +1,7 @@
 """The part of a layer that a job works on: its pixels, its axes and its place in the world."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -65,6 +65,18 @@ class Region:
             "batch_axes": tuple(a for a, role in enumerate(self.roles) if role == ONE_BY_ONE),
             "spacing": tuple(self.pixel_size[axis] for axis in self.spatial_axes),
         }
+
+    def translate_to(self, index: Array) -> tuple[float, ...]:
+        """The ``translate`` of a layer like this region whose first pixel lies at ``index``."""
+        return tuple(np.linalg.solve(self.placement["affine"], self.to_world @ [*index, 1])[:-1])
+
+    def finer(self, factors: Mapping[int, float]) -> dict[str, Any]:
+        """The placement of a grid with the same outer edges and more pixels along some axes."""
+        each = np.array([factors.get(axis, 1) for axis in range(len(self.shape))])
+        if (each == 1).all():
+            return self.placement
+        scale = tuple(np.divide(self.placement["scale"], each))
+        return self.placement | {"scale": scale, "translate": self.translate_to((1 / each - 1) / 2)}
 
     def read(self) -> Array:
         """The pixels, read-only. Lazy data is loaded, so call this in the worker."""

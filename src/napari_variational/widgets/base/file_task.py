@@ -1,0 +1,67 @@
+"""The worker's side of solving a whole layer, tile by tile, into a file."""
+
+import math
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import napari_variational as nv
+from napari_variational.batch.arrays import read, stream_to
+from napari_variational.batch.formats.zarr_store import level_count
+from napari_variational.batch.outcome import Step, reporting
+from napari_variational.batch.pool import Pool
+from napari_variational.models.results import Progress, Result
+from napari_variational.models.tiling.plan import Output, make_plan
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Task
+from napari_variational.widgets.layers.pictures import is_whole, picture_of
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Streamed(Result):
+    path: Path
+    product: str
+    output: Output
+    levels: list[Any]
+
+
+def file_task(request: Request, path: Path) -> Task:
+    """Its result is a `Streamed`."""
+    return Task(partial(_steps, request, path), lambda _: [], request)
+
+
+def _steps(request: Request, path: Path) -> Iterator[Progress[Any]]:
+    report = partial(Progress, iterations=0, gap=math.inf, criterion="gap", history=())
+    with closing(_solve(request, path)) as work:
+        while True:
+            try:
+                fraction, stage = next(work)
+            except StopIteration as end:
+                result = end.value
+                break
+            yield report(stage=stage, fraction=fraction, done=False, _snapshot=lambda: None)
+    yield report(stage="Done", fraction=1.0, done=True, _snapshot=lambda: result)
+
+
+def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
+    arrays = {}
+    for name, load in request.inputs.items():
+        region = request.region_of(name)
+        arrays[name] = region.data if region is not None and is_whole(region) else load()
+    planning = make_plan(getattr(nv, request.job_name), arrays | request.options)
+    plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
+    like = picture_of(request.region, request.region.data)
+    report = yield from stream_to(path, plan, like, Pool())
+    product = next(name for name in plan.outputs if name != "displacement")
+    return Streamed(
+        **report._asdict(),
+        history=(),
+        parameters=plan.parameters,
+        path=path,
+        product=product,
+        output=plan.outputs[product],
+        levels=[read(path, lazy=True, level=level).data for level in range(level_count(path))],
+    )
