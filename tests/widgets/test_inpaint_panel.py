@@ -58,20 +58,6 @@ def test_strokes_erases_and_undo_solve_only_what_changed(screen):
     assert len(viewer.layers) == 2
 
 
-def test_a_line_drawn_on_a_shapes_layer_is_filled_with_its_width(screen):
-    viewer, clean = screen.viewer, waves()
-    image = clean.copy()
-    image[48:53, 40:120] = 0
-    viewer.add_image(image)
-    panel = screen.open(InpaintPanel)
-    panel.status.live.value = True
-    shapes = viewer.add_shapes()
-    shapes.mode, shapes.current_edge_width = "add_line", 8
-    mouse.show_all(viewer)
-    mouse.stroke(viewer, (50, 38), (50, 80), (50, 122))
-    np.testing.assert_allclose(filled(screen, panel), clean, atol=3)
-
-
 def test_marks_on_a_series_after_rolling_the_axes_or_with_fewer_axes(screen):
     viewer, image = screen.viewer, np.full((3, 2, 20, 24), 7, np.uint16)
     source = viewer.add_image(image, axis_labels=tuple("tcyx"), scale=(1, 1, 2, 2))

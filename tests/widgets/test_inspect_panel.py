@@ -5,6 +5,7 @@ from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
 
 from napari_variational import fields
+from napari_variational.widgets.displacement import views
 from napari_variational.widgets.field_files import field_layer, get_reader, write_field
 from napari_variational.widgets.inspect_displacement import InspectPanel
 
@@ -70,13 +71,12 @@ def test_every_picture_shows_the_right_values(screen, rng):
     assert "There is no field" in panel.text
 
 
-def test_the_jacobian_counts_folded_pixels(screen):
+def test_the_jacobian_counts_folded_pixels():
     displacement = np.zeros((2, 20, 20), np.float32)
     displacement[1, :5] = -2 * np.arange(20)
-    add(screen, fields.Field(displacement))
-    panel = screen.open(InspectPanel)
-    assert show(screen, panel, "Jacobian")[[0, -1], 0].tolist() == [-1, 1]
-    assert "25 % of the pixels (100)" in panel.text
+    view = views.map_view(fields.Field(displacement), views.JACOBIAN)
+    assert view.output.data[[0, -1], 0].tolist() == [-1, 1]
+    assert "25 % of the pixels (100)" in view.words
 
 
 def test_arrows_follow_the_zoom_and_the_controls(screen):
