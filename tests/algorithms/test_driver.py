@@ -120,3 +120,11 @@ def test_auto_learns_the_curvature_of_a_loose_noise_bound():
 def test_a_misstated_problem_is_refused(g, terms, error, words):
     with pytest.raises(error, match=words):
         cx.Problem(g, terms)
+
+
+def test_a_constraint_that_is_nearly_met_leaves_the_energy_finite():
+    smooth, fit = (cx.GroupNorm(), cx.Gradient(IMAGE.shape)), cx.NoiseBall(IMAGE, 0.5)
+    solution = solve(cx.Problem(cx.Zero(), [smooth, (fit, cx.Identity(IMAGE.shape))]), tol=1e-6)
+    exact = solve(cx.Problem(fit, [smooth]), tol=1e-7)
+    assert np.isfinite([record.energy for record in solution.history]).all()
+    assert solution.history[-1].energy == pytest.approx(exact.history[-1].energy, rel=1e-4)

@@ -170,3 +170,9 @@ def test_the_fused_steps_are_those_of_numpy(shape, noise, kind, rng):
     for mine, theirs in zip((fast.x, *fast.y), (plain.x, *plain.y), strict=True):
         np.testing.assert_allclose(mine, theirs, atol=1e-10)
     np.testing.assert_allclose(fast.measure(), plain.measure(), rtol=1e-9)
+
+
+def test_the_rounding_of_smooth_shading_is_not_sharpened():
+    ramp = np.add.outer(0.37 * np.arange(100), 0.23 * np.arange(100))
+    result = nv.deconvolve(np.rint(ramp).astype(np.uint8), nv.psf.motion(15, 70))
+    assert np.std(result.image - ramp) < np.std(np.rint(ramp) - ramp)

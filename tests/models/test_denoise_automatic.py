@@ -2,9 +2,14 @@
 
 import numpy as np
 import pytest
+import skimage
+from scipy import ndimage
 from skimage import data
 
 import napari_variational as nv
+from napari_variational.models.crops import sample_crops
+from napari_variational.models.grain import grain_size
+from napari_variational.models.layout import read_layout
 from napari_variational.samples.noisy import dim_nuclei
 
 PHOTO = data.camera()[::2, ::2].astype(np.float32)
@@ -71,3 +76,28 @@ def test_a_noiseless_image_is_left_alone_and_says_so(image):
     result = nv.denoise(image)
     np.testing.assert_allclose(result.image, image, atol=1e-3)
     assert "No noise" in result.notes[0]
+
+
+RESAMPLINGS = {
+    "shifted": lambda image: ndimage.shift(image, 0.5, order=1, mode="nearest"),
+    "repeated": lambda image: image.repeat(2, 0).repeat(2, 1),
+    "enlarged": lambda image: ndimage.zoom(image, 2, order=1),
+}
+
+
+@pytest.mark.parametrize("resample", RESAMPLINGS.values(), ids=RESAMPLINGS)
+def test_resampled_noise_gets_nearly_the_best_weight(resample, rng):
+    photo = skimage.data.camera()[30:170, 100:240].astype(np.float32)
+    clean, noisy = resample(photo), resample(photo + rng.normal(0, 20, photo.shape).astype("f4"))
+    result = nv.denoise(noisy)
+    errors = [np.std(nv.denoise(noisy, w, tol=1e-2).image - clean) for w in (8, 12, 18, 27, 40)]
+    assert np.std(result.image - clean) < 1.12 * min(errors)
+    assert "share their noise" in result.notes[0]
+
+
+@pytest.mark.parametrize("name", ["brick", "grass", "gravel"])
+@pytest.mark.parametrize("level", [5, 25])
+def test_texture_is_not_taken_for_shared_noise(name, level, rng):
+    photo = getattr(skimage.data, name)()[:200, :200]
+    noisy = photo + rng.normal(0, level, photo.shape)
+    assert grain_size(sample_crops(noisy, read_layout(noisy.shape))) == 1

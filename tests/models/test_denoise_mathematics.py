@@ -1,3 +1,4 @@
+import cvxpy as cp
 import numpy as np
 import oracle
 import pytest
@@ -94,3 +95,19 @@ def test_the_camera_offset_is_taken_off_before_the_poisson_term(rng):
     plain = nv.denoise(counts, 0.3, noise="poisson", gain=1, offset=0).image
     camera = nv.denoise((4 * counts + 100).astype(np.uint16), 0.3, noise="poisson", offset=100)
     np.testing.assert_allclose(camera.image, 4 * plain + 100, atol=0.05)
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "anisotropic"])
+def test_the_mean_is_returned_at_once_only_where_it_is_the_minimiser(regularizer, rng):
+    image = np.linspace(0, 1, 14) + rng.normal(0, 0.01, (2, 3, 14))
+    options = {"regularizer": regularizer, "channel_axis": 0, "spacing": (1, 2)}
+    shortcuts = 0
+    for weight in (1.5, 4, 5, 6, 10):
+        result = nv.denoise(image, weight, tol=1e-8, **options)
+        u = [cp.Variable(42) for _ in image]
+        prior = oracle.regularizer(u, (3, 14), regularizer, (1, 2))
+        oracle.minimise(weight * prior + oracle.data_term(cp.hstack(u), image.ravel()))
+        np.testing.assert_allclose(result.image.reshape(2, -1), [c.value for c in u], atol=1e-3)
+        shortcuts += result.iterations == 0
+    assert 0 < shortcuts < 5
+    assert np.ptp(nv.denoise(image[0], 1e50).image) == 0

@@ -223,3 +223,9 @@ def test_an_algorithm_is_judged_at_the_call_as_it_would_be_by_the_solve(method, 
     list(steps)
     assert len(verdicts) > 2
     assert all(verdict == verdicts[0] for verdict in verdicts)
+
+
+def test_a_ramp_is_continued_into_a_corner():
+    y, x = np.indices((100, 100))
+    ramp = ((y + 2 * x) / 300).astype(np.float32)
+    np.testing.assert_allclose(nv.inpaint(ramp, y + x < 40, max_iter=3000).image, ramp, atol=1e-4)

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import oracle
 import pytest
+from scipy import ndimage
 
 import napari_variational as nv
 from napari_variational.samples.seeded import triple_junction
@@ -106,7 +107,7 @@ def test_edges_draw_the_boundary_to_them():
 def test_refined_means_are_those_of_their_regions(rng):
     disc = np.hypot(*(np.indices((64, 64)) - 32)) < 16
     image = disc + rng.normal(0, 0.5, disc.shape)
-    plain, refined = (nv.segment(image, n_labels=2, refine_means=flag) for flag in (False, True))
+    plain, refined = (nv.segment(image, means=(-0.2, 0.8), refine_means=f) for f in (False, True))
     own = [np.average(image, weights=shares) for shares in refined.assignment]
     np.testing.assert_allclose(refined.parameters["means"], own, atol=0.01)
     np.testing.assert_allclose(own, [0, 1], atol=0.06)
@@ -125,3 +126,10 @@ def test_probabilities_are_costs_of_minus_their_logarithm(rng):
     assert first.uncertainty[overruled].min() > 0.4 > first.uncertainty[~overruled].mean()
     exact = nv.segment(truth, weight=0, probabilities=odds)
     np.testing.assert_array_equal(exact.labels - 1, odds.argmax(0))
+
+
+def test_few_noisy_spots_make_a_class_of_their_own(rng):
+    spots = ndimage.distance_transform_edt(rng.random((160, 160)) > 1e-3) < 4
+    image = ndimage.gaussian_filter(1.0 * spots, 0.7) + rng.normal(0, 0.2, spots.shape)
+    found = nv.segment(image, n_labels=2).labels == 2
+    assert (found & spots).sum() > 0.9 * (found | spots).sum()

@@ -8,6 +8,9 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.convex.functions.base import Function
+from napari_variational.convex.functions.data_terms import FixedValues, NoiseBall
+from napari_variational.convex.functions.simple import Box
+from napari_variational.convex.functions.weighted_ball import WeightedBall
 from napari_variational.convex.operators.base import Operator
 from napari_variational.convex.sums import inner
 
@@ -16,6 +19,7 @@ Criterion = Literal["gap", "residual"]
 # The share of the primal size in the residual's denominator. The dual alone would do, but it
 # is zero at the solution when the data cost the regulariser nothing.
 PRIMAL_SHARE = 1e-4
+_CONSTRAINTS = (Box, FixedValues, NoiseBall, WeightedBall)
 
 
 class Term(NamedTuple):
@@ -144,10 +148,13 @@ class Problem:
 
         The residual is the distance that one dual and one primal step move the state, relative
         to its size, both in the metric of the steps. It is zero exactly at a saddle point.
+        Iterates meet a constraint on ``K x`` only in the limit, so the energy leaves it out.
         """
-        energy = self.energy(x)
         if self.criterion == "gap":
+            energy = self.energy(x)
             return Measure(relative_gap(energy, self.dual_energy(y)), energy)
+        costs = (f(k.apply(x)) for f, k in self.terms if not isinstance(f, _CONSTRAINTS))
+        energy = self.g(x) + sum(costs)
         dual_step, primal_step = self.steps
         next_y = self.dual_step(x, y, dual_step)
         x_move = self.primal_step(x, next_y, primal_step) - x

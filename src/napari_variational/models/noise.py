@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from napari_variational._types import Array
-from napari_variational.models.crops import Crops, spread_indices
+from napari_variational.models.crops import Crops, spread_indices, spread_sample
 
 NOISE_MODELS = ("gaussian", "impulse", "poisson")
 
@@ -19,6 +19,7 @@ _PATCHES_PER_DIMENSION = 20
 _SIDE = 7
 _FLAT_SHARE = 0.25
 _LEAST_GROUP = 100
+_LEAST_LEVELS = 32  # fewer are those of a drawing
 
 
 def _planes(crops: Crops) -> Array:
@@ -89,6 +90,12 @@ def estimate_noise(crops: Crops) -> tuple[float, Profile | None]:
     if len(fine) < 10 * _LEAST_GROUP:
         return level, None
     return min(level, math.sqrt(fine[_flattest(coarse)].mean())), None
+
+
+def quiet_level(crops: Crops) -> float:
+    """The fine detail that nine patches in ten exceed: for white noise, 0.8 times its level."""
+    _, _, fine = _patch_energies(_planes(crops), _MAX_SPECTRA // 4)
+    return math.sqrt(np.quantile(fine, 0.1)) if len(fine) else 0.0
 
 
 def _is_drawing(planes: Array) -> bool:
@@ -173,14 +180,14 @@ def _variance_by_brightness(mean: Array, coarse: Array, fine: Array) -> tuple[Ar
     return means[variances > 0], variances[variances > 0]
 
 
-def _patch_energies(planes: Array) -> tuple[Array, Array, Array]:
+def _patch_energies(planes: Array, most: int = _MAX_SPECTRA) -> tuple[Array, Array, Array]:
     """Each patch's mean, and its mean square at low and at high frequencies.
 
     White noise in the one band is independent of that in the other. So patches can be picked
     for a quiet low band, which means little texture, without biasing the noise in the high band
     (Ponomarenko and others, 2007).
     """
-    patches = _patches(planes, _SIDE, _MAX_SPECTRA)
+    patches = _patches(planes, _SIDE, most)
     if not len(patches):
         return np.empty(0), np.empty(0), np.empty(0)
     blocks = patches.reshape(len(patches), min(_SIDE, planes.shape[1]), -1)
@@ -210,3 +217,10 @@ def impulse_share(crops: Crops) -> float:
     low, high = np.quantile(patches, [0.001, 0.999])
     distance = np.abs(patches[:, patches.shape[1] // 2] - np.median(patches, axis=1))
     return float(np.mean(distance > 0.2 * (high - low)))
+
+
+def rounding_noise(crops: Crops) -> float:
+    """What rounding to the image's grey levels adds. On smooth shading it is not white."""
+    levels = np.unique(spread_sample(crops.values.ravel(), _MAX_SPECTRA))
+    steps = np.diff(levels[~np.isnan(levels)])
+    return float(steps.min()) / math.sqrt(12) if len(steps) >= _LEAST_LEVELS else 0.0

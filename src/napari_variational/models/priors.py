@@ -66,12 +66,14 @@ class Prior:
         norm = math.hypot(norm, *(operator.norm for _, operator in data_terms))
         return Problem(g, terms, balance=balance, norm=norm, curvature=curvature)
 
-    def variable(self, image: Array) -> Array:
-        """The problem's ``x`` for this image."""
+    def variable(self, image: Array, trend: Array | None = None) -> Array:
+        """The problem's ``x`` for this image. TGV's slopes are zero, or those of ``trend``."""
         if self.kind != "tgv":
             return image
         x = np.zeros((1 + len(self.spacing), *image.shape), image.dtype)
         x[0] = image
+        if trend is not None:
+            x[1:] = Gradient(image.shape, self.spacing).apply(trend) / _COUPLING
         return x
 
     def image(self, x: Array) -> Array:

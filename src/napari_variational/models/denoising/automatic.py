@@ -10,10 +10,18 @@ from napari_variational._types import Array, Work
 from napari_variational.algorithms.automatic import Automatic
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.models.crops import Crops
+from napari_variational.models.grain import grain_size
+from napari_variational.models.layout import Layout
 from napari_variational.models.noise import Profile
 from napari_variational.models.restoration.energy import Energy, Model
 from napari_variational.models.restoration.risk import PROBE, Ladder, least_risk
-from napari_variational.models.restoration.settings import Settings, impulse_weight, pixel_perimeter
+from napari_variational.models.restoration.settings import (
+    Choice,
+    Settings,
+    complete,
+    impulse_weight,
+    pixel_perimeter,
+)
 
 _LADDER = Ladder(ratio=1.3, down=6, up=6)
 # Trials stop after a fixed count: a tolerance would make their difference jump.
@@ -22,7 +30,13 @@ _TRIAL_ITERATIONS = 120
 _ONE_IN = 8  # pixels that lose a photon
 
 
-def denoising_weight(settings: Settings, crops: Crops, profile: Profile | None) -> Work[float]:
+def denoising_choice(
+    given: Settings, image: Array, layout: Layout, earlier: Choice | None = None
+) -> Work[Choice]:
+    return complete(given, image, layout, earlier, _weight, find_grain=grain_size)
+
+
+def _weight(settings: Settings, crops: Crops, profile: Profile | None) -> Work[float]:
     if settings.noise == "impulse":
         return impulse_weight(settings, crops)
     if settings.noise_level and crops.values.size:

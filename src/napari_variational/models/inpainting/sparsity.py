@@ -20,7 +20,13 @@ from napari_variational.convex.functions.ridge import WithRidge
 from napari_variational.convex.operators.block_transforms import BlockCosines, touching_blocks
 from napari_variational.convex.operators.frames import Curvelets, Framelets
 from napari_variational.models.inpainting.settings import Settings
-from napari_variational.models.inpainting.window import Monitor, Steps, Window, smooth_guess
+from napari_variational.models.inpainting.window import (
+    Monitor,
+    Steps,
+    Window,
+    fitted_ramp,
+    smooth_guess,
+)
 from napari_variational.models.priors import Prior
 
 _HUBER = 0.1  # of the contrast around the hole
@@ -50,7 +56,13 @@ class SparseModel:
         self._pad = [(0, 0), *((0, n) for n in extra)]
         self._inside = (slice(None), *map(slice, space))
         self.unknown = np.pad(window.unknown, self._pad, constant_values=True)
-        self.target = smooth_guess(np.pad(window.values, self._pad), self.unknown)
+        # Slopes cross a hole very slowly, so TGV starts from them where the image is a ramp.
+        self._ramp = fitted_ramp(window.values, window.unknown) if method == "tgv" else None
+        if self._ramp is None:
+            self.target = smooth_guess(np.pad(window.values, self._pad), self.unknown)
+        else:
+            guess = self._ramp + smooth_guess(window.values - self._ramp, self.unknown)
+            self.target = np.where(self.unknown, guess, window.values)
         weight = settings.weight / window.scale if settings.weight else 1.0
         self.prior = Prior(method, weight, spacing, self._huber(), settings.tgv_ratio)
         self.energy_scale = window.scale * (window.scale if settings.weight else 1)
@@ -74,7 +86,7 @@ class SparseModel:
         if guess is not None:
             free = self.window.unknown | bool(self.settings.weight)
             np.copyto(image[self._inside], guess, where=free & ~np.isnan(guess))
-        return self.prior.variable(image)
+        return self.prior.variable(image, self._ramp)
 
     def picture(self, x: Array) -> Array:
         return self.prior.image(x)[self._inside]

@@ -10,12 +10,16 @@ from scipy import ndimage
 from napari_variational._types import Array, Work
 from napari_variational.algorithms import Algorithm, Solution
 from napari_variational.convex import Problem, State
+from napari_variational.models.crops import spread_sample
 from napari_variational.models.missing import fill_from_nearest
 from napari_variational.models.results import Progress
 from napari_variational.models.tracking import Tracker
 
 _T = TypeVar("_T")
 Steps: TypeAlias = Generator[Progress[Any], None, _T]
+
+_RAMP_PIXELS = 2000
+_RAMP_MISFIT = 0.05  # of the variance
 
 
 class Window:
@@ -57,6 +61,18 @@ def smooth_guess(values: Array, unknown: Array) -> Array:
     guess = values.copy()
     fill_from_nearest(guess, ~unknown, (1.0,) * (values.ndim - 1))
     return diffuse(guess, unknown, (9, 5, 3))
+
+
+def fitted_ramp(values: Array, unknown: Array) -> Array | None:
+    """Each channel's least-squares plane, if the planes explain nearly all that is known."""
+    places = np.indices(values.shape[1:], sparse=True)
+    ramp = np.empty_like(values)
+    for channel, missing, plane in zip(values, unknown, ramp, strict=True):
+        chosen = spread_sample(np.argwhere(~missing), _RAMP_PIXELS)
+        design = np.column_stack([chosen, np.ones(len(chosen))])
+        factors = np.linalg.lstsq(design, channel[*chosen.T].astype(np.float64))[0]
+        plane[...] = sum(f * place for f, place in zip(factors, (*places, 1), strict=True))
+    return ramp if np.mean(np.square(values - ramp), where=~unknown) < _RAMP_MISFIT else None
 
 
 def diffuse(values: Array, free: Array, widths: tuple[int, ...]) -> Array:

@@ -8,12 +8,14 @@ from napari_variational._arrays import value_range
 from napari_variational._types import Array, Work
 from napari_variational.models import noise
 from napari_variational.models.crops import Crops, sample_crops
+from napari_variational.models.grain import thinned
 from napari_variational.models.layout import Layout
 from napari_variational.models.noise import Profile
 from napari_variational.models.restoration.energy import Model
 from napari_variational.models.warm import fingerprint
 
 _HUBER_PER_NOISE = 0.25
+_WEIGHT_PER_GRAIN = 0.8  # as measured on shifted, turned, enlarged and compressed pictures
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Choice:
 
     settings: Settings
     key: object = None
+    grain: int = 1  # the distance up to which pixels share their noise
 
 
 def complete(
@@ -66,11 +69,13 @@ def complete(
     earlier: Choice | None,
     weigh: Callable[[Settings, Crops, Profile | None], Work[float]],
     about: object = None,
+    find_grain: Callable[[Crops], int] = lambda crops: 1,
 ) -> Work[Choice]:
     """Fill in what is missing. Yields often, so that the caller can stop.
 
     ``weigh`` chooses the weight, given the other settings and the noise's profile if it varies
-    with the brightness. ``about`` stands for whatever else that choice depends on.
+    with the brightness. ``about`` stands for whatever else that choice depends on. Noise with a
+    grain is measured, and its weight chosen, on pixels that far apart.
     """
     if given.is_complete:
         return Choice(given)
@@ -80,7 +85,10 @@ def complete(
     if earlier is not None and earlier.key == key:
         return earlier
     yield
-    settings = given
+    settings, grain = given, 1
+    if given.noise != "impulse" and {given.weight, given.sigma, given.noise_level} == {None}:
+        grain = find_grain(crops)
+        crops = crops if grain == 1 else thinned(crops, grain)
     if least is not None:
         gain, offset = noise.poisson_calibration(crops, least, given.gain, given.offset)
         settings = replace(settings, gain=gain, offset=offset)
@@ -98,8 +106,8 @@ def complete(
     if given.weight is None and given.sigma is None:
         yield
         weight = yield from weigh(settings, crops, profile)
-        settings = replace(settings, weight=weight)
-    return Choice(settings, key)
+        settings = replace(settings, weight=weight * max(_WEIGHT_PER_GRAIN * grain, 1))
+    return Choice(settings, key, grain)
 
 
 def pixel_perimeter(settings: Settings, crops: Crops) -> float:

@@ -6,17 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from napari_variational._arrays import value_range
 from napari_variational._types import Array, Work
 from napari_variational.convex.operators.gradient import along
 from napari_variational.convex.sums import total
-from napari_variational.models.crops import sample_crops, spread_sample
+from napari_variational.models.crops import Crops, sample_crops, spread_sample
 from napari_variational.models.layout import Layout
 from napari_variational.models.noise import robust_noise_level
 from napari_variational.models.segmentation.clusters import k_means
-from napari_variational.models.segmentation.features import slabs
+from napari_variational.models.segmentation.features import slabs, smoothing_width
 from napari_variational.models.segmentation.learning import borrowed_costs, learn_costs
 from napari_variational.models.segmentation.rounding import largest
 from napari_variational.models.segmentation.scene import Scene
@@ -73,25 +74,32 @@ class Means(DataTerm):
         self._low, high = value_range(self._layout.items(self._image))
         self._scale = high - self._low or 1.0
         self.unit = self._scale**2
-        points = np.moveaxis(crops.values, 1, -1).reshape(-1, crops.values.shape[1])
-        points = (spread_sample(points[~np.isnan(points).any(1)], 20_000) - self._low) / self._scale
-        points = points if len(points) else np.zeros((1, points.shape[1]))
+        points, level = self._points(crops.values), robust_noise_level(crops)
         if not self.means.size:
-            self.means = self._low + self._scale * (yield from self._cluster(points))
+            calm = self._points(_calmed(crops, level))
+            self.means = self._low + self._scale * (yield from self._cluster(calm, points))
         centres = (self.means - self._low) / self._scale
         misfit = math.sqrt(cdist(points, centres, "sqeuclidean").min(1).mean() / points.shape[1])
         apart = np.sort(cdist(centres, centres), axis=1)[:, 1]
         step = float(np.median(apart[apart > 0])) if apart.any() else 1.0
         # Noise moves the difference of two costs by noise * step. So much boundary holds it back.
-        noise = max(misfit, robust_noise_level(crops) / self._scale, step / 20)
+        noise = max(misfit, level / self._scale, step / 20)
         self._weight = noise * step
 
-    def _cluster(self, points: Array) -> Work[Array]:
+    def _points(self, crops: Array) -> Array:
+        points = np.moveaxis(crops, 1, -1).reshape(-1, crops.shape[1])
+        points = (spread_sample(points[~np.isnan(points).any(1)], 20_000) - self._low) / self._scale
+        return points if len(points) else np.zeros((1, points.shape[1]))
+
+    def _cluster(self, calm: Array, points: Array) -> Work[Array]:
+        """Classes of the ``calm`` values, with the means of the points, which no blur has mixed."""
         tries = []
         for seed in range(4):
-            tries.append(k_means(points, self._count, 30, seed))
+            tries.append(k_means(calm, self._count, 30, seed))
             yield
         centres = min(tries, key=lambda found: found[1])[0]
+        nearest = cdist(calm, centres).argmin(axis=1)
+        centres = np.array([points[nearest == k].mean(axis=0) for k in np.unique(nearest)])
         centres = centres[np.argsort(centres.sum(axis=1), kind="stable")]
         # With fewer distinct values than labels, the last labels repeat a mean and stay empty.
         return centres[np.minimum(np.arange(self._count), len(centres) - 1)]
@@ -127,6 +135,20 @@ class Means(DataTerm):
                     mean[channel] += moment / mass
                 yield
         return bool(np.abs(self.means - before).max() <= _SETTLED * self._scale)
+
+
+def _calmed(crops: Crops, noise: float) -> Array:
+    """Smoothed as far as their noise calls for, or k-means would split a large, noisy class."""
+    values = crops.values
+    if not noise:
+        return values
+    width = smoothing_width(noise / max(float(np.nanstd(values)), noise), crops.spacing)
+    widths = [0, 0, *(width * min(crops.spacing) / step for step in crops.spacing)]
+    known = ~np.isnan(values)
+    sums, shares = (
+        ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(values), 1.0 * known)
+    )
+    return np.divide(sums, shares, out=np.full_like(sums, np.nan), where=known)
 
 
 class GivenCosts(DataTerm):

@@ -22,7 +22,7 @@ from napari_variational.models.units import Units
 _SLAB_PIXELS = 1 << 19
 _MOST_COMPONENTS = 6
 _NOISE_SHARE = 0.2  # smoothing brings the noise down to this share of the picture's variation
-_SMOOTHING = (0.6, 3.0)  # the least and the most, in pixels
+_LEAST_SMOOTHING, _MOST_SMOOTHING = 0.6, 3.0  # pixels
 _WHITENING_FLOOR = 0.02
 _NEARBY = 4  # pixels
 
@@ -79,10 +79,15 @@ def _per_channel(statistic: Any, values: Array) -> Array:
 def _smoothing(values: Array, spacing: tuple[float, ...]) -> float:
     layout = read_layout((*values.shape, 1), 0, -1, spacing, alpha=False)
     noise = robust_noise_level(sample_crops(values[..., None], layout, 1 << 15))
+    return max(smoothing_width(noise, spacing), _LEAST_SMOOTHING)
+
+
+def smoothing_width(noise: float, spacing: tuple[float, ...]) -> float:
+    """The Gaussian, in the finest pixels, for noise that is this share of the image's deviation."""
     signal = math.sqrt(max(1 - noise**2, 0.05))
     # A Gaussian averages over (2 sqrt(pi) sigma)^n pixels.
     pixels = (noise / (_NOISE_SHARE * signal)) ** 2 * math.prod(s / min(spacing) for s in spacing)
-    return float(np.clip(pixels ** (1 / len(spacing)) / (2 * math.sqrt(math.pi)), *_SMOOTHING))
+    return min(pixels ** (1 / len(spacing)) / (2 * math.sqrt(math.pi)), _MOST_SMOOTHING)
 
 
 def _smooth(values: Array, sigma: float, spacing: tuple[float, ...]) -> Work[None]:

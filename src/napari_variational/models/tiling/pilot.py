@@ -9,9 +9,9 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.models.catalogue import JOBS
-from napari_variational.models.denoising.automatic import denoising_weight
+from napari_variational.models.denoising.automatic import denoising_choice
 from napari_variational.models.layout import Layout
-from napari_variational.models.restoration.settings import Settings, complete
+from napari_variational.models.restoration.settings import Settings
 from napari_variational.models.tiling.grid import Window, cut, fitting_sides
 from napari_variational.models.tiling.pieces import as_dask, pieces
 
@@ -58,7 +58,7 @@ def _denoising_settings(
 ) -> Generator[None, None, dict[str, Any]]:
     """The settings that the whole image gets in memory: they come from the same few crops."""
     given = Settings(**{field.name: options[field.name] for field in fields(Settings)})
-    choice = yield from complete(given, as_dask(image), layout, None, denoising_weight)
+    choice = yield from denoising_choice(given, as_dask(image), layout)
     return asdict(choice.settings)
 
 
