@@ -207,3 +207,9 @@ def test_missing_pixels_neither_pull_nor_spread(method, most):
     result = nv.register(reference, moving, method=method)
     assert errors(result, np.reshape([4, 6], (2, 1, 1)))[:54, :52].mean() < most
     assert np.isnan(result.warped).sum() == pytest.approx(150, abs=15)
+
+
+def test_a_match_by_squeezing_unrelated_images_is_noted():
+    blobs = [np.random.default_rng(seed).normal(size=(128, 128)) for seed in (3, 4)]
+    result = nv.register(*(ndimage.gaussian_filter(image, 6) for image in blobs))
+    assert "still differ widely" in result.notes[0]

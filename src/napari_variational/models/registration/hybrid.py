@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.fields.algebra import jacobian_determinant
 from napari_variational.models.flow.automatic import automatic_settings
 from napari_variational.models.flow.pairs import Pairs
 from napari_variational.models.flow.refinement import Refinement
@@ -22,7 +23,8 @@ from napari_variational.models.registration.options import convex_schedule
 
 _JUDGING_PIXELS = {1: 256, 2: 72**2, 3: 28**3}  # the size at which rival motions are compared
 _CLEARLY_BETTER = 0.95
-_POOR_CORRELATION = 0.5
+_POOR_CORRELATION, _POOR_CORRELATION_IF_SQUEEZED = 0.5, 0.85
+_SQUEEZED = 0.3  # of the area
 _ROUGH_TOL, _ROUGH_STEPS = 5e-3, 20  # for refinements that only prepare a finer one
 # Interpolation smooths noise most between pixels, which would draw the motion there.
 _BLUR = 0.7
@@ -33,6 +35,13 @@ def _judging_shrink(geometry: Geometry) -> float:
     while math.prod(geometry.shape_at(shrink)) > _JUDGING_PIXELS[len(geometry.space)]:
         shrink *= 2**0.25
     return shrink
+
+
+def _is_poor(level: Level, displacement: Array) -> bool:
+    """Squeezing can bring unrelated images to a fair correlation, so it must earn a good one."""
+    is_squeezed = np.quantile(jacobian_determinant(displacement), 0.02) < _SQUEEZED
+    least = _POOR_CORRELATION_IF_SQUEEZED if is_squeezed else _POOR_CORRELATION
+    return compare(level, displacement)[0].correlation < least
 
 
 class Hybrid(Alignment):
@@ -51,8 +60,7 @@ class Hybrid(Alignment):
             for number, shape in enumerate(shapes, 1):
                 stage = f"Refining, level {number} of {len(shapes)}"
                 motion = yield from self._bend(shape, motion, stage, is_final=shape == shapes[-1])
-        moments, _ = compare(judged, judged.from_motion(self.motion()))
-        if moments.correlation < _POOR_CORRELATION:
+        if _is_poor(judged, judged.from_motion(self.motion())):
             self.tracker.note(
                 "The images still differ widely. They may show different things, or lie further "
                 "apart than the search went: raise max_displacement, or give an initial guess."
