@@ -78,6 +78,27 @@ def test_a_colour_result_is_displayed_like_its_source(screen):
     assert viewer.layers[1].data.shape == source.data.shape
 
 
+def test_a_result_made_in_the_3d_view_is_on_top_in_2d(screen, rng):
+    viewer = screen.viewer
+    for colour in ("red", "green"):
+        viewer.add_image(rng.random((5, 20, 20), np.float32), colormap=colour)
+    panel = screen.open(DenoisePanel)
+    viewer.dims.ndisplay = 3
+    screen.run(panel)
+    viewer.layers[2].colormap = "blue"
+    viewer.dims.ndisplay = 2
+    screen.qtbot.wait(20)
+    assert viewer.screenshot(flash=False)[..., :3].mean(axis=(0, 1)).argmax() == 2
+
+
+def test_the_list_of_layers_keeps_its_choice_and_the_viewers_order(desk):
+    first, second = (desk.viewer.add_image(np.eye(5)) for _ in range(2))
+    panel = desk.open(DenoisePanel)
+    second.name = "renamed"
+    desk.viewer.layers.reverse()
+    assert (panel.source.choices, panel.source.layer) == ((second, first), second)
+
+
 def test_axes_take_roles_from_their_labels_and_from_the_user(desk, rng):
     image = rng.random((5, 2, 20, 22), np.float32)
     desk.viewer.add_image(image, axis_labels=("t", "c", "y", "x"))

@@ -37,6 +37,8 @@ class DockPanel(QWidget):
         self.listeners.add(events.removed, self._on_removed)
         for emitter in (events.inserted, events.reordered, events.renamed):
             self.listeners.add(emitter, self.refresh_layer_choices)
+        self._order_timer = self.timer(0, self._restore_draw_order)
+        self.listeners.add(self.viewer.dims.events.ndisplay, self._on_ndisplay)
         when_destroyed(self, self.listeners.clear)
 
     # What a subclass extends.
@@ -85,3 +87,10 @@ class DockPanel(QWidget):
 
     def _on_removed(self, event: Any) -> None:
         self.layer_removed(event.value)
+
+    def _on_ndisplay(self) -> None:
+        self._order_timer.start()
+
+    def _restore_draw_order(self) -> None:
+        """napari draws a layer that was added in the 3D view beneath the others in 2D."""
+        self.viewer.layers.events.reordered(value=self.viewer.layers)

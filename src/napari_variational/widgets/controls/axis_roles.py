@@ -38,8 +38,9 @@ class AxisRoles(Container):
         for axis, length in enumerate(grid_shape(layer)):
             name = str(layer.axis_labels[axis])
             name = name if name[:1].isalpha() else f"axis {axis}"
-            roles = [(f"{name} ({length}): {role}", role) for role in ROLES]
-            self.append(choice(f"axis_{axis}", name, _TOOLTIP, roles))
+            label = f"{name} ({length})"
+            roles = [(f"{label}: {role}", role) for role in ROLES]
+            self.append(choice(f"axis_{axis}", label, _TOOLTIP, roles))
         pass_wheel_on(self.native)
         with self.changed.blocked():
             self.roles = default_roles(layer)

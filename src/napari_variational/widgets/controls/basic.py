@@ -153,8 +153,9 @@ class LayerChoice(ComboBox):
     def refresh(self) -> None:
         before = self.layer
         with self.changed.blocked():
+            self.native.clear()  # or magicgui would keep the old order
             self.reset_choices()
-            if before is not None and before in self.choices:
+            if before in self.choices:
                 self.value = before
         if self.layer is not before:
             self.changed.emit(self.layer)
