@@ -14,6 +14,8 @@ def real_numbers(name: str, value: object) -> Array:
     if array.dtype.kind not in "biuf":
         found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
         advice = " Pass its real part or its magnitude." if array.dtype.kind == "c" else ""
+        if held := [part for part in ("displacement", "image", "labels") if hasattr(value, part)]:
+            advice = f" Pass its .{held[0]}."
         raise TypeError(f"{name} must be an array of real numbers, but found {found}.{advice}")
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array.astype(result_dtype(array)))

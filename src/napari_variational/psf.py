@@ -29,7 +29,7 @@ def gaussian(sigma: float | Sequence[float], ndim: int | None = None) -> Array:
         The number of axes. By default the length of ``sigma``, or 2 for one number.
     """
     if ndim is None:
-        ndim = np.size(sigma) if np.ndim(sigma) else 2
+        ndim = (np.ndim(sigma) and np.size(sigma)) or 2
     sigmas = _checks.per_axis("sigma", sigma, _checks.whole_number("ndim", ndim, at_least=1))
     return gaussian_kernel([_checks.number("sigma", value, at_least=0) for value in sigmas])
 

@@ -133,3 +133,11 @@ def test_few_noisy_spots_make_a_class_of_their_own(rng):
     image = ndimage.gaussian_filter(1.0 * spots, 0.7) + rng.normal(0, 0.2, spots.shape)
     found = nv.segment(image, n_labels=2).labels == 2
     assert (found & spots).sum() > 0.9 * (found | spots).sum()
+
+
+@pytest.mark.parametrize("options", [{"n_labels": 2}, {"means": (200, 260)}])
+def test_a_hot_pixel_changes_nothing_around_it(options, rng):
+    truth = ndimage.gaussian_filter(rng.normal(size=(60, 60)), 6) > 0
+    image = (200 + 60 * truth + rng.normal(0, 15, truth.shape)).astype(np.uint16)
+    image[30, 30] = 65535
+    assert np.mean((nv.segment(image, **options).labels == 2) == truth) > 0.99

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_variational import _checks
 from napari_variational._arrays import real_numbers
 from napari_variational._types import Array, Axes, Shape
 from napari_variational.fields.algebra import invert, jacobian_determinant
@@ -61,6 +62,8 @@ class Field:
         )
         self.units = _names("units", units, ["pixel"] * count)
         self.axis_labels = _names("axis_labels", axis_labels, [str(a) for a in range(-count, 0)])
+        if not isinstance(metadata, Mapping | None):
+            raise TypeError(f"metadata must be a dict, but found {metadata!r}.")
         self.metadata = dict(metadata or {})
         if len({self.units[axis] for axis in self.spatial_axes}) > 1:
             raise ValueError(f"units must be the same on all spatial axes, but found {units!r}.")
@@ -166,7 +169,7 @@ def _matrix(name: str, value: ArrayLike | None, default: Array) -> Array:
 def _names(name: str, values: Sequence[str] | None, default: list[str]) -> tuple[str, ...]:
     if values is None:
         return tuple(default)
-    if isinstance(values, str) or len(values) != len(default):
+    if not _checks.is_many(values) or len(values) != len(default):
         raise ValueError(
             f"{name} needs one entry for each of {len(default)} axes, but found {values!r}."
         )

@@ -8,7 +8,7 @@ from napari_variational.models.memory import require_memory
 
 # Below this tolerance the rounding of float32 shows in the gap.
 _FLOAT32_TOLERANCE = 1e-6
-_MAGNITUDES = {4: (1e-35, 1e37), 8: (1e-100, 1e100)}  # for float32 and float64
+_MAGNITUDES = {4: (1e-35, 1e37), 8: (1e-70, 1e70)}  # for float32 and float64
 
 
 def real_array(name: str, value: object) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
+from napari_variational._arrays import value_range
 from napari_variational._types import Array
 from napari_variational.models.crops import Crops, spread_indices, spread_sample
 
@@ -224,3 +225,13 @@ def rounding_noise(crops: Crops) -> float:
     levels = np.unique(spread_sample(crops.values.ravel(), _MAX_SPECTRA))
     steps = np.diff(levels[~np.isnan(levels)])
     return float(steps.min()) / math.sqrt(12) if len(steps) >= _LEAST_LEVELS else 0.0
+
+
+def supported_range(values: Array, axes: int) -> tuple[float, float]:
+    """The range of what a neighbour along the last ``axes`` supports: no hot or dead pixels."""
+    low, high = math.inf, -math.inf
+    for axis in (axis for axis in range(-axes, 0) if values.shape[axis] > 1):
+        line = np.moveaxis(values, axis, 0)
+        low = np.fmin(low, value_range(np.maximum(line[1:], line[:-1]))[0])
+        high = np.fmax(high, value_range(np.minimum(line[1:], line[:-1]))[1])
+    return (float(low), float(high)) if low < high else value_range(values)

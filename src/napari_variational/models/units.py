@@ -23,6 +23,11 @@ class Units(NamedTuple):
         # A shift that the input's own type holds is subtracted without a further rounding.
         return cls(float(np.float32(mean)) if values.dtype == np.float32 else mean, high - low)
 
+    @classmethod
+    def spanning(cls, low: float, high: float) -> "Units":
+        """From 0 at ``low`` to 1 at ``high``."""
+        return cls(low, high - low or 1.0)
+
     def to_working(self, values: Array, dtype: np.dtype[Any]) -> Array:
         """A new C array."""
         result = padded_zeros(values.shape, dtype)

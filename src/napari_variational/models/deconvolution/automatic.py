@@ -25,10 +25,11 @@ from napari_variational.models.deconvolution.windows import sample_windows
 from napari_variational.models.inverse.method import Preconditioned
 from napari_variational.models.items import Kept
 from napari_variational.models.layout import Layout
-from napari_variational.models.noise import Profile, rounding_noise
+from napari_variational.models.noise import Profile, rounding_noise, supported_range
 from napari_variational.models.restoration.energy import Model
 from napari_variational.models.restoration.risk import PROBE, Ladder, least_risk
 from napari_variational.models.restoration.settings import Settings, impulse_weight, pixel_perimeter
+from napari_variational.models.units import Units
 
 # The most steps up and down from the first guess. A PSF that is not quite right lowers the
 # estimate's minimum but raises the best weight, so there are few steps down, unless small objects
@@ -55,7 +56,8 @@ def deblurring_weight(
     if settings.noise == "impulse":
         return impulse_weight(settings, crops) * optics.noise_gain * 0.6
     windows, optics = sample_windows(image, layout, optics)
-    least = max(_LEAST_NOISE * (high - low), rounding_noise(crops))
+    span = Units.spanning(*supported_range(crops.values, len(crops.spacing))).scale
+    least = max(_LEAST_NOISE * min(span, high - low), rounding_noise(crops))
     typical = max(settings.noise_level or 0.0, least)
     model = settings.model(layout.spacing)
     deviations: list[Array | float] = [typical] * len(windows)

@@ -118,7 +118,7 @@ class Refinement:
 
     def _pyramid(self, dtype: np.dtype[Any]) -> Work[list[tuple[Frame, Frame]]]:
         ends = [*value_range(self._reference), *value_range(self._moving)]
-        self._units = Units(min(ends), (max(ends) - min(ends)) or 1.0)
+        self._units = Units.spanning(min(ends), max(ends))
         reference, moving = (
             Frame.of(image, self._units, self._spacing, dtype)
             for image in (self._reference, self._moving)

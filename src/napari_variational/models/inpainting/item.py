@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Solution
 from napari_variational.models.inpainting.holes import Box, Hole, box_shape
 from napari_variational.models.inpainting.patch_sources import Sources
@@ -18,6 +18,13 @@ from napari_variational.models.inpainting.sparsity import SparseModel, copies_ne
 from napari_variational.models.inpainting.spectra import SpectralModel
 from napari_variational.models.inpainting.window import Monitor, Steps, Window
 from napari_variational.models.memory import require_memory
+
+
+def require_room(method: str, shape: Shape, dtype: np.dtype[Any]) -> None:
+    """Refuse a window of shape ``(channels, *space)`` that cannot fit."""
+    copies = 150 if method == "fourier" else copies_needed(method, len(shape) - 1)
+    size = copies * math.prod(shape) * dtype.itemsize
+    require_memory(size, f"Filling an area of shape {shape[1:]} by {method!r}")
 
 
 class Fill(NamedTuple):
@@ -53,9 +60,7 @@ class Item:
 
     def check_memory(self, hole: Hole) -> None:
         shape = box_shape(hole.pixels.box(hole.margin))
-        size = math.prod(shape) * len(self.channels) * self.dtype.itemsize
-        copies = 150 if hole.method == "fourier" else copies_needed(hole.method, len(shape))
-        require_memory(copies * size, f"Filling an area of shape {shape} by {hole.method!r}")
+        require_room(hole.method, (len(self.channels), *shape), self.dtype)
 
     def _unknown_in(self, box: Box) -> Array:
         unknown = np.broadcast_to(self.unknown, self.image.shape)[:, *box][self.channels]

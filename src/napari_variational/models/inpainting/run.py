@@ -9,7 +9,7 @@ from napari_variational._arrays import result_dtype
 from napari_variational._types import Array, Index
 from napari_variational.models.inpainting import patches, spectra
 from napari_variational.models.inpainting.holes import Hole, Pixels
-from napari_variational.models.inpainting.item import Fill, Item
+from napari_variational.models.inpainting.item import Fill, Item, require_room
 from napari_variational.models.inpainting.miniatures import miniature
 from napari_variational.models.inpainting.planning import Plan, Planner
 from napari_variational.models.inpainting.result import FilledHole, InpaintResult
@@ -50,6 +50,8 @@ class Inpainting:
         self.layout, self.settings = layout, settings
         self.dtype = working_dtype(image, solver.tol)
         require_memory(image.size * result_dtype(image).itemsize, "A copy of the image")
+        if settings.weight:  # the whole item is then one hole
+            require_room(settings.single_method, layout.item_shape, self.dtype)
         self.guess, _ = read_warm_start(warm_start, image.shape)
         self.warm = _Warm((settings, layout.spacing, solver.algorithm.name, solver.tol))
         earlier = kept_by(warm_start, _Warm)

@@ -81,9 +81,23 @@ class Samples:
         self.radius = math.sqrt(max(self.radius**2 - clash**2, 0))
         return agreed, known if self.radius else known | opposite
 
-    def back_projection(self) -> Array:
-        """The image whose other coefficients are zero."""
-        return self.domain.transform().adjoint(self.coefficients)
+    def best_constant(self) -> Array:
+        """The image, flat in each channel, that comes closest; zero if no coefficient tells."""
+        shape, dtype = self.domain.item_shape, self.target.dtype
+        levels = np.zeros((shape[0], *[1] * (len(shape) - 1)), dtype)
+        for channel, level in enumerate(levels):
+            unit = np.zeros(shape, dtype)
+            unit[channel] = 1
+            seen = self.operator.apply(unit)
+            if length(seen) > 1e-5 * length(unit) / math.sqrt(unit.size):
+                level[...] = inner(seen, self.target) / inner(seen, seen)
+        return np.broadcast_to(levels, shape)
+
+    def back_projection(self, less: Array | None = None) -> Array:
+        """The image whose other coefficients are zero, once those of ``less`` are taken away."""
+        transform = self.domain.transform()
+        taken = 0 if less is None else self.known * transform.apply(less)
+        return transform.adjoint(self.coefficients - taken)
 
 
 def mirrored(spectrum: Array) -> Array:
@@ -110,12 +124,14 @@ class Reconstruction:
 
     def __init__(self, samples: Samples, prior: str) -> None:
         self.samples, self.domain, self.prior = samples, samples.domain, prior
-        self.guess = samples.back_projection()
-        self.scale = float(np.ptp(self.guess)) or float(np.abs(self.guess).max()) or 1.0
+        # No prior sees a constant. Left in, an offset would count in the relative residual.
+        self._level = samples.best_constant()
+        self.guess = samples.back_projection(less=self._level)
+        self.scale = float(np.ptp(self.guess)) or 1.0
         if self.domain.has_bands:  # a back-projection holds only the known share of the light
             self.scale /= float(samples.known.mean()) ** 0.5
         self.guess /= self.scale
-        self.target = samples.target / self.scale
+        self.target = (samples.target - samples.operator.apply(self._level)) / self.scale
         self.gradient = Gradient(self.domain.item_shape, self.domain.layout.spacing)
 
     def problem(self) -> Problem:
@@ -136,16 +152,14 @@ class Reconstruction:
 
     def flat_solution(self) -> Array | None:
         """The best constant for each channel, if that meets the constraint."""
-        operator, flat = self.samples.operator, np.zeros_like(self.guess)
-        for channel in range(len(flat)):
-            unit = np.zeros_like(flat)
-            unit[channel] = 1
-            seen = operator.apply(unit)
-            if length(seen) > 1e-5 * length(unit) / math.sqrt(unit.size):
-                flat[channel] = inner(seen, self.target) / inner(seen, seen)
-        rounding = 8 * float(np.finfo(flat.dtype).eps) * length(self.target)
-        distance = length(operator.apply(flat) - self.target)
-        return flat if distance <= self.samples.radius / self.scale + rounding else None
+        rounding = 8 * float(np.finfo(self.target.dtype).eps) * length(self.samples.target)
+        fits = self.scale * length(self.target) <= self.samples.radius + rounding
+        return np.zeros_like(self.guess) if fits else None
+
+    def unknown(self, image: Array) -> Array:
+        """The problem's ``x`` for an item in the user's units."""
+        x = (self.domain.unknown(image) - self._level) / self.scale
+        return np.nan_to_num(x).astype(self.target.dtype)
 
     def method(self, problem: Problem, start: State) -> Preconditioned:
         name, known, operator = self.domain.name, self.samples.known, self.samples.operator
@@ -165,4 +179,4 @@ class Reconstruction:
         operator = self.samples.operator
         if not (self.domain.has_bands or self.samples.radius):
             x = x + operator.adjoint(self.target - operator.apply(x))  # meet the data exactly
-        np.multiply(self.domain.image(x), self.scale, out=out, casting="same_kind")
+        out[...] = self.domain.image(self._level + self.scale * x)

@@ -92,8 +92,7 @@ class Reconstructing(ItemLoop):
     def _start(self, energy: Reconstruction, problem: Problem, index: Index) -> State:
         if self.start_image is None:
             return problem.start(energy.guess)
-        image = self.domain.unknown(self.layout.items(self.start_image)[index])
-        x = np.nan_to_num(image / energy.scale).astype(self.dtype)
+        x = energy.unknown(self.layout.items(self.start_image)[index])
         kept = self.earlier.states.get(index)
         if kept is None or kept.model != self._kind(energy.samples):
             return problem.start(x)

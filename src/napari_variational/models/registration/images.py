@@ -1,11 +1,9 @@
 """The two images of one item, at any resolution."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_variational._arrays import value_range
 from napari_variational._types import Array, Shape, Work
 from napari_variational.fields.pyramids import resize, smooth
 from napari_variational.kernels.filters import correlate_axis
@@ -65,21 +63,6 @@ class Level:
         return self.with_frames(differentiate(self.reference), differentiate(self.moving))
 
 
-def units_of(image: Array) -> Units:
-    low, high = value_range(image)
-    return Units(low, high - low)
-
-
-def supported_units(image: Array) -> Units:
-    """The range of the values that a neighbour supports, so without hot and dead pixels."""
-    low, high = math.inf, -math.inf
-    for axis in (axis for axis in range(1, image.ndim) if image.shape[axis] > 1):
-        line = np.moveaxis(image, axis, 0)
-        low = np.fmin(low, value_range(np.maximum(line[1:], line[:-1]))[0])
-        high = np.fmax(high, value_range(np.minimum(line[1:], line[:-1]))[1])
-    return Units(float(low), float(high - low)) if low < high else units_of(image)
-
-
 class Images:
     """A reference and a moving image of shape ``(channels, *space)``, with values of order one."""
 
@@ -97,7 +80,7 @@ class Images:
         return cls(geometry, reference, moving.shrunk(geometry.ratios))
 
     def tame_outliers(self) -> None:
-        """Clip what lies far outside `supported_units`: one hot pixel can outweigh an image."""
+        """Clip what lies far outside the supported range: one hot pixel can outweigh an image."""
         for frame in (self.reference, self.moving):
             np.clip(frame.values, -_OUTLYING, 1 + _OUTLYING, out=frame.values)
 

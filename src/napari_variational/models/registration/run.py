@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from napari_variational._arrays import result_dtype
+from napari_variational._arrays import result_dtype, value_range
 from napari_variational._types import Array, Index
 from napari_variational.fields.pyramids import resize
 from napari_variational.fields.warping import warp_item
@@ -13,17 +13,19 @@ from napari_variational.models.flow.settings import Settings
 from napari_variational.models.inputs import least_dtype
 from napari_variational.models.layout import Layout
 from napari_variational.models.motion import has_blank
+from napari_variational.models.noise import supported_range
 from napari_variational.models.registration.alignment import Alignment
 from napari_variational.models.registration.energy import WeightsProblem, Windows
 from napari_variational.models.registration.guesses import Guesses
 from napari_variational.models.registration.hybrid import Hybrid
-from napari_variational.models.registration.images import Images, supported_units, units_of
+from napari_variational.models.registration.images import Images
 from napari_variational.models.registration.options import Options, convex_schedule
 from napari_variational.models.registration.result import RegistrationResult
 from napari_variational.models.registration.sizes import require_room
 from napari_variational.models.registration.tolerances import Loosening, wanted_tolerances
 from napari_variational.models.results import Progress
 from napari_variational.models.tracking import Solver, Tracker
+from napari_variational.models.units import Units
 from napari_variational.models.warm import fingerprint, kept_by
 
 
@@ -83,9 +85,9 @@ class Registration:
             return
         options = self.options
         if options.method == "convex":  # the model takes intensities as they are
-            units = [units_of(reference)] * 2
+            units = [Units.spanning(*value_range(reference))] * 2
         else:
-            units = [supported_units(reference), supported_units(moving)]
+            units = [Units.spanning(*supported_range(i, i.ndim - 1)) for i in (reference, moving)]
         if options.mismatch is not None:
             options = replace(options, mismatch=options.mismatch / units[0].scale)
         preparing = Images.prepare(self.geometry, (reference, moving), units, self.dtype)

@@ -15,12 +15,13 @@ from napari_variational.convex.operators.gradient import along
 from napari_variational.convex.sums import total
 from napari_variational.models.crops import Crops, sample_crops, spread_sample
 from napari_variational.models.layout import Layout
-from napari_variational.models.noise import robust_noise_level
+from napari_variational.models.noise import robust_noise_level, supported_range
 from napari_variational.models.segmentation.clusters import k_means
 from napari_variational.models.segmentation.features import slabs, smoothing_width
 from napari_variational.models.segmentation.learning import borrowed_costs, learn_costs
 from napari_variational.models.segmentation.rounding import largest
 from napari_variational.models.segmentation.scene import Scene
+from napari_variational.models.units import Units
 
 _LEAST_PROBABILITY = 1e-6
 _SETTLED = 1e-3  # of the image's range
@@ -71,9 +72,12 @@ class Means(DataTerm):
 
     def prepare(self) -> Work[None]:
         crops = sample_crops(self._image, self._layout)
-        self._low, high = value_range(self._layout.items(self._image))
-        self._scale = high - self._low or 1.0
+        sample = crops.values if crops.values.size else self._layout.items(self._image)
+        self._low, self._scale = Units.spanning(*supported_range(sample, len(crops.spacing)))
         self.unit = self._scale**2
+        # One hot pixel would get a class of its own, and outweigh all the noise.
+        limits = self._low - self._scale, self._low + 2 * self._scale
+        np.clip(crops.values, *limits, out=crops.values)
         points, level = self._points(crops.values), robust_noise_level(crops)
         if not self.means.size:
             calm = self._points(_calmed(crops, level))

@@ -44,7 +44,7 @@ def find_features(item: Array, spacing: tuple[float, ...]) -> Work[Features]:
     for channel, out in zip(item, values, strict=True):
         low, high = value_range(channel)
         if low < high:
-            out[...] = Units(low, high - low).to_working(channel, values.dtype)
+            out[...] = Units.spanning(low, high).to_working(channel, values.dtype)
         yield
     if (known := known_mask(values)) is not None:
         fill_from_nearest(values, known, spacing)
