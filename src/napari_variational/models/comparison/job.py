@@ -43,8 +43,8 @@ def compare_algorithms(
     data : array or Problem
         The first argument of ``model``, or a problem of your own.
     algorithms : sequence of str or Algorithm, optional
-        See `list_algorithms`. One that does not fit the model, or diverges, is reported in its
-        `Run`. By default, those of a short list that fit.
+        See `list_algorithms`. One that does not fit the model, or diverges, is reported in
+        ``runs``. By default, those of a short list that fit.
     model : job, optional
         `denoise` by default; or `deconvolve`, `inpaint` or any other job.
     tolerances : sequence of float

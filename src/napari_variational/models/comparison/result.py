@@ -49,7 +49,9 @@ class Comparison(Result):
 
     Attributes
     ----------
-    runs : mapping of str to Run
+    runs : mapping
+        For each algorithm's name, its run: the ``history`` of its checks; ``first_within(tol)``,
+        the first of them that met a tolerance; and ``failure``, why it could not run, or "".
     tolerances : tuple of float
     """
 
