@@ -34,7 +34,7 @@ def noisy(noise, rng):
 def test_the_automatic_weight_is_near_the_best_and_the_parameters_repeat_it(noise, rng):
     image = noisy(noise, rng)
     result = nv.deconvolve(image, PSF, noise=noise)
-    parameters = {**json.loads(json.dumps(result.parameters)), "algorithm": "auto"}
+    parameters = json.loads(json.dumps(result.parameters))
     np.testing.assert_array_equal(nv.deconvolve(image, PSF, **parameters).image, result.image)
     others = [nv.deconvolve(image, PSF, **parameters, strength=k).image for k in (0.3, 0.6, 1.6, 3)]
     assert error(result.image) < 1.08 * min(map(error, others))
@@ -54,13 +54,6 @@ def test_an_image_without_noise_comes_out_better_than_a_noisy_one():
     assert error(nv.deconvolve(CLEAN, PSF).image) < 0.75 * error(nv.deconvolve(PHOTO, PSF).image)
 
 
-@settings(max_examples=5)
-@given(a=st.sampled_from([1e-25, 1 / 255, -1.0, 1e25]), b=st.floats(-3000, 3000))
-def test_automatic_results_follow_the_intensity_units(a, b):
-    result = nv.deconvolve((a * (PHOTO.astype(float) + b)).astype(np.float32), PSF).image
-    np.testing.assert_allclose(result / a - b, nv.deconvolve(PHOTO, PSF).image, atol=0.2)
-
-
 @settings(max_examples=12)
 @given(
     sizes=st.lists(st.tuples(st.integers(1, 9), st.integers(1, 11)), min_size=1, max_size=3),
@@ -73,16 +66,6 @@ def test_any_shape_of_image_and_psf_transposes(sizes, boundary):
     result = nv.deconvolve(image, psf, boundary=boundary)
     flipped = nv.deconvolve(image.T, psf.T, boundary=boundary)
     np.testing.assert_allclose(flipped.image.T, result.image, atol=5e-3)
-
-
-@pytest.mark.parametrize("dtype", ["bool", "uint8", ">u2", "f2", "f8"])
-def test_any_type_and_memory_layout(dtype):
-    image = PHOTO > 100 if dtype == "bool" else PHOTO.clip(0, 255).astype(dtype)
-    weight = float(image.max()) / 500
-    result = nv.deconvolve(np.asfortranarray(image), PSF[::-1].copy()[::-1], weight).image
-    assert result.dtype == (np.float64 if dtype == "f8" else np.float32)
-    expected = nv.deconvolve(image.astype(float), PSF, weight).image
-    np.testing.assert_allclose(result, expected, atol=weight)
 
 
 def test_the_number_of_threads_changes_nothing(rng):
@@ -135,16 +118,6 @@ def test_a_slightly_negative_psf_and_one_off_centre():
     assert error(nv.deconvolve(PHOTO, PSF - 1e-4, 0.5).image) < 1.1 * error(expected)
 
 
-def test_batches_channels_alpha_and_slices_of_nan(rng):
-    stack = rng.random((3, 12, 13, 4), np.float32)
-    stack[1] = np.nan
-    result = nv.deconvolve(stack, PSF, batch_axes=0, channel_axis=-1)
-    np.testing.assert_array_equal(result.image[..., 3], stack[..., 3])
-    np.testing.assert_array_equal(np.isnan(result.image), np.isnan(stack))
-    alone = nv.deconvolve(stack[2, ..., :3], PSF, result.parameters["weight"], channel_axis=2)
-    np.testing.assert_array_equal(result.image[2, ..., :3], alone.image)
-
-
 @pytest.mark.parametrize("options", [{}, {"regularizer": "tgv"}, {"nonnegative": True}])
 def test_a_warm_start_is_quicker_and_reaches_the_same_image(options):
     first = nv.deconvolve(PHOTO, PSF, 0.5, **options)
@@ -161,12 +134,8 @@ def test_a_warm_start_with_another_psf_chooses_its_weight_again():
     assert warm.parameters["weight"] == nv.deconvolve(PHOTO, other).parameters["weight"]
 
 
-def test_iterates_stream_and_max_iter_warns():
-    results = [progress.result() for progress in nv.deconvolve.iterate(PHOTO, PSF)]
-    assert [r.converged for r in results] == [False] * (len(results) - 1) + [True]
-    np.testing.assert_array_equal(results[0].image, PHOTO)
-    with pytest.warns(nv.ConvergenceWarning):
-        assert not nv.deconvolve(PHOTO, PSF, 0.5, max_iter=3).converged
+def test_the_first_iterate_is_the_image():
+    np.testing.assert_array_equal(next(nv.deconvolve.iterate(PHOTO, PSF)).result().image, PHOTO)
 
 
 def test_the_default_tolerance_leaves_little_energy():
@@ -195,7 +164,6 @@ def test_the_default_tolerance_leaves_little_energy():
         ({"noise": "poisson", "nonnegative": False}, ValueError, "Poisson"),
         ({"nonnegative": True, "background": 999}, ValueError, "background"),
         ({"algorithm": "chambolle-pock-2"}, ValueError, "strongly convex"),
-        ({"warm_start": np.ones((3, 3))}, ValueError, "warm_start has shape"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(arguments, error, words):

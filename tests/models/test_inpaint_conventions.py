@@ -72,19 +72,6 @@ def test_any_type_shape_and_memory_layout(dtype, shape, method, arrange):
     assert np.isfinite(result).all()
 
 
-@given(
-    factor=st.sampled_from([1e-20, -3.0, 1e20]),
-    offset=st.sampled_from([0, 1e4]),
-    method=st.sampled_from(["auto", "huber", "patches"]),
-)
-def test_units_and_transposition_change_nothing(factor, offset, method):
-    image, mask = scene()
-    image = image + np.random.default_rng(0).random(image.shape)  # no ties between patches
-    expected = nv.inpaint(image, mask, method=method).image
-    found = nv.inpaint(factor * (image.T + offset), mask.T, method=method).image
-    np.testing.assert_allclose(found.T / factor - offset, expected, atol=0.1)
-
-
 @pytest.mark.parametrize("method", [name for name in METHODS if name != "patches"])
 def test_volumes(method):
     clean = np.sin(np.tensordot([0.2, 0.3, 0.1], np.indices((10, 12, 14)), 1))

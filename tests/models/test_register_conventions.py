@@ -1,4 +1,4 @@
-"""`register` keeps the conventions that all jobs share."""
+"""What the shared conventions mean for `register` in particular."""
 
 import json
 
@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_variational as nv
-from napari_variational.kernels.threads import limit_threads
 from napari_variational.models import memory
 
 SCENE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(48, 52)), 2.5)
@@ -36,37 +35,8 @@ def test_identical_or_constant_images_do_not_move(pair, method, regularizer):
     assert not result.displacement.any()
 
 
-@settings(max_examples=10)
-@given(
-    dtype=st.sampled_from(["uint8", "int16", "uint16", "float32", "float64", ">f4"]),
-    order=st.sampled_from("CF"),
-    offset=st.integers(0, 100),
-)
-def test_any_type_and_memory_layout(dtype, order, offset):
-    pair = [np.array(image + offset, dtype, order=order) for image in (REFERENCE, MOVING)]
-    for image in pair:
-        image.flags.writeable = False
-    result = nv.register(*pair)
-    assert_shift(result.displacement)
-    expected = np.float64 if dtype == "float64" else np.float32
-    assert result.displacement.dtype == result.warped.dtype == expected
-    warped = nv.warp(pair[1], result.displacement, interpolation="linear")
-    np.testing.assert_array_equal(result.warped, warped)
-
-
 def test_masks_register_too():
     assert_shift(nv.register(REFERENCE > 50, MOVING > 50).displacement)
-
-
-@METHODS
-@settings(max_examples=2)
-@given(power=st.integers(-12, 12))
-def test_units_and_axis_order_change_nothing(method, power):
-    plain = nv.register(REFERENCE, MOVING, method=method, spacing=(1, 2)).displacement
-    scale = 10.0**power
-    pair = (scale * (image.T + 30) for image in (REFERENCE, MOVING))
-    other = nv.register(*pair, method=method, spacing=(2 * scale, scale)).displacement
-    np.testing.assert_allclose(other[::-1].swapaxes(1, 2)[SHARED], plain[SHARED], atol=0.03)
 
 
 @pytest.mark.filterwarnings("ignore:The last axis")
@@ -106,20 +76,10 @@ def test_batches_equal_their_slices():
     np.testing.assert_array_equal(result.warped, warped)
 
 
-def test_the_same_on_any_number_of_threads():
-    pair = [ndimage.zoom(image, 8, order=1) for image in (REFERENCE, MOVING)]
-    fields = []
-    for count in (1, 3):
-        with limit_threads(count):
-            fields.append(nv.register(*pair).displacement)
-    np.testing.assert_array_equal(*fields)
-
-
 @METHODS
-@pytest.mark.parametrize("moving", [MOVING, SCENE])
-def test_the_parameters_repeat_the_result(method, moving):
-    first = nv.register(REFERENCE, moving, method=method)
-    again = nv.register(REFERENCE, moving, **json.loads(json.dumps(first.parameters)))
+def test_the_parameters_repeat_the_result_for_images_of_two_sizes(method):
+    first = nv.register(REFERENCE, SCENE, method=method)
+    again = nv.register(REFERENCE, SCENE, **json.loads(json.dumps(first.parameters)))
     np.testing.assert_array_equal(again.displacement, first.displacement)
 
 
@@ -175,8 +135,6 @@ def test_a_field_is_a_guess_like_a_shift():
         ({"moving": MOVING[0]}, ValueError, "same number of dimensions"),
         ({"moving": MOVING[1:], "batch_axes": 0}, ValueError, "Only spatial axes may differ"),
         ({"moving": MOVING * np.nan}, ValueError, "moving holds only NaN"),
-        ({"moving": MOVING + np.inf}, ValueError, "moving contains infinite"),
-        ({"moving": "image"}, TypeError, "moving must be an array"),
         ({"initial": (0, 500)}, ValueError, "do not overlap"),
         ({"initial": (1, 2, 3)}, ValueError, "initial has shape"),
         ({"initial": (np.nan, 0)}, ValueError, "initial contains NaN"),

@@ -31,12 +31,6 @@ def test_any_type_and_layout(dtype, arrange, way):
     assert result.assignment.dtype == (np.float64 if dtype == "f8" else np.float32)
 
 
-@given(power=st.integers(-30, 30), shift=st.floats(-1e4, 1e4), way=st.sampled_from(WAYS))
-def test_the_units_of_intensity_do_not_matter(power, shift, way):
-    labels = nv.segment((IMAGE + shift) * 10.0**power, **way).labels
-    assert np.mean(labels == nv.segment(IMAGE, **way).labels) > 0.995
-
-
 @given(
     shape=st.lists(st.sampled_from([1, 2, 5, 13, 41]), min_size=1, max_size=3), flat=st.booleans()
 )
