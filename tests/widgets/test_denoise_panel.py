@@ -2,6 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 from qtpy.QtWidgets import QSlider
+from skimage import data
 
 import napari_variational as nv
 from napari_variational.samples.noisy import dim_nuclei, speckled_photo
@@ -67,8 +68,7 @@ def test_a_colour_result_is_displayed_like_its_source(screen):
     viewer = screen.viewer
     source = viewer.add_image(speckled_photo()[0][0][:128, 150:300], rgb=True)
     panel = screen.open(DenoisePanel)
-    panel.controls.noise.value = "impulse"
-    screen.settle(panel)
+    assert screen.run(panel).parameters["noise"] == "impulse"
     assert viewer.layers[1].rgb
     shown = viewer.screenshot(flash=False)[..., :3].mean(axis=(0, 1))
     viewer.layers[1].visible = False
@@ -76,6 +76,24 @@ def test_a_colour_result_is_displayed_like_its_source(screen):
         shown, viewer.screenshot(flash=False)[..., :3].mean((0, 1)), rtol=0.1
     )
     assert viewer.layers[1].data.shape == source.data.shape
+
+
+def test_only_salt_and_pepper_is_taken_for_impulse_noise(desk, rng):
+    photo, speckled = data.camera(), speckled_photo()[0][0]
+    panel = desk.open(DenoisePanel)
+    for image, noise in (
+        (speckled, "impulse"),
+        (photo, "gaussian"),
+        (np.stack([speckled[..., 0]] * 5), "impulse"),
+        ((photo + rng.normal(0, 50, photo.shape)).clip(0, 255), "gaussian"),
+        (rng.poisson(0.3, photo.shape), "gaussian"),
+        (np.where(photo > 100, photo, np.nan), "gaussian"),
+    ):
+        panel.source.value = desk.viewer.add_image(image)
+        assert (panel.controls.noise.value, panel.busy) == (noise, False)
+    panel.form.set_options({"noise": "poisson"})
+    panel.source.value = desk.viewer.layers[0]
+    assert panel.controls.noise.value == "poisson"
 
 
 def test_a_result_made_in_the_3d_view_is_on_top_in_2d(screen, rng):

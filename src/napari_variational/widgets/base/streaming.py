@@ -74,6 +74,7 @@ class Streamer:
         self.active, self._key = True, key
         self._status.say("Starting\N{HORIZONTAL ELLIPSIS}")
         self._status.show_fraction(0)
+        self._status.plot.show_history((), "gap", None)  # tiles have no common history
         return file_task(request, path)
 
     def show(self, update: Update) -> None:

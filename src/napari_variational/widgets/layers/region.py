@@ -70,7 +70,7 @@ class Region:
         """The ``translate`` of a layer like this region whose first pixel lies at ``index``."""
         return tuple(np.linalg.solve(self.placement["affine"], self.to_world @ [*index, 1])[:-1])
 
-    def finer(self, factors: Mapping[int, float]) -> dict[str, Any]:
+    def finer(self, factors: Mapping[Any, float]) -> dict[str, Any]:
         """The placement of a grid with the same outer edges and more pixels along some axes."""
         each = np.array([factors.get(axis, 1) for axis in range(len(self.shape))])
         if (each == 1).all():
