@@ -89,7 +89,8 @@ def test_cancel_leaves_no_file_and_a_slider_does_not_cancel(desk, image, tmp_pat
     answers = [str(tmp_path / "asked.ome.zarr"), ""]
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (answers.pop(), ""))
     desk.viewer.add_image(da.from_array(image))
-    panel = open_on_whole_layer(desk, DenoisePanel, "", weight=5.0, tol=0.0, max_iter=10**9)
+    endless = {"weight": 5.0, "regularizer": "tgv", "tol": 0.0, "max_iter": 10**9}
+    panel = open_on_whole_layer(desk, DenoisePanel, "", **endless)
     desk.run(panel)
     assert "Choose a file" in panel.status.text
     desk.click(panel.status.run)
