@@ -2,6 +2,7 @@ import cvxpy as cp
 import numpy as np
 import oracle
 import pytest
+import skimage
 from scipy import ndimage, signal
 
 import napari_variational as nv
@@ -176,3 +177,14 @@ def test_the_rounding_of_smooth_shading_is_not_sharpened():
     ramp = np.add.outer(0.37 * np.arange(100), 0.23 * np.arange(100))
     result = nv.deconvolve(np.rint(ramp).astype(np.uint8), nv.psf.motion(15, 70))
     assert np.std(result.image - ramp) < np.std(np.rint(ramp) - ramp)
+
+
+def test_few_photons_get_nearly_the_best_weight(rng):
+    scene, psf = 10 * skimage.data.cell()[300:428, 350:478] / 255, nv.psf.gaussian(2)
+    counts = rng.poisson(ndimage.convolve(scene, psf)).astype(np.float32)
+    weights = (None, 0.1, 0.25, 0.6)
+    ours, *others = (
+        np.std(nv.deconvolve(counts, psf, weight, noise="poisson").image - scene)
+        for weight in weights
+    )
+    assert ours < 1.12 * min(others)

@@ -101,3 +101,9 @@ def test_texture_is_not_taken_for_shared_noise(name, level, rng):
     photo = getattr(skimage.data, name)()[:200, :200]
     noisy = photo + rng.normal(0, level, photo.shape)
     assert grain_size(sample_crops(noisy, read_layout(noisy.shape))) == 1
+
+
+def test_every_other_column_may_be_missing(rng):
+    noisy = rng.normal(0, 1, (128, 128))
+    noisy[:, 1::2] = np.nan
+    assert grain_size(sample_crops(noisy, read_layout(noisy.shape))) == 1

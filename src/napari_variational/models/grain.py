@@ -30,10 +30,12 @@ def grain_size(crops: Crops) -> int:
         values = np.concatenate([thinned(crops, distance, phase).values for phase in phases])
         return quiet_level(Crops(values, crops.spacing))
 
-    if level(2) <= min(_LEAST_RISE.values()) * level(1):
+    if not 0 < min(_LEAST_RISE.values()) * level(1) < level(2):
         return 1
     for size, rise in _LEAST_RISE.items():
-        is_steady = all(1 / _STEADY < level(size + n) / level(size) < _STEADY**n for n in (1, 2))
+        is_steady = all(
+            level(size) / _STEADY < level(size + n) < level(size) * _STEADY**n for n in (1, 2)
+        )
         if is_steady and rise * level(1) < level(size) < _ALL_GRAIN * np.nanstd(crops.values):
             return size
     return 1

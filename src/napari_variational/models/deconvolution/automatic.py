@@ -37,7 +37,9 @@ from napari_variational.models.units import Units
 _LADDER, _LADDER_IF_SPARSE = Ladder(ratio=2.0, down=2, up=5), Ladder(ratio=2.0, down=4, up=5)
 _SPARSE = 0.2  # the mean's place in the range
 # Trials stop after a fixed count: a tolerance would make their difference jump.
-_FIRST_ITERATIONS, _LATER_ITERATIONS = 18, 9
+# These are for the first weight and for each later one. Poisson solves are slower, and if cut
+# as short, stopping early would do the smoothing.
+_ITERATIONS = {"gaussian": (18, 9), "poisson": (40, 25)}
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
 _SIGNS = 65_521  # a prime
 
@@ -99,14 +101,15 @@ class _Trial:
         model, single = self.model.with_weight(weight), np.dtype(np.float32)
         sides = (self.window + shift * self.probe for shift in (PROBE, -PROBE))
         energies = [BlurredEnergy(model, noisy, single, self.optics) for noisy in sides]
+        first, later = _ITERATIONS[model.noise]
         # Every weight starts from the same state, or the later ones would win by converging.
         if not self.kept:
-            methods = yield from _run(energies, [None, None], _FIRST_ITERATIONS)
+            methods = yield from _run(energies, [None, None], first)
             self.kept = [
                 Kept(State(method.x, method.y), energy.prior.weight, None)
                 for energy, method in zip(energies, methods, strict=True)
             ]
-        methods = yield from _run(energies, self.kept, _LATER_ITERATIONS)
+        methods = yield from _run(energies, self.kept, later)
         above, below = (
             energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
             for energy, method in zip(energies, methods, strict=True)
