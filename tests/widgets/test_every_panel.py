@@ -201,16 +201,15 @@ def test_errors_and_warnings_show_in_the_panel_which_stays_usable(desk, case):
     assert "divide" not in panel.status.text
 
 
-def test_a_colour_result_can_be_saved_as_a_picture(desk, case, tmp_path):
+def test_a_colour_result_is_neither_rounded_nor_clipped(desk, case, tmp_path):
     desk.run(case.open(data.astronaut()[60:92, 180:220], rgb=True))
     layer = case.shown
     assert layer.ndim == 2
     if isinstance(layer, Image):
         exact = getattr(case.panel.result, "warped" if "b" in case.layers else "image")
-        assert np.abs(layer.data - exact.clip(0, 255)).max() <= 0.5
-        assert layer.thumbnail[12:20, 12:20, :3].mean() < 230
-        imsave(str(tmp_path / "result.png"), layer.data)  # as File > Save does
-        np.testing.assert_array_equal(nv.batch.read(tmp_path / "result.png").data, layer.data)
+        np.testing.assert_array_equal(layer.data, exact, strict=True)
+        imsave(str(tmp_path / "result.tif"), layer.data)  # as File > Save does
+        np.testing.assert_array_equal(nv.batch.read(tmp_path / "result.tif").data, layer.data)
 
 
 def test_each_scope_of_a_lazy_multiscale_series(desk, case):

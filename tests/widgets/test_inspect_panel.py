@@ -166,7 +166,7 @@ def test_a_flo_file_fits_calibrated_colour_images_that_are_opened_after_it(scree
     panel.apply()
     screen.settle(panel)
     warped = viewer.layers["b warped"]
-    np.testing.assert_array_equal(warped.data[:-2, 3:], photo[:-2, 3:], strict=True)
+    np.testing.assert_array_equal(warped.data[:-2, 3:], photo[:-2, 3:].astype("f4"), strict=True)
     assert (tuple(warped.scale), warped.rgb) == ((0.25, 0.25), True)
     assert (panel.form.other.layer.name, panel.text) == ("b", "Added 'b warped'.")
 

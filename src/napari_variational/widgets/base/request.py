@@ -10,7 +10,7 @@ from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION
 from napari_variational.models.results import Result
-from napari_variational.widgets.layers.outputs import Output, displayable
+from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import Region
 
 
@@ -38,7 +38,6 @@ class Request:
 
     def like_source(self, key: str, image: Array, **updates: Any) -> Output:
         """An image in the source's units, for a layer that looks like the source."""
-        image = displayable(image, self.region.data.dtype, self.region.rgb)
         limits = {"contrast_limits": self.style["contrast_limits"]}
         return Output(key, image, style=self.style, updates=limits | updates)
 

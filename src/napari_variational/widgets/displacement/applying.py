@@ -18,7 +18,7 @@ from napari_variational.widgets.displacement.layers import (
     placement_for,
     placement_of,
 )
-from napari_variational.widgets.layers.outputs import displayable, image_style
+from napari_variational.widgets.layers.outputs import image_style
 from napari_variational.widgets.layers.world import to_world
 
 APPLICABLE = (Image, Labels, Points)
@@ -76,9 +76,7 @@ def _move_pixels(
     matrix = with_ndim(image.to_world, surplus + count)
     matrix[surplus:, surplus:] = field.reference_to_world
     place = placement_for(matrix, settings["units"], settings["axis_labels"])
-    pixels = displayable(
-        placing.pull(field, image, *how), image.data.dtype, settings.get("rgb", False)
-    )
+    pixels = placing.pull(field, image, *how)
     lost = "" if _covers(field, image) else "It has only the part that the field covers."
     return (pixels, {**settings, **place}, kind), lost
 

@@ -19,7 +19,7 @@ from napari_variational.widgets.displacement.pairing import Pairing, other_axes
 from napari_variational.widgets.displacement.views import COLOUR_STYLE, grey, magenta_green
 from napari_variational.widgets.displacement.words import reach_words
 from napari_variational.widgets.inspect_displacement import open_inspector
-from napari_variational.widgets.layers.outputs import Output, displayable, image_style
+from napari_variational.widgets.layers.outputs import Output, image_style
 from napari_variational.widgets.layers.region import Region
 
 _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
@@ -29,7 +29,6 @@ _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
 class PairRequest(Request):
     pairing: Pairing
     names: dict[str, str]  # of the reference and the moving layer
-    moving_dtype: Any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +95,6 @@ class PairPanel(JobPanel):
             **{**vars(request), "style": style},
             pairing=self.pairing(request.region),
             names={"reference": request.source.name, "moving": moving.name},
-            moving_dtype=moving.data.dtype,
         )
 
     def can_warm_start(self, earlier: Any, request: Any) -> bool:
@@ -110,8 +108,7 @@ class PairPanel(JobPanel):
     @classmethod
     def outputs(cls, request: Any, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         rgb, options = request.region.rgb, request.options
-        warped = displayable(result.warped, request.moving_dtype, rgb)
-        outputs = [Output(cls.result_key, warped, style=request.style)]
+        outputs = [Output(cls.result_key, result.warped, style=request.style)]
         if request.display["overlay"]:
             reference = arrays["reference"]
             if options.get("reference_frame") is not None:

@@ -11,7 +11,6 @@ from napari.viewer import Viewer
 
 from napari_variational._arrays import value_range
 from napari_variational._types import Array
-from napari_variational.batch.dtypes import convert
 
 
 @dataclass(frozen=True)
@@ -39,13 +38,6 @@ def image_style(layer: Image) -> dict[str, Any]:
 def covering_style(layer: Image) -> dict[str, Any]:
     """For a result that lies on its source. Added to that, it would look noisy and too bright."""
     return image_style(layer) | {"blending": "translucent_no_depth"}
-
-
-def displayable(image: Array, source_dtype: Any, rgb: bool) -> Array:
-    """Round a result of 8-bit colour: napari gives floats a white thumbnail, and no PNG."""
-    if rgb and source_dtype == np.uint8 and image.dtype.kind == "f":
-        return convert(image, np.dtype(np.uint8))[0]
-    return image
 
 
 def visible_range(image: Array) -> tuple[float, float]:
