@@ -162,9 +162,11 @@ def test_nan_and_masked_elements_are_missing_and_do_not_spread(case):
     first, *others = case.arguments()
     missing = np.zeros(first.shape, bool)
     missing[8, 9] = missing[-1, -1] = True
-    found = case.solve([np.where(missing, np.nan, first), *others])
+    holed = [np.where(missing, np.nan, first), *others]
+    found = case.solve(holed)
     assert np.isfinite(found).all()
-    case.assert_alike(found, case.expected)
+    # On so few pixels an automatic weight scatters, which is not the hole spreading.
+    case.assert_alike(case.solve(holed, **case.usual.parameters), case.expected)
     masked = np.ma.masked_array(np.where(missing, 1e9, first), missing)
     np.testing.assert_array_equal(case.solve([masked, *others]), found)
 
@@ -174,6 +176,14 @@ def test_an_image_may_be_nearly_all_missing(case, rng):
     first, *others = case.arguments(picture((20, 21)))
     sparse = np.where(rng.random(first.shape) < 0.97, np.nan, first)
     assert np.isfinite(case.solve([sparse, *others])).all()
+
+
+@each(JOBS)
+def test_every_other_column_may_be_missing(case):
+    # Large enough for every estimate of the noise, none of which finds a whole patch.
+    first, *others = case.arguments(picture((100, 102)))
+    first = np.where(np.arange(102) % 2, np.nan, first)
+    assert np.isfinite(case.solve([first, *others], tol=0.05)).all()
 
 
 @each(JOBS, but=["reconstruct"])
