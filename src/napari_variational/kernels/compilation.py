@@ -1,7 +1,6 @@
 """How kernels are compiled and cached."""
 
 import hashlib
-import inspect
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -36,28 +35,17 @@ class _TolerantCache(FunctionCache):
 
 
 @cache
-def _digest(path: str) -> bytes:
-    return hashlib.sha256(Path(path).read_bytes()).digest()
-
-
-def _source_files(function: Any, found: set[str]) -> set[str]:
-    """The files of ``function`` and of the kernels that its module can reach."""
-    path = inspect.getfile(function)
-    if path not in found:
-        found.add(path)
-        for value in list(function.__globals__.values()):
-            if isinstance(value, numba.core.dispatcher.Dispatcher):
-                _source_files(value.py_func, found)
-    return found
+def _sources_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
 
 
 def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Compile an entry point on first use, and cache it on disk where that is possible."""
     compiled = numba.njit(**OPTIONS)(function)
     try:
-        # Numba notices edits to the function's own file only, so name its callees' files too.
-        digests = sorted(map(_digest, _source_files(function, set())))
-        function.__qualname__ += "_" + hashlib.sha256(b"".join(digests)).hexdigest()[:8]
+        # Numba notices edits to the function's own file only, not to those of its callees.
+        function.__qualname__ += f"_{_sources_digest()}"
         compiled._cache = _TolerantCache(function)
     except (RuntimeError, OSError):  # no writable folder, or no source file
         pass

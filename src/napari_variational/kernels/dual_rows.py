@@ -19,6 +19,17 @@ def _shrink(square: Any, radius: Any) -> Any:
 
 
 @subroutine
+def gradient_at(grid: Grid, inside: Pointer, down: Any, u: Pointer, j: int) -> tuple[Any, Any, Any]:
+    """The gradient at ``j``, whose middle component is zero in 2D. ``down`` scales the first."""
+    last, here = len(grid.strides) - 1, u[j]
+    middle = like(here, 0)
+    if last == 2:
+        middle = grid.scales[1] * inside[grid.row + j] * (u[j + grid.strides[1]] - here)
+    along = grid.scales[-1] * inside[last * grid.row + j] * (u[j + 1] - here)
+    return down * (u[j + grid.row] - here), middle, along
+
+
+@subroutine
 def grey_row(
     grid: Grid,
     inside: Pointer,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel, subroutine
-from napari_variational.kernels.dual_rows import fill_zero
+from napari_variational.kernels.dual_rows import fill_zero, gradient_at
 from napari_variational.kernels.grid import CHUNK, Grid
 from napari_variational.kernels.losses import clip
 from napari_variational.kernels.pointers import Pointer, at, like
@@ -39,17 +39,6 @@ class Terms(NamedTuple):
 
 
 @subroutine
-def _differences(grid: Grid, inside: Pointer, down: Any, u: Pointer, j: int) -> Any:
-    """The gradient at element ``j``; its middle entry is zero in 2D."""
-    last, here = len(grid.strides) - 1, u[j]
-    middle = like(here, 0)
-    if last == 2:
-        middle = grid.scales[1] * inside[grid.row + j] * (u[j + grid.strides[1]] - here)
-    across = grid.scales[-1] * inside[last * grid.row + j] * (u[j + 1] - here)
-    return down * (u[j + grid.row] - here), middle, across
-
-
-@subroutine
 def _dual_chunk(
     grid: Grid,
     fields: tuple[int, int],
@@ -69,7 +58,7 @@ def _dual_chunk(
         u, first = at(ahead, field * size), at(p, field * size)
         middle, final = at(first, grid.block), at(first, last * grid.block)
         for j in range(count):
-            a, b, c = _differences(grid, inside, down, u, j)
+            a, b, c = gradient_at(grid, inside, down, u, j)
             a, c = first[j] + step * a, final[j] + step * c
             first[j], final[j] = a, c
             if last == 2:
@@ -254,7 +243,7 @@ def row_energies(
                 for field in range(axes * group, grid.channels if group else axes):
                     u = at(x, field * size + i)
                     for j in range(count):
-                        a, b, c = _differences(grid, inside, down, u, j)
+                        a, b, c = gradient_at(grid, inside, down, u, j)
                         work[j] += a * a + b * b + c * c
                 for j in range(count):
                     primal += weight[j] * _huber(math.sqrt(work[j]), huber)

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 from napari_variational.kernels.compilation import subroutine
+from napari_variational.kernels.dual_rows import gradient_at
 from napari_variational.kernels.grid import Grid
 from napari_variational.kernels.losses import clip
 from napari_variational.kernels.paired import Pairs, project, support
@@ -17,17 +18,6 @@ from napari_variational.kernels.primal_rows import divergence
 
 PIECE = 128  # the most elements in a piece
 SCRATCH_LINES = 3  # pieces that the simplex needs besides one for each label
-
-
-@subroutine
-def _slope(grid: Grid, inside: Pointer, down: Any, u: Pointer, j: int) -> tuple[Any, Any, Any]:
-    """The gradient at ``j``, whose middle component is zero in 2D. ``down`` scales the first."""
-    last, here = len(grid.strides) - 1, u[j]
-    middle = like(here, 0)
-    if last == 2:
-        middle = grid.scales[1] * inside[grid.row + j] * (u[j + grid.strides[1]] - here)
-    along = grid.scales[-1] * inside[last * grid.row + j] * (u[j + 1] - here)
-    return down * (u[j + grid.row] - here), middle, along
 
 
 @subroutine
@@ -46,7 +36,7 @@ def simple_step(
     last, change = len(grid.strides) - 1, like(step, 0)
     p_middle, p_last = at(p, grid.block), at(p, last * grid.block)
     for j in range(count):
-        a, b, c = _slope(grid, inside, down, u, j)
+        a, b, c = gradient_at(grid, inside, down, u, j)
         change += abs(a) + abs(b) + abs(c)
         a, c = p[j] + step * a, p_last[j] + step * c
         if last == 2:
@@ -67,7 +57,7 @@ def simple_length(
     for label in range(grid.channels):
         share = at(u, label * grid.rows * grid.row)
         for j in range(count):
-            a, b, c = _slope(grid, inside, down, share, j)
+            a, b, c = gradient_at(grid, inside, down, share, j)
             length += radii[label] * edges[j] * math.sqrt(a * a + b * b + c * c)
     return length
 
@@ -100,14 +90,14 @@ def tight_step(
     for label in range(labels):
         share = at(u, label * plane)
         for j in range(count):
-            a, b, c = _slope(grid, inside, down, share, j)
+            a, b, c = gradient_at(grid, inside, down, share, j)
             changes[j] += abs(a) + abs(b) + abs(c)
     for j in range(count):
         if changes[j] == 0:
             continue
         weight = edges[j]
         for k in range(labels):
-            a, b, c = _slope(grid, inside, down, at(u, k * plane), j)
+            a, b, c = gradient_at(grid, inside, down, at(u, k * plane), j)
             slope[k], slope[labels + k], slope[2 * labels + k] = a, b, c
             dual = at(p, k * plane + j)
             q[k] = (dual[0] + step * a) / weight
