@@ -108,9 +108,7 @@ def test_an_image_with_a_phase_needs_saying_so():
     result = nv.reconstruct(spectrum, known, domain="fourier", complex_image=True)
     np.testing.assert_allclose(result.image, image, atol=2e-3)
     assert (
-        nv.reconstruct(
-            spectrum, known, **{**result.parameters, "algorithm": "auto"}, warm_start=result
-        ).iterations
+        nv.reconstruct(spectrum, known, **result.parameters, warm_start=result).iterations
         < result.iterations
     )
 

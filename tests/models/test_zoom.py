@@ -30,7 +30,7 @@ def test_channels_batches_alpha_and_repeating_the_parameters(noise, rng):
     result = nv.zoom(stack, (3, 2), noise=noise, batch_axes=0, channel_axis=-1)
     assert result.image.shape == (2, 27, 20, 4)
     np.testing.assert_array_equal(result.image[:, 1::3, 1::2, 3], stack[..., 3])
-    again = nv.zoom(stack, **{**result.parameters, "algorithm": "auto"})
+    again = nv.zoom(stack, **result.parameters)
     np.testing.assert_array_equal(again.image, result.image)
 
 

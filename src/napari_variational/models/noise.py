@@ -235,3 +235,10 @@ def supported_range(values: Array, axes: int) -> tuple[float, float]:
         low = np.fmin(low, value_range(np.maximum(line[1:], line[:-1]))[0])
         high = np.fmax(high, value_range(np.minimum(line[1:], line[:-1]))[1])
     return (float(low), float(high)) if low < high else value_range(values)
+
+
+def is_starved(crops: Crops) -> bool:
+    """Whether most pixels have the least value, and the others stand mostly alone."""
+    is_lit = crops.values > np.nanmin(crops.values, initial=math.inf)
+    beside = np.count_nonzero(is_lit[..., 1:] & is_lit[..., :-1])
+    return bool(2 * beside < is_lit.sum() < 0.25 * np.count_nonzero(~np.isnan(crops.values)))

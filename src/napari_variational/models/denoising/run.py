@@ -34,6 +34,8 @@ class Denoising(Restoration):
             self.tracker.note(
                 "No noise was found, so the image is unchanged. Give a weight to smooth it."
             )
+        if choice.is_starved and self.given.noise == "gaussian":
+            self.tracker.note("These look like single photons. Choose Poisson noise for them.")
         if choice.grain > 1:
             self.tracker.note(
                 "Neighbouring pixels share their noise, as after resampling, so the weight was "

@@ -60,6 +60,7 @@ class Choice:
     settings: Settings
     key: object = None
     grain: int = 1  # the distance up to which pixels share their noise
+    is_starved: bool = False  # whether most pixels got no photon
 
 
 def complete(
@@ -107,7 +108,7 @@ def complete(
         yield
         weight = yield from weigh(settings, crops, profile)
         settings = replace(settings, weight=weight * max(_WEIGHT_PER_GRAIN * grain, 1))
-    return Choice(settings, key, grain)
+    return Choice(settings, key, grain, bool(level) and noise.is_starved(crops))
 
 
 def pixel_perimeter(settings: Settings, crops: Crops) -> float:
