@@ -36,7 +36,7 @@ set_up() {
   install_system_packages
   [ -x .venv/bin/pip ] || "$PYTHON" -m venv .venv
   if ! cmp -s pyproject.toml ".venv/installed-$1"; then
-    .venv/bin/python -m pip install --quiet --editable ".[$1]"
+    .venv/bin/python -m pip install --quiet --no-compile --editable ".[$1]"
     cp pyproject.toml ".venv/installed-$1"
   fi
   export PATH="$PWD/.venv/bin:$PATH"
