@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from napari.utils._proxies import PublicOnlyProxy
 from qtpy.QtCore import QObject, QThreadPool
 
 import napari_variational as nv
@@ -114,3 +115,10 @@ def test_a_closed_panel_is_deleted_by_qt_and_then_freed(screen):
     screen.qtbot.wait(20)
     gc.collect()
     assert watched() is None
+
+
+def test_a_panel_sees_through_the_proxy_that_the_menu_gives_it(desk, rng):
+    layer = desk.viewer.add_image(rng.random((20, 20)))
+    panel = desk.open(lambda viewer: DenoisePanel(PublicOnlyProxy(viewer)))
+    assert panel.viewer is desk.viewer
+    assert panel.source.layer is layer
