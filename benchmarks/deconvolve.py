@@ -11,10 +11,10 @@ from scipy import fft
 from skimage import data, io, transform
 
 import napari_variational as nv
-from napari_variational.models.deconvolution.point_spread import prepare_kernel
-from napari_variational.models.layout import read_layout
-from napari_variational.models.reconstruction.domains import Domain
-from napari_variational.models.reconstruction.sampling import (
+from napari_variational.arrays.layout import read_layout
+from napari_variational.jobs.deconvolve.point_spread import prepare_kernel
+from napari_variational.jobs.reconstruct.domains import Domain
+from napari_variational.jobs.reconstruct.sampling import (
     back_projection,
     radial_lines,
     sampling_mask,

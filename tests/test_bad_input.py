@@ -8,7 +8,7 @@ import pytest
 from jobs import JOBS, METHODS, each, picture
 
 import napari_variational as nv
-from napari_variational.models import memory
+from napari_variational.arrays import memory
 
 NEVER_RIGHT = ["magic", b"ab", object(), {"a": 1}, {1, 2}, 1j, np.nan, np.inf, [[1], [1, 2]]]
 FIELD = np.ones((2, 5, 6))

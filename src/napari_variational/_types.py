@@ -9,7 +9,8 @@ _T = TypeVar("_T")
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
-Index: TypeAlias = tuple[int, ...]  # of one item along the batch axes
+Index: TypeAlias = tuple[int, ...]  # of an item along the batch axes, or of a tile
+Window: TypeAlias = tuple[slice, ...]
 Axes: TypeAlias = int | Sequence[int] | None
 Spacing: TypeAlias = float | Sequence[float] | None
 Work: TypeAlias = Generator[None, None, _T]  # yields now and then, so that it can be stopped

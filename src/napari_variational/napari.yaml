@@ -5,34 +5,34 @@ contributions:
   commands:
     - id: napari-variational.denoise
       title: "Denoise"
-      python_name: napari_variational.widgets.denoise:DenoisePanel
+      python_name: napari_variational.widgets.panels.denoise.panel:DenoisePanel
     - id: napari-variational.deconvolve
       title: "Deconvolve"
-      python_name: napari_variational.widgets.deconvolve:DeconvolvePanel
+      python_name: napari_variational.widgets.panels.deconvolve.panel:DeconvolvePanel
     - id: napari-variational.zoom
       title: "Zoom"
-      python_name: napari_variational.widgets.zoom:ZoomPanel
+      python_name: napari_variational.widgets.panels.zoom.panel:ZoomPanel
     - id: napari-variational.reconstruct
       title: "Reconstruct"
-      python_name: napari_variational.widgets.reconstruct:ReconstructPanel
+      python_name: napari_variational.widgets.panels.reconstruct.panel:ReconstructPanel
     - id: napari-variational.inpaint
       title: "Inpaint"
-      python_name: napari_variational.widgets.inpaint:InpaintPanel
+      python_name: napari_variational.widgets.panels.inpaint.panel:InpaintPanel
     - id: napari-variational.segment
       title: "Segment"
-      python_name: napari_variational.widgets.segment:SegmentPanel
+      python_name: napari_variational.widgets.panels.segment.panel:SegmentPanel
     - id: napari-variational.optical_flow
       title: "Optical flow"
-      python_name: napari_variational.widgets.optical_flow:OpticalFlowPanel
+      python_name: napari_variational.widgets.panels.optical_flow.panel:OpticalFlowPanel
     - id: napari-variational.register
       title: "Register"
-      python_name: napari_variational.widgets.register:RegisterPanel
+      python_name: napari_variational.widgets.panels.register.panel:RegisterPanel
     - id: napari-variational.inspect
       title: "Inspect displacement"
-      python_name: napari_variational.widgets.inspect_displacement:InspectPanel
+      python_name: napari_variational.widgets.panels.inspect_displacement.panel:InspectPanel
     - id: napari-variational.compare
       title: "Compare algorithms"
-      python_name: napari_variational.widgets.compare:ComparePanel
+      python_name: napari_variational.widgets.panels.compare.panel:ComparePanel
     - id: napari-variational.read_field
       title: "Open a displacement field"
       python_name: napari_variational.widgets.field_files:get_reader

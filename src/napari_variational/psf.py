@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import signal, special
 
-from napari_variational import _checks
 from napari_variational._types import Array, Shape
-from napari_variational.models.deconvolution.point_spread import gaussian_kernel
-from napari_variational.models.memory import require_memory
+from napari_variational.arrays import checks
+from napari_variational.arrays.gaussian import gaussian_kernel
+from napari_variational.arrays.memory import require_memory
 
 __all__ = ["confocal", "disc", "gaussian", "motion", "widefield"]
 
@@ -30,8 +30,8 @@ def gaussian(sigma: float | Sequence[float], ndim: int | None = None) -> Array:
     """
     if ndim is None:
         ndim = (np.ndim(sigma) and np.size(sigma)) or 2
-    sigmas = _checks.per_axis("sigma", sigma, _checks.whole_number("ndim", ndim, at_least=1))
-    return gaussian_kernel([_checks.number("sigma", value, at_least=0) for value in sigmas])
+    sigmas = checks.per_axis("sigma", sigma, checks.whole_number("ndim", ndim, at_least=1))
+    return gaussian_kernel([checks.number("sigma", value, at_least=0) for value in sigmas])
 
 
 def disc(radius: float, ndim: int = 2) -> Array:
@@ -44,7 +44,7 @@ def disc(radius: float, ndim: int = 2) -> Array:
     ndim : int
         The number of axes. The disc lies in the last two.
     """
-    radius = _checks.number("radius", radius, above=0)
+    radius = checks.number("radius", radius, above=0)
     reach = math.ceil(radius - 0.5)
     count = 2 * reach + 1
     require_memory(16 * (count * _SUBPIXELS) ** 2, "This disc", "Give its radius in pixels.")
@@ -63,8 +63,8 @@ def motion(length: float, angle: float = 0.0, ndim: int = 2) -> Array:
     ndim : int
         The number of axes. The line lies in the last two.
     """
-    length = _checks.number("length", length, at_least=0)
-    turn = math.radians(_checks.number("angle", angle))
+    length = checks.number("length", length, at_least=0)
+    turn = math.radians(checks.number("angle", angle))
     require_memory(16 * length**2, "This line", "Give its length in pixels.")
     span = np.round(length * np.array([-math.sin(turn), math.cos(turn)]), 9)
     count = 64 * math.ceil(length) + 1
@@ -123,8 +123,8 @@ def confocal(
         The pinhole's diameter, in Airy units.
     """
     lens = _Lens(numerical_aperture, wavelength, refractive_index, spacing, shape, depth=1.5)
-    laser = _checks.optional_number("excitation", excitation, above=0) or 0.93 * lens.wavelength
-    radius = _checks.number("pinhole", pinhole, at_least=0) * lens.airy_radius
+    laser = checks.optional_number("excitation", excitation, above=0) or 0.93 * lens.wavelength
+    radius = checks.number("pinhole", pinhole, at_least=0) * lens.airy_radius
     radius = min(radius, 2 * float(lens.places[0][-1] + lens.places[1][-1]))  # wide open
     reach = tuple(math.ceil(radius / step) for step in lens.fine_steps)
     opening = _covered(radius, reach, lens.fine_steps)
@@ -144,9 +144,9 @@ class _Lens:
         shape: Sequence[int] | None,
         depth: float,
     ) -> None:
-        aperture = _checks.number("numerical_aperture", aperture, above=0)
-        self.wavelength = _checks.number("wavelength", wavelength, above=0)
-        self.index = _checks.number("refractive_index", index, at_least=1)
+        aperture = checks.number("numerical_aperture", aperture, above=0)
+        self.wavelength = checks.number("wavelength", wavelength, above=0)
+        self.index = checks.number("refractive_index", index, at_least=1)
         if aperture >= self.index:
             raise ValueError(
                 f"numerical_aperture is {aperture:g}, but must be below the refractive_index "
@@ -154,7 +154,7 @@ class _Lens:
             )
         if np.shape(spacing) not in ((2,), (3,)):
             raise ValueError(f"spacing must be (z, y, x) or (y, x), but found {spacing!r}.")
-        steps = [_checks.number("spacing", step, above=0) for step in spacing]
+        steps = [checks.number("spacing", step, above=0) for step in spacing]
         self.angle = math.asin(aperture / self.index)
         self.airy_radius = _AIRY_RADIUS * self.wavelength / aperture
         if not 0.01 < min(steps[-2:]) / self.airy_radius <= max(steps[-2:]) / self.airy_radius < 20:
@@ -175,8 +175,8 @@ class _Lens:
 
     def _shape(self, shape: Sequence[int] | None, steps: list[float], depth: float) -> Shape:
         if shape is not None:
-            lengths = _checks.per_axis("shape", shape, len(steps))
-            return tuple(_checks.whole_number("shape", n, at_least=1) for n in lengths)
+            lengths = checks.per_axis("shape", shape, len(steps))
+            return tuple(checks.whole_number("shape", n, at_least=1) for n in lengths)
         height = depth * self.wavelength / (self.index * (1 - math.cos(self.angle)))
         cone = height * math.tan(self.angle) * (depth > 2) * (len(steps) == 3)
         width = min(max(cone, 2 * depth * self.airy_radius), 12 * self.airy_radius)
@@ -218,7 +218,7 @@ def _covered(radius: float, reach: Shape, steps: tuple[float, ...]) -> Array:
 
 
 def _in_plane(plane: Array, ndim: int) -> Array:
-    return _normalised(plane)[(None,) * (_checks.whole_number("ndim", ndim, at_least=2) - 2)]
+    return _normalised(plane)[(None,) * (checks.whole_number("ndim", ndim, at_least=2) - 2)]
 
 
 def _normalised(values: Array) -> Array:

@@ -15,7 +15,8 @@ from napari_variational.algorithms.step_rules import adaptive_steps, fixed_steps
 from napari_variational.kernels import engine, wavefront
 from napari_variational.kernels.structure import recognise
 from napari_variational.kernels.threads import limit_threads, parallel_map, thread_count
-from napari_variational.models.priors import Prior
+from napari_variational.restoration.model import Model
+from napari_variational.restoration.priors.base import StepHints
 
 DATA = {
     "square": cx.SquaredDistance,
@@ -46,8 +47,9 @@ def make_problem(shape, kind, data, holes, dtype=np.float64):
     options = {"known": rng.random(shape) < 0.8} if holes else {}
     if kind != "tgv" and (holes or data != "square"):
         options["bounds"] = (0, float(target.max()))
-    prior = Prior(kind, 0.4, (2.5, 1.0, 1.5)[: len(shape) - 1], huber=0.1)
-    problem = prior.problem(shape, DATA[data](target, **options), balance=0.3)
+    prior = Model("gaussian", kind, huber=0.1).prior
+    gradient = cx.Gradient(shape, (2.5, 1.0, 1.5)[: len(shape) - 1])
+    problem = prior.problem(0.4, gradient, DATA[data](target, **options), (), StepHints(0.3))
     return problem, prior.variable(target)
 
 

@@ -9,8 +9,8 @@ from scipy import ndimage, signal
 from skimage import data, restoration
 
 import napari_variational as nv
+from napari_variational.arrays import memory
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.models import memory
 
 PSF = nv.psf.motion(7, 30)
 SCENE = data.camera()[100:170, 200:280].astype(np.float32)

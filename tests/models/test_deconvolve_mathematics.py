@@ -7,10 +7,10 @@ from scipy import ndimage, signal
 
 import napari_variational as nv
 from napari_variational.convex import Gradient
-from napari_variational.models.deconvolution.energy import BlurredEnergy
-from napari_variational.models.deconvolution.optics import Camera, Optics
-from napari_variational.models.inverse.method import DualSteps, Preconditioned
-from napari_variational.models.restoration.energy import Model
+from napari_variational.restoration.admm.method import DualSteps, Preconditioned
+from napari_variational.restoration.deblurring.energy import BlurredEnergy
+from napari_variational.restoration.deblurring.optics import Camera, Optics
+from napari_variational.restoration.model import Model
 
 EXACT = {"tol": 5e-6, "max_iter": 100_000}
 PSF = np.array([[1.0, 3, 0], [2, 8, 1]]) / 15
@@ -157,10 +157,10 @@ def test_the_metric_bounds_the_normal_matrix_as_the_proof_of_convergence_needs(
 def test_the_fused_steps_are_those_of_numpy(shape, noise, kind, rng):
     item, axes = counts(shape, rng), len(shape) - 1
     item.flat[3] = np.nan
-    model = Model(noise, kind, (2, 1, 1.5)[:axes], 0.2, huber=0.7)
+    model = Model(noise, kind, 0.2, huber=0.7)
     kernel = rng.random((1, *(1, 1, 3)[-axes:]))
     optics = Optics(kernel / kernel.sum(), "unknown", (1,) * axes, floor=1.0)
-    energy = BlurredEnergy(model, item, np.dtype(float), optics)
+    energy = BlurredEnergy(model, item, (2, 1, 1.5)[:axes], np.dtype(float), optics)
     problem, methods = energy.problem(), []
     metric = energy.camera.metric(problem.terms[0].operator.scales, np.dtype(float))
     for fused in (True, False):

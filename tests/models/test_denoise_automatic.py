@@ -7,9 +7,9 @@ from scipy import ndimage
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.models.crops import sample_crops
-from napari_variational.models.grain import grain_size
-from napari_variational.models.layout import read_layout
+from napari_variational.analysis.correlation import correlation_length
+from napari_variational.arrays.crops import sample_crops
+from napari_variational.arrays.layout import read_layout
 from napari_variational.samples.noisy import dim_nuclei
 
 PHOTO = data.camera()[::2, ::2].astype(np.float32)
@@ -100,13 +100,13 @@ def test_resampled_noise_gets_nearly_the_best_weight(resample, rng):
 def test_texture_is_not_taken_for_shared_noise(name, level, rng):
     photo = getattr(skimage.data, name)()[:200, :200]
     noisy = photo + rng.normal(0, level, photo.shape)
-    assert grain_size(sample_crops(noisy, read_layout(noisy.shape))) == 1
+    assert correlation_length(sample_crops(noisy, read_layout(noisy.shape))) == 1
 
 
 def test_every_other_column_may_be_missing(rng):
     noisy = rng.normal(0, 1, (128, 128))
     noisy[:, 1::2] = np.nan
-    assert grain_size(sample_crops(noisy, read_layout(noisy.shape))) == 1
+    assert correlation_length(sample_crops(noisy, read_layout(noisy.shape))) == 1
 
 
 def test_single_photons_get_the_advice_to_choose_poisson_noise(rng):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.models import memory
+from napari_variational.arrays import memory
 
 PHOTO = data.camera()[100:164, 200:271] + np.random.default_rng(0).normal(0, 15, (64, 71))
 PHOTO.flags.writeable = False

@@ -9,11 +9,11 @@ from skimage import data
 
 import napari_variational as nv
 from napari_variational.algorithms import ConvergenceWarning
+from napari_variational.arrays import memory
+from napari_variational.arrays.layout import read_layout
+from napari_variational.jobs.inpaint.detection import find_defects, grow
+from napari_variational.jobs.inpaint.settings import METHODS
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.models import memory
-from napari_variational.models.inpainting.detection import find_defects, grow
-from napari_variational.models.inpainting.settings import METHODS
-from napari_variational.models.layout import read_layout
 
 
 def scene(shape=(37, 41)):

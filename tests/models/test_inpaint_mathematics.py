@@ -11,8 +11,8 @@ from skimage import data, restoration
 
 import napari_variational as nv
 from napari_variational.algorithms import Algorithm, Method
-from napari_variational.models.inpainting.patch_energy import BASE_COST
-from napari_variational.models.inpainting.settings import METHODS
+from napari_variational.jobs.inpaint.patch_energy import BASE_COST
+from napari_variational.jobs.inpaint.settings import METHODS
 
 
 def psnr(estimate, truth, where):

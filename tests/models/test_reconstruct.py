@@ -9,9 +9,10 @@ from scipy import fft
 from skimage import data, transform
 
 import napari_variational as nv
-from napari_variational.models.layout import read_layout
-from napari_variational.models.reconstruction.domains import DOMAINS, Domain
-from napari_variational.models.reconstruction.sampling import (
+from napari_variational.arrays.layout import read_layout
+from napari_variational.jobs.reconstruct.description import DOMAINS
+from napari_variational.jobs.reconstruct.domains import Domain
+from napari_variational.jobs.reconstruct.sampling import (
     PATTERNS,
     back_projection,
     radial_lines,

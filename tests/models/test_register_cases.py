@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import napari_variational as nv
 from napari_variational.fields import jacobian_determinant
-from napari_variational.models.registration import hybrid
+from napari_variational.jobs.register import hybrid
 
 
 def texture(shape, seed=0, sigma=2.0):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import napari_variational as nv
-from napari_variational.models import memory
+from napari_variational.arrays import memory
 
 SCENE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(48, 52)), 2.5)
 SCENE = np.rint(100 * (SCENE - SCENE.min()) / np.ptp(SCENE)).astype(np.float32)

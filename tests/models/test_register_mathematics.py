@@ -17,14 +17,14 @@ from napari_variational.convex.functions.translated import Translated
 from napari_variational.convex.functions.weighted_ball import WeightedBall
 from napari_variational.convex.operators.window_average import GradientOfAverage, WindowAverage
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.models.registration.energy import WeightsProblem, Windows
-from napari_variational.models.registration.fused import Restarted
-from napari_variational.models.registration.lattice import Lattice, Plate
-from napari_variational.models.registration.tolerances import (
+from napari_variational.motion.search.energy import WeightsProblem, Windows
+from napari_variational.motion.search.fused import Restarted
+from napari_variational.motion.search.tolerances import (
     Tolerances,
     attainable,
     least_errors,
 )
+from napari_variational.motion.thin_plate.lattice import Lattice, Plate
 
 FUSED = Algorithm("auto", Restarted, exact_count=False)
 

@@ -85,22 +85,22 @@ def test_another_stroke_gives_the_cold_result_from_the_kept_survey():
     (photo, *_), (seeds, *_) = photo_with_seeds()
     photo, seeds = photo[::3, ::3], seeds[::3, ::3].copy()
     first = pickle.loads(pickle.dumps(nv.segment(photo, seeds, channel_axis=-1)))
-    before = first.assignment.copy(), first._warm.duals[()].copy()
+    before = first.assignment.copy(), first._warm._kinds["dual"][()][1].copy()
     seeds[128:131, 80:110] = 2
     cold = nv.segment(photo, seeds, channel_axis=-1)
     warm = nv.segment(photo, seeds, channel_axis=-1, warm_start=first)
     assert warm.lower_bound == pytest.approx(cold.lower_bound, rel=2e-3)
     assert np.mean(warm.labels == cold.labels) > 0.99
     np.testing.assert_array_equal(warm.labels[seeds > 0], seeds[seeds > 0])
-    assert warm._warm.surveys[()] is first._warm.surveys[()]
+    assert warm._warm._kinds["survey"][()][1] is first._warm._kinds["survey"][()][1]
     np.testing.assert_array_equal(first.assignment, before[0])
-    np.testing.assert_array_equal(first._warm.duals[()], before[1])
+    np.testing.assert_array_equal(first._warm._kinds["dual"][()][1], before[1])
     assert (
         nv.segment(photo, seeds, channel_axis=-1, warm_start=warm).iterations < cold.iterations / 3
     )
 
     other = nv.segment(photo[::-1], seeds[::-1], channel_axis=-1, warm_start=first)
-    assert other._warm.surveys[()] is not first._warm.surveys[()]
+    assert other._warm._kinds["survey"][()][1] is not first._warm._kinds["survey"][()][1]
 
 
 def test_frames_without_seeds_learn_from_the_others(rng):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from napari_variational.samples import damaged
-from napari_variational.widgets.inpaint import InpaintPanel
-from napari_variational.widgets.segment import SegmentPanel
+from napari_variational.widgets.panels.inpaint.panel import InpaintPanel
+from napari_variational.widgets.panels.segment.panel import SegmentPanel
 
 
 def waves():

@@ -5,13 +5,13 @@ from scipy import fft, ndimage
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.models.layout import read_layout
-from napari_variational.models.reconstruction.domains import Domain
-from napari_variational.models.reconstruction.sampling import radial_lines
+from napari_variational.arrays.layout import read_layout
+from napari_variational.jobs.reconstruct.domains import Domain
+from napari_variational.jobs.reconstruct.sampling import radial_lines
 from napari_variational.samples import blurred
-from napari_variational.widgets.deconvolve import DeconvolvePanel
-from napari_variational.widgets.reconstruct import ReconstructPanel
-from napari_variational.widgets.zoom import ZoomPanel
+from napari_variational.widgets.panels.deconvolve.panel import DeconvolvePanel
+from napari_variational.widgets.panels.reconstruct.panel import ReconstructPanel
+from napari_variational.widgets.panels.zoom.panel import ZoomPanel
 
 PHOTO = data.camera()[100:148, 200:256].astype(np.float32)
 BLOCKS = np.kron(np.random.default_rng(0).random((4, 4)), np.ones((8, 8))).astype(np.float32)

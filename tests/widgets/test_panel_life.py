@@ -14,7 +14,7 @@ from qtpy.QtCore import QObject, QThreadPool
 
 import napari_variational as nv
 from napari_variational.widgets.base.runner import Runner, Task
-from napari_variational.widgets.denoise import DenoisePanel
+from napari_variational.widgets.panels.denoise.panel import DenoisePanel
 
 
 @pytest.fixture

@@ -12,16 +12,16 @@ from skimage import data
 
 import napari_variational as nv
 from napari_variational.widgets.base.panel import JobPanel
-from napari_variational.widgets.compare import ComparePanel
-from napari_variational.widgets.deconvolve import DeconvolvePanel
-from napari_variational.widgets.denoise import DenoisePanel
-from napari_variational.widgets.inpaint import InpaintPanel
-from napari_variational.widgets.inspect_displacement import InspectPanel
-from napari_variational.widgets.optical_flow import OpticalFlowPanel
-from napari_variational.widgets.reconstruct import ReconstructPanel
-from napari_variational.widgets.register import RegisterPanel
-from napari_variational.widgets.segment import SegmentPanel
-from napari_variational.widgets.zoom import ZoomPanel
+from napari_variational.widgets.panels.compare.panel import ComparePanel
+from napari_variational.widgets.panels.deconvolve.panel import DeconvolvePanel
+from napari_variational.widgets.panels.denoise.panel import DenoisePanel
+from napari_variational.widgets.panels.inpaint.panel import InpaintPanel
+from napari_variational.widgets.panels.inspect_displacement.panel import InspectPanel
+from napari_variational.widgets.panels.optical_flow.panel import OpticalFlowPanel
+from napari_variational.widgets.panels.reconstruct.panel import ReconstructPanel
+from napari_variational.widgets.panels.register.panel import RegisterPanel
+from napari_variational.widgets.panels.segment.panel import SegmentPanel
+from napari_variational.widgets.panels.zoom.panel import ZoomPanel
 
 PAIRS = [
     (DenoisePanel, InpaintPanel),

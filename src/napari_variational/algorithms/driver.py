@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_variational import _checks
 from napari_variational._types import Array
 from napari_variational.algorithms.base import Algorithm
 from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.arrays import checks
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion
 
@@ -90,8 +90,8 @@ def iterate(
     max_iter: int = 10_000,
 ) -> Iterator[Solution]:
     """Solve step by step. The last item is the outcome. See `solve` for the parameters."""
-    tol = _checks.number("tol", tol, at_least=0)
-    max_iter = _checks.whole_number("max_iter", max_iter, at_least=1)
+    tol = checks.number("tol", tol, at_least=0)
+    max_iter = checks.whole_number("max_iter", max_iter, at_least=1)
     chosen = find_algorithm(algorithm, problem)
     return _run(problem, _checked_start(problem, start), chosen, tol, max_iter)
 

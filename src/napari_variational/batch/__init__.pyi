@@ -1,8 +1,8 @@
+from .arrays import Picture as Picture
 from .arrays import TiledResult as TiledResult
 from .arrays import in_tiles as in_tiles
 from .arrays import read as read
 from .arrays import write as write
 from .folders import run as run
 from .outcome import Outcome as Outcome
-from .picture import Picture as Picture
 from .recipe import Recipe as Recipe

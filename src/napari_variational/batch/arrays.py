@@ -9,27 +9,26 @@ from typing import Any
 
 import numpy as np
 
-import napari_variational as nv
-from napari_variational import _checks
 from napari_variational._atomic import require_writable
 from napari_variational.algorithms.driver import warn_unconverged
-from napari_variational.batch import formats
+from napari_variational.arrays import checks
+from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.lazy import as_dask
 from napari_variational.batch.naming import name_products
 from napari_variational.batch.outcome import Step, finish
-from napari_variational.batch.picture import Picture, derived
 from napari_variational.batch.pool import Pool, open_pool
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.sources import Sources
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.workspace import Workspace
-from napari_variational.models.catalogue import JOBS, is_stacked
-from napari_variational.models.layout import Layout
-from napari_variational.models.tiling.pieces import as_dask
-from napari_variational.models.tiling.plan import Plan, make_plan
-from napari_variational.models.tiling.result import TiledResult, solve_all
-from napari_variational.models.tiling.tile import Report
+from napari_variational.engine.tiles.plan import Plan, make_plan
+from napari_variational.engine.tiles.result import TiledResult, solve_all
+from napari_variational.engine.tiles.tile import Report
+from napari_variational.io import formats
+from napari_variational.io.picture import Picture, derived
+from napari_variational.jobs.catalogue import JOBS
 
-__all__ = ["TiledResult", "in_tiles", "read", "stream_to", "write"]
+__all__ = ["Picture", "TiledResult", "in_tiles", "read", "stream_to", "write"]
 
 
 def read(path: str | os.PathLike[str], *, lazy: bool = False, level: int = 0) -> Picture:
@@ -123,19 +122,21 @@ def in_tiles(
     halo : int or sequence of int, optional
         The overlap on each side. By default it follows from the weight and the PSF.
     """
-    function = getattr(nv, _checks.choice("job", job, JOBS))
-    arguments: Mapping[str, Any] = function.__signature__.bind(*args, **kwargs).arguments
-    return TiledResult(finish(make_plan(function, arguments, tile, halo)))
+    description = JOBS[checks.choice("job", job, JOBS)]
+    arguments: Mapping[str, Any] = description.function.__signature__.bind(
+        *args, **kwargs
+    ).arguments
+    return TiledResult(finish(make_plan(description, arguments, tile, halo)))
 
 
 def stream_to(
     target: Path, plan: Plan, like: Picture | None, pool: Pool, overwrite: bool = False
 ) -> Generator[Step, None, Report]:
     """Solve a plan into its files. If it is stopped, it leaves nothing."""
-    job = plan.job.__name__
+    job = plan.job.name
     targets = name_products(job, target)
     pictures = {name: Picture(array) for name, array in plan.arrays.items()}
-    if not is_stacked(first := next(iter(pictures)), plan.options):
+    if not plan.job.is_stacked(first := next(iter(pictures)), plan.options):
         pictures[first] = like or _described(plan.layout)
     sources = Sources(job, pictures, plan.options | {"spacing": plan.layout.spacing}, [])
     destinations = {

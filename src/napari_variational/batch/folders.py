@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational import _checks
-from napari_variational.batch import formats
+from napari_variational.arrays import checks
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.item import Item
 from napari_variational.batch.naming import check_output, find_inputs, name_outputs
@@ -19,12 +18,12 @@ from napari_variational.batch.outcome import Outcome, Step, finish
 from napari_variational.batch.pool import Pool, open_pool
 from napari_variational.batch.reading import Reading
 from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.signatures import signature
 from napari_variational.batch.sources import main_argument
-from napari_variational.batch.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
 from napari_variational.batch.workspace import check_apart
-from napari_variational.models.catalogue import JOBS
-from napari_variational.models.tiling.plan import Sides
+from napari_variational.engine.tiles.plan import Sides
+from napari_variational.io import formats
+from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
+from napari_variational.jobs.catalogue import JOBS
 
 _Path = str | os.PathLike[str]
 
@@ -101,7 +100,7 @@ def run(
         raise TypeError(f"recipe must be a Recipe or its file's name, but found {recipe!r}.")
     recipe = _checked(recipe if isinstance(recipe, Recipe) else Recipe.load(recipe))
     if dtype is not None:
-        _checks.choice("dtype", dtype, DTYPES)
+        checks.choice("dtype", dtype, DTYPES)
     _check_tiles(recipe.job, tile, halo)
     reading = Reading(axes, spacing, unit, region, level)
     output = check_output(output)
@@ -132,8 +131,8 @@ def run(
 def _checked(recipe: Recipe) -> Recipe:
     """Refuse now what would fail for every file."""
     given = {main_argument(recipe), *recipe.parameters, *recipe.inputs}
-    for name, argument in signature(recipe.job).arguments.items():
-        if argument.default is None and name not in given:
+    for name, argument in JOBS[recipe.job].arguments.items():
+        if argument.is_required and name not in given:
             raise ValueError(
                 f"{recipe.job} needs '{name}'. Pass --{name}, or add it to the recipe."
             )
@@ -157,7 +156,7 @@ def _checked_paths(inputs: _Path | Iterable[_Path]) -> list[Path]:
 def _check_tiles(job: str, tile: Sides, halo: Sides) -> None:
     for name, sides, least in (("tile", tile, 1), ("halo", halo, 0)):
         for side in () if sides is None else np.ravel(sides).tolist():
-            _checks.whole_number(name, side, at_least=least)
+            checks.whole_number(name, side, at_least=least)
     if tile is not None and not JOBS[job].local:
         raise ValueError(f"tile was given, but {job} is solved in tiles over batch axes only.")
 

@@ -11,8 +11,7 @@ import numpy as np
 
 import napari_variational as nv
 from napari_variational._atomic import require_writable
-from napari_variational.batch import formats
-from napari_variational.batch.dtypes import convert, loss_notes
+from napari_variational.arrays.memory import free_memory
 from napari_variational.batch.naming import name_products
 from napari_variational.batch.outcome import Outcome, Step, explain, reporting
 from napari_variational.batch.pool import Pool
@@ -21,12 +20,13 @@ from napari_variational.batch.reading import Reading
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.sources import Sources, main_argument, open_sources
 from napari_variational.batch.streaming import stream
-from napari_variational.batch.suffixes import is_zarr, suffix_of
 from napari_variational.batch.workspace import Workspace, digest, stamp
-from napari_variational.models.catalogue import JOBS
-from napari_variational.models.memory import free_memory
-from napari_variational.models.tiling.plan import TILE_BYTES, Sides, make_plan, working_copies
-from napari_variational.models.tiling.tile import Report
+from napari_variational.engine.tiles.plan import TILE_BYTES, Sides, make_plan
+from napari_variational.engine.tiles.tile import Report
+from napari_variational.io import formats
+from napari_variational.io.dtypes import convert, loss_notes
+from napari_variational.io.suffixes import is_zarr, suffix_of
+from napari_variational.jobs.catalogue import JOBS
 
 _Solved = tuple[Report, dict[str, Any]]  # and the parameters
 _ALWAYS_WHOLE = 1 << 20  # elements
@@ -100,11 +100,11 @@ class Item:
     def _needs_tiles(self, sources: Sources) -> bool:
         if self.tile is not None:
             return True
+        rules = JOBS[sources.job].tiling
         size = math.prod(sources.grid.shape)
-        if sources.job == "zoom":
-            size *= math.prod(np.resize(sources.options["factor"], len(sources.space)).tolist())
+        size *= rules.enlargement(sources.options, len(sources.space))
         itemsize = max(np.dtype(sources.grid.data.dtype).itemsize, 4)
-        need = size * itemsize * working_copies(sources.job, sources.options)
+        need = size * itemsize * rules.copies(sources.options)
         room = min(free_memory() / 2, TILE_BYTES if is_zarr(self.path) else math.inf)
         return size > _ALWAYS_WHOLE and need > room
 
@@ -143,9 +143,7 @@ class Item:
             else formats.load(picture.data, name)
             for name, picture in sources.pictures.items()
         }
-        planning = make_plan(
-            getattr(nv, sources.job), arrays | sources.options, self.tile, self.halo
-        )
+        planning = make_plan(JOBS[sources.job], arrays | sources.options, self.tile, self.halo)
         plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
         destinations = {k: self._destination(k, plan.outputs[k], sources) for k in self.targets}
         return (yield from stream(plan, destinations, workspace, pool)), plan.parameters

@@ -4,17 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_variational.batch import formats
-from napari_variational.batch.formats.photos import palette_indices
-from napari_variational.batch.picture import Picture, derived
-from napari_variational.batch.suffixes import suffix_of
-
-_MARKS = ("mask", "source", "seeds", "known")
+from napari_variational.io import formats
+from napari_variational.io.formats.photos import palette_indices
+from napari_variational.io.picture import Picture, derived
+from napari_variational.io.suffixes import suffix_of
 
 
 def as_marks(name: str, path: Path, picture: Picture) -> Picture:
-    """One value for each pixel, if the input of this name is of marks and its colours mean one."""
-    if name not in _MARKS or picture.axes != "YXS":
+    """One value for each pixel, if the colours of these marks mean one."""
+    if picture.axes != "YXS":
         return picture
     values = formats.load(picture.data, str(path))
     colours, alpha = np.split(values, [3 if values.shape[-1] > 2 else 1], axis=-1)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from napari_variational._atomic import require_writable
-from napari_variational.batch.suffixes import (
+from napari_variational.io.suffixes import (
     FIELDS,
     READABLE,
     WRITABLE,
@@ -17,7 +17,7 @@ from napari_variational.batch.suffixes import (
     stem_of,
     suffix_of,
 )
-from napari_variational.models.catalogue import JOBS
+from napari_variational.jobs.catalogue import JOBS
 
 
 class Input(NamedTuple):

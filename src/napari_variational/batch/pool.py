@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from napari_variational import _checks
+from napari_variational.arrays import checks
+from napari_variational.engine.tiles.plan import TILE_BYTES
 from napari_variational.kernels.threads import limit_threads, thread_count
-from napari_variational.models.tiling.plan import TILE_BYTES
 
 Task = Callable[[threading.Event | None], Any]  # it stops early once the event is set
 
@@ -113,7 +113,7 @@ def open_pool(workers: int | None = None, scheduler: Any = None) -> Iterator[Poo
     with ExitStack() as stack:
         threads = 1
         if workers is not None:
-            threads = max(thread_count() // _checks.whole_number("workers", workers, at_least=1), 1)
+            threads = max(thread_count() // checks.whole_number("workers", workers, at_least=1), 1)
             scheduler = stack.enter_context(local_cluster(workers))
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
         yield Pool(stack.enter_context(client), threads)

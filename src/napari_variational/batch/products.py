@@ -11,9 +11,9 @@ import numpy as np
 from napari_variational import fields
 from napari_variational._atomic import nearest_existing
 from napari_variational._types import Shape
-from napari_variational.batch import formats
-from napari_variational.batch.picture import Picture
-from napari_variational.batch.suffixes import FIELDS, suffix_of
+from napari_variational.io import formats
+from napari_variational.io.picture import Picture
+from napari_variational.io.suffixes import FIELDS, suffix_of
 
 
 class Blank(NamedTuple):

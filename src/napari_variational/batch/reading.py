@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational import _checks
-from napari_variational._types import Shape
-from napari_variational.batch.picture import Picture, checked_axes
-from napari_variational.models.tiling.grid import Window
-from napari_variational.models.tiling.pieces import as_dask
+from napari_variational._types import Shape, Window
+from napari_variational.arrays import checks
+from napari_variational.arrays.lazy import as_dask
+from napari_variational.io.picture import Picture, checked_axes
 
 
 @dataclass(frozen=True)
@@ -25,11 +24,11 @@ class Reading:
     level: int
 
     def __post_init__(self) -> None:
-        _checks.whole_number("level", self.level, at_least=0)
+        checks.whole_number("level", self.level, at_least=0)
         if self.axes is not None:
             checked_axes(self.axes)
         for size in () if self.spacing is None else np.ravel(self.spacing).tolist():
-            _checks.number("spacing", size, above=0)
+            checks.number("spacing", size, above=0)
         if self.region is not None:
             cuts = self.region if isinstance(self.region, Sequence) else [self.region]
             object.__setattr__(self, "region", [_as_slice(cut) for cut in cuts])

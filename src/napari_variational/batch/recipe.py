@@ -11,8 +11,8 @@ from typing import Any
 
 from napari_variational._atomic import atomic_path
 from napari_variational.batch.generated import Generated
-from napari_variational.batch.signatures import Argument, signature
-from napari_variational.models.catalogue import JOBS
+from napari_variational.engine.description import Argument
+from napari_variational.jobs.catalogue import JOBS
 
 VERSION = 1
 _SECTIONS = ("parameters", "inputs", "panel")
@@ -55,7 +55,7 @@ class Recipe:
         for section in _SECTIONS:
             if not isinstance(value := getattr(self, section), Mapping):
                 raise TypeError(f"'{section}' must be names and values in braces, not {value!r}.")
-        arguments = signature(self.job).arguments
+        arguments = JOBS[self.job].arguments
         settings = [name for name in arguments if name not in JOBS[self.job].arrays]
         parameters = {}
         for name, value in self.parameters.items():

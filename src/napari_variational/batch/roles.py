@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational import _checks
-from napari_variational._checks import number
-from napari_variational.batch.picture import SPACE, UNKNOWN, Picture, default_axes
-from napari_variational.batch.signatures import signature
-from napari_variational.batch.units import conversion
+from napari_variational.arrays import checks
+from napari_variational.arrays.checks import number
+from napari_variational.io.picture import SPACE, UNKNOWN, Picture, default_axes
+from napari_variational.io.units import conversion
+from napari_variational.jobs.catalogue import JOBS
 
 _KEYS = ("channel_axis", "batch_axes", "spacing")
 _MEANINGS = {
@@ -38,7 +38,7 @@ def axis_options(
             )
         if relabelled or notes:
             options = {key: value for key, value in options.items() if key not in _KEYS}
-    _assign_roles(options, picture, most, notes, signature(job).arguments)
+    _assign_roles(options, picture, most, notes, JOBS[job].arguments)
     space = spatial_axes(options, len(picture.axes))
     notes += [
         f"Axis {axis} ({picture.axes[axis]}) is solved as space. If that is not meant, add it to "
@@ -111,7 +111,7 @@ def recalibrated(picture: Picture, space: Sequence[int], spacing: Any, unit: str
     if np.size(spacing) == len(named) > len(space):  # a stack that is solved slice by slice
         space = named
     sizes = [scale[axis] for axis in space] if spacing is None else spacing
-    for axis, size in zip(space, _checks.per_axis("spacing", sizes, len(space)), strict=True):
+    for axis, size in zip(space, checks.per_axis("spacing", sizes, len(space)), strict=True):
         scale[axis] = number("spacing", size, above=0)
         units[axis] = picture.units[space[-1]] if unit is None else unit
     return replace(picture, scale=tuple(scale), units=tuple(units))

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational._types import Shape
-from napari_variational.batch import formats, roles
+from napari_variational._types import Shape, Window
+from napari_variational.batch import roles
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.marks import as_marks
-from napari_variational.batch.picture import Picture, derived
 from napari_variational.batch.products import Blank, Destination
 from napari_variational.batch.reading import Reading, cropped
 from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.signatures import signature
-from napari_variational.batch.units import conversion
-from napari_variational.models.catalogue import JOBS, is_stacked
-from napari_variational.models.tiling.grid import Window
+from napari_variational.engine.description import Description
+from napari_variational.io import formats
+from napari_variational.io.picture import Picture, derived
+from napari_variational.io.units import conversion
+from napari_variational.jobs.catalogue import JOBS
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Sources:
 def _grid(job: str, pictures: dict[str, Picture], options: dict[str, Any]) -> Picture:
     name = JOBS[job].arrays[0]
     picture, ndim = pictures[name], len(pictures[name].axes)
-    if not is_stacked(name, options):
+    if not JOBS[job].is_stacked(name, options):
         return picture
     blank = Blank(picture.shape[1:], picture.data.dtype)
     return derived(picture, blank, range(1, ndim), [1] * (ndim - 1))
@@ -64,7 +64,7 @@ def _grid(job: str, pictures: dict[str, Picture], options: dict[str, Any]) -> Pi
 def main_argument(recipe: Recipe) -> str:
     """The argument that each file becomes. Without a reference, a file is a time series."""
     entry = JOBS[recipe.job]
-    is_optional = signature(recipe.job).arguments[entry.main].default is not None
+    is_optional = not entry.arguments[entry.main].is_required
     is_series = (
         entry.main != entry.arrays[0] and is_optional and entry.arrays[0] not in recipe.inputs
     )
@@ -88,8 +88,11 @@ def open_sources(recipe: Recipe, path: Path, reading: Reading) -> Sources:
     grid = _grid(job, pictures, options)
     options, notes = roles.axis_options(job, grid, options, relabelled=reading.axes is not None)
     for name in set(JOBS[job].arrays) & set(pictures) - {first, main}:
-        pictures[name] = _cropped_alike(name, pictures[name], whole, box, options)
-    space = [a + is_stacked(first, options) for a in roles.spatial_axes(options, len(grid.axes))]
+        pictures[name] = _cropped_alike(pictures[name], whole, box, options, JOBS[job], name)
+    space = [
+        a + JOBS[job].is_stacked(first, options)
+        for a in roles.spatial_axes(options, len(grid.axes))
+    ]
     for name in {first, main}:
         pictures[name] = _calibrated(pictures[name], grid, space, options, reading)
     if reading.spacing is not None:
@@ -121,12 +124,18 @@ def _open_files(recipe: Recipe, path: Path, level: int) -> dict[str, Picture]:
         if level and picture.shape == formats.open_picture(path).shape:
             with suppress(ValueError):  # it is no pyramid
                 picture = formats.open_picture(file, level)
-        pictures[name] = as_marks(name, file, picture)
+        is_marks = JOBS[recipe.job].arguments[name].is_marks
+        pictures[name] = as_marks(name, file, picture) if is_marks else picture
     return pictures
 
 
 def _cropped_alike(
-    name: str, picture: Picture, whole: Shape, box: Window, options: dict[str, Any]
+    picture: Picture,
+    whole: Shape,
+    box: Window,
+    options: dict[str, Any],
+    job: Description,
+    name: str,
 ) -> Picture:
     """Cut an array that lies over the whole image: over all its axes, all but channels, or space.
 
@@ -134,8 +143,11 @@ def _cropped_alike(
     """
     every, channel = range(len(whole)), options["channel_axis"]
     pixels = [axis for axis in every if channel is None or axis != channel % len(whole)]
+    # What broadcasts against the first array has its further axis in ``whole`` already.
+    leading = picture.shape[
+        : job.is_stacked(name, options) and not job.arguments[name].is_broadcast
+    ]
     for axes in (every, pixels, roles.spatial_axes(options, len(whole))):
-        leading = picture.shape[: name != "known" and is_stacked(name, options)]
         if picture.shape == (*leading, *(whole[axis] for axis in axes)):
             return cropped(picture, (*(slice(0, n) for n in leading), *(box[a] for a in axes)))
     return picture
@@ -155,7 +167,7 @@ def _add_other_spacings(sources: Sources) -> None:
     grid, space = sources.grid, sources.space
     for name, picture in sources.pictures.items():
         key = f"{name}_spacing"
-        if key not in signature(sources.job).arguments or key in sources.options:
+        if key not in JOBS[sources.job].arguments or key in sources.options:
             continue
         ndim = len(picture.axes)
         own = space if ndim == len(grid.axes) and name != "psf" else range(ndim)[-len(space) :]

@@ -6,15 +6,15 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
-from napari_variational.batch.dtypes import convert, loss_notes
-from napari_variational.batch.formats.zarr_store import Sink, open_sink
+from napari_variational._types import Index
 from napari_variational.batch.outcome import Step
 from napari_variational.batch.pool import Pool, Task
 from napari_variational.batch.products import Destination
 from napari_variational.batch.workspace import Workspace, read_json, write_json
-from napari_variational.models.tiling.grid import Index
-from napari_variational.models.tiling.plan import Plan
-from napari_variational.models.tiling.tile import Report, Tile
+from napari_variational.engine.tiles.plan import Plan
+from napari_variational.engine.tiles.tile import Report, Tile
+from napari_variational.io.dtypes import convert, loss_notes
+from napari_variational.io.formats.zarr_store import Sink, open_sink
 
 _SOLVING_SHARE = 0.97
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_variational._atomic import atomic_path
-from napari_variational.batch.suffixes import is_zarr
+from napari_variational.io.suffixes import is_zarr
 
 _FOLDER = ".napari-variational"
 _VERSION = 1

@@ -9,8 +9,8 @@ from typing import Any
 import napari_variational as nv
 from napari_variational.batch.outcome import explain
 from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.signatures import signature
 from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, parse
+from napari_variational.jobs.catalogue import JOBS
 
 WRONG_USE, INTERRUPTED = 2, 130
 
@@ -63,6 +63,6 @@ def _take_recipe(options: dict[str, Any]) -> Recipe:
         recipe = Recipe.load(options.pop("recipe"))
         kept = {name: value for name, value in recipe.parameters.items() if name not in given}
         return replace(recipe, parameters=kept, inputs=recipe.inputs | given)
-    arguments = signature(job).arguments
+    arguments = JOBS[job].arguments
     files = {k: v for k, v in given.items() if "array" in arguments[k].kinds and isinstance(v, str)}
     return Recipe(job, {name: value for name, value in given.items() if name not in files}, files)

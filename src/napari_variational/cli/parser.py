@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any
 
 import napari_variational as nv
-from napari_variational.batch.signatures import Argument, signature
-from napari_variational.batch.suffixes import DTYPES
 from napari_variational.cli.values import flag_of, metavar, parse_numbers, parse_region, parse_value
-from napari_variational.models.catalogue import JOBS
+from napari_variational.engine.description import Argument
+from napari_variational.io.suffixes import DTYPES
+from napari_variational.jobs.catalogue import JOBS
 
 PROGRAM = "napari-variational"
 JOB_PREFIX = "job:"  # tells the job's own arguments from the command's
@@ -28,17 +28,6 @@ again. What it had finished is skipped, even with --overwrite.
 exit codes:
   0 all done   1 a file failed   2 wrong use; nothing was done
   3 all written, but not all converged   130 interrupted"""
-# What the command adds to the help that a function's docstring gives, and what it puts otherwise.
-_MORE_HELP = {
-    "psf": "Instead of a file, a formula: 'gaussian(sigma=2)', or 'gaussian(sigma=(1,2,2))' in 3D.",
-    "channel_axis": "By default the file's C or RGB axis; 'none' for no axis.",
-    "batch_axes": "By default the file's other axes that are not space, such as T.",
-}
-_OTHER_WORDS = {
-    "converged=False and a ConvergenceWarning": "exit code 3",
-    "list_algorithms": "list_algorithms() in Python",
-    'parameters["weight"]': "The printed weight",
-}
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:
@@ -76,13 +65,13 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
     chosen = parser
     for job in (*JOBS, "run"):
         name = job.replace("_", "-")
-        summary = "Run a recipe that a panel saved." if job == "run" else signature(job).summary
+        summary = "Run a recipe that a panel saved." if job == "run" else JOBS[job].summary
         recipe = "RECIPE " if job == "run" else ""
         command = commands.add_parser(
             name,
             prog=f"{PROGRAM} {name}",
             usage=f"%(prog)s {recipe}IN... -o OUT [options]",
-            help=summary.partition(", by ")[0].rstrip(".").replace("%", "%%"),
+            help=summary.rstrip(".").replace("%", "%%"),
             description=summary,
             epilog=_ENDING,
             **style,
@@ -111,9 +100,9 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
         group = command.add_argument_group("files instead of those that the recipe names")
         arrays = {
             name
-            for other, entry in JOBS.items()
-            for name, argument in signature(other).arguments.items()
-            if "array" in argument.kinds and name != entry.main
+            for other in JOBS.values()
+            for name, argument in other.arguments.items()
+            if "array" in argument.kinds and name != other.main
         }
         for name in sorted(arrays):
             group.add_argument(
@@ -121,7 +110,7 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
             )
     else:
         group = command.add_argument_group("the model")
-        for name, argument in signature(job).arguments.items():
+        for name, argument in JOBS[job].arguments.items():
             if name not in (JOBS[job].main, "spacing"):
                 _add_job_option(group, argument)
     _add_file_options(command)
@@ -129,13 +118,11 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
 
 
 def _add_job_option(group: Any, argument: Argument) -> None:
-    words = f"{argument.help} {_MORE_HELP.get(argument.name, '')}".strip()
-    for old, new in _OTHER_WORDS.items():
-        words = words.replace(old, new)
-    if argument.default is None:
+    words = argument.help
+    if argument.is_required:
         words = f"Required. {words}"
-    elif argument.default != "None" and not argument.default.isupper():
-        words += " Default: " + argument.default.strip("'") + "."
+    elif argument.default is not None:
+        words += f" Default: {argument.default}."
     how: dict[str, Any] = {"type": partial(parse_value, argument), "metavar": metavar(argument)}
     if "switch" in argument.kinds:
         how = {"action": argparse.BooleanOptionalAction}

@@ -10,7 +10,7 @@ from typing import Any, Self, TextIO
 from tqdm import tqdm
 
 from napari_variational.batch.outcome import Outcome
-from napari_variational.batch.signatures import signature
+from napari_variational.jobs.catalogue import JOBS
 
 FAILED, UNCONVERGED = 1, 3
 _BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}<{remaining} {desc}"
@@ -90,10 +90,10 @@ def _settings(job: str, parameters: dict[str, Any]) -> str:
             return ",".join(map(brief, value)) if len(value) <= 8 else "..."
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
-    defaults = {name: argument.default for name, argument in signature(job).arguments.items()}
+    defaults = {name: argument.default for name, argument in JOBS[job].arguments.items()}
     words = {
         name: brief(value)
         for name, value in parameters.items()
-        if value is not None and repr(value) != defaults.get(name)
+        if value is not None and repr(value) != repr(defaults.get(name))
     }
     return " ".join(f"{name}={word}" for name, word in words.items() if word)

@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from napari_variational.batch.signatures import Argument
+from napari_variational.engine.description import Argument
 
 
 def flag_of(name: str) -> str:

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_variational import _checks
-from napari_variational._arrays import real_numbers
 from napari_variational._types import Array, Axes
+from napari_variational.arrays import checks
+from napari_variational.arrays.values import real_numbers
 from napari_variational.fields.arguments import (
     batch_first,
     read_batch_axes,
@@ -156,7 +156,7 @@ def warp_points(
     """
     field = read_displacement(displacement)
     batch = read_batch_axes(field, batch_axes)
-    _checks.choice("to", to, ("reference", "moving"))
+    checks.choice("to", to, ("reference", "moving"))
     out = real_numbers("points", points).astype(np.float64)
     if out.ndim != 2 or out.shape[1] != field.ndim - 1:
         raise ValueError(f"points must have shape (n, {field.ndim - 1}), but found {out.shape}.")

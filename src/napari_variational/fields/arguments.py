@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_variational import _checks
-from napari_variational._arrays import real_numbers, result_dtype
 from napari_variational._types import Array, Axes
+from napari_variational.arrays import checks
+from napari_variational.arrays.values import real_numbers, result_dtype
 
 
 def read_displacement(value: object, name: str = "displacement") -> Array:
@@ -22,7 +22,7 @@ def read_displacement(value: object, name: str = "displacement") -> Array:
 
 def read_axes(name: str, axes: Axes, ndim: int) -> tuple[int, ...]:
     """Distinct axes of an array with ``ndim`` axes, counted from the front and sorted."""
-    found = [_checks.whole_number(name, axis) for axis in _checks.listed(axes)]
+    found = [checks.whole_number(name, axis) for axis in checks.listed(axes)]
     if any(not -ndim <= axis < ndim for axis in found):
         raise ValueError(f"{name} is {axes!r}, but there are only axes 0 to {ndim - 1}.")
     distinct = sorted({axis % ndim for axis in found})
@@ -53,4 +53,4 @@ def batch_first(displacement: Array, batch_axes: tuple[int, ...]) -> Array:
 def read_shape(name: str, shape: Sequence[int], ndim: int) -> tuple[int, ...]:
     if np.ndim(shape) != 1 or len(shape) != ndim:
         raise ValueError(f"{name} needs {ndim} lengths, one a spatial axis, but found {shape!r}.")
-    return tuple(_checks.whole_number(name, length, at_least=1) for length in shape)
+    return tuple(checks.whole_number(name, length, at_least=1) for length in shape)

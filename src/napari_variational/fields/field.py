@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_variational import _checks
-from napari_variational._arrays import real_numbers
 from napari_variational._types import Array, Axes, Shape
+from napari_variational.arrays import checks
+from napari_variational.arrays.values import real_numbers
 from napari_variational.fields.algebra import invert, jacobian_determinant
 from napari_variational.fields.arguments import read_batch_axes, read_displacement, read_shape
 
@@ -169,7 +169,7 @@ def _matrix(name: str, value: ArrayLike | None, default: Array) -> Array:
 def _names(name: str, values: Sequence[str] | None, default: list[str]) -> tuple[str, ...]:
     if values is None:
         return tuple(default)
-    if not _checks.is_many(values) or len(values) != len(default):
+    if not checks.is_many(values) or len(values) != len(default):
         raise ValueError(
             f"{name} needs one entry for each of {len(default)} axes, but found {values!r}."
         )

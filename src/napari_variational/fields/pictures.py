@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_variational import _checks
-from napari_variational._arrays import real_numbers
 from napari_variational._types import Array
+from napari_variational.arrays import checks
+from napari_variational.arrays.values import real_numbers
 
 _SAMPLE_SIZE = 100_000
 
@@ -34,7 +34,7 @@ def colour_wheel(displacement: ArrayLike, limit: float | None = None) -> Array:
         )
     down, right = field[-2] if len(field) > 1 else np.zeros_like(field[0]), field[-1]
     length = np.hypot(down, right)
-    limit = _checks.optional_number("limit", limit, above=0) or usual_range(length)[1] or 1.0
+    limit = checks.optional_number("limit", limit, above=0) or usual_range(length)[1] or 1.0
     saturation = np.minimum(length / limit, 1)
     hue = np.arctan2(down, right) * (3 / np.pi)  # in sixths of a turn
     colours = np.empty((*length.shape, 3), np.uint8)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational._arrays import result_dtype
 from napari_variational._types import Array
+from napari_variational.arrays.values import result_dtype
 from napari_variational.fields.algebra import warp_points
 from napari_variational.fields.field import Field
 from napari_variational.fields.warping import warp_item

@@ -17,22 +17,26 @@ _LEAST_BLUR = 0.2
 _LEAST_SIDE = 4
 
 
+def shape_at(shape: Shape, spacing: Sequence[float], pixel: float) -> Shape:
+    """The shape with pixels of this size.
+
+    Coarsely sampled axes wait until the others have caught up, and thin axes stop early.
+    """
+    sides = zip(shape, spacing, strict=True)
+    return tuple(min(n, max(round(n * step / pixel), _LEAST_SIDE)) for n, step in sides)
+
+
 def pyramid_shapes(
     shape: Shape, spacing: Sequence[float], ratio: float = 2.0, smallest: int = 12
 ) -> list[Shape]:
     """Shapes from ``shape`` down, with pixels ``ratio`` times larger from one to the next.
 
-    Coarsely sampled axes wait until the others have caught up, and thin axes stop early. The last
-    shape has no side much longer than ``smallest``.
+    The last shape has no side much longer than ``smallest``.
     """
     shapes, pixel = [tuple(shape)], min(spacing)
     while max(shapes[-1]) >= smallest * ratio:
         pixel *= ratio
-        sides = (
-            min(n, max(round(n * step / pixel), _LEAST_SIDE))
-            for n, step in zip(shape, spacing, strict=True)
-        )
-        if (coarser := tuple(sides)) != shapes[-1]:
+        if (coarser := shape_at(shape, spacing, pixel)) != shapes[-1]:
             shapes.append(coarser)
     return shapes
 

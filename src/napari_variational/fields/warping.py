@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from napari_variational import _checks
-from napari_variational._arrays import real_numbers, result_dtype
 from napari_variational._types import Array, Axes
+from napari_variational.arrays import checks
+from napari_variational.arrays.values import real_numbers, result_dtype
 from napari_variational.fields.arguments import batch_first, read_axes, read_displacement
 from napari_variational.fields.sampling import nearest_pixels, sample_displaced
 
@@ -61,7 +61,7 @@ def warp(
     interpolation where the outcome must not depend on the content.
     """
     image, field = real_numbers("moving", moving), read_displacement(displacement)
-    _checks.choice("interpolation", interpolation, ("auto", "nearest", "linear", "cubic"))
+    checks.choice("interpolation", interpolation, ("auto", "nearest", "linear", "cubic"))
     channel, batch = _read_roles(image, field, channel_axis, batch_axes)
     items = _items(image, channel, batch)
     fields = _field_of_each_item(field, items, channel, batch)
@@ -139,7 +139,7 @@ def _read_roles(
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The image's channel axis (none or one) and its batch axes."""
     if channel_axis is not None:
-        channel_axis = _checks.whole_number("channel_axis", channel_axis)
+        channel_axis = checks.whole_number("channel_axis", channel_axis)
     channel = read_axes("channel_axis", channel_axis, image.ndim)
     batch = read_axes("batch_axes", batch_axes, image.ndim)
     if batch_axes is None:
@@ -182,10 +182,10 @@ def _field_of_each_item(
 def _read_fill(fill: float | None, dtype: np.dtype[np.generic]) -> float | None:
     if dtype.kind == "f":
         is_nan = isinstance(fill, float | np.floating) and np.isnan(fill)
-        return fill if is_nan else _checks.optional_number("fill", fill)
+        return fill if is_nan else checks.optional_number("fill", fill)
     if fill is None or isinstance(fill, bool | np.bool_):
         return int(bool(fill))
     low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype.str).min, np.iinfo(dtype.str).max)
-    if not (_checks.number("fill", fill).is_integer() and low <= fill <= high):
+    if not (checks.number("fill", fill).is_integer() and low <= fill <= high):
         raise ValueError(f"fill must be a value that {dtype} can hold, but found {fill!r}.")
     return fill

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_variational._types import Array
+from napari_variational.arrays.aligned import padded_zeros
 from napari_variational.convex.operators.second_order import axis_pairs
 from napari_variational.kernels.grid import Grid
-from napari_variational.kernels.pointers import padded_zeros
 
 
 def zeros(grid: Grid, components: int, dtype: DTypeLike) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_variational._types import Array, Shape
-from napari_variational.kernels.pointers import padded_zeros
+from napari_variational.arrays.aligned import padded_zeros
 
 # Loops of several passes work on this many elements at a time, to stay in the first-level cache.
 CHUNK = 512

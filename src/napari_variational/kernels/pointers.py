@@ -4,18 +4,12 @@ Array views carry a reference count, which two threads fight over, and a check f
 indices, which stops vectorisation. Pointers have neither, and no bounds: see `padded_zeros`.
 """
 
-import math
 from typing import Any, TypeAlias
 
-import numpy as np
 from numba import types
 from numba.extending import intrinsic
-from numpy.typing import DTypeLike
-
-from napari_variational._types import Array, Shape
 
 Pointer: TypeAlias = Any
-_CACHE_LINE = 64
 
 
 def _at(typing_context: Any, source: Any, offset: Any) -> Any:
@@ -53,14 +47,3 @@ def _only_with(typing_context: Any, condition: Any, value: Any) -> Any:
 at: Any = intrinsic(_at)
 only_with: Any = intrinsic(_only_with)
 like: Any = intrinsic(_like)
-
-
-def padded_zeros(shape: Shape, dtype: DTypeLike, margin: int = 0) -> Array:
-    """Zeros that start on a cache line, with ``margin`` more zeros before and after them.
-
-    Row loops read one stride past either end of the array instead of treating borders apart.
-    """
-    size, item = math.prod(shape), np.dtype(dtype).itemsize
-    memory = np.zeros(size + 2 * margin + _CACHE_LINE // item, dtype)
-    start = margin + -(memory.ctypes.data + margin * item) % _CACHE_LINE // item
-    return memory[start : start + size].reshape(shape)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from napari_variational import _checks
 from napari_variational._types import Array, Shape
+from napari_variational.arrays import checks
 from napari_variational.convex.operators.base import Operator
 from napari_variational.convex.operators.gradient import along
 
@@ -22,7 +22,7 @@ class FftBlur(Operator):
         self, kernel: Array, shape: Shape, boundary: str = "unknown", axes: int | None = None
     ) -> None:
         self.kernel = kernel = np.asarray(kernel, np.float64)
-        self.boundary = _checks.choice("boundary", boundary, BOUNDARIES)
+        self.boundary = checks.choice("boundary", boundary, BOUNDARIES)
         if kernel.ndim != len(shape):
             raise ValueError(f"kernel needs {len(shape)} axes, but has shape {kernel.shape}.")
         count = len(shape) if axes is None else axes

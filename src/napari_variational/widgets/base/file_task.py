@@ -8,13 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import napari_variational as nv
 from napari_variational.batch.arrays import read, stream_to
-from napari_variational.batch.formats.zarr_store import level_count
 from napari_variational.batch.outcome import Step, reporting
 from napari_variational.batch.pool import Pool
-from napari_variational.models.results import Progress, Result
-from napari_variational.models.tiling.plan import Output, make_plan
+from napari_variational.engine.results import Progress, Result
+from napari_variational.engine.tiles.plan import Output, make_plan
+from napari_variational.io.formats.zarr_store import level_count
+from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task
 from napari_variational.widgets.layers.pictures import is_whole, picture_of
@@ -51,7 +51,7 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
     for name, load in request.inputs.items():
         region = request.region_of(name)
         arrays[name] = region.data if region is not None and is_whole(region) else load()
-    planning = make_plan(getattr(nv, request.job_name), arrays | request.options)
+    planning = make_plan(JOBS[request.job_name], arrays | request.options)
     plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
     like = picture_of(request.region, request.region.data)
     report = yield from stream_to(path, plan, like, Pool())

@@ -9,7 +9,7 @@ from napari.layers import Image, Layer
 from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION
-from napari_variational.models.results import Result
+from napari_variational.engine.results import Result
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import Region
 

@@ -15,7 +15,7 @@ from qtpy.QtCore import QCoreApplication, QObject, QThreadPool, QTimer, Signal
 from superqt.utils import thread_worker
 
 from napari_variational.algorithms import Record
-from napari_variational.models.results import Progress
+from napari_variational.engine.results import Progress
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.layers.outputs import Output
 

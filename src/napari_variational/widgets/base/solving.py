@@ -10,8 +10,8 @@ from napari.layers import Layer
 from napari.viewer import Viewer
 
 import napari_variational as nv
+from napari_variational.engine.results import Progress
 from napari_variational.kernels.compilation import is_compiling
-from napari_variational.models.results import Progress
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Runner, Task, Update, explain

@@ -7,7 +7,7 @@ from magicgui.widgets import CheckBox, PushButton
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_variational.models.results import Result
+from napari_variational.engine.results import Result
 from napari_variational.widgets.base.plot import CRITERION_NAMES, ConvergencePlot
 
 ERROR_COLOUR = "#e5534b"  # legible on the dark and the light theme

@@ -11,9 +11,9 @@ from napari.layers import Layer
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QFileDialog
 
-from napari_variational.batch.suffixes import stem_of
 from napari_variational.batch.workspace import check_apart
-from napari_variational.models.catalogue import JOBS
+from napari_variational.io.suffixes import stem_of
+from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.file_task import Streamed, file_task
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task, Update

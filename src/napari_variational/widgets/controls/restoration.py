@@ -2,20 +2,13 @@
 
 from typing import Any
 
+from napari_variational.restoration.noise import NOISE_MODELS
+from napari_variational.restoration.priors import PRIORS
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
 
-_NOISES = (
-    ("even grain (Gaussian)", "gaussian"),
-    ("few photons (Poisson)", "poisson"),
-    ("speckles, hot pixels (impulse)", "impulse"),
-)
-_REGULARIZERS = (
-    ("sharp edges (TV)", "tv"),
-    ("soft shading (Huber)", "huber"),
-    ("smooth ramps (TGV)", "tgv"),
-    ("upright edges (anisotropic)", "anisotropic"),
-)
+_NOISES = [(model.label, name) for name, model in NOISE_MODELS.items()]
+_REGULARIZERS = [(prior.label, name) for name, prior in PRIORS.items()]
 # Each: the job's keyword, the label, the tooltip, and the noise or regulariser it belongs to.
 _NUMBERS = (
     ("noise_level", "Noise level", "The noise's standard deviation, if known.", "gaussian"),

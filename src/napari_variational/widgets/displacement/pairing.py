@@ -11,9 +11,9 @@ from napari.layers import Image
 from napari.viewer import Viewer
 
 from napari_variational._types import Array, Shape
+from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field
 from napari_variational.fields.placing import Placed, pull, transformed
-from napari_variational.models.memory import require_memory
 from napari_variational.widgets.displacement.layers import placed, shared_units, stretch
 from napari_variational.widgets.layers.region import (
     CHANNEL,

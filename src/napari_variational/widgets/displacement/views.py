@@ -7,9 +7,9 @@ import numpy as np
 from napari.utils import Colormap
 
 from napari_variational._types import Array
+from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field, colour_wheel, pictures, placing
 from napari_variational.fields.placing import Placed
-from napari_variational.models.memory import require_memory
 from napari_variational.widgets.displacement.arrows import usual_length
 from napari_variational.widgets.displacement.layers import pixel_sizes
 from napari_variational.widgets.displacement.words import unit_words

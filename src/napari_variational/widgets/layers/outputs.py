@@ -9,8 +9,8 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
-from napari_variational._arrays import value_range
 from napari_variational._types import Array
+from napari_variational.arrays.values import value_range
 
 
 @dataclass(frozen=True)

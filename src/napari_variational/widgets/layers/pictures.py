@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from napari_variational.batch.picture import Picture, axis_letters
-from napari_variational.batch.units import unit_name
+from napari_variational.io.picture import Picture, axis_letters
+from napari_variational.io.units import unit_name
 from napari_variational.widgets.layers.region import CHANNEL, SPACE, Region
 
 

@@ -10,7 +10,7 @@ from napari.layers import Image
 from napari.viewer import Viewer
 
 from napari_variational._types import Array, Shape
-from napari_variational.models.memory import require_memory
+from napari_variational.arrays.memory import require_memory
 from napari_variational.widgets.layers.world import (
     canvas_corners,
     data_to_world,

@@ -11,7 +11,7 @@ from napari.layers import Labels, Layer, Points
 from scipy import ndimage
 
 from napari_variational._types import Array, Shape
-from napari_variational.models.memory import require_memory
+from napari_variational.arrays.memory import require_memory
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.layers.world import to_world
 

@@ -1,6 +1,5 @@
 """Reading a panel's controls for a recipe, and setting them from one."""
 
-import ast
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -9,7 +8,7 @@ from magicgui.widgets import PushButton
 
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.signatures import signature
+from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber
 from napari_variational.widgets.controls.form import value_name
 from napari_variational.widgets.layers.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE
@@ -45,9 +44,8 @@ def restore(panel: Any, recipe: Recipe) -> list[str]:
 
 
 def _default(job: str, name: str) -> Any:
-    with suppress(KeyError, ValueError):
-        return ast.literal_eval(signature(job).arguments[name].default or "None")
-    return None
+    argument = JOBS[job].arguments.get(name)
+    return None if argument is None or argument.is_required else argument.default
 
 
 def _set(control: Any, value: Any) -> None:

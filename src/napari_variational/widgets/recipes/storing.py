@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from napari_variational._atomic import atomic_path
-from napari_variational.batch import formats
 from napari_variational.batch.generated import Generated
-from napari_variational.batch.picture import Picture
 from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.signatures import signature
-from napari_variational.models.catalogue import JOBS
+from napari_variational.io import formats
+from napari_variational.io.picture import Picture
+from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.layers.pictures import is_whole
 from napari_variational.widgets.layers.region import Region
@@ -77,7 +76,7 @@ def recipe_of(request: Request, store: Store, panel: dict[str, Any] | None = Non
     """Everything but the main input, which each file of a batch replaces."""
     inputs, parameters = {}, dict(request.options)
     for name, load in request.inputs.items():
-        if f"{name}_spacing" in signature(request.job_name).arguments:
+        if f"{name}_spacing" in JOBS[request.job_name].arguments:
             parameters.setdefault(f"{name}_spacing", None)  # or the file's would be taken
         if name == main_input(request):
             continue

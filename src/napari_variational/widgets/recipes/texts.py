@@ -9,10 +9,10 @@ import numpy as np
 
 from napari_variational.batch import roles
 from napari_variational.batch.generated import Generated
-from napari_variational.batch.picture import Picture
 from napari_variational.batch.recipe import Recipe
 from napari_variational.cli.parser import PROGRAM
 from napari_variational.cli.values import flag_of, format_value
+from napari_variational.io.picture import Picture
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.streaming import is_large
 from napari_variational.widgets.layers.pictures import is_whole, picture_of

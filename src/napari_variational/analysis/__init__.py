@@ -1,0 +1,1 @@
+"""What the input is like: its unusable pixels, its range and its noise."""

@@ -1,0 +1,149 @@
+"""One call of `compare_algorithms`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.algorithms import Algorithm, Record
+from napari_variational.algorithms.registry import MisfitError
+from napari_variational.comparison.result import Comparison, Run
+from napari_variational.convex import Problem, State
+from napari_variational.convex.problem import Criterion
+from napari_variational.engine.job import Callback, Job, job
+from napari_variational.engine.results import Progress, Result
+from napari_variational.engine.tracking import Solver, Tracker
+
+
+@job()
+def solve_problem(
+    problem: Problem,
+    *,
+    algorithm: Algorithm,
+    tol: float,
+    max_iter: int,
+    start: Array | State | None = None,
+    callback: Callback = None,
+) -> Iterator[Progress[Result]]:
+    """A bare problem as a job."""
+    solver = Solver(algorithm, tol, max_iter)
+    solutions = solver.iterate(problem, np.zeros(problem.shape) if start is None else start)
+    tracker: Tracker[Result] = Tracker(solver, 1, lambda: Result(**tracker.summary()))
+
+    def steps() -> Iterator[Progress[Result]]:
+        yield from tracker.follow(solutions)
+        yield tracker.finish()
+
+    return steps()
+
+
+@dataclass
+class Race:
+    model: Job[..., Any]
+    data: object
+    options: dict[str, Any]
+    entrants: dict[str, Algorithm]
+    tolerances: tuple[float, ...]
+    max_iter: int
+    max_seconds: float | None
+    runs: dict[str, Run] = field(default_factory=dict)
+    criterion: Criterion = "gap"
+
+    def _begin(self, name: str, max_iter: int) -> Iterator[Progress[Any]]:
+        solver = {"algorithm": self.entrants[name], "tol": self.tolerances[-1]}
+        return self.model.iterate(self.data, **self.options, **solver, max_iter=max_iter)
+
+    def check(self, report_misfits: bool) -> None:
+        """A job checks its arguments before it is first advanced."""
+        misfits = []
+        for name in self.entrants:
+            try:
+                self._begin(name, 1)
+                self.runs[name] = Run()
+            except MisfitError as error:
+                misfits.append(error)
+                if report_misfits:
+                    self.runs[name] = Run(failure=_words(error))
+        if len(misfits) == len(self.entrants):
+            raise misfits[0]
+
+    def steps(self) -> Iterator[Progress[Comparison]]:
+        names = [name for name, run in self.runs.items() if not run.failure]
+        for index, name in enumerate(names):
+            try:
+                for _ in self._warm_up(name):
+                    yield self._progress(f"{name}: preparing", index / len(names))
+                for now in self._begin(name, self.max_iter):
+                    self.criterion = now.criterion
+                    yield self._progress(name, (index + now.fraction) / len(names), now)
+                    if now.history and now.history[-1].seconds >= (self.max_seconds or math.inf):
+                        break
+                self.runs[name] = _last_solve(now)
+            except (MisfitError, FloatingPointError) as error:
+                self.runs[name] = Run(failure=_words(error))
+        yield self._progress("Done", 1.0, done=True)
+
+    def _warm_up(self, name: str) -> Iterator[None]:
+        """Compile and import off the clock. An automatic weight is then kept for every run."""
+        for last in self._begin(name, 1):  # noqa: B007
+            yield
+        is_automatic = self.options.get("weight") is None and self.options.get("sigma") is None
+        if is_automatic and (weight := last.result().parameters.get("weight")):
+            self.options = {**self.options, "weight": weight}
+            self.options.pop("strength", None)
+
+    def _progress(
+        self, stage: str, fraction: float, now: Progress[Any] | None = None, done: bool = False
+    ) -> Progress[Comparison]:
+        """With ``now``, the stage is the algorithm that is running."""
+
+        def snapshot() -> Comparison:
+            return self._result(
+                self.runs | ({} if now is None else {stage: _last_solve(now)}), done
+            )
+
+        return Progress(
+            stage=stage,
+            fraction=fraction,
+            done=done,
+            iterations=0 if now is None else now.iterations,
+            gap=math.inf if now is None else now.gap,
+            criterion=self.criterion,
+            history=() if now is None else now.history,
+            _snapshot=snapshot,
+        )
+
+    def _result(self, runs: dict[str, Run], done: bool) -> Comparison:
+        tol = self.tolerances[-1]
+
+        def end(name: str) -> Record:
+            history = runs[name].history
+            return history[-1] if history else Record(0, math.inf, math.inf, math.inf)
+
+        winner = min(runs, key=lambda name: (max(end(name).gap, tol), end(name).seconds))
+        notes = [f"{name}: {run.failure}." for name, run in runs.items() if run.failure]
+        is_trivial = done and any(not (run.history or run.failure) for run in runs.values())
+        if is_trivial:
+            notes.append("There was nothing to solve.")
+        return Comparison(
+            runs=runs,
+            tolerances=self.tolerances,
+            converged=is_trivial or (done and end(winner).gap <= tol),
+            iterations=end(winner).iteration,
+            gap=0.0 if is_trivial else end(winner).gap,
+            criterion=self.criterion,
+            history=runs[winner].history,
+            parameters={"algorithm": winner, "tol": tol, "weight": self.options.get("weight")},
+            notes=tuple(notes),
+        )
+
+
+def _last_solve(now: Progress[Any]) -> Run:
+    return Run(tuple(record for record in now.history if record.part == now.history[-1].part))
+
+
+def _words(error: Exception) -> str:
+    return error.obstacle if isinstance(error, MisfitError) else "it diverged"

@@ -1,0 +1,1 @@
+"""Image files: `Picture`, units, and one module for each format."""

@@ -1,0 +1,121 @@
+"""Pixels together with what a file knows about their axes."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Shape
+from napari_variational.arrays import checks
+from napari_variational.io.units import unit_name
+
+SPACE, UNKNOWN = "ZYX", "Q"
+_LETTERS = {"time": "T", "channel": "C", "channels": "C", "ch": "C", "depth": "Z", "rgb": "S"}
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """An array with its calibration: what `read` returns and `write` takes.
+
+    Attributes
+    ----------
+    data : array
+    axes : str
+        A letter for each axis: Z, Y and X for space, T for time, C for channels, S for the
+        colours of an RGB picture, and Q where the file does not say. By default the last two
+        are Y and X.
+    scale, origin : tuple of float
+        The step along each axis, and the place of the first element. By default 1 and 0.
+    units : tuple of str
+        For each axis, such as "micrometer" or "second"; "" where there is none. Spellings such
+        as "um" become these names.
+    notes : tuple of str
+        What the reader wants its user to know.
+    metadata : dict
+        The file's channel names and colours, for `write` to carry over. Pass it on as it is: its
+        keys may change.
+    """
+
+    data: Any
+    axes: str = ""
+    scale: tuple[float, ...] = ()
+    units: tuple[str, ...] = ()
+    _: KW_ONLY
+    origin: tuple[float, ...] = ()
+    notes: tuple[str, ...] = ()
+    metadata: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.data, np.ndarray) or not hasattr(self.data, "shape"):
+            object.__setattr__(self, "data", np.asarray(self.data))
+        axes = checked_axes(self.axes)
+        if axes and len(axes) != len(self.shape):
+            raise ValueError(
+                f"axes is {axes!r}, but the image has {len(self.shape)} axes: {self.shape}."
+            )
+        checked = {
+            "axes": axes or default_axes(len(self.shape)),
+            "scale": tuple(checks.number("scale", n, above=0) for n in self._each("scale", 1)),
+            "units": tuple(map(unit_name, self._each("units", ""))),
+            "origin": tuple(checks.number("origin", n) for n in self._each("origin", 0)),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def _each(self, name: str, default: object) -> Sequence[Any]:
+        given, ndim = getattr(self, name), len(self.shape)
+        if np.ndim(given) != 1 or len(given) not in (0, ndim):
+            raise ValueError(
+                f"{name} is {given!r}, but needs one entry for each axis of {self.shape}."
+            )
+        return given if len(given) else [default] * ndim
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(int(n) for n in self.data.shape)
+
+
+def default_axes(ndim: int) -> str:
+    return (UNKNOWN * ndim + "YX")[2:]
+
+
+def checked_axes(axes: object) -> str:
+    if isinstance(axes, str):
+        known = axes.upper().replace(UNKNOWN, "")
+        if set(known) <= set("TCSZYX") and len(set(known)) == len(known):
+            return axes.upper()
+    raise ValueError(
+        f"axes is {axes!r}, but needs the letters T, C, S, Z, Y and X, each at most once, and Q "
+        "for any other axis."
+    )
+
+
+def axis_letters(names: Sequence[object]) -> str:
+    """The letters for a file's or a layer's names of axes. Empty if none of them tells."""
+    letters = ""
+    for name in (str(name).lower() for name in names):
+        letter = _LETTERS.get(name, name.upper())
+        letters += letter if letter in set("TCSZYX") - set(letters) else UNKNOWN
+    return letters if letters.strip(UNKNOWN) else ""
+
+
+def derived(
+    source: Picture, data: Any, axes: Sequence[int | None], factors: Sequence[float]
+) -> Picture:
+    """A result that lies over ``source``. Each axis comes from one of its axes, or is new (None).
+
+    It has ``factors`` times the pixels along each, with the same outer edges.
+    """
+    rows = []
+    for axis, factor in zip(axes, factors, strict=True):
+        if axis is None:
+            rows.append(("C", 1.0, "", 0.0))
+            continue
+        step = source.scale[axis] / factor
+        origin = source.origin[axis] + (step - source.scale[axis]) / 2
+        rows.append((source.axes[axis], step, source.units[axis], origin))
+    letters, scale, units, origins = zip(*rows, strict=True)
+    kept = source.metadata if list(axes) == list(range(len(source.axes))) else {}
+    named = axis_letters(letters)
+    return Picture(data, named, scale, units, origin=origins, notes=source.notes, metadata=kept)

@@ -1,0 +1,130 @@
+"""Split a mask into holes, and choose a method for each."""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+from scipy import ndimage
+
+from napari_variational._types import Array, Work
+from napari_variational.jobs.inpaint.holes import Hole, Pixels, box_shape, joined
+from napari_variational.jobs.inpaint.patch_sources import Sources
+from napari_variational.jobs.inpaint.settings import Settings
+
+# Rounds of holes. A hole sees the fills of earlier rounds as known, but not those of its own.
+Plan: TypeAlias = list[list[Hole]]
+
+# How far each method looks around a hole. TV and Huber lose nothing by stopping there.
+MARGINS = {"tv": 2, "huber": 2, "tgv": 8, "wavelet": 16, "curvelet": 32, "dct": 16}
+BLOCK = {1: 32, 2: 32, 3: 15}  # of "fourier", by the number of axes
+SPECK_BLOCK = {1: 12, 2: 12, 3: 6}
+_SPECK_PIXELS = 4
+_SPECK_DENSITY = 0.15
+_SURROUNDINGS = 16
+_LEAST_TEXTURE = 0.015
+
+
+class Planner:
+    """Plans one item. ``image`` is ``(channels, *space)``; ``missing`` has no channel axis."""
+
+    def __init__(self, image: Array, missing: Array, sources: Sources, settings: Settings) -> None:
+        self.image, self.missing, self.settings = image, missing, settings
+        self.sources = sources
+        self.block = BLOCK[missing.ndim]
+
+    def plan(self, pixels: Pixels) -> Work[Plan]:
+        method = self.settings.method
+        if method == "auto":
+            return (yield from self._automatic(pixels))
+        if method == "fourier":
+            return [self._spectral(pixels)]
+        if method != "patches":
+            return [_local(pixels, method)]
+        holes = []
+        for cluster in pixels.clusters(8):
+            holes.append(self.sources.hole(cluster, self.settings.patch_size))
+            yield
+        return [holes]
+
+    def _automatic(self, pixels: Pixels) -> Work[Plan]:
+        wide, narrow, specks = [], [], []
+        for tile in pixels.tiles():
+            is_wide, is_speck = self._kinds(tile)
+            wide += [tile.where(is_wide)] if is_wide.any() else []
+            specks += [tile.where(is_speck)] if is_speck.any() else []
+            narrow += [tile.where(rest)] if (rest := ~(is_wide | is_speck)).any() else []
+            yield
+        first = []
+        for cluster in joined(wide).clusters(8) if wide else ():
+            if (hole := self._wide_hole(cluster)) is None:
+                narrow.append(cluster)
+            else:
+                first.append(hole)
+            yield
+        small = SPECK_BLOCK[self.missing.ndim]
+        last = [Hole(tile, "fourier", small, small) for tile in specks]
+        return [first, self._spectral(joined(narrow)) if narrow else [], last]
+
+    def _kinds(self, tile: Pixels) -> tuple[Array, Array]:
+        """Which pixels lie in a part too wide for blocks to bridge, and which in mere specks."""
+        radius = self.block // 3
+        box = tile.box(2 * radius + 3)
+        missing, index = self.missing[box], tile.within(box)
+        if missing.all():
+            return np.ones(len(tile), bool), np.zeros(len(tile), bool)
+        is_wide = np.zeros(len(tile), bool)
+        inscribed = 2 * int(radius / math.sqrt(missing.ndim)) + 1
+        if ndimage.minimum_filter(missing, inscribed).any():  # much cheaper than the distances
+            core = ndimage.distance_transform_edt(missing) > radius
+            if core.any():
+                is_wide = ndimage.distance_transform_edt(~core)[index] <= 1.5 * radius + 1
+        labels, _ = ndimage.label(missing, np.ones((3,) * missing.ndim))
+        is_small = np.bincount(labels[missing])[labels[index]] <= _SPECK_PIXELS
+        return is_wide, is_small & (missing.mean() < _SPECK_DENSITY)
+
+    def _wide_hole(self, pixels: Pixels) -> Hole | None:
+        """None if blocks should fill it after all."""
+        box = pixels.box(_SURROUNDINGS)
+        missing, own = self.missing[box], pixels.mask(box)
+        ring = ndimage.maximum_filter(own, 2 * _SURROUNDINGS + 1) & ~own
+        if missing.ndim == 2 and (
+            self.sources.is_given or _texture(self.image[:, *box], missing, ring) > _LEAST_TEXTURE
+        ):
+            hole = self.sources.hole_if_possible(pixels, self.settings.patch_size)
+            if hole is not None:
+                return hole
+        # Among many other holes there is little to continue from, and blocks see further.
+        is_crowded = ring.any() and missing[ring].mean() > 0.4
+        if is_crowded and not ndimage.minimum_filter(missing, 3 * self.block // 2).any():
+            return None
+        return Hole(pixels, "tgv", MARGINS["tgv"])
+
+    def _spectral(self, pixels: Pixels) -> list[Hole]:
+        margin = 3 * self.block // 4
+        return [
+            Hole(part, "fourier", margin, self.block)
+            for cluster in pixels.clusters(self.block // 4)
+            for part in (cluster.tiles() if cluster.exceeds_tile(margin) else [cluster])
+        ]
+
+
+def _local(pixels: Pixels, method: str) -> list[Hole]:
+    margin, holes = MARGINS[method], []
+    for cluster in pixels.clusters(max(margin, 4)):
+        # The box of a long, slanted stroke is mostly whole image.
+        if cluster.exceeds_tile(margin) and len(cluster) < math.prod(box_shape(cluster.box())) / 50:
+            holes += [Hole(tile, method, max(margin, 16)) for tile in cluster.tiles()]
+        else:
+            holes.append(Hole(cluster, method, margin))
+    return holes
+
+
+def _texture(crop: Array, missing: Array, ring: Array) -> float:
+    """Fine detail relative to contrast: near zero for ramps, and for flat areas between edges."""
+    usable = ring & ~ndimage.maximum_filter(missing, 3)
+    if not usable.any():
+        return 0.0
+    values = np.where(missing, 0, crop).astype(np.float64)
+    detail = (values - ndimage.uniform_filter(values, (1, 3, 3)))[:, usable]
+    contrast = math.sqrt(values[:, usable].var(axis=1).sum())
+    return float(np.quantile(np.linalg.norm(detail, axis=0), 0.75)) / contrast if contrast else 0.0

@@ -1,0 +1,79 @@
+"""Which image is matched with which: two arrays slice by slice, or the frames of a series."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from napari_variational._types import Array, Axes, Index, Shape
+from napari_variational.arrays import checks
+from napari_variational.arrays.layout import Layout
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """For each item of the layout, an item of ``reference`` and one of ``moving``."""
+
+    reference: Array
+    moving: Array
+    layout: Layout
+    time_axis: int | None = None
+    reference_frame: int | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {
+            **self.layout.parameters,
+            "batch_axes": tuple(a for a in self.layout.batch_axes if a != self.time_axis),
+            "time_axis": self.time_axis,
+            "reference_frame": self.reference_frame,
+        }
+
+    @property
+    def arrays(self) -> list[Array]:
+        """The two images, or the one series."""
+        return [self.reference] if self.time_axis is not None else [self.reference, self.moving]
+
+    def sources(self, index: Index) -> tuple[Index, Index]:
+        """The indices of the reference and of the moving item."""
+        if self.time_axis is None:
+            return index, index
+        if self.reference_frame is not None:
+            return self._at(index, self.reference_frame), index
+        last = self.layout.shape[self.time_axis] - 1
+        return index, self._at(index, min(index[self._place] + 1, last))
+
+    def images(self, index: Index) -> tuple[Array, Array]:
+        """The reference and the moving item, as ``(channels, *space)``."""
+        first, second = self.sources(index)
+        return self.layout.items(self.reference)[first], self.layout.items(self.moving)[second]
+
+    @property
+    def _place(self) -> int:
+        return self.layout.batch_axes.index(self.time_axis)
+
+    def _at(self, index: Index, frame: int) -> Index:
+        return (*index[: self._place], frame, *index[self._place + 1 :])
+
+
+def with_time_axis(
+    shape: Shape, time_axis: object, batch_axes: Axes, channel_axis: int | None
+) -> list[int]:
+    """The checked time axis, followed by the batch axes."""
+    axis = checks.axis("time_axis", time_axis, shape, "reference")
+    others = checks.listed(batch_axes)
+    if any(other in (axis, axis - len(shape)) for other in (*others, channel_axis)):
+        raise ValueError(
+            f"time_axis is {time_axis}, which batch_axes or channel_axis names too. "
+            "Give each axis one role."
+        )
+    if shape[axis] < 2:
+        raise ValueError(f"time_axis {time_axis} has one frame, but motion needs at least two.")
+    return [axis, *others]
+
+
+def paired_frames(series: Array, layout: Layout, time_axis: int, reference_frame: object) -> Pairs:
+    if reference_frame is None:
+        return Pairs(series, series, layout, time_axis)
+    frame, count = checks.whole_number("reference_frame", reference_frame), series.shape[time_axis]
+    if not -count <= frame < count:
+        raise ValueError(f"reference_frame is {frame}, but the frames are 0 to {count - 1}.")
+    return Pairs(series, series, layout, time_axis, frame % count)

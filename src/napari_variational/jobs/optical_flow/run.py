@@ -1,0 +1,133 @@
+"""One call of `optical_flow`: choose the settings, then refine pair after pair."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Index
+from napari_variational.arrays.inputs import least_dtype
+from napari_variational.arrays.memory import require_memory
+from napari_variational.arrays.values import result_dtype
+from napari_variational.engine.items import ItemLoop, Outputs, Steps
+from napari_variational.engine.tracking import Solver
+from napari_variational.engine.warm import fingerprint, start_array
+from napari_variational.fields.warping import warp_item
+from napari_variational.jobs.optical_flow.pairs import Pairs
+from napari_variational.jobs.optical_flow.result import FlowResult
+from napari_variational.motion.frames import Frame, has_blank
+from napari_variational.motion.tvl1.automatic import automatic_settings
+from napari_variational.motion.tvl1.level import FlowLevel
+from napari_variational.motion.tvl1.linearised import LinearisedFlow
+from napari_variational.motion.tvl1.refinement import Refinement, refinement_bytes
+from napari_variational.motion.tvl1.settings import QUALITIES, Settings
+
+_AUTOMATIC = ("weight", "huber", "blur")
+# A finished result for the same images and a similar weight has no use for coarse levels.
+_SIMILAR_WEIGHT = 2.0
+_WARM_SHRINK = 1.25
+_VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
+
+
+@dataclass(frozen=True)
+class Options:
+    weight: float | None
+    huber: float | None
+    blur: float | None
+    quality: str
+    strength: float
+    illumination: bool
+
+
+class Flow(ItemLoop[FlowResult]):
+    def __init__(self, pairs: Pairs, options: Options, solver: Solver, warm_start: object) -> None:
+        self.pairs, self.options = pairs, options
+        self.settings = _fixed_settings(options, len(pairs.layout.space))
+        super().__init__(pairs.layout, solver, warm_start, self.settings.warps)
+        shape, field_shape = self.layout.shape, self.layout.field_shape
+        dtype = np.result_type(result_dtype(pairs.reference), result_dtype(pairs.moving))
+        outputs = (math.prod(field_shape) + 2 * math.prod(shape)) * dtype.itemsize
+        require_memory(
+            outputs + refinement_bytes(self.layout.item_shape, least_dtype(solver.tol)),
+            f"Optical flow on images of shape {shape}",
+            "Work on a crop or on fewer frames, or solve the slices one by one with batch_axes.",
+        )
+        solver.require_fit(_miniature)
+        start = start_array(warm_start, "displacement", field_shape)
+        self.start = None if start is None else np.nan_to_num(start)
+        shapes = {"displacement": field_shape, "warped": shape, "illumination": shape}
+        self.outputs = {name: np.zeros(size, dtype) for name, size in shapes.items()}
+        self.refinement: Refinement | None = None
+        self.tracker.parameters = {**asdict(options), **pairs.parameters}
+
+    def prepare(self) -> Steps:
+        options, tracker = self.options, self.tracker
+        chosen: dict[str, Any] = {name: getattr(options, name) for name in _AUTOMATIC}
+        if None in chosen.values():
+            yield tracker.report("Estimating the noise")
+            given = {name: value for name, value in chosen.items() if value is not None}
+            chosen = automatic_settings(self.pairs.arrays, self.layout) | given
+        chosen["weight"] *= options.strength
+        self.settings = replace(self.settings, **chosen)
+        tracker.parameters.update(chosen, strength=1.0)
+
+    def solve_item(self, index: Index) -> Steps:
+        yield from self._refine(index)
+        self.draw(self.outputs, index, is_current=True)
+        self.refinement = None
+
+    def _refine(self, index: Index) -> Steps:
+        reference, moving = self.pairs.images(index)
+        is_same = np.array_equal(reference, moving, equal_nan=True)
+        if is_same or has_blank(reference, moving):
+            if not is_same:
+                self.tracker.note("An image that is constant or wholly missing shows no motion.")
+            self.tracker.skip(self.settings.warps)
+            yield self.tracker.report("Matching")
+            return
+        checksum = fingerprint(reference, moving)
+        weight, earlier = self.settings.weight, self.earlier.get("weight", index, checksum)
+        is_close = (
+            earlier is not None and max(earlier / weight, weight / earlier) <= _SIMILAR_WEIGHT
+        )
+        self.refinement = Refinement(
+            reference,
+            moving,
+            self.layout.spacing,
+            self.settings,
+            start=None if self.start is None else self.layout.fields(self.start)[index],
+            coarsest=_WARM_SHRINK if is_close else None,
+        )
+        yield from self.refinement.steps(self.tracker)
+        self.warm.put("weight", index, checksum, weight)
+
+    def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
+        with_alpha = replace(self.layout, alpha=False)
+        moving = with_alpha.items(self.pairs.moving)[self.pairs.sources(index)[1]]
+        if is_current and (refinement := self.refinement) is not None:
+            displacement = refinement.displacement().astype(outputs["warped"].dtype, copy=False)
+            self.layout.fields(outputs["displacement"])[index] = displacement
+            self.layout.items(outputs["illumination"])[index] = refinement.illumination()
+            moving = warp_item(moving.astype(displacement.dtype), displacement, "linear")
+        with_alpha.items(outputs["warped"])[index] = moving
+
+    def result(self, outputs: Outputs, summary: dict[str, Any]) -> FlowResult:
+        fields: dict[str, Any] = {**outputs, **summary}
+        return FlowResult(**fields)
+
+
+def _fixed_settings(options: Options, axes: int) -> Settings:
+    """The settings that do not depend on the images' content."""
+    # A line is quick either way, and has too few neighbours to recover from a hasty step.
+    settings = QUALITIES["accurate" if axes == 1 else options.quality].settings
+    if axes == 3:
+        settings = replace(settings, ratio=max(settings.ratio, _VOLUME_RATIO))
+    return settings if options.illumination else replace(settings, illumination=0.0)
+
+
+def _miniature() -> LinearisedFlow:
+    frame = Frame(np.eye(2, dtype=np.float32)[None], None)
+    return FlowLevel(frame, frame, (1.0, 1.0), Settings()).linearise(
+        np.zeros((3, 2, 2), np.float32)
+    )

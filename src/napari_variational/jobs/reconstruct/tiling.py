@@ -1,0 +1,5 @@
+"""`reconstruct` in tiles: over batch axes only."""
+
+from napari_variational.engine.tiles.rules import TilingRules
+
+Tiling = TilingRules

@@ -1,0 +1,96 @@
+"""What `register` takes and gives."""
+
+from napari_variational.engine.description import (
+    ARRAY,
+    LIST,
+    NUMBER,
+    REQUIRED,
+    TEXT,
+    WHOLE,
+    Argument,
+    Description,
+)
+from napari_variational.jobs import common
+
+METHODS = ("hybrid", "convex")
+REGULARIZERS = ("smooth", "tv")
+MATCHES = ("intensity", "gradient")
+
+DESCRIPTION = Description(
+    name="register",
+    package=__name__.rpartition(".")[0],
+    summary="Find the deformation that brings an image onto a reference, even a large one.",
+    takes=(
+        Argument("reference", ARRAY, REQUIRED, "The image that stays put."),
+        Argument("moving", ARRAY, REQUIRED, "The image to bring onto it.", has_own_grid=True),
+        Argument("weight", NUMBER, None, "More is smoother; 1 by default."),
+        Argument(
+            "method",
+            TEXT,
+            "hybrid",
+            "'convex' solves Esser's model on every level. 'hybrid' solves it on the coarsest, "
+            "and refines by linearising, which is faster and more precise.",
+            METHODS,
+        ),
+        Argument(
+            "max_displacement",
+            NUMBER | LIST,
+            None,
+            "How far to search along each axis, in pixels of the reference. By default a quarter "
+            "of the image, and as much more as the images differ in size.",
+        ),
+        Argument(
+            "initial",
+            ARRAY,
+            None,
+            "A guess: a displacement, or one number for each spatial axis, the position in the "
+            "moving image of the reference's first pixel.",
+        ),
+        Argument(
+            "regularizer",
+            TEXT,
+            "smooth",
+            "'tv' lets the displacement jump, and a few pixels differ widely.",
+            REGULARIZERS,
+        ),
+        Argument(
+            "match",
+            TEXT,
+            "intensity",
+            "'gradient' ignores slow changes of brightness across the image.",
+            MATCHES,
+        ),
+        Argument(
+            "mismatch",
+            NUMBER,
+            None,
+            "The error that the convex model allows, in the images' units. By default it follows "
+            "the reference's finest detail.",
+        ),
+        Argument(
+            "levels",
+            WHOLE,
+            None,
+            "The widest search runs on images that are halved levels - 1 times. By default they "
+            "are shrunk as little as is affordable.",
+        ),
+        *common.AXES,
+        Argument(
+            "moving_spacing",
+            NUMBER | LIST,
+            None,
+            "The pixel size of the moving image, in the unit of the reference's.",
+        ),
+        common.ALPHA,
+        *common.solver(
+            "For 'convex', the relative residual at which the last solve stops, 3e-3 by default. "
+            "For 'hybrid', the share of the energy that one more step may still remove, 1e-3 by "
+            "default.",
+            None,
+        ),
+    ),
+    arrays=("reference", "moving"),
+    products=common.MOTION,
+    shared=("weight",),
+    varying="moving",
+)

@@ -1,0 +1,161 @@
+"""The public call."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from napari_variational._types import Axes, Shape, Spacing
+from napari_variational.algorithms import Algorithm
+from napari_variational.arrays import checks
+from napari_variational.arrays.inputs import real_array, require_usable
+from napari_variational.arrays.layout import Layout, read_layout, spatial_numbers
+from napari_variational.engine.job import Callback, job
+from napari_variational.engine.results import Progress
+from napari_variational.engine.tracking import Solver
+from napari_variational.jobs.register.description import DESCRIPTION, MATCHES, METHODS, REGULARIZERS
+from napari_variational.jobs.register.guesses import Guesses
+from napari_variational.jobs.register.options import Options
+from napari_variational.jobs.register.result import RegistrationResult
+from napari_variational.jobs.register.run import Registration
+from napari_variational.motion.geometry import Geometry
+
+_TOL = {"hybrid": 1e-3, "convex": 3e-3}
+_MAX_ITER = {"hybrid": 200, "convex": 10_000}
+
+
+@job(DESCRIPTION)
+def register(
+    reference: ArrayLike,
+    moving: ArrayLike,
+    weight: float | None = None,
+    *,
+    method: str = "hybrid",
+    max_displacement: float | Sequence[float] | None = None,
+    initial: ArrayLike | None = None,
+    regularizer: str = "smooth",
+    match: str = "intensity",
+    mismatch: float | None = None,
+    levels: int | None = None,
+    channel_axis: int | None = None,
+    batch_axes: Axes = None,
+    spacing: Spacing = None,
+    moving_spacing: Spacing = None,
+    alpha: bool | None = None,
+    algorithm: str | Algorithm = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    callback: Callback = None,
+    warm_start: RegistrationResult | ArrayLike | None = None,
+) -> Iterator[Progress[RegistrationResult]]:
+    """Find the deformation that brings ``moving`` onto ``reference``, even a large one.
+
+    ``register.iterate`` takes the same arguments and yields `Progress`.
+
+    Parameters
+    ----------
+    reference, moving : array
+        With 1, 2 or 3 spatial axes, whose lengths may differ. NaN marks a missing pixel.
+    weight : float, optional
+        More is smoother; 1 by default. The fit is measured against the images' own noise and
+        detail, so the same weight serves clean and noisy data.
+    method : {"hybrid", "convex"}
+        "convex" solves Esser's model (2010, equation 4.7) on every level. "hybrid" solves it on
+        the coarsest, and refines by linearising, which is faster and more precise. It also
+        allows for a change of brightness and contrast.
+    max_displacement : float or sequence of float, optional
+        How far to search about ``initial`` along each axis, in pixels of the reference. By default
+        a quarter of the image, and as much more as the images differ in size. Finer levels may
+        move a little further.
+    initial : array, optional
+        A guess: a displacement like the result's, or one number for each spatial axis, the
+        position in ``moving`` of the reference's first pixel.
+    regularizer : {"smooth", "tv"}
+        "tv" lets the displacement jump, and a few pixels differ widely (the TV-L1 model).
+    match : {"intensity", "gradient"}
+        "gradient" ignores slow changes of brightness across the image.
+    mismatch : float, optional
+        The error that the convex model allows, in the images' units: its root mean square, or
+        with "tv" its mean size. By default it follows the reference's finest detail. A bound that
+        cannot be met is loosened, and the result's ``notes`` say so.
+    levels : int, optional
+        The widest search runs on images that are halved ``levels - 1`` times. By default they are
+        shrunk as little as is affordable. With 1, "convex" solves the model once, as it stands.
+    channel_axis : int, optional
+        Channels along this axis move alike.
+    batch_axes : int or sequence of int, optional
+        Axes whose slices are registered pair by pair, with the same parameters.
+    spacing, moving_spacing : sequence of float, optional
+        The pixel size of each image along each spatial axis, in one unit. By default the moving
+        image has the reference's.
+    alpha : bool, optional
+        Whether the last channel is opacity, which is warped but not matched. By default it is
+        when ``channel_axis`` is the last axis and has length 4.
+    algorithm : str
+        For the convex model; see `list_algorithms`.
+    tol : float, optional
+        For "convex", the relative residual at which the last solve stops, 3e-3 by default. For
+        "hybrid", the share of the energy that one more step may still remove, 1e-3 by default.
+    max_iter : int, optional
+        For each solve: by default 10,000, or 200 steps of the smooth "hybrid". Reaching it
+        first gives ``converged=False`` and a `ConvergenceWarning`.
+    callback : callable, optional
+        Called with each `Progress`. If it returns True, the job stops.
+    warm_start : RegistrationResult or array, optional
+        An earlier result or displacement. A finished result for the same images and search
+        spares the search.
+
+    Returns
+    -------
+    RegistrationResult
+        With ``displacement`` and ``warped``, on the reference's grid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_variational as nv
+    >>> y, x = np.indices((48, 48))
+    >>> spot = np.exp(-((y - 20) ** 2 + (x - 18) ** 2) / 30)
+    >>> moved = np.roll(spot, (5, 9), axis=(0, 1))
+    >>> nv.register(spot, moved).displacement[:, 20, 18].round(1)
+    array([5., 9.])
+    """
+    arrays = (
+        require_usable("reference", real_array("reference", reference)),
+        require_usable("moving", real_array("moving", moving)),
+    )
+    layout = read_layout(arrays[0].shape, channel_axis, batch_axes, spacing, alpha, "reference")
+    other = _moving_layout(layout, arrays[1].shape, moving_spacing)
+    options = Options(
+        weight=1.0 if weight is None else checks.number("weight", weight, above=0),
+        method=checks.choice("method", method, METHODS),
+        regularizer=checks.choice("regularizer", regularizer, REGULARIZERS),
+        match=checks.choice("match", match, MATCHES),
+        mismatch=checks.optional_number("mismatch", mismatch, above=0),
+        levels=checks.optional_whole_number("levels", levels, at_least=1),
+    )
+    if max_iter is None:
+        max_iter = _MAX_ITER["convex" if options.tv else method]
+    solver = Solver.checked(algorithm, _TOL[method] if tol is None else tol, max_iter)
+    geometry = Geometry(layout.space, layout.spacing, other.space, other.spacing)
+    reach = _for_each_axis("max_displacement", max_displacement, layout, at_least=0)
+    guesses = Guesses(layout, geometry, initial, warm_start, reach)
+    return Registration(arrays, (layout, other), guesses, options, solver, warm_start).steps()
+
+
+def _moving_layout(layout: Layout, shape: Shape, spacing: Spacing) -> Layout:
+    shapes = f"reference has shape {layout.shape}, but moving has shape {shape}."
+    if len(shape) != len(layout.shape):
+        raise ValueError(f"{shapes} Pass images with the same number of dimensions.")
+    if any(n != layout.shape[a] for a, n in enumerate(shape) if a not in layout.spatial_axes):
+        raise ValueError(f"{shapes} Only spatial axes may differ, not channel or batch axes.")
+    steps = _for_each_axis("moving_spacing", spacing, layout, above=0)
+    return replace(layout, shape=shape, spacing=steps or layout.spacing)
+
+
+def _for_each_axis(
+    name: str, value: Spacing, layout: Layout, **bounds: float
+) -> tuple[float, ...] | None:
+    if value is None:
+        return None
+    return spatial_numbers(name, value, layout.spatial_axes, len(layout.shape), **bounds)

@@ -1,0 +1,61 @@
+"""The checked settings of one call, and the levels that follow from them."""
+
+import math
+from dataclasses import dataclass
+
+from napari_variational._types import Array, Shape
+from napari_variational.motion.geometry import Geometry
+from napari_variational.motion.search.windows import window_size
+
+_MOST_WEIGHTS = 150_000  # in the widest search
+_USEFUL_SIDE = 12  # a smaller reference shows little, so more weights are allowed to avoid it
+_ALLOWANCE = 10
+_MOST_PASSES = 6
+_PIXELS_A_LEVEL = 60_000  # small levels are solved again until they have cost this much
+
+
+@dataclass(frozen=True)
+class Options:
+    weight: float
+    method: str
+    regularizer: str
+    match: str
+    mismatch: float | None
+    levels: int | None
+
+    @property
+    def tv(self) -> bool:
+        return self.regularizer == "tv"
+
+
+def search_shrink(geometry: Geometry, reach: Array, options: Options) -> float:
+    """By how much the images are shrunk for the widest search: as little as is affordable."""
+    smallest = geometry.shape_at(math.inf)
+    if options.levels is not None:
+        return 2.0 ** min(options.levels - 1, 30)
+    shrink = 1.0
+    while (shape := geometry.shape_at(shrink)) != smallest:
+        allowance = _ALLOWANCE if max(shape) <= _USEFUL_SIDE else 1
+        weights = math.prod(shape) * window_size(geometry.radii(shape, reach))
+        if weights <= allowance * _MOST_WEIGHTS:
+            break
+        shrink *= 2**0.25
+    return shrink
+
+
+def convex_schedule(
+    geometry: Geometry, reach: Array, options: Options
+) -> list[tuple[Shape, Shape]]:
+    """The shape and the window radii of each solve of the convex model (Esser 4.4.2).
+
+    Smooth weights prefer one shift for the whole image, so a single solve falls short of a turn.
+    Small windows, centred again on each answer, recover the rest.
+    """
+    shapes = geometry.shapes_from(search_shrink(geometry, reach, options))
+    schedule = [(shapes[0], geometry.radii(shapes[0], reach))]
+    if options.method == "convex" and options.levels != 1:
+        for shape in shapes:
+            radii = tuple(min(radius, 1) for radius in geometry.radii(shape, reach))
+            passes = min(max(_PIXELS_A_LEVEL // math.prod(shape), 1), _MOST_PASSES)
+            schedule += [(shape, radii)] * passes
+    return schedule

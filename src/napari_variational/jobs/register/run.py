@@ -1,0 +1,144 @@
+"""One call of `register`: check that it can be done, then align pair after pair."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Array, Index, Work
+from napari_variational.analysis.noise import supported_range
+from napari_variational.arrays.inputs import least_dtype
+from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.units import Units
+from napari_variational.arrays.values import result_dtype, value_range
+from napari_variational.engine.items import ItemLoop, Outputs, Steps
+from napari_variational.engine.tracking import Solver
+from napari_variational.engine.warm import fingerprint
+from napari_variational.fields.pyramids import resize
+from napari_variational.fields.warping import warp_item
+from napari_variational.jobs.register.alignment import Alignment
+from napari_variational.jobs.register.guesses import Guesses
+from napari_variational.jobs.register.hybrid import Hybrid
+from napari_variational.jobs.register.options import Options, convex_schedule
+from napari_variational.jobs.register.result import RegistrationResult
+from napari_variational.jobs.register.sizes import require_room
+from napari_variational.motion.frames import Frame, has_blank
+from napari_variational.motion.pyramid import Pyramid
+from napari_variational.motion.search.energy import WeightsProblem, Windows
+from napari_variational.motion.search.tolerances import Loosening, wanted_tolerances
+from napari_variational.motion.tvl1.settings import Settings
+
+
+class Registration(ItemLoop[RegistrationResult]):
+    def __init__(
+        self,
+        arrays: tuple[Array, Array],
+        layouts: tuple[Layout, Layout],
+        guesses: Guesses,
+        options: Options,
+        solver: Solver,
+        warm_start: object,
+    ) -> None:
+        self.arrays, self.layouts, self.guesses, self.options = arrays, layouts, guesses, options
+        self.geometry, layout = guesses.geometry, layouts[0]
+        self.dtype = least_dtype(solver.tol)
+        output = np.result_type(*map(result_dtype, arrays))
+        require_room(layout, self.geometry, guesses.reach, options, self.dtype, output)
+        solver.require_fit(lambda: _miniature(options.tv))
+        self.parts = len(convex_schedule(self.geometry, guesses.reach, options))
+        if options.method == "hybrid":
+            self.parts += Settings().warps if options.tv else 1
+        super().__init__(layout, solver, warm_start, self.parts)
+        self.outputs = {
+            "displacement": np.zeros(layout.field_shape, output),
+            "warped": np.zeros(layout.shape, result_dtype(arrays[1])),
+        }
+        self.alignment: Alignment | None = None
+        self.loosening = Loosening()
+        self.tracker.parameters = {**asdict(options), **guesses.parameters, **layout.parameters}
+
+    def solve_item(self, index: Index) -> Steps:
+        yield from self._align(index)
+        self.draw(self.outputs, index, is_current=True)
+        self.alignment = None
+
+    def _align(self, index: Index) -> Steps:
+        reference, moving = (
+            a.items(b)[index] for a, b in zip(self.layouts, self.arrays, strict=True)
+        )
+        if is_blank := has_blank(reference, moving):
+            self.tracker.note("An image that is constant or wholly missing cannot be registered.")
+        if is_blank or self._is_same(reference, moving):
+            self.tracker.skip(self.parts)
+            yield self.tracker.report("Matching")
+            return
+        options = self.options
+        if options.method == "convex":  # the model takes intensities as they are
+            units = [Units.spanning(*value_range(reference))] * 2
+        else:
+            units = [Units.spanning(*supported_range(i, i.ndim - 1)) for i in (reference, moving)]
+        if options.mismatch is not None:
+            options = replace(options, mismatch=options.mismatch / units[0].scale)
+        pyramid = yield from self.tracker.busy(self._pyramid(reference, moving, units), "Preparing")
+        checksum = self._checksum(reference, moving)
+        is_done = bool(self.earlier.get("searched", index, checksum))
+        search = self.guesses.search(index)._replace(is_done=is_done)
+        method = Hybrid if options.method == "hybrid" else Alignment
+        self.alignment = method(pyramid, self.geometry, options, search, self.tracker)
+        yield from self.alignment.steps()
+        self.loosening = Loosening(*map(max, self.loosening, self.alignment.loosening))
+        self.warm.put("searched", index, checksum, True)
+
+    def _pyramid(self, reference: Array, moving: Array, units: list[Units]) -> Work[Pyramid]:
+        geometry = self.geometry
+        fixed = Frame.of(reference, units[0], geometry.spacing, self.dtype)
+        yield
+        other = Frame.of(moving, units[1], geometry.moving_spacing, self.dtype)
+        yield
+        return Pyramid(fixed, other.shrunk(geometry.ratios), geometry.spacing)
+
+    def _checksum(self, *images: Array) -> object:
+        """Of all that the search for the large motion depends on."""
+        arrays = fingerprint(*images, self.guesses.initial, self.guesses.reach)
+        return replace(self.options, weight=1.0), self.geometry, arrays
+
+    def _is_same(self, reference: Array, moving: Array) -> bool:
+        in_place = set(self.geometry.ratios) == {1} and not self.guesses.initial.any()
+        return in_place and np.array_equal(reference, moving, equal_nan=True)
+
+    def conclude(self) -> None:
+        growth, share = self.loosening
+        if self.options.method == "hybrid" and self.options.mismatch is None:
+            return  # the convex solve only gave a start, under bounds that the user did not set
+        if growth > 1:
+            self.tracker.note(
+                "The images cannot match as closely as required, so the bound on the overall "
+                f"mismatch was loosened by a factor of {growth:.3g}."
+            )
+        if share > 0:
+            self.tracker.note(
+                f"Up to {100 * share:.2g} % of the pixels have no close match in their search "
+                "window, so their bounds were loosened."
+            )
+
+    def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
+        displacement, warped = outputs["displacement"], outputs["warped"]
+        if is_current and self.alignment is not None:
+            motion = resize(self.alignment.motion(), self.geometry.space)
+        else:
+            motion = self.guesses.initial_motion(index)
+        out = self.layouts[0].fields(displacement)[index]
+        out[...] = self.geometry.to_displacement(motion.astype(out.dtype, copy=False))
+        reference, moving = (replace(layout, alpha=False) for layout in self.layouts)
+        image = moving.items(self.arrays[1])[index].astype(warped.dtype, copy=False)
+        reference.items(warped)[index] = warp_item(image, out, "linear")
+
+    def result(self, outputs: Outputs, summary: dict[str, Any]) -> RegistrationResult:
+        fields: dict[str, Any] = {**outputs, **summary}
+        return RegistrationResult(**fields)
+
+
+def _miniature(tv: bool) -> WeightsProblem:
+    image = np.eye(2)[None]
+    windows = Windows(np.stack([image, -image], 1), np.eye(2), np.zeros((2, 2, 2)), (1.0, 1.0))
+    return WeightsProblem(windows, wanted_tolerances(image, None, tv), 1.0, tv)

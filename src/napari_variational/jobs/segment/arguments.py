@@ -1,0 +1,172 @@
+"""Checks of the arrays that say what the labels are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.arrays import checks
+from napari_variational.arrays.crops import spread_sample
+from napari_variational.arrays.inputs import real_array
+from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.values import value_range
+from napari_variational.engine.results import Result
+from napari_variational.jobs.segment.data_terms import (
+    DataTerm,
+    GivenCosts,
+    LearnedCosts,
+    Means,
+)
+from napari_variational.jobs.segment.result import SegmentationResult
+
+_EXAMPLES = 500
+
+
+def by_item(layout: Layout, array: Array) -> Array:
+    """A view in which the last axes, those of the pixels, are ordered ``(*batch, *space)``.
+
+    An axis of labels comes between the two, so that an item's index gives ``(labels, *space)``.
+    """
+    order = np.argsort(np.argsort([*layout.batch_axes, *layout.spatial_axes]))
+    leading = array.ndim - len(order)
+    batch, space = np.split(leading + order, [len(layout.batch_axes)])
+    return array.transpose(*batch, *range(leading), *space)
+
+
+def per_pixel(name: str, value: object, layout: Layout, *, per_label: bool = False) -> Array:
+    """A real array with one value for each pixel, or for each label and pixel."""
+    array, shape = real_array(name, value), layout.pixel_shape
+    if array.shape[per_label:] != shape:
+        wanted = f"(labels, {', '.join(map(str, shape))})" if per_label else shape
+        advice = " If the image has channels, pass channel_axis." * (layout.channel_axis is None)
+        raise ValueError(f"{name} must have shape {wanted}, but found {array.shape}.{advice}")
+    return array
+
+
+def read_seeds(value: object, layout: Layout) -> Array:
+    seeds = per_pixel("seeds", value, layout)
+    if seeds.dtype.kind == "f" and not np.array_equal(seeds, np.rint(seeds)):
+        raise ValueError("seeds must hold whole numbers, but found fractions or NaN.")
+    if seeds.min() < 0:
+        raise ValueError(f"seeds must not be negative, but found {seeds.min()}. 0 is unmarked.")
+    return seeds if seeds.dtype.kind in "iu" else seeds.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """The labels' ids, the data term, and the seeds if there are any."""
+
+    ids: Array
+    data: DataTerm
+    seeds: Array | None
+
+
+def read_labelling(
+    image: Array,
+    layout: Layout,
+    seeds: Array | None,
+    n_labels: int | None,
+    sources: dict[str, object],
+    locality: float,
+) -> Labelling:
+    """``sources`` holds the arguments ``means``, ``costs`` and ``probabilities``."""
+    given = [name for name, value in sources.items() if value is not None]
+    if len(given) > 1:
+        raise ValueError(f"{' and '.join(given)} each set the data term. Pass only one.")
+    painted = np.empty(0, np.uint8) if seeds is None else np.unique(seeds[seeds != 0])
+    data: DataTerm
+    if given:
+        count, data = _read_source(given[0], sources[given[0]], image, layout)
+    elif seeds is not None and len(painted):
+        count, data = len(painted), LearnedCosts(_examples(image, layout, seeds, painted), locality)
+    elif n_labels is not None:
+        count, data = n_labels, Means(image, layout, n_labels, None)
+    else:
+        raise ValueError(
+            "There are no seeds and no n_labels. Mark two or more regions in seeds, each with its "
+            "own id, or pass n_labels, means, costs or probabilities."
+        )
+    source = given[0] if given else "seeds" if len(painted) else "n_labels"
+    if count < 2:
+        advice = " Mark the background too, with another id." * (source == "seeds")
+        raise ValueError(f"{source} gives only one label, but a partition needs two.{advice}")
+    if n_labels not in (None, count):
+        raise ValueError(
+            f"n_labels is {n_labels}, but {source} gives {count} labels. Leave it out."
+        )
+    if source == "n_labels" and count > image.size:
+        raise ValueError(f"n_labels is {count}, more than the image has pixels. Use fewer labels.")
+    if len(painted) == count:
+        return Labelling(painted, data, seeds)
+    if painted.max(initial=0) > count:
+        raise ValueError(
+            f"seeds has the id {painted.max()}, but {source} gives {count} labels. "
+            f"Use the ids 1 to {count}."
+        )
+    ids = np.arange(1, count + 1, dtype=np.min_scalar_type(count))
+    return Labelling(ids, data, seeds if len(painted) else None)
+
+
+def read_label_weights(value: object, count: int) -> Array:
+    if value is None:
+        return np.ones(count)
+    weights = real_array("label_weights", value)
+    if weights.shape != (count,):
+        raise ValueError(
+            f"label_weights needs one number for each of the {count} labels, but found {value!r}."
+        )
+    return np.array([checks.number("label_weights", w, above=0) for w in weights.tolist()])
+
+
+def read_boundary_costs(value: object, layout: Layout) -> Array | None:
+    if value is None:
+        return None
+    edge_weights = per_pixel("boundary_costs", value, layout)
+    if not (edge_weights.min() >= 0 and edge_weights.max() > 0):
+        raise ValueError("boundary_costs must not be negative, NaN or all zero.")
+    return by_item(layout, edge_weights)
+
+
+def read_start(warm_start: object, layout: Layout, ids: Array, out: Array) -> None:
+    """Write the earlier shares of the labels that still exist into ``out``, which is zero."""
+    if isinstance(warm_start, SegmentationResult):
+        if warm_start.labels.shape != layout.pixel_shape:
+            raise ValueError(
+                f"warm_start has labels of shape {warm_start.labels.shape}, but this image needs "
+                f"{layout.pixel_shape}. Pass a result for the same shape, or leave it out."
+            )
+        earlier = dict(zip(warm_start.ids, warm_start.assignment, strict=True))
+        for label, shares in zip(ids.tolist(), out, strict=True):
+            shares[...] = earlier.get(label, 0)
+    elif isinstance(warm_start, Result):
+        raise TypeError(f"warm_start must hold labels, but found {type(warm_start).__name__}.")
+    elif warm_start is not None:
+        labels = per_pixel("warm_start", warm_start, layout)
+        for label, shares in zip(ids, out, strict=True):
+            shares[...] = labels == label
+
+
+def _read_source(name: str, value: object, image: Array, layout: Layout) -> tuple[int, DataTerm]:
+    if name == "means":
+        means, channels = real_array(name, value).astype(float), layout.item_shape[0]
+        means = means[:, None] if means.ndim == 1 and channels == 1 else means
+        if means.shape[1:] != (channels,) or np.isnan(means).any():
+            raise ValueError(
+                f"means must have shape (labels, {channels}) and no NaN, but found {value!r}."
+            )
+        return len(means), Means(image, layout, len(means), means)
+    values = per_pixel(name, value, layout, per_label=True)
+    if name == "probabilities" and (least := value_range(values)[0]) < 0:
+        raise ValueError(f"probabilities must not be negative, but found {least:g}. Use costs.")
+    return len(values), GivenCosts(by_item(layout, values), name == "probabilities")
+
+
+def _examples(image: Array, layout: Layout, seeds: Array, ids: Array) -> list[Array]:
+    """Some pixel values of each label, for the items of a batch that lack seeds."""
+    if layout.item_count == 1:
+        return []
+    marks = by_item(layout, seeds)
+    pixels = np.moveaxis(layout.items(image), len(layout.batch_axes), -1)[marks != 0]
+    known = ~np.isnan(pixels).any(axis=1)
+    pixels, marks = pixels[known], marks[marks != 0][known]
+    return [spread_sample(pixels[marks == label], _EXAMPLES).astype(float) for label in ids]

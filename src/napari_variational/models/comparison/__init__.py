@@ -1,6 +1,0 @@
-"""Race several algorithms on one model."""
-
-from napari_variational.models.comparison.job import compare_algorithms
-from napari_variational.models.comparison.result import Comparison, Run
-
-__all__ = ["Comparison", "Run", "compare_algorithms"]

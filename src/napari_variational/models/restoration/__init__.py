@@ -1,1 +1,0 @@
-"""What denoising, deconvolution and zooming share: settings, energy and the loop over items."""

@@ -1,0 +1,1 @@
+"""The motion between two images, found from coarse to fine on one pyramid."""

@@ -1,0 +1,1 @@
+"""Esser's convex model of large displacements (2010, chapter 4)."""

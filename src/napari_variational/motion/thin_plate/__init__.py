@@ -1,0 +1,1 @@
+"""A smooth deformation on a lattice, refined by Gauss-Newton steps."""

@@ -1,0 +1,129 @@
+"""A pair of images at one resolution, and its linearisation about a motion."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Array, Shape
+from napari_variational.convex.functions.motion import Damping, Mismatch, MotionVariation
+from napari_variational.convex.operators.constancy import Constancy
+from napari_variational.convex.sums import total
+from napari_variational.fields.pyramids import resize, resize_displacement, smooth
+from napari_variational.kernels.filters import correlate_axis, median
+from napari_variational.kernels.splines import Spline
+from napari_variational.motion.frames import DERIVATIVE, Frame
+from napari_variational.motion.tvl1.exposure import contrast_ratio
+from napari_variational.motion.tvl1.linearised import LinearisedFlow
+from napari_variational.motion.tvl1.settings import Settings
+
+_DAMPING = 0.03
+_MISMATCH_HUBER = 0.02
+_NORMALISATION = 0.5
+_BALANCE = 0.7  # times the balance of Chambolle and Pock's algorithm 3
+_EXPOSURE_SAMPLE = 20_000  # pixels
+_LEAST_CONTRAST = 1e-6  # of the images' range; below it, gradients are rounding errors
+
+
+class FlowLevel:
+    """The unknown ``x`` stacks the motion, in units of the shortest pixel side, and the lights.
+
+    The model is ``warped / gain = reference + light``, with one ``gain`` for each channel.
+    """
+
+    def __init__(
+        self, reference: Frame, moving: Frame, spacing: tuple[float, ...], settings: Settings
+    ) -> None:
+        self.settings, self.spacing = settings, spacing
+        self.shape: Shape = reference.values.shape[1:]
+        self._axes, dtype = len(spacing), reference.values.dtype
+        self._scales = [min(spacing) / step for step in spacing]
+        self._to_pixels = np.array(self._scales, dtype).reshape(-1, *[1] * self._axes)
+
+        self.gain = np.ones((len(reference.values), *[1] * self._axes), dtype)
+
+        blur = [settings.blur * scale for scale in self._scales]
+        fixed, other = smooth(reference.values, blur), smooth(moving.values, blur)
+        steepness = self._steepness(fixed)
+        mean = total(steepness) / steepness.size
+        self._contrast = max(mean, _LEAST_CONTRAST)
+        self._reference, self._moving = fixed / self._contrast, Spline(other / self._contrast)
+        self._known = reference.known
+        self._moving_known = None if moving.known is None else Spline(moving.known)
+        self._weight = settings.weight / (1 + (settings.edges / self._contrast) * steepness)
+
+    def _slopes(self, image: Array) -> Array:
+        taps = (DERIVATIVE * scale for scale in self._scales)
+        return np.stack([correlate_axis(image, t, axis) for axis, t in enumerate(taps, 1)])
+
+    def _steepness(self, image: Array) -> Array:
+        slopes = self._slopes(image)
+        return np.sqrt(np.einsum("ac...,ac...->...", slopes, slopes) / len(image))
+
+    def unknown(self, displacement: Array, light: Array) -> Array:
+        """``x`` for a displacement and a light of any resolution."""
+        motion = resize_displacement(displacement, self.shape) / self._to_pixels
+        if not self.settings.illumination:
+            return motion
+        unit = self.settings.illumination * self._contrast
+        return np.concatenate([motion, resize(light / unit, self.shape)])
+
+    def displacement(self, x: Array) -> Array:
+        return x[: self._axes] * self._to_pixels
+
+    def light(self, x: Array) -> Array:
+        if not self.settings.illumination:
+            return np.zeros_like(self._reference)
+        return x[self._axes :] * (self.settings.illumination * self._contrast)
+
+    def fit_exposure(self, x: Array) -> None:
+        """Fit the gain, and the light's common part in ``x``, which iterations are slow to find."""
+        displacement = self.displacement(x)
+        warped, outside = self._moving.warp(displacement)
+        stride = math.ceil((outside.size / _EXPOSURE_SAMPLE) ** (1 / self._axes))
+        sample: tuple[Any, ...] = (..., *[slice(None, None, stride)] * self._axes)
+        trust, reference = self._trust(displacement, outside)[sample], self._reference[sample]
+        before, after = self._slopes(self._reference)[sample], self._slopes(warped)[sample]
+        for c, light in enumerate(x[self._axes :]):
+            self.gain[c] = contrast_ratio(before[:, c], after[:, c], trust[c])
+            wanted = (warped[c][sample] / self.gain[c] - reference[c]) / self.settings.illumination
+            if (seen := trust[c] > 0).any():
+                light += np.median((wanted - light[sample])[seen])
+
+    def without_outliers(self, x: Array) -> Array:
+        """``x`` with a median filter on the motion (Wedel et al., 2009)."""
+        reach = min(self.settings.median, 1 if self._axes == 3 else math.inf)
+        if not reach:
+            return x
+        radii = tuple(round(reach * scale) for scale in self._scales)
+        return np.concatenate([median(x[: self._axes], (0, *radii)), x[self._axes :]])
+
+    def linearise(self, x: Array, step_ratio: float = 1.0) -> LinearisedFlow:
+        """The problem about ``x``. ``step_ratio`` multiplies the primal step over the dual."""
+        settings, displacement = self.settings, self.displacement(x)
+        warped, outside = self._moving.warp(displacement)
+        warped /= self.gain
+        slopes = self._slopes((warped + self._reference) / 2)
+        offset = warped - self._reference - np.einsum("ac...,a...->c...", slopes, x[: self._axes])
+        trust = self._trust(displacement, outside)
+        # Strong edges must not outvote faint texture (Zimmer, Bruhn and Weickert, 2011).
+        trust /= np.sqrt(1 + _NORMALISATION * np.einsum("ac...,ac...->c...", slopes, slopes))
+        return LinearisedFlow(
+            Damping(x, _DAMPING),
+            MotionVariation(self._weight, settings.huber),
+            Mismatch(offset, trust, _MISMATCH_HUBER),
+            Constancy(slopes, settings.illumination),
+            self.spacing,
+            step_ratio * _BALANCE * math.sqrt(settings.huber / (settings.weight * _DAMPING)),
+        )
+
+    def _trust(self, displacement: Array, outside: Array) -> Array:
+        """The weight of each pixel's mismatch: none where either image has no data."""
+        channels = len(self._reference)
+        trust = np.empty_like(self._reference)
+        trust[...] = np.maximum(1 - 2 * outside, 0) / channels
+        if self._known is not None:
+            trust *= self._known
+        if self._moving_known is not None:
+            trust *= np.clip(self._moving_known.warp(displacement)[0], 0, 1)
+        return trust

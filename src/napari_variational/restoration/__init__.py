@@ -1,0 +1,1 @@
+"""Forward operator + noise model + prior: what denoising, deconvolution and zooming share."""

@@ -1,0 +1,156 @@
+"""The weight of least estimated error, for an image seen through `Optics`.
+
+Stein's estimate gives the error of the blurred result. That of the result itself has no usable
+estimate, as the blur all but removes some frequencies. So the error is taken after a damped
+inverse of the blur, which counts the frequencies that survive it as the eye would.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import methodcaller
+
+import numpy as np
+from scipy import fft
+
+from napari_variational._types import Array, Shape, Work
+from napari_variational.analysis.noise import Profile, rounding_noise, supported_range
+from napari_variational.arrays.crops import Crops
+from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.units import Units
+from napari_variational.arrays.values import value_range
+from napari_variational.convex import State
+from napari_variational.convex.operators.fft_blur import kernel_spectrum
+from napari_variational.convex.sums import inner
+from napari_variational.kernels.threads import limit_threads, parallel_map
+from napari_variational.restoration.admm.method import Preconditioned
+from napari_variational.restoration.deblurring.energy import BlurredEnergy
+from napari_variational.restoration.deblurring.optics import Optics
+from napari_variational.restoration.deblurring.windows import sample_windows
+from napari_variational.restoration.energy import Kept
+from napari_variational.restoration.model import Model
+from napari_variational.restoration.risk import PROBE, Ladder, least_risk
+
+# The most steps up and down from the first guess. A PSF that is not quite right lowers the
+# estimate's minimum but raises the best weight, so there are few steps down, unless small objects
+# on a dark ground let non-negativity do the prior's work.
+_LADDER, _LADDER_IF_SPARSE = Ladder(ratio=2.0, down=2, up=5), Ladder(ratio=2.0, down=4, up=5)
+_SPARSE = 0.2  # the mean's place in the range
+_LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
+_SIGNS = 65_521  # a prime
+
+
+def deblurring_weight(
+    model: Model,
+    optics: Optics,
+    image: Array,
+    layout: Layout,
+    crops: Crops,
+    profile: Profile | None,
+) -> Work[float]:
+    low, high = value_range(layout.items(image))
+    noise, prior = model.noise_model, model.prior
+    if low == high or not crops.values.size:
+        return 1.0  # every weight gives the same result
+    if not noise.has_risk:
+        return noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6
+    windows, optics = sample_windows(image, layout, optics)
+    span = Units.spanning(*supported_range(crops.values, len(crops.spacing))).scale
+    least = max(_LEAST_NOISE * min(span, high - low), rounding_noise(crops))
+    level = max(model.noise_level or 0.0, least)
+    scale = noise.weight_scale(level, crops.values, least)
+    guess = 1.7 * scale * optics.noise_gain * math.sqrt(layout.item_shape[0])
+    guess /= prior.perimeter(crops)
+    if not windows:
+        return guess
+    deviations = noise.deviations(np.array(windows), level, profile if level > least else None)
+    pairs = zip(windows, np.broadcast_to(deviations, np.shape(windows)), strict=True)
+    trials = [_Trial(*pair, model, layout.spacing, optics) for pair in pairs]
+
+    def risk(weight: float) -> Work[float]:
+        total = 0.0
+        for trial in trials:
+            total += yield from trial.risk(weight)
+        return total
+
+    is_bounded = optics.floor is not None or math.isfinite(noise.floor)
+    is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
+    return (yield from least_risk(risk, guess, _LADDER_IF_SPARSE if is_sparse else _LADDER))
+
+
+class _Trial:
+    """Solves one window with a probe added and with it taken away, for one weight after another."""
+
+    def __init__(
+        self,
+        window: Array,
+        deviation: Array,
+        model: Model,
+        spacing: tuple[float, ...],
+        optics: Optics,
+    ) -> None:
+        self.window, self.model, self.spacing, self.optics = window, model, spacing, optics
+        self.known = ~np.isnan(window)
+        self.probe = deviation * _signs(window.shape) * self.known
+        self.kept: list[Kept] = []
+
+    def risk(self, weight: float) -> Work[float]:
+        """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
+        model, single = replace(self.model, weight=weight), np.dtype(np.float32)
+        sides = (self.window + shift * self.probe for shift in (PROBE, -PROBE))
+        energies = [
+            BlurredEnergy(model, noisy, self.spacing, single, self.optics) for noisy in sides
+        ]
+        first, later = model.noise_model.trial_iterations
+        # Every weight starts from the same state, or the later ones would win by converging.
+        if not self.kept:
+            methods = yield from _run(energies, [None, None], first)
+            self.kept = [
+                Kept(State(method.x, method.y), energy.weight)
+                for energy, method in zip(energies, methods, strict=True)
+            ]
+        methods = yield from _run(energies, self.kept, later)
+        above, below = (
+            energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
+            for energy, method in zip(energies, methods, strict=True)
+        )
+        residual = np.where(self.known, (above + below) / 2 - self.window, 0)
+        response = (above - below) * self.known / PROBE
+        sharpened = self._sharpen_twice(np.array([residual, response]))
+        return inner(residual, sharpened[0]) + inner(self.probe, sharpened[1])
+
+    def _sharpen_twice(self, values: Array) -> Array:
+        optics, space = self.optics, self.window.shape[1:]
+        if optics.kernel is None or max(optics.factors) > 1:
+            return values
+        axes = range(-len(space), 0)
+        power = np.square(np.abs(kernel_spectrum(optics.kernel, space)))
+        return fft.irfftn(
+            fft.rfftn(values, axes=axes) / (power + optics.noise_gain**2), space, axes
+        )
+
+
+def _run(
+    energies: list[BlurredEnergy], starts: Sequence[Kept | None], count: int
+) -> Work[list[Preconditioned]]:
+    """Iterate on the energies side by side, with one thread each."""
+    methods = []
+    for energy, kept in zip(energies, starts, strict=True):
+        problem = energy.problem()
+        start = State(kept.state.x, energy.rescaled_duals(kept)) if kept else energy.start(problem)
+        with limit_threads(1):
+            methods.append(energy.method(problem, start))
+    stride = methods[0].stride
+    for done in range(0, count, stride):
+        parallel_map(methodcaller("advance", min(stride, count - done)), methods)
+        yield
+    return methods
+
+
+def _signs(shape: Shape) -> Array:
+    """Random signs that are the same whatever the order of the spatial axes."""
+    rng = np.random.default_rng(0)
+    signs = 2.0 * rng.integers(0, 2, _SIGNS) - 1
+    codes = np.random.default_rng(1).integers(0, _SIGNS, max(shape[1:]))
+    places = np.ix_(rng.integers(0, _SIGNS, shape[0]), *(codes[:n] for n in shape[1:]))
+    return signs[sum(places) % _SIGNS]

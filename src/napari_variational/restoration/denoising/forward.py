@@ -1,0 +1,34 @@
+"""The forward operator of denoising."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Array, Shape, Work
+from napari_variational.analysis.noise import Profile
+from napari_variational.arrays.crops import Crops
+from napari_variational.arrays.layout import Layout
+from napari_variational.restoration.denoising.energy import DenoisingEnergy
+from napari_variational.restoration.denoising.weight import denoising_weight
+from napari_variational.restoration.forward import Forward
+from napari_variational.restoration.model import Model
+from napari_variational.restoration.priors.base import Prior
+
+
+class Identity(Forward):
+    stage = "Denoising"
+    is_identity = True
+
+    def working_size(self, prior: Prior, item_shape: Shape) -> int:
+        return prior.denoising_copies(len(item_shape) - 1) * math.prod(item_shape)
+
+    def energy(
+        self, model: Model, item: Array, spacing: tuple[float, ...], dtype: np.dtype[Any]
+    ) -> DenoisingEnergy:
+        return DenoisingEnergy(model, item, spacing, dtype)
+
+    def best_weight(
+        self, model: Model, image: Array, layout: Layout, crops: Crops, profile: Profile | None
+    ) -> Work[float]:
+        return denoising_weight(model, crops, profile)

@@ -1,0 +1,42 @@
+"""What a restoration asks of its forward operator."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from napari_variational._types import Array, Shape, Work
+from napari_variational.analysis.noise import Profile
+from napari_variational.arrays.crops import Crops
+from napari_variational.arrays.layout import Layout
+from napari_variational.restoration.energy import Energy
+from napari_variational.restoration.model import Model
+from napari_variational.restoration.priors.base import Prior
+
+
+class Forward(ABC):
+    """What lies between the result and the image, but for the noise."""
+
+    stage: str  # what the job is doing, in a word
+    factors: Shape = ()  # the result's pixels to one of the image, along each spatial axis
+    is_identity: ClassVar[bool] = False
+
+    @property
+    def key(self) -> object:
+        """Equal for operators that call for the same weight."""
+        return None
+
+    @abstractmethod
+    def working_size(self, prior: Prior, item_shape: Shape) -> int:
+        """The elements of all arrays that the solve of an item holds."""
+
+    @abstractmethod
+    def energy(
+        self, model: Model, item: Array, spacing: tuple[float, ...], dtype: np.dtype[Any]
+    ) -> Energy: ...
+
+    @abstractmethod
+    def best_weight(
+        self, model: Model, image: Array, layout: Layout, crops: Crops, profile: Profile | None
+    ) -> Work[float]:
+        """The weight for a model that lacks nothing else. ``profile`` is that of the noise."""

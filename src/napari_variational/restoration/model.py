@@ -1,0 +1,90 @@
+"""The arguments that define a restoration's energy."""
+
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.arrays import checks
+from napari_variational.restoration.noise import NOISE_MODELS
+from napari_variational.restoration.noise.base import NoiseModel
+from napari_variational.restoration.priors import PRIORS
+from napari_variational.restoration.priors.base import Prior
+
+_Part = TypeVar("_Part", NoiseModel, Prior)
+
+
+@dataclass(frozen=True)
+class Model:
+    """In the user's units, and by the jobs' own names. What is None is still to be chosen."""
+
+    noise: str
+    regularizer: str
+    weight: float | None = None
+    sigma: float | None = None
+    noise_level: float | None = None
+    gain: float | None = None
+    offset: float | None = None
+    huber: float | None = None
+    tgv_ratio: float = 2.0
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Model":
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+    @property
+    def noise_model(self) -> NoiseModel:
+        return self._part(NOISE_MODELS[self.noise])
+
+    @property
+    def prior(self) -> Prior:
+        return self._part(PRIORS[self.regularizer])
+
+    def _part(self, kind: type[_Part]) -> _Part:
+        return kind(**{field.name: getattr(self, field.name) for field in fields(kind)})
+
+    @property
+    def has_strength(self) -> bool:
+        return self.weight is not None or self.sigma is not None
+
+    @property
+    def is_complete(self) -> bool:
+        return self.has_strength and None not in (*astuple(self.noise_model), *astuple(self.prior))
+
+    def checked(self, image: Array) -> "Model":
+        """With plain numbers, if the arguments fit each other and the image."""
+        model = Model(
+            noise=checks.choice("noise", self.noise, NOISE_MODELS),
+            regularizer=checks.choice("regularizer", self.regularizer, PRIORS),
+            weight=checks.optional_number("weight", self.weight, at_least=0),
+            sigma=checks.optional_number("sigma", self.sigma, at_least=0),
+            noise_level=checks.optional_number("noise_level", self.noise_level, at_least=0),
+            gain=checks.optional_number("gain", self.gain, above=0),
+            offset=checks.optional_number("offset", self.offset),
+            huber=checks.optional_number("huber", self.huber, at_least=0),
+            tgv_ratio=checks.number("tgv_ratio", self.tgv_ratio, above=0),
+        )
+        model._check_combination(image)
+        return model
+
+    def _check_combination(self, image: Array) -> None:
+        if self.sigma is not None and self.weight is not None:
+            raise ValueError(
+                "weight and sigma were both given, but each sets the strength. Pass only one."
+            )
+        if self.sigma is not None and not self.noise_model.is_quadratic:
+            raise ValueError(
+                f"sigma bounds Gaussian noise, but noise is {self.noise!r}. Pass a weight instead."
+            )
+        if (self.gain, self.offset) != (None, None) and not hasattr(self.noise_model, "gain"):
+            raise ValueError(
+                f"gain and offset describe Poisson noise, but noise is {self.noise!r}. "
+                "Pass noise='poisson', or leave them out."
+            )
+        if self.offset is not None and self.offset > (most := float(np.nanmax(image))):
+            raise ValueError(
+                f"offset is {self.offset:g}, above the image's greatest value {most:g}. "
+                "Pass the value of a pixel that received no light."
+            )

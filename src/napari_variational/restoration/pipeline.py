@@ -1,0 +1,134 @@
+"""One call of `denoise`, `deconvolve` or `zoom`, in the order in which an image passes."""
+
+import math
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from napari_variational._types import Array, Index
+from napari_variational.arrays.inputs import known_mask, working_dtype
+from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.memory import require_memory
+from napari_variational.arrays.values import result_dtype, value_range
+from napari_variational.convex import Problem
+from napari_variational.convex.operators.blocks import enlarge
+from napari_variational.engine.items import ImageLoop, Steps
+from napari_variational.engine.tracking import Solver
+from napari_variational.engine.warm import fingerprint, start_array
+from napari_variational.restoration.choice import choose
+from napari_variational.restoration.energy import Energy, Kept
+from napari_variational.restoration.forward import Forward
+from napari_variational.restoration.model import Model
+
+
+class Restoration(ImageLoop):
+    """Minimises ``weight * R(u) + data term of forward(u)`` for each item."""
+
+    lasting = ("choice",)
+
+    def __init__(
+        self,
+        image: Array,
+        layout: Layout,
+        forward: Forward,
+        model: Model,
+        strength: float,
+        solver: Solver,
+        warm_start: object,
+    ) -> None:
+        super().__init__(layout, solver, warm_start)
+        self.image, self.forward, self.model, self.strength = image, forward, model, strength
+        self.dtype = working_dtype(image, solver.tol)
+        self._is_enlarged = math.prod(forward.factors) > 1
+        self._require_memory()
+        solver.require_fit(self._miniature)
+        self.outputs = {"image": self._new_output()}
+        self.start = start_array(warm_start, "image", self.outputs["image"].shape)
+        self.tracker.parameters = {**asdict(model), **layout.parameters}
+        self._equivalent_weights: list[float] = []
+
+    def prepare(self) -> Steps:
+        """Fill in the model, or recall how that was done, and apply the strength."""
+        model, tracker = self.model, self.tracker
+        if not model.is_complete:
+            key = model, self.layout, self.forward.key, fingerprint(self.image)
+            if (choice := self.earlier.get("choice", (), key)) is None:
+                choosing = choose(model, self.forward, self.image, self.layout)
+                choice = yield from tracker.busy(choosing, "Estimating the noise")
+            self.warm.put("choice", (), key, choice)
+            model = choice.model
+            for note in choice.notes:
+                tracker.note(note)
+        if model.sigma is None:
+            self.model = replace(model, weight=(model.weight or 0.0) * self.strength)
+        else:
+            self.model = replace(model, sigma=model.sigma * self.strength)
+        tracker.parameters.update(asdict(self.model))
+
+    def solve_item(self, index: Index) -> Steps:
+        item, out = self.layout.items(self.image)[index], self.item_of(self.outputs, index)
+        if math.isnan(value_range(item)[0]):
+            out[...] = np.nan
+            self.tracker.note("Slices that hold only NaN are left so.")
+            self.tracker.skip()
+            return
+        energy = self.forward.energy(self.model, item, self.layout.spacing, self.dtype)
+        if (closed := energy.closed_form(item, out)) is None:
+            yield from self._iterate(energy, index)
+        else:
+            self.tracker.skip()
+            if closed.note:
+                self.tracker.note(closed.note)
+            if closed.weight is not None:
+                self._equivalent_weights.append(closed.weight)
+        if energy.known is not None:
+            out[~energy.known.any(axis=tuple(range(1, item.ndim)))] = np.nan
+
+    def _iterate(self, energy: Energy, index: Index) -> Steps:
+        problem = energy.problem()
+        if self.start is None:
+            start = energy.start(problem)
+        else:
+            kept = self.earlier.get("state", index, energy.state_key)
+            start = energy.warm_start(problem, self.layout.items(self.start)[index], kept)
+        solutions = energy.solver(self.tracker.solver).iterate(problem, start)
+        del start
+        stage = self.forward.stage
+        state = (yield from self.follow(index, solutions, energy.write, stage, energy.scale)).state
+        if self.model.sigma is not None:
+            self._equivalent_weights.append(energy.equivalent_weight(problem, state))
+        size = state.x.nbytes + sum(part.nbytes for part in state.y)
+        self.warm.put("state", index, energy.state_key, Kept(state, energy.weight), size)
+
+    def conclude(self) -> None:
+        if self.model.sigma is not None:
+            self.tracker.parameters["weight"] = float(np.median(self._equivalent_weights or [0.0]))
+
+    def draw_waiting(self, index: Index, out: Array) -> None:
+        if not self._is_enlarged:
+            out[...] = self.layout.items(self.image)[index]
+
+    def _new_output(self) -> Array:
+        image, layout = self.image, self.layout
+        if not self._is_enlarged:
+            return layout.new_output(image, result_dtype(image))
+        factors = dict(zip(layout.spatial_axes, self.forward.factors, strict=True))
+        every = tuple(factors.get(axis, 1) for axis in range(image.ndim))
+        return enlarge(image.astype(result_dtype(image)), every)
+
+    def _require_memory(self) -> None:
+        forward, image = self.forward, self.image
+        solve = forward.working_size(self.model.prior, self.layout.item_shape) * self.dtype.itemsize
+        output = image.size * math.prod(forward.factors) * result_dtype(image).itemsize
+        require_memory(solve + output, f"{forward.stage} an image of shape {image.shape}")
+
+    def _miniature(self) -> Problem:
+        """A problem of this call's kind, to ask whether an algorithm can solve it."""
+        axes = len(self.layout.space)
+        probe = np.arange(self.layout.item_shape[0] * 2**axes, dtype=float)
+        if known_mask(self.image) is not None:
+            probe[0] = np.nan
+        sigma = None if self.model.sigma is None else 1.0
+        model = replace(self.model, weight=1.0, sigma=sigma, offset=0.0, huber=1.0)
+        item = probe.reshape(-1, *[2] * axes)
+        return self.forward.energy(model, item, self.layout.spacing, self.dtype).problem()

@@ -1,1 +1,0 @@
-"""How the Deconvolve panel describes a PSF."""

@@ -1,0 +1,1 @@
+"""The Compare algorithms panel and its parts."""

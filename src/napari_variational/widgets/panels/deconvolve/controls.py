@@ -1,0 +1,170 @@
+"""The controls that describe a PSF."""
+
+from collections.abc import Callable
+from typing import Any
+
+from magicgui.widgets import CheckBox, FloatSpinBox, PushButton
+from napari.layers import Image, Shapes
+
+from napari_variational._types import Array
+from napari_variational.batch.generated import Generated
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.panels.deconvolve import psf_layers
+
+_KINDS = (
+    ("soft (Gaussian)", "gaussian"),
+    ("out of focus (disc)", "disc"),
+    ("motion", "motion"),
+    ("motion, from a drawn line", "line"),
+    ("widefield microscope", "widefield"),
+    ("confocal microscope", "confocal"),
+    ("measured, from a layer", "layer"),
+)
+_MICROSCOPES = ("widefield", "confocal")
+_MEDIA = (("oil", 1.515), ("glycerol", 1.47), ("silicone", 1.406), ("water", 1.333), ("air", 1.0))
+_PIXELS = "{:.3g} px"
+
+
+class BlurControls:
+    """``changed`` is called whenever the PSF that they describe may have changed."""
+
+    def __init__(self, panel: JobPanel, changed: Callable[..., None]) -> None:
+        self._form, self._changed = panel.form, changed
+        self.is_volume = False
+        tooltip = "What blurred the image: its point spread function (PSF)."
+        self.kind = self._form.add(choice("blur", "Blur", tooltip, _KINDS), on_change=changed)
+        self._add_simple_blurs()
+        self._add_microscope()
+        self._add_layers(panel)
+
+    def _add(self, control: Any, *kinds: str, volume: bool = False, **row: Any) -> Any:
+        def applies() -> bool:
+            return self.kind.value in kinds and (self.is_volume or not volume)
+
+        live = row.get("option", False)
+        return self._form.add(control, when=applies, live=live, on_change=self._changed, **row)
+
+    def _add_simple_blurs(self) -> None:
+        def slider(name: str, label: str, tooltip: str, value: float, most: float) -> LogSlider:
+            return LogSlider(name, label, tooltip, value, (most / 50, most), _PIXELS)
+
+        tooltip = "The Gaussian's standard deviation. Raise it until edges begin to ring."
+        self.width = self._add(slider("blur_width", "Width", tooltip, 1.5, 15), "gaussian")
+        tooltip = "The Gaussian's standard deviation along the first axis, in planes."
+        depth = slider("blur_depth", "Depth", tooltip, 1.5, 15)
+        self.depth = self._add(depth, "gaussian", volume=True)
+        tooltip = "The radius of the disc that a point of light has become."
+        self.radius = self._add(slider("blur_radius", "Radius", tooltip, 3, 40), "disc")
+        tooltip = "The length of the streak that a point of light has become."
+        self.length = self._add(slider("blur_length", "Length", tooltip, 10, 100), "motion")
+        tooltip = "The streak's direction in degrees, anticlockwise from the horizontal."
+        self.angle = self._add(
+            _spin_box("blur_angle", "Angle", tooltip, 0, (-180, 180), 1), "motion"
+        )
+
+    def _add_microscope(self) -> None:
+        tooltip = "The objective's numerical aperture (NA), as written on its barrel."
+        box = _spin_box("numerical_aperture", "Aperture", tooltip, 1.4, (0.02, 1.7), 0.01)
+        self.aperture = self._add(box, *_MICROSCOPES)
+        tooltip = "What lies between the objective and the specimen; it sets the refractive index."
+        media = [(f"{name} ({index})", index) for name, index in _MEDIA]
+        self.medium = self._add(
+            choice("refractive_index", "Immersion", tooltip, media), *_MICROSCOPES
+        )
+        tooltip = "The wavelength of the emitted light, in nanometres."
+        box = _spin_box("wavelength", "Emission (nm)", tooltip, 520, (200, 2000), 1)
+        self.emission = self._add(box, *_MICROSCOPES)
+        tooltip = "The pinhole's diameter, in Airy units."
+        box = _spin_box("pinhole", "Pinhole", tooltip, 1, (0, 20), 0.1)
+        self.pinhole = self._add(box, "confocal")
+        tooltip = "The size of a pixel in the specimen, in nanometres."
+        box = OptionalNumber("pixel_size", "Pixel (nm)", tooltip, "from the layer")
+        self.pixel_size = self._add(box, *_MICROSCOPES)
+        tooltip = "The distance between planes, in nanometres."
+        box = OptionalNumber("z_step", "Z step (nm)", tooltip, "from the layer")
+        self.z_step = self._add(box, *_MICROSCOPES, volume=True)
+
+    def _add_layers(self, panel: JobPanel) -> None:
+        tooltip = "The image of a bead. It is resampled if its layer has another pixel size."
+        self.layer = panel.add_layer_choice(
+            Image, "PSF layer", tooltip, name="psf", when=lambda: self.kind.value == "layer"
+        )
+        tooltip = "Take the PSF's bright core as its centre, so that the result is not shifted."
+        box = CheckBox(name="recentre", text="Recentre the PSF", tooltip=tooltip)
+        self.recentre = self._add(box, "layer", option=True)
+        tooltip = "Subtracted from the PSF. By default an even floor is removed, if there is one."
+        level = OptionalNumber("psf_background", "PSF background", tooltip)
+        self._add(level, "layer", option=True, advanced=True)
+        tooltip = "The layer whose newest line gives the length and the direction of the motion."
+        self.shapes = panel.add_layer_choice(
+            Shapes, "Line layer", tooltip, none="none", when=lambda: self.kind.value == "line"
+        )
+        tooltip = "Add a Shapes layer, then drag along a streak from one end to the other."
+        self.draw = self._form.add(
+            PushButton(text="Draw a line", tooltip=tooltip), when=lambda: self.kind.value == "line"
+        )
+        for layers in (self.layer, self.shapes):
+            layers.changed.connect(self._changed)
+
+    def loader(self, source: Image, region: Region) -> Callable[[], Array]:
+        """Raises ValueError in plain words."""
+        kind, axes = self.kind.value, len(region.spatial_axes)
+        factors = psf_layers.level_factors(source, region)
+        if kind == "layer":
+            if self.layer.layer in (None, source):
+                raise ValueError("Choose a PSF layer other than the image itself.")
+            return psf_layers.read_psf(self.layer.layer, region)
+        if kind == "gaussian":
+            widths = (self.depth.number, self.width.number, self.width.number)[-axes:]
+            return Generated(kind, {"sigma": [w / f for w, f in zip(widths, factors, strict=True)]})
+        if axes == 1:
+            raise ValueError("This blur needs at least two axes of space. Change them under Axes.")
+        if kind in _MICROSCOPES:
+            return Generated(kind, self._microscope(source, region))
+        if kind == "disc":
+            return Generated(kind, {"radius": self.radius.number / factors[-1], "ndim": axes})
+        streak = {"length": self.length.number / factors[-1], "angle": self.angle.value}
+        if kind == "line":
+            streak = psf_layers.drawn_motion(self.shapes.layer, source, region)
+        return Generated("motion", {**streak, "ndim": axes})
+
+    def options(self, source: Image, region: Region) -> dict[str, Any]:
+        if self.kind.value != "layer" or self.layer.layer is None:
+            return {}
+        size = psf_layers.psf_pixel_size(self.layer.layer, source, region)
+        return {} if size is None else {"psf_spacing": size}
+
+    def _microscope(self, source: Image, region: Region) -> dict[str, Any]:
+        spacing, unit = region.axis_options["spacing"], None
+        if psf_layers.has_length_unit(source):
+            unit = float((1 * source.units[-1]).to("nm").magnitude)
+        elif psf_layers.is_calibrated(source):
+            unit = 1000.0  # a scale without a unit is in micrometres, by custom
+        boxes = (self.z_step, self.pixel_size, self.pixel_size)[-len(spacing) :]
+        sizes = []
+        for box, step, factor in zip(
+            boxes, spacing, psf_layers.level_factors(source, region), strict=True
+        ):
+            if box.number is None and unit is None:
+                raise ValueError(f"'{source.name}' has no pixel size. Fill in {box.label}.")
+            sizes.append(round(step * unit, 6) if box.number is None else box.number * factor)
+        lens = {
+            "numerical_aperture": self.aperture.value,
+            "wavelength": self.emission.value,
+            "refractive_index": self.medium.value,
+            "spacing": sizes,
+        }
+        return {**lens, "pinhole": self.pinhole.value} if self.kind.value == "confocal" else lens
+
+
+def _spin_box(
+    name: str, label: str, tooltip: str, value: float, limits: tuple[float, float], step: float
+) -> FloatSpinBox:
+    low, high = limits
+    box = FloatSpinBox(
+        value=value, name=name, label=label, tooltip=tooltip, min=low, max=high, step=step
+    )
+    box.native.setDecimals(1 if step >= 1 else 2)
+    return box

@@ -1,0 +1,154 @@
+"""The Deconvolve panel."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox
+from napari.viewer import Viewer
+
+from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import explain
+from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.controls.restoration import (
+    RestorationControls,
+    describe_restoration,
+)
+from napari_variational.widgets.layers.outputs import Output, visible_range
+from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.marks.watcher import EditWatcher
+from napari_variational.widgets.panels.deconvolve.controls import BlurControls
+from napari_variational.widgets.panels.deconvolve.preview import PsfPreview
+from napari_variational.widgets.panels.deconvolve.psf_layers import looks_like_psf
+
+_BOUNDARIES = (
+    ("the scene goes on", "unknown"),
+    ("a mirror image", "reflect"),
+    ("the opposite side", "periodic"),
+)
+_FORMS = (("automatic", "auto"), ("FFT resolvent", "resolvent"), ("fully dualised", "dualised"))
+_PREVIEW_DELAY_MS = 30
+_LARGEST_PREVIEW = 1 << 23  # elements of a layer that the GUI thread may read
+
+
+class DeconvolvePanel(JobPanel):
+    job_name = "deconvolve"
+    result_key = "deconvolved"
+    hint = "Describe the blur and press Run. The weight is estimated from the image."
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self._adopt_psf_layer()
+        self.listeners.add(self.viewer.layers.events.inserted, self._on_inserted)
+        self.source.changed.connect(self._on_new_source)
+        for control in (self.scope, self.axes):
+            control.changed.connect(self._preview_soon)
+        self._on_new_source()
+        self._show_preview()
+
+    def build(self) -> None:
+        self._preview_timer = self.timer(_PREVIEW_DELAY_MS, self._show_preview)
+        self._watcher = EditWatcher(self._on_blur)
+        when_destroyed(self, self._watcher.stop)
+        self.blur = BlurControls(self, self._on_blur)
+        self.blur.draw.changed.connect(self._begin_line)
+        self.preview = self.form.add(PsfPreview())
+        self.controls = RestorationControls(self.form)
+        tooltip = "Light cannot be negative. Knowing that sharpens objects on a dark background."
+        self.nonnegative = self.form.add(
+            CheckBox(name="nonnegative", text="No negative values", tooltip=tooltip),
+            option=True,
+            when=lambda: self.controls.noise.value != "poisson",
+        )
+        tooltip = "The value where there is no specimen, camera offset included. It is taken off."
+        self.background = self.form.add(
+            OptionalNumber("background", "Background", tooltip, empty="0"), option=True
+        )
+        tooltip = "What lies beyond the frame. The first choice avoids ringing at the borders."
+        boundary = choice("boundary", "Outside lies", tooltip, _BOUNDARIES)
+        self.boundary = self.form.add(boundary, option=True, advanced=True)
+        tooltip = "How algorithms see the data term. It changes the speed, not the result."
+        self.form.add(
+            choice("form", "Data term", tooltip, _FORMS),
+            option=True,
+            advanced=True,
+            when=lambda: self.boundary.value == "periodic",
+        )
+
+    def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
+        return {"image": region.read, "psf": self.blur.loader(self.source.layer, region)}
+
+    def options(self, region: Region) -> dict[str, Any]:
+        return {**super().options(region), **self.blur.options(self.source.layer, region)}
+
+    @classmethod
+    def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
+        # Light that the blur had spread comes together, and can far outshine the source.
+        low, high = request.style["contrast_limits"]
+        least, most = visible_range(result.image)
+        outshines = most > high + 0.3 * (high - low) or result.parameters["background"]
+        updates = {"contrast_limits": (least, most)} if outshines and not request.region.rgb else {}
+        return [request.like_source(cls.result_key, result.image, **updates)]
+
+    def describe(self, result: Any) -> str:
+        return describe_restoration(result.parameters)
+
+    def _adopt_psf_layer(self) -> None:
+        """A layer that is called a PSF is meant as one, and not as the image."""
+        layers = [layer for layer in self.source.choices if layer not in self.results]
+        psfs = [layer for layer in layers if looks_like_psf(layer)]
+        images = [layer for layer in layers if not looks_like_psf(layer)]
+        if psfs and images:
+            with self.status.not_live():
+                if self.source.layer in psfs:
+                    self.source.value = images[-1]
+                self.blur.layer.value, self.blur.kind.value = psfs[-1], "layer"
+
+    def _on_inserted(self, event: Any) -> None:
+        source = self.source.layer
+        involves_psf = looks_like_psf(event.value) or (
+            source is not None and looks_like_psf(source)
+        )
+        if involves_psf and not self.results.writing:
+            self._adopt_psf_layer()
+
+    def _on_new_source(self) -> None:
+        if (layer := self.source.layer) is not None:
+            low, high = layer.contrast_limits_range
+            self.form.set_options({"nonnegative": bool(low >= -0.01 * high)})
+        self._preview_soon()
+
+    def _on_blur(self) -> None:
+        self._watcher.watch(self.blur.shapes.layer if self.blur.kind.value == "line" else None)
+        self._preview_soon()
+        if self.results or self.runner.busy:  # a blur is described in several steps before Run
+            self.run_live()
+
+    def _begin_line(self) -> None:
+        if (source := self.require_source()) is None:
+            return
+        place = {name: getattr(source, name)[-2:] for name in ("scale", "units")}
+        layer = self.viewer.add_shapes(name="motion line", ndim=2, edge_color="yellow", **place)
+        layer.mode = "add_line"
+        self.blur.shapes.value = layer
+
+    def _preview_soon(self) -> None:
+        self._preview_timer.start()
+
+    def _show_preview(self) -> None:
+        try:
+            region = self.region()
+            self.blur.is_volume = len(region.spatial_axes) == 3
+            self.form.refresh()
+            load = self.blur.loader(self.source.layer, region)
+            layer = self.blur.layer.layer if self.blur.kind.value == "layer" else None
+            if layer is not None and np.prod(layer.data.shape, dtype=float) > _LARGEST_PREVIEW:
+                raise ValueError("This layer is too large to preview.")
+            options = self.blur.options(self.source.layer, region)
+            self.preview.show_psf(
+                load(), options.get("psf_spacing", region.axis_options["spacing"])
+            )
+        except Exception as error:
+            self.preview.say(self.reword(explain(error)))

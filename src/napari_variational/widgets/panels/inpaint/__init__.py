@@ -1,0 +1,1 @@
+"""The Inpaint panel and its parts."""

@@ -1,0 +1,199 @@
+"""The Inpaint panel."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, SpinBox
+from napari.layers import Labels, Shapes
+from napari.utils import DirectLabelColormap
+
+from napari_variational._types import Array
+from napari_variational.arrays.layout import read_layout
+from napari_variational.jobs.inpaint.detection import find_defects, grow
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.layers.highlight import highlight_style
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.marks.choice import (
+    MASK,
+    MarksChoice,
+    add_new_button,
+    solve_edit,
+    start_painting,
+)
+from napari_variational.widgets.marks.rasterise import rasterise, require_room
+
+_MARK_LAYERS = (Labels, Shapes)
+_OUTLINE = "#00e5ff"  # napari's first label is dark brown, and a thin line of it is lost
+_METHODS = {
+    "auto": "what suits each hole",
+    "fourier": "fine detail (Fourier blocks)",
+    "patches": "copied texture (patches)",
+    "tgv": "smooth ramps (TGV)",
+    "tv": "sharp edges (TV)",
+    "huber": "soft shading (Huber)",
+    "curvelet": "long lines (curvelets)",
+    "wavelet": "wavelets",
+    "dct": "cosine blocks (DCT)",
+}
+_DEFECTS = (
+    ("nothing else", "none"),
+    ("hot pixels", "hot"),
+    ("bright or saturated pixels", "bright"),
+    ("dark or dead pixels", "dark"),
+)
+_LOSSES = (("squared differences", "l2"), ("absolute differences", "l1"))
+_PATCHES, _GRADIENTS = ("patches",), ("tv", "huber")
+# Each: the job's keyword, the label, the tooltip, the text when empty, and its methods.
+_NUMBERS = (
+    ("huber", "Huber threshold", "Gradients below this are smoothed.", "automatic", ("huber",)),
+    ("ridge", "Ridge", "The factor of a quadratic term that pulls to zero.", "0", _GRADIENTS),
+    ("tgv_ratio", "TGV ratio", "The cost of bends relative to that of steps.", "2", ("tgv",)),
+    ("patch_size", "Patch size", "The side of a patch, in pixels.", "automatic", _PATCHES),
+    ("candidates", "Candidates", "How many sources each patch chooses from.", "16", _PATCHES),
+    ("agreement", "Agreement", "How much overlapping patches must agree.", "2", _PATCHES),
+    ("correspondence", "Continuity", "More copies larger pieces as one.", "automatic", _PATCHES),
+    ("texture", "Keep detail", "More prefers sources with as much detail.", "6", _PATCHES),
+)
+_SWITCHES = (
+    ("anisotropic", "Treat each axis apart", "Favours upright edges.", False, _GRADIENTS),
+    ("binary", "One source for each patch", "Sharper, but not convex.", True, _PATCHES),
+    ("blend", "Hide the seam", "Spread the mismatch at the rim over the hole.", True, _PATCHES),
+)
+
+
+class InpaintPanel(JobPanel):
+    job_name = "inpaint"
+    result_key = "inpainted"
+    hint = "Press New mask and paint over a blemish, or choose a mask and press Run."
+
+    def build(self) -> None:
+        self._add_mask_controls()
+        tooltip = "The automatic choice goes by each hole's width and the texture around it."
+        methods = [(text, name) for name, text in _METHODS.items()]
+        self.method = self.form.add(choice("method", "Fill with", tooltip, methods), option=True)
+        tooltip = "A layer that marks where patches may be taken from."
+        self.copy_from = MarksChoice(
+            self,
+            _MARK_LAYERS,
+            "source",
+            "Copy from",
+            tooltip,
+            none="around each hole",
+            when=self._uses(*_PATCHES),
+        )
+        for marks in (self.mask_layer, self.copy_from):
+            marks.edited.connect(self._on_edit)
+            marks.changed.connect(self._on_other_marks)
+        tooltip = "Add a red layer on the pixels that were filled, after threshold and growing."
+        self.show_filled = self.add_output_switch("filled", "Show what was filled", tooltip)
+        self._add_model_controls()
+
+    def _add_mask_controls(self) -> None:
+        add = self.form.add
+        tooltip = (
+            "The Labels or Shapes layer that marks what to fill. NaN pixels are always filled."
+        )
+        self.mask_layer = MarksChoice(self, _MARK_LAYERS, MASK, "Mask", tooltip)
+        tooltip = "Add an empty mask on this image and take the brush. Each stroke is then filled."
+        self.new_mask = add_new_button(self, "New mask", tooltip, self._on_new_mask)
+        tooltip = "Add the pixels that a threshold finds to the mask."
+        self.defects = add(choice("defects", "Also fill", tooltip, _DEFECTS), live=True)
+        tooltip = (
+            "Bright or dark pixels reach this value; by default the image's greatest or least. "
+            "Hot pixels exceed their neighbours by this much."
+        )
+        self.threshold = add(
+            OptionalNumber("threshold", "Threshold", tooltip),
+            when=lambda: self.defects.value != "none",
+        )
+        tooltip = "Widen the mask by this many pixels, to take in a blemish's soft edge."
+        margin = SpinBox(name="grow", label="Grow by", tooltip=tooltip, min=0, max=100)
+        self.margin = add(margin, live=True)
+
+    def _add_model_controls(self) -> None:
+        add = partial(self.form.add, option=True, advanced=True)
+        tooltip = "Denoise the whole image while filling it. More is smoother."
+        add(
+            OptionalNumber("weight", "Denoise weight", tooltip, "keep known pixels"),
+            when=lambda: self.method.value not in ("fourier", "patches"),
+        )
+        for name, label, tooltip, empty, methods in _NUMBERS:
+            whole = name in ("patch_size", "candidates")
+            add(OptionalNumber(name, label, tooltip, empty, whole=whole), when=self._uses(*methods))
+        tooltip = "How patches are compared. Absolute differences mind outliers less."
+        add(choice("patch_loss", "Compare by", tooltip, _LOSSES), when=self._uses(*_PATCHES))
+        for name, text, tooltip, value, methods in _SWITCHES:
+            add(
+                CheckBox(name=name, text=text, tooltip=tooltip, value=value),
+                when=self._uses(*methods),
+            )
+
+    def _uses(self, *methods: str) -> Callable[[], bool]:
+        return lambda: self.method.value in methods
+
+    def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
+        layer, source = self.mask_layer.layer, self.copy_from.layer
+        require_room(region)
+        marks = None if layer is None else rasterise(layer, region)
+        defects = self.defects.value
+        threshold = None if defects == "none" else self.threshold.number
+        mask = partial(_load_mask, region, marks, defects, threshold, self.margin.value)
+        inputs: dict[str, Callable[[], Any]] = {"image": region.read, "mask": mask}
+        if source is not None and source is not layer and self.method.value == "patches":
+            inputs["source"] = rasterise(source, region)
+        return inputs
+
+    @classmethod
+    def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
+        outputs = super().outputs(request, arrays, result)
+        if request.display["filled"]:
+            mask = arrays["mask"]
+            mask = mask.any(axis=-1) if mask.ndim > len(request.region.shape) else mask
+            style = highlight_style("red", (0, 1))
+            outputs.append(Output("filled", mask.astype(np.uint8), style=style))
+        return outputs
+
+    def describe(self, result: Any) -> str:
+        counts = Counter(hole.method for hole in result.holes)
+        parts = [f"{n} area{'s' * (n > 1)} with {_METHODS[name]}" for name, n in counts.items()]
+        kept = sum(hole.reused for hole in result.holes)
+        return f"Filled {', '.join(parts)}{f'; {kept} unchanged' * (kept > 0)}." if parts else ""
+
+    def _on_new_mask(self) -> None:
+        then = "It is filled when the stroke ends." if self.status.live.value else "Then press Run."
+        colours = DirectLabelColormap(color_dict={0: "transparent", None: _OUTLINE})
+        advice = f"Paint over a blemish. {then}"
+        layer = start_painting(self, self.mask_layer, advice, colormap=colours)
+        if layer is not None:
+            layer.contour = 1  # so that the fill shows
+
+    def _on_edit(self) -> None:
+        solve_edit(self)
+
+    def _on_other_marks(self) -> None:
+        """Deleting a mask that has done its work must not undo that work."""
+        used = () if self.request is None else self.request.layers
+        if self.results and used and all(layer in self.viewer.layers for layer in used):
+            self.run_live()
+
+
+def _load_mask(
+    region: Region,
+    marks: Callable[[], Array] | None,
+    defects: str,
+    threshold: float | None,
+    margin: int,
+) -> Array:
+    mask = np.zeros(region.shape, bool) if marks is None else marks() != 0
+    options = region.axis_options
+    if defects != "none":
+        image = region.read()
+        found = find_defects(image, read_layout(image.shape, **options), defects, threshold)
+        mask = found | (mask[..., None] if region.rgb else mask)
+    return grow(mask, region.spatial_axes, options["spacing"], margin) if margin else mask

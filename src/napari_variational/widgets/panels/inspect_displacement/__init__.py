@@ -1,0 +1,1 @@
+"""The Inspect displacement panel and its parts."""

@@ -1,0 +1,1 @@
+"""The Optical flow panel and its parts."""

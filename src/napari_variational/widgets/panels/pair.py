@@ -1,0 +1,190 @@
+"""The base of the panels that find a displacement between two images."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from magicgui.widgets import PushButton
+from napari.layers import Image
+from napari.viewer import Viewer
+
+from napari_variational.fields import Field
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Update
+from napari_variational.widgets.displacement import arrows
+from napari_variational.widgets.displacement.follower import Follower, length_slider, look_of
+from napari_variational.widgets.displacement.layers import FIELD_KEY, raise_above
+from napari_variational.widgets.displacement.pairing import Pairing, other_axes
+from napari_variational.widgets.displacement.views import COLOUR_STYLE, grey, magenta_green
+from napari_variational.widgets.displacement.words import reach_words
+from napari_variational.widgets.layers.outputs import Output, image_style
+from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.panels.inspect_displacement.panel import open_inspector
+
+_REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairRequest(Request):
+    pairing: Pairing
+    names: dict[str, str]  # of the reference and the moving layer
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FieldOutput(Output):
+    """The arrows depend on the view, so the GUI thread draws them from ``content``."""
+
+    content: Field
+
+
+class PairPanel(JobPanel):
+    """Streams the warped image, an overlay and arrows. A subclass provides `pairing`."""
+
+    result_key = "warped"
+    source_label = "Reference"
+    no_moving: ClassVar[str]  # the text of the entry for no moving layer
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        self._chosen_by_user = False
+        super().__init__(napari_viewer)
+        self.follower = Follower(self.viewer, self)
+        self.source.tooltip = "The image that stays put. Arrows start on its features."
+        self.listeners.add(self.viewer.layers.events.inserted, self._preselect)
+        self.moving.changed.connect(self._on_moving)
+        for box in (self.source, self.moving):
+            box.native.activated.connect(self._on_activated)
+        self._preselect()
+
+    def build(self) -> None:
+        tooltip = "The image that is warped onto the reference. Arrows end on its features."
+        self.moving = self.add_layer_choice(
+            Image, "Moving", tooltip, none=self.no_moving, name="moving"
+        )
+        self.build_model()
+        self.arrow_length = self.form.add(length_slider())
+        self.arrow_length.moved.connect(self._on_arrow_length)
+        tooltip = "The reference in magenta and the warped image in green: grey where they agree."
+        self.add_output_switch("overlay", "Show overlay", tooltip, value=True)
+        self.build_switches()
+        tooltip = "Open the panel that measures, compares, applies and saves the result."
+        inspect = PushButton(text="Inspect displacement\N{HORIZONTAL ELLIPSIS}", tooltip=tooltip)
+        self.inspect = self.form.add(inspect)
+        self.inspect.changed.connect(self._open_inspector)
+
+    def build_model(self) -> None:
+        """Add the job's own controls."""
+
+    def build_switches(self) -> None:
+        """Add a switch for each of `more_outputs`."""
+
+    def pairing(self, region: Region) -> Pairing:
+        raise NotImplementedError
+
+    def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
+        return self.pairing(region).inputs
+
+    def options(self, region: Region) -> dict[str, Any]:
+        return super().options(region) | self.pairing(region).options
+
+    def make_request(self) -> PairRequest:
+        request = super().make_request()
+        moving = self.moving.layer or request.source
+        style = {**image_style(moving), "name": f"{moving.name} {self.result_key}"}
+        return PairRequest(
+            **{**vars(request), "style": style},
+            pairing=self.pairing(request.region),
+            names={"reference": request.source.name, "moving": moving.name},
+        )
+
+    def can_warm_start(self, earlier: Any, request: Any) -> bool:
+        old, new = earlier.pairing, request.pairing
+        return (
+            earlier.region == request.region
+            and earlier.layers == request.layers
+            and (old.options, old.moving_shape) == (new.options, new.moving_shape)
+        )
+
+    @classmethod
+    def outputs(cls, request: Any, arrays: Mapping[str, Any], result: Any) -> list[Output]:
+        rgb, options = request.region.rgb, request.options
+        outputs = [Output(cls.result_key, result.warped, style=request.style)]
+        if request.display["overlay"]:
+            reference = arrays["reference"]
+            if options.get("reference_frame") is not None:
+                reference = reference.take([options["reference_frame"]], options["time_axis"])
+            pair = grey(reference, rgb), grey(result.warped, rgb)
+            picture = magenta_green(*pair, other_axes(request.region))
+            outputs.append(Output("overlay", picture, style=COLOUR_STYLE))
+        outputs += cls.more_outputs(request, result)
+        metadata = {"job": request.job_name, "parameters": options, **request.names}
+        field = request.pairing.make_field(result.displacement, metadata)
+        corners = arrows.corners(field.shape)
+        return [
+            *outputs,
+            _FieldOutput(FIELD_KEY, corners, "vectors", arrows.STYLE, content=field),
+        ]
+
+    @classmethod
+    def more_outputs(cls, request: PairRequest, result: Any) -> list[Output]:
+        return []
+
+    def describe(self, result: Any) -> str:
+        if not isinstance(self.request, PairRequest):
+            return ""
+        return reach_words(self.request.pairing.make_field(result.displacement, {}))
+
+    def after_show(self, update: Update) -> None:
+        layer = self.results.get(FIELD_KEY)
+        fields = [out.content for out in update.outputs if isinstance(out, _FieldOutput)]
+        if layer is None or not fields:
+            return
+        is_new = FIELD_KEY not in layer.metadata
+        layer.metadata[FIELD_KEY] = fields[0]
+        self.follower.draw(layer, arrows.Look(length=self.arrow_length.number) if is_new else None)
+        mine = [other for other in self.viewer.layers if other in self.results]
+        raise_above(self.viewer, mine if is_new else [], update.request.layers)
+        raise_above(self.viewer, [layer], mine)
+
+    def _preselect(self) -> None:
+        """Until the user chooses, pair up the likeliest images."""
+        self._chosen_by_user &= len(self.viewer.layers) > 1  # a cleared viewer starts afresh
+        if self._chosen_by_user or self.results.writing or self.request is not None:
+            return
+        images = [layer for layer in self.source.choices if "recipe" not in layer.metadata]
+        selected = [layer for layer in images if layer in self.viewer.layers.selection]
+        if images:
+            anchor = (selected or images)[-1]
+            alike = [layer for layer in images if layer.ndim == anchor.ndim]
+            self.source.value, self.moving.value = self.likely_pair(anchor, selected, alike)
+
+    def likely_pair(
+        self, anchor: Image, selected: list[Image], alike: list[Image]
+    ) -> tuple[Image, Image | None]:
+        """Two selected layers, or the selected one and its neighbour; by name, else in order."""
+        if len(alike) < 2:
+            return anchor, None
+        first = max(alike.index(anchor) - 1, 0)
+        pair = selected if len(selected) == 2 else alike[first : first + 2]
+        reference, moving = sorted(pair, key=_moving_score)
+        return reference, moving
+
+    def _on_activated(self) -> None:
+        self._chosen_by_user = True
+
+    def _on_moving(self) -> None:
+        """The results bear the name and the look of the earlier moving image."""
+        self.stop("Stopped, because the moving image changed.")
+        self.release_results()
+
+    def _on_arrow_length(self, length: float) -> None:
+        if (layer := self.results.get(FIELD_KEY)) is not None:
+            self.follower.draw(layer, replace(look_of(layer), length=length))
+
+    def _open_inspector(self) -> None:
+        open_inspector(self.viewer, self.results.get(FIELD_KEY))
+
+
+def _moving_score(layer: Image) -> int:
+    name = layer.name.lower()
+    return any(word in name for word in _MOVING_WORDS) - any(w in name for w in _REFERENCE_WORDS)

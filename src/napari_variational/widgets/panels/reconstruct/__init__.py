@@ -1,0 +1,1 @@
+"""The Reconstruct panel and its parts."""

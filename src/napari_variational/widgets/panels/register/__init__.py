@@ -1,0 +1,1 @@
+"""The Register panel and its parts."""

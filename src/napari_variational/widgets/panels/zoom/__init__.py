@@ -1,0 +1,1 @@
+"""The Zoom panel and its parts."""

@@ -1,1 +1,0 @@
-"""The models and the views of the Compare algorithms panel."""
