@@ -83,13 +83,12 @@ class Segmentation(ItemLoop[SegmentationResult]):
         self.seeds = None if labelling.seeds is None else by_item(layout, labelling.seeds)
         self.dtype, self.weight = _dtype(solver.tol), settings.weight
         self.temperature = 1.0
-        corner = np.zeros((len(self.ids), *[2] * len(layout.space)), self.dtype)
-        solver.require_fit(lambda: self._problem(corner, corner[0] + 1, settings.relaxation))
-
         solver = replace(solver, algorithm=on_kernels(solver.algorithm, solver.tol))
         solves = 1 + (settings.relaxation == "tight") + 4 * settings.refine_means
         super().__init__(layout, solver, warm_start, solves)
         self.tracker.parameters = {**asdict(settings), **layout.parameters}
+        corner = np.zeros((len(self.ids), *[2] * len(layout.space)), self.dtype)
+        solver.require_fit(lambda: self._problem(corner, corner[0] + 1, settings.relaxation))
 
         shape = layout.pixel_shape
         self.assignment = np.zeros((len(self.ids), *shape), result_dtype(image))
