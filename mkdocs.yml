@@ -36,6 +36,7 @@ nav:
       - displacement-fields.md
   - Working with them:
       - panels.md
+      - analyze.md
       - conventions.md
       - batch.md
       - recipes.md

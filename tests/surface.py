@@ -16,7 +16,7 @@ from napari_variational.jobs.inpaint.result import FilledHole
 UNNAMED = {"Comparison.runs[]": Run, "InpaintResult.holes[]": FilledHole}
 # Users never make these, so their constructors are not public.
 ONLY_RETURNED = (Warning, nv.Result, nv.Progress, nv.algorithms.Solution)
-ONLY_RETURNED += (nv.batch.Outcome, nv.batch.TiledResult)
+ONLY_RETURNED += (nv.batch.Outcome, nv.batch.TiledResult, nv.Analysis, nv.ChannelAnalysis)
 
 
 def promises():

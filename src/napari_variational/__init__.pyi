@@ -11,6 +11,9 @@ from .engine.results import ImageResult as ImageResult
 from .engine.results import Progress as Progress
 from .engine.results import Result as Result
 from .fields import warp as warp
+from .jobs.analyze.job import analyze as analyze
+from .jobs.analyze.result import Analysis as Analysis
+from .jobs.analyze.result import ChannelAnalysis as ChannelAnalysis
 from .jobs.deconvolve.job import deconvolve as deconvolve
 from .jobs.denoise.job import denoise as denoise
 from .jobs.inpaint.job import inpaint as inpaint

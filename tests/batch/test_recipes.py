@@ -28,7 +28,7 @@ KINDS = {
     tuple: {"list"},
 }
 
-VERSION_1 = Path(__file__).parent / "data" / "recipe-version-1.json"  # never to be edited
+VERSION_1 = Path(__file__).parents[1] / "released/0.1.0/recipe-version-1.json"
 
 
 def test_a_version_1_recipe_still_gives_its_result(photo):

@@ -12,7 +12,7 @@ from scipy.stats import special_ortho_group
 from napari_variational import fields
 from napari_variational.fields import Field
 
-VERSION_1 = Path(__file__).with_name("version-1.nvfield")
+VERSION_1 = Path(__file__).parents[1] / "released/0.1.0/version-1.nvfield"
 
 
 def place(rng, ndim):

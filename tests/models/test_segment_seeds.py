@@ -92,7 +92,7 @@ def test_another_stroke_gives_the_cold_result_from_the_kept_survey():
     assert warm.lower_bound == pytest.approx(cold.lower_bound, rel=2e-3)
     assert np.mean(warm.labels == cold.labels) > 0.99
     np.testing.assert_array_equal(warm.labels[seeds > 0], seeds[seeds > 0])
-    assert warm._warm._kinds["survey"][()][1] is first._warm._kinds["survey"][()][1]
+    assert warm._warm._kinds["scene"][()][1] is first._warm._kinds["scene"][()][1]
     np.testing.assert_array_equal(first.assignment, before[0])
     np.testing.assert_array_equal(first._warm._kinds["dual"][()][1], before[1])
     assert (
@@ -100,7 +100,7 @@ def test_another_stroke_gives_the_cold_result_from_the_kept_survey():
     )
 
     other = nv.segment(photo[::-1], seeds[::-1], channel_axis=-1, warm_start=first)
-    assert other._warm._kinds["survey"][()][1] is not first._warm._kinds["survey"][()][1]
+    assert other._warm._kinds["scene"][()][1] is not first._warm._kinds["scene"][()][1]
 
 
 def test_frames_without_seeds_learn_from_the_others(rng):

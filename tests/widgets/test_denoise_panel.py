@@ -68,7 +68,7 @@ def test_a_colour_result_is_displayed_like_its_source(screen):
     viewer = screen.viewer
     source = viewer.add_image(speckled_photo()[0][0][:128, 150:300], rgb=True)
     panel = screen.open(DenoisePanel)
-    assert screen.run(panel).parameters["noise"] == "impulse"
+    assert "dead" in screen.run(panel).notes[0]
     assert viewer.layers[1].rgb
     shown = viewer.screenshot(flash=False)[..., :3].mean(axis=(0, 1))
     viewer.layers[1].visible = False
@@ -78,22 +78,13 @@ def test_a_colour_result_is_displayed_like_its_source(screen):
     assert viewer.layers[1].data.shape == source.data.shape
 
 
-def test_only_salt_and_pepper_is_taken_for_impulse_noise(desk, rng):
-    photo, speckled = data.camera(), speckled_photo()[0][0]
-    panel = desk.open(DenoisePanel)
-    for image, noise in (
-        (speckled, "impulse"),
-        (photo, "gaussian"),
-        (np.stack([speckled[..., 0]] * 5), "impulse"),
-        ((photo + rng.normal(0, 50, photo.shape)).clip(0, 255), "gaussian"),
-        (rng.poisson(0.3, photo.shape), "gaussian"),
-        (np.where(photo > 100, photo, np.nan), "gaussian"),
-    ):
-        panel.source.value = desk.viewer.add_image(image)
-        assert (panel.controls.noise.value, panel.busy) == (noise, False)
-    panel.form.set_options({"noise": "poisson"})
-    panel.source.value = desk.viewer.layers[0]
-    assert panel.controls.noise.value == "poisson"
+def test_salt_and_pepper_goes_at_the_first_click_as_in_the_call(desk):
+    clean, speckled = data.astronaut()[:200, 100:300], speckled_photo()[0][0][:200, 100:300]
+    desk.viewer.add_image(speckled, rgb=True)
+    found = desk.run(desk.open(DenoisePanel)).image
+    np.testing.assert_array_equal(found, nv.denoise(speckled, channel_axis=-1).image)
+    by_tv_l1 = nv.denoise(speckled, noise="impulse", channel_axis=-1).image
+    assert np.std(found - clean) < np.std(by_tv_l1 - clean)
 
 
 def test_a_result_made_in_the_3d_view_is_on_top_in_2d(screen, rng):

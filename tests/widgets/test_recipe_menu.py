@@ -5,6 +5,7 @@ import json
 import shlex
 from pathlib import Path
 
+import npe2
 import numpy as np
 import pytest
 from qtpy.QtCore import QStandardPaths
@@ -104,6 +105,7 @@ def test_every_panel_is_reproduced(desk, job):
 def test_a_slice_of_a_file_is_named_not_copied(desk, rng):
     stack = rng.integers(0, 999, (5, 20, 24), np.uint16)
     nv.batch.write("my stack.tif", Picture(stack, "ZYX", (0.5, 0.1, 0.1), ("micrometer",) * 3))
+    npe2.PluginManager.instance().discover()  # a viewer without a window has not done that
     (layer,) = desk.viewer.open("my stack.tif", plugin="napari")
     panel = desk.open(DenoisePanel)
     panel.scope.value = "this slice"
@@ -133,7 +135,7 @@ def test_loading_resets_what_is_not_named_and_tells_what_does_not_fit(desk, monk
     ).save("r.json")
     panel.recipes.actions()[1].trigger()
     assert panel.form.options() == {
-        "noise": "gaussian",
+        "noise": "auto",
         "regularizer": "tgv",
         "strength": 1,
         "algorithm": "auto",

@@ -47,7 +47,7 @@ def test_each_mouse_stroke_solves_again_in_the_seeds_ids_and_colours(screen, ban
     mouse.stroke(viewer, (10, 45), (50, 45))
     screen.settle(panel)
     assert agreement(layer, [7, 2, 300], truth) > 0.97
-    assert panel.result._warm._kinds["survey"][()][1] is first._warm._kinds["survey"][()][1]
+    assert panel.result._warm._kinds["scene"][()][1] is first._warm._kinds["scene"][()][1]
     for label in (2, 7, 300):
         np.testing.assert_array_equal(layer.get_color(label), seeds.get_color(label))
     assert [other.name for other in viewer.layers] == ["bands", "bands segmented", "bands seeds"]

@@ -46,4 +46,5 @@ def thinned(crops: Crops, step: int, first: tuple[int, ...] = (0, 0)) -> Crops:
     sides = zip(first, crops.values.shape[-2:], strict=True)
     rows, columns = (slice(start, n // step * step, step) for start, n in sides)
     spacing = (*crops.spacing[:-2], *(step * size for size in crops.spacing[-2:]))
-    return Crops(crops.values[..., rows, columns], spacing)
+    marks = None if crops.marks is None else crops.marks[..., rows, columns]
+    return Crops(crops.values[..., rows, columns], spacing, marks)

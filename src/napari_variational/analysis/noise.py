@@ -9,13 +9,11 @@ from scipy import fft, ndimage
 
 from napari_variational._types import Array
 from napari_variational.arrays.crops import Crops, spread_indices, spread_sample
-from napari_variational.arrays.values import value_range
-
-NOISE_MODELS = ("gaussian", "impulse", "poisson")
 
 _MAD_TO_SIGMA = 1.4826
 _MAX_PATCHES = 30_000
 _MAX_SPECTRA = 12_000  # patches that are transformed; they overlap, so more tell little more
+_LEAST_EFFORT = 0.12  # fewer patches would be too few for their covariance
 _PATCHES_PER_DIMENSION = 20
 _SIDE = 7
 _FLAT_SHARE = 0.25
@@ -43,7 +41,7 @@ def _patches(planes: Array, side: int, most: int = _MAX_PATCHES) -> Array:
     return patches if usable.all() else patches[usable]
 
 
-def fine_detail(planes: Array) -> Array:
+def _fine_detail(planes: Array) -> Array:
     """A high-pass filter that removes planes and keeps white noise at its level."""
     detail = planes
     for axis in (1, 2):
@@ -54,7 +52,7 @@ def fine_detail(planes: Array) -> Array:
 
 def robust_noise_level(crops: Crops) -> float:
     """The standard deviation of white noise, from the median of the finest detail."""
-    detail = np.abs(fine_detail(_planes(crops)))
+    detail = np.abs(_fine_detail(_planes(crops)))
     detail = detail[~np.isnan(detail)]
     return _MAD_TO_SIGMA * float(np.median(detail)) if detail.size else 0.0
 
@@ -76,21 +74,63 @@ class Profile(NamedTuple):
         return np.sqrt(np.interp(brightness, self.means, self.variances))
 
 
-def estimate_noise(crops: Crops) -> tuple[float, Profile | None]:
-    """The standard deviation of white noise, and its profile if it follows the brightness.
+class Noise(NamedTuple):
+    """The noise of each channel: its standard deviation, and its profile if it has one.
 
-    Texture can only raise an estimate, so this is the lower of two that it misleads differently.
-    With a profile, it is the root mean square over the image.
+    With a profile, the level is the root mean square over the image.
     """
-    if _is_drawing(_planes(crops)):
+
+    levels: tuple[float, ...]
+    profiles: tuple[Profile | None, ...]
+
+    @classmethod
+    def even(cls, level: float, channels: int) -> "Noise":
+        return cls((level,) * channels, (None,) * channels)
+
+    @property
+    def level(self) -> float:
+        """The root mean square over the channels."""
+        return math.hypot(*self.levels) / math.sqrt(len(self.levels))
+
+    def deviations(self, crops: Array) -> Array:
+        """The noise level at each pixel of ``(count, channels, *space)``."""
+        result = np.empty(crops.shape)
+        for channel, (level, profile) in enumerate(zip(self.levels, self.profiles, strict=True)):
+            part = np.s_[:, channel : channel + 1]
+            result[part] = level
+            if profile is not None and not np.isnan(crops[part]).all():
+                result[part] = profile.deviations(crops[part])
+        return result
+
+
+def estimate_noise(crops: Crops, effort: float = 1.0) -> Noise:
+    """For white noise. ``effort`` is the share of the usual number of patches to look at."""
+    channels = crops.values.shape[1]
+    singles = (Crops(crops.values[:, [c]], crops.spacing) for c in range(channels))
+    found = [_channel_noise(single, effort / channels) for single in singles]
+    return Noise(tuple(level for level, _ in found), tuple(profile for _, profile in found))
+
+
+def _channel_noise(crops: Crops, effort: float) -> tuple[float, Profile | None]:
+    """Texture can only raise an estimate, so take the lower of two that it misleads differently."""
+    planes, effort = _planes(crops), max(effort, _LEAST_EFFORT)
+    if _is_drawing(planes, int(effort * _MAX_PATCHES / 10)):
         return 0.0, None
-    level = _subspace_level(crops)
-    mean, coarse, fine = _patch_energies(_planes(crops))
+    level = _subspace_level(crops, int(effort * _MAX_PATCHES))
+    mean, coarse, fine = _patch_energies(planes, int(effort * _MAX_SPECTRA))
     if _has_trend(*(table := _variance_by_brightness(mean, coarse, fine))):
         return level, Profile(*table)
     if len(fine) < 10 * _LEAST_GROUP:
         return level, None
     return min(level, math.sqrt(fine[_flattest(coarse)].mean())), None
+
+
+def has_patches(crops: Crops) -> bool:
+    """Whether enough patches are free of missing pixels for the estimates to work on."""
+    detail, known = (
+        np.count_nonzero(~np.isnan(a)) for a in (_fine_detail(_planes(crops)), crops.values)
+    )
+    return bool(detail > known / 5)
 
 
 def quiet_level(crops: Crops) -> float:
@@ -99,9 +139,9 @@ def quiet_level(crops: Crops) -> float:
     return math.sqrt(np.quantile(fine, 0.1)) if len(fine) else 0.0
 
 
-def _is_drawing(planes: Array) -> bool:
+def _is_drawing(planes: Array, most: int) -> bool:
     """Whether the image is perfectly flat but for edges, which would otherwise pass for noise."""
-    patches = _patches(planes, _SIDE, _MAX_PATCHES // 10)
+    patches = _patches(planes, _SIDE, most)
     if not len(patches) or min(planes.shape[1:]) < _SIDE:
         return False
     blocks, ends = patches.reshape(-1, _SIDE, _SIDE), (slice(3), slice(-3, None))
@@ -111,7 +151,7 @@ def _is_drawing(planes: Array) -> bool:
     return bool(np.mean(np.any(flat, axis=0)) > 0.8 and not is_white)
 
 
-def _subspace_level(crops: Crops) -> float:
+def _subspace_level(crops: Crops, most: int) -> float:
     """The noise level from the covariance of patches.
 
     Image patches, textured ones too, lie near a subspace; in the other directions only noise
@@ -120,7 +160,7 @@ def _subspace_level(crops: Crops) -> float:
     """
     planes = _planes(crops)
     for side in (7, 5, 3):
-        patches = _patches(planes, side)
+        patches = _patches(planes, side, most)
         if patches.shape[1] > 4 and len(patches) >= _PATCHES_PER_DIMENSION * patches.shape[1]:
             break
     else:
@@ -225,16 +265,6 @@ def rounding_noise(crops: Crops) -> float:
     levels = np.unique(spread_sample(crops.values.ravel(), _MAX_SPECTRA))
     steps = np.diff(levels[~np.isnan(levels)])
     return float(steps.min()) / math.sqrt(12) if len(steps) >= _LEAST_LEVELS else 0.0
-
-
-def supported_range(values: Array, axes: int) -> tuple[float, float]:
-    """The range of what a neighbour along the last ``axes`` supports: no hot or dead pixels."""
-    low, high = math.inf, -math.inf
-    for axis in (axis for axis in range(-axes, 0) if values.shape[axis] > 1):
-        line = np.moveaxis(values, axis, 0)
-        low = np.fmin(low, value_range(np.maximum(line[1:], line[:-1]))[0])
-        high = np.fmax(high, value_range(np.minimum(line[1:], line[:-1]))[1])
-    return (float(low), float(high)) if low < high else value_range(values)
 
 
 def is_photon_limited(crops: Crops) -> bool:

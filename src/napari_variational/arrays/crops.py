@@ -5,26 +5,31 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.layout import Layout
 
-_BUDGET = 1 << 18  # pixels
+BUDGET = 1 << 18  # pixels
 _CROP_PIXELS = {1: 1 << 12, 2: 1 << 12, 3: 1 << 14}
 
 
 class Crops(NamedTuple):
     values: Array  # (count, channels, *space), float64, NaN where missing
     spacing: tuple[float, ...]
+    marks: Array | None = None  # the same crops of another array
 
 
-def sample_crops(image: Array, layout: Layout, budget: int = _BUDGET) -> Crops:
+def sample_crops(
+    image: Array, layout: Layout, budget: int = BUDGET, marks: Array | None = None
+) -> Crops:
     """Crops on a regular grid over all items; a small image is taken whole.
 
     The spatial axes come in an order that depends on their content alone, so that a transposed
-    image gives the same estimates. Crops that are wholly missing are left out.
+    image gives the same estimates. Crops that are wholly missing are left out. ``marks`` has the
+    image's shape.
     """
-    items, space = layout.items(image), layout.space
+    space = layout.space
     budget //= math.isqrt(layout.item_shape[0])
     shape = space if math.prod(space) * layout.item_count <= budget else _crop_shape(space)
     room = [n // side for n, side in zip(space, shape, strict=True)]
@@ -33,13 +38,29 @@ def sample_crops(image: Array, layout: Layout, budget: int = _BUDGET) -> Crops:
         _spread(n, side, count)
         for n, side, count in zip((layout.item_count, *space), (1, *shape), counts, strict=True)
     ]
-    crops = []
-    for item, *corner in itertools.product(*starts):
-        window = (slice(start, start + side) for start, side in zip(corner, shape, strict=True))
-        index: tuple[Any, ...] = np.unravel_index(item, layout.batch_shape)
-        crops.append(items[(*index, slice(None), *window)])
-    values = np.array(crops, dtype=np.float64)
-    return _in_content_order(values.reshape(-1, *values.shape[1:]), counts[1:], layout.spacing)
+
+    def cut(array: Array, dtype: DTypeLike) -> Array:
+        items, crops = layout.items(array), []
+        for item, *corner in itertools.product(*starts):
+            window = (slice(start, start + side) for start, side in zip(corner, shape, strict=True))
+            index: tuple[Any, ...] = np.unravel_index(item, layout.batch_shape)
+            crops.append(items[(*index, slice(None), *window)])
+        return np.array(crops, dtype=dtype)
+
+    values = cut(image, np.float64)
+    order = _content_order(values, layout.spacing)
+    values = _reordered(values, counts[1:], order)
+    others = None if marks is None else _reordered(cut(marks, marks.dtype), counts[1:], order)
+    return without_empty(Crops(values, tuple(layout.spacing[axis] for axis in order), others))
+
+
+def without_empty(crops: Crops) -> Crops:
+    """Without the crops that are wholly missing."""
+    present = ~np.isnan(crops.values).all(axis=tuple(range(1, crops.values.ndim)))
+    if present.all():
+        return crops
+    marks = None if crops.marks is None else crops.marks[present]
+    return Crops(crops.values[present], crops.spacing, marks)
 
 
 def _crop_shape(space: Shape) -> Shape:
@@ -63,18 +84,20 @@ def _spread(length: int, side: int, count: int) -> list[int]:
     return [int(start) for start in np.clip(centres - side / 2, 0, length - side)]
 
 
-def _in_content_order(values: Array, counts: list[int], spacing: tuple[float, ...]) -> Crops:
+def _content_order(values: Array, spacing: tuple[float, ...]) -> list[int]:
     def key(axis: int) -> tuple[float, int, float]:
         roughness = float(np.nansum(np.abs(np.diff(values, axis=2 + axis))))
         return -round(spacing[axis] / min(spacing), 6), values.shape[2 + axis], roughness
 
-    order = sorted(range(len(spacing)), key=key)
+    return sorted(range(len(spacing)), key=key)
+
+
+def _reordered(values: Array, counts: list[int], order: list[int]) -> Array:
+    """With the spatial axes, and the crops along them, in this order."""
     grid = values.reshape(-1, *counts, *values.shape[1:])
     channel = 1 + len(counts)
     grid = grid.transpose(0, *(1 + a for a in order), channel, *(channel + 1 + a for a in order))
-    values = grid.reshape(-1, *grid.shape[channel:])
-    present = ~np.isnan(values).all(axis=tuple(range(1, values.ndim)))
-    return Crops(values if present.all() else values[present], tuple(spacing[a] for a in order))
+    return grid.reshape(-1, *grid.shape[channel:])
 
 
 def spread_indices(count: int, most: int) -> Array:

@@ -15,7 +15,7 @@ from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.batch.naming import name_products
-from napari_variational.batch.outcome import Step, finish
+from napari_variational.batch.outcome import Step
 from napari_variational.batch.pool import Pool, open_pool
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.sources import Sources
@@ -24,6 +24,7 @@ from napari_variational.batch.workspace import Workspace
 from napari_variational.engine.tiles.plan import Plan, make_plan
 from napari_variational.engine.tiles.result import TiledResult, solve_all
 from napari_variational.engine.tiles.tile import Report
+from napari_variational.engine.work import finish
 from napari_variational.io import formats
 from napari_variational.io.picture import Picture, derived
 from napari_variational.jobs.catalogue import JOBS

@@ -14,13 +14,14 @@ from napari_variational.arrays import checks
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.item import Item
 from napari_variational.batch.naming import check_output, find_inputs, name_outputs
-from napari_variational.batch.outcome import Outcome, Step, finish
+from napari_variational.batch.outcome import Outcome, Step
 from napari_variational.batch.pool import Pool, open_pool
 from napari_variational.batch.reading import Reading
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.sources import main_argument
 from napari_variational.batch.workspace import check_apart
 from napari_variational.engine.tiles.plan import Sides
+from napari_variational.engine.work import finish
 from napari_variational.io import formats
 from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
 from napari_variational.jobs.catalogue import JOBS

@@ -1,12 +1,10 @@
 """What a batch reports: on the way, and for each file."""
 
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Generator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
-_Y = TypeVar("_Y")
 _R = TypeVar("_R")
 
 
@@ -52,17 +50,6 @@ def explain(error: BaseException) -> str:
         return f"{error.filename}: {error.strerror}."
     is_plain = isinstance(error, ValueError | TypeError | OSError | FloatingPointError)
     return str(error) if is_plain else f"{type(error).__name__}: {error}"
-
-
-def finish(work: Generator[_Y, None, _R], watch: Callable[[_Y], object] = id) -> _R:
-    """Run a generator to its end, and give what it returns."""
-    with closing(work):
-        while True:
-            try:
-                item = next(work)
-            except StopIteration as end:
-                return end.value
-            watch(item)
 
 
 def reporting(work: Generator[None, None, _R], step: Step) -> Generator[Step, None, _R]:

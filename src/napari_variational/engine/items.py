@@ -4,17 +4,28 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
-from napari_variational._types import Array, Index
+from napari_variational._types import Array, Index, Window
 from napari_variational.algorithms import Solution
+from napari_variational.analysis import kinds
+from napari_variational.analysis.survey import Survey, find
+from napari_variational.analysis.treatment import Treatment
+from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
 from napari_variational.engine.results import ImageResult, Progress, Result
 from napari_variational.engine.tracking import Solver, Tracker
-from napari_variational.engine.warm import WarmStart
+from napari_variational.engine.warm import WarmStart, fingerprint
 
 _R = TypeVar("_R", bound=Result)
 
 Steps: TypeAlias = Iterator[Progress[Any]]
 Outputs: TypeAlias = dict[str, Array]
+
+
+def read_masking(mask_unusable: object, solver: Solver, *stated: object) -> bool | None:
+    """An `ItemLoop`'s ``masking``. ``stated`` are the arguments that state the energy, if given."""
+    if mask_unusable is not None:
+        return checks.flag("mask_unusable", mask_unusable)
+    return True if solver.is_automatic and all(value is None for value in stated) else None
 
 
 class ItemLoop(ABC, Generic[_R]):
@@ -26,6 +37,9 @@ class ItemLoop(ABC, Generic[_R]):
         What the items are written into.
     start : array or None
         The array of ``warm_start``.
+    masking : bool or None
+        True sets unusable pixels aside, None keeps them out of the estimates only, and with False
+        they are not looked for.
     earlier, warm : WarmStart
         What ``warm_start`` has kept, and what this call keeps.
     """
@@ -35,9 +49,15 @@ class ItemLoop(ABC, Generic[_R]):
     lasting: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
-        self, layout: Layout, solver: Solver, warm_start: object, solves_per_item: int = 1
+        self,
+        layout: Layout,
+        solver: Solver,
+        warm_start: object,
+        solves_per_item: int = 1,
+        masking: bool | None = False,
     ) -> None:
-        self.layout = layout
+        self.layout, self.masking = layout, masking
+        self._unusable: list[Array | None] = []
         self.outputs: Outputs = {}
         self.start: Array | None = None
         self.earlier, self.warm = WarmStart.of(warm_start), WarmStart()
@@ -50,6 +70,37 @@ class ItemLoop(ABC, Generic[_R]):
     def prepare(self) -> Iterable[Progress[Any]]:
         """Choose what all items share."""
         return ()
+
+    def survey(
+        self, *inputs: tuple[Array, Layout], ignored: Array | None = None, window: Window = ()
+    ) -> Generator[Progress[Any], None, list[Survey]]:
+        """Look at the job's images, or recall that, and tell the user in one note."""
+        surveys, search = [], self.masking is not False
+        for place, (image, layout) in enumerate(inputs):
+            key = layout, search, window, fingerprint(image, ignored)
+            if (findings := self.earlier.get("findings", place, key)) is None:
+                finding = find(image, layout, search=search, ignored=ignored, window=window)
+                findings = yield from self.tracker.busy(finding, "Looking at the image")
+            self.warm.put("findings", place, key, findings)
+            surveys.append(Survey(image, layout, findings, key))
+        self._unusable = [survey.kinds for survey in surveys]
+        self._tell_unusable()
+        return surveys
+
+    def disregard(self, kind: int) -> None:
+        """Take back what was said of a kind of pixel that has turned out to be data."""
+        self._unusable = [None if k is None else k * (k != kind) for k in self._unusable]
+        self._tell_unusable()
+
+    def _tell_unusable(self) -> None:
+        notes = self.tracker.notes
+        notes[:] = [note for note in notes if not note.startswith(kinds.NOTE_START)]
+        if what := kinds.listing(self._unusable):
+            notes.append(kinds.note(what, bool(self.masking)))
+
+    def treatment(self, wanted: Treatment) -> Treatment:
+        """That of the data. A stated energy gets them as they are."""
+        return wanted if self.masking else Treatment()
 
     @abstractmethod
     def solve_item(self, index: Index) -> Steps:
@@ -85,8 +136,9 @@ class ItemLoop(ABC, Generic[_R]):
             outputs = {name: array.copy() for name, array in outputs.items()}
             for index in self._pending:
                 self.draw(outputs, index, index == self._pending[-1])
-        warm = self.warm.merged(self.earlier, self.lasting)
-        return self.result(outputs, {**self.tracker.summary(), "_warm": warm})
+        warm = self.warm.merged(self.earlier, ("findings", *self.lasting))
+        private = {"_warm": warm, "_unusable": tuple(self._unusable)}
+        return self.result(outputs, self.tracker.summary() | private)
 
 
 class ImageLoop(ItemLoop[ImageResult]):

@@ -39,6 +39,7 @@ class Result:
     parameters: dict[str, Any]
     notes: tuple[str, ...] = ()
     _warm: Any = None  # what the job needs to carry on from here
+    _unusable: tuple[Array | None, ...] = ()  # the kinds of pixel in each image that was surveyed
 
     def __repr__(self) -> str:
         return (

@@ -22,6 +22,13 @@ TGV_RATIO = Argument(
     2.0,
     "The weight of TGV's second-order term, relative to its first-order term.",
 )
+MASK_UNUSABLE = Argument(
+    "mask_unusable",
+    SWITCH,
+    None,
+    "Whether to set aside hot, dead, saturated and padding pixels. By default they are, unless "
+    "you state the energy, as with a weight.",
+)
 AXES = (
     Argument(
         "channel_axis",
@@ -60,9 +67,19 @@ MODEL = (
         "weight is then the equivalent one.",
     ),
     Argument(
-        "noise", TEXT, "gaussian", "The noise model, which gives the data term.", NOISE_MODELS
+        "noise",
+        TEXT,
+        "auto",
+        "The noise model, which gives the data term.",
+        ("auto", *NOISE_MODELS),
     ),
-    Argument("regularizer", TEXT, "tv", "The prior: total variation or one of its kin.", PRIORS),
+    Argument(
+        "regularizer",
+        TEXT,
+        "auto",
+        "The prior: total variation or one of its kin.",
+        ("auto", *PRIORS),
+    ),
 )
 MODEL_NUMBERS = (
     STRENGTH,
@@ -87,7 +104,7 @@ MODEL_NUMBERS = (
     ),
     TGV_RATIO,
 )
-MODEL_CHOICES = ("weight", "sigma", "noise_level", "gain", "offset", "huber")
+MODEL_CHOICES = ("weight", "sigma", "noise_level", "gain", "offset", "huber", "mask_unusable")
 
 
 def solver(tol: str, max_iter: int | None) -> tuple[Argument, ...]:

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from napari_variational._types import Array, Work
-from napari_variational.analysis.correlation import correlation_length, thinned
-from napari_variational.analysis.noise import is_photon_limited
-from napari_variational.arrays.crops import sample_crops
-from napari_variational.arrays.layout import Layout
-from napari_variational.arrays.values import value_range
+import numpy as np
+
+from napari_variational._types import Work
+from napari_variational.analysis.kinds import FOREIGN
+from napari_variational.analysis.noise import Noise, is_photon_limited
+from napari_variational.analysis.survey import Sample, Survey
+from napari_variational.analysis.treatment import Treatment
 from napari_variational.restoration.forward import Forward
 from napari_variational.restoration.model import Model
 
@@ -31,25 +32,28 @@ class Choice:
     notes: tuple[str, ...] = ()
 
 
-def choose(given: Model, forward: Forward, image: Array, layout: Layout) -> Work[Choice]:
+def choose(
+    given: Model, forward: Forward, sample: Sample, survey: Survey | None = None
+) -> Work[Choice]:
     """Fill in what is missing. Correlated noise is measured on pixels that are far enough apart."""
-    if given.is_complete:
-        return Choice(given)
-    crops, noise, length = sample_crops(image, layout), given.noise_model, 1
+    noise, length = given.noise_model, 1
     yield
     is_blind = not given.has_strength and given.noise_level is None
     if forward.is_identity and noise.has_risk and is_blind:
-        length = correlation_length(crops)
-        crops = crops if length == 1 else thinned(crops, length)
-    found: dict[str, Any] = noise.estimates(crops, lambda: value_range(layout.items(image))[0])
-    level, profile = given.noise_level, None
-    if level is None:
-        level, profile = (given.sigma, None) if given.sigma else noise.level(crops)
-    found |= given.prior.estimates(level, crops)
-    model = replace(given, noise_level=level, **found)
+        sample, length = sample.decorrelated()
+    crops = sample.crops(forward.treatment.exact)
+    least = float(np.nanmin(crops.values, initial=sample.range[0]))  # clipped pixels count too
+    estimates: dict[str, Any] = noise.estimates(sample.measurements(), least)
+    known = given.sigma or None if given.noise_level is None else given.noise_level
+    found = noise.measure(sample) if known is None else Noise.even(known, crops.values.shape[1])
+    level = found.level if known is None else known
+    estimates |= given.prior.estimates(level, crops)
+    model = replace(given, noise_level=level, **estimates)
     if not given.has_strength:
         yield
-        weight = yield from forward.best_weight(model, image, layout, crops, profile)
+        # Impulses are that model's noise, and its weight must see them.
+        tried = crops if noise.has_risk else sample.crops(Treatment(missing=FOREIGN))
+        weight = yield from forward.best_weight(model, survey, tried, found)
         model = replace(model, weight=weight * max(_WEIGHT_PER_LENGTH * length, 1))
     may_be_photons = forward.is_identity and noise.is_quadratic and bool(level)
     notes = {

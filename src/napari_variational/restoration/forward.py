@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from napari_variational._types import Array, Shape, Work
-from napari_variational.analysis.noise import Profile
+from napari_variational.analysis.noise import Noise
+from napari_variational.analysis.survey import Survey
+from napari_variational.analysis.treatment import Treatment
 from napari_variational.arrays.crops import Crops
-from napari_variational.arrays.layout import Layout
 from napari_variational.restoration.energy import Energy
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.priors.base import Prior
@@ -19,6 +20,7 @@ class Forward(ABC):
 
     stage: str  # what the job is doing, in a word
     factors: Shape = ()  # the result's pixels to one of the image, along each spatial axis
+    treatment: Treatment  # of the unusable pixels
     is_identity: ClassVar[bool] = False
 
     @property
@@ -37,6 +39,9 @@ class Forward(ABC):
 
     @abstractmethod
     def best_weight(
-        self, model: Model, image: Array, layout: Layout, crops: Crops, profile: Profile | None
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise
     ) -> Work[float]:
-        """The weight for a model that lacks nothing else. ``profile`` is that of the noise."""
+        """The weight for a model that lacks nothing else.
+
+        ``crops`` are treated, and ``found`` is their noise. A lazy image has no ``survey``.
+        """

@@ -1,7 +1,7 @@
 """The arguments that define a restoration's energy."""
 
-from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields
+from collections.abc import Collection, Mapping
+from dataclasses import astuple, dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -46,6 +46,15 @@ class Model:
         return kind(**{field.name: getattr(self, field.name) for field in fields(kind)})
 
     @property
+    def stated(self) -> tuple[object, ...]:
+        """The arguments that state the energy; None for those that were left open."""
+        names = (
+            None if isinstance(n, str) and n == "auto" else n
+            for n in (self.noise, self.regularizer)
+        )
+        return self.weight, self.sigma, *names
+
+    @property
     def has_strength(self) -> bool:
         return self.weight is not None or self.sigma is not None
 
@@ -53,11 +62,17 @@ class Model:
     def is_complete(self) -> bool:
         return self.has_strength and None not in (*astuple(self.noise_model), *astuple(self.prior))
 
+    def resolved(self) -> "Model":
+        """With checked names, and none of them "auto"."""
+        noise = _named("noise", self.noise, NOISE_MODELS)
+        return replace(
+            self, noise=noise, regularizer=_named("regularizer", self.regularizer, PRIORS)
+        )
+
     def checked(self, image: Array) -> "Model":
-        """With plain numbers, if the arguments fit each other and the image."""
-        model = Model(
-            noise=checks.choice("noise", self.noise, NOISE_MODELS),
-            regularizer=checks.choice("regularizer", self.regularizer, PRIORS),
+        """With plain numbers and without "auto", if the arguments fit each other and the image."""
+        model = replace(
+            self.resolved(),
             weight=checks.optional_number("weight", self.weight, at_least=0),
             sigma=checks.optional_number("sigma", self.sigma, at_least=0),
             noise_level=checks.optional_number("noise_level", self.noise_level, at_least=0),
@@ -88,3 +103,9 @@ class Model:
                 f"offset is {self.offset:g}, above the image's greatest value {most:g}. "
                 "Pass the value of a pixel that received no light."
             )
+
+
+def _named(argument: str, value: object, names: Collection[str]) -> str:
+    """The first of the names stands in for "auto"."""
+    name = checks.choice(argument, value, ("auto", *names))
+    return next(iter(names)) if name == "auto" else name

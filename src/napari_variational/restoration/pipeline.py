@@ -6,15 +6,17 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from napari_variational._types import Array, Index
+from napari_variational.analysis.kinds import FOREIGN
+from napari_variational.analysis.survey import Survey
 from napari_variational.arrays.inputs import known_mask, working_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
 from napari_variational.arrays.values import result_dtype, value_range
 from napari_variational.convex import Problem
 from napari_variational.convex.operators.blocks import enlarge
-from napari_variational.engine.items import ImageLoop, Steps
+from napari_variational.engine.items import ImageLoop, Outputs, Steps
 from napari_variational.engine.tracking import Solver
-from napari_variational.engine.warm import fingerprint, start_array
+from napari_variational.engine.warm import start_array
 from napari_variational.restoration.choice import choose
 from napari_variational.restoration.energy import Energy, Kept
 from napari_variational.restoration.forward import Forward
@@ -35,8 +37,9 @@ class Restoration(ImageLoop):
         strength: float,
         solver: Solver,
         warm_start: object,
+        masking: bool | None,
     ) -> None:
-        super().__init__(layout, solver, warm_start)
+        super().__init__(layout, solver, warm_start, masking=masking)
         self.image, self.forward, self.model, self.strength = image, forward, model, strength
         self.dtype = working_dtype(image, solver.tol)
         self._is_enlarged = math.prod(forward.factors) > 1
@@ -44,16 +47,19 @@ class Restoration(ImageLoop):
         solver.require_fit(self._miniature)
         self.outputs = {"image": self._new_output()}
         self.start = start_array(warm_start, "image", self.outputs["image"].shape)
-        self.tracker.parameters = {**asdict(model), **layout.parameters}
+        self.tracker.parameters = {**asdict(model), "mask_unusable": masking, **layout.parameters}
+        self._survey: Survey | None = None
         self._equivalent_weights: list[float] = []
 
     def prepare(self) -> Steps:
-        """Fill in the model, or recall how that was done, and apply the strength."""
+        """Look at the image, fill in the model, and apply the strength."""
         model, tracker = self.model, self.tracker
-        if not model.is_complete:
-            key = model, self.layout, self.forward.key, fingerprint(self.image)
+        if self.masking or not model.is_complete:
+            (self._survey,) = yield from self.survey((self.image, self.layout))
+        if self._survey is not None and not model.is_complete:
+            key = model, self.forward.key, self._survey.key
             if (choice := self.earlier.get("choice", (), key)) is None:
-                choosing = choose(model, self.forward, self.image, self.layout)
+                choosing = choose(model, self.forward, self._survey.sample(), self._survey)
                 choice = yield from tracker.busy(choosing, "Estimating the noise")
             self.warm.put("choice", (), key, choice)
             model = choice.model
@@ -67,6 +73,15 @@ class Restoration(ImageLoop):
 
     def solve_item(self, index: Index) -> Steps:
         item, out = self.layout.items(self.image)[index], self.item_of(self.outputs, index)
+        if self._survey is not None:
+            treatment = self.treatment(self.forward.treatment)
+            item = self._survey.item(
+                index, treatment if self.model.sigma is None else treatment.exact
+            )
+        yield from self._restore(index, item, out)
+        self._put_back_padding(index, out)
+
+    def _restore(self, index: Index, item: Array, out: Array) -> Steps:
         if math.isnan(value_range(item)[0]):
             out[...] = np.nan
             self.tracker.note("Slices that hold only NaN are left so.")
@@ -100,6 +115,18 @@ class Restoration(ImageLoop):
         size = state.x.nbytes + sum(part.nbytes for part in state.y)
         self.warm.put("state", index, energy.state_key, Kept(state, energy.weight), size)
 
+    def _put_back_padding(self, index: Index, out: Array) -> None:
+        survey = self._survey if self.masking else None
+        if survey is not None and (padding := survey.marked(FOREIGN, index)) is not None:
+            factors = self.forward.factors or (1,) * len(self.layout.space)
+            item = self.layout.items(self.image)[index]
+            np.copyto(out, enlarge(item, factors), "unsafe", enlarge(padding, factors))
+
+    def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
+        super().draw(outputs, index, is_current)
+        if is_current:
+            self._put_back_padding(index, self.item_of(outputs, index))
+
     def conclude(self) -> None:
         if self.model.sigma is not None:
             self.tracker.parameters["weight"] = float(np.median(self._equivalent_weights or [0.0]))
@@ -126,7 +153,7 @@ class Restoration(ImageLoop):
         """A problem of this call's kind, to ask whether an algorithm can solve it."""
         axes = len(self.layout.space)
         probe = np.arange(self.layout.item_shape[0] * 2**axes, dtype=float)
-        if known_mask(self.image) is not None:
+        if self.masking or known_mask(self.image) is not None:
             probe[0] = np.nan
         sigma = None if self.model.sigma is None else 1.0
         model = replace(self.model, weight=1.0, sigma=sigma, offset=0.0, huber=1.0)

@@ -37,7 +37,7 @@ class RestorationTiling(TilingRules):
         return 0.0
 
     def halos(self, options: Options, layout: Layout, sample: Array) -> tuple[Shape, list[str]]:
-        model, axes, notes = Model.of(options), len(layout.space), []
+        model, axes, notes = Model.of(options).resolved(), len(layout.space), []
         relative = model.noise_model.relative_weight(model.weight or 0.0, sample)
         depth = DEPTH_PER_WEIGHT[axes] * relative * model.prior.order
         if depth > MOST_DEPTH[axes]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_variational._types import Array, Shape, Window
+from napari_variational.analysis import kinds
 from napari_variational.convex.problem import Criterion
 from napari_variational.engine.description import Description
 from napari_variational.engine.tiles.pieces import Piece
@@ -75,4 +76,9 @@ class Tile:
         result = progress.result()
         cores = {name: getattr(result, name)[part.core] for name, part in self.parts.items()}
         notes = rules.tile_notes(result, arrays, self.reach)
+        if any(note.startswith(kinds.NOTE_START) for note in notes):  # one note for all tiles
+            same = kinds.note(
+                "some pixels, found tile by tile", bool(result.parameters["mask_unusable"])
+            )
+            notes = tuple(same if note.startswith(kinds.NOTE_START) else note for note in notes)
         return cores, Report.of(result)._replace(notes=notes)

@@ -77,6 +77,7 @@ DESCRIPTION = Description(
             FORMS,
         ),
         *common.MODEL_NUMBERS,
+        common.MASK_UNUSABLE,
         *common.AXES,
         common.ALPHA,
         *common.solver(

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 from napari_variational._types import Array, Axes, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.algorithms.registry import MisfitError
+from napari_variational.analysis.kinds import TOPPED
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import known_mask, real_array, require_usable
 from napari_variational.arrays.layout import read_layout
 from napari_variational.arrays.values import value_range
 from napari_variational.convex.operators.fft_blur import BOUNDARIES
+from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import ImageResult, Progress
 from napari_variational.engine.tracking import Solver
@@ -32,8 +34,8 @@ def deconvolve(
     weight: float | None = None,
     *,
     sigma: float | None = None,
-    noise: str = "gaussian",
-    regularizer: str = "tv",
+    noise: str = "auto",
+    regularizer: str = "auto",
     boundary: str = "unknown",
     nonnegative: bool | None = None,
     background: float = 0.0,
@@ -47,6 +49,7 @@ def deconvolve(
     offset: float | None = None,
     huber: float | None = None,
     tgv_ratio: float = 2.0,
+    mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
     spacing: Spacing = None,
@@ -95,6 +98,8 @@ def deconvolve(
         boundary and plain Gaussian noise, or through a dual variable. The minimiser is the same.
     strength, noise_level, gain, offset, huber, tgv_ratio
         As in `denoise`.
+    mask_unusable
+        As in `denoise`.
     channel_axis, batch_axes, spacing, alpha
         As in `denoise`.
     algorithm : str
@@ -133,8 +138,9 @@ def deconvolve(
     boundary = checks.choice("boundary", boundary, BOUNDARIES)
     background = checks.number("background", background)
     nonnegative = _checked_nonnegative(nonnegative, model, background, layout.items(values))
+    masking = read_masking(mask_unusable, solver, *given.stated, None if form == "auto" else form)
     is_plain = model.noise_model.is_quadratic and sigma is None and not nonnegative
-    has_prox = boundary == "periodic" and is_plain and known_mask(values) is None
+    has_prox = boundary == "periodic" and is_plain and known_mask(values) is None and not masking
     resolvent = _uses_resolvent(form, has_prox, solver)
     factors = (1,) * len(layout.space)
     floor = background if nonnegative else None
@@ -142,8 +148,8 @@ def deconvolve(
     strength = checks.number("strength", strength, above=0)
 
     def begin(optics: Optics) -> Restoration:
-        forward = Blur(optics, "Deconvolving")
-        return Restoration(values, layout, forward, model, strength, solver, warm_start)
+        forward = Blur(optics, "Deconvolving", unknown=TOPPED)
+        return Restoration(values, layout, forward, model, strength, solver, warm_start, masking)
 
     try:
         run = begin(optics)
@@ -192,6 +198,6 @@ def _uses_resolvent(form: str, has_prox: bool, solver: Solver) -> bool:
     if checks.choice("form", form, FORMS) == "resolvent" and not has_prox:
         raise ValueError(
             "form 'resolvent' needs boundary='periodic' and Gaussian noise, without sigma, "
-            "nonnegative or NaN pixels. Pass form='auto'."
+            "nonnegative, mask_unusable or NaN pixels. Pass form='auto'."
         )
     return form == "resolvent" or (form == "auto" and has_prox and not solver.is_automatic)

@@ -14,6 +14,7 @@ DESCRIPTION = Description(
         common.WEIGHT,
         *common.MODEL,
         *common.MODEL_NUMBERS,
+        common.MASK_UNUSABLE,
         *common.AXES,
         common.ALPHA,
         *common.solver(

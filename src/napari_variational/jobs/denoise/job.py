@@ -9,6 +9,7 @@ from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import real_array, require_usable
 from napari_variational.arrays.layout import read_layout
+from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import ImageResult, Progress
 from napari_variational.engine.tracking import Solver
@@ -24,14 +25,15 @@ def denoise(
     weight: float | None = None,
     *,
     sigma: float | None = None,
-    noise: str = "gaussian",
-    regularizer: str = "tv",
+    noise: str = "auto",
+    regularizer: str = "auto",
     strength: float = 1.0,
     noise_level: float | None = None,
     gain: float | None = None,
     offset: float | None = None,
     huber: float | None = None,
     tgv_ratio: float = 2.0,
+    mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
     spacing: Spacing = None,
@@ -55,12 +57,12 @@ def denoise(
     sigma : float, optional
         Instead of a weight: find the smoothest image whose root-mean-square distance from
         ``image`` is at most this. ``parameters["weight"]`` is then the equivalent weight.
-    noise : {"gaussian", "impulse", "poisson"}
+    noise : {"auto", "gaussian", "impulse", "poisson"}
         The data term: half the squared distance, the absolute distance, or the
-        Kullback-Leibler divergence of ``u - offset`` from ``image - offset``.
-    regularizer : {"tv", "anisotropic", "huber", "tgv"}
+        Kullback-Leibler divergence of ``u - offset`` from ``image - offset``. "auto" is the first.
+    regularizer : {"auto", "tv", "anisotropic", "huber", "tgv"}
         Total variation; its sum over the axes; its form that is quadratic for small
-        gradients; or second-order total generalised variation, which keeps ramps.
+        gradients; or second-order total generalised variation, which keeps ramps. "auto" is "tv".
     strength : float
         Multiplies the weight (or ``sigma``), whether given or automatic.
     noise_level : float, optional
@@ -73,6 +75,10 @@ def denoise(
         quarter of the noise level.
     tgv_ratio : float
         The weight of TGV's second-order term, relative to its first-order term.
+    mask_unusable : bool, optional
+        Whether to set aside the pixels that are no measurements; see `analyze`. By default they
+        are, unless a ``weight``, ``sigma``, ``noise``, ``regularizer`` or ``algorithm`` is given:
+        then they are only kept out of the automatic choices. With False they are not looked for.
     channel_axis : int, optional
         Channels along this axis share their edges.
     batch_axes : int or sequence of int, optional
@@ -112,5 +118,8 @@ def denoise(
     require_usable("image", layout.items(values))
     model = given.checked(values)
     solver = Solver.checked(algorithm, model.prior.tol if tol is None else tol, max_iter)
+    masking = read_masking(mask_unusable, solver, *given.stated)
     strength = checks.number("strength", strength, at_least=0)
-    return Restoration(values, layout, Identity(), model, strength, solver, warm_start).steps()
+    return Restoration(
+        values, layout, Identity(), model, strength, solver, warm_start, masking
+    ).steps()

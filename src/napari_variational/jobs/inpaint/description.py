@@ -99,6 +99,7 @@ DESCRIPTION = Description(
             True,
             "Spread what the patches miss at the rim over the hole, so that no seam shows.",
         ),
+        common.MASK_UNUSABLE,
         *common.AXES,
         common.ALPHA,
         *common.solver(

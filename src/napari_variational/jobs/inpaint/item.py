@@ -42,6 +42,7 @@ class Item:
     image: Array
     output: Array
     unknown: Array
+    marked: Array | None  # the pixels to fill, if that is not all the unknown ones
     source: Array | None
     guess: Array | None
     settings: Settings
@@ -54,6 +55,7 @@ class Item:
         self.channels = np.flatnonzero(~np.broadcast_to(is_lost, len(self.image)))
         kept = self.unknown[self.channels] if any(is_lost) else self.unknown
         self.missing = np.asarray(kept[0] if len(kept) == 1 else kept.any(axis=0))
+        self.to_fill = self.missing if self.marked is None else self.missing & self.marked
         self.sources = Sources(self.missing, self.source)
         self.filled = np.zeros(self.missing.shape, bool)  # by earlier rounds
         self._active: tuple[Hole, Box, Window, Monitor] | None = None

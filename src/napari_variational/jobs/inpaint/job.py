@@ -9,6 +9,7 @@ from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import real_array
 from napari_variational.arrays.layout import read_layout
+from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import ImageResult, Progress
 from napari_variational.engine.tracking import Solver
@@ -39,6 +40,7 @@ def inpaint(
     texture: float = 6.0,
     binary: bool = True,
     blend: bool = True,
+    mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
     spacing: Spacing = None,
@@ -99,6 +101,10 @@ def inpaint(
         Drive each patch to a single source, which keeps texture sharp but is not convex.
     blend : bool
         Spread what the patches miss at the rim over the hole, so that no seam shows.
+    mask_unusable : bool, optional
+        Whether to set aside the pixels that are no measurements; see `analyze`. By default they
+        are, unless a ``weight``, ``method`` or ``algorithm`` is given: then they are only kept out
+        of the automatic choices. With False they are not looked for.
     channel_axis : int, optional
         Channels along this axis share their edges, frequencies and patches.
     batch_axes : int or sequence of int, optional
@@ -158,7 +164,10 @@ def inpaint(
     if tol is None:
         tol = 1e-4 if method in ("tv", "huber") or (method == "auto" and weight) else 1e-3
     solver = Solver.checked(algorithm, tol, max_iter)
-    return Inpainting(values, unknown, allowed, layout, settings, solver, warm_start).steps()
+    masking = read_masking(mask_unusable, solver, weight, None if method == "auto" else method)
+    return Inpainting(
+        values, unknown, allowed, layout, settings, solver, warm_start, masking
+    ).steps()
 
 
 def _check_fit(settings: Settings, axes: int, has_source: bool) -> None:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Index
+from napari_variational.analysis.kinds import DEFECTS, FOREIGN
+from napari_variational.analysis.survey import Survey
 from napari_variational.arrays.inputs import working_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
@@ -20,6 +22,7 @@ from napari_variational.jobs.inpaint.miniatures import miniature
 from napari_variational.jobs.inpaint.planning import Plan, Planner
 from napari_variational.jobs.inpaint.result import FilledHole, InpaintResult
 from napari_variational.jobs.inpaint.settings import Settings
+from napari_variational.jobs.inpaint.surroundings import padding_of, window_around
 from napari_variational.jobs.inpaint.window import Monitor, Steps
 
 _SOLVES = {"fourier": spectra.PASSES, "patches": patches.STAGES}
@@ -38,8 +41,9 @@ class Inpainting(ItemLoop[InpaintResult]):
         settings: Settings,
         solver: Solver,
         warm_start: object,
+        masking: bool | None,
     ) -> None:
-        super().__init__(layout, solver, warm_start)
+        super().__init__(layout, solver, warm_start, masking=masking)
         self.image, self.unknown, self.source, self.settings = image, unknown, source, settings
         self.dtype = working_dtype(image, solver.tol)
         require_memory(image.size * result_dtype(image).itemsize, "A copy of the image")
@@ -47,7 +51,11 @@ class Inpainting(ItemLoop[InpaintResult]):
             require_room(settings.single_method, layout.item_shape, self.dtype)
         self.start = start_array(warm_start, "image", image.shape)
         self._fill_key = settings, layout.spacing, solver.algorithm.name, solver.tol
-        self.tracker.parameters = {**asdict(settings), **layout.parameters}
+        self.tracker.parameters = {
+            **asdict(settings),
+            "mask_unusable": masking,
+            **layout.parameters,
+        }
         if settings.method != "auto" or settings.weight:
             self._require_fit(settings.single_method)
         self.outputs = {"image": image.astype(result_dtype(image), order="C")}
@@ -55,9 +63,12 @@ class Inpainting(ItemLoop[InpaintResult]):
         self.is_convex = True
         self._plans: dict[Index, tuple[Item, Plan]] = {}
         self._hole_count = 0
+        self._survey: Survey | None = None
 
     def prepare(self) -> Steps[None]:
         tracker = self.tracker
+        if self.masking and (self.settings.weight or self.unknown.any()):
+            yield from self._set_aside()
         for index in self.layout.indices():
             item = self._item(index)
             self._plans[index] = item, (yield from self._plan(item))
@@ -66,11 +77,26 @@ class Inpainting(ItemLoop[InpaintResult]):
             self._require_fit(method)
         self._hole_count = len(holes)
         tracker.parts = sum(_SOLVES.get(hole.method, 1) for hole in holes)
-        if not holes and not tracker.notes:
+        if not holes and not self.unknown.any():
             tracker.note("The mask is empty, so the image is unchanged.")
         self.is_convex = all(self.settings.is_convex(hole.method) for hole in holes)
         if not self.is_convex:
             tracker.note(NOT_CONVEX)
+
+    def _set_aside(self) -> Steps[None]:
+        axes = len(self.layout.space)
+        window = () if self.settings.weight else window_around(self.unknown, axes)
+        inputs = self.image, self.layout
+        (self._survey,) = yield from self.survey(inputs, ignored=self.unknown, window=window)
+
+    def _put_back(self, outputs: Outputs, index: Index) -> None:
+        """Known pixels come back as they were. Joint denoising also removes the defects."""
+        kinds = FOREIGN if self.settings.weight else FOREIGN | DEFECTS
+        if self._survey is not None and (mask := self._survey.marked(kinds, index)) is not None:
+            items = self.layout.items
+            np.copyto(
+                items(outputs["image"])[index], items(self._survey.image)[index], "unsafe", mask
+            )
 
     def solve_item(self, index: Index) -> Steps[None]:
         item, plan = self._plans[index]
@@ -81,10 +107,12 @@ class Inpainting(ItemLoop[InpaintResult]):
             for hole in holes:
                 item.filled[*hole.pixels.places] = True
         del self._plans[index]
+        self._put_back(self.outputs, index)
 
     def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
         if is_current and index in self._plans:
             self._plans[index][0].draw_iterate(self.layout.items(outputs["image"])[index])
+        self._put_back(outputs, index)
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> InpaintResult:
         holes = tuple(self.holes)
@@ -100,11 +128,21 @@ class Inpainting(ItemLoop[InpaintResult]):
         return not self.settings.weight or bool(self.unknown.any())
 
     def _item(self, index: Index) -> Item:
-        items = self.layout.items
+        items, unknown = self.layout.items, self.unknown[index]
+        output = items(self.outputs["image"])[index]
+        marked = None
+        if (
+            self._survey is not None
+            and (aside := self._survey.marked(DEFECTS | FOREIGN, index)) is not None
+        ):
+            padding = padding_of(self._survey, index, unknown, output)
+            marked = (unknown if padding is None else unknown & ~padding).any(axis=0)
+            unknown = unknown | aside
         return Item(
             items(self.image)[index],
-            items(self.outputs["image"])[index],
-            self.unknown[index],
+            output,
+            unknown,
+            marked,
             None if self.source is None else self.source[index].all(axis=0),
             None if self.start is None else items(self.start)[index],
             self.settings,
@@ -118,7 +156,7 @@ class Inpainting(ItemLoop[InpaintResult]):
             self.tracker.note("Slices or channels of which nothing is known are left as they are.")
         if not len(item.channels):
             return []
-        pixels = Pixels.of(np.ones_like(item.missing) if settings.weight else item.missing)
+        pixels = Pixels.of(np.ones_like(item.missing) if settings.weight else item.to_fill)
         if not len(pixels):
             return []
         if settings.weight:

@@ -76,6 +76,7 @@ DESCRIPTION = Description(
             "For a series: find the motion from this frame to each frame instead. The warped "
             "series then has its motion removed.",
         ),
+        common.MASK_UNUSABLE,
         *common.AXES,
         common.ALPHA,
         *common.solver(
@@ -86,6 +87,6 @@ DESCRIPTION = Description(
     ),
     arrays=("reference", "moving"),
     products=common.MOTION,
-    shared=("weight", "huber", "blur"),
+    shared=("weight", "huber", "blur", "mask_unusable"),
     varying="moving",
 )

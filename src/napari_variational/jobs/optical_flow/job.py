@@ -9,6 +9,7 @@ from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import known_mask, real_array, require_usable
 from napari_variational.arrays.layout import read_layout
+from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
@@ -32,6 +33,7 @@ def optical_flow(
     blur: float | None = None,
     time_axis: int | None = None,
     reference_frame: int | None = None,
+    mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
     spacing: Spacing = None,
@@ -75,6 +77,10 @@ def optical_flow(
     reference_frame : int, optional
         With ``time_axis``: find the motion from this frame to each frame instead. ``warped`` is
         then the series with its motion removed.
+    mask_unusable : bool, optional
+        Whether to set aside the pixels that are no measurements; see `analyze`. By default they
+        are, unless a ``weight`` or an ``algorithm`` is given: then they are only kept out of the
+        automatic choices. With False they are not looked for.
     channel_axis : int, optional
         Channels along this axis move together.
     batch_axes : int or sequence of int, optional
@@ -133,7 +139,8 @@ def optical_flow(
         illumination=checks.flag("illumination", illumination),
     )
     solver = Solver.checked(algorithm, QUALITIES[quality].tol if tol is None else tol, max_iter)
-    return Flow(pairs, options, solver, warm_start).steps()
+    masking = read_masking(mask_unusable, solver, weight)
+    return Flow(pairs, options, solver, warm_start, masking).steps()
 
 
 def _second(reference: Array, moving: object, reference_frame: object) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Index
+from napari_variational.analysis.survey import Survey
 from napari_variational.arrays.inputs import least_dtype
 from napari_variational.arrays.memory import require_memory
 from napari_variational.arrays.values import result_dtype
@@ -22,6 +23,7 @@ from napari_variational.motion.tvl1.level import FlowLevel
 from napari_variational.motion.tvl1.linearised import LinearisedFlow
 from napari_variational.motion.tvl1.refinement import Refinement, refinement_bytes
 from napari_variational.motion.tvl1.settings import QUALITIES, Settings
+from napari_variational.motion.unusable import treated_pair
 
 _AUTOMATIC = ("weight", "huber", "blur")
 # A finished result for the same images and a similar weight has no use for coarse levels.
@@ -41,10 +43,17 @@ class Options:
 
 
 class Flow(ItemLoop[FlowResult]):
-    def __init__(self, pairs: Pairs, options: Options, solver: Solver, warm_start: object) -> None:
+    def __init__(
+        self,
+        pairs: Pairs,
+        options: Options,
+        solver: Solver,
+        warm_start: object,
+        masking: bool | None,
+    ) -> None:
         self.pairs, self.options = pairs, options
         self.settings = _fixed_settings(options, len(pairs.layout.space))
-        super().__init__(pairs.layout, solver, warm_start, self.settings.warps)
+        super().__init__(pairs.layout, solver, warm_start, self.settings.warps, masking)
         shape, field_shape = self.layout.shape, self.layout.field_shape
         dtype = np.result_type(result_dtype(pairs.reference), result_dtype(pairs.moving))
         outputs = (math.prod(field_shape) + 2 * math.prod(shape)) * dtype.itemsize
@@ -59,15 +68,18 @@ class Flow(ItemLoop[FlowResult]):
         shapes = {"displacement": field_shape, "warped": shape, "illumination": shape}
         self.outputs = {name: np.zeros(size, dtype) for name, size in shapes.items()}
         self.refinement: Refinement | None = None
-        self.tracker.parameters = {**asdict(options), **pairs.parameters}
+        self.tracker.parameters = {**asdict(options), "mask_unusable": masking, **pairs.parameters}
+        self._surveys: list[Survey] = []
 
     def prepare(self) -> Steps:
         options, tracker = self.options, self.tracker
         chosen: dict[str, Any] = {name: getattr(options, name) for name in _AUTOMATIC}
+        if self.masking or None in chosen.values():
+            self._surveys = yield from self.survey(*((a, self.layout) for a in self.pairs.arrays))
         if None in chosen.values():
             yield tracker.report("Estimating the noise")
             given = {name: value for name, value in chosen.items() if value is not None}
-            chosen = automatic_settings(self.pairs.arrays, self.layout) | given
+            chosen = automatic_settings(self._surveys) | given
         chosen["weight"] *= options.strength
         self.settings = replace(self.settings, **chosen)
         tracker.parameters.update(chosen, strength=1.0)
@@ -79,6 +91,9 @@ class Flow(ItemLoop[FlowResult]):
 
     def _refine(self, index: Index) -> Steps:
         reference, moving = self.pairs.images(index)
+        if self.masking:
+            surveys = self._surveys[0], self._surveys[-1]
+            reference, moving = treated_pair(surveys, self.pairs.sources(index))
         is_same = np.array_equal(reference, moving, equal_nan=True)
         if is_same or has_blank(reference, moving):
             if not is_same:

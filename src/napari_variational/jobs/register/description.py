@@ -74,6 +74,7 @@ DESCRIPTION = Description(
             "The widest search runs on images that are halved levels - 1 times. By default they "
             "are shrunk as little as is affordable.",
         ),
+        common.MASK_UNUSABLE,
         *common.AXES,
         Argument(
             "moving_spacing",
@@ -91,6 +92,6 @@ DESCRIPTION = Description(
     ),
     arrays=("reference", "moving"),
     products=common.MOTION,
-    shared=("weight",),
+    shared=("weight", "mask_unusable"),
     varying="moving",
 )

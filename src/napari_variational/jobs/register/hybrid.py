@@ -8,7 +8,9 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.analysis.survey import Survey, find
 from napari_variational.arrays.layout import read_layout
+from napari_variational.engine.work import finish
 from napari_variational.fields.algebra import jacobian_determinant
 from napari_variational.jobs.register.alignment import Alignment, Finding, Steps, roughened
 from napari_variational.jobs.register.options import convex_schedule
@@ -47,7 +49,7 @@ def _is_poor(level: Level, displacement: Array) -> bool:
 
 class Hybrid(Alignment):
     def steps(self) -> Steps:
-        # One hot pixel can outweigh an image, so clip what lies far outside the supported range.
+        # A stated energy keeps its hot pixels, but one must not outweigh the image.
         for frame in (self.pyramid.reference, self.pyramid.moving):
             np.clip(frame.values, -_OUTLYING, 1 + _OUTLYING, out=frame.values)
         shapes = self.geometry.shapes_from(_judging_shrink(self.geometry))
@@ -133,7 +135,8 @@ class Hybrid(Alignment):
         level, tracker = self.pyramid.level(self.geometry.space), self.tracker
         reference, moving = map(_with_gaps, (level.reference, level.moving))
         layout = read_layout(reference.shape, channel_axis=0, spacing=level.spacing)
-        suited = automatic_settings([reference], layout)
+        findings = finish(find(reference, layout, search=False))
+        suited = automatic_settings([Survey(reference, layout, findings)])
         refinement = Refinement(
             reference,
             moving,

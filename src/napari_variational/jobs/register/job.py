@@ -10,6 +10,7 @@ from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import real_array, require_usable
 from napari_variational.arrays.layout import Layout, read_layout, spatial_numbers
+from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
@@ -37,6 +38,7 @@ def register(
     match: str = "intensity",
     mismatch: float | None = None,
     levels: int | None = None,
+    mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
     spacing: Spacing = None,
@@ -81,6 +83,10 @@ def register(
     levels : int, optional
         The widest search runs on images that are halved ``levels - 1`` times. By default they are
         shrunk as little as is affordable. With 1, "convex" solves the model once, as it stands.
+    mask_unusable : bool, optional
+        Whether to set aside the pixels that are no measurements; see `analyze`. By default they
+        are, unless a ``weight``, ``method``, ``regularizer`` or ``algorithm`` is given: then they
+        are only kept out of the automatic choices. With False they are not looked for.
     channel_axis : int, optional
         Channels along this axis move alike.
     batch_axes : int or sequence of int, optional
@@ -140,7 +146,10 @@ def register(
     geometry = Geometry(layout.space, layout.spacing, other.space, other.spacing)
     reach = _for_each_axis("max_displacement", max_displacement, layout, at_least=0)
     guesses = Guesses(layout, geometry, initial, warm_start, reach)
-    return Registration(arrays, (layout, other), guesses, options, solver, warm_start).steps()
+    is_usual = (options.method, options.regularizer) == ("hybrid", "smooth")
+    masking = read_masking(mask_unusable, solver, weight, mismatch, None if is_usual else method)
+    layouts = layout, other
+    return Registration(arrays, layouts, guesses, options, solver, warm_start, masking).steps()
 
 
 def _moving_layout(layout: Layout, shape: Shape, spacing: Spacing) -> Layout:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Index, Work
-from napari_variational.analysis.noise import supported_range
+from napari_variational.analysis.survey import Survey
 from napari_variational.arrays.inputs import least_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.units import Units
@@ -27,6 +27,7 @@ from napari_variational.motion.pyramid import Pyramid
 from napari_variational.motion.search.energy import WeightsProblem, Windows
 from napari_variational.motion.search.tolerances import Loosening, wanted_tolerances
 from napari_variational.motion.tvl1.settings import Settings
+from napari_variational.motion.unusable import treated_pair
 
 
 class Registration(ItemLoop[RegistrationResult]):
@@ -38,6 +39,7 @@ class Registration(ItemLoop[RegistrationResult]):
         options: Options,
         solver: Solver,
         warm_start: object,
+        masking: bool | None,
     ) -> None:
         self.arrays, self.layouts, self.guesses, self.options = arrays, layouts, guesses, options
         self.geometry, layout = guesses.geometry, layouts[0]
@@ -48,14 +50,24 @@ class Registration(ItemLoop[RegistrationResult]):
         self.parts = len(convex_schedule(self.geometry, guesses.reach, options))
         if options.method == "hybrid":
             self.parts += Settings().warps if options.tv else 1
-        super().__init__(layout, solver, warm_start, self.parts)
+        super().__init__(layout, solver, warm_start, self.parts, masking)
         self.outputs = {
             "displacement": np.zeros(layout.field_shape, output),
             "warped": np.zeros(layout.shape, result_dtype(arrays[1])),
         }
         self.alignment: Alignment | None = None
         self.loosening = Loosening()
-        self.tracker.parameters = {**asdict(options), **guesses.parameters, **layout.parameters}
+        self.tracker.parameters = {
+            **asdict(options),
+            **guesses.parameters,
+            **layout.parameters,
+            "mask_unusable": masking,
+        }
+        self._surveys: list[Survey] = []
+
+    def prepare(self) -> Steps:
+        if self.masking or self.options.method == "hybrid":
+            self._surveys = yield from self.survey(*zip(self.arrays, self.layouts, strict=True))
 
     def solve_item(self, index: Index) -> Steps:
         yield from self._align(index)
@@ -66,6 +78,8 @@ class Registration(ItemLoop[RegistrationResult]):
         reference, moving = (
             a.items(b)[index] for a, b in zip(self.layouts, self.arrays, strict=True)
         )
+        if self.masking:
+            reference, moving = treated_pair((self._surveys[0], self._surveys[1]), (index, index))
         if is_blank := has_blank(reference, moving):
             self.tracker.note("An image that is constant or wholly missing cannot be registered.")
         if is_blank or self._is_same(reference, moving):
@@ -76,7 +90,7 @@ class Registration(ItemLoop[RegistrationResult]):
         if options.method == "convex":  # the model takes intensities as they are
             units = [Units.spanning(*value_range(reference))] * 2
         else:
-            units = [Units.spanning(*supported_range(i, i.ndim - 1)) for i in (reference, moving)]
+            units = [Units.spanning(*survey.range(index)) for survey in self._surveys]
         if options.mismatch is not None:
             options = replace(options, mismatch=options.mismatch / units[0].scale)
         pyramid = yield from self.tracker.busy(self._pyramid(reference, moving, units), "Preparing")
@@ -100,7 +114,7 @@ class Registration(ItemLoop[RegistrationResult]):
     def _checksum(self, *images: Array) -> object:
         """Of all that the search for the large motion depends on."""
         arrays = fingerprint(*images, self.guesses.initial, self.guesses.reach)
-        return replace(self.options, weight=1.0), self.geometry, arrays
+        return replace(self.options, weight=1.0), self.geometry, self.masking, arrays
 
     def _is_same(self, reference: Array, moving: Array) -> bool:
         in_place = set(self.geometry.ratios) == {1} and not self.guesses.initial.any()

@@ -6,7 +6,6 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.arrays import checks
-from napari_variational.arrays.crops import spread_sample
 from napari_variational.arrays.inputs import real_array
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.values import value_range
@@ -18,8 +17,6 @@ from napari_variational.jobs.segment.data_terms import (
     Means,
 )
 from napari_variational.jobs.segment.result import SegmentationResult
-
-_EXAMPLES = 500
 
 
 def by_item(layout: Layout, array: Array) -> Array:
@@ -76,11 +73,11 @@ def read_labelling(
     painted = np.empty(0, np.uint8) if seeds is None else np.unique(seeds[seeds != 0])
     data: DataTerm
     if given:
-        count, data = _read_source(given[0], sources[given[0]], image, layout)
+        count, data = _read_source(given[0], sources[given[0]], layout)
     elif seeds is not None and len(painted):
-        count, data = len(painted), LearnedCosts(_examples(image, layout, seeds, painted), locality)
+        count, data = len(painted), LearnedCosts(layout, by_item(layout, seeds), painted, locality)
     elif n_labels is not None:
-        count, data = n_labels, Means(image, layout, n_labels, None)
+        count, data = n_labels, Means(layout, n_labels, None)
     else:
         raise ValueError(
             "There are no seeds and no n_labels. Mark two or more regions in seeds, each with its "
@@ -146,7 +143,7 @@ def read_start(warm_start: object, layout: Layout, ids: Array, out: Array) -> No
             shares[...] = labels == label
 
 
-def _read_source(name: str, value: object, image: Array, layout: Layout) -> tuple[int, DataTerm]:
+def _read_source(name: str, value: object, layout: Layout) -> tuple[int, DataTerm]:
     if name == "means":
         means, channels = real_array(name, value).astype(float), layout.item_shape[0]
         means = means[:, None] if means.ndim == 1 and channels == 1 else means
@@ -154,19 +151,8 @@ def _read_source(name: str, value: object, image: Array, layout: Layout) -> tupl
             raise ValueError(
                 f"means must have shape (labels, {channels}) and no NaN, but found {value!r}."
             )
-        return len(means), Means(image, layout, len(means), means)
+        return len(means), Means(layout, len(means), means)
     values = per_pixel(name, value, layout, per_label=True)
     if name == "probabilities" and (least := value_range(values)[0]) < 0:
         raise ValueError(f"probabilities must not be negative, but found {least:g}. Use costs.")
     return len(values), GivenCosts(by_item(layout, values), name == "probabilities")
-
-
-def _examples(image: Array, layout: Layout, seeds: Array, ids: Array) -> list[Array]:
-    """Some pixel values of each label, for the items of a batch that lack seeds."""
-    if layout.item_count == 1:
-        return []
-    marks = by_item(layout, seeds)
-    pixels = np.moveaxis(layout.items(image), len(layout.batch_axes), -1)[marks != 0]
-    known = ~np.isnan(pixels).any(axis=1)
-    pixels, marks = pixels[known], marks[marks != 0][known]
-    return [spread_sample(pixels[marks == label], _EXAMPLES).astype(float) for label in ids]

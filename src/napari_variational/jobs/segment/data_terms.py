@@ -10,8 +10,9 @@ from scipy import ndimage
 from scipy.spatial.distance import cdist
 
 from napari_variational._types import Array, Work
-from napari_variational.analysis.noise import robust_noise_level, supported_range
-from napari_variational.arrays.crops import Crops, sample_crops, spread_sample
+from napari_variational.analysis.survey import Sample
+from napari_variational.analysis.treatment import Treatment
+from napari_variational.arrays.crops import Crops, spread_sample
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.units import Units
 from napari_variational.arrays.values import value_range
@@ -25,6 +26,8 @@ from napari_variational.jobs.segment.scene import Scene
 
 _LEAST_PROBABILITY = 1e-6
 _SETTLED = 1e-3  # of the image's range
+_SPLIT_NOISE = 0.5  # noise levels; the classes of smoothed noise lie closer together
+_EXAMPLES = 500
 _SEEDED_WEIGHTS = (1.0, 20.0)
 
 
@@ -46,9 +49,13 @@ class DataTerm(ABC):
     unit = 1.0
     is_log_probability = False
 
-    def prepare(self) -> Work[None]:
-        """Estimate what all items share."""
+    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> Work[None]:
+        """Estimate what all items share. ``treatment`` is that of the sample's unusable pixels."""
         yield
+
+    def claims(self, padding: Array, value: Array) -> bool:
+        """Whether a flat area ``(*batch, *space)`` of this value is a label, and so no padding."""
+        return False
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -66,19 +73,17 @@ class DataTerm(ABC):
 class Means(DataTerm):
     """Half the squared distance from each label's mean."""
 
-    def __init__(self, image: Array, layout: Layout, count: int, means: Array | None) -> None:
-        self._image, self._layout, self._count = image, layout, count
-        self.means = np.empty((0, 0)) if means is None else means
+    def __init__(self, layout: Layout, count: int, means: Array | None) -> None:
+        self._layout, self._count, self._given = layout, count, means
 
-    def prepare(self) -> Work[None]:
-        crops = sample_crops(self._image, self._layout)
-        sample = crops.values if crops.values.size else self._layout.items(self._image)
-        self._low, self._scale = Units.spanning(*supported_range(sample, len(crops.spacing)))
+    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> Work[None]:
+        self._image, crops = image, sample.crops(treatment)
+        self.means = np.empty((0, 0)) if self._given is None else self._given
+        seen = crops.values if crops.values.size else self._layout.items(image)
+        self._low, self._scale = Units.spanning(*value_range(seen))
         self.unit = self._scale**2
-        # One hot pixel would get a class of its own, and outweigh all the noise.
-        limits = self._low - self._scale, self._low + 2 * self._scale
-        np.clip(crops.values, *limits, out=crops.values)
-        points, level = self._points(crops.values), robust_noise_level(crops)
+        points, level = self._points(crops.values), sample.noise().level
+        self._level = level
         if not self.means.size:
             smooth = self._points(_smoothed(crops, level))
             self.means = self._low + self._scale * (yield from self._cluster(smooth, points))
@@ -89,6 +94,12 @@ class Means(DataTerm):
         # Noise moves the difference of two costs by noise * step. So much boundary holds it back.
         noise = max(misfit, level / self._scale, step / 20)
         self._weight = noise * step
+
+    def claims(self, padding: Array, value: Array) -> bool:
+        """If a mean has its value, or if the rest has too few classes and one would split noise."""
+        apart = cdist(self.means, self.means)[np.triu_indices(len(self.means), 1)].min()
+        is_split = self._given is None and apart <= _SPLIT_NOISE * self._level
+        return bool(is_split or np.linalg.norm(self.means - value, axis=1).min() < apart / 4)
 
     def _points(self, crops: Array) -> Array:
         points = np.moveaxis(crops, 1, -1).reshape(-1, crops.shape[1])
@@ -180,12 +191,33 @@ class GivenCosts(DataTerm):
 
 
 class LearnedCosts(DataTerm):
-    """From each item's own seeds; or, if it has fewer than two labels, from ``examples``."""
+    """From each item's own seeds; or, if it has fewer than two labels, from other items'."""
 
     is_log_probability = True
 
-    def __init__(self, examples: list[Array], locality: float) -> None:
-        self._examples, self._locality = examples, locality
+    def __init__(self, layout: Layout, seeds: Array, ids: Array, locality: float) -> None:
+        """``seeds`` has the shape ``(*batch, *space)``."""
+        self._layout, self._seeds, self._ids, self._locality = layout, seeds, ids, locality
+        self._examples: list[Array] = []
+
+    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> Work[None]:
+        """Take some pixel values of each label, for the items of a batch that lack seeds."""
+        layout, marks = self._layout, self._seeds
+        if layout.item_count > 1:
+            pixels = np.moveaxis(layout.items(image), len(layout.batch_axes), -1)[marks != 0]
+            known = ~np.isnan(pixels).any(axis=1)
+            pixels, marks = pixels[known], marks[marks != 0][known]
+            self._examples = [
+                spread_sample(pixels[marks == label], _EXAMPLES).astype(float)
+                for label in self._ids
+            ]
+        yield
+
+    def claims(self, padding: Array, value: Array) -> bool:
+        """If a label has most of its seeds on it."""
+        marks = self._seeds[self._seeds != 0]
+        is_on = padding[self._seeds != 0]
+        return any(is_on[marks == label].mean() > 0.5 for label in self._ids)
 
     def costs(self, item: Item, out: Array) -> Work[None]:
         assert item.scene is not None

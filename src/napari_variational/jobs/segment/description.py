@@ -103,6 +103,7 @@ DESCRIPTION = Description(
             None,
             "A factor for each label's outline, in the order of the ids.",
         ),
+        common.MASK_UNUSABLE,
         *common.AXES,
         common.ALPHA,
         *common.solver(
@@ -113,5 +114,5 @@ DESCRIPTION = Description(
     ),
     arrays=("image", "seeds", "costs", "probabilities", "boundary_costs"),
     products=(Product("labels", channels=False),),
-    shared=("weight", "means"),
+    shared=("weight", "means", "mask_unusable"),
 )

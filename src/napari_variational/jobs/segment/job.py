@@ -9,6 +9,7 @@ from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import real_array, require_usable
 from napari_variational.arrays.layout import read_layout
+from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
@@ -39,6 +40,7 @@ def segment(
     edges: float | None = None,
     boundary_costs: ArrayLike | None = None,
     label_weights: Sequence[float] | None = None,
+    mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
     spacing: Spacing = None,
@@ -92,6 +94,10 @@ def segment(
     label_weights : sequence of float, optional
         A factor for each label's outline, in the order of the ids. A boundary takes the mean of
         its two sides.
+    mask_unusable : bool, optional
+        Whether to set aside the pixels that are no measurements; see `analyze`. By default they
+        are, unless a ``weight``, an ``algorithm`` or the data term is given: then they are only
+        kept out of the automatic choices. With False they are not looked for.
     channel_axis : int, optional
         The axis of colours or channels. The labels do not have it.
     batch_axes : int or sequence of int, optional
@@ -154,8 +160,9 @@ def segment(
     solver = Solver.checked(algorithm, tol, max_iter)
     check_memory(values, layout, count, solver.tol)
     edge_weights = arguments.read_boundary_costs(boundary_costs, layout)
+    masking = read_masking(mask_unusable, solver, weight, means, costs, probabilities)
     return Segmentation(
-        values, layout, labelling, edge_weights, settings, solver, warm_start
+        values, layout, labelling, edge_weights, settings, solver, warm_start, masking
     ).steps()
 
 

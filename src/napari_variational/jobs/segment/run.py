@@ -9,6 +9,8 @@ import numpy as np
 
 from napari_variational._types import Array, Index, Work
 from napari_variational.algorithms import Solution
+from napari_variational.analysis.kinds import DEFECTS, GLARE, PADDING
+from napari_variational.analysis.treatment import Treatment
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
 from napari_variational.arrays.values import result_dtype
@@ -23,7 +25,7 @@ from napari_variational.jobs.segment.data_terms import Item, LearnedCosts, Means
 from napari_variational.jobs.segment.energy import Potts, constrain, on_kernels
 from napari_variational.jobs.segment.features import contrast_weights, find_features
 from napari_variational.jobs.segment.result import SegmentationResult
-from napari_variational.jobs.segment.scene import Scene, survey
+from napari_variational.jobs.segment.scene import Scene, summarise
 
 _Steps = Iterator[Progress[SegmentationResult]]
 _MOST_REFITS = 30
@@ -58,7 +60,7 @@ def _dtype(tol: float) -> np.dtype[np.floating]:
     return np.dtype(np.float64 if 0 < tol < _FLOAT32_TOLERANCE else np.float32)
 
 
-class _Survey(NamedTuple):
+class _Reading(NamedTuple):
     """What does not depend on the seeds, so that the next stroke costs little."""
 
     contrast: Array
@@ -66,7 +68,7 @@ class _Survey(NamedTuple):
 
 
 class Segmentation(ItemLoop[SegmentationResult]):
-    lasting = ("survey", "dual")
+    lasting = ("scene", "dual")
 
     def __init__(
         self,
@@ -77,6 +79,7 @@ class Segmentation(ItemLoop[SegmentationResult]):
         settings: Settings,
         solver: Solver,
         warm_start: object,
+        masking: bool | None,
     ) -> None:
         self.image, self.settings = image, settings
         self.ids, self.data, self.boundary_costs = labelling.ids, labelling.data, boundary_costs
@@ -85,8 +88,12 @@ class Segmentation(ItemLoop[SegmentationResult]):
         self.temperature = 1.0
         solver = replace(solver, algorithm=on_kernels(solver.algorithm, solver.tol))
         solves = 1 + (settings.relaxation == "tight") + 4 * settings.refine_means
-        super().__init__(layout, solver, warm_start, solves)
-        self.tracker.parameters = {**asdict(settings), **layout.parameters}
+        super().__init__(layout, solver, warm_start, solves, masking)
+        self.tracker.parameters = {
+            **asdict(settings),
+            "mask_unusable": masking,
+            **layout.parameters,
+        }
         corner = np.zeros((len(self.ids), *[2] * len(layout.space)), self.dtype)
         solver.require_fit(lambda: self._problem(corner, corner[0] + 1, settings.relaxation))
 
@@ -96,10 +103,6 @@ class Segmentation(ItemLoop[SegmentationResult]):
         self.certificates: dict[Index, tuple[float, float]] = {}
         self.outputs = {"assignment": self.assignment, "uncertainty": self.uncertainty}
         read_start(warm_start, layout, self.ids, self.assignment)
-        self._survey_key = fingerprint(image), layout
-        edges = settings.edges and self._survey_key, settings.edges, fingerprint(boundary_costs)
-        model = settings.relaxation, settings.label_weights, self.ids.tolist()
-        self._dual_key = layout, model, edges
         self._solving: Potts | None = None
         self._is_decisive = False
 
@@ -112,7 +115,8 @@ class Segmentation(ItemLoop[SegmentationResult]):
 
     def prepare(self) -> _Steps:
         tracker, data = self.tracker, self.data
-        yield from tracker.busy(data.prepare(), "Finding the classes")
+        (self._survey,) = yield from self.survey((self.image, self.layout))
+        yield from tracker.busy(self._prepare_data(), "Finding the classes")
         if self.settings.refine_means and isinstance(data, Means):
             for _ in range(_MOST_REFITS):
                 yield from self.solve_items()
@@ -122,6 +126,26 @@ class Segmentation(ItemLoop[SegmentationResult]):
             else:
                 tracker.note(f"The means were still moving after {_MOST_REFITS} rounds.")
         self._is_decisive = True
+
+    def _prepare_data(self) -> Work[None]:
+        """Saturated areas stay, as they belong to objects. Padding goes, unless it is a label."""
+        survey, settings, batch = self._survey, self.settings, len(self.layout.batch_axes)
+        sample = survey.sample(quick=not isinstance(self.data, Means))
+        treatment = Treatment(missing=PADDING, repaired=DEFECTS, capped=GLARE)
+        self.image = survey.treated(self.treatment(treatment))
+        yield from self.data.prepare(self.image, sample, treatment)
+        if (padding := survey.marked(PADDING)) is not None:
+            padding = np.asarray(padding.all(axis=batch))
+            values = np.moveaxis(self.layout.items(survey.image), batch, -1)[padding]
+            if len(values) and self.data.claims(padding, np.median(values, axis=0)):
+                treatment = treatment._replace(missing=0)
+                self.image = survey.treated(self.treatment(treatment))
+                yield from self.data.prepare(self.image, sample, treatment)
+                self.disregard(PADDING)
+        self._scene_key = survey.key, self.treatment(treatment)
+        edges = settings.edges and self._scene_key, settings.edges, fingerprint(self.boundary_costs)
+        model = settings.relaxation, settings.label_weights, self.ids.tolist()
+        self._dual_key = self.layout, model, edges
 
     def solve_item(self, index: Index) -> _Steps:
         self.tracker.parameters.update(self.data.parameters)
@@ -143,15 +167,16 @@ class Segmentation(ItemLoop[SegmentationResult]):
     def _read_item(self, index: Index) -> Work[Item]:
         values, spacing = self.layout.items(self.image)[index], self.layout.spacing
         is_learned, edges = isinstance(self.data, LearnedCosts), self.settings.edges
-        found = self._recall("survey", index, self._survey_key)
+        found = self._recall("scene", index, self._scene_key)
         if (is_learned or edges) and (found is None or (is_learned and found.scene is None)):
-            features = yield from find_features(values, spacing)
-            scene = (yield from survey(features, spacing)) if is_learned else None
+            noise = self._survey.sample(index, quick=True).noise()
+            features = yield from find_features(values, spacing, noise.levels)
+            scene = (yield from summarise(features, spacing)) if is_learned else None
             if values.dtype.kind == "f":  # the edges of a filled hole are not the picture's
                 features.contrast[np.isnan(values).all(axis=0)] = 0
-            found = _Survey(features.contrast, scene)
+            found = _Reading(features.contrast, scene)
         if found is not None:
-            self.warm.put("survey", index, self._survey_key, found, 2 * found.contrast.nbytes)
+            self.warm.put("scene", index, self._scene_key, found, 2 * found.contrast.nbytes)
         edge_weights = np.ones(self.layout.space, self.dtype)
         if found is not None and edges:
             edge_weights *= contrast_weights(found.contrast, edges)

@@ -53,7 +53,7 @@ class Scene(NamedTuple):
     borders: Borders
 
 
-def survey(features: Features, spacing: tuple[float, ...]) -> Work[Scene]:
+def summarise(features: Features, spacing: tuple[float, ...]) -> Work[Scene]:
     space = features.contrast.shape
     strides = _strides(space, spacing)
     coarse_spacing = np.multiply(strides, spacing) / min(spacing)

@@ -37,6 +37,7 @@ DESCRIPTION = Description(
         ),
         *common.MODEL,
         *common.MODEL_NUMBERS,
+        common.MASK_UNUSABLE,
         *common.AXES,
         common.ALPHA,
         *common.solver(

@@ -12,6 +12,7 @@ from napari_variational.arrays import checks
 from napari_variational.arrays.gaussian import gaussian_kernel
 from napari_variational.arrays.inputs import real_array, require_usable
 from napari_variational.arrays.layout import read_layout
+from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import ImageResult, Progress
 from napari_variational.engine.tracking import Solver
@@ -31,14 +32,15 @@ def zoom(
     softness: float = 0.25,
     blur: Spacing = 0.0,
     sigma: float | None = None,
-    noise: str = "gaussian",
-    regularizer: str = "tv",
+    noise: str = "auto",
+    regularizer: str = "auto",
     strength: float = 1.0,
     noise_level: float | None = None,
     gain: float | None = None,
     offset: float | None = None,
     huber: float | None = None,
     tgv_ratio: float = 2.0,
+    mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
     spacing: Spacing = None,
@@ -73,6 +75,8 @@ def zoom(
     noise, regularizer
         As in `denoise`.
     strength, noise_level, gain, offset, huber, tgv_ratio
+        As in `denoise`.
+    mask_unusable
         As in `denoise`.
     channel_axis, batch_axes, alpha
         As in `denoise`. Opacity is enlarged by repetition.
@@ -109,8 +113,9 @@ def zoom(
     solver = Solver.checked(algorithm, DEFAULT_TOL if tol is None else tol, max_iter)
     softness = checks.number("softness", softness, at_least=0)
     forward = Blur(_optics(factors, softness, blurs), "Zooming")
+    masking = read_masking(mask_unusable, solver, *given.stated)
     strength = checks.number("strength", strength, above=0)
-    run = Restoration(values, layout, forward, model, strength, solver, warm_start)
+    run = Restoration(values, layout, forward, model, strength, solver, warm_start, masking)
     run.tracker.parameters.update(factor=factors, softness=softness, blur=blurs)
     return run.steps()
 

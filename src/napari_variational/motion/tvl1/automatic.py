@@ -6,25 +6,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.analysis.noise import fine_detail
-from napari_variational.arrays.crops import sample_crops
-from napari_variational.arrays.layout import Layout
+from napari_variational.analysis.kinds import DEFECTS, PADDING, SATURATED
+from napari_variational.analysis.survey import Sample, Survey
+from napari_variational.analysis.treatment import Treatment
 from napari_variational.arrays.values import value_range
 from napari_variational.convex.sums import total
 from napari_variational.fields.pyramids import smooth
 
-_SAMPLE = 1 << 16  # pixels
 _STRUCTURE_BLUR = 2.0
 _TEXTURE = 0.6  # the noisiness that fine texture alone suggests
 _PURE_NOISE = 12.0  # about the noisiness of an image that shows nothing else
 
 
-def automatic_settings(images: Sequence[Array], layout: Layout) -> dict[str, float]:
+def automatic_settings(surveys: Sequence[Survey]) -> dict[str, float]:
     """``weight``, ``huber`` and ``blur``. Noise hides the edges of the motion, so all three grow.
 
     The rules were fitted to natural scenes and to micrographs under known deformations.
     """
-    noise = max(_noisiness(image, layout) for image in images)
+    noise = max(_noisiness(survey.sample(quick=True)) for survey in surveys)
     noise = max(noise - _TEXTURE, 0)
     return {
         "weight": round(1.0 + 0.8 * noise, 2),
@@ -33,18 +32,15 @@ def automatic_settings(images: Sequence[Array], layout: Layout) -> dict[str, flo
     }
 
 
-def _noisiness(image: Array, layout: Layout) -> float:
-    """The noise level over the mean slope of the structure, along the two finest axes.
-
-    Both are means. A median would find no noise in a few photons on a black background.
-    """
-    crops = sample_crops(image, layout, _SAMPLE).values
+def _noisiness(sample: Sample) -> float:
+    """The noise level over the mean slope of the structure, along the two finest axes."""
+    crops = sample.crops(Treatment(missing=PADDING | SATURATED, repaired=DEFECTS)).values
     planes = crops.reshape(-1, *(1, *crops.shape[2:])[-2:])
-    low, high = value_range(planes)
+    low, high = value_range(planes) if planes.size else (0.0, 0.0)
     if not low < high:
         return 0.0
     planes = ((planes - low) / (high - low)).astype(np.float32)
-    noise = _known_mean(abs(fine_detail(planes))) * math.sqrt(math.pi / 2)
+    noise = sample.noise().level / (high - low)
     missing = np.isnan(planes)
     structure = smooth(np.where(missing, _known_mean(planes), planes), [_STRUCTURE_BLUR] * 2)
     structure[missing] = np.nan

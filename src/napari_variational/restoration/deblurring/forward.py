@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Shape, Work
-from napari_variational.analysis.noise import Profile
+from napari_variational.analysis.kinds import DEFECTS, FOREIGN
+from napari_variational.analysis.noise import Noise
+from napari_variational.analysis.survey import Survey
+from napari_variational.analysis.treatment import Treatment
 from napari_variational.arrays.crops import Crops
-from napari_variational.arrays.layout import Layout
 from napari_variational.restoration.deblurring.energy import BlurredEnergy
 from napari_variational.restoration.deblurring.optics import Camera, Optics
 from napari_variational.restoration.deblurring.weight import deblurring_weight
@@ -19,7 +21,10 @@ DEFAULT_TOL = 3e-3
 
 
 class Blur(Forward):
-    def __init__(self, optics: Optics, stage: str) -> None:
+    """``unknown`` are further kinds of pixel that count as missing."""
+
+    def __init__(self, optics: Optics, stage: str, unknown: int = 0) -> None:
+        self.treatment = Treatment(missing=DEFECTS | FOREIGN | unknown)
         self.optics, self.stage, self.factors = optics, stage, optics.factors
 
     @property
@@ -36,6 +41,8 @@ class Blur(Forward):
         return BlurredEnergy(model, item, spacing, dtype, self.optics)
 
     def best_weight(
-        self, model: Model, image: Array, layout: Layout, crops: Crops, profile: Profile | None
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise
     ) -> Work[float]:
-        return deblurring_weight(model, self.optics, image, layout, crops, profile)
+        assert survey is not None
+        image = survey.treated(self.treatment)
+        return deblurring_weight(model, self.optics, image, survey.layout, crops, found)

@@ -14,10 +14,9 @@ import numpy as np
 from scipy import fft
 
 from napari_variational._types import Array, Shape, Work
-from napari_variational.analysis.noise import Profile, rounding_noise, supported_range
+from napari_variational.analysis.noise import Noise, rounding_noise
 from napari_variational.arrays.crops import Crops
 from napari_variational.arrays.layout import Layout
-from napari_variational.arrays.units import Units
 from napari_variational.arrays.values import value_range
 from napari_variational.convex import State
 from napari_variational.convex.operators.fft_blur import kernel_spectrum
@@ -46,7 +45,7 @@ def deblurring_weight(
     image: Array,
     layout: Layout,
     crops: Crops,
-    profile: Profile | None,
+    found: Noise,
 ) -> Work[float]:
     low, high = value_range(layout.items(image))
     noise, prior = model.noise_model, model.prior
@@ -55,16 +54,16 @@ def deblurring_weight(
     if not noise.has_risk:
         return noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6
     windows, optics = sample_windows(image, layout, optics)
-    span = Units.spanning(*supported_range(crops.values, len(crops.spacing))).scale
-    least = max(_LEAST_NOISE * min(span, high - low), rounding_noise(crops))
+    least = max(_LEAST_NOISE * (high - low), rounding_noise(crops))
     level = max(model.noise_level or 0.0, least)
     scale = noise.weight_scale(level, crops.values, least)
     guess = 1.7 * scale * optics.noise_gain * math.sqrt(layout.item_shape[0])
     guess /= prior.perimeter(crops)
     if not windows:
         return guess
-    deviations = noise.deviations(np.array(windows), level, profile if level > least else None)
-    pairs = zip(windows, np.broadcast_to(deviations, np.shape(windows)), strict=True)
+    if level == least:
+        found = Noise.even(least, layout.item_shape[0])
+    pairs = zip(windows, noise.deviations(np.array(windows), found), strict=True)
     trials = [_Trial(*pair, model, layout.spacing, optics) for pair in pairs]
 
     def risk(weight: float) -> Work[float]:

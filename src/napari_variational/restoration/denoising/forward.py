@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Shape, Work
-from napari_variational.analysis.noise import Profile
+from napari_variational.analysis.kinds import DEFECTS, FOREIGN
+from napari_variational.analysis.noise import Noise
+from napari_variational.analysis.survey import Survey
+from napari_variational.analysis.treatment import Treatment
 from napari_variational.arrays.crops import Crops
-from napari_variational.arrays.layout import Layout
 from napari_variational.restoration.denoising.energy import DenoisingEnergy
 from napari_variational.restoration.denoising.weight import denoising_weight
 from napari_variational.restoration.forward import Forward
@@ -18,6 +20,7 @@ from napari_variational.restoration.priors.base import Prior
 
 class Identity(Forward):
     stage = "Denoising"
+    treatment = Treatment(repaired=DEFECTS, extended=FOREIGN)
     is_identity = True
 
     def working_size(self, prior: Prior, item_shape: Shape) -> int:
@@ -29,6 +32,6 @@ class Identity(Forward):
         return DenoisingEnergy(model, item, spacing, dtype)
 
     def best_weight(
-        self, model: Model, image: Array, layout: Layout, crops: Crops, profile: Profile | None
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise
     ) -> Work[float]:
-        return denoising_weight(model, crops, profile)
+        return denoising_weight(model, crops, found)

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_variational._types import Array, Work
 from napari_variational.algorithms.automatic import Automatic
-from napari_variational.analysis.noise import Profile
+from napari_variational.analysis.noise import Noise
 from napari_variational.arrays.crops import Crops
 from napari_variational.restoration.denoising.energy import DenoisingEnergy
 from napari_variational.restoration.model import Model
@@ -20,7 +20,7 @@ _PLAIN_TRIAL_ITERATIONS = 40
 _TRIAL_ITERATIONS = 120
 
 
-def denoising_weight(model: Model, crops: Crops, profile: Profile | None) -> Work[float]:
+def denoising_weight(model: Model, crops: Crops, found: Noise) -> Work[float]:
     noise = model.noise_model
     if not noise.has_risk:
         return noise.weight_by_rule(model.prior, crops)
@@ -30,9 +30,7 @@ def denoising_weight(model: Model, crops: Crops, profile: Profile | None) -> Wor
     noisy = np.concatenate(crops.values, axis=-1)
     if not (scale := noise.weight_scale(model.noise_level, noisy)):
         return 0.0
-    deviation = noise.deviations(crops.values, model.noise_level, profile)
-    if isinstance(deviation, np.ndarray):
-        deviation = np.concatenate(deviation, axis=-1)
+    deviation = np.concatenate(noise.deviations(crops.values, found), axis=-1)
 
     def risk(weight: float) -> Work[float]:
         yield

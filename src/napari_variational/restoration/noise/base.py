@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from napari_variational._types import Array
-from napari_variational.analysis.noise import Profile, estimate_noise
+from napari_variational.analysis.noise import Noise
+from napari_variational.analysis.survey import Sample
 from napari_variational.arrays.crops import Crops
 from napari_variational.arrays.units import Units
 from napari_variational.arrays.values import value_range
@@ -65,12 +66,12 @@ class NoiseModel(ABC):
 
     # The automatic choices.
 
-    def estimates(self, crops: Crops, least: Callable[[], float]) -> dict[str, float]:
-        """Values for the fields that are None. ``least`` finds the image's smallest value."""
+    def estimates(self, crops: Crops, least: float) -> dict[str, float]:
+        """Values for the fields that are None. ``least`` is the image's smallest value."""
         return {}
 
-    def level(self, crops: Crops) -> tuple[float, Profile | None]:
-        return estimate_noise(crops)
+    def measure(self, sample: Sample) -> Noise:
+        return sample.noise()
 
     def weight_by_rule(self, prior: Prior, crops: Crops) -> float:
         """The denoising weight, for a model that has no estimate of the risk."""
@@ -80,9 +81,9 @@ class NoiseModel(ABC):
         """What the best weight is proportional to. ``least`` is a bound on the noise level."""
         return max(level, least)
 
-    def deviations(self, values: Array, level: float, profile: Profile | None) -> Array | float:
+    def deviations(self, values: Array, found: Noise) -> Array:
         """The noise's standard deviation in crops of shape ``(count, channels, *space)``."""
-        return level if profile is None else profile.deviations(values)
+        return found.deviations(values)
 
     def risk(
         self, estimate: Callable[[Array], Array], noisy: Array, deviation: Array | float

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from napari_variational._types import Array
-from napari_variational.analysis.noise import impulse_share, robust_noise_level
+from napari_variational.analysis.noise import Noise, impulse_share, robust_noise_level
+from napari_variational.analysis.survey import Sample
 from napari_variational.arrays.crops import Crops
 from napari_variational.convex import AbsoluteDistance
 from napari_variational.restoration.noise.base import NoiseModel
@@ -32,8 +33,10 @@ class Impulse(NoiseModel):
     def relative_weight(self, weight: float, sample: Array) -> float:
         return 0.1 * weight
 
-    def level(self, crops: Crops) -> tuple[float, None]:
-        return robust_noise_level(crops), None
+    def measure(self, sample: Sample) -> Noise:
+        """That between the impulses, which only a median finds."""
+        crops = sample.measurements()
+        return Noise.even(robust_noise_level(crops), crops.values.shape[1])
 
     def weight_by_rule(self, prior: Prior, crops: Crops) -> float:
         """TV-L1 removes a lone pixel once ``weight * perimeter > 1``; clusters need more."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.analysis.noise import Profile, poisson_calibration
+from napari_variational.analysis.noise import Noise, poisson_calibration
 from napari_variational.arrays.crops import Crops
 from napari_variational.arrays.units import Units
 from napari_variational.convex import KullbackLeibler
@@ -45,18 +45,15 @@ class Poisson(NoiseModel):
         light = max(float(np.nanmean(sample, dtype=np.float64)) - self.floor, 0)
         return super().relative_weight(weight * light, sample)
 
-    def estimates(self, crops: Crops, least: Callable[[], float]) -> dict[str, float]:
-        gain, offset = poisson_calibration(crops, least(), self.gain, self.offset)
+    def estimates(self, crops: Crops, least: float) -> dict[str, float]:
+        gain, offset = poisson_calibration(crops, least, self.gain, self.offset)
         return {"gain": gain, "offset": offset}
 
     def weight_scale(self, level: float, values: Array, least: float = 0.0) -> float:
-        if least:
-            light = max(float(np.nanmean(values)) - self.floor, least)
-        else:
-            light = np.nan_to_num(np.maximum(values - self.floor, 0)).mean()
+        light = max(float(np.nanmean(np.maximum(values - self.floor, 0))), least)
         return math.sqrt((self.gain or 1.0) / light) if light > 0 else 0.0
 
-    def deviations(self, values: Array, level: float, profile: Profile | None) -> Array:
+    def deviations(self, values: Array, found: Noise) -> Array:
         return np.sqrt((self.gain or 1.0) * np.fmax(values - self.floor, 0))
 
     def risk(

@@ -10,6 +10,7 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QVBoxLayout
 
+from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.plot import apply_theme
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.solving import SolvingPanel
@@ -17,6 +18,7 @@ from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
 from napari_variational.widgets.controls.axis_roles import AxisRoles
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
+from napari_variational.widgets.layers import unusable
 from napari_variational.widgets.layers.outputs import covering_style
 from napari_variational.widgets.layers.region import (
     SCOPES,
@@ -29,6 +31,11 @@ from napari_variational.widgets.layers.region import (
 from napari_variational.widgets.recipes.menu import RecipeMenu
 
 _VIEW_DELAY_MS = 200
+_MASKING = (
+    ("set aside", True),
+    ("use as they are", False),
+    ("set aside unless the energy is stated", None),
+)
 _NO_IMAGE = "There is no image. Open one, or try File > Open Sample."
 
 
@@ -70,6 +77,19 @@ class JobPanel(SolvingPanel):
     def build_last_rows(self) -> None:
         """Add the choice of region and the solver's settings, which come after the job's own."""
         add = self.form.add
+        if "mask_unusable" in JOBS[self.job_name].arguments:
+            tooltip = (
+                "What to do with hot, dead, saturated and padding pixels, which measure nothing."
+            )
+            add(
+                choice("mask_unusable", "Unusable pixels", tooltip, _MASKING),
+                option=True,
+                advanced=True,
+            )
+            tooltip = f"Mark the pixels that are no measurements: {unusable.LEGEND}."
+            self.show_unusable = self.add_output_switch(
+                unusable.KEY, "Show unusable pixels", tooltip
+            )
         add(self.scope)
         add(
             self.streamer.file,

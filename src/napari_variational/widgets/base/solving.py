@@ -17,6 +17,7 @@ from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Runner, Task, Update, explain
 from napari_variational.widgets.base.status import Status, convergence_words
 from napari_variational.widgets.base.streaming import Streamer
+from napari_variational.widgets.layers import unusable
 from napari_variational.widgets.layers.outputs import Output
 
 _LIVE_DELAY_MS = 20
@@ -69,7 +70,13 @@ class SolvingPanel(DockPanel):
             job = getattr(nv, request.job_name)
             return job.iterate(**arrays, **request.options, warm_start=warm_start)
 
-        return Task(steps, partial(cls.outputs, request, arrays), request)
+        def outputs(result: Any) -> list[Output]:
+            found = cls.outputs(request, arrays, result)
+            if request.display.get(unusable.KEY):
+                found += unusable.unusable_outputs(result, request.region.shape)
+            return found
+
+        return Task(steps, outputs, request)
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:

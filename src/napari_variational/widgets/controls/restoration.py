@@ -2,13 +2,15 @@
 
 from typing import Any
 
+from napari_variational.restoration.model import Model
 from napari_variational.restoration.noise import NOISE_MODELS
 from napari_variational.restoration.priors import PRIORS
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
 
-_NOISES = [(model.label, name) for name, model in NOISE_MODELS.items()]
-_REGULARIZERS = [(prior.label, name) for name, prior in PRIORS.items()]
+_AUTOMATIC = ("automatic", "auto")
+_NOISES = [_AUTOMATIC, *((model.label, name) for name, model in NOISE_MODELS.items())]
+_REGULARIZERS = [_AUTOMATIC, *((prior.label, name) for name, prior in PRIORS.items())]
 # Each: the job's keyword, the label, the tooltip, and the noise or regulariser it belongs to.
 _NUMBERS = (
     ("noise_level", "Noise level", "The noise's standard deviation, if known.", "gaussian"),
@@ -38,15 +40,19 @@ class RestorationControls:
             OptionalNumber("sigma", "Noise bound", tooltip, empty="none"),
             option=True,
             advanced=True,
-            when=lambda: self.noise.value == "gaussian",
+            when=lambda: self._uses("gaussian"),
         )
         for name, label, tooltip, owner in _NUMBERS:
             form.add(
                 OptionalNumber(name, label, tooltip),
                 option=True,
                 advanced=True,
-                when=lambda owner=owner: owner in (self.noise.value, self.regularizer.value),  # type: ignore[misc]
+                when=lambda owner=owner: self._uses(owner),  # type: ignore[misc]
             )
+
+    def _uses(self, name: str) -> bool:
+        model = Model(self.noise.value, self.regularizer.value).resolved()
+        return name in (model.noise, model.regularizer)
 
 
 def describe_restoration(parameters: dict[str, Any]) -> str:

@@ -1,0 +1,176 @@
+"""The one look at an input: its unusable pixels, its range and its noise, channel by channel."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_variational._types import Array, Index, Window, Work
+from napari_variational.analysis.correlation import correlation_length, thinned
+from napari_variational.analysis.kinds import ANY, DEFECTS, FOREIGN
+from napari_variational.analysis.noise import Noise, estimate_noise, has_patches
+from napari_variational.analysis.treatment import Treatment
+from napari_variational.analysis.unusable import as_planes, mark_unusable
+from napari_variational.arrays.crops import BUDGET, Crops, sample_crops, without_empty
+from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.values import value_range
+
+_QUICK_BUDGET, _QUICK_EFFORT = 1 << 15, 0.12
+
+
+class Findings(NamedTuple):
+    kinds: Array | None  # in the image's shape; None if every pixel is a measurement
+    ranges: Array  # (*batch, channels, 2): of the measurements
+
+
+def find(
+    image: Array,
+    layout: Layout,
+    *,
+    search: bool = True,
+    ignored: Array | None = None,
+    window: Window = (),
+) -> Work[Findings]:
+    """Look at each channel of each item alone.
+
+    Without ``search`` every pixel counts as a measurement. ``ignored`` pixels have no say; the
+    mask broadcasts against the items. Only the ``window`` of the spatial axes is looked at.
+    """
+    kinds, items = np.zeros(image.shape, np.uint8), layout.items(image)
+    ranges = np.empty((*layout.batch_shape, layout.item_shape[0], 2))
+    for index in np.ndindex(ranges.shape[:-1]):
+        masks = [] if ignored is None else [np.broadcast_to(ignored, items.shape)]
+        planes, out, *unknown = (
+            as_planes(array[index][window], layout.spacing)
+            for array in (items, layout.items(kinds), *masks)
+        )
+        if search:
+            ranges[index] = yield from mark_unusable(planes, out, *unknown)
+        else:
+            ranges[index] = value_range(planes)
+    return Findings(kinds if search and kinds.any() else None, ranges)
+
+
+class Survey:
+    """An image with its `Findings`. Jobs take their estimates, and their data, from here."""
+
+    def __init__(
+        self, image: Array, layout: Layout, findings: Findings, key: object = None
+    ) -> None:
+        self.image, self.layout = image, layout
+        self.key = key  # equal for equal surveys
+        self.kinds, self._ranges = findings
+
+    def range(self, index: Index = ()) -> tuple[float, float]:
+        """Of the measurements in one item, or in all."""
+        return value_range(self._ranges[index])
+
+    def channel_range(self, channel: int) -> tuple[float, float]:
+        return value_range(self._ranges[..., channel, :])
+
+    def marked(self, kinds: int, index: Index = ()) -> Array | None:
+        """Where one item, or all, has pixels of these kinds; None if nowhere."""
+        if self.kinds is None:
+            return None
+        mask = self.layout.items(self.kinds)[index] & kinds != 0
+        return mask if mask.any() else None
+
+    def item(self, index: Index, treatment: Treatment) -> Array:
+        """One item ``(channels, *space)``, treated. It is a copy only if something changes."""
+        item = self.layout.items(self.image)[index]
+        if self.marked(treatment.kinds, index) is None:
+            return item
+        return self._treat(item.astype(np.result_type(item, np.float32)), index, treatment)
+
+    def treated(self, treatment: Treatment) -> Array:
+        """As `item`, for the whole image."""
+        if self.marked(treatment.kinds) is None:
+            return self.image
+        image = self.image.astype(np.result_type(self.image, np.float32))
+        for index in self.layout.indices():
+            self._treat(self.layout.items(image)[index], index, treatment)
+        return image
+
+    def _treat(self, item: Array, index: Index, treatment: Treatment) -> Array:
+        assert self.kinds is not None
+        for channel in zip(
+            item, self.layout.items(self.kinds)[index], self._ranges[index], strict=True
+        ):
+            treatment.apply(*channel, self.layout.spacing)
+        return item
+
+    def sample(self, index: Index | None = None, *, quick: bool = False) -> "Sample":
+        """Crops of one item, or of all. A ``quick`` sample gives the noise within some percent."""
+        image, kinds, layout = self.image, self.kinds, self.layout
+        if index is not None:
+            image = layout.items(image)[index]
+            kinds = None if kinds is None else layout.items(kinds)[index]
+            space = tuple(range(1, image.ndim))
+            layout = replace(
+                layout,
+                shape=image.shape,
+                channel_axis=0,
+                batch_axes=(),
+                spatial_axes=space,
+                alpha=False,
+            )
+        crops = sample_crops(image, layout, _QUICK_BUDGET if quick else BUDGET, kinds)
+        ranges = np.array([self.channel_range(c) for c in range(layout.item_shape[0])])
+        return Sample(
+            crops, ranges if index is None else self._ranges[index], _QUICK_EFFORT if quick else 1.0
+        )
+
+
+class Sample:
+    """Crops of an image, marked with the kinds of their pixels."""
+
+    def __init__(self, crops: Crops, ranges: Array, effort: float = 1.0) -> None:
+        self._crops, self._ranges, self._effort = crops, ranges, effort
+
+    @classmethod
+    def of_lazy(cls, image: Any, layout: Layout, search: bool) -> Work["Sample"]:
+        """For an image that is too large to search: the crops are searched instead."""
+        crops = sample_crops(image, layout)
+        kinds = np.zeros(crops.values.shape, np.uint8)
+        ranges = np.full((layout.item_shape[0], 2), np.nan)
+        for channel in range(len(ranges) if len(kinds) else 0):
+            values = crops.values[:, channel]
+            planes = values.reshape(-1, *(1, *values.shape[1:])[-2:])
+            found = np.zeros(planes.shape, np.uint8)
+            ranges[channel] = (
+                (yield from mark_unusable(planes, found)) if search else value_range(planes)
+            )
+            kinds[:, channel] = found.reshape(values.shape)
+        return cls(crops._replace(marks=kinds if kinds.any() else None), ranges)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        return value_range(self._ranges)
+
+    def crops(self, treatment: Treatment) -> Crops:
+        values, spacing, marks = self._crops
+        if marks is None:
+            return self._crops
+        values = values.copy()
+        for index in zip(
+            *np.nonzero((marks & treatment.kinds).reshape(*marks.shape[:2], -1).any(axis=2)),
+            strict=True,
+        ):
+            treatment.apply(values[index], marks[index], self._ranges[index[1]], spacing)
+        return without_empty(Crops(values, spacing))
+
+    def measurements(self) -> Crops:
+        """With NaN for every unusable pixel, unless they lie so densely that no patch is left."""
+        crops = self.crops(Treatment(missing=ANY))
+        if self._crops.marks is None or has_patches(crops):
+            return crops
+        return self.crops(Treatment(missing=FOREIGN, repaired=DEFECTS))
+
+    def decorrelated(self) -> tuple["Sample", int]:
+        """The pixels that are far enough apart for their noise to be white, and that distance."""
+        length = correlation_length(self.measurements())
+        crops = self._crops if length == 1 else thinned(self._crops, length)
+        return Sample(crops, self._ranges, self._effort), length
+
+    def noise(self) -> Noise:
+        return estimate_noise(self.measurements(), self._effort)
