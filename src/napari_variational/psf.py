@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import signal, special
 
+from napari_variational._beads import from_beads
 from napari_variational._types import Array, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.gaussian import gaussian_kernel
 from napari_variational.arrays.memory import require_memory
 
-__all__ = ["confocal", "disc", "gaussian", "motion", "widefield"]
+__all__ = ["confocal", "disc", "from_beads", "gaussian", "motion", "widefield"]
 
 _AIRY_RADIUS = 0.61  # times wavelength / NA
 _SUBPIXELS = 8

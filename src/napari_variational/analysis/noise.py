@@ -82,6 +82,7 @@ class Noise(NamedTuple):
 
     levels: tuple[float, ...]
     profiles: tuple[Profile | None, ...]
+    correlation: tuple[Array, ...] = ()  # along each spatial axis, if it is not white
 
     @classmethod
     def even(cls, level: float, channels: int) -> "Noise":

@@ -1,12 +1,15 @@
 """The one look at an input: its unusable pixels, its range and its noise, channel by channel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_variational._types import Array, Index, Window, Work
 from napari_variational.analysis.correlation import correlation_length, thinned
+from napari_variational.analysis.detector import Detector, Variance, estimate_detector
 from napari_variational.analysis.kinds import ANY, DEFECTS, FOREIGN
 from napari_variational.analysis.noise import Noise, estimate_noise, has_patches
 from napari_variational.analysis.treatment import Treatment
@@ -148,7 +151,7 @@ class Sample:
         return value_range(self._ranges)
 
     def crops(self, treatment: Treatment) -> Crops:
-        values, spacing, marks = self._crops
+        values, spacing, marks, _ = self._crops
         if marks is None:
             return self._crops
         values = values.copy()
@@ -157,7 +160,7 @@ class Sample:
             strict=True,
         ):
             treatment.apply(values[index], marks[index], self._ranges[index[1]], spacing)
-        return without_empty(Crops(values, spacing))
+        return without_empty(self._crops._replace(values=values, marks=None))
 
     def measurements(self) -> Crops:
         """With NaN for every unusable pixel, unless they lie so densely that no patch is left."""
@@ -171,6 +174,25 @@ class Sample:
         length = correlation_length(self.measurements())
         crops = self._crops if length == 1 else thinned(self._crops, length)
         return Sample(crops, self._ranges, self._effort), length
+
+    @cached_property
+    def detector(self) -> Detector:
+        """How the noise follows the brightness, and how it is correlated."""
+        return estimate_detector(self.measurements(), self.noise().levels)
+
+    def photons(self) -> tuple[float, float] | None:
+        """The gain and the offset, if the noise is shot noise."""
+        values = self.crops(Treatment(missing=FOREIGN, repaired=DEFECTS)).values
+        if not values.size:
+            return None
+        return self.detector.photons(
+            float(np.nanmean(values)), min(value_range(values)[0], self.range[0])
+        )
+
+    def level_under(self, variances: Sequence[Variance]) -> float:
+        """The root-mean-square noise level that these variances of the channels give."""
+        channels = zip(variances, self.measurements().values.swapaxes(0, 1), strict=True)
+        return float(np.sqrt(np.nanmean([variance.at(values) for variance, values in channels])))
 
     def noise(self) -> Noise:
         return estimate_noise(self.measurements(), self._effort)

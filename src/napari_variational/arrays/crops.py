@@ -18,6 +18,7 @@ class Crops(NamedTuple):
     values: Array  # (count, channels, *space), float64, NaN where missing
     spacing: tuple[float, ...]
     marks: Array | None = None  # the same crops of another array
+    axes: tuple[int, ...] = ()  # the image's spatial axis that each of theirs is
 
 
 def sample_crops(
@@ -51,7 +52,9 @@ def sample_crops(
     order = _content_order(values, layout.spacing)
     values = _reordered(values, counts[1:], order)
     others = None if marks is None else _reordered(cut(marks, marks.dtype), counts[1:], order)
-    return without_empty(Crops(values, tuple(layout.spacing[axis] for axis in order), others))
+    return without_empty(
+        Crops(values, tuple(layout.spacing[axis] for axis in order), others, tuple(order))
+    )
 
 
 def without_empty(crops: Crops) -> Crops:
@@ -60,7 +63,7 @@ def without_empty(crops: Crops) -> Crops:
     if present.all():
         return crops
     marks = None if crops.marks is None else crops.marks[present]
-    return Crops(crops.values[present], crops.spacing, marks)
+    return crops._replace(values=crops.values[present], marks=marks)
 
 
 def _crop_shape(space: Shape) -> Shape:

@@ -104,7 +104,17 @@ MODEL_NUMBERS = (
     ),
     TGV_RATIO,
 )
-MODEL_CHOICES = ("weight", "sigma", "noise_level", "gain", "offset", "huber", "mask_unusable")
+MODEL_CHOICES = (
+    "noise",
+    "regularizer",
+    "weight",
+    "sigma",
+    "noise_level",
+    "gain",
+    "offset",
+    "huber",
+    "mask_unusable",
+)
 
 
 def solver(tol: str, max_iter: int | None) -> tuple[Argument, ...]:

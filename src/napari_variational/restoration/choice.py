@@ -16,7 +16,7 @@ from napari_variational.restoration.model import Model
 # For each pixel of the noise's correlation length, as measured on shifted, turned, enlarged and
 # compressed pictures.
 _WEIGHT_PER_LENGTH = 0.8
-_NO_NOISE = "No noise was found, so the image is unchanged. Give a weight to smooth it."
+NO_NOISE = "No noise was found, so the image is unchanged. Give a weight to smooth it."
 _PHOTONS = "These look like single photons. Choose Poisson noise for them."
 _CORRELATED = (
     "Neighbouring pixels share their noise, as after resampling, so the weight was "
@@ -33,31 +33,41 @@ class Choice:
 
 
 def choose(
-    given: Model, forward: Forward, sample: Sample, survey: Survey | None = None
+    given: Model,
+    forward: Forward,
+    sample: Sample,
+    survey: Survey | None = None,
+    is_open: bool = False,
 ) -> Work[Choice]:
-    """Fill in what is missing. Correlated noise is measured on pixels that are far enough apart."""
-    noise, length = given.noise_model, 1
+    """Fill in what is missing. If the model ``is_open``, its noise and its prior are chosen too."""
     yield
     is_blind = not given.has_strength and given.noise_level is None
+    if is_open and is_blind and forward.takes_photons and sample.photons() is not None:
+        given = replace(given, noise="poisson")
+    noise, length = given.noise_model, 1
     if forward.is_identity and noise.has_risk and is_blind:
-        sample, length = sample.decorrelated()
+        sample, length = sample.decorrelated()  # far enough apart, correlated noise is white
     crops = sample.crops(forward.treatment.exact)
     least = float(np.nanmin(crops.values, initial=sample.range[0]))  # clipped pixels count too
-    estimates: dict[str, Any] = noise.estimates(sample.measurements(), least)
+    estimates: dict[str, Any] = noise.estimates(sample, least)
     known = given.sigma or None if given.noise_level is None else given.noise_level
-    found = noise.measure(sample) if known is None else Noise.even(known, crops.values.shape[1])
+    if known is not None:
+        found = Noise.even(known, crops.values.shape[1])
+    elif noise.has_risk and not forward.is_identity:
+        found = sample.detector.as_noise(*sample.range)
+    else:
+        found = noise.measure(sample)
     level = found.level if known is None else known
-    estimates |= given.prior.estimates(level, crops)
-    model = replace(given, noise_level=level, **estimates)
+    model = replace(given, noise_level=level, **estimates | given.prior.estimates(level, crops))
     if not given.has_strength:
         yield
         # Impulses are that model's noise, and its weight must see them.
         tried = crops if noise.has_risk else sample.crops(Treatment(missing=FOREIGN))
-        weight = yield from forward.best_weight(model, survey, tried, found)
-        model = replace(model, weight=weight * max(_WEIGHT_PER_LENGTH * length, 1))
+        model = yield from forward.weighted(model, survey, tried, found, is_open)
+        model = replace(model, weight=(model.weight or 0.0) * max(_WEIGHT_PER_LENGTH * length, 1))
     may_be_photons = forward.is_identity and noise.is_quadratic and bool(level)
     notes = {
-        _NO_NOISE: model.weight == 0 and given.weight is None,
+        NO_NOISE: model.weight == 0 and given.weight is None,
         _PHOTONS: may_be_photons and is_photon_limited(crops),
         _CORRELATED: length > 1,
     }

@@ -21,6 +21,7 @@ class Forward(ABC):
     stage: str  # what the job is doing, in a word
     factors: Shape = ()  # the result's pixels to one of the image, along each spatial axis
     treatment: Treatment  # of the unusable pixels
+    takes_photons = False  # whether an open model may become Poisson's
     is_identity: ClassVar[bool] = False
 
     @property
@@ -38,10 +39,10 @@ class Forward(ABC):
     ) -> Energy: ...
 
     @abstractmethod
-    def best_weight(
-        self, model: Model, survey: Survey | None, crops: Crops, found: Noise
-    ) -> Work[float]:
-        """The weight for a model that lacks nothing else.
+    def weighted(
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
+    ) -> Work[Model]:
+        """A model that lacks only its weight, with that; if it ``is_open``, with the best prior.
 
         ``crops`` are treated, and ``found`` is their noise. A lazy image has no ``survey``.
         """

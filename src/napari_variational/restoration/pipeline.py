@@ -38,9 +38,11 @@ class Restoration(ImageLoop):
         solver: Solver,
         warm_start: object,
         masking: bool | None,
+        is_open: bool = False,
     ) -> None:
         super().__init__(layout, solver, warm_start, masking=masking)
         self.image, self.forward, self.model, self.strength = image, forward, model, strength
+        self._is_open = is_open  # whether the noise model and the prior are to be chosen too
         self.dtype = working_dtype(image, solver.tol)
         self._is_enlarged = math.prod(forward.factors) > 1
         self._require_memory()
@@ -57,9 +59,11 @@ class Restoration(ImageLoop):
         if self.masking or not model.is_complete:
             (self._survey,) = yield from self.survey((self.image, self.layout))
         if self._survey is not None and not model.is_complete:
-            key = model, self.forward.key, self._survey.key
+            key = model, self._is_open, self.forward.key, self._survey.key
             if (choice := self.earlier.get("choice", (), key)) is None:
-                choosing = choose(model, self.forward, self._survey.sample(), self._survey)
+                choosing = choose(
+                    model, self.forward, self._survey.sample(), self._survey, self._is_open
+                )
                 choice = yield from tracker.busy(choosing, "Estimating the noise")
             self.warm.put("choice", (), key, choice)
             model = choice.model

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from napari_variational._types import Array, Work
 from napari_variational.kernels.threads import parallel_map
 
 PROBE = 0.1  # the perturbation that measures an estimator's response, in noise levels
+_AROUND = 15  # pixels
 _ONE_IN = 8  # pixels that lose a photon
 
 
@@ -21,8 +23,16 @@ class Ladder(NamedTuple):
     up: int
 
 
-def least_risk(risk: Callable[[float], Work[float]], guess: float, ladder: Ladder) -> Work[float]:
-    """Step from ``guess`` while the risk falls, then take the vertex of a parabola."""
+class Least(NamedTuple):
+    """A minimum of the risk. ``bend`` is its second difference over the ladder, if it has one."""
+
+    weight: float
+    risk: float
+    bend: float = 0.0
+
+
+def least_risk(risk: Callable[[float], Work[float]], guess: float, ladder: Ladder) -> Work[Least]:
+    """Step from ``guess`` while the risk falls, then fit a parabola."""
 
     def weight(rung: float) -> float:
         return guess * math.pow(ladder.ratio, rung)
@@ -36,18 +46,18 @@ def least_risk(risk: Callable[[float], Work[float]], guess: float, ladder: Ladde
         if not risks[best + direction] < risks[best]:
             lower, here, upper = (risks[best + step] for step in (-1, 0, 1))
             bend = lower - 2 * here + upper
-            return weight(best + ((lower - upper) / (2 * bend) if bend else 0))
+            shift = (lower - upper) / (2 * bend) if bend else 0
+            return Least(weight(best + shift), here - bend * shift**2 / 2, bend)
         best += direction
-    return weight(best)
+    return Least(weight(best), risks[best])
 
 
-def stein_risk(estimate: Callable[[Array], Array], noisy: Array, deviation: Array | float) -> float:
+def stein_risk(estimate: Callable[[Array], Array], noisy: Array, probe: Array) -> float:
     """The squared error of ``estimate(noisy)``, up to a constant, summed over known elements.
 
-    The estimator's divergence is measured with one fixed random probe (Ramani, Blu and Unser,
-    2008). The difference is central, so that ``-noisy`` has the same risk.
+    The estimator's divergence is measured with a random ``probe`` of the noise's covariance
+    (Ramani, Blu and Unser, 2008). The difference is central, so that ``-noisy`` has the same risk.
     """
-    probe = deviation * (2.0 * np.random.default_rng(0).integers(0, 2, noisy.shape) - 1)
     above, below = parallel_map(lambda size: estimate(noisy + size * probe), (PROBE, -PROBE))
     residual = (above + below) / 2 - noisy
     return float(np.nansum(residual * residual + probe * (above - below) / PROBE))
@@ -68,4 +78,7 @@ def poisson_risk(
     response = (
         (whole - estimate(noisy - np.nan_to_num(taken))) * gain / np.where(taken > 0, taken, np.inf)
     )
-    return float(np.nansum((whole - noisy) ** 2 + 2 * _ONE_IN * light * response))
+    # Errors count in local noise levels, or one bright object would choose the weight for all.
+    around = ndimage.uniform_filter(np.nan_to_num(light), (1, *[_AROUND] * (noisy.ndim - 1)))
+    variance = np.maximum(around, max(float(np.median(around)), gain))
+    return float(np.nansum(((whole - noisy) ** 2 + 2 * _ONE_IN * light * response) / variance))

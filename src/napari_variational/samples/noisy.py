@@ -9,7 +9,12 @@ from napari_variational.samples import LayerData
 
 def noisy_photo() -> list[LayerData]:
     clean = data.camera()
-    noisy = (clean + np.random.default_rng(0).normal(0, 25, clean.shape)).astype(np.float32)
+    # A photomultiplier's noise: photons of varying height, which lag along the scan line.
+    rng = np.random.default_rng(0)
+    signal = 5 * rng.gamma(2 * rng.poisson(1 + clean / 5) + 1e-9, 0.5) - 5
+    noisy = (0.85 * signal + 0.15 * np.roll(signal, 1, 1) + rng.normal(0, 2, clean.shape)).astype(
+        np.float32
+    )
     return [(noisy, {"name": "noisy photo", "contrast_limits": (0, 255)}, "image")]
 
 
@@ -21,7 +26,7 @@ def speckled_photo() -> list[LayerData]:
 
 
 def dim_nuclei() -> list[LayerData]:
-    """A generated stack of textured nuclei, as a camera with an offset sees them in dim light."""
+    """A generated stack of textured nuclei, as a camera with read noise sees them in dim light."""
     rng, shape, voxel = np.random.default_rng(1), (24, 192, 192), (0.5, 0.2, 0.2)
     z, y, x = (np.indices(shape).T * voxel).T
     light = np.zeros(shape)
@@ -32,7 +37,7 @@ def dim_nuclei() -> list[LayerData]:
         light = np.maximum(light, (distance < 1) * rng.uniform(10, 18))
     texture = ndimage.gaussian_filter(rng.normal(size=shape), (1.6, 4, 4))
     light = ndimage.gaussian_filter(light * (1 + 0.7 * (texture > texture.std())), (0.6, 1, 1)) + 3
-    counts = (100 + 4 * rng.poisson(light)).astype(np.uint16)
+    counts = np.rint(100 + 4 * rng.poisson(light) + rng.normal(0, 1.6, shape)).astype(np.uint16)
     settings = {
         "name": "dim nuclei",
         "scale": voxel,

@@ -12,6 +12,7 @@ from napari_variational.engine.description import (
 )
 from napari_variational.jobs import common
 
+ORIGINS = ("auto", "centre", "corner")
 FORMS = ("auto", "resolvent", "dualised")
 
 DESCRIPTION = Description(
@@ -67,6 +68,14 @@ DESCRIPTION = Description(
             NUMBER,
             None,
             "Subtracted from the PSF. By default the even floor of a measured PSF is removed.",
+        ),
+        Argument(
+            "psf_origin",
+            TEXT,
+            "auto",
+            "Whether the PSF's origin is its middle, or its corner as an FFT wants it. By "
+            "default, where its light is.",
+            ORIGINS,
         ),
         Argument(
             "form",

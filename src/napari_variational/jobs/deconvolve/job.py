@@ -19,7 +19,7 @@ from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import ImageResult, Progress
 from napari_variational.engine.tracking import Solver
-from napari_variational.jobs.deconvolve.description import DESCRIPTION, FORMS
+from napari_variational.jobs.deconvolve.description import DESCRIPTION, FORMS, ORIGINS
 from napari_variational.jobs.deconvolve.point_spread import prepare_kernel
 from napari_variational.restoration.deblurring.forward import DEFAULT_TOL, Blur
 from napari_variational.restoration.deblurring.optics import Optics
@@ -42,6 +42,7 @@ def deconvolve(
     recentre: bool = False,
     psf_spacing: Spacing = None,
     psf_background: float | None = None,
+    psf_origin: str = "auto",
     form: str = "auto",
     strength: float = 1.0,
     noise_level: float | None = None,
@@ -78,11 +79,13 @@ def deconvolve(
         Instead of a weight: find the smoothest scene whose blurred image is within this
         root-mean-square distance of ``image``.
     noise, regularizer
-        As in `denoise`.
+        As in `denoise`. If nothing states the energy, "auto" takes Poisson noise where the noise
+        grows with the brightness, and the one of "tv" and "hessian" with the lower estimated error.
     boundary : {"unknown", "reflect", "periodic"}
         What lies beyond the frame. With "unknown" the scene goes on, and is solved for too.
     nonnegative : bool, optional
-        Allow no negative value in the result. By default, only for Poisson noise, which needs it.
+        Allow no negative value in the result. By default, only for Poisson noise, which needs it;
+        False also keeps "auto" from choosing that noise.
     background : float
         The value of a pixel that gets no light from the specimen, camera offset included. The
         result is without it.
@@ -93,6 +96,9 @@ def deconvolve(
     psf_background : float, optional
         Subtracted from the PSF. By default the even floor of a measured PSF is removed if it
         has one, and ``notes`` says so.
+    psf_origin : {"auto", "centre", "corner"}
+        Whether the PSF's origin is the element ``shape // 2``, or the first, as an FFT wants it.
+        By default it is the first if the light is gathered there, and ``notes`` says so.
     form : {"auto", "resolvent", "dualised"}
         How algorithms see the data term: through its prox, which an FFT gives for a periodic
         boundary and plain Gaussian noise, or through a dual variable. The minimiser is the same.
@@ -133,12 +139,19 @@ def deconvolve(
     recentre = checks.flag("recentre", recentre)
     psf_background = checks.optional_number("psf_background", psf_background)
     kernel = prepare_kernel(
-        psf, layout, recentre=recentre, spacing=psf_spacing, background=psf_background
+        psf,
+        layout,
+        recentre=recentre,
+        spacing=psf_spacing,
+        background=psf_background,
+        origin=checks.choice("psf_origin", psf_origin, ORIGINS),
     )
     boundary = checks.choice("boundary", boundary, BOUNDARIES)
     background = checks.number("background", background)
+    asked, takes_photons = nonnegative, nonnegative is None or bool(nonnegative)
     nonnegative = _checked_nonnegative(nonnegative, model, background, layout.items(values))
     masking = read_masking(mask_unusable, solver, *given.stated, None if form == "auto" else form)
+    is_open = bool(read_masking(None, solver, *given.stated)) and form == "auto"
     is_plain = model.noise_model.is_quadratic and sigma is None and not nonnegative
     has_prox = boundary == "periodic" and is_plain and known_mask(values) is None and not masking
     resolvent = _uses_resolvent(form, has_prox, solver)
@@ -148,8 +161,10 @@ def deconvolve(
     strength = checks.number("strength", strength, above=0)
 
     def begin(optics: Optics) -> Restoration:
-        forward = Blur(optics, "Deconvolving", unknown=TOPPED)
-        return Restoration(values, layout, forward, model, strength, solver, warm_start, masking)
+        forward = Blur(optics, "Deconvolving", TOPPED, takes_photons)
+        return Restoration(
+            values, layout, forward, model, strength, solver, warm_start, masking, is_open
+        )
 
     try:
         run = begin(optics)
@@ -160,11 +175,12 @@ def deconvolve(
         run = begin(optics)
     run.tracker.parameters.update(
         boundary=boundary,
-        nonnegative=nonnegative,
+        nonnegative=None if is_open and asked is None else nonnegative,
         background=background,
         recentre=recentre,
         psf_spacing=psf_spacing,
         psf_background=psf_background,
+        psf_origin=psf_origin,
         form="resolvent" if optics.resolvent else "dualised",
     )
     for note in kernel.notes:

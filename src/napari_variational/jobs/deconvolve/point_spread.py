@@ -1,5 +1,6 @@
 """From the PSF that the user has to the kernel that the model needs."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,18 @@ from napari_variational.arrays.layout import Layout
 
 _CORE = 0.25  # of the peak
 _LEAST_SHIFT = 0.05  # pixels; less is not worth the blur of interpolation
+_WRAPPED = (
+    "The PSF had its origin in the corner, as an FFT wants it, and was moved to the middle. "
+    "psf_origin can turn that off."
+)
+_BETWEEN = (
+    "The PSF is centred between two pixels, which shifts the result by half of one. Recentring "
+    "undoes that."
+)
+_SECOND_BEAD = (
+    "The PSF has a second spot, perhaps another bead, which gives every object a ghost. Crop it, "
+    "or make the PSF from the beads of the whole stack."
+)
 
 
 class Kernel(NamedTuple):
@@ -26,10 +39,14 @@ def prepare_kernel(
     recentre: bool = False,
     spacing: Sequence[float] | None = None,
     background: float | None = None,
+    origin: str = "auto",
 ) -> Kernel:
     """Check the PSF, free it of its background, move and resample it, and normalise it."""
     notes, kernels = [], []
     for given in _read(psf, layout):
+        if origin == "corner" or (origin == "auto" and wraps_around(given)):
+            given = np.fft.fftshift(given)
+            notes += [_WRAPPED] * (origin == "auto")
         kernel = _without_background(given, background)
         if not kernel.sum() > 1e-6 * np.abs(kernel).sum():
             less = "" if kernel is given else ", less psf_background,"
@@ -41,6 +58,10 @@ def prepare_kernel(
             notes.append(f"The PSF's even background, {share:.0%} of its light, was removed.")
         if not recentre and _is_off_centre(kernel):
             notes.append("The PSF is off centre, which shifts the result. Recentring undoes that.")
+        elif not recentre and _is_between_pixels(kernel):
+            notes.append(_BETWEEN)
+        if _has_second_spot(kernel):
+            notes.append(_SECOND_BEAD)
         if recentre:
             kernel = _recentred(kernel)
         if spacing is not None:
@@ -48,7 +69,7 @@ def prepare_kernel(
         kernels.append(kernel / kernel.sum())
     shape = np.max([kernel.shape for kernel in kernels], axis=0)
     stack = np.stack([_padded(kernel, shape) for kernel in kernels])
-    return Kernel(_trimmed(stack), tuple(notes))
+    return Kernel(_trimmed(stack), tuple(dict.fromkeys(notes)))
 
 
 def _read(psf: object, layout: Layout) -> Array:
@@ -89,7 +110,11 @@ def _without_background(psf: Array, level: float | None) -> Array:
     if not border.any() or border.mean() > 0.5:
         return psf
     floor, noise = float(measured[border].mean()), float(measured[border].std())
-    is_even = noise < 0.6 * floor and np.median(measured) <= 1.01 * floor + 1.5 * noise
+    # Haze varies smoothly along the border, whereas a camera's floor varies by its noise alone.
+    beside = border[..., 1:] & border[..., :-1]
+    white = float(np.diff(measured)[beside].std()) / math.sqrt(2) if beside.any() else noise
+    is_level = noise < max(2.5 * white, 0.1 * floor)
+    is_even = is_level and noise < 0.6 * floor and np.median(measured) <= 1.01 * floor + 1.5 * noise
     matters = floor * measured.size > 0.1 * measured.sum() > 0
     if not (is_even and matters and psf.max() > 1.05 * floor + 10 * noise):
         return psf
@@ -111,6 +136,40 @@ def _is_off_centre(psf: Array) -> bool:
     offsets = np.argwhere(core) - _centre(psf)
     is_spot = np.square(offsets).sum(axis=1).mean() < 0.4 * len(offsets) ** (2 / psf.ndim)
     return bool(is_spot and np.abs(_centre(psf) - np.array(psf.shape) // 2).max() > 1.5)
+
+
+def wraps_around(psf: Array) -> bool:
+    """Whether the core is far more compact about the first element than about the middle."""
+    core = np.maximum(psf - psf.min() - _CORE * np.ptp(psf), 0)
+    if max(psf.shape) < 5 or not core.flat[0]:
+        return False
+
+    def spread(values: Array) -> float:
+        places = np.indices(values.shape, sparse=True)
+        return sum(
+            float(np.sum(values * (p - n // 2) ** 2))
+            for p, n in zip(places, psf.shape, strict=True)
+        )
+
+    return 4 * spread(np.fft.fftshift(core)) < spread(core)
+
+
+def _is_between_pixels(psf: Array) -> bool:
+    """Whether an axis of even length has the PSF's centre in its very middle."""
+    offsets = _centre(psf) - (np.array(psf.shape) - 1) / 2
+    return any(
+        n % 2 == 0 and abs(offset) < 0.1 for n, offset in zip(psf.shape, offsets, strict=True)
+    )
+
+
+def _has_second_spot(psf: Array) -> bool:
+    """Whether darkness parts a second bright, compact spot from the first."""
+    labels, count = ndimage.label(psf > 0.04 * psf.max(), np.ones((3,) * psf.ndim))
+    if count < 2:
+        return False
+    index = np.arange(1, count + 1)
+    peaks, light = ndimage.maximum(psf, labels, index), ndimage.sum_labels(psf, labels, index)
+    return bool(np.count_nonzero((peaks > 0.2 * psf.max()) & (light > 0.15 * light.max())) == 2)
 
 
 def _recentred(psf: Array) -> Array:

@@ -5,6 +5,7 @@ import numpy as np
 from napari_variational._types import Array
 from napari_variational.arrays.layout import Layout
 from napari_variational.engine.tiles.rules import Options
+from napari_variational.jobs.deconvolve.point_spread import wraps_around
 from napari_variational.restoration.tiling import RestorationTiling
 
 _PSF_SHARE = 0.99  # of a PSF's light lies within its reach
@@ -20,6 +21,10 @@ class Tiling(RestorationTiling):
     def operator_reach(self, options: Options, layout: Layout) -> Array:
         psf = np.maximum(np.asarray(options["psf"], float), 0)
         psf = psf.reshape(-1, *psf.shape[-len(layout.space) :]).sum(axis=0)
+        if options["psf_origin"] == "corner" or (
+            options["psf_origin"] == "auto" and wraps_around(psf)
+        ):
+            psf = np.fft.fftshift(psf)
         reach = np.zeros(psf.ndim)
         for axis, length in enumerate(psf.shape):
             profile = np.moveaxis(psf, axis, 0).reshape(length, -1).sum(axis=1)

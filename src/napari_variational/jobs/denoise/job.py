@@ -1,6 +1,6 @@
 """The public call."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from numpy.typing import ArrayLike
 
@@ -14,6 +14,8 @@ from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import ImageResult, Progress
 from napari_variational.engine.tracking import Solver
 from napari_variational.jobs.denoise.description import DESCRIPTION
+from napari_variational.jobs.denoise.detector import Given, read_refine
+from napari_variational.jobs.denoise.run import RefinedDenoising
 from napari_variational.restoration.denoising.forward import Identity
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.pipeline import Restoration
@@ -33,6 +35,9 @@ def denoise(
     offset: float | None = None,
     huber: float | None = None,
     tgv_ratio: float = 2.0,
+    refine: bool | None = None,
+    noise_variance: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    noise_correlation: Sequence[float] | Sequence[Sequence[float]] | None = None,
     mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
@@ -53,18 +58,20 @@ def denoise(
     image : array
         With 1, 2 or 3 spatial axes. NaN marks a missing pixel, which is filled in.
     weight : float, optional
-        More is smoother. By default, the weight of least estimated error.
+        More is smoother. By default it follows from the noise.
     sigma : float, optional
         Instead of a weight: find the smoothest image whose root-mean-square distance from
         ``image`` is at most this. ``parameters["weight"]`` is then the equivalent weight.
     noise : {"auto", "gaussian", "impulse", "poisson"}
         The data term: half the squared distance, the absolute distance, or the
         Kullback-Leibler divergence of ``u - offset`` from ``image - offset``. "auto" is the first.
-    regularizer : {"auto", "tv", "anisotropic", "huber", "tgv"}
+    regularizer : {"auto", "tv", "anisotropic", "huber", "tgv", "hessian"}
         Total variation; its sum over the axes; its form that is quadratic for small
-        gradients; or second-order total generalised variation, which keeps ramps. "auto" is "tv".
+        gradients; second-order total generalised variation, which keeps ramps; or the
+        Hessian-Schatten norm, for smooth shapes and filaments. "auto" is "tv".
     strength : float
-        Multiplies the weight (or ``sigma``), whether given or automatic.
+        Multiplies the weight (or ``sigma``), whether given or automatic, and the noise that
+        ``refine`` assumes.
     noise_level : float, optional
         The standard deviation of Gaussian noise, for the automatic weight. Estimated by default.
     gain, offset : float, optional
@@ -75,6 +82,16 @@ def denoise(
         quarter of the noise level.
     tgv_ratio : float
         The weight of TGV's second-order term, relative to its first-order term.
+    refine : bool, optional
+        Whether to model the detector's noise, and to refine the minimiser with filters that it has
+        taught. By default that is done for images and volumes, unless the energy is stated.
+        ``converged`` and ``gap`` describe the minimiser, not the refinement.
+    noise_variance : sequence, optional
+        For ``refine``: ``(gain, intercept, floor)``, for all channels or for each, such that the
+        variance is ``max(gain * value + intercept, floor)``. Estimated by default.
+    noise_correlation : sequence, optional
+        For ``refine``: the noise's correlation at the lags 0, 1, 2 and so on, for all spatial axes
+        or for each. The last value holds for all further lags. Estimated by default.
     mask_unusable : bool, optional
         Whether to set aside the pixels that are no measurements; see `analyze`. By default they
         are, unless a ``weight``, ``sigma``, ``noise``, ``regularizer`` or ``algorithm`` is given:
@@ -120,6 +137,11 @@ def denoise(
     solver = Solver.checked(algorithm, model.prior.tol if tol is None else tol, max_iter)
     masking = read_masking(mask_unusable, solver, *given.stated)
     strength = checks.number("strength", strength, at_least=0)
-    return Restoration(
-        values, layout, Identity(), model, strength, solver, warm_start, masking
-    ).steps()
+    known = Given.checked(model.noise_level, noise_variance, noise_correlation, layout)
+    if not read_refine(refine, given, solver, known, layout):
+        run = Restoration(values, layout, Identity(), model, strength, solver, warm_start, masking)
+        run.tracker.parameters["refine"] = False
+        return run.steps()
+    run = RefinedDenoising(values, layout, Identity(), model, strength, solver, warm_start, masking)
+    run.given, run.tracker.parameters["refine"] = known, True
+    return run.steps()

@@ -120,11 +120,14 @@ def _local(pixels: Pixels, method: str) -> list[Hole]:
 
 
 def _texture(crop: Array, missing: Array, ring: Array) -> float:
-    """Fine detail relative to contrast: near zero for ramps, and for flat areas between edges."""
-    usable = ring & ~ndimage.maximum_filter(missing, 3)
+    """Fine detail relative to contrast: near zero for shading, and for flat areas between edges."""
+    usable = ring & ~ndimage.maximum_filter(missing, 5)
     if not usable.any():
         return 0.0
     values = np.where(missing, 0, crop).astype(np.float64)
-    detail = (values - ndimage.uniform_filter(values, (1, 3, 3)))[:, usable]
+    detail = values
+    for _ in range(2):  # the second pass removes the curvature of smooth shading
+        detail = detail - ndimage.uniform_filter(detail, (1, 3, 3))
+    detail = detail[:, usable]
     contrast = math.sqrt(values[:, usable].var(axis=1).sum())
     return float(np.quantile(np.linalg.norm(detail, axis=0), 0.75)) / contrast if contrast else 0.0

@@ -3,8 +3,11 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from napari_variational._types import Array, Shape
+from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.algorithms.settling import settling
 from napari_variational.arrays.values import value_range
 from napari_variational.convex import (
     FixedValues,
@@ -33,6 +36,8 @@ from napari_variational.restoration.priors.tgv import Tgv
 _HUBER = 0.1  # of the contrast around the hole
 # Pictures have larger coefficients at coarse scales. Counted in full, these fade in wide gaps.
 _PER_OCTAVE = 0.6
+_CURVELET_DEPTH = 2.5  # pixels; deeper holes take longer primal steps
+_DRIFT = 0.04  # so that the default tolerance allows a fortieth of the contrast around the hole
 _WRAP_GAP = 8  # free pixels between the ends of the curvelets' periodic grid
 # How far the image moves for each unit that the dual does, as measured on photos.
 _BALANCE = {"tv": 0.2, "huber": 0.5, "tgv": 0.4, "wavelet": 0.15, "curvelet": 0.3, "dct": 0.15}
@@ -80,6 +85,11 @@ class SparseModel:
         operator, axes = self._transform(shape)
         weights: float | Array = weight
         if isinstance(operator, Curvelets):
+            # Only the coarse scales reach deep into a hole, and they pull weakly.
+            depth = ndimage.distance_transform_edt(self.window.own).max() * (
+                not self.settings.weight
+            )
+            balance *= min(max(depth**2 / _CURVELET_DEPTH**2, 1), 100)
             weights = (weight * _PER_OCTAVE**operator.octaves).astype(self.target.dtype)
         norm = GroupNorm(weights, axes, huber=self._huber())
         return Problem(self._data_term(), [(norm, operator)], balance=balance)
@@ -99,8 +109,16 @@ class SparseModel:
 
     def fill(self, monitor: Monitor, guess: Array | None) -> Steps[Array]:
         yield monitor.report()
+        problem, default = self.problem(), None
+        holes = self.window.unknown & self.window.own
+        if problem.criterion == "residual" and holes.any():
+            default = settling(find_algorithm("auto"), lambda x: _DRIFT * self.picture(x)[holes])
         solution = yield from monitor.solve(
-            self.problem(), self.start(guess), self.picture, energy_scale=self.energy_scale
+            problem,
+            self.start(guess),
+            self.picture,
+            default=default,
+            energy_scale=self.energy_scale,
         )
         return self.picture(solution.x)
 

@@ -14,7 +14,9 @@ from napari_variational.convex import (
     Operator,
     SquaredDistance,
 )
+from napari_variational.convex.operators.hessian import Hessian
 from napari_variational.convex.sums import inner
+from napari_variational.kernels.hessian import hessian_duals, hessian_pull
 from napari_variational.kernels.relaxed import Lines, data_duals, gradient_duals, gradient_pull
 from napari_variational.kernels.structure import LOSSES
 from napari_variational.kernels.threads import parallel_map, split
@@ -103,6 +105,46 @@ class _FusedGradient(Dual):
         return total
 
 
+class _FusedHessian(Dual):
+    function: GroupNorm
+    operator: Hessian
+
+    def __init__(self, function: GroupNorm, y: Array, step: float, operator: Hessian) -> None:
+        super().__init__(function, y, step, operator)
+        channels, *space = operator.input_shape
+        self._shape = (channels, *(1, 1, *space)[-3:])
+        steps = np.array([stencil.steps for stencil in operator.stencils])
+        steps = np.pad(steps, [(0, 0), (0, 0), (3 - len(space), 0)])
+        self._offsets = steps @ (self._shape[2] * self._shape[3], self._shape[3], 1)
+        self._bounds = np.stack([-steps.min(axis=1), self._shape[1:] - steps.max(axis=1)], axis=-1)
+        self._scales = np.array([stencil.scale for stencil in operator.stencils], y.dtype)
+        self._numbers = np.array([step, float(function.weight), RELAXATION], y.dtype)
+        self._adjoint, self._lines = np.zeros(self._shape, y.dtype), math.prod(self._shape[1:3])
+        self._pulled(0.0)
+
+    def pull(self, x: Array, measured: bool) -> Array:
+        sums = np.zeros((self._lines, 3)) if measured else _NO_SUMS
+        arrays = (
+            x.reshape(self._shape),
+            self.y.reshape(len(self.y), -1),
+            self._offsets,
+            self._bounds,
+        )
+        parallel_map(
+            lambda span: hessian_duals(*arrays, self._scales, self._numbers, sums, span),
+            row_strips(self._lines, self.y.size),
+        )
+        if measured:
+            self.squares = sums.sum(axis=0)
+        return self._pulled(2 / RELAXATION).reshape(x.shape)
+
+    def _pulled(self, reach: float) -> Array:
+        y, pull = self.y.reshape(len(self.y), -1), np.empty_like(self._adjoint)
+        fixed = y, self._offsets, self._scales, y.dtype.type(reach), self._adjoint, pull
+        parallel_map(lambda span: hessian_pull(*fixed, span), row_strips(self._lines, y.size))
+        return pull
+
+
 class _FusedData(Dual):
     function: SquaredDistance | AbsoluteDistance | KullbackLeibler
 
@@ -129,6 +171,8 @@ def fastest_dual(
     """For the terms that models state: on items ``(channels, *space)``, with no bounds."""
     if isinstance(function, GroupNorm) and isinstance(operator, Gradient):
         return _FusedGradient(function, y, step, operator)
+    if isinstance(function, GroupNorm) and isinstance(operator, Hessian):
+        return _FusedHessian(function, y, step, operator)
     if operator is None and isinstance(
         function, SquaredDistance | AbsoluteDistance | KullbackLeibler
     ):

@@ -29,8 +29,9 @@ from napari_variational.convex import (
     Problem,
     State,
 )
+from napari_variational.convex.operators.hessian import Hessian
 from napari_variational.convex.problem import PRIMAL_SHARE
-from napari_variational.convex.sums import inner
+from napari_variational.convex.sums import inner, length
 from napari_variational.kernels.threads import split, thread_count
 from napari_variational.restoration.admm.duals import RELAXATION, SLAB, Dual, fastest_dual
 from napari_variational.restoration.admm.metrics import Metric
@@ -105,6 +106,8 @@ class Preconditioned(Method):
             second = self.problem.terms[1].operator.norm ** 2 * steps.second_order
             self._slope_step = 1 / (2 * steps.prior * first.coupling**2 + second)
             self._metric.set_steps(2 * steps.prior, steps.data, plain)
+        elif isinstance(first, Hessian):
+            self._metric.set_steps(0.0, steps.data, plain, bend=steps.prior)
         elif isinstance(first, Gradient):
             self._metric.set_steps(steps.prior, steps.data, plain)
         else:
@@ -157,7 +160,10 @@ class Preconditioned(Method):
             if self._bound is not None:
                 seen = self._metric.operator.apply(self._first(x))
         del x
-        return Measure(self._residual, energy + _data_energy(self._data.function, seen))
+        residual, data = self._residual, self._data.function
+        if isinstance(data, NoiseBall) and data.radius:  # a small step does not say that it is met
+            residual = max(residual, length(seen - data.prox(seen, 1.0)) / data.radius)
+        return Measure(residual, energy + _data_energy(self._data.function, seen))
 
 
 def _data_energy(data: Function, seen: Array) -> float:

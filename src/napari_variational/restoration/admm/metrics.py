@@ -38,8 +38,15 @@ class Metric(ABC):
     def _divide(self, pull: Array) -> Array:
         """``M^-1 pull``; it may overwrite ``pull``."""
 
-    def set_steps(self, smooth: float, data: float, plain: float) -> None:
+    def set_steps(self, smooth: float, data: float, plain: float, bend: float = 0.0) -> None:
+        """``bend`` is the factor of ``(D*D)^2``, which bounds the Hessian's ``H*H``."""
         total = data * self.power + plain
+        if bend:
+            lines = zip(self.scales, np.ix_(*self._frequencies()), strict=True)
+            laplacian = sum(
+                np.square(2 * s * np.sin(np.pi * wave), dtype=self.dtype) for s, wave in lines
+            )
+            total = total + bend * laplacian**2
         if smooth:
             waves = np.ix_(*self._frequencies())
             for scale, wave in zip(self.scales, waves, strict=True):

@@ -12,7 +12,7 @@ from napari_variational.analysis.treatment import Treatment
 from napari_variational.arrays.crops import Crops
 from napari_variational.restoration.deblurring.energy import BlurredEnergy
 from napari_variational.restoration.deblurring.optics import Camera, Optics
-from napari_variational.restoration.deblurring.weight import deblurring_weight
+from napari_variational.restoration.deblurring.weight import weighted_model
 from napari_variational.restoration.forward import Forward
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.priors.base import Prior
@@ -23,13 +23,16 @@ DEFAULT_TOL = 3e-3
 class Blur(Forward):
     """``unknown`` are further kinds of pixel that count as missing."""
 
-    def __init__(self, optics: Optics, stage: str, unknown: int = 0) -> None:
+    def __init__(
+        self, optics: Optics, stage: str, unknown: int = 0, takes_photons: bool = False
+    ) -> None:
+        self.takes_photons = takes_photons
         self.treatment = Treatment(missing=DEFECTS | FOREIGN | unknown)
         self.optics, self.stage, self.factors = optics, stage, optics.factors
 
     @property
     def key(self) -> object:
-        return self.optics.key
+        return self.optics.key, self.takes_photons
 
     def working_size(self, prior: Prior, item_shape: Shape) -> int:
         copies = prior.deblurring_copies(len(item_shape) - 1)
@@ -40,9 +43,9 @@ class Blur(Forward):
     ) -> BlurredEnergy:
         return BlurredEnergy(model, item, spacing, dtype, self.optics)
 
-    def best_weight(
-        self, model: Model, survey: Survey | None, crops: Crops, found: Noise
-    ) -> Work[float]:
+    def weighted(
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
+    ) -> Work[Model]:
         assert survey is not None
         image = survey.treated(self.treatment)
-        return deblurring_weight(model, self.optics, image, survey.layout, crops, found)
+        return weighted_model(model, self.optics, image, survey.layout, crops, found, is_open)

@@ -6,7 +6,7 @@ inverse of the blur, which counts the frequencies that survive it as the eye wou
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from operator import methodcaller
 
@@ -15,6 +15,7 @@ from scipy import fft
 
 from napari_variational._types import Array, Shape, Work
 from napari_variational.analysis.noise import Noise, rounding_noise
+from napari_variational.analysis.spectrum import coloured, noise_width
 from napari_variational.arrays.crops import Crops
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.values import value_range
@@ -36,45 +37,68 @@ from napari_variational.restoration.risk import PROBE, Ladder, least_risk
 _LADDER, _LADDER_IF_SPARSE = Ladder(ratio=2.0, down=2, up=5), Ladder(ratio=2.0, down=4, up=5)
 _SPARSE = 0.2  # the mean's place in the range
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
+# The risk hardly sees the noise that too low a weight lets in at the frequencies that the blur
+# removed. So take the highest weight whose risk is within this share of the least.
+_INDIFFERENCE, _MOST_RUNGS = 1.2e-3, 1.5
+_RIVAL, _RIVAL_WEIGHT = "hessian", 0.7  # its best weight over that of total variation
 _SIGNS = 65_521  # a prime
 
 
-def deblurring_weight(
+def weighted_model(
     model: Model,
     optics: Optics,
     image: Array,
     layout: Layout,
     crops: Crops,
     found: Noise,
-) -> Work[float]:
+    is_open: bool,
+) -> Work[Model]:
+    """With the weight of least risk; if it ``is_open``, with the prior of least risk too."""
     low, high = value_range(layout.items(image))
     noise, prior = model.noise_model, model.prior
     if low == high or not crops.values.size:
-        return 1.0  # every weight gives the same result
+        return replace(model, weight=1.0)  # every weight gives the same result
     if not noise.has_risk:
-        return noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6
+        return replace(model, weight=noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6)
     windows, optics = sample_windows(image, layout, optics)
     least = max(_LEAST_NOISE * (high - low), rounding_noise(crops))
     level = max(model.noise_level or 0.0, least)
-    scale = noise.weight_scale(level, crops.values, least)
-    guess = 1.7 * scale * optics.noise_gain * math.sqrt(layout.item_shape[0])
-    guess /= prior.perimeter(crops)
-    if not windows:
-        return guess
     if level == least:
         found = Noise.even(least, layout.item_shape[0])
-    pairs = zip(windows, noise.deviations(np.array(windows), found), strict=True)
-    trials = [_Trial(*pair, model, layout.spacing, optics) for pair in pairs]
+    scale = noise.weight_scale(level, crops.values, least) * noise_width(found.correlation) ** 2
+    guess = (
+        1.7 * scale * optics.noise_gain * math.sqrt(layout.item_shape[0]) / prior.perimeter(crops)
+    )
+    if not windows:
+        return replace(model, weight=guess)
+    signs = coloured(_signs(windows[0].shape), found.correlation)
+    probes = noise.deviations(np.array(windows), found) * signs
 
-    def risk(weight: float) -> Work[float]:
-        total = 0.0
-        for trial in trials:
-            total += yield from trial.risk(weight)
-        return total
+    def risk_of(model: Model) -> Callable[[float], Work[float]]:
+        trials = [
+            _Trial(*pair, model, layout.spacing, optics)
+            for pair in zip(windows, probes, strict=True)
+        ]
+
+        def risk(weight: float) -> Work[float]:
+            total = 0.0
+            for trial in trials:
+                total += yield from trial.risk(weight)
+            return total
+
+        return risk
 
     is_bounded = optics.floor is not None or math.isfinite(noise.floor)
     is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
-    return (yield from least_risk(risk, guess, _LADDER_IF_SPARSE if is_sparse else _LADDER))
+    ladder = _LADDER_IF_SPARSE if is_sparse else _LADDER
+    weight, risk, bend = yield from least_risk(risk_of(model), guess, ladder)
+    if is_open:
+        rival = replace(model, regularizer=_RIVAL)
+        if (yield from risk_of(rival)(weight * _RIVAL_WEIGHT)) < risk:
+            model, weight = rival, weight * _RIVAL_WEIGHT
+    rungs = min(math.sqrt(2 * _INDIFFERENCE * abs(risk) / bend), _MOST_RUNGS) if bend > 0 else 0
+    rungs *= min(2 * rungs, 1)  # a sharp minimum is to be trusted as it is
+    return replace(model, weight=weight * ladder.ratio**rungs)
 
 
 class _Trial:
@@ -83,14 +107,14 @@ class _Trial:
     def __init__(
         self,
         window: Array,
-        deviation: Array,
+        probe: Array,
         model: Model,
         spacing: tuple[float, ...],
         optics: Optics,
     ) -> None:
         self.window, self.model, self.spacing, self.optics = window, model, spacing, optics
         self.known = ~np.isnan(window)
-        self.probe = deviation * _signs(window.shape) * self.known
+        self.probe = probe * self.known
         self.kept: list[Kept] = []
 
     def risk(self, weight: float) -> Work[float]:

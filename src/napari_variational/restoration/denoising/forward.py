@@ -1,6 +1,7 @@
 """The forward operator of denoising."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Identity(Forward):
     ) -> DenoisingEnergy:
         return DenoisingEnergy(model, item, spacing, dtype)
 
-    def best_weight(
-        self, model: Model, survey: Survey | None, crops: Crops, found: Noise
-    ) -> Work[float]:
-        return denoising_weight(model, crops, found)
+    def weighted(
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
+    ) -> Work[Model]:
+        return replace(model, weight=(yield from denoising_weight(model, crops, found)))

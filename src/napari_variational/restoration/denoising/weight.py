@@ -9,6 +9,7 @@ import numpy as np
 from napari_variational._types import Array, Work
 from napari_variational.algorithms.automatic import Automatic
 from napari_variational.analysis.noise import Noise
+from napari_variational.analysis.spectrum import coloured, noise_width
 from napari_variational.arrays.crops import Crops
 from napari_variational.restoration.denoising.energy import DenoisingEnergy
 from napari_variational.restoration.model import Model
@@ -30,15 +31,20 @@ def denoising_weight(model: Model, crops: Crops, found: Noise) -> Work[float]:
     noisy = np.concatenate(crops.values, axis=-1)
     if not (scale := noise.weight_scale(model.noise_level, noisy)):
         return 0.0
-    deviation = np.concatenate(noise.deviations(crops.values, found), axis=-1)
+    correlation = tuple(found.correlation[axis] for axis in crops.axes if found.correlation)
+    signs = 2.0 * np.random.default_rng(0).integers(0, 2, noisy.shape) - 1
+    probe = np.concatenate(noise.deviations(crops.values, found), axis=-1) * coloured(
+        signs, correlation
+    )
+    scale *= noise_width(correlation)
 
     def risk(weight: float) -> Work[float]:
         yield
         trial = partial(_trial, replace(model, weight=weight), crops.spacing)
-        return noise.risk(trial, noisy, deviation)
+        return noise.risk(trial, noisy, probe)
 
     guess = 2.4 * scale * math.sqrt(len(noisy)) / model.prior.perimeter(crops)
-    return (yield from least_risk(risk, guess, _LADDER))
+    return (yield from least_risk(risk, guess, _LADDER)).weight
 
 
 def _trial(model: Model, spacing: tuple[float, ...], noisy: Array) -> Array:

@@ -66,7 +66,7 @@ class NoiseModel(ABC):
 
     # The automatic choices.
 
-    def estimates(self, crops: Crops, least: float) -> dict[str, float]:
+    def estimates(self, sample: Sample, least: float) -> dict[str, float]:
         """Values for the fields that are None. ``least`` is the image's smallest value."""
         return {}
 
@@ -85,8 +85,6 @@ class NoiseModel(ABC):
         """The noise's standard deviation in crops of shape ``(count, channels, *space)``."""
         return found.deviations(values)
 
-    def risk(
-        self, estimate: Callable[[Array], Array], noisy: Array, deviation: Array | float
-    ) -> float:
+    def risk(self, estimate: Callable[[Array], Array], noisy: Array, probe: Array) -> float:
         """An unbiased estimate of the squared error of ``estimate(noisy)``, up to a constant."""
-        return stein_risk(estimate, noisy, deviation)
+        return stein_risk(estimate, noisy, probe)

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.analysis.noise import Noise, poisson_calibration
-from napari_variational.arrays.crops import Crops
+from napari_variational.analysis.survey import Sample
 from napari_variational.arrays.units import Units
 from napari_variational.convex import KullbackLeibler
 from napari_variational.restoration.noise.base import NoiseModel
@@ -45,18 +45,21 @@ class Poisson(NoiseModel):
         light = max(float(np.nanmean(sample, dtype=np.float64)) - self.floor, 0)
         return super().relative_weight(weight * light, sample)
 
-    def estimates(self, crops: Crops, least: float) -> dict[str, float]:
-        gain, offset = poisson_calibration(crops, least, self.gain, self.offset)
+    def estimates(self, sample: Sample, least: float) -> dict[str, float]:
+        found = sample.photons() if (self.gain, self.offset) == (None, None) else None
+        gain, offset = found or poisson_calibration(
+            sample.measurements(), least, self.gain, self.offset
+        )
         return {"gain": gain, "offset": offset}
 
     def weight_scale(self, level: float, values: Array, least: float = 0.0) -> float:
-        light = max(float(np.nanmean(np.maximum(values - self.floor, 0))), least)
+        lights = np.maximum(values[~np.isnan(values)] - self.floor, 0)
+        # One very bright object must not count for more than the others together.
+        light = max(float(np.minimum(lights, np.quantile(lights, 0.9) or np.inf).mean()), least)
         return math.sqrt((self.gain or 1.0) / light) if light > 0 else 0.0
 
     def deviations(self, values: Array, found: Noise) -> Array:
         return np.sqrt((self.gain or 1.0) * np.fmax(values - self.floor, 0))
 
-    def risk(
-        self, estimate: Callable[[Array], Array], noisy: Array, deviation: Array | float
-    ) -> float:
+    def risk(self, estimate: Callable[[Array], Array], noisy: Array, probe: Array) -> float:
         return poisson_risk(estimate, noisy, self.gain or 1.0, self.floor)

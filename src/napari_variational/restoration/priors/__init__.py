@@ -13,6 +13,7 @@ PRIORS: "Registry[type[Prior]]" = Registry(
         "tv": "tv:TotalVariation",
         "huber": "huber:Huber",
         "tgv": "tgv:Tgv",
+        "hessian": "hessian:HessianSchatten",
         "anisotropic": "anisotropic:Anisotropic",
     },
 )
