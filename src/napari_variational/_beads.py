@@ -33,7 +33,9 @@ def from_beads(stack: ArrayLike) -> Array:
         )
     values -= np.median(values)
     # The median removes hot pixels, which would pass for the brightest beads.
-    smooth = ndimage.gaussian_filter(ndimage.median_filter(values, 3, axes=-1), 0.8)
+    smooth = ndimage.gaussian_filter(
+        ndimage.median_filter(values, (*[1] * (values.ndim - 1), 3)), 0.8
+    )
     peaks = _peaks(smooth)
     widths = np.array([_half_widths(smooth, peak) for peak in peaks])
     reach = np.minimum(

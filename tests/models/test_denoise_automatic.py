@@ -111,6 +111,6 @@ def test_every_other_column_may_be_missing(rng):
 
 def test_single_photons_get_the_advice_to_choose_poisson_noise(rng):
     light = skimage.data.camera()[::4, ::4] / 255
-    assert "Choose Poisson" in nv.denoise(rng.poisson(0.15 * light)).notes[0]
+    assert "Choose Poisson" in nv.denoise(rng.poisson(0.15 * light), noise="gaussian").notes[0]
     assert not nv.denoise(rng.poisson(0.15 * light), noise="poisson").notes
-    assert not nv.denoise(rng.poisson(20 * light)).notes
+    assert not nv.denoise(rng.poisson(20 * light), noise="gaussian").notes

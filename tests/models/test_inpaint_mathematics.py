@@ -5,6 +5,7 @@ import cvxpy as cp
 import numpy as np
 import oracle
 import pytest
+import skimage
 from curvelets.numpy import UDCT
 from scipy import fft, ndimage
 from skimage import data, restoration
@@ -229,3 +230,9 @@ def test_a_ramp_is_continued_into_a_corner():
     y, x = np.indices((100, 100))
     ramp = ((y + 2 * x) / 300).astype(np.float32)
     np.testing.assert_allclose(nv.inpaint(ramp, y + x < 40, max_iter=3000).image, ramp, atol=1e-4)
+
+
+def test_a_deep_hole_stops_near_its_limit():
+    image, hole = skimage.data.camera()[100:164, 190:254], np.pad(np.ones((24, 24), bool), 20)
+    found, tight = (nv.inpaint(image, hole, method="tgv", tol=tol).image for tol in (None, 2e-5))
+    assert np.sqrt(np.mean((found - tight)[hole] ** 2)) < 1.5

@@ -67,7 +67,7 @@ class Detector:
     def photons(self, mean: float, least: float) -> tuple[float, float] | None:
         """One gain and offset for all channels, if they have shot noise and about the same offset.
 
-        Read noise counts as light. The offset is at most the ``least`` value, so that no count is
+        Read noise counts as light. The offset is at most ``least``, so that few counts are
         negative; the gain then keeps the variance right at the ``mean``.
         """
         if not all(variance.gain > 0 for variance in self.variances):
@@ -129,9 +129,10 @@ def _blocks(planes: Array, most: int) -> _Blocks | None:
     powers = np.square(fft.dctn(values - means[:, None, None], axes=(1, 2), norm="ortho"))
     low = powers[:, LOW].sum(axis=1)
     # Equal counts cover the background; equal widths reach the few bright blocks.
+    darkest, brightest = np.quantile(means, [0.002, 0.998])
     edges = np.union1d(
         np.quantile(means, np.linspace(0, 1, 9)),
-        np.linspace(*np.quantile(means, [0.002, 0.998]), 9),
+        np.linspace(darkest, brightest, 9),
     )
     # The shift keeps the ties of whole-number images together, whatever the rounding.
     group, groups = np.searchsorted(edges[1:-1] + 1e-4 * np.ptp(edges), means), []
@@ -178,11 +179,13 @@ def _variance(
     )
     counts = np.array([len(members) for members in blocks.groups])
     if (line := _line(means, variances, counts)) is not None:
-        return line, math.sqrt(line.at(blocks.means).mean())
+        level = math.sqrt(line.at(blocks.means).mean())
+        # No detector is noisier in the dark, but texture often is busier there.
+        if line.gain > 0 or level < 1.15 * white_level:
+            return line, level
     level = white_level
     # Coarse rounding hides the noise at some brightnesses and doubles it at others.
-    if level < blocks.quantum:
-        level = math.sqrt(max(np.quantile(variances, 0.75), level**2))
+    level = max(level, min(math.sqrt(np.quantile(variances, 0.75)), blocks.quantum / 2))
     if not is_white(correlation):
         order = np.argsort(variances)  # texture only raises it, so take the lower quartile
         level = math.sqrt(

@@ -186,7 +186,7 @@ class Sample:
         if not values.size:
             return None
         return self.detector.photons(
-            float(np.nanmean(values)), min(value_range(values)[0], self.range[0])
+            float(np.nanmean(values)), float(np.nanquantile(values, 0.005))
         )
 
     def level_under(self, variances: Sequence[Variance]) -> float:

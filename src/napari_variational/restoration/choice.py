@@ -53,12 +53,13 @@ def choose(
     known = given.sigma or None if given.noise_level is None else given.noise_level
     if known is not None:
         found = Noise.even(known, crops.values.shape[1])
-    elif noise.has_risk and not forward.is_identity:
+    elif noise.has_risk and forward.amplifies_noise:
         found = sample.detector.as_noise(*sample.range)
     else:
         found = noise.measure(sample)
     level = found.level if known is None else known
-    model = replace(given, noise_level=level, **estimates | given.prior.estimates(level, crops))
+    estimates |= given.prior.estimates(level, crops)
+    model = replace(given, noise_level=level, **estimates)
     if not given.has_strength:
         yield
         # Impulses are that model's noise, and its weight must see them.

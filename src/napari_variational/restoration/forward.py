@@ -21,6 +21,7 @@ class Forward(ABC):
     stage: str  # what the job is doing, in a word
     factors: Shape = ()  # the result's pixels to one of the image, along each spatial axis
     treatment: Treatment  # of the unusable pixels
+    amplifies_noise = False  # whether its weight needs the detector's whole model
     takes_photons = False  # whether an open model may become Poisson's
     is_identity: ClassVar[bool] = False
 

@@ -11,6 +11,7 @@ from napari_variational._types import Array, Work
 from napari_variational.kernels.threads import parallel_map
 
 PROBE = 0.1  # the perturbation that measures an estimator's response, in noise levels
+_BRIGHT = 20  # times the median
 _AROUND = 15  # pixels
 _ONE_IN = 8  # pixels that lose a photon
 
@@ -78,7 +79,7 @@ def poisson_risk(
     response = (
         (whole - estimate(noisy - np.nan_to_num(taken))) * gain / np.where(taken > 0, taken, np.inf)
     )
-    # Errors count in local noise levels, or one bright object would choose the weight for all.
+    # One very bright object would choose the weight for all, so its errors count less.
     around = ndimage.uniform_filter(np.nan_to_num(light), (1, *[_AROUND] * (noisy.ndim - 1)))
-    variance = np.maximum(around, max(float(np.median(around)), gain))
-    return float(np.nansum(((whole - noisy) ** 2 + 2 * _ONE_IN * light * response) / variance))
+    excess = np.maximum(around / (_BRIGHT * max(float(np.median(around)), gain)), 1)
+    return float(np.nansum(((whole - noisy) ** 2 + 2 * _ONE_IN * light * response) / excess**2))

@@ -145,7 +145,7 @@ def wraps_around(psf: Array) -> bool:
         return False
 
     def spread(values: Array) -> float:
-        places = np.indices(values.shape, sparse=True)
+        places: tuple[Array, ...] = np.indices(values.shape, sparse=True)
         return sum(
             float(np.sum(values * (p - n // 2) ** 2))
             for p, n in zip(places, psf.shape, strict=True)

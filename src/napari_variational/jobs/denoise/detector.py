@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_variational._types import Array, Work
-from napari_variational.analysis.detector import Detector, Variance
+from napari_variational.analysis.detector import Detector, Variance, is_white
 from napari_variational.analysis.noise import Noise
+from napari_variational.analysis.spectrum import noise_width
 from napari_variational.analysis.survey import Sample
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import real_array
@@ -22,6 +23,8 @@ from napari_variational.restoration.model import Model
 
 # In noise levels for a pixel's perimeter. With less, the pilot would teach its own noise.
 _LEAST_WEIGHT = 1.7
+_IF_CORRELATED = 2.9  # the risk takes resampled noise for stationary, and so for easier than it is
+_LEAST_SIDE = 16  # the refinement's largest block
 _PILOT = 0.9  # of the weight of least risk: what the pilot loses, the refinement cannot restore
 
 
@@ -104,7 +107,12 @@ class Given:
                 crops = crops._replace(values=values.swapaxes(0, 1))
             even = Noise.even(level, channels)._replace(correlation=correlation)
             weight = yield from denoising_weight(replace(model, noise_level=level), crops, even)
-            least = _LEAST_WEIGHT * level * math.sqrt(channels) / model.prior.perimeter(crops)
+            share = (
+                _LEAST_WEIGHT
+                if is_white(correlation)
+                else _IF_CORRELATED * noise_width(correlation)
+            )
+            least = share * level * math.sqrt(channels) / model.prior.perimeter(crops)
             weight = max(_PILOT * weight, least) if weight else 0.0
         return Choice(weight, level, variances, correlation)
 
@@ -134,10 +142,10 @@ class Choice(NamedTuple):
 
 
 def read_refine(refine: object, model: Model, solver: Solver, noise: Given, layout: Layout) -> bool:
-    """``model`` is as the user gave it. A signal is served best by total variation alone."""
+    """``model`` is as the user gave it. Signals and thin strips get total variation alone."""
     is_described = noise.variances is not None or noise.correlation is not None
     if refine is None:
-        is_picture = sum(n > 1 for n in layout.space) > 1
+        is_picture = sum(n >= _LEAST_SIDE for n in layout.space) > 1
         refine = is_described or (bool(read_masking(None, solver, *model.stated)) and is_picture)
     if not checks.flag("refine", refine):
         if is_described:

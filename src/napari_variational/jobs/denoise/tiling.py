@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from napari_variational._types import Work
+from napari_variational._types import Array, Shape, Work
 from napari_variational.analysis.survey import Sample
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.lazy import as_dask
@@ -13,6 +13,7 @@ from napari_variational.engine.tracking import Solver
 from napari_variational.jobs.denoise.detector import Given, read_refine
 from napari_variational.restoration.choice import choose
 from napari_variational.restoration.denoising.forward import Identity
+from napari_variational.restoration.denoising.refinement import GRID
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.tiling import RestorationTiling
 
@@ -37,6 +38,11 @@ class Tiling(RestorationTiling):
         if refines:
             return (yield from noise.choose(model, sample, layout)).parameters | shared
         return asdict((yield from choose(model, Identity(), sample)).model) | shared
+
+    def halos(self, options: Options, layout: Layout, sample: Array) -> tuple[Shape, list[str]]:
+        lengths, notes = super().halos(options, layout, sample)
+        step = GRID if options["refine"] else 1
+        return tuple(-(-length // step) * step for length in lengths), notes
 
     def operator_reach(self, options: Options, layout: Layout) -> float:
         return _REFINEMENT_REACH[len(layout.space)] if options["refine"] else 0

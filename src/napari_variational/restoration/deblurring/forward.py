@@ -26,7 +26,7 @@ class Blur(Forward):
     def __init__(
         self, optics: Optics, stage: str, unknown: int = 0, takes_photons: bool = False
     ) -> None:
-        self.takes_photons = takes_photons
+        self.takes_photons, self.amplifies_noise = takes_photons, max(optics.factors) == 1
         self.treatment = Treatment(missing=DEFECTS | FOREIGN | unknown)
         self.optics, self.stage, self.factors = optics, stage, optics.factors
 

@@ -96,7 +96,9 @@ def weighted_model(
         rival = replace(model, regularizer=_RIVAL)
         if (yield from risk_of(rival)(weight * _RIVAL_WEIGHT)) < risk:
             model, weight = rival, weight * _RIVAL_WEIGHT
-    rungs = min(math.sqrt(2 * _INDIFFERENCE * abs(risk) / bend), _MOST_RUNGS) if bend > 0 else 0
+    if bend <= 0 or max(optics.factors) > 1:
+        return replace(model, weight=weight)
+    rungs = min(math.sqrt(2 * _INDIFFERENCE * abs(risk) / bend), _MOST_RUNGS)
     rungs *= min(2 * rungs, 1)  # a sharp minimum is to be trusted as it is
     return replace(model, weight=weight * ladder.ratio**rungs)
 

@@ -103,9 +103,8 @@ def _by_slabs(
 
 
 def _starts(length: int, side: int, step: int) -> Array:
-    """Evenly spread from the first place to the last, and alike from either end."""
-    count = math.ceil((length - side) / step) + 1
-    return np.unique(np.rint(np.linspace(0, length - side, count)).astype(int))
+    """The multiples of ``step``, and the last place."""
+    return np.append(np.arange(0, length - side, step), length - side)
 
 
 def _outer(lines: Sequence[Array]) -> Array:

@@ -11,14 +11,15 @@ import numpy as np
 
 from napari_variational._types import Array, Shape, Work
 from napari_variational.analysis.detector import Variance, is_white
-from napari_variational.analysis.spectrum import WHITE
+from napari_variational.analysis.spectrum import WHITE, noise_width
 from napari_variational.arrays.units import Units
 from napari_variational.kernels.patch_ridge import SIDE
 from napari_variational.restoration.denoising.filters import block_wiener, group_ridge
 
-_RIDGE_STEP = 4
+_LONG = 4
+GRID = 4  # a crop that starts at a multiple of this has the image's own blocks
 # The share of the ridge regression in the result. It takes the noise for white within a patch.
-_RIDGE_SHARE, _RIDGE_SHARE_IF_CORRELATED = 0.85, 0.4
+_RIDGE_SHARE, _RIDGE_SHARE_IF_CORRELATED = 0.85, 0.3
 
 
 def refine(
@@ -42,8 +43,12 @@ def refine(
     working = Variance(variance.gain / units.scale, level, 1.0)
 
     def wiener(guide: Array, side: int, overlap: int) -> Work[Array]:
-        sides = _sides(data.shape, spacing, side)
-        steps = tuple(max(n // overlap, 1) for n in sides)
+        # Offsets of whole lines stand out best in long blocks.
+        lengths = [side * (_LONG if lags[-1] > 0 else 1) for lags in correlation]
+        sides = _sides(data.shape, spacing, lengths)
+        steps = tuple(
+            1 << max((n // overlap).bit_length() - 1, 0) for n in sides
+        )  # they divide GRID
         return block_wiener(data, guide, working.at(guide), correlation, sides, steps)
 
     if min(data.shape) > 1:
@@ -54,14 +59,18 @@ def refine(
         small = yield from wiener(guide, 8, 4)
         guide = (small + (yield from wiener(guide, 16, 4))) / 2
         if min(data.shape[axis] for axis in order[1:]) >= 2 * SIDE:
-            planes = (a.transpose(order) for a in (data, guide, working.at(guide)))
-            mixed = yield from group_ridge(next(planes), next(planes), next(planes), _RIDGE_STEP)
+            width = noise_width(tuple(correlation[1:]))
+            planes = (a.transpose(order) for a in (data, guide, width**2 * working.at(guide)))
+            mixed = yield from group_ridge(next(planes), next(planes), next(planes), GRID)
             share = _RIDGE_SHARE if is_white(correlation) else _RIDGE_SHARE_IF_CORRELATED
             guide += share * (mixed.transpose(np.argsort(order)) - guide)
-    units.to_user(guide.reshape(pilot.shape), pilot)
+    units.to_user(guide.reshape(pilot.shape).astype(pilot.dtype, copy=False), pilot)
 
 
-def _sides(shape: Shape, spacing: tuple[float, ...], side: int) -> Shape:
-    """A block that is about as long along every axis, with at least four pixels."""
-    sizes = (max(round(side * min(spacing) / step + 1e-6), 4) for step in spacing)
+def _sides(shape: Shape, spacing: tuple[float, ...], lengths: Sequence[int]) -> Shape:
+    """A block of these lengths in the finest pixels, with at least four along each axis."""
+    sizes = (
+        max(round(side * min(spacing) / step + 1e-6), 4)
+        for side, step in zip(lengths, spacing, strict=True)
+    )
     return tuple(min(n, size) for n, size in zip(shape, sizes, strict=True))

@@ -64,6 +64,10 @@ def describe_restoration(parameters: dict[str, Any]) -> str:
         for name, word in names.items()
         if parameters.get(name) is not None
     ]
+    if parameters.get("regularizer") == "hessian":
+        found.append("smooth prior")
+    if parameters.get("refine"):
+        found.append("then refined")
     return ", ".join(found).capitalize() + "." if found else ""
 
 

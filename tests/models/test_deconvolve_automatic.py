@@ -1,0 +1,131 @@
+"""What deconvolution chooses, the Hessian prior, and PSFs as people have them."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from flaws import spots
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, signal
+
+import napari_variational as nv
+from napari_variational.convex import GroupNorm
+from napari_variational.convex.operators.hessian import Hessian
+from napari_variational.restoration.admm.duals import Dual, fastest_dual
+
+PSF = nv.psf.gaussian((2, 2))
+SMOOTH = 5 + 200 * spots(np.random.default_rng(0), 14, 5)
+SHARP = 50 + 200.0 * (SMOOTH > 90)
+
+
+def rms(error):
+    return np.sqrt(np.mean(np.square(error)))
+
+
+def test_the_noise_and_the_prior_follow_the_data(rng):
+    counts = 100 + 2 * rng.poisson(ndimage.convolve(SMOOTH, PSF))
+    result = nv.deconvolve(counts, PSF)
+    assert (result.parameters["noise"], result.parameters["regularizer"]) == ("poisson", "hessian")
+    stated = nv.deconvolve(counts, PSF, noise="gaussian")
+    assert stated.parameters["regularizer"] == "tv"
+    assert rms(result.image - 100 - 2 * SMOOTH) < 0.8 * rms(stated.image - 100 - 2 * SMOOTH)
+    np.testing.assert_array_equal(
+        nv.deconvolve(counts, PSF, **result.parameters).image, result.image
+    )
+    sharp = nv.deconvolve(rng.normal(ndimage.convolve(SHARP, PSF), 3), PSF).parameters
+    assert (sharp["noise"], sharp["regularizer"]) == ("gaussian", "tv")
+
+
+@pytest.mark.parametrize("axes", [(0,), (1,), (0, 1)])
+def test_smeared_noise_is_not_amplified(axes, rng):
+    noise = ndimage.uniform_filter(rng.normal(0, 8, SHARP.shape), 2, axes=axes)
+    blurred = ndimage.convolve(SHARP, PSF)
+    white = nv.deconvolve(rng.normal(blurred, 8), PSF).image
+    assert rms(nv.deconvolve(blurred + noise, PSF).image - SHARP) < 1.15 * rms(white - SHARP)
+
+
+def test_a_noise_bound_is_met_at_the_default_tolerance(rng):
+    image = rng.normal(ndimage.convolve(SHARP, PSF, mode="wrap"), 1)
+    found = nv.deconvolve(image, PSF, sigma=1, boundary="periodic").image
+    assert rms(ndimage.convolve(found, PSF, mode="wrap") - image) < 1.004
+
+
+@pytest.mark.parametrize("kernel", [None, np.array([[1, 2, 1]]) / 4])
+def test_the_hessian_prior_against_cvxpy(kernel, rng):
+    image, u = rng.normal(size=(5, 6)), cp.Variable((5, 6))
+    yy = cp.vstack([np.zeros((1, 6)), (u[2:] - 2 * u[1:-1] + u[:-2]) / 4, np.zeros((1, 6))])
+    xx = cp.hstack([np.zeros((5, 1)), u[:, 2:] - 2 * u[:, 1:-1] + u[:, :-2], np.zeros((5, 1))])
+    xy = np.eye(5, 4) @ cp.diff(cp.diff(u, axis=0), axis=1) @ np.eye(5, 6) * (np.sqrt(2) / 2)
+    prior = cp.sum(cp.norm(cp.vstack([cp.vec(part, "C") for part in (yy, xx, xy)]), axis=0))
+    options = {"regularizer": "hessian", "spacing": (2, 1), "tol": 1e-7, "max_iter": 100_000}
+    if kernel is None:
+        seen, found = u, nv.denoise(image, 0.3, **options)
+    else:
+        seen = u @ ndimage.convolve(np.eye(6), kernel, mode="reflect")
+        found = nv.deconvolve(image, kernel, 0.3, boundary="reflect", **options)
+    cp.Problem(cp.Minimize(0.3 * prior + cp.sum_squares(seen - image) / 2)).solve()
+    np.testing.assert_allclose(found.image, u.value, atol=2e-3)
+
+
+@given(st.lists(st.integers(1, 5), min_size=2, max_size=4), st.integers(0, 99))
+def test_the_hessian_has_its_adjoint_and_its_kernel_agrees(shape, seed):
+    rng = np.random.default_rng(seed)
+    operator = Hessian(tuple(shape), (2, 1, 1.5)[: len(shape) - 1])
+    x, y = rng.normal(size=shape), rng.normal(size=operator.output_shape)
+    assert np.vdot(operator.apply(x), y) == pytest.approx(np.vdot(x, operator.adjoint(y)), abs=1e-9)
+    assert np.linalg.norm(operator.apply(x)) <= operator.norm * np.linalg.norm(x)
+    start = 0.1 * operator.apply(rng.normal(size=shape))
+    plain, fused = (
+        make(GroupNorm(0.4, (0, 1)), start.copy(), 0.7, operator) for make in (Dual, fastest_dual)
+    )
+    np.testing.assert_allclose(fused.pull(x, True), plain.pull(x, True), atol=1e-9)
+    np.testing.assert_allclose(fused.squares, plain.squares, atol=1e-9)
+
+
+def test_psfs_as_people_have_them():
+    def run(psf, **options):
+        return nv.deconvolve(SHARP[:40, :40], psf, 5, **options)
+
+    wide, usual = np.pad(PSF, 8), run(PSF)
+    assert not usual.notes
+    wrapped = run(np.fft.ifftshift(wide))
+    np.testing.assert_allclose(wrapped.image, usual.image, atol=1e-6)
+    assert "corner" in wrapped.notes[0]
+    assert not run(np.fft.ifftshift(wide), psf_origin="corner").notes
+    assert rms(run(np.fft.ifftshift(wide), psf_origin="centre").image - usual.image) > 10
+    assert "between two pixels" in run(signal.convolve(PSF, np.ones((2, 2)))).notes[0]
+    assert any(
+        "second spot" in note for note in run(wide + 0.6 * np.roll(wide, (11, 9), (0, 1))).notes
+    )
+
+
+@pytest.mark.parametrize("shape", [(21, 21, 21), (15, 17, 17), (31, 25, 25)])
+def test_widefield_haze_is_not_background(shape):
+    psf = nv.psf.widefield(1.2, 0.52, 1.33, (0.3, 0.13, 0.13), shape=shape)
+    assert not nv.deconvolve(np.ones((5, 6, 7)), psf, 1).notes
+
+
+def test_beads_give_their_psf_in_spite_of_clumps_and_a_hot_pixel(rng):
+    grid, widths = np.indices((32, 128, 128)), np.array([2.2, 1.4, 1.4])
+
+    def bead(place):
+        return 400 * np.exp(-np.square((grid.T - place) / widths).sum(axis=-1).T / 2)
+
+    places = [
+        np.array([16, y, x]) + rng.uniform(-1, 1, 3)
+        for y in (18, 48, 78, 108)
+        for x in (18, 48, 78)
+    ]
+    light = sum(map(bead, places)) + sum(bead(places[k] + (0, 2.5, 1)) for k in (1, 7))
+    stack = rng.poisson(100 + light + bead((16, 60, 127)))
+    stack[10, 30, 110] = 4095
+    psf = nv.psf.from_beads(stack)
+    offsets = np.indices(psf.shape).T - np.array(psf.shape) // 2
+    truth = np.exp(-np.square(offsets / widths).sum(axis=-1).T / 2)
+    assert psf.sum() == pytest.approx(1)
+    assert np.abs(psf - truth / truth.sum()).max() < 0.05 * psf.max()
+
+
+def test_a_stack_without_beads_is_refused(rng):
+    with pytest.raises(ValueError, match="No bead"):
+        nv.psf.from_beads(rng.normal(size=(9, 30, 30)))

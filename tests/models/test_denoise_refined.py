@@ -1,0 +1,147 @@
+"""The default denoiser, on the noise of real detectors."""
+
+import numpy as np
+import pytest
+from flaws import spots
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import fft, ndimage
+from skimage import data
+
+import napari_variational as nv
+from napari_variational.analysis.detector import Variance
+from napari_variational.analysis.spectrum import WHITE, cosine_variances
+from napari_variational.engine.work import finish
+from napari_variational.restoration.denoising.filters import block_wiener, group_ridge
+from napari_variational.restoration.denoising.stabilised import Stabiliser
+
+SHAPE = 160, 160
+CELLS = (
+    10
+    + 60 * spots(np.random.default_rng(0), 30, 4, SHAPE)
+    + 40 * spots(np.random.default_rng(1), 30, 1.5, SHAPE)
+)
+
+
+def smeared(axis):
+    return lambda rng: CELLS + ndimage.uniform_filter1d(rng.normal(0, 20, SHAPE), 3, axis)
+
+
+CAMERAS = {
+    "camera": lambda rng: rng.poisson(CELLS / 3) * 3 + rng.normal(0, 2, SHAPE),
+    "photomultiplier": lambda rng: rng.gamma(2 * rng.poisson(CELLS / 10) + 1e-9, 5),
+    "blurred noise": lambda rng: CELLS + ndimage.gaussian_filter(rng.normal(0, 40, SHAPE), 0.7),
+    "smeared down": smeared(0),
+    "smeared across": smeared(1),
+    "row offsets": lambda rng: CELLS + rng.normal(0, 8, SHAPE) + rng.normal(0, 8, (160, 1)),
+    "column offsets": lambda rng: CELLS + rng.normal(0, 8, SHAPE) + rng.normal(0, 8, 160),
+}
+
+
+def rms(error):
+    return np.sqrt(np.mean(np.square(error)))
+
+
+@pytest.mark.parametrize("camera", CAMERAS)
+def test_it_beats_the_best_blur(camera, rng):
+    noisy = CAMERAS[camera](rng)
+    best = min(rms(ndimage.gaussian_filter(noisy, width) - CELLS) for width in (0.7, 1, 1.4, 2, 3))
+    assert rms(nv.denoise(noisy).image - CELLS) < 0.97 * best
+
+
+def test_it_beats_the_best_total_variation_on_a_photo(rng):
+    clean = data.camera()[60:220, 180:340] / 1
+    noisy = clean + rng.normal(0, 20, clean.shape)
+    best = min(rms(nv.denoise(noisy, weight).image - clean) for weight in (9, 12, 15, 19))
+    assert rms(nv.denoise(noisy).image - clean) < 0.94 * best
+
+
+def test_the_detector_is_found(rng):
+    noisy = 100 + ndimage.uniform_filter1d(4 * rng.poisson(CELLS) - 4 * CELLS, 2, 1) + 4 * CELLS
+    found = nv.denoise(noisy).parameters
+    ((gain, intercept, _),), (down, across) = found["noise_variance"], found["noise_correlation"]
+    assert (gain, -intercept / gain) == (pytest.approx(2, rel=0.2), pytest.approx(100, abs=15))
+    assert (down[1], across[1], across[2]) == pytest.approx((0, 0.5, 0), abs=0.1)
+
+
+def test_noise_that_planes_share_is_found(rng):
+    stack = CELLS[:48, :48] + ndimage.uniform_filter1d(rng.normal(0, 20, (30, 48, 48)), 3, 0)
+    correlation = np.array(nv.denoise(stack, spacing=(2, 1, 1)).parameters["noise_correlation"])
+    assert correlation[:, 1] == pytest.approx([2 / 3, 0, 0], abs=0.12)
+
+
+def test_a_very_bright_object_or_channel_does_not_set_the_strength_for_the_rest(rng):
+    y, x = np.indices(SHAPE)
+    far, bright = np.hypot(y - 40, x - 40) > 30, 5e4 * np.exp(-((y - 40) ** 2 + (x - 40) ** 2) / 50)
+    alone = rms((nv.denoise(rng.poisson(CELLS)).image - CELLS)[far])
+    assert rms((nv.denoise(rng.poisson(CELLS + bright)).image - CELLS)[far]) < 1.2 * alone
+    stack = np.stack([rng.poisson(CELLS), 50 * rng.poisson(CELLS.T)])
+    assert rms((nv.denoise(stack, channel_axis=0).image[0] - CELLS)[far]) < 1.2 * alone
+
+
+def test_small_spots_keep_their_light(rng):
+    light = 40 * spots(rng, 40, 1.3, SHAPE)
+    noisy, near = rng.poisson(5 + light), ndimage.maximum_filter(light, 5) > 15
+    refined, plain = nv.denoise(noisy), nv.denoise(noisy, refine=False)
+    lost = [abs((result.image - noisy)[near].sum()) / light.sum() for result in (refined, plain)]
+    assert lost[0] < min(0.02, lost[1])
+
+
+def test_the_first_stage_streams_and_strength_smooths_more(rng):
+    noisy = CAMERAS["camera"](rng)
+    for progress in nv.denoise.iterate(noisy):
+        if progress.stage == "Refining":
+            assert rms(progress.result().image - CELLS) < 0.6 * rms(noisy - CELLS)
+    result = progress.result()
+    others = [nv.denoise(noisy, strength=s, warm_start=result).image for s in (0.5, 2)]
+    assert rms(others[0] - noisy) < rms(result.image - noisy) < rms(others[1] - noisy)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"refine": True, "noise": "poisson"}, "own model"),
+        ({"refine": True, "sigma": 3}, "own model"),
+        ({"refine": False, "noise_variance": [0, 1, 1]}, "need refine"),
+        ({"noise_variance": [1, 2]}, "noise_variance needs"),
+        ({"noise_variance": [1, 2, 0]}, "positive floor"),
+        ({"noise_correlation": [0.5, 0]}, "noise_correlation needs"),
+    ],
+)
+def test_bad_arguments_are_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        nv.denoise.iterate(CELLS, **options)
+
+
+@given(st.sampled_from([-2.0, 0.0, 0.5, 30.0]), st.integers(0, 99))
+def test_the_stabiliser_inverts_and_evens_out_the_noise(gain, seed):
+    variance = Variance(gain, 700.0, 50.0 if gain else 700.0)
+    values = np.random.default_rng(seed).uniform(-100, 400, (1, 3, 9))
+    stabiliser, back = Stabiliser([variance], 3.0), np.empty_like(values)
+    above, below = (stabiliser.apply(values + step, values.dtype) for step in (1e-4, 0))
+    np.testing.assert_allclose((above - below) / 1e-4 * np.sqrt(variance.at(values)), 3, rtol=1e-3)
+    stabiliser.invert(below, back)
+    np.testing.assert_allclose(back, values, atol=1e-9)
+
+
+def test_one_block_is_the_wiener_filter_of_its_cosine_transform(rng):
+    noisy, pilot = rng.normal(size=(2, 3, 4, 5)).astype("f4")
+    correlation = WHITE, np.array([1, 0.4, 0]), np.array([1, 0.3])
+    shares = np.einsum("i,j,k", *map(cosine_variances, correlation, noisy.shape))
+    power = fft.dctn(pilot, norm="ortho") ** 2
+    gains = power / (power + 2 * shares)
+    gains[0, 0, 0] = 1
+    found = finish(
+        block_wiener(noisy, pilot, np.full_like(noisy, 2), correlation, noisy.shape, (1, 1, 1))
+    )
+    np.testing.assert_allclose(
+        found, fft.idctn(gains * fft.dctn(noisy, norm="ortho"), norm="ortho"), atol=1e-5
+    )
+
+
+def test_ridge_regression_keeps_exact_data_and_averages_like_patches(rng):
+    pattern = np.tile(rng.normal(0, 30, (1, 4, 4)), (1, 8, 8)).astype("f4")
+    noisy = pattern + rng.normal(size=pattern.shape).astype("f4")
+    exact = finish(group_ridge(noisy, noisy, np.full_like(noisy, 1e-8), 4))
+    np.testing.assert_allclose(exact, noisy, atol=0.1)
+    assert rms(finish(group_ridge(noisy, pattern, np.ones_like(noisy), 4)) - pattern) < 0.3
