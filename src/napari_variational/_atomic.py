@@ -1,5 +1,6 @@
 """Writing a file so that it is either complete or untouched."""
 
+import errno
 import os
 import shutil
 import uuid
@@ -8,6 +9,26 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _LONGEST_SUFFIX = 16  # a name with dots may leave no room for all that follows them
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class FullDiskError(OSError):
+    """There is no room for a file."""
+
+
+@contextmanager
+def naming_full_disk(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Say in plain words if the block runs out of room. The outermost block's path is named."""
+    try:
+        yield
+    except OSError as error:
+        is_short = error.errno is None and "requested and" in str(error)  # NumPy's words for it
+        if not (is_short or error.errno in _NO_ROOM or isinstance(error, FullDiskError)):
+            raise
+        raise FullDiskError(
+            f"Cannot write {path}: the disk is full, or a quota is used up. "
+            "Free some space, or choose another disk."
+        ) from error
 
 
 @contextmanager
@@ -23,7 +44,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     require_writable(target.parent)
     temporary = _hidden_beside(target)
     try:
-        yield temporary
+        with naming_full_disk(path):
+            yield temporary
         if temporary.is_file() and target.is_file():
             with suppress(OSError):  # some disks have no permissions
                 shutil.copymode(target, temporary)

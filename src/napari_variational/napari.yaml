@@ -33,6 +33,12 @@ contributions:
     - id: napari-variational.compare
       title: "Compare algorithms"
       python_name: napari_variational.widgets.panels.compare.panel:ComparePanel
+    - id: napari-variational.read_image
+      title: "Open an image with its calibration"
+      python_name: napari_variational.widgets.files.reader:get_reader
+    - id: napari-variational.write_layers
+      title: "Save images and labels with their calibration"
+      python_name: napari_variational.widgets.files.writer:write_layers
     - id: napari-variational.read_field
       title: "Open a displacement field"
       python_name: napari_variational.widgets.field_files:get_reader
@@ -126,9 +132,18 @@ contributions:
     napari/layers/measure:
       - command: napari-variational.compare
   readers:
+    - command: napari-variational.read_image
+      accepts_directories: true
+      filename_patterns:
+        ["*.tif", "*.tiff", "*.btf", "*.ome", "*.zarr", "*.npy", "*.png", "*.jpg", "*.jpeg",
+         "*.nd2", "*.czi", "*.lif", "*.nii", "*.nii.gz", "*.mrc", "*.mrcs", "*.rec", "*.st"]
     - command: napari-variational.read_field
       filename_patterns: ["*.nvfield", "*.flo"]
   writers:
+    - command: napari-variational.write_layers
+      display_name: Calibrated image
+      layer_types: ["image*", "labels*"]
+      filename_extensions: [.ome.tif, .ome.tiff, .ome.zarr, .tif, .tiff, .btf, .zarr]
     - command: napari-variational.write_field
       display_name: Displacement field
       layer_types: [vectors]

@@ -142,13 +142,17 @@ def test_seeds_with_a_palette_keep_their_ids(command, small):
 
 def test_channel_names_and_colours_go_with_their_channels(command, stack):
     write("a.ome.zarr", read("stack.tif"))
-    channels = [{"label": "DAPI", "color": "0000FF"}, {"label": "GFP", "color": "00FF00"}]
+    window = {"start": 5, "end": 90, "min": 0, "max": 255}
+    channels = [
+        {"label": "DAPI", "color": "0000FF", "window": window, "active": False},
+        {"label": "GFP", "color": "00FF00", "window": window},
+    ]
     zarr.open("a.ome.zarr").attrs["omero"] = {"channels": channels}
     for words in ("b.ome.zarr", "b.ome.tif", "c.ome.zarr --region :,1"):
         command("denoise", "a.ome.zarr", "--weight", 0, "-o", *words.split())
     assert zarr.open("b.ome.zarr").attrs["omero"] == {"channels": channels}
     assert 'Name="GFP"' in tifffile.tiffcomment("b.ome.tif")
-    assert "omero" not in zarr.open("c.ome.zarr").attrs
+    assert zarr.open("c.ome.zarr").attrs["omero"] == {"channels": channels[1:]}
 
 
 def test_a_level_is_that_of_every_pyramid(command, rng):

@@ -149,6 +149,11 @@ def test_kernels_are_cached_and_survive_a_broken_cache(tmp_path):
 
     assert run() == ["42", "0"]
     assert run() == ["42", "1"]
+    for pattern in ("*.nbi", "*.nbc"):
+        for file in (tmp_path / "cache").rglob(pattern):
+            file.write_bytes(file.read_bytes()[:40])
+    assert run() == ["42", "0"]
+    assert run() == ["42", "1"]  # it was rewritten
     for index in (tmp_path / "cache").rglob("*.nbi"):  # a folder can be neither read nor replaced
         index.unlink()
         index.mkdir()

@@ -67,10 +67,13 @@ def test_a_microscope_psf_takes_its_voxel_size_from_the_layer_or_the_user(desk, 
         panel.make_request()
     layer.scale, layer.units = (0.4, 100, 100), ("um", "nm", "nm")
     assert panel.make_request().inputs["psf"].arguments["spacing"] == [400, 100, 100]
-    panel.blur.z_step.number = 500
+    assert panel.voxel_size.value == "400, 100, 100 nm"
+    panel.voxel_size.native.selectAll()
+    desk.qtbot.keyClicks(panel.voxel_size.native, "500 x 100 x 100 nm")
     assert desk.run(panel).converged
     expected = nv.psf.confocal(1.4, 520, 1.515, (500, 100, 100))
     np.testing.assert_array_equal(panel.request.inputs["psf"](), expected)
+    assert panel.request.options["spacing"] == (500, 100, 100)
 
 
 def test_a_psf_layer_is_resampled_and_cut_to_the_slice(desk, rng):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational._atomic import require_writable
+from napari_variational._atomic import naming_full_disk, require_writable
 from napari_variational.algorithms.driver import warn_unconverged
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
@@ -32,19 +32,29 @@ from napari_variational.jobs.catalogue import JOBS
 __all__ = ["Picture", "TiledResult", "in_tiles", "read", "stream_to", "write"]
 
 
-def read(path: str | os.PathLike[str], *, lazy: bool = False, level: int = 0) -> Picture:
-    """Read a TIFF, PNG, JPEG, NPY, Zarr or OME-Zarr file with its axes and voxel size.
+def read(
+    path: str | os.PathLike[str],
+    *,
+    lazy: bool = False,
+    level: int = 0,
+    scene: int | str | None = None,
+) -> Picture:
+    """Read an image file with its axes and voxel size.
 
     Parameters
     ----------
     path : str or path-like
+        A file in one of the formats; or a folder of planes, which are joined into one stack.
     lazy : bool
         Give a Dask array, which jobs solve in tiles. Otherwise the pixels are loaded, and a file
         that does not fit in memory is refused.
     level : int
         Which level of a pyramid to read; 0 is the finest.
+    scene : int or str, optional
+        Which of the file's images or positions to read, by its number from 0 or its name. By
+        default the first, with a note if there are more.
     """
-    picture = formats.open_picture(Path(path), level)
+    picture = formats.open_picture(Path(path), level, scene)
     data = as_dask(picture.data) if lazy else formats.load(picture.data, str(path))
     return replace(picture, data=data)
 
@@ -92,10 +102,12 @@ def write(
         raise ValueError(f"data is empty: its shape is {picture.shape}.")
     destination, workspace = Destination(target, picture), Workspace([target], None, overwrite)
     destination.check()
-    workspace.open()
+    workspace.check_free()
     try:
-        notes = destination.write(workspace.draft(target), picture.data)
-        workspace.commit()
+        with naming_full_disk(target):
+            workspace.open()
+            notes = destination.write(workspace.draft(target), picture.data)
+            workspace.commit()
     finally:
         workspace.discard()
     for note in notes:
@@ -148,8 +160,9 @@ def stream_to(
     workspace = Workspace(list(targets.values()), None, overwrite)
     workspace.check_free()
     try:
-        report = yield from stream(plan, destinations, workspace, pool)
-        workspace.commit()
+        with naming_full_disk(target):
+            report = yield from stream(plan, destinations, workspace, pool)
+            workspace.commit()
     finally:
         workspace.discard()
     return report

@@ -13,7 +13,7 @@ import numpy as np
 from napari_variational.arrays import checks
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.item import Item
-from napari_variational.batch.naming import check_output, find_inputs, name_outputs
+from napari_variational.batch.naming import by_scene, check_output, find_inputs, name_outputs
 from napari_variational.batch.outcome import Outcome, Step
 from napari_variational.batch.pool import Pool, open_pool
 from napari_variational.batch.reading import Reading
@@ -27,6 +27,7 @@ from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
 from napari_variational.jobs.catalogue import JOBS
 
 _Path = str | os.PathLike[str]
+_Ended = tuple[int, Outcome]  # with the number of its item
 
 
 def run(
@@ -43,6 +44,9 @@ def run(
     unit: str | None = None,
     region: Sequence[int | slice] | None = None,
     level: int = 0,
+    scene: int | str | None = None,
+    channel: int | None = None,
+    stack: bool = False,
     tile: int | Sequence[int] | None = None,
     halo: int | Sequence[int] | None = None,
     workers: int | None = None,
@@ -66,7 +70,8 @@ def run(
     recursive : bool
         Look into the folders within folders. The results go into folders of the same names.
     format : str, optional
-        A suffix such as "ome.tif". By default each input's own, and TIFF for JPEG.
+        A suffix such as "ome.tif". By default each input's own, or TIFF if that cannot be
+        written.
     dtype : {"same", "uint8", "uint16", "int16", "float32", "float64"}, optional
         Round the result to this type; "same" is the input's. Clipping is reported.
     axes : str, optional
@@ -79,6 +84,13 @@ def run(
         Solve only this box of each input, such as ``np.s_[12, :512]``. An index keeps its axis.
     level : int
         Which level of a pyramid to read; 0 is the finest.
+    scene : int or str, optional
+        Which of a file's images or positions to solve, by its number from 0 or its name. By
+        default all of them; or the first, with a note, if ``output`` names a file.
+    channel : int, optional
+        Solve only this channel, counted from 0. The result has no channel axis.
+    stack : bool
+        Take the files of each folder as the planes of one image.
     tile, halo : int or sequence of int, optional
         As in `in_tiles`. Without ``tile``, only large Zarr and what does not fit in memory is
         tiled.
@@ -103,30 +115,39 @@ def run(
     if dtype is not None:
         checks.choice("dtype", dtype, DTYPES)
     _check_tiles(recipe.job, tile, halo)
-    reading = Reading(axes, spacing, unit, region, level)
+    reading = Reading(axes, spacing, unit, region, level, scene, channel)
     output = check_output(output)
-    found = find_inputs(_checked_paths(inputs), output, recursive)
+    found, notes = find_inputs(_checked_paths(inputs), output, recursive, stack)
+    if scene is None and not suffix_of(output):
+        found = list(by_scene(found))
     targets = name_outputs(recipe.job, found, output, _checked_format(format, output, recipe.job))
-    paths = [path for path, _ in found]
+    readings = [
+        reading if each.scene is None else replace(reading, scene=each.scene) for each in found
+    ]
     items = [
-        Item(recipe, path.absolute(), target, reading, dtype, tile, halo, overwrite)
-        for path, target in zip(paths, targets, strict=True)
+        Item(recipe, each.path.absolute(), target, how, dtype, tile, halo, overwrite)
+        for each, target, how in zip(found, targets, readings, strict=True)
     ]
     written = [path for item in items for path in item.targets.values()]
-    check_apart(written, [*paths, *recipe.files().values()])
-    outcomes: dict[Path, Outcome] = {}
+    read = {file for each in found for file in each.files}
+    check_apart(written, read.union(*map(formats.files_of, recipe.files().values())))
+    if inside := [path for path in written if stack and path.parent in {i.path for i in items}]:
+        raise ValueError(f"Cannot write {inside[0]}: it would become a plane of the input.")
+    outcomes: dict[int, Outcome] = {}
 
-    def watch(event: Step | Outcome) -> None:
-        if isinstance(event, Outcome):
-            outcomes[event.input] = event
+    def watch(event: Step | _Ended) -> None:
+        if not isinstance(event, Step):
+            number, outcome = event
+            told = outcome.notes if outcomes else (*outcome.notes, *notes)  # once is enough
+            outcomes[number] = replace(outcome, scene=found[number].scene, notes=told)
             if on_outcome is not None:
-                on_outcome(event)
+                on_outcome(outcomes[number])
         elif on_progress is not None:
             on_progress((len(outcomes) + event.fraction) / len(items), event.stage)
 
     with open_pool(workers, scheduler) as pool:
         finish(_events(items, pool), watch)
-    return [outcomes[item.path] for item in items]
+    return [outcomes[number] for number in range(len(items))]
 
 
 def _checked(recipe: Recipe) -> Recipe:
@@ -174,35 +195,35 @@ def _checked_format(name: str | None, output: Path, job: str) -> str | None:
     return suffix
 
 
-def _events(items: Sequence[Item], pool: Pool) -> Generator[Step | Outcome, None, None]:
+def _events(items: Sequence[Item], pool: Pool) -> Generator[Step | _Ended, None, None]:
     """A cluster takes small files one to a worker, and large ones tile by tile."""
-    small = []
-    for item in items:
+    small = {}
+    for number, item in enumerate(items):
         if pool.client is not None and not item.is_large():
-            small.append(item)
+            small[number] = item
         else:
-            yield (yield from item.steps(pool))
+            yield number, (yield from item.steps(pool))
     if small:
         yield from _one_to_a_worker(small, pool)
 
 
-def _one_to_a_worker(items: Sequence[Item], pool: Pool) -> Generator[Step | Outcome, None, None]:
-    left = dict(enumerate(items))
+def _one_to_a_worker(items: dict[int, Item], pool: Pool) -> Generator[Step | _Ended, None, None]:
+    left, numbers = dict(items), list(items)
     try:
-        with closing(pool.each(partial(_solve_here, item) for item in items)) as ends:
+        with closing(pool.each(partial(_solve_here, item) for item in items.values())) as ends:
             for end in ends:
                 if end is None:
                     yield Step(0.0, "Solving on the cluster")
                     continue
-                number, future = end
+                number, future = numbers[end[0]], end[1]
                 item = left.pop(number)
                 try:
                     outcome = future.result()
                 except Exception as error:  # such as when its worker died again and again
                     outcome = item.failure(error)
-                yield outcome
+                yield number, outcome
     except Exception as error:  # the cluster is gone
-        yield from (item.failure(error) for item in left.values())
+        yield from ((number, item.failure(error)) for number, item in left.items())
 
 
 def _solve_here(item: Item, _: object) -> Outcome:

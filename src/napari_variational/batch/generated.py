@@ -10,7 +10,10 @@ import napari_variational as nv
 
 @dataclass(frozen=True)
 class Generated:
-    """Calling it gives ``nv.psf.<function>(**arguments)``."""
+    """Calling it gives ``nv.psf.<function>(**arguments)``.
+
+    A list of wavelengths gives a PSF for each channel, stacked on a first axis.
+    """
 
     function: str
     arguments: Mapping[str, Any]
@@ -19,7 +22,15 @@ class Generated:
         if self.function not in nv.psf.__all__:
             known = ", ".join(nv.psf.__all__)
             raise ValueError(f"'{self.function}' is no kind of PSF. Choose from: {known}.")
-        return getattr(nv.psf, self.function)(**self.arguments)
+        make, wavelengths = getattr(nv.psf, self.function), self.arguments.get("wavelength")
+        if not isinstance(wavelengths, list | tuple) or not wavelengths:
+            return make(**self.arguments)
+        import numpy as np  # not above, as the command's help would wait for it
+
+        # The longest wavelength spreads furthest, so its shape has room for all.
+        shape = make(**{**self.arguments, "wavelength": max(wavelengths)}).shape
+        each = ({**self.arguments, "wavelength": length, "shape": shape} for length in wavelengths)
+        return np.stack([make(**arguments) for arguments in each])
 
     def __str__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.arguments.items())
@@ -30,7 +41,7 @@ class Generated:
         """The inverse of `str`, or None if the text is no call. Nothing in it is executed."""
         try:
             call = ast.parse(text.strip(), mode="eval").body
-        except (SyntaxError, ValueError):
+        except (SyntaxError, ValueError, RecursionError, MemoryError):  # or nested too deeply
             return None
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             return None

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 import napari_variational as nv
-from napari_variational._atomic import require_writable
-from napari_variational.arrays.memory import free_memory
+from napari_variational._atomic import FullDiskError, naming_full_disk, require_writable
+from napari_variational.arrays.memory import allowed_memory, free_memory
 from napari_variational.batch.naming import name_products
 from napari_variational.batch.outcome import Outcome, Step, explain, reporting
 from napari_variational.batch.pool import Pool
@@ -27,9 +27,11 @@ from napari_variational.io import formats
 from napari_variational.io.dtypes import convert, loss_notes
 from napari_variational.io.suffixes import is_zarr, suffix_of
 from napari_variational.jobs.catalogue import JOBS
+from napari_variational.kernels.threads import thread_count
 
 _Solved = tuple[Report, dict[str, Any]]  # and the parameters
 _ALWAYS_WHOLE = 1 << 20  # elements
+_SMALLEST_TILE = 64  # below this, a tile is mostly halo
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,11 @@ class Item:
     def steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
         """Whatever goes wrong is this file's outcome, and does not end the batch."""
         try:
-            return (yield from self._steps(pool))
+            with naming_full_disk(self.target):
+                return (yield from self._steps(pool))
         except Exception as error:
+            if isinstance(error, FullDiskError):  # unfinished work would keep the disk full
+                Workspace(tuple(self.targets.values()), "any", self.overwrite).discard()
             return self.failure(error)
 
     def failure(self, error: BaseException) -> Outcome:
@@ -91,7 +96,7 @@ class Item:
         return outcome
 
     def _key(self) -> str:
-        files = [self.path, *self.recipe.files().values()]
+        files = [f for p in (self.path, *self.recipe.files().values()) for f in formats.files_of(p)]
         stamps = [(file.resolve(), file.exists() and stamp(file)) for file in files]
         recipe = replace(self.recipe, panel={}).to_dict()
         how = self.reading, self.dtype, self.tile, self.halo
@@ -100,11 +105,7 @@ class Item:
     def _needs_tiles(self, sources: Sources) -> bool:
         if self.tile is not None:
             return True
-        rules = JOBS[sources.job].tiling
-        size = math.prod(sources.grid.shape)
-        size *= rules.enlargement(sources.options, len(sources.space))
-        itemsize = max(np.dtype(sources.grid.data.dtype).itemsize, 4)
-        need = size * itemsize * rules.copies(sources.options)
+        size, need = _size_and_need(sources)
         room = min(free_memory() / 2, TILE_BYTES if is_zarr(self.path) else math.inf)
         return size > _ALWAYS_WHOLE and need > room
 
@@ -143,7 +144,8 @@ class Item:
             else formats.load(picture.data, name)
             for name, picture in sources.pictures.items()
         }
-        planning = make_plan(JOBS[sources.job], arrays | sources.options, self.tile, self.halo)
+        tile = _tile_that_fits(sources) if self.tile is None else self.tile
+        planning = make_plan(JOBS[sources.job], arrays | sources.options, tile, self.halo)
         plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
         destinations = {k: self._destination(k, plan.outputs[k], sources) for k in self.targets}
         return (yield from stream(plan, destinations, workspace, pool)), plan.parameters
@@ -166,3 +168,24 @@ class Item:
         own = np.dtype(sources.pictures[main_argument(self.recipe)].data.dtype).newbyteorder("=")
         is_same = self.dtype == "same" or is_png
         return own if is_same and "c" not in (own.kind, natural.kind) else natural
+
+
+def _size_and_need(sources: Sources) -> tuple[float, float]:
+    """The elements of the result, and the bytes that solving it whole takes."""
+    rules = JOBS[sources.job].tiling
+    size = math.prod(sources.grid.shape) * rules.enlargement(sources.options, len(sources.space))
+    itemsize = max(np.dtype(sources.grid.data.dtype).itemsize, 4)
+    return size, size * itemsize * rules.copies(sources.options)
+
+
+def _tile_that_fits(sources: Sources) -> int | None:
+    """None for the usual tiles, unless a limit forbids them. A power of two, so runs resume."""
+    room, shape = allowed_memory() / 2, sources.grid.shape
+    if room >= TILE_BYTES or not JOBS[sources.job].local:
+        return None
+    channel = sources.options["channel_axis"]
+    within = [*sources.space, None if channel is None else channel % len(shape)]
+    batch = math.prod(shape[axis] for axis in range(len(shape)) if axis not in within)
+    per_pixel = _size_and_need(sources)[1] / batch / math.prod(shape[a] for a in sources.space)
+    side = (max(room, 1) / thread_count() / per_pixel) ** (1 / len(sources.space))
+    return max(1 << int(math.log2(max(side, 1))), _SMALLEST_TILE)

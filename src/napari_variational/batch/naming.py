@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,44 +10,85 @@ from pathlib import Path
 from typing import NamedTuple
 
 from napari_variational._atomic import require_writable
+from napari_variational.io import formats
+from napari_variational.io.formats.photos import is_animated
 from napari_variational.io.suffixes import (
     FIELDS,
     READABLE,
     WRITABLE,
+    format_of,
+    is_folder,
     is_zarr,
     stem_of,
     suffix_of,
 )
 from napari_variational.jobs.catalogue import JOBS
 
+_LISTED = 8  # names in a note
+
 
 class Input(NamedTuple):
     path: Path
     root: Path  # the folder that it was found under; its place there is its result's too
+    files: tuple[Path, ...]  # all that it is read from
+    scene: int | None = None  # which of its several images
+    label: str = ""  # what tells that scene's result from the others
 
 
-def find_inputs(given: Iterable[Path], output: Path, recursive: bool) -> list[Input]:
-    """Each file once. A missing one stays in, so that it is reported with the rest."""
-    found: dict[Path, Input] = {}
+def find_inputs(
+    given: Iterable[Path], output: Path, recursive: bool, stack: bool
+) -> tuple[list[Input], list[str]]:
+    """Each image once, and notes. A missing one stays in, so that it is reported with the rest."""
+    found, seen, passed_over = list[Input](), set[Path](), list[Path]()
     for entry in given:
         # The shells of Windows leave patterns to the program.
         matches = [] if entry.exists() else sorted(map(Path, glob.glob(str(entry))))
         for path in matches or [entry]:
-            is_folder = path.is_dir() and not is_zarr(path) and not suffix_of(path)
-            for file in _folder(path, output, recursive) if is_folder else [path]:
-                found.setdefault(file.resolve(), Input(file, path if is_folder else path.parent))
+            if stack and not is_folder(path):
+                raise ValueError(f"--stack joins the files of a folder, but {path} is none.")
+            files = _folder(path, output, recursive, passed_over) if is_folder(path) else [path]
+            root = path if is_folder(path) else path.parent
+            if stack:
+                root = Path(os.path.abspath(path)).parent
+                files = [Path(os.path.abspath(up)) for up in dict.fromkeys(f.parent for f in files)]
+            for file in files:
+                if file.resolve() not in seen:
+                    found.append(Input(file, root, formats.files_of(file)))
+                    seen.update(member.resolve() for member in (file, *found[-1].files))
     if not found:
         raise ValueError("inputs is empty. Name at least one file or folder.")
-    return list(found.values())
+    return found, _passed_over_notes(passed_over)
 
 
-def _folder(folder: Path, output: Path, recursive: bool) -> list[Path]:
+def _passed_over_notes(paths: Sequence[Path]) -> list[str]:
+    notes = []
+    for are_folders, why in ((False, "of no known format"), (True, "folders; see --recursive")):
+        names = [path.name for path in paths if path.is_dir() == are_folders]
+        more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
+        notes += [f"Passed over, as they are {why}: {', '.join(names[:_LISTED])}{more}."] * bool(
+            names
+        )
+    return notes
+
+
+def by_scene(inputs: Iterable[Input]) -> Iterator[Input]:
+    """An input for each image of each file."""
+    for each in inputs:
+        if len(names := formats.scenes_of(each.path)) == 1:
+            yield each
+            continue
+        for scene, name in enumerate(names):
+            label = f"_s{scene:0{len(str(len(names) - 1))}}_" + re.sub(r"[^\w-]+", "_", name[:40])
+            yield each._replace(scene=scene, label=label.rstrip("_"))
+
+
+def _folder(folder: Path, output: Path, recursive: bool, passed_over: list[Path]) -> list[Path]:
     if output.exists() and folder.samefile(output):
         raise ValueError(
             f"The output is the input folder {folder}, so the next run would take the results "
             f"for inputs. Choose another, such as {folder / 'results'}."
         )
-    if files := list(_images_in(folder, output, recursive)):
+    if files := list(_images_in(folder, output, recursive, passed_over)):
         return files
     raise ValueError(
         f"The folder {folder} holds no image ({', '.join(READABLE)})."
@@ -54,14 +96,18 @@ def _folder(folder: Path, output: Path, recursive: bool) -> list[Path]:
     )
 
 
-def _images_in(folder: Path, output: Path, recursive: bool) -> Iterator[Path]:
+def _images_in(
+    folder: Path, output: Path, recursive: bool, passed_over: list[Path]
+) -> Iterator[Path]:
     for path in sorted(folder.iterdir()):
         if path.name.startswith(".") or (path.is_dir() and path.resolve() == output.resolve()):
             continue
-        if suffix_of(path) in READABLE or is_zarr(path):
+        if format_of(path):
             yield path
         elif recursive and path.is_dir() and not path.is_symlink():
-            yield from _images_in(path, output, recursive)
+            yield from _images_in(path, output, recursive, passed_over)
+        else:
+            passed_over.append(path)
 
 
 def check_output(given: str | os.PathLike[str]) -> Path:
@@ -90,10 +136,10 @@ def name_outputs(job: str, inputs: Sequence[Input], output: Path, suffix: str | 
         if suffix is not None and suffix != suffix_of(output):
             raise ValueError(f"The format is {suffix}, but the output is named {output.name}.")
         return [output]
-    paths = [path for path, _ in inputs]
+    paths = [each.path for each in inputs]
     suffixes = [suffix or _like(path) for path in paths]
-    places = [path.parent.relative_to(root) for path, root in inputs]
-    stems = [stem_of(path) for path in paths]
+    places = [each.path.parent.relative_to(each.root) for each in inputs]
+    stems = [stem_of(each.path) + each.label for each in inputs]
 
     def targets() -> list[Path]:
         return [output / a / f"{b}{c}" for a, b, c in zip(places, stems, suffixes, strict=True)]
@@ -102,10 +148,10 @@ def name_outputs(job: str, inputs: Sequence[Input], output: Path, suffix: str | 
         return _repeats([name_products(job, target).values() for target in targets()])
 
     if clashes():  # keep the folders that tell them apart
-        roots = _distinctive([Path(os.path.abspath(root)) for _, root in inputs])
+        roots = _distinctive([Path(os.path.abspath(each.root)) for each in inputs])
         places = [root / place for root, place in zip(roots, places, strict=True)]
     for index in clashes():  # a.jpg beside a.tif
-        stems[index] += paths[index].name.removeprefix(stems[index]).replace(".", "_")
+        stems[index] += paths[index].name.removeprefix(stem_of(paths[index])).replace(".", "_")
     while found := clashes():  # a.tif beside A.tif, which many disks take for one
         for index in found:
             stems[index] += f"_{index + 1}"
@@ -130,13 +176,18 @@ def _like(path: Path) -> str:
     """The input's own format, where that can be written."""
     if is_zarr(path):
         return ".zarr" if _is_bare_array(path) else ".ome.zarr"
-    return suffix_of(path) if suffix_of(path) in WRITABLE else ".tif"
+    suffix = suffix_of(path)
+    if suffix == ".companion.ome":
+        return ".ome.tif"
+    return suffix if suffix in WRITABLE and not (suffix == ".png" and is_animated(path)) else ".tif"
 
 
 def _is_bare_array(path: Path) -> bool:
     about = path / "zarr.json"
     return (
-        b"multiscales" not in about.read_bytes() if about.exists() else (path / ".zarray").exists()
+        not re.search(b'multiscales|"ome"', about.read_bytes())
+        if about.exists()
+        else (path / ".zarray").exists()
     )
 
 

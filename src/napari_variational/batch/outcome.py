@@ -20,6 +20,8 @@ class Outcome:
     Attributes
     ----------
     input : Path
+    scene : int or None
+        Which image of the file it is, counted from 0, if all of several were solved.
     outputs : tuple of Path
     status : {"solved", "skipped", "failed"}
         "skipped" means that an earlier run made these outputs from the same input and recipe.
@@ -32,6 +34,7 @@ class Outcome:
     """
 
     input: Path
+    scene: int | None = None
     outputs: tuple[Path, ...] = ()
     status: Literal["solved", "skipped", "failed"]
     error: str = ""
@@ -48,6 +51,8 @@ def explain(error: BaseException) -> str:
     """In a user's words if it is an error that we foresee, and else with its type."""
     if isinstance(error, OSError) and error.filename and error.strerror:
         return f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Pass --tile with a smaller size, or solve a --region."
     is_plain = isinstance(error, ValueError | TypeError | OSError | FloatingPointError)
     return str(error) if is_plain else f"{type(error).__name__}: {error}"
 

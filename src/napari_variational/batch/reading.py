@@ -10,6 +10,7 @@ import numpy as np
 from napari_variational._types import Shape, Window
 from napari_variational.arrays import checks
 from napari_variational.arrays.lazy import as_dask
+from napari_variational.io import channels
 from napari_variational.io.picture import Picture, checked_axes
 
 
@@ -22,9 +23,15 @@ class Reading:
     unit: str | None
     region: Sequence[int | slice] | None
     level: int
+    scene: int | str | None = None
+    channel: int | None = None
 
     def __post_init__(self) -> None:
         checks.whole_number("level", self.level, at_least=0)
+        if self.scene is not None and not isinstance(self.scene, str):
+            checks.whole_number("scene", self.scene, at_least=0)
+        if self.channel is not None:
+            checks.whole_number("channel", self.channel, at_least=0)
         if self.axes is not None:
             checked_axes(self.axes)
         for size in () if self.spacing is None else np.ravel(self.spacing).tolist():
@@ -61,6 +68,7 @@ def cropped(picture: Picture, box: Window) -> Picture:
     data = picture.data if isinstance(picture.data, np.ndarray) else as_dask(picture.data)
     origin = np.add(picture.origin, np.multiply(picture.scale, [cut.start for cut in box]))
     channel = picture.axes.find("C")
-    has_all_channels = channel < 0 or shape[channel] == picture.shape[channel]
-    metadata = picture.metadata if has_all_channels else {}
+    metadata = (
+        picture.metadata if channel < 0 else channels.selected(picture.metadata, box[channel])
+    )
     return replace(picture, data=data[box], origin=tuple(origin), metadata=metadata)

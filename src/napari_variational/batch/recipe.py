@@ -17,6 +17,8 @@ from napari_variational.jobs.catalogue import JOBS
 VERSION = 1
 _SECTIONS = ("parameters", "inputs", "panel")
 _LARGEST = 1 << 24  # bytes
+_DEEPEST = 32  # lists and braces within one another
+_TOO_DEEP = f"It is nested more than {_DEEPEST} deep, which is a recipe's limit."
 _WORDS = {
     "switch": "true or false",
     "number": "a number",
@@ -78,7 +80,7 @@ class Recipe:
     def load(cls, path: str | os.PathLike[str]) -> "Recipe":
         """Read a recipe. The names of its inputs are taken relative to its folder."""
         with open(path, "rb") as stream:
-            content = stream.read(_LARGEST)
+            content = stream.read(_LARGEST + 1)
         try:
             recipe = cls.from_dict(_parse(content))
             folder = Path(path).absolute().parent
@@ -103,6 +105,7 @@ class Recipe:
         """The recipe that a file's JSON, or a result layer's ``metadata["recipe"]``, holds."""
         if not isinstance(content, Mapping):
             raise TypeError("A recipe must be names and values in braces.")
+        content = _plain(content)
         version = content.get("version", VERSION)
         if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
             raise TypeError(f"'version' must be a whole number, but found {version!r}.")
@@ -133,8 +136,12 @@ class Recipe:
 
 
 def _parse(content: bytes) -> Any:
+    if len(content) > _LARGEST:
+        raise ValueError(f"It is larger than {_LARGEST >> 20} MB, which is a recipe's limit.")
     try:  # json finds UTF-8, -16 and -32 by itself, with or without a byte-order mark
         return json.loads(content, object_pairs_hook=_without_repeats)
+    except RecursionError:
+        raise ValueError(_TOO_DEEP) from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise ValueError(f"Line {line} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from error
@@ -165,12 +172,14 @@ def _check_name(what: str, name: object, known: Collection[str]) -> None:
     raise ValueError(f"{name!r} is no {what}. {advice}")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, depth: int = 0) -> Any:
     """As JSON would give it back."""
+    if depth > _DEEPEST:
+        raise ValueError(_TOO_DEEP)
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, depth + 1) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import number
-from napari_variational.io.picture import SPACE, UNKNOWN, Picture, default_axes
+from napari_variational.io.picture import SPACE, UNKNOWN, Picture, axis_names, default_axes
 from napari_variational.io.units import conversion
 from napari_variational.jobs.catalogue import JOBS
 
@@ -38,6 +38,8 @@ def axis_options(
             )
         if relabelled or notes:
             options = {key: value for key, value in options.items() if key not in _KEYS}
+        elif _is_absent(options):
+            del options["spacing"]
     _assign_roles(options, picture, most, notes, JOBS[job].arguments)
     space = spatial_axes(options, len(picture.axes))
     notes += [
@@ -54,6 +56,12 @@ def axis_options(
             sizes = ", ".join(f"{size:.4g}" for size in own)
             notes.append(f"The recipe's spacing was used, but the file's is {sizes}.")
     return options, notes
+
+
+def _is_absent(options: Mapping[str, Any]) -> bool:
+    """Whether a panel's spacing is that of a layer without any, and no other is relative to it."""
+    others = (value for key, value in options.items() if key.endswith("_spacing"))
+    return all(step == 1 for step in options["spacing"]) and all(v is None for v in others)
 
 
 def spatial_axes(options: Mapping[str, Any], ndim: int) -> list[int]:
@@ -101,7 +109,7 @@ def labelled(picture: Picture, options: Mapping[str, Any], *, has_depth: bool) -
 def _is_bare(picture: Picture) -> bool:
     """Whether it has more than a plane, and Y and X are its last axes only by default."""
     axes = picture.axes
-    return UNKNOWN in axes and axes == default_axes(len(axes)) and not any(picture.units)
+    return "" in axis_names(picture) and axes == default_axes(len(axes)) and not any(picture.units)
 
 
 def recalibrated(picture: Picture, space: Sequence[int], spacing: Any, unit: str | None) -> Picture:
@@ -131,7 +139,7 @@ def _fits(options: Mapping[str, Any], picture: Picture) -> bool:
         return False
     if not all(isinstance(axis, int) and -ndim <= axis < ndim for axis in named):
         return False
-    if UNKNOWN in picture.axes:  # the letters are a guess, and the recipe is not
+    if "" in axis_names(picture):  # the letters are a guess, and the recipe is not
         return True
     channel = options["channel_axis"]
     is_colour_in_space = "S" in (picture.axes[axis] for axis in spatial_axes(options, ndim))
@@ -163,7 +171,7 @@ def _assign_roles(
 def _guess(picture: Picture, taken: set[int], has_channel: bool, notes: list[str]) -> str:
     """The letters, with a role for each axis that the file leaves open. Each guess is reported."""
     letters, shape = list(picture.axes), picture.shape
-    is_bare = _is_bare(picture)
+    is_bare, names = _is_bare(picture), axis_names(picture)
     if is_bare and taken & {len(shape) - 1, len(shape) - 2}:  # Y and X were only a default
         rest = [axis for axis in range(len(shape)) if axis not in taken]
         letters = [UNKNOWN] * len(shape)
@@ -173,7 +181,8 @@ def _guess(picture: Picture, taken: set[int], has_channel: bool, notes: list[str
         letters[-3:] = "YXS"
     guessed = [len(shape) - 1] if "S" in letters and "S" not in picture.axes else []
     for axis in reversed(range(len(shape))):
-        if letters[axis] == UNKNOWN and axis not in taken and shape[axis] > 1:
+        is_open = letters[axis] == UNKNOWN and (is_bare or not names[axis])
+        if is_open and axis not in taken and shape[axis] > 1:
             if shape[axis] <= 4 and not (has_channel or {"C", "S"} & set(letters)):
                 letters[axis] = "C"
             elif "Z" not in letters and set(picture.axes) <= set("QYXSC"):

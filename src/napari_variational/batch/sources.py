@@ -16,7 +16,7 @@ from napari_variational.batch.reading import Reading, cropped
 from napari_variational.batch.recipe import Recipe
 from napari_variational.engine.description import Description
 from napari_variational.io import formats
-from napari_variational.io.picture import Picture, derived
+from napari_variational.io.picture import Picture, derived, one_channel
 from napari_variational.io.units import conversion
 from napari_variational.jobs.catalogue import JOBS
 
@@ -48,7 +48,7 @@ class Sources:
             grid, blank, axes, [1 if a is None else n / grid.shape[a] for a, n in sizes]
         )
         if not product.channels:  # nor their colours
-            picture = replace(picture, metadata={})
+            picture = replace(picture, metadata={"is_labels": True} if name == "labels" else {})
         return Destination(path, picture, _geometry(self, axes) if product.components else None)
 
 
@@ -73,7 +73,7 @@ def main_argument(recipe: Recipe) -> str:
 
 def open_sources(recipe: Recipe, path: Path, reading: Reading) -> Sources:
     job, main, first = recipe.job, main_argument(recipe), JOBS[recipe.job].arrays[0]
-    pictures = _open_files(recipe, path, reading.level)
+    pictures = _open_files(recipe, path, reading)
     whole, options = pictures[main].shape, dict(recipe.parameters)
     box = reading.box(whole)
     for name in {first, main}:
@@ -117,16 +117,23 @@ def _calibrated(
     return roles.recalibrated(picture, space, reading.spacing, reading.unit)
 
 
-def _open_files(recipe: Recipe, path: Path, level: int) -> dict[str, Picture]:
-    pictures = {main_argument(recipe): formats.open_picture(path, level)}
+def _open_files(recipe: Recipe, path: Path, reading: Reading) -> dict[str, Picture]:
+    level, main = reading.level, formats.open_picture(path, reading.level, reading.scene)
+    pictures = {main_argument(recipe): _chosen_channel(main, reading)}
     for name, file in recipe.files().items():
         picture = formats.open_picture(file)
-        if level and picture.shape == formats.open_picture(path).shape:
+        if level and picture.shape == formats.open_picture(path, 0, reading.scene).shape:
             with suppress(ValueError):  # it is no pyramid
                 picture = formats.open_picture(file, level)
+        if name == JOBS[recipe.job].arrays[0] and "C" in picture.axes:  # a reference
+            picture = _chosen_channel(picture, reading)
         is_marks = JOBS[recipe.job].arguments[name].is_marks
         pictures[name] = as_marks(name, file, picture) if is_marks else picture
     return pictures
+
+
+def _chosen_channel(picture: Picture, reading: Reading) -> Picture:
+    return picture if reading.channel is None else one_channel(picture, reading.channel)
 
 
 def _cropped_alike(

@@ -14,7 +14,7 @@ from napari_variational.batch.workspace import Workspace, read_json, write_json
 from napari_variational.engine.tiles.plan import Plan
 from napari_variational.engine.tiles.tile import Report, Tile
 from napari_variational.io.dtypes import convert, loss_notes
-from napari_variational.io.formats.zarr_store import Sink, open_sink
+from napari_variational.io.formats.zarr_store import Sink, finish, open_sink
 
 _SOLVING_SHARE = 0.97
 
@@ -106,4 +106,4 @@ def _finish(
         yield from _follow(pool, sink.shrinking(level), 1e8, lambda _: step)
     for leftover in draft.rglob("*.partial"):  # chunks that a killed worker was writing
         leftover.unlink()
-    return []
+    return finish(draft, destination.picture, sink)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_variational._atomic import atomic_path
+from napari_variational.io.formats import files_of
 from napari_variational.io.suffixes import is_zarr
 
 _FOLDER = ".napari-variational"
@@ -98,6 +99,10 @@ class Workspace:
         for target in self.targets:
             if target.is_dir() and not is_zarr(target) and any(target.iterdir()):
                 raise FileExistsError(f"Cannot write {target}: it is a folder of other files.")
+            if target.is_file() and len(files_of(target)) > 1:
+                raise FileExistsError(
+                    f"Cannot write {target}: it is a part of a multi-file image. Choose another name."
+                )
             is_own = self._is_mine(receipt) and self._is_as_made(target, receipt)
             if os.path.lexists(target) and not (self.overwrite or is_own):
                 raise FileExistsError(f"{target} exists already. Pass --overwrite to replace it.")

@@ -85,7 +85,7 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
 def _add_options(command: argparse.ArgumentParser, job: str) -> None:
     if job == "run":
         command.add_argument("recipe", metavar="RECIPE", help="A JSON file.")
-    what = "Images or folders of them: TIFF, PNG, JPEG, NPY, Zarr, OME-Zarr."
+    what = "Images or folders of them: TIFF, Zarr, ND2, CZI, LIF, NIfTI, MRC, PNG, JPEG, NPY."
     if job in JOBS and JOBS[job].varying:
         what += " They are the moving images; see --reference."
     command.add_argument("inputs", metavar="IN", nargs="+", help=what)
@@ -157,6 +157,14 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
     )
     add("--level", type=int, default=0, metavar="N", help="The level of a pyramid; 0 is finest.")
     add(
+        "--scene",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        help="The number from 0, or the name, of one image or position of each file. "
+        "Default: all of them, or the first if OUT is a file.",
+    )
+    add("--channel", type=int, metavar="N", help="Solve only this channel, counted from 0.")
+    add("--stack", action="store_true", help="Take each folder's files as the planes of one image.")
+    add(
         "-r",
         "--recursive",
         action="store_true",
@@ -165,7 +173,7 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("writing").add_argument
     add(
         "--format",
-        help="tif, ome.tif, png, npy, zarr or ome.zarr. Default: each input's own; tif for JPEG.",
+        help="tif, ome.tif, png, npy, zarr or ome.zarr. Default: each input's own, or else tif.",
     )
     add(
         "--dtype",

@@ -32,12 +32,11 @@ class Reporter:
         self._bar.update(max(fraction - self._bar.n, 0))
 
     def outcome(self, outcome: Outcome) -> None:
-        name = _short(outcome.input)
+        name = _short(outcome.input) + ("" if outcome.scene is None else f", scene {outcome.scene}")
         if outcome.status == "failed":
             error = outcome.error.removeprefix(f"Cannot read {outcome.input}: ")
             _say(f"{name}: FAILED: {error}", sys.stderr)
-            return
-        if not self._quiet:
+        elif not self._quiet:
             _say(f"{name} -> {', '.join(map(_short, outcome.outputs))}", sys.stdout)
             _say(f"  {_verdict(outcome)}\n  {_settings(self._job, outcome.parameters)}", sys.stdout)
         elif not outcome.converged:

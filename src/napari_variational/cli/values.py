@@ -18,7 +18,7 @@ def parse_value(argument: Argument, text: str) -> Any:
         return None
     try:
         value = json.loads(text) if text.startswith("[") else parse_numbers(text)
-    except (ValueError, argparse.ArgumentTypeError):
+    except (ValueError, RecursionError, argparse.ArgumentTypeError):
         if kinds & {"text", "array"}:
             return text
         raise argparse.ArgumentTypeError(f"expected {metavar(argument)}, not {text!r}") from None

@@ -1,17 +1,32 @@
 """Pixels together with what a file knows about their axes."""
 
+import math
+import re
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from napari_variational._types import Shape
 from napari_variational.arrays import checks
+from napari_variational.arrays.lazy import as_dask
+from napari_variational.io import channels
 from napari_variational.io.units import unit_name
 
 SPACE, UNKNOWN = "ZYX", "Q"
-_LETTERS = {"time": "T", "channel": "C", "channels": "C", "ch": "C", "depth": "Z", "rgb": "S"}
+Steps = dict[str, tuple[float, str]]  # an axis's letter: its step and unit
+
+_LETTERS = {
+    **dict.fromkeys(("time", "frame"), "T"),
+    **dict.fromkeys(("channel", "channels", "ch"), "C"),
+    **dict.fromkeys(("depth", "plane", "slice"), "Z"),
+    **dict.fromkeys(("height", "row"), "Y"),
+    **dict.fromkeys(("width", "col", "column"), "X"),
+    "rgb": "S",
+}
+# What programs call an axis of which they know nothing.
+_PLACEHOLDER = re.compile(r"(none|q|dim|axis|other|sequence)?[ _]?-?\d*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +48,8 @@ class Picture:
     notes : tuple of str
         What the reader wants its user to know.
     metadata : dict
-        The file's channel names and colours, for `write` to carry over. Pass it on as it is: its
-        keys may change.
+        The file's channel names, colours and optics, for `write` to carry over. Pass it on as it
+        is: its keys may change.
     """
 
     data: Any
@@ -76,6 +91,21 @@ class Picture:
         return tuple(int(n) for n in self.data.shape)
 
 
+def channel_count(picture: Picture) -> int:
+    return picture.shape[picture.axes.index("C")] if "C" in picture.axes else 1
+
+
+def other_axes(picture: Picture) -> list[str]:
+    """What the file calls each axis Q, such as "lifetime"; "" where it does not say."""
+    return channels.each(picture.metadata, "other_axes", picture.axes.count(UNKNOWN), "")
+
+
+def axis_names(picture: Picture) -> list[str]:
+    """A word or a small letter for each axis; "" where the file does not say."""
+    others = iter(other_axes(picture))
+    return [next(others) if letter == UNKNOWN else letter.lower() for letter in picture.axes]
+
+
 def default_axes(ndim: int) -> str:
     return (UNKNOWN * ndim + "YX")[2:]
 
@@ -100,6 +130,55 @@ def axis_letters(names: Sequence[object]) -> str:
     return letters if letters.strip(UNKNOWN) else ""
 
 
+def is_other_axis(name: object) -> bool:
+    """Whether a name says what an axis is, and that is not space, time or channels."""
+    return not axis_letters([name]) and not _PLACEHOLDER.fullmatch(str(name).lower())
+
+
+def named_axes(data: Any, names: Sequence[object], /, **metadata: Any) -> Picture:
+    """A picture from a file's names of axes. Those without a letter keep their names."""
+    letters = axis_letters(names)
+    pairs = zip(names, letters, strict=False)
+    others = [str(name) * is_other_axis(name) for name, letter in pairs if letter == UNKNOWN]
+    return Picture(
+        data, letters, metadata=metadata | ({"other_axes": others} if any(others) else {})
+    )
+
+
+def with_steps(picture: Picture, steps: Steps) -> Picture:
+    """With this voxel size. A step that is not positive is the file's way to give none."""
+    steps = {letter: pair for letter, pair in steps.items() if 0 < pair[0] < math.inf}
+    scale, units = zip(*(steps.get(letter, (1.0, "")) for letter in picture.axes), strict=True)
+    return replace(picture, scale=scale, units=units)
+
+
+def transposed(picture: Picture, order: Sequence[int]) -> Picture:
+    if list(order) == sorted(order):
+        return picture
+    data = picture.data if isinstance(picture.data, np.ndarray) else as_dask(picture.data)
+    return _with_axes(picture, data.transpose(order), order)
+
+
+def one_channel(picture: Picture, index: int) -> Picture:
+    """Without the channel axis."""
+    if not 0 <= index < (count := channel_count(picture)):
+        raise ValueError(f"There is no channel {index}, but channels 0 to {count - 1}.")
+    if (axis := picture.axes.find("C")) < 0:
+        return picture
+    data = picture.data if isinstance(picture.data, np.ndarray) else as_dask(picture.data)
+    kept = [other for other in range(len(picture.axes)) if other != axis]
+    picture = _with_axes(picture, data[(slice(None),) * axis + (index,)], kept)
+    return replace(picture, metadata=channels.selected(picture.metadata, slice(index, index + 1)))
+
+
+def _with_axes(picture: Picture, data: Any, axes: Sequence[int]) -> Picture:
+    rows = list(zip(picture.axes, picture.scale, picture.units, picture.origin, strict=True))
+    letters, scale, units, origin = zip(*(rows[axis] for axis in axes), strict=True)
+    return replace(
+        picture, data=data, axes="".join(letters), scale=scale, units=units, origin=origin
+    )
+
+
 def derived(
     source: Picture, data: Any, axes: Sequence[int | None], factors: Sequence[float]
 ) -> Picture:
@@ -117,5 +196,6 @@ def derived(
         rows.append((source.axes[axis], step, source.units[axis], origin))
     letters, scale, units, origins = zip(*rows, strict=True)
     kept = source.metadata if list(axes) == list(range(len(source.axes))) else {}
+    kept = {key: value for key, value in kept.items() if key not in ("recipes", "is_labels")}
     named = axis_letters(letters)
     return Picture(data, named, scale, units, origin=origins, notes=source.notes, metadata=kept)

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
@@ -30,8 +31,10 @@ class _TolerantCache(FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
             super().save_overload(sig, data)
-        except Exception:  # as above, or the disk is full or read-only
-            return
+        except Exception:  # saving reads the index first, so a damaged one must be emptied
+            with suppress(Exception):  # the disk is full or read-only
+                self.flush()
+                super().save_overload(sig, data)
 
 
 @cache

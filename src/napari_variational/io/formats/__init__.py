@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,29 +10,99 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
+from napari_variational.io import stacks
 from napari_variational.io.picture import Picture
-from napari_variational.io.suffixes import READABLE, WRITABLE, is_zarr, suffix_of
+from napari_variational.io.suffixes import (
+    READABLE,
+    WRITABLE,
+    Format,
+    format_of,
+    is_folder,
+    suffix_of,
+)
 
 
-def _module(suffix: str) -> Any:
-    return importlib.import_module(f"{__name__}.{READABLE[suffix]}")
+def _module(entry: Format) -> Any:
+    try:
+        return importlib.import_module(f"{__name__}.{entry.module}")
+    except ImportError as error:
+        if not entry.library:
+            raise
+        raise ValueError(
+            f"{entry.name} files need the library {entry.library}, which is in the 'formats' "
+            'extra: pip install "napari-variational[formats]".'
+        ) from error
 
 
-def open_picture(path: Path, level: int = 0) -> Picture:
-    """The file's picture, whose ``data`` is read when it is sliced."""
+def open_picture(path: Path, level: int = 0, scene: int | str | None = None) -> Picture:
+    """The picture of a file, or of a folder of planes. Its ``data`` is read when it is sliced."""
     if not path.exists():
         raise FileNotFoundError(f"Cannot read {path}: there is no such file.")
-    suffix = ".zarr" if is_zarr(path) else suffix_of(path)
-    if suffix not in READABLE:
-        raise ValueError(f"Cannot read {path}: its name must end in {', '.join(READABLE)}.")
     try:
-        picture = _module(suffix).open_picture(path, level)
+        picture = _open_folder(path) if is_folder(path) else _open_file(path, level, scene)
+        if level and level >= picture.metadata.get("levels", 1):
+            raise ValueError(f"it has no level {level}.")
     except Exception as error:  # decoders raise almost anything on a damaged file
-        raise ValueError(f"Cannot read {path}: {error or type(error).__name__}") from error
+        raise ValueError(f"Cannot read {path}: {str(error) or type(error).__name__}") from error
     if np.dtype(picture.data.dtype).kind not in "biufc" or not picture.axes or 0 in picture.shape:
         found = f"{picture.data.dtype} of shape {picture.shape}"
         raise ValueError(f"Cannot read {path}: it holds no image, but {found}.")
     return picture
+
+
+def _open_folder(folder: Path) -> Picture:
+    if not (files := stacks.images_in(folder)):
+        raise ValueError("it is a folder without images.")
+    if {file.absolute() for file in files} <= set(files_of(files[0].absolute())):
+        return open_picture(files[0])
+    return stacks.stacked(files, open_picture)
+
+
+def _open_file(path: Path, level: int, scene: int | str | None) -> Picture:
+    if (entry := format_of(path)) is None:
+        raise ValueError(f"its name must end in {', '.join(READABLE)}.")
+    names = _module(entry).scenes(path) if entry.has_scenes else [""]
+    if not names:
+        raise ValueError("it is truncated, or holds no image.")
+    picture = _module(entry).open_picture(path, level, _scene_index(names, scene))
+    if scene is not None or len(names) == 1:
+        return picture
+    note = (
+        f"The file holds {len(names)} images; only the first was read. Choose one with --scene, "
+        "or name a folder as the output to solve them all."
+    )
+    return replace(picture, notes=(*picture.notes, note))
+
+
+def _scene_index(names: list[str], scene: int | str | None) -> int:
+    if scene is None:
+        return 0
+    if scene in names:
+        return names.index(str(scene))
+    if isinstance(scene, int | np.integer) and 0 <= scene < len(names):
+        return int(scene)
+    listed = ", ".join(f"{n} ({name})" if name else str(n) for n, name in enumerate(names))
+    raise ValueError(f"it has no scene {scene!r}, but: {listed}.")
+
+
+def scenes_of(path: Path) -> list[str]:
+    """The name of each image in a file, or "". One that cannot be read counts as one image."""
+    entry = format_of(path)
+    try:
+        return (entry and entry.has_scenes and _module(entry).scenes(path)) or [""]
+    except Exception:  # `open_picture` says why
+        return [""]
+
+
+def files_of(path: Path) -> tuple[Path, ...]:
+    """Every file that the image is read from."""
+    if is_folder(path):
+        return tuple(stacks.images_in(path))
+    entry = format_of(path)
+    try:
+        return _module(entry).files_of(path) if entry and entry.name == "TIFF" else (path,)
+    except Exception:  # `open_picture` says why
+        return (path,)
 
 
 def load(data: Any, what: str) -> Array:
@@ -52,16 +123,16 @@ def check_writable(path: Path, picture: Picture) -> None:
     """Refuse what the format cannot hold. The picture needs a shape and a dtype, but no pixels."""
     if (suffix := suffix_of(path)) not in WRITABLE:
         raise ValueError(f"Cannot write {path}: its name must end in {', '.join(WRITABLE)}.")
-    if suffix == ".png":
-        _module(suffix).check(path, picture)
+    if check := getattr(_module(READABLE[suffix]), "check", None):
+        check(path, picture)
 
 
 def write_picture(path: Path, picture: Picture) -> list[str]:
     """Write, not atomically. Gives notes on what the format does not keep."""
     check_writable(path, picture)
     suffix = suffix_of(path)
-    notes = _module(suffix).write(path, picture)
+    notes = _module(READABLE[suffix]).write(path, picture)
     is_calibrated = any(picture.units) or set(picture.scale) != {1}
-    if suffix in (".png", ".npy") and is_calibrated:
+    if is_calibrated and not READABLE[suffix].is_calibrated:
         notes.append(f"A {suffix} file does not keep the voxel size. TIFF and Zarr do.")
     return notes

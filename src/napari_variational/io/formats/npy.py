@@ -1,5 +1,6 @@
 """NumPy's .npy files."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from napari_variational._types import Array
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.io.picture import Picture
+
+_BLOCK = 1 << 22  # bytes
 
 
 class _Pixels:
@@ -22,9 +25,7 @@ class _Pixels:
         return np.array(np.lib.format.open_memmap(self.path, "r")[window])
 
 
-def open_picture(path: Path, level: int) -> Picture:
-    if level:
-        raise ValueError(f"it has no level {level}.")
+def open_picture(path: Path, level: int, scene: int) -> Picture:
     try:
         return Picture(_Pixels(path))
     except (ValueError, EOFError) as error:
@@ -37,6 +38,15 @@ def write(path: Path, picture: Picture) -> list[str]:
             np.save(stream, picture.data)
     else:
         target = np.lib.format.open_memmap(path, "w+", picture.data.dtype, picture.shape)
+        _reserve(path, target.offset)
         as_dask(picture.data).store(target, lock=False, scheduler="threads")
         target.flush()
     return []
+
+
+def _reserve(path: Path, start: int) -> None:
+    """Take the file's room now. A full disk kills a process that writes through a map."""
+    with path.open("r+b") as stream:
+        size = stream.seek(0, os.SEEK_END)
+        for place in range(stream.seek(start), size, _BLOCK):
+            stream.write(bytes(min(_BLOCK, size - place)))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
-from PIL import Image, ImageOps, JpegImagePlugin, PngImagePlugin
+from PIL import ExifTags, Image, ImageSequence, JpegImagePlugin, PngImagePlugin
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.memory import require_memory
@@ -15,9 +15,7 @@ _PNG_START, _JPEG_START = b"\x89PNG", b"\xff\xd8"
 _WAY_OUT = "If its header is right, convert it to TIFF or Zarr, which are read in parts."
 
 
-def open_picture(path: Path, level: int) -> Picture:
-    if level:
-        raise ValueError(f"it has no level {level}.")
+def open_picture(path: Path, level: int, scene: int) -> Picture:
     with path.open("rb") as stream:
         start = stream.read(len(_PNG_START))
     if not start.startswith((_PNG_START, _JPEG_START)):
@@ -27,9 +25,15 @@ def open_picture(path: Path, level: int) -> Picture:
     reader = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
     try:
         with reader(path) as image:
-            size = 8 * image.width * image.height
+            frames = getattr(image, "n_frames", 1)
+            size = 8 * image.width * image.height * frames
             require_memory(size, f"An image of {image.height} x {image.width} pixels", _WAY_OUT)
+            if frames > 1:
+                pixels = _read_frames(image)
+                return Picture(pixels, "TYXS"[: pixels.ndim])
             pixels = _read_png(path, image) if is_png else _read_jpeg(image)
+        with reader(path) as image:  # anew, as a PNG that was verified cannot be read on
+            pixels = _upright(pixels, image)
     except (SyntaxError, OSError, imagecodecs.PngError) as error:
         raise ValueError(f"it is damaged or truncated ({error}).") from error
     return Picture(pixels, "YXS"[: pixels.ndim])
@@ -46,13 +50,37 @@ def palette_indices(path: Path) -> Array | None:
     """The numbers behind a PNG's colours, as a file of labels means them, if it has a palette."""
     with suppress(SyntaxError), PngImagePlugin.PngImageFile(path) as image:  # it may be a JPEG
         if image.mode == "P":
-            return np.asarray(image)
+            return _upright(np.asarray(image), image)
     return None
 
 
 def _read_jpeg(image: Image.Image) -> Array:
-    upright = ImageOps.exif_transpose(image)
-    return np.asarray(upright if upright.mode in ("L", "RGB") else upright.convert("RGB"))
+    return np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGB"))
+
+
+def _read_frames(image: Image.Image) -> Array:
+    """An animation's frames, each laid over those before it as the file prescribes."""
+    mode = {"P": "RGBA" if image.has_transparency_data else "RGB", "1": "L"}.get(image.mode)
+    frames = [
+        _upright(np.asarray(frame.convert(mode or frame.mode)), frame)
+        for frame in ImageSequence.Iterator(image)
+    ]
+    return np.stack(frames[bool(image.info.get("default_image")) :])  # that is only a poster
+
+
+def is_animated(path: Path) -> bool:
+    with suppress(SyntaxError, OSError), PngImagePlugin.PngImageFile(path) as image:
+        return bool(image.is_animated)
+    return False
+
+
+def _upright(pixels: Array, image: Image.Image) -> Array:
+    """As the EXIF orientation says that it is to be shown."""
+    orientation = image.getexif().get(ExifTags.Base.Orientation)
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(0, 1)
+    rows, columns = (-1 if orientation in turned else 1 for turned in ((3, 4, 7, 8), (2, 3, 6, 7)))
+    return np.ascontiguousarray(pixels[::rows, ::columns])
 
 
 def _plane(picture: Picture) -> tuple[Shape, str]:

@@ -1,4 +1,4 @@
-"""Plain Zarr arrays, and OME-Zarr: any version is read; 0.4 is written, as most tools open it."""
+"""Writing plain Zarr arrays, and OME-Zarr of version 0.4, as most tools open that."""
 
 import itertools
 import math
@@ -15,100 +15,46 @@ from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.engine.tiles.grid import Grid
 from napari_variational.engine.tiles.pieces import Piece
+from napari_variational.io import channels
 from napari_variational.io.formats import own_record
-from napari_variational.io.picture import SPACE, Picture, axis_letters
-from napari_variational.io.suffixes import is_zarr, suffix_of
-from napari_variational.io.units import unit_name
+from napari_variational.io.formats.zarr_reading import ome_order, open_picture, scenes
+from napari_variational.io.picture import SPACE, Picture, axis_names, channel_count
+from napari_variational.io.suffixes import suffix_of
 
-_OME_ORDER = "TQCSZYX"
+__all__ = [
+    "Sink",
+    "add_labels",
+    "check",
+    "copy",
+    "finish",
+    "open_picture",
+    "open_sink",
+    "scenes",
+    "write",
+]
+
 _TYPES = {"T": "time", "C": "channel", "S": "channel"} | dict.fromkeys(SPACE, "space")
 _CHUNK = 1 << 20  # elements, at most
 _SMALLEST_LEVEL = 1024  # pixels across
 _COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 
 
-def open_picture(path: Path, level: int) -> Picture:
-    if not is_zarr(path):
-        raise ValueError("it is no Zarr store, as it has no zarr.json, .zarray or .zgroup.")
-    node = zarr.open(path.absolute(), mode="r")
-    if isinstance(node, zarr.Group) and not _multiscales(node):
-        node = _only_image(node)
-    if isinstance(node, zarr.Group):
-        return _read_ome(node, level)
-    if level:
-        raise ValueError(f"it has no level {level}.")
-    names = getattr(node.metadata, "dimension_names", None) or node.attrs.get("_ARRAY_DIMENSIONS")
-    return Picture(node, **own_record.find(node.attrs) or {"axes": axis_letters(names or ())})
+def check(path: Path, picture: Picture) -> None:
+    if suffix_of(path) == ".ome.zarr":
+        _stored_axes(picture.axes)
 
 
-def _ome_attributes(group: Any) -> Any:
-    return group.attrs.get("ome", group.attrs)  # version 0.5 moved them under a key
-
-
-def _multiscales(group: Any) -> Any:
-    return _ome_attributes(group).get("multiscales")
-
-
-def _only_image(group: Any) -> Any:
-    """Converters put the image one level down."""
-    if "plate" in _ome_attributes(group):
-        raise ValueError("it is a plate. Give its images instead, as in 'plate.zarr/*/*/[0-9]*'.")
-    members = {
-        name: node
-        for name, node in group.members()
-        if isinstance(node, zarr.Array) or _multiscales(node)
-    }
-    if len(members) != 1:
-        listed = ", ".join(sorted(members)) or "none"
-        raise ValueError(f"it must hold one image, but holds: {listed}. Give the path of one.")
-    return members.popitem()[1]
-
-
-def _read_ome(group: Any, level: int) -> Picture:
-    about = _multiscales(group)[0]
-    if not 0 <= level < len(about["datasets"]):
-        raise ValueError(f"it has no level {level}, but levels 0 to {len(about['datasets']) - 1}.")
-    dataset = about["datasets"][level]
-    array = group[dataset["path"]]
-    axes = [a if isinstance(a, dict) else {"name": a} for a in about.get("axes", "tczyx")]
-    names = [a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes]
-    scale, origin = np.ones(array.ndim), np.zeros(array.ndim)
-    for holder in (dataset, about):
-        for step in holder.get("coordinateTransformations", ()):
-            factor = np.asarray(step.get("scale", 1.0))
-            scale, origin = scale * factor, origin * factor + step.get("translation", 0.0)
-    scale = np.where(scale == 0, 1.0, np.abs(scale))  # a flipped axis has the same step
-    units = [unit_name(axis.get("unit")) for axis in axes]
-    letters = axis_letters(names)
-    # Our own files remember the order that the axes had before the format's was imposed.
-    order = list(range(array.ndim))
-    if own := own_record.find(group.attrs):
-        letters, order = own["axes"], np.argsort(_ome_order(own["axes"])).tolist()
-    data = array if order == sorted(order) else as_dask(array).transpose(order)
-    return Picture(
-        data,
-        letters,
-        tuple(scale[order].tolist()),
-        tuple(units[axis] for axis in order),
-        origin=tuple(origin[order].tolist()),
-        metadata=_channels(group),
-    )
-
-
-def _channels(group: Any) -> dict[str, Any]:
-    """Their names, colours and contrast limits. The limits suit a result too: it has the units."""
-    channels = _ome_attributes(group).get("omero", {}).get("channels", ())
-    labels = [channel.get("label") for channel in channels]
-    names = {"names": labels} if labels and all(labels) else {}
-    return {"omero": {"channels": channels}, **names} if channels else {}
-
-
-def level_count(path: Path) -> int:
-    return len(_multiscales(zarr.open_group(path, mode="r"))[0]["datasets"])
-
-
-def _ome_order(axes: str) -> Shape:
-    return tuple(sorted(range(len(axes)), key=lambda axis: _OME_ORDER.index(axes[axis])))
+def _stored_axes(axes: str) -> str:
+    """OME-Zarr has one axis for time, one for channels or anything else, and 2 or 3 for space."""
+    stored, free = axes, [letter for letter in "ZT" if letter not in axes]
+    while sum(map(stored.count, "CSQ")) > 1 and "Q" in stored and free:
+        stored = stored.replace("Q", free.pop(0), 1)
+    if sum(map(stored.count, "CSQ")) > 1 or sum(map(stored.count, SPACE)) < 2:
+        raise ValueError(
+            f"OME-Zarr cannot hold the axes {axes}: it takes time, one axis of channels or colours, "
+            "and two or three of space. Name them with --axes, or choose .tif or .zarr."
+        )
+    return stored
 
 
 @dataclass(frozen=True)
@@ -151,7 +97,8 @@ def open_sink(path: Path, picture: Picture, tile: Shape, *, by_planes: bool = Fa
         array = make(path, picture.shape, chunks)
         array.attrs.update(own_record.describe(picture))
         return Sink([array], tuple(range(array.ndim)), ())
-    order = _ome_order(picture.axes)
+    letters = _stored_axes(picture.axes)
+    order = ome_order(letters)
     halved = tuple(picture.axes[axis] in "YX" for axis in order)
     shapes = [np.take(picture.shape, order)]
     while (
@@ -159,10 +106,9 @@ def open_sink(path: Path, picture: Picture, tile: Shape, *, by_planes: bool = Fa
     ):
         shapes.append(shapes[-1] // np.add(halved, 1))
     group = zarr.open_group(path, mode="a", zarr_format=2)
-    about = {"multiscales": [_describe(picture, order, halved, len(shapes))]}
-    if "omero" in picture.metadata:
-        about["omero"] = picture.metadata["omero"]
-    group.attrs.update(about | own_record.describe(picture, ("axes",)))
+    about = {"multiscales": [_describe(picture, letters, halved, len(shapes))]}
+    names = ("axes",) if letters == picture.axes else ()
+    group.attrs.update(about | own_record.describe(picture, names, letters))
     stored = tuple(chunks[axis] for axis in order)
     levels = [make(path / str(i), tuple(shape.tolist()), stored) for i, shape in enumerate(shapes)]
     return Sink(levels, order, halved)
@@ -202,13 +148,12 @@ def _chunks(picture: Picture, tile: Shape, by_planes: bool) -> Shape:
     return tuple(chunks)
 
 
-def _describe(picture: Picture, order: Shape, halved: tuple[bool, ...], count: int) -> Any:
-    axes = []
+def _describe(picture: Picture, letters: str, halved: tuple[bool, ...], count: int) -> Any:
+    axes, order = [], ome_order(letters)
     for axis in order:
-        letter, unit = picture.axes[axis], picture.units[axis]
-        name = {"Q": f"q{axis}", "S": "s" if "C" in picture.axes else "c"}.get(
-            letter, letter.lower()
-        )
+        letter, unit = letters[axis], picture.units[axis]
+        other = axis_names(picture)[axis] or f"q{axis}"
+        name = {"Q": other, "S": "c"}.get(letter, letter.lower())
         kind = {"type": _TYPES[letter]} if letter in _TYPES else {}
         axes.append({"name": name, **kind, **({"unit": unit} if unit else {})})
     scale, origin = np.take(picture.scale, order), np.take(picture.origin, order)
@@ -225,12 +170,56 @@ def _describe(picture: Picture, order: Shape, halved: tuple[bool, ...], count: i
 
 
 def write(path: Path, picture: Picture) -> list[str]:
-    copy(path, picture)
-    return []
+    return finish(path, picture, copy(path, picture))
 
 
-def copy(path: Path, picture: Picture, *, by_planes: bool = False) -> Any:
-    """Store the picture chunk by chunk, and give the finest level."""
+def finish(path: Path, picture: Picture, sink: Sink) -> list[str]:
+    """Describe the channels, which takes the pixels for their contrast limits. Gives notes."""
+    if suffix_of(path) != ".ome.zarr":
+        return []
+    known, count, letters = picture.metadata, channel_count(picture), _stored_axes(picture.axes)
+    if "S" not in letters and any(key in known for key in ("names", "colors", "limits")):
+        stored = [letters[axis] for axis in sink.order]
+        names, entries = channels.printable_names(known, count), []
+        for index, limits in enumerate(channels.each(known, "limits", count)):
+            low, high = map(float, limits or _limits(sink.levels[-1], stored, index))
+            window = {"start": low, "end": high, "min": low, "max": high}
+            colour = channels.colours(known, count)[index]
+            given = channels.each(known, "omero", count)[index] or {}
+            window |= given.get("window", {}) if limits else {}
+            entries.append(given | {"label": names[index], "color": colour, "window": window})
+        zarr.open_group(path, mode="r+").attrs["omero"] = {"channels": entries}
+    if letters == picture.axes:
+        return []
+    return [f"OME-Zarr cannot name the axes {picture.axes}, so other programs see {letters}."]
+
+
+def _limits(level: Any, letters: list[str], channel: int) -> tuple[float, float]:
+    """The range of a channel's middle plane."""
+    plane = level[
+        tuple(
+            slice(None) if letter in "YX" else channel if letter == "C" else n // 2
+            for letter, n in zip(letters, level.shape, strict=True)
+        )
+    ].real
+    values = plane[np.isfinite(plane)].astype(float)
+    low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
+    return low, high if high > low else low + 1
+
+
+def add_labels(path: Path, name: str, picture: Picture) -> None:
+    """Put a segmentation inside an OME-Zarr image, where other viewers look for it."""
+    folder = zarr.open_group(path / "labels", mode="a", zarr_format=2)
+    write(draft := path / "labels" / "draft.ome.zarr", picture)
+    zarr.open_group(draft, mode="r+").attrs["image-label"] = {"version": "0.4"}
+    while draft.with_name(name).exists():
+        name += "_"
+    draft.rename(draft.with_name(name))
+    folder.attrs["labels"] = [*folder.attrs.get("labels", ()), name]
+
+
+def copy(path: Path, picture: Picture, *, by_planes: bool = False) -> Sink:
+    """Store the picture chunk by chunk."""
     data = picture.data
     tile = picture.shape if isinstance(data, np.ndarray) else as_dask(data).chunksize
     sink = open_sink(path, picture, tile, by_planes=by_planes)
@@ -240,4 +229,4 @@ def copy(path: Path, picture: Picture, *, by_planes: bool = False) -> Any:
     for level in range(1, len(sink.levels)):
         for task in sink.shrinking(level):
             task()
-    return sink.levels[0]
+    return sink

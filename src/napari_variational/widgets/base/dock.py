@@ -19,6 +19,7 @@ from napari_variational.widgets.base.lifetime import (
 from napari_variational.widgets.base.listeners import Listeners
 from napari_variational.widgets.base.runner import has_busy_runner
 from napari_variational.widgets.controls.basic import LayerChoice
+from napari_variational.widgets.layers.calibration import adopt_from_files
 from napari_variational.widgets.layers.outputs import ResultLayers
 
 
@@ -35,6 +36,8 @@ class DockPanel(QWidget):
         events = self.viewer.layers.events
         self.listeners.add(events.removing, partial(make_canvas_current, self))
         self.listeners.add(events.removed, self._on_removed)
+        adopt_from_files(self.viewer, list(self.viewer.layers))
+        self.listeners.add(events.inserted, self._on_new_layer)
         for emitter in (events.inserted, events.reordered, events.renamed):
             self.listeners.add(emitter, self.refresh_layer_choices)
         self._order_timer = self.timer(0, self._restore_draw_order)
@@ -84,6 +87,9 @@ class DockPanel(QWidget):
     def focusNextPrevChild(self, forwards: bool) -> bool:
         order_tab_stops(self)
         return bool(super().focusNextPrevChild(forwards))
+
+    def _on_new_layer(self, event: Any) -> None:
+        adopt_from_files(self.viewer, [event.value])
 
     def _on_removed(self, event: Any) -> None:
         self.layer_removed(event.value)

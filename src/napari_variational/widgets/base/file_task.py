@@ -13,7 +13,6 @@ from napari_variational.batch.outcome import Step, reporting
 from napari_variational.batch.pool import Pool
 from napari_variational.engine.results import Progress, Result
 from napari_variational.engine.tiles.plan import Output, make_plan
-from napari_variational.io.formats.zarr_store import level_count
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task
@@ -56,6 +55,7 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
     like = picture_of(request.region, request.region.data)
     report = yield from stream_to(path, plan, like, Pool())
     product = next(name for name in plan.outputs if name != "displacement")
+    count = read(path, lazy=True).metadata["levels"]
     return Streamed(
         **report._asdict(),
         history=(),
@@ -63,5 +63,5 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
         path=path,
         product=product,
         output=plan.outputs[product],
-        levels=[read(path, lazy=True, level=level).data for level in range(level_count(path))],
+        levels=[read(path, lazy=True, level=level).data for level in range(count)],
     )

@@ -11,6 +11,8 @@ from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QVBoxLayout
 
 from napari_variational.jobs.catalogue import JOBS
+from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.base.listeners import Listeners
 from napari_variational.widgets.base.plot import apply_theme
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.solving import SolvingPanel
@@ -18,10 +20,13 @@ from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
 from napari_variational.widgets.controls.axis_roles import AxisRoles
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
+from napari_variational.widgets.controls.voxel_size import VoxelSize
 from napari_variational.widgets.layers import unusable
+from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
 from napari_variational.widgets.layers.outputs import covering_style
 from napari_variational.widgets.layers.region import (
     SCOPES,
+    SPACE,
     WHOLE_LAYER,
     Region,
     default_scope,
@@ -60,6 +65,9 @@ class JobPanel(SolvingPanel):
 
         self.source = self.add_layer_choice(Image, self.source_label, "The layer to work on.")
         self.build()
+        self.voxel_size = self.form.add(VoxelSize(), on_change=self._set_voxel_size)
+        self._source_listeners = Listeners()
+        when_destroyed(self, self._source_listeners.clear)
         self.build_last_rows()
         self.recipes = RecipeMenu(self)
         column = QVBoxLayout(self)
@@ -122,6 +130,10 @@ class JobPanel(SolvingPanel):
         """The job's other arguments, as plain values."""
         return {**self.form.options(), **region.axis_options}
 
+    def voxel_size_changed(self) -> None:
+        """Called when the source, its scale or the roles of its axes have changed."""
+        self.voxel_size.show_layer(self.source.layer, self._spatial_axes())
+
     # What a subclass, a script or a test calls.
 
     def add_layer_choice(
@@ -181,6 +193,10 @@ class JobPanel(SolvingPanel):
     def reword(self, text: str) -> str:
         return self.form.with_labels(text)
 
+    def run(self) -> None:
+        if not self.voxel_size.native.isModified() or self._set_voxel_size():
+            super().run()
+
     def run_live(self, *_: object) -> None:
         if self.source.layer is not None:
             super().run_live()
@@ -197,6 +213,7 @@ class JobPanel(SolvingPanel):
         self.source.changed.connect(self._on_source)
         self.scope.changed.connect(self._on_scope)
         self.axes.changed.connect(self._on_view)
+        self.axes.changed.connect(self.voxel_size_changed)
         camera = viewer.scene.camera.events
         for emitter in (
             viewer.dims.events.point,
@@ -219,14 +236,45 @@ class JobPanel(SolvingPanel):
     def _on_source(self) -> None:
         layer: Layer | None = self.source.layer
         self.axes.show_layer(layer)
+        self._source_listeners.clear()
+        self.voxel_size_changed()
         if layer is not None:
+            for emitter in (layer.events.scale, layer.events.units, layer.events.affine):
+                self._source_listeners.add(emitter, self.voxel_size_changed)
             with self.scope.changed.blocked():
                 self.scope.value = self.first_scope(layer)
         if not self.runner.busy:
-            self.status.say(
-                "Open an image, or try File > Open Sample." if layer is None else self.hint
-            )
+            hint = "Open an image, or try File > Open Sample." if layer is None else self.hint
+            self.status.say(" ".join(filter(None, (hint, *map(adoption_words, self._chosen())))))
         self.form.refresh()
+
+    def _chosen(self) -> list[Layer]:
+        return list(dict.fromkeys(box.layer for box in self.layer_choices if box.layer is not None))
+
+    def _spatial_axes(self) -> list[int]:
+        layer = self.source.layer
+        roles = self.axes.roles if layer is not None and len(self.axes) == layer.ndim else []
+        return [axis for axis, role in enumerate(roles) if role == SPACE]
+
+    def _set_voxel_size(self) -> bool:
+        """Put what was typed on the layer, so that every panel and every result has it."""
+        layer, axes = self.source.layer, self._spatial_axes()
+        try:
+            if layer is None or not axes:
+                raise ValueError("Choose an image with an axis of space first.")
+            others = set_voxel_size(
+                self.viewer, layer, axes, *self.voxel_size.typed(layer, len(axes))
+            )
+        except ValueError as error:
+            self.status.say(str(error), error=True)
+            return False
+        finally:
+            self.voxel_size_changed()
+        names = ", ".join(f"'{each.name}'" for each in (layer, *others))
+        self.status.say(f"Set the voxel size of {names}.")
+        if self.results or self.runner.busy:
+            self.run_live()
+        return True
 
     def _on_scope(self) -> None:
         if self.scope.value == WHOLE_LAYER and self.results and not self.runner.busy:

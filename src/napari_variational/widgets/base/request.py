@@ -11,6 +11,7 @@ from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION
 from napari_variational.engine.results import Result
 from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.pictures import OPTICS_KEY
 from napari_variational.widgets.layers.region import Region
 
 
@@ -46,7 +47,9 @@ class Request:
         recipe = {"version": VERSION, "job": self.job_name, "parameters": self.options}
         if formulas := {k: str(v) for k, v in self.inputs.items() if isinstance(v, Generated)}:
             recipe["inputs"] = formulas
+        optics = {k: v for k, v in self.source.metadata.items() if k == OPTICS_KEY}
         return {
+            **optics,
             "recipe": recipe,
             "source": self.source.name,
             "parameters": result.parameters,

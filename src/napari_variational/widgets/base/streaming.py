@@ -68,9 +68,8 @@ class Streamer:
             self._status.say("Choose a file to save the whole layer to, or apply to a part of it.")
             return None
         path = _unused(Path(self.path.value.strip()).expanduser().absolute())
-        check_apart(
-            [path], [Path(layer.source.path) for layer in request.layers if layer.source.path]
-        )
+        sources = (layer.metadata.get("path") or layer.source.path for layer in request.layers)
+        check_apart([path], [Path(source) for source in sources if source])
         self.active, self._key = True, key
         self._status.say("Starting\N{HORIZONTAL ELLIPSIS}")
         self._status.show_fraction(0)

@@ -1,9 +1,11 @@
 """The magicgui controls that panels share."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import ComboBox, Container, Label, LineEdit, Slider
 from napari.layers import Layer
 from napari.viewer import Viewer
@@ -65,6 +67,24 @@ class OptionalNumber(LineEdit):
     @number.setter
     def number(self, value: float | None) -> None:
         self.value = "" if value is None else repr(value)
+
+
+class Numbers(OptionalNumber):
+    """One number, or several with commas."""
+
+    @property
+    def number(self) -> Any:
+        try:
+            values = [float(word) for word in re.split(r"[,;\s]+", self.value.strip(",; "))]
+        except ValueError:
+            raise ValueError(
+                f"{self.label} must be numbers with commas, but it is '{self.value}'."
+            ) from None
+        return values if len(values) > 1 else values[0]
+
+    @number.setter
+    def number(self, value: Any) -> None:
+        self.value = ", ".join(f"{number:.10g}" for number in np.ravel(value))
 
 
 class LogSlider(Container):

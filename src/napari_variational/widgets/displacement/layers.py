@@ -12,7 +12,7 @@ from napari_variational._types import Array
 from napari_variational.fields import Field
 from napari_variational.fields.placing import Placed, with_ndim
 from napari_variational.widgets.layers.region import grid_shape
-from napari_variational.widgets.layers.world import homogeneous, to_world
+from napari_variational.widgets.layers.world import homogeneous, is_calibrated, to_world
 
 FIELD_KEY = "displacement"  # in the metadata of a Vectors layer, whose data is only a picture
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -52,6 +52,19 @@ def field_for(field: Field, layer: Layer) -> Field:
     field.units, field.axis_labels = units[-count:], layer.axis_labels[-count:]
     field.reference_to_world = field.moving_to_world = with_ndim(to_world(layer, units), count)
     return field
+
+
+def on_own_grid(field: Field, layer: Layer, image: Placed, backwards: bool) -> Placed:
+    """A layer without a voxel size, but of the shape that the field pulls from, lies there."""
+    shape, grid = list(field.shape), field.reference_to_world
+    if not backwards:
+        grid = field.moving_to_world
+        for axis, length in zip(field.spatial_axes, field.moving_shape, strict=True):
+            shape[axis] = length
+    is_bare = not is_calibrated(layer) and np.array_equal(image.to_world, np.eye(layer.ndim + 1))
+    if not is_bare or list(grid_shape(layer)[-len(shape) :]) != shape:
+        return image
+    return Placed(image.data, with_ndim(grid, layer.ndim))
 
 
 def shared_units(layer: Layer, spatial_axes: Sequence[int]) -> tuple[str, ...]:

@@ -11,12 +11,14 @@ from napari.viewer import Viewer
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.memory import require_memory
+from napari_variational.io.picture import is_other_axis
 from napari_variational.widgets.layers.world import (
     canvas_corners,
     data_to_world,
     from_viewer,
+    has_length_unit,
     homogeneous,
-    unit_change,
+    to_world,
 )
 
 SPACE, CHANNEL, ONE_BY_ONE = ROLES = ("space", "channel", "one by one")
@@ -25,7 +27,7 @@ THIS_SLICE, VISIBLE_REGION, WHOLE_LAYER = SCOPES = ("this slice", "visible regio
 _ROLE_OF_LABEL = {
     **dict.fromkeys(("t", "time", "frame", "position", "series"), ONE_BY_ONE),
     **dict.fromkeys(("c", "ch", "channel", "channels"), CHANNEL),
-    **dict.fromkeys(("z", "depth", "plane"), SPACE),
+    **dict.fromkeys(("z", "depth", "plane", "y", "x"), SPACE),
 }
 _LARGE_LAYER = 1 << 26  # elements
 
@@ -104,20 +106,39 @@ def default_scope(layer: Image) -> str:
 
 
 def default_roles(layer: Image) -> list[str]:
+    return roles_for(grid_shape(layer), layer.axis_labels, bool(layer.rgb))
+
+
+def roles_for(shape: Shape, labels: Sequence[object], rgb: bool) -> list[str]:
     """Roles from the axis labels; failing that, short axes are channels and the rest is ZYX."""
-    shape = grid_shape(layer)
-    named = [_ROLE_OF_LABEL.get(str(label).lower()) for label in layer.axis_labels]
+    named = [_ROLE_OF_LABEL.get(str(label).lower()) for label in labels]
+    if named[-2:] == [SPACE, SPACE]:  # then another name, such as "lifetime", is meant too
+        others = (ONE_BY_ONE if is_other_axis(label) else None for label in labels)
+        named = [role or other for role, other in zip(named, others, strict=True)]
     roles: list[str] = []
-    for axis in reversed(range(layer.ndim)):
-        has_channel = layer.rgb or CHANNEL in roles
+    for axis in reversed(range(len(shape))):
+        has_channel = rgb or CHANNEL in roles
         role = named[axis]
         if role is None:
-            if 1 < shape[axis] <= 4 and layer.ndim > 2 and not has_channel and CHANNEL not in named:
+            if 1 < shape[axis] <= 4 and len(shape) > 2 and not has_channel and CHANNEL not in named:
                 role = CHANNEL
             else:
                 role = SPACE if roles.count(SPACE) + named[:axis].count(SPACE) < 3 else ONE_BY_ONE
         roles.append(ONE_BY_ONE if role == CHANNEL and has_channel else role)
     return roles[::-1]
+
+
+def lacks_step(layer: Image, axis: int) -> bool:
+    """Whether the pixels have a size but this axis has none, as in a stack without a Z step."""
+    return bool(
+        has_length_unit(layer) and not has_length_unit(layer, axis) and layer.scale[axis] == 1
+    )
+
+
+def pixel_size(layer: Image) -> Array:
+    """The step along each axis, in the unit of the last. One that is lacking makes cubes."""
+    sizes = np.linalg.norm(to_world(layer, [layer.units[-1]] * layer.ndim)[:-1, :-1], axis=0)
+    return np.where([lacks_step(layer, axis) for axis in range(layer.ndim)], sizes[-1], sizes)
 
 
 def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]) -> Region:
@@ -141,8 +162,8 @@ def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]
             "Change the roles under Axes."
         )
     first = np.array([start for start, _ in bounds]) * factors + (factors - 1) / 2
-    to_world = data_to_world(layer) @ homogeneous(np.diag(factors), first)
-    own = np.linalg.solve(layer.affine.affine_matrix, to_world)
+    matrix = data_to_world(layer) @ homogeneous(np.diag(factors), first)
+    own = np.linalg.solve(layer.affine.affine_matrix, matrix)
     placement = {
         "scale": tuple(layer.scale * factors),
         "translate": tuple(own[:-1, -1]) if first.any() else tuple(layer.translate),
@@ -152,18 +173,16 @@ def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]
         "units": layer.units,
         "axis_labels": layer.axis_labels,
     }
-    in_one_unit = unit_change(layer, [layer.units[-1]] * layer.ndim) @ to_world
-    sizes = np.linalg.norm(in_one_unit[:-1, :-1], axis=0)
     return Region(
         layer.unique_id,
         level,
         tuple(bounds),
         tuple(roles),
         bool(layer.rgb),
-        tuple(map(float, sizes)),
+        tuple(map(float, pixel_size(layer) * factors)),
         data,
         placement,
-        to_world,
+        matrix,
     )
 
 

@@ -24,6 +24,14 @@ def data_to_world(layer: Any) -> Array:
     return homogeneous((corners[1:] - corners[0]).T, corners[0])
 
 
+def has_length_unit(layer: Layer, axis: int = -1) -> bool:
+    return bool(layer.units[axis].is_compatible_with("um"))
+
+
+def is_calibrated(layer: Layer) -> bool:
+    return has_length_unit(layer) or any(step != 1 for step in layer.scale)
+
+
 def canvas_corners(viewer: Viewer) -> Array:
     """In the world. A layer's own ``corner_pixels`` lag behind, and grow to whole chunks."""
     camera = viewer.scene.camera

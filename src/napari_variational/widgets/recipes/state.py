@@ -97,7 +97,7 @@ def _differences(panel: Any, recipe: Recipe) -> list[str]:
         for name, value in recipe.panel.items()
         if name not in ("axes", *recipe.parameters)
         and not isinstance(controls.get(name), LayerChoice)
-        and (name not in state or state[name] != value)
+        and state.get(name) != value
     ]
     if lost:
         sentences.append(f"The panel cannot take {', '.join(lost)}, so its result may differ.")

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.layers import Layer
 
 from napari_variational._atomic import atomic_path
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
 from napari_variational.io import formats
-from napari_variational.io.picture import Picture
+from napari_variational.io.picture import Picture, one_channel
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.layers.pictures import is_whole
@@ -50,11 +51,13 @@ class Store:
 def own_file(request: Request, region: Region) -> tuple[Path, Picture] | None:
     """The file that the region's layer came from, if it still holds the region's pixels."""
     layer = request.layer_of(region)
-    if not (name := layer.source.path or layer.metadata.get("path")):
+    if not (name := layer.metadata.get("path") or layer.source.path):
         return None
     path, box = Path(name).absolute(), tuple(slice(*pair) for pair in region.bounds)
     try:
-        picture = formats.open_picture(path, region.level)
+        part = part_of_file(layer)
+        picture = formats.open_picture(path, region.level, part.get("scene"))
+        picture = one_channel(picture, part["channel"]) if "channel" in part else picture
         if (picture.shape, picture.data.dtype) != (tuple(region.data.shape), region.data.dtype):
             return None
         if not isinstance(region.data, np.ndarray) or math.prod(region.shape) > _LARGEST_COPY:
@@ -62,14 +65,24 @@ def own_file(request: Request, region: Region) -> tuple[Path, Picture] | None:
                 slice(middle := (a + b) // 2, min(middle + 32, b)) for a, b in region.bounds
             )
         is_same = np.array_equal(picture.data[box], region.data[box], equal_nan=True)
-    except (ValueError, OSError):  # another plugin's format
+    except (ValueError, TypeError, OSError):  # another plugin's format
         return None
     return (path, picture) if is_same else None
+
+
+def part_of_file(layer: Layer) -> dict[str, int]:
+    """Which scene and channel of its file the layer shows, as options of the command."""
+    known = layer.metadata if "path" in layer.metadata else {}
+    return {key: known[key] for key in ("scene", "channel") if isinstance(known.get(key), int)}
 
 
 def main_input(request: Request) -> str:
     entry = JOBS[request.job_name]
     return entry.main if entry.main in request.inputs else entry.arrays[0]
+
+
+def _is_all_of_a_file(request: Request, region: Region) -> bool:
+    return is_whole(region) and not region.level and not part_of_file(request.layer_of(region))
 
 
 def recipe_of(request: Request, store: Store, panel: dict[str, Any] | None = None) -> Recipe:
@@ -83,9 +96,7 @@ def recipe_of(request: Request, store: Store, panel: dict[str, Any] | None = Non
         region = request.region_of(name)
         if isinstance(load, Generated):
             inputs[name] = str(load)
-        elif (
-            region and is_whole(region) and not region.level and (own := own_file(request, region))
-        ):
+        elif region and _is_all_of_a_file(request, region) and (own := own_file(request, region)):
             inputs[name] = str(own[0])
         else:
             inputs[name] = str(store.copy(request, name))

@@ -13,11 +13,19 @@ from napari_variational.batch.recipe import Recipe
 from napari_variational.cli.parser import PROGRAM
 from napari_variational.cli.values import flag_of, format_value
 from napari_variational.io.picture import Picture
+from napari_variational.io.suffixes import is_folder
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.streaming import is_large
 from napari_variational.widgets.layers.pictures import is_whole, picture_of
 from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.recipes.storing import Store, main_input, own_file, recipe_of
+from napari_variational.widgets.layers.world import is_calibrated
+from napari_variational.widgets.recipes.storing import (
+    Store,
+    main_input,
+    own_file,
+    part_of_file,
+    recipe_of,
+)
 
 
 def as_python(request: Request, store: Store) -> str:
@@ -56,12 +64,15 @@ def as_command(request: Request, store: Store, result_name: str) -> str:
     picture = None
     if region is not None and (own := own_file(request, region)):
         path, picture = own
+        options |= part_of_file(request.layer_of(region))
+        options |= {"stack": True} if is_folder(path) else {}
         options |= {"level": region.level} if region.level else {}
         options |= {} if is_whole(region) else {"region": _box(region, ",")}
     else:
         path = store.copy(request, main)
         options |= {} if region is None else {"axes": picture_of(region, region.data).axes}
-    if spacing is not None and not _has_spacing(picture, spacing, recipe):
+    is_absent = not is_calibrated(request.source) and set(spacing or ()) <= {1}
+    if spacing is not None and not is_absent and not _has_spacing(picture, spacing, recipe):
         unit = request.region.placement["units"][-1]
         options |= {"spacing": spacing, "unit": str(unit)}
     suffix = ".ome.zarr" if request.is_whole_layer and is_large(request.region) else ".tif"

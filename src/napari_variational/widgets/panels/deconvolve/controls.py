@@ -9,8 +9,10 @@ from napari.layers import Image, Shapes
 from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.widgets.base.panel import JobPanel
-from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
-from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.controls.basic import LogSlider, Numbers, OptionalNumber, choice
+from napari_variational.widgets.layers.pictures import OPTICS_KEY
+from napari_variational.widgets.layers.region import CHANNEL, Region, lacks_step
+from napari_variational.widgets.layers.world import has_length_unit, is_calibrated
 from napari_variational.widgets.panels.deconvolve import psf_layers
 
 _KINDS = (
@@ -21,7 +23,9 @@ _KINDS = (
     ("widefield microscope", "widefield"),
     ("confocal microscope", "confocal"),
     ("measured, from a layer", "layer"),
+    ("from the beads in a stack", "beads"),
 )
+MEASURED = ("layer", "beads")
 _MICROSCOPES = ("widefield", "confocal")
 _MEDIA = (("oil", 1.515), ("glycerol", 1.47), ("silicone", 1.406), ("water", 1.333), ("air", 1.0))
 _PIXELS = "{:.3g} px"
@@ -73,23 +77,22 @@ class BlurControls:
         self.medium = self._add(
             choice("refractive_index", "Immersion", tooltip, media), *_MICROSCOPES
         )
-        tooltip = "The wavelength of the emitted light, in nanometres."
-        box = _spin_box("wavelength", "Emission (nm)", tooltip, 520, (200, 2000), 1)
+        tooltip = (
+            "The wavelength of the emitted light, in nanometres: one, or one for each channel."
+        )
+        box = Numbers("wavelength", "Emission (nm)", tooltip, empty="such as 450, 520")
+        box.number = 520
         self.emission = self._add(box, *_MICROSCOPES)
         tooltip = "The pinhole's diameter, in Airy units."
         box = _spin_box("pinhole", "Pinhole", tooltip, 1, (0, 20), 0.1)
         self.pinhole = self._add(box, "confocal")
-        tooltip = "The size of a pixel in the specimen, in nanometres."
-        box = OptionalNumber("pixel_size", "Pixel (nm)", tooltip, "from the layer")
-        self.pixel_size = self._add(box, *_MICROSCOPES)
-        tooltip = "The distance between planes, in nanometres."
-        box = OptionalNumber("z_step", "Z step (nm)", tooltip, "from the layer")
-        self.z_step = self._add(box, *_MICROSCOPES, volume=True)
 
     def _add_layers(self, panel: JobPanel) -> None:
-        tooltip = "The image of a bead. It is resampled if its layer has another pixel size."
+        tooltip = (
+            "The image of a bead, or of many. It is resampled if its layer has another pixel size."
+        )
         self.layer = panel.add_layer_choice(
-            Image, "PSF layer", tooltip, name="psf", when=lambda: self.kind.value == "layer"
+            Image, "PSF layer", tooltip, name="psf", when=lambda: self.kind.value in MEASURED
         )
         tooltip = "Take the PSF's bright core as its centre, so that the result is not shifted."
         box = CheckBox(name="recentre", text="Recentre the PSF", tooltip=tooltip)
@@ -108,10 +111,38 @@ class BlurControls:
         for layers in (self.layer, self.shapes):
             layers.changed.connect(self._changed)
 
+    def start_from(self, layer: Image) -> str:
+        """Take what the layer's file records of the microscope. Gives a sentence on that."""
+        optics = layer.metadata.get(OPTICS_KEY)
+        if not isinstance(optics, dict):
+            return ""
+        taken = []
+        if "numerical_aperture" in optics:
+            self.aperture.value = min(max(optics["numerical_aperture"], 0.02), self.aperture.max)
+            taken.append("aperture")
+            if self.kind.value == "gaussian" and is_calibrated(layer):
+                self.kind.value = optics.get("microscope", "widefield")
+        if index := optics.get("refractive_index"):
+            if index not in self.medium.choices:
+                self.medium.set_choice(f"as recorded ({index:.4g})", index)
+            self.medium.value = index
+            taken.append("immersion")
+        if "emission" in optics:
+            self.emission.number = [round(length, 1) for length in optics["emission"]]
+            taken.append("emission")
+        if "pinhole" in optics:
+            self.pinhole.value = min(optics["pinhole"], self.pinhole.max)
+            taken.append("pinhole")
+        return f"From the file: {', '.join(taken)}." if taken else ""
+
     def loader(self, source: Image, region: Region) -> Callable[[], Array]:
         """Raises ValueError in plain words."""
         kind, axes = self.kind.value, len(region.spatial_axes)
         factors = psf_layers.level_factors(source, region)
+        if kind == "beads":
+            if self.layer.layer is None:
+                raise ValueError("Choose the layer with the beads as the PSF layer.")
+            return psf_layers.psf_of_beads(self.layer.layer, region)
         if kind == "layer":
             if self.layer.layer in (None, source):
                 raise ValueError("Choose a PSF layer other than the image itself.")
@@ -131,32 +162,36 @@ class BlurControls:
         return Generated("motion", {**streak, "ndim": axes})
 
     def options(self, source: Image, region: Region) -> dict[str, Any]:
-        if self.kind.value != "layer" or self.layer.layer is None:
+        if self.kind.value not in MEASURED or self.layer.layer is None:
             return {}
         size = psf_layers.psf_pixel_size(self.layer.layer, source, region)
         return {} if size is None else {"psf_spacing": size}
 
     def _microscope(self, source: Image, region: Region) -> dict[str, Any]:
-        spacing, unit = region.axis_options["spacing"], None
-        if psf_layers.has_length_unit(source):
-            unit = float((1 * source.units[-1]).to("nm").magnitude)
-        elif psf_layers.is_calibrated(source):
-            unit = 1000.0  # a scale without a unit is in micrometres, by custom
-        boxes = (self.z_step, self.pixel_size, self.pixel_size)[-len(spacing) :]
-        sizes = []
-        for box, step, factor in zip(
-            boxes, spacing, psf_layers.level_factors(source, region), strict=True
-        ):
-            if box.number is None and unit is None:
-                raise ValueError(f"'{source.name}' has no pixel size. Fill in {box.label}.")
-            sizes.append(round(step * unit, 6) if box.number is None else box.number * factor)
+        if not is_calibrated(source):
+            raise ValueError(f"'{source.name}' has no pixel size. Fill in Voxel size.")
+        if any(lacks_step(source, axis) for axis in region.spatial_axes):
+            raise ValueError(f"'{source.name}' has no step between planes. Fill in Voxel size.")
+        # A scale without a unit is in micrometres, by custom.
+        unit = float((1 * source.units[-1]).to("nm").magnitude) if has_length_unit(source) else 1e3
         lens = {
             "numerical_aperture": self.aperture.value,
-            "wavelength": self.emission.value,
+            "wavelength": self._wavelengths(region),
             "refractive_index": self.medium.value,
-            "spacing": sizes,
+            "spacing": [round(step * unit, 6) for step in region.axis_options["spacing"]],
         }
         return {**lens, "pinhole": self.pinhole.value} if self.kind.value == "confocal" else lens
+
+    def _wavelengths(self, region: Region) -> Any:
+        lengths = self.emission.number
+        count = region.shape[region.roles.index(CHANNEL)] if CHANNEL in region.roles else 1
+        count = 3 if region.rgb else count
+        if isinstance(lengths, list) and len(lengths) != count:
+            raise ValueError(
+                f"{self.emission.label} has {len(lengths)} wavelengths, but needs one"
+                + (f", or one for each of the {count} channels." if count > 1 else ".")
+            )
+        return lengths
 
 
 def _spin_box(

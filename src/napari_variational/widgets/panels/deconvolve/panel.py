@@ -118,6 +118,14 @@ class DeconvolvePanel(JobPanel):
         if (layer := self.source.layer) is not None:
             low, high = layer.contrast_limits_range
             self.form.set_options({"nonnegative": bool(low >= -0.01 * high)})
+            with self.status.not_live():
+                words = self.blur.start_from(layer)
+            if words and not self.runner.busy:
+                self.status.say(f"{self.status.text} {words}")
+        self._preview_soon()
+
+    def voxel_size_changed(self) -> None:
+        super().voxel_size_changed()
         self._preview_soon()
 
     def _on_blur(self) -> None:
@@ -143,6 +151,8 @@ class DeconvolvePanel(JobPanel):
             self.blur.is_volume = len(region.spatial_axes) == 3
             self.form.refresh()
             load = self.blur.loader(self.source.layer, region)
+            if self.blur.kind.value == "beads":  # too slow for this thread
+                raise ValueError("The beads are found and averaged when you press Run.")
             layer = self.blur.layer.layer if self.blur.kind.value == "layer" else None
             if layer is not None and np.prod(layer.data.shape, dtype=float) > _LARGEST_PREVIEW:
                 raise ValueError("This layer is too large to preview.")

@@ -8,21 +8,15 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Layer, Shapes
 
+import napari_variational as nv
 from napari_variational._types import Array
+from napari_variational.io.formats import load
 from napari_variational.widgets.layers.region import CHANNEL, SPACE, Region
-from napari_variational.widgets.layers.world import to_world
+from napari_variational.widgets.layers.world import is_calibrated, to_world
 
 
 def looks_like_psf(layer: Layer) -> bool:
     return isinstance(layer, Image) and any(w in layer.name.lower() for w in ("psf", "kernel"))
-
-
-def is_calibrated(layer: Image) -> bool:
-    return has_length_unit(layer) or any(step != 1 for step in layer.scale)
-
-
-def has_length_unit(layer: Image) -> bool:
-    return bool(layer.units[-1].is_compatible_with("um"))
 
 
 def level_factors(source: Image, region: Region) -> list[float]:
@@ -41,6 +35,28 @@ def read_psf(psf: Image, region: Region) -> Callable[[], Array]:
     """A loader of the layer as `deconvolve` takes it for this region."""
     data = psf.data[0] if psf.multiscale else psf.data
     return partial(_arranged, data, _roles(psf, region), region)
+
+
+def psf_of_beads(beads: Image, region: Region) -> Callable[[], Array]:
+    """A loader of the mean bead in the layer; with channels, of each channel's own."""
+    data = beads.data[0] if beads.multiscale else beads.data
+    return partial(_from_beads, data, _roles(beads, region), region)
+
+
+def _from_beads(data: Any, roles: tuple[str, ...], region: Region) -> Array:
+    stack = load(data, "the beads")
+    if stack.ndim > len(roles):  # a colour picture
+        stack = stack[..., :3].mean(axis=-1)
+    # Beads are found in the whole volume, even if only one slice of the image is solved.
+    each = np.moveaxis(stack, roles.index(CHANNEL), 0) if CHANNEL in roles else stack[None]
+    psfs = [nv.psf.from_beads(channel) for channel in each]
+    shape = np.max([psf.shape for psf in psfs], axis=0)
+    padded = []
+    for psf in psfs:
+        before = shape // 2 - np.array(psf.shape) // 2
+        padded.append(np.pad(psf, list(zip(before, shape - psf.shape - before, strict=True))))
+    values = np.stack(padded, roles.index(CHANNEL)) if CHANNEL in roles else padded[0]
+    return _arranged(values, roles, region)
 
 
 def _arranged(data: Any, roles: tuple[str, ...], region: Region) -> Array:

@@ -10,9 +10,11 @@ from napari.layers import Image, Labels, Layer, Points
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field, placing
 from napari_variational.fields.placing import Placed, with_ndim
+from napari_variational.io.units import unit_name
 from napari_variational.samples import LayerData
 from napari_variational.widgets.displacement.layers import (
     field_for,
+    on_own_grid,
     pixel_sizes,
     placed,
     placement_for,
@@ -47,7 +49,10 @@ def application(field: Field, layer: Layer, backwards: bool) -> Callable[[], App
         "opacity": layer.opacity,
     }
     kind = "image" if isinstance(layer, Image) else "labels"
-    return partial(_move_pixels, field, placed(layer, grid, field.units), backwards, settings, kind)
+    image = placed(layer, grid, field.units)
+    if any(map(unit_name, field.units)):  # else its world is one of pixels, like the layer's
+        image = on_own_grid(field, layer, image, backwards)
+    return partial(_move_pixels, field, image, backwards, settings, kind)
 
 
 def _move_points(

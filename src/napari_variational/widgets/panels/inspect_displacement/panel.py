@@ -29,6 +29,7 @@ from napari_variational.widgets.displacement.layers import (
 )
 from napari_variational.widgets.displacement.words import reach_words, unit_words, value_words
 from napari_variational.widgets.field_files import save_field
+from napari_variational.widgets.layers.calibration import adoption_words
 from napari_variational.widgets.layers.world import from_viewer
 from napari_variational.widgets.panels.inspect_displacement.applying import (
     APPLICABLE,
@@ -273,6 +274,7 @@ class InspectPanel(DockPanel):
 
     def _add_layer(self, metadata: dict[str, Any], applied: Applied) -> None:
         (data, settings, kind), lacks = applied
+        told = "" if self.form.other.layer is None else adoption_words(self.form.other.layer)
         point = self.viewer.dims.point
         with self._quietly():
             layer = self.viewer.add_layer(
@@ -280,7 +282,9 @@ class InspectPanel(DockPanel):
             )
         if len(point) == self.viewer.dims.ndim:
             self.viewer.dims.point = point
-        self._message.say(" ".join(filter(None, (f"Added '{layer.name}'.", lacks, self._warning))))
+        self._message.say(
+            " ".join(filter(None, (f"Added '{layer.name}'.", told, lacks, self._warning)))
+        )
 
     def _ask_and_save(self) -> None:
         if self.source.layer is None:

@@ -1,0 +1,100 @@
+"""Leica's LIF. Each image of the project is a scene."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import liffile
+import numpy as np
+from PIL import ImageColor
+
+from napari_variational.io import channels, optics
+from napari_variational.io.picture import SPACE, Picture, named_axes, with_steps
+from napari_variational.io.pixels import PlaneReader, Planes
+
+_NAMES = {
+    "\N{GREEK SMALL LETTER LAMDA}": "lambda",
+    "\N{GREEK CAPITAL LETTER LAMDA}": "excitation",
+    "M": "tile",
+    "A": "angle",
+    "H": "lifetime",
+}
+_UNITS = dict.fromkeys(SPACE, (1e6, "micrometer")) | {"T": (1.0, "second")}  # from SI
+_SCREEN_COLOURS = {"green": "lime", "gray": "white", "grey": "white"}
+
+
+def scenes(path: Path) -> list[str]:
+    with liffile.LifFile(path) as file:
+        return [image.name for image in file.images]
+
+
+def open_picture(path: Path, level: int, scene: int) -> Picture:
+    with liffile.LifFile(path) as file:
+        image = file.images[scene]
+        opened = partial(_opened, path.absolute(), scene)
+        data = Planes(opened, tuple(image.shape), np.dtype(image.dtype), len(_leading(image)))
+        names = [_NAMES.get(name, name if name in "TCSZYX" else "loop") for name in image.dims]
+        picture = named_axes(data, names, **_details(image.xml_element))
+        places = {a: v * _UNITS[a][0] for a, v in image.coords.items() if a in _UNITS}
+    steps = {a: (abs(v[1] - v[0]), _UNITS[a][1]) for a, v in places.items() if len(v) > 1}
+    # A stack that was taken downwards keeps its order, and so has no origin along that axis.
+    first = {a: float(v[0]) for a, v in places.items() if a in SPACE and v[0] < v[-1]}
+    origin = tuple(round(first.get(letter, 0.0), 9) for letter in picture.axes)
+    return replace(with_steps(picture, steps), origin=origin)
+
+
+def _leading(image: Any) -> tuple[str, ...]:
+    return tuple(image.dims[: -3 if image.dims[-1] == "S" else -2])
+
+
+@contextmanager
+def _opened(path: Path, scene: int) -> Iterator[PlaneReader]:
+    with liffile.LifFile(path) as file:
+        image = file.images[scene]
+        yield lambda index: image.frame(**dict(zip(_leading(image), index, strict=True)))
+
+
+def _details(image: Element) -> dict[str, Any]:
+    settings = next((e for e in image.iter() if "NumericalAperture" in e.attrib), Element(""))
+    shown = image.findall("./Data/Image/ImageDescription/Channels/ChannelDescription")
+    stains = _stains(image, settings)
+    stains = stains if len(stains) == len(shown) else []
+    return optics.described(
+        settings.get("NumericalAperture"),
+        settings.get("RefractionIndex"),
+        settings.get("Immersion"),
+        "widefield" if "Camera" in settings.tag else settings.tag,
+        settings.get("PinholeAiry"),
+    ) | channels.described(
+        names=(name or None for name, _ in stains),
+        colors=(_colour(channel.get("LUTName", "").lower()) for channel in shown),
+        emission=(length for _, length in stains),
+    )
+
+
+def _stains(image: Element, settings: Element) -> list[tuple[str, float | None]]:
+    """The name and the wavelength of each filter cube, or of each detector that was on."""
+    found = [
+        (cube.get("UserDefName", ""), optics.positive(cube.get("EmissionWavelength")))
+        for cube in settings.iter("WideFieldChannelInfo")
+    ]
+    scans = image.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
+    for scan in scans or [settings]:
+        bands = {b.get("Channel"): b for e in (settings, scan) for b in e.iter("MultiBand")}
+        for detector in scan.iter("Detector"):
+            if detector.get("IsActive") == "1":
+                band = bands.get(detector.get("Channel"), Element(""))
+                middle = sum(float(band.get(end, 0)) for end in ("LeftWorld", "RightWorld")) / 2
+                found.append((band.get("DyeName", "").rpartition("/")[2], optics.positive(middle)))
+    return found
+
+
+def _colour(name: str) -> str | None:
+    try:
+        return channels.colour_of(*ImageColor.getrgb(_SCREEN_COLOURS.get(name, name))[:3])
+    except ValueError:  # a table of many colours
+        return None

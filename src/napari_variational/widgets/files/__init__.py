@@ -1,0 +1,1 @@
+"""napari's reader and writer of images and labels."""

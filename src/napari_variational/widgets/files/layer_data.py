@@ -1,0 +1,138 @@
+"""From a file to napari's layers, one for each channel."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from napari.utils.colormaps import Colormap
+from napari.utils.notifications import show_info
+
+from napari_variational._types import Array
+from napari_variational.arrays.lazy import is_dask
+from napari_variational.io import channels, formats
+from napari_variational.io.formats.zarr_reading import label_images
+from napari_variational.io.picture import Picture, channel_count, one_channel, transposed
+from napari_variational.io.suffixes import stem_of
+from napari_variational.samples import LayerData
+from napari_variational.widgets.layers.outputs import visible_range
+from napari_variational.widgets.layers.pictures import OPTICS_KEY, optics_of, placement_of
+
+_LOADED = 1 << 28  # bytes; a larger file is read where it is viewed
+_CHUNK = 2048  # pixels across
+_LARGEST_PLANE = 8192  # pixels across; napari reads all of a plane that has no pyramid
+_NAMED = {
+    "FFFFFF": "gray",
+    "FF0000": "red",
+    "00FF00": "green",
+    "0000FF": "blue",
+    "00FFFF": "cyan",
+    "FF00FF": "magenta",
+    "FFFF00": "yellow",
+}
+
+
+def file_layers(path: Path, scene: int | None = None, scene_name: str = "") -> list[LayerData]:
+    finest = formats.open_picture(path, 0, scene)
+    coarser = range(1, finest.metadata.get("levels", 1))
+    levels = [finest, *(formats.open_picture(path, level, scene) for level in coarser)]
+    title = stem_of(path) if scene is None else f"{stem_of(path)} {scene_name or scene}"
+    layers = picture_layers(levels, title, {"path": str(path), "scene": scene})
+    return layers + [layer for inner in label_images(path) for layer in file_layers(inner)]
+
+
+def picture_layers(
+    levels: Sequence[Picture], title: str, source: dict[str, Any]
+) -> list[LayerData]:
+    """``source`` goes into each layer's metadata, and says where its pixels can be found again."""
+    finest = levels[0]
+    if len(finest.axes) < 2:
+        raise ValueError(f"'{title}' has one axis, and napari shows two or more.")
+    for note in finest.notes:
+        show_info(f"{title}: {note}")
+    size = math.prod(finest.shape) * np.dtype(finest.data.dtype).itemsize
+    if size <= _LOADED and len(levels) == 1:
+        levels = [replace(finest, data=formats.load(finest.data, title))]
+    levels = [_colour_last(replace(level, data=_viewable(level))) for level in levels]
+    count = channel_count(finest) if len(finest.axes) > 2 else 1
+    layers = []
+    for index, table in enumerate(channels.lookup_tables(finest.metadata, count)):
+        own = [one_channel(level, index) for level in levels] if len(finest.axes) > 2 else levels
+        data, settings, kind = _layer(own, table)
+        name = channels.each(finest.metadata, "names", count)[index]
+        if source.get("scene") is not None:  # the scenes' channels have the same names
+            name = name and f"{title} {name}"
+        settings["name"] = name or (title if count == 1 else f"{title} channel {index}")
+        settings["metadata"] |= source | ({"channel": index} if "C" in finest.axes else {})
+        if count > 1 and kind == "image":
+            settings["blending"] = "additive"
+        layers.append((data, settings, kind))
+    return layers
+
+
+def _viewable(picture: Picture) -> Any:
+    """Lazy pixels come in parts of single planes, unless the file has parts of its own."""
+    data = picture.data
+    if isinstance(data, np.ndarray) or is_dask(data):
+        return data
+    chunks = getattr(data, "chunks", None) or [_CHUNK if a in "YXS" else 1 for a in picture.axes]
+    return da.from_array(data, chunks, name=False, fancy=False, meta=np.empty(0, data.dtype))
+
+
+def _colour_last(picture: Picture) -> Picture:
+    if not _is_rgb(picture):
+        return picture
+    return transposed(
+        picture, sorted(range(len(picture.axes)), key=lambda a: picture.axes[a] == "S")
+    )
+
+
+def _is_rgb(picture: Picture) -> bool:
+    """A bare array's last axis of 3 or 4 is colour, as it is for the command."""
+    if "S" in picture.axes:
+        return len(picture.axes) > 2 and picture.shape[picture.axes.index("S")] in (3, 4)
+    is_bare = "axis_labels" not in placement_of(picture, rgb=False)
+    return is_bare and picture.shape[-1] in (3, 4)
+
+
+def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
+    finest, known = levels[0], levels[0].metadata
+    is_labels = known.get("is_labels") and np.dtype(finest.data.dtype).kind in "biu"
+    rgb = _is_rgb(finest) and not is_labels
+    arrays = [level.data for level in levels]
+    while is_dask(arrays[0]) and len(levels) == 1 and _is_too_wide(arrays, rgb):
+        step = slice(None, None, 2 ** len(arrays))
+        arrays.append(arrays[0][(..., step, step, *[slice(None)] * rgb)])
+    metadata = {OPTICS_KEY: optics_of(finest), "recipe": channels.each(known, "recipes", 1)[0]}
+    settings = {
+        **placement_of(finest, rgb),
+        "multiscale": len(arrays) > 1,
+        "metadata": {key: value for key, value in metadata.items() if value},
+    }
+    data = arrays if len(arrays) > 1 else arrays[0]
+    if is_labels:
+        return data, settings, "labels"
+    settings |= {"rgb": True} if rgb else {"rgb": False, "colormap": _colormap(table)}
+    if limits := channels.each(known, "limits", 1)[0]:
+        settings["contrast_limits"] = limits
+    elif rgb and isinstance(data, np.ndarray) and data.dtype != np.uint8:
+        settings["contrast_limits"] = visible_range(data)
+    return data, settings, "image"
+
+
+def _is_too_wide(arrays: Sequence[Any], rgb: bool) -> bool:
+    """Once there is a pyramid, it goes down to a level that is quick to show."""
+    side = max(arrays[-1].shape[-2 - rgb :][:2])
+    return bool(side > (_LARGEST_PLANE if len(arrays) == 1 else _CHUNK))
+
+
+def _colormap(table: Array) -> Any:
+    colour = channels.colour_of(*table[:, -1])
+    if colour in _NAMED and np.allclose(table, channels.ramp(colour), rtol=0, atol=1):
+        return _NAMED[colour]
+    # napari keeps colormaps by name, so each table needs its own.
+    return Colormap(table.T / 255, name=f"from file {zlib.crc32(table.tobytes()):08x}")

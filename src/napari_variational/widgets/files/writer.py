@@ -1,0 +1,131 @@
+"""napari's writer of images and labels. Several layers become the channels of one file."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from napari.utils.colormaps import ensure_colormap
+from napari.utils.notifications import show_warning
+
+from napari_variational._atomic import naming_full_disk, require_writable
+from napari_variational.arrays.lazy import as_dask
+from napari_variational.batch.workspace import Workspace, check_apart, to_json
+from napari_variational.io import channels, formats
+from napari_variational.io.formats.zarr_store import add_labels
+from napari_variational.io.picture import Picture, channel_count
+from napari_variational.io.suffixes import suffix_of
+from napari_variational.samples import LayerData
+from napari_variational.widgets.layers.pictures import OPTICS_KEY, placed_picture
+from napari_variational.widgets.layers.region import roles_for
+
+
+def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
+    """napari has asked before an existing file is replaced."""
+    target = Path(path).absolute()
+    require_writable(target.parent)
+    lazy = (meta["metadata"] for data, meta, _ in layers if not isinstance(data, np.ndarray))
+    check_apart([target], [Path(known["path"]) for known in lazy if "path" in known])
+    images = [layer for layer in layers if layer[2] == "image"]
+    inner = [layer for layer in layers if layer[2] == "labels"] if images else []
+    if inner and suffix_of(target) != ".ome.zarr":
+        raise ValueError(
+            "Only OME-Zarr holds images and labels together. Name the file .ome.zarr, or save "
+            "them apart."
+        )
+    picture = _joined(images or layers)
+    formats.check_writable(target, picture)
+    workspace = Workspace([target], None, overwrite=True)
+    workspace.check_free()
+    try:
+        with naming_full_disk(target):
+            workspace.open()
+            (draft := workspace.draft(target)).parent.mkdir()
+            notes = formats.write_picture(draft, picture)
+            for layer in inner:
+                add_labels(draft, re.sub(r"\W+", "_", layer[1]["name"]), _picture(*layer))
+            workspace.commit()
+    finally:
+        workspace.discard()
+    notes += [
+        f"The file does not keep the rotation, shear or affine transform of '{meta['name']}'."
+        for _, meta, _ in layers
+        if _is_turned(meta)
+    ]
+    for note in notes:
+        show_warning(note)
+    return [path]
+
+
+def _is_turned(meta: dict[str, Any]) -> bool:
+    matrices = (np.asarray(meta[name]) for name in ("rotate", "affine"))
+    return np.any(meta["shear"]) or not all(np.allclose(m, np.eye(len(m))) for m in matrices)
+
+
+def _joined(layers: Sequence[LayerData]) -> Picture:
+    first, *rest = pictures = [_picture(*layer) for layer in layers]
+    if not rest:
+        return first
+    for picture, (_, meta, _) in zip(pictures, layers, strict=True):
+        if set("CS") & set(picture.axes):
+            raise ValueError(f"'{meta['name']}' has channels of its own. Save it alone.")
+        if (picture.shape, picture.units) != (first.shape, first.units) or not np.allclose(
+            picture.scale + picture.origin, first.scale + first.origin, atol=0
+        ):
+            raise ValueError(
+                f"'{meta['name']}' and '{layers[0][1]['name']}' differ in shape, voxel size or "
+                "place, so they are no channels of one image. Save them apart."
+            )
+    arrays, axis = [picture.data for picture in pictures], len(first.axes) - 2
+    is_loaded = all(isinstance(array, np.ndarray) for array in arrays)
+    data = np.stack(arrays, axis) if is_loaded else da.stack(list(map(as_dask, arrays)), axis)
+    lists = {k: [channels.each(p.metadata, k, 1)[0] for p in pictures] for k in channels.KEYS}
+
+    def widened(values: Sequence[Any], new: Any) -> tuple[Any, ...]:
+        return (*values[:axis], new, *values[axis:])
+
+    return Picture(
+        data,
+        "".join(widened(first.axes, "C")),
+        widened(first.scale, 1.0),
+        widened(first.units, ""),
+        origin=widened(first.origin, 0.0),
+        metadata=first.metadata | channels.described(**lists),
+    )
+
+
+def _picture(data: Any, meta: dict[str, Any], kind: str) -> Picture:
+    data, rgb = data[0] if meta["multiscale"] else data, bool(meta.get("rgb"))
+    if kind == "labels" and np.dtype(data.dtype).itemsize > 4:  # OME has no 64-bit numbers
+        whole = data if isinstance(data, np.ndarray) else as_dask(data)
+        data = whole.astype(np.int32) if abs(whole).max() < 2**31 else data
+    scale = np.array(meta["scale"], float)
+    lengths = np.array(data.shape[: len(scale)])
+    if (scale < 0).any():  # files have positive steps, so reverse the pixels
+        whole = data if isinstance(data, np.ndarray) else as_dask(data)
+        data = whole[tuple(slice(None, None, -1 if step < 0 else 1) for step in scale)]
+    place = meta | {"translate": meta["translate"] + np.minimum(scale, 0) * (lengths - 1)}
+    roles = roles_for(tuple(lengths), meta["axis_labels"], rgb)
+    picture = placed_picture(data, place, roles, rgb)
+    return replace(picture, metadata=picture.metadata | _details(meta, kind, picture))
+
+
+def _details(meta: dict[str, Any], kind: str, picture: Picture) -> dict[str, Any]:
+    count, recipe = channel_count(picture), json.loads(to_json(meta["metadata"].get("recipe")))
+    optics = meta["metadata"].get(OPTICS_KEY)
+    optics = json.loads(to_json(optics)) if isinstance(optics, dict) else {}
+    found = channels.described(recipes=[recipe] * count, emission=optics.pop("emission", ()))
+    found |= {"optics": optics} if optics else {}
+    if count == 1:
+        found["names"] = [meta["name"]]
+    if kind == "labels":
+        return found | {"is_labels": True}
+    if count > 1 or meta["rgb"]:
+        return found
+    table = ensure_colormap(meta["colormap"]).map(np.linspace(0, 1, 256))[:, :3].T
+    limits = tuple(map(float, meta["contrast_limits"]))
+    return found | channels.from_tables([np.rint(255 * table)]) | {"limits": [limits]}
