@@ -38,6 +38,7 @@ nav:
       - panels.md
       - analyze.md
       - conventions.md
+      - files.md
       - batch.md
       - recipes.md
       - large-data.md

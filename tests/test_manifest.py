@@ -5,6 +5,8 @@ from napari.layers import Layer
 from npe2 import PluginManifest
 from npe2.manifest.utils import import_python_name
 
+from napari_variational.io.suffixes import READABLE
+
 MANIFEST = PluginManifest.from_file(Path(__file__).parents[1] / "napari.yaml")
 COMMANDS = {command.id: command.python_name for command in MANIFEST.contributions.commands}
 
@@ -14,6 +16,11 @@ def test_every_command_imports_and_every_panel_is_in_a_layers_menu():
     menus = MANIFEST.contributions.menus
     in_menus = {item.command for menu in menus if "/layers/" in menu for item in menus[menu]}
     assert {widget.command for widget in MANIFEST.contributions.widgets} == in_menus
+
+
+def test_napari_is_offered_every_format():
+    patterns = MANIFEST.contributions.readers[0].filename_patterns
+    assert all(any(map(Path(f"a{suffix}").match, patterns)) for suffix in READABLE)
 
 
 @pytest.mark.parametrize("sample", MANIFEST.contributions.sample_data, ids=lambda s: s.key)

@@ -39,7 +39,7 @@ def _under_ulimit() -> Iterator[int]:
 
 def _in_groups() -> Iterator[int]:
     """What is left in this process's control group, and in each that holds it."""
-    places = {}
+    places: dict[str, str] = {}
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, place = line.split(":", 2)

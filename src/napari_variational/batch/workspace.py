@@ -101,7 +101,7 @@ class Workspace:
                 raise FileExistsError(f"Cannot write {target}: it is a folder of other files.")
             if target.is_file() and len(files_of(target)) > 1:
                 raise FileExistsError(
-                    f"Cannot write {target}: it is a part of a multi-file image. Choose another name."
+                    f"Cannot write {target}: it is a part of a multi-file image. Choose another."
                 )
             is_own = self._is_mine(receipt) and self._is_as_made(target, receipt)
             if os.path.lexists(target) and not (self.overwrite or is_own):

@@ -23,7 +23,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
         header, shape, dtype = file.header, file.data.shape, _dtype(file)
         order = [int(header[key]) for key in ("maps", "mapr", "mapc")]
         letters = ["XYZ"[n - 1] for n in (order if sorted(order) == [1, 2, 3] else (3, 2, 1))]
-        is_stack = file.is_image_stack()
+        is_stack = bool(file.is_image_stack())
         # Through their shortest decimals, as they are stored in single precision.
         steps = {a: (float(str(file.voxel_size[a.lower()])), "angstrom") for a in "XYZ"}
         first = {a: float(header.origin[a.lower()]) for a in "XYZ"}

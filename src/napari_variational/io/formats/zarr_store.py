@@ -51,8 +51,8 @@ def _stored_axes(axes: str) -> str:
         stored = stored.replace("Q", free.pop(0), 1)
     if sum(map(stored.count, "CSQ")) > 1 or sum(map(stored.count, SPACE)) < 2:
         raise ValueError(
-            f"OME-Zarr cannot hold the axes {axes}: it takes time, one axis of channels or colours, "
-            "and two or three of space. Name them with --axes, or choose .tif or .zarr."
+            f"OME-Zarr cannot hold the axes {axes}: it takes time, one axis of channels or "
+            "colours, and two or three of space. Name them with --axes, or choose .tif."
         )
     return stored
 

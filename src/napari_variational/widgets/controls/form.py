@@ -27,7 +27,7 @@ class _Row:
     when: Callable[[], bool]
     is_option: bool
     is_live: bool
-    on_change: Callable[[], None] | None
+    on_change: Callable[[], object] | None
 
 
 def _new_rows(parent: QWidget) -> QFormLayout:
@@ -83,7 +83,7 @@ class Form(QScrollArea):
         advanced: bool = False,
         when: Callable[[], bool] = lambda: True,
         labelled: bool = True,
-        on_change: Callable[[], None] | None = None,
+        on_change: Callable[[], object] | None = None,
     ) -> Any:
         """Add a magicgui control, shown only ``when()``, and return it.
 

@@ -26,7 +26,16 @@ from napari_variational.widgets.layers.region import roles_for
 
 def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
     """napari has asked before an existing file is replaced."""
-    target = Path(path).absolute()
+    try:
+        notes = _write(Path(path).absolute(), layers)
+    except ValueError as error:  # napari would take that for "no such writer", and hide the cause
+        raise OSError(str(error)) from error
+    for note in notes:
+        show_warning(note)
+    return [path]
+
+
+def _write(target: Path, layers: Sequence[LayerData]) -> list[str]:
     require_writable(target.parent)
     lazy = (meta["metadata"] for data, meta, _ in layers if not isinstance(data, np.ndarray))
     check_apart([target], [Path(known["path"]) for known in lazy if "path" in known])
@@ -51,19 +60,16 @@ def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
             workspace.commit()
     finally:
         workspace.discard()
-    notes += [
+    return notes + [
         f"The file does not keep the rotation, shear or affine transform of '{meta['name']}'."
         for _, meta, _ in layers
         if _is_turned(meta)
     ]
-    for note in notes:
-        show_warning(note)
-    return [path]
 
 
 def _is_turned(meta: dict[str, Any]) -> bool:
     matrices = (np.asarray(meta[name]) for name in ("rotate", "affine"))
-    return np.any(meta["shear"]) or not all(np.allclose(m, np.eye(len(m))) for m in matrices)
+    return bool(np.any(meta["shear"])) or not all(np.allclose(m, np.eye(len(m))) for m in matrices)
 
 
 def _joined(layers: Sequence[LayerData]) -> Picture:
