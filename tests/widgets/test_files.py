@@ -98,8 +98,9 @@ def test_labels_go_inside_an_ome_zarr_and_what_does_not_fit_is_refused(rng):
     assert [path.name for path in Path().iterdir()] == ["a.ome.zarr"]
 
 
-def test_a_large_file_is_read_only_where_it_is_viewed(monkeypatch):
-    tifffile.imwrite("a.tif", shape=(100, 2, 1024, 1024), dtype="u2", metadata={"axes": "ZCYX"})
+@pytest.mark.parametrize("shape", [(100, 2, 1024, 1024), (1, 2, 9001, 12000)])
+def test_a_large_file_is_read_only_where_it_is_viewed(shape, monkeypatch):
+    tifffile.memmap("a.tif", shape=shape, dtype="u2", metadata={"axes": "ZCYX"})[0, 1, 8, 16] = 7
     sizes, original = [], tiff._Pixels.__getitem__
 
     def counted(self, window):
@@ -107,8 +108,9 @@ def test_a_large_file_is_read_only_where_it_is_viewed(monkeypatch):
         return values
 
     monkeypatch.setattr(tiff._Pixels, "__getitem__", counted)
-    assert len(ViewerModel().open("a.tif", plugin=OURS)) == 2
-    assert 0 < sum(sizes) <= 10 * 1024**2  # a few planes of the 200
+    _, layer = ViewerModel().open("a.tif", plugin=OURS)
+    assert 0 < sum(sizes) <= 10 * 1024**2  # of more than 200 million
+    assert (layer.data[3][0, 1, 2] if layer.multiscale else layer.data[0, 8, 16]) == 7
 
 
 def test_files_open_as_a_stack_and_other_folders_are_left_alone():
@@ -131,6 +133,7 @@ def test_every_panel_shows_the_files_voxel_size_and_takes_another(desk, stack, n
     enter(desk, panel.voxel_size, "50nm")
     assert panel.region().axis_options["spacing"][-2:] == (50, 50)
     assert seeds.units == layer.units
+    desk.settle(panel)  # marks that move are solved in live mode
 
 
 def test_the_panel_says_where_the_voxel_size_came_from_and_what_it_cannot_take(desk, stack):
@@ -157,7 +160,9 @@ def test_a_layer_of_another_shape_is_not_calibrated(desk, stack):
 def test_a_scene_is_chosen_and_its_channel_is_named_in_the_command(screen, project):
     viewer = screen.viewer
     viewer.open("a.lif", plugin=OURS)
-    scenes = viewer.window.dock_widgets["Scenes of a.lif"]
+    viewer.layers.clear()
+    viewer.open("a.lif", plugin=OURS)  # its list replaces the earlier one
+    scenes = viewer.window.dock_widgets["Scenes"].rows
     scenes.itemActivated.emit(scenes.item(1))
     assert [layer.name for layer in viewer.layers][1:] == [
         "a left EGFP",

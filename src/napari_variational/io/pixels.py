@@ -67,3 +67,30 @@ class LookedUp:
     def __getitem__(self, window: Any) -> Array:
         cuts, count = window if isinstance(window, tuple) else (window,), len(self.stored.shape)
         return self.table.take(self.stored[cuts[:count]], axis=0)[..., *cuts[count:]]
+
+
+@dataclass(frozen=True, eq=False)
+class Subsampled:
+    """Every n-th pixel along each axis. Unlike Dask's slices, it asks the file for no others."""
+
+    whole: Any
+    steps: Shape
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(-(-n // step) for n, step in zip(self.whole.shape, self.steps, strict=True))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.steps)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.whole.dtype)
+
+    def __getitem__(self, window: Any) -> Array:
+        cuts = (*(window if isinstance(window, tuple) else (window,)), *[slice(None)] * self.ndim)
+        axes = zip(self.whole.shape, self.steps, cuts, strict=False)
+        spans = (range(0, n, step)[cut] for n, step, cut in axes)
+        wider = (s if isinstance(s, int) else slice(s.start, s.stop, s.step) for s in spans)
+        return np.asarray(self.whole[tuple(wider)])

@@ -39,6 +39,8 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
         data = Planes(opened, tuple(image.shape), np.dtype(image.dtype), len(_leading(image)))
         names = [_NAMES.get(name, name if name in "TCSZYX" else "loop") for name in image.dims]
         picture = named_axes(data, names, **_details(image.xml_element))
+        if "lambda" in names:  # the detector's band moved during the scan
+            picture.metadata.pop("emission", None)
         places = {a: v * _UNITS[a][0] for a, v in image.coords.items() if a in _UNITS}
     steps = {a: (abs(v[1] - v[0]), _UNITS[a][1]) for a, v in places.items() if len(v) > 1}
     # A stack that was taken downwards keeps its order, and so has no origin along that axis.

@@ -14,6 +14,7 @@ from napari_variational.io.picture import UNKNOWN, Picture, Steps, channel_count
 from napari_variational.io.units import conversion, symbol, unit_name
 
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+_NO_COLOUR = 2**31  # the default of the older schemas
 _NO_SUCH_TYPE = ("int64", "uint64", "float16")
 # OME calls an axis that subdivides Z, T or C a "modulo". These are tifffile's letters for them.
 _MODULO = {"angle": "A", "phase": "P", "tile": "R", "lifetime": "H", "lambda": "E"}
@@ -55,7 +56,7 @@ def _origin(picture: Picture, pixels: Element) -> tuple[float, ...]:
 def _channels(found: list[Element]) -> dict[str, Any]:
     def colour(channel: Element) -> str | None:
         rgba = int(channel.get("Color", 0)) % 2**32
-        return f"{rgba >> 8:06X}" if rgba >> 8 else None
+        return f"{rgba >> 8:06X}" if rgba >> 8 and rgba != _NO_COLOUR else None
 
     def emission(channel: Element) -> float | None:
         factor = conversion(unit_name(channel.get("EmissionWavelengthUnit", "nm")), "nanometer")

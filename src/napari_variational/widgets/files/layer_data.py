@@ -17,6 +17,7 @@ from napari_variational.arrays.lazy import is_dask
 from napari_variational.io import channels, formats
 from napari_variational.io.formats.zarr_reading import label_images
 from napari_variational.io.picture import Picture, channel_count, one_channel, transposed
+from napari_variational.io.pixels import Subsampled
 from napari_variational.io.suffixes import stem_of
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers.outputs import visible_range
@@ -57,6 +58,8 @@ def picture_layers(
     size = math.prod(finest.shape) * np.dtype(finest.data.dtype).itemsize
     if size <= _LOADED and len(levels) == 1:
         levels = [replace(finest, data=formats.load(finest.data, title))]
+    elif len(levels) == 1:
+        levels = [finest, *_overviews(finest)]
     levels = [_colour_last(replace(level, data=_viewable(level))) for level in levels]
     count = channel_count(finest) if len(finest.axes) > 2 else 1
     layers = []
@@ -72,6 +75,14 @@ def picture_layers(
             settings["blending"] = "additive"
         layers.append((data, settings, kind))
     return layers
+
+
+def _overviews(picture: Picture) -> list[Picture]:
+    """Coarser levels for a wide plane that has none, down to one that is quick to show."""
+    side = max(n if a in "YX" else 1 for n, a in zip(picture.shape, picture.axes, strict=True))
+    count = math.ceil(math.log2(side / _CHUNK)) if side > _LARGEST_PLANE else 0
+    steps = (tuple(2**n if a in "YX" else 1 for a in picture.axes) for n in range(1, count + 1))
+    return [replace(picture, data=Subsampled(picture.data, each)) for each in steps]
 
 
 def _viewable(picture: Picture) -> Any:
@@ -104,9 +115,6 @@ def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
     is_labels = known.get("is_labels") and np.dtype(finest.data.dtype).kind in "biu"
     rgb = _is_rgb(finest) and not is_labels
     arrays = [level.data for level in levels]
-    while is_dask(arrays[0]) and len(levels) == 1 and _is_too_wide(arrays, rgb):
-        step = slice(None, None, 2 ** len(arrays))
-        arrays.append(arrays[0][(..., step, step, *[slice(None)] * rgb)])
     metadata = {OPTICS_KEY: optics_of(finest), "recipe": channels.each(known, "recipes", 1)[0]}
     settings = {
         **placement_of(finest, rgb),
@@ -122,12 +130,6 @@ def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
     elif rgb and isinstance(data, np.ndarray) and data.dtype != np.uint8:
         settings["contrast_limits"] = visible_range(data)
     return data, settings, "image"
-
-
-def _is_too_wide(arrays: Sequence[Any], rgb: bool) -> bool:
-    """Once there is a pyramid, it goes down to a level that is quick to show."""
-    side = max(arrays[-1].shape[-2 - rgb :][:2])
-    return bool(side > (_LARGEST_PLANE if len(arrays) == 1 else _CHUNK))
 
 
 def _colormap(table: Array) -> Any:

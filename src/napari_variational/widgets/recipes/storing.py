@@ -64,7 +64,8 @@ def own_file(request: Request, region: Region) -> tuple[Path, Picture] | None:
             box = tuple(
                 slice(middle := (a + b) // 2, min(middle + 32, b)) for a, b in region.bounds
             )
-        is_same = np.array_equal(picture.data[box], region.data[box], equal_nan=True)
+        stored, shown = np.asarray(picture.data[box]), np.asarray(region.data[box])
+        is_same = np.array_equal(stored, shown, equal_nan=True)
     except (ValueError, TypeError, OSError):  # another plugin's format
         return None
     return (path, picture) if is_same else None
