@@ -3,6 +3,7 @@
 import struct
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 
 LEICA_SETTINGS = (
@@ -48,7 +49,7 @@ def write_lif(path, images):
     Path(path).write_bytes(head + xml.encode("utf-16-le") + blocks)
 
 
-def write_czi(path, tiles, xml):
+def write_czi(path, tiles, xml, compression=0):
     """``tiles`` has pairs: where a plane of uint16 starts along each dimension, and the plane."""
 
     def segment(name, content):
@@ -57,12 +58,19 @@ def write_czi(path, tiles, xml):
     start, body, entries = 32 + 512, b"", b""
     for place, plane in tiles:
         sizes = dict(zip("YX", plane.shape, strict=True))
-        entry = struct.pack("<2siqiiB5xi", b"DV", 1, start + len(body), 0, 0, 0, len(place))
+        entry = struct.pack(
+            "<2siqiiB5xi", b"DV", 1, start + len(body), 0, compression, 0, len(place)
+        )
         for letter, first in place.items():
             size = sizes.get(letter, 1)
             entry += struct.pack("<4siifi", letter.encode(), first, size, 0, size)
-        head = (struct.pack("<iiq", 0, 0, plane.nbytes) + entry).ljust(256, b"\0")
-        body += segment(b"ZISRAWSUBBLOCK", head + np.ascontiguousarray(plane, "<u2").tobytes())
+        content = np.ascontiguousarray(plane, "<u2").tobytes()
+        if compression in (2, 5):
+            content = {2: imagecodecs.lzw_encode, 5: imagecodecs.zstd_encode}[compression](content)
+        elif compression == 6:
+            content = b"\3\1\1" + imagecodecs.zstd_encode(content[::2] + content[1::2])
+        head = (struct.pack("<iiq", 0, 0, len(content)) + entry).ljust(256, b"\0")
+        body += segment(b"ZISRAWSUBBLOCK", head + content)
         entries += entry
     directory = segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(tiles)) + entries)
     about = segment(b"ZISRAWMETADATA", struct.pack("<ii248x", len(xml), 0) + xml.encode())

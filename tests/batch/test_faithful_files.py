@@ -149,6 +149,14 @@ def test_ome_zarr_with_other_names_a_negative_scale_or_another_version(rng):
         read("a.zarr")
 
 
+def test_an_axis_with_a_type_of_its_own_is_not_guessed(command):
+    write_ome_zarr(np.ones((8, 9, 10)), ("dim_0", "y", "x"), [])
+    about = (group := zarr.open_group("a.zarr")).attrs["ome"]
+    about["multiscales"][0]["axes"][0] = {"name": "dim_0", "type": "spectrum"}
+    group.attrs["ome"] = about
+    assert "batch_axes=0" in command("denoise", "a.zarr", "-o", "out", *UNCHANGED)
+
+
 def test_the_wells_of_a_plate_are_scenes(command):
     zarr.open_group("p.zarr", zarr_format=2).attrs["plate"] = {
         "wells": [{"path": "A"}, {"path": "B"}]

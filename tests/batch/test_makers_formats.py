@@ -70,7 +70,8 @@ def test_each_image_of_an_ome_tiff_has_its_own_voxel_size():
     assert (found.data.min(), found.scale[1]) == (2, 0.2)
 
 
-def test_a_czi_puts_the_tiles_of_each_scene_in_their_places(rng):
+@pytest.mark.parametrize("compression", [0, 2, 5, 6])
+def test_a_czi_puts_the_tiles_of_each_scene_in_their_places(compression, rng):
     whole = rng.integers(0, 999, (2, 3, 6, 10), np.uint16)
     tiles = [
         ({"X": 100 * s + x, "Y": 4, "Z": z, "C": 0, "S": s, "M": x // 5}, whole[s, z, :, x : x + 5])
@@ -81,7 +82,7 @@ def test_a_czi_puts_the_tiles_of_each_scene_in_their_places(rng):
     steps = "".join(
         f'<Distance Id="{a}"><Value>{n}e-7</Value></Distance>' for a, n in ("X2", "Y2", "Z9")
     )
-    write_czi("a.czi", tiles, f"<Doc><Scaling><Items>{steps}</Items></Scaling></Doc>")
+    write_czi("a.czi", tiles, f"<Doc><Scaling><Items>{steps}</Items></Scaling></Doc>", compression)
     found = read("a.czi", scene=1)
     np.testing.assert_array_equal(found.data, whole[1])
     assert found.axes == "ZYX"

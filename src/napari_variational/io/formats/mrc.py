@@ -13,6 +13,7 @@ import numpy as np
 from napari_variational.io.picture import Picture, named_axes, with_steps
 from napari_variational.io.pixels import PlaneReader, Planes
 
+_EXTENSION_OFFSET = 92  # of the length of the extended header
 _IMOD_STAMP, _IMOD_OFFSET = 1146047817, 152
 
 
@@ -36,6 +37,10 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
 
 
 def _mapped(path: Path) -> Any:
+    # mrcfile makes room for whatever the header claims to follow it, in either order of bytes.
+    claims = (np.fromfile(path, order, 1, offset=_EXTENSION_OFFSET) for order in ("<u4", ">u4"))
+    if not any(claim.size and claim[0] < path.stat().st_size for claim in claims):
+        raise ValueError("it is truncated, or no MRC file.")
     return mrcfile.mmap(path, "r", permissive=True)  # many microscopes omit the format's stamp
 
 

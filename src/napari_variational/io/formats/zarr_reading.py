@@ -13,7 +13,13 @@ from napari_variational._types import Array, Shape
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.io import channels
 from napari_variational.io.formats import own_record
-from napari_variational.io.picture import Picture, axis_letters, named_axes, transposed
+from napari_variational.io.picture import (
+    Picture,
+    axis_letters,
+    is_other_axis,
+    named_axes,
+    transposed,
+)
 from napari_variational.io.suffixes import is_zarr
 from napari_variational.io.units import unit_name
 
@@ -133,6 +139,9 @@ def _read_ome(group: Any, level: int) -> Picture:
 def _names(axes: Sequence[Mapping[str, Any]]) -> list[str]:
     """An axis's type counts before its name. Axes of space with other names are ZYX by place."""
     names = [a["type"] if a.get("type") in ("time", "channel") else a["name"] for a in axes]
+    for index, axis in enumerate(axes):
+        if axis.get("type") not in (None, "space", "array") and not axis_letters([names[index]]):
+            names[index] = names[index] if is_other_axis(names[index]) else axis["type"]
     space = [index for index, axis in enumerate(axes) if axis.get("type") == "space"]
     letters = axis_letters([names[index] for index in space])
     if not letters or letters.strip("ZYX"):

@@ -10,6 +10,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 import czifile
+import imagecodecs
 import numpy as np
 
 from napari_variational._types import Array, Index
@@ -19,6 +20,7 @@ from napari_variational.io.pixels import PlaneReader, Planes
 
 _NAMES = {"0": "S", "R": "angle", "I": "illumination", "H": "phase", "V": "view", "B": "block"}
 _IN_A_PLANE = "YX0"
+_LZW, _ZSTD, _ZSTD_WITH_HEADER = 2, 5, 6
 
 
 class _Scene:
@@ -78,11 +80,25 @@ def _opened(path: Path, scene: int) -> Iterator[PlaneReader]:
             plane = np.zeros([box.shape[axis] for axis in inner], dtype)
             for n in np.flatnonzero(holds):
                 cuts = [slice(None) if a in inner else i for a, i in enumerate(place - starts[n])]
-                tile = box.blocks[n].data_segment().data()[tuple(cuts)]
+                tile = _decoded(box.blocks[n])[tuple(cuts)]
                 plane[tuple(slice(starts[n, a], stops[n, a]) for a in inner)] = tile
             return plane.transpose(np.argsort([_IN_A_PLANE.index(box.axes[a]) for a in inner]))
 
         yield read
+
+
+def _decoded(block: Any) -> Array:
+    """czifile lacks Zstandard, the default of newer versions of ZEN, and its LZW needs NumPy 1."""
+    if block.compression not in (_LZW, _ZSTD, _ZSTD_WITH_HEADER):
+        return block.data_segment().data()
+    packed = block.data_segment().data(raw=True)
+    header = packed[: packed[0] if block.compression == _ZSTD_WITH_HEADER else 0]
+    decode = imagecodecs.lzw_decode if block.compression == _LZW else imagecodecs.zstd_decode
+    stream = np.frombuffer(decode(packed[len(header) :]), np.uint8)
+    if header[1:] == b"\x01\x01":  # all the low bytes come first, then all the high ones
+        stream = stream.reshape(2, -1).T.ravel()
+    pixels = stream.view(np.dtype(block.dtype).base).reshape(block.shape)
+    return pixels[..., [2, 1, 0, 3][: block.shape[-1]]] if block.shape[-1] > 2 else pixels  # BGR
 
 
 def _steps(root: ElementTree.Element) -> Steps:
