@@ -49,7 +49,7 @@ def _from_beads(data: Any, roles: tuple[str, ...], region: Region) -> Array:
         stack = stack[..., :3].mean(axis=-1)
     # Beads are found in the whole volume, even if only one slice of the image is solved.
     each = np.moveaxis(stack, roles.index(CHANNEL), 0) if CHANNEL in roles else stack[None]
-    psfs = [nv.psf.from_beads(channel) for channel in each]  # type: ignore[attr-defined, unused-ignore]
+    psfs = [nv.psf.from_beads(channel) for channel in each]
     shape = np.max([psf.shape for psf in psfs], axis=0)
     padded = []
     for psf in psfs:
