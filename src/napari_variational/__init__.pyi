@@ -23,6 +23,7 @@ from .jobs.optical_flow.result import FlowResult as FlowResult
 from .jobs.reconstruct.job import reconstruct as reconstruct
 from .jobs.register.job import register as register
 from .jobs.register.result import RegistrationResult as RegistrationResult
+from .jobs.segment.appearance import Appearance as Appearance
 from .jobs.segment.job import segment as segment
 from .jobs.segment.result import SegmentationResult as SegmentationResult
 from .jobs.zoom.job import zoom as zoom

@@ -72,6 +72,9 @@ contributions:
     - id: napari-variational.photo_with_seeds
       title: "Segment: photo with seeds"
       python_name: napari_variational.samples.seeded:photo_with_seeds
+    - id: napari-variational.touching_nuclei
+      title: "Segment: touching nuclei"
+      python_name: napari_variational.samples.seeded:touching_nuclei
     - id: napari-variational.triple_junction
       title: "Segment: triple junction"
       python_name: napari_variational.samples.seeded:triple_junction
@@ -167,6 +170,9 @@ contributions:
     - command: napari-variational.photo_with_seeds
       key: photo_with_seeds
       display_name: "Segment: photo with seeds"
+    - command: napari-variational.touching_nuclei
+      key: touching_nuclei
+      display_name: "Segment: touching nuclei"
     - command: napari-variational.triple_junction
       key: triple_junction
       display_name: "Segment: triple junction"

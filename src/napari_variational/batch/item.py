@@ -20,6 +20,7 @@ from napari_variational.batch.reading import Reading
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.sources import Sources, main_argument, open_sources
 from napari_variational.batch.streaming import stream
+from napari_variational.batch.tables import table_paths, tabulate_tiles, write_table
 from napari_variational.batch.workspace import Workspace, digest, stamp
 from napari_variational.engine.tiles.plan import TILE_BYTES, Sides, make_plan
 from napari_variational.engine.tiles.tile import Report
@@ -67,6 +68,7 @@ class Item:
 
     def _steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
         began, outputs = time.perf_counter(), tuple(self.targets.values())
+        outputs += table_paths(self.recipe.job, self.target)
         yield Step(0.0, "Reading")
         workspace = Workspace(outputs, self._key(), self.overwrite)
         if (receipt := workspace.receipt()) is not None:
@@ -126,6 +128,8 @@ class Item:
                 values, lost = convert(getattr(result, name), destination.dtype)
                 notes += loss_notes(lost, destination.size, destination.dtype)
                 notes += destination.write(workspace.draft(destination.path), values)
+            for table in table_paths(sources.job, self.target):
+                write_table(workspace.draft(table), self.path.name, sources, result, arrays)
         except BaseException:
             workspace.discard()
             raise
@@ -146,7 +150,12 @@ class Item:
         planning = make_plan(JOBS[sources.job], arrays | sources.options, self.tile, self.halo)
         plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
         destinations = {k: self._destination(k, plan.outputs[k], sources) for k in self.targets}
-        return (yield from stream(plan, destinations, workspace, pool)), plan.parameters
+        report = yield from stream(plan, destinations, workspace, pool)
+        for table in table_paths(sources.job, self.target):
+            drafts = workspace.draft(table), workspace.draft(self.target)
+            notes = tabulate_tiles(*drafts, self.path.name, sources, plan)
+            report = report._replace(notes=(*report.notes, *notes))
+        return report, plan.parameters
 
     def _destination(self, name: str, like: Any, sources: Sources) -> Destination:
         blank = Blank(like.shape, self._dtype(name, like.dtype, sources))

@@ -10,6 +10,7 @@ import numpy as np
 from napari_variational._types import Shape, Window
 from napari_variational.batch import roles
 from napari_variational.batch.generated import Generated
+from napari_variational.batch.learned import learned_options, position_notes
 from napari_variational.batch.marks import as_marks
 from napari_variational.batch.products import Blank, Destination
 from napari_variational.batch.reading import Reading, cropped
@@ -74,7 +75,7 @@ def main_argument(recipe: Recipe) -> str:
 def open_sources(recipe: Recipe, path: Path, reading: Reading) -> Sources:
     job, main, first = recipe.job, main_argument(recipe), JOBS[recipe.job].arrays[0]
     pictures = _open_files(recipe, path, reading.level)
-    whole, options = pictures[main].shape, dict(recipe.parameters)
+    whole, options = pictures[main].shape, recipe.parameters | learned_options(recipe)
     box = reading.box(whole)
     for name in {first, main}:
         if reading.axes is not None:
@@ -100,6 +101,7 @@ def open_sources(recipe: Recipe, path: Path, reading: Reading) -> Sources:
         notes = [note for note in notes if "spacing" not in note]
     for name in [name for name in pictures if name != main]:
         notes += [f"{name}: {note}" for note in pictures[name].notes]
+    notes += position_notes(recipe)
     sources = Sources(job, pictures, options, [*pictures[main].notes, *notes])
     _add_other_spacings(sources)
     return sources
@@ -120,6 +122,8 @@ def _calibrated(
 def _open_files(recipe: Recipe, path: Path, level: int) -> dict[str, Picture]:
     pictures = {main_argument(recipe): formats.open_picture(path, level)}
     for name, file in recipe.files().items():
+        if name == JOBS[recipe.job].learned:
+            continue
         picture = formats.open_picture(file)
         if level and picture.shape == formats.open_picture(path).shape:
             with suppress(ValueError):  # it is no pyramid

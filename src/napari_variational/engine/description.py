@@ -82,6 +82,11 @@ class Description:
         Whether a pixel depends on its surroundings alone, so that space can be cut.
     varying : str
         The array that differs from file to file in a batch, if that is not the first.
+    learned : str
+        The argument, and attribute of the result, that carries what marks taught to other images.
+        It is given to the job as an object or as the name of its file, which is no image.
+    has_table : bool
+        Whether its module ``table`` has a function ``tabulate``, which measures a result.
     """
 
     name: str
@@ -93,6 +98,8 @@ class Description:
     shared: tuple[str, ...] = ()
     local: bool = False
     varying: str = ""
+    learned: str = ""
+    has_table: bool = False
 
     @cached_property
     def arguments(self) -> dict[str, Argument]:

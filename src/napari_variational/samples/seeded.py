@@ -30,6 +30,36 @@ def photo_with_seeds() -> list[LayerData]:
     ]
 
 
+def touching_nuclei() -> list[LayerData]:
+    """Generated nuclei in clumps under uneven light, with strokes on four of them."""
+    rng, shape = np.random.default_rng(5), (320, 400)
+    centres = [np.array([160.0, 200.0])]
+    while len(centres) < 90:
+        angle = rng.uniform(0, 2 * np.pi)
+        beside = centres[rng.integers(len(centres))] + 22 * np.array([np.sin(angle), np.cos(angle)])
+        centre = beside if rng.random() < 0.4 else rng.uniform(0, shape)
+        is_inside = np.all((centre > 14) & (centre < np.subtract(shape, 14)))
+        if is_inside and np.linalg.norm(centres - centre, axis=1).min() > 21.9:
+            centres.append(centre)
+    stain, seeds = np.zeros(shape), np.zeros(shape, np.uint8)
+    for centre in centres:
+        radii, turn = rng.uniform((10, 11), (11.5, 13)), rng.uniform(0, np.pi)
+        stain[draw.ellipse(*centre, *radii, shape, turn)] = rng.uniform(70, 110)
+    seeds[[40, 41, 280, 281], 30:370] = 1
+    seeds[ndimage.binary_dilation(stain > 0, iterations=2)] = 0
+    for row, column in np.rint(centres[:4]).astype(int):
+        seeds[row - 1 : row + 2, column - 8 : column + 9] = 2
+    chromatin = 1 + ndimage.gaussian_filter(rng.normal(0, 0.7, shape), 1.5)
+    y, x = np.indices(shape)
+    light = np.exp(-((y - 140) ** 2 + (x - 170) ** 2) / (2 * 230**2))
+    counts = 100 + 4 * rng.poisson(light * (15 + ndimage.gaussian_filter(stain * chromatin, 1)))
+    place = {"scale": (0.4, 0.4), "units": ("um",) * 2, "axis_labels": ("y", "x")}
+    return [
+        (counts.astype(np.uint16), {"name": "nuclei", **place}, "image"),
+        (seeds, {"name": "nuclei seeds", **place}, "labels"),
+    ]
+
+
 def triple_junction() -> list[LayerData]:
     """Three sectors round a disc of missing data, in which only boundary length counts."""
     y, x = np.indices((200, 200)) - 99.5

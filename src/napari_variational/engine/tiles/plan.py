@@ -44,6 +44,7 @@ class Plan:
     parameters: dict[str, Any]
     notes: tuple[str, ...]
     tile_bytes: float
+    pilot: Any = None  # its result, kept only for a job that has a table
 
     def tile(self, index: Index) -> Tile:
         core, window = self.grid.core(index), self.grid.window(index)
@@ -75,6 +76,7 @@ def make_plan(
     arrays, options = _split(job, arguments)
     grid_name = job.arrays[0]
     layout = _layout(arrays[grid_name].shape[job.is_stacked(grid_name, options) :], options)
+    options |= yield from rules.learned(arrays, options, layout, tile is not None)
     obstacle = rules.obstacle(options | arrays)
     if not job.local:
         obstacle = f"{job.name} is solved in tiles over batch axes only"
@@ -94,12 +96,14 @@ def make_plan(
     grid = cut(layout, sides if tile is None else _per_axis("tile", tile, layout, 1), reach)
     has_seams = any(grid.tile[axis] < layout.shape[axis] for axis in layout.spatial_axes)
     notes = [_describe(grid, layout, has_seams), *notes[:has_seams]]
+    options |= rules.from_pilot(pilot.result, has_seams)
     notes += rules.settle(options, has_seams)
     outputs = {product.name: _output(product, pilot, grid, layout) for product in job.products}
     parameters = pilot.result.parameters | {key: options[key] for key in job.shared}
     parameters |= {key: options[key] for key in ("algorithm", "max_iter")}
     size = per_pixel * math.prod(grid.largest_window) / layout.item_shape[0]
-    return Plan(job, arrays, options, layout, grid, outputs, parameters, tuple(notes), size)
+    kept = replace(pilot.result, _warm=None) if job.has_table else None
+    return Plan(job, arrays, options, layout, grid, outputs, parameters, tuple(notes), size, kept)
 
 
 def _split(job: Description, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -20,6 +20,13 @@ class TilingRules:
         """How many pixels of the result one of the image becomes."""
         return 1
 
+    def learned(
+        self, arrays: Options, options: Options, layout: Layout, must_cut: bool
+    ) -> Work[dict[str, Any]]:
+        """Options that are learned from marks anywhere in the lazy arrays, before all else."""
+        yield from ()
+        return {}
+
     def obstacle(self, arguments: Options) -> str:
         """Why a local job cannot cut space with these arguments, if it cannot."""
         return ""
@@ -43,6 +50,10 @@ class TilingRules:
     def pilot_must_converge(self, options: Options, is_cut: bool) -> bool:
         """Whether a shared choice is known only once the pilot run has ended."""
         return False
+
+    def from_pilot(self, result: Any, has_seams: bool) -> dict[str, Any]:
+        """Options for the tiles that the pilot run's result has, but not as parameters."""
+        return {}
 
     def settle(self, options: dict[str, Any], has_seams: bool) -> list[str]:
         """Turn the options, with the shared choices in them, into a tile's. Gives notes."""

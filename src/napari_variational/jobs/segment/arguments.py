@@ -10,24 +10,14 @@ from napari_variational.arrays.inputs import real_array
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.values import value_range
 from napari_variational.engine.results import Result
+from napari_variational.jobs.segment.appearance import read_appearance
 from napari_variational.jobs.segment.data_terms import (
     DataTerm,
     GivenCosts,
-    LearnedCosts,
     Means,
 )
-from napari_variational.jobs.segment.result import SegmentationResult
-
-
-def by_item(layout: Layout, array: Array) -> Array:
-    """A view in which the last axes, those of the pixels, are ordered ``(*batch, *space)``.
-
-    An axis of labels comes between the two, so that an item's index gives ``(labels, *space)``.
-    """
-    order = np.argsort(np.argsort([*layout.batch_axes, *layout.spatial_axes]))
-    leading = array.ndim - len(order)
-    batch, space = np.split(leading + order, [len(layout.batch_axes)])
-    return array.transpose(*batch, *range(leading), *space)
+from napari_variational.jobs.segment.learned import LearnedCosts
+from napari_variational.jobs.segment.result import SegmentationResult, by_item
 
 
 def per_pixel(name: str, value: object, layout: Layout, *, per_label: bool = False) -> Array:
@@ -66,22 +56,32 @@ def read_labelling(
     sources: dict[str, object],
     locality: float,
 ) -> Labelling:
-    """``sources`` holds the arguments ``means``, ``costs`` and ``probabilities``."""
+    """``sources`` holds the arguments ``means``, ``costs``, ``probabilities`` and ``appearance``."""
     given = [name for name, value in sources.items() if value is not None]
     if len(given) > 1:
         raise ValueError(f"{' and '.join(given)} each set the data term. Pass only one.")
     painted = np.empty(0, np.uint8) if seeds is None else np.unique(seeds[seeds != 0])
     data: DataTerm
+    if given == ["appearance"]:
+        known = read_appearance(sources["appearance"], layout)
+        ids = np.array(sorted({*known.ids, *painted.tolist()}))
+        ids = ids.astype(np.min_scalar_type(ids[-1]))
+        if n_labels not in (None, len(ids)):
+            raise ValueError(f"n_labels is {n_labels}, but appearance gives {len(ids)} labels.")
+        seeds = seeds if len(painted) else None
+        marks = None if seeds is None else by_item(layout, seeds)
+        return Labelling(ids, LearnedCosts(layout, marks, ids, locality, known), seeds)
     if given:
         count, data = _read_source(given[0], sources[given[0]], layout)
     elif seeds is not None and len(painted):
-        count, data = len(painted), LearnedCosts(layout, by_item(layout, seeds), painted, locality)
+        count = len(painted)
+        data = LearnedCosts(layout, by_item(layout, seeds), painted, locality, None)
     elif n_labels is not None:
         count, data = n_labels, Means(layout, n_labels, None)
     else:
         raise ValueError(
             "There are no seeds and no n_labels. Mark two or more regions in seeds, each with its "
-            "own id, or pass n_labels, means, costs or probabilities."
+            "own id, or pass n_labels, means, costs, probabilities or an appearance."
         )
     source = given[0] if given else "seeds" if len(painted) else "n_labels"
     if count < 2:
@@ -113,6 +113,13 @@ def read_label_weights(value: object, count: int) -> Array:
             f"label_weights needs one number for each of the {count} labels, but found {value!r}."
         )
     return np.array([checks.number("label_weights", w, above=0) for w in weights.tolist()])
+
+
+def read_background(value: object, ids: Array) -> int | None:
+    background = checks.optional_whole_number("background", value, at_least=0)
+    if background and background not in ids.tolist():
+        raise ValueError(f"background is {background}, but the ids are {ids.tolist()}.")
+    return background
 
 
 def read_boundary_costs(value: object, layout: Layout) -> Array | None:

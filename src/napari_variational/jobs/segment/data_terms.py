@@ -1,4 +1,4 @@
-"""Where the costs of the labels come from: means, the user's own arrays, or seeds."""
+"""Where the costs of the labels come from: means, or the user's own arrays."""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,19 +16,13 @@ from napari_variational.arrays.crops import Crops, spread_sample
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.units import Units
 from napari_variational.arrays.values import value_range
-from napari_variational.convex.operators.gradient import along
-from napari_variational.convex.sums import total
 from napari_variational.jobs.segment.clusters import k_means
-from napari_variational.jobs.segment.features import slabs, smoothing_width
-from napari_variational.jobs.segment.learning import borrowed_costs, learn_costs
-from napari_variational.jobs.segment.rounding import largest
+from napari_variational.jobs.segment.colours import slabs, smoothing_width
 from napari_variational.jobs.segment.scene import Scene
 
 _LEAST_PROBABILITY = 1e-6
 _SETTLED = 1e-3  # of the image's range
 _SPLIT_NOISE = 0.5  # noise levels; the classes of smoothed noise lie closer together
-_EXAMPLES = 500
-_SEEDED_WEIGHTS = (1.0, 20.0)
 
 
 @dataclass
@@ -188,61 +182,3 @@ class GivenCosts(DataTerm):
         """The typical margin between the two cheapest labels: lone pixels then give way."""
         margins = np.sort(spread_sample(costs.reshape(len(costs), -1).T, 20_000), axis=1)[:, 1]
         return float(np.median(margins[margins > 0])) if margins.any() else 1.0
-
-
-class LearnedCosts(DataTerm):
-    """From each item's own seeds; or, if it has fewer than two labels, from other items'."""
-
-    is_log_probability = True
-
-    def __init__(self, layout: Layout, seeds: Array, ids: Array, locality: float) -> None:
-        """``seeds`` has the shape ``(*batch, *space)``."""
-        self._layout, self._seeds, self._ids, self._locality = layout, seeds, ids, locality
-        self._examples: list[Array] = []
-
-    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> Work[None]:
-        """Take some pixel values of each label, for the items of a batch that lack seeds."""
-        layout, marks = self._layout, self._seeds
-        if layout.item_count > 1:
-            pixels = np.moveaxis(layout.items(image), len(layout.batch_axes), -1)[marks != 0]
-            known = ~np.isnan(pixels).any(axis=1)
-            pixels, marks = pixels[known], marks[marks != 0][known]
-            self._examples = [
-                spread_sample(pixels[marks == label], _EXAMPLES).astype(float)
-                for label in self._ids
-            ]
-        yield
-
-    def claims(self, padding: Array, value: Array) -> bool:
-        """If a label has most of its seeds on it."""
-        marks = self._seeds[self._seeds != 0]
-        is_on = padding[self._seeds != 0]
-        return any(is_on[marks == label].mean() > 0.5 for label in self._ids)
-
-    def costs(self, item: Item, out: Array) -> Work[None]:
-        assert item.scene is not None
-        present, labels = np.unique(item.seeds, return_inverse=True)
-        if len(present) < 2:
-            table = borrowed_costs(item.scene, item.values, self._examples)
-        else:
-            groups = item.scene.groups.ravel()[item.places]
-            table = np.full((len(out), len(item.scene.size)), np.inf)
-            table[present] = yield from learn_costs(item.scene, groups, labels, self._locality)
-        for row, cost in zip((table - table.min(axis=0)).astype(out.dtype), out, strict=True):
-            row.take(item.scene.groups, out=cost, mode="clip")
-            yield
-        if item.values.dtype.kind == "f":
-            np.copyto(out, 0, where=np.isnan(item.values).all(axis=0) & np.isfinite(out))
-
-    def natural_weight(self, item: Item, costs: Array) -> float:
-        """Smooth firmly, unless the objects are so small or thin that they would vanish.
-
-        An object survives if its area times its margin of cost, which is about 2, outweighs
-        its outline. All but the largest label count as objects.
-        """
-        favoured, outline = largest(-costs), 0.0
-        for axis in range(-favoured.ndim, 0):
-            head, tail = along(axis, slice(-1)), along(axis, slice(1, None))
-            outline += total(item.edge_weights[head][favoured[head] != favoured[tail]])
-        area = favoured.size - max(np.count_nonzero(favoured == k) for k in range(len(costs)))
-        return float(np.clip(area / max(outline, 1.0), *_SEEDED_WEIGHTS))

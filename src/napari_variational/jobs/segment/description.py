@@ -71,6 +71,19 @@ DESCRIPTION = Description(
             is_stacked=True,
         ),
         Argument(
+            "appearance",
+            ARRAY,
+            None,
+            "What strokes taught on another image, as saved with a recipe. Seeds add to it.",
+        ),
+        Argument(
+            "background",
+            WHOLE,
+            None,
+            "The id of the class that the table of objects leaves out, or 0 for none. By default "
+            "the largest connected class.",
+        ),
+        Argument(
             "refine_means",
             SWITCH,
             False,
@@ -81,8 +94,8 @@ DESCRIPTION = Description(
             "locality",
             NUMBER,
             1.0,
-            "How much learned costs favour the label whose seeds are easiest to reach. At 0 only "
-            "appearance counts.",
+            "At 1 the strokes decide between everything like them and only what they mark. At 0 "
+            "only appearance counts, and from 2 on lookalikes are left out.",
         ),
         Argument(
             "edges",
@@ -115,4 +128,7 @@ DESCRIPTION = Description(
     arrays=("image", "seeds", "costs", "probabilities", "boundary_costs"),
     products=(Product("labels", channels=False),),
     shared=("weight", "means", "mask_unusable"),
+    local=True,
+    learned="appearance",
+    has_table=True,
 )

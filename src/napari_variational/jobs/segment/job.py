@@ -1,10 +1,13 @@
 """The public call."""
 
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_variational._types import Axes, Spacing
+from napari_variational._types import Array, Axes, Spacing, Work
 from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import real_array, require_usable
@@ -14,9 +17,11 @@ from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
 from napari_variational.jobs.segment import arguments
-from napari_variational.jobs.segment.data_terms import LearnedCosts, Means
+from napari_variational.jobs.segment.appearance import Appearance
+from napari_variational.jobs.segment.data_terms import Means
 from napari_variational.jobs.segment.description import DESCRIPTION, RELAXATIONS
-from napari_variational.jobs.segment.result import SegmentationResult
+from napari_variational.jobs.segment.learned import LearnedCosts
+from napari_variational.jobs.segment.result import SegmentationResult, by_item
 from napari_variational.jobs.segment.run import Segmentation, Settings, check_memory
 
 _SEEDED_EDGES = 0.8
@@ -34,6 +39,8 @@ def segment(
     relaxation: str = "auto",
     costs: ArrayLike | None = None,
     probabilities: ArrayLike | None = None,
+    appearance: Appearance | str | os.PathLike[str] | None = None,
+    background: int | None = None,
     refine_means: bool = False,
     strength: float = 1.0,
     locality: float = 1.0,
@@ -54,7 +61,8 @@ def segment(
     """Partition an image, by minimising ``weight * boundary length + cost of the labels``.
 
     The costs come from ``means``, ``costs`` or ``probabilities`` if one is given; else they are
-    learned from ``seeds``; else they come from ``n_labels`` means found by k-means.
+    learned from ``seeds`` and ``appearance``; else they come from ``n_labels`` means found by
+    k-means.
     ``segment.iterate`` takes the same arguments and yields `Progress`.
 
     Parameters
@@ -79,13 +87,20 @@ def segment(
         Your own cost of each label at each pixel, with the labels along the first axis.
     probabilities : array, optional
         A classifier's output, with the labels along the first axis. The cost is ``-log``.
+    appearance : Appearance or path, optional
+        What strokes taught on another image: a result's ``appearance``, or its file. No seeds
+        are needed; if there are some, they add to it.
+    background : int, optional
+        The id of the class that is no object, or 0 for none. By default the largest connected
+        class. It changes no label: the panel does not tint it, and the command does not count it.
     refine_means : bool
         Alternate between the partition and its means until they settle (Chan and Vese).
     strength : float
         Multiplies the weight, whether given or automatic.
     locality : float
-        How much learned costs favour the label whose seeds are easiest to reach. At 0 only
-        appearance counts; above 1, lookalikes far from the seeds are left out more readily.
+        At 1 the strokes decide between "everything like this" and "only what I marked". Towards
+        0 only appearance counts; from 2 on, lookalikes far from the seeds are left out ever more
+        readily.
     edges : float, optional
         The discount, from 0 to 1, for a boundary that follows an edge of the image. By default
         0.8 for costs learned from seeds, and else 0.
@@ -139,7 +154,7 @@ def segment(
         layout,
         None if seeds is None else arguments.read_seeds(seeds, layout),
         checks.optional_whole_number("n_labels", n_labels, at_least=1),
-        {"means": means, "costs": costs, "probabilities": probabilities},
+        {"means": means, "costs": costs, "probabilities": probabilities, "appearance": appearance},
         locality,
     )
     count = len(labelling.ids)
@@ -153,6 +168,7 @@ def segment(
         locality=locality,
         label_weights=tuple(arguments.read_label_weights(label_weights, count).tolist()),
         refine_means=bool(refine_means),
+        background=arguments.read_background(background, labelling.ids),
     )
     if tol is None:
         # The tight relaxation gains little energy at a junction, so it must look more closely.
@@ -164,6 +180,27 @@ def segment(
     return Segmentation(
         values, layout, labelling, edge_weights, settings, solver, warm_start, masking
     ).steps()
+
+
+def learn(
+    image: Array, seeds: Array, known: Appearance | None, options: Mapping[str, Any]
+) -> Work[Appearance | None]:
+    """Add seeds, which may be of one label, to an appearance, and solve nothing.
+
+    ``options`` has the axes and ``mask_unusable``, as `segment` takes them.
+    """
+    values, keys = real_array("image", image), ("channel_axis", "batch_axes", "spacing", "alpha")
+    layout = read_layout(values.shape, *(options[key] for key in keys))
+    seeds = arguments.read_seeds(seeds, layout)
+    ids = np.union1d(seeds[seeds != 0], np.array(known.ids if known else (), seeds.dtype))
+    data = LearnedCosts(layout, by_item(layout, seeds), ids, 0.0, known)
+    settings = Settings(None, 1.0, "simple", 0.0, 0.0, (1.0,) * len(ids), False, None)
+    labelling, solver = arguments.Labelling(ids, data, seeds), Solver.checked("auto", 1.0, 1)
+    masking = read_masking(options["mask_unusable"], solver, options["weight"])
+    run = Segmentation(values, layout, labelling, None, settings, solver, None, masking)
+    for _ in run.prepare():
+        yield
+    return data.appearance
 
 
 def _read_relaxation(relaxation: object, count: int) -> str:

@@ -20,11 +20,14 @@ from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
 from napari_variational.engine.warm import fingerprint
 from napari_variational.jobs.segment import rounding
-from napari_variational.jobs.segment.arguments import Labelling, by_item, read_start
-from napari_variational.jobs.segment.data_terms import Item, LearnedCosts, Means
+from napari_variational.jobs.segment.arguments import Labelling, read_start
+from napari_variational.jobs.segment.colours import contrast_weights, find_colours
+from napari_variational.jobs.segment.data_terms import Item, Means
 from napari_variational.jobs.segment.energy import Potts, constrain, on_kernels
-from napari_variational.jobs.segment.features import contrast_weights, find_features
-from napari_variational.jobs.segment.result import SegmentationResult
+from napari_variational.jobs.segment.features import Features, find_features
+from napari_variational.jobs.segment.learned import LearnedCosts
+from napari_variational.jobs.segment.light import Levels
+from napari_variational.jobs.segment.result import SegmentationResult, by_item
 from napari_variational.jobs.segment.scene import Scene, summarise
 
 _Steps = Iterator[Progress[SegmentationResult]]
@@ -42,6 +45,7 @@ class Settings:
     locality: float
     label_weights: tuple[float, ...]
     refine_means: bool
+    background: int | None
 
 
 def check_memory(image: Array, layout: Layout, count: int, tol: float) -> None:
@@ -68,7 +72,7 @@ class _Reading(NamedTuple):
 
 
 class Segmentation(ItemLoop[SegmentationResult]):
-    lasting = ("scene", "dual")
+    lasting = ("noise", "features", "scene", "dual")
 
     def __init__(
         self,
@@ -117,6 +121,8 @@ class Segmentation(ItemLoop[SegmentationResult]):
         tracker, data = self.tracker, self.data
         (self._survey,) = yield from self.survey((self.image, self.layout))
         yield from tracker.busy(self._prepare_data(), "Finding the classes")
+        if isinstance(data, LearnedCosts):
+            yield from tracker.busy(data.learn(self._features), "Learning from the strokes")
         if self.settings.refine_means and isinstance(data, Means):
             for _ in range(_MOST_REFITS):
                 yield from self.solve_items()
@@ -143,9 +149,9 @@ class Segmentation(ItemLoop[SegmentationResult]):
                 yield from self.data.prepare(self.image, sample, treatment)
                 self.disregard(PADDING)
         self._scene_key = survey.key, self.treatment(treatment)
-        edges = settings.edges and self._scene_key, settings.edges, fingerprint(self.boundary_costs)
+        edges = settings.edges, fingerprint(self.boundary_costs)
         model = settings.relaxation, settings.label_weights, self.ids.tolist()
-        self._dual_key = self.layout, model, edges
+        self._model_key = self.layout, model, edges
 
     def solve_item(self, index: Index) -> _Steps:
         self.tracker.parameters.update(self.data.parameters)
@@ -164,19 +170,40 @@ class Segmentation(ItemLoop[SegmentationResult]):
         own = self.warm.get(kind, index, key)
         return self.earlier.get(kind, index, key) if own is None else own
 
+    def _noise(self, index: Index) -> Array:
+        if (levels := self._recall("noise", index, self._scene_key)) is None:
+            levels = np.array(self._survey.sample(index, quick=True).noise().levels)
+        self.warm.put("noise", index, self._scene_key, levels)
+        return levels
+
+    def _features(self, index: Index, like: Levels | None) -> Work[Features]:
+        key = self._scene_key, like and fingerprint(*like)
+        if (found := self._recall("features", index, key)) is None:
+            values, noise = self.layout.items(self.image)[index], self._noise(index).tolist()
+            found = yield from find_features(values, self.layout.spacing, noise, like)
+        self.warm.put("features", index, key, found, found.nbytes)
+        return found
+
     def _read_item(self, index: Index) -> Work[Item]:
         values, spacing = self.layout.items(self.image)[index], self.layout.spacing
-        is_learned, edges = isinstance(self.data, LearnedCosts), self.settings.edges
-        found = self._recall("scene", index, self._scene_key)
-        if (is_learned or edges) and (found is None or (is_learned and found.scene is None)):
-            noise = self._survey.sample(index, quick=True).noise()
-            features = yield from find_features(values, spacing, noise.levels)
-            scene = (yield from summarise(features, spacing)) if is_learned else None
+        needs_scene, edges, channels = False, self.settings.edges, np.arange(len(values))
+        if isinstance(self.data, LearnedCosts):
+            needs_scene = yield from self.data.needs_scene(index)
+            channels = self.data.channels
+        key = self._scene_key, channels.tolist()
+        self._dual_key = self._model_key, edges and key
+        found = self._recall("scene", index, key)
+        if (needs_scene or edges) and (found is None or (needs_scene and found.scene is None)):
+            telling = values if len(channels) == len(values) else values[channels]
+            colours = yield from find_colours(
+                telling, spacing, self._noise(index)[channels].tolist()
+            )
+            scene = (yield from summarise(colours, spacing)) if needs_scene else None
             if values.dtype.kind == "f":  # the edges of a filled hole are not the picture's
-                features.contrast[np.isnan(values).all(axis=0)] = 0
-            found = _Reading(features.contrast, scene)
+                colours.contrast[np.isnan(values).all(axis=0)] = 0
+            found = _Reading(colours.contrast, scene)
         if found is not None:
-            self.warm.put("scene", index, self._scene_key, found, 2 * found.contrast.nbytes)
+            self.warm.put("scene", index, key, found, 2 * found.contrast.nbytes)
         edge_weights = np.ones(self.layout.space, self.dtype)
         if found is not None and edges:
             edge_weights *= contrast_weights(found.contrast, edges)
@@ -266,6 +293,7 @@ class Segmentation(ItemLoop[SegmentationResult]):
             energy, bound = map(math.fsum, zip(*self.certificates.values(), strict=True))
         else:
             labels[~assignment.any(axis=0)] = 0  # not reached yet
+        learned = self.data if isinstance(self.data, LearnedCosts) else None
         return SegmentationResult(
             labels=labels,
             ids=tuple(self.ids.tolist()),
@@ -273,5 +301,8 @@ class Segmentation(ItemLoop[SegmentationResult]):
             uncertainty=outputs["uncertainty"],
             energy=energy,
             lower_bound=bound,
+            appearance=None if learned is None else learned.appearance,
+            _layout=self.layout,
+            _ranges=None if learned is None else learned.ranges,
             **summary,
         )

@@ -13,11 +13,17 @@ from scipy.cluster.vq import vq
 from scipy.spatial.distance import cdist
 from skimage.segmentation import slic
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._types import Array, Work
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.convex.operators.gradient import along
+from napari_variational.jobs.segment.blocks import (
+    block_means,
+    coarse_strides,
+    enlarge,
+    reduce_blocks,
+)
 from napari_variational.jobs.segment.clusters import k_means
-from napari_variational.jobs.segment.features import Features, slabs
+from napari_variational.jobs.segment.colours import Colours, slabs
 
 _COARSE_PIXELS = 100_000  # superpixels are found on a copy of at most this size
 _SUPERPIXELS = (1500, 6000)
@@ -53,26 +59,26 @@ class Scene(NamedTuple):
     borders: Borders
 
 
-def summarise(features: Features, spacing: tuple[float, ...]) -> Work[Scene]:
+def summarise(features: Colours, spacing: tuple[float, ...]) -> Work[Scene]:
     space = features.contrast.shape
-    strides = _strides(space, spacing)
+    strides = coarse_strides(space, spacing, _COARSE_PIXELS)
     coarse_spacing = np.multiply(strides, spacing) / min(spacing)
     coarse = np.empty((len(features.values), *(-(-np.array(space) // strides))), np.float32)
     for component, out in zip(features.values, coarse, strict=True):
-        out[...] = _block_means(component, strides)
+        out[...] = block_means(component, strides)
         yield
     slope = np.sqrt(features.contrast)
-    texture = _texture(_block_means(slope, strides), coarse_spacing)
-    slope = _reduce(np.maximum, slope, strides)
+    texture = _texture(block_means(slope, strides), coarse_spacing)
+    slope = reduce_blocks(np.maximum, slope, strides)
     yield
     superpixels = _find_superpixels(coarse, coarse_spacing, math.prod(space))
     yield
     borders, windows = _borders(superpixels, coarse, slope), _windows(superpixels, coarse_spacing)
     yield
-    columns = [*features.values, _enlarge(texture, strides, space)]
+    columns = [*features.values, enlarge(texture, strides, space)]
     places = spread_indices(math.prod(space), 4000)
     palette, _ = k_means(np.stack([c.ravel()[places] for c in columns], axis=1), _COLOURS, 4)
-    keys = _enlarge(superpixels * len(palette), strides, space)
+    keys = enlarge(superpixels * len(palette), strides, space)
     counts = np.zeros(len(windows) * len(palette), np.intp)
     for slab in slabs(space):
         points = np.stack([column[slab].ravel() for column in columns], axis=1)
@@ -83,38 +89,6 @@ def summarise(features: Features, spacing: tuple[float, ...]) -> Work[Scene]:
     groups = (np.cumsum(counts > 0, dtype=np.int32) - 1)[keys]
     superpixel, colour = np.divmod(used, len(palette))
     return Scene(groups, superpixel, colour, counts[used], palette, windows, borders)
-
-
-def _strides(space: Shape, spacing: tuple[float, ...]) -> list[int]:
-    """The smallest blocks, as cubic as may be, that make the item small enough."""
-    strides = [1] * len(space)
-    side = min(spacing)
-    while math.prod(-(-n // s) for n, s in zip(space, strides, strict=True)) > _COARSE_PIXELS:
-        side *= 1.1
-        strides = [max(round(side / step), 1) for step in spacing]
-    return strides
-
-
-def _reduce(operation: np.ufunc, values: Array, strides: list[int]) -> Array:
-    for axis, stride in enumerate(strides, -len(strides)):
-        reduced = values[along(axis, slice(None, None, stride))].copy()
-        for offset in range(1, stride):
-            part = values[along(axis, slice(offset, None, stride))]
-            whole = reduced[along(axis, slice(part.shape[axis]))]
-            operation(whole, part, out=whole)
-        values = reduced
-    return values
-
-
-def _block_means(values: Array, strides: list[int]) -> Array:
-    sides = [np.diff([*range(0, n, s), n]) for n, s in zip(values.shape, strides, strict=True)]
-    return (_reduce(np.add, values, strides) / math.prod(np.ix_(*sides))).astype(np.float32)
-
-
-def _enlarge(coarse: Array, strides: list[int], space: Shape) -> Array:
-    for axis in reversed(range(len(space))):
-        coarse = coarse.take(np.arange(space[axis]) // strides[axis], axis)
-    return coarse
 
 
 def _texture(slope: Array, spacing: Array) -> Array:

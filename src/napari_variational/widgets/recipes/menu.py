@@ -12,6 +12,7 @@ from napari_variational.batch.recipe import Recipe
 from napari_variational.widgets.base.runner import explain
 from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.controls.dialogs import ask_to_save
+from napari_variational.widgets.recipes.learned import without_positions
 from napari_variational.widgets.recipes.state import restore, state_of
 from napari_variational.widgets.recipes.storing import Store, recipe_of
 from napari_variational.widgets.recipes.texts import as_command, as_python
@@ -78,7 +79,7 @@ class RecipeMenu(QMenu):
 
     def _save(self, path: Path) -> str:
         panel, store = self.parent(), Store(path.absolute().parent, f"{path.stem}.")
-        recipe_of(panel.make_request(), store, state_of(panel)).save(path)
+        recipe_of(without_positions(panel), store, state_of(panel)).save(path)
         beside = f", with {', '.join(file.name for file in store.files)}" if store.files else ""
         return f"Saved {path.name}{beside}. 'napari-variational run' applies it to other files."
 

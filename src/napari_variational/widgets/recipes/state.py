@@ -39,6 +39,8 @@ def restore(panel: Any, recipe: Recipe) -> list[str]:
             empty = None if isinstance(control, OptionalNumber) else _default(recipe.job, name)
             _set(control, recipe.parameters.get(name, empty))
         _set_roles(panel, recipe)
+        if name := JOBS[recipe.job].learned:
+            panel.take_learned(recipe.files().get(name))
         panel.form.refresh()
     return _differences(panel, recipe)
 
@@ -75,6 +77,7 @@ def _differences(panel: Any, recipe: Recipe) -> list[str]:
     sentences = [
         f"Its {name} is the file {path}; here the chosen layer is used."
         for name, path in recipe.files().items()
+        if name != JOBS[recipe.job].learned
     ]
     try:
         request = panel.make_request()

@@ -17,6 +17,7 @@ from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.layers.pictures import is_whole
 from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.recipes.learned import store_learned
 
 _LARGEST_COPY = 1 << 28  # elements; the panel waits while a copy is made
 
@@ -36,6 +37,11 @@ class Store:
                 f"'{request.layer_of(region).name}' has no file of its own, and is too large to "
                 "copy. Save it and open that file, or apply to a part of it."
             )
+        if name == JOBS[request.job_name].learned:
+            self.files.append(
+                store_learned(request.inputs[name](), self.folder, self.prefix + name)
+            )
+            return self.files[-1]
         array = np.ascontiguousarray(request.inputs[name]())
         digest = hashlib.sha256(f"{array.dtype}{array.shape}".encode())
         digest.update(array.view(np.uint8).data)

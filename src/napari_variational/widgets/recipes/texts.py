@@ -13,6 +13,7 @@ from napari_variational.batch.recipe import Recipe
 from napari_variational.cli.parser import PROGRAM
 from napari_variational.cli.values import flag_of, format_value
 from napari_variational.io.picture import Picture
+from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.streaming import is_large
 from napari_variational.widgets.layers.pictures import is_whole, picture_of
@@ -35,6 +36,8 @@ def _expression(request: Request, name: str, store: Store) -> str:
     load, region = request.inputs[name], request.region_of(name)
     if isinstance(load, Generated):
         return f"nv.psf.{load}"
+    if name == JOBS[request.job_name].learned:
+        return repr(str(store.copy(request, name)))
     if region is None:
         return f"np.load({str(store.copy(request, name))!r})"
     layer = request.layer_of(region)

@@ -3,15 +3,19 @@
 import re
 from collections.abc import Callable, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, LineEdit, SpinBox
+from magicgui.widgets import CheckBox, Label, LineEdit, SpinBox
 from napari.layers import Image, Labels, Points, Shapes
 
 from napari_variational._types import Array
+from napari_variational.jobs.segment.appearance import Appearance
+from napari_variational.jobs.segment.job import segment
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Update, explain
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.layers.highlight import highlight_style
 from napari_variational.widgets.layers.outputs import Output
@@ -23,6 +27,14 @@ from napari_variational.widgets.marks.choice import (
     solve_edit,
     start_painting,
 )
+from napari_variational.widgets.panels.segment.layers import (
+    OBJECTS,
+    class_colours,
+    counted_class,
+    objects_output,
+    on_grid,
+)
+from napari_variational.widgets.panels.segment.memory import Memory
 from napari_variational.widgets.panels.segment.seeds import (
     labels_lacking,
     read_seeds,
@@ -63,6 +75,7 @@ class SegmentPanel(JobPanel):
         )
         tooltip = "Light up the places where another stroke would help most."
         self.show_unsure = self.add_output_switch("unsure", "Show where it is unsure", tooltip)
+        self._add_objects()
         self._add_advanced()
 
     def _uses(self, *sources: str) -> Callable[[], bool]:
@@ -83,6 +96,7 @@ class SegmentPanel(JobPanel):
         self.seeds.changed.connect(self._on_other_seeds)
         tooltip = "Add a Labels layer on this image, ready to paint. Press M for the next label."
         self.new_seeds = add_new_button(self, "New seeds", tooltip, self._on_new_seeds, when=marked)
+        self.memory = add(Memory(self.remember, self.forget), when=self._uses("seeds"))
         tooltip = "How many classes of brightness or colour to find."
         count = SpinBox(name="n_labels", label="Classes", value=2, min=2, max=255, tooltip=tooltip)
         self.n_labels = add(count, option=True, when=classes)
@@ -92,8 +106,25 @@ class SegmentPanel(JobPanel):
         self.mode.changed.connect(self._on_input)
         self.probabilities.changed.connect(self._on_input)
 
+    def _add_objects(self) -> None:
+        tooltip = "Add a layer of numbered objects, with their measurements in its features table."
+        self.show_objects = self.add_output_switch(OBJECTS, "Count objects", tooltip)
+        counting = {"when": lambda: self.show_objects.value}
+        tooltip = "The id of the class to count. At 0, the first that is not the background."
+        chosen = SpinBox(name="counted", label="Class", min=0, max=2**31 - 1, tooltip=tooltip)
+        chosen.native.setSpecialValueText("automatic")
+        self.counted = self.form.add(chosen, **counting)
+        self.counted.changed.connect(self.redraw)
+        self.count = self.form.add(
+            Label(label="Found", tooltip="The number of objects."), **counting
+        )
+        self.count.name = ""  # it is no setting for a recipe
+        self.show_objects.changed.connect(lambda: self.form.refresh())
+
     def _add_advanced(self) -> None:
         add = partial(self.form.add, option=True, advanced=True)
+        tooltip = "The id of the class that is left clear and is not counted, or 0 for none."
+        self.background = add(OptionalNumber("background", "Background", tooltip, whole=True))
         tooltip = "How boundary length is made convex. It matters where three regions meet."
         self.relaxation = add(choice("relaxation", "Relaxation", tooltip, _RELAXATIONS))
         tooltip = "The cost of a unit of boundary. Smoothness multiplies it."
@@ -109,6 +140,10 @@ class SegmentPanel(JobPanel):
         inputs, seeds = super().inputs(region), self._seed_layer()
         if self.mode.value == "probabilities":
             inputs["probabilities"] = self._read_probabilities(region)
+            if seeds is not None:
+                inputs["seeds"] = read_seeds(seeds, region, may_be_empty=True)
+        elif self.mode.value == "seeds" and (known := self.memory.appearance) is not None:
+            inputs["appearance"] = lambda: known
             if seeds is not None:
                 inputs["seeds"] = read_seeds(seeds, region, may_be_empty=True)
         elif self.mode.value == "seeds":
@@ -134,18 +169,61 @@ class SegmentPanel(JobPanel):
     def display(self) -> dict[str, Any]:
         seeds = self._seed_layer()
         colormap = None if seeds is None else seed_colormap(seeds)
-        return {**super().display(), "colormap": colormap}
+        return {**super().display(), "colormap": colormap, "counted": self.counted.value}
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         region, colormap = request.region, request.display["colormap"]
-        colours = {} if colormap is None else {"colormap": colormap}
-        labels = _on_grid(result.labels, region)
-        outputs = [Output(cls.result_key, labels, "labels", {"opacity": 0.4}, colours)]
+        labels, colours = on_grid(result.labels, region), class_colours(result, colormap)
+        outputs = [
+            Output(cls.result_key, labels, "labels", {"opacity": 0.4}, {"colormap": colours})
+        ]
         if request.display["unsure"]:
-            doubt = _on_grid(result.uncertainty, region)
+            doubt = on_grid(result.uncertainty, region)
             outputs.append(Output("unsure", doubt, style=highlight_style("yellow", (0.2, 0.8))))
+        if request.display[OBJECTS] and np.isfinite(result.energy):  # not for every iterate
+            label = counted_class(result, request.display["counted"])
+            outputs.append(objects_output(result, label, arrays["image"], region))
         return outputs
+
+    def after_show(self, update: Update) -> None:
+        for output in update.outputs:
+            if output.key == OBJECTS:
+                count = len(output.updates["features"]["label"])
+                label = counted_class(update.result, update.request.display["counted"])
+                self.count.value = f"{count} object{'s' * (count != 1)} of class {label}"
+
+    def learned_from(self, request: Request) -> Appearance | None:
+        """What the request's strokes teach, with what is remembered. The last solve speeds it."""
+        if self.mode.value != "seeds":
+            return None
+        if "seeds" not in request.inputs:
+            return self.memory.appearance
+        arrays = {name: load() for name, load in request.inputs.items()}
+        is_same = self._last is not None and self.can_warm_start(self._last.request, request)
+        start = self.result if is_same else None
+        steps = segment.iterate(**arrays, **request.options, warm_start=start)
+        return next(step for step in steps if step.stage == "Segmenting").result().appearance
+
+    def take_learned(self, path: Path | None) -> None:
+        """Remember a recipe's appearance instead of the present one."""
+        self.memory.hold(None if path is None else Appearance.load(path))
+        if path is not None:
+            self.seeds.value = None
+
+    def remember(self) -> None:
+        try:
+            self.memory.hold(self.learned_from(self.make_request()))
+        except (ValueError, TypeError) as error:
+            self.status.say(self.reword(explain(error)), error=True)
+            return
+        with self.status.not_live():  # on another image these strokes would mark other things
+            self.seeds.value = None
+        self.status.say("Remembered. Choose another image and press Run. New seeds add to it.")
+
+    def forget(self) -> None:
+        self.memory.hold(None)
+        self.status.say("Forgotten. Only the chosen seeds count now.")
 
     def describe(self, result: Any) -> str:
         words = f"Found {len(result.ids)} labels with weight {result.parameters['weight']:.3g}."
@@ -181,7 +259,8 @@ class SegmentPanel(JobPanel):
             self.run_live()
 
     def _on_edit(self) -> None:
-        if self.mode.value == "seeds" and (lacking := labels_lacking(self.seeds.layer)):
+        needs_two = self.mode.value == "seeds" and self.memory.appearance is None
+        if needs_two and (lacking := labels_lacking(self.seeds.layer)):
             if self.status.live.value:
                 self._take_back()
             self.status.say(_NEXT_LABEL if lacking == 1 else _FIRST_LABEL)
@@ -195,10 +274,3 @@ class SegmentPanel(JobPanel):
             self.results.release_renamed()
             for key in (self.result_key, *self.switches):
                 self.results.remove(key)
-
-
-def _on_grid(values: Array, region: Region) -> Array:
-    """A copy, which the user may edit, that shows on every channel."""
-    if CHANNEL in region.roles:
-        values = np.expand_dims(values, region.roles.index(CHANNEL))
-    return np.array(np.broadcast_to(values, region.shape))

@@ -1,12 +1,10 @@
-"""The cost of each label, learned from seeds. Costs are negative log-probabilities.
+"""The cost of each label where seeds mark regions. Costs are negative log-probabilities.
 
 Two cues are multiplied. *Appearance* is a kernel density of each label's colours that varies over
 the picture (after Nieuwenhuis and Cremers, 2013). *Reach* falls with the geodesic distance from
 the label's seeds (after Bai and Sapiro, 2009). Strokes show few of a region's colours, so the
 densities are estimated a second time, from the regions that the first estimate gives.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -52,21 +50,6 @@ def learn_costs(scene: Scene, groups: Array, labels: Array, locality: float) -> 
     look, context = yield from estimate(_SEED_SHARE * seeded + (1 - _SEED_SHARE) * found)
     # The boundary length will add coherence of its own, so the context now counts half.
     return -(look + context / 2) / 2
-
-
-def borrowed_costs(scene: Scene, item: Array, examples: Sequence[Array]) -> Array:
-    """Costs from each label's pixel values, of shape ``(count, channels)``, in other items."""
-    colours, count = scene.colour[scene.groups.ravel()], len(scene.palette)
-    values = item.reshape(len(item), -1)
-    known = ~np.isnan(values).any(axis=0)
-    sizes = np.maximum(np.bincount(colours[known], minlength=count), 1)
-    palette = np.stack([np.bincount(colours[known], v[known], count) / sizes for v in values], 1)
-    spread = np.concatenate(examples).std(axis=0)
-    spread[spread == 0] = np.inf
-    density = np.array(
-        [_kernel(rows / spread, palette / spread).sum(0) / max(len(rows), 1) for rows in examples]
-    )
-    return -np.log(density + _STRAY * density.mean(axis=0) + 1e-300)[:, scene.colour]
 
 
 def _shares(rows: Array) -> Array:

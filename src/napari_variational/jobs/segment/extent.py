@@ -1,0 +1,69 @@
+"""What a classifier's first answer says of the strokes: how large is that which they mark?"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_variational._types import Array
+from napari_variational.jobs.segment.blocks import block_means, coarse_strides
+from napari_variational.jobs.segment.objects import split_objects
+from napari_variational.jobs.segment.rounding import largest
+
+_COARSE_PIXELS = 10_000
+_MOST_RAYS, _RAY = 200, 48
+_BROAD = 0.1  # of the image's side
+_MOSTLY = 0.5
+
+
+class Extent(NamedTuple):
+    background: int  # a label, counted from 0
+    width: float  # of the thinnest label under its strokes, in the finest pixels
+    is_regional: bool  # whether the strokes mark broad regions, and not a few of many objects
+
+
+def measure_extent(
+    probabilities: Array, places: Array, seeds: Array, spacing: tuple[float, ...]
+) -> Extent:
+    """``places`` are the flat indices of the seeded pixels, and ``seeds`` their labels."""
+    space, pitch = probabilities.shape[1:], np.divide(spacing, min(spacing))
+    strides = coarse_strides(space, spacing, _COARSE_PIXELS)
+    coarse = largest(np.stack([block_means(each, strides) for each in probabilities]))
+    background, index = find_background(coarse), np.array(np.unravel_index(places, space))
+    cells, present = index // np.array(strides)[:, None], np.unique(seeds)
+    favoured = largest(probabilities)
+    width = min(_width(favoured, index[:, seeds == k], k, pitch) for k in present)
+    side = math.prod(space[-2:] * pitch[-2:]) ** (1 / len(space[-2:]))
+    breadth = marked = area = 0.0
+    for label in present[present != background]:
+        mask, under = coarse == label, tuple(cells[:, seeds == label])
+        parts = split_objects(mask, tuple(strides * pitch), split=True)
+        touched = mask & np.isin(parts, parts[under])
+        marked, area = marked + touched.sum(), area + mask.sum()
+        depth = ndimage.distance_transform_edt(np.pad(touched, 1), strides * pitch)
+        breadth = max(breadth, 2 * depth.max() / side)
+    STATS[:] = breadth, marked / max(area, 1), width
+    return Extent(background, width, bool(breadth > _BROAD and marked > _MOSTLY * area))
+
+
+STATS = []
+
+
+def find_background(labels: Array) -> int:
+    """The label that covers most and hangs together best. Objects may cover more, but lie apart."""
+    present = np.unique(labels)
+    sizes = [np.bincount(ndimage.label(labels == k)[0].ravel())[1:] for k in present]
+    return int(present[np.argmax([each.sum() * math.sqrt(each.max()) for each in sizes])])
+
+
+def _width(favoured: Array, index: Array, label: int, pitch: Array) -> float:
+    """The median, over seeded pixels, of the shortest chord of their label along an axis."""
+    index, reach = index[:, :: -(-index.shape[1] // _MOST_RAYS)], np.arange(1, _RAY)
+    chords = np.ones(index.shape)
+    for axis, length in enumerate(favoured.shape):
+        for steps in (reach, -reach):
+            ray = list(index[..., None])
+            ray[axis] = (ray[axis] + steps).clip(0, length - 1)
+            chords[axis] += np.cumprod(favoured[tuple(ray)] == label, axis=1).sum(axis=1)
+    return float(np.median((chords * pitch[:, None]).min(axis=0)))

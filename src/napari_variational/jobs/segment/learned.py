@@ -1,0 +1,164 @@
+"""Costs that are learned from seeds, or were learned before.
+
+A classifier gives "everything like this". The model of `regions` gives "only what I marked". Each
+item takes the one that suits its strokes, and ``locality`` moves it towards either.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from napari_variational._types import Array, Index, Work
+from napari_variational.arrays.crops import spread_indices
+from napari_variational.arrays.layout import Layout
+from napari_variational.convex.operators.gradient import along
+from napari_variational.convex.sums import total
+from napari_variational.jobs.segment.appearance import Appearance, some_of_each, with_examples
+from napari_variational.jobs.segment.data_terms import DataTerm, Item
+from napari_variational.jobs.segment.extent import Extent, measure_extent
+from napari_variational.jobs.segment.features import Features
+from napari_variational.jobs.segment.light import Levels
+from napari_variational.jobs.segment.regions import learn_costs
+from napari_variational.jobs.segment.rounding import largest
+
+FeatureSource = Callable[[Index, Levels | None], Work[Features]]
+
+_EXAMPLES = 1000  # of each label in an item, and of its unmarked pixels
+_DOUBT = 0.02  # added to each probability, as no classifier is sure from a few strokes
+_REGIONAL_WEIGHTS = (1.0, 20.0)
+_WEIGHT_PER_WIDTH, _CLASSIFIER_WEIGHTS = 0.2, (0.3, 4.0)
+_ONLY_MARKED = 2.0  # the locality from which lookalikes count for nothing
+
+
+class LearnedCosts(DataTerm):
+    is_log_probability = True
+
+    def __init__(
+        self,
+        layout: Layout,
+        seeds: Array | None,
+        ids: Array,
+        locality: float,
+        known: Appearance | None,
+    ) -> None:
+        """``seeds`` has the shape ``(*batch, *space)``."""
+        self._layout, self._seeds, self._ids, self._locality = layout, seeds, ids, locality
+        self.appearance, self._known = known, known
+        self._classified: dict[Index, tuple[Array, Extent | None]] = {}
+        self._own_light: Index | None = None  # the item that set the levels of light
+        self.ranges = np.zeros(layout.item_shape[0])
+        self._share = 0.0  # of the regional model in the present item
+
+    def claims(self, padding: Array, value: Array) -> bool:
+        """If a label has most of its seeds on it."""
+        if self._seeds is None:
+            return False
+        marks, is_on = self._seeds[self._seeds != 0], padding[self._seeds != 0]
+        return any(is_on[marks == label].mean() > 0.5 for label in np.unique(marks))
+
+    def learn(self, features_of: FeatureSource) -> Work[None]:
+        """Add the strokes of all items to the appearance."""
+        self._features_of, learned = features_of, self._known
+        if self._seeds is None or (learned is not None and learned._is_final):
+            return
+        variety = {i: len(np.unique(self._marks(i)[1])) for i in self._layout.indices()}
+        # The first sets the levels of light, so it should show every label.
+        seeded = sorted((i for i in variety if variety[i]), key=lambda i: -variety[i])
+        self._own_light = seeded[0] if learned is None else None
+        for index in seeded:
+            features = yield from features_of(index, None if learned is None else learned._levels)
+            places, seeds = self._marks(index)
+            kept = some_of_each(seeds, _EXAMPLES)
+            pixels = math.prod(features.space)
+            others = spread_indices(pixels, min(_EXAMPLES, pixels))
+            table = features.at(np.concatenate([places[kept], others]))
+            labels = np.concatenate(
+                [self._ids[seeds[kept]], np.zeros(len(others), self._ids.dtype)]
+            )
+            learned = with_examples(learned, table, labels, features.levels, len(features.space))
+            yield
+        assert learned is not None
+        self.appearance = learned
+        if len(learned.ids) < 2:  # a tile may hold the strokes of one label only
+            return
+        self._classified[seeded[0]] = _, extent = yield from self._classify(seeded[0])
+        if extent is not None and not learned._background:
+            background = int(self._ids[extent.background])
+            self.appearance = learned._changed(_width=extent.width, _background=background)
+
+    def _marks(self, index: Index) -> tuple[Array, Array]:
+        """The flat indices of an item's seeded pixels, and their labels counted from 0."""
+        marks = np.empty(0, int) if self._seeds is None else self._seeds[index].ravel()
+        places = np.flatnonzero(marks)
+        return places, np.searchsorted(self._ids, marks[places])
+
+    def _classify(self, index: Index) -> Work[tuple[Array, Extent | None]]:
+        assert self.appearance is not None
+        like = None if index == self._own_light else self.appearance._levels
+        features = yield from self._features_of(index, like)
+        classifier, self.ranges = self.appearance._classifier, np.fmax(self.ranges, features.ranges)
+        yield
+        chances = np.empty((len(self._ids), *features.space), np.float32)
+        for run, table in features.tables():
+            classifier.predict(table, chances.reshape(len(chances), -1)[:, run])
+            yield
+        places, seeds = self._marks(index)
+        if not len(places):
+            return chances, None
+        return chances, measure_extent(chances, places, seeds, self._layout.spacing)
+
+    @property
+    def channels(self) -> Array:
+        """Those that tell the labels apart."""
+        assert self.appearance is not None
+        return self.appearance._classifier.channels
+
+    def needs_scene(self, index: Index) -> Work[bool]:
+        """Classify an item, and decide how much its strokes' places count."""
+        if index not in self._classified:
+            self._classified[index] = yield from self._classify(index)
+        assert self.appearance is not None
+        extent, present = self._classified[index][1], np.unique(self._marks(index)[1])
+        self._share = 0.0
+        if extent is not None and len(present) > 1:
+            # Strokes that add to an appearance are examples, not regions.
+            is_own = self._known is None or self._known._is_final
+            is_alike = self.appearance._classifier.is_alike[np.ix_(present, present)].any()
+            chosen = float(is_own and (extent.is_regional or is_alike))
+            towards = min(max((self._locality - 1) / (_ONLY_MARKED - 1), 0), 1)
+            self._share = chosen * min(self._locality, 1) + (1 - chosen) * towards
+        return self._share > 0
+
+    def costs(self, item: Item, out: Array) -> Work[None]:
+        chances = self._classified.pop(item.index)[0]
+        np.log(np.add(chances, _DOUBT, out=chances), out=chances)
+        np.multiply(chances, self._share - 1, out=out)
+        if self._share:
+            assert item.scene is not None
+            present, labels = np.unique(item.seeds, return_inverse=True)
+            groups = item.scene.groups.ravel()[item.places]
+            table = np.full((len(out), len(item.scene.size)), np.inf)
+            table[present] = yield from learn_costs(item.scene, groups, labels, self._locality)
+            for row, cost in zip((self._share * table).astype(out.dtype), out, strict=True):
+                cost += row.take(item.scene.groups, mode="clip")
+                yield
+        out -= out.min(axis=0)
+        if item.values.dtype.kind == "f":
+            np.copyto(out, 0, where=np.isnan(item.values).all(axis=0) & np.isfinite(out))
+
+    def natural_weight(self, item: Item, costs: Array) -> float:
+        """A structure survives if its width times its margin of cost outweighs its two sides."""
+        assert self.appearance is not None
+        thin = float(np.clip(_WEIGHT_PER_WIDTH * self.appearance._width, *_CLASSIFIER_WEIGHTS))
+        return thin + self._share * (_regional_weight(item, costs) - thin) if self._share else thin
+
+
+def _regional_weight(item: Item, costs: Array) -> float:
+    """The objects' area over their outline. All but the largest label count as objects."""
+    favoured, outline = largest(-costs), 0.0
+    for axis in range(-favoured.ndim, 0):
+        head, tail = along(axis, slice(-1)), along(axis, slice(1, None))
+        outline += total(item.edge_weights[head][favoured[head] != favoured[tail]])
+    area = favoured.size - max(np.count_nonzero(favoured == k) for k in range(len(costs)))
+    return float(np.clip(area / max(outline, 1.0), *_REGIONAL_WEIGHTS))
