@@ -49,7 +49,8 @@ def test_each_mouse_stroke_solves_again_in_the_seeds_ids_and_colours(screen, ban
     assert agreement(layer, [7, 2, 300], truth) > 0.97
     assert panel.result._warm._kinds["scene"][()][1] is first._warm._kinds["scene"][()][1]
     for label in (2, 7, 300):
-        np.testing.assert_array_equal(layer.get_color(label), seeds.get_color(label))
+        opacity = label != panel.result.background
+        np.testing.assert_allclose(layer.get_color(label), [*seeds.get_color(label)[:3], opacity])
     assert [other.name for other in viewer.layers] == ["bands", "bands segmented", "bands seeds"]
     assert (viewer.layers.selection.active, panel.seeds.layer) == (seeds, seeds)
 
@@ -161,3 +162,48 @@ def test_seeds_on_two_slices_segment_the_volume_and_doubt_can_be_shown(screen):
     screen.click(panel.status.run)
     screen.settle(panel)
     assert "no seeds in this region" in panel.status.text
+
+
+def test_objects_are_counted_and_measured_in_the_layers_units(screen):
+    viewer = screen.viewer
+    (image, place, _), (seeds, seeds_place, _) = seeded.touching_nuclei()
+    viewer.add_image(image, **place, translate=(10, 0))
+    viewer.add_labels(seeds, **seeds_place, translate=(10, 0))
+    panel = screen.open(SegmentPanel)
+    objects = screen.run(panel).objects(2)
+    assert [viewer.layers["nuclei segmented"].get_color(k)[3] for k in (1, 2)] == [0, 1]
+    panel.show_objects.value = True
+    screen.settle(panel)
+    layer, inside = viewer.layers["nuclei objects"], objects == 5
+    np.testing.assert_array_equal(layer.data, objects)
+    assert panel.count.value == f"{objects.max()} objects of class 2"
+    row, centre = layer.features.iloc[4], np.argwhere(inside).mean(axis=0) * 0.4 + (10, 0)
+    found = [row[name] for name in ("label", "area", "y", "x", "mean_intensity")]
+    assert found == pytest.approx([5, inside.sum() * 0.16, *centre, image[inside].mean()])
+    screen.check_fit_and_tooltips(panel)
+    panel.counted.value = 1
+    screen.settle(panel)
+    assert panel.count.value.endswith("of class 1")
+    assert len(layer.features) == layer.data.max()
+
+
+def test_what_is_remembered_or_saved_works_on_an_image_without_strokes(desk, tmp_path):
+    viewer = desk.viewer
+    (image, *_), (seeds, *_) = seeded.touching_nuclei()
+    viewer.add_image(image, name="first")
+    viewer.add_labels(seeds, name="seeds")
+    panel, other = desk.open(SegmentPanel), desk.open(SegmentPanel)
+    wanted = desk.run(panel).labels[::-1]
+    panel.recipes.save(tmp_path / "r.json")
+    assert list(Recipe.load(tmp_path / "r.json").inputs) == ["appearance"]
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".nvappearance"]
+    desk.click(panel.memory["remember"])
+    other.recipes.load(tmp_path / "r.json")
+    assert "cannot" not in other.status.text
+    second = viewer.add_image(image[::-1] // 2, name="second")
+    for each in (panel, other):
+        each.source.value = second
+        assert np.mean(desk.run(each).labels == wanted) > 0.98
+    desk.click(panel.memory["forget"])
+    desk.click(panel.status.run)
+    assert "no seeds" in panel.status.text

@@ -13,6 +13,7 @@ import numpy as np
 from napari_variational.arrays import checks
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.item import Item
+from napari_variational.batch.learned import check_learned
 from napari_variational.batch.naming import check_output, find_inputs, name_outputs
 from napari_variational.batch.outcome import Outcome, Step
 from napari_variational.batch.pool import Pool, open_pool
@@ -139,7 +140,9 @@ def _checked(recipe: Recipe) -> Recipe:
             )
     files = recipe.files()
     for name, text in recipe.inputs.items():
-        if name in files:
+        if name == JOBS[recipe.job].learned:
+            check_learned(recipe)
+        elif name in files:
             formats.open_picture(files[name])
         elif generated := Generated.parse(text):
             generated()

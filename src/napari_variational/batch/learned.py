@@ -1,5 +1,6 @@
 """The input of a recipe that holds what marks have taught. It is a file, but no image."""
 
+from pkgutil import resolve_name
 from typing import Any
 
 from napari_variational.batch.recipe import Recipe
@@ -10,6 +11,12 @@ def learned_options(recipe: Recipe) -> dict[str, Any]:
     """The job reads the file itself."""
     name, files = JOBS[recipe.job].learned, recipe.files()
     return {name: files[name]} if name in files else {}
+
+
+def check_learned(recipe: Recipe) -> None:
+    """Raise if the file cannot be read."""
+    job = JOBS[recipe.job]
+    resolve_name(f"{job.package}.{job.learned}:load")(recipe.files()[job.learned])
 
 
 def position_notes(recipe: Recipe) -> list[str]:

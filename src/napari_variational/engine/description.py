@@ -84,7 +84,8 @@ class Description:
         The array that differs from file to file in a batch, if that is not the first.
     learned : str
         The argument, and attribute of the result, that carries what marks taught to other images.
-        It is given to the job as an object or as the name of its file, which is no image.
+        It is given to the job as an object or as the name of its file, which is no image. The
+        job's module of this name has a function ``load`` for that.
     has_table : bool
         Whether its module ``table`` has a function ``tabulate``, which measures a result.
     """

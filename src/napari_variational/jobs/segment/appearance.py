@@ -6,10 +6,10 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -25,11 +25,27 @@ _FORMAT, _VERSION = "napari-variational appearance", 1
 _MOST_EXAMPLES = 4000  # of one label
 
 
+class Origin(NamedTuple):
+    """The one image that an appearance was learned from, and its seeds."""
+
+    checksum: list[int]
+    marks: Array  # (2, seeded pixels): flat indices, and ids
+
+    @staticmethod
+    def checksum_of(items: Array) -> list[int]:
+        """The same whatever type the values have, and whatever axes of length one."""
+        crc = 0
+        for index in np.ndindex(items.shape[:-2]):
+            crc = zlib.crc32(np.ascontiguousarray(items[index], "<f8").data, crc)
+        return [crc, *(n for n in items.shape if n > 1)]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Appearance:
     """What each label looks like: ``result.appearance``, for ``segment(other, appearance=...)``.
 
-    It holds the features of the marked pixels, and neither their places nor the image.
+    It holds the features of the marked pixels, and not the image. The very image that taught
+    it is known again by a checksum, and gets the result that its strokes gave.
 
     Attributes
     ----------
@@ -47,7 +63,8 @@ class Appearance:
     _levels: Levels
     _width: float = 1.0  # of the thinnest marked structures, in the finest pixels
     _background: int = 0
-    _is_final: bool = field(default=False)  # seeds add nothing, so that all tiles agree
+    _origin: Origin | None = None
+    _is_final: bool = False  # seeds add nothing, so that all tiles agree
     _suffix: ClassVar[str] = ".nvappearance"
 
     def __repr__(self) -> str:
@@ -64,10 +81,11 @@ class Appearance:
         content = Path(path).read_bytes()
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                about, table = json.loads(archive.read("about.json")), archive.read("features")
+                parts = {name: archive.read(name) for name in archive.namelist()}
+            about = json.loads(parts["about.json"])
             version = about["version"] if about["format"] == _FORMAT else None
             if not (isinstance(version, int) and version > _VERSION):
-                return _checked(version, about, table)
+                return _checked(version, about, parts)
         except (zipfile.BadZipFile, zlib.error, *_DAMAGE) as error:
             raise ValueError(
                 f"{path} is damaged, or is no appearance ({error}). Save it again from the strokes."
@@ -88,11 +106,12 @@ class Appearance:
             "clarity": self._levels.clarity.tolist(),
             "labels": self._labels.tolist(),
         }
+        parts = {"features": self._table.tobytes()}
+        if self._origin is not None:
+            about["origin"] = self._origin.checksum
+            parts["marks"] = self._origin.marks.astype("<i8").tobytes()
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-            for name, part in (
-                ("about.json", json.dumps(about)),
-                ("features", self._table.tobytes()),
-            ):
+            for name, part in {"about.json": json.dumps(about).encode(), **parts}.items():
                 archive.writestr(zipfile.ZipInfo(name), part, zipfile.ZIP_DEFLATED)  # with no date
         return buffer.getvalue()
 
@@ -112,10 +131,11 @@ class Appearance:
         return copy
 
 
+load = Appearance.load
 _DAMAGE = (KeyError, TypeError, ValueError, EOFError, OverflowError, RuntimeError, OSError)
 
 
-def _checked(version: object, about: dict[str, Any], features: bytes) -> Appearance:
+def _checked(version: object, about: dict[str, Any], parts: dict[str, bytes]) -> Appearance:
     if version != _VERSION:
         raise ValueError("its format is unknown")
     labels = np.array(about["labels"], np.int64)
@@ -125,11 +145,20 @@ def _checked(version: object, about: dict[str, Any], features: bytes) -> Appeara
     is_sound = np.isfinite(numbers).all() and numbers.min() >= 0 and about["ndim"] in (1, 2, 3)
     if not (is_sound and len(ground) and len(ids) > 1 and about["background"] in ids):
         raise ValueError("its values are out of range")
+    origin = None
+    if "origin" in about:
+        origin = Origin(list(about["origin"]), np.frombuffer(parts["marks"], "<i8").reshape(2, -1))
+        is_inside = 0 <= origin.marks.min() <= origin.marks[0].max() < np.prod(origin.checksum[1:])
+        if not is_inside or tuple(np.unique(origin.marks[1])) != ids:
+            raise ValueError("its strokes do not fit it")
     return Appearance(
+        _origin=origin,
         ids=ids,
         channels=len(ground),
         ndim=about["ndim"],
-        _table=np.frombuffer(features, np.int8).reshape(PER_CHANNEL * len(ground), len(labels)),
+        _table=np.frombuffer(parts["features"], np.int8).reshape(
+            PER_CHANNEL * len(ground), len(labels)
+        ),
         _labels=labels,
         _levels=Levels(ground, clarity, 0 * ground),
         _width=width,
@@ -152,7 +181,7 @@ def with_examples(
     ids = tuple(np.unique(labels[labels > 0]).tolist())
     examples: dict[str, Any] = {"ids": ids, "_table": table[:, kept], "_labels": labels[kept]}
     if known is not None:
-        return replace(known, **examples)
+        return replace(known, _origin=None, **examples)
     return Appearance(channels=len(levels.ground), ndim=ndim, _levels=levels, **examples)
 
 

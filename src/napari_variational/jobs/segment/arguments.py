@@ -10,7 +10,7 @@ from napari_variational.arrays.inputs import real_array
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.values import value_range
 from napari_variational.engine.results import Result
-from napari_variational.jobs.segment.appearance import read_appearance
+from napari_variational.jobs.segment.appearance import Appearance, Origin, read_appearance
 from napari_variational.jobs.segment.data_terms import (
     DataTerm,
     GivenCosts,
@@ -64,6 +64,8 @@ def read_labelling(
     data: DataTerm
     if given == ["appearance"]:
         known = read_appearance(sources["appearance"], layout)
+        if not len(painted) and (own := _own_seeds(known, image, layout)) is not None:
+            return read_labelling(image, layout, own, n_labels, {}, locality)
         ids = np.array(sorted({*known.ids, *painted.tolist()}))
         ids = ids.astype(np.min_scalar_type(ids[-1]))
         if n_labels not in (None, len(ids)):
@@ -102,6 +104,18 @@ def read_labelling(
         )
     ids = np.arange(1, count + 1, dtype=np.min_scalar_type(count))
     return Labelling(ids, data, seeds if len(painted) else None)
+
+
+def _own_seeds(known: Appearance, image: Array, layout: Layout) -> Array | None:
+    """The seeds that taught the appearance, if this is the image that they were drawn on."""
+    origin = known._origin
+    if known._is_final or origin is None:
+        return None
+    if origin.checksum != Origin.checksum_of(layout.items(image)):
+        return None
+    seeds = np.zeros(layout.pixel_shape, np.min_scalar_type(known.ids[-1]))
+    by_item(layout, seeds).flat[origin.marks[0]] = origin.marks[1]
+    return seeds
 
 
 def read_label_weights(value: object, count: int) -> Array:

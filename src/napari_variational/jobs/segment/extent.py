@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Shape
 from napari_variational.jobs.segment.blocks import block_means, coarse_strides
 from napari_variational.jobs.segment.objects import split_objects
 from napari_variational.jobs.segment.rounding import largest
 
 _COARSE_PIXELS = 10_000
 _MOST_RAYS, _RAY = 200, 48
-_BROAD = 0.1  # of the image's side
-_MOSTLY = 0.5
+_BROAD, _LONG = 0.1, 0.25  # a region's breadth and a stroke's length, over the image's side
+_MOSTLY, _PARTLY = 0.7, 0.4  # of a label's area lies in marked objects; less if strokes are long
 
 
 class Extent(NamedTuple):
@@ -35,19 +35,17 @@ def measure_extent(
     favoured = largest(probabilities)
     width = min(_width(favoured, index[:, seeds == k], k, pitch) for k in present)
     side = math.prod(space[-2:] * pitch[-2:]) ** (1 / len(space[-2:]))
-    breadth = marked = area = 0.0
+    breadth = reach = marked = area = 0.0
     for label in present[present != background]:
         mask, under = coarse == label, tuple(cells[:, seeds == label])
-        parts = split_objects(mask, tuple(strides * pitch), split=True)
+        parts = split_objects(mask, tuple(strides * pitch))
         touched = mask & np.isin(parts, parts[under])
         marked, area = marked + touched.sum(), area + mask.sum()
         depth = ndimage.distance_transform_edt(np.pad(touched, 1), strides * pitch)
         breadth = max(breadth, 2 * depth.max() / side)
-    STATS[:] = breadth, marked / max(area, 1), width
-    return Extent(background, width, bool(breadth > _BROAD and marked > _MOSTLY * area))
-
-
-STATS = []
+        reach = max(reach, _longest_stroke(under, mask.shape, strides * pitch) / side)
+    is_marked = marked > (_PARTLY if reach > _LONG else _MOSTLY) * area
+    return Extent(background, width, bool(breadth > _BROAD and is_marked))
 
 
 def find_background(labels: Array) -> int:
@@ -55,6 +53,13 @@ def find_background(labels: Array) -> int:
     present = np.unique(labels)
     sizes = [np.bincount(ndimage.label(labels == k)[0].ravel())[1:] for k in present]
     return int(present[np.argmax([each.sum() * math.sqrt(each.max()) for each in sizes])])
+
+
+def _longest_stroke(cells: tuple[Array, ...], shape: Shape, pitch: Array) -> float:
+    marks = np.zeros(shape, bool)
+    marks[cells] = True
+    boxes = ndimage.find_objects(ndimage.label(marks, np.ones((3,) * len(shape)))[0])
+    return max(math.hypot(*pitch * [cut.stop - cut.start for cut in box]) for box in boxes)
 
 
 def _width(favoured: Array, index: Array, label: int, pitch: Array) -> float:

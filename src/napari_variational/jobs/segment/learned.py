@@ -6,6 +6,7 @@ item takes the one that suits its strokes, and ``locality`` moves it towards eit
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,20 +15,26 @@ from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.layout import Layout
 from napari_variational.convex.operators.gradient import along
 from napari_variational.convex.sums import total
-from napari_variational.jobs.segment.appearance import Appearance, some_of_each, with_examples
+from napari_variational.jobs.segment.appearance import (
+    Appearance,
+    Origin,
+    some_of_each,
+    with_examples,
+)
 from napari_variational.jobs.segment.data_terms import DataTerm, Item
 from napari_variational.jobs.segment.extent import Extent, measure_extent
-from napari_variational.jobs.segment.features import Features
+from napari_variational.jobs.segment.features import Features, smoothed
 from napari_variational.jobs.segment.light import Levels
 from napari_variational.jobs.segment.regions import learn_costs
 from napari_variational.jobs.segment.rounding import largest
 
 FeatureSource = Callable[[Index, Levels | None], Work[Features]]
 
-_EXAMPLES = 1000  # of each label in an item, and of its unmarked pixels
+_EXAMPLES, _UNMARKED = 1000, 4000  # of each label in an item, and of all its pixels
 _DOUBT = 0.02  # added to each probability, as no classifier is sure from a few strokes
 _REGIONAL_WEIGHTS = (1.0, 20.0)
 _WEIGHT_PER_WIDTH, _CLASSIFIER_WEIGHTS = 0.2, (0.3, 4.0)
+_GRAIN, _SURROUND, _SHARPEN = 1.2, 6.0, 0.5  # the band-pass: two widths in pixels, and its gain
 _ONLY_MARKED = 2.0  # the locality from which lookalikes count for nothing
 
 
@@ -57,8 +64,8 @@ class LearnedCosts(DataTerm):
         marks, is_on = self._seeds[self._seeds != 0], padding[self._seeds != 0]
         return any(is_on[marks == label].mean() > 0.5 for label in np.unique(marks))
 
-    def learn(self, features_of: FeatureSource) -> Work[None]:
-        """Add the strokes of all items to the appearance."""
+    def learn(self, items: Array, features_of: FeatureSource) -> Work[None]:
+        """Add the strokes on all ``items`` of the image to the appearance."""
         self._features_of, learned = features_of, self._known
         if self._seeds is None or (learned is not None and learned._is_final):
             return
@@ -71,7 +78,7 @@ class LearnedCosts(DataTerm):
             places, seeds = self._marks(index)
             kept = some_of_each(seeds, _EXAMPLES)
             pixels = math.prod(features.space)
-            others = spread_indices(pixels, min(_EXAMPLES, pixels))
+            others = spread_indices(pixels, _UNMARKED)
             table = features.at(np.concatenate([places[kept], others]))
             labels = np.concatenate(
                 [self._ids[seeds[kept]], np.zeros(len(others), self._ids.dtype)]
@@ -82,6 +89,11 @@ class LearnedCosts(DataTerm):
         self.appearance = learned
         if len(learned.ids) < 2:  # a tile may hold the strokes of one label only
             return
+        if self._known is None:
+            places = np.flatnonzero(self._seeds)
+            marks = np.stack([places, self._seeds.flat[places].astype(np.int64)])
+            origin = Origin(Origin.checksum_of(items), marks)
+            self.appearance = learned = replace(learned, _origin=origin)
         self._classified[seeded[0]] = _, extent = yield from self._classify(seeded[0])
         if extent is not None and not learned._background:
             background = int(self._ids[extent.background])
@@ -133,7 +145,9 @@ class LearnedCosts(DataTerm):
     def costs(self, item: Item, out: Array) -> Work[None]:
         chances = self._classified.pop(item.index)[0]
         np.log(np.add(chances, _DOUBT, out=chances), out=chances)
-        np.multiply(chances, self._share - 1, out=out)
+        for evidence, cost in zip(chances, out, strict=True):
+            np.multiply(self._sharpened(evidence), self._share - 1, out=cost)
+            yield
         if self._share:
             assert item.scene is not None
             present, labels = np.unique(item.seeds, return_inverse=True)
@@ -146,6 +160,14 @@ class LearnedCosts(DataTerm):
         out -= out.min(axis=0)
         if item.values.dtype.kind == "f":
             np.copyto(out, 0, where=np.isnan(item.values).all(axis=0) & np.isfinite(out))
+
+    def _sharpened(self, evidence: Array) -> Array:
+        """A band-pass, which keeps faint objects and the gaps between strong ones."""
+        assert self.appearance is not None
+        pitch = np.divide(self._layout.spacing, min(self._layout.spacing))
+        grain = min(self.appearance._width / 4, _GRAIN)
+        fine = smoothed(evidence, grain / pitch)
+        return fine + _SHARPEN * (fine - smoothed(fine, _SURROUND / pitch))
 
     def natural_weight(self, item: Item, costs: Array) -> float:
         """A structure survives if its width times its margin of cost outweighs its two sides."""

@@ -1,4 +1,9 @@
-"""From the mask of a class to numbered objects, by a watershed on the distance from its outline."""
+"""From the mask of a class to numbered objects, by a watershed on the distance from its outline.
+
+Crowded objects touch along much of their sides and leave no neck. So the distance also counts
+from the seams between them, where the image tends towards its surroundings, and is weighted by the
+image, so that each object has a peak.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -6,46 +11,88 @@ from skimage.morphology import local_maxima, reconstruction
 from skimage.segmentation import watershed
 
 from napari_variational._types import Array
+from napari_variational.arrays.crops import spread_indices
 
 _NECK = 0.05  # a neck parts two objects if it is narrower than the smaller by this share
-_LEAST_NECK = 0.3  # and by more than the roughness of an outline, in pixels
-_SPECK = 0.1  # of the typical object's size
+_LEAST_NECK = 0.5  # and by more than the roughness of an outline, in pixels
+_SPECK = 0.07  # of the typical object's size
 _HOLE = 0.1  # of its object's size; a smaller hole is no reason to part it
+_MARGIN, _SEAM_WIDTH = 3, 9  # pixels
+_SEAM = 0.2  # a seam is darker than its sides by this share, and by more than noise and texture
+_TEXTURE = 5.0
+_POWER, _BLUR = 0.7, 0.25
 
 
-def split_objects(mask: Array, spacing: tuple[float, ...], split: bool) -> Array:
-    """Objects 1, 2, ... Each connected part is worked on in its own box, to spare memory."""
+def split_objects(mask: Array, spacing: tuple[float, ...], item: Array | None = None) -> Array:
+    """Objects 1, 2, ... Each connected part is worked on in its own box, to spare memory.
+
+    ``item`` is the image, of shape ``(channels, *space)``.
+    """
     parts, count = ndimage.label(mask, output=np.int32)
     pitch = np.divide(spacing, min(spacing))
-    for number, box in enumerate(ndimage.find_objects(parts) if split else (), 1):
+    contrast = None if item is None else _contrast(item, mask)
+    for number, box in enumerate(ndimage.find_objects(parts), 1):
         if max(cut.stop - cut.start for cut in box) > 4:
-            # Beyond the image's border an object goes on.
-            ends = zip(box, mask.shape, strict=True)
-            wide = tuple(slice(max(c.start - 1, 0), min(c.stop + 1, n)) for c, n in ends)
-            inside = parts[wide] == number
-            pieces = _pieces(inside, pitch)[inside]
+            wide = tuple(slice(max(c.start - _MARGIN, 0), c.stop + _MARGIN) for c in box)
+            inside, relief = parts[wide] == number, None
+            if item is not None and contrast is not None:
+                pixels = np.moveaxis(item[:, *wide], 0, -1) - contrast[0]
+                relief = np.nan_to_num(pixels @ contrast[1], nan=1).astype(np.float32)
+            pieces = _pieces(inside, pitch, relief)[inside]
             parts[wide][inside] = np.where(pieces > 1, count + pieces - 1, number)
             count += int(pieces.max(initial=1)) - 1
     return parts
 
 
-def _pieces(inside: Array, pitch: Array) -> Array:
+def _contrast(item: Array, mask: Array) -> tuple[Array, Array] | None:
+    """The surroundings' values, and the mix of channels that is 0 there and 1 on the objects."""
+    sides = []
+    for side in (~mask, mask):
+        places = np.flatnonzero(side)
+        places = np.unravel_index(places[spread_indices(len(places), 5000)], mask.shape)
+        values = item[:, *places].astype(float)
+        sides.append(values[:, ~np.isnan(values).any(axis=0)])
+    if not all(side.size for side in sides):
+        return None
+    ground, level = (np.median(side, axis=1) for side in sides)
+    spread = sides[0].var(axis=1) + sides[1].var(axis=1) + 1e-6 * (level - ground) ** 2
+    mix = np.divide(level - ground, spread, out=np.zeros(len(item)), where=spread > 0)
+    separation = float(mix @ (level - ground))
+    return (ground, mix / separation) if separation > 1 else None  # else brightness tells nothing
+
+
+def _pieces(inside: Array, pitch: Array, relief: Array | None) -> Array:
     holes = ndimage.label(~np.pad(inside, 1))[0][(slice(1, -1),) * inside.ndim]
     is_small = np.bincount(holes.ravel(), minlength=2) < _HOLE * inside.sum()
     is_small[1] = False  # the outside
     solid = inside | is_small[holes]
     if solid.all():
         return inside.astype(np.int32)
-    depth = ndimage.distance_transform_edt(solid, pitch).astype(np.float32)
+    cores = solid if relief is None else solid & ~_seams(relief, solid, pitch)
+    depth = ndimage.distance_transform_edt(cores, pitch).astype(np.float32)
     depth = ndimage.gaussian_filter(depth, 1 / pitch) * solid
+    if relief is not None:
+        glow = ndimage.gaussian_filter(relief, max(_BLUR * depth.max(), 1.5) / pitch).clip(0.05)
+        depth *= (glow / np.median(glow[solid])) ** _POWER
     sunk = reconstruction(depth - np.maximum(_NECK * depth, _LEAST_NECK), depth)
     peaks, count = ndimage.label(local_maxima(sunk) & solid, np.ones((3,) * inside.ndim))
     return watershed(-depth, peaks, mask=solid) if count > 1 else inside.astype(np.int32)
 
 
+def _seams(relief: Array, solid: Array, pitch: Array) -> Array:
+    """Narrow valleys, by a black top-hat."""
+    smooth = ndimage.gaussian_filter(relief, 1.5 / pitch)
+    closed = ndimage.grey_closing(smooth, tuple(2 * (_SEAM_WIDTH / 2 // pitch).astype(int) + 1))
+    valleys = (closed - smooth) / np.maximum(closed, 0.3)
+    return valleys > _SEAM + _TEXTURE * np.median(valleys[solid])
+
+
 def speck_size(sizes: Array) -> float:
-    """The size below which an object is a speck. Weighting by the square root of the size keeps
-    both a swarm of specks and one large clump from passing for the typical object."""
+    """The size below which an object is a speck.
+
+    Weighting by the root of the size keeps both a swarm of specks and one large clump from passing
+    for the typical object.
+    """
     sizes = sizes[sizes > 0]
     if not len(sizes):
         return 0.0

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from napari_variational._types import Array
 from napari_variational.arrays import checks
@@ -50,6 +51,7 @@ class SegmentationResult(Result):
     lower_bound: float
     appearance: Appearance | None = None
     _layout: Layout
+    _image: Array  # it shows where touching objects part
     _ranges: Array | None = None  # of each channel, in the item that has most
 
     @cached_property
@@ -72,7 +74,7 @@ class SegmentationResult(Result):
         min_size : int, optional
             Objects of fewer pixels are dropped. By default a tenth of the typical object.
         split : bool
-            Whether to part objects that touch, where their outline has a neck.
+            Whether to part objects that touch, at a neck of their outline or a seam in the image.
 
         Returns
         -------
@@ -83,7 +85,8 @@ class SegmentationResult(Result):
         if checks.whole_number("id", id, at_least=0) not in self.ids:
             raise ValueError(f"id is {id}, but the ids are {list(self.ids)}.")
         least = checks.optional_whole_number("min_size", min_size, at_least=0)
-        return find_objects(self.labels == id, self._layout, least, checks.flag("split", split))
+        split = checks.flag("split", split)
+        return find_objects(self.labels == id, self._image, self._layout, least, split)
 
     @property
     def suboptimality(self) -> float:
@@ -102,10 +105,13 @@ def by_item(layout: Layout, array: Array) -> Array:
     return array.transpose(*batch, *range(leading), *space)
 
 
-def find_objects(mask: Array, layout: Layout, min_size: int | None, split: bool) -> Array:
+def find_objects(
+    mask: Array, image: Array, layout: Layout, min_size: int | None = None, split: bool = True
+) -> Array:
     objects, count = np.zeros(mask.shape, np.int32), 0
     for index in layout.indices():
-        parts = split_objects(by_item(layout, mask)[index], layout.spacing, split)
+        own, item = by_item(layout, mask)[index], layout.items(image)[index]
+        parts = split_objects(own, layout.spacing, item) if split else ndimage.label(own)[0]
         np.add(parts, count, out=by_item(layout, objects)[index], where=parts > 0)
         count += int(parts.max())
     sizes = np.bincount(objects[mask], minlength=count + 1)

@@ -122,7 +122,8 @@ class Segmentation(ItemLoop[SegmentationResult]):
         (self._survey,) = yield from self.survey((self.image, self.layout))
         yield from tracker.busy(self._prepare_data(), "Finding the classes")
         if isinstance(data, LearnedCosts):
-            yield from tracker.busy(data.learn(self._features), "Learning from the strokes")
+            learning = data.learn(self.layout.items(self._survey.image), self._features)
+            yield from tracker.busy(learning, "Learning from the strokes")
         if self.settings.refine_means and isinstance(data, Means):
             for _ in range(_MOST_REFITS):
                 yield from self.solve_items()
@@ -303,6 +304,8 @@ class Segmentation(ItemLoop[SegmentationResult]):
             lower_bound=bound,
             appearance=None if learned is None else learned.appearance,
             _layout=self.layout,
+            # The caller may write into their array afterwards.
+            _image=self.image.copy() if self.tracker.done else self.image,
             _ranges=None if learned is None else learned.ranges,
             **summary,
         )

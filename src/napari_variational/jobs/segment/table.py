@@ -62,9 +62,10 @@ def tabulate(
     ``result`` is that of the image, or of the pilot run if ``labels`` were made in tiles.
     """
     layout, tables = replace(result._layout, shape=image.shape), []
+    shown = result._image if labels is result.labels else image
     for label in result.ids:
         if label != result.background:
-            objects = find_objects(labels == label, layout, None, split=True)
+            objects = find_objects(labels == label, shown, layout)
             columns = measure(objects, image, layout, to_world, names, pixel)
             tables.append({"class": np.full(len(columns["label"]), label), **columns})
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
