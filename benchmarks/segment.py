@@ -1,12 +1,13 @@
 """Segmentation: the cost of one more stroke, the triple junction, and many labels.
 
-    python benchmarks/segment.py [strokes] [junction] [labels] [figure13] [--data DIR]
+    python benchmarks/segment.py [strokes] [junction] [labels] [volume] [figure13] [--data DIR]
 
 Without names it runs the first three. ``figure13`` uses the heavy smoothing of Chambolle and
 Pock's figure, and is slow. ``DIR/scribbles`` holds the scorecard's photos.
 """
 
 import argparse
+import resource
 import time
 import tracemalloc
 from pathlib import Path
@@ -37,6 +38,9 @@ def with_stroke(seeds, labels, truth):
 
 def photos(folder):
     """Each case is a name, a photo, seeds and the truth."""
+    (image, *_), (seeds, *_) = seeded.touching_nuclei()
+    truth = nv.segment(image, seeds, strength=0.2).labels
+    yield "generated nuclei", image[..., None], seeds, truth
     horse = ~data.horse()
     image = np.where(
         horse[..., None], data.chelsea().repeat(2, 0)[:328, :400], data.rocket()[:328, :400]
@@ -104,13 +108,26 @@ def labels(_):
     many_labels((8, 16), None)
 
 
+def volume(_):
+    print("Strokes on one plane of 64 x 512 x 512 (target: 2 GB or less)")
+    (plane, *_), (strokes, *_) = seeded.touching_nuclei()
+    plane, rng = np.tile(plane, (2, 2))[:512, :512], np.random.default_rng(0)
+    image = np.stack([np.roll(plane, 40 * (z // 8), 1) for z in range(64)])
+    image += rng.integers(0, 20, image.shape, np.uint16)
+    seeds = np.zeros(image.shape, np.uint8)
+    seeds[4, :320, :400] = strokes
+    result, seconds = timed(image, seeds, spacing=(3, 1, 1))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts kilobytes
+    print(f"  {seconds:.1f} s, {result.iterations} iterations, the process peaked at {peak:.2f} GB")
+
+
 def figure13(_):
     print("16 labels on a 580 x 435 photo, lambda = 5")
     many_labels((16,), 1 / 5)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (strokes, junction, labels, figure13)}
+    parts = {part.__name__: part for part in (strokes, junction, labels, volume, figure13)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(parts)[:3])
     parser.add_argument("--data", type=Path)

@@ -78,6 +78,8 @@ class Appearance:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Appearance":
         """Read a file that `save`, or a panel with its recipe, wrote."""
+        if not Path(path).is_file():
+            raise ValueError(f"The appearance {path} is no file.")
         content = Path(path).read_bytes()
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:

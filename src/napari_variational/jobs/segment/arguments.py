@@ -56,7 +56,7 @@ def read_labelling(
     sources: dict[str, object],
     locality: float,
 ) -> Labelling:
-    """``sources`` holds the arguments ``means``, ``costs``, ``probabilities`` and ``appearance``."""
+    """``sources`` holds ``means``, ``costs``, ``probabilities`` and ``appearance``."""
     given = [name for name, value in sources.items() if value is not None]
     if len(given) > 1:
         raise ValueError(f"{' and '.join(given)} each set the data term. Pass only one.")

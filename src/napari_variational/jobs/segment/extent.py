@@ -43,7 +43,7 @@ def measure_extent(
         marked, area = marked + touched.sum(), area + mask.sum()
         depth = ndimage.distance_transform_edt(np.pad(touched, 1), strides * pitch)
         breadth = max(breadth, 2 * depth.max() / side)
-        reach = max(reach, _longest_stroke(under, mask.shape, strides * pitch) / side)
+        reach = max(reach, _longest_stroke(under, mask.shape, pitch * strides) / side)
     is_marked = marked > (_PARTLY if reach > _LONG else _MOSTLY) * area
     return Extent(background, width, bool(breadth > _BROAD and is_marked))
 

@@ -66,7 +66,7 @@ class LearnedCosts(DataTerm):
 
     def learn(self, items: Array, features_of: FeatureSource) -> Work[None]:
         """Add the strokes on all ``items`` of the image to the appearance."""
-        self._features_of, learned = features_of, self._known
+        learned = self._known
         if self._seeds is None or (learned is not None and learned._is_final):
             return
         variety = {i: len(np.unique(self._marks(i)[1])) for i in self._layout.indices()}
@@ -94,7 +94,7 @@ class LearnedCosts(DataTerm):
             marks = np.stack([places, self._seeds.flat[places].astype(np.int64)])
             origin = Origin(Origin.checksum_of(items), marks)
             self.appearance = learned = replace(learned, _origin=origin)
-        self._classified[seeded[0]] = _, extent = yield from self._classify(seeded[0])
+        self._classified[seeded[0]] = _, extent = yield from self._classify(seeded[0], features_of)
         if extent is not None and not learned._background:
             background = int(self._ids[extent.background])
             self.appearance = learned._changed(_width=extent.width, _background=background)
@@ -105,10 +105,12 @@ class LearnedCosts(DataTerm):
         places = np.flatnonzero(marks)
         return places, np.searchsorted(self._ids, marks[places])
 
-    def _classify(self, index: Index) -> Work[tuple[Array, Extent | None]]:
+    def _classify(
+        self, index: Index, features_of: FeatureSource
+    ) -> Work[tuple[Array, Extent | None]]:
         assert self.appearance is not None
         like = None if index == self._own_light else self.appearance._levels
-        features = yield from self._features_of(index, like)
+        features = yield from features_of(index, like)
         classifier, self.ranges = self.appearance._classifier, np.fmax(self.ranges, features.ranges)
         yield
         chances = np.empty((len(self._ids), *features.space), np.float32)
@@ -126,10 +128,10 @@ class LearnedCosts(DataTerm):
         assert self.appearance is not None
         return self.appearance._classifier.channels
 
-    def needs_scene(self, index: Index) -> Work[bool]:
+    def needs_scene(self, index: Index, features_of: FeatureSource) -> Work[bool]:
         """Classify an item, and decide how much its strokes' places count."""
         if index not in self._classified:
-            self._classified[index] = yield from self._classify(index)
+            self._classified[index] = yield from self._classify(index, features_of)
         assert self.appearance is not None
         extent, present = self._classified[index][1], np.unique(self._marks(index)[1])
         self._share = 0.0

@@ -13,14 +13,13 @@ from skimage.segmentation import watershed
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_indices
 
-_NECK = 0.05  # a neck parts two objects if it is narrower than the smaller by this share
+_NECK = 0.08  # a neck parts two objects if it is narrower than the smaller by this share
 _LEAST_NECK = 0.5  # and by more than the roughness of an outline, in pixels
 _SPECK = 0.07  # of the typical object's size
 _HOLE = 0.1  # of its object's size; a smaller hole is no reason to part it
 _MARGIN, _SEAM_WIDTH = 3, 9  # pixels
-_SEAM = 0.2  # a seam is darker than its sides by this share, and by more than noise and texture
-_TEXTURE = 5.0
-_POWER, _BLUR = 0.7, 0.25
+_SEAM, _NOISE = 0.1, 5.0  # a seam is darker than its sides by this share, plus so many deviations
+_POWER, _BLUR = 0.5, 0.3  # of the weighting by the image; the blur is a share of the depth
 
 
 def split_objects(mask: Array, spacing: tuple[float, ...], item: Array | None = None) -> Array:
@@ -49,8 +48,8 @@ def _contrast(item: Array, mask: Array) -> tuple[Array, Array] | None:
     sides = []
     for side in (~mask, mask):
         places = np.flatnonzero(side)
-        places = np.unravel_index(places[spread_indices(len(places), 5000)], mask.shape)
-        values = item[:, *places].astype(float)
+        index = np.unravel_index(places[spread_indices(len(places), 5000)], mask.shape)
+        values = item[:, *index].astype(float)
         sides.append(values[:, ~np.isnan(values).any(axis=0)])
     if not all(side.size for side in sides):
         return None
@@ -84,7 +83,7 @@ def _seams(relief: Array, solid: Array, pitch: Array) -> Array:
     smooth = ndimage.gaussian_filter(relief, 1.5 / pitch)
     closed = ndimage.grey_closing(smooth, tuple(2 * (_SEAM_WIDTH / 2 // pitch).astype(int) + 1))
     valleys = (closed - smooth) / np.maximum(closed, 0.3)
-    return valleys > _SEAM + _TEXTURE * np.median(valleys[solid])
+    return valleys > _SEAM + _NOISE * np.median(np.abs(relief - smooth)[solid])
 
 
 def speck_size(sizes: Array) -> float:

@@ -1,7 +1,6 @@
 """What `segment` returns."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -54,7 +53,7 @@ class SegmentationResult(Result):
     _image: Array  # it shows where touching objects part
     _ranges: Array | None = None  # of each channel, in the item that has most
 
-    @cached_property
+    @property
     def background(self) -> int:
         """The id of the class that is no object: the argument, or the largest connected class."""
         if (stated := self.parameters.get("background")) is not None:

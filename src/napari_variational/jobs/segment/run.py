@@ -189,7 +189,7 @@ class Segmentation(ItemLoop[SegmentationResult]):
         values, spacing = self.layout.items(self.image)[index], self.layout.spacing
         needs_scene, edges, channels = False, self.settings.edges, np.arange(len(values))
         if isinstance(self.data, LearnedCosts):
-            needs_scene = yield from self.data.needs_scene(index)
+            needs_scene = yield from self.data.needs_scene(index, self._features)
             channels = self.data.channels
         key = self._scene_key, channels.tolist()
         self._dual_key = self._model_key, edges and key
@@ -295,6 +295,7 @@ class Segmentation(ItemLoop[SegmentationResult]):
         else:
             labels[~assignment.any(axis=0)] = 0  # not reached yet
         learned = self.data if isinstance(self.data, LearnedCosts) else None
+        kept = assignment.dtype if self.image.dtype.kind == "f" else self.image.dtype
         return SegmentationResult(
             labels=labels,
             ids=tuple(self.ids.tolist()),
@@ -305,7 +306,7 @@ class Segmentation(ItemLoop[SegmentationResult]):
             appearance=None if learned is None else learned.appearance,
             _layout=self.layout,
             # The caller may write into their array afterwards.
-            _image=self.image.copy() if self.tracker.done else self.image,
+            _image=self.image.astype(kept, copy=self.tracker.done),
             _ranges=None if learned is None else learned.ranges,
             **summary,
         )

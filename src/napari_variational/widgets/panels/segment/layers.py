@@ -25,9 +25,11 @@ def on_grid(values: Array, region: Region) -> Array:
 def class_colours(result: SegmentationResult, colormap: Any) -> DirectLabelColormap:
     """The seeds' colours, with a clear background so that it does not tint the whole image."""
     colormap = label_colormap() if colormap is None else colormap
-    colours = dict(zip(result.ids, colormap.map(np.array(result.ids)), strict=True))
-    if result.background in colours:
-        colours[result.background] = colours[result.background] * (1, 1, 1, 0)
+    colours: dict[int | None, Any] = dict(
+        zip(result.ids, colormap.map(np.array(result.ids)), strict=True)
+    )
+    if (background := result.background) in colours:
+        colours[background] = colours[background] * (1, 1, 1, 0)
     return DirectLabelColormap(color_dict={**colours, None: "transparent"})
 
 

@@ -109,7 +109,7 @@ class SegmentPanel(JobPanel):
     def _add_objects(self) -> None:
         tooltip = "Add a layer of numbered objects, with their measurements in its features table."
         self.show_objects = self.add_output_switch(OBJECTS, "Count objects", tooltip)
-        counting = {"when": lambda: self.show_objects.value}
+        counting: dict[str, Any] = {"when": lambda: self.show_objects.value}
         tooltip = "The id of the class to count. At 0, the first that is not the background."
         chosen = SpinBox(name="counted", label="Class", min=0, max=2**31 - 1, tooltip=tooltip)
         chosen.native.setSpecialValueText("automatic")
