@@ -13,7 +13,7 @@ from napari_variational.jobs.segment.rounding import largest
 
 _COARSE_PIXELS = 10_000
 _MOST_RAYS, _RAY = 200, 48
-_BROAD, _LONG = 0.1, 0.25  # a region's breadth and a stroke's length, over the image's side
+_BROAD, _LONG = 0.1, 0.35  # a region's breadth and a stroke's length, over the image's side
 _MOSTLY, _PARTLY = 0.7, 0.4  # of a label's area lies in marked objects; less if strokes are long
 
 

@@ -61,13 +61,12 @@ def _contrast(item: Array, mask: Array) -> tuple[Array, Array] | None:
 
 
 def _pieces(inside: Array, pitch: Array, relief: Array | None) -> Array:
-    holes = ndimage.label(~np.pad(inside, 1))[0][(slice(1, -1),) * inside.ndim]
-    is_small = np.bincount(holes.ravel(), minlength=2) < _HOLE * inside.sum()
-    is_small[1] = False  # the outside
-    solid = inside | is_small[holes]
+    solid = _filled(inside, _HOLE * inside.sum())
     if solid.all():
         return inside.astype(np.int32)
-    cores = solid if relief is None else solid & ~_seams(relief, solid, pitch)
+    cores = solid
+    if relief is not None:  # a small dark spot within an object, as a nucleolus, is no seam
+        cores = _filled(solid & ~_seams(relief, solid, pitch), np.prod(_SEAM_WIDTH / pitch))
     depth = ndimage.distance_transform_edt(cores, pitch).astype(np.float32)
     depth = ndimage.gaussian_filter(depth, 1 / pitch) * solid
     if relief is not None:
@@ -76,6 +75,14 @@ def _pieces(inside: Array, pitch: Array, relief: Array | None) -> Array:
     sunk = reconstruction(depth - np.maximum(_NECK * depth, _LEAST_NECK), depth)
     peaks, count = ndimage.label(local_maxima(sunk) & solid, np.ones((3,) * inside.ndim))
     return watershed(-depth, peaks, mask=solid) if count > 1 else inside.astype(np.int32)
+
+
+def _filled(mask: Array, size: float) -> Array:
+    """Without the holes of fewer pixels than this."""
+    holes = ndimage.label(~np.pad(mask, 1))[0][(slice(1, -1),) * mask.ndim]
+    is_small = np.bincount(holes.ravel(), minlength=2) < size
+    is_small[1] = False  # the outside
+    return mask | is_small[holes]
 
 
 def _seams(relief: Array, solid: Array, pitch: Array) -> Array:

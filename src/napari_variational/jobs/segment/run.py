@@ -21,7 +21,7 @@ from napari_variational.engine.tracking import Solver
 from napari_variational.engine.warm import fingerprint
 from napari_variational.jobs.segment import rounding
 from napari_variational.jobs.segment.arguments import Labelling, read_start
-from napari_variational.jobs.segment.colours import contrast_weights, find_colours
+from napari_variational.jobs.segment.colours import contrast_weights, find_colours, slabs
 from napari_variational.jobs.segment.data_terms import Item, Means
 from napari_variational.jobs.segment.energy import Potts, constrain, on_kernels
 from napari_variational.jobs.segment.features import Features, find_features
@@ -240,11 +240,14 @@ class Segmentation(ItemLoop[SegmentationResult]):
         yield self.tracker.report("Segmenting")
         certificate = 0.0, 0.0
         if scale:
-            edge_weights = np.maximum(item.edge_weights / heaviest, _LEAST_EDGE_WEIGHT)
+            edge_weights = item.edge_weights  # in place, as a volume's arrays are large
+            edge_weights /= heaviest
+            np.maximum(edge_weights, _LEAST_EDGE_WEIGHT, out=edge_weights)
             problem = self._problem(costs, edge_weights, self.settings.relaxation)
             start = yield from self._start(item.index, problem, costs, shares, scale)
             solution = yield from self._follow(problem, start, scale, decisive)
-            shares[...] = problem.assignment(solution.x)
+            for slab in slabs(self.layout.space):
+                shares[slab] = problem.assignment(solution.x[slab])
             rounded = rounding.one_hot(rounding.largest(shares), len(shares))
             energy, bound = problem.certificate(rounded, solution.y)
             certificate = scale * energy, scale * min(max(bound, 0.0), energy)
@@ -256,8 +259,9 @@ class Segmentation(ItemLoop[SegmentationResult]):
             self.tracker.skip()
         self.certificates[item.index] = certificate
         yield self.tracker.report("Segmenting")
-        doubt = rounding.uncertainty(shares, costs, self.temperature * factor)
-        by_item(self.layout, self.uncertainty)[item.index] = doubt
+        doubt, temperature = by_item(self.layout, self.uncertainty), self.temperature * factor
+        for slab in slabs(self.layout.space):
+            doubt[item.index][slab] = rounding.uncertainty(shares[slab], costs[slab], temperature)
 
     def _start(
         self, index: Index, problem: Potts, costs: Array, shares: Array, scale: float
