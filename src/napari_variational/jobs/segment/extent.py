@@ -35,17 +35,29 @@ def measure_extent(
     favoured = largest(probabilities)
     width = min(_width(favoured, index[:, seeds == k], k, pitch) for k in present)
     side = math.prod(space[-2:] * pitch[-2:]) ** (1 / len(space[-2:]))
-    breadth = reach = marked = area = 0.0
-    for label in present[present != background]:
-        mask, under = coarse == label, tuple(cells[:, seeds == label])
-        parts = split_objects(mask, tuple(strides * pitch))
-        touched = mask & np.isin(parts, parts[under])
-        marked, area = marked + touched.sum(), area + mask.sum()
-        depth = ndimage.distance_transform_edt(np.pad(touched, 1), strides * pitch)
-        breadth = max(breadth, 2 * depth.max() / side)
-        reach = max(reach, _longest_stroke(under, mask.shape, pitch * strides) / side)
-    is_marked = marked > (_PARTLY if reach > _LONG else _MOSTLY) * area
-    return Extent(background, width, bool(breadth > _BROAD and is_marked))
+    others = present[present != background]
+    marks = [(coarse == label, tuple(cells[:, seeds == label])) for label in others]
+    return Extent(background, width, _are_regions(marks, pitch * strides, side))
+
+
+def _are_regions(marks: list[tuple[Array, tuple[Array, ...]]], pitch: Array, side: float) -> bool:
+    """``marks`` has each label's mask, and the index of its seeds."""
+    reach = max((_longest_stroke(under, mask.shape, pitch) for mask, under in marks), default=0)
+    needed = (_PARTLY if reach > _LONG * side else _MOSTLY) * sum(m.sum() for m, _ in marks)
+    touched = [_touched(ndimage.label(mask)[0], under) for mask, under in marks]
+    if sum(map(np.sum, touched)) <= needed:
+        return False
+    # A crowd of objects is connected too.
+    touched = [
+        _touched(split_objects(mask, tuple(pitch)), under)
+        for mask, (_, under) in zip(touched, marks, strict=True)
+    ]
+    depth = max(ndimage.distance_transform_edt(np.pad(mask, 1), pitch).max() for mask in touched)
+    return bool(sum(map(np.sum, touched)) > needed and 2 * depth > _BROAD * side)
+
+
+def _touched(parts: Array, under: tuple[Array, ...]) -> Array:
+    return (parts > 0) & np.isin(parts, parts[under])
 
 
 def find_background(labels: Array) -> int:
