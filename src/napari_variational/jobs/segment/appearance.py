@@ -177,6 +177,8 @@ def with_examples(
         seen = set(zip(known._labels.tolist(), map(bytes, known._table.T), strict=True))
         pairs = zip(labels.tolist(), map(bytes, table.T), strict=True)
         is_new = np.array([pair not in seen for pair in pairs], bool)
+        if not labels[is_new].any():
+            return known
         table = np.hstack([known._table, table[:, is_new]])
         labels = np.concatenate([known._labels, labels[is_new]])
     kept = some_of_each(labels, _MOST_EXAMPLES)

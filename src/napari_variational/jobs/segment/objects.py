@@ -13,7 +13,7 @@ from skimage.segmentation import watershed
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_indices
 
-_NECK = 0.08  # a neck parts two objects if it is narrower than the smaller by this share
+_NECK = 0.04  # a neck parts two objects if it is narrower than the smaller by this share
 _LEAST_NECK = 0.5  # and by more than the roughness of an outline, in pixels
 _SPECK = 0.07  # of the typical object's size
 _HOLE = 0.1  # of its object's size; a smaller hole is no reason to part it

@@ -51,7 +51,7 @@ class SegmentationResult(Result):
     appearance: Appearance | None = None
     _layout: Layout
     _image: Array  # it shows where touching objects part
-    _ranges: Array | None = None  # of each channel, in the item that has most
+    _ranges: tuple[float, ...] = ()  # of each channel, in the item that has most
 
     @property
     def background(self) -> int:

@@ -311,6 +311,6 @@ class Segmentation(ItemLoop[SegmentationResult]):
             _layout=self.layout,
             # The caller may write into their array afterwards.
             _image=self.image.astype(kept, copy=self.tracker.done),
-            _ranges=None if learned is None else learned.ranges,
+            _ranges=() if learned is None else tuple(learned.ranges),
             **summary,
         )

@@ -64,7 +64,7 @@ class Tiling(TilingRules):
         appearance: Appearance | None = result.appearance
         if appearance is None or not has_seams:
             return {}
-        levels = appearance._levels._replace(least_range=_FAINTEST * result._ranges)
+        levels = appearance._levels._replace(least_range=_FAINTEST * np.array(result._ranges))
         return {"appearance": appearance._changed(_levels=levels, _is_final=True), "locality": 0.0}
 
     def settle(self, options: dict[str, Any], has_seams: bool) -> list[str]:

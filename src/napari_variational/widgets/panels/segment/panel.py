@@ -112,7 +112,6 @@ class SegmentPanel(JobPanel):
         counting: dict[str, Any] = {"when": lambda: self.show_objects.value}
         tooltip = "The id of the class to count. At 0, the first that is not the background."
         chosen = SpinBox(name="counted", label="Class", min=0, max=2**31 - 1, tooltip=tooltip)
-        chosen.native.setSpecialValueText("automatic")
         self.counted = self.form.add(chosen, **counting)
         self.counted.changed.connect(self.redraw)
         self.count = self.form.add(
