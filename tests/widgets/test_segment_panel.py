@@ -49,8 +49,7 @@ def test_each_mouse_stroke_solves_again_in_the_seeds_ids_and_colours(screen, ban
     assert agreement(layer, [7, 2, 300], truth) > 0.97
     assert panel.result._warm._kinds["scene"][()][1] is first._warm._kinds["scene"][()][1]
     for label in (2, 7, 300):
-        opacity = label != panel.result.background
-        np.testing.assert_allclose(layer.get_color(label), [*seeds.get_color(label)[:3], opacity])
+        np.testing.assert_array_equal(layer.get_color(label), seeds.get_color(label))
     assert [other.name for other in viewer.layers] == ["bands", "bands segmented", "bands seeds"]
     assert (viewer.layers.selection.active, panel.seeds.layer) == (seeds, seeds)
 

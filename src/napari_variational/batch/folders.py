@@ -103,7 +103,7 @@ def run(
     recipe = _checked(recipe if isinstance(recipe, Recipe) else Recipe.load(recipe))
     if dtype is not None:
         checks.choice("dtype", dtype, DTYPES)
-    _check_tiles(recipe.job, tile, halo)
+    _check_tiles(recipe, tile, halo)
     reading = Reading(axes, spacing, unit, region, level)
     output = check_output(output)
     found = find_inputs(_checked_paths(inputs), output, recursive)
@@ -157,11 +157,12 @@ def _checked_paths(inputs: _Path | Iterable[_Path]) -> list[Path]:
     return [Path(path).expanduser() for path in given]
 
 
-def _check_tiles(job: str, tile: Sides, halo: Sides) -> None:
+def _check_tiles(recipe: Recipe, tile: Sides, halo: Sides) -> None:
     for name, sides, least in (("tile", tile, 1), ("halo", halo, 0)):
         for side in () if sides is None else np.ravel(sides).tolist():
             checks.whole_number(name, side, at_least=least)
-    if tile is not None and not JOBS[job].local:
+    job = recipe.job
+    if tile is not None and not JOBS[job].may_be_cut(recipe.inputs):
         raise ValueError(f"tile was given, but {job} is solved in tiles over batch axes only.")
 
 

@@ -80,6 +80,8 @@ class Description:
         The automatic choices that are made once for all tiles.
     local : bool
         Whether a pixel depends on its surroundings alone, so that space can be cut.
+    local_with : tuple of str
+        If there are any, it is local only when one of these arguments is given.
     varying : str
         The array that differs from file to file in a batch, if that is not the first.
     learned : str
@@ -98,6 +100,7 @@ class Description:
     products: tuple[Product, ...] = (Product("image"),)
     shared: tuple[str, ...] = ()
     local: bool = False
+    local_with: tuple[str, ...] = ()
     varying: str = ""
     learned: str = ""
     has_table: bool = False
@@ -119,6 +122,10 @@ class Description:
     def tiling(self) -> Any:
         """Its `TilingRules`."""
         return resolve_name(f"{self.package}.tiling:Tiling")()
+
+    def may_be_cut(self, given: Collection[str]) -> bool:
+        """Whether space can be cut, as far as the names of the given arrays tell."""
+        return self.local and (not self.local_with or any(n in given for n in self.local_with))
 
     def is_stacked(self, name: str, options: Mapping[str, Any]) -> bool:
         """Whether an array has a further, first axis under these options."""

@@ -145,7 +145,7 @@ def _checked(version: object, about: dict[str, Any], parts: dict[str, bytes]) ->
     ids, width = tuple(np.unique(labels[labels > 0]).tolist()), float(about["width"])
     numbers = np.concatenate([ground, clarity, labels, [width]])
     is_sound = np.isfinite(numbers).all() and numbers.min() >= 0 and about["ndim"] in (1, 2, 3)
-    if not (is_sound and len(ground) and len(ids) > 1 and about["background"] in ids):
+    if not (is_sound and len(ground) and len(ids) > 1 and about["background"] in (0, *ids)):
         raise ValueError("its values are out of range")
     origin = None
     if "origin" in about:

@@ -129,6 +129,7 @@ DESCRIPTION = Description(
     products=(Product("labels", channels=False),),
     shared=("weight", "means", "mask_unusable"),
     local=True,
+    local_with=("seeds", "appearance"),
     learned="appearance",
     has_table=True,
 )

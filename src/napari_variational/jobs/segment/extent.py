@@ -12,13 +12,14 @@ from napari_variational.jobs.segment.objects import split_objects
 from napari_variational.jobs.segment.rounding import largest
 
 _COARSE_PIXELS = 10_000
+_LEAD = 1.4
 _MOST_RAYS, _RAY = 200, 48
 _BROAD, _LONG = 0.1, 0.35  # a region's breadth and a stroke's length, over the image's side
 _MOSTLY, _PARTLY = 0.7, 0.4  # of a label's area lies in marked objects; less if strokes are long
 
 
 class Extent(NamedTuple):
-    background: int  # a label, counted from 0
+    background: int | None  # a label, counted from 0
     width: float  # of the thinnest label under its strokes, in the finest pixels
     is_regional: bool  # whether the strokes mark broad regions, and not a few of many objects
 
@@ -35,9 +36,11 @@ def measure_extent(
     favoured = largest(probabilities)
     width = min(_width(favoured, index[:, seeds == k], k, pitch) for k in present)
     side = math.prod(space[-2:] * pitch[-2:]) ** (1 / len(space[-2:]))
-    others = present[present != background]
+    others = present[present != find_background(coarse, 1)]
     marks = [(coarse == label, tuple(cells[:, seeds == label])) for label in others]
-    return Extent(background, width, _are_regions(marks, pitch * strides, side))
+    is_regional = _are_regions(marks, pitch * strides, side)
+    # The classifier does not have the last word on regions, so their final labels must tell.
+    return Extent(None if is_regional else background, width, is_regional)
 
 
 def _are_regions(marks: list[tuple[Array, tuple[Array, ...]]], pitch: Array, side: float) -> bool:
@@ -60,11 +63,16 @@ def _touched(parts: Array, under: tuple[Array, ...]) -> Array:
     return (parts > 0) & np.isin(parts, parts[under])
 
 
-def find_background(labels: Array) -> int:
-    """The label that covers most and hangs together best. Objects may cover more, but lie apart."""
+def find_background(labels: Array, lead: float = _LEAD) -> int | None:
+    """The label that covers most and hangs together best. Objects may cover more, but lie apart.
+
+    None if it does not beat the next by the factor ``lead``, as among regions of equal rank.
+    """
     present = np.unique(labels)
     sizes = [np.bincount(ndimage.label(labels == k)[0].ravel())[1:] for k in present]
-    return int(present[np.argmax([each.sum() * math.sqrt(each.max()) for each in sizes])])
+    scores = np.array([each.sum() * math.sqrt(each.max()) for each in sizes])
+    is_clear = scores.max() >= lead * np.sort(scores)[:-1].max(initial=0)
+    return int(present[scores.argmax()]) if is_clear else None
 
 
 def _longest_stroke(cells: tuple[Array, ...], shape: Shape, pitch: Array) -> float:

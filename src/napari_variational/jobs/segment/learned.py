@@ -95,8 +95,8 @@ class LearnedCosts(DataTerm):
             origin = Origin(Origin.checksum_of(items), marks)
             self.appearance = learned = replace(learned, _origin=origin)
         self._classified[seeded[0]] = _, extent = yield from self._classify(seeded[0], features_of)
-        if extent is not None and not learned._background:
-            background = int(self._ids[extent.background])
+        if extent is not None and (self._known is None or len(self._known.ids) < 2):
+            background = 0 if extent.background is None else int(self._ids[extent.background])
             self.appearance = learned._changed(_width=extent.width, _background=background)
 
     def _marks(self, index: Index) -> tuple[Array, Array]:

@@ -5,6 +5,8 @@ from the seams between them, where the image tends towards its surroundings, and
 image, so that each object has a peak.
 """
 
+import math
+
 import numpy as np
 from scipy import ndimage
 from skimage.morphology import local_maxima, reconstruction
@@ -49,7 +51,7 @@ def _contrast(item: Array, mask: Array) -> tuple[Array, Array] | None:
     for side in (~mask, mask):
         places = np.flatnonzero(side)
         index = np.unravel_index(places[spread_indices(len(places), 5000)], mask.shape)
-        values = item[:, *index].astype(float)
+        values = np.array([channel[index] for channel in item], float)
         sides.append(values[:, ~np.isnan(values).any(axis=0)])
     if not all(side.size for side in sides):
         return None
@@ -66,7 +68,7 @@ def _pieces(inside: Array, pitch: Array, relief: Array | None) -> Array:
         return inside.astype(np.int32)
     cores = solid
     if relief is not None:  # a small dark spot within an object, as a nucleolus, is no seam
-        cores = _filled(solid & ~_seams(relief, solid, pitch), np.prod(_SEAM_WIDTH / pitch))
+        cores = _filled(solid & ~_seams(relief, solid, pitch), math.prod(_SEAM_WIDTH / pitch))
     depth = ndimage.distance_transform_edt(cores, pitch).astype(np.float32)
     depth = ndimage.gaussian_filter(depth, 1 / pitch) * solid
     if relief is not None:

@@ -55,13 +55,13 @@ class SegmentationResult(Result):
 
     @property
     def background(self) -> int:
-        """The id of the class that is no object: the argument, or the largest connected class."""
+        """The id of the class that is no object: as given, or the one that dominates, or 0."""
         if (stated := self.parameters.get("background")) is not None:
             return stated
         if self.appearance is not None and self.appearance._background:
             return self.appearance._background
         step = max(round((self.labels.size / _GLANCE) ** (1 / self.labels.ndim)), 1)
-        return find_background(self.labels[(slice(None, None, step),) * self.labels.ndim])
+        return find_background(self.labels[(slice(None, None, step),) * self.labels.ndim]) or 0
 
     def objects(self, id: int, *, min_size: int | None = None, split: bool = True) -> Array:
         """Split one class into numbered objects.
