@@ -13,6 +13,7 @@ import numpy as np
 from napari_variational.arrays import checks
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.item import Item
+from napari_variational.batch.learned import check_learned
 from napari_variational.batch.naming import by_scene, check_output, find_inputs, name_outputs
 from napari_variational.batch.outcome import Outcome, Step
 from napari_variational.batch.pool import Pool, open_pool
@@ -114,7 +115,7 @@ def run(
     recipe = _checked(recipe if isinstance(recipe, Recipe) else Recipe.load(recipe))
     if dtype is not None:
         checks.choice("dtype", dtype, DTYPES)
-    _check_tiles(recipe.job, tile, halo)
+    _check_tiles(recipe, tile, halo)
     reading = Reading(axes, spacing, unit, region, level, scene, channel)
     output = check_output(output)
     found, notes = find_inputs(_checked_paths(inputs), output, recursive, stack)
@@ -160,7 +161,9 @@ def _checked(recipe: Recipe) -> Recipe:
             )
     files = recipe.files()
     for name, text in recipe.inputs.items():
-        if name in files:
+        if name == JOBS[recipe.job].learned:
+            check_learned(recipe)
+        elif name in files:
             formats.open_picture(files[name])
         elif generated := Generated.parse(text):
             generated()
@@ -175,11 +178,12 @@ def _checked_paths(inputs: _Path | Iterable[_Path]) -> list[Path]:
     return [Path(path).expanduser() for path in given]
 
 
-def _check_tiles(job: str, tile: Sides, halo: Sides) -> None:
+def _check_tiles(recipe: Recipe, tile: Sides, halo: Sides) -> None:
     for name, sides, least in (("tile", tile, 1), ("halo", halo, 0)):
         for side in () if sides is None else np.ravel(sides).tolist():
             checks.whole_number(name, side, at_least=least)
-    if tile is not None and not JOBS[job].local:
+    job = recipe.job
+    if tile is not None and not JOBS[job].may_be_cut(recipe.inputs):
         raise ValueError(f"tile was given, but {job} is solved in tiles over batch axes only.")
 
 

@@ -80,8 +80,16 @@ class Description:
         The automatic choices that are made once for all tiles.
     local : bool
         Whether a pixel depends on its surroundings alone, so that space can be cut.
+    local_with : tuple of str
+        If there are any, it is local only when one of these arguments is given.
     varying : str
         The array that differs from file to file in a batch, if that is not the first.
+    learned : str
+        The argument, and attribute of the result, that carries what marks taught to other images.
+        It is given to the job as an object or as the name of its file, which is no image. The
+        job's module of this name has a function ``load`` for that.
+    has_table : bool
+        Whether its module ``table`` has a function ``tabulate``, which measures a result.
     """
 
     name: str
@@ -92,7 +100,10 @@ class Description:
     products: tuple[Product, ...] = (Product("image"),)
     shared: tuple[str, ...] = ()
     local: bool = False
+    local_with: tuple[str, ...] = ()
     varying: str = ""
+    learned: str = ""
+    has_table: bool = False
 
     @cached_property
     def arguments(self) -> dict[str, Argument]:
@@ -111,6 +122,10 @@ class Description:
     def tiling(self) -> Any:
         """Its `TilingRules`."""
         return resolve_name(f"{self.package}.tiling:Tiling")()
+
+    def may_be_cut(self, given: Collection[str]) -> bool:
+        """Whether space can be cut, as far as the names of the given arrays tell."""
+        return self.local and (not self.local_with or any(n in given for n in self.local_with))
 
     def is_stacked(self, name: str, options: Mapping[str, Any]) -> bool:
         """Whether an array has a further, first axis under these options."""

@@ -20,11 +20,14 @@ from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
 from napari_variational.engine.warm import fingerprint
 from napari_variational.jobs.segment import rounding
-from napari_variational.jobs.segment.arguments import Labelling, by_item, read_start
-from napari_variational.jobs.segment.data_terms import Item, LearnedCosts, Means
+from napari_variational.jobs.segment.arguments import Labelling, read_start
+from napari_variational.jobs.segment.colours import contrast_weights, find_colours, slabs
+from napari_variational.jobs.segment.data_terms import Item, Means
 from napari_variational.jobs.segment.energy import Potts, constrain, on_kernels
-from napari_variational.jobs.segment.features import contrast_weights, find_features
-from napari_variational.jobs.segment.result import SegmentationResult
+from napari_variational.jobs.segment.features import Features, find_features
+from napari_variational.jobs.segment.learned import LearnedCosts
+from napari_variational.jobs.segment.light import Levels
+from napari_variational.jobs.segment.result import SegmentationResult, by_item
 from napari_variational.jobs.segment.scene import Scene, summarise
 
 _Steps = Iterator[Progress[SegmentationResult]]
@@ -42,6 +45,7 @@ class Settings:
     locality: float
     label_weights: tuple[float, ...]
     refine_means: bool
+    background: int | None
 
 
 def check_memory(image: Array, layout: Layout, count: int, tol: float) -> None:
@@ -68,7 +72,7 @@ class _Reading(NamedTuple):
 
 
 class Segmentation(ItemLoop[SegmentationResult]):
-    lasting = ("scene", "dual")
+    lasting = ("noise", "features", "scene", "dual")
 
     def __init__(
         self,
@@ -117,6 +121,9 @@ class Segmentation(ItemLoop[SegmentationResult]):
         tracker, data = self.tracker, self.data
         (self._survey,) = yield from self.survey((self.image, self.layout))
         yield from tracker.busy(self._prepare_data(), "Finding the classes")
+        if isinstance(data, LearnedCosts):
+            learning = data.learn(self.layout.items(self._survey.image), self._features)
+            yield from tracker.busy(learning, "Learning from the strokes")
         if self.settings.refine_means and isinstance(data, Means):
             for _ in range(_MOST_REFITS):
                 yield from self.solve_items()
@@ -143,9 +150,9 @@ class Segmentation(ItemLoop[SegmentationResult]):
                 yield from self.data.prepare(self.image, sample, treatment)
                 self.disregard(PADDING)
         self._scene_key = survey.key, self.treatment(treatment)
-        edges = settings.edges and self._scene_key, settings.edges, fingerprint(self.boundary_costs)
+        edges = settings.edges, fingerprint(self.boundary_costs)
         model = settings.relaxation, settings.label_weights, self.ids.tolist()
-        self._dual_key = self.layout, model, edges
+        self._model_key = self.layout, model, edges
 
     def solve_item(self, index: Index) -> _Steps:
         self.tracker.parameters.update(self.data.parameters)
@@ -164,19 +171,40 @@ class Segmentation(ItemLoop[SegmentationResult]):
         own = self.warm.get(kind, index, key)
         return self.earlier.get(kind, index, key) if own is None else own
 
+    def _noise(self, index: Index) -> Array:
+        if (levels := self._recall("noise", index, self._scene_key)) is None:
+            levels = np.array(self._survey.sample(index, quick=True).noise().levels)
+        self.warm.put("noise", index, self._scene_key, levels)
+        return levels
+
+    def _features(self, index: Index, like: Levels | None) -> Work[Features]:
+        key = self._scene_key, like and fingerprint(*like)
+        if (found := self._recall("features", index, key)) is None:
+            values, noise = self.layout.items(self.image)[index], self._noise(index).tolist()
+            found = yield from find_features(values, self.layout.spacing, noise, like)
+        self.warm.put("features", index, key, found, found.nbytes)
+        return found
+
     def _read_item(self, index: Index) -> Work[Item]:
         values, spacing = self.layout.items(self.image)[index], self.layout.spacing
-        is_learned, edges = isinstance(self.data, LearnedCosts), self.settings.edges
-        found = self._recall("scene", index, self._scene_key)
-        if (is_learned or edges) and (found is None or (is_learned and found.scene is None)):
-            noise = self._survey.sample(index, quick=True).noise()
-            features = yield from find_features(values, spacing, noise.levels)
-            scene = (yield from summarise(features, spacing)) if is_learned else None
+        needs_scene, edges, channels = False, self.settings.edges, np.arange(len(values))
+        if isinstance(self.data, LearnedCosts):
+            needs_scene = yield from self.data.needs_scene(index, self._features)
+            channels = self.data.channels
+        key = self._scene_key, channels.tolist()
+        self._dual_key = self._model_key, edges and key
+        found = self._recall("scene", index, key)
+        if (needs_scene or edges) and (found is None or (needs_scene and found.scene is None)):
+            telling = values if len(channels) == len(values) else values[channels]
+            colours = yield from find_colours(
+                telling, spacing, self._noise(index)[channels].tolist()
+            )
+            scene = (yield from summarise(colours, spacing)) if needs_scene else None
             if values.dtype.kind == "f":  # the edges of a filled hole are not the picture's
-                features.contrast[np.isnan(values).all(axis=0)] = 0
-            found = _Reading(features.contrast, scene)
+                colours.contrast[np.isnan(values).all(axis=0)] = 0
+            found = _Reading(colours.contrast, scene)
         if found is not None:
-            self.warm.put("scene", index, self._scene_key, found, 2 * found.contrast.nbytes)
+            self.warm.put("scene", index, key, found, 2 * found.contrast.nbytes)
         edge_weights = np.ones(self.layout.space, self.dtype)
         if found is not None and edges:
             edge_weights *= contrast_weights(found.contrast, edges)
@@ -212,11 +240,14 @@ class Segmentation(ItemLoop[SegmentationResult]):
         yield self.tracker.report("Segmenting")
         certificate = 0.0, 0.0
         if scale:
-            edge_weights = np.maximum(item.edge_weights / heaviest, _LEAST_EDGE_WEIGHT)
+            edge_weights = item.edge_weights  # in place, as a volume's arrays are large
+            edge_weights /= heaviest
+            np.maximum(edge_weights, _LEAST_EDGE_WEIGHT, out=edge_weights)
             problem = self._problem(costs, edge_weights, self.settings.relaxation)
             start = yield from self._start(item.index, problem, costs, shares, scale)
             solution = yield from self._follow(problem, start, scale, decisive)
-            shares[...] = problem.assignment(solution.x)
+            for slab in slabs(self.layout.space):
+                shares[slab] = problem.assignment(solution.x[slab])
             rounded = rounding.one_hot(rounding.largest(shares), len(shares))
             energy, bound = problem.certificate(rounded, solution.y)
             certificate = scale * energy, scale * min(max(bound, 0.0), energy)
@@ -228,8 +259,9 @@ class Segmentation(ItemLoop[SegmentationResult]):
             self.tracker.skip()
         self.certificates[item.index] = certificate
         yield self.tracker.report("Segmenting")
-        doubt = rounding.uncertainty(shares, costs, self.temperature * factor)
-        by_item(self.layout, self.uncertainty)[item.index] = doubt
+        doubt, temperature = by_item(self.layout, self.uncertainty), self.temperature * factor
+        for slab in slabs(self.layout.space):
+            doubt[item.index][slab] = rounding.uncertainty(shares[slab], costs[slab], temperature)
 
     def _start(
         self, index: Index, problem: Potts, costs: Array, shares: Array, scale: float
@@ -266,6 +298,8 @@ class Segmentation(ItemLoop[SegmentationResult]):
             energy, bound = map(math.fsum, zip(*self.certificates.values(), strict=True))
         else:
             labels[~assignment.any(axis=0)] = 0  # not reached yet
+        learned = self.data if isinstance(self.data, LearnedCosts) else None
+        kept = assignment.dtype if self.image.dtype.kind == "f" else self.image.dtype
         return SegmentationResult(
             labels=labels,
             ids=tuple(self.ids.tolist()),
@@ -273,5 +307,10 @@ class Segmentation(ItemLoop[SegmentationResult]):
             uncertainty=outputs["uncertainty"],
             energy=energy,
             lower_bound=bound,
+            appearance=None if learned is None else learned.appearance,
+            _layout=self.layout,
+            # The caller may write into their array afterwards.
+            _image=self.image.astype(kept, copy=self.tracker.done),
+            _ranges=() if learned is None else tuple(learned.ranges),
             **summary,
         )
