@@ -38,6 +38,7 @@ class Result:
     history: tuple[Record, ...]
     parameters: dict[str, Any]
     notes: tuple[str, ...] = ()
+    _doubts: tuple[str, ...] = ()  # the notes that say why the answer cannot be trusted
     _warm: Any = None  # what the job needs to carry on from here
     _unusable: tuple[Array | None, ...] = ()  # the kinds of pixel in each image that was surveyed
 
