@@ -22,10 +22,11 @@ def rms(error):
     return np.sqrt(np.mean(np.square(error)))
 
 
-def test_the_noise_and_the_prior_follow_the_data(rng):
+def test_the_bound_and_the_prior_follow_the_data(rng):
     counts = 100 + 2 * rng.poisson(ndimage.convolve(SMOOTH, PSF))
     result = nv.deconvolve(counts, PSF)
-    assert (result.parameters["noise"], result.parameters["regularizer"]) == ("poisson", "hessian")
+    assert result.parameters["regularizer"] == "hessian"
+    assert 80 < result.parameters["offset"] <= result.image.min()
     stated = nv.deconvolve(counts, PSF, noise="gaussian")
     assert stated.parameters["regularizer"] == "tv"
     assert rms(result.image - 100 - 2 * SMOOTH) < 0.8 * rms(stated.image - 100 - 2 * SMOOTH)
@@ -33,7 +34,51 @@ def test_the_noise_and_the_prior_follow_the_data(rng):
         nv.deconvolve(counts, PSF, **result.parameters).image, result.image
     )
     sharp = nv.deconvolve(rng.normal(ndimage.convolve(SHARP, PSF), 3), PSF).parameters
-    assert (sharp["noise"], sharp["regularizer"]) == ("gaussian", "tv")
+    assert (sharp["offset"], sharp["regularizer"]) == (None, "tv")
+    alone = nv.deconvolve(counts, PSF, result.parameters["weight"]).image
+    assert 0.5 < rms(np.diff(alone)) / rms(np.diff(result.image)) < 2
+
+
+def test_spots_on_a_ground_of_single_photons_are_not_broken_into_speckle(rng):
+    light = 0.3 + 40 * spots(rng, 10, 1.5)
+    counts = 100 + 50 * rng.poisson(ndimage.convolve(light, PSF)) + rng.normal(0, 5, light.shape)
+    result, ground = nv.deconvolve(counts, PSF), ndimage.maximum_filter(light, 9) < 0.4
+    assert result.parameters["noise"] == "shot"
+    assert result.image[ground].std() < 0.3 * counts[ground].std()
+    assert rms(result.image - 100 - 50 * light) < rms(counts - 100 - 50 * light)
+    again = nv.deconvolve(counts, PSF, **result.parameters)
+    np.testing.assert_array_equal(again.image, result.image)
+    alone = nv.deconvolve(counts, PSF, result.parameters["weight"]).image
+    assert 0.4 < np.abs(np.diff(alone)).mean() / np.abs(np.diff(result.image)).mean() < 2.5
+
+
+def test_shot_noise_is_poissons_energy_in_other_units(rng):
+    counts, camera = 10 + 2 * rng.poisson(SMOOTH[:20, :20]), {"gain": 2, "offset": 10}
+    shot = nv.denoise(counts, 0.1 * 18, noise="shot", noise_level=6, **camera)
+    poisson = nv.denoise(counts, 0.1, noise="poisson", **camera)
+    np.testing.assert_allclose(shot.image, poisson.image, rtol=1e-4)
+    assert shot.history[-1].energy == pytest.approx(18 * poisson.history[-1].energy, rel=1e-4)
+
+
+def test_an_offset_bounds_the_scene_under_gaussian_noise(rng):
+    image, u, line = rng.normal(3, 2, 12), cp.Variable(12), np.array([1, 2, 1]) / 4
+    misfit = u @ ndimage.convolve1d(np.eye(12), line, mode="wrap") - image
+    cp.Problem(cp.Minimize(0.05 * cp.tv(u) + cp.sum_squares(misfit) / 2), [u >= 2]).solve()
+    found = nv.deconvolve(image, line, 0.05, offset=2, boundary="periodic", tol=1e-7).image
+    assert found.min() == pytest.approx(2)
+    np.testing.assert_allclose(found, u.value, atol=2e-3)
+
+
+def test_one_very_bright_object_does_not_choose_the_weight_for_the_dim_ones(rng):
+    lamp = np.zeros(SMOOTH.shape)
+    lamp[20, 20] = 1e6
+    lamp, far = ndimage.gaussian_filter(lamp, 2), np.s_[:, 50:]
+
+    def error(light):
+        counts = 100 + 2 * rng.poisson(ndimage.convolve(light, PSF))
+        return rms((nv.deconvolve(counts, PSF).image - 100 - 2 * light)[far])
+
+    assert error(SMOOTH + lamp) < 1.4 * error(SMOOTH)
 
 
 @pytest.mark.parametrize("axes", [(0,), (1,), (0, 1)])

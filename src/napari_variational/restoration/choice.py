@@ -39,11 +39,11 @@ def choose(
     survey: Survey | None = None,
     is_open: bool = False,
 ) -> Work[Choice]:
-    """Fill in what is missing. If the model ``is_open``, its noise and its prior are chosen too."""
+    """Fill in what is missing: if the model ``is_open``, its noise, prior and bound too."""
     yield
     is_blind = not given.has_strength and given.noise_level is None
-    if is_open and is_blind and forward.takes_photons and sample.photons() is not None:
-        given = replace(given, noise="poisson")
+    if is_open and is_blind and forward.takes_photons and (photons := sample.photons()):
+        given = _fluorescent(given, sample, *photons)
     noise, length = given.noise_model, 1
     if forward.is_identity and noise.has_risk and is_blind:
         sample, length = sample.decorrelated()  # far enough apart, correlated noise is white
@@ -73,3 +73,15 @@ def choose(
         _CORRELATED: length > 1,
     }
     return Choice(model, tuple(note for note, applies in notes.items() if applies))
+
+
+def _fluorescent(given: Model, sample: Sample, gain: float, offset: float) -> Model:
+    """No light is negative, and specimens are more often smooth than flat.
+
+    The Gaussian term solves sooner and does as well, unless most pixels get under one photon.
+    """
+    model = replace(
+        given, regularizer="hessian", offset=offset if given.offset is None else given.offset
+    )
+    is_dim = np.nanmedian(sample.measurements().values) - offset < gain
+    return replace(model, noise="shot", gain=gain) if is_dim else model

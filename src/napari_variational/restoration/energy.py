@@ -61,7 +61,7 @@ class Energy(ABC):
             fill_from_nearest(self.target, self.known, spacing)
         strength = model.weight if model.sigma is None else model.sigma
         assert strength is not None
-        self.weight = strength / self.units.scale ** (self.noise.degree - 1)
+        self.weight = strength / self.noise.factor / self.units.scale ** (self.noise.degree - 1)
         self.prior = model.prior.in_units(self.units.scale)
         self._radius = self.weight * math.sqrt(present.size)  # of the constraint, given ``sigma``
 
@@ -97,7 +97,7 @@ class Energy(ABC):
         """The user's energy over the problem's."""
         if self.model.sigma is not None:
             return self.units.scale / self.weight
-        return self.units.scale**self.noise.degree
+        return self.noise.factor * self.units.scale**self.noise.degree
 
     def solver(self, asked: Solver) -> Solver:
         """An energy with an automatic algorithm of its own puts it in here."""

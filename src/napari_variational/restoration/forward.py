@@ -22,7 +22,7 @@ class Forward(ABC):
     factors: Shape = ()  # the result's pixels to one of the image, along each spatial axis
     treatment: Treatment  # of the unusable pixels
     amplifies_noise = False  # whether its weight needs the detector's whole model
-    takes_photons = False  # whether an open model may become Poisson's
+    takes_photons = False  # whether an open model may take the detector's offset as its bound
     is_identity: ClassVar[bool] = False
 
     @property

@@ -69,8 +69,11 @@ class Model:
             self, noise=noise, regularizer=_named("regularizer", self.regularizer, PRIORS)
         )
 
-    def checked(self, image: Array) -> "Model":
-        """With plain numbers and without "auto", if the arguments fit each other and the image."""
+    def checked(self, image: Array, takes_bound: bool = False) -> "Model":
+        """With plain numbers and without "auto", if the arguments fit each other and the image.
+
+        If the job ``takes_bound``, the offset bounds the result under any noise.
+        """
         model = replace(
             self.resolved(),
             weight=checks.optional_number("weight", self.weight, at_least=0),
@@ -81,10 +84,10 @@ class Model:
             huber=checks.optional_number("huber", self.huber, at_least=0),
             tgv_ratio=checks.number("tgv_ratio", self.tgv_ratio, above=0),
         )
-        model._check_combination(image)
+        model._check_combination(image, takes_bound)
         return model
 
-    def _check_combination(self, image: Array) -> None:
+    def _check_combination(self, image: Array, takes_bound: bool) -> None:
         if self.sigma is not None and self.weight is not None:
             raise ValueError(
                 "weight and sigma were both given, but each sets the strength. Pass only one."
@@ -93,7 +96,8 @@ class Model:
             raise ValueError(
                 f"sigma bounds Gaussian noise, but noise is {self.noise!r}. Pass a weight instead."
             )
-        if (self.gain, self.offset) != (None, None) and not hasattr(self.noise_model, "gain"):
+        has_calibration = self.gain is not None or (self.offset is not None and not takes_bound)
+        if has_calibration and not hasattr(self.noise_model, "gain"):
             raise ValueError(
                 f"gain and offset describe Poisson noise, but noise is {self.noise!r}. "
                 "Pass noise='poisson', or leave them out."

@@ -42,7 +42,7 @@ class Restoration(ImageLoop):
     ) -> None:
         super().__init__(layout, solver, warm_start, masking=masking)
         self.image, self.forward, self.model, self.strength = image, forward, model, strength
-        self._is_open = is_open  # whether the noise model and the prior are to be chosen too
+        self._is_open = is_open  # whether the noise model, prior and bound are to be chosen too
         self.dtype = working_dtype(image, solver.tol)
         self._is_enlarged = math.prod(forward.factors) > 1
         self._require_memory()
@@ -160,6 +160,7 @@ class Restoration(ImageLoop):
         if self.masking or known_mask(self.image) is not None:
             probe[0] = np.nan
         sigma = None if self.model.sigma is None else 1.0
-        model = replace(self.model, weight=1.0, sigma=sigma, offset=0.0, huber=1.0)
+        offset = None if self.model.offset is None else 0.0
+        model = replace(self.model, weight=1.0, sigma=sigma, offset=offset, huber=1.0)
         item = probe.reshape(-1, *[2] * axes)
         return self.forward.energy(model, item, self.layout.spacing, self.dtype).problem()

@@ -79,13 +79,14 @@ def deconvolve(
         Instead of a weight: find the smoothest scene whose blurred image is within this
         root-mean-square distance of ``image``.
     noise, regularizer
-        As in `denoise`. If nothing states the energy, "auto" takes Poisson noise where the noise
-        grows with the brightness, and the one of "tv" and "hessian" with the lower estimated error.
+        As in `denoise`. If nothing states the energy, "auto" takes the one of "tv" and
+        "hessian" with the lower estimated error under the detector's noise, and "shot" noise
+        where most pixels get under one photon.
     boundary : {"unknown", "reflect", "periodic"}
         What lies beyond the frame. With "unknown" the scene goes on, and is solved for too.
     nonnegative : bool, optional
         Allow no negative value in the result. By default, only for Poisson noise, which needs it;
-        False also keeps "auto" from choosing that noise.
+        False also keeps the offset from being estimated as a bound.
     background : float
         The value of a pixel that gets no light from the specimen, camera offset included. The
         result is without it.
@@ -102,8 +103,11 @@ def deconvolve(
     form : {"auto", "resolvent", "dualised"}
         How algorithms see the data term: through its prox, which an FFT gives for a periodic
         boundary and plain Gaussian noise, or through a dual variable. The minimiser is the same.
-    strength, noise_level, gain, offset, huber, tgv_ratio
+    strength, noise_level, gain, huber, tgv_ratio
         As in `denoise`.
+    offset : float, optional
+        The value of a pixel that received no light. Under any noise, the scene stays above it.
+        If nothing states the energy and the noise is shot noise, it is estimated.
     mask_unusable
         As in `denoise`.
     channel_axis, batch_axes, spacing, alpha
@@ -132,7 +136,7 @@ def deconvolve(
     weight = checks.optional_number("weight", weight, above=0)
     given = Model(noise, regularizer, weight, sigma, noise_level, gain, offset, huber, tgv_ratio)
     require_usable("image", layout.items(values))
-    model = given.checked(values)
+    model = given.checked(values, takes_bound=True)
     solver = Solver.checked(algorithm, DEFAULT_TOL if tol is None else tol, max_iter)
     if psf_spacing is not None:
         psf_spacing = _checked_psf_spacing(psf_spacing, spacing, len(layout.space))
@@ -152,7 +156,9 @@ def deconvolve(
     nonnegative = _checked_nonnegative(nonnegative, model, background, layout.items(values))
     masking = read_masking(mask_unusable, solver, *given.stated, None if form == "auto" else form)
     is_open = bool(read_masking(None, solver, *given.stated)) and form == "auto"
-    is_plain = model.noise_model.is_quadratic and sigma is None and not nonnegative
+    is_plain = (
+        model.noise_model.is_quadratic and (sigma, offset) == (None, None) and not nonnegative
+    )
     has_prox = boundary == "periodic" and is_plain and known_mask(values) is None and not masking
     resolvent = _uses_resolvent(form, has_prox, solver)
     factors = (1,) * len(layout.space)
@@ -214,6 +220,6 @@ def _uses_resolvent(form: str, has_prox: bool, solver: Solver) -> bool:
     if checks.choice("form", form, FORMS) == "resolvent" and not has_prox:
         raise ValueError(
             "form 'resolvent' needs boundary='periodic' and Gaussian noise, without sigma, "
-            "nonnegative, mask_unusable or NaN pixels. Pass form='auto'."
+            "nonnegative, offset, mask_unusable or NaN pixels. Pass form='auto'."
         )
     return form == "resolvent" or (form == "auto" and has_prox and not solver.is_automatic)

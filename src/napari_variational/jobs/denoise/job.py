@@ -62,9 +62,10 @@ def denoise(
     sigma : float, optional
         Instead of a weight: find the smoothest image whose root-mean-square distance from
         ``image`` is at most this. ``parameters["weight"]`` is then the equivalent weight.
-    noise : {"auto", "gaussian", "impulse", "poisson"}
+    noise : {"auto", "gaussian", "impulse", "poisson", "shot"}
         The data term: half the squared distance, the absolute distance, or the
         Kullback-Leibler divergence of ``u - offset`` from ``image - offset``. "auto" is the first.
+        "shot" is Poisson's term times ``noise_level**2 / gain``, which takes Gaussian's weights.
     regularizer : {"auto", "tv", "anisotropic", "huber", "tgv", "hessian"}
         Total variation; its sum over the axes; its form that is quadratic for small
         gradients; second-order total generalised variation, which keeps ramps; or the

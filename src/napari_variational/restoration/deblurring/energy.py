@@ -21,6 +21,11 @@ from napari_variational.restoration.priors.base import StepHints
 _LEAST_WEIGHT = 1e-15  # in working units; less changes nothing, and would underflow
 
 
+def least_value(model: Model, optics: Optics) -> float:
+    """The bound on the scene; minus infinity if it has none."""
+    return max(b for b in (model.noise_model.floor, model.offset, optics.floor) if b is not None)
+
+
 class BlurredEnergy(Energy):
     """The unknown includes the background, which the blur leaves as it is."""
 
@@ -39,7 +44,7 @@ class BlurredEnergy(Energy):
             self.weight = 0.5 * max(self.weight, 1e-3) * optics.noise_gain
         else:
             self.weight = max(self.weight, _LEAST_WEIGHT)
-        floor = max(-math.inf if optics.floor is None else optics.floor, self.noise.floor)
+        floor = least_value(model, optics)
         self._least_result = floor - optics.background
         self.box = Box((floor - self.units.shift) / self.units.scale)
 

@@ -31,7 +31,7 @@ class Optics:
     factors : tuple of int
         How many pixels of the result make one of the image, along each spatial axis.
     floor : float or None
-        The least value of the scene, if it has one. Poisson noise raises it to the offset.
+        The least value of the scene, if it has one. A model's offset can raise it.
     background : float
         The part of the scene that the result leaves out.
     resolvent : bool

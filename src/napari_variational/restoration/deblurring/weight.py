@@ -11,7 +11,7 @@ from dataclasses import replace
 from operator import methodcaller
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from napari_variational._types import Array, Shape, Work
 from napari_variational.analysis.noise import Noise, rounding_noise
@@ -24,7 +24,7 @@ from napari_variational.convex.operators.fft_blur import kernel_spectrum
 from napari_variational.convex.sums import inner
 from napari_variational.kernels.threads import limit_threads, parallel_map
 from napari_variational.restoration.admm.method import Preconditioned
-from napari_variational.restoration.deblurring.energy import BlurredEnergy
+from napari_variational.restoration.deblurring.energy import BlurredEnergy, least_value
 from napari_variational.restoration.deblurring.optics import Optics
 from napari_variational.restoration.deblurring.windows import sample_windows
 from napari_variational.restoration.energy import Kept
@@ -39,8 +39,12 @@ _SPARSE = 0.2  # the mean's place in the range
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
 # The risk hardly sees the noise that too low a weight lets in at the frequencies that the blur
 # removed. So take the highest weight whose risk is within this share of the least.
-_INDIFFERENCE, _MOST_RUNGS = 1.2e-3, 1.5
-_RIVAL, _RIVAL_WEIGHT = "hessian", 0.7  # its best weight over that of total variation
+# Too much of a prior of second order costs less, as it flattens nothing.
+_INDIFFERENCE, _MOST_RUNGS = {1: 1.2e-3, 2: 2e-3}, {1: 1.5, 2: 2.0}  # by the prior's order
+# Each prior's rival, and the ratio of their best weights.
+_RIVALS = {"tv": ("hessian", 0.7), "hessian": ("tv", 1 / 0.7)}
+_NEAR, _AROUND = 5, 15  # pixels
+_BRIGHT = 20  # times the median
 _SIGNS = 65_521  # a prime
 
 
@@ -72,12 +76,19 @@ def weighted_model(
     if not windows:
         return replace(model, weight=guess)
     signs = coloured(_signs(windows[0].shape), found.correlation)
-    probes = noise.deviations(np.array(windows), found) * signs
+    deviations = noise.deviations(np.array(windows), found)
+    probes = deviations * signs
+    # Errors count in the units of the data term: for Poisson's, relative to the noise there.
+    variances = np.maximum(_local_variance(deviations, _NEAR), level**2 / _BRIGHT)
+    counts = np.ones_like(variances) if noise.is_quadratic else level / np.sqrt(variances)
+    glare = _local_variance(deviations, _AROUND) > _glare(noise.deviations(crops.values, found))
+    if not glare.all(axis=tuple(range(1, glare.ndim))).any():
+        windows = list(np.where(glare, np.nan, windows))
 
     def risk_of(model: Model) -> Callable[[float], Work[float]]:
         trials = [
-            _Trial(*pair, model, layout.spacing, optics)
-            for pair in zip(windows, probes, strict=True)
+            _Trial(*each, model, layout.spacing, optics)
+            for each in zip(windows, probes, counts, strict=True)
         ]
 
         def risk(weight: float) -> Work[float]:
@@ -88,19 +99,32 @@ def weighted_model(
 
         return risk
 
-    is_bounded = optics.floor is not None or math.isfinite(noise.floor)
+    is_bounded = math.isfinite(least_value(model, optics))
     is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
     ladder = _LADDER_IF_SPARSE if is_sparse else _LADDER
     weight, risk, bend = yield from least_risk(risk_of(model), guess, ladder)
     if is_open:
-        rival = replace(model, regularizer=_RIVAL)
-        if (yield from risk_of(rival)(weight * _RIVAL_WEIGHT)) < risk:
-            model, weight = rival, weight * _RIVAL_WEIGHT
-    if bend <= 0 or max(optics.factors) > 1:
+        name, ratio = _RIVALS[model.regularizer]
+        rival = replace(model, regularizer=name)
+        if (yield from risk_of(rival)(weight * ratio)) < risk:
+            model, weight = rival, weight * ratio
+    if bend <= 0 or max(optics.factors) > 1 or not noise.is_quadratic:
         return replace(model, weight=weight)
-    rungs = min(math.sqrt(2 * _INDIFFERENCE * abs(risk) / bend), _MOST_RUNGS)
+    order = model.prior.order
+    rungs = min(math.sqrt(2 * _INDIFFERENCE[order] * abs(risk) / bend), _MOST_RUNGS[order])
     rungs *= min(2 * rungs, 1)  # a sharp minimum is to be trusted as it is
     return replace(model, weight=weight * ladder.ratio**rungs)
+
+
+def _local_variance(deviations: Array, side: int) -> Array:
+    variances = np.nan_to_num(np.square(deviations))
+    return ndimage.uniform_filter(variances, side, axes=range(2, variances.ndim))
+
+
+def _glare(deviations: Array) -> float:
+    """The variance above which an object is left out, as it would choose the weight for all."""
+    median, upper = np.quantile(_local_variance(deviations, _AROUND), (0.5, 0.9))
+    return max(_BRIGHT * median, _BRIGHT / 4 * upper) or math.inf
 
 
 class _Trial:
@@ -110,13 +134,14 @@ class _Trial:
         self,
         window: Array,
         probe: Array,
+        counts: Array,
         model: Model,
         spacing: tuple[float, ...],
         optics: Optics,
     ) -> None:
         self.window, self.model, self.spacing, self.optics = window, model, spacing, optics
         self.known = ~np.isnan(window)
-        self.probe = probe * self.known
+        self.probe, self.counts = probe * self.known, counts  # how much each pixel's error counts
         self.kept: list[Kept] = []
 
     def risk(self, weight: float) -> Work[float]:
@@ -141,8 +166,9 @@ class _Trial:
         )
         residual = np.where(self.known, (above + below) / 2 - self.window, 0)
         response = (above - below) * self.known / PROBE
-        sharpened = self._sharpen_twice(np.array([residual, response]))
-        return inner(residual, sharpened[0]) + inner(self.probe, sharpened[1])
+        sharpened = self._sharpen_twice(self.counts * np.array([residual, response]))
+        weighted = self.counts * sharpened
+        return inner(residual, weighted[0]) + inner(self.probe, weighted[1])
 
     def _sharpen_twice(self, values: Array) -> Array:
         optics, space = self.optics, self.window.shape[1:]

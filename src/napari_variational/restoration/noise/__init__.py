@@ -13,5 +13,6 @@ NOISE_MODELS: "Registry[type[NoiseModel]]" = Registry(
         "gaussian": "gaussian:Gaussian",
         "poisson": "poisson:Poisson",
         "impulse": "impulse:Impulse",
+        "shot": "shot:Shot",
     },
 )

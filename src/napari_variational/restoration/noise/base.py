@@ -21,7 +21,7 @@ from napari_variational.restoration.risk import stein_risk
 class NoiseModel(ABC):
     """A data term, and what follows from it. Its fields are the jobs' arguments for it."""
 
-    label: ClassVar[str]  # in the panels
+    label: ClassVar[str]  # in the panels, which leave it out if this is empty
     term: ClassVar[Callable[..., Function]]  # takes the target, ``known`` and ``bounds``
     degree: ClassVar[int] = 1  # of homogeneity: it scales with the intensities to this power
     has_risk: ClassVar[bool] = True  # else its weight comes from `weight_by_rule`
@@ -32,6 +32,11 @@ class NoiseModel(ABC):
     @property
     def is_quadratic(self) -> bool:
         return self.degree == 2
+
+    @property
+    def factor(self) -> float:
+        """What the energy has in front of ``term``."""
+        return 1.0
 
     @property
     def floor(self) -> float:

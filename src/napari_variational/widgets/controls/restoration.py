@@ -9,7 +9,10 @@ from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber,
 from napari_variational.widgets.controls.form import Form
 
 _AUTOMATIC = ("automatic", "auto")
-_NOISES = [_AUTOMATIC, *((model.label, name) for name, model in NOISE_MODELS.items())]
+_NOISES = [
+    _AUTOMATIC,
+    *((model.label, name) for name, model in NOISE_MODELS.items() if model.label),
+]
 _REGULARIZERS = [_AUTOMATIC, *((prior.label, name) for name, prior in PRIORS.items())]
 # Each: the job's keyword, the label, the tooltip, and the noise or regulariser it belongs to.
 _NUMBERS = (
