@@ -77,8 +77,8 @@ class Item:
         yield Step(0.0, "Reading")
         workspace = Workspace(outputs, self._key(), self.overwrite)
         if (receipt := workspace.receipt()) is not None:
-            receipt |= {"status": "skipped", "notes": tuple(receipt["notes"])}
-            return replace(Outcome(**receipt), input=self.path, outputs=outputs)
+            receipt |= {k: tuple(v) for k, v in receipt.items() if isinstance(v, list)}
+            return replace(Outcome(**receipt), input=self.path, outputs=outputs, status="skipped")
         workspace.check_free()
         require_writable(self.target.parent)
         sources = open_sources(self.recipe, self.path, self.reading)

@@ -1,6 +1,7 @@
 """What a batch reports: on the way, and for each file."""
 
-from collections.abc import Generator
+from collections import Counter
+from collections.abc import Collection, Generator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
@@ -29,6 +30,8 @@ class Outcome:
         Why it failed.
     converged, iterations, gap, criterion, parameters, notes
         As in the job's result; for a file solved in tiles, those of the worst tile.
+    doubts : tuple of str
+        Those of ``notes`` that say why the result cannot be trusted, even if it has converged.
     seconds : float
         For reading, solving and writing.
     """
@@ -44,7 +47,16 @@ class Outcome:
     criterion: str = "gap"
     parameters: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     seconds: float = 0.0
+
+
+def totals(outcomes: Collection[Outcome]) -> str:
+    """Such as "3 solved, 1 failed, 1 doubtful."."""
+    counts = Counter[str](outcome.status for outcome in outcomes)
+    counts["not converged"] = sum(o.status != "failed" and not o.converged for o in outcomes)
+    counts["doubtful"] = sum(bool(outcome.doubts) for outcome in outcomes)
+    return ", ".join(f"{count} {word}" for word, count in counts.items() if count) + "."
 
 
 def explain(error: BaseException) -> str:

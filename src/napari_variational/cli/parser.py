@@ -27,7 +27,7 @@ again. What it had finished is skipped, even with --overwrite.
 
 exit codes:
   0 all done   1 a file failed   2 wrong use; nothing was done
-  3 all written, but not all converged   130 interrupted"""
+  3 all written, but one is doubtful or has not converged   130 interrupted"""
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:

@@ -2,17 +2,16 @@
 
 import os
 import sys
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self, TextIO
 
 from tqdm import tqdm
 
-from napari_variational.batch.outcome import Outcome
+from napari_variational.batch.outcome import Outcome, totals
 from napari_variational.jobs.catalogue import JOBS
 
-FAILED, UNCONVERGED = 1, 3
+FAILED, DOUBTFUL = 1, 3
 _BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}<{remaining} {desc}"
 
 
@@ -41,7 +40,9 @@ class Reporter:
             _say(f"  {_verdict(outcome)}\n  {_settings(self._job, outcome.parameters)}", sys.stdout)
         elif not outcome.converged:
             _say(f"{name}: {_verdict(outcome)}", sys.stderr)
-        for note in outcome.notes:
+        for doubt in outcome.doubts:
+            _say(f"{name}: DOUBTFUL: {doubt}", sys.stderr)
+        for note in (note for note in outcome.notes if note not in outcome.doubts):
             if self._quiet:
                 _say(f"{name}: {note}", sys.stderr)
             else:
@@ -49,11 +50,11 @@ class Reporter:
 
     def conclude(self, outcomes: Sequence[Outcome]) -> int:
         """Print the totals, and give the exit code."""
-        counts = Counter[str](outcome.status for outcome in outcomes)
-        counts["not converged"] = sum(o.status != "failed" and not o.converged for o in outcomes)
         if not self._quiet:
-            _say(", ".join(f"{n} {word}" for word, n in counts.items() if n) + ".", sys.stdout)
-        return FAILED if counts["failed"] else UNCONVERGED if counts["not converged"] else 0
+            _say(totals(outcomes), sys.stdout)
+        if any(outcome.status == "failed" for outcome in outcomes):
+            return FAILED
+        return DOUBTFUL if any(o.doubts or not o.converged for o in outcomes) else 0
 
 
 def _say(text: str, stream: TextIO) -> None:

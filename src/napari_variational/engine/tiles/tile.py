@@ -23,11 +23,18 @@ class Report(NamedTuple):
     gap: float = 0.0
     criterion: Criterion = "gap"
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # the notes that say why the answer cannot be trusted
 
     @classmethod
     def of(cls, result: Any) -> "Report":
         converged, gap = bool(result.converged), float(result.gap)
-        return cls(converged, int(result.iterations), gap, result.criterion, result.notes)
+        words = tuple(result.notes), tuple(result._doubts)
+        return cls(converged, int(result.iterations), gap, result.criterion, *words)
+
+    def result_keywords(self) -> dict[str, Any]:
+        """As arguments of `Result`."""
+        keywords = self._asdict()
+        return {"_doubts": keywords.pop("doubts"), **keywords}
 
     @classmethod
     def worst(cls, reports: Iterable["Report"]) -> "Report":
@@ -38,7 +45,8 @@ class Report(NamedTuple):
                 max(total.iterations, report.iterations),
                 max(total.gap, report.gap),
                 report.criterion if total.criterion == "gap" else total.criterion,
-                tuple(dict.fromkeys((*total.notes, *report.notes))),
+                tuple(dict.fromkeys((*total.notes, *report.notes, *report.doubts))),
+                tuple(dict.fromkeys((*total.doubts, *report.doubts))),
             )
         return total
 

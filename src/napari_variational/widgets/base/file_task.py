@@ -57,7 +57,7 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
     product = next(name for name in plan.outputs if name != "displacement")
     count = read(path, lazy=True).metadata["levels"]
     return Streamed(
-        **report._asdict(),
+        **report.result_keywords(),
         history=(),
         parameters=plan.parameters,
         path=path,
