@@ -1,34 +1,16 @@
 """One recipe on many files."""
 
 import os
-from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import closing
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from napari_variational.arrays import checks
-from napari_variational.batch.generated import Generated
-from napari_variational.batch.item import Item
-from napari_variational.batch.learned import check_learned
-from napari_variational.batch.naming import by_scene, check_output, find_inputs, name_outputs
 from napari_variational.batch.outcome import Outcome, Step
-from napari_variational.batch.pool import Pool, open_pool
+from napari_variational.batch.planning import Event, plan_batch
 from napari_variational.batch.reading import Reading
 from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.sources import main_argument
-from napari_variational.batch.workspace import check_apart
-from napari_variational.engine.tiles.plan import Sides
 from napari_variational.engine.work import finish
-from napari_variational.io import formats
-from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
-from napari_variational.jobs.catalogue import JOBS
 
 _Path = str | os.PathLike[str]
-_Ended = tuple[int, Outcome]  # with the number of its item
 
 
 def run(
@@ -62,6 +44,7 @@ def run(
     Parameters
     ----------
     recipe : Recipe or path
+        Of a chain, only the last step's results are written.
     inputs : path or iterable of paths
         Images, and folders of them.
     output : path
@@ -89,7 +72,8 @@ def run(
         Which of a file's images or positions to solve, by its number from 0 or its name. By
         default all of them; or the first, with a note, if ``output`` names a file.
     channel : int, optional
-        Solve only this channel, counted from 0. The result has no channel axis.
+        Solve only this channel, counted from 0. The result has no channel axis. It replaces
+        the channel of a recipe's first step.
     stack : bool
         Take the files of each folder as the planes of one image.
     tile, halo : int or sequence of int, optional
@@ -110,125 +94,25 @@ def run(
     list of Outcome
         In the order of the inputs.
     """
-    if not isinstance(recipe, Recipe | str | os.PathLike):
-        raise TypeError(f"recipe must be a Recipe or its file's name, but found {recipe!r}.")
-    recipe = _checked(recipe if isinstance(recipe, Recipe) else Recipe.load(recipe))
-    if dtype is not None:
-        checks.choice("dtype", dtype, DTYPES)
-    _check_tiles(recipe, tile, halo)
-    reading = Reading(axes, spacing, unit, region, level, scene, channel)
-    output = check_output(output)
-    found, notes = find_inputs(_checked_paths(inputs), output, recursive, stack)
-    if scene is None and not suffix_of(output):
-        found = list(by_scene(found))
-    targets = name_outputs(recipe.job, found, output, _checked_format(format, output, recipe.job))
-    readings = [
-        reading if each.scene is None else replace(reading, scene=each.scene) for each in found
-    ]
-    items = [
-        Item(recipe, each.path.absolute(), target, how, dtype, tile, halo, overwrite)
-        for each, target, how in zip(found, targets, readings, strict=True)
-    ]
-    written = [path for item in items for path in item.targets.values()]
-    read = {file for each in found for file in each.files}
-    check_apart(written, read.union(*map(formats.files_of, recipe.files().values())))
-    if inside := [path for path in written if stack and path.parent in {i.path for i in items}]:
-        raise ValueError(f"Cannot write {inside[0]}: it would become a plane of the input.")
-    outcomes: dict[int, Outcome] = {}
+    batch = plan_batch(
+        recipe,
+        inputs,
+        output,
+        Reading(axes, spacing, unit, region, level, scene, channel),
+        overwrite=overwrite,
+        recursive=recursive,
+        format=format,
+        dtype=dtype,
+        stack=stack,
+        tile=tile,
+        halo=halo,
+    )
 
-    def watch(event: Step | _Ended) -> None:
-        if not isinstance(event, Step):
-            number, outcome = event
-            told = outcome.notes if outcomes else (*outcome.notes, *notes)  # once is enough
-            outcomes[number] = replace(outcome, scene=found[number].scene, notes=told)
-            if on_outcome is not None:
-                on_outcome(outcomes[number])
-        elif on_progress is not None:
-            on_progress((len(outcomes) + event.fraction) / len(items), event.stage)
+    def watch(event: Event) -> None:
+        if isinstance(event.news, Step):
+            if on_progress is not None:
+                on_progress(*event.news)
+        elif on_outcome is not None:
+            on_outcome(event.news)
 
-    with open_pool(workers, scheduler) as pool:
-        finish(_events(items, pool), watch)
-    return [outcomes[number] for number in range(len(items))]
-
-
-def _checked(recipe: Recipe) -> Recipe:
-    """Refuse now what would fail for every file."""
-    given = {main_argument(recipe), *recipe.parameters, *recipe.inputs}
-    for name, argument in JOBS[recipe.job].arguments.items():
-        if argument.is_required and name not in given:
-            raise ValueError(
-                f"{recipe.job} needs '{name}'. Pass --{name}, or add it to the recipe."
-            )
-    files = recipe.files()
-    for name, text in recipe.inputs.items():
-        if name == JOBS[recipe.job].learned:
-            check_learned(recipe)
-        elif name in files:
-            formats.open_picture(files[name])
-        elif generated := Generated.parse(text):
-            generated()
-    return replace(recipe, inputs=recipe.inputs | {k: str(v.absolute()) for k, v in files.items()})
-
-
-def _checked_paths(inputs: _Path | Iterable[_Path]) -> list[Path]:
-    given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
-    for path in given:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"inputs must be names of files, but holds a {type(path).__name__}.")
-    return [Path(path).expanduser() for path in given]
-
-
-def _check_tiles(recipe: Recipe, tile: Sides, halo: Sides) -> None:
-    for name, sides, least in (("tile", tile, 1), ("halo", halo, 0)):
-        for side in () if sides is None else np.ravel(sides).tolist():
-            checks.whole_number(name, side, at_least=least)
-    job = recipe.job
-    if tile is not None and not JOBS[job].may_be_cut(recipe.inputs):
-        raise ValueError(f"tile was given, but {job} is solved in tiles over batch axes only.")
-
-
-def _checked_format(name: str | None, output: Path, job: str) -> str | None:
-    has_field = any(product.components for product in JOBS[job].products)
-    allowed = WRITABLE + FIELDS * has_field
-    suffix = None if name is None else "." + name.lower().lstrip(".")
-    for asked in filter(None, (suffix, suffix_of(output))):
-        if asked not in allowed:
-            raise ValueError(
-                f"{job} cannot write {asked} files. Choose from: {', '.join(allowed)}."
-            )
-    return suffix
-
-
-def _events(items: Sequence[Item], pool: Pool) -> Generator[Step | _Ended, None, None]:
-    """A cluster takes small files one to a worker, and large ones tile by tile."""
-    small = {}
-    for number, item in enumerate(items):
-        if pool.client is not None and not item.is_large():
-            small[number] = item
-        else:
-            yield number, (yield from item.steps(pool))
-    if small:
-        yield from _one_to_a_worker(small, pool)
-
-
-def _one_to_a_worker(items: dict[int, Item], pool: Pool) -> Generator[Step | _Ended, None, None]:
-    left, numbers = dict(items), list(items)
-    try:
-        with closing(pool.each(partial(_solve_here, item) for item in items.values())) as ends:
-            for end in ends:
-                if end is None:
-                    yield Step(0.0, "Solving on the cluster")
-                    continue
-                number, future = numbers[end[0]], end[1]
-                item = left.pop(number)
-                try:
-                    outcome = future.result()
-                except Exception as error:  # such as when its worker died again and again
-                    outcome = item.failure(error)
-                yield number, outcome
-    except Exception as error:  # the cluster is gone
-        yield from ((number, item.failure(error)) for number, item in left.items())
-
-
-def _solve_here(item: Item, _: object) -> Outcome:
-    return finish(item.steps(Pool()))
+    return finish(batch.events(workers, scheduler), watch)

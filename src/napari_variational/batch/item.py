@@ -17,7 +17,13 @@ from napari_variational.batch.outcome import Outcome, Step, explain, reporting
 from napari_variational.batch.pool import Pool
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.reading import Reading
-from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.recipe import (
+    Recipe,
+    all_files,
+    main_product,
+    with_files,
+    without_panels,
+)
 from napari_variational.batch.sources import Sources, main_argument, open_sources
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.tables import table_paths, tabulate_tiles, write_table
@@ -26,6 +32,7 @@ from napari_variational.engine.tiles.plan import TILE_BYTES, Sides, make_plan
 from napari_variational.engine.tiles.tile import Report
 from napari_variational.io import formats
 from napari_variational.io.dtypes import convert, loss_notes
+from napari_variational.io.picture import channel_count
 from napari_variational.io.suffixes import is_zarr, suffix_of
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.kernels.threads import thread_count
@@ -52,6 +59,10 @@ class Item:
     def targets(self) -> dict[str, Path]:
         return name_products(self.recipe.job, self.target)
 
+    @property
+    def outputs(self) -> tuple[Path, ...]:
+        return (*self.targets.values(), *table_paths(self.recipe.job, self.target))
+
     def steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
         """Whatever goes wrong is this file's outcome, and does not end the batch."""
         try:
@@ -67,44 +78,56 @@ class Item:
 
     def is_large(self) -> bool:
         try:
-            return self._needs_tiles(open_sources(self.recipe, self.path, self.reading))
+            return self._is_large()
         except (ValueError, TypeError, OSError):  # solving it will report that
             return False
 
+    def _is_large(self) -> bool:
+        return self.needs_tiles(open_sources(self.recipe, self.path, self.reading))
+
     def _steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
-        began, outputs = time.perf_counter(), tuple(self.targets.values())
-        outputs += table_paths(self.recipe.job, self.target)
+        began, outputs = time.perf_counter(), self.outputs
         yield Step(0.0, "Reading")
-        workspace = Workspace(outputs, self._key(), self.overwrite)
+        workspace = Workspace(outputs, self.key(), self.overwrite)
         if (receipt := workspace.receipt()) is not None:
             receipt |= {k: tuple(v) for k, v in receipt.items() if isinstance(v, list)}
             return replace(Outcome(**receipt), input=self.path, outputs=outputs, status="skipped")
         workspace.check_free()
         require_writable(self.target.parent)
-        sources = open_sources(self.recipe, self.path, self.reading)
-        if self._needs_tiles(sources):
-            report, parameters = yield from self._solve_tiles(sources, workspace, pool)
-        else:
-            report, parameters = yield from self._solve_whole(sources, workspace)
-        outcome = Outcome(
-            input=self.path,
-            outputs=outputs,
-            status="solved",
-            parameters=parameters,
-            seconds=time.perf_counter() - began,
-            **report._replace(notes=(*sources.notes, *report.notes))._asdict(),
-        )
+        outcome = yield from self._make(workspace, pool)
+        outcome = replace(outcome, seconds=time.perf_counter() - began)
         workspace.commit(asdict(outcome))
         return outcome
 
-    def _key(self) -> str:
-        files = [f for p in (self.path, *self.recipe.files().values()) for f in formats.files_of(p)]
-        stamps = [(file.resolve(), file.exists() and stamp(file)) for file in files]
-        recipe = replace(self.recipe, panel={}).to_dict()
-        how = self.reading, self.dtype, self.tile, self.halo
-        return digest([nv.__version__, recipe, stamps, how])
+    def _make(self, workspace: Workspace, pool: Pool) -> Generator[Step, None, Outcome]:
+        sources = open_sources(self.recipe, self.path, self.reading)
+        return (yield from self.solve(sources, workspace, pool))
 
-    def _needs_tiles(self, sources: Sources) -> bool:
+    def solve(
+        self, sources: Sources, workspace: Workspace, pool: Pool
+    ) -> Generator[Step, None, Outcome]:
+        """Make the drafts of the outputs."""
+        if self.needs_tiles(sources):
+            report, parameters = yield from self._solve_tiles(sources, workspace, pool)
+        else:
+            report, parameters = yield from self._solve_whole(sources, workspace)
+        return Outcome(
+            input=self.path,
+            outputs=self.outputs,
+            status="solved",
+            parameters=parameters,
+            **report._replace(notes=(*sources.notes, *report.notes))._asdict(),
+        )
+
+    def key(self) -> str:
+        files = [f for p in (self.path, *all_files(self.recipe)) for f in formats.files_of(p)]
+        stamps = [(file.resolve(), file.exists() and stamp(file)) for file in files]
+        # Options that are left alone must not change the key of records from before they existed.
+        reading = str(self.reading).replace(", scene=None, channel=None", "")
+        how = reading, self.dtype, self.tile, self.halo
+        return digest([nv.__version__, without_panels(self.recipe).to_dict(), stamps, how])
+
+    def needs_tiles(self, sources: Sources) -> bool:
         if self.tile is not None:
             return True
         size, need = _size_and_need(sources)
@@ -161,7 +184,17 @@ class Item:
 
     def _destination(self, name: str, like: Any, sources: Sources) -> Destination:
         blank = Blank(like.shape, self._dtype(name, like.dtype, sources))
-        return sources.destination(name, self.targets[name], blank)
+        destination = sources.destination(name, self.targets[name], blank)
+        if name != main_product(sources.job).name:
+            return destination
+        # The folders of this computer mean nothing to whoever gets the file.
+        recipe = with_files(without_panels(self.recipe), lambda file: file.name)
+        if self.reading.channel is not None:
+            first, *rest = recipe.steps
+            recipe = Recipe.chain([replace(first, channel=self.reading.channel), *rest])
+        picture = destination.picture
+        made_by = {"recipes": [recipe.to_dict()] * channel_count(picture)}
+        return replace(destination, picture=replace(picture, metadata=picture.metadata | made_by))
 
     def _dtype(self, name: str, natural: np.dtype[Any], sources: Sources) -> np.dtype[Any]:
         is_png = suffix_of(self.targets[name]) == ".png"
@@ -174,9 +207,12 @@ class Item:
             return asked
         if name == "labels":
             return np.dtype(np.uint16) if is_png and natural != np.uint8 else natural
-        own = np.dtype(sources.pictures[main_argument(self.recipe)].data.dtype).newbyteorder("=")
+        own = self._input_dtype(sources).newbyteorder("=")
         is_same = self.dtype == "same" or is_png
         return own if is_same and "c" not in (own.kind, natural.kind) else natural
+
+    def _input_dtype(self, sources: Sources) -> np.dtype[Any]:
+        return np.dtype(sources.pictures[main_argument(self.recipe)].data.dtype)
 
 
 def _size_and_need(sources: Sources) -> tuple[float, float]:

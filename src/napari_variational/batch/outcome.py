@@ -1,12 +1,15 @@
 """What a batch reports: on the way, and for each file."""
 
 from collections import Counter
-from collections.abc import Collection, Generator
+from collections.abc import Callable, Collection, Generator
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
 _R = TypeVar("_R")
+_Y = TypeVar("_Y")
+_Z = TypeVar("_Z")
 
 
 class Step(NamedTuple):
@@ -29,9 +32,13 @@ class Outcome:
     error : str
         Why it failed.
     converged, iterations, gap, criterion, parameters, notes
-        As in the job's result; for a file solved in tiles, those of the worst tile.
+        As in the job's result; for a file solved in tiles, those of the worst tile. For a
+        chain, those of the worst step, the notes of all and the parameters of the last.
     doubts : tuple of str
         Those of ``notes`` that say why the result cannot be trusted, even if it has converged.
+    steps : tuple of dict
+        For each step of a chain its "job", "converged", "iterations", "gap", "criterion" and
+        "parameters". Empty for a single job.
     seconds : float
         For reading, solving and writing.
     """
@@ -48,6 +55,7 @@ class Outcome:
     parameters: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    steps: tuple[dict[str, Any], ...] = ()
     seconds: float = 0.0
 
 
@@ -69,11 +77,17 @@ def explain(error: BaseException) -> str:
     return str(error) if is_plain else f"{type(error).__name__}: {error}"
 
 
+def relayed(work: Generator[_Y, None, _R], change: Callable[[_Y], _Z]) -> Generator[_Z, None, _R]:
+    """Like ``yield from work``, but each item is changed on the way."""
+    with closing(work):
+        while True:
+            try:
+                item = next(work)
+            except StopIteration as end:
+                return end.value
+            yield change(item)
+
+
 def reporting(work: Generator[None, None, _R], step: Step) -> Generator[Step, None, _R]:
     """Yield ``step`` whenever ``work`` yields."""
-    while True:
-        try:
-            next(work)
-        except StopIteration as end:
-            return end.value
-        yield step
+    return relayed(work, lambda _: step)

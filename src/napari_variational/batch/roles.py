@@ -31,6 +31,7 @@ def axis_options(
     """
     options, notes, most = dict(parameters), list[str](), 3
     if all(key in options for key in _KEYS) and isinstance(options["spacing"], list):
+        options |= _with_channels_in_place(options, picture)
         if not relabelled and not _fits(options, picture):
             most = len(options["spacing"])
             notes.append(
@@ -56,6 +57,18 @@ def axis_options(
             sizes = ", ".join(f"{size:.4g}" for size in own)
             notes.append(f"The recipe's spacing was used, but the file's is {sizes}.")
     return options, notes
+
+
+def _with_channels_in_place(options: Mapping[str, Any], picture: Picture) -> dict[str, Any]:
+    """A panel puts channels last, and a file has them anywhere. Gives the file's numbers."""
+    last, place, batch = len(picture.axes) - 1, picture.axes.find("C"), options["batch_axes"]
+    if options["channel_axis"] != last or place in (-1, last) or not isinstance(batch, list):
+        return {}
+    if len(options["spacing"]) == len(picture.axes):
+        return {}
+    moved = {"channel_axis": place, "batch_axes": [axis + (axis >= place) for axis in batch]}
+    time = options.get("time_axis")
+    return moved if time is None else moved | {"time_axis": time + (time >= place)}
 
 
 def _is_absent(options: Mapping[str, Any]) -> bool:

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,21 @@ from napari_variational.io.units import conversion
 from napari_variational.jobs.catalogue import JOBS
 
 
+class Handed(NamedTuple):
+    """A step's main input, and where it lies in the file that the region was cut from."""
+
+    picture: Picture
+    whole: Shape
+    box: Window
+
+    def one_channel(self, index: int | None) -> "Handed":
+        if index is None:
+            return self
+        kept = [axis for axis, letter in enumerate(self.picture.axes) if letter != "C"]
+        whole, box = tuple(self.whole[a] for a in kept), tuple(self.box[a] for a in kept)
+        return Handed(one_channel(self.picture, index), whole, box)
+
+
 @dataclass(frozen=True)
 class Sources:
     """A job's arguments. The pictures are not loaded yet; the first defines the result's grid."""
@@ -30,6 +45,7 @@ class Sources:
     pictures: dict[str, Picture]
     options: dict[str, Any]
     notes: list[str]
+    extent: tuple[Shape, Window] = (), ()  # the main input's whole shape, and the region in it
 
     @property
     def grid(self) -> Picture:
@@ -72,12 +88,23 @@ def main_argument(recipe: Recipe) -> str:
     return entry.arrays[0] if is_series else entry.main
 
 
-def open_sources(recipe: Recipe, path: Path, reading: Reading) -> Sources:
+def open_sources(
+    recipe: Recipe, path: Path, reading: Reading, handed: Handed | None = None
+) -> Sources:
+    """For one step. What an earlier one has ``handed`` on is cut and calibrated already."""
     job, main, first = recipe.job, main_argument(recipe), JOBS[recipe.job].arrays[0]
-    pictures = _open_files(recipe, path, reading)
-    whole, options = pictures[main].shape, recipe.parameters | learned_options(recipe)
-    box = reading.box(whole)
-    for name in {first, main}:
+    if recipe.channel is not None and (handed is not None or reading.channel is None):
+        reading = replace(reading, channel=recipe.channel)
+    if handed is None:
+        picture = formats.open_picture(path, reading.level, reading.scene)
+        picture = _chosen_channel(picture, reading)
+        whole, box, from_files = picture.shape, reading.box(picture.shape), {first, main}
+    else:
+        picture, whole, box = handed.one_channel(recipe.channel)
+        from_files = {first} - {main}
+    pictures = {main: picture, **_open_others(recipe, path, reading)}
+    options = recipe.parameters | learned_options(recipe)
+    for name in from_files:
         if reading.axes is not None:
             pictures[name] = replace(pictures[name], axes=reading.axes, metadata={})
         if pictures[name].shape == whole:
@@ -95,14 +122,15 @@ def open_sources(recipe: Recipe, path: Path, reading: Reading) -> Sources:
         for a in roles.spatial_axes(options, len(grid.axes))
     ]
     for name in {first, main}:
-        pictures[name] = _calibrated(pictures[name], grid, space, options, reading)
+        how = reading if name in from_files else replace(reading, spacing=None, unit=None)
+        pictures[name] = _calibrated(pictures[name], grid, space, options, how)
     if reading.spacing is not None:
         options["spacing"] = roles.pixel_size(pictures[first], space, [])
         notes = [note for note in notes if "spacing" not in note]
     for name in [name for name in pictures if name != main]:
         notes += [f"{name}: {note}" for note in pictures[name].notes]
     notes += position_notes(recipe)
-    sources = Sources(job, pictures, options, [*pictures[main].notes, *notes])
+    sources = Sources(job, pictures, options, [*pictures[main].notes, *notes], (whole, box))
     _add_other_spacings(sources)
     return sources
 
@@ -119,9 +147,8 @@ def _calibrated(
     return roles.recalibrated(picture, space, reading.spacing, reading.unit)
 
 
-def _open_files(recipe: Recipe, path: Path, reading: Reading) -> dict[str, Picture]:
-    level, main = reading.level, formats.open_picture(path, reading.level, reading.scene)
-    pictures = {main_argument(recipe): _chosen_channel(main, reading)}
+def _open_others(recipe: Recipe, path: Path, reading: Reading) -> dict[str, Picture]:
+    level, pictures = reading.level, {}
     for name, file in recipe.files().items():
         if name == JOBS[recipe.job].learned:
             continue

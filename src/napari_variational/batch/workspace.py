@@ -14,7 +14,7 @@ from napari_variational._atomic import atomic_path
 from napari_variational.io.formats import files_of
 from napari_variational.io.suffixes import is_zarr
 
-_FOLDER = ".napari-variational"
+HIDDEN = ".napari-variational"
 _VERSION = 1
 
 
@@ -83,7 +83,7 @@ class Workspace:
 
     def __init__(self, targets: Sequence[Path], key: str | None, overwrite: bool) -> None:
         self.targets, self.key, self.overwrite = targets, key, overwrite
-        hidden, name = targets[0].parent / _FOLDER, digest(targets[0].name)[:24]
+        hidden, name = targets[0].parent / HIDDEN, digest(targets[0].name)[:24]
         name += "" if key else uuid.uuid4().hex[:8]  # a cancelled run may still be clearing up
         self.folder, self._receipt = hidden / name, hidden / f"{name}.json"
 

@@ -10,6 +10,7 @@ import napari_variational as nv
 from napari_variational.batch.outcome import explain
 from napari_variational.batch.recipe import Recipe
 from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, parse
+from napari_variational.cli.values import flag_of
 from napari_variational.jobs.catalogue import JOBS
 
 WRONG_USE, INTERRUPTED = 2, 130
@@ -61,8 +62,25 @@ def _take_recipe(options: dict[str, Any]) -> Recipe:
     given = {key.removeprefix(JOB_PREFIX): options.pop(key) for key in keys}
     if (job := options.pop("job")) == "run":
         recipe = Recipe.load(options.pop("recipe"))
-        kept = {name: value for name, value in recipe.parameters.items() if name not in given}
-        return replace(recipe, parameters=kept, inputs=recipe.inputs | given)
+        for name, file in given.items():
+            recipe = _with_input(recipe, name, file)
+        return recipe
     arguments = JOBS[job].arguments
     files = {k: v for k, v in given.items() if "array" in arguments[k].kinds and isinstance(v, str)}
     return Recipe(job, {name: value for name, value in given.items() if name not in files}, files)
+
+
+def _with_input(recipe: Recipe, name: str, file: str) -> Recipe:
+    """The file goes to the steps that have this input; failing that, to the one that takes it."""
+    steps = list(recipe.steps)
+    chosen = [i for i, step in enumerate(steps) if name in step.inputs or step.parameters.get(name)]
+    if not chosen:
+        chosen = [i for i, step in enumerate(steps) if name in JOBS[step.job].arguments]
+        if recipe.before and len(chosen) != 1:
+            which = "Several steps take it: name it in the recipe" if chosen else "No step takes it"
+            raise ValueError(f"{flag_of(name)} was given. {which}.")
+    for index in chosen or [0]:
+        kept = {key: value for key, value in steps[index].parameters.items() if key != name}
+        inputs = steps[index].inputs | {name: file}
+        steps[index] = replace(steps[index], parameters=kept, inputs=inputs)
+    return Recipe.chain(steps)

@@ -65,7 +65,7 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
     chosen = parser
     for job in (*JOBS, "run"):
         name = job.replace("_", "-")
-        summary = "Run a recipe that a panel saved." if job == "run" else JOBS[job].summary
+        summary = "Run a recipe: one job, or a chain." if job == "run" else JOBS[job].summary
         recipe = "RECIPE " if job == "run" else ""
         command = commands.add_parser(
             name,

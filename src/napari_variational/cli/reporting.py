@@ -37,7 +37,11 @@ class Reporter:
             _say(f"{name}: FAILED: {error}", sys.stderr)
         elif not self._quiet:
             _say(f"{name} -> {', '.join(map(_short, outcome.outputs))}", sys.stdout)
-            _say(f"  {_verdict(outcome)}\n  {_settings(self._job, outcome.parameters)}", sys.stdout)
+            _say(f"  {_verdict(outcome)}", sys.stdout)
+            for step in outcome.steps:
+                _say(f"  {step['job']}: {_settings(step['job'], step['parameters'])}", sys.stdout)
+            if not outcome.steps:
+                _say(f"  {_settings(self._job, outcome.parameters)}", sys.stdout)
         elif not outcome.converged:
             _say(f"{name}: {_verdict(outcome)}", sys.stderr)
         for doubt in outcome.doubts:
@@ -74,6 +78,8 @@ def _short(path: Path) -> str:
 
 def _verdict(outcome: Outcome) -> str:
     state = "converged in" if outcome.converged else "NOT CONVERGED (raise --max-iter) after"
+    if late := ", ".join(step["job"] for step in outcome.steps if not step["converged"]):
+        state = f"NOT CONVERGED (raise the recipe's max_iter of {late}) after"
     before = "done by an earlier run: " if outcome.status == "skipped" else ""
     return (
         f"{before}{state} {outcome.iterations} iterations, "

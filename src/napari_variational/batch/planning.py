@@ -1,0 +1,195 @@
+"""A batch that has been checked and named, and its running. The command and the panel share it."""
+
+import os
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_variational.arrays import checks
+from napari_variational.batch.chain import ChainItem
+from napari_variational.batch.generated import Generated
+from napari_variational.batch.item import Item
+from napari_variational.batch.learned import check_learned
+from napari_variational.batch.naming import Input, by_scene, check_output, find_inputs, name_outputs
+from napari_variational.batch.outcome import Outcome, Step, explain, relayed
+from napari_variational.batch.pool import Pool, open_pool
+from napari_variational.batch.reading import Reading
+from napari_variational.batch.recipe import Recipe, all_files, with_files
+from napari_variational.batch.sources import main_argument
+from napari_variational.batch.workspace import check_apart
+from napari_variational.engine.tiles.plan import Sides
+from napari_variational.engine.work import finish
+from napari_variational.io import formats
+from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
+from napari_variational.jobs.catalogue import JOBS
+
+_Path = str | os.PathLike[str]
+
+
+class Event(NamedTuple):
+    number: int | None  # of the item; None while several are on a cluster
+    news: Step | Outcome
+
+
+@dataclass(frozen=True)
+class Batch:
+    inputs: list[Input]
+    items: list[Item]
+    notes: list[str]  # on the whole batch
+
+    def events(
+        self, workers: int | None = None, scheduler: Any = None
+    ) -> Generator[Event, None, list[Outcome]]:
+        """Run it. A step's fraction is of the whole batch. Closing the generator stops the work."""
+        outcomes: dict[int, Outcome] = {}
+        with open_pool(workers, scheduler) as pool, closing(_events(self.items, pool)) as events:
+            for number, news in events:
+                if isinstance(news, Step):
+                    news = news._replace(fraction=(len(outcomes) + news.fraction) / len(self.items))
+                else:
+                    assert number is not None
+                    told = news.notes if outcomes else (*news.notes, *self.notes)  # once is enough
+                    news = replace(news, scene=self.inputs[number].scene, notes=told)
+                    outcomes[number] = news
+                yield Event(number, news)
+        return [outcomes[number] for number in range(len(self.items))]
+
+
+def plan_batch(
+    recipe: Recipe | _Path,
+    inputs: _Path | Iterable[_Path],
+    output: _Path,
+    reading: Reading,
+    *,
+    overwrite: bool = False,
+    recursive: bool = False,
+    format: str | None = None,
+    dtype: str | None = None,
+    stack: bool = False,
+    tile: Sides = None,
+    halo: Sides = None,
+) -> Batch:
+    """See `run`. Refuses what would fail for every file, and writes nothing."""
+    if not isinstance(recipe, Recipe | str | os.PathLike):
+        raise TypeError(f"recipe must be a Recipe or its file's name, but found {recipe!r}.")
+    recipe = _checked(recipe if isinstance(recipe, Recipe) else Recipe.load(recipe))
+    if dtype is not None:
+        checks.choice("dtype", dtype, DTYPES)
+    _check_tiles(recipe, tile, halo)
+    output = check_output(output)
+    found, notes = find_inputs(_checked_paths(inputs), output, recursive, stack)
+    if reading.scene is None and not suffix_of(output):
+        found = list(by_scene(found))
+    targets = name_outputs(recipe.job, found, output, _checked_format(format, output, recipe.job))
+    readings = [
+        reading if each.scene is None else replace(reading, scene=each.scene) for each in found
+    ]
+    kind = ChainItem if recipe.before else Item
+    items = [
+        kind(recipe, each.path.absolute(), target, how, dtype, tile, halo, overwrite)
+        for each, target, how in zip(found, targets, readings, strict=True)
+    ]
+    written = [path for item in items for path in item.targets.values()]
+    read = {file for each in found for file in each.files}
+    check_apart(written, read.union(*map(formats.files_of, all_files(recipe))))
+    if inside := [path for path in written if stack and path.parent in {i.path for i in items}]:
+        raise ValueError(f"Cannot write {inside[0]}: it would become a plane of the input.")
+    return Batch(found, items, notes)
+
+
+def _checked(recipe: Recipe) -> Recipe:
+    for number, step in enumerate(recipe.steps, 1):
+        try:
+            _check_step(step)
+        except (ValueError, TypeError, OSError) as error:
+            if not recipe.before:
+                raise
+            raise ValueError(f"Step {number} ({step.job}): {explain(error)}") from error
+    return with_files(recipe, lambda file: str(file.absolute()))
+
+
+def _check_step(recipe: Recipe) -> None:
+    given = {main_argument(recipe), *recipe.parameters, *recipe.inputs}
+    for name, argument in JOBS[recipe.job].arguments.items():
+        if argument.is_required and name not in given:
+            raise ValueError(
+                f"{recipe.job} needs '{name}'. Pass --{name}, or add it to the recipe."
+            )
+    files = recipe.files()
+    for name, text in recipe.inputs.items():
+        if name == JOBS[recipe.job].learned:
+            check_learned(recipe)
+        elif name in files:
+            formats.open_picture(files[name])
+        elif generated := Generated.parse(text):
+            generated()
+
+
+def _checked_paths(inputs: _Path | Iterable[_Path]) -> list[Path]:
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    for path in given:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"inputs must be names of files, but holds a {type(path).__name__}.")
+    return [Path(path).expanduser() for path in given]
+
+
+def _check_tiles(recipe: Recipe, tile: Sides, halo: Sides) -> None:
+    for name, sides, least in (("tile", tile, 1), ("halo", halo, 0)):
+        for side in () if sides is None else np.ravel(sides).tolist():
+            checks.whole_number(name, side, at_least=least)
+    if tile is not None and not any(JOBS[s.job].may_be_cut(s.inputs) for s in recipe.steps):
+        jobs = "each step" if recipe.before else recipe.job
+        raise ValueError(f"tile was given, but {jobs} is solved in tiles over batch axes only.")
+
+
+def _checked_format(name: str | None, output: Path, job: str) -> str | None:
+    has_field = any(product.components for product in JOBS[job].products)
+    allowed = WRITABLE + FIELDS * has_field
+    suffix = None if name is None else "." + name.lower().lstrip(".")
+    for asked in filter(None, (suffix, suffix_of(output))):
+        if asked not in allowed:
+            raise ValueError(
+                f"{job} cannot write {asked} files. Choose from: {', '.join(allowed)}."
+            )
+    return suffix
+
+
+def _events(items: Sequence[Item], pool: Pool) -> Generator[Event, None, None]:
+    """A cluster takes small files one to a worker, and large ones tile by tile."""
+    small = {}
+    for number, item in enumerate(items):
+        if pool.client is not None and not item.is_large():
+            small[number] = item
+        else:
+            outcome = yield from relayed(item.steps(pool), partial(Event, number))
+            yield Event(number, outcome)
+    if small:
+        yield from _one_to_a_worker(small, pool)
+
+
+def _one_to_a_worker(items: dict[int, Item], pool: Pool) -> Generator[Event, None, None]:
+    left, numbers = dict(items), list(items)
+    try:
+        with closing(pool.each(partial(_solve_here, item) for item in items.values())) as ends:
+            for end in ends:
+                if end is None:
+                    yield Event(None, Step(0.0, "Solving on the cluster"))
+                    continue
+                number, future = numbers[end[0]], end[1]
+                item = left.pop(number)
+                try:
+                    outcome = future.result()
+                except Exception as error:  # such as when its worker died again and again
+                    outcome = item.failure(error)
+                yield Event(number, outcome)
+    except Exception as error:  # the cluster is gone
+        yield from (Event(number, item.failure(error)) for number, item in left.items())
+
+
+def _solve_here(item: Item, _: object) -> Outcome:
+    return finish(item.steps(Pool()))
