@@ -33,6 +33,9 @@ contributions:
     - id: napari-variational.compare
       title: "Compare algorithms"
       python_name: napari_variational.widgets.panels.compare.panel:ComparePanel
+    - id: napari-variational.batch
+      title: "Batch"
+      python_name: napari_variational.widgets.panels.batch.panel:BatchPanel
     - id: napari-variational.read_image
       title: "Open an image with its calibration"
       python_name: napari_variational.widgets.files.reader:get_reader
@@ -117,6 +120,8 @@ contributions:
       display_name: Inspect displacement
     - command: napari-variational.compare
       display_name: Compare algorithms
+    - command: napari-variational.batch
+      display_name: Batch
   menus:
     napari/layers/filter:
       - command: napari-variational.denoise
@@ -130,6 +135,8 @@ contributions:
     napari/layers/register:
       - command: napari-variational.optical_flow
       - command: napari-variational.register
+    napari/layers/data:
+      - command: napari-variational.batch
     napari/layers/visualize:
       - command: napari-variational.inspect
     napari/layers/measure:

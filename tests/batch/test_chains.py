@@ -17,6 +17,7 @@ from napari_variational.jobs.catalogue import JOBS
 SMOOTH, SMOOTHER = Recipe("denoise", {"weight": 3.0}), Recipe("denoise", {"weight": 9.0})
 SPLIT = Recipe("segment", {"n_labels": 2, "weight": 0.1})
 UM = ("", "micrometer", "micrometer")
+LOOPBACK = {"protocol": "tcp", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
 
 
 @pytest.fixture
@@ -160,9 +161,12 @@ def test_an_early_step_that_did_not_converge_is_named(cells, command):
 
 def test_a_cluster_runs_small_files_whole_and_large_ones_in_tiles(cells):
     distributed = pytest.importorskip("distributed")
-    how = {"processes": False, "n_workers": 1, "dashboard_address": None, "set_as_default": False}
+    how = {"processes": False, "n_workers": 1, "dashboard_address": None, "host": "127.0.0.1"}
     chain = Recipe.chain([SMOOTH, SMOOTHER])
-    with distributed.Client(**how) as client:
+    with (
+        distributed.LocalCluster(**how, **LOOPBACK) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
         for name, tiles in (("small.tif", {}), ("large.ome.zarr", {"tile": 24, "halo": 24})):
             (outcome,) = nv.batch.run(chain, "in/a.tif", name, scheduler=client, **tiles)
             assert len(outcome.steps) == 2, outcome.error

@@ -34,6 +34,7 @@ from napari_variational.widgets.layers.region import (
     select_region,
 )
 from napari_variational.widgets.recipes.menu import RecipeMenu
+from napari_variational.widgets.recipes.state import state_of
 
 _VIEW_DELAY_MS = 200
 _MASKING = (
@@ -188,6 +189,7 @@ class JobPanel(SolvingPanel):
             style=covering_style(source),
             display=self.display(),
             is_whole_layer=self.scope.value == WHOLE_LAYER,
+            controls=state_of(self),
         )
 
     def reword(self, text: str) -> str:

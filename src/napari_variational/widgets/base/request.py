@@ -1,7 +1,7 @@
 """Everything that one solve needs, taken from the panel at one moment."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from napari.layers import Image, Layer
@@ -10,9 +10,11 @@ from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION
 from napari_variational.engine.results import Result
+from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.pictures import OPTICS_KEY
 from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.recipes.made import Made, Taken, records, taken_by
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,36 @@ class Request:
     style: dict[str, Any]  # how the source looks
     display: dict[str, Any]  # the panel's choices of what to show
     is_whole_layer: bool = False
+    controls: dict[str, Any] = field(default_factory=dict)  # the panel's others, for a recipe
+    taken: Taken | None = None  # found when the request is made, as its input may change later
+    loaded: dict[str, Any] = field(default_factory=dict)  # see `load`
+
+    def __post_init__(self) -> None:
+        if self.taken is None and self.job_name in JOBS:
+            object.__setattr__(self, "taken", taken_by(self))
+
+    @property
+    def main(self) -> str:
+        """The input that each file of a batch becomes."""
+        entry = JOBS[self.job_name]
+        return entry.main if entry.main in self.inputs else entry.arrays[0]
+
+    @property
+    def main_layer(self) -> Layer | None:
+        if self.main not in self.inputs:
+            return None
+        if (region := self.region_of(self.main)) is not None:
+            return self.layer_of(region)
+        name = getattr(self, "names", {}).get(self.main)  # of a pair's layers
+        return next((layer for layer in self.layers if layer.name == name), None)
+
+    def load(self) -> dict[str, Any]:
+        """Every input. Those that are drawn or computed are kept as they first were, for chains."""
+        arrays = {name: load() for name, load in self.inputs.items()}
+        for name, load in self.inputs.items():
+            if self.region_of(name) is None and not isinstance(load, Generated):
+                self.loaded.setdefault(name, arrays[name])
+        return arrays
 
     def region_of(self, name: str) -> Region | None:
         """The region that an input is, if it is simply a part of a layer."""
@@ -37,6 +69,11 @@ class Request:
     def layer_of(self, region: Region) -> Layer:
         return next(layer for layer in self.layers if layer.unique_id == region.layer_id)
 
+    def layers_of(self, region: Region) -> list[Layer]:
+        """The region's layer, or each of the channel layers that it joins."""
+        by_id = {layer.unique_id: layer for layer in self.layers}
+        return [by_id[each] for each in getattr(region, "channels", ()) or [region.layer_id]]
+
     def like_source(self, key: str, image: Array, **updates: Any) -> Output:
         """An image in the source's units, for a layer that looks like the source."""
         limits = {"contrast_limits": self.style["contrast_limits"]}
@@ -44,13 +81,11 @@ class Request:
 
     def metadata(self, result: Result) -> dict[str, Any]:
         """What a result layer remembers."""
-        recipe = {"version": VERSION, "job": self.job_name, "parameters": self.options}
-        if formulas := {k: str(v) for k, v in self.inputs.items() if isinstance(v, Generated)}:
-            recipe["inputs"] = formulas
+        alone = {"recipe": {"version": VERSION, "job": self.job_name, "parameters": self.options}}
         optics = {k: v for k, v in self.source.metadata.items() if k == OPTICS_KEY}
         return {
             **optics,
-            "recipe": recipe,
+            **(records(Made(self, result)) if self.job_name in JOBS else alone),
             "source": self.source.name,
             "parameters": result.parameters,
             "converged": result.converged,

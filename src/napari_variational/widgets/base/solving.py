@@ -64,7 +64,7 @@ class SolvingPanel(DockPanel):
         arrays: dict[str, Any] = {}
 
         def steps() -> Iterator[Progress[Any]]:
-            arrays.update((name, load()) for name, load in request.inputs.items())
+            arrays.update(request.load())
             if replay is not None and replay.progress is not None:
                 return iter([replace(replay.progress, done=True)])
             job = getattr(nv, request.job_name)

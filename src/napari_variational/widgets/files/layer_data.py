@@ -22,6 +22,7 @@ from napari_variational.io.suffixes import stem_of
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers.outputs import visible_range
 from napari_variational.widgets.layers.pictures import OPTICS_KEY, optics_of, placement_of
+from napari_variational.widgets.recipes.made import stored_records
 
 _LOADED = 1 << 28  # bytes; a larger file is read where it is viewed
 _CHUNK = 2048  # pixels across
@@ -115,7 +116,8 @@ def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
     is_labels = known.get("is_labels") and np.dtype(finest.data.dtype).kind in "biu"
     rgb = _is_rgb(finest) and not is_labels
     arrays = [level.data for level in levels]
-    metadata = {OPTICS_KEY: optics_of(finest), "recipe": channels.each(known, "recipes", 1)[0]}
+    made_by = stored_records(channels.each(known, "recipes", 1)[0])
+    metadata = {OPTICS_KEY: optics_of(finest), **made_by}
     settings = {
         **placement_of(finest, rgb),
         "multiscale": len(arrays) > 1,

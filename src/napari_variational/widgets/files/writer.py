@@ -22,6 +22,7 @@ from napari_variational.io.suffixes import suffix_of
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers.pictures import OPTICS_KEY, placed_picture
 from napari_variational.widgets.layers.region import roles_for
+from napari_variational.widgets.recipes.made import CHAIN_KEY
 
 
 def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
@@ -121,7 +122,8 @@ def _picture(data: Any, meta: dict[str, Any], kind: str) -> Picture:
 
 
 def _details(meta: dict[str, Any], kind: str, picture: Picture) -> dict[str, Any]:
-    count, recipe = channel_count(picture), json.loads(to_json(meta["metadata"].get("recipe")))
+    made_by = meta["metadata"].get(CHAIN_KEY) or meta["metadata"].get("recipe")
+    count, recipe = channel_count(picture), json.loads(to_json(made_by))
     optics = meta["metadata"].get(OPTICS_KEY)
     optics = json.loads(to_json(optics)) if isinstance(optics, dict) else {}
     found = channels.described(recipes=[recipe] * count, emission=optics.pop("emission", ()))

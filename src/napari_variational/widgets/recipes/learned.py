@@ -24,5 +24,6 @@ def store_learned(learned: Any, folder: Path, stem: str) -> Path:
     """It is named by its content, so that none replaces another."""
     path = folder / f"{stem}-{learned._digest[:12]}{learned._suffix}"
     folder.mkdir(parents=True, exist_ok=True)
-    learned.save(path)
+    if not path.exists():  # a batch knows a file by its date, and would start again
+        learned.save(path)
     return path

@@ -22,8 +22,10 @@ def state_of(panel: Any) -> dict[str, Any]:
     for name, control in panel.form.controls(options=False).items():
         if isinstance(control, LayerChoice):
             state[name] = None if control.layer is None else control.layer.name
-        elif not isinstance(control, PushButton) and hasattr(control, value_name(control)):
-            state[name] = getattr(control, value_name(control))
+        elif not isinstance(control, PushButton):
+            # It has no value; or it holds no number, which the panel says if that matters.
+            with suppress(AttributeError, ValueError):
+                state[name] = getattr(control, value_name(control))
     return state
 
 

@@ -4,14 +4,13 @@ import hashlib
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from napari.layers import Layer
 
 from napari_variational._atomic import atomic_path
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.workspace import digest
 from napari_variational.io import formats
 from napari_variational.io.picture import Picture, one_channel
 from napari_variational.jobs.catalogue import JOBS
@@ -19,6 +18,7 @@ from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.layers.pictures import is_whole
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.recipes.learned import store_learned
+from napari_variational.widgets.recipes.made import part_of_file
 
 _LARGEST_COPY = 1 << 28  # elements; the panel waits while a copy is made
 
@@ -44,13 +44,21 @@ class Store:
             )
             return self.files[-1]
         array = np.ascontiguousarray(request.inputs[name]())
-        digest = hashlib.sha256(f"{array.dtype}{array.shape}".encode())
-        digest.update(array.view(np.uint8).data)
-        path = self.folder / f"{self.prefix}{name}-{digest.hexdigest()[:12]}.npy"
+        content = hashlib.sha256(f"{array.dtype}{array.shape}".encode())
+        content.update(array.view(np.uint8).data)
+        path = self.folder / f"{self.prefix}{name}-{content.hexdigest()[:12]}.npy"
         self.folder.mkdir(parents=True, exist_ok=True)
-        with atomic_path(path) as temporary:
-            np.save(temporary, array)
+        if not path.exists():  # a batch knows a file by its date, and would start again
+            with atomic_path(path) as temporary:
+                np.save(temporary, array)
         self.files.append(path)
+        return path
+
+    def keep(self, recipe: Recipe) -> Path:
+        name = digest(recipe.to_dict())[:12]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.files.append(path := self.folder / f"{self.prefix}recipe-{name}.json")
+        recipe.save(path)
         return path
 
 
@@ -77,28 +85,17 @@ def own_file(request: Request, region: Region) -> tuple[Path, Picture] | None:
     return (path, picture) if is_same else None
 
 
-def part_of_file(layer: Layer) -> dict[str, int]:
-    """Which scene and channel of its file the layer shows, as options of the command."""
-    known = layer.metadata if "path" in layer.metadata else {}
-    return {key: known[key] for key in ("scene", "channel") if isinstance(known.get(key), int)}
-
-
-def main_input(request: Request) -> str:
-    entry = JOBS[request.job_name]
-    return entry.main if entry.main in request.inputs else entry.arrays[0]
-
-
 def _is_all_of_a_file(request: Request, region: Region) -> bool:
     return is_whole(region) and not region.level and not part_of_file(request.layer_of(region))
 
 
-def recipe_of(request: Request, store: Store, panel: dict[str, Any] | None = None) -> Recipe:
+def recipe_of(request: Request, store: Store) -> Recipe:
     """Everything but the main input, which each file of a batch replaces."""
     inputs, parameters = {}, dict(request.options)
     for name, load in request.inputs.items():
         if f"{name}_spacing" in JOBS[request.job_name].arguments:
             parameters.setdefault(f"{name}_spacing", None)  # or the file's would be taken
-        if name == main_input(request):
+        if name == request.main:
             continue
         region = request.region_of(name)
         if isinstance(load, Generated):
@@ -107,4 +104,4 @@ def recipe_of(request: Request, store: Store, panel: dict[str, Any] | None = Non
             inputs[name] = str(own[0])
         else:
             inputs[name] = str(store.copy(request, name))
-    return Recipe(request.job_name, parameters, inputs, panel or {})
+    return Recipe(request.job_name, parameters, inputs, request.controls)

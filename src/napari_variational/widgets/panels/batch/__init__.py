@@ -1,0 +1,1 @@
+"""The Batch panel: a recipe, or the steps that made a layer, on a folder."""
