@@ -27,7 +27,7 @@ again. What it had finished is skipped, even with --overwrite.
 
 exit codes:
   0 all done   1 a file failed   2 wrong use; nothing was done
-  3 all written, but not all converged   130 interrupted"""
+  3 all written, but one is doubtful or has not converged   130 interrupted"""
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
     chosen = parser
     for job in (*JOBS, "run"):
         name = job.replace("_", "-")
-        summary = "Run a recipe that a panel saved." if job == "run" else JOBS[job].summary
+        summary = "Run a recipe: one job, or a chain." if job == "run" else JOBS[job].summary
         recipe = "RECIPE " if job == "run" else ""
         command = commands.add_parser(
             name,
