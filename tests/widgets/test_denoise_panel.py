@@ -24,9 +24,13 @@ def test_first_click_on_a_calibrated_stack(screen):
     assert layer.colormap.name == "magma"
     again = nv.denoise(source.data, **layer.metadata["recipe"]["parameters"])
     np.testing.assert_array_equal(again.image, layer.data)
-    assert f"Converged in {result.iterations} iterations" in panel.status.text
+    assert panel.status.text.startswith("Done in ")
+    assert not panel.status.plot.isVisible()
+    panel.status.details_button.click()
+    assert panel.status.plot.isVisible()
+    assert f"Converged in {result.iterations} iterations" in panel.status.details.text()
     assert len(panel.status.plot.curve.getData()[0]) == len(result.history)
-    assert viewer.layers.selection.active is source
+    assert viewer.layers.selection.active is layer
     screen.check_fit_and_tooltips(panel)
 
 

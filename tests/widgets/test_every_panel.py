@@ -107,7 +107,9 @@ def test_the_first_click_gives_a_layer_on_its_source_and_a_setting_solves_again(
     assert (layer.units, layer.axis_labels) == (case.source.units, case.source.axis_labels)
     if isinstance(layer, Image):
         assert layer.colormap.name == "magma"
-        assert layer.blending != "additive" or "b" in case.layers  # it hides its source
+        replaced = case.layers["b"] if "b" in case.layers else case.source
+        assert (layer.blending, replaced.visible) == ("additive", False)
+    assert case.layers.selection.active is layer
 
     layers = list(case.layers)
     for tolerance in (0.03, 0.02):

@@ -18,9 +18,11 @@ from napari_variational.widgets.base.lifetime import (
 )
 from napari_variational.widgets.base.listeners import Listeners
 from napari_variational.widgets.base.runner import has_busy_runner
+from napari_variational.widgets.base.tabs import Tab
+from napari_variational.widgets.base.warming import warm_up_napari
 from napari_variational.widgets.controls.basic import LayerChoice
 from napari_variational.widgets.layers.calibration import adopt_from_files
-from napari_variational.widgets.layers.outputs import ResultLayers
+from napari_variational.widgets.layers.results import ResultLayers
 
 
 class DockPanel(QWidget):
@@ -43,12 +45,19 @@ class DockPanel(QWidget):
         self._order_timer = self.timer(0, self._restore_draw_order)
         self.listeners.add(self.viewer.dims.events.ndisplay, self._on_ndisplay)
         when_destroyed(self, self.listeners.clear)
+        self.tab = Tab(self)
+        self.tab.raised.connect(self.came_to_front)
+        warm_up_napari()
 
     # What a subclass extends.
 
     def layer_removed(self, layer: Layer) -> None:
         self.results.release(layer)
         self.refresh_layer_choices()
+
+    def came_to_front(self) -> None:
+        """Its tab was chosen, so the canvas should show what it describes."""
+        self.results.present(any_image=False)
 
     def dock_closed(self) -> None:
         """Stop all work. The panel is deleted once its workers have ended."""

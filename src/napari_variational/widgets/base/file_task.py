@@ -13,6 +13,7 @@ from napari_variational.batch.outcome import Step, reporting
 from napari_variational.batch.pool import Pool
 from napari_variational.engine.results import Progress, Result
 from napari_variational.engine.tiles.plan import Output, make_plan
+from napari_variational.io.picture import transposed
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task
@@ -56,6 +57,10 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
     report = yield from stream_to(path, plan, like, Pool())
     product = next(name for name in plan.outputs if name != "displacement")
     count = read(path, lazy=True).metadata["levels"]
+    levels = [read(path, lazy=True, level=level) for level in range(count)]
+    if request.region.channels:  # the file has them before the axes of space
+        last = sorted(range(len(levels[0].axes)), key=lambda axis: levels[0].axes[axis] == "C")
+        levels = [transposed(level, last) for level in levels]
     return Streamed(
         **report._asdict(),
         history=(),
@@ -63,5 +68,5 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
         path=path,
         product=product,
         output=plan.outputs[product],
-        levels=[read(path, lazy=True, level=level).data for level in range(count)],
+        levels=[level.data for level in levels],
     )

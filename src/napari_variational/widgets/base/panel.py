@@ -1,6 +1,7 @@
 """The base of every job's panel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import pyqtgraph as pg
@@ -13,26 +14,33 @@ from qtpy.QtWidgets import QVBoxLayout
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.base.pace import size_of
 from napari_variational.widgets.base.plot import apply_theme
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.solving import SolvingPanel
 from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
 from napari_variational.widgets.controls.axis_roles import AxisRoles
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, choice
+from napari_variational.widgets.controls.channels import ChannelSwitch
 from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.controls.voxel_size import VoxelSize
 from napari_variational.widgets.layers import unusable
 from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
+from napari_variational.widgets.layers.channels import joined, layers_of
 from napari_variational.widgets.layers.outputs import covering_style
 from napari_variational.widgets.layers.region import (
+    CHANNEL,
     SCOPES,
     SPACE,
+    THIS_SLICE,
     WHOLE_LAYER,
     Region,
     default_scope,
     is_lazy,
     select_region,
 )
+from napari_variational.widgets.layers.results import Provenance
+from napari_variational.widgets.layers.stacking import likely_image
 from napari_variational.widgets.recipes.menu import RecipeMenu
 
 _VIEW_DELAY_MS = 200
@@ -54,16 +62,24 @@ class JobPanel(SolvingPanel):
     job_name: ClassVar[str]
     hint: ClassVar[str] = "Press Run."
     source_label: ClassVar[str] = "Image"
+    joins_channels: ClassVar[bool] = False  # whether it can work on a region with ``channels``
+    preview_scopes: ClassVar[tuple[str, ...]] = (THIS_SLICE,)  # what Live may cut the whole to
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.form, self.axes = Form(), AxisRoles()
         tooltip = "Try settings on one slice or on what is in view, then run the whole layer."
         self.scope = choice("scope", "Apply to", tooltip, SCOPES)
-        self.scope.value = WHOLE_LAYER
+        self.scope.value, self._preview_scope = WHOLE_LAYER, THIS_SLICE
+        self._is_source_chosen = False
         self._view_timer = self.timer(_VIEW_DELAY_MS, self._follow_view)
 
         self.source = self.add_layer_choice(Image, self.source_label, "The layer to work on.")
+        if (likely := likely_image(self.viewer, self.source.choices)) is not None:
+            self.source.value = likely
+        self.all_channels = self.form.add(
+            ChannelSwitch(self.viewer), when=self._has_channels, on_change=self._on_channels
+        )
         self.build()
         self.voxel_size = self.form.add(VoxelSize(), on_change=self._set_voxel_size)
         self._source_listeners = Listeners()
@@ -120,7 +136,8 @@ class JobPanel(SolvingPanel):
     def input_layers(self) -> tuple[Layer, ...]:
         """The layers that the solve reads. Deleting one stops it."""
         shown = (box.layer for box in self.layer_choices if self.form.applies(box))
-        return tuple(layer for layer in shown if layer is not None)
+        layers = [layer for layer in shown if layer is not None]
+        return (*layers, *(layer for layer in self.channel_layers() if layer not in layers))
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         """For each array argument of the job, a function that loads it in the worker."""
@@ -128,7 +145,14 @@ class JobPanel(SolvingPanel):
 
     def options(self, region: Region) -> dict[str, Any]:
         """The job's other arguments, as plain values."""
-        return {**self.form.options(), **region.axis_options}
+        options = {**self.form.options(), **region.axis_options}
+        if len(region.channels) == 4 and "alpha" in JOBS[self.job_name].arguments:
+            options["alpha"] = False
+        return options
+
+    def can_preview(self, request: Request) -> bool:
+        """Whether this part of the layer can be solved by itself."""
+        return True
 
     def voxel_size_changed(self) -> None:
         """Called when the source, its scale or the roles of its axes have changed."""
@@ -167,13 +191,20 @@ class JobPanel(SolvingPanel):
             self.status.say(_NO_IMAGE, error=True)
         return self.source.layer
 
+    def channel_layers(self) -> list[Layer]:
+        """The layers that are solved as one image: the source, and any other channels."""
+        if self._has_channels() and self.all_channels.value:
+            return self.all_channels.offered
+        return [] if self.source.layer is None else [self.source.layer]
+
     def region(self) -> Region:
         layer = self.source.layer
         if layer is None:
             raise ValueError(_NO_IMAGE)
         if len(self.axes) != layer.ndim:
             self.axes.show_layer(layer)
-        return select_region(self.viewer, layer, self.scope.value, self.axes.roles)
+        region = select_region(self.viewer, layer, self.scope.value, self.axes.roles)
+        return joined(region, layers) if len(layers := self.channel_layers()) > 1 else region
 
     def make_request(self) -> Request:
         """The solve that the controls describe now. Raises ValueError in plain words."""
@@ -189,6 +220,49 @@ class JobPanel(SolvingPanel):
             display=self.display(),
             is_whole_layer=self.scope.value == WHOLE_LAYER,
         )
+
+    def make_preview(self, whole: Request) -> Request | None:
+        found: Request | None = whole
+        for scope in self.preview_scopes:
+            try:
+                with self._scoped(scope):
+                    part = self.make_request()
+            except ValueError:
+                return None
+            if found is not None and size_of(part.region) < size_of(found.region):
+                found, self._preview_scope = part if self.can_preview(part) else None, scope
+            if not self.pace.is_slow(part.region):
+                break
+        return found
+
+    def provenance(self, request: Request) -> Provenance:
+        moving = [box.layer for box in self._images()[1:] if box.layer is not None]
+        originals = moving or layers_of(request.region, request.layers) or [request.source]
+        is_part = not request.is_whole_layer
+        return Provenance(self.job_name, request.layers, self.result_key, originals, None, is_part)
+
+    def watched_layers(self, request: Request) -> list[Layer]:
+        images = [layer for layer in request.layers if isinstance(layer, Image)]
+        marks = any(hasattr(box, "edited") for box in self.layer_choices)  # they report strokes
+        return images if marks else list(request.layers)
+
+    def follow_input(self) -> bool:
+        is_chosen = self.request is not None and self.request.source is self.source.layer
+        return is_chosen and super().follow_input()
+
+    def refresh_layer_choices(self) -> None:
+        super().refresh_layer_choices()
+        if self.joins_channels:
+            self.all_channels.show_layer(self.source.layer)
+            self.form.refresh()
+
+    def came_to_front(self) -> None:
+        """A panel that has done nothing yet starts from the selected image, as a new one does."""
+        likely = likely_image(self.viewer, self.source.choices)
+        is_free = self.request is None and not self._is_source_chosen and len(self._images()) < 2
+        if is_free and likely in self.viewer.layers.selection:
+            self.source.value = likely
+        super().came_to_front()
 
     def reword(self, text: str) -> str:
         return self.form.with_labels(text)
@@ -211,7 +285,9 @@ class JobPanel(SolvingPanel):
         viewer = self.viewer
         self.form.option_changed.connect(self.run_live)
         self.source.changed.connect(self._on_source)
+        self.source.native.activated.connect(self._on_source_chosen)
         self.scope.changed.connect(self._on_scope)
+        self.axes.changed.connect(self.form.refresh)
         self.axes.changed.connect(self._on_view)
         self.axes.changed.connect(self.voxel_size_changed)
         camera = viewer.scene.camera.events
@@ -236,6 +312,7 @@ class JobPanel(SolvingPanel):
     def _on_source(self) -> None:
         layer: Layer | None = self.source.layer
         self.axes.show_layer(layer)
+        self.all_channels.show_layer(layer if self.joins_channels else None)
         self._source_listeners.clear()
         self.voxel_size_changed()
         if layer is not None:
@@ -247,6 +324,30 @@ class JobPanel(SolvingPanel):
             hint = "Open an image, or try File > Open Sample." if layer is None else self.hint
             self.status.say(" ".join(filter(None, (hint, *map(adoption_words, self._chosen())))))
         self.form.refresh()
+
+    def _on_source_chosen(self) -> None:
+        self._is_source_chosen = True
+
+    def _images(self) -> list[LayerChoice]:
+        """The lists of the images that the job solves: one, or two for a pair."""
+        main = JOBS[self.job_name].varying if self.job_name in JOBS else ""
+        return [self.source, *(box for box in self.layer_choices if main and box.name == main)]
+
+    def _has_channels(self) -> bool:
+        return bool(self.all_channels.offered) and CHANNEL not in self.axes.roles
+
+    def _on_channels(self) -> None:
+        if self.results or self.runner.busy:
+            self.run_live()
+
+    @contextmanager
+    def _scoped(self, scope: str) -> Iterator[None]:
+        with self.scope.changed.blocked():
+            chosen, self.scope.value = self.scope.value, scope
+            try:
+                yield
+            finally:
+                self.scope.value = chosen
 
     def _chosen(self) -> list[Layer]:
         return list(dict.fromkeys(box.layer for box in self.layer_choices if box.layer is not None))
@@ -290,12 +391,14 @@ class JobPanel(SolvingPanel):
         request, is_whole = self.request, self.scope.value == WHOLE_LAYER
         if request is None or request.source is not self.source.layer or not self.results:
             return
-        if is_whole and not request.is_whole_layer:
+        is_preview = is_whole and self.is_previewing
+        if is_whole and not (request.is_whole_layer or is_preview):
             return
         try:
-            has_changed = self.region() != request.region
+            with self._scoped(self._preview_scope if is_preview else self.scope.value):
+                has_changed = self.region() != request.region
         except ValueError:  # a preview is out of view for now; otherwise the solve says why
-            has_changed = is_whole
+            has_changed = is_whole and not is_preview
         if has_changed:
             self.run_live()
 

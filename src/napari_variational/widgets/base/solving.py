@@ -13,12 +13,21 @@ import napari_variational as nv
 from napari_variational.engine.results import Progress
 from napari_variational.kernels.compilation import is_compiling
 from napari_variational.widgets.base.dock import DockPanel
+from napari_variational.widgets.base.flipping import Flip
+from napari_variational.widgets.base.following import STALE_KEY, InputFollower, stale_input_words
+from napari_variational.widgets.base.pace import Pace
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Runner, Task, Update, explain
-from napari_variational.widgets.base.status import Status, convergence_words
+from napari_variational.widgets.base.status import (
+    Status,
+    convergence_words,
+    doubts_of,
+    duration_words,
+)
 from napari_variational.widgets.base.streaming import Streamer
-from napari_variational.widgets.layers import unusable
+from napari_variational.widgets.layers import stacking, unusable
 from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.results import Provenance
 
 _LIVE_DELAY_MS = 20
 _COMPILING = "Compiling the solver for this computer. This happens once for each kind of job."
@@ -28,12 +37,19 @@ class SolvingPanel(DockPanel):
     """Solves in a worker and streams the result into layers. `JobPanel` adds the controls."""
 
     result_key: ClassVar[str]
+    seconds_per_megapixel: ClassVar[float] = 3.0  # a guess, until a solve has been timed
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.status = Status()
         self.runner = Runner(self)
         self.streamer = Streamer(self.viewer, self.status)
+        self.pace = Pace(self.seconds_per_megapixel)
+        self.flip = Flip(self.viewer, self.results, self.status.before)
+        self.input_follower = InputFollower(self)
+        self.is_previewing = False  # whether Live has solved a part in place of the whole
+        self._provenance = Provenance()
+        self._selects = self._is_following = False
         self.switches: dict[str, CheckBox] = {}  # by the key of the output that each shows
         self.request: Request | None = None  # the latest to be started
         self._last: Update | None = None  # the latest that held a result
@@ -45,6 +61,7 @@ class SolvingPanel(DockPanel):
         self.status.pause.native.clicked.connect(self.toggle_pause)
         self.status.cancel.native.clicked.connect(self._on_cancel)
         self.status.keep.native.clicked.connect(self.keep)
+        self.status.label.said.connect(self._mark_tab)
         self.runner.updated.connect(self._on_update)
         self.runner.warned.connect(self._on_warning)
 
@@ -53,6 +70,18 @@ class SolvingPanel(DockPanel):
     def make_request(self) -> Request:
         """The solve that the controls describe now. Raises ValueError in plain words."""
         raise NotImplementedError
+
+    def make_preview(self, whole: Request) -> Request | None:
+        """What Live solves if ``whole`` would be slow: a part, itself, or None to wait for Run."""
+        return whole
+
+    def provenance(self, request: Request) -> Provenance:
+        """Called as the request is made."""
+        return Provenance(request.job_name, request.layers, self.result_key, [request.source])
+
+    def watched_layers(self, request: Request) -> list[Layer]:
+        """The inputs whose changes no control reports."""
+        return list(request.layers)
 
     def display(self) -> dict[str, Any]:
         """Choices that `outputs` needs but the job does not."""
@@ -87,7 +116,11 @@ class SolvingPanel(DockPanel):
         """Called when the result of ``update`` has been shown."""
 
     def describe(self, result: Any) -> str:
-        """The automatic choices in words."""
+        """What was found, in plain words."""
+        return ""
+
+    def details(self, result: Any) -> str:
+        """The automatic choices, for those who open Details."""
         return ""
 
     def reword(self, text: str) -> str:
@@ -98,10 +131,23 @@ class SolvingPanel(DockPanel):
         """What to say of a solve that has finished or was cancelled."""
         result = update.result
         if result is None:
-            return "Cancelled before the first iterate."
-        words = convergence_words(result, update.outcome == "cancelled")
-        lines = (words, self.describe(result), *map(self.reword, (*result.notes, *self._warnings)))
+            return "Cancelled before the first result."
+        took = duration_words(self.pace.elapsed)
+        if self.is_previewing:
+            words = f"Preview of what is in view, in {took}. Press Run for the whole layer."
+        else:
+            words = f"Done in {took}." * (update.outcome != "cancelled")
+        notes = [note for note in result.notes if note not in result._doubts]
+        lines = (words, self.describe(result), *map(self.reword, (*notes, *self._warnings)))
         return " ".join(line for line in lines if line)
+
+    def doubts(self, update: Update) -> list[str]:
+        """What the status leads with, in the warning colour."""
+        if update.result is None:
+            return []
+        found = doubts_of(update.result, update.outcome == "cancelled")
+        stale = [layer for layer in update.request.layers if layer.metadata.get(STALE_KEY)]
+        return [*map(self.reword, found), *map(stale_input_words, stale[:1])]
 
     def can_warm_start(self, earlier: Request, request: Request) -> bool:
         return earlier.region == request.region
@@ -110,7 +156,7 @@ class SolvingPanel(DockPanel):
 
     @property
     def busy(self) -> bool:
-        return self.runner.busy or self._live_timer.isActive()
+        return self.runner.busy or self._live_timer.isActive() or self.input_follower.busy
 
     @property
     def result(self) -> Any:
@@ -127,6 +173,17 @@ class SolvingPanel(DockPanel):
         """In live mode, solve again soon, from the last result."""
         if self.status.live.value and not self._live_timer.isActive():
             self._live_timer.start()
+        elif not (self.status.live.value or self.status.is_muted or self.busy) and self.results:
+            self.input_follower.mark_stale("the settings have changed")
+
+    def follow_input(self) -> bool:
+        """Solve again for an input that has changed, if Live is on and that is quick."""
+        request = self.request
+        if request is None or not self.status.live.value or self.pace.is_slow(request.region):
+            return False
+        self.runner.submit(partial(self._make_task, warm=True, following=True))
+        self._show_buttons()
+        return True
 
     def redraw(self, *_: object) -> None:
         """Show the result under the present `display`, without disturbing or repeating a solve."""
@@ -142,6 +199,7 @@ class SolvingPanel(DockPanel):
     def cancel(self) -> None:
         """Stop, and keep the last iterate."""
         self._live_timer.stop()
+        self.input_follower.forget()
         self.runner.cancel()
 
     def stop(self, reason: str) -> None:
@@ -153,18 +211,25 @@ class SolvingPanel(DockPanel):
 
     def toggle_pause(self) -> None:
         self.runner.set_paused(not self.runner.paused)
+        self.pace.set_paused(self.runner.paused)
         self._show_buttons()
 
     def keep(self) -> None:
+        self.results.select()
         self.release_results()
         self.status.say("Kept. The next solve goes to a new layer.")
 
     def release_results(self) -> None:
         """Leave the result layers to the user."""
+        self.flip.end()
         self.results.release()
         self._show_buttons()
 
     # Following the viewer.
+
+    def came_to_front(self) -> None:
+        if self.results:
+            self.flip.show_after(any_image=False)
 
     def layer_removed(self, layer: Layer) -> None:
         is_input = self.request is not None and layer in self.request.layers
@@ -173,7 +238,8 @@ class SolvingPanel(DockPanel):
         if stops:
             self.stop(f"Stopped, because '{layer.name}' was deleted.")
         if is_input:  # let its memory go
-            self.request = None
+            self.request, self._provenance = None, Provenance()
+            self.input_follower.watch(())
         if self._last is not None and self._last.request.source is layer:
             self.results.release()
             self._last = None
@@ -182,6 +248,8 @@ class SolvingPanel(DockPanel):
     def dock_closed(self) -> None:
         self._abandon()
         self.status.live.value = False
+        self.flip.end()
+        self.input_follower.stop()
         super().dock_closed()
 
     # Solving.
@@ -196,10 +264,14 @@ class SolvingPanel(DockPanel):
             self.runner.submit(partial(self._make_task, warm=True))
         self._show_buttons()
 
-    def _make_task(self, warm: bool) -> Task | None:
+    def _make_task(self, warm: bool, following: bool = False) -> Task | None:
         self._is_redrawing = self._owes_redraw = False
         try:
-            request = self.make_request()
+            whole = request = self.make_request()
+            if warm and whole.is_whole_layer and self.pace.is_slow(whole.region):
+                if (part := self.make_preview(whole)) is None:
+                    return self._wait_for_run()
+                request = part
             if self.streamer.takes(request):
                 return self._stream_task(request, asked=not warm)
         except Exception as error:
@@ -208,26 +280,46 @@ class SolvingPanel(DockPanel):
         earlier = None if self._last is None else self._last.request
         self.results.release_renamed()
         is_new_source = earlier is not None and earlier.source is not request.source
-        if is_new_source or any(layer in self.results for layer in request.layers):
+        mine = [*self.results.layers, *self.results.set_aside]
+        if (
+            is_new_source
+            or (earlier is not None and earlier.region.channels != request.region.channels)
+            or any(stacking.depends_on(layer, own) for layer in request.layers for own in mine)
+        ):
             self.results.release()
+        self.is_previewing, self._is_following = request is not whole, following
+        self._selects, self._provenance = not warm, self.provenance(request)
+        self.input_follower.watch(self.watched_layers(request))
+        self.pace.start()
         warm = warm and earlier is not None and self.can_warm_start(earlier, request)
         self.request, self._discard, self._has_iterate = request, False, False
         self._warnings = []
         self.status.say("Starting\N{HORIZONTAL ELLIPSIS}")
+        self.status.details.say("")
         self.status.show_fraction(0)
         self._compile_timer.start()
         return self.task(request, self.result if warm else None)
+
+    def _wait_for_run(self) -> Task | None:
+        if self.results:
+            self.input_follower.mark_stale("the whole layer is too large for Live")
+        else:
+            self.status.say("The whole layer is too large for Live. Press Run.")
+        return None
 
     def _stream_task(self, request: Request, asked: bool) -> Task | None:
         if not asked:
             self.status.say("Press Run to solve the whole layer into a file.")
             return None
-        if (task := self.streamer.begin(request, self.result_key)) is not None:
-            self.request, self._discard = request, False
+        if (task := self.streamer.begin(request, self.provenance(request))) is not None:
+            self.request, self._discard, self.is_previewing = request, False, False
+            self.input_follower.watch(())
+            self.results.set_previewing(False)
         return task
 
     def _redraw_task(self, last: Update) -> Task:
         self._discard, self._is_redrawing, self._owes_redraw = False, True, False
+        self._is_following = False
         self.results.release_renamed()
         return self.task(replace(last.request, display=self.display()), None, replay=last)
 
@@ -244,6 +336,8 @@ class SolvingPanel(DockPanel):
             self._abandon()
             self._fail(explain(error))
         self.streamer.active &= not update.is_last
+        if update.is_last:
+            self.input_follower.resume()
         if self._owes_redraw and update.outcome in ("finished", "cancelled"):
             self.redraw()
         self._show_buttons()
@@ -259,11 +353,26 @@ class SolvingPanel(DockPanel):
         assert update.progress is not None
         # Without the job's own snapshot function, which would keep its buffers alive.
         still = replace(update.progress, _snapshot=lambda: result)
+        is_first = not (self._has_iterate or self._is_redrawing)
         self._last, self._has_iterate = replace(update, progress=still, outputs=[]), True
         outputs = [output for output in update.outputs if output.key not in self._switched_off()]
-        placement = request.region.placement
-        self.results.show(outputs, request.source, placement, request.metadata(result))
+        if is_first:
+            self.results.set_previewing(self.is_previewing)
+            self.input_follower.flag(self.results.set_aside)
+        earlier, metadata = self.results.layers, request.metadata(result)
+        if not self._is_redrawing:
+            metadata[STALE_KEY] = any(layer.metadata.get(STALE_KEY) for layer in request.layers)
+        made = replace(self._provenance, style=request.style)
+        self.results.show(outputs, request.source, request.region.placement, metadata, made)
         self.after_show(update)
+        is_new = [layer for layer in self.results.layers if layer not in earlier]
+        if (is_first or is_new) and not self._is_following:
+            self.flip.show_after()
+            is_wanted = (is_first and self._selects) or self.results.get(self.result_key) in is_new
+            if is_wanted and not stacking.is_painting(self.viewer):
+                self.results.select()
+        elif is_first and self.tab.is_in_front and not self.status.before.value:
+            self.results.present(any_image=False)
 
     def _show_progress(self, update: Update) -> None:
         progress = update.progress
@@ -271,13 +380,18 @@ class SolvingPanel(DockPanel):
         tol = self.result.parameters.get("tol") if self._has_iterate else None
         self.status.plot.show_history(update.history, progress.criterion, tol)
         self.status.show_fraction(progress.fraction)
+        if update.is_last and not self.is_previewing:
+            self.pace.learn(update.request.region, finished=update.outcome == "finished")
         if update.outcome == "running":
             count = f", iteration {progress.iterations}" if progress.iterations else ""
             self.status.say(f"{progress.stage}{count}\N{HORIZONTAL ELLIPSIS}")
         elif update.outcome == "paused":
             self.status.say(f"Paused at iteration {progress.iterations}; not converged yet.")
         elif update.outcome != "superseded":
-            self.status.say(self.closing_words(update))
+            warnings = [*self.doubts(update), *map(self.reword, self._warnings)]
+            self.status.say(self.closing_words(update), warnings=warnings)
+            if (result := update.result) is not None:
+                self.status.details.say(f"{convergence_words(result)} {self.details(result)}")
 
     def _fail(self, message: str) -> None:
         self.status.say(message, error=True)
@@ -291,6 +405,7 @@ class SolvingPanel(DockPanel):
     def _report_compiling(self) -> None:
         if self.runner.busy:
             if is_compiling() and not (self.runner.paused or self.runner.stopping):
+                self.pace.is_fair = False
                 self.status.say(_COMPILING)
                 self.status.show_fraction(None)
             self._compile_timer.start()
@@ -300,6 +415,9 @@ class SolvingPanel(DockPanel):
         self.status.show_buttons(
             busy=runner.busy, paused=runner.paused, has_result=bool(self.results)
         )
+
+    def _mark_tab(self) -> None:
+        self.tab.mark(self.status.is_error or bool(self.status.warnings))
 
     def _on_warning(self, text: str) -> None:
         if text not in self._warnings:

@@ -1,50 +1,86 @@
-"""The lower half of a panel: buttons, progress, words and the convergence plot."""
+"""The lower half of a panel: buttons, progress, words and, folded away, the solver's details."""
 
-from collections.abc import Iterator
+import html
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from magicgui.widgets import CheckBox, PushButton
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import (
+    QHBoxLayout,
+    QLabel,
+    QProgressBar,
+    QSizePolicy,
+    QToolButton,
+    QVBoxLayout,
+    QWidget,
+)
 
 from napari_variational.engine.results import Result
 from napari_variational.widgets.base.plot import CRITERION_NAMES, ConvergencePlot
 
-ERROR_COLOUR = "#e5534b"  # legible on the dark and the light theme
+# Legible on the dark and the light theme.
+ERROR_COLOUR, WARNING_COLOUR = "#e5534b", "#d98200"
+FLIP_KEY = "Shift-B"
 
 
-def convergence_words(result: Result, cancelled: bool) -> str:
-    measure = f"{CRITERION_NAMES[result.criterion]} {result.gap:.1e}"
+def duration_words(seconds: float) -> str:
+    if seconds < 120:
+        return f"{max(seconds, 0.1):.{int(seconds < 10)}f} s"
+    return f"{seconds / 60:.0f} min"
+
+
+def doubts_of(result: Result, cancelled: bool = False) -> list[str]:
+    """Why the result cannot be trusted, the job's own reasons first."""
+    doubts = list(result._doubts)
     if cancelled:
-        return f"Cancelled. The last iterate is kept, but it has not converged ({measure})."
-    if not result.converged:
-        return (
-            f"Not converged after {result.iterations} iterations ({measure}). "
-            "Raise the iteration limit under Advanced."
-        )
-    if not result.iterations:
-        return "Done; there was nothing to solve."
-    return f"Converged in {result.iterations} iterations ({measure})."
+        doubts.append("Cancelled. The result so far is kept, but it has not converged.")
+    elif not result.converged:
+        doubts.append("Not converged. Raise the iteration limit under Advanced.")
+    return doubts
+
+
+def convergence_words(result: Result) -> str:
+    if result.converged and not result.iterations:
+        return "There was nothing to iterate."
+    start = "Converged in" if result.converged else "Stopped after"
+    measure = f"{CRITERION_NAMES[result.criterion]} {result.gap:.1e}"
+    return f"{start} {result.iterations} iterations ({measure})."
 
 
 class Message(QLabel):
     """What a panel has to say. It keeps room for some lines, so that the controls stay put."""
 
+    said = Signal()
+
     def __init__(self, lines: int) -> None:
         super().__init__()
-        self._lines, self.is_error = lines, False
+        self._lines, self._plain, self.is_error = lines, "", False
+        self.warnings: tuple[str, ...] = ()
         self.setWordWrap(True)
-        self.setTextFormat(Qt.TextFormat.PlainText)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.setMinimumWidth(1)  # a long file name must not widen the dock
 
-    def say(self, text: str, *, error: bool = False) -> None:
+    def text(self) -> str:
+        return self._plain
+
+    def say(self, text: str, *, error: bool = False, warnings: Sequence[str] = ()) -> None:
+        """``warnings`` stand out. Those that ``text`` does not hold are put before it."""
         if error != self.is_error:
             self.setStyleSheet(f"color: {ERROR_COLOUR}" if error else "")
-        self.is_error = error
-        self.setText(text)
+        self.is_error, self.warnings = error, tuple(dict.fromkeys(filter(None, warnings)))
+        lacking = [warning for warning in self.warnings if warning not in text]
+        shown = self._plain = " ".join(filter(None, (*lacking, text)))
+        if self.warnings:
+            marked = f'<span style="color: {WARNING_COLOUR}; font-weight: bold">\\g<0></span>'
+            pattern = "|".join(re.escape(html.escape(warning)) for warning in self.warnings)
+            shown = re.sub(pattern, marked, html.escape(shown))
+        self.setTextFormat(Qt.TextFormat.RichText if self.warnings else Qt.TextFormat.PlainText)
+        self.setText(shown)
         self.setMinimumHeight(self._lines * self.fontMetrics().lineSpacing())
+        self.said.emit()
 
 
 class Status(QWidget):
@@ -54,7 +90,7 @@ class Status(QWidget):
         self.pause = PushButton(text="Pause", tooltip="Halt the solve, or carry on with it.")
         self.cancel = PushButton(text="Cancel", tooltip="Stop, and keep the result so far.")
         self.keep = PushButton(
-            text="Keep", tooltip="Keep this result: the next solve goes to a new layer."
+            text="Keep", tooltip="Keep this result and select it: the next goes to a new layer."
         )
         self.live = CheckBox(
             text="Live",
@@ -65,6 +101,11 @@ class Status(QWidget):
             text="Recipe",
             tooltip="Save or load these settings, or copy them as Python or as a command.",
         )
+        key = FLIP_KEY.replace("-", "+")
+        self.before = CheckBox(
+            text=f"Show before ({key})", tooltip="Flip between the image as it was and the result."
+        )
+        self.is_muted = False  # while controls are set without a solve
         self.bar = QProgressBar()
         self.bar.setToolTip("An estimate of how much of the solve is done.")
         self.bar.setTextVisible(False)
@@ -72,6 +113,13 @@ class Status(QWidget):
         self.label = Message(lines=3)
         self.plot = ConvergencePlot()
         self.plot.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.details = Message(lines=0)
+        self.details_button = QToolButton()
+        self.details_button.setText("Details")
+        self.details_button.setToolTip("Show the automatic choices and how the solve converged.")
+        self.details_button.setCheckable(True)
+        self.details_button.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
+        self.details_button.toggled.connect(self._show_details)
 
         buttons = QHBoxLayout()
         buttons.setSpacing(4)
@@ -84,8 +132,15 @@ class Status(QWidget):
         column = QVBoxLayout(self)
         column.setContentsMargins(0, 0, 0, 0)
         column.addLayout(buttons)
-        for widget in (self.bar, self.label, self.plot):
-            column.addWidget(widget)
+        column.addWidget(self.bar)
+        column.addWidget(self.label)
+        row = QHBoxLayout()
+        row.addWidget(self.before.native, 1)
+        row.addWidget(self.details_button)
+        column.addLayout(row)
+        column.addWidget(self.details)
+        column.addWidget(self.plot)
+        self._show_details(False)
         self.show_buttons(busy=False, paused=False, has_result=False)
 
     @property
@@ -96,17 +151,25 @@ class Status(QWidget):
     def is_error(self) -> bool:
         return self.label.is_error
 
-    def say(self, text: str, *, error: bool = False) -> None:
-        self.label.say(text, error=error)
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.label.warnings
+
+    def say(self, text: str, *, error: bool = False, warnings: Sequence[str] = ()) -> None:
+        self.label.say(text, error=error, warnings=warnings)
+
+    def warn(self, text: str) -> None:
+        self.say(text, warnings=[text])
 
     @contextmanager
     def not_live(self) -> Iterator[None]:
         """Set controls without starting a solve."""
         was_live, self.live.value = self.live.value, False
+        was_muted, self.is_muted = self.is_muted, True
         try:
             yield
         finally:
-            self.live.value = was_live
+            self.live.value, self.is_muted = was_live, was_muted
 
     def show_fraction(self, fraction: float | None) -> None:
         """None shows a busy bar."""
@@ -120,3 +183,10 @@ class Status(QWidget):
         self.pause.enabled = self.cancel.enabled = busy
         self.pause.text = "Resume" if paused else "Pause"
         self.keep.enabled = has_result and not busy
+        self.before.enabled = has_result
+
+    def _show_details(self, shown: bool) -> None:
+        self.details.setVisible(shown)
+        self.plot.setVisible(shown)
+        arrow = Qt.ArrowType.DownArrow if shown else Qt.ArrowType.RightArrow
+        self.details_button.setArrowType(arrow)

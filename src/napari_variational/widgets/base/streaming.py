@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +18,11 @@ from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.file_task import Streamed, file_task
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task, Update
-from napari_variational.widgets.base.status import Status, convergence_words
+from napari_variational.widgets.base.status import Status, convergence_words, doubts_of
+from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import CHANNEL, Region, is_lazy
+from napari_variational.widgets.layers.results import Provenance, ResultLayers
+from napari_variational.widgets.layers.stacking import is_painting
 
 _SUFFIX = ".ome.zarr"
 _SMALL = 1 << 24  # elements; without a file's name, a layer up to this is solved in memory
@@ -42,7 +46,7 @@ class Streamer:
     def __init__(self, viewer: Viewer, status: Status) -> None:
         self._viewer, self._status = viewer, status
         self.active = False  # whether the running task is one of these
-        self._key = ""
+        self._made = Provenance()
         self.path = LineEdit(tooltip=_TOOLTIP)
         self.path.native.setPlaceholderText("a new OME-Zarr file")
         choose = PushButton(text="\N{HORIZONTAL ELLIPSIS}", tooltip="Choose the file.")
@@ -63,14 +67,14 @@ class Streamer:
             return False
         return bool(self.path.value.strip()) or is_large(region)
 
-    def begin(self, request: Request, key: str) -> Task | None:
-        if not self.path.value.strip() and not self._ask(file_name(request.source, key)):
+    def begin(self, request: Request, made: Provenance) -> Task | None:
+        if not self.path.value.strip() and not self._ask(file_name(request.source, made.main_key)):
             self._status.say("Choose a file to save the whole layer to, or apply to a part of it.")
             return None
         path = _unused(Path(self.path.value.strip()).expanduser().absolute())
         sources = (layer.metadata.get("path") or layer.source.path for layer in request.layers)
         check_apart([path], [Path(source) for source in sources if source])
-        self.active, self._key = True, key
+        self.active, self._made = True, made
         self._status.say("Starting\N{HORIZONTAL ELLIPSIS}")
         self._status.show_fraction(0)
         self._status.plot.show_history((), "gap", None)  # tiles have no common history
@@ -86,8 +90,9 @@ class Streamer:
             status.say("Paused. The tiles that are under way will be finished.")
         elif update.outcome == "finished":
             self._open(update.request, result)
-            words = f"Saved to {result.path}.", convergence_words(result, False), *result.notes
-            status.say(" ".join(words))
+            notes = [note for note in result.notes if note not in result._doubts]
+            status.say(" ".join([f"Saved to {result.path}.", *notes]), warnings=doubts_of(result))
+            status.details.say(convergence_words(result))
         else:
             status.say("Cancelled. No file was written.")
             status.show_fraction(0)
@@ -108,15 +113,16 @@ class Streamer:
         if kind == "labels" and CHANNEL in region.roles:
             axis = region.roles.index(CHANNEL)
             levels = [np.repeat(np.expand_dims(a, axis), region.shape[axis], axis) for a in levels]
-        keywords = {
-            "name": f"{request.source.name} {self._key}",
-            "multiscale": len(levels) > 1,
-            "metadata": request.metadata(result) | {"path": str(result.path)},
-            **region.finer(dict(zip(result.output.axes, result.output.factors, strict=True))),
-            **style,
-        }
-        layer = Layer.create(levels if len(levels) > 1 else levels[0], keywords, kind)
-        self._viewer.layers.append(layer)
+        made, self._made = replace(self._made, style=style), Provenance()
+        output = Output(made.main_key, levels if len(levels) > 1 else levels[0], kind, style)
+        place = region.finer(dict(zip(result.output.axes, result.output.factors, strict=True)))
+        metadata = request.metadata(result) | {"path": str(result.path)}
+        opened = ResultLayers(self._viewer)  # what lies in a file is the user's at once
+        opened.show([output], request.source, place, metadata, made)
+        opened.present()
+        if not is_painting(self._viewer):
+            opened.select()
+        opened.release()
 
 
 def _unused(path: Path) -> Path:

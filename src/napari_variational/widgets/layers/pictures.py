@@ -22,7 +22,8 @@ OPTICS_KEY = "optics"  # in a layer's metadata: the microscope, and each channel
 
 def picture_of(region: Region, data: Any) -> Picture:
     """``data``, which has the region's shape, with the region's calibration."""
-    return placed_picture(data, region.placement, region.roles, region.rgb)
+    picture = placed_picture(data, region.placement, region.roles, region.has_colours)
+    return replace(picture, axes=picture.axes[:-1] + "C") if region.channels else picture
 
 
 def placed_picture(data: Any, place: Mapping[str, Any], roles: Sequence[str], rgb: bool) -> Picture:

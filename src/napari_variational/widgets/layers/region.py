@@ -23,6 +23,7 @@ from napari_variational.widgets.layers.world import (
 
 SPACE, CHANNEL, ONE_BY_ONE = ROLES = ("space", "channel", "one by one")
 THIS_SLICE, VISIBLE_REGION, WHOLE_LAYER = SCOPES = ("this slice", "visible region", "whole layer")
+SLICE_OR_VIEW = THIS_SLICE, VISIBLE_REGION
 
 _ROLE_OF_LABEL = {
     **dict.fromkeys(("t", "time", "frame", "position", "series"), ONE_BY_ONE),
@@ -48,6 +49,12 @@ class Region:
     data: Any = field(compare=False, repr=False)
     placement: dict[str, Any] = field(compare=False, repr=False)  # keywords of a layer on this grid
     to_world: Array = field(compare=False, repr=False)  # homogeneous, from the region's indices
+    channels: tuple[object, ...] = ()  # the ids of the layers that a further, last axis holds
+
+    @property
+    def has_colours(self) -> bool:
+        """Whether the pixels have a last axis that the grid has not: RGB, or joined channels."""
+        return self.rgb or bool(self.channels)
 
     @property
     def shape(self) -> Shape:
@@ -63,7 +70,7 @@ class Region:
         """``channel_axis``, ``batch_axes`` and ``spacing`` for the array that `read` gives."""
         channel = self.roles.index(CHANNEL) if CHANNEL in self.roles else None
         return {
-            "channel_axis": len(self.roles) if self.rgb else channel,
+            "channel_axis": len(self.roles) if self.has_colours else channel,
             "batch_axes": tuple(a for a, role in enumerate(self.roles) if role == ONE_BY_ONE),
             "spacing": tuple(self.pixel_size[axis] for axis in self.spatial_axes),
         }
@@ -83,7 +90,7 @@ class Region:
     def read(self) -> Array:
         """The pixels, read-only. Lazy data is loaded, so call this in the worker."""
         if not isinstance(self.data, np.ndarray):
-            size = np.prod(self.shape, dtype=float) * (self.data.shape[-1] if self.rgb else 1)
+            size = np.prod(self.shape + tuple(self.data.shape[len(self.shape) :]), dtype=float)
             size *= np.dtype(self.data.dtype).itemsize
             require_memory(size, "Loading this region", "Choose a smaller region.")
         pixels = np.asarray(self.data[tuple(slice(*pair) for pair in self.bounds)]).view()

@@ -66,13 +66,17 @@ class MarksChoice(LayerChoice):
         for layer in layers:
             if layer is None or "recipe" in layer.metadata:
                 continue
-            # The last word decides, as in "mask aligner seeds".
-            purpose = max(_PURPOSES, key=layer.name.lower().rfind)
-            if purpose not in layer.name.lower():
+            if (purpose := purpose_of(layer)) is None:
                 plain.append(layer)
             elif purpose == self.name:
                 named.append(layer)
         return (named or plain or [None])[-1]
+
+
+def purpose_of(layer: Layer) -> str | None:
+    """What its name says that it is for. The last word decides, as in "mask aligner seeds"."""
+    purpose = max(_PURPOSES, key=layer.name.lower().rfind)
+    return purpose if purpose in layer.name.lower() else None
 
 
 def add_new_button(
@@ -106,5 +110,9 @@ def solve_edit(panel: JobPanel) -> None:
     """Solve an edit of the marks if Live is on; else say that the result is out of date."""
     if panel.status.live.value:
         panel.run_live()
-    elif not panel.busy:
+    elif panel.status.is_muted or panel.runner.busy:
+        return
+    elif panel.results:
+        panel.input_follower.mark_stale("the marks have changed")
+    else:
         panel.status.say("The marks have changed. Press Run, or turn on Live.")

@@ -44,8 +44,9 @@ class ComparePanel(JobPanel):
         super().__init__(napari_viewer)
         status = self.status
         status.live.value = False  # a race is too long to follow a control
-        for unused in (status.live.native, status.keep.native, status.recipe.native, status.plot):
-            unused.hide()
+        for unused in (status.live, status.keep, status.recipe, status.before):
+            unused.native.hide()
+        status.details_button.hide()
         self.layout().setStretch(0, 2)
         self.layout().addWidget(self._views, 3)
 
@@ -132,6 +133,9 @@ class ComparePanel(JobPanel):
         if update.outcome == "cancelled":
             return "Cancelled. The race is shown as far as it got."
         return _verdict(update.result)
+
+    def doubts(self, update: Update) -> list[str]:
+        return []  # the verdict says how far each got
 
     def save(self, path: str | Path) -> None:
         """Save the table or the plots, by the suffix of ``path``."""

@@ -10,7 +10,7 @@ from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.controls.basic import LogSlider, Numbers, OptionalNumber, choice
-from napari_variational.widgets.layers.pictures import OPTICS_KEY
+from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.region import CHANNEL, Region, lacks_step
 from napari_variational.widgets.layers.world import has_length_unit, is_calibrated
 from napari_variational.widgets.panels.deconvolve import psf_layers
@@ -35,7 +35,7 @@ class BlurControls:
     """``changed`` is called whenever the PSF that they describe may have changed."""
 
     def __init__(self, panel: JobPanel, changed: Callable[..., None]) -> None:
-        self._form, self._changed = panel.form, changed
+        self._viewer, self._form, self._changed = panel.viewer, panel.form, changed
         self.is_volume = False
         tooltip = "What blurred the image: its point spread function (PSF)."
         self.kind = self._form.add(choice("blur", "Blur", tooltip, _KINDS), on_change=changed)
@@ -111,11 +111,8 @@ class BlurControls:
         for layers in (self.layer, self.shapes):
             layers.changed.connect(self._changed)
 
-    def start_from(self, layer: Image) -> str:
+    def start_from(self, layer: Image, optics: dict[str, Any]) -> str:
         """Take what the layer's file records of the microscope. Gives a sentence on that."""
-        optics = layer.metadata.get(OPTICS_KEY)
-        if not isinstance(optics, dict):
-            return ""
         taken = []
         if "numerical_aperture" in optics:
             self.aperture.value = min(max(optics["numerical_aperture"], 0.02), self.aperture.max)
@@ -142,11 +139,11 @@ class BlurControls:
         if kind == "beads":
             if self.layer.layer is None:
                 raise ValueError("Choose the layer with the beads as the PSF layer.")
-            return psf_layers.psf_of_beads(self.layer.layer, region)
+            return psf_layers.psf_of_beads(self._measured(region), region)
         if kind == "layer":
             if self.layer.layer in (None, source):
                 raise ValueError("Choose a PSF layer other than the image itself.")
-            return psf_layers.read_psf(self.layer.layer, region)
+            return psf_layers.read_psf(self._measured(region), region)
         if kind == "gaussian":
             widths = (self.depth.number, self.width.number, self.width.number)[-axes:]
             return Generated(kind, {"sigma": [w / f for w, f in zip(widths, factors, strict=True)]})
@@ -167,6 +164,11 @@ class BlurControls:
         size = psf_layers.psf_pixel_size(self.layer.layer, source, region)
         return {} if size is None else {"psf_spacing": size}
 
+    def _measured(self, region: Region) -> list[Image]:
+        """The PSF's layer; or its channels, if it has one for each of the image's."""
+        layers = channels_of(self._viewer, self.layer.layer)
+        return layers if len(layers) == len(region.channels) else [self.layer.layer]
+
     def _microscope(self, source: Image, region: Region) -> dict[str, Any]:
         if not is_calibrated(source):
             raise ValueError(f"'{source.name}' has no pixel size. Fill in Voxel size.")
@@ -185,7 +187,7 @@ class BlurControls:
     def _wavelengths(self, region: Region) -> Any:
         lengths = self.emission.number
         count = region.shape[region.roles.index(CHANNEL)] if CHANNEL in region.roles else 1
-        count = 3 if region.rgb else count
+        count = 3 if region.rgb else len(region.channels) or count
         if isinstance(lengths, list) and len(lengths) != count:
             raise ValueError(
                 f"{self.emission.label} has {len(lengths)} wavelengths, but needs one"

@@ -1,12 +1,15 @@
 """The Deconvolve panel."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
 from napari.viewer import Viewer
 
+from napari_variational._types import Array
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
@@ -16,8 +19,9 @@ from napari_variational.widgets.controls.restoration import (
     RestorationControls,
     describe_restoration,
 )
-from napari_variational.widgets.layers.outputs import Output, visible_range
-from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.layers.channels import joint_optics
+from napari_variational.widgets.layers.outputs import Limits, Output, visible_range
+from napari_variational.widgets.layers.region import SLICE_OR_VIEW, Region
 from napari_variational.widgets.marks.watcher import EditWatcher
 from napari_variational.widgets.panels.deconvolve.controls import BlurControls
 from napari_variational.widgets.panels.deconvolve.preview import PsfPreview
@@ -37,6 +41,9 @@ class DeconvolvePanel(JobPanel):
     job_name = "deconvolve"
     result_key = "deconvolved"
     hint = "Describe the blur and press Run. The weight is estimated from the image."
+    joins_channels = True
+    preview_scopes = SLICE_OR_VIEW
+    seconds_per_megapixel = 15.0
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
@@ -45,6 +52,8 @@ class DeconvolvePanel(JobPanel):
         self.source.changed.connect(self._on_new_source)
         for control in (self.scope, self.axes):
             control.changed.connect(self._preview_soon)
+        self.all_channels.changed.connect(self._on_channels_chosen)
+        self._channels = self.channel_layers()
         self._on_new_source()
         self._show_preview()
 
@@ -85,14 +94,13 @@ class DeconvolvePanel(JobPanel):
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
-        # Light that the blur had spread comes together, and can far outshine the source.
-        low, high = request.style["contrast_limits"]
-        least, most = visible_range(result.image)
-        outshines = most > high + 0.3 * (high - low) or result.parameters["background"]
-        updates = {"contrast_limits": (least, most)} if outshines and not request.region.rgb else {}
-        return [request.like_source(cls.result_key, result.image, **updates)]
+        limits = request.style["contrast_limits"]
+        contrast = partial(_contrast, bool(np.any(result.parameters["background"])))
+        limits = limits if request.region.has_colours else contrast(result.image, limits)
+        output = request.like_source(cls.result_key, result.image, contrast_limits=limits)
+        return [replace(output, contrast=contrast)]
 
-    def describe(self, result: Any) -> str:
+    def details(self, result: Any) -> str:
         return describe_restoration(result.parameters)
 
     def _adopt_psf_layer(self) -> None:
@@ -119,9 +127,20 @@ class DeconvolvePanel(JobPanel):
             low, high = layer.contrast_limits_range
             self.form.set_options({"nonnegative": bool(low >= -0.01 * high)})
             with self.status.not_live():
-                words = self.blur.start_from(layer)
+                words = self.blur.start_from(layer, joint_optics(self.channel_layers()))
             if words and not self.runner.busy:
                 self.status.say(f"{self.status.text} {words}")
+        self._preview_soon()
+
+    def refresh_layer_choices(self) -> None:
+        super().refresh_layer_choices()
+        if self.channel_layers() != self._channels:  # a file's channels arrive one by one
+            self._on_channels_chosen()
+
+    def _on_channels_chosen(self) -> None:
+        self._channels = self.channel_layers()
+        if self._channels and (lengths := joint_optics(self._channels).get("emission")):
+            self.blur.emission.number = [round(length, 1) for length in lengths]
         self._preview_soon()
 
     def voxel_size_changed(self) -> None:
@@ -162,3 +181,9 @@ class DeconvolvePanel(JobPanel):
             )
         except Exception as error:
             self.preview.say(self.reword(explain(error)))
+
+
+def _contrast(has_background: bool, image: Array, limits: Limits) -> Limits:
+    """Light that the blur had spread comes together, and can far outshine the source."""
+    (low, high), own = limits, visible_range(image)
+    return own if has_background or own[1] > high + 0.3 * (high - low) else limits

@@ -31,16 +31,24 @@ def _roles(psf: Image, region: Region) -> tuple[str, ...]:
     return region.roles[-psf.ndim :]
 
 
-def read_psf(psf: Image, region: Region) -> Callable[[], Array]:
-    """A loader of the layer as `deconvolve` takes it for this region."""
-    data = psf.data[0] if psf.multiscale else psf.data
-    return partial(_arranged, data, _roles(psf, region), region)
+def read_psf(channels: list[Image], region: Region) -> Callable[[], Array]:
+    """A loader of the layers as `deconvolve` takes them for this region."""
+    return _loader(_arranged, channels, region)
 
 
-def psf_of_beads(beads: Image, region: Region) -> Callable[[], Array]:
-    """A loader of the mean bead in the layer; with channels, of each channel's own."""
-    data = beads.data[0] if beads.multiscale else beads.data
-    return partial(_from_beads, data, _roles(beads, region), region)
+def psf_of_beads(channels: list[Image], region: Region) -> Callable[[], Array]:
+    """A loader of the mean bead in the layers; with channels, of each channel's own."""
+    return _loader(_from_beads, channels, region)
+
+
+def _loader(
+    make: Callable[..., Array], channels: list[Image], region: Region
+) -> Callable[[], Array]:
+    arrays = [layer.data[0] if layer.multiscale else layer.data for layer in channels]
+    roles = _roles(channels[0], region)
+    if len(arrays) == 1:
+        return partial(make, arrays[0], roles, region)
+    return lambda: make(np.stack([load(a, "the PSF") for a in arrays]), (CHANNEL, *roles), region)
 
 
 def _from_beads(data: Any, roles: tuple[str, ...], region: Region) -> Array:

@@ -12,12 +12,15 @@ from napari_variational.widgets.controls.restoration import (
     describe_restoration,
 )
 from napari_variational.widgets.layers.outputs import Output, symmetric_limits
+from napari_variational.widgets.layers.region import SLICE_OR_VIEW
 
 
 class DenoisePanel(JobPanel):
     job_name = "denoise"
     result_key = "denoised"
     hint = "Press Run. The noise level and the weight are estimated from the image."
+    joins_channels = True
+    preview_scopes = SLICE_OR_VIEW
 
     def build(self) -> None:
         self.controls = RestorationControls(self.form)
@@ -35,5 +38,5 @@ class DenoisePanel(JobPanel):
             outputs.append(Output("removed", removed, style=style, updates=limits))
         return outputs
 
-    def describe(self, result: Any) -> str:
+    def details(self, result: Any) -> str:
         return describe_restoration(result.parameters)

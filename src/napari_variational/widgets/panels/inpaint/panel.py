@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, SpinBox
-from napari.layers import Labels, Shapes
+from napari.layers import Layer
 from napari.utils import DirectLabelColormap
 
 from napari_variational._types import Array
@@ -15,21 +15,20 @@ from napari_variational.arrays.layout import read_layout
 from napari_variational.jobs.inpaint.detection import find_defects, grow
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.controls.basic import OptionalNumber, choice
 from napari_variational.widgets.layers.highlight import highlight_style
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.marks.choice import (
-    MASK,
     MarksChoice,
     add_new_button,
     solve_edit,
     start_painting,
 )
 from napari_variational.widgets.marks.rasterise import rasterise, require_room
+from napari_variational.widgets.panels.inpaint.masks import MARK_LAYERS, OUTLINE, Masks
 
-_MARK_LAYERS = (Labels, Shapes)
-_OUTLINE = "#00e5ff"  # napari's first label is dark brown, and a thin line of it is lost
 _METHODS = {
     "auto": "what suits each hole",
     "fourier": "fine detail (Fourier blocks)",
@@ -71,6 +70,8 @@ class InpaintPanel(JobPanel):
     job_name = "inpaint"
     result_key = "inpainted"
     hint = "Press New mask and paint over a blemish, or choose a mask and press Run."
+    joins_channels = True
+    seconds_per_megapixel = 0.1  # the holes count, not the image
 
     def build(self) -> None:
         self._add_mask_controls()
@@ -80,7 +81,7 @@ class InpaintPanel(JobPanel):
         tooltip = "A layer that marks where patches may be taken from."
         self.copy_from = MarksChoice(
             self,
-            _MARK_LAYERS,
+            MARK_LAYERS,
             "source",
             "Copy from",
             tooltip,
@@ -90,16 +91,15 @@ class InpaintPanel(JobPanel):
         for marks in (self.mask_layer, self.copy_from):
             marks.edited.connect(self._on_edit)
             marks.changed.connect(self._on_other_marks)
+        self.copy_from.changed.connect(self.masks.spare)
         tooltip = "Add a red layer on the pixels that were filled, after threshold and growing."
         self.show_filled = self.add_output_switch("filled", "Show what was filled", tooltip)
         self._add_model_controls()
 
     def _add_mask_controls(self) -> None:
         add = self.form.add
-        tooltip = (
-            "The Labels or Shapes layer that marks what to fill. NaN pixels are always filled."
-        )
-        self.mask_layer = MarksChoice(self, _MARK_LAYERS, MASK, "Mask", tooltip)
+        self.masks = Masks(self)
+        self.mask_layer = self.masks.chosen
         tooltip = "Add an empty mask on this image and take the brush. Each stroke is then filled."
         self.new_mask = add_new_button(self, "New mask", tooltip, self._on_new_mask)
         tooltip = "Add the pixels that a threshold finds to the mask."
@@ -137,10 +137,16 @@ class InpaintPanel(JobPanel):
     def _uses(self, *methods: str) -> Callable[[], bool]:
         return lambda: self.method.value in methods
 
+    def input_layers(self) -> tuple[Layer, ...]:
+        return (*super().input_layers(), *self.masks.others.layers)
+
+    def after_show(self, update: Update) -> None:
+        self.masks.make_clear()
+
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         layer, source = self.mask_layer.layer, self.copy_from.layer
         require_room(region)
-        marks = None if layer is None else rasterise(layer, region)
+        marks = [rasterise(each, region) for each in self.masks.layers]
         defects = self.defects.value
         threshold = None if defects == "none" else self.threshold.number
         mask = partial(_load_mask, region, marks, defects, threshold, self.margin.value)
@@ -167,7 +173,7 @@ class InpaintPanel(JobPanel):
 
     def _on_new_mask(self) -> None:
         then = "It is filled when the stroke ends." if self.status.live.value else "Then press Run."
-        colours = DirectLabelColormap(color_dict={0: "transparent", None: _OUTLINE})
+        colours = DirectLabelColormap(color_dict={0: "transparent", None: OUTLINE})
         advice = f"Paint over a blemish. {then}"
         layer = start_painting(self, self.mask_layer, advice, colormap=colours)
         if layer is not None:
@@ -185,15 +191,17 @@ class InpaintPanel(JobPanel):
 
 def _load_mask(
     region: Region,
-    marks: Callable[[], Array] | None,
+    marks: list[Callable[[], Array]],
     defects: str,
     threshold: float | None,
     margin: int,
 ) -> Array:
-    mask = np.zeros(region.shape, bool) if marks is None else marks() != 0
+    mask = np.zeros(region.shape, bool)
+    for draw in marks:
+        mask |= draw() != 0
     options = region.axis_options
     if defects != "none":
         image = region.read()
         found = find_defects(image, read_layout(image.shape, **options), defects, threshold)
-        mask = found | (mask[..., None] if region.rgb else mask)
+        mask = found | (mask[..., None] if region.has_colours else mask)
     return grow(mask, region.spatial_axes, options["spacing"], margin) if margin else mask

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer, Points
+from napari.viewer import Viewer
 
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field, placing
@@ -20,6 +21,8 @@ from napari_variational.widgets.displacement.layers import (
     placement_for,
     placement_of,
 )
+from napari_variational.widgets.layers import stacking
+from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.outputs import image_style
 from napari_variational.widgets.layers.world import to_world
 
@@ -53,6 +56,32 @@ def application(field: Field, layer: Layer, backwards: bool) -> Callable[[], App
     if any(map(unit_name, field.units)):  # else its world is one of pixels, like the layer's
         image = on_own_grid(field, layer, image, backwards)
     return partial(_move_pixels, field, image, backwards, settings, kind)
+
+
+def add_warped(
+    viewer: Viewer,
+    field: Layer,
+    originals: list[Layer],
+    applied: list[Applied],
+    metadata: dict[str, Any],
+) -> list[Layer]:
+    """Each takes the place of its original. They are selected, so that they can be saved."""
+    point, added = viewer.dims.point, []
+    wholes = [channels_of(viewer, original)[0] for original in originals]
+    for original, ((data, settings, kind), _) in zip(originals, applied, strict=True):
+        added.append(Layer.create(data, {**settings, "metadata": dict(metadata)}, kind))
+        siblings = added[wholes.index(wholes[len(added) - 1])].unique_id
+        stacking.record(added[-1], "warp", [field, original], original, siblings=siblings)
+        if kind == "image":
+            stacking.insert(viewer, added[-1])
+        else:
+            viewer.layers.append(added[-1])
+    stacking.uncover(viewer, added, (), any_image=False)
+    if len(point) == viewer.dims.ndim:
+        viewer.dims.point = point
+    viewer.layers.selection.active = added[0]
+    viewer.layers.selection.update(added)
+    return added
 
 
 def _move_points(

@@ -4,14 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import Label, PushButton, RadioButtons
-from napari.layers import Image, Vectors
+from napari.layers import Image, Layer, Vectors
 from napari.viewer import Viewer
 
 from napari_variational.widgets.controls.basic import LayerChoice, LogSlider, choice
 from napari_variational.widgets.controls.form import Form
+from napari_variational.widgets.controls.layer_ticks import LayerTicks
 from napari_variational.widgets.displacement import arrows, views
 from napari_variational.widgets.displacement.follower import length_slider
 from napari_variational.widgets.displacement.layers import holds_field
+from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.panels.inspect_displacement.applying import APPLICABLE
 from napari_variational.widgets.panels.inspect_displacement.legend import (
     length_legend,
@@ -36,6 +38,10 @@ class InspectForm(Form):
         return [self.source, self.reference, self.moving, self.other]
 
     @property
+    def to_warp(self) -> list[Layer]:
+        return [self.other.layer, *self.more.layers]
+
+    @property
     def look(self) -> arrows.Look:
         numbers = self.density.number, self.length.number
         return arrows.Look(self.figure.value, self.colouring.value, *numbers)
@@ -52,6 +58,7 @@ class InspectForm(Form):
             first = list(images.values())[:2]
             self.reference.value = images.get(metadata.get("reference"), first[0])
             self.other.value = self.moving.value = images.get(metadata.get("moving"), first[-1])
+            self._tick_channels()
 
     def _build_arrows(self) -> None:
         add = self.add
@@ -106,13 +113,23 @@ class InspectForm(Form):
         self._add_heading("Use the field", "Warp other layers in the same way, or save the field.")
         tooltip = "An image, labels or points to carry through the field."
         self.other = add(LayerChoice(self._viewer, APPLICABLE, "Layer", tooltip))
+        tooltip = "Further layers to warp. Selecting several in the list of layers ticks them."
+        self.more = add(LayerTicks("And", tooltip, self._further))
+        self.other.changed.connect(self._tick_channels)
         tooltip = "Which image the layer belongs to now, and which it should fit afterwards."
         self.direction = add(choice("direction", "Direction", tooltip, _DIRECTIONS))
-        tooltip = "Add a warped copy of the layer. Labels keep their ids."
+        tooltip = "Add a warped copy of each of these layers. Labels keep their ids."
         self.apply_button = add(PushButton(text="Warp layer", tooltip=tooltip))
         tooltip = "Save the whole field with its geometry, or export it for other programs."
         text = "Save field\N{HORIZONTAL ELLIPSIS}"
         self.save_button = add(PushButton(text=text, tooltip=tooltip))
+
+    def _further(self) -> list[Layer]:
+        return [layer for layer in self.other.choices if layer is not self.other.layer]
+
+    def _tick_channels(self) -> None:
+        layer = self.other.layer
+        self.more.layers = [] if layer is None else channels_of(self._viewer, layer)
 
     def _add_heading(self, text: str, tooltip: str) -> None:
         heading = self.add(Label(value=text, tooltip=tooltip), labelled=False)

@@ -29,11 +29,13 @@ from napari_variational.widgets.displacement.layers import (
 )
 from napari_variational.widgets.displacement.words import reach_words, unit_words, value_words
 from napari_variational.widgets.field_files import save_field
+from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.calibration import adoption_words
 from napari_variational.widgets.layers.world import from_viewer
 from napari_variational.widgets.panels.inspect_displacement.applying import (
     APPLICABLE,
     Applied,
+    add_warped,
     application,
 )
 from napari_variational.widgets.panels.inspect_displacement.form import NO_PICTURE, InspectForm
@@ -78,14 +80,15 @@ class InspectPanel(DockPanel):
         self._acting.cancel()
 
     def apply(self) -> None:
-        """Add the chosen layer, carried through the field, as a new layer."""
+        """Add the chosen layers, carried through the field, as new layers."""
         if self.source.layer is None or self.form.other.layer is None:
             self._fail(_NO_FIELD if self.source.layer is None else "There is no layer to warp.")
             return
-        work = application(
-            field_of(self.source.layer), self.form.other.layer, self.form.direction.value
-        )
-        self._start(self._acting, work, partial(self._add_layer, _recipe_of(self.source.layer)))
+        field, backwards = field_of(self.source.layer), self.form.direction.value
+        layers = [o for o in self.viewer.layers if o in self.form.to_warp]
+        works = [application(field, layer, backwards) for layer in layers]
+        then = partial(self._add_layers, self.source.layer, layers)
+        self._start(self._acting, lambda: [work() for work in works], then)
 
     def save(self, path: str | Path) -> None:
         """Write the field; for formats that hold only one, that of the frame in view."""
@@ -104,12 +107,16 @@ class InspectPanel(DockPanel):
     def sizeHint(self) -> QSize:
         return QSize(340, 620)
 
+    def came_to_front(self) -> None:
+        self._present()
+
     def dock_closed(self) -> None:
         self.cancel()
         super().dock_closed()
 
     def layer_removed(self, layer: Layer) -> None:
         super().layer_removed(layer)
+        self.form.more.refresh()
         self.form.refresh()
 
     def _connect(self) -> None:
@@ -132,6 +139,7 @@ class InspectPanel(DockPanel):
         self._acting.runner.warned.connect(self._on_warning)
         self.listeners.add(renewed, self._on_renewed)
         self.listeners.add(self.viewer.layers.events.inserted, self._on_inserted)
+        self.listeners.add(self.viewer.layers.selection.events.changed, self._on_selection)
         self.listeners.add(self.viewer.cursor.events.position, self._on_cursor)
         self.listeners.add(self.viewer.dims.events.point, self._on_cursor)
         self.listeners.add(self.viewer.dims.events.ndisplay, self._on_cursor)
@@ -153,6 +161,13 @@ class InspectPanel(DockPanel):
             if not is_named:
                 form.other.value = layer
 
+    def _on_selection(self) -> None:
+        selection = self.viewer.layers.selection
+        chosen = [layer for layer in self.form.other.choices if layer in selection]
+        if len(chosen) > 1 and self.tab.is_in_front and not (self._loading or self.results.writing):
+            self.form.other.value = chosen[0]
+            self.form.more.layers = chosen
+
     def _on_source(self) -> None:
         self.form.readout.value = ""
         if (layer := self.source.layer) is None:
@@ -166,6 +181,8 @@ class InspectPanel(DockPanel):
             self.form.look = look_of(layer)
             self.form.choose_images(field_of(layer).metadata)
         self._on_renewed(layer)
+        if self.tab.is_in_front:
+            self._present()
 
     def _on_renewed(self, layer: Vectors) -> None:
         """A solve has streamed a field into a layer."""
@@ -246,8 +263,18 @@ class InspectPanel(DockPanel):
             images = [other for other in self.viewer.layers if isinstance(other, Image)]
             raise_above(self.viewer, [picture], images)
             raise_above(self.viewer, [layer], [picture])
+        if self.tab.is_in_front:
+            self._present()
         self._message.say(view.words)
         self.form.refresh()
+
+    def _present(self) -> None:
+        """The chosen field and its picture, and no other's arrows."""
+        if (layer := self.source.layer) is not None:
+            stacking.hide(o for o in self.viewer.layers if holds_field(o) and o is not layer)
+            stacking.uncover(self.viewer, self.results.layers, (), any_image=False)
+            if stacking.was_hidden(layer):
+                stacking.reveal([layer])
 
     def _remove_picture(self) -> None:
         self.results.release_renamed()
@@ -272,19 +299,16 @@ class InspectPanel(DockPanel):
     def _on_warning(self, text: str) -> None:
         self._warning = text
 
-    def _add_layer(self, metadata: dict[str, Any], applied: Applied) -> None:
-        (data, settings, kind), lacks = applied
-        told = "" if self.form.other.layer is None else adoption_words(self.form.other.layer)
-        point = self.viewer.dims.point
+    def _add_layers(self, field: Vectors, originals: list[Layer], applied: list[Applied]) -> None:
         with self._quietly():
-            layer = self.viewer.add_layer(
-                Layer.create(data, {**settings, "metadata": metadata}, kind)
-            )
-        if len(point) == self.viewer.dims.ndim:
-            self.viewer.dims.point = point
-        self._message.say(
-            " ".join(filter(None, (f"Added '{layer.name}'.", told, lacks, self._warning)))
-        )
+            self._remove_picture()
+            self.form.picture.value = NO_PICTURE  # it would cover them
+            added = add_warped(self.viewer, field, originals, applied, _recipe_of(field))
+        names = ", ".join(f"'{layer.name}'" for layer in added)
+        warnings = [*(lacks for _, lacks in applied), self._warning]
+        words = (f"Added {names}.", *map(adoption_words, originals), *dict.fromkeys(warnings))
+        self._message.say(" ".join(filter(None, words)), warnings=warnings)
+        self.form.refresh()
 
     def _ask_and_save(self) -> None:
         if self.source.layer is None:
@@ -323,8 +347,7 @@ def open_inspector(viewer: Viewer, layer: Vectors | None) -> None:
     panel = next((widget for widget in docked if isinstance(widget, InspectPanel)), None)
     if panel is None:
         panel = InspectPanel(viewer)
-        viewer.window.add_dock_widget(panel, name=_DOCK_NAME, tabify=True)
+        viewer.window.add_dock_widget(panel, name=_DOCK_NAME)
     if layer is not None:
         panel.source.value = layer
-    panel.parent().show()
-    panel.parent().raise_()
+    panel.tab.bring_to_front()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
-from napari.layers import Image, Labels
+from napari.layers import Image, Labels, Layer
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.inputs import known_mask, real_array
@@ -48,6 +48,8 @@ class ReconstructPanel(JobPanel):
     result_key = "reconstructed"
     hint = "Press Run to rebuild the image from a few of its coefficients."
     source_label = "Layer"
+    joins_channels = True
+    seconds_per_megapixel = 20.0
     _framed: object = None  # the id of the back-projection that was last brought into view
 
     def build(self) -> None:
@@ -104,6 +106,11 @@ class ReconstructPanel(JobPanel):
     def _simulates(self) -> bool:
         return bool(self.mode.value == "simulate")
 
+    def channel_layers(self) -> list[Layer]:
+        """Measured layers that came together are more likely a real and an imaginary part."""
+        layers = super().channel_layers()
+        return layers if self._simulates() else [x for x in layers if x is self.source.layer]
+
     def _has_band_axis(self) -> bool:
         return not self._simulates() and self.domain.value == "undecimated-haar"
 
@@ -154,7 +161,7 @@ class ReconstructPanel(JobPanel):
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         region, domain = request.region, _domain(result.parameters, result.image.shape)
         plain = back_projection(domain, arrays["coefficients"], arrays["known"])
-        shape = (*region.shape, *result.image.shape[-1:] * region.rgb)  # with any axis of bands
+        shape = (*region.shape, *result.image.shape[-1:] * region.has_colours)  # with any bands
         image, plain = (
             np.broadcast_to(np.abs(values) if domain.complex_image else values, shape)
             for values in (result.image, plain)

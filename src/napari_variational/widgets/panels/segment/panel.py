@@ -63,6 +63,8 @@ class SegmentPanel(JobPanel):
     job_name = "segment"
     result_key = "segmented"
     hint = "Press New seeds and paint on two or more regions, or choose seeds and press Run."
+    joins_channels = True
+    seconds_per_megapixel = 2.0
 
     def build(self) -> None:
         self._add_sources()
@@ -225,7 +227,17 @@ class SegmentPanel(JobPanel):
         self.status.say("Forgotten. Only the chosen seeds count now.")
 
     def describe(self, result: Any) -> str:
-        words = f"Found {len(result.ids)} labels with weight {result.parameters['weight']:.3g}."
+        return f"Found {len(result.ids)} classes."
+
+    def can_preview(self, request: Request) -> bool:
+        """Where strokes alone tell the regions apart, a slice needs its own on two of them."""
+        if self.mode.value != "seeds" or self.memory.appearance is not None:
+            return True
+        seeds = read_seeds(self.seeds.layer, request.region, may_be_empty=True)()
+        return len(np.unique(seeds[seeds != 0])) > 1
+
+    def details(self, result: Any) -> str:
+        words = f"Weight {result.parameters['weight']:.3g}."
         if np.isfinite(result.suboptimality):
             words += f" The energy is within {result.suboptimality:.1%} of the least possible."
         return words

@@ -15,7 +15,7 @@ from napari_variational.widgets.controls.restoration import (
     describe_restoration,
 )
 from napari_variational.widgets.layers.outputs import Output
-from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.layers.region import SLICE_OR_VIEW, Region
 
 _MODES = (("every axis", "all"), ("to cubic voxels", "isotropic"), ("each axis by its own", "each"))
 
@@ -24,6 +24,9 @@ class ZoomPanel(JobPanel):
     job_name = "zoom"
     result_key = "zoomed"
     hint = "Choose a factor and press Run. The result lies over the image, with finer pixels."
+    joins_channels = True
+    preview_scopes = SLICE_OR_VIEW
+    seconds_per_megapixel = 20.0
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
@@ -68,7 +71,10 @@ class ZoomPanel(JobPanel):
 
     def describe(self, result: Any) -> str:
         factors = " \N{MULTIPLICATION SIGN} ".join(map(str, result.parameters["factor"]))
-        return f"Enlarged by {factors}. {describe_restoration(result.parameters)}"
+        return f"Enlarged by {factors}."
+
+    def details(self, result: Any) -> str:
+        return describe_restoration(result.parameters)
 
     def _factors(self, region: Region) -> tuple[int, ...]:
         spacing = region.axis_options["spacing"]
