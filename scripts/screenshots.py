@@ -4,12 +4,10 @@ import argparse
 import tempfile
 from pathlib import Path
 
-import mouse
-import napari
 from PIL import Image
-from qtpy.QtTest import QTest
+from stage import Stage
+from tutorials import TUTORIALS
 
-PLUGIN = "napari-variational"
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 SCENES = {
     "denoise": ("dim_nuclei", "Denoise"),
@@ -23,61 +21,6 @@ SCENES = {
     "inspect": ("bent_cells", "Register"),
     "compare": ("noisy_photo", "Compare algorithms"),
 }
-
-
-class Stage:
-    def __init__(self):
-        self.viewer = napari.Viewer()
-        self.viewer.window.resize(1366, 768)
-        self.frames = []
-
-    def open_sample(self, sample):
-        for panel in list(self.viewer.window.dock_widgets.values()):
-            self.viewer.window.remove_dock_widget(panel)
-        self.viewer.layers.clear()
-        self.viewer.open_sample(PLUGIN, sample)
-
-    def open_panel(self, name):
-        window = self.viewer.window
-        window.plugins_menu.aboutToShow.emit()
-        (menu,) = [a.menu() for a in window.plugins_menu.actions() if "Variational" in a.text()]
-        menu.aboutToShow.emit()
-        (action,) = [action for action in menu.actions() if action.text().startswith(name)]
-        action.trigger()
-        QTest.qWait(200)
-        self.viewer.reset_view()
-        (panel,) = [panel for title, panel in window.dock_widgets.items() if title.startswith(name)]
-        return getattr(panel, "__wrapped__", panel)
-
-    def settle(self, panel):
-        QTest.qWait(100)
-        while panel.busy or (hasattr(panel, "follower") and panel.follower.busy):
-            QTest.qWait(20)
-        QTest.qWait(200)
-        status = getattr(panel, "status", panel)
-        if status.is_error:
-            raise SystemExit(status.text)
-        return status.text
-
-    def run(self, panel):
-        panel.status.run.native.click()
-        return self.settle(panel)
-
-    def picture(self):
-        pixels = self.viewer.screenshot(canvas_only=False, flash=False)
-        return Image.fromarray(pixels).convert("RGB")
-
-    def film(self, milliseconds):
-        self.frames.append((self.picture().resize((956, 538), Image.LANCZOS), milliseconds))
-
-    def film_stroke(self, panel, places):
-        mouse.press(self.viewer, places[0])
-        for place in places[1:]:
-            mouse.drag(self.viewer, place)
-            self.film(250)
-        mouse.release(self.viewer, places[-1])
-        self.settle(panel)
-        self.film(900)
 
 
 def still(stage, name):
@@ -125,7 +68,7 @@ def tour(stage):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*SCENES, "tour"])
+    parser.add_argument("names", nargs="*", default=[*SCENES, *TUTORIALS, "tour"])
     parser.add_argument("--check", action="store_true", help="run, but keep no picture")
     options = parser.parse_args()
     stage = Stage()
@@ -136,6 +79,10 @@ def main():
             if name == "tour":
                 (first, *rest), times = tour(stage)
                 first.save(folder / "tour.gif", append_images=rest, duration=times, loop=0)
+            elif name in TUTORIALS:
+                for step in TUTORIALS[name](stage, Path(scratch)):
+                    small = stage.picture().resize((1024, 576), Image.LANCZOS)
+                    small.save(folder / f"{name}-{step}.webp", quality=80)
             else:
                 still(stage, name).save(folder / f"{name}.png", optimize=True)
     stage.viewer.close()

@@ -60,6 +60,9 @@ contributions:
     - id: napari-variational.widefield_stack
       title: "Deconvolve: widefield stack (3D)"
       python_name: napari_variational.samples.blurred:widefield_stack
+    - id: napari-variational.stained_stack
+      title: "Deconvolve: two-channel stack (3D)"
+      python_name: napari_variational.samples.stained:stained_stack
     - id: napari-variational.coarse_photo
       title: "Zoom: coarse photo"
       python_name: napari_variational.samples.blurred:coarse_photo
@@ -167,6 +170,9 @@ contributions:
     - command: napari-variational.widefield_stack
       key: widefield_stack
       display_name: "Deconvolve: widefield stack (3D)"
+    - command: napari-variational.stained_stack
+      key: stained_stack
+      display_name: "Deconvolve: two-channel stack (3D)"
     - command: napari-variational.coarse_photo
       key: coarse_photo
       display_name: "Zoom: coarse photo"
