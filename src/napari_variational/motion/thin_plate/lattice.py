@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -20,6 +20,7 @@ _SOLVED = 1e-2  # of the first squared residual
 _DAMPING = 1e-6  # of the data's mean curvature; keeps what the images do not show where it is
 
 
+@lru_cache(64)
 def _basis(length: int, gap: float, dtype: np.dtype) -> sparse.csr_array:
     """``(pixels, nodes)``. Node ``k`` lies at pixel ``(k - 1) * gap``."""
     whole, t = np.divmod(np.arange(length) / gap, 1)
@@ -31,20 +32,25 @@ def _basis(length: int, gap: float, dtype: np.dtype) -> sparse.csr_array:
 
 
 def _along(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
-    front = np.moveaxis(array, axis, 0)
-    product = matrix @ front.reshape(len(front), -1)
-    return np.moveaxis(product.reshape(-1, *front.shape[1:]), 0, axis)
+    front = array.swapaxes(axis, 0)
+    product: Array = matrix @ front.reshape(len(front), -1)
+    return product.reshape(-1, *front.shape[1:]).swapaxes(0, axis)
 
 
 class Lattice:
     """Nodes a few pixels apart over an image whose pixels have the given ``sides``."""
 
-    def __init__(self, space: Shape, sides: Array, dtype: np.dtype) -> None:
-        self.gaps = np.maximum(_NODE_GAP / sides, 1.0)
+    def __init__(self, space: Shape, sides: Array, dtype: np.dtype, gap: float = _NODE_GAP) -> None:
+        self.gaps = np.maximum(gap / sides, 1.0)
         self.distances = self.gaps * sides
         self._bases = [_basis(n, gap, dtype) for n, gap in zip(space, self.gaps, strict=True)]
         self._transposes = [basis.T.tocsr() for basis in self._bases]
         self.shape: Shape = tuple(basis.shape[1] for basis in self._bases)
+
+    def places(self) -> Array:
+        """Where the nodes lie, in pixels: ``(axes, *nodes)``."""
+        places: Array = (np.indices(self.shape) - 1) * self.gaps.reshape(-1, *[1] * len(self.shape))
+        return places
 
     def fit(self, field: Array) -> Array:
         """Coefficients ``(components, *nodes)`` that come close to a smooth field."""
