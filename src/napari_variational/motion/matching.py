@@ -21,6 +21,7 @@ from napari_variational.motion.metrics import METRICS
 from napari_variational.motion.pyramid import Level
 from napari_variational.motion.thin_plate.lattice import Lattice
 
+BLUR = 0.7  # pixels; what a level needs before it is matched
 LONGEST_STEP = 2.0  # pixels; the linearisation holds no further
 _LEAST_SHARE = 0.1  # of the Gauss-Newton curvature
 _RIM = 2  # pixels at the border, where blurring and differences have made up values
@@ -74,14 +75,14 @@ def at_nodes(
     return force, curvature
 
 
-def _usable(values: Array, known: Array | None) -> Array:
+def usable(values: Array, known: Array | None) -> Array:
     """From 1 to 0 towards the border and towards missing pixels."""
-    usable = np.ones_like(values[:1]) if known is None else np.clip(4 * known - 3, 0, 1)
+    share = np.ones_like(values[:1]) if known is None else np.clip(4 * known - 3, 0, 1)
     for axis, length in enumerate(values.shape[1:], 1):
         if length > 8 * _RIM:
             inward = np.minimum(np.arange(length), np.arange(length)[::-1]).astype(values.dtype)
-            usable *= np.minimum(inward / _RIM, 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
-    return usable
+            share *= np.minimum(inward / _RIM, 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
+    return share
 
 
 class Matching:
@@ -93,7 +94,7 @@ class Matching:
         self.sides = per_component(level.sides, np.float64)
         self._metric = METRICS[match](level)
         self._spline = spline_of(level.moving.values)
-        self._usable = [_usable(f.values, f.known) for f in (level.reference, level.moving)]
+        self._usable = [usable(f.values, f.known) for f in (level.reference, level.moving)]
         self._share = 1.0
 
     def warp(self, displacement: Array) -> tuple[Array, Array]:

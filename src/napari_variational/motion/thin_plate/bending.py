@@ -21,16 +21,10 @@ from napari_variational.kernels.filters import correlate_axis
 from napari_variational.kernels.splines import Spline
 from napari_variational.motion.frames import DERIVATIVE
 from napari_variational.motion.geometry import per_component
-from napari_variational.motion.matching import at_nodes, spline_of
+from napari_variational.motion.matching import LONGEST_STEP, at_nodes, spline_of
 from napari_variational.motion.metrics import Intensity
 from napari_variational.motion.pyramid import Level
-from napari_variational.motion.thin_plate.lattice import Lattice, Plate
-
-_WEIGHT = 300.0  # in pixels squared; fitted to slices, scenes and micrographs under known bends
-_LONGEST_STEP = 2.0  # pixels; the linearisation holds no further
-_LEAST_AREA = 0.15  # the plate is stiffened where it shrinks the image to less than this
-_STIFFENING = 4.0
-_MOST_STIFFNESS = 1000.0
+from napari_variational.motion.thin_plate.lattice import UNIT_WEIGHT, Lattice, Plate
 
 
 class Bending:
@@ -40,7 +34,7 @@ class Bending:
         self.level, self._dtype = level, level.reference.values.dtype
         self._sides = per_component(level.sides, np.float64)
         self._lattice = Lattice(level.shape, level.sides, self._dtype)
-        self._weight = _WEIGHT * weight
+        self._weight = UNIT_WEIGHT * weight
         self._coefficients = self._lattice.fit(start) * self._sides
         self._metric = Intensity()
 
@@ -75,7 +69,7 @@ class Bending:
         splines = yield from self._splines()
         previous, length = np.zeros_like(self._coefficients), 1.0
         while True:
-            stiffened = self._resist_folds(plate)
+            stiffened = plate.resist_folds(self._coefficients / per_component(self._lattice.distances))
             energy, force, curvature = yield from self._linearise(splines)
             tension = plate.gradient(self._coefficients)
             energy += inner(tension, self._coefficients) / 2
@@ -84,7 +78,7 @@ class Bending:
             # Steps that turn back have overshot; steps that carry on fall short.
             length = length / 2 if inner(step, previous) < 0 else min(length * 1.3, 1.6)
             longest = float(np.abs(step).max()) or 1.0
-            self._coefficients = self._coefficients + min(length, _LONGEST_STEP / longest) * step
+            self._coefficients = self._coefficients + min(length, LONGEST_STEP / longest) * step
             previous = step
             yield 1.0 if stiffened else inner(force, step) / 2 / energy, energy
 
@@ -96,16 +90,6 @@ class Bending:
             yield
             splines.append(spline_of(correlate_axis(moving.values, DERIVATIVE / side, axis)))
         return splines if moving.known is None else [*splines, spline_of(moving.known)]
-
-    def _resist_folds(self, plate: Plate) -> bool:
-        in_nodes = self._coefficients / per_component(self._lattice.distances)
-        squeezed = (jacobian_determinant(in_nodes) < _LEAST_AREA) & (
-            plate.stiffness < _MOST_STIFFNESS
-        )
-        if not squeezed.any():
-            return False
-        plate.stiffen(np.where(ndimage.maximum_filter(squeezed, 5), _STIFFENING, 1.0))
-        return True
 
     def _linearise(self, splines: list[Spline]) -> Work[tuple[float, Array, Array]]:
         """The data's energy, and at each node its force and a bound on its curvature."""

@@ -6,13 +6,20 @@ from functools import lru_cache, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft, ndimage, sparse
 
 from napari_variational._types import Array, Shape
 from napari_variational.convex.sums import inner
+from napari_variational.fields import jacobian_determinant
 from napari_variational.kernels.filters import interpolate_axis
 
+# The plate's weight for a user's 1, in pixels squared; fitted to slices, scenes and micrographs
+# under known bends.
+UNIT_WEIGHT = 300.0
 _NODE_GAP = 5.0  # pixels
+_LEAST_AREA = 0.15  # the plate is stiffened where it shrinks the image to less than this
+_STIFFENING = 4.0
+_MOST_STIFFNESS = 1000.0
 _TENSION = 1e-4  # against bending, per square pixel: it takes over at about 100 pixels
 _SUPPORT = 0.1  # of the data's mean curvature, in the preconditioner; most pixels have less
 _MOST_CG_STEPS = 40
@@ -89,7 +96,7 @@ class Plate:
 
     def __init__(self, lattice: Lattice, weight: float) -> None:
         self._shape, axes = lattice.shape, range(len(lattice.shape))
-        self._weight = weight * math.prod(lattice.gaps)
+        self.weight, self._volume = weight, math.prod(lattice.gaps)
         self._derivatives = [
             math.sqrt(1 if a == b else 2) * self._derivative(lattice, [a, b])
             for a, b in combinations_with_replacement(axes, 2)
@@ -97,7 +104,7 @@ class Plate:
         self._derivatives += [math.sqrt(_TENSION) * self._derivative(lattice, [a]) for a in axes]
         waves = np.ix_(*(2 * np.sin(np.pi / 2 * np.arange(n) / n) for n in lattice.shape))
         laplacian = sum((w / d) ** 2 for w, d in zip(waves, lattice.distances, strict=True))
-        self._spectrum = self._weight * laplacian * (laplacian + _TENSION)
+        self._spectrum = laplacian * (laplacian + _TENSION)
         self.stiffness = np.ones(lattice.shape)
         self.stiffen(1.0)
 
@@ -114,13 +121,21 @@ class Plate:
     def stiffen(self, factors: Array | float) -> None:
         """Multiply the weight at each node."""
         self.stiffness *= factors
-        weights = sparse.diags_array(self._weight * self.stiffness.ravel())
+        weights = sparse.diags_array(self._volume * self.stiffness.ravel())
         self._matrix = sparse.csr_array(sum(d.T @ weights @ d for d in self._derivatives))
 
+    def resist_folds(self, in_nodes: Array) -> bool:
+        """Stiffen the plate where a field, in units of the nodes' gaps, is about to fold."""
+        squeezed = jacobian_determinant(in_nodes) < _LEAST_AREA
+        squeezed &= self.stiffness < _MOST_STIFFNESS
+        if not squeezed.any():
+            return False
+        self.stiffen(np.where(ndimage.maximum_filter(squeezed, 5), _STIFFENING, 1.0))
+        return True
+
     def gradient(self, coefficients: Array) -> Array:
-        return np.stack([self._matrix @ part.ravel() for part in coefficients]).reshape(
-            coefficients.shape
-        )
+        parts = np.stack([self._matrix @ part.ravel() for part in coefficients])
+        return self.weight * parts.reshape(coefficients.shape)
 
     def solve(self, curvature: Array, force: Array) -> Array:
         """The step that minimises the plate's energy and a quadratic of the given curvature.
@@ -130,7 +145,8 @@ class Plate:
         """
         axes = tuple(range(1, force.ndim))
         support = float(np.trace(curvature).mean()) / len(force) or 1.0
-        gains = np.reciprocal(self._spectrum + _SUPPORT * support, dtype=np.float32)
+        spectrum = self.weight * self._volume * self._spectrum
+        gains = np.reciprocal(spectrum + _SUPPORT * support, dtype=np.float32)
         step, direction, residual = np.zeros_like(force), np.zeros_like(force), force.copy()
         first = previous = math.inf
         for _ in range(_MOST_CG_STEPS):

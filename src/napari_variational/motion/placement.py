@@ -1,0 +1,173 @@
+"""Where the reference lies in the moving image, and whether the images bear that out.
+
+The search proposes maps on a small level. Each is refined, then judged on a finer level, whose
+detail has had no part in choosing it.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_variational._types import Array, Work
+from napari_variational.fields.pyramids import shape_at
+from napari_variational.motion import turns
+from napari_variational.motion.descriptors import Agreement, agreement, describe
+from napari_variational.motion.linear import displacement_of, fit_linear, mapped, on_level
+from napari_variational.motion.matching import BLUR, Matching
+from napari_variational.motion.pyramid import Level, Pyramid
+
+CONVINCING = 7.0  # standard deviations; benchmarks/register_trust.py shows what chance reaches
+_BEYOND_DOUBT = 2 * CONVINCING
+_SEARCH_PIXELS = {1: 256, 2: 64**2, 3: 24**3}
+_MOST_PIXELS = 16  # times as many, in the larger image
+_RIVALS = 5
+_WORTH_A_TRY = 0.6  # of the best score
+_AS_GOOD = 0.85  # of the best evidence
+_APART = 3.0  # pixels of the search's level
+_SCALES = (0.84, 1.19, 0.71, 1.41, 0.59, 1.68, 0.5, 2.0)
+_SPACE_TURNS = 600
+
+
+class Placement(NamedTuple):
+    matrix: Array
+    agreement: Agreement
+    rival: float = 0.0  # how many pixels away another map does as well, if one does
+
+
+def agreement_of(matching: Matching, displacement: Array) -> Agreement:
+    warped, trust = matching.warp(displacement)
+    level = matching.level
+    return agreement(*(describe(x, trust, level.sides) for x in (level.reference.values, warped)))
+
+
+def search_shrink(pyramid: Pyramid, share: float = 1.0) -> float:
+    """By how much the images are shrunk for the search."""
+    spaces = pyramid.space, pyramid.moving.values.shape[1:]
+    most, shrink = share * _SEARCH_PIXELS[len(pyramid.space)], 1.0
+    while True:
+        pixel = shrink * min(pyramid.spacing)
+        small, large = sorted(math.prod(shape_at(s, pyramid.spacing, pixel)) for s in spaces)
+        if small <= most and (large <= _MOST_PIXELS * most or small <= most / 8):
+            return shrink
+        shrink *= 2**0.125
+
+
+def level_at(pyramid: Pyramid, shrink: float) -> Level:
+    pixel = max(shrink, 1) * min(pyramid.spacing)
+    return pyramid.level(shape_at(pyramid.space, pyramid.spacing, pixel)).blurred(BLUR)
+
+
+@dataclass
+class Placing:
+    """The search about a ``guess``: everywhere, or within ``reach`` pixels along each axis."""
+
+    pyramid: Pyramid
+    model: str
+    guess: Array
+    reach: Array | None = None
+
+    def __post_init__(self) -> None:
+        self._shrink = search_shrink(self.pyramid)
+        shrinks = dict.fromkeys(max(self._shrink / factor, 1) for factor in (1, 2))
+        self._matchings = [Matching(level_at(self.pyramid, s), "correlation") for s in shrinks]
+        self._centre = (np.array(self.pyramid.space) - 1) / 2
+        self._judged: list[Placement] = []
+
+    def run(self) -> Work[Placement]:
+        yield from self._judge(self.guess)
+        for search, maps, peaks, enough in self._rounds():
+            if self._best().agreement.evidence >= enough:
+                continue
+            found = yield from search.run(maps, peaks)
+            tried: list[Array] = []
+            for score, matrix in found:
+                if score < _WORTH_A_TRY * found[0].score or len(tried) == _RIVALS:
+                    break
+                if all(self._distance(matrix, other) > 2 * _APART for other in tried):
+                    tried.append(matrix)
+                    yield from self._judge(matrix)
+        return self._choose()
+
+    def _rounds(self) -> Iterator[tuple[turns.TurnSearch, Sequence[Array], int, float]]:
+        """Ever wider searches, each with the evidence that makes it needless."""
+        window = None if self.reach is None else (mapped(self.guess, self._centre), self.reach)
+        search, axes = turns.TurnSearch(self._matchings[0].level, window), len(self._centre)
+        spacing = np.array(self.pyramid.spacing)
+        given = self.guess[:-1, :-1] * spacing[:, None] / spacing
+        yield search, [given], _RIVALS, math.inf
+        most = self._widest_turn()
+        if self.model == "translation" or axes == 1 or most < search.step / 2:
+            return
+
+        def about_axis(search: turns.TurnSearch, axis: int = 0) -> list[Array]:
+            if axes == 2:
+                return [given @ turn for turn in turns.plane_turns(search.step, most)]
+            return [given @ turn for turn in turns.axial_turns(search.step, axis, most)]
+
+        yield search, about_axis(search), 1, math.inf if axes == 2 else 2 * _BEYOND_DOUBT
+        if axes == 2:
+            finer = turns.TurnSearch(self._matchings[-1].level, window)
+            if len(self._matchings) > 1:
+                yield finer, about_axis(finer), 1, CONVINCING
+        else:
+            yield search, about_axis(search, 1) + about_axis(search, 2), 1, _BEYOND_DOUBT
+            if most == math.pi:
+                coarse = level_at(self.pyramid, search_shrink(self.pyramid, 0.3))
+                everywhere = list(given @ turns.all_turns(_SPACE_TURNS))
+                yield turns.TurnSearch(coarse, window), everywhere, 1, _BEYOND_DOUBT
+        if self.model != "rigid" and self.reach is None:
+            for pair in zip(_SCALES[::2], _SCALES[1::2], strict=True):
+                scaled = [scale * turn for scale in pair for turn in about_axis(search)]
+                yield search, scaled, 1, CONVINCING
+
+    def _widest_turn(self) -> float:
+        """That which moves the rim of the reference by the reach."""
+        if self.reach is None:
+            return math.pi
+        spacing = self.pyramid.spacing
+        ratio = np.max(self.reach * spacing) / np.max((self._centre + 0.5) * spacing)
+        return math.pi if ratio >= 2 else 2 * math.asin(ratio / 2)
+
+    def _judge(self, matrix: Array) -> Work[None]:
+        models = ["translation" if self.model == "translation" else "rigid"] * 2
+        models[1] = "affine" if self.model == "deformable" else self.model
+        matrix = yield from fit_linear(self._matchings[0], matrix, models[0], 0.1, 6)
+        if any(self._distance(matrix, other.matrix) < 0.5 for other in self._judged):
+            return
+        if models[1] != models[0]:
+            matrix = yield from fit_linear(self._matchings[0], matrix, models[1], 0.1, 6)
+        finer = self._matchings[-1]
+        matrix = yield from fit_linear(finer, matrix, models[1], 0.1, 3)
+        field = displacement_of(on_level(matrix, finer.level), finer.level.shape, finer.dtype)
+        self._judged.append(Placement(matrix, agreement_of(finer, field)))
+
+    def _best(self) -> Placement:
+        return max(self._judged, key=lambda one: one.agreement.evidence)
+
+    def _choose(self) -> Placement:
+        """The nearest to the guess among the best. Turns are no rivals of a map without one."""
+        least = _AS_GOOD * self._best().agreement.evidence
+        good = [one for one in self._judged if one.agreement.evidence >= least]
+        nearest = min(good, key=lambda one: self._distance(one.matrix, self.guess))
+        same = [one for one in good if self._distance(one.matrix, nearest.matrix) <= _APART]
+        chosen = max(same, key=lambda one: one.agreement.evidence)
+        if not self._is_turned(chosen.matrix):
+            good = [one for one in good if not self._is_turned(one.matrix)]
+        distances = [self._distance(one.matrix, chosen.matrix) for one in good]
+        rival = min((d for d in distances if d > _APART), default=0.0)
+        return chosen._replace(rival=rival * self._shrink)
+
+    def _is_turned(self, matrix: Array) -> bool:
+        aligned = matrix.copy()
+        aligned[:-1, -1] += mapped(self.guess - matrix, self._centre)
+        return self._distance(aligned, self.guess) > 2 * _APART
+
+    def _distance(self, first: Array, second: Array) -> float:
+        """The root mean square between two maps over the reference, in pixels of the search."""
+        sides = np.divide(self.pyramid.spacing, min(self.pyramid.spacing) * self._shrink)
+        change = sides[:, None] * (first - second)[:-1]
+        spread = np.sum((change[:, :-1] * self._centre) ** 2) / 3
+        return math.sqrt(np.sum((change @ [*self._centre, 1]) ** 2) + spread)
