@@ -2,17 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft, ndimage, sparse
 
 from napari_variational._types import Array, Shape
 from napari_variational.convex.sums import inner
+from napari_variational.fields import jacobian_determinant
 from napari_variational.kernels.filters import interpolate_axis
 
+# The plate's weight for a user's 1, in pixels squared; fitted to slices, scenes and micrographs
+# under known bends.
+UNIT_WEIGHT = 300.0
 _NODE_GAP = 5.0  # pixels
+_LEAST_AREA = 0.15  # the plate is stiffened where it shrinks the image to less than this
+_STIFFENING = 4.0
+_MOST_STIFFNESS = 1000.0
 _TENSION = 1e-4  # against bending, per square pixel: it takes over at about 100 pixels
 _SUPPORT = 0.1  # of the data's mean curvature, in the preconditioner; most pixels have less
 _MOST_CG_STEPS = 40
@@ -20,6 +27,7 @@ _SOLVED = 1e-2  # of the first squared residual
 _DAMPING = 1e-6  # of the data's mean curvature; keeps what the images do not show where it is
 
 
+@lru_cache(64)
 def _basis(length: int, gap: float, dtype: np.dtype) -> sparse.csr_array:
     """``(pixels, nodes)``. Node ``k`` lies at pixel ``(k - 1) * gap``."""
     whole, t = np.divmod(np.arange(length) / gap, 1)
@@ -31,20 +39,25 @@ def _basis(length: int, gap: float, dtype: np.dtype) -> sparse.csr_array:
 
 
 def _along(matrix: sparse.csr_array, array: Array, axis: int) -> Array:
-    front = np.moveaxis(array, axis, 0)
-    product = matrix @ front.reshape(len(front), -1)
-    return np.moveaxis(product.reshape(-1, *front.shape[1:]), 0, axis)
+    front = array.swapaxes(axis, 0)
+    product: Array = matrix @ front.reshape(len(front), -1)
+    return product.reshape(-1, *front.shape[1:]).swapaxes(0, axis)
 
 
 class Lattice:
     """Nodes a few pixels apart over an image whose pixels have the given ``sides``."""
 
-    def __init__(self, space: Shape, sides: Array, dtype: np.dtype) -> None:
-        self.gaps = np.maximum(_NODE_GAP / sides, 1.0)
+    def __init__(self, space: Shape, sides: Array, dtype: np.dtype, gap: float = _NODE_GAP) -> None:
+        self.gaps = np.maximum(gap / sides, 1.0)
         self.distances = self.gaps * sides
         self._bases = [_basis(n, gap, dtype) for n, gap in zip(space, self.gaps, strict=True)]
         self._transposes = [basis.T.tocsr() for basis in self._bases]
         self.shape: Shape = tuple(basis.shape[1] for basis in self._bases)
+
+    def places(self) -> Array:
+        """Where the nodes lie, in pixels: ``(axes, *nodes)``."""
+        places: Array = (np.indices(self.shape) - 1) * self.gaps.reshape(-1, *[1] * len(self.shape))
+        return places
 
     def fit(self, field: Array) -> Array:
         """Coefficients ``(components, *nodes)`` that come close to a smooth field."""
@@ -83,7 +96,7 @@ class Plate:
 
     def __init__(self, lattice: Lattice, weight: float) -> None:
         self._shape, axes = lattice.shape, range(len(lattice.shape))
-        self._weight = weight * math.prod(lattice.gaps)
+        self.weight, self._volume = weight, math.prod(lattice.gaps)
         self._derivatives = [
             math.sqrt(1 if a == b else 2) * self._derivative(lattice, [a, b])
             for a, b in combinations_with_replacement(axes, 2)
@@ -91,7 +104,7 @@ class Plate:
         self._derivatives += [math.sqrt(_TENSION) * self._derivative(lattice, [a]) for a in axes]
         waves = np.ix_(*(2 * np.sin(np.pi / 2 * np.arange(n) / n) for n in lattice.shape))
         laplacian = sum((w / d) ** 2 for w, d in zip(waves, lattice.distances, strict=True))
-        self._spectrum = self._weight * laplacian * (laplacian + _TENSION)
+        self._spectrum = laplacian * (laplacian + _TENSION)
         self.stiffness = np.ones(lattice.shape)
         self.stiffen(1.0)
 
@@ -108,13 +121,21 @@ class Plate:
     def stiffen(self, factors: Array | float) -> None:
         """Multiply the weight at each node."""
         self.stiffness *= factors
-        weights = sparse.diags_array(self._weight * self.stiffness.ravel())
+        weights = sparse.diags_array(self._volume * self.stiffness.ravel())
         self._matrix = sparse.csr_array(sum(d.T @ weights @ d for d in self._derivatives))
 
+    def resist_folds(self, in_nodes: Array) -> bool:
+        """Stiffen the plate where a field, in units of the nodes' gaps, is about to fold."""
+        squeezed = jacobian_determinant(in_nodes) < _LEAST_AREA
+        squeezed &= self.stiffness < _MOST_STIFFNESS
+        if not squeezed.any():
+            return False
+        self.stiffen(np.where(ndimage.maximum_filter(squeezed, 5), _STIFFENING, 1.0))
+        return True
+
     def gradient(self, coefficients: Array) -> Array:
-        return np.stack([self._matrix @ part.ravel() for part in coefficients]).reshape(
-            coefficients.shape
-        )
+        parts = np.stack([self._matrix @ part.ravel() for part in coefficients])
+        return self.weight * parts.reshape(coefficients.shape)
 
     def solve(self, curvature: Array, force: Array) -> Array:
         """The step that minimises the plate's energy and a quadratic of the given curvature.
@@ -124,7 +145,8 @@ class Plate:
         """
         axes = tuple(range(1, force.ndim))
         support = float(np.trace(curvature).mean()) / len(force) or 1.0
-        gains = np.reciprocal(self._spectrum + _SUPPORT * support, dtype=np.float32)
+        spectrum = self.weight * self._volume * self._spectrum
+        gains = np.reciprocal(spectrum + _SUPPORT * support, dtype=np.float32)
         step, direction, residual = np.zeros_like(force), np.zeros_like(force), force.copy()
         first = previous = math.inf
         for _ in range(_MOST_CG_STEPS):
