@@ -11,7 +11,7 @@ from napari_variational.engine.description import (
     Description,
 )
 from napari_variational.jobs import common
-from napari_variational.motion.tvl1.settings import QUALITIES
+from napari_variational.motion.tvl1.settings import MATCHES, QUALITIES
 
 DESCRIPTION = Description(
     name="optical_flow",
@@ -46,6 +46,14 @@ DESCRIPTION = Description(
             True,
             "Whether brightness may change between the images, as it does with bleaching or "
             "shading.",
+        ),
+        Argument(
+            "match",
+            TEXT,
+            None,
+            "What is compared. Shading, debris, stripes and changing activity do not move "
+            "'structure', which is the default unless you give a weight.",
+            MATCHES,
         ),
         Argument(
             "huber",
@@ -87,6 +95,6 @@ DESCRIPTION = Description(
     ),
     arrays=("reference", "moving"),
     products=common.MOTION,
-    shared=("weight", "huber", "blur", "mask_unusable"),
+    shared=("weight", "match", "huber", "blur", "mask_unusable"),
     varying="moving",
 )

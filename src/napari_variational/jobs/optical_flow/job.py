@@ -17,7 +17,7 @@ from napari_variational.jobs.optical_flow.description import DESCRIPTION
 from napari_variational.jobs.optical_flow.pairs import Pairs, paired_frames, with_time_axis
 from napari_variational.jobs.optical_flow.result import FlowResult
 from napari_variational.jobs.optical_flow.run import Flow, Options
-from napari_variational.motion.tvl1.settings import QUALITIES
+from napari_variational.motion.tvl1.settings import MATCHES, QUALITIES
 
 
 @job(DESCRIPTION)
@@ -29,6 +29,7 @@ def optical_flow(
     quality: str = "accurate",
     strength: float = 1.0,
     illumination: bool = True,
+    match: str | None = None,
     huber: float | None = None,
     blur: float | None = None,
     time_axis: int | None = None,
@@ -64,6 +65,10 @@ def optical_flow(
         Multiplies the weight, whether given or automatic.
     illumination : bool
         Whether brightness may change between the images, as it does with bleaching or shading.
+    match : {"structure", "brightness"}, optional
+        What is compared. "structure" is the gradient over its local strength, which shading,
+        debris, stripes and changing activity do not move. It is the default, unless a ``weight``
+        or an ``algorithm`` is given, or ``illumination`` is off.
     huber : float, optional
         The slope of the motion, in pixels per pixel, below which its penalty is quadratic. Take
         0.01 for objects that slide past each other and 0.3 for tissue that bends. By default it
@@ -130,15 +135,26 @@ def optical_flow(
         axes = with_time_axis(first.shape, time_axis, batch_axes, channel_axis)
         layout = read_layout(first.shape, channel_axis, axes, spacing, alpha, "reference")
         pairs = paired_frames(first, layout, axes[0], reference_frame)
+    quality = checks.choice("quality", quality, QUALITIES)
+    illumination = checks.flag("illumination", illumination)
+    solver = Solver.checked(algorithm, QUALITIES[quality].tol if tol is None else tol, max_iter)
+    if match is None:
+        is_open = weight is None and solver.is_automatic and illumination
+        match = "structure" if is_open else "brightness"
+    elif checks.choice("match", match, MATCHES) == "structure" and not illumination:
+        raise ValueError(
+            'illumination=False holds brightness constant, but match="structure" ignores '
+            'brightness. Pass match="brightness", or leave one out.'
+        )
     options = Options(
         weight=checks.optional_number("weight", weight, above=0),
         huber=checks.optional_number("huber", huber, above=0),
         blur=checks.optional_number("blur", blur, at_least=0),
-        quality=checks.choice("quality", quality, QUALITIES),
+        quality=quality,
         strength=checks.number("strength", strength, above=0),
-        illumination=checks.flag("illumination", illumination),
+        illumination=illumination,
+        match=match,
     )
-    solver = Solver.checked(algorithm, QUALITIES[quality].tol if tol is None else tol, max_iter)
     masking = read_masking(mask_unusable, solver, weight)
     return Flow(pairs, options, solver, warm_start, masking).steps()
 

@@ -41,6 +41,28 @@ class Pairs:
         last = self.layout.shape[self.time_axis] - 1
         return index, self._at(index, min(index[self._place] + 1, last))
 
+    def order(self) -> list[Index]:
+        """Outwards from the reference frame, so that each frame can start from its neighbour."""
+        indices, frame = list(self.layout.indices()), self.reference_frame
+        if frame is None:
+            return indices
+        place = self._place
+        return sorted(indices, key=lambda i: (self._at(i, 0), abs(i[place] - frame)))
+
+    def towards_reference(self, index: Index) -> list[Index]:
+        """The frames between this one and the reference frame, the nearest first."""
+        if self.reference_frame is None:
+            return []
+        frame = index[self._place]
+        step = 1 if frame < self.reference_frame else -1
+        return [self._at(index, t) for t in range(frame + step, self.reference_frame, step)]
+
+    def name(self, index: Index) -> str:
+        """What a note calls an item."""
+        if self.time_axis is not None:
+            return f"frame {index[self._place]}"
+        return f"slice {', '.join(map(str, index))}" if index else ""
+
     def images(self, index: Index) -> tuple[Array, Array]:
         """The reference and the moving item, as ``(channels, *space)``."""
         first, second = self.sources(index)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational._types import Index
+from napari_variational._types import Array, Index
 from napari_variational.analysis.survey import Survey
 from napari_variational.arrays.inputs import least_dtype
 from napari_variational.arrays.memory import require_memory
@@ -18,7 +18,9 @@ from napari_variational.fields.warping import warp_item
 from napari_variational.jobs.optical_flow.pairs import Pairs
 from napari_variational.jobs.optical_flow.result import FlowResult
 from napari_variational.motion.frames import Frame, has_blank
+from napari_variational.motion.stripes import striped_axes, without_stripes
 from napari_variational.motion.tvl1.automatic import automatic_settings
+from napari_variational.motion.tvl1.exposure import brightness_change
 from napari_variational.motion.tvl1.level import FlowLevel
 from napari_variational.motion.tvl1.linearised import LinearisedFlow
 from napari_variational.motion.tvl1.refinement import Refinement, refinement_bytes
@@ -30,6 +32,12 @@ _AUTOMATIC = ("weight", "huber", "blur")
 _SIMILAR_WEIGHT = 2.0
 _WARM_SHRINK = 1.25
 _VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
+_LEAST_AGREEMENT = 0.3
+_MOST_NAMED = 8
+_STRIPES = (
+    'Stripes or bands along rows or columns were kept out of the match; match="brightness" '
+    "leaves them in."
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,7 @@ class Options:
     quality: str
     strength: float
     illumination: bool
+    match: str
 
 
 class Flow(ItemLoop[FlowResult]):
@@ -58,7 +67,7 @@ class Flow(ItemLoop[FlowResult]):
         dtype = np.result_type(result_dtype(pairs.reference), result_dtype(pairs.moving))
         outputs = (math.prod(field_shape) + 2 * math.prod(shape)) * dtype.itemsize
         require_memory(
-            outputs + refinement_bytes(self.layout.item_shape, least_dtype(solver.tol)),
+            outputs + refinement_bytes(self.layout.item_shape, least_dtype(solver.tol), self.settings.structure),
             f"Optical flow on images of shape {shape}",
             "Work on a crop or on fewer frames, or solve the slices one by one with batch_axes.",
         )
@@ -70,6 +79,11 @@ class Flow(ItemLoop[FlowResult]):
         self.refinement: Refinement | None = None
         self.tracker.parameters = {**asdict(options), "mask_unusable": masking, **pairs.parameters}
         self._surveys: list[Survey] = []
+        self._lost: list[Index] = []
+        self._followed: set[Index] = set()
+
+    def order(self) -> list[Index]:
+        return self.pairs.order()
 
     def prepare(self) -> Steps:
         options, tracker = self.options, self.tracker
@@ -102,6 +116,9 @@ class Flow(ItemLoop[FlowResult]):
             yield self.tracker.report("Matching")
             return
         checksum = fingerprint(reference, moving)
+        if self.settings.structure and (axes := striped_axes(reference, moving)):
+            reference, moving = without_stripes(reference, axes), without_stripes(moving, axes)
+            self.tracker.note(_STRIPES)
         weight, earlier = self.settings.weight, self.earlier.get("weight", index, checksum)
         is_close = (
             earlier is not None and max(earlier / weight, weight / earlier) <= _SIMILAR_WEIGHT
@@ -111,11 +128,40 @@ class Flow(ItemLoop[FlowResult]):
             moving,
             self.layout.spacing,
             self.settings,
-            start=None if self.start is None else self.layout.fields(self.start)[index],
+            start=self._start(index),
             coarsest=_WARM_SHRINK if is_close else None,
         )
         yield from self.refinement.steps(self.tracker)
         self.warm.put("weight", index, checksum, weight)
+        agreement = self.refinement.agreement()
+        if agreement is not None and agreement < _LEAST_AGREEMENT:
+            self._lost.append(index)
+        else:
+            self._followed.add(index)
+        if self.refinement.period < math.inf:
+            self.tracker.note(
+                "The images repeat themselves, so a longer motion would fit as well as this one."
+            )
+
+    def _start(self, index: Index) -> Array | None:
+        """The user's guess; or in a series that drifts, the motion of the frame before."""
+        if self.start is not None:
+            return self.layout.fields(self.start)[index]
+        if self.settings.structure:
+            for other in self.pairs.towards_reference(index):
+                if other in self._followed:
+                    return self.layout.fields(self.outputs["displacement"])[other]
+        return None
+
+    def _doubts(self) -> tuple[str, ...]:
+        if not self._lost:
+            return ()
+        names = list(dict.fromkeys(map(self.pairs.name, sorted(self._lost))))
+        where = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
+        return (
+            f"The images have too little in common{where and f' at {where}'}, so that motion "
+            "cannot be trusted. One may be dark or blurred, or the motion too large.",
+        )
 
     def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
         with_alpha = replace(self.layout, alpha=False)
@@ -123,19 +169,27 @@ class Flow(ItemLoop[FlowResult]):
         if is_current and (refinement := self.refinement) is not None:
             displacement = refinement.displacement().astype(outputs["warped"].dtype, copy=False)
             self.layout.fields(outputs["displacement"])[index] = displacement
-            self.layout.items(outputs["illumination"])[index] = refinement.illumination()
             moving = warp_item(moving.astype(displacement.dtype), displacement, "linear")
+            if self.settings.structure:
+                reference = self.pairs.images(index)[0]
+                light = brightness_change(reference, moving[: len(reference)], self.layout.spacing)
+            else:
+                light = refinement.illumination()
+            self.layout.items(outputs["illumination"])[index] = light
         with_alpha.items(outputs["warped"])[index] = moving
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> FlowResult:
-        fields: dict[str, Any] = {**outputs, **summary}
+        doubts = self._doubts()
+        fields: dict[str, Any] = {**outputs, **summary, "_doubts": doubts}
+        fields["notes"] = (*doubts, *summary["notes"])
         return FlowResult(**fields)
 
 
 def _fixed_settings(options: Options, axes: int) -> Settings:
     """The settings that do not depend on the images' content."""
     # A line is quick either way, and has too few neighbours to recover from a hasty step.
-    settings = QUALITIES["accurate" if axes == 1 else options.quality].settings
+    quality = QUALITIES["accurate" if axes == 1 else options.quality]
+    settings = quality.structure if options.match == "structure" else quality.settings
     if axes == 3:
         settings = replace(settings, ratio=max(settings.ratio, _VOLUME_RATIO))
     return settings if options.illumination else replace(settings, illumination=0.0)

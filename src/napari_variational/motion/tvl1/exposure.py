@@ -3,6 +3,9 @@
 import numpy as np
 
 from napari_variational._types import Array
+from napari_variational.fields.pyramids import smooth
+
+_SHADING = 3.0  # pixels
 
 
 def contrast_ratio(reference_slopes: Array, warped_slopes: Array, trust: Array) -> float:
@@ -20,3 +23,27 @@ def contrast_ratio(reference_slopes: Array, warped_slopes: Array, trust: Array) 
     order = np.argsort(ratios)
     tally = np.cumsum(votes[shared][order], dtype=np.float64)
     return float(ratios[order[np.searchsorted(tally, tally[-1] / 2)]])
+
+
+def brightness_change(reference: Array, warped: Array, spacing: tuple[float, ...]) -> Array:
+    """``warped - reference`` as a gain and a smooth light, for each channel. NaN is missing."""
+    change = np.zeros_like(warped)
+    sigmas = [_SHADING * min(spacing) / step for step in spacing]
+    for out, before, after in zip(change, reference.astype(warped.dtype), warped, strict=True):
+        known = ~np.isnan(before + after)
+        if not known.any():
+            continue
+        centre, span = before[known].mean(dtype=float), float(np.ptp(before[known])) or 1.0
+        before, after = (np.where(known, (x - centre) / span, 0) for x in (before, after))
+        before, after, share = (x.astype(np.float32) for x in (before, after, known))
+        stride = slice(None, None, max(round((known.size / 20_000) ** (1 / known.ndim)), 1))
+        sample = (stride,) * known.ndim
+        steps = [np.diff(x[sample], axis=known.ndim - 1)[None] for x in (before, after)]
+        trust = share[sample][..., 1:] * share[sample][..., :-1]
+        gain = contrast_ratio(*steps, trust)
+        light = smooth(after - gain * before, sigmas)
+        if not known.all():
+            light /= np.maximum(smooth(share, sigmas), 1e-3)
+        out[...] = (gain - 1) * before + light
+        out *= span
+    return change

@@ -19,10 +19,9 @@ from napari_variational.motion.tvl1.settings import Settings
 
 _DAMPING = 0.03
 _MISMATCH_HUBER = 0.02
-_NORMALISATION = 0.5
 _BALANCE = 0.7  # times the balance of Chambolle and Pock's algorithm 3
 _EXPOSURE_SAMPLE = 20_000  # pixels
-_LEAST_CONTRAST = 1e-6  # of the images' range; below it, gradients are rounding errors
+LEAST_CONTRAST = 1e-6  # of the images' range; below it, gradients are rounding errors
 
 
 class FlowLevel:
@@ -30,6 +29,8 @@ class FlowLevel:
 
     The model is ``warped / gain = reference + light``, with one ``gain`` for each channel.
     """
+
+    normalisation = 0.5
 
     def __init__(
         self, reference: Frame, moving: Frame, spacing: tuple[float, ...], settings: Settings
@@ -39,14 +40,17 @@ class FlowLevel:
         self._axes, dtype = len(spacing), reference.values.dtype
         self._scales = [min(spacing) / step for step in spacing]
         self._to_pixels = np.array(self._scales, dtype).reshape(-1, *[1] * self._axes)
+        self._compare(reference, moving)
 
-        self.gain = np.ones((len(reference.values), *[1] * self._axes), dtype)
-
+    def _compare(self, reference: Frame, moving: Frame) -> None:
+        """Make what is compared of the two images."""
+        settings = self.settings
+        self.gain = np.ones((len(reference.values), *[1] * self._axes), reference.values.dtype)
         blur = [settings.blur * scale for scale in self._scales]
         fixed, other = smooth(reference.values, blur), smooth(moving.values, blur)
         steepness = self._steepness(fixed)
         mean = total(steepness) / steepness.size
-        self._contrast = max(mean, _LEAST_CONTRAST)
+        self._contrast = max(mean, LEAST_CONTRAST)
         self._reference, self._moving = fixed / self._contrast, Spline(other / self._contrast)
         self._known = reference.known
         self._moving_known = None if moving.known is None else Spline(moving.known)
@@ -107,7 +111,7 @@ class FlowLevel:
         offset = warped - self._reference - np.einsum("ac...,a...->c...", slopes, x[: self._axes])
         trust = self._trust(displacement, outside)
         # Strong edges must not outvote faint texture (Zimmer, Bruhn and Weickert, 2011).
-        trust /= np.sqrt(1 + _NORMALISATION * np.einsum("ac...,ac...->c...", slopes, slopes))
+        trust /= np.sqrt(1 + self.normalisation * np.einsum("ac...,ac...->c...", slopes, slopes))
         return LinearisedFlow(
             Damping(x, _DAMPING),
             MotionVariation(self._weight, settings.huber),

@@ -18,10 +18,13 @@ from napari_variational.engine.results import Progress, Result
 from napari_variational.engine.tracking import Solver, Tracker
 from napari_variational.fields.pyramids import pyramid_shapes, resize, resize_displacement
 from napari_variational.motion.frames import Frame
+from napari_variational.motion.geometry import per_component
 from napari_variational.motion.pyramid import Level, Pyramid, Stage, coarse_to_fine
+from napari_variational.motion.shifts import ShiftSearch, correlation_at, local_contrast, shape_within
 from napari_variational.motion.tvl1.level import FlowLevel
 from napari_variational.motion.tvl1.linearised import FusedFlow, LinearisedFlow
 from napari_variational.motion.tvl1.settings import Settings
+from napari_variational.motion.tvl1.structure import StructureLevel
 
 _R = TypeVar("_R", bound=Result)
 
@@ -30,14 +33,20 @@ _EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
 _COARSE_STEP_RATIO = 3.0  # on coarse levels, longer primal steps carry large motions farther
 _NAMED_ITERATIONS_FACTOR = 20
 _LOOSE_TOLERANCE = 1e-2
+_SEARCHED = 256 * 256, 96 * 96  # pixels, with and without proposals
+_CLEAR_PEAK = 6.0  # standard deviations
+_REPEATING = 0.5  # the least correlation at which equal peaks mean a pattern, and not chance
+_PIXELS_A_PERIOD = 4
 
 
-def refinement_bytes(item_shape: Shape, dtype: DTypeLike = np.float32) -> int:
+def refinement_bytes(item_shape: Shape, dtype: DTypeLike = np.float32, structure: bool = False) -> int:
     """The most memory that refining images of shape ``(channels, *space)`` takes."""
     channels, *space = item_shape
     axes = max(len(space), 2)
     fields = axes + channels
     arrays = fields * (2 * axes + 4) + channels * (axes + 16)
+    if structure:
+        arrays = axes * (2 * axes + 4) + channels * axes * (axes + 16)
     return arrays * math.prod(space) * np.dtype(dtype).itemsize
 
 
@@ -71,11 +80,13 @@ class Refinement:
             math.prod(shape) >= _LEAST_SKIPPED_TO for shape in self._shapes[1 : settings.finest + 1]
         )
         if coarsest is not None:
-            count = sum(max(np.divide(self._space, s)) <= 1.1 * coarsest for s in self._shapes)
-            del self._shapes[max(count, self._finest + 1) :]
+            self._drop_levels(coarsest)
         self._units = Units(0.0, 1.0)
         self._now: tuple[FlowLevel, Array] | None = None
         self._duals: Sequence[Array] | None = None
+        self._shifts: list[Array] = []  # of large parts of the image
+        self._first = np.zeros(len(spacing))  # the shift to begin with
+        self.period = math.inf  # in pixels, if the images repeat themselves
 
     def displacement(self) -> Array:
         """The displacement so far, at full resolution, in a new array."""
@@ -103,13 +114,18 @@ class Refinement:
         change += np.multiply(light, scale, dtype=change.dtype)
         return change.reshape(self._item_shape)
 
+    def agreement(self) -> float | None:
+        """How well the structure of the images correlates under the motion, if it was compared."""
+        if self._now is not None and isinstance(level := self._now[0], StructureLevel):
+            return level.agreement(self._now[1])
+        return None
+
     def steps(self, tracker: Tracker[_R]) -> Iterator[Progress[_R]]:
         """Refine. Each warp of the finest level is one part of ``tracker``; the last decides."""
         solver = tracker.solver.tuned(FusedFlow)
         # float32 places a pixel far more finely than any image does.
+        pyramid = yield from tracker.busy(self._pyramid(least_dtype(solver.tol)), "Preparing")
         shapes = self._shapes[self._finest :][::-1]
-        building = self._pyramid(least_dtype(solver.tol), shapes)
-        pyramid = yield from tracker.busy(building, "Preparing")
 
         def refine(images: Level, _: None, stage: Stage) -> Generator[Progress[_R], None, None]:
             yield from tracker.busy(self._descend(images), stage.words)
@@ -122,7 +138,7 @@ class Refinement:
             pyramid, shapes, refine, None, "Matching, level {number} of {count}"
         )
 
-    def _pyramid(self, dtype: np.dtype[Any], wanted: list[Shape]) -> Work[Pyramid]:
+    def _pyramid(self, dtype: np.dtype[Any]) -> Work[Pyramid]:
         ends = [*value_range(self._reference), *value_range(self._moving)]
         self._units = Units.spanning(min(ends), max(ends))
         reference, moving = (
@@ -130,26 +146,57 @@ class Refinement:
             for image in (self._reference, self._moving)
         )
         pyramid = Pyramid(reference, moving, self._spacing)
-        yield from pyramid.build(self._shapes, wanted)
+        if self._settings.structure:
+            yield
+            self._search(pyramid)
+        yield from pyramid.build(self._shapes, self._shapes[self._finest :])
         return pyramid
+
+    def _search(self, pyramid: Pyramid) -> None:
+        """Find the shift of the whole image, and drop levels too coarse for a repeating pattern."""
+        pixels = _SEARCHED[0 if self._settings.proposals else 1]
+        level = pyramid.level(shape_within(self._space, self._spacing, pixels))
+        blur = max(self._settings.blur / min(level.steps), 1.0)
+        first, second = (
+            local_contrast(frame.values, frame.known, level.sides.tolist(), blur)
+            for frame in (level.reference, level.moving)
+        )
+        peaks = ShiftSearch(first).peaks(second)
+        self._shifts = [p.shift * level.steps for p in peaks if p.evidence > _CLEAR_PEAK]
+        best = [p.shift for p in peaks if p.is_best]
+        if len(best) > 2 and all(correlation_at(first, second, s) > _REPEATING for s in best):
+            self._shifts = [best[0] * level.steps]
+            steps = (np.array(best[1:]) - best[0]) * level.steps
+            self.period = float(np.linalg.norm(steps, axis=1).min())
+        if self._start is None and self._shifts and (len(best) == 1 or self.period < math.inf):
+            self._first = self._shifts[0]
+        if self.period < math.inf:
+            self._drop_levels(self.period / _PIXELS_A_PERIOD)
+
+    def _drop_levels(self, coarsest: float) -> None:
+        count = sum(max(np.divide(self._space, s)) <= 1.1 * coarsest for s in self._shapes)
+        del self._shapes[max(count, self._finest + 1) :]
 
     def _descend(self, images: Level) -> Work[None]:
         """Carry the motion, the light and the gain over to this level."""
         reference, shape = images.reference, images.shape
         blur = self._settings.blur * min(self._spacing) / min(images.spacing)
-        level = FlowLevel(
-            reference, images.moving, images.spacing, replace(self._settings, blur=blur)
-        )
+        kind = StructureLevel if self._settings.structure else FlowLevel
+        level = kind(reference, images.moving, images.spacing, replace(self._settings, blur=blur))
         yield
         if self._now is None:
-            motion = np.zeros((len(shape), *shape)) if self._start is None else self._start
+            motion = self._start
+            if motion is None:
+                motion = np.zeros((len(shape), *shape)) + per_component(self._first / images.steps)
             x = level.unknown(
                 motion.astype(reference.values.dtype), np.zeros_like(reference.values)
             )
         else:
             coarser, x = self._now
             x, level.gain = level.unknown(coarser.displacement(x), coarser.light(x)), coarser.gain
-        if self._settings.illumination and (self._now is None or math.prod(shape) <= _EXPOSED):
+        if isinstance(level, StructureLevel):
+            x = yield from level.mended(x, [shift / images.steps for shift in self._shifts])
+        elif self._settings.illumination and (self._now is None or math.prod(shape) <= _EXPOSED):
             level.fit_exposure(x)
         self._now = level, x
 

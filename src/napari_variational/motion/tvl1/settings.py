@@ -1,6 +1,6 @@
 """The parameters of the model and of its coarse-to-fine schedule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 
@@ -30,6 +30,10 @@ class Settings:
         Linearisations on each level.
     iterations : int
         For each linearisation but the very last, which runs to the tolerance.
+    structure : bool
+        Whether normalised gradients are compared, instead of brightness and a field of light.
+    proposals : bool
+        With ``structure``: whether pixels try their neighbours' motions on each level.
     """
 
     weight: float = 0.7
@@ -42,14 +46,21 @@ class Settings:
     finest: int = 0
     warps: int = 5
     iterations: int = 16
+    structure: bool = False
+    proposals: bool = False
 
 
 class Quality(NamedTuple):
     settings: Settings
+    structure: Settings
     tol: float
 
 
+_FAST = Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1)
 QUALITIES = {
-    "accurate": Quality(Settings(), 1e-3),
-    "fast": Quality(Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1), 2e-2),
+    "accurate": Quality(
+        Settings(), Settings(ratio=1.4, warps=3, iterations=20, structure=True, proposals=True), 1e-3
+    ),
+    "fast": Quality(_FAST, replace(_FAST, warps=2, structure=True), 2e-2),
 }
+MATCHES = ("structure", "brightness")
