@@ -137,8 +137,12 @@ class TurnSearch:
             matrix = into.copy()
             matrix[:-1, -1] += [shift[k] for shift, k in zip(shifts, peak, strict=True)]
             matrix = self._frame @ matrix @ np.linalg.inv(self._frame)
-            yield Candidate(float(scores[peak]), np.linalg.inv(matrix) if self._is_swapped else matrix)
-            near = [np.arange(k - _PEAK, k + _PEAK + 1) % n for k, n in zip(peak, size, strict=True)]
+            yield Candidate(
+                float(scores[peak]), np.linalg.inv(matrix) if self._is_swapped else matrix
+            )
+            near = [
+                np.arange(k - _PEAK, k + _PEAK + 1) % n for k, n in zip(peak, size, strict=True)
+            ]
             scores[np.ix_(*near)] = 0
 
     def _confine(self, scores: Array, shifts: list[Array], into: Array) -> None:

@@ -16,8 +16,14 @@ def stained_stack() -> list[LayerData]:
     places = np.moveaxis(np.indices(_SHAPE), 0, -1) * _VOXEL
     nuclei, vesicles = np.zeros(_SHAPE), np.zeros(_SHAPE)
     for row, column in np.ndindex(3, 4):
-        centre = np.array([3.2, 5 + 9 * row, 4.5 + 9 * column]) + rng.uniform(-1, 1, 3) * (0.3, 1, 1)
-        reach = np.linalg.norm((places - centre) / rng.uniform((1.8, 2.2, 2.2), (2.2, 3, 3)), axis=-1)
+        centre = np.array([3.2, 5 + 9 * row, 4.5 + 9 * column]) + rng.uniform(-1, 1, 3) * (
+            0.3,
+            1,
+            1,
+        )
+        reach = np.linalg.norm(
+            (places - centre) / rng.uniform((1.8, 2.2, 2.2), (2.2, 3, 3)), axis=-1
+        )
         nuclei[reach < 1] = rng.uniform(0.8, 1)
         vesicles[(abs(reach - 1.35) < 0.15) & (rng.random(_SHAPE) < 0.012)] = 1
     nuclei *= 1 + ndimage.gaussian_filter(rng.normal(0, 1.5, _SHAPE), (1, 2, 2))

@@ -67,7 +67,10 @@ class Flow(ItemLoop[FlowResult]):
         dtype = np.result_type(result_dtype(pairs.reference), result_dtype(pairs.moving))
         outputs = (math.prod(field_shape) + 2 * math.prod(shape)) * dtype.itemsize
         require_memory(
-            outputs + refinement_bytes(self.layout.item_shape, least_dtype(solver.tol), self.settings.structure),
+            outputs
+            + refinement_bytes(
+                self.layout.item_shape, least_dtype(solver.tol), self.settings.structure
+            ),
             f"Optical flow on images of shape {shape}",
             "Work on a crop or on fewer frames, or solve the slices one by one with batch_axes.",
         )

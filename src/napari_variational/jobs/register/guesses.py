@@ -19,6 +19,7 @@ class Search(NamedTuple):
     guess: Array
     centre: Array
     reach: Array
+    is_bounded: bool  # whether the user has set the reach
     is_done: bool = False
 
 
@@ -37,6 +38,7 @@ class Guesses:
         self.initial = np.zeros(axes) if initial is None else self._read("initial", initial)
         self._warm = None if warm_start is None else self._read("warm_start", warm_start)
         self._centred = initial is None and max_displacement is None
+        self._is_bounded = max_displacement is not None
         self.reach = (
             geometry.default_reach() if max_displacement is None else np.array(max_displacement)
         )
@@ -65,7 +67,8 @@ class Guesses:
     def search(self, index: Index) -> Search:
         initial = self.initial_motion(index)
         guess = initial if self._warm is None else self._motion(self._warm, index)
-        return Search(guess, self.geometry.centring() if self._centred else initial, self.reach)
+        centre = self.geometry.centring() if self._centred else initial
+        return Search(guess, centre, self.reach, self._is_bounded)
 
     def _motion(self, guess: Array, index: Index) -> Array:
         if guess.ndim == 1:

@@ -48,10 +48,13 @@ def _is_poor(level: Level, displacement: Array) -> bool:
 
 
 class Hybrid(Alignment):
-    def steps(self) -> Steps:
-        # A stated energy keeps its hot pixels, but one must not outweigh the image.
+    def clip_outliers(self) -> None:
+        """A stated energy keeps its hot pixels, but one must not outweigh the image."""
         for frame in (self.pyramid.reference, self.pyramid.moving):
             np.clip(frame.values, -_OUTLYING, 1 + _OUTLYING, out=frame.values)
+
+    def steps(self) -> Steps:
+        self.clip_outliers()
         shapes = self.geometry.shapes_from(_judging_shrink(self.geometry))
         judged = self.pyramid.level(shapes[0]).matching(self.options.match)
         motion = self.search.guess

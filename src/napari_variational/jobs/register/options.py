@@ -22,6 +22,7 @@ class Options:
     match: str
     mismatch: float | None
     levels: int | None
+    model: str | None = None  # None for the energies of the convex and the hybrid method
 
     @property
     def tv(self) -> bool:

@@ -5,18 +5,14 @@ that remain, so the plate is stiff while the images are far apart or noisy, and 
 come together.
 """
 
-import math
-import time
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage
 
 from napari_variational._types import Array, Work
-from napari_variational.algorithms import Record, Solution
+from napari_variational.algorithms import Solution
 from napari_variational.convex.sums import inner
 from napari_variational.engine.tracking import Solver
-from napari_variational.fields import jacobian_determinant
 from napari_variational.kernels.filters import correlate_axis
 from napari_variational.kernels.splines import Spline
 from napari_variational.motion.frames import DERIVATIVE
@@ -24,6 +20,7 @@ from napari_variational.motion.geometry import per_component
 from napari_variational.motion.matching import LONGEST_STEP, at_nodes, spline_of
 from napari_variational.motion.metrics import Intensity
 from napari_variational.motion.pyramid import Level
+from napari_variational.motion.stepping import Measures, solutions
 from napari_variational.motion.thin_plate.lattice import UNIT_WEIGHT, Lattice, Plate
 
 
@@ -48,28 +45,16 @@ class Bending:
 
     def solutions(self, solver: Solver) -> Iterator[Solution]:
         """Step until one more step would remove less than the share ``tol`` of the energy."""
-        history: list[Record] = []
-        seconds, work, tol, name = 0.0, self._steps(), solver.tol, solver.algorithm.name
-        while True:
-            began = time.perf_counter()
-            measured = next(work)
-            seconds += time.perf_counter() - began
-            if measured is not None:
-                history.append(Record(len(history) + 1, *measured, seconds))
-            count, gap = len(history), history[-1].gap if history else math.inf
-            yield Solution(
-                self._coefficients, [], gap <= tol, count, gap, "residual", history, name
-            )
-            if gap <= tol or count == solver.max_iter:
-                return
+        return solutions(self._steps(), solver)
 
-    def _steps(self) -> Iterator[tuple[float, float] | None]:
-        """Yields the residual and the energy after each step, and None on the way there."""
+    def _steps(self) -> Measures:
         plate = Plate(self._lattice, self._weight)
         splines = yield from self._splines()
         previous, length = np.zeros_like(self._coefficients), 1.0
         while True:
-            stiffened = plate.resist_folds(self._coefficients / per_component(self._lattice.distances))
+            stiffened = plate.resist_folds(
+                self._coefficients / per_component(self._lattice.distances)
+            )
             energy, force, curvature = yield from self._linearise(splines)
             tension = plate.gradient(self._coefficients)
             energy += inner(tension, self._coefficients) / 2

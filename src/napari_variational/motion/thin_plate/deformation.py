@@ -3,7 +3,6 @@
 The energy is the metric's, plus ``weight`` times the bending energy of a thin plate.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from napari_variational.motion import linear
 from napari_variational.motion.geometry import per_component
 from napari_variational.motion.landmarks import Landmarks
 from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
+from napari_variational.motion.stepping import Measures
 from napari_variational.motion.thin_plate.lattice import UNIT_WEIGHT, Plate
 from napari_variational.motion.thin_plate.stiffness import UNBENT, Folds
 
@@ -89,8 +89,8 @@ class Fitting:
                 field += _turned(matrix, part)
         return field
 
-    def steps(self) -> Iterator[tuple[float, float] | None]:
-        """Yields the length of each step and the energy before it, and None on the way there."""
+    def steps(self) -> Measures:
+        """The residual is the length of the step, in the level's pixels."""
         last: tuple[Quadratic, Array] | None = None
         stepper, share = linear.LinearSteps(self.matching, self.model), 1.0
         while True:

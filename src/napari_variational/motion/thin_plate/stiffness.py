@@ -60,7 +60,9 @@ class Folds:
             if misses >= 2 and weight <= min(near, 10):
                 break
         plate.weight = held
-        if _lead(scored[best], self._linear("affine")) < (_SIGNIFICANT if near >= UNBENT else _LIKELY):
+        if _lead(scored[best], self._linear("affine")) < (
+            _SIGNIFICANT if near >= UNBENT else _LIKELY
+        ):
             return UNBENT
         return next(w for w, scores in scored.items() if _lead(scored[best], scores) < _LIKELY)
 

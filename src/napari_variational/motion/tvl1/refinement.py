@@ -20,7 +20,12 @@ from napari_variational.fields.pyramids import pyramid_shapes, resize, resize_di
 from napari_variational.motion.frames import Frame
 from napari_variational.motion.geometry import per_component
 from napari_variational.motion.pyramid import Level, Pyramid, Stage, coarse_to_fine
-from napari_variational.motion.shifts import ShiftSearch, correlation_at, local_contrast, shape_within
+from napari_variational.motion.shifts import (
+    ShiftSearch,
+    correlation_at,
+    local_contrast,
+    shape_within,
+)
 from napari_variational.motion.tvl1.level import FlowLevel
 from napari_variational.motion.tvl1.linearised import FusedFlow, LinearisedFlow
 from napari_variational.motion.tvl1.settings import Settings
@@ -39,7 +44,9 @@ _REPEATING = 0.5  # the least correlation at which equal peaks mean a pattern, a
 _PIXELS_A_PERIOD = 4
 
 
-def refinement_bytes(item_shape: Shape, dtype: DTypeLike = np.float32, structure: bool = False) -> int:
+def refinement_bytes(
+    item_shape: Shape, dtype: DTypeLike = np.float32, structure: bool = False
+) -> int:
     """The most memory that refining images of shape ``(channels, *space)`` takes."""
     channels, *space = item_shape
     axes = max(len(space), 2)
