@@ -7,7 +7,18 @@ import numpy as np
 from scipy import ndimage
 from skimage import color, data, draw
 
-_PHOTOS = ["astronaut", "brick", "camera", "chelsea", "coffee", "coins", "grass", "gravel", "moon", "rocket"]
+_PHOTOS = [
+    "astronaut",
+    "brick",
+    "camera",
+    "chelsea",
+    "coffee",
+    "coins",
+    "grass",
+    "gravel",
+    "moon",
+    "rocket",
+]
 
 
 def _surface(rng, shape):

@@ -107,7 +107,7 @@ def test_the_first_click_gives_a_layer_on_its_source_and_a_setting_solves_again(
     assert (layer.units, layer.axis_labels) == (case.source.units, case.source.axis_labels)
     if isinstance(layer, Image):
         assert layer.colormap.name == "magma"
-        replaced = case.layers["b"] if "b" in case.layers else case.source
+        replaced = next((each for each in case.layers if each.name == "b"), case.source)
         assert (layer.blending, replaced.visible) == ("additive", False)
     assert case.layers.selection.active is layer
 

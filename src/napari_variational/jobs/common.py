@@ -52,6 +52,7 @@ ALPHA = Argument(
     None,
     "Whether the last channel is opacity, which has no say. By default it is in RGBA files.",
 )
+MOTION_MODELS = ("translation", "rigid", "similarity", "affine", "deformable")
 MOTION = (Product("warped"), Product("displacement", channels=False, components=True))
 
 # Of denoising, deconvolution and zooming.

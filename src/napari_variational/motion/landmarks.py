@@ -37,7 +37,7 @@ class Landmarks:
         return linear.fit_points(self.reference, self.moving, model, self.spacing)
 
     def bend(self, matrix: Array, space: Shape, shape: Shape) -> Array | None:
-        """The thin-plate spline (Bookstein, 1989) that ``matrix`` leaves, on a grid of ``shape``."""
+        """The thin-plate spline (Bookstein, 1989) that ``matrix`` leaves, on a coarser grid."""
         if len(self.reference) <= len(space) + 1:
             return None
         left = linear.mapped(np.linalg.inv(matrix), self.moving.T).T - self.reference

@@ -35,6 +35,11 @@ class Placement(NamedTuple):
     matrix: Array
     agreement: Agreement
     rival: float = 0.0  # how many pixels away another map does as well, if one does
+    is_inside: bool = False  # whether the edges of round fields of view were hidden
+
+
+def _evidence(placement: Placement) -> float:
+    return placement.agreement.evidence
 
 
 def agreement_of(matching: Matching, displacement: Array) -> Agreement:
@@ -71,14 +76,19 @@ class Placing:
 
     def __post_init__(self) -> None:
         self._shrink = search_shrink(self.pyramid)
-        shrinks = dict.fromkeys(max(self._shrink / factor, 1) for factor in (1, 2))
-        self._matchings = [Matching(level_at(self.pyramid, s), "correlation") for s in shrinks]
         self._centre = (np.array(self.pyramid.space) - 1) / 2
         self._judged: list[Placement] = []
+        self._unsure: list[Placement] = []  # not yet judged on the third level
+        self._matchings: dict[float, Matching] = {}
+        self._models = ["affine" if self.model == "deformable" else self.model]
+        if self.model not in ("translation", "rigid"):
+            self._models.insert(0, "rigid")
 
     def run(self) -> Work[Placement]:
         yield from self._judge(self.guess)
         for search, maps, peaks, enough in self._rounds():
+            if enough < math.inf:
+                yield from self._look_closer()
             if self._best().agreement.evidence >= enough:
                 continue
             found = yield from search.run(maps, peaks)
@@ -89,12 +99,20 @@ class Placing:
                 if all(self._distance(matrix, other) > 2 * _APART for other in tried):
                     tried.append(matrix)
                     yield from self._judge(matrix)
+        yield from self._look_closer()
         return self._choose()
+
+    def _matching(self, depth: int) -> Matching:
+        """On the search's level, or on one that is ``depth`` times twice as fine."""
+        shrink = max(self._shrink / 2**depth, 1)
+        if shrink not in self._matchings:
+            self._matchings[shrink] = Matching(level_at(self.pyramid, shrink), "correlation")
+        return self._matchings[shrink]
 
     def _rounds(self) -> Iterator[tuple[turns.TurnSearch, Sequence[Array], int, float]]:
         """Ever wider searches, each with the evidence that makes it needless."""
         window = None if self.reach is None else (mapped(self.guess, self._centre), self.reach)
-        search, axes = turns.TurnSearch(self._matchings[0].level, window), len(self._centre)
+        search, axes = turns.TurnSearch(self._matching(0).level, window), len(self._centre)
         spacing = np.array(self.pyramid.spacing)
         given = self.guess[:-1, :-1] * spacing[:, None] / spacing
         yield search, [given], _RIVALS, math.inf
@@ -109,8 +127,8 @@ class Placing:
 
         yield search, about_axis(search), 1, math.inf if axes == 2 else 2 * _BEYOND_DOUBT
         if axes == 2:
-            finer = turns.TurnSearch(self._matchings[-1].level, window)
-            if len(self._matchings) > 1:
+            if self._shrink > 1:
+                finer = turns.TurnSearch(self._matching(1).level, window)
                 yield finer, about_axis(finer), 1, CONVINCING
         else:
             yield search, about_axis(search, 1) + about_axis(search, 2), 1, _BEYOND_DOUBT
@@ -132,20 +150,32 @@ class Placing:
         return math.pi if ratio >= 2 else 2 * math.asin(ratio / 2)
 
     def _judge(self, matrix: Array) -> Work[None]:
-        models = ["translation" if self.model == "translation" else "rigid"] * 2
-        models[1] = "affine" if self.model == "deformable" else self.model
-        matrix = yield from fit_linear(self._matchings[0], matrix, models[0], 0.1, 6)
-        if any(self._distance(matrix, other.matrix) < 0.5 for other in self._judged):
+        if all(self._distance(matrix, other.matrix) >= 0.5 for other in self._judged):
+            found = yield from self._improve(matrix, 0)
+            self._judged.append(found)
+            self._unsure.append(found)
+
+    def _look_closer(self) -> Work[None]:
+        """Unlike images may share only fine detail. So a weak match gets one more level."""
+        if self._best().agreement.evidence >= _BEYOND_DOUBT or self._shrink <= 1:
             return
-        if models[1] != models[0]:
-            matrix = yield from fit_linear(self._matchings[0], matrix, models[1], 0.1, 6)
-        finer = self._matchings[-1]
-        matrix = yield from fit_linear(finer, matrix, models[1], 0.1, 3)
-        field = displacement_of(on_level(matrix, finer.level), finer.level.shape, finer.dtype)
-        self._judged.append(Placement(matrix, agreement_of(finer, field)))
+        unsure, self._unsure = self._unsure, []
+        for one in sorted(unsure, key=_evidence, reverse=True)[:_RIVALS]:
+            self._judged.append((yield from self._improve(one.matrix, 1)))
+
+    def _improve(self, matrix: Array, depth: int) -> Work[Placement]:
+        """Fit ever freer models on one level, and keep the map that the next one bears out best."""
+        maps, finer, found = [matrix], self._matching(depth + 1), []
+        for model in self._models:
+            maps.append((yield from fit_linear(self._matching(depth), maps[-1], model, 0.1, 6)))
+        for one in maps:
+            yield
+            field = displacement_of(on_level(one, finer.level), finer.level.shape, finer.dtype)
+            found.append(Placement(one, agreement_of(finer, field)))
+        return max(found, key=_evidence)
 
     def _best(self) -> Placement:
-        return max(self._judged, key=lambda one: one.agreement.evidence)
+        return max(self._judged, key=_evidence)
 
     def _choose(self) -> Placement:
         """The nearest to the guess among the best. Turns are no rivals of a map without one."""
@@ -153,7 +183,7 @@ class Placing:
         good = [one for one in self._judged if one.agreement.evidence >= least]
         nearest = min(good, key=lambda one: self._distance(one.matrix, self.guess))
         same = [one for one in good if self._distance(one.matrix, nearest.matrix) <= _APART]
-        chosen = max(same, key=lambda one: one.agreement.evidence)
+        chosen = max(same, key=_evidence)
         if not self._is_turned(chosen.matrix):
             good = [one for one in good if not self._is_turned(one.matrix)]
         distances = [self._distance(one.matrix, chosen.matrix) for one in good]

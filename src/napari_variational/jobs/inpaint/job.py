@@ -9,12 +9,13 @@ from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.inputs import real_array
 from napari_variational.arrays.layout import read_layout
+from napari_variational.arrays.marks import read_marks
 from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import ImageResult, Progress
 from napari_variational.engine.tracking import Solver
 from napari_variational.jobs.inpaint.description import DESCRIPTION
-from napari_variational.jobs.inpaint.masks import read_marks, read_unknown
+from napari_variational.jobs.inpaint.masks import read_unknown
 from napari_variational.jobs.inpaint.result import InpaintResult
 from napari_variational.jobs.inpaint.run import Inpainting
 from napari_variational.jobs.inpaint.settings import METHODS, PATCH_LOSSES, Settings

@@ -1,78 +1,198 @@
-"""The default method: search over shifts and turns, then fit a model by a metric that suits."""
+"""The default method: search over shifts and turns, then fit a model by a metric that suits.
+
+Unlike images mislead a fit most where they are blurred or the plate is soft. So what a level has
+found is kept only if the next level's finer detail bears it out, and the less alike the images
+are, the stiffer the plate.
+"""
 
 import math
-import os
 from collections.abc import Generator
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_variational._types import Array, Shape, Work
 from napari_variational.engine.results import Progress
 from napari_variational.fields.pyramids import resize
 from napari_variational.jobs.register.alignment import Steps
 from napari_variational.jobs.register.hybrid import Hybrid
-from napari_variational.motion import linear
+from napari_variational.motion import linear, verdict
+from napari_variational.motion.correlation import compare
+from napari_variational.motion.descriptors import Agreement
+from napari_variational.motion.field_stop import NOTE, within_stops
 from napari_variational.motion.landmarks import Landmarks
 from napari_variational.motion.matching import BLUR, Matching
-from napari_variational.motion.placement import Placement, Placing, search_shrink
+from napari_variational.motion.placement import (
+    CONVINCING,
+    Placement,
+    Placing,
+    agreement_of,
+    level_at,
+    search_shrink,
+)
 from napari_variational.motion.pyramid import Level, Stage, coarse_to_fine
 from napari_variational.motion.stepping import solutions
 from napari_variational.motion.thin_plate.deformation import Deformation, Fitting
+from napari_variational.motion.thin_plate.stiffness import UNBENT, softest_weight
 
-E = lambda k, v: type(v)(os.environ.get(k, v))
-_ROUGH_TOL, _ROUGH_STEPS = 0.03, E("RS", 10)
-_CHOOSING_PIXELS = E("CP", 350**2)  # finer levels keep the stiffness
-_ALIKE = E("ALIKE", 0.9)
-DEBUG = E("DEBUG", 0)
+_T = TypeVar("_T")
+_Stage = Generator[Progress[Any], None, _T]
+
+_ROUGH_TOL, _ROUGH_STEPS = 0.03, 8  # for levels that only prepare a finer one
+_CHOOSING_PIXELS = 2**17  # finer levels keep the choices of the last such level
+_ALIKE = 0.7  # a correlation above which no other metric is tried
+_IN_PART = (0.5, 0.95)  # correlations of brightness at which some parts may have moved on their own
 
 
 class Automatic(Hybrid):
+    """``placement`` may be set beforehand, from an earlier search of the same images."""
+
     landmarks: Landmarks | None = None
     placement: Placement | None = None
+    hides_stops = False
 
     def steps(self) -> Steps:
         self.clip_outliers()
-        space, model = self.geometry.space, self.options.model
-        guess = linear.linear_part(resize(self.search.guess, space))
-        placing = Placing(
-            self.pyramid, model, guess, self.search.reach if self.search.is_bounded else None
-        )
-        self.placement = yield from self.tracker.busy(placing.run(), "Searching")
-        self.fit = Deformation(self.placement.matrix, "affine" if model == "deformable" else model)
-        self.match = self.options.match
-        shapes = self.geometry.shapes_from(search_shrink(self.pyramid))
-        self.log = []
-        yield from coarse_to_fine(
-            self.pyramid, shapes, self._refine, None, "Refining, level {number} of {count}"
-        )
-        dtype = self.pyramid.reference.values.dtype
-        found = self.fit.motion(space, dtype)
-        self.motion = lambda: found
-        from napari_variational.motion.verdict import judged
+        self._show(self._as_deformation(self.search.guess))
+        placement = self.placement = yield from self._place()
+        self._judge = self._matching_at(search_shrink(self.pyramid) / 2)
+        first = self._start(placement)
+        self._show((yield from self._best_start(first)))
+        self._metrics = [self.options.match]
+        self._likeness = self._agreement(self._fit).correlation
+        if self.options.match == "auto":
+            self._metrics = ["correlation", "information"]
+        self._shapes = self.geometry.shapes_from(search_shrink(self.pyramid))
+        words = "Refining, level {number} of {count}"
+        yield from coarse_to_fine(self.pyramid, self._shapes, self._refine, None, words)
+        final = self._agreement(self._fit)
+        if self.landmarks is None:
+            self.doubt = verdict.doubt(placement, final)
+        elif not verdict.is_borne_out(placement, final) and final.evidence < 2 * CONVINCING:
+            self._show(first)
+            self.tracker.note("The images have too little in common, so only the landmarks count.")
+        if self._fit.bend is None and self._fit.given is None:
+            self.matrix = self._fit.matrix
 
-        if DEBUG:
-            print(
-                "   ",
-                np.round(self.placement.agreement, 2),
-                round(self.placement.rival, 1),
-                np.round(judged(self.pyramid, found), 2),
-                self.fit.model,
-                *self.log,
-            )
+    def _show(self, fit: Deformation) -> None:
+        space, dtype = self.geometry.space, self.pyramid.reference.values.dtype
+        self._fit, self.motion = fit, lambda: fit.motion(space, dtype)
 
-    def _refine(self, level: Level, _: None, stage: Stage) -> Generator[Progress[Any], None, None]:
+    # Where to start.
+
+    def _place(self) -> _Stage[Placement]:
+        """A round field of view is matched by its inside, unless that shows too little."""
+        whole, known = self.pyramid, self.placement
+        if self.hides_stops and (inside := within_stops(whole)) is not None:
+            self.pyramid = inside
+            if known is None or known.is_inside:
+                found = known or (yield from self.tracker.busy(self._search(), "Searching"))
+                if found.agreement.evidence >= CONVINCING or self.landmarks is not None:
+                    self.tracker.note(NOTE)
+                    return found._replace(is_inside=True)
+            self.pyramid = whole
+        return known or (yield from self.tracker.busy(self._search(), "Searching"))
+
+    def _search(self) -> Work[Placement]:
+        search, model = self.search, self._linear_model
+        if self.landmarks is not None:
+            return Placement(self.landmarks.matrix(model), Agreement(0.0, 0.0))
+        reach = search.reach if search.is_bounded else None
+        return (yield from Placing(self.pyramid, model, self._fit.matrix, reach).run())
+
+    @property
+    def _linear_model(self) -> str:
+        model = self.options.model
+        return "affine" if model is None or model == "deformable" else model
+
+    def _start(self, placement: Placement) -> Deformation:
+        start = Deformation(placement.matrix, self._linear_model)
+        if self.landmarks is None or self.options.model != "deformable":
+            return start
+        shape = self._judge.level.shape
+        return replace(start, given=self.landmarks.bend(start.matrix, self.geometry.space, shape))
+
+    def _best_start(self, placed: Deformation) -> _Stage[Deformation]:
+        """A bent guess is a rival of the search, and so is the convex model's answer."""
+        if self.options.model != "deformable" or self.landmarks is not None:
+            self.tracker.skip()
+            return placed
+        best = max(placed, self._fit, key=lambda fit: self._agreement(fit).evidence)
+        coarse = self._matching_at(search_shrink(self.pyramid))
+        fitting = Fitting(coarse, replace(best, weight=softest_weight(1.0)))
+        yield from self.tracker.busy(fitting.settle(_ROUGH_TOL, _ROUGH_STEPS), "Searching")
+        alike = compare(coarse.level, fitting.displacement())[0].correlation
+        bent = self._agreement(fitting.outcome())
+        if alike >= _IN_PART[1] or (alike < _IN_PART[0] and bent.evidence >= 2 * CONVINCING):
+            self.tracker.skip()
+            return best
+        rival = self._as_deformation((yield from self.convex_motion()))
+        found = self._agreement(rival)
+        is_better = found.correlation >= _ALIKE and found.evidence > bent.evidence
+        return rival if is_better else best
+
+    def _as_deformation(self, motion: Array) -> Deformation:
+        space, model = self.geometry.space, self._linear_model
+        if not any(np.ptp(part) for part in motion):
+            shift = motion.reshape(len(space), -1)[:, 0]
+            return Deformation(linear.homogeneous(np.eye(len(space)), shift), model)
+        fit = Deformation.of(resize(motion, space), model, self.geometry.spacing)
+        return fit if self.options.model == "deformable" else Deformation(fit.matrix, model)
+
+    # From coarse to fine.
+
+    def _refine(self, level: Level, _: None, stage: Stage) -> _Stage[None]:
         tracker, level = self.tracker, level.blurred(BLUR)
-        match = E("M", "correlation") if self.match == "auto" else self.match
-        fitting = Fitting(Matching(level, match), self.fit, self.landmarks)
-        if self.options.model == "deformable" and math.prod(level.shape) <= _CHOOSING_PIXELS:
-            for _ in range(E("R", 1)):
-                yield from tracker.busy(fitting.settle(_ROUGH_TOL, E("PRE", 3)), stage.words)
-                weight = yield from tracker.busy(fitting.choose_weight(), stage.words)
-                yield from tracker.busy(fitting.set_weight(weight), stage.words)
-                self.log.append(weight)
+        is_choosing = math.prod(level.shape) <= _CHOOSING_PIXELS or stage.number == 0
+        finer = None if stage.is_last else self._shapes[stage.number + 1]
+        is_deciding = is_choosing and (finer is None or math.prod(finer) > _CHOOSING_PIXELS)
+        # A linear map cannot overfit, so its own level can judge it.
+        if is_choosing and (finer or self.options.model != "deformable"):
+            yield from tracker.busy(self._try_metrics(level, finer or level.shape), stage.words)
+            if not is_deciding:
+                return
+        fitting = self._fitting(level, self._metrics[0], keeps_weight=not is_choosing)
+        if is_deciding and self.options.model == "deformable":
+            yield from tracker.busy(self._choose_freedom(fitting), stage.words)
         if stage.is_last:
-            s = yield from tracker.follow(solutions(fitting.steps(), tracker.solver), stage.words)
-            self.log.append(f"it{s.iterations}")
+            self.motion = lambda: fitting.outcome().motion(level.shape, fitting.matching.dtype)
+            yield from tracker.follow(solutions(fitting.steps(), tracker.solver), stage.words)
         else:
             yield from tracker.busy(fitting.settle(_ROUGH_TOL, _ROUGH_STEPS), stage.words)
-        self.fit = fitting.outcome()
+        self._show(fitting.outcome())
+
+    def _try_metrics(self, level: Level, finer: Shape) -> Work[None]:
+        judge = Matching(self.pyramid.level(finer).blurred(BLUR), "correlation")
+        found = {}
+        for metric in self._metrics if self._likeness < _ALIKE else self._metrics[:1]:
+            fitting = self._fitting(level, metric)
+            yield from fitting.settle(_ROUGH_TOL, _ROUGH_STEPS)
+            fit = fitting.outcome()
+            found[metric] = self._agreement(fit, judge).evidence, fit
+        self._metrics.sort(key=lambda metric: -found[metric][0] if metric in found else math.inf)
+        evidence, fit = found[self._metrics[0]]
+        if evidence >= self._agreement(self._fit, judge).evidence:
+            self._show(fit)
+            self._likeness = max(self._likeness, self._agreement(fit).correlation)
+
+    def _fitting(self, level: Level, metric: str, keeps_weight: bool = False) -> Fitting:
+        fit = self._fit
+        if self.options.model == "deformable" and not keeps_weight:
+            fit = replace(fit, weight=self.options.weight * softest_weight(self._likeness))
+        return Fitting(Matching(level, metric), fit, self.landmarks)
+
+    def _choose_freedom(self, fitting: Fitting) -> Work[None]:
+        """Stiffen the plate, or do without it, as far as parts that are held out call for that."""
+        yield from fitting.settle(_ROUGH_TOL, 3)
+        chosen = yield from fitting.choose_weight()
+        if chosen < UNBENT:
+            chosen = max(fitting.weight, self.options.weight * chosen)
+        yield from fitting.set_weight(chosen)
+
+    def _matching_at(self, shrink: float) -> Matching:
+        return Matching(level_at(self.pyramid, shrink), "correlation")
+
+    def _agreement(self, fit: Deformation, judge: Matching | None = None) -> Agreement:
+        judge = judge or self._judge
+        return agreement_of(judge, Fitting(judge, fit).displacement())

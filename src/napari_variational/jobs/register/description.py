@@ -14,7 +14,7 @@ from napari_variational.jobs import common
 
 METHODS = ("hybrid", "convex")
 REGULARIZERS = ("smooth", "tv")
-MATCHES = ("intensity", "gradient")
+MATCHES = ("auto", "intensity", "gradient", "correlation", "information")
 
 DESCRIPTION = Description(
     name="register",
@@ -24,6 +24,24 @@ DESCRIPTION = Description(
         Argument("reference", ARRAY, REQUIRED, "The image that stays put."),
         Argument("moving", ARRAY, REQUIRED, "The image to bring onto it.", has_own_grid=True),
         Argument("weight", NUMBER, None, "More is smoother; 1 by default."),
+        Argument(
+            "model",
+            TEXT,
+            None,
+            "The kind of map; by default 'deformable', which bends only as far as the images "
+            "call for.",
+            common.MOTION_MODELS,
+        ),
+        Argument(
+            "mask", ARRAY, None, "Nonzero on the part of the reference to match.", is_marks=True
+        ),
+        Argument(
+            "landmarks",
+            ARRAY,
+            None,
+            "Points of the reference and their partners in the moving image, in pixels, as an "
+            "array of shape (2, pairs, axes).",
+        ),
         Argument(
             "method",
             TEXT,
@@ -36,8 +54,8 @@ DESCRIPTION = Description(
             "max_displacement",
             NUMBER | LIST,
             None,
-            "How far to search along each axis, in pixels of the reference. By default a quarter "
-            "of the image, and as much more as the images differ in size.",
+            "How far to search along each axis, in pixels of the reference. By default "
+            "everywhere, and at every turn.",
         ),
         Argument(
             "initial",
@@ -56,8 +74,9 @@ DESCRIPTION = Description(
         Argument(
             "match",
             TEXT,
-            "intensity",
-            "'gradient' ignores slow changes of brightness across the image.",
+            "auto",
+            "What is compared. Local 'correlation' and mutual 'information' survive a change of "
+            "stain or shading; 'auto' takes whichever does better.",
             MATCHES,
         ),
         Argument(
@@ -84,14 +103,13 @@ DESCRIPTION = Description(
         ),
         common.ALPHA,
         *common.solver(
-            "For 'convex', the relative residual at which the last solve stops, 3e-3 by default. "
-            "For 'hybrid', the share of the energy that one more step may still remove, 1e-3 by "
-            "default.",
+            "The length of a step, in pixels, at which the fit stops: 0.01 by default. Stated "
+            "energies stop at a relative residual, 3e-3 for 'convex' and 1e-3 for 'hybrid'.",
             None,
         ),
     ),
-    arrays=("reference", "moving"),
+    arrays=("reference", "moving", "mask"),
     products=common.MOTION,
-    shared=("weight", "mask_unusable"),
+    shared=("weight", "model", "match", "mask_unusable"),
     varying="moving",
 )

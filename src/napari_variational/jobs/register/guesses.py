@@ -49,14 +49,15 @@ class Guesses:
                     "moving, by more than max_displacement. Correct initial, or search further."
                 )
 
-    @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self, is_everywhere: bool) -> dict[str, Any]:
+        """``is_everywhere`` says that the search has no bounds unless the user sets some."""
         parameters: dict[str, Any] = {"moving_spacing": self.geometry.moving_spacing}
         # The default search lies about the centres, which a plain max_displacement does not.
         is_off_centre = self._centred and (
             self.geometry.centring().any() or self.initial_motion(()).any()
         )
-        parameters["max_displacement"] = None if is_off_centre else tuple(self.reach.tolist())
+        is_open = is_off_centre or (is_everywhere and not self._is_bounded)
+        parameters["max_displacement"] = None if is_open else tuple(self.reach.tolist())
         if self.initial.ndim == 1:
             parameters["initial"] = None if self._centred else tuple(self.initial.tolist())
         return parameters

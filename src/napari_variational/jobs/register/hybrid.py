@@ -11,40 +11,28 @@ from napari_variational.algorithms.registry import find_algorithm
 from napari_variational.analysis.survey import Survey, find
 from napari_variational.arrays.layout import read_layout
 from napari_variational.engine.work import finish
-from napari_variational.fields.algebra import jacobian_determinant
-from napari_variational.jobs.register.alignment import Alignment, Finding, Steps, roughened
+from napari_variational.jobs.register.alignment import (
+    Alignment,
+    Finding,
+    Steps,
+    judging_shrink,
+    roughened,
+)
 from napari_variational.jobs.register.options import convex_schedule
 from napari_variational.motion.correlation import best_shift, compare
 from napari_variational.motion.frames import Frame
-from napari_variational.motion.geometry import Geometry, per_component
-from napari_variational.motion.pyramid import Level, Stage, coarse_to_fine
+from napari_variational.motion.geometry import per_component
+from napari_variational.motion.pyramid import Level, Pyramid, Stage, coarse_to_fine
 from napari_variational.motion.thin_plate.bending import Bending
 from napari_variational.motion.tvl1.automatic import automatic_settings
 from napari_variational.motion.tvl1.refinement import Refinement
 from napari_variational.motion.tvl1.settings import Settings
 
-_JUDGING_PIXELS = {1: 256, 2: 72**2, 3: 28**3}  # the size at which rival motions are compared
 _CLEARLY_BETTER = 0.95
-_POOR_CORRELATION, _POOR_CORRELATION_IF_SQUEEZED = 0.5, 0.85
-_SQUEEZED = 0.3  # of the area
 _ROUGH_TOL, _ROUGH_STEPS = 5e-3, 20  # for refinements that only prepare a finer one
 # Interpolation smooths noise most between pixels, which would draw the motion there.
 _BLUR = 0.7
 _OUTLYING = 2.0  # ranges
-
-
-def _judging_shrink(geometry: Geometry) -> float:
-    shrink = 1.0
-    while math.prod(geometry.shape_at(shrink)) > _JUDGING_PIXELS[len(geometry.space)]:
-        shrink *= 2**0.25
-    return shrink
-
-
-def _is_poor(level: Level, displacement: Array) -> bool:
-    """Squeezing can bring unrelated images to a fair correlation, so it must earn a good one."""
-    is_squeezed = np.quantile(jacobian_determinant(displacement), 0.02) < _SQUEEZED
-    least = _POOR_CORRELATION_IF_SQUEEZED if is_squeezed else _POOR_CORRELATION
-    return compare(level, displacement)[0].correlation < least
 
 
 class Hybrid(Alignment):
@@ -53,9 +41,23 @@ class Hybrid(Alignment):
         for frame in (self.pyramid.reference, self.pyramid.moving):
             np.clip(frame.values, -_OUTLYING, 1 + _OUTLYING, out=frame.values)
 
+    def convex_motion(self) -> Finding:
+        """The large motion by this method, with nothing changed or shown."""
+        frames = self.pyramid.reference, self.pyramid.moving
+        options = replace(self.options, weight=1.0)
+        own = Hybrid(
+            Pyramid(*frames, self.pyramid.spacing),
+            self.geometry,
+            options,
+            self.search,
+            self.tracker,
+        )
+        shape = self.geometry.shape_at(judging_shrink(self.geometry))
+        return own._find_large_motion(own.pyramid.level(shape))
+
     def steps(self) -> Steps:
         self.clip_outliers()
-        shapes = self.geometry.shapes_from(_judging_shrink(self.geometry))
+        shapes = self.geometry.shapes_from(judging_shrink(self.geometry))
         judged = self.pyramid.level(shapes[0]).matching(self.options.match)
         motion = self.search.guess
         if self.search.is_done:
@@ -67,11 +69,7 @@ class Hybrid(Alignment):
         else:
             bend, words = partial(self._bend, decides=True), "Refining, level {number} of {count}"
             yield from coarse_to_fine(self.pyramid, shapes, bend, motion, words)
-        if _is_poor(judged, judged.from_motion(self.motion())):
-            self.tracker.note(
-                "The images still differ widely. They may show different things, or lie further "
-                "apart than the search went: raise max_displacement, or give an initial guess."
-            )
+        self.judge(judged)
 
     def _find_large_motion(self, judged: Level) -> Finding:
         """The convex model's answer, unless the best shift or the guess fits better once refined.
@@ -90,7 +88,7 @@ class Hybrid(Alignment):
             self.pyramid.level(coarsest), radii, search.centre, stage, 1.0, is_final=False
         )
 
-        shrink = _judging_shrink(self.geometry)
+        shrink = judging_shrink(self.geometry)
         ladder = [self.geometry.shape_at(shrink * factor) for factor in (4, 2, 1)]
         best, least = found, math.inf
         for motion, shapes in ((found, ladder), (shifted, ladder[1:]), (search.guess, ladder[1:])):

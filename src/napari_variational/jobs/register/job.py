@@ -14,14 +14,17 @@ from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
+from napari_variational.jobs.common import MOTION_MODELS
 from napari_variational.jobs.register.description import DESCRIPTION, MATCHES, METHODS, REGULARIZERS
 from napari_variational.jobs.register.guesses import Guesses
+from napari_variational.jobs.register.hints import read_hints
 from napari_variational.jobs.register.options import Options
 from napari_variational.jobs.register.result import RegistrationResult
 from napari_variational.jobs.register.run import Registration
 from napari_variational.motion.geometry import Geometry
 
 _TOL = {"hybrid": 1e-3, "convex": 3e-3}
+_STEP_TOL = 0.01  # pixels
 _MAX_ITER = {"hybrid": 200, "convex": 10_000}
 
 
@@ -31,11 +34,14 @@ def register(
     moving: ArrayLike,
     weight: float | None = None,
     *,
+    model: str | None = None,
+    mask: ArrayLike | None = None,
+    landmarks: ArrayLike | None = None,
     method: str = "hybrid",
     max_displacement: float | Sequence[float] | None = None,
     initial: ArrayLike | None = None,
     regularizer: str = "smooth",
-    match: str = "intensity",
+    match: str = "auto",
     mismatch: float | None = None,
     levels: int | None = None,
     mask_unusable: bool | None = None,
@@ -52,30 +58,45 @@ def register(
 ) -> Iterator[Progress[RegistrationResult]]:
     """Find the deformation that brings ``moving`` onto ``reference``, even a large one.
 
-    ``register.iterate`` takes the same arguments and yields `Progress`.
+    It searches over all shifts and turns, and then fits ``model`` by a metric that survives a
+    change of stain or shading. A call that states an energy gets that energy's minimiser instead,
+    which matches brightness: see ``method``. ``register.iterate`` takes the same arguments and
+    yields `Progress`.
 
     Parameters
     ----------
     reference, moving : array
         With 1, 2 or 3 spatial axes, whose lengths may differ. NaN marks a missing pixel.
     weight : float, optional
-        More is smoother; 1 by default. The fit is measured against the images' own noise and
-        detail, so the same weight serves clean and noisy data.
+        More is smoother; 1 by default. With a ``model`` it multiplies the stiffness that is
+        chosen from the data.
+    model : {"translation", "rigid", "similarity", "affine", "deformable"}, optional
+        By default "deformable", which bends only as far as the images call for.
+    mask : array, optional
+        Nonzero on the part of the reference to match. It has the reference's shape, with or
+        without the channel and batch axes.
+    landmarks : array, optional
+        Of shape ``(2, pairs, ndim)``: points of the reference, and their partners in ``moving``,
+        in pixels. They take the place of the search, and hold the fit.
     method : {"hybrid", "convex"}
-        "convex" solves Esser's model (2010, equation 4.7) on every level. "hybrid" solves it on
-        the coarsest, and refines by linearising, which is faster and more precise. It also
-        allows for a change of brightness and contrast.
+        For a stated energy. "convex" solves Esser's model (2010, equation 4.7) on every level.
+        "hybrid" solves it on the coarsest and refines by linearising, which is faster, more
+        precise, and allows for a change of brightness and contrast. An energy is stated by
+        "convex", "tv", "gradient", ``mismatch``, ``levels`` or ``algorithm``; and, if there is no
+        ``model``, ``mask`` or ``landmarks``, by ``weight`` or "intensity".
     max_displacement : float or sequence of float, optional
-        How far to search about ``initial`` along each axis, in pixels of the reference. By default
-        a quarter of the image, and as much more as the images differ in size. Finer levels may
-        move a little further.
+        How far to search about ``initial`` along each axis, in pixels of the reference. Finer
+        levels may move a little further. By default the search goes everywhere; for a stated
+        energy, over a quarter of the image and as much more as the images differ in size.
     initial : array, optional
         A guess: a displacement like the result's, or one number for each spatial axis, the
         position in ``moving`` of the reference's first pixel.
     regularizer : {"smooth", "tv"}
         "tv" lets the displacement jump, and a few pixels differ widely (the TV-L1 model).
-    match : {"intensity", "gradient"}
-        "gradient" ignores slow changes of brightness across the image.
+    match : {"auto", "correlation", "information", "intensity", "gradient"}
+        "auto" takes local correlation or mutual information, whichever finer detail bears out
+        better. "intensity" allows one change of brightness and contrast, and "gradient" slow
+        changes of brightness across the image.
     mismatch : float, optional
         The error that the convex model allows, in the images' units: its root mean square, or
         with "tv" its mean size. By default it follows the reference's finest detail. A bound that
@@ -100,10 +121,11 @@ def register(
     algorithm : str
         For the convex model; see `list_algorithms`.
     tol : float, optional
-        For "convex", the relative residual at which the last solve stops, 3e-3 by default. For
-        "hybrid", the share of the energy that one more step may still remove, 1e-3 by default.
+        The length of a step, in pixels, at which the fit stops; 0.01 by default. For "convex",
+        the relative residual, 3e-3 by default. For a stated "hybrid", the share of the energy
+        that one more step may still remove, 1e-3 by default.
     max_iter : int, optional
-        For each solve: by default 10,000, or 200 steps of the smooth "hybrid". Reaching it
+        For each solve: by default 200 steps, or 10,000 for "convex" and "tv". Reaching it
         first gives ``converged=False`` and a `ConvergenceWarning`.
     callback : callable, optional
         Called with each `Progress`. If it returns True, the job stops.
@@ -114,7 +136,7 @@ def register(
     Returns
     -------
     RegistrationResult
-        With ``displacement`` and ``warped``, on the reference's grid.
+        With ``displacement`` and ``warped`` on the reference's grid, ``matrix`` and ``matched``.
 
     Examples
     --------
@@ -139,17 +161,29 @@ def register(
         match=checks.choice("match", match, MATCHES),
         mismatch=checks.optional_number("mismatch", mismatch, above=0),
         levels=checks.optional_whole_number("levels", levels, at_least=1),
+        model=None if model is None else checks.choice("model", model, MOTION_MODELS),
     )
     if max_iter is None:
         max_iter = _MAX_ITER["convex" if options.tv else method]
     solver = Solver.checked(algorithm, _TOL[method] if tol is None else tol, max_iter)
+    is_helped = mask is not None or landmarks is not None
+    options = options.settled(weight is not None, is_helped, not solver.is_automatic)
     geometry = Geometry(layout.space, layout.spacing, other.space, other.spacing)
     reach = _for_each_axis("max_displacement", max_displacement, layout, at_least=0)
     guesses = Guesses(layout, geometry, initial, warm_start, reach)
-    is_usual = (options.method, options.regularizer) == ("hybrid", "smooth")
-    masking = read_masking(mask_unusable, solver, weight, mismatch, None if is_usual else method)
+    if options.model is None:
+        is_usual = (options.method, options.regularizer) == ("hybrid", "smooth")
+        masking = read_masking(
+            mask_unusable, solver, weight, mismatch, None if is_usual else method
+        )
+    else:
+        solver = replace(solver, tol=_STEP_TOL) if tol is None else solver
+        masking = read_masking(mask_unusable, solver)
+    hints = read_hints(mask, landmarks, layout, geometry, options)
     layouts = layout, other
-    return Registration(arrays, layouts, guesses, options, solver, warm_start, masking).steps()
+    return Registration(
+        arrays, layouts, guesses, hints, options, solver, warm_start, masking
+    ).steps()
 
 
 def _moving_layout(layout: Layout, shape: Shape, spacing: Spacing) -> Layout:

@@ -1,7 +1,7 @@
 """The checked settings of one call, and the levels that follow from them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from napari_variational._types import Array, Shape
 from napari_variational.motion.geometry import Geometry
@@ -22,11 +22,33 @@ class Options:
     match: str
     mismatch: float | None
     levels: int | None
-    model: str | None = None  # None for the energies of the convex and the hybrid method
+    model: str | None  # None for the stated energies of the convex and the hybrid method
 
     @property
     def tv(self) -> bool:
         return self.regularizer == "tv"
+
+    def settled(self, has_weight: bool, has_hints: bool, has_algorithm: bool) -> "Options":
+        """With a model, or else as a stated energy."""
+        stating = {
+            "method='convex'": self.method == "convex",
+            "regularizer='tv'": self.tv,
+            "match='gradient'": self.match == "gradient",
+            "mismatch": self.mismatch is not None,
+            "levels": self.levels is not None,
+            "algorithm": has_algorithm,
+        }
+        stated = next((name for name, is_given in stating.items() if is_given), None)
+        is_metric = self.match in ("correlation", "information")
+        if stated and self.model not in (None, "deformable"):
+            raise ValueError(f"{stated} is for deformations, not for model={self.model!r}.")
+        if stated and is_metric:
+            raise ValueError(f"{stated} matches brightness, so it cannot use match={self.match!r}.")
+        is_plain = self.model is None and not (has_hints or is_metric)
+        if stated or (is_plain and (has_weight or self.match == "intensity")):
+            match = "intensity" if self.match == "auto" else self.match
+            return replace(self, model=None, match=match)
+        return replace(self, model=self.model or "deformable")
 
 
 def search_shrink(geometry: Geometry, reach: Array, options: Options) -> float:

@@ -1,6 +1,8 @@
 """What `register` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.engine.results import Result
@@ -20,7 +22,15 @@ class RegistrationResult(Result):
         are the reference's, without its channels.
     warped : ndarray
         The moving image on the reference's grid, interpolated linearly.
+    matrix : ndarray
+        The linear part of the displacement, of shape ``(*batch, ndim + 1, ndim + 1)``. It takes
+        ``(*x, 1)`` of the reference to the place in ``moving``, in pixels, as
+        `scipy.ndimage.affine_transform` expects.
+    matched : bool
+        Whether the match of every pair can be trusted. If not, the first note says why.
     """
 
     displacement: Array
     warped: Array
+    matrix: Array = field(default_factory=lambda: np.empty((0, 0)))
+    matched: bool = True

@@ -17,17 +17,21 @@ from napari_variational.engine.warm import fingerprint
 from napari_variational.fields.pyramids import resize
 from napari_variational.fields.warping import warp_item
 from napari_variational.jobs.register.alignment import Alignment
+from napari_variational.jobs.register.automatic import Automatic
 from napari_variational.jobs.register.guesses import Guesses
+from napari_variational.jobs.register.hints import Hints
 from napari_variational.jobs.register.hybrid import Hybrid
 from napari_variational.jobs.register.options import Options, convex_schedule
 from napari_variational.jobs.register.result import RegistrationResult
 from napari_variational.jobs.register.sizes import require_room
 from napari_variational.motion.frames import Frame, has_blank
+from napari_variational.motion.linear import linear_part, mapped
 from napari_variational.motion.pyramid import Pyramid
 from napari_variational.motion.search.energy import WeightsProblem, Windows
 from napari_variational.motion.search.tolerances import Loosening, wanted_tolerances
 from napari_variational.motion.tvl1.settings import Settings
 from napari_variational.motion.unusable import treated_pair
+from napari_variational.motion.verdict import BLANK, with_places
 
 
 class Registration(ItemLoop[RegistrationResult]):
@@ -36,13 +40,14 @@ class Registration(ItemLoop[RegistrationResult]):
         arrays: tuple[Array, Array],
         layouts: tuple[Layout, Layout],
         guesses: Guesses,
+        hints: Hints,
         options: Options,
         solver: Solver,
         warm_start: object,
         masking: bool | None,
     ) -> None:
         self.arrays, self.layouts, self.guesses, self.options = arrays, layouts, guesses, options
-        self.geometry, layout = guesses.geometry, layouts[0]
+        self.geometry, self.hints, layout = guesses.geometry, hints, layouts[0]
         self.dtype = least_dtype(solver.tol)
         output = np.result_type(*map(result_dtype, arrays))
         require_room(layout, self.geometry, guesses.reach, options, self.dtype, output)
@@ -59,11 +64,18 @@ class Registration(ItemLoop[RegistrationResult]):
         self.loosening = Loosening()
         self.tracker.parameters = {
             **asdict(options),
-            **guesses.parameters,
+            **guesses.parameters(options.model is not None),
             **layout.parameters,
             "mask_unusable": masking,
         }
+        if hints.landmarks is not None:
+            moving = mapped(self.geometry.to_moving, hints.landmarks.moving.T).T
+            self.tracker.parameters["landmarks"] = [
+                points.tolist() for points in (hints.landmarks.reference, moving)
+            ]
         self._surveys: list[Survey] = []
+        self._matrices: dict[Index, Array] = {}
+        self._doubts: dict[str, list[Index]] = {}
 
     def prepare(self) -> Steps:
         if self.masking or self.options.method == "hybrid":
@@ -80,9 +92,12 @@ class Registration(ItemLoop[RegistrationResult]):
         )
         if self.masking:
             reference, moving = treated_pair((self._surveys[0], self._surveys[1]), (index, index))
+        is_same = self._is_same(reference, moving)
+        if self.hints.mask is not None:
+            reference = np.where(self.hints.mask[index], reference, np.float32(np.nan))
         if is_blank := has_blank(reference, moving):
-            self.tracker.note("An image that is constant or wholly missing cannot be registered.")
-        if is_blank or self._is_same(reference, moving):
+            self._doubts.setdefault(BLANK, []).append(index)
+        if is_blank or is_same:
             self.tracker.skip(self.parts)
             yield self.tracker.report("Matching")
             return
@@ -95,13 +110,22 @@ class Registration(ItemLoop[RegistrationResult]):
             options = replace(options, mismatch=options.mismatch / units[0].scale)
         pyramid = yield from self.tracker.busy(self._pyramid(reference, moving, units), "Preparing")
         checksum = self._checksum(reference, moving)
-        is_done = bool(self.earlier.get("searched", index, checksum))
-        search = self.guesses.search(index)._replace(is_done=is_done)
+        earlier = self.earlier.get("searched", index, checksum)
+        search = self.guesses.search(index)._replace(is_done=earlier is not None)
         method = Hybrid if options.method == "hybrid" else Alignment
-        self.alignment = method(pyramid, self.geometry, options, search, self.tracker)
-        yield from self.alignment.steps()
-        self.loosening = Loosening(*map(max, self.loosening, self.alignment.loosening))
-        self.warm.put("searched", index, checksum, True)
+        alignment = self.alignment = (method if options.model is None else Automatic)(
+            pyramid, self.geometry, options, search, self.tracker
+        )
+        if isinstance(alignment, Automatic):
+            alignment.landmarks, alignment.placement = self.hints.landmarks, earlier
+            alignment.hides_stops = bool(self.masking)
+        yield from alignment.steps()
+        self.loosening = Loosening(*map(max, self.loosening, alignment.loosening))
+        self.warm.put("searched", index, checksum, getattr(alignment, "placement", True))
+        if alignment.matrix is not None:
+            self._matrices[index] = self.geometry.to_moving @ alignment.matrix
+        if alignment.doubt:
+            self._doubts.setdefault(alignment.doubt, []).append(index)
 
     def _pyramid(self, reference: Array, moving: Array, units: list[Units]) -> Work[Pyramid]:
         geometry = self.geometry
@@ -114,10 +138,12 @@ class Registration(ItemLoop[RegistrationResult]):
     def _checksum(self, *images: Array) -> object:
         """Of all that the search for the large motion depends on."""
         arrays = fingerprint(*images, self.guesses.initial, self.guesses.reach)
-        return replace(self.options, weight=1.0), self.geometry, self.masking, arrays
+        marks = self.tracker.parameters.get("landmarks")
+        return replace(self.options, weight=1.0), self.geometry, self.masking, arrays, marks
 
     def _is_same(self, reference: Array, moving: Array) -> bool:
         in_place = set(self.geometry.ratios) == {1} and not self.guesses.initial.any()
+        in_place &= self.hints.landmarks is None
         return in_place and np.array_equal(reference, moving, equal_nan=True)
 
     def conclude(self) -> None:
@@ -148,8 +174,14 @@ class Registration(ItemLoop[RegistrationResult]):
         reference.items(warped)[index] = warp_item(image, out, "linear")
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> RegistrationResult:
-        fields: dict[str, Any] = {**outputs, **summary}
-        return RegistrationResult(**fields)
+        doubts = tuple(with_places(text, places) for text, places in self._doubts.items())
+        axes, displacements = len(self.geometry.space), self.layout.fields(outputs["displacement"])
+        matrix = np.empty((*self.layout.batch_shape, axes + 1, axes + 1))
+        for index in self.layout.indices():
+            known = self._matrices.get(index)
+            matrix[index] = linear_part(displacements[index]) if known is None else known
+        fields: dict[str, Any] = {**outputs, **summary, "notes": (*doubts, *summary["notes"])}
+        return RegistrationResult(**fields, matrix=matrix, matched=not doubts, _doubts=doubts)
 
 
 def _miniature(tv: bool) -> WeightsProblem:

@@ -17,7 +17,8 @@ from napari_variational.motion.landmarks import Landmarks
 from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
 from napari_variational.motion.stepping import Measures
 from napari_variational.motion.thin_plate.lattice import UNIT_WEIGHT, Plate
-from napari_variational.motion.thin_plate.stiffness import UNBENT, Folds
+from napari_variational.motion.thin_plate.stiffness import UNBENT, Folds, softest_weight
+from napari_variational.motion.turns import corners
 
 _SIMPLEST_FIRST = ("translation", "rigid", "affine")
 _LEAST_AREA = 0.02
@@ -36,6 +37,18 @@ class Deformation:
     weight: float = UNBENT
     bend: Array | None = None
     given: Array | None = None
+
+    @classmethod
+    def of(cls, motion: Array, model: str, spacing: tuple[float, ...]) -> "Deformation":
+        """A field at full resolution, as the nearest map of the model and a soft bend."""
+        space = motion.shape[1:]
+        points = corners(space)
+        targets = linear.mapped(linear.linear_part(motion), points)
+        matrix = linear.fit_points(points.T, targets.T, model, spacing)
+        if np.linalg.det(matrix) < _LEAST_AREA:
+            matrix = linear.fit_points(points.T, targets.T, "translation", spacing)
+        rest = motion - linear.displacement_of(matrix, space, motion.dtype)
+        return cls(matrix, model, softest_weight(1.0), _turned(np.linalg.inv(matrix), rest))
 
     def motion(self, space: Shape, dtype: np.dtype) -> Array:
         """At full resolution, with the bend lessened if it would fold."""
@@ -130,24 +143,24 @@ class Fitting:
         """Without a bend, the matrix becomes the simplest that the images allow."""
         if weight >= UNBENT:
             folds = Folds(self.matching, (yield from self._linearise()), self._nodes)
-            self.model, _ = folds.simplest_model(_SIMPLEST_FIRST)
-            self._straighten()
+            rivals = {model: self._straightened(model) for model in _SIMPLEST_FIRST}
+            self.model = folds.simplest_model({model: r[1] for model, r in rivals.items()})
+            self.matrix, self._nodes = rivals[self.model][0], np.zeros_like(self._nodes)
         self.weight = weight
 
-    def _straighten(self) -> None:
-        level = self.matching.level
-        frame = linear.from_level(level.steps)
-        places = self.matching.lattice.places()
+    def _straightened(self, model: str) -> tuple[Array, Array]:
+        """The nearest map of a model, and by how much the present one exceeds it at the nodes."""
+        level, sides = self.matching.level, self.matching.sides
+        frame, places = linear.from_level(level.steps), self.matching.lattice.places()
+        bent = places + self._nodes / sides
         before, after = (
             linear.mapped(matrix, x).reshape(len(x), -1).T
-            for matrix, x in (
-                (frame, places),
-                (self.matrix @ frame, places + self._nodes / self.matching.sides),
-            )
+            for matrix, x in ((frame, places), (self.matrix @ frame, bent))
         )
         spacing = np.divide(level.spacing, level.steps).tolist()
-        self.matrix = linear.fit_points(before, after, self.model, spacing)
-        self._nodes = np.zeros_like(self._nodes)
+        matrix = linear.fit_points(before, after, model, spacing)
+        change = linear.on_level(np.linalg.solve(self.matrix, matrix), level)
+        return matrix, (bent - linear.mapped(change, places)) * sides
 
     def _linearise(self, last: tuple[Quadratic, Array] | None = None) -> Work[Quadratic]:
         field = self.displacement()

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_variational._types import Array, Work
 from napari_variational.motion.linear import LinearSteps
-from napari_variational.motion.matching import Matching, Quadratic
+from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
 from napari_variational.motion.thin_plate.lattice import UNIT_WEIGHT, Plate
 
 UNBENT = 1e6  # the weight from which on nothing bends
@@ -20,9 +20,20 @@ _PERIOD = 6  # nodes: two to fit, a gap, two to score, a gap
 _TILE = 3  # nodes along each side of the parts whose scores count as independent
 _SIGNIFICANT = 3.0  # standard errors, for a freer kind of map
 _LIKELY = 1.0  # for a softer plate
+_EVEN_ODDS, _LIMITS = 4.0, (0.3, 100.0)  # weights; see benchmarks/register_trust.py
 
 # The step that a rival takes, given the curvature and the force at each node.
 Fit = Callable[[Array, Array], Array]
+
+
+def softest_weight(correlation: float) -> float:
+    """For images whose descriptions correlate this well.
+
+    What only one image shows, such as another stain's blobs, spans the gaps between the folds,
+    so cross-validation takes it for motion. Its strength is about the odds against the match.
+    """
+    odds = (1 - correlation) / max(correlation, 1e-3)
+    return float(np.clip(_EVEN_ODDS * odds**2, *_LIMITS))
 
 
 class Folds:
@@ -38,13 +49,19 @@ class Folds:
         counts = [-(-n // _TILE) for n in shape]
         self._tiles = np.ravel_multi_index(tuple(np.indices(shape) // _TILE), counts).ravel()
 
-    def simplest_model(self, models: tuple[str, ...]) -> tuple[str, Array]:
-        """The first of the linear models that no later one clearly beats, and its scores."""
-        chosen, best = models[0], self._linear(models[0])
-        for model in models[1:]:
-            if _lead(scores := self._linear(model), best) > _SIGNIFICANT:
+    def simplest_model(self, excesses: dict[str, Array]) -> str:
+        """The first of the linear models that no later one clearly beats.
+
+        Each comes with the excess of the field over its nearest map, at the nodes.
+        """
+        *simpler, freest = excesses
+        near = [m for m in simpler if self._quadratic.length(excesses[m]) < LONGEST_STEP]
+        chosen, best = freest, None
+        for model in (*near, freest):
+            scores = self._linear(model, excesses[model])
+            if best is None or _lead(scores, best) > _SIGNIFICANT:
                 chosen, best = model, scores
-        return chosen, best
+        return chosen
 
     def weight(self, plate: Plate, near: float) -> Work[float]:
         """The best of `WEIGHTS`, looked for from two rungs above ``near``; or `UNBENT`."""
@@ -60,14 +77,14 @@ class Folds:
             if misses >= 2 and weight <= min(near, 10):
                 break
         plate.weight = held
-        if _lead(scored[best], self._linear("affine")) < (
+        if _lead(scored[best], self._linear("affine", self._bend)) < (
             _SIGNIFICANT if near >= UNBENT else _LIKELY
         ):
             return UNBENT
         return next(w for w, scores in scored.items() if _lead(scored[best], scores) < _LIKELY)
 
-    def _linear(self, model: str) -> Array:
-        steps, bend = LinearSteps(self._matching, model), self._bend
+    def _linear(self, model: str, bend: Array) -> Array:
+        steps = LinearSteps(self._matching, model)
 
         def fit(curvature: Array, force: Array) -> Array:
             unbent = force + np.einsum("ab...,b...->a...", curvature, bend)
