@@ -26,6 +26,8 @@ from .jobs.register.result import RegistrationResult as RegistrationResult
 from .jobs.segment.appearance import Appearance as Appearance
 from .jobs.segment.job import segment as segment
 from .jobs.segment.result import SegmentationResult as SegmentationResult
+from .jobs.stabilize.job import stabilize as stabilize
+from .jobs.stabilize.result import StabilizationResult as StabilizationResult
 from .jobs.zoom.job import zoom as zoom
 
 __version__: str

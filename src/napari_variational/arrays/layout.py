@@ -127,6 +127,13 @@ def read_layout(
     return Layout(tuple(shape), channel, tuple(sorted(batch)), spatial, steps, bool(alpha))
 
 
+def first_free_axis(shape: Shape, batch_axes: Axes, channel_axis: int | None) -> int:
+    """The first axis that has no role yet."""
+    taken = (*checks.listed(batch_axes), channel_axis)
+    free = (a for a in range(len(shape)) if a not in taken and a - len(shape) not in taken)
+    return next(free, 0)
+
+
 def spatial_numbers(
     name: str, value: object, spatial_axes: tuple[int, ...], ndim: int, **bounds: float
 ) -> tuple[float, ...]:

@@ -72,8 +72,8 @@ class ChainItem(Item):
             with _naming(index, step):
                 if index:
                     # The rehearsal knows no sizes after a zoom, but the outer edges are the same.
-                    data = formats.open_picture(links[index - 1].target).data
-                    handed = _handed(rehearsed[index - 1], data, step)
+                    made = formats.open_picture(links[index - 1].target)
+                    handed = _handed(rehearsed[index - 1], made.data, step, made.origin)
                 sources = open_sources(step, self.path, self.reading, handed)
                 work = link.solve(sources, [*spaces, last][index], pool)
                 outcome = yield from relayed(work, partial(_share, index, len(links), step.job))
@@ -129,7 +129,7 @@ def _finished(spaces: Sequence[Workspace]) -> list[Outcome]:
     return [Outcome(**fields) for fields in receipt["steps"]] if receipt else []
 
 
-def _handed(sources: Sources, data: Any, to: Recipe) -> Handed:
+def _handed(sources: Sources, data: Any, to: Recipe, origin: Any = None) -> Handed:
     """A step's result, with all that its input knew of axes, voxels and channels."""
     name = main_product(sources.job).name
     picture: Picture = sources.destination(name, Path(), Blank(data.shape, data.dtype)).picture
@@ -140,6 +140,8 @@ def _handed(sources: Sources, data: Any, to: Recipe) -> Handed:
     if to.channel is not None and channel is not None and "C" not in letters:
         letters[channel] = "C"
     picture = replace(picture, data=data, axes="".join(letters), notes=())
+    if origin is not None and JOBS[sources.job].is_series:  # it may have been cropped
+        picture = replace(picture, origin=origin)
     whole, box = (each[-len(letters) :] for each in sources.extent)
     if all(cut == slice(0, n) for cut, n in zip(box, whole, strict=True)):  # there is no region
         whole, box = picture.shape, tuple(slice(0, n) for n in picture.shape)

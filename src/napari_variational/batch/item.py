@@ -144,7 +144,7 @@ class Item:
         for progress in getattr(nv, sources.job).iterate(**arrays, **sources.options):
             yield Step(progress.fraction, progress.stage)
         result = progress.result()
-        notes = list(result.notes)
+        notes, sources = list(result.notes), sources.narrowed(result)
         destinations = {k: self._destination(k, getattr(result, k), sources) for k in self.targets}
         workspace.open()
         try:
@@ -174,6 +174,7 @@ class Item:
         tile = _tile_that_fits(sources) if self.tile is None else self.tile
         planning = make_plan(JOBS[sources.job], arrays | sources.options, tile, self.halo)
         plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
+        sources = sources.narrowed(plan.pilot)
         destinations = {k: self._destination(k, plan.outputs[k], sources) for k in self.targets}
         report = yield from stream(plan, destinations, workspace, pool)
         for table in table_paths(sources.job, self.target):

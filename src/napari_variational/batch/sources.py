@@ -55,15 +55,23 @@ class Sources:
     def space(self) -> list[int]:
         return roles.spatial_axes(self.options, len(self.grid.axes))
 
+    def narrowed(self, result: Any) -> "Sources":
+        """With the grid cut to the ``window`` that the result of a series covers."""
+        job = JOBS[self.job]
+        if not job.is_series:
+            return self
+        whole = self.pictures[job.main]
+        return replace(self, pictures={job.main: cropped(whole, result.window), "moving": whole})
+
     def destination(self, name: str, path: Path, blank: Blank) -> Destination:
         """The output for an array of the result, with the calibration that follows."""
         grid = self.grid
         (product,) = (each for each in JOBS[self.job].products if each.name == name)
         axes = product.axes(len(grid.axes), self.options["channel_axis"])
         sizes = zip(axes, blank.shape, strict=True)
-        picture = derived(
-            grid, blank, axes, [1 if a is None else n / grid.shape[a] for a, n in sizes]
-        )
+        is_cut = JOBS[self.job].is_series  # and not resampled
+        factors = [1 if a is None or is_cut else n / grid.shape[a] for a, n in sizes]
+        picture = derived(grid, blank, axes, factors)
         if not product.channels:  # nor their colours
             picture = replace(picture, metadata={"is_labels": True} if name == "labels" else {})
         return Destination(path, picture, _geometry(self, axes) if product.components else None)
@@ -113,7 +121,9 @@ def open_sources(
         options["psf"] = generated()
     if main != JOBS[job].main and options.get("time_axis") is None:
         options["time_axis"] = _time_axis(pictures[first])
-    grid = _grid(job, pictures, options)
+    grid, assumed = _grid(job, pictures, options), list[str]()
+    if JOBS[job].is_series and options.get("time_axis") is None:
+        options["time_axis"] = _frames_axis(grid, options, assumed)
     options, notes = roles.axis_options(job, grid, options, relabelled=reading.axes is not None)
     for name in set(JOBS[job].arrays) & set(pictures) - {first, main}:
         pictures[name] = _cropped_alike(pictures[name], whole, box, options, JOBS[job], name)
@@ -129,7 +139,7 @@ def open_sources(
         notes = [note for note in notes if "spacing" not in note]
     for name in [name for name in pictures if name != main]:
         notes += [f"{name}: {note}" for note in pictures[name].notes]
-    notes += position_notes(recipe)
+    notes += assumed + position_notes(recipe)
     sources = Sources(job, pictures, options, [*pictures[main].notes, *notes], (whole, box))
     _add_other_spacings(sources)
     return sources
@@ -198,6 +208,20 @@ def _time_axis(picture: Picture) -> int:
             "of images, or name the time axis with --axes or --time-axis."
         )
     return picture.axes.index("T")
+
+
+def _frames_axis(picture: Picture, options: dict[str, Any], notes: list[str]) -> int:
+    """Time; or else the first axis of a stack, as of serial sections."""
+    if "T" in picture.axes:
+        return picture.axes.index("T")
+    free = roles.spatial_axes(options, len(picture.axes))
+    if not (stacked := [axis for axis in free if picture.axes[axis] not in "CSYX"]):
+        raise ValueError(f"The axes are {picture.axes}: this is one frame, and no series.")
+    notes.append(
+        f"The file has no time axis, so axis {stacked[0]} was taken as its frames. "
+        "Pass --time-axis to name another."
+    )
+    return stacked[0]
 
 
 def _add_other_spacings(sources: Sources) -> None:

@@ -33,6 +33,9 @@ def tabulate_tiles(
 ) -> list[str]:
     """Objects cross the seams, so the finished ``product`` is measured whole. Gives notes."""
     grid = sources.grid
+    if plan.job.is_series:  # its table is known before its frames are
+        write_table(draft, name, sources, plan.pilot, {plan.job.main: np.empty(0)})
+        return []
     need = math.prod(grid.shape) * (np.dtype(grid.data.dtype).itemsize + _BYTES_TO_MEASURE)
     if need > free_memory():
         write_csv(draft, {"file": [name], "note": [_TOO_LARGE]})

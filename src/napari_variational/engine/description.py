@@ -90,6 +90,9 @@ class Description:
         job's module of this name has a function ``load`` for that.
     has_table : bool
         Whether its module ``table`` has a function ``tabulate``, which measures a result.
+    is_series : bool
+        Whether it always has a ``time_axis``, along which tiles may cut. Its products cover the
+        result's ``window`` of the input.
     """
 
     name: str
@@ -104,6 +107,7 @@ class Description:
     varying: str = ""
     learned: str = ""
     has_table: bool = False
+    is_series: bool = False
 
     @cached_property
     def arguments(self) -> dict[str, Argument]:

@@ -1,9 +1,14 @@
 """Work is a generator that yields now and then, so that it can be stopped."""
 
-from collections.abc import Callable, Generator
+import time
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from typing import TypeVar
 
+from napari_variational._types import Work
+from napari_variational.kernels.threads import parallel_map, thread_count
+
+_SLICE = 0.05  # seconds
 _Y = TypeVar("_Y")
 _R = TypeVar("_R")
 
@@ -17,3 +22,21 @@ def finish(work: Generator[_Y, None, _R], watch: Callable[[_Y], object] = id) ->
             except StopIteration as end:
                 return end.value
             watch(item)
+
+
+def side_by_side(works: Sequence[Work[_R]]) -> Work[list[_R]]:
+    """Run pieces of work on all threads, and give what each returns."""
+    results: dict[int, _R] = {}
+
+    def advance(index: int) -> None:
+        end = time.perf_counter() + _SLICE
+        try:
+            while time.perf_counter() < end:
+                next(works[index])
+        except StopIteration as stop:
+            results[index] = stop.value
+
+    while waiting := [index for index in range(len(works)) if index not in results]:
+        yield
+        parallel_map(advance, waiting[: thread_count()])
+    return [results[index] for index in range(len(works))]

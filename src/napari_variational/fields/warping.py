@@ -14,6 +14,7 @@ from napari_variational.fields.sampling import nearest_pixels, sample_displaced
 
 _FEW_VALUES = 16
 _FLAT_SHARE = 0.7
+_LEAST_FLAT = 0.3  # lone photons have no equal neighbours
 _PIXELS_TO_JUDGE = 1 << 20
 
 
@@ -57,8 +58,8 @@ def warp(
     -----
     "auto" takes floats for images, and booleans and integers of 32 or 64 bits for labels. Cameras
     and label files both use 8 and 16 bits, so there the content decides: labels have at most 16
-    values, or are flat (70 % of the pixels off the background equal their neighbour). Name the
-    interpolation where the outcome must not depend on the content.
+    values, or are flat (70 % of the neighbours that are both off the background are equal). Name
+    the interpolation where the outcome must not depend on the content.
     """
     image, field = real_numbers("moving", moving), read_displacement(displacement)
     checks.choice("interpolation", interpolation, ("auto", "nearest", "linear", "cubic"))
@@ -131,7 +132,13 @@ def _holds_labels(items: Array) -> bool:
         return True
     objects = rows[:, 1:].astype(np.uint16) != counts.argmax()
     flat = objects & (rows[:, 1:] == rows[:, :-1])
-    return bool(flat.sum() > _FLAT_SHARE * objects.sum())
+    if flat.sum() > _FLAT_SHARE * objects.sum():
+        return True
+    # Small labels are mostly outline, but they too seldom touch any value but the background.
+    touching = objects & (rows[:, :-1].astype(np.uint16) != counts.argmax())
+    return bool(
+        flat.sum() > _FLAT_SHARE * touching.sum() and flat.sum() > _LEAST_FLAT * objects.sum()
+    )
 
 
 def _read_roles(

@@ -69,8 +69,10 @@ def agreement(first: Array, second: Array) -> Agreement:
     images have the same few blobs or long lines, which a search brings together in any pair.
     """
     axes = tuple(range(2, first.ndim + 1))
-    powers = [np.abs(fft.fftn(_tiles(parts), axes=axes)) for parts in (first, second)]
-    product, area = powers[0] * powers[1], powers[0][0, 0].size
+    tiles = _tiles(first), _tiles(second)
+    product = np.abs(fft.rfftn(tiles[0], axes=axes) * fft.rfftn(tiles[1], axes=axes))
+    product[..., 1 : (tiles[0].shape[-1] + 1) // 2] *= math.sqrt(2)  # these stand for two
+    area = tiles[0][0, 0].size
     found = [Agreement(0.0, 0.0)]
     for kind in (slice(1), slice(1, None)):
         energy = math.sqrt(inner(first[kind], first[kind]) * inner(second[kind], second[kind]))

@@ -6,7 +6,7 @@ in space, not in indices.
 """
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -82,6 +82,20 @@ def fit_points(first: Array, second: Array, model: str, spacing: Sequence[float]
             linear *= values @ signs / np.sum(p * p)
     linear = linear * sides / sides[:, None]
     return homogeneous(linear, second.mean(axis=0) - linear @ first.mean(axis=0))
+
+
+def corners(shape: Shape) -> Array:
+    return np.array(list(product(*((0, n - 1) for n in shape))), float).T
+
+
+def nearest_map(matrix: Array, model: str, space: Shape, spacing: Sequence[float]) -> Array:
+    """That of a model, over an image."""
+    points = corners(space)
+    return fit_points(points.T, mapped(matrix, points).T, model, spacing)
+
+
+def translation(shift: ArrayLike) -> Array:
+    return homogeneous(np.eye(np.size(shift)), shift)
 
 
 def linear_part(displacement: Array) -> Array:

@@ -25,7 +25,7 @@ _SEARCH_PIXELS = {1: 256, 2: 64**2, 3: 24**3}
 _MOST_PIXELS = 16  # times as many, in the larger image
 _RIVALS = 5
 _WORTH_A_TRY = 0.6  # of the best score
-_AS_GOOD = 0.85  # of the best evidence
+AS_GOOD = 0.85  # of the best evidence
 _APART = 3.0  # pixels of the search's level
 _SCALES = (0.84, 1.19, 0.71, 1.41, 0.59, 1.68, 0.5, 2.0)
 _SPACE_TURNS = 600
@@ -179,7 +179,7 @@ class Placing:
 
     def _choose(self) -> Placement:
         """The nearest to the guess among the best. Turns are no rivals of a map without one."""
-        least = _AS_GOOD * self._best().agreement.evidence
+        least = AS_GOOD * self._best().agreement.evidence
         good = [one for one in self._judged if one.agreement.evidence >= least]
         nearest = min(good, key=lambda one: self._distance(one.matrix, self.guess))
         same = [one for one in good if self._distance(one.matrix, nearest.matrix) <= _APART]

@@ -14,8 +14,8 @@ from napari_variational.engine.tracking import Solver
 Measures: TypeAlias = Iterator[tuple[float, float] | None]
 
 
-def solutions(steps: Measures, solver: Solver) -> Iterator[Solution]:
-    """Until the residual meets ``tol``. They hold no iterate."""
+def solutions(steps: Measures, solver: Solver, scale: float = 1.0) -> Iterator[Solution]:
+    """Until ``scale`` times the residual meets ``tol``. They hold no iterate."""
     history: list[Record] = []
     seconds, tol, name = 0.0, solver.tol, solver.algorithm.name
     while True:
@@ -23,7 +23,7 @@ def solutions(steps: Measures, solver: Solver) -> Iterator[Solution]:
         measured = next(steps)
         seconds += time.perf_counter() - began
         if measured is not None:
-            history.append(Record(len(history) + 1, *measured, seconds))
+            history.append(Record(len(history) + 1, scale * measured[0], measured[1], seconds))
         count, gap = len(history), history[-1].gap if history else math.inf
         yield Solution(np.empty(0), [], gap <= tol, count, gap, "residual", history, name)
         if gap <= tol or count == solver.max_iter:

@@ -4,6 +4,7 @@ import numpy as np
 
 from napari_variational._types import Array
 
+NOTE = "Stripes or bands along rows or columns were kept out of the match."
 _PARTS = 4
 _LEAST_SIDE = 32
 _SAMPLES = 48  # in each part of a line

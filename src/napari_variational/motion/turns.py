@@ -1,6 +1,5 @@
 """The search over all shifts and turns: for each turn, the FFT correlates descriptions at once."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -13,7 +12,13 @@ from scipy.spatial.transform import Rotation
 from napari_variational._types import Array, Shape, Work
 from napari_variational.fields.sampling import sample_displaced
 from napari_variational.motion.descriptors import describe, traceless_basis
-from napari_variational.motion.linear import displacement_of, from_level, homogeneous, mapped
+from napari_variational.motion.linear import (
+    corners,
+    displacement_of,
+    from_level,
+    homogeneous,
+    mapped,
+)
 from napari_variational.motion.matching import usable
 from napari_variational.motion.pyramid import Level
 
@@ -50,10 +55,6 @@ def all_turns(count: int) -> Array:
     a, b = 2 * np.pi * s / math.sqrt(2), 2 * np.pi * s / 1.533751168755204
     parts = [inner * np.sin(a), inner * np.cos(a), outer * np.sin(b), outer * np.cos(b)]
     return np.asarray(Rotation.from_quat(np.transpose(parts)).as_matrix())
-
-
-def corners(shape: Shape) -> Array:
-    return np.array(list(itertools.product(*((0, n - 1) for n in shape))), float).T
 
 
 class TurnSearch:

@@ -35,7 +35,7 @@ def pilot_run(
     window = yield from _richest_window(job, arrays, options, layout, local)
     found = pieces(job, arrays, options, layout, window)
     parts = rules.pilot_arrays({name: piece.read() for name, piece in found.items()})
-    options = dict(options)
+    options = rules.within(options, window)
     job.function.iterate(**parts, **options)  # checks the arguments
     options |= yield from rules.estimates(arrays[first], options, layout)
     brief = {} if rules.pilot_must_converge(options, local) else {"max_iter": 1}

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_variational._types import Index, Shape
 from napari_variational.arrays import checks
-from napari_variational.arrays.layout import Layout, read_layout
+from napari_variational.arrays.layout import Layout, first_free_axis, read_layout
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.engine.description import Description, Product
 from napari_variational.engine.tiles.grid import Grid, cut, fitting_sides
@@ -30,7 +30,7 @@ class Output(NamedTuple):
     dtype: np.dtype[Any]
     tile: Shape
     axes: tuple[int | None, ...]  # the image's axis that each axis comes from
-    factors: Shape  # its pixels to one of the image, along each axis
+    factors: Shape  # its pixels to one of the image, along each axis; 0 where it is cropped
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Plan:
             inner, place = [], []
             for axis, factor, length in zip(output.axes, output.factors, output.shape, strict=True):
                 start, stop, origin = 0, length, 0
-                if axis is not None:
+                if axis is not None and factor:
                     start, stop = factor * core[axis].start, factor * core[axis].stop
                     origin = factor * window[axis].start
                 inner.append(slice(start - origin, stop - origin))
@@ -62,7 +62,7 @@ class Plan:
         return Tile(
             self.job,
             pieces(self.job, self.arrays, self.options, self.layout, window),
-            self.options,
+            self.job.tiling.within(self.options, window),
             parts,
             max(self.grid.halo),
         )
@@ -75,7 +75,7 @@ def make_plan(
     rules = job.tiling
     arrays, options = _split(job, arguments)
     grid_name = job.arrays[0]
-    layout = _layout(arrays[grid_name].shape[job.is_stacked(grid_name, options) :], options)
+    layout = _layout(job, arrays[grid_name].shape[job.is_stacked(grid_name, options) :], options)
     options |= yield from rules.learned(arrays, options, layout, tile is not None)
     obstacle = rules.obstacle(options | arrays)
     if not job.local:
@@ -100,7 +100,7 @@ def make_plan(
     notes += rules.settle(options, has_seams)
     outputs = {product.name: _output(product, pilot, grid, layout) for product in job.products}
     parameters = pilot.result.parameters | {key: options[key] for key in job.shared}
-    parameters |= {key: options[key] for key in ("algorithm", "max_iter")}
+    parameters |= {key: options[key] for key in ("algorithm", "max_iter") if key in options}
     size = per_pixel * math.prod(grid.largest_window) / layout.item_shape[0]
     kept = replace(pilot.result, _warm=None) if job.has_table else None
     return Plan(job, arrays, options, layout, grid, outputs, parameters, tuple(notes), size, kept)
@@ -133,15 +133,17 @@ def _split(job: Description, arguments: Mapping[str, Any]) -> tuple[dict[str, An
     return arrays, options
 
 
-def _layout(shape: Shape, options: dict[str, Any]) -> Layout:
+def _layout(job: Description, shape: Shape, options: dict[str, Any]) -> Layout:
     """The roles of the axes. Frames that are compared with each other stay in one tile."""
     batch, time = options["batch_axes"], options.get("time_axis")
+    if job.is_series:
+        time = first_free_axis(shape, batch, options["channel_axis"]) if time is None else time
     if time is not None:
         batch = [*np.ravel([] if batch is None else batch).tolist(), time]
     layout = read_layout(
         shape, options["channel_axis"], batch, options["spacing"], options.get("alpha")
     )
-    if time is None:
+    if time is None or job.is_series:
         return layout
     others = tuple(axis for axis in layout.batch_axes if axis != time % len(shape))
     return replace(layout, batch_axes=others)
@@ -172,6 +174,8 @@ def _output(product: Product, pilot: Pilot, grid: Grid, layout: Layout) -> Outpu
     for axis, length in zip(axes, tried.shape, strict=True):
         if axis is None:
             rows.append((length, length, 1))
+        elif length < pilot.shape[axis]:
+            rows.append((length, length, 0))
         else:
             factor = length // pilot.shape[axis]
             rows.append((factor * grid.shape[axis], factor * grid.tile[axis], factor))

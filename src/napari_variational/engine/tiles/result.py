@@ -28,6 +28,8 @@ class TiledResult:
     ----------
     image, labels, displacement, warped : dask.array.Array
         Those that the job's own result has, with one chunk to a tile.
+    scores, bad_frames, drift, matrices, window, matched
+        Those of `stabilize`, which are known at once.
     parameters : dict
         The job's keyword arguments, with the automatic choices fixed for all tiles.
     notes : tuple of str
@@ -48,6 +50,7 @@ class TiledResult:
         self._reports: dict[Index, Report] = {}
         self._final: Report | None = None  # of all tiles, once they have been written to a file
         self.parameters = plan.parameters
+        vars(self).update(plan.job.tiling.findings(plan.options))
         self.tile: Shape = plan.grid.tile
         self.halo: Shape = plan.grid.halo
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._types import Array, Shape, Window, Work
 from napari_variational.arrays.layout import Layout
 
 Options: TypeAlias = Mapping[str, Any]
@@ -25,6 +25,14 @@ class TilingRules:
     ) -> Work[dict[str, Any]]:
         """Options that are learned from marks anywhere in the lazy arrays, before all else."""
         yield from ()
+        return {}
+
+    def within(self, options: Options, window: Window) -> dict[str, Any]:
+        """The options for one window of the image."""
+        return dict(options)
+
+    def findings(self, options: Options) -> dict[str, Any]:
+        """Attributes of the result that are known once the options are."""
         return {}
 
     def obstacle(self, arguments: Options) -> str:

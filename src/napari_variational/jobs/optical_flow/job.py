@@ -14,9 +14,10 @@ from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
 from napari_variational.jobs.optical_flow.description import DESCRIPTION
-from napari_variational.jobs.optical_flow.pairs import Pairs, paired_frames, with_time_axis
+from napari_variational.jobs.optical_flow.pairs import Pairs, paired_frames
 from napari_variational.jobs.optical_flow.result import FlowResult
 from napari_variational.jobs.optical_flow.run import Flow, Options
+from napari_variational.motion.series import with_time_axis
 from napari_variational.motion.tvl1.settings import MATCHES, QUALITIES
 
 
@@ -132,7 +133,7 @@ def optical_flow(
             "time_axis; to solve two series frame by frame, use batch_axes."
         )
     else:
-        axes = with_time_axis(first.shape, time_axis, batch_axes, channel_axis)
+        axes = with_time_axis("reference", first.shape, time_axis, batch_axes, channel_axis)
         layout = read_layout(first.shape, channel_axis, axes, spacing, alpha, "reference")
         pairs = paired_frames(first, layout, axes[0], reference_frame)
     quality = checks.choice("quality", quality, QUALITIES)

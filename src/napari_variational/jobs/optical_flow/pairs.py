@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from napari_variational._types import Array, Axes, Index, Shape
+from napari_variational._types import Array, Index
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
 
@@ -74,22 +74,6 @@ class Pairs:
 
     def _at(self, index: Index, frame: int) -> Index:
         return (*index[: self._place], frame, *index[self._place + 1 :])
-
-
-def with_time_axis(
-    shape: Shape, time_axis: object, batch_axes: Axes, channel_axis: int | None
-) -> list[int]:
-    """The checked time axis, followed by the batch axes."""
-    axis = checks.axis("time_axis", time_axis, shape, "reference")
-    others = checks.listed(batch_axes)
-    if any(other in (axis, axis - len(shape)) for other in (*others, channel_axis)):
-        raise ValueError(
-            f"time_axis is {time_axis}, which batch_axes or channel_axis names too. "
-            "Give each axis one role."
-        )
-    if shape[axis] < 2:
-        raise ValueError(f"time_axis {time_axis} has one frame, but motion needs at least two.")
-    return [axis, *others]
 
 
 def paired_frames(series: Array, layout: Layout, time_axis: int, reference_frame: object) -> Pairs:

@@ -24,6 +24,7 @@ from napari_variational.motion.field_stop import NOTE, within_stops
 from napari_variational.motion.landmarks import Landmarks
 from napari_variational.motion.matching import BLUR, Matching
 from napari_variational.motion.placement import (
+    AS_GOOD,
     CONVINCING,
     Placement,
     Placing,
@@ -34,7 +35,7 @@ from napari_variational.motion.placement import (
 from napari_variational.motion.pyramid import Level, Stage, coarse_to_fine
 from napari_variational.motion.stepping import solutions
 from napari_variational.motion.thin_plate.deformation import Deformation, Fitting
-from napari_variational.motion.thin_plate.stiffness import UNBENT, softest_weight
+from napari_variational.motion.thin_plate.stiffness import softest_weight
 
 _T = TypeVar("_T")
 _Stage = Generator[Progress[Any], None, _T]
@@ -42,7 +43,8 @@ _Stage = Generator[Progress[Any], None, _T]
 _ROUGH_TOL, _ROUGH_STEPS = 0.03, 8  # for levels that only prepare a finer one
 _CHOOSING_PIXELS = 2**17  # finer levels keep the choices of the last such level
 _ALIKE = 0.7  # a correlation above which no other metric is tried
-_IN_PART = (0.5, 0.95)  # correlations of brightness at which some parts may have moved on their own
+_LEAST_LIKENESS = 0.1
+_IN_PART = (0.4, 0.95)  # correlations at which some parts may have moved on their own
 
 
 class Automatic(Hybrid):
@@ -58,7 +60,7 @@ class Automatic(Hybrid):
         placement = self.placement = yield from self._place()
         self._judge = self._matching_at(search_shrink(self.pyramid) / 2)
         first = self._start(placement)
-        self._show((yield from self._best_start(first)))
+        self._show((yield from self._best_start(first, placement)))
         self._metrics = [self.options.match]
         self._likeness = self._agreement(self._fit).correlation
         if self.options.match == "auto":
@@ -113,7 +115,7 @@ class Automatic(Hybrid):
         shape = self._judge.level.shape
         return replace(start, given=self.landmarks.bend(start.matrix, self.geometry.space, shape))
 
-    def _best_start(self, placed: Deformation) -> _Stage[Deformation]:
+    def _best_start(self, placed: Deformation, placement: Placement) -> _Stage[Deformation]:
         """A bent guess is a rival of the search, and so is the convex model's answer."""
         if self.options.model != "deformable" or self.landmarks is not None:
             self.tracker.skip()
@@ -124,19 +126,23 @@ class Automatic(Hybrid):
         yield from self.tracker.busy(fitting.settle(_ROUGH_TOL, _ROUGH_STEPS), "Searching")
         alike = compare(coarse.level, fitting.displacement())[0].correlation
         bent = self._agreement(fitting.outcome())
-        if alike >= _IN_PART[1] or (alike < _IN_PART[0] and bent.evidence >= 2 * CONVINCING):
+        is_in_part = min(alike, bent.correlation) >= _IN_PART[0]
+        is_placed = placement.agreement.evidence >= CONVINCING and not is_in_part
+        if (alike >= _IN_PART[1] or is_placed) and not placement.rival:
             self.tracker.skip()
             return best
         rival = self._as_deformation((yield from self.convex_motion()))
         found = self._agreement(rival)
-        is_better = found.correlation >= _ALIKE and found.evidence > bent.evidence
+        # Among equals, the convex model's answer moves least.
+        least = bent.evidence * (AS_GOOD if placement.rival else 1)
+        is_better = found.correlation >= _ALIKE and found.evidence > least
         return rival if is_better else best
 
     def _as_deformation(self, motion: Array) -> Deformation:
         space, model = self.geometry.space, self._linear_model
         if not any(np.ptp(part) for part in motion):
             shift = motion.reshape(len(space), -1)[:, 0]
-            return Deformation(linear.homogeneous(np.eye(len(space)), shift), model)
+            return Deformation(linear.translation(shift), model)
         fit = Deformation.of(resize(motion, space), model, self.geometry.spacing)
         return fit if self.options.model == "deformable" else Deformation(fit.matrix, model)
 
@@ -147,19 +153,23 @@ class Automatic(Hybrid):
         is_choosing = math.prod(level.shape) <= _CHOOSING_PIXELS or stage.number == 0
         finer = None if stage.is_last else self._shapes[stage.number + 1]
         is_deciding = is_choosing and (finer is None or math.prod(finer) > _CHOOSING_PIXELS)
-        # A linear map cannot overfit, so its own level can judge it.
-        if is_choosing and (finer or self.options.model != "deformable"):
-            yield from tracker.busy(self._try_metrics(level, finer or level.shape), stage.words)
-            if not is_deciding:
-                return
+        if is_choosing and not is_deciding:
+            assert finer is not None
+            yield from tracker.busy(self._try_metrics(level, finer), stage.words)
+            return
+        if is_deciding and self.options.model != "deformable":  # a linear map cannot overfit
+            yield from tracker.busy(self._try_metrics(level, level.shape), stage.words)
         fitting = self._fitting(level, self._metrics[0], keeps_weight=not is_choosing)
         if is_deciding and self.options.model == "deformable":
-            yield from tracker.busy(self._choose_freedom(fitting), stage.words)
+            yield from tracker.busy(fitting.settle(self._rough_tol, 4), stage.words)
+            yield from tracker.busy(fitting.choose_freedom(self.options.weight), stage.words)
         if stage.is_last:
             self.motion = lambda: fitting.outcome().motion(level.shape, fitting.matching.dtype)
-            yield from tracker.follow(solutions(fitting.steps(), tracker.solver), stage.words)
+            # Unlike images fix a place less exactly, so longer steps count as none.
+            steps = solutions(fitting.steps(), tracker.solver, max(self._likeness, _LEAST_LIKENESS))
+            yield from tracker.follow(steps, stage.words)
         else:
-            yield from tracker.busy(fitting.settle(_ROUGH_TOL, _ROUGH_STEPS), stage.words)
+            yield from tracker.busy(fitting.settle(self._rough_tol, _ROUGH_STEPS), stage.words)
         self._show(fitting.outcome())
 
     def _try_metrics(self, level: Level, finer: Shape) -> Work[None]:
@@ -167,7 +177,7 @@ class Automatic(Hybrid):
         found = {}
         for metric in self._metrics if self._likeness < _ALIKE else self._metrics[:1]:
             fitting = self._fitting(level, metric)
-            yield from fitting.settle(_ROUGH_TOL, _ROUGH_STEPS)
+            yield from fitting.settle(self._rough_tol, _ROUGH_STEPS)
             fit = fitting.outcome()
             found[metric] = self._agreement(fit, judge).evidence, fit
         self._metrics.sort(key=lambda metric: -found[metric][0] if metric in found else math.inf)
@@ -182,13 +192,9 @@ class Automatic(Hybrid):
             fit = replace(fit, weight=self.options.weight * softest_weight(self._likeness))
         return Fitting(Matching(level, metric), fit, self.landmarks)
 
-    def _choose_freedom(self, fitting: Fitting) -> Work[None]:
-        """Stiffen the plate, or do without it, as far as parts that are held out call for that."""
-        yield from fitting.settle(_ROUGH_TOL, 3)
-        chosen = yield from fitting.choose_weight()
-        if chosen < UNBENT:
-            chosen = max(fitting.weight, self.options.weight * chosen)
-        yield from fitting.set_weight(chosen)
+    @property
+    def _rough_tol(self) -> float:
+        return _ROUGH_TOL / max(self._likeness, 1 / 3)
 
     def _matching_at(self, shrink: float) -> Matching:
         return Matching(level_at(self.pyramid, shrink), "correlation")

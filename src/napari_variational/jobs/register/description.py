@@ -103,8 +103,9 @@ DESCRIPTION = Description(
         ),
         common.ALPHA,
         *common.solver(
-            "The length of a step, in pixels, at which the fit stops: 0.01 by default. Stated "
-            "energies stop at a relative residual, 3e-3 for 'convex' and 1e-3 for 'hybrid'.",
+            "The fit stops when a step, in pixels, times the images' correlation is this small: "
+            "0.02 by default. Stated energies stop at a relative residual, 3e-3 for 'convex' "
+            "and 1e-3 for 'hybrid'.",
             None,
         ),
     ),

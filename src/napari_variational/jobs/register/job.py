@@ -24,7 +24,7 @@ from napari_variational.jobs.register.run import Registration
 from napari_variational.motion.geometry import Geometry
 
 _TOL = {"hybrid": 1e-3, "convex": 3e-3}
-_STEP_TOL = 0.01  # pixels
+_STEP_TOL = 0.02  # pixels
 _MAX_ITER = {"hybrid": 200, "convex": 10_000}
 
 
@@ -121,9 +121,9 @@ def register(
     algorithm : str
         For the convex model; see `list_algorithms`.
     tol : float, optional
-        The length of a step, in pixels, at which the fit stops; 0.01 by default. For "convex",
-        the relative residual, 3e-3 by default. For a stated "hybrid", the share of the energy
-        that one more step may still remove, 1e-3 by default.
+        The fit stops when a step, in pixels, times the images' correlation is this small; 0.02 by
+        default. For "convex" it is the relative residual, 3e-3 by default. For a stated "hybrid"
+        it is the share of the energy that one more step may still remove, 1e-3 by default.
     max_iter : int, optional
         For each solve: by default 200 steps, or 10,000 for "convex" and "tv". Reaching it
         first gives ``converged=False`` and a `ConvergenceWarning`.

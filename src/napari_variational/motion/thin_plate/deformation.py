@@ -17,10 +17,9 @@ from napari_variational.motion.landmarks import Landmarks
 from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
 from napari_variational.motion.stepping import Measures
 from napari_variational.motion.thin_plate.lattice import UNIT_WEIGHT, Plate
-from napari_variational.motion.thin_plate.stiffness import UNBENT, Folds, softest_weight
-from napari_variational.motion.turns import corners
+from napari_variational.motion.thin_plate.stiffness import UNBENT, Folds, Sample, softest_weight
 
-_SIMPLEST_FIRST = ("translation", "rigid", "affine")
+SIMPLEST_FIRST = ("translation", "rigid", "affine")
 _LEAST_AREA = 0.02
 
 
@@ -41,14 +40,16 @@ class Deformation:
     @classmethod
     def of(cls, motion: Array, model: str, spacing: tuple[float, ...]) -> "Deformation":
         """A field at full resolution, as the nearest map of the model and a soft bend."""
-        space = motion.shape[1:]
-        points = corners(space)
-        targets = linear.mapped(linear.linear_part(motion), points)
-        matrix = linear.fit_points(points.T, targets.T, model, spacing)
+        space, affine = motion.shape[1:], linear.linear_part(motion)
+        matrix = linear.nearest_map(affine, model, space, spacing)
         if np.linalg.det(matrix) < _LEAST_AREA:
-            matrix = linear.fit_points(points.T, targets.T, "translation", spacing)
+            matrix = linear.nearest_map(affine, "translation", space, spacing)
         rest = motion - linear.displacement_of(matrix, space, motion.dtype)
         return cls(matrix, model, softest_weight(1.0), _turned(np.linalg.inv(matrix), rest))
+
+    @property
+    def is_bent(self) -> bool:
+        return self.weight < UNBENT
 
     def motion(self, space: Shape, dtype: np.dtype) -> Array:
         """At full resolution, with the bend lessened if it would fold."""
@@ -135,18 +136,23 @@ class Fitting:
             if measured is not None and (measured[0] <= tol or count >= most):
                 return
 
-    def choose_weight(self) -> Work[float]:
-        folds = Folds(self.matching, (yield from self._linearise()), self._nodes)
-        return (yield from folds.weight(self._weighted_plate(), self.weight))
+    def sample(self) -> Work[Sample]:
+        return Sample(self.matching, (yield from self._linearise()), self._nodes)
 
-    def set_weight(self, weight: float) -> Work[None]:
-        """Without a bend, the matrix becomes the simplest that the images allow."""
-        if weight >= UNBENT:
-            folds = Folds(self.matching, (yield from self._linearise()), self._nodes)
-            rivals = {model: self._straightened(model) for model in _SIMPLEST_FIRST}
-            self.model = folds.simplest_model({model: r[1] for model, r in rivals.items()})
-            self.matrix, self._nodes = rivals[self.model][0], np.zeros_like(self._nodes)
-        self.weight = weight
+    def choose_freedom(self, factor: float) -> Work[None]:
+        """Stiffen the plate as far as parts that are held out call for, times ``factor``.
+
+        If they call for no bend, the matrix becomes the simplest that the images allow.
+        """
+        folds, present = Folds([(yield from self.sample())]), self.weight / factor
+        rivals = {model: self._straightened(model) for model in SIMPLEST_FIRST}
+        model = folds.simplest_model({model: rival[1] for model, rival in rivals.items()})
+        weight = yield from folds.weight(present, present, model, rivals[model][1])
+        if weight < UNBENT:
+            self.weight = factor * max(weight, present)
+            return
+        self.model, self.weight = model, UNBENT
+        self.matrix, self._nodes = rivals[model][0], np.zeros_like(self._nodes)
 
     def _straightened(self, model: str) -> tuple[Array, Array]:
         """The nearest map of a model, and by how much the present one exceeds it at the nodes."""

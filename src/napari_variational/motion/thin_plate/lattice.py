@@ -1,7 +1,7 @@
 """Smooth fields as cubic B-splines on a lattice of nodes, and the energy of bending them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache, reduce
 from itertools import combinations_with_replacement
 
@@ -78,6 +78,7 @@ class Lattice:
         return values
 
 
+@lru_cache(64)
 def _difference(count: int, order: int) -> sparse.csr_array:
     """A square matrix of differences, with rows of zeros where they would leave the lattice."""
     taps, offsets = [([1.0], [0]), ([-1.0, 1.0], [0, 1]), ([1.0, -2.0, 1.0], [-1, 0, 1])][order]
@@ -85,6 +86,28 @@ def _difference(count: int, order: int) -> sparse.csr_array:
     inside[-offsets[0] : count - offsets[-1]] = 1
     band = sparse.diags_array(taps, offsets=offsets, shape=(count, count))
     return sparse.csr_array(sparse.diags_array(inside) @ band)
+
+
+def _derivatives(shape: Shape, distances: Sequence[float]) -> Iterator[list[sparse.csr_array]]:
+    """Each term of the plate's energy, as a factor for each axis."""
+    axes = range(len(shape))
+    terms = [((a, b), 1.0 + (a != b)) for a, b in combinations_with_replacement(axes, 2)]
+    for along, weight in [*terms, *(((a,), _TENSION) for a in axes)]:
+        orders = [along.count(axis) for axis in axes]
+        first, *rest = (
+            _difference(n, k) / d**k for n, d, k in zip(shape, distances, orders, strict=True)
+        )
+        yield [math.sqrt(weight) * first, *rest]
+
+
+def _kron(factors: Iterable[sparse.csr_array]) -> sparse.csr_array:
+    return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
+
+
+@lru_cache(4)
+def _uniform_matrix(shape: Shape, distances: tuple[float, ...], volume: float) -> sparse.csr_array:
+    terms = (_kron(d.T @ d for d in each) for each in _derivatives(shape, distances))
+    return sparse.csr_array(volume * sum(terms))
 
 
 class Plate:
@@ -95,34 +118,22 @@ class Plate:
     """
 
     def __init__(self, lattice: Lattice, weight: float) -> None:
-        self._shape, axes = lattice.shape, range(len(lattice.shape))
-        self.weight, self._volume = weight, math.prod(lattice.gaps)
-        self._derivatives = [
-            math.sqrt(1 if a == b else 2) * self._derivative(lattice, [a, b])
-            for a, b in combinations_with_replacement(axes, 2)
-        ]
-        self._derivatives += [math.sqrt(_TENSION) * self._derivative(lattice, [a]) for a in axes]
+        self._lattice, self.weight, self._volume = lattice, weight, math.prod(lattice.gaps)
+        self._matrix = _uniform_matrix(lattice.shape, tuple(lattice.distances), self._volume)
         waves = np.ix_(*(2 * np.sin(np.pi / 2 * np.arange(n) / n) for n in lattice.shape))
         laplacian = sum((w / d) ** 2 for w, d in zip(waves, lattice.distances, strict=True))
         self._spectrum = laplacian * (laplacian + _TENSION)
         self.stiffness = np.ones(lattice.shape)
-        self.stiffen(1.0)
 
-    @staticmethod
-    def _derivative(lattice: Lattice, axes: Sequence[int]) -> sparse.csr_array:
-        factors = [
-            _difference(count, axes.count(axis)) / distance ** axes.count(axis)
-            for axis, (count, distance) in enumerate(
-                zip(lattice.shape, lattice.distances, strict=True)
-            )
-        ]
-        return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))
-
-    def stiffen(self, factors: Array | float) -> None:
+    def stiffen(self, factors: Array) -> None:
         """Multiply the weight at each node."""
         self.stiffness *= factors
         weights = sparse.diags_array(self._volume * self.stiffness.ravel())
-        self._matrix = sparse.csr_array(sum(d.T @ weights @ d for d in self._derivatives))
+        lattice = self._lattice
+        derivatives = (
+            _kron(each) for each in _derivatives(lattice.shape, tuple(lattice.distances))
+        )
+        self._matrix = sparse.csr_array(sum(d.T @ weights @ d for d in derivatives))
 
     def resist_folds(self, in_nodes: Array) -> bool:
         """Stiffen the plate where a field, in units of the nodes' gaps, is about to fold."""

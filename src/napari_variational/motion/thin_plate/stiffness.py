@@ -5,7 +5,8 @@ what they share, such as one unmatched cell, from vouching for itself.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,12 @@ from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
 from napari_variational.motion.thin_plate.lattice import UNIT_WEIGHT, Plate
 
 UNBENT = 1e6  # the weight from which on nothing bends
-WEIGHTS = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
+WEIGHTS = (1000.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3)
 _PERIOD = 6  # nodes: two to fit, a gap, two to score, a gap
 _TILE = 3  # nodes along each side of the parts whose scores count as independent
 _SIGNIFICANT = 3.0  # standard errors, for a freer kind of map
 _LIKELY = 1.0  # for a softer plate
 _EVEN_ODDS, _LIMITS = 4.0, (0.3, 100.0)  # weights; see benchmarks/register_trust.py
-
-# The step that a rival takes, given the curvature and the force at each node.
-Fit = Callable[[Array, Array], Array]
 
 
 def softest_weight(correlation: float) -> float:
@@ -36,12 +34,20 @@ def softest_weight(correlation: float) -> float:
     return float(np.clip(_EVEN_ODDS * odds**2, *_LIMITS))
 
 
-class Folds:
-    """The data of a `Quadratic`, taken at a field whose bent part is ``bend`` at the nodes."""
+class Sample(NamedTuple):
+    """The data of one pair, taken at a field whose bent part is ``bend`` at the nodes."""
 
-    def __init__(self, matching: Matching, quadratic: Quadratic, bend: Array) -> None:
-        self._matching, self._quadratic, self._bend = matching, quadratic, bend
-        shape = matching.lattice.shape
+    matching: Matching
+    quadratic: Quadratic
+    bend: Array
+
+
+class Folds:
+    """One choice for all of the samples, whose lattices are alike."""
+
+    def __init__(self, samples: Sequence[Sample]) -> None:
+        self._samples = samples
+        shape = samples[0].matching.lattice.shape
         grid = np.indices(shape, sparse=True)
         stripes = [grid[axis] % _PERIOD for axis in np.argsort(shape)[-2:]]
         halves = [(phase < 2, (phase == 3) | (phase == 4)) for phase in stripes]
@@ -49,13 +55,14 @@ class Folds:
         counts = [-(-n // _TILE) for n in shape]
         self._tiles = np.ravel_multi_index(tuple(np.indices(shape) // _TILE), counts).ravel()
 
-    def simplest_model(self, excesses: dict[str, Array]) -> str:
+    def simplest_model(self, excesses: Mapping[str, Array | None]) -> str:
         """The first of the linear models that no later one clearly beats.
 
-        Each comes with the excess of the field over its nearest map, at the nodes.
+        Each comes with the excess of the field over its nearest map, if that is not the bend.
         """
         *simpler, freest = excesses
-        near = [m for m in simpler if self._quadratic.length(excesses[m]) < LONGEST_STEP]
+        length = self._samples[0].quadratic.length
+        near = [m for m in simpler if (e := excesses[m]) is None or length(e) < LONGEST_STEP]
         chosen, best = freest, None
         for model in (*near, freest):
             scores = self._linear(model, excesses[model])
@@ -63,45 +70,50 @@ class Folds:
                 chosen, best = model, scores
         return chosen
 
-    def weight(self, plate: Plate, near: float) -> Work[float]:
-        """The best of `WEIGHTS`, looked for from two rungs above ``near``; or `UNBENT`."""
-        held, scored, misses = plate.weight, {}, 0
+    def weight(
+        self, near: float, softest: float, model: str, excess: Array | None = None
+    ) -> Work[float]:
+        """The best of `WEIGHTS`, from two rungs above ``near``; `UNBENT` if ``model`` serves."""
+        plate, scored, misses = Plate(self._samples[0].matching.lattice, 1.0), {}, 0
+
+        def fit(sample: Sample, curvature: Array, force: Array) -> Array:
+            return plate.solve(curvature, force - plate.gradient(sample.bend))
+
         first = max(sum(weight > near for weight in WEIGHTS) - 2, 0)
         for weight in WEIGHTS[first:]:
-            yield
             plate.weight = UNIT_WEIGHT * weight
-            tension = plate.gradient(self._bend)
-            scored[weight] = self._scores(lambda c, f, t=tension: plate.solve(c, f - t))  # type: ignore[misc]
+            parts = []
+            for sample in self._samples:
+                yield
+                parts.append(self._scores(sample, fit))
+            scored[weight] = np.concatenate(parts)
             best = max(scored, key=lambda w: scored[w].sum())
             misses = 0 if best == weight else misses + 1
-            if misses >= 2 and weight <= min(near, 10):
+            if weight <= softest or (misses >= 2 and weight <= min(near, 10)):
                 break
-        plate.weight = held
-        if _lead(scored[best], self._linear("affine", self._bend)) < (
-            _SIGNIFICANT if near >= UNBENT else _LIKELY
-        ):
+        needed = _SIGNIFICANT if near >= UNBENT else _LIKELY
+        if _lead(scored[best], self._linear(model, excess)) < needed:
             return UNBENT
         return next(w for w, scores in scored.items() if _lead(scored[best], scores) < _LIKELY)
 
-    def _linear(self, model: str, bend: Array) -> Array:
-        steps = LinearSteps(self._matching, model)
+    def _linear(self, model: str, excess: Array | None = None) -> Array:
+        steps = LinearSteps(self._samples[0].matching, model)
 
-        def fit(curvature: Array, force: Array) -> Array:
+        def fit(sample: Sample, curvature: Array, force: Array) -> Array:
+            bend = sample.bend if excess is None else excess
             unbent = force + np.einsum("ab...,b...->a...", curvature, bend)
             step: Array = steps.at_nodes(steps.solve(curvature, unbent), force) - bend
             return step
 
-        return self._scores(fit)
+        return np.concatenate([self._scores(sample, fit) for sample in self._samples])
 
-    def _scores(self, fit: Fit) -> Array:
-        """What a rival gains on the nodes that it has not seen, tile by tile."""
-        return np.bincount(self._tiles, sum(self._gains(fit), np.zeros(1)).ravel())
-
-    def _gains(self, fit: Fit) -> Iterator[Array]:
-        data = self._quadratic
+    def _scores(self, sample: Sample, fit: Callable[[Sample, Array, Array], Array]) -> Array:
+        """What a rival's step gains on the nodes that it has not seen, tile by tile."""
+        data, gains = sample.quadratic, np.zeros(sample.bend.shape[1:])
         for seen, unseen in self._folds:
-            step = fit(data.curvature * seen, data.force * seen)
-            yield unseen * np.sum(step * (data.force - data.response(step) / 2), axis=0)
+            step = fit(sample, data.curvature * seen, data.force * seen)
+            gains += unseen * np.sum(step * (data.force - data.response(step) / 2), axis=0)
+        return np.bincount(self._tiles, gains.ravel())
 
 
 def _lead(first: Array, second: Array) -> float:

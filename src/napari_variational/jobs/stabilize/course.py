@@ -1,0 +1,182 @@
+"""The course of a series: its templates, its model, and each frame's linear map and score.
+
+It is found in two passes that hold few frames. What is left, the bends, can be done in any order.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from napari_variational._types import Array, Shape, Work
+from napari_variational.engine.tracking import Solver
+from napari_variational.engine.work import side_by_side
+from napari_variational.jobs.stabilize.frames import MOST_HELD, Fixtures, Frames
+from napari_variational.jobs.stabilize.template import Template, sites, spread
+from napari_variational.jobs.stabilize.tracking import Track, filled, track
+from napari_variational.motion import linear
+from napari_variational.motion.frames import Frame
+from napari_variational.motion.matching import Matching
+from napari_variational.motion.shifts import correlation_at, local_contrast
+from napari_variational.motion.stepping import solutions
+from napari_variational.motion.thin_plate.deformation import SIMPLEST_FIRST, Fitting
+from napari_variational.motion.thin_plate.stiffness import UNBENT, Folds
+
+_TURNED = 0.01  # radians; smaller turns may be the first pass's own error
+_PROBES = 8  # frames on which the model is chosen
+_SOFTEST = 0.3
+_BAD = 0.5  # of the median score of the frames around
+_AROUND = 31  # frames
+_AT_ONCE = 8
+
+
+class Freedom(NamedTuple):
+    model: str  # of the matrices
+    weight: float = UNBENT
+
+
+@dataclass(frozen=True)
+class Course:
+    """Arrays have an entry for each frame.
+
+    Attributes
+    ----------
+    matrices : array
+        The maps from the first frame, in the pixels of `Frames`.
+    sites : array
+        The index in ``templates``, or -1 for a frame that is not bent.
+    steps, gaps : array
+        Of the fits of the matrices.
+    """
+
+    freedom: Freedom
+    matrices: Array
+    scores: Array
+    is_bad: Array
+    cuts: list[int]
+    steps: Array
+    gaps: Array
+    sites: Array
+    templates: dict[int, Template]
+    fixtures: Fixtures
+    has_unusable: bool
+
+    def during(self, times: slice) -> "Course":
+        """Without the templates that those frames do not need."""
+        needed = set(self.sites[times].tolist())
+        return replace(self, templates={k: t for k, t in self.templates.items() if k in needed})
+
+
+def find_course(
+    frames: Frames, count: int, model: str | None, factor: float, solver: Solver
+) -> Work[Course]:
+    """``factor`` multiplies the stiffness."""
+    frames.look_for_fixtures(count)
+    found = yield from track(frames, count)
+    matrices, groups = _start(found, frames, model), sites(found, frames.shape)
+    scores, steps, gaps = np.zeros(count), np.zeros(count, int), np.zeros(count)
+    places, templates = np.full(count, -1), {}
+    freedom = None if model in (None, "deformable") else Freedom(str(model))
+    for site, times in enumerate(sorted(groups, key=len, reverse=True)):
+        if count > MOST_HELD:
+            frames.hold_next()
+        template = yield from Template.around(frames, times, matrices)
+        base = "translation" if _are_shifts(matrices) else "rigid"
+        template = yield from template.improved(frames, base, UNBENT)
+        freedom = freedom or (yield from _choose(template, frames, base, factor))
+        if freedom != Freedom(base):
+            template = yield from template.improved(frames, *freedom)
+        for first in range(0, len(times), _AT_ONCE):
+            some = times[first : first + _AT_ONCE]
+            works = [_fit(template, frames, t, matrices[t], freedom, solver) for t in some]
+            for time, fit in zip(some, (yield from side_by_side(works)), strict=True):
+                matrices[time], scores[time], steps[time], gaps[time] = fit
+        if freedom.weight < UNBENT and len(times) > 1:
+            places[times], templates[site] = site, template
+    is_bad = _are_bad(scores, found.epochs >= 0)
+    places[is_bad], gaps[is_bad] = -1, 0
+    _bridge(matrices, is_bad, frames.shape)
+    return Course(
+        freedom or Freedom("translation"),
+        *(matrices, scores, is_bad, found.cuts, steps, gaps, places, templates),
+        frames.fixtures,
+        frames.has_unusable,
+    )
+
+
+def _start(found: Track, frames: Frames, model: str | None) -> Array:
+    """The track, without its turns if they are slight or not wanted."""
+    sides = np.array(frames.spacing)
+    turns = found.matrices[:, :-1, :-1] * sides[:, None] / sides
+    slips = np.abs(turns - np.median(turns, axis=0)).max(axis=(1, 2))
+    if model != "translation" and slips.max() > 3 * _TURNED:
+        return found.matrices.copy()
+    return np.array(
+        [linear.nearest_map(m, "translation", frames.shape, frames.spacing) for m in found.matrices]
+    )
+
+
+def _are_shifts(matrices: Array) -> bool:
+    return np.allclose(matrices[:, :-1, :-1], np.eye(matrices.shape[1] - 1), rtol=0, atol=1e-12)
+
+
+def _choose(template: Template, frames: Frames, base: str, factor: float) -> Work[Freedom]:
+    """By how well each predicts the parts of a few frames that it has not seen."""
+    samples = []
+    for time in spread(list(template.members), _PROBES):
+        frame = frames[time]
+        assert frame is not None
+        matching = Matching(template.halved(template.level(frame, time)), "correlation")
+        samples.append((yield from Fitting(matching, template.members[time]).sample()))
+    folds = Folds(samples)
+    model = folds.simplest_model(dict.fromkeys(SIMPLEST_FIRST[SIMPLEST_FIRST.index(base) :]))
+    weight = yield from folds.weight(UNBENT, _SOFTEST, model)
+    return Freedom(base, factor * weight) if weight < UNBENT else Freedom(model)
+
+
+def _fit(
+    template: Template, frames: Frames, time: int, matrix: Array, freedom: Freedom, solver: Solver
+) -> Work[tuple[Array, float, int, float]]:
+    """A frame's matrix and score, and the steps and the residual of that fit."""
+    yield
+    frame = frames[time]
+    assert frame is not None
+    matching = Matching(template.level(frame, time), "correlation")
+    member = template.members.get(time)
+    start = template.start(matrix if member is None else template.from_first(member), freedom.model)
+    fitting, steps, gap = Fitting(matching, start), 0, 0.0
+    if freedom.weight < UNBENT:  # the bend will do the rest
+        yield from fitting.settle(0.1, 1 if member else 4)
+    else:
+        for solution in solutions(fitting.steps(), solver):
+            yield
+            steps, gap = solution.iterations, solution.gap
+    warped, trust = matching.warp(fitting.displacement())
+    sides = matching.level.sides.tolist()
+    details = [
+        local_contrast(filled(Frame(values, trust)), trust, sides, 1.5)
+        for values in (matching.level.reference.values, warped)
+    ]
+    score = correlation_at(details[0], details[1], np.zeros(len(sides)))
+    return template.from_first(fitting.outcome()), score, steps, gap
+
+
+def _are_bad(scores: Array, is_found: Array) -> Array:
+    is_bad = ~is_found
+    usual = ndimage.median_filter(scores[is_found], _AROUND, mode="mirror")
+    is_bad[is_found] = scores[is_found] < _BAD * usual
+    return is_bad
+
+
+def _bridge(matrices: Array, is_bad: Array, shape: Shape) -> None:
+    """A bad frame is turned as the nearest good one, and shifted between those around it."""
+    good, centre = np.flatnonzero(~is_bad), (np.array(shape) - 1) / 2
+    if not len(good):
+        matrices[...] = np.eye(len(shape) + 1)
+        return
+    centres = matrices[good, :-1] @ [*centre, 1]
+    for time in np.flatnonzero(is_bad):
+        turn = matrices[good[np.abs(good - time).argmin()], :-1, :-1]
+        place = [np.interp(time, good, along) for along in centres.T]
+        matrices[time] = linear.homogeneous(turn, place - turn @ centre)
