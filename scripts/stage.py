@@ -3,7 +3,7 @@
 import mouse
 import napari
 from PIL import Image
-from qtpy.QtCore import QPoint, Qt
+from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QTabBar
 
@@ -30,6 +30,15 @@ class Stage:
         assert widget.isVisible()
         assert widget.isEnabled()
         QTest.mouseClick(widget, Qt.MouseButton.LeftButton, pos=QPoint(8, widget.height() // 2))
+
+    def click_plot(self, plot, x):
+        box = plot.getViewBox()
+        place = plot.mapFromScene(box.mapViewToScene(QPointF(x, box.viewRect().center().y())))
+        QTest.mouseClick(plot.viewport(), Qt.MouseButton.LeftButton, pos=place)
+        self.wait()
+
+    def wait(self):
+        QTest.qWait(200)
 
     def press_key(self, key, modifier=Qt.KeyboardModifier.NoModifier):
         """Wherever the focus is."""

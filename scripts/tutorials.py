@@ -4,6 +4,7 @@ import mouse
 from qtpy.QtCore import Qt
 from stage import PLUGIN
 
+from napari_variational.samples.moving import drifting_series, two_stains
 from napari_variational.samples.stained import stained_stack
 
 
@@ -47,4 +48,54 @@ def count(stage, folder):
     yield "reopened"
 
 
-TUTORIALS = {"count": count}
+def steady(stage, folder):
+    viewer, films = stage.viewer, folder / "films"
+    films.mkdir()
+    for seed in (6, 7, 8):
+        on_disk(stage, drifting_series(seed), films / f"film {seed - 5}.ome.tif")
+    viewer.open(films / "film 1.ome.tif", plugin=PLUGIN)
+    stabilize = stage.open_panel("Stabilize")
+    stage.click(stabilize.crop)
+    print(stage.run(stabilize))
+    stage.click_plot(stabilize.plot.scores, 10)
+    yield "stabilize"
+
+    denoise = stage.open_panel("Denoise")
+    print(stage.run(denoise))
+    yield "denoise"
+
+    batch = stage.open_panel("Batch")
+    stage.click(batch.start)
+    while batch.busy:
+        stage.wait()
+    print(batch.message.text())
+    yield "batch"
+
+
+def stains(stage, folder):
+    viewer, layers = stage.viewer, two_stains()
+    paths = [on_disk(stage, [layer], folder / f"{layer[1]['name']}.ome.tif") for layer in layers]
+    viewer.open(paths, plugin=PLUGIN)
+    labels = viewer.layers[-1]
+    labels.visible = False
+    register = stage.open_panel("Register")
+    print(stage.run(register))
+    yield "register"
+
+    field, pixel = register.result.displacement, labels.scale
+    stage.click(register.landmarks.new)
+    for place in ((70, 120), (160, 80), (170, 170)):
+        for point in (place, place + field[:, *place]):
+            mouse.click(viewer, point * pixel)
+            print(stage.settle(register))
+    yield "landmarks"
+
+    stage.click(register.inspect)
+    inspect = stage.open_panel("Inspect")
+    inspect.form.other.value = labels
+    stage.click(inspect.form.apply_button)
+    print(stage.settle(inspect))
+    yield "labels"
+
+
+TUTORIALS = {"count": count, "steady": steady, "stains": stains}

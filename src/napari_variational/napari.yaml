@@ -27,6 +27,9 @@ contributions:
     - id: napari-variational.register
       title: "Register"
       python_name: napari_variational.widgets.panels.register.panel:RegisterPanel
+    - id: napari-variational.stabilize
+      title: "Stabilize"
+      python_name: napari_variational.widgets.panels.stabilize.panel:StabilizePanel
     - id: napari-variational.inspect
       title: "Inspect displacement"
       python_name: napari_variational.widgets.panels.inspect_displacement.panel:InspectPanel
@@ -102,6 +105,12 @@ contributions:
     - id: napari-variational.bent_cells
       title: "Register: bent cells"
       python_name: napari_variational.samples.moving:bent_cells
+    - id: napari-variational.two_stains
+      title: "Register: two stains"
+      python_name: napari_variational.samples.moving:two_stains
+    - id: napari-variational.drifting_series
+      title: "Stabilize: drifting cells"
+      python_name: napari_variational.samples.moving:drifting_series
   widgets:
     - command: napari-variational.denoise
       display_name: Denoise
@@ -119,6 +128,8 @@ contributions:
       display_name: Optical flow
     - command: napari-variational.register
       display_name: Register
+    - command: napari-variational.stabilize
+      display_name: Stabilize
     - command: napari-variational.inspect
       display_name: Inspect displacement
     - command: napari-variational.compare
@@ -138,6 +149,7 @@ contributions:
     napari/layers/register:
       - command: napari-variational.optical_flow
       - command: napari-variational.register
+      - command: napari-variational.stabilize
     napari/layers/data:
       - command: napari-variational.batch
     napari/layers/visualize:
@@ -216,3 +228,9 @@ contributions:
     - command: napari-variational.bent_cells
       key: bent_cells
       display_name: "Register: bent cells"
+    - command: napari-variational.two_stains
+      key: two_stains
+      display_name: "Register: two stains"
+    - command: napari-variational.drifting_series
+      key: drifting_series
+      display_name: "Stabilize: drifting cells"

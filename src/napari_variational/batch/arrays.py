@@ -152,6 +152,7 @@ def stream_to(
     if not plan.job.is_stacked(first := next(iter(pictures)), plan.options):
         pictures[first] = like or _described(plan.layout)
     sources = Sources(job, pictures, plan.options | {"spacing": plan.layout.spacing}, [])
+    sources = sources.narrowed(plan.pilot)
     destinations = {
         name: sources.destination(name, path, Blank(*plan.outputs[name][:2]))
         for name, path in targets.items()

@@ -51,6 +51,45 @@ def moving_sequence() -> list[LayerData]:
     return [(np.stack(frames), {"name": "moving cells", **settings}, "image")]
 
 
+def two_stains() -> list[LayerData]:
+    """A section in fluorescence, and turned and bent in bright field, with its nuclei labelled."""
+    rng, shape = np.random.default_rng(5), (256, 256)
+    tissue, membranes, nuclei, _ = _cell_parts(shape, rng)
+    move = _bend(shape, 5, rng) + _turn(shape, np.radians(50)) + np.reshape([6, -8], (2, 1, 1))
+    glowing = ndimage.gaussian_filter(tissue * (0.1 + 0.15 * membranes + nuclei), 0.8)
+    absorbed = ndimage.gaussian_filter(tissue * (0.2 + 0.5 * membranes + 0.2 * (nuclei > 0)), 0.8)
+    shading = np.linspace(0.7, 1, shape[1])
+    labels = warp(ndimage.label(tissue * nuclei)[0], move)
+    settings = _calibrated("y", "x")
+    return [
+        (_photograph(glowing, rng), {"name": "fluorescence", **settings}, "image"),
+        (
+            _photograph(shading * (1 - warp(absorbed, move)), rng),
+            {"name": "bright field", **settings},
+            "image",
+        ),
+        (labels, {"name": "bright field nuclei", "visible": False, **settings}, "labels"),
+    ]
+
+
+def drifting_series(seed: int = 6) -> list[LayerData]:
+    """Cells that bleach and flash while the stage drifts. The shutter fails in frame 13."""
+    rng, shape, count = np.random.default_rng(seed), (224, 256), 20
+    sheet, frames, place = _cell_sheet(shape, rng), [], np.zeros(2)
+    for time in range(count):
+        spot = np.indices(shape) - rng.uniform(70, 160, (2, 1, 1))
+        light = sheet * 0.97**time * (1 + 2 * np.exp(-np.sum(spot**2, axis=0) / 100))
+        seen = ndimage.shift(light, place, order=1)[40:-40, 40:-40] * (time != 13)
+        frames.append(_photograph(0.06 * seen, rng))
+        place += rng.normal((0.5, -0.9), 1.2)
+    settings = _calibrated("t", "y", "x") | {
+        "scale": (1, _PIXEL, _PIXEL),
+        "units": ("s", "um", "um"),
+        "contrast_limits": (100, 170),
+    }
+    return [(np.stack(frames), {"name": "drifting cells", **settings}, "image")]
+
+
 def _calibrated(*axes: str) -> dict[str, Any]:
     count = len(axes)
     return {"axis_labels": axes, "scale": (_PIXEL,) * count, "units": ("um",) * count}
@@ -69,6 +108,13 @@ def _bend(shape: Shape, size: float, rng: np.random.Generator) -> Array:
 
 def _cell_sheet(shape: Shape, rng: np.random.Generator) -> Array:
     """Bright membranes and nuclei in an oval of tissue, from 0 to about 1."""
+    tissue, membranes, nuclei, grain = _cell_parts(shape, rng)
+    light = tissue * (0.15 + 0.55 * membranes + 0.7 * nuclei) * (1 + 0.7 * grain)
+    return ndimage.gaussian_filter(light, 0.8).clip(0).astype(np.float32)
+
+
+def _cell_parts(shape: Shape, rng: np.random.Generator) -> tuple[Array, Array, Array, Array]:
+    """Where there is tissue, its membranes, its nuclei, and a grain."""
     pixels = np.moveaxis(np.indices(shape), 0, -1)
     centres = pixels[::22, ::22].reshape(-1, 2).astype(float)
     centres += rng.uniform(-8, 8, centres.shape)
@@ -80,8 +126,7 @@ def _cell_sheet(shape: Shape, rng: np.random.Generator) -> Array:
     ]
     grain = ndimage.gaussian_filter(rng.normal(size=shape), 1.5)
     in_tissue = np.linalg.norm(centres / shape - 0.5, axis=1) < 0.4
-    light = in_tissue[cell] * (0.15 + 0.55 * membranes + 0.7 * nuclei) * (1 + 0.7 * grain)
-    return ndimage.gaussian_filter(light, 0.8).clip(0).astype(np.float32)
+    return in_tissue[cell], membranes, nuclei, grain
 
 
 def _photograph(light: Array, rng: np.random.Generator) -> Array:

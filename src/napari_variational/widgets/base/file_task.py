@@ -26,6 +26,7 @@ class Streamed(Result):
     product: str
     output: Output
     levels: list[Any]
+    findings: dict[str, Any]  # see `TilingRules.findings`
 
 
 def file_task(request: Request, path: Path) -> Task:
@@ -68,5 +69,6 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
         path=path,
         product=product,
         output=plan.outputs[product],
+        findings=plan.job.tiling.findings(plan.options),
         levels=[level.data for level in levels],
     )

@@ -26,7 +26,7 @@ from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.controls.voxel_size import VoxelSize
 from napari_variational.widgets.layers import unusable
 from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
-from napari_variational.widgets.layers.channels import joined, layers_of
+from napari_variational.widgets.layers.channels import channels_of, joined, layers_of
 from napari_variational.widgets.layers.outputs import covering_style
 from napari_variational.widgets.layers.region import (
     CHANNEL,
@@ -79,7 +79,7 @@ class JobPanel(SolvingPanel):
         if (likely := likely_image(self.viewer, self.source.choices)) is not None:
             self.source.value = likely
         self.all_channels = self.form.add(
-            ChannelSwitch(self.viewer), when=self._has_channels, on_change=self._on_channels
+            ChannelSwitch(self.viewer), when=self.has_channels, on_change=self._on_channels
         )
         self.build()
         self.voxel_size = self.form.add(VoxelSize(), on_change=self._set_voxel_size)
@@ -121,8 +121,9 @@ class JobPanel(SolvingPanel):
             when=lambda: self.scope.value == WHOLE_LAYER and is_lazy(self.source.layer),
         )
         add(self.axes, when=lambda: len(self.axes) > 2)
+        if "algorithm" in JOBS[self.job_name].arguments:
+            add(algorithm_choice(), option=True, advanced=True)
         for control in (
-            algorithm_choice(),
             OptionalNumber("tol", "Tolerance", "The relative duality gap or residual to stop at."),
             OptionalNumber(
                 "max_iter", "Iteration limit", "Give up after this many iterations.", whole=True
@@ -150,6 +151,10 @@ class JobPanel(SolvingPanel):
         if len(region.channels) == 4 and "alpha" in JOBS[self.job_name].arguments:
             options["alpha"] = False
         return options
+
+    def whole_axis(self) -> int | None:
+        """An axis that no region cuts."""
+        return None
 
     def can_preview(self, request: Request) -> bool:
         """Whether this part of the layer can be solved by itself."""
@@ -194,7 +199,7 @@ class JobPanel(SolvingPanel):
 
     def channel_layers(self) -> list[Layer]:
         """The layers that are solved as one image: the source, and any other channels."""
-        if self._has_channels() and self.all_channels.value:
+        if self.has_channels() and self.all_channels.value:
             return self.all_channels.offered
         return [] if self.source.layer is None else [self.source.layer]
 
@@ -204,7 +209,9 @@ class JobPanel(SolvingPanel):
             raise ValueError(_NO_IMAGE)
         if len(self.axes) != layer.ndim:
             self.axes.show_layer(layer)
-        region = select_region(self.viewer, layer, self.scope.value, self.axes.roles)
+        region = select_region(
+            self.viewer, layer, self.scope.value, self.axes.roles, self.whole_axis()
+        )
         return joined(region, layers) if len(layers := self.channel_layers()) > 1 else region
 
     def make_request(self) -> Request:
@@ -239,6 +246,8 @@ class JobPanel(SolvingPanel):
 
     def provenance(self, request: Request) -> Provenance:
         moving = [box.layer for box in self._images()[1:] if box.layer is not None]
+        if moving and request.region.channels:
+            moving = channels_of(self.viewer, moving[0])
         originals = moving or layers_of(request.region, request.layers) or [request.source]
         is_part = not request.is_whole_layer
         return Provenance(self.job_name, request.layers, self.result_key, originals, None, is_part)
@@ -335,7 +344,7 @@ class JobPanel(SolvingPanel):
         main = JOBS[self.job_name].varying if self.job_name in JOBS else ""
         return [self.source, *(box for box in self.layer_choices if main and box.name == main)]
 
-    def _has_channels(self) -> bool:
+    def has_channels(self) -> bool:
         return bool(self.all_channels.offered) and CHANNEL not in self.axes.roles
 
     def _on_channels(self) -> None:

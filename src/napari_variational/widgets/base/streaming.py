@@ -115,7 +115,10 @@ class Streamer:
             levels = [np.repeat(np.expand_dims(a, axis), region.shape[axis], axis) for a in levels]
         made, self._made = replace(self._made, style=style), Provenance()
         output = Output(made.main_key, levels if len(levels) > 1 else levels[0], kind, style)
-        place = region.finer(dict(zip(result.output.axes, result.output.factors, strict=True)))
+        factors = zip(result.output.axes, result.output.factors, strict=True)
+        place = region.finer({axis: factor for axis, factor in factors if factor})
+        if "window" in result.findings:
+            place = place | {"translate": region.translate_of(result.findings["window"])}
         metadata = request.metadata(result) | {"path": str(result.path)}
         opened = ResultLayers(self._viewer)  # what lies in a file is the user's at once
         opened.show([output], request.source, place, metadata, made)

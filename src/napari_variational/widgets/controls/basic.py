@@ -35,10 +35,10 @@ def choice(
     name: str, label: str, tooltip: str, choices: Sequence[Any] | Callable[..., Any]
 ) -> ComboBox:
     """A drop-down list of values or (text, value) pairs that never widens the dock."""
-    return _keep_narrow(ComboBox(name=name, label=label, tooltip=tooltip, choices=choices))
+    return keep_narrow(ComboBox(name=name, label=label, tooltip=tooltip, choices=choices))
 
 
-def _keep_narrow(box: ComboBox) -> ComboBox:
+def keep_narrow(box: ComboBox) -> ComboBox:
     box.native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
     box.native.setMinimumContentsLength(6)
     box.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
@@ -161,7 +161,7 @@ class LayerChoice(ComboBox):
             return found if none is None else [*found, (none, None)]
 
         super().__init__(label=label, tooltip=tooltip, choices=choices)
-        _keep_narrow(self)
+        keep_narrow(self)
         selected = [layer for layer in self.choices if layer in viewer.layers.selection]
         if selected:
             self.value = selected[0]

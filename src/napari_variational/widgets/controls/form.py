@@ -117,6 +117,10 @@ class Form(QScrollArea):
                 signal.connect(on_change)
         return control
 
+    def add_view(self, view: QWidget) -> None:
+        """A row that shows something, and sets nothing."""
+        self._plain.addRow(view)
+
     def applies(self, control: Widget) -> bool:
         """Whether a control's row is shown, at least when Advanced is open."""
         return all(row.when() for row in self._rows if row.control is control)

@@ -10,11 +10,12 @@ import numpy as np
 from napari.layers import Image
 from napari.viewer import Viewer
 
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field
 from napari_variational.fields.placing import Placed, pull, transformed
 from napari_variational.widgets.displacement.layers import placed, shared_units, stretch
+from napari_variational.widgets.layers.channels import channels_of, joined
 from napari_variational.widgets.layers.region import (
     CHANNEL,
     SPACE,
@@ -39,6 +40,18 @@ class Pairing:
     inputs: dict[str, Callable[[], Any]]
     options: dict[str, Any] = field(default_factory=dict)  # the job's keywords that follow
     held_frame: tuple[int, int] | None = None  # the axis and the index, counted from the region
+
+    def cropped(self, window: Window) -> "Pairing":
+        """With a part of the region as the reference's grid."""
+        cuts = window[: len(self.region.shape)]
+        move = stretch(np.ones(len(cuts)), np.array([cut.start for cut in cuts]))
+        bounds = tuple((cut.start, cut.stop) for cut in cuts)
+        return replace(
+            self,
+            region=replace(self.region, bounds=bounds),
+            to_world=self.to_world @ move,
+            moving_to_reference=np.linalg.solve(move, self.moving_to_reference),
+        )
 
     def make_field(self, displacement: Array, metadata: dict[str, Any]) -> Field:
         """A job's displacement on the region's grid. Channels all show the same arrows."""
@@ -83,11 +96,14 @@ def with_layer(
     grid, shape = np.eye(moving.ndim + 1), region.shape
     if margin is not None:
         grid, shape = _own_grid(region, own, low, high, margin)
+    layers = channels_of(viewer, moving) if region.channels else [moving]
     read: Callable[[], Array]
     if not moving.multiscale and shape == own_shape and np.allclose(grid, own, 0, _SAME):
-        read = select_region(viewer, moving, WHOLE_LAYER, region.roles).read
+        whole = select_region(viewer, moving, WHOLE_LAYER, region.roles)
+        read = (joined(whole, layers) if region.channels else whole).read
     else:
-        read = partial(_resample, image, pairing.to_world @ grid, shape, other_axes(region))
+        images = [placed(layer, pairing.to_world, pairing.units) for layer in layers]
+        read = partial(_resample_all, images, pairing.to_world @ grid, shape, other_axes(region))
     inputs = {**pairing.inputs, "moving": read}
     return replace(pairing, moving_to_reference=grid, moving_shape=shape, inputs=inputs)
 
@@ -115,6 +131,11 @@ def over_time(region: Region, series: Image, axis: int, frame: int | None) -> Pa
     now = region.bounds[axis][0]  # a preview of one frame is a pair like any other
     first, second = (now, min(now + 1, length - 1)) if frame is None else (frame, now)
     return replace(pairing, inputs={"reference": at(first), "moving": at(second)})
+
+
+def within(region: Region, series: Image) -> Pairing:
+    """Pair the region with itself."""
+    return replace(_alone(region, series), inputs={"series": region.read})
 
 
 def other_axes(region: Region) -> tuple[int, ...]:
@@ -167,6 +188,11 @@ def _require_overlap(region: Region, low: Array, high: Array, names: str) -> Non
             raise ValueError(
                 f"{names} differ along axis {axis}: the second lacks slices that the first has."
             )
+
+
+def _resample_all(images: list[Placed], *grid: Any) -> Array:
+    parts = [_resample(image, *grid) for image in images]
+    return parts[0] if len(parts) == 1 else np.stack(parts, axis=-1)
 
 
 def _resample(image: Placed, to_world: Array, shape: Shape, batch_axes: tuple[int, ...]) -> Array:

@@ -14,6 +14,7 @@ from napari_variational.widgets.displacement.arrows import usual_length
 from napari_variational.widgets.displacement.layers import pixel_sizes
 from napari_variational.widgets.displacement.words import unit_words
 from napari_variational.widgets.layers.outputs import Output, symmetric_limits
+from napari_variational.widgets.layers.region import Region
 
 WHEEL, MAGNITUDE, JACOBIAN = MAPS = ("colour wheel", "magnitude", "Jacobian")
 OVERLAY, DIFFERENCE = "overlay", "difference"
@@ -40,8 +41,15 @@ class View:
     words: str
 
 
-def grey(image: Array, rgb: bool) -> Array:
-    return image[..., :3].mean(axis=-1, dtype=np.float32) if rgb else image
+def grey(image: Array, region: Region) -> Array:
+    """The mean of a region's colours or joined channels."""
+    if region.channels:
+        return image.mean(axis=-1, dtype=np.float32)
+    return _without_colours(image) if region.rgb else image
+
+
+def _without_colours(image: Array) -> Array:
+    return image[..., :3].mean(axis=-1, dtype=np.float32)
 
 
 def signed_style(values: Array) -> dict[str, Any]:
@@ -139,7 +147,7 @@ def _on_grid(field: Field, image: Placed) -> Array:
     if image.ndim > len(field.shape):
         raise ValueError(f"The field has {len(field.shape)} axes, and these layers have more.")
     pulled = placing.pull(field, image, "linear", np.nan)
-    return grey(pulled, pulled.ndim > len(field.shape))
+    return _without_colours(pulled) if pulled.ndim > len(field.shape) else pulled
 
 
 def _reference_side(field: Field) -> Field:

@@ -14,7 +14,10 @@ _SHORTEST_ARROW = 1 / 60  # of the image, that shows its direction
 
 
 def unit_words(field: Field) -> str:
-    unit = field.units[field.spatial_axes[-1]]
+    return short_unit(field.units[field.spatial_axes[-1]])
+
+
+def short_unit(unit: str) -> str:
     return _SHORT_UNITS.get(unit, unit)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from napari.layers import Image
 from napari.viewer import Viewer
 
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.memory import require_memory
 from napari_variational.io.picture import is_other_axis
 from napari_variational.widgets.layers.world import (
@@ -78,6 +78,10 @@ class Region:
     def translate_to(self, index: Array) -> tuple[float, ...]:
         """The ``translate`` of a layer like this region whose first pixel lies at ``index``."""
         return tuple(np.linalg.solve(self.placement["affine"], self.to_world @ [*index, 1])[:-1])
+
+    def translate_of(self, window: Window) -> tuple[float, ...]:
+        """The ``translate`` of a layer that holds a part of the region."""
+        return self.translate_to(np.array([cut.start for cut in window[: len(self.shape)]]))
 
     def finer(self, factors: Mapping[Any, float]) -> dict[str, Any]:
         """The placement of a grid with the same outer edges and more pixels along some axes."""
@@ -148,8 +152,10 @@ def pixel_size(layer: Image) -> Array:
     return np.where([lacks_step(layer, axis) for axis in range(layer.ndim)], sizes[-1], sizes)
 
 
-def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]) -> Region:
-    """What ``scope`` covers of the layer in the viewer's present view."""
+def select_region(
+    viewer: Viewer, layer: Image, scope: str, roles: Sequence[str], whole_axis: int | None = None
+) -> Region:
+    """What ``scope`` covers of the layer in the viewer's present view, and all of one axis."""
     if roles.count(CHANNEL) + layer.rgb > 1:
         raise ValueError("Only one axis can hold channels. Set the others to 'one by one'.")
     level = int(layer.data_level) if layer.multiscale and scope == VISIBLE_REGION else 0
@@ -158,6 +164,8 @@ def select_region(viewer: Viewer, layer: Image, scope: str, roles: Sequence[str]
     bounds = [(0, int(n)) for n in data.shape[: layer.ndim]]
     if scope != WHOLE_LAYER:
         _narrow_to_view(viewer, layer, bounds, factors, roles, scope == VISIBLE_REGION)
+    if whole_axis is not None:
+        bounds[whole_axis] = 0, int(data.shape[whole_axis])
     # An axis that the scope cuts to one slice is no longer a direction to smooth along.
     roles = [
         ONE_BY_ONE if stop - start == 1 and role == SPACE else role

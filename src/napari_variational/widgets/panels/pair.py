@@ -1,44 +1,23 @@
 """The base of the panels that find a displacement between two images."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from magicgui.widgets import PushButton
-from napari.layers import Image
+from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
-from napari_variational.fields import Field
-from napari_variational.widgets.base.panel import JobPanel
-from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.base.runner import Update
-from napari_variational.widgets.displacement import arrows
-from napari_variational.widgets.displacement.follower import Follower, length_slider, look_of
-from napari_variational.widgets.displacement.layers import FIELD_KEY, raise_above
 from napari_variational.widgets.displacement.pairing import Pairing, other_axes
 from napari_variational.widgets.displacement.views import COLOUR_STYLE, grey, magenta_green
 from napari_variational.widgets.displacement.words import reach_words
+from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.outputs import Output, image_style
 from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.panels.inspect_displacement.panel import open_inspector
+from napari_variational.widgets.panels.motion import MotionPanel, MotionRequest, field_output
 
 _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
 
 
-@dataclass(frozen=True, kw_only=True)
-class PairRequest(Request):
-    pairing: Pairing
-    names: dict[str, str]  # of the reference and the moving layer
-
-
-@dataclass(frozen=True, kw_only=True)
-class _FieldOutput(Output):
-    """The arrows depend on the view, so the GUI thread draws them from ``content``."""
-
-    content: Field
-
-
-class PairPanel(JobPanel):
+class PairPanel(MotionPanel):
     """Streams the warped image, an overlay and arrows. A subclass provides `pairing`."""
 
     result_key = "warped"
@@ -48,7 +27,6 @@ class PairPanel(JobPanel):
     def __init__(self, napari_viewer: Viewer) -> None:
         self._chosen_by_user = False
         super().__init__(napari_viewer)
-        self.follower = Follower(self.viewer, self)
         self.source.tooltip = "The image that stays put. Arrows start on its features."
         self.listeners.add(self.viewer.layers.events.inserted, self._preselect)
         self.moving.changed.connect(self._on_moving)
@@ -62,15 +40,11 @@ class PairPanel(JobPanel):
             Image, "Moving", tooltip, none=self.no_moving, name="moving"
         )
         self.build_model()
-        self.arrow_length = self.form.add(length_slider())
-        self.arrow_length.moved.connect(self._on_arrow_length)
+        self.add_arrow_length()
         tooltip = "The reference in magenta and the warped image in green: grey where they agree."
         self.add_output_switch("overlay", "Show overlay", tooltip, value=True)
         self.build_switches()
-        tooltip = "Open the panel that measures, compares, applies and saves the result."
-        inspect = PushButton(text="Inspect displacement\N{HORIZONTAL ELLIPSIS}", tooltip=tooltip)
-        self.inspect = self.form.add(inspect)
-        self.inspect.changed.connect(self._open_inspector)
+        self.add_inspect_button()
 
     def build_model(self) -> None:
         """Add the job's own controls."""
@@ -81,17 +55,33 @@ class PairPanel(JobPanel):
     def pairing(self, region: Region) -> Pairing:
         raise NotImplementedError
 
+    def has_channels(self) -> bool:
+        """Only if the moving image has as many; two channels of one image may be a pair too."""
+        if not super().has_channels():
+            return False
+        own, moving = self.all_channels.offered, self.moving.layer
+        if moving in (None, self.source.layer):
+            return True
+        return moving not in own and len(channels_of(self.viewer, moving)) == len(own)
+
+    def input_layers(self) -> tuple[Layer, ...]:
+        layers, moving = super().input_layers(), self.moving.layer
+        is_joined = moving is not None and len(self.channel_layers()) > 1
+        return (
+            *dict.fromkeys((*layers, *(channels_of(self.viewer, moving) if is_joined else ()))),
+        )
+
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         return self.pairing(region).inputs
 
     def options(self, region: Region) -> dict[str, Any]:
         return super().options(region) | self.pairing(region).options
 
-    def make_request(self) -> PairRequest:
+    def make_request(self) -> MotionRequest:
         request = super().make_request()
         moving = self.moving.layer or request.source
         style = {**image_style(moving), "name": f"{moving.name} {self.result_key}"}
-        return PairRequest(
+        return MotionRequest(
             **{**vars(request), "style": style},
             pairing=self.pairing(request.region),
             names={"reference": request.source.name, "moving": moving.name},
@@ -107,44 +97,26 @@ class PairPanel(JobPanel):
 
     @classmethod
     def outputs(cls, request: Any, arrays: Mapping[str, Any], result: Any) -> list[Output]:
-        rgb, options = request.region.rgb, request.options
+        region, options = request.region, request.options
         outputs = [Output(cls.result_key, result.warped, style=request.style)]
         if request.display["overlay"]:
             reference = arrays["reference"]
             if options.get("reference_frame") is not None:
                 reference = reference.take([options["reference_frame"]], options["time_axis"])
-            pair = grey(reference, rgb), grey(result.warped, rgb)
+            pair = grey(reference, region), grey(result.warped, region)
             picture = magenta_green(*pair, other_axes(request.region))
             outputs.append(Output("overlay", picture, style=COLOUR_STYLE))
         outputs += cls.more_outputs(request, result)
-        metadata = {"job": request.job_name, "parameters": options, **request.names}
-        field = request.pairing.make_field(result.displacement, metadata)
-        corners = arrows.corners(field.shape)
-        return [
-            *outputs,
-            _FieldOutput(FIELD_KEY, corners, "vectors", arrows.STYLE, content=field),
-        ]
+        return [*outputs, field_output(request, request.pairing, result)]
 
     @classmethod
-    def more_outputs(cls, request: PairRequest, result: Any) -> list[Output]:
+    def more_outputs(cls, request: MotionRequest, result: Any) -> list[Output]:
         return []
 
     def describe(self, result: Any) -> str:
-        if not isinstance(self.request, PairRequest):
+        if not isinstance(self.request, MotionRequest):
             return ""
         return reach_words(self.request.pairing.make_field(result.displacement, {}))
-
-    def after_show(self, update: Update) -> None:
-        layer = self.results.get(FIELD_KEY)
-        fields = [out.content for out in update.outputs if isinstance(out, _FieldOutput)]
-        if layer is None or not fields:
-            return
-        is_new = FIELD_KEY not in layer.metadata
-        layer.metadata[FIELD_KEY] = fields[0]
-        self.follower.draw(layer, arrows.Look(length=self.arrow_length.number) if is_new else None)
-        mine = [other for other in self.viewer.layers if other in self.results]
-        raise_above(self.viewer, mine if is_new else [], update.request.layers)
-        raise_above(self.viewer, [layer], mine)
 
     def _preselect(self) -> None:
         """Until the user chooses, pair up the likeliest images."""
@@ -162,6 +134,12 @@ class PairPanel(JobPanel):
         self, anchor: Image, selected: list[Image], alike: list[Image]
     ) -> tuple[Image, Image | None]:
         """Two selected layers, or the selected one and its neighbour; by name, else in order."""
+        if len(selected) != 2 or selected[0] in channels_of(self.viewer, selected[1]):
+            # Of each image one channel, the anchor's if there is such a one.
+            place = channels_of(self.viewer, anchor).index(anchor)
+            wholes = (channels_of(self.viewer, layer) for layer in alike)
+            alike = list(dict.fromkeys(whole[min(place, len(whole) - 1)] for whole in wholes))
+            selected = []
         if len(alike) < 2:
             return anchor, None
         first = max(alike.index(anchor) - 1, 0)
@@ -176,13 +154,7 @@ class PairPanel(JobPanel):
         """The results bear the name and the look of the earlier moving image."""
         self.stop("Stopped, because the moving image changed.")
         self.release_results()
-
-    def _on_arrow_length(self, length: float) -> None:
-        if (layer := self.results.get(FIELD_KEY)) is not None:
-            self.follower.draw(layer, replace(look_of(layer), length=length))
-
-    def _open_inspector(self) -> None:
-        open_inspector(self.viewer, self.results.get(FIELD_KEY))
+        self.form.refresh()
 
 
 def _moving_score(layer: Image) -> int:

@@ -136,7 +136,7 @@ def taken_by(request: "Request") -> Taken:
     own = request.region_of(request.main)
     made = made_of(layer)
     if made is None:
-        is_joined = own is not None and len(request.layers_of(own)) > 1
+        is_joined = bool(request.region.channels)
         return Taken(channel=None if is_joined else part_of_file(layer).get("channel"))
     if obstacle(made.job, request.job_name):
         return Taken()

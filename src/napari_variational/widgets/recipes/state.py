@@ -13,7 +13,7 @@ from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumbe
 from napari_variational.widgets.controls.form import value_name
 from napari_variational.widgets.layers.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE
 
-_FROM_LAYERS = ("channel_axis", "batch_axes", "spacing", "moving_spacing", "initial")
+_FROM_LAYERS = ("channel_axis", "batch_axes", "spacing", "moving_spacing", "initial", "landmarks")
 
 
 def state_of(panel: Any) -> dict[str, Any]:

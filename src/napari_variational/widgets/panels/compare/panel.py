@@ -37,6 +37,7 @@ _GOALS = (
 
 class ComparePanel(JobPanel):
     job_name = "compare_algorithms"
+    result_key = "race"
     hint: ClassVar[str] = "Tick some algorithms and press Run. They take turns on the same model."
     race: Comparison | None = None
 

@@ -7,12 +7,15 @@ from napari.layers import Image
 from napari.viewer import Viewer
 
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.controls.time_axis import TimeAxis
 from napari_variational.widgets.displacement.pairing import Pairing, over_time, with_layer
 from napari_variational.widgets.displacement.views import grey, rescaling, signed_style
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import ONE_BY_ONE, Region, default_roles, grid_shape
-from napari_variational.widgets.panels.pair import PairPanel, PairRequest
+from napari_variational.widgets.panels.motion import MotionRequest
+from napari_variational.widgets.panels.pair import PairPanel
 
+_MATCHES = (("automatic", None), ("structure", "structure"), ("brightness", "brightness"))
 _TARGETS = (("the next frame", "next"), ("one frame (correct motion)", "fixed"))
 
 
@@ -22,7 +25,6 @@ class OpticalFlowPanel(PairPanel):
     no_moving = "itself, over time"
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        self._series: tuple[Any, int] | None = None
         super().__init__(napari_viewer)
         for control in (self.source, self.moving, self.time_axis):
             control.changed.connect(self._on_series)
@@ -30,9 +32,7 @@ class OpticalFlowPanel(PairPanel):
 
     def build_model(self) -> None:
         add = self.form.add
-        tooltip = "The axis along which the frames follow each other."
-        axes = choice("time_axis", "Time axis", tooltip, self._axis_choices)
-        self.time_axis = add(axes, live=True, when=lambda: self._is_series)
+        self.time_axis = add(TimeAxis(self.axes), live=True, when=lambda: self._is_series)
         tooltip = "Measure the motion from frame to frame, or hold the whole series still."
         self.target = add(
             choice("target", "Compare with", tooltip, _TARGETS),
@@ -49,6 +49,8 @@ class OpticalFlowPanel(PairPanel):
         self.quality = add(choice("quality", "Quality", tooltip, ("accurate", "fast")), option=True)
         tooltip = "A multiple of the automatic weight. More makes neighbours move more alike."
         self.strength = add(LogSlider("strength", "Smoothness", tooltip), option=True)
+        tooltip = "Structure is not moved by shading, debris, stripes or changing activity."
+        add(choice("match", "Match", tooltip, _MATCHES), option=True, advanced=True)
         tooltip = "The factor of the regulariser in the energy. Smoothness multiplies it."
         add(OptionalNumber("weight", "Weight", tooltip), option=True, advanced=True)
         tooltip = "Explain smooth changes of brightness by light or bleaching, not by motion."
@@ -65,8 +67,7 @@ class OpticalFlowPanel(PairPanel):
         self.add_output_switch("illumination", "Show change of brightness", tooltip)
 
     def region(self) -> Region:
-        if self._is_series and len(self.axes) == self.source.value.ndim:
-            self._mark_time_axis()
+        self.time_axis.mark()
         return super().region()
 
     def pairing(self, region: Region) -> Pairing:
@@ -86,10 +87,10 @@ class OpticalFlowPanel(PairPanel):
         return super().likely_pair(anchor, selected, alike)
 
     @classmethod
-    def more_outputs(cls, request: PairRequest, result: Any) -> list[Output]:
+    def more_outputs(cls, request: MotionRequest, result: Any) -> list[Output]:
         if not request.display["illumination"]:
             return []
-        change = grey(result.illumination, request.region.rgb)
+        change = grey(result.illumination, request.region)
         return [rescaling("illumination", change, signed_style(change))]
 
     @property
@@ -97,27 +98,10 @@ class OpticalFlowPanel(PairPanel):
         layer = self.source.layer
         return layer is not None and layer.ndim > 2 and self.moving.layer in (None, layer)
 
-    def _axis_choices(self, _: object = None) -> list[tuple[str, int]]:
-        return [(box.label, axis) for axis, box in enumerate(self.axes)] or [("axis 0", 0)]
-
-    def _mark_time_axis(self) -> None:
-        with self.axes.changed.blocked():
-            self.axes[self.time_axis.value].value = ONE_BY_ONE
-
     def _on_series(self) -> None:
         """Keep the time axis, the roles and the frame in step with the chosen layers."""
-        layer: Any = self.source.layer
-        earlier = self._series
-        with self.time_axis.changed.blocked(), self.frame.changed.blocked():
-            self.time_axis.reset_choices()
-            if self._is_series:
-                if earlier is None or earlier[0] != layer.unique_id:
-                    roles = default_roles(layer)
-                    self.time_axis.value = roles.index(ONE_BY_ONE) if ONE_BY_ONE in roles else 0
-                self.frame.max = grid_shape(layer)[self.time_axis.value] - 1
-        self._series = (layer.unique_id, self.time_axis.value) if self._is_series else None
-        if self._series != earlier:
-            self.axes.show_layer(layer)
-            if self._is_series:
-                self._mark_time_axis()
+        self.time_axis.show_layer(self.source.layer, self._is_series)
+        if self._is_series:
+            with self.frame.changed.blocked():
+                self.frame.max = grid_shape(self.source.value)[self.time_axis.value] - 1
         self.form.refresh()

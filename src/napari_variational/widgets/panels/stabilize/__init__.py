@@ -1,0 +1,1 @@
+"""The Stabilize panel and its parts."""
