@@ -18,6 +18,7 @@ SCENES = {
     "segment": ("photo_with_seeds", "Segment"),
     "optical-flow": ("moving_sequence", "Optical flow"),
     "register": ("bent_cells", "Register"),
+    "stabilize": ("drifting_series", "Stabilize"),
     "inspect": ("bent_cells", "Register"),
     "compare": ("noisy_photo", "Compare algorithms"),
 }

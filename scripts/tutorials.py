@@ -86,7 +86,7 @@ def stains(stage, folder):
     stage.click(register.landmarks.new)
     for place in ((70, 120), (160, 80), (170, 170)):
         for point in (place, place + field[:, *place]):
-            mouse.click(viewer, point * pixel)
+            mouse.stroke(viewer, point * pixel)
             print(stage.settle(register))
     yield "landmarks"
 

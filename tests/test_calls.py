@@ -141,7 +141,7 @@ def test_a_named_algorithm_reaches_the_minimiser_of_auto(case, algorithm):
 @pytest.mark.parametrize(
     ("job", "options", "algorithms"),
     [
-        (nv.optical_flow, {}, ["chambolle-pock-1", "admm", "fista"]),
+        (nv.optical_flow, {"match": "brightness"}, ["chambolle-pock-1", "admm", "fista"]),
         (nv.register, {"method": "convex", "levels": 1}, ["pdhgmp", "relaxed-simplex"]),
     ],
 )

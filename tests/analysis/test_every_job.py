@@ -188,5 +188,5 @@ def test_a_warm_start_does_not_look_again():
     stages = {
         progress.stage for progress in nv.denoise.iterate(image, strength=2, warm_start=first)
     }
-    assert stages == {"Denoising", "Done"}
+    assert stages == {"Denoising", "Refining", "Done"}
     assert nv.denoise(image, strength=2, warm_start=first).notes == first.notes

@@ -122,7 +122,8 @@ def test_recipes_and_subcommands_follow_the_function(job, command):
     assert set(JOBS[job].arrays + JOBS[job].shared) <= set(real)
     shown = command(name, "--help")
     for key, argument in arguments.items():
-        assert argument.kinds == kinds_of(real[key].annotation), key
+        if key != JOBS[job].learned:  # a file, like an array, but of another format
+            assert argument.kinds == kinds_of(real[key].annotation), key
         assert real[key].default == (
             inspect.Parameter.empty if argument.is_required else argument.default
         )

@@ -185,7 +185,10 @@ def test_curvelets_beat_tv_on_lost_lines(rng):
     clean = data.astronaut()[32:160, 160:288, 1] / 255
     mask = np.broadcast_to(rng.permutation(128)[:, None] >= 26, clean.shape)
     tv, curvelet = (nv.inpaint(clean, mask, method=name).image for name in ("tv", "curvelet"))
-    assert psnr(curvelet, clean, mask) > psnr(tv, clean, mask) + 0.5
+    # Beyond the outer lines the minimiser continues the opposite side, as the grid is periodic.
+    first, *_, last = np.flatnonzero(~mask[:, 0])
+    between = mask & (first < np.arange(128)[:, None]) & (np.arange(128)[:, None] < last)
+    assert psnr(curvelet, clean, between) > psnr(tv, clean, between) + 2
 
 
 def test_the_default_beats_biharmonic_interpolation_on_scratched_texture():

@@ -161,7 +161,8 @@ def test_bounds_that_cannot_be_met_are_loosened_and_the_result_says_so():
     reference[10:12, 10:12] = 20
     result = nv.register(reference, moving, method="convex", mismatch=0.01)
     assert result.converged
-    assert [("overall" in note, "pixels" in note) for note in result.notes] == [(1, 0), (0, 1)]
+    loosened = [note for note in result.notes if "loosened" in note]
+    assert [("overall" in note, "pixels" in note) for note in loosened] == [(1, 0), (0, 1)]
 
 
 @pytest.mark.parametrize(("method", "most"), [("hybrid", 0.1), ("convex", 0.4)])

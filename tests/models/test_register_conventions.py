@@ -112,7 +112,7 @@ def test_stopping_early_is_not_convergence(method):
 @METHODS
 def test_a_warm_start_spares_the_search_only_for_the_same_images(method):
     def solve(reference, warm_start=None):
-        *_, last = nv.register.iterate(reference, MOVING, method=method, warm_start=warm_start)
+        *_, last = nv.register.iterate(reference, MOVING, 1, method=method, warm_start=warm_start)
         return last.result(), len({record.part for record in last.history})
 
     cold, cold_solves = solve(REFERENCE)

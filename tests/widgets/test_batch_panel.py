@@ -107,6 +107,7 @@ def test_cancel_keeps_what_is_done_and_resume_goes_on(desk, folder, monkeypatch)
         return replace(outcome, notes=("A note.", *doubts), doubts=doubts)
 
     monkeypatch.setattr(Item, "solve", endless)
+    monkeypatch.setenv("NAPARI_VARIATIONAL_THREADS", "1")  # one file at a time
     panel = desk.open(BatchPanel)
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: ("r.json", ""))
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(folder))

@@ -176,6 +176,14 @@ def test_a_scene_is_chosen_and_its_channel_is_named_in_the_command(screen, proje
     words = shlex.split(QApplication.clipboard().text())
     assert words[2].endswith("a.lif")
     assert main(words[1:]) == 0
+    saved = read(words[4])
+    both = np.moveaxis(saved.data, saved.axes.index("C"), -1)
+    np.testing.assert_allclose(both, result.image, atol=1e-3)
+    panel.all_channels.value = False
+    result = screen.run(panel)
+    panel.recipes.copy_command()
+    words = [*shlex.split(QApplication.clipboard().text()), "--overwrite"]
+    assert (words[2][-5:], main(words[1:])) == ("a.lif", 0)
     np.testing.assert_allclose(read(words[4]).data, result.image, atol=1e-3)
 
 
@@ -183,7 +191,7 @@ def test_deconvolve_starts_from_the_files_microscope(desk, project):
     desk.viewer.open("a.lif", plugin=OURS)
     panel = desk.open(PANELS["deconvolve"])
     expected = nv.psf.confocal(1.2, 520, 1.33, (500, 100, 100), pinhole=0.8)
-    np.testing.assert_allclose(panel.make_request().inputs["psf"](), expected)
+    np.testing.assert_allclose(panel.make_request().inputs["psf"]()[1], expected)
     assert "From the file: aperture, immersion, emission" in panel.status.text
 
 

@@ -90,7 +90,7 @@ def test_every_panel_fits_follows_the_theme_and_takes_tab_and_the_wheel(screen, 
 def test_what_is_typed_stays_in_the_panel_and_a_drag_is_followed(screen, viewer):
     panel, heard = open_in_full(screen, "zoom"), []
     for key in ("Enter", "Escape", "Up", "2"):
-        viewer.layers["b"].bind_key(key, lambda _, key=key: heard.append(key))
+        viewer.bind_key(key, lambda _, key=key: heard.append(key), overwrite=True)
     weight = panel.controls.weight
     weight.native.setFocus()
     press("0.2", KEY.Key_Up)

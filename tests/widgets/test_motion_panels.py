@@ -141,8 +141,9 @@ def test_a_view_of_a_pyramid_is_registered_inspected_and_exported(screen, rng, t
     inspector.apply()
     screen.settle(inspector)
     assert "only the part that the field covers" in inspector.text
-    assert abs(viewer.layers[-1].data - panel.result.warped).max() < 1e-4
-    assert viewer.layers[-1].metadata["recipe"]["job"] == "register"
+    warped = viewer.layers.selection.active
+    assert abs(warped.data - panel.result.warped).max() < 1e-4
+    assert warped.metadata["recipe"]["job"] == "register"
 
     inspector.save(tmp_path / "a.flo")
     screen.settle(inspector)

@@ -35,8 +35,8 @@ class _Interim(Item):
         return {main_product(self.recipe.job).name: self.target}
 
     @property
-    def outputs(self) -> tuple[Path, ...]:
-        return (self.target,)
+    def tables(self) -> tuple[Path, ...]:
+        return ()
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class ChainItem(Item):
         steps, links = self.recipe.steps, list[Item]()
         for index, step in enumerate(steps):
             may_be_cut = JOBS[step.job].may_be_cut(step.inputs)
-            link = self if may_be_cut else replace(self, tile=None, halo=None)
+            link: Item = self if may_be_cut else replace(self, tile=None, halo=None)
             if index < len(steps) - 1:
                 recipe, target = Recipe.chain(steps[: index + 1]), self._folder / f"{index}.zarr"
                 how = self.reading, None, link.tile, link.halo
@@ -142,7 +142,7 @@ def _handed(sources: Sources, data: Any, to: Recipe, origin: Any = None) -> Hand
     picture = replace(picture, data=data, axes="".join(letters), notes=())
     if origin is not None and JOBS[sources.job].is_series:  # it may have been cropped
         picture = replace(picture, origin=origin)
-    whole, box = (each[-len(letters) :] for each in sources.extent)
+    whole, box = sources.extent[0][-len(letters) :], sources.extent[1][-len(letters) :]
     if all(cut == slice(0, n) for cut, n in zip(box, whole, strict=True)):  # there is no region
         whole, box = picture.shape, tuple(slice(0, n) for n in picture.shape)
     return Handed(picture, whole, box)

@@ -61,7 +61,11 @@ class Item:
 
     @property
     def outputs(self) -> tuple[Path, ...]:
-        return (*self.targets.values(), *table_paths(self.recipe.job, self.target))
+        return (*self.targets.values(), *self.tables)
+
+    @property
+    def tables(self) -> tuple[Path, ...]:
+        return table_paths(self.recipe.job, self.target)
 
     def steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
         """Whatever goes wrong is this file's outcome, and does not end the batch."""
@@ -152,7 +156,7 @@ class Item:
                 values, lost = convert(getattr(result, name), destination.dtype)
                 notes += loss_notes(lost, destination.size, destination.dtype)
                 notes += destination.write(workspace.draft(destination.path), values)
-            for table in table_paths(sources.job, self.target):
+            for table in self.tables:
                 write_table(workspace.draft(table), self.path.name, sources, result, arrays)
         except BaseException:
             workspace.discard()
@@ -177,7 +181,7 @@ class Item:
         sources = sources.narrowed(plan.pilot)
         destinations = {k: self._destination(k, plan.outputs[k], sources) for k in self.targets}
         report = yield from stream(plan, destinations, workspace, pool)
-        for table in table_paths(sources.job, self.target):
+        for table in self.tables:
             drafts = workspace.draft(table), workspace.draft(self.target)
             notes = tabulate_tiles(*drafts, self.path.name, sources, plan)
             report = report._replace(notes=(*report.notes, *notes))

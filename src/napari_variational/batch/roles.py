@@ -31,7 +31,7 @@ def axis_options(
     """
     options, notes, most = dict(parameters), list[str](), 3
     if all(key in options for key in _KEYS) and isinstance(options["spacing"], list):
-        options |= _with_channels_in_place(options, picture)
+        options |= with_channels_in_place(options, picture)
         if not relabelled and not _fits(options, picture):
             most = len(options["spacing"])
             notes.append(
@@ -59,7 +59,7 @@ def axis_options(
     return options, notes
 
 
-def _with_channels_in_place(options: Mapping[str, Any], picture: Picture) -> dict[str, Any]:
+def with_channels_in_place(options: Mapping[str, Any], picture: Picture) -> dict[str, Any]:
     """A panel puts channels last, and a file has them anywhere. Gives the file's numbers."""
     last, place, batch = len(picture.axes) - 1, picture.axes.find("C"), options["batch_axes"]
     if options["channel_axis"] != last or place in (-1, last) or not isinstance(batch, list):

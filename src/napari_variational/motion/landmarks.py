@@ -44,7 +44,9 @@ class Landmarks:
         kernel = {1: "cubic", 2: "thin_plate_spline", 3: "linear"}[len(space)]
         sides = np.divide(self.spacing, np.max(np.multiply(self.spacing, space)))
         spline = RBFInterpolator(self.reference * sides, left, None, 1e-9, kernel, degree=1)
-        places = linear.mapped(linear.from_level(np.divide(space, shape)), np.indices(shape))
+        places = linear.mapped(
+            linear.from_level(np.divide(space, shape).tolist()), np.indices(shape)
+        )
         values = spline(places.reshape(len(space), -1).T * sides)
         return np.ascontiguousarray(values.T.reshape(places.shape), np.float32)
 

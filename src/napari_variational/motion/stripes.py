@@ -55,11 +55,11 @@ def _are_striped(lines: Array) -> bool:
     for gap in (1, 4):  # broad bands stand out of the noise only over several lines
         steps = sample[:, gap:] - sample[:, :-gap]
         parts = _middle(steps.reshape(len(steps), -1, _PARTS, count))
+        rest = np.nan_to_num(steps - parts.mean(axis=-1, keepdims=True))
         parts -= np.median(parts, axis=1, keepdims=True)
         # What even the weakest part has, if all have one sign. Medians ignore a few long edges.
         common = np.maximum(parts.min(axis=-1), 0) + np.minimum(parts.max(axis=-1), 0)
         usual = np.median(np.abs(parts.mean(axis=-1)))
         if usual > 0 and np.median(np.abs(common)) > _COMMON * usual:
-            rest = np.nan_to_num(steps - parts.mean(axis=-1, keepdims=True))
             return bool(np.abs(rest).mean() > _LEAST_REST * usual)
     return False

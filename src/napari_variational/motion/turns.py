@@ -87,7 +87,7 @@ class TurnSearch:
 
     def run(self, turns: Sequence[Array], peaks: int = 1) -> Work[list[Candidate]]:
         """The best maps for each of the linear maps of space, the best first."""
-        found = []
+        found: list[Candidate] = []
         for turn in turns:
             yield
             found += self._peaks(np.linalg.inv(turn) if self._is_swapped else turn, peaks)

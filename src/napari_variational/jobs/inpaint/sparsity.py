@@ -111,7 +111,8 @@ class SparseModel:
         yield monitor.report()
         problem, default = self.problem(), None
         holes = self.window.unknown & self.window.own
-        if problem.criterion == "residual" and holes.any():
+        # Cosine blocks are short, so nothing creeps far.
+        if problem.criterion == "residual" and holes.any() and self.method != "dct":
             default = settling(find_algorithm("auto"), lambda x: _DRIFT * self.picture(x)[holes])
         solution = yield from monitor.solve(
             problem,

@@ -15,7 +15,8 @@ from napari_variational.engine.items import ItemLoop, Outputs, Steps
 from napari_variational.engine.warm import fingerprint
 from napari_variational.fields.warping import warp_item
 from napari_variational.jobs.stabilize.frames import Frames
-from napari_variational.jobs.stabilize.plan import Options, Plan
+from napari_variational.jobs.stabilize.options import Options
+from napari_variational.jobs.stabilize.plan import Plan
 from napari_variational.jobs.stabilize.result import StabilizationResult
 from napari_variational.motion import linear
 from napari_variational.motion.matching import Matching

@@ -40,7 +40,7 @@ def brightness_change(reference: Array, warped: Array, spacing: tuple[float, ...
         sample = (stride,) * known.ndim
         steps = [np.diff(x[sample], axis=known.ndim - 1)[None] for x in (before, after)]
         trust = share[sample][..., 1:] * share[sample][..., :-1]
-        gain = contrast_ratio(*steps, trust)
+        gain = contrast_ratio(steps[0], steps[1], trust)
         light = smooth(after - gain * before, sigmas)
         if not known.all():
             light /= np.maximum(smooth(share, sigmas), 1e-3)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_variational._types import Array, Work
+from napari_variational.convex.sums import inner
 from napari_variational.fields.pyramids import smooth
 from napari_variational.fields.sampling import sample_displaced
 from napari_variational.kernels.guided_median import guided_median
@@ -67,6 +68,10 @@ class StructureLevel(FlowLevel):
         fixed = self._blurred(reference.values, blur)
         first, steepness = self._normalised(fixed, reference.known)
         second, _ = self._normalised(self._blurred(moving.values, blur), moving.known)
+        # The solver takes channels in turn, so their order must not depend on that of the axes.
+        parts = first.reshape(self._axes, -1)
+        order = np.argsort([inner(part, part) for part in parts])
+        first, second = (x.reshape(self._axes, -1)[order].reshape(x.shape) for x in (first, second))
         self._contrast = max(float(steepness.mean(dtype=float)), LEAST_CONTRAST)
         unit = max(float(self._steepness(first).mean(dtype=float)), 0.01)
         self._reference, self._other = first / unit, second / unit

@@ -45,7 +45,8 @@ class Tab(QObject):
             elif isinstance(dock.parent(), QMainWindow) and not self._title:
                 self._window_size = dock.parent().size()
                 self._join_timer.start()
-        is_hidden = kind == QEvent.Type.Hide and watched is self.dock and watched.isHidden()
+        own = self.dock
+        is_hidden = kind == QEvent.Type.Hide and own and watched is own and own.isHidden()
         if is_hidden and self._title and not self.is_in_front:
             # napari's menu hides a dock that is open, though the user cannot see it for another.
             self._raise_timer.start()

@@ -48,8 +48,8 @@ def per_channel(output: Output, sources: Sequence[Image], is_like_source: bool) 
     """An image whose last axis holds the channels ``sources``, as one output for each."""
     outputs = []
     for index, source in enumerate(sources):
-        data, updates = output.data, dict(output.updates)
-        data = [level[..., index] for level in data] if isinstance(data, list) else data[..., index]
+        whole, updates = output.data, dict(output.updates)
+        data: Any = [x[..., index] for x in whole] if isinstance(whole, list) else whole[..., index]
         if is_like_source:
             style, limits = covering_style(source), source.contrast_limits
             updates["contrast_limits"] = (

@@ -99,7 +99,8 @@ class ResultLayers:
             self._whole, self._written = self._written, {}
         elif not is_preview and self._whole is not None:
             self._delete(list(self._written.values()))
-            self._whole, self._written = None, self._whole
+            self._written = self._whole
+            self._whole = None
 
     def show(
         self,

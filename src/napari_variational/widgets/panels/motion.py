@@ -12,11 +12,12 @@ from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.follower import Follower, length_slider, look_of
-from napari_variational.widgets.displacement.layers import FIELD_KEY, raise_above
+from napari_variational.widgets.displacement.layers import FIELD_KEY, pixel_sizes, raise_above
 from napari_variational.widgets.displacement.pairing import Pairing
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.panels.inspect_displacement.panel import open_inspector
 
+_CROWDED = 0.3  # of the image
 MODELS = (
     ("shift", "translation"),
     ("shift and turn (rigid)", "rigid"),
@@ -46,12 +47,20 @@ def field_output(request: MotionRequest, pairing: Pairing, result: Any, **update
     return _FieldOutput(FIELD_KEY, corners, "vectors", arrows.STYLE, updates, content=field)
 
 
+def _suited_length(field: Field) -> float:
+    """Arrows are to scale, unless they would cover the image, as those of a large turn do."""
+    extent = (pixel_sizes(field.reference_to_world) * field.shape)[list(field.spatial_axes)].max()
+    share = arrows.usual_length(field) / extent
+    return 0.1 if share > _CROWDED else 1.0
+
+
 class MotionPanel(JobPanel):
     """Draws the arrows of a `field_output`, and hands it to Inspect displacement."""
 
     joins_channels = True
 
     def __init__(self, napari_viewer: Viewer) -> None:
+        self._suited_length = 1.0  # any other is the user's
         super().__init__(napari_viewer)
         self.follower = Follower(self.viewer, self)
 
@@ -72,6 +81,8 @@ class MotionPanel(JobPanel):
             return
         is_new = FIELD_KEY not in layer.metadata
         layer.metadata[FIELD_KEY] = fields[0]
+        if update.is_last and self.arrow_length.number == self._suited_length:
+            self.arrow_length.number = self._suited_length = _suited_length(fields[0])
         self.follower.draw(layer, arrows.Look(length=self.arrow_length.number) if is_new else None)
         mine = [other for other in self.viewer.layers if other in self.results]
         raise_above(self.viewer, mine if is_new else [], update.request.layers)

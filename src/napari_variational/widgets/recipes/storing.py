@@ -12,7 +12,7 @@ from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.workspace import digest
 from napari_variational.io import formats
-from napari_variational.io.picture import Picture, one_channel
+from napari_variational.io.picture import Picture, one_channel, transposed
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.layers.pictures import is_whole
@@ -71,7 +71,15 @@ def own_file(request: Request, region: Region) -> tuple[Path, Picture] | None:
     try:
         part = part_of_file(layer)
         picture = formats.open_picture(path, region.level, part.get("scene"))
-        picture = one_channel(picture, part["channel"]) if "channel" in part else picture
+        whole = picture
+        if region.channels:
+            order = [part_of_file(each).get("channel") for each in request.layers_of(region)]
+            if order != list(range(len(order))):
+                return None
+            last = sorted(range(len(picture.axes)), key=lambda axis: whole.axes[axis] == "C")
+            picture = transposed(picture, last)
+        elif "channel" in part:
+            whole = picture = one_channel(picture, part["channel"])
         if (picture.shape, picture.data.dtype) != (tuple(region.data.shape), region.data.dtype):
             return None
         if not isinstance(region.data, np.ndarray) or math.prod(region.shape) > _LARGEST_COPY:
@@ -82,7 +90,7 @@ def own_file(request: Request, region: Region) -> tuple[Path, Picture] | None:
         is_same = np.array_equal(stored, shown, equal_nan=True)
     except (ValueError, TypeError, OSError):  # another plugin's format
         return None
-    return (path, picture) if is_same else None
+    return (path, whole) if is_same else None
 
 
 def _is_all_of_a_file(request: Request, region: Region) -> bool:

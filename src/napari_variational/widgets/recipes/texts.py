@@ -88,7 +88,8 @@ def as_command(requests: Sequence[Request], store: Store, result_name: str) -> s
         # The first step's channel is an option, and the recipe has each step's axes.
         later = without_panels(chain_recipe(requests[1:], store))
         words = ["run", str(store.keep(Recipe.chain([replace(recipe, panel={}), later])))]
-        options.pop("axes", None)
+        for name in ("axes", "channel_axis", "batch_axes", "time_axis"):
+            options.pop(name, None)
         spacings = [request.options.get("spacing", ()) for request in requests]
         if not all(_is_in_proportion(spacing, spacings[0]) for spacing in spacings):
             options = {k: v for k, v in options.items() if k not in ("spacing", "unit")}
@@ -108,7 +109,13 @@ def _reading(request: Request, recipe: Recipe, store: Store) -> tuple[Path, dict
         options |= part_of_file(request.layer_of(region))
         options |= {"stack": True} if is_folder(path) else {}
         options |= {"level": region.level} if region.level else {}
-        options |= {} if is_whole(region) else {"region": _box(region, ",")}
+        cuts = _box(region, ",").split(",")
+        if region.channels:
+            del options["channel"]
+            cuts.insert(picture.axes.index("C"), ":")
+            moved = roles.with_channels_in_place(recipe.parameters, picture)
+            recipe, options = replace(recipe, parameters=recipe.parameters | moved), options | moved
+        options |= {} if is_whole(region) else {"region": ",".join(cuts)}
     else:
         path = store.copy(request, request.main)
         options |= {} if region is None else {"axes": picture_of(region, region.data).axes}
@@ -121,7 +128,7 @@ def _reading(request: Request, recipe: Recipe, store: Store) -> tuple[Path, dict
 
 def _is_in_proportion(spacing: Sequence[float], other: Sequence[float]) -> bool:
     ratios = [np.divide(each, min(each, default=1)) for each in (spacing, other)]
-    return np.array_equal(*ratios)
+    return np.array_equal(ratios[0], ratios[1])
 
 
 def _has_spacing(picture: Picture | None, spacing: Any, recipe: Recipe) -> bool:

@@ -67,7 +67,6 @@ class BatchPanel(DockPanel):
         buttons = QHBoxLayout()
         buttons.addWidget(self.start.native)
         buttons.addWidget(self.stop.native)
-        self.form.setMinimumHeight(self.form.widget().sizeHint().height())
         column = QVBoxLayout(self)
         column.setContentsMargins(6, 6, 6, 6)
         column.addWidget(self.form)
@@ -79,8 +78,8 @@ class BatchPanel(DockPanel):
         self._share_height(False)
 
     def _share_height(self, is_advanced: bool) -> None:
-        self._column.setStretchFactor(self.form, 3 * is_advanced)
-        self._column.setStretchFactor(self.rows, 1)
+        self._column.setStretchFactor(self.form, 6 if is_advanced else 2)
+        self._column.setStretchFactor(self.rows, 3)
 
     def sizeHint(self) -> QSize:
         return QSize(340, 560)
@@ -95,8 +94,9 @@ class BatchPanel(DockPanel):
             return
         form = self.form
         try:
-            how = form.reading(), form.planning(), form.cluster()
-            work = self._work = Work(self._recipe(), *form.places(), *how)
+            reading, planning, cluster = form.reading(), form.planning(), form.cluster()
+            inputs, output = form.places()
+            work = self._work = Work(self._recipe(), inputs, output, reading, planning, cluster)
         except (ValueError, TypeError) as error:
             self._fail(explain(error))
             return

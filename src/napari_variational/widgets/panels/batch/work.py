@@ -4,7 +4,7 @@ import math
 import os
 import queue
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,8 +22,8 @@ from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.recipes.chains import chain_recipe
 from napari_variational.widgets.recipes.storing import Store
 
-_progress = partial(
-    Progress,
+_progress: Callable[..., Progress[Any]] = partial(
+    Progress[Any],
     stage="",
     fraction=0.0,
     iterations=0,

@@ -75,8 +75,8 @@ class LandmarkRows:
 
     def _on_new(self) -> None:
         panel = self._panel
-        images = panel.source.layer, panel.moving.layer
-        if images[0] is None or images[1] is None:
+        images: list[Any] = [panel.source.layer, panel.moving.layer]
+        if None in images:
             panel.status.say("Choose a reference and a moving image first.", error=True)
             return
         with panel.status.not_live():
@@ -107,8 +107,8 @@ class LandmarkRows:
         active = panel.viewer.layers.selection.active
         if active in layers and active.mode == "add":
             panel.viewer.layers.selection.active = layers[side]
-            layers[side].mode = "add"
             self._show(side)
+            layers[side].mode = "add"  # which a hidden layer refuses
         for layer in layers:
             if len(layer.data) != np.size(getattr(layer.text.string, "array", ())):
                 numbers = [str(n + 1) for n in range(len(layer.data))]

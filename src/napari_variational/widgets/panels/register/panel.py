@@ -46,7 +46,7 @@ class RegisterPanel(PairPanel):
         tooltip = "How the moving image may differ. A bend is used only as far as it is needed."
         self.model = add(choice("model", "Motion", tooltip, MODELS), option=True)
         self.model.value = "deformable"
-        bends = {"option": True, "when": lambda: self.model.value == "deformable"}
+        bends: dict[str, Any] = {"option": True, "when": lambda: self.model.value == "deformable"}
         tooltip = "A multiple of the stiffness that is chosen from the images."
         self.weight = add(LogSlider("weight", "Stiffness", tooltip, limits=(0.01, 100)), **bends)
         tooltip = "A Labels or Shapes layer that marks the part of the reference to match."

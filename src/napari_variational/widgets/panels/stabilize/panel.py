@@ -24,6 +24,7 @@ from napari_variational.widgets.controls.time_axis import TimeAxis
 from napari_variational.widgets.displacement.layers import FIELD_KEY
 from napari_variational.widgets.displacement.pairing import within
 from napari_variational.widgets.displacement.words import short_unit
+from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import CHANNEL, WHOLE_LAYER, Region, grid_shape
 from napari_variational.widgets.layers.world import from_viewer, to_viewer
@@ -146,6 +147,8 @@ class StabilizePanel(MotionPanel):
 
     def after_show(self, update: Update) -> None:
         super().after_show(update)
+        if update.request.options["crop"] and update.request.is_whole_layer:
+            stacking.hide(update.request.layers)  # or they would show around the result
         if self._wants_inspector and update.is_last:
             self._wants_inspector = False
             super().open_inspector()
@@ -233,7 +236,7 @@ class StabilizePanel(MotionPanel):
         """That of the series in view, if there are several."""
         self.plot.setVisible(self._course is not None)
         self.form.refresh()
-        if self._course is None:
+        if self._course is None or self._course[0].source not in self.viewer.layers:
             return
         request, result = self._course
         region, time = request.region, request.options["time_axis"]

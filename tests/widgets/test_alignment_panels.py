@@ -1,0 +1,166 @@
+"""Register's models, masks and landmarks, and Stabilize, with a real mouse."""
+
+import csv
+
+import dask.array as da
+import mouse
+import numpy as np
+from qtpy.QtCore import QPointF, Qt
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QFileDialog
+from scenes import about_centre, cells, field_of, film, middle, noisy, turn, view, walk
+
+import napari_variational as nv
+from napari_variational.widgets.displacement.layers import field_of as field_in
+from napari_variational.widgets.panels.register.panel import RegisterPanel
+from napari_variational.widgets.panels.stabilize.panel import StabilizePanel
+
+SHAPE, SCENE = (80, 88), cells((180, 180))
+MAP = about_centre(turn(40), (3, -5), SHAPE)
+FIXED, MOVING = noisy(view(SCENE, field_of(MAP, SHAPE))), noisy(middle(SCENE, SHAPE), seed=2)
+PLACE = {"scale": (0.5, 0.5), "units": ("um", "um")}
+SHIFTS = walk(8)
+SERIES = {"axis_labels": tuple("tyx"), "scale": (2, 0.5, 0.5), "units": ("s", "um", "um")}
+
+
+def register(screen, fixed=FIXED, model="rigid"):
+    layers = [
+        screen.viewer.add_image(image, name=name, **PLACE)
+        for name, image in (("fixed", fixed), ("moving", MOVING))
+    ]
+    panel = screen.open(RegisterPanel)
+    panel.form.set_options({"model": model})
+    return panel, *layers
+
+
+def test_the_map_becomes_the_layers_affine_and_no_pixel_changes(screen):
+    panel, fixed, moving = register(screen)
+    screen.click(panel.apply_affine)
+    assert "Press Run first" in panel.status.text
+    screen.run(panel)
+    screen.click(panel.apply_affine)
+    screen.settle(panel)
+    assert (list(screen.viewer.layers), moving.visible) == ([fixed, moving], True)
+    assert moving.data is MOVING
+    for point in ((20, 30), (60, 50)):
+        partner = (MAP @ [*point, 1])[:2]
+        np.testing.assert_allclose(
+            moving.data_to_world(partner), fixed.data_to_world(point), atol=0.05
+        )
+    screen.run(panel)
+    assert "Median shift 0.0" in panel.status.text
+
+
+def test_a_failed_match_leads_the_status_and_clicked_landmarks_mend_it(screen):
+    viewer, (panel, fixed, moving) = screen.viewer, register(screen, noisy(cells(SHAPE, 7)))
+    screen.run(panel)
+    assert panel.status.warnings[0].startswith("No match was found")
+    screen.click(panel.landmarks.new)
+    mouse.show_all(viewer)
+    for number, point in enumerate(((30, 30), (50, 60))):
+        assert (fixed.visible, moving.visible) == (True, False)
+        mouse.stroke(viewer, fixed.data_to_world(point))
+        screen.settle(panel)
+        assert f"partner of point {number + 1} in the moving image" in panel.status.text
+        assert (fixed.visible, moving.visible) == (False, True)
+        mouse.stroke(viewer, moving.data_to_world((MAP @ [*point, 1])[:2]))
+        screen.settle(panel)
+    assert not panel.status.warnings
+    np.testing.assert_allclose(panel.result.matrix[:2, :2], MAP[:2, :2], atol=0.02)
+    assert panel.results.get("overlay").visible
+    assert viewer.layers.selection.active is panel.landmarks.layers[0]
+
+    points = panel.landmarks.layers[1]
+    before, points.data = panel.result.matrix, points.data + np.array([4, 0])
+    screen.settle(panel)
+    np.testing.assert_allclose(panel.result.matrix[:2, 2] - before[:2, 2], (4, 0), atol=1e-3)
+
+
+def test_a_shape_marks_what_to_match_and_an_empty_mask_is_named(screen):
+    truth = np.where(np.indices(SHAPE)[1] >= 30, 6.0, -5.0) * np.ones((2, 1, 1))
+    panel, *_ = register(screen, noisy(view(SCENE, truth)), "translation")
+    shapes = panel.mask_layer.value = screen.viewer.add_shapes(**PLACE)
+    screen.run(panel)
+    assert (panel.status.is_error, panel.status.text[:13]) == (True, "mask is empty")
+    shapes.mode = "add_rectangle"
+    mouse.show_all(screen.viewer)
+    mouse.stroke(screen.viewer, (1, 1), (20, 8), (38, 14))
+    screen.settle(panel)
+    np.testing.assert_allclose(panel.result.matrix[:2, 2], -5, atol=0.1)
+
+
+def test_two_images_of_two_channels_are_one_pair(desk):
+    viewer = desk.viewer
+    first = viewer.add_image(np.stack([FIXED, FIXED**2]), channel_axis=0, name=["a0", "a1"])
+    panel = desk.open(RegisterPanel)
+    assert panel.moving.layer is None
+    second = viewer.add_image(np.stack([MOVING, MOVING**2]), channel_axis=0, name=["b0", "b1"])
+    assert (panel.source.layer, panel.moving.layer) == (first[1], second[1])
+    result = desk.run(panel)
+    warped = panel.results.channels("warped")
+    assert [layer.name for layer in warped] == ["b0 warped", "b1 warped"]
+    for layer, source in zip(warped, second, strict=True):
+        np.testing.assert_allclose(layer.data, nv.warp(source.data, result.displacement), atol=1e-6)
+        assert layer.colormap == source.colormap
+
+
+def test_a_series_is_steadied_plotted_saved_and_inspected(screen, tmp_path, monkeypatch):
+    viewer, frames = screen.viewer, film(SHIFTS)
+    frames[5] = 0
+    source = viewer.add_image(frames, name="film", **SERIES)
+    panel = screen.open(StabilizePanel)
+    panel.status.live.value = False
+    screen.click(panel.crop)
+    result = screen.run(panel)
+    assert panel.status.warnings[0].startswith("Bad frames: 5.")
+    still = viewer.layers["film stabilized"]
+    corner = [cut.start for cut in result.window]
+    np.testing.assert_allclose(still.data_to_world((0, 0, 0)), source.data_to_world(corner))
+    assert (viewer.layers.selection.active, source.visible) == (still, False)
+    screen.check_fit_and_tooltips(panel)
+
+    for plot, frame in ((panel.plot.scores, 5), (panel.plot.drift, 2)):
+        box = plot.getViewBox()
+        place = box.mapViewToScene(QPointF(frame, box.viewRect().center().y()))
+        QTest.mouseClick(plot.viewport(), Qt.MouseButton.LeftButton, pos=plot.mapFromScene(place))
+        assert viewer.dims.current_step[0] == frame
+
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "a"), ""))
+    screen.click(panel.save_table)
+    with (tmp_path / "a.csv").open(encoding="utf-8-sig") as stream:
+        rows = list(csv.DictReader(stream))
+    np.testing.assert_allclose(float(rows[7]["drift_y"]), SHIFTS[7, 0] / 2, atol=0.05)
+
+    screen.click(panel.inspect)
+    screen.settle(panel)
+    inspector = list(viewer.window.dock_widgets.values())[-1]
+    screen.panels.append(inspector)
+    field = field_in(inspector.source.layer)
+    np.testing.assert_allclose(field.vectors()[:, 7, 3, 3], SHIFTS[7] / 2, atol=0.05)
+
+
+def test_one_channel_layer_is_followed_and_all_come_back(desk):
+    frames = np.stack([film(0 * SHIFTS, seed=3), film(SHIFTS)])
+    desk.viewer.add_image(frames, channel_axis=0, name=["still", "drifting"])
+    panel = desk.open(StabilizePanel)
+    panel.match_channel.native.setCurrentText("drifting")
+    np.testing.assert_allclose(desk.run(panel).drift, SHIFTS, atol=0.1)
+    names = [layer.name for layer in panel.results.layers]
+    assert names == ["still stabilized", "drifting stabilized"]
+
+
+def test_a_lazy_series_is_steadied_into_a_file_and_one_frame_is_refused(desk, tmp_path):
+    frames = film(SHIFTS)
+    source = desk.viewer.add_image(da.from_array(frames, (1, -1, -1)), **SERIES)
+    panel = desk.open(StabilizePanel)
+    panel.status.live.value, panel.crop.value = False, True
+    panel.streamer.path.value = str(tmp_path / "still.ome.zarr")
+    desk.run(panel)
+    expected, layer = nv.stabilize(frames, crop=True), desk.viewer.layers[-1]
+    np.testing.assert_allclose(layer.data, expected.warped, atol=1e-6)
+    corner = [cut.start for cut in expected.window]
+    np.testing.assert_allclose(layer.data_to_world((0, 0, 0)), source.data_to_world(corner))
+    assert not panel.plot.isHidden()
+    panel.source.value = desk.viewer.add_image(frames[0], name="one")
+    desk.run(panel)
+    assert "is one frame" in panel.status.text
