@@ -1,4 +1,4 @@
-"""Registration by metric and model: what it finds, what helps it, and when it says that it failed."""
+"""Registration by metric and model: what it finds, what helps it, and when it owns to failing."""
 
 import numpy as np
 import pytest

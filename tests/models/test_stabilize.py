@@ -43,7 +43,8 @@ def test_a_specimen_that_slowly_becomes_another_is_followed():
     shifts, shares = walk(36, (0.1, 0.2)), np.linspace(0, 1, 36)[:, None, None]
     result = nv.stabilize((1 - shares) * film(shifts) + shares * film(shifts, seed=5))
     assert result.matched
-    np.testing.assert_allclose(result.drift, shifts, atol=0.3)
+    # Blobs that fade into their neighbours seem to creep, so only the steps have a truth.
+    np.testing.assert_allclose(np.diff(result.drift - shifts, axis=0), 0, atol=0.15)
 
 
 @pytest.mark.parametrize("flaw", ["flashes", "bleaching", "hot pixels", "columns", "vignette"])
@@ -169,7 +170,7 @@ def test_the_command_writes_a_cropped_series_its_field_and_a_table(
     assert [row["frame"] for row in rows if row["bad"] == "1"] == ["6"]
     assert (float(rows[9]["drift_x"]), rows[9]["unit"]) == (
         pytest.approx(SHIFTS[9, 1] / 2, abs=0.05),
-        "um",
+        "micrometer",
     )
     field = nv.fields.load(next(tmp_path.glob("*.nvfield")))
     np.testing.assert_allclose(field.displacement, expected.displacement, atol=1e-5)

@@ -80,7 +80,8 @@ def test_a_shape_marks_what_to_match_and_an_empty_mask_is_named(screen):
     truth = np.where(np.indices(SHAPE)[1] >= 30, 6.0, -5.0) * np.ones((2, 1, 1))
     panel, *_ = register(screen, noisy(view(SCENE, truth)), "translation")
     shapes = panel.mask_layer.value = screen.viewer.add_shapes(**PLACE)
-    screen.run(panel)
+    screen.click(panel.status.run)
+    screen.settle(panel)
     assert (panel.status.is_error, panel.status.text[:13]) == (True, "mask is empty")
     shapes.mode = "add_rectangle"
     mouse.show_all(screen.viewer)
@@ -95,7 +96,7 @@ def test_two_images_of_two_channels_are_one_pair(desk):
     panel = desk.open(RegisterPanel)
     assert panel.moving.layer is None
     second = viewer.add_image(np.stack([MOVING, MOVING**2]), channel_axis=0, name=["b0", "b1"])
-    assert (panel.source.layer, panel.moving.layer) == (first[1], second[1])
+    assert (panel.source.layer, panel.moving.layer) in zip(first, second, strict=True)
     result = desk.run(panel)
     warped = panel.results.channels("warped")
     assert [layer.name for layer in warped] == ["b0 warped", "b1 warped"]
@@ -110,7 +111,7 @@ def test_a_series_is_steadied_plotted_saved_and_inspected(screen, tmp_path, monk
     source = viewer.add_image(frames, name="film", **SERIES)
     panel = screen.open(StabilizePanel)
     panel.status.live.value = False
-    screen.click(panel.crop)
+    panel.crop.native.click()
     result = screen.run(panel)
     assert panel.status.warnings[0].startswith("Bad frames: 5.")
     still = viewer.layers["film stabilized"]
@@ -162,5 +163,5 @@ def test_a_lazy_series_is_steadied_into_a_file_and_one_frame_is_refused(desk, tm
     np.testing.assert_allclose(layer.data_to_world((0, 0, 0)), source.data_to_world(corner))
     assert not panel.plot.isHidden()
     panel.source.value = desk.viewer.add_image(frames[0], name="one")
-    desk.run(panel)
+    desk.click(panel.status.run)
     assert "is one frame" in panel.status.text

@@ -107,15 +107,16 @@ def test_cancel_keeps_what_is_done_and_resume_goes_on(desk, folder, monkeypatch)
         return replace(outcome, notes=("A note.", *doubts), doubts=doubts)
 
     monkeypatch.setattr(Item, "solve", endless)
-    monkeypatch.setenv("NAPARI_VARIATIONAL_THREADS", "1")  # one file at a time
     panel = desk.open(BatchPanel)
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: ("r.json", ""))
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(folder))
+    desk.wait_until(lambda: panel.form.recipe.button.height)
     desk.click(panel.form.recipe.button)
     desk.click(panel.form.inputs.button)
     panel.form.output.box.value = "out.v2"
     desk.click(panel.start)
-    desk.wait_until(lambda: states(panel) == ["done", "solving", "waiting"])
+    desk.wait_until(lambda: states(panel) == ["done", "solving", "waiting"] or not panel.busy)
+    assert panel.busy, panel.message.text()
     assert (panel.bar.value(), panel.start.enabled) == (500, False)
     desk.click(panel.stop)
     desk.settle(panel)

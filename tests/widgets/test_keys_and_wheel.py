@@ -90,7 +90,7 @@ def test_every_panel_fits_follows_the_theme_and_takes_tab_and_the_wheel(screen, 
 def test_what_is_typed_stays_in_the_panel_and_a_drag_is_followed(screen, viewer):
     panel, heard = open_in_full(screen, "zoom"), []
     for key in ("Enter", "Escape", "Up", "2"):
-        viewer.bind_key(key, lambda _, key=key: heard.append(key), overwrite=True)
+        viewer.layers["b"].bind_key(key, lambda _, key=key: heard.append(key))
     weight = panel.controls.weight
     weight.native.setFocus()
     press("0.2", KEY.Key_Up)
@@ -98,6 +98,7 @@ def test_what_is_typed_stays_in_the_panel_and_a_drag_is_followed(screen, viewer)
     press(KEY.Key_Return)
     screen.settle(panel)
     assert panel.result.parameters["weight"] == 0.2
+    viewer.layers.selection.active = viewer.layers["b"]  # in place of the result
     press("22", KEY.Key_Escape)
     assert (weight.value, panel.busy, weight.native.hasFocus()) == ("0.2", False, False)
     panel.factor.native.setFocus()

@@ -21,6 +21,7 @@ from napari_variational.motion.pyramid import Level, Pyramid
 
 CONVINCING = 7.0  # standard deviations; benchmarks/register_trust.py shows what chance reaches
 _BEYOND_DOUBT = 2 * CONVINCING
+_LEAD = 1.5  # over the runner-up
 _SEARCH_PIXELS = {1: 256, 2: 64**2, 3: 24**3}
 _MOST_PIXELS = 16  # times as many, in the larger image
 _RIVALS = 5
@@ -36,6 +37,13 @@ class Placement(NamedTuple):
     agreement: Agreement
     rival: float = 0.0  # how many pixels away another map does as well, if one does
     is_inside: bool = False  # whether the edges of round fields of view were hidden
+    runner_up: float = 0.0  # the evidence of the best map that lies elsewhere
+
+    @property
+    def is_convincing(self) -> bool:
+        """The widest searches find weak matches in any pair, but then several of them."""
+        needed = min(max(CONVINCING, _LEAD * self.runner_up), _BEYOND_DOUBT)
+        return self.agreement.evidence >= needed
 
 
 def _evidence(placement: Placement) -> float:
@@ -89,7 +97,7 @@ class Placing:
         for search, maps, peaks, enough in self._rounds():
             if enough < math.inf:
                 yield from self._look_closer()
-            if self._best().agreement.evidence >= enough:
+            if (best := self._choose()).is_convincing and best.agreement.evidence >= enough:
                 continue
             found = yield from search.run(maps, peaks)
             tried: list[Array] = []
@@ -188,7 +196,9 @@ class Placing:
             good = [one for one in good if not self._is_turned(one.matrix)]
         distances = [self._distance(one.matrix, chosen.matrix) for one in good]
         rival = min((d for d in distances if d > _APART), default=0.0)
-        return chosen._replace(rival=rival * self._shrink)
+        far = (o for o in self._judged if self._distance(o.matrix, chosen.matrix) > 2 * _APART)
+        runner_up = max(map(_evidence, far), default=0.0)
+        return chosen._replace(rival=rival * self._shrink, runner_up=runner_up)
 
     def _is_turned(self, matrix: Array) -> bool:
         aligned = matrix.copy()

@@ -15,7 +15,7 @@ BLANK = "An image that is constant or wholly missing cannot be registered."
 
 def is_borne_out(placement: Placement, final: Agreement) -> bool:
     """By the linear map that the search found, or by the ``final`` deformation."""
-    if placement.agreement.evidence >= CONVINCING:
+    if placement.is_convincing:
         return True
     return final.evidence >= CONVINCING and final.correlation >= _BENT_CORRELATION
 

@@ -43,7 +43,7 @@ _Stage = Generator[Progress[Any], None, _T]
 _ROUGH_TOL, _ROUGH_STEPS = 0.03, 8  # for levels that only prepare a finer one
 _CHOOSING_PIXELS = 2**17  # finer levels keep the choices of the last such level
 _ALIKE = 0.7  # a correlation above which no other metric is tried
-_LEAST_LIKENESS = 0.1
+_LEAST_LIKENESS = 0.4
 _IN_PART = (0.4, 0.95)  # correlations at which some parts may have moved on their own
 
 
@@ -90,7 +90,7 @@ class Automatic(Hybrid):
             self.pyramid = inside
             if known is None or known.is_inside:
                 found = known or (yield from self.tracker.busy(self._search(), "Searching"))
-                if found.agreement.evidence >= CONVINCING or self.landmarks is not None:
+                if found.is_convincing or self.landmarks is not None:
                     self.tracker.note(NOTE)
                     return found._replace(is_inside=True)
             self.pyramid = whole
@@ -127,7 +127,7 @@ class Automatic(Hybrid):
         alike = compare(coarse.level, fitting.displacement())[0].correlation
         bent = self._agreement(fitting.outcome())
         is_in_part = min(alike, bent.correlation) >= _IN_PART[0]
-        is_placed = placement.agreement.evidence >= CONVINCING and not is_in_part
+        is_placed = placement.is_convincing and not is_in_part
         if (alike >= _IN_PART[1] or is_placed) and not placement.rival:
             self.tracker.skip()
             return best
@@ -194,7 +194,7 @@ class Automatic(Hybrid):
 
     @property
     def _rough_tol(self) -> float:
-        return _ROUGH_TOL / max(self._likeness, 1 / 3)
+        return _ROUGH_TOL / max(self._likeness, _LEAST_LIKENESS)
 
     def _matching_at(self, shrink: float) -> Matching:
         return Matching(level_at(self.pyramid, shrink), "correlation")

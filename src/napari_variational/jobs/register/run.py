@@ -29,6 +29,8 @@ from napari_variational.motion.linear import linear_part, mapped
 from napari_variational.motion.pyramid import Pyramid
 from napari_variational.motion.search.energy import WeightsProblem, Windows
 from napari_variational.motion.search.tolerances import Loosening, wanted_tolerances
+from napari_variational.motion.stripes import NOTE as STRIPES_NOTE
+from napari_variational.motion.stripes import striped_axes, without_stripes
 from napari_variational.motion.tvl1.settings import Settings
 from napari_variational.motion.unusable import treated_pair
 from napari_variational.motion.verdict import BLANK, with_places
@@ -102,6 +104,12 @@ class Registration(ItemLoop[RegistrationResult]):
             yield self.tracker.report("Matching")
             return
         options = self.options
+        if self.masking and options.model is not None:
+            # Stripes that only one image has along an axis may be the specimen's, turned.
+            axes = [a for a in striped_axes(reference) if a in striped_axes(moving)]
+            reference, moving = without_stripes(reference, axes), without_stripes(moving, axes)
+            if axes:
+                self.tracker.note(STRIPES_NOTE)
         if options.method == "convex":  # the model takes intensities as they are
             units = [Units.spanning(*value_range(reference))] * 2
         else:

@@ -10,7 +10,7 @@ from napari_variational.jobs.stabilize.frames import Frames
 from napari_variational.motion import linear
 from napari_variational.motion.frames import Frame
 from napari_variational.motion.matching import Matching, usable
-from napari_variational.motion.placement import CONVINCING, Placing
+from napari_variational.motion.placement import Placing
 from napari_variational.motion.pyramid import Level, Pyramid
 from napari_variational.motion.shifts import (
     ShiftSearch,
@@ -22,6 +22,7 @@ from napari_variational.motion.shifts import (
 _PIXELS = {1: 1024, 2: 128**2, 3: 40**3}
 _MEMORY = 0.9  # what is left of the running mean after each frame
 _EVIDENT = 5.5  # standard deviations; the best of all shifts reaches about 4.5 by chance
+_WEAKER = 0.5  # of the evidence for the frame before
 _YOUNG = 4  # frames; a mean of fewer is too noisy to tell whether the specimen has changed
 _CHANGED = 0.5  # the correlation with its earlier self at which a specimen is another
 
@@ -61,27 +62,35 @@ class _RunningMean:
         self._spacing, self._sides = spacing, [side / min(spacing) for side in spacing]
         self._corner = self._corner_of(matrix)
         self._total, self._weights = self._onto(frame, matrix)
-        self.count = 1
+        self.count, self._evidence = 1, 0.0
         self._founding: tuple[Array, Array] | None = None
 
     def find(self, frame: Frame, guess: Array) -> Work[Array | None]:
         """By a shift from the ``guess`` if that is evident, and else by a search over turns."""
-        mean, start = mean_frame(self._total, self._weights), guess @ self._to_world
-        seen = self._contrast(mean_frame(*self._onto(frame, guess)))
-        peak = ShiftSearch(self._contrast(mean), 0.6).peaks(seen)[0]
+        mean, shift = mean_frame(self._total, self._weights), self._shift(frame, guess)
         yield
-        if peak.evidence >= _EVIDENT:
-            start = start @ linear.translation(peak.shift)
-        else:
-            found = yield from Placing(Pyramid(mean, frame, self._spacing), "rigid", start).run()
-            if found.agreement.evidence < CONVINCING:
+        if shift is None:
+            pair = Pyramid(mean, frame, self._spacing)
+            found = yield from Placing(pair, "rigid", guess @ self._to_world).run()
+            guess = found.matrix @ np.linalg.inv(self._to_world)
+            if not found.is_convincing or (shift := self._shift(frame, guess)) is None:
                 return None
-            start = found.matrix
+        start = guess @ self._to_world @ linear.translation(shift)
         level = Level(mean, frame, (1.0,) * len(self._shape), self._spacing)
         matrix = yield from linear.fit_linear(
             Matching(level, "correlation"), start, "rigid", 0.1, 3
         )
         return matrix @ np.linalg.inv(self._to_world)
+
+    def _shift(self, frame: Frame, guess: Array) -> Array | None:
+        """None unless it stands out from chance, and about as far as the last frames' did."""
+        mean = self._contrast(mean_frame(self._total, self._weights))
+        seen = self._contrast(mean_frame(*self._onto(frame, guess)))
+        peak = ShiftSearch(mean, 0.6).peaks(seen)[0]
+        if peak.evidence < max(_EVIDENT, _WEAKER * self._evidence):
+            return None
+        self._evidence = peak.evidence
+        return peak.shift
 
     def add(self, frame: Frame, matrix: Array) -> None:
         corner = self._corner_of(matrix)

@@ -21,6 +21,7 @@ _PERIOD = 6  # nodes: two to fit, a gap, two to score, a gap
 _TILE = 3  # nodes along each side of the parts whose scores count as independent
 _SIGNIFICANT = 3.0  # standard errors, for a freer kind of map
 _LIKELY = 1.0  # for a softer plate
+_LEAST_MOTION = 0.03  # pixels
 _EVEN_ODDS, _LIMITS = 4.0, (0.3, 100.0)  # weights; see benchmarks/register_trust.py
 
 
@@ -66,7 +67,7 @@ class Folds:
         chosen, best = freest, None
         for model in (*near, freest):
             scores = self._linear(model, excesses[model])
-            if best is None or _lead(scores, best) > _SIGNIFICANT:
+            if best is None or self._beats(scores, best, _SIGNIFICANT):
                 chosen, best = model, scores
         return chosen
 
@@ -92,9 +93,15 @@ class Folds:
             if weight <= softest or (misses >= 2 and weight <= min(near, 10)):
                 break
         needed = _SIGNIFICANT if near >= UNBENT else _LIKELY
-        if _lead(scored[best], self._linear(model, excess)) < needed:
+        if not self._beats(scored[best], self._linear(model, excess), needed):
             return UNBENT
         return next(w for w, scores in scored.items() if _lead(scored[best], scores) < _LIKELY)
+
+    def _beats(self, freer: Array, simpler: Array, errors: float) -> bool:
+        """By so many standard errors, and by more than interpolation can account for."""
+        seen = sum(np.trace(s.quadratic.curvature).sum() / len(s.bend) for s in self._samples)
+        is_real = (freer - simpler).sum() > seen * _LEAST_MOTION**2 / 2
+        return bool(is_real and _lead(freer, simpler) > errors)
 
     def _linear(self, model: str, excess: Array | None = None) -> Array:
         steps = LinearSteps(self._samples[0].matching, model)

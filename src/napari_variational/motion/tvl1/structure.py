@@ -27,6 +27,7 @@ class Constants:
     floor: float = 0.3  # of the mean strength; weaker gradients are not raised further
     noise_floor: float = 1.5  # what each pixel of blur, and so noise, adds to that
     edges: float = 0.5
+    least_weight: float = 0.15  # at the steepest edges, such as the flanks of lone spots
     normalisation: float = 1.5
     squeeze: float = 10.0  # how fast trust falls where the motion covers things up
     patch: float = 1.5  # over which proposals are compared
@@ -83,7 +84,7 @@ class StructureLevel(FlowLevel):
         # In a noisy image, edges and likeness are less to be relied on.
         scale = self._contrast * self._roughness
         self._weight = self.settings.weight / (1 + (k.edges / scale * steepness) ** 2)
-        self._weight += 0.02 * self.settings.weight
+        self._weight += k.least_weight * self.settings.weight
         self._guide = fixed.mean(axis=0) / (k.likeness * scale)
 
     def _normalised(self, image: Array, known: Array | None) -> tuple[Array, Array]:

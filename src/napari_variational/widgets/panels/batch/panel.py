@@ -95,8 +95,8 @@ class BatchPanel(DockPanel):
         form = self.form
         try:
             reading, planning, cluster = form.reading(), form.planning(), form.cluster()
-            inputs, output = form.places()
-            work = self._work = Work(self._recipe(), inputs, output, reading, planning, cluster)
+            recipe, (inputs, output) = self._recipe(), form.places()
+            work = self._work = Work(recipe, inputs, output, reading, planning, cluster)
         except (ValueError, TypeError) as error:
             self._fail(explain(error))
             return
