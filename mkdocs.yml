@@ -24,6 +24,7 @@ plugins:
             show_bases: false
 nav:
   - index.md
+  - tutorials.md
   - Jobs:
       - denoise.md
       - deconvolve.md
@@ -33,6 +34,7 @@ nav:
       - segment.md
       - optical-flow.md
       - register.md
+      - stabilize.md
       - displacement-fields.md
   - Working with them:
       - panels.md

@@ -239,3 +239,18 @@ def test_a_deep_hole_stops_near_its_limit():
     image, hole = skimage.data.camera()[100:164, 190:254], np.pad(np.ones((24, 24), bool), 20)
     found, tight = (nv.inpaint(image, hole, method="tgv", tol=tol).image for tol in (None, 2e-5))
     assert np.sqrt(np.mean((found - tight)[hole] ** 2)) < 1.5
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_smooth_shading_is_carried_on_to_the_frame_and_texture_is_not(turns, rng):
+    y, x = np.indices((60, 70))
+    shading, hole = (
+        0.02 * y + 0.01 * x + 0.2 * np.sin(x / 9) * np.cos(y / 11),
+        (y < 9) & (abs(x - 30) < 10),
+    )
+    shading, hole = np.rot90(shading, turns), np.rot90(hole, turns)
+    plain, blocks = (nv.inpaint(shading, hole, method=name) for name in ("auto", "fourier"))
+    errors = [np.abs(result.image - shading)[hole].mean() for result in (plain, blocks)]
+    assert errors[0] < 0.6 * errors[1]
+    textured = nv.inpaint(shading + rng.normal(0, 0.05, hole.shape), hole)
+    assert [part.method for part in textured.holes] == ["fourier"]

@@ -44,6 +44,9 @@ class Case:
 
     def open(self, image=GREY, *, wrap=np.copy, **settings):
         viewer = self.desk.viewer
+        if self.job == "stabilize" and wrap is np.copy:
+            image = np.stack([np.roll(image, shift, 1) for shift in range(3)])
+            settings |= {"axis_labels": ("t", "y", "x")}
         self.source = viewer.add_image(wrap(image), name="a", **settings)
         if self.job in ("optical_flow", "register"):
             moved = np.roll(image, 1, self.source.ndim - 1)
@@ -101,7 +104,7 @@ def test_the_first_click_gives_a_layer_on_its_source_and_a_setting_solves_again(
     assert first.converged
     assert panel.status.bar.value() == panel.status.bar.maximum()
     assert layer.metadata["recipe"]["job"] == case.job
-    for corner in np.array([(0, 0), (1, 0), (1, 1)]):
+    for corner in np.array([(0, 0, 0), (0, 1, 0), (1, 1, 1)])[:, -layer.ndim :]:
         own, other = (x.data_to_world(corner * x.data.shape - 0.5) for x in (layer, case.source))
         np.testing.assert_allclose(own, other)
     assert (layer.units, layer.axis_labels) == (case.source.units, case.source.axis_labels)
@@ -206,9 +209,9 @@ def test_errors_and_warnings_show_in_the_panel_which_stays_usable(desk, case):
 def test_a_colour_result_is_neither_rounded_nor_clipped(desk, case, tmp_path):
     desk.run(case.open(data.astronaut()[60:92, 180:220], rgb=True))
     layer = case.shown
-    assert layer.ndim == 2
+    assert layer.ndim == case.source.ndim
     if isinstance(layer, Image):
-        exact = getattr(case.panel.result, "warped" if "b" in case.layers else "image")
+        exact = getattr(case.panel.result, JOBS[case.job].products[0].name)
         np.testing.assert_array_equal(layer.data, exact, strict=True)
         imsave(str(tmp_path / "result.tif"), layer.data)  # as File > Save does
         np.testing.assert_array_equal(nv.batch.read(tmp_path / "result.tif").data, layer.data)
@@ -223,13 +226,15 @@ def test_each_scope_of_a_lazy_multiscale_series(desk, case):
     panel.status.live.value = False
     if case.job == "optical_flow":  # by default it follows the series through time
         panel.moving.value = case.layers["b"]
-    assert (panel.scope.value, panel.axes.roles[0]) == ("visible region", "one by one")
+    needs_all = case.job == "stabilize"  # of the frames
+    first = "whole layer" if needs_all else "visible region"
+    assert (panel.scope.value, panel.axes.roles[0]) == (first, "one by one")
     desk.viewer.dims.set_current_step(0, 1)
     for scope, frames in (("visible region", 1), ("this slice", 1), ("whole layer", 2)):
         panel.scope.value = scope
         desk.run(panel)
-        assert len(case.shown.data) == frames
-        assert case.shown.translate[0] == 2 - frames
+        assert len(case.shown.data) == (2 if needs_all else frames)
+        assert case.shown.translate[0] == 2 - len(case.shown.data)
 
 
 def test_switches_show_their_layers_without_solving_again(desk, case):

@@ -21,6 +21,7 @@ from napari_variational.widgets.panels.optical_flow.panel import OpticalFlowPane
 from napari_variational.widgets.panels.reconstruct.panel import ReconstructPanel
 from napari_variational.widgets.panels.register.panel import RegisterPanel
 from napari_variational.widgets.panels.segment.panel import SegmentPanel
+from napari_variational.widgets.panels.stabilize.panel import StabilizePanel
 from napari_variational.widgets.panels.zoom.panel import ZoomPanel
 
 PAIRS = [
@@ -29,6 +30,7 @@ PAIRS = [
     (ZoomPanel, ReconstructPanel),
     (OpticalFlowPanel, InspectPanel),
     (RegisterPanel, ComparePanel),
+    (StabilizePanel, DenoisePanel, SegmentPanel),
 ]
 SEEDS = range(int(os.environ.get("STORM_SEEDS", "1")))
 ACTIONS = 50
@@ -39,6 +41,7 @@ class Storm:
     def __init__(self, screen, kinds, seed):
         self.screen, self.viewer, self.rng = screen, screen.viewer, np.random.default_rng(seed)
         self.inputs = []  # (layer, what its data must still be)
+        self.has_series = StabilizePanel in kinds
         self.add_inputs()
         self.panels = [screen.open(kind) for kind in kinds]
         self.run()
@@ -50,6 +53,8 @@ class Storm:
         marks = np.zeros(PICTURE.shape, np.uint8)
         marks[2:5, 3:30], marks[14:18, 10:14] = 1, 2
         images = [np.roll(PICTURE, shift, 1).astype(np.float32) for shift in (0, 2)]
+        if self.has_series:
+            images[1] = np.stack([np.roll(images[1], shift, 0) for shift in range(3)])
         for layer in (*map(Image, images), Labels(marks)):
             self.inputs.append((self.viewer.add_layer(layer), layer.data.copy()))
 
@@ -84,6 +89,19 @@ class Storm:
         layer.paint(self.rng.integers(0, 48, 2), int(self.rng.integers(3)))
         expected[...] = layer.data
 
+    def chain(self):
+        """Go on from another panel's result."""
+        first, second = (
+            self.pick([p for p in self.panels if isinstance(p, JobPanel)]) for _ in "12"
+        )
+        if (layer := first.results.get(first.result_key)) in second.source.choices:
+            second.source.value = layer
+            second.tab.bring_to_front()
+            second.status.run.native.click()
+
+    def flip(self):
+        self.press("before")
+
     def rename(self):
         self.pick(self.viewer.layers).name = f'it\'s "{self.rng.integers(99)}"'
 
@@ -103,6 +121,7 @@ class Storm:
     def blow(self):
         often = [self.run, self.change_a_control] * 3
         seldom = [self.interrupt, self.paint, self.rename, self.reorder, self.delete]
+        seldom += [self.chain, self.chain, self.flip]
         for step in range(ACTIONS):
             (self.reopen_a_dock if step == ACTIONS // 2 else self.pick(often + seldom))()
             self.screen.qtbot.wait(int(self.pick([1, 1, 10, 60])))

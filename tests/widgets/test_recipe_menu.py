@@ -61,6 +61,10 @@ def add_moved(viewer):
     viewer.add_image(data.camera()[102:150, 199:255], name="moving")
 
 
+def add_series(viewer):
+    viewer.add_image(np.stack([data.camera()[100 + t : 148 + t, 200:256] for t in range(5)]))
+
+
 # The module of each panel, what it needs besides the image, and settings that are not its own.
 CASES = {
     "denoise": (None, {"strength": 1.7, "noise_level": 9.0}),
@@ -71,6 +75,7 @@ CASES = {
     "segment": (scribble, {"strength": 0.5}),
     "optical_flow": (add_moved, {"quality": "fast", "illumination": False}),
     "register": (add_moved, {"weight": 2.0, "max_displacement": 5.0}),
+    "stabilize": (add_series, {"crop": True, "reference_frame": 1, "model": "rigid"}),
 }
 
 

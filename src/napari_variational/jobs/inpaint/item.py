@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from skimage import restoration
 
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Solution
@@ -104,6 +105,9 @@ class Item:
             picture = window.values
         elif hole.method == "fourier":
             picture = yield from SpectralModel(window, hole.size).fill(monitor)
+        elif hole.method == "biharmonic":
+            planes = zip(window.values, window.unknown, strict=True)
+            picture = np.stack([restoration.inpaint_biharmonic(*plane) for plane in planes])
         elif hole.method == "patches":
             picture, copied = yield from self._copy_patches(hole, window, monitor)
         else:

@@ -15,12 +15,13 @@ from napari_variational.jobs.inpaint.settings import Settings
 Plan: TypeAlias = list[list[Hole]]
 
 # How far each method looks around a hole. TV and Huber lose nothing by stopping there.
-MARGINS = {"tv": 2, "huber": 2, "tgv": 8, "wavelet": 16, "curvelet": 32, "dct": 16}
+MARGINS = {"tv": 2, "huber": 2, "tgv": 8, "wavelet": 16, "curvelet": 32, "dct": 16, "biharmonic": 3}
 BLOCK = {1: 32, 2: 32, 3: 15}  # of "fourier", by the number of axes
 SPECK_BLOCK = {1: 12, 2: 12, 3: 6}
 _SPECK_PIXELS = 4
 _SPECK_DENSITY = 0.15
 _SURROUNDINGS = 16
+_MOST_PLATE = 20_000  # pixels; its equations are solved directly
 _LEAST_TEXTURE = 0.015
 
 
@@ -61,9 +62,15 @@ class Planner:
             else:
                 first.append(hole)
             yield
+        blocks = []
+        for cluster in joined(narrow).clusters(self.block // 4) if narrow else ():
+            if self._is_shading_at_frame(cluster):
+                first.append(Hole(cluster, "biharmonic", MARGINS["biharmonic"]))
+            else:
+                blocks.append(cluster)
         small = SPECK_BLOCK[self.missing.ndim]
         last = [Hole(tile, "fourier", small, small) for tile in specks]
-        return [first, self._spectral(joined(narrow)) if narrow else [], last]
+        return [first, self._spectral(joined(blocks)) if blocks else [], last]
 
     def _kinds(self, tile: Pixels) -> tuple[Array, Array]:
         """Which pixels lie in a part too wide for blocks to bridge, and which in mere specks."""
@@ -81,6 +88,18 @@ class Planner:
         labels, _ = ndimage.label(missing, np.ones((3,) * missing.ndim))
         is_small = np.bincount(labels[missing])[labels[index]] <= _SPECK_PIXELS
         return is_wide, is_small & (missing.mean() < _SPECK_DENSITY)
+
+    def _is_shading_at_frame(self, pixels: Pixels) -> bool:
+        """Frequencies cannot carry a slope on beyond the last known pixels, but a plate can."""
+        sides = zip(pixels.box(), self.missing.shape, strict=True)
+        if len(pixels) > _MOST_PLATE or all(cut.start > 0 and cut.stop < n for cut, n in sides):
+            return False
+        box = pixels.box(_SURROUNDINGS // 2)
+        missing = self.missing[box]
+        if missing.ndim != 2:
+            return False
+        ring = np.pad(~missing[2:-2, 2:-2], 2) if min(missing.shape) > 4 else missing & False
+        return 0 < _texture(self.image[:, *box], missing, ring, 0.99) < _LEAST_TEXTURE
 
     def _wide_hole(self, pixels: Pixels) -> Hole | None:
         """None if blocks should fill it after all."""
@@ -119,7 +138,7 @@ def _local(pixels: Pixels, method: str) -> list[Hole]:
     return holes
 
 
-def _texture(crop: Array, missing: Array, ring: Array) -> float:
+def _texture(crop: Array, missing: Array, ring: Array, share: float = 0.75) -> float:
     """Fine detail relative to contrast: near zero for shading, and for flat areas between edges."""
     usable = ring & ~ndimage.maximum_filter(missing, 5)
     if not usable.any():
@@ -130,4 +149,4 @@ def _texture(crop: Array, missing: Array, ring: Array) -> float:
         detail = detail - ndimage.uniform_filter(detail, (1, 3, 3))
     detail = detail[:, usable]
     contrast = math.sqrt(values[:, usable].var(axis=1).sum())
-    return float(np.quantile(np.linalg.norm(detail, axis=0), 0.75)) / contrast if contrast else 0.0
+    return float(np.quantile(np.linalg.norm(detail, axis=0), share)) / contrast if contrast else 0.0

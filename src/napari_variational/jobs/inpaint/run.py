@@ -25,7 +25,7 @@ from napari_variational.jobs.inpaint.settings import Settings
 from napari_variational.jobs.inpaint.surroundings import padding_of, window_around
 from napari_variational.jobs.inpaint.window import Monitor, Steps
 
-_SOLVES = {"fourier": spectra.PASSES, "patches": patches.STAGES}
+_SOLVES = {"biharmonic": 0, "fourier": spectra.PASSES, "patches": patches.STAGES}
 NOT_CONVEX = "The model is not convex: convergence is that of its last convex step."
 
 
@@ -73,7 +73,7 @@ class Inpainting(ItemLoop[InpaintResult]):
             item = self._item(index)
             self._plans[index] = item, (yield from self._plan(item))
         holes = [hole for _, plan in self._plans.values() for holes in plan for hole in holes]
-        for method in sorted({hole.method for hole in holes}):
+        for method in sorted({hole.method for hole in holes} - {"biharmonic"}):
             self._require_fit(method)
         self._hole_count = len(holes)
         tracker.parts = sum(_SOLVES.get(hole.method, 1) for hole in holes)

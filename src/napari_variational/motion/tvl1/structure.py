@@ -83,8 +83,8 @@ class StructureLevel(FlowLevel):
         self._moving_known = None if known is None else Spline(known)
         # In a noisy image, edges and likeness are less to be relied on.
         scale = self._contrast * self._roughness
-        self._weight = self.settings.weight / (1 + (k.edges / scale * steepness) ** 2)
-        self._weight += k.least_weight * self.settings.weight
+        share = np.maximum(1 / (1 + (k.edges / scale * steepness) ** 2), k.least_weight)
+        self._weight = self.settings.weight * share
         self._guide = fixed.mean(axis=0) / (k.likeness * scale)
 
     def _normalised(self, image: Array, known: Array | None) -> tuple[Array, Array]:

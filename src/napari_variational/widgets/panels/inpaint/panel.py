@@ -167,7 +167,8 @@ class InpaintPanel(JobPanel):
 
     def describe(self, result: Any) -> str:
         counts = Counter(hole.method for hole in result.holes)
-        parts = [f"{n} area{'s' * (n > 1)} with {_METHODS[name]}" for name, n in counts.items()]
+        words = _METHODS | {"biharmonic": "smooth shading"}
+        parts = [f"{n} area{'s' * (n > 1)} with {words[name]}" for name, n in counts.items()]
         kept = sum(hole.reused for hole in result.holes)
         return f"Filled {', '.join(parts)}{f'; {kept} unchanged' * (kept > 0)}." if parts else ""
 
