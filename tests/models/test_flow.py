@@ -100,7 +100,9 @@ def test_a_few_photons_on_a_black_background_count_as_noise(rng):
     result = nv.optical_flow(*pair)
     assert np.mean(pair[0] == 0) > 0.8
     assert result.parameters["weight"] > 2
-    as_if_clean = nv.optical_flow(*pair, **nv.optical_flow(A, B).parameters)
+    assert error(result.displacement[:, spots > 1], (2, 0)) < 0.25
+    result = nv.optical_flow(*pair, match="brightness")  # structure stiffens by itself
+    as_if_clean = nv.optical_flow(*pair, **nv.optical_flow(A, B, match="brightness").parameters)
     found, naive = (error(r.displacement[:, spots > 1], (2, 0)) for r in (result, as_if_clean))
     assert found < 0.6 * naive
 

@@ -24,7 +24,6 @@ def result_of(panel):
 def test_a_new_result_shows_over_a_kept_one_and_one_key_flips_to_the_original(screen):
     screen.viewer.add_image(IMAGE)
     panel = screen.open(PANELS["denoise"])
-    raw = canvas(screen)
     screen.run(panel)
     screen.click(panel.status.keep)
     kept = canvas(screen)
@@ -33,7 +32,13 @@ def test_a_new_result_shows_over_a_kept_one_and_one_key_flips_to_the_original(sc
     new = canvas(screen)
     assert (new != kept).any()
     assert screen.viewer.layers.selection.active is result_of(panel)
-    for expected in (raw, new):
+    results = screen.viewer.layers[1:]
+    for layer in results:
+        layer.opacity = 0
+    original = canvas(screen)
+    for layer in results:
+        layer.opacity = 1
+    for expected in (original, new):
         window = screen.viewer.window._qt_viewer
         QTest.keyClick(window, Qt.Key.Key_B, Qt.KeyboardModifier.ShiftModifier)
         np.testing.assert_array_equal(canvas(screen), expected)
@@ -67,7 +72,9 @@ def test_a_later_step_follows_its_input_or_says_that_it_is_out_of_date(desk, is_
 
 @pytest.mark.parametrize("job", ["denoise", "deconvolve", "zoom"])
 def test_channel_layers_are_one_input_and_each_result_takes_its_channels_place(desk, job):
-    sources = desk.viewer.add_image(np.stack([IMAGE, IMAGE[::-1]]), channel_axis=0)
+    sources = desk.viewer.add_image(
+        np.stack([IMAGE, IMAGE[::-1]]), channel_axis=0, blending="additive"
+    )
     panel = desk.open(PANELS[job])
     image = desk.run(panel).image
     results = panel.results.channels(panel.result_key)
@@ -99,7 +106,7 @@ def test_live_previews_the_slice_of_a_slow_layer_and_run_solves_it_all(desk, mon
 def test_a_shape_drawn_after_a_brush_mask_is_filled_as_well(desk):
     desk.viewer.add_image(IMAGE)
     panel = desk.open(PANELS["inpaint"])
-    desk.click(panel.new_mask)
+    panel.new_mask.native.click()
     panel.mask_layer.layer.paint((10, 10), 1)
     desk.settle(panel)
     shapes = desk.viewer.add_shapes()

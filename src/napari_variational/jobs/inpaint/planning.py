@@ -49,28 +49,29 @@ class Planner:
 
     def _automatic(self, pixels: Pixels) -> Work[Plan]:
         wide, narrow, specks = [], [], []
-        for tile in pixels.tiles():
+        first, others = [], []
+        for cluster in pixels.clusters(8) if self._is_at_frame(pixels) else ():
+            if self._is_at_frame(cluster) and self._is_amid_shading(cluster):
+                first.append(Hole(cluster, "biharmonic", MARGINS["biharmonic"]))
+            else:
+                others.append(cluster)
+        if first and not others:
+            return [first]
+        for tile in (joined(others) if first else pixels).tiles():
             is_wide, is_speck = self._kinds(tile)
             wide += [tile.where(is_wide)] if is_wide.any() else []
             specks += [tile.where(is_speck)] if is_speck.any() else []
             narrow += [tile.where(rest)] if (rest := ~(is_wide | is_speck)).any() else []
             yield
-        first = []
         for cluster in joined(wide).clusters(8) if wide else ():
             if (hole := self._wide_hole(cluster)) is None:
                 narrow.append(cluster)
             else:
                 first.append(hole)
             yield
-        blocks = []
-        for cluster in joined(narrow).clusters(self.block // 4) if narrow else ():
-            if self._is_shading_at_frame(cluster):
-                first.append(Hole(cluster, "biharmonic", MARGINS["biharmonic"]))
-            else:
-                blocks.append(cluster)
         small = SPECK_BLOCK[self.missing.ndim]
         last = [Hole(tile, "fourier", small, small) for tile in specks]
-        return [first, self._spectral(joined(blocks)) if blocks else [], last]
+        return [first, self._spectral(joined(narrow)) if narrow else [], last]
 
     def _kinds(self, tile: Pixels) -> tuple[Array, Array]:
         """Which pixels lie in a part too wide for blocks to bridge, and which in mere specks."""
@@ -89,15 +90,16 @@ class Planner:
         is_small = np.bincount(labels[missing])[labels[index]] <= _SPECK_PIXELS
         return is_wide, is_small & (missing.mean() < _SPECK_DENSITY)
 
-    def _is_shading_at_frame(self, pixels: Pixels) -> bool:
+    def _is_at_frame(self, pixels: Pixels) -> bool:
         """Frequencies cannot carry a slope on beyond the last known pixels, but a plate can."""
         sides = zip(pixels.box(), self.missing.shape, strict=True)
-        if len(pixels) > _MOST_PLATE or all(cut.start > 0 and cut.stop < n for cut, n in sides):
+        return self.missing.ndim == 2 and any(cut.start == 0 or cut.stop == n for cut, n in sides)
+
+    def _is_amid_shading(self, pixels: Pixels) -> bool:
+        if len(pixels) > _MOST_PLATE:
             return False
         box = pixels.box(_SURROUNDINGS // 2)
         missing = self.missing[box]
-        if missing.ndim != 2:
-            return False
         ring = np.pad(~missing[2:-2, 2:-2], 2) if min(missing.shape) > 4 else missing & False
         return 0 < _texture(self.image[:, *box], missing, ring, 0.99) < _LEAST_TEXTURE
 
