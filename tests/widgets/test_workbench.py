@@ -110,7 +110,7 @@ def test_a_shape_drawn_after_a_brush_mask_is_filled_as_well(desk):
     panel.mask_layer.layer.paint((10, 10), 1)
     desk.settle(panel)
     shapes = desk.viewer.add_shapes()
-    shapes.add_rectangles([(30, 30), (36, 40)])
+    shapes.add_rectangles(np.array([(30, 30), (36, 40)]))
     desk.settle(panel)
     changed = panel.result.image != IMAGE
     assert (changed[10, 10], changed[33, 35], changed[20, 20]) == (True, True, False)
