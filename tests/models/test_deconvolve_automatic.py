@@ -7,6 +7,7 @@ from flaws import spots
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, signal
+from skimage import data
 
 import napari_variational as nv
 from napari_variational.convex import GroupNorm
@@ -174,3 +175,9 @@ def test_beads_give_their_psf_in_spite_of_clumps_and_a_hot_pixel(rng):
 def test_a_stack_without_beads_is_refused(rng):
     with pytest.raises(ValueError, match="No bead"):
         nv.psf.from_beads(rng.normal(size=(9, 30, 30)))
+
+
+def test_a_psf_that_is_too_wide_does_not_choose_the_prior_that_rings(rng):
+    sharp = data.camera()[::8, ::8] + rng.normal(0, 15, (64, 64))
+    result = nv.deconvolve(sharp, nv.psf.gaussian(1.2))
+    assert result.parameters["regularizer"] == "tv"

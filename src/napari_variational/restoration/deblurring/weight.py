@@ -45,6 +45,9 @@ _INDIFFERENCE, _MOST_RUNGS = {1: 1.2e-3, 2: 2e-3}, {1: 1.5, 2: 2.0}  # by the pr
 _RIVALS = {"tv": ("hessian", 0.7), "hessian": ("tv", 1 / 0.7)}
 _NEAR, _AROUND = 5, 15  # pixels
 _BRIGHT = 20  # times the median
+# The residual's variance over the noise's. Beyond this the PSF is too wide for the image, and the
+# risk favours whichever prior rings more.
+_MISFIT = 1.5
 _SIGNS = 65_521  # a prime
 
 
@@ -85,12 +88,11 @@ def weighted_model(
     if not glare.all(axis=tuple(range(1, glare.ndim))).any():
         windows = list(np.where(glare, np.nan, windows))
 
-    def risk_of(model: Model) -> Callable[[float], Work[float]]:
-        trials = [
-            _Trial(*each, model, layout.spacing, optics)
-            for each in zip(windows, probes, counts, strict=True)
-        ]
+    def trials_of(model: Model) -> list[_Trial]:
+        parts = zip(windows, probes, counts, strict=True)
+        return [_Trial(*each, model, layout.spacing, optics) for each in parts]
 
+    def risk_of(trials: list[_Trial]) -> Callable[[float], Work[float]]:
         def risk(weight: float) -> Work[float]:
             total = 0.0
             for trial in trials:
@@ -102,11 +104,13 @@ def weighted_model(
     is_bounded = math.isfinite(least_value(model, optics))
     is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
     ladder = _LADDER_IF_SPARSE if is_sparse else _LADDER
-    weight, risk, bend = yield from least_risk(risk_of(model), guess, ladder)
+    weight, risk, bend = yield from least_risk(risk_of(trials_of(model)), guess, ladder)
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name)
-        if (yield from risk_of(rival)(weight * ratio)) < risk:
+        trials = trials_of(rival)
+        is_better = (yield from risk_of(trials)(weight * ratio)) < risk
+        if is_better and np.median([trial.misfit for trial in trials]) < _MISFIT:
             model, weight = rival, weight * ratio
     if bend <= 0 or max(optics.factors) > 1 or not noise.is_quadratic:
         return replace(model, weight=weight)
@@ -143,6 +147,7 @@ class _Trial:
         self.known = ~np.isnan(window)
         self.probe, self.counts = probe * self.known, counts  # how much each pixel's error counts
         self.kept: list[Kept] = []
+        self.misfit = 0.0  # at the last weight
 
     def risk(self, weight: float) -> Work[float]:
         """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
@@ -165,6 +170,7 @@ class _Trial:
             for energy, method in zip(energies, methods, strict=True)
         )
         residual = np.where(self.known, (above + below) / 2 - self.window, 0)
+        self.misfit = inner(residual, residual) / max(inner(self.probe, self.probe), 1e-300)
         response = (above - below) * self.known / PROBE
         sharpened = self._sharpen_twice(self.counts * np.array([residual, response]))
         weighted = self.counts * sharpened
