@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import TypeVar
 
 from napari_variational._types import Work
-from napari_variational.kernels.threads import parallel_map, thread_count
+from napari_variational.kernels.threads import parallel_map
 
 _SLICE = 0.05  # seconds
 _Y = TypeVar("_Y")
@@ -29,7 +29,6 @@ def side_by_side(works: Sequence[Work[_R]]) -> Work[list[_R]]:
     results: dict[int, _R] = {}
 
     def advance(index: int) -> None:
-        end = time.perf_counter() + _SLICE
         try:
             while time.perf_counter() < end:
                 next(works[index])
@@ -38,5 +37,6 @@ def side_by_side(works: Sequence[Work[_R]]) -> Work[list[_R]]:
 
     while waiting := [index for index in range(len(works)) if index not in results]:
         yield
-        parallel_map(advance, waiting[: thread_count()])
+        end = time.perf_counter() + _SLICE
+        parallel_map(advance, waiting)
     return [results[index] for index in range(len(works))]

@@ -12,6 +12,7 @@ from napari_variational.arrays.units import Units
 from napari_variational.arrays.values import value_range
 from napari_variational.fields.pyramids import resize
 
+_REDUNDANT = 0.85  # of the variance, with each channel at one contrast
 DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12  # fourth order
 
 
@@ -32,6 +33,20 @@ class Frame:
             return cls(values, None)
         fill_from_nearest(values, known, spacing)
         return cls(values, known.astype(dtype))
+
+    def principal(self) -> "Frame | None":
+        """The channels' first principal component from 0 to 1, if it shows nearly all they do."""
+        sample = self.values.reshape(len(self.values), -1)
+        sample = sample[:, :: 1 + sample.shape[1] // 20_000]
+        detail = np.diff(sample, axis=1).astype(np.float64)
+        spreads = np.sqrt(np.mean(detail * detail, axis=1, keepdims=True)) + 1e-12
+        variances, directions = np.linalg.eigh((detail / spreads) @ (detail / spreads).T)
+        if variances[-1] <= _REDUNDANT * variances.sum():
+            return None
+        mix = directions[:, -1] / spreads[:, 0]
+        mix = (mix / np.abs(mix).sum() * np.sign(mix.sum() or 1)).astype(self.values.dtype)
+        values = np.einsum("c,c...->...", mix, self.values)[None] - mix[mix < 0].sum()
+        return Frame(values, None if self.known is None else self.known.min(axis=0, keepdims=True))
 
     def shrunk(self, steps: list[float]) -> "Frame":
         sides = zip(self.values.shape[1:], steps, strict=True)

@@ -10,6 +10,7 @@ from scipy import fft
 from scipy.spatial.transform import Rotation
 
 from napari_variational._types import Array, Shape, Work
+from napari_variational.engine.work import side_by_side
 from napari_variational.fields.sampling import sample_displaced
 from napari_variational.motion.descriptors import describe, traceless_basis
 from napari_variational.motion.linear import (
@@ -88,9 +89,13 @@ class TurnSearch:
     def run(self, turns: Sequence[Array], peaks: int = 1) -> Work[list[Candidate]]:
         """The best maps for each of the linear maps of space, the best first."""
         found: list[Candidate] = []
-        for turn in turns:
+
+        def search(turn: Array) -> Work[list[Candidate]]:
             yield
-            found += self._peaks(np.linalg.inv(turn) if self._is_swapped else turn, peaks)
+            return list(self._peaks(np.linalg.inv(turn) if self._is_swapped else turn, peaks))
+
+        for some in (yield from side_by_side([search(turn) for turn in turns])):
+            found += some
         return sorted(found, key=lambda candidate: -candidate.score)
 
     def _turned(self, turn: Array) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from napari_variational._types import Array, Shape, Work
 from napari_variational.engine.results import Progress
+from napari_variational.engine.work import side_by_side
 from napari_variational.fields.pyramids import resize
 from napari_variational.jobs.register.alignment import Steps
 from napari_variational.jobs.register.hybrid import Hybrid
@@ -32,7 +33,7 @@ from napari_variational.motion.placement import (
     level_at,
     search_shrink,
 )
-from napari_variational.motion.pyramid import Level, Stage, coarse_to_fine
+from napari_variational.motion.pyramid import Level, Pyramid, Stage, coarse_to_fine
 from napari_variational.motion.stepping import solutions
 from napari_variational.motion.thin_plate.deformation import Deformation, Fitting
 from napari_variational.motion.thin_plate.stiffness import softest_weight
@@ -43,6 +44,7 @@ _Stage = Generator[Progress[Any], None, _T]
 _ROUGH_TOL, _ROUGH_STEPS = 0.03, 8  # for levels that only prepare a finer one
 _CHOOSING_PIXELS = 2**17  # finer levels keep the choices of the last such level
 _ALIKE = 0.7  # a correlation above which no other metric is tried
+_STRAYED = 0.6  # of the evidence
 _LEAST_LIKENESS = 0.4
 _IN_PART = (0.4, 0.95)  # correlations at which some parts may have moved on their own
 
@@ -56,6 +58,7 @@ class Automatic(Hybrid):
 
     def steps(self) -> Steps:
         self.clip_outliers()
+        self._drop_redundant_channels()
         self._show(self._as_deformation(self.search.guess))
         placement = self.placement = yield from self._place()
         self._judge = self._matching_at(search_shrink(self.pyramid) / 2)
@@ -76,6 +79,14 @@ class Automatic(Hybrid):
             self.tracker.note("The images have too little in common, so only the landmarks count.")
         if self._fit.bend is None and self._fit.given is None:
             self.matrix = self._fit.matrix
+
+    def _drop_redundant_channels(self) -> None:
+        """The three of a colour picture mostly show the same, at three times the cost."""
+        frames = self.pyramid.reference, self.pyramid.moving
+        if len(frames[0].values) > 1 and self.options.match != "intensity":
+            first, second = (frame.principal() for frame in frames)
+            if first is not None and second is not None:
+                self.pyramid = Pyramid(first, second, self.pyramid.spacing)
 
     def _show(self, fit: Deformation) -> None:
         space, dtype = self.geometry.space, self.pyramid.reference.values.dtype
@@ -170,19 +181,29 @@ class Automatic(Hybrid):
             yield from tracker.follow(steps, stage.words)
         else:
             yield from tracker.busy(fitting.settle(self._rough_tol, _ROUGH_STEPS), stage.words)
-        self._show(fitting.outcome())
+        # No finer level checks these, but a fit that has run away shows on a coarser one too.
+        before, after = (self._agreement(fit).evidence for fit in (self._fit, fitting.outcome()))
+        has_strayed = before >= CONVINCING and after < _STRAYED * before and not self.landmarks
+        self._show(self._fit if has_strayed else fitting.outcome())
 
     def _try_metrics(self, level: Level, finer: Shape) -> Work[None]:
         judge = Matching(self.pyramid.level(finer).blurred(BLUR), "correlation")
-        found = {}
-        for metric in self._metrics if self._likeness < _ALIKE else self._metrics[:1]:
+
+        def attempt(metric: str) -> Work[tuple[float, Deformation]]:
             fitting = self._fitting(level, metric)
             yield from fitting.settle(self._rough_tol, _ROUGH_STEPS)
             fit = fitting.outcome()
-            found[metric] = self._agreement(fit, judge).evidence, fit
-        self._metrics.sort(key=lambda metric: -found[metric][0] if metric in found else math.inf)
-        evidence, fit = found[self._metrics[0]]
-        if evidence >= self._agreement(self._fit, judge).evidence:
+            return self._agreement(fit, judge).evidence, fit
+
+        tried = self._metrics[: None if self._likeness < _ALIKE else 1]
+        attempts = yield from side_by_side([attempt(metric) for metric in tried])
+        found = dict(zip(tried, attempts, strict=True))
+        best = max(found, key=lambda metric: found[metric][0])
+        evidence, fit = found[best]
+        is_borne_out = evidence >= self._agreement(self._fit, judge).evidence
+        # Otherwise correlation leads, as it strays less.
+        self._metrics.sort(key=lambda metric: metric != (best if is_borne_out else "correlation"))
+        if is_borne_out:
             self._show(fit)
             self._likeness = max(self._likeness, self._agreement(fit).correlation)
 

@@ -60,7 +60,7 @@ _FAST = Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1)
 QUALITIES = {
     "accurate": Quality(
         Settings(),
-        Settings(ratio=1.4, warps=3, iterations=20, structure=True, proposals=True),
+        Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True),
         1e-3,
     ),
     "fast": Quality(_FAST, replace(_FAST, warps=2, structure=True), 2e-2),
