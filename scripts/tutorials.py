@@ -1,5 +1,7 @@
 """The manual's tutorials, from files on disk. Each yields a name wherever a picture is due."""
 
+import contextlib
+
 import mouse
 from qtpy.QtCore import Qt
 from stage import PLUGIN
@@ -65,9 +67,11 @@ def steady(stage, folder):
     yield "denoise"
 
     batch = stage.open_panel("Batch")
-    stage.click(batch.start)
-    while batch.busy:
-        stage.wait()
+    with contextlib.chdir(folder):
+        batch.form.inputs.box.value = films.name
+        stage.click(batch.start)
+        while batch.busy:
+            stage.wait()
     print(batch.message.text())
     yield "batch"
 

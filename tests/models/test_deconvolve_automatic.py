@@ -177,7 +177,9 @@ def test_a_stack_without_beads_is_refused(rng):
         nv.psf.from_beads(rng.normal(size=(9, 30, 30)))
 
 
-def test_a_psf_that_is_too_wide_does_not_choose_the_prior_that_rings(rng):
+def test_a_psf_that_is_too_wide_is_named_and_not_fitted_with_speckle(rng):
     sharp = data.camera()[::8, ::8] + rng.normal(0, 15, (64, 64))
     result = nv.deconvolve(sharp, nv.psf.gaussian(1.2))
     assert result.parameters["regularizer"] == "tv"
+    assert "sharper than this PSF allows" in result.notes[0]
+    assert np.std(result.image - data.camera()[::8, ::8]) < 35

@@ -1,6 +1,6 @@
 """The arguments that the user left open, estimated from crops of the image."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from napari_variational.analysis.noise import Noise, is_photon_limited
 from napari_variational.analysis.survey import Sample, Survey
 from napari_variational.analysis.treatment import Treatment
 from napari_variational.restoration.forward import Forward
-from napari_variational.restoration.model import Model
+from napari_variational.restoration.model import Choice, Model
 
 # For each pixel of the noise's correlation length, as measured on shifted, turned, enlarged and
 # compressed pictures.
@@ -22,14 +22,6 @@ _CORRELATED = (
     "Neighbouring pixels share their noise, as after resampling, so the weight was "
     "raised. If that grain is detail, lower the strength or give noise_level."
 )
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A model with the automatic values filled in, and what the user should know of them."""
-
-    model: Model
-    notes: tuple[str, ...] = ()
 
 
 def choose(
@@ -60,11 +52,13 @@ def choose(
     level = found.level if known is None else known
     estimates |= given.prior.estimates(level, crops)
     model = replace(given, noise_level=level, **estimates)
+    told: tuple[str, ...] = ()
     if not given.has_strength:
         yield
         # Impulses are that model's noise, and its weight must see them.
         tried = crops if noise.has_risk else sample.crops(Treatment(missing=FOREIGN))
-        model = yield from forward.weighted(model, survey, tried, found, is_open)
+        weighted = yield from forward.weighted(model, survey, tried, found, is_open)
+        model, told = weighted.model, weighted.notes
         model = replace(model, weight=(model.weight or 0.0) * max(_WEIGHT_PER_LENGTH * length, 1))
     may_be_photons = forward.is_identity and noise.is_quadratic and bool(level)
     notes = {
@@ -72,7 +66,7 @@ def choose(
         _PHOTONS: may_be_photons and is_photon_limited(crops),
         _CORRELATED: length > 1,
     }
-    return Choice(model, tuple(note for note, applies in notes.items() if applies))
+    return Choice(model, (*told, *(note for note, applies in notes.items() if applies)))
 
 
 def _fluorescent(given: Model, sample: Sample, gain: float, offset: float) -> Model:

@@ -11,7 +11,7 @@ from napari_variational.analysis.survey import Survey
 from napari_variational.analysis.treatment import Treatment
 from napari_variational.arrays.crops import Crops
 from napari_variational.restoration.energy import Energy
-from napari_variational.restoration.model import Model
+from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.priors.base import Prior
 
 
@@ -42,7 +42,7 @@ class Forward(ABC):
     @abstractmethod
     def weighted(
         self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
-    ) -> Work[Model]:
+    ) -> Work[Choice]:
         """A model that lacks only its weight, with that; if it ``is_open``, with the best prior.
 
         ``crops`` are treated, and ``found`` is their noise. A lazy image has no ``survey``.

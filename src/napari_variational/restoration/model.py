@@ -113,3 +113,11 @@ def _named(argument: str, value: object, names: Collection[str]) -> str:
     """The first of the names stands in for "auto"."""
     name = checks.choice(argument, value, ("auto", *names))
     return next(iter(names)) if name == "auto" else name
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A model with the automatic values filled in, and what the user should know of them."""
+
+    model: Model
+    notes: tuple[str, ...] = ()

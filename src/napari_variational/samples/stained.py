@@ -33,7 +33,7 @@ def stained_stack() -> list[LayerData]:
         ("nuclei", nuclei, "cyan", 460),
         ("vesicles", vesicles, "magenta", 610),
     ):
-        kernel = psf.widefield(0.8, emission / 1000, 1.333, _VOXEL, (11, 31, 31))
+        kernel = psf.widefield(0.8, emission / 1000, 1.333, _VOXEL, (23, 61, 61))
         light = np.maximum(signal.fftconvolve(scene, kernel, "same"), 0)
         settings = {
             "name": name,

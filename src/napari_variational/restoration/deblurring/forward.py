@@ -14,7 +14,7 @@ from napari_variational.restoration.deblurring.energy import BlurredEnergy
 from napari_variational.restoration.deblurring.optics import Camera, Optics
 from napari_variational.restoration.deblurring.weight import weighted_model
 from napari_variational.restoration.forward import Forward
-from napari_variational.restoration.model import Model
+from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.priors.base import Prior
 
 DEFAULT_TOL = 3e-3
@@ -45,7 +45,7 @@ class Blur(Forward):
 
     def weighted(
         self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
-    ) -> Work[Model]:
+    ) -> Work[Choice]:
         assert survey is not None
         image = survey.treated(self.treatment)
         return weighted_model(model, self.optics, image, survey.layout, crops, found, is_open)

@@ -28,7 +28,7 @@ from napari_variational.restoration.deblurring.energy import BlurredEnergy, leas
 from napari_variational.restoration.deblurring.optics import Optics
 from napari_variational.restoration.deblurring.windows import sample_windows
 from napari_variational.restoration.energy import Kept
-from napari_variational.restoration.model import Model
+from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.risk import PROBE, Ladder, least_risk
 
 # The most steps up and down from the first guess. A PSF that is not quite right lowers the
@@ -48,6 +48,11 @@ _BRIGHT = 20  # times the median
 # The residual's variance over the noise's. Beyond this the PSF is too wide for the image, and the
 # risk favours whichever prior rings more.
 _MISFIT = 1.5
+_UNEXPLAINED, _CAUTION = 1.2, 4.0  # at the lowest weight, a right PSF leaves less than the noise
+_TOO_WIDE = (
+    "The image is sharper than this PSF allows, so the weight was kept high. Expect rings or "
+    "hollow objects, and check the PSF and the voxel size."
+)
 _SIGNS = 65_521  # a prime
 
 
@@ -59,14 +64,16 @@ def weighted_model(
     crops: Crops,
     found: Noise,
     is_open: bool,
-) -> Work[Model]:
+) -> Work[Choice]:
     """With the weight of least risk; if it ``is_open``, with the prior of least risk too."""
     low, high = value_range(layout.items(image))
     noise, prior = model.noise_model, model.prior
     if low == high or not crops.values.size:
-        return replace(model, weight=1.0)  # every weight gives the same result
+        return Choice(replace(model, weight=1.0))  # every weight gives the same result
     if not noise.has_risk:
-        return replace(model, weight=noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6)
+        return Choice(
+            replace(model, weight=noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6)
+        )
     windows, optics = sample_windows(image, layout, optics)
     least = max(_LEAST_NOISE * (high - low), rounding_noise(crops))
     level = max(model.noise_level or 0.0, least)
@@ -77,7 +84,7 @@ def weighted_model(
         1.7 * scale * optics.noise_gain * math.sqrt(layout.item_shape[0]) / prior.perimeter(crops)
     )
     if not windows:
-        return replace(model, weight=guess)
+        return Choice(replace(model, weight=guess))
     signs = coloured(_signs(windows[0].shape), found.correlation)
     deviations = noise.deviations(np.array(windows), found)
     probes = deviations * signs
@@ -104,7 +111,11 @@ def weighted_model(
     is_bounded = math.isfinite(least_value(model, optics))
     is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
     ladder = _LADDER_IF_SPARSE if is_sparse else _LADDER
-    weight, risk, bend = yield from least_risk(risk_of(trials_of(model)), guess, ladder)
+    trials = trials_of(model)
+    weight, risk, bend = yield from least_risk(risk_of(trials), guess, ladder)
+    if weight < guess and bend <= 0 and max(trial.misfit for trial in trials) > _UNEXPLAINED:
+        # Lower weights would go on fitting the PSF's error, with speckle.
+        return Choice(replace(model, weight=_CAUTION * guess), (_TOO_WIDE,))
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name)
@@ -113,11 +124,11 @@ def weighted_model(
         if is_better and np.median([trial.misfit for trial in trials]) < _MISFIT:
             model, weight = rival, weight * ratio
     if bend <= 0 or max(optics.factors) > 1 or not noise.is_quadratic:
-        return replace(model, weight=weight)
+        return Choice(replace(model, weight=weight))
     order = model.prior.order
     rungs = min(math.sqrt(2 * _INDIFFERENCE[order] * abs(risk) / bend), _MOST_RUNGS[order])
     rungs *= min(2 * rungs, 1)  # a sharp minimum is to be trusted as it is
-    return replace(model, weight=weight * ladder.ratio**rungs)
+    return Choice(replace(model, weight=weight * ladder.ratio**rungs))
 
 
 def _local_variance(deviations: Array, side: int) -> Array:

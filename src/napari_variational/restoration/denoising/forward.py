@@ -15,7 +15,7 @@ from napari_variational.arrays.crops import Crops
 from napari_variational.restoration.denoising.energy import DenoisingEnergy
 from napari_variational.restoration.denoising.weight import denoising_weight
 from napari_variational.restoration.forward import Forward
-from napari_variational.restoration.model import Model
+from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.priors.base import Prior
 
 
@@ -34,5 +34,5 @@ class Identity(Forward):
 
     def weighted(
         self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
-    ) -> Work[Model]:
-        return replace(model, weight=(yield from denoising_weight(model, crops, found)))
+    ) -> Work[Choice]:
+        return Choice(replace(model, weight=(yield from denoising_weight(model, crops, found))))

@@ -17,8 +17,8 @@ from napari_variational.widgets.layers.world import to_world
 from napari_variational.widgets.marks.choice import MarksChoice, add_new_button, solve_edit
 from napari_variational.widgets.panels.pair import PairPanel
 
-_COLOURS = ("magenta", "lime")  # as in the overlay
-_SIZE = 0.02  # of the image's side
+_COLOURS = ("yellow", "cyan")  # which show on the overlay's magenta and green
+_SIZE = 0.035  # of the image's side
 
 
 class LandmarkRows:
@@ -43,7 +43,7 @@ class LandmarkRows:
         ]
         self._turn_timer = panel.timer(0, self._take_turn)  # once the click has been handled
         for choice in self.choices:
-            choice.edited.connect(self._turn_timer.start)
+            choice.edited.connect(self._on_edit)
             choice.changed.connect(self._on_chosen)
         panel.listeners.add(panel.viewer.layers.selection.events.active, self._on_active)
 
@@ -93,6 +93,9 @@ class LandmarkRows:
                 )
                 choice.value.current_border_color, choice.value.mode = colour, "add"
         self._take_turn()
+
+    def _on_edit(self) -> None:
+        self._turn_timer.start()
 
     def _on_chosen(self) -> None:
         if self._panel.results and (self.layers or not any(c.layer for c in self.choices)):
