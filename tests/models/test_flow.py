@@ -273,7 +273,8 @@ def test_a_tolerance_beyond_float32_is_met():
 def test_another_algorithm_finds_the_same_motion():
     result = nv.optical_flow(A, B, algorithm="chambolle-pock-3")
     assert result.parameters["algorithm"] == "chambolle-pock-3"
-    assert error(result.displacement, nv.optical_flow(A, B).displacement) < 0.01
+    auto = nv.optical_flow(A, B, match="brightness")  # the energy that naming an algorithm states
+    assert error(result.displacement, auto.displacement) < 0.01
 
 
 def test_a_guess_reaches_a_motion_that_is_otherwise_lost():

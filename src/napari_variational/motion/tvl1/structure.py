@@ -18,14 +18,14 @@ from napari_variational.motion.tvl1.settings import Settings
 
 @dataclass(frozen=True)
 class Constants:
-    """Fitted by benchmarks/flow_constants.py. Lengths are in pixels of the level."""
+    """Fitted to generated pairs (benchmarks/flow_constants.py). Lengths are in level pixels."""
 
     weight: float = 0.7  # times the user's, which then smooths about as it does with brightness
-    huber: float = 0.4  # likewise
+    huber: float = 0.7  # likewise
     least_blur: float = 0.5
     window: float = 2.0  # over which the strength of the gradient is taken
     floor: float = 0.3  # of the mean strength; weaker gradients are not raised further
-    noise_floor: float = 1.5  # what each pixel of blur, and so noise, adds to that
+    noise_floor: float = 4.0  # what each pixel of blur, and so noise, adds to that
     edges: float = 0.5
     least_weight: float = 0.15  # at the steepest edges, such as the flanks of lone spots
     normalisation: float = 1.5
