@@ -113,14 +113,10 @@ class LandmarkRows:
             self._show(side)
             layers[side].mode = "add"  # which a hidden layer refuses
         for layer in layers:
-            if len(layer.data) != np.size(getattr(layer.text.string, "array", ())):
-                numbers = [str(n + 1) for n in range(len(layer.data))]
-                layer.text = {
-                    "string": numbers,
-                    "color": "white",
-                    "anchor": "upper_left",
-                    "size": 9,
-                }
+            numbers = [str(n + 1) for n in range(len(layer.data))]
+            if numbers and np.ravel(layer.text.values).tolist() != numbers:
+                colour = layer.current_border_color
+                layer.text = {"string": numbers, "color": colour, "anchor": "upper_left"}
         if counts[0] != counts[1]:
             image = ("reference", "moving image")[side]
             panel.status.say(f"Now click the partner of point {min(counts) + 1} in the {image}.")
