@@ -10,6 +10,7 @@ from napari_variational._types import Array, Work
 from napari_variational.jobs.inpaint.holes import Hole, Pixels, box_shape, joined
 from napari_variational.jobs.inpaint.patch_sources import Sources
 from napari_variational.jobs.inpaint.settings import Settings
+from napari_variational.jobs.inpaint.window import fitted_ramp
 
 # Rounds of holes. A hole sees the fills of earlier rounds as known, but not those of its own.
 Plan: TypeAlias = list[list[Hole]]
@@ -22,6 +23,7 @@ _SPECK_PIXELS = 4
 _SPECK_DENSITY = 0.15
 _SURROUNDINGS = 16
 _MOST_PLATE = 20_000  # pixels; its equations are solved directly
+_BENT = 1e-3  # of the contrast
 _LEAST_TEXTURE = 0.015
 
 
@@ -96,12 +98,19 @@ class Planner:
         return self.missing.ndim == 2 and any(cut.start == 0 or cut.stop == n for cut, n in sides)
 
     def _is_amid_shading(self, pixels: Pixels) -> bool:
-        if len(pixels) > _MOST_PLATE:
+        if len(pixels) > _MOST_PLATE or pixels.exceeds_tile(MARGINS["biharmonic"]):
             return False
         box = pixels.box(_SURROUNDINGS // 2)
         missing = self.missing[box]
         ring = np.pad(~missing[2:-2, 2:-2], 2) if min(missing.shape) > 4 else missing & False
-        return 0 < _texture(self.image[:, *box], missing, ring, 0.99) < _LEAST_TEXTURE
+        crop = self.image[:, *box]
+        if not 0 < _texture(crop, missing, ring, 0.99) < _LEAST_TEXTURE:
+            return False
+        values = np.where(missing, 0, crop).astype(np.float64)
+        values /= np.ptp(values[:, ~missing])
+        # TGV continues a plain ramp exactly.
+        ramp = fitted_ramp(values, np.broadcast_to(missing, crop.shape))
+        return ramp is None or bool(np.abs(values - ramp)[:, ~missing].max() > _BENT)
 
     def _wide_hole(self, pixels: Pixels) -> Hole | None:
         """None if blocks should fill it after all."""
