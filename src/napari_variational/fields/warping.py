@@ -132,9 +132,7 @@ def _holds_labels(items: Array) -> bool:
         return True
     objects = rows[:, 1:].astype(np.uint16) != counts.argmax()
     flat = objects & (rows[:, 1:] == rows[:, :-1])
-    if flat.sum() > _FLAT_SHARE * objects.sum():
-        return True
-    # Small labels are mostly outline, but they too seldom touch any value but the background.
+    # Small labels are mostly outline, so only neighbours off the background count.
     touching = objects & (rows[:, :-1].astype(np.uint16) != counts.argmax())
     return bool(
         flat.sum() > _FLAT_SHARE * touching.sum() and flat.sum() > _LEAST_FLAT * objects.sum()

@@ -49,13 +49,6 @@ class Geometry:
     def to_motion(self, displacement: Array) -> Array:
         return self._rescale(displacement, [1 / ratio for ratio in self.ratios])
 
-    @property
-    def to_moving(self) -> Array:
-        """The map from the moving image at the reference's pixel size to its own pixels."""
-        matrix = np.diag([*self.ratios, 1.0])
-        matrix[:-1, -1] = (np.array(self.ratios) - 1) / 2
-        return matrix
-
     def shift_to_motion(self, shift: Array) -> Array:
         """The constant motion that takes the reference's first pixel to moving pixel ``shift``."""
         return per_component((shift + 0.5) / self.ratios - 0.5)

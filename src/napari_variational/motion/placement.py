@@ -88,7 +88,7 @@ class Placing:
         self._judged: list[Placement] = []
         self._unsure: list[Placement] = []  # not yet judged on the third level
         self._matchings: dict[float, Matching] = {}
-        self._models = ["affine" if self.model == "deformable" else self.model]
+        self._models = [self.model]
         if self.model not in ("translation", "rigid"):
             self._models.insert(0, "rigid")
 

@@ -26,6 +26,7 @@ from napari_variational.motion.tvl1.linearised import LinearisedFlow
 from napari_variational.motion.tvl1.refinement import Refinement, refinement_bytes
 from napari_variational.motion.tvl1.settings import QUALITIES, Settings
 from napari_variational.motion.unusable import treated_pair
+from napari_variational.motion.verdict import listing
 
 _AUTOMATIC = ("weight", "huber", "blur")
 # A finished result for the same images and a similar weight has no use for coarse levels.
@@ -33,7 +34,6 @@ _SIMILAR_WEIGHT = 2.0
 _WARM_SHRINK = 1.25
 _VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
 _LEAST_AGREEMENT = 0.3
-_MOST_NAMED = 8
 _STRIPES = (
     'Stripes or bands along rows or columns were kept out of the match; match="brightness" '
     "leaves them in."
@@ -159,8 +159,7 @@ class Flow(ItemLoop[FlowResult]):
     def _doubts(self) -> tuple[str, ...]:
         if not self._lost:
             return ()
-        names = list(dict.fromkeys(map(self.pairs.name, sorted(self._lost))))
-        where = ", ".join(names[:_MOST_NAMED]) + ", ..." * (len(names) > _MOST_NAMED)
+        where = listing(list(dict.fromkeys(map(self.pairs.name, sorted(self._lost)))))
         return (
             f"The images have too little in common{where and f' at {where}'}, so that motion "
             "cannot be trusted. One may be dark or blurred, or the motion too large.",

@@ -11,7 +11,7 @@ from napari_variational.arrays.marks import read_marks
 from napari_variational.jobs.register.options import Options
 from napari_variational.motion.geometry import Geometry
 from napari_variational.motion.landmarks import Landmarks
-from napari_variational.motion.linear import mapped
+from napari_variational.motion.linear import from_level, mapped
 
 _SPANS = ("", "at one place", "on one line", "in one plane")
 
@@ -64,7 +64,7 @@ def _read_landmarks(value: object, model: str, geometry: Geometry) -> Landmarks:
             f"The {model} model needs {needed} pairs of landmarks, but has {count}. "
             "Add more, or choose a simpler model."
         )
-    moving = mapped(np.linalg.inv(geometry.to_moving), points[1].T).T
+    moving = mapped(np.linalg.inv(from_level(geometry.ratios)), points[1].T).T
     landmarks = Landmarks(points[0], moving, geometry.spacing)
     if landmarks.rank < needed - 1:
         raise ValueError(

@@ -25,7 +25,7 @@ from napari_variational.jobs.register.options import Options, convex_schedule
 from napari_variational.jobs.register.result import RegistrationResult
 from napari_variational.jobs.register.sizes import require_room
 from napari_variational.motion.frames import Frame, has_blank
-from napari_variational.motion.linear import linear_part, mapped
+from napari_variational.motion.linear import from_level, linear_part, mapped
 from napari_variational.motion.pyramid import Pyramid
 from napari_variational.motion.search.energy import WeightsProblem, Windows
 from napari_variational.motion.search.tolerances import Loosening, wanted_tolerances
@@ -71,7 +71,7 @@ class Registration(ItemLoop[RegistrationResult]):
             "mask_unusable": masking,
         }
         if hints.landmarks is not None:
-            moving = mapped(self.geometry.to_moving, hints.landmarks.moving.T).T
+            moving = mapped(from_level(self.geometry.ratios), hints.landmarks.moving.T).T
             self.tracker.parameters["landmarks"] = [
                 points.tolist() for points in (hints.landmarks.reference, moving)
             ]
@@ -106,7 +106,7 @@ class Registration(ItemLoop[RegistrationResult]):
         options = self.options
         if self.masking and options.model is not None:
             # Stripes that only one image has along an axis may be the specimen's, turned.
-            axes = [a for a in striped_axes(reference) if a in striped_axes(moving)]
+            axes = sorted(set(striped_axes(reference)) & set(striped_axes(moving)))
             reference, moving = without_stripes(reference, axes), without_stripes(moving, axes)
             if axes:
                 self.tracker.note(STRIPES_NOTE)
@@ -131,7 +131,7 @@ class Registration(ItemLoop[RegistrationResult]):
         self.loosening = Loosening(*map(max, self.loosening, alignment.loosening))
         self.warm.put("searched", index, checksum, getattr(alignment, "placement", True))
         if alignment.matrix is not None:
-            self._matrices[index] = self.geometry.to_moving @ alignment.matrix
+            self._matrices[index] = from_level(self.geometry.ratios) @ alignment.matrix
         if alignment.doubt:
             self._doubts.setdefault(alignment.doubt, []).append(index)
 

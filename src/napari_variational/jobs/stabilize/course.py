@@ -23,7 +23,7 @@ from napari_variational.motion.stepping import solutions
 from napari_variational.motion.thin_plate.deformation import SIMPLEST_FIRST, Fitting
 from napari_variational.motion.thin_plate.stiffness import UNBENT, Folds
 
-_TURNED = 0.01  # radians; smaller turns may be the first pass's own error
+_TURNED = 0.03  # radians; smaller turns may be the first pass's own error
 _PROBES = 8  # frames on which the model is chosen
 _SOFTEST = 0.3
 _BAD = 0.5  # of the median score of the frames around
@@ -110,7 +110,7 @@ def _start(found: Track, frames: Frames, model: str | None) -> Array:
     sides = np.array(frames.spacing)
     turns = found.matrices[:, :-1, :-1] * sides[:, None] / sides
     slips = np.abs(turns - np.median(turns, axis=0)).max(axis=(1, 2))
-    if model != "translation" and slips.max() > 3 * _TURNED:
+    if model != "translation" and slips.max() > _TURNED:
         return found.matrices.copy()
     return np.array(
         [linear.nearest_map(m, "translation", frames.shape, frames.spacing) for m in found.matrices]
@@ -125,9 +125,8 @@ def _choose(template: Template, frames: Frames, base: str, factor: float) -> Wor
     """By how well each predicts the parts of a few frames that it has not seen."""
     samples = []
     for time in spread(list(template.members), _PROBES):
-        frame = frames[time]
-        assert frame is not None
-        matching = Matching(template.halved(template.level(frame, time)), "correlation")
+        level = template.level(frames.tracked(time), time)
+        matching = Matching(template.halved(level), "correlation")
         samples.append((yield from Fitting(matching, template.members[time]).sample()))
     folds = Folds(samples)
     model = folds.simplest_model(dict.fromkeys(SIMPLEST_FIRST[SIMPLEST_FIRST.index(base) :]))
@@ -140,9 +139,7 @@ def _fit(
 ) -> Work[tuple[Array, float, int, float]]:
     """A frame's matrix and score, and the steps and the residual of that fit."""
     yield
-    frame = frames[time]
-    assert frame is not None
-    matching = Matching(template.level(frame, time), "correlation")
+    matching = Matching(template.level(frames.tracked(time), time), "correlation")
     member = template.members.get(time)
     start = template.start(matrix if member is None else template.from_first(member), freedom.model)
     fitting, steps, gap = Fitting(matching, start), 0, 0.0

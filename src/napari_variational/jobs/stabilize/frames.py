@@ -97,6 +97,12 @@ class Frames:
             self._held[time] = frame
         return frame
 
+    def tracked(self, time: int) -> Frame:
+        """A frame that the first pass has found, and which is therefore not blank."""
+        frame = self[time]
+        assert frame is not None
+        return frame
+
     def hold_next(self) -> None:
         """Let go of the frames that are held, and hold those that are asked for next."""
         self._held = {}

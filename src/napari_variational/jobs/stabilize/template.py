@@ -86,7 +86,7 @@ class Template:
         total = weights = np.zeros((1, *self.shape), np.float32)
         for time, fit in members.items():
             yield
-            part = self._part(_frame(frames, time), fit)
+            part = self._part(frames.tracked(time), fit)
             total, weights = total + part[0], weights + part[1]
         return replace(self, total=total, weights=weights, members=members)
 
@@ -95,7 +95,7 @@ class Template:
 
         def refit(time: int, fit: Deformation) -> Work[Deformation]:
             start = replace(fit, model=model, weight=weight)
-            return self.approach(self.level(_frame(frames, time), time), start)
+            return self.approach(self.level(frames.tracked(time), time), start)
 
         fits = yield from side_by_side([refit(*member) for member in self.members.items()])
         return (yield from self.remade(frames, dict(zip(self.members, fits, strict=True))))
@@ -122,9 +122,3 @@ class Template:
 
     def _part(self, frame: Frame, fit: Deformation) -> tuple[Array, Array]:
         return onto(frame, fit.motion(self.shape, frame.values.dtype))
-
-
-def _frame(frames: Frames, time: int) -> Frame:
-    frame = frames[time]
-    assert frame is not None  # it was tracked
-    return frame

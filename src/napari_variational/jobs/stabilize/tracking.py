@@ -67,13 +67,15 @@ class _RunningMean:
 
     def find(self, frame: Frame, guess: Array) -> Work[Array | None]:
         """By a shift from the ``guess`` if that is evident, and else by a search over turns."""
-        mean, shift = mean_frame(self._total, self._weights), self._shift(frame, guess)
+        mean = mean_frame(self._total, self._weights)
+        search = ShiftSearch(self._contrast(mean), 0.6)
+        shift = self._shift(search, frame, guess)
         yield
         if shift is None:
             pair = Pyramid(mean, frame, self._spacing)
             found = yield from Placing(pair, "rigid", guess @ self._to_world).run()
             guess = found.matrix @ np.linalg.inv(self._to_world)
-            if not found.is_convincing or (shift := self._shift(frame, guess)) is None:
+            if not found.is_convincing or (shift := self._shift(search, frame, guess)) is None:
                 return None
         start = guess @ self._to_world @ linear.translation(shift)
         level = Level(mean, frame, (1.0,) * len(self._shape), self._spacing)
@@ -82,11 +84,10 @@ class _RunningMean:
         )
         return matrix @ np.linalg.inv(self._to_world)
 
-    def _shift(self, frame: Frame, guess: Array) -> Array | None:
+    def _shift(self, search: ShiftSearch, frame: Frame, guess: Array) -> Array | None:
         """None unless it stands out from chance, and about as far as the last frames' did."""
-        mean = self._contrast(mean_frame(self._total, self._weights))
         seen = self._contrast(mean_frame(*self._onto(frame, guess)))
-        peak = ShiftSearch(mean, 0.6).peaks(seen)[0]
+        peak = search.peaks(seen)[0]
         if peak.evidence < max(_EVIDENT, _WEAKER * self._evidence):
             return None
         self._evidence = peak.evidence
