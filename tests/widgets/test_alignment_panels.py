@@ -166,3 +166,16 @@ def test_a_lazy_series_is_steadied_into_a_file_and_one_frame_is_refused(desk, tm
     panel.source.value = desk.viewer.add_image(frames[0], name="one")
     desk.click(panel.status.run)
     assert "is one frame" in panel.status.text
+
+
+def test_colour_files_are_paired_and_the_moving_one_takes_the_affine(screen, tmp_path):
+    for name, image in (("fixed", FIXED), ("moving", MOVING)):
+        colours = np.uint8(200 * np.clip(image, 0, 1)[..., None] * [1, 0.7, 0.4])
+        nv.batch.write(tmp_path / f"{name}.png", nv.batch.Picture(colours, "YXS"))
+        (layer,) = screen.viewer.open(tmp_path / f"{name}.png", plugin="napari-variational")
+    panel = screen.open(RegisterPanel)
+    panel.form.set_options({"model": "rigid"})
+    assert panel.moving.layer is layer
+    screen.run(panel)
+    screen.click(panel.apply_affine)
+    np.testing.assert_allclose(layer.affine.affine_matrix, np.linalg.inv(MAP), atol=0.2)

@@ -79,7 +79,7 @@ def _channel(layer: Layer) -> Any:
 
 def _whole_of(layer: Layer) -> object:
     """What all channels of one image have in common, or None."""
-    if not isinstance(layer, Image):
+    if not isinstance(layer, Image) or layer.rgb:
         return None
     if (origin := origin_of(layer)) is not None:
         return origin.siblings
