@@ -115,8 +115,10 @@ def test_cancel_keeps_what_is_done_and_resume_goes_on(desk, folder, monkeypatch)
     desk.click(panel.form.inputs.button)
     panel.form.output.box.value = "out.v2"
     desk.click(panel.start)
-    desk.wait_until(lambda: states(panel) == ["done", "solving", "waiting"] or not panel.busy)
+    # A file shows as solving from when it is read, before its solve has said how far it is.
+    desk.wait_until(lambda: "Waiting" in panel.message.text() or not panel.busy)
     assert panel.busy, panel.message.text()
+    assert states(panel) == ["done", "solving", "waiting"]
     assert (panel.bar.value(), panel.start.enabled) == (500, False)
     desk.click(panel.stop)
     desk.settle(panel)
