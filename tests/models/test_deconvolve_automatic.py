@@ -1,5 +1,7 @@
 """What deconvolution chooses, the Hessian prior, and PSFs as people have them."""
 
+import json
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -124,6 +126,7 @@ def test_the_hessian_has_its_adjoint_and_its_kernel_agrees(shape, seed):
     plain, fused = (
         make(GroupNorm(0.4, (0, 1)), start.copy(), 0.7, operator) for make in (Dual, fastest_dual)
     )
+    assert fused.energy(x) == pytest.approx(plain.energy(x), abs=1e-9)
     np.testing.assert_allclose(fused.pull(x, True), plain.pull(x, True), atol=1e-9)
     np.testing.assert_allclose(fused.squares, plain.squares, atol=1e-9)
 
@@ -183,3 +186,70 @@ def test_a_psf_that_is_too_wide_is_named_and_not_fitted_with_speckle(rng):
     assert result.parameters["regularizer"] == "tv"
     assert "sharper than this PSF allows" in result.notes[0]
     assert np.std(result.image - data.camera()[::8, ::8]) < 35
+
+
+def two_dyes(rng):
+    lights = np.array([0.1 * SMOOTH, 8 * SHARP[::-1]])
+    blurred = np.array([ndimage.convolve(light, PSF) for light in lights])
+    return lights, np.array([100, 400])[:, None, None] + rng.poisson(blurred)
+
+
+def test_each_dye_gets_what_it_would_get_alone(rng):
+    lights, counts = two_dyes(rng)
+    psfs = [PSF, PSF**1.2]
+    result = nv.deconvolve(counts, psfs, channel_axis=0, strength=1.5)
+    for found, channel, psf in zip(result.image, counts, psfs, strict=True):
+        alone = nv.deconvolve(channel, psf, strength=1.5).image
+        np.testing.assert_allclose(found, alone, rtol=0, atol=1e-3 * np.ptp(alone))
+    given = json.loads(json.dumps(result.parameters))
+    np.testing.assert_array_equal(nv.deconvolve(counts, psfs, **given).image, result.image)
+    joint = nv.deconvolve(counts, psfs, channel_axis=0, noise="gaussian", strength=1.5)
+    assert joint.parameters["per_channel"] is None
+    assert np.std(result.image[0] - lights[0]) < 0.8 * np.std(joint.image[0] - lights[0])
+
+
+def test_tiles_share_each_dyes_model(rng):
+    counts = two_dyes(rng)[1]
+    whole = nv.deconvolve(counts, PSF, channel_axis=0)
+    tiled = nv.batch.in_tiles("deconvolve", counts, PSF, channel_axis=0, tile=64)
+    assert tiled.parameters["per_channel"] == whole.parameters["per_channel"]
+    for found, expected in zip(tiled.image.compute(), whole.image, strict=True):
+        assert rms(found - expected) < 0.01 * np.ptp(expected)
+
+
+def test_a_photos_colours_stay_together_unless_they_are_parted(rng):
+    photo = ndimage.convolve(data.astronaut()[:160:4, 160:320:4].astype(float), PSF[..., None])
+    photo = np.dstack([rng.normal(photo, 2), np.full(photo.shape[:2], 200)])
+    assert nv.deconvolve(photo, PSF, channel_axis=-1).parameters["per_channel"] is None
+    rows = [{}, {"strength": 3}, {"regularizer": "hessian"}]
+    parted = nv.deconvolve(photo, PSF, 0.2, channel_axis=-1, per_channel=rows).image
+    np.testing.assert_array_equal(parted[..., 3], 200)
+    for channel, row in enumerate(rows):
+        alone = nv.deconvolve(photo[..., channel], PSF, 0.2, **row).image
+        np.testing.assert_allclose(parted[..., channel], alone, atol=1e-6)
+
+
+@pytest.mark.parametrize("blank", [0, np.nan])
+def test_a_blank_channel_leaves_the_other_alone(blank, rng):
+    counts = two_dyes(rng)[1][:, :40, :40].astype(np.float32)
+    counts[1] = blank
+    result = nv.deconvolve(counts, PSF, channel_axis=0).image
+    np.testing.assert_allclose(result[0], nv.deconvolve(counts[0], PSF).image, rtol=1e-4)
+    np.testing.assert_array_equal(result[1], blank)
+
+
+@pytest.mark.parametrize(
+    ("rows", "axis", "words"),
+    [
+        ([{}], 0, "a dict for each of the 2 channels"),
+        ({"strength": 2}, 0, "a dict for each"),
+        ([{}, {}], None, "no channel_axis"),
+        ([{}, {"weight": 2}], 0, r"per_channel\[1\]: a key must be one of"),
+        ([{"strength": 0}, {}], 0, r"per_channel\[0\]: strength"),
+        ([{}, {"offset": 1e9}], 0, r"per_channel\[1\]: offset is"),
+    ],
+)
+def test_mistakes_in_per_channel_are_named(rows, axis, words):
+    image, psf = np.arange(50.0).reshape(2, 5, 5), np.ones((3,) * (3 if axis is None else 2))
+    with pytest.raises(ValueError, match=words):
+        nv.deconvolve(image, psf, channel_axis=axis, per_channel=rows)

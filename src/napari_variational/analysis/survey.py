@@ -71,6 +71,20 @@ class Survey:
     def channel_range(self, channel: int) -> tuple[float, float]:
         return value_range(self._ranges[..., channel, :])
 
+    def of_channel(self, channel: int) -> "Survey":
+        """That of one channel, which keeps its axis."""
+        assert self.layout.channel_axis is not None
+        part = (slice(None),) * self.layout.channel_axis + (slice(channel, channel + 1),)
+        image, kinds = self.image[part], None if self.kinds is None else self.kinds[part]
+        findings = Findings(kinds, self._ranges[..., channel : channel + 1, :])
+        layout = replace(self.layout, shape=image.shape, alpha=False)
+        return Survey(image, layout, findings, (self.key, channel))
+
+    def channels_apart(self) -> "Survey":
+        """The same under `Layout.channels_apart`."""
+        findings = Findings(self.kinds, self._ranges[..., None, :])
+        return Survey(self.image, self.layout.channels_apart(), findings, self.key)
+
     def marked(self, kinds: int, index: Index = ()) -> Array | None:
         """Where one item, or all, has pixels of these kinds; None if nowhere."""
         if self.kinds is None:

@@ -56,6 +56,12 @@ class Layout:
         names = ("channel_axis", "batch_axes", "spacing", "alpha")
         return {name: getattr(self, name) for name in names}
 
+    def channels_apart(self) -> "Layout":
+        """With the channel axis, alpha included, as the last of the batch axes."""
+        assert self.channel_axis is not None
+        batch = (*self.batch_axes, self.channel_axis)
+        return replace(self, channel_axis=None, batch_axes=batch, alpha=False)
+
     def indices(self) -> Iterator[tuple[int, ...]]:
         """The index of each item in `items`."""
         return np.ndindex(self.batch_shape)

@@ -17,6 +17,7 @@ _WORDS = {
     "whole": "a whole number",
     "text": "text",
     "list": "a list of numbers",
+    "table": "a list of objects",
     "null": "null",
 }
 
@@ -72,6 +73,8 @@ def plain(value: Any, depth: int = 0) -> Any:
 def _kind(value: Any) -> str:
     if isinstance(value, float):
         return "number" if math.isfinite(value) else ""
+    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+        return "table"
     if isinstance(value, list):
         return "list" if all(_kind(item) in ("whole", "number", "list") for item in value) else ""
     return {type(None): "null", bool: "switch", int: "whole", str: "text"}.get(type(value), "")

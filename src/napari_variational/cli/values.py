@@ -31,7 +31,7 @@ def format_value(value: Any) -> str:
     """The inverse of `parse_value`."""
     if not isinstance(value, list):
         return "none" if value is None else str(value)
-    is_flat = len(value) > 1 and not any(isinstance(item, list) for item in value)
+    is_flat = len(value) > 1 and not any(isinstance(item, list | dict) for item in value)
     return ",".join(map(str, value)) if is_flat else json.dumps(value, separators=(",", ":"))
 
 
@@ -68,6 +68,8 @@ def metavar(argument: Argument) -> str:
         return "{" + ",".join(argument.choices) + "}"
     if "array" in kinds:
         return "FILE"
+    if "table" in kinds:
+        return "JSON"
     if "text" in kinds:
         return "NAME"
     word = "N" if "whole" in kinds and "number" not in kinds else "NUMBER"

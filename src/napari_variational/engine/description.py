@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 # The kinds of JSON value that an argument may take. An "array" comes from a file.
 SWITCH, TEXT, WHOLE, LIST = ({kind} for kind in ("switch", "text", "whole", "list"))
 NUMBER, ARRAY = {"whole", "number"}, {"list", "array"}
+TABLE = {"table"}  # a list of objects
 REQUIRED = ...
 
 

@@ -3,8 +3,45 @@
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.kernels.compilation import kernel
-from napari_variational.kernels.pointers import at
+from napari_variational.kernels.compilation import kernel, subroutine
+from napari_variational.kernels.pointers import Pointer, at
+
+
+@subroutine
+def _entry(
+    x: Array, start: int, line: int, offsets: Array, limits: Array, scale: float, out: Pointer
+) -> None:
+    """One entry of the Hessian on the line that begins at the flat index ``start``."""
+    rows, columns = x.shape[2:]
+    for i in range(columns):
+        out[i] = 0
+    if limits[0, 0] <= line // rows < limits[0, 1] and limits[1, 0] <= line % rows < limits[1, 1]:
+        first = start + limits[2, 0]
+        a, b = at(x, first + offsets[0]), at(x, first + offsets[1])
+        c, d = at(x, first + offsets[2]), at(x, first + offsets[3])
+        inner = at(out, limits[2, 0])
+        for i in range(limits[2, 1] - limits[2, 0]):
+            inner[i] = scale * (a[i] - b[i] - c[i] + d[i])
+
+
+@kernel
+def hessian_norms(
+    x: Array, offsets: Array, bounds: Array, scales: Array, sums: Array, span: tuple[int, int]
+) -> None:
+    """Each line's sum of the Hessian's norms. The arguments are those of `hessian_duals`."""
+    channels, planes, rows, columns = x.shape
+    seen, squares = np.empty(columns, x.dtype), np.empty(columns, x.dtype)
+    for line in range(span[0], span[1]):
+        squares[:] = 0
+        for part in range(len(scales) * channels):
+            entry, start = part // channels, (part % channels * planes * rows + line) * columns
+            _entry(x, start, line, offsets[entry], bounds[entry], scales[entry], at(seen, 0))
+            for i in range(columns):
+                squares[i] += seen[i] * seen[i]
+        total = 0.0
+        for i in range(columns):
+            total += np.sqrt(squares[i])
+        sums[line] = total
 
 
 @kernel
@@ -29,30 +66,11 @@ def hessian_duals(
     step, radius, relaxation = numbers[0], numbers[1], numbers[2]
     seen, lengths = np.empty((len(y) * channels, columns), x.dtype), np.empty(columns, x.dtype)
     for line in range(span[0], span[1]):
-        plane, row = line // rows, line % rows
         lengths[:] = 0
         for part in range(len(seen)):
             entry, start = part // channels, (part % channels * planes * rows + line) * columns
-            out, dual, limits = (
-                at(seen, part * columns),
-                at(y, entry * x.size + start),
-                bounds[entry],
-            )
-            for i in range(columns):
-                out[i] = 0
-            if limits[0, 0] <= plane < limits[0, 1] and limits[1, 0] <= row < limits[1, 1]:
-                first, scale = limits[2, 0], scales[entry]
-                a, b = (
-                    at(x, start + first + offsets[entry, 0]),
-                    at(x, start + first + offsets[entry, 1]),
-                )
-                c, d = (
-                    at(x, start + first + offsets[entry, 2]),
-                    at(x, start + first + offsets[entry, 3]),
-                )
-                inner = at(out, first)
-                for i in range(limits[2, 1] - first):
-                    inner[i] = scale * (a[i] - b[i] - c[i] + d[i])
+            out, dual = at(seen, part * columns), at(y, entry * x.size + start)
+            _entry(x, start, line, offsets[entry], bounds[entry], scales[entry], out)
             for i in range(columns):
                 moved = dual[i] + step * out[i]
                 lengths[i] += moved * moved

@@ -30,6 +30,11 @@ class Fixed(NamedTuple):
     high: Any
 
 
+class Within(NamedTuple):
+    low: Any
+    high: Any
+
+
 @subroutine
 def clip(value: Any, low: Any, high: Any) -> Any:
     value = value if value > low else low
@@ -53,6 +58,10 @@ def _counts_prox(term: Any, x: Any, target: Any, step: Any) -> Any:
 
 def _fixed_prox(term: Any, x: Any, target: Any, step: Any) -> Any:
     return target
+
+
+def _within_prox(term: Any, x: Any, target: Any, step: Any) -> Any:
+    return clip(x, term.low, term.high)
 
 
 def _square_loss(term: Any, x: Any, target: Any) -> Any:
@@ -93,7 +102,7 @@ def _fixed_maximiser(term: Any, y: Any, target: Any) -> Any:
 
 def _by_term(*versions: Callable[..., Any]) -> Callable[..., Any]:
     """A function that runs the version which belongs to the type of its first argument."""
-    table = dict(zip((Square, Absolute, Counts, Fixed), versions, strict=True))
+    table = dict(zip((Square, Absolute, Counts, Fixed, Within), versions, strict=False))
 
     def dispatch(*arguments: Any) -> Any:
         return table[type(arguments[0])](*arguments)
@@ -105,6 +114,6 @@ def _by_term(*versions: Callable[..., Any]) -> Callable[..., Any]:
     return dispatch
 
 
-prox = _by_term(_square_prox, _absolute_prox, _counts_prox, _fixed_prox)
+prox = _by_term(_square_prox, _absolute_prox, _counts_prox, _fixed_prox, _within_prox)
 loss = _by_term(_square_loss, _absolute_loss, _counts_loss, _fixed_loss)
 maximiser = _by_term(_square_maximiser, _absolute_maximiser, _counts_maximiser, _fixed_maximiser)

@@ -62,6 +62,11 @@ class Model:
     def is_complete(self) -> bool:
         return self.has_strength and None not in (*astuple(self.noise_model), *astuple(self.prior))
 
+    def scaled(self, strength: float) -> "Model":
+        if self.sigma is None:
+            return replace(self, weight=(self.weight or 0.0) * strength)
+        return replace(self, sigma=self.sigma * strength)
+
     def resolved(self) -> "Model":
         """With checked names, and none of them "auto"."""
         noise = _named("noise", self.noise, NOISE_MODELS)

@@ -1,7 +1,9 @@
 """One call of `denoise`, `deconvolve` or `zoom`, in the order in which an image passes."""
 
 import math
+from collections.abc import Generator
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +17,13 @@ from napari_variational.arrays.values import result_dtype, value_range
 from napari_variational.convex import Problem
 from napari_variational.convex.operators.blocks import enlarge
 from napari_variational.engine.items import ImageLoop, Outputs, Steps
+from napari_variational.engine.results import Progress
 from napari_variational.engine.tracking import Solver
 from napari_variational.engine.warm import start_array
 from napari_variational.restoration.choice import choose
 from napari_variational.restoration.energy import Energy, Kept
 from napari_variational.restoration.forward import Forward
-from napari_variational.restoration.model import Model
+from napari_variational.restoration.model import Choice, Model
 
 
 class Restoration(ImageLoop):
@@ -55,25 +58,31 @@ class Restoration(ImageLoop):
 
     def prepare(self) -> Steps:
         """Look at the image, fill in the model, and apply the strength."""
-        model, tracker = self.model, self.tracker
-        if self.masking or not model.is_complete:
+        if self._survey is None and (self.masking or not self.model.is_complete):
             (self._survey,) = yield from self.survey((self.image, self.layout))
-        if self._survey is not None and not model.is_complete:
-            key = model, self._is_open, self.forward.key, self._survey.key
-            if (choice := self.earlier.get("choice", (), key)) is None:
-                choosing = choose(
-                    model, self.forward, self._survey.sample(), self._survey, self._is_open
-                )
-                choice = yield from tracker.busy(choosing, "Estimating the noise")
-            self.warm.put("choice", (), key, choice)
-            model = choice.model
-            for note in choice.notes:
-                tracker.note(note)
-        if model.sigma is None:
-            self.model = replace(model, weight=(model.weight or 0.0) * self.strength)
-        else:
-            self.model = replace(model, sigma=model.sigma * self.strength)
-        tracker.parameters.update(asdict(self.model))
+        choice = yield from self._chosen(self.model, self.forward, self._survey, self._is_open)
+        for note in choice.notes:
+            self.tracker.note(note)
+        self.model = choice.model.scaled(self.strength)
+        self.tracker.parameters.update(asdict(self.model))
+
+    def _chosen(
+        self,
+        model: Model,
+        forward: Forward,
+        survey: Survey | None,
+        is_open: bool,
+        place: Index = (),
+    ) -> Generator[Progress[Any], None, Choice]:
+        if survey is None or model.is_complete or math.isnan(survey.range()[0]):
+            return Choice(model)
+        key = model, is_open, forward.key, survey.key
+        choice: Choice | None = self.earlier.get("choice", place, key)
+        if choice is None:
+            choosing = choose(model, forward, survey.sample(), survey, is_open)
+            choice = yield from self.tracker.busy(choosing, "Estimating the noise")
+        self.warm.put("choice", place, key, choice)
+        return choice
 
     def solve_item(self, index: Index) -> Steps:
         item, out = self.layout.items(self.image)[index], self.item_of(self.outputs, index)

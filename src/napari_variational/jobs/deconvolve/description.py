@@ -6,6 +6,7 @@ from napari_variational.engine.description import (
     NUMBER,
     REQUIRED,
     SWITCH,
+    TABLE,
     TEXT,
     Argument,
     Description,
@@ -86,6 +87,13 @@ DESCRIPTION = Description(
             FORMS,
         ),
         *common.MODEL_NUMBERS,
+        Argument(
+            "per_channel",
+            TABLE,
+            None,
+            "Solve the channels apart, each with its own settings, as in "
+            """'[{"strength": 2}, {"offset": 100}]'. Automatic by default.""",
+        ),
         common.MASK_UNUSABLE,
         *common.AXES,
         common.ALPHA,
@@ -93,6 +101,6 @@ DESCRIPTION = Description(
             "The relative primal-dual residual at which to stop, 3e-3 by default.", 10_000
         ),
     ),
-    shared=common.MODEL_CHOICES,
+    shared=(*common.MODEL_CHOICES, "per_channel"),
     local=True,
 )

@@ -1,8 +1,9 @@
 """The public call."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -19,12 +20,12 @@ from napari_variational.engine.items import read_masking
 from napari_variational.engine.job import Callback, job
 from napari_variational.engine.results import ImageResult, Progress
 from napari_variational.engine.tracking import Solver
+from napari_variational.jobs.deconvolve.channels import Deconvolution, read_channels
 from napari_variational.jobs.deconvolve.description import DESCRIPTION, FORMS, ORIGINS
 from napari_variational.jobs.deconvolve.point_spread import prepare_kernel
 from napari_variational.restoration.deblurring.forward import DEFAULT_TOL, Blur
 from napari_variational.restoration.deblurring.optics import Optics
 from napari_variational.restoration.model import Model
-from napari_variational.restoration.pipeline import Restoration
 
 
 @job(DESCRIPTION)
@@ -50,6 +51,7 @@ def deconvolve(
     offset: float | None = None,
     huber: float | None = None,
     tgv_ratio: float = 2.0,
+    per_channel: Sequence[Mapping[str, Any]] | None = None,
     mask_unusable: bool | None = None,
     channel_axis: int | None = None,
     batch_axes: Axes = None,
@@ -108,6 +110,10 @@ def deconvolve(
     offset : float, optional
         The value of a pixel that received no light. Under any noise, the scene stays above it.
         If nothing states the energy and the noise is shot noise, it is estimated.
+    per_channel : sequence of dict, optional
+        Solve the channels apart. Each dict has the channel's own ``strength``, ``noise``,
+        ``regularizer``, ``noise_level``, ``gain``, ``offset`` or ``huber``, or nothing. If nothing
+        states the energy, channels are solved apart unless they look like the colours of a photo.
     mask_unusable
         As in `denoise`.
     channel_axis, batch_axes, spacing, alpha
@@ -137,6 +143,7 @@ def deconvolve(
     given = Model(noise, regularizer, weight, sigma, noise_level, gain, offset, huber, tgv_ratio)
     require_usable("image", layout.items(values))
     model = given.checked(values, takes_bound=True)
+    channels = read_channels(per_channel, model, values, layout)
     solver = Solver.checked(algorithm, DEFAULT_TOL if tol is None else tol, max_iter)
     if psf_spacing is not None:
         psf_spacing = _checked_psf_spacing(psf_spacing, spacing, len(layout.space))
@@ -159,6 +166,7 @@ def deconvolve(
     is_plain = (
         model.noise_model.is_quadratic and (sigma, offset) == (None, None) and not nonnegative
     )
+    is_plain &= channels is None
     has_prox = boundary == "periodic" and is_plain and known_mask(values) is None and not masking
     resolvent = _uses_resolvent(form, has_prox, solver)
     factors = (1,) * len(layout.space)
@@ -166,9 +174,9 @@ def deconvolve(
     optics = Optics(kernel.values, boundary, factors, floor, background, resolvent)
     strength = checks.number("strength", strength, above=0)
 
-    def begin(optics: Optics) -> Restoration:
+    def begin(optics: Optics) -> Deconvolution:
         forward = Blur(optics, "Deconvolving", TOPPED, takes_photons)
-        return Restoration(
+        return Deconvolution(
             values, layout, forward, model, strength, solver, warm_start, masking, is_open
         )
 
@@ -179,6 +187,7 @@ def deconvolve(
             raise
         optics = replace(optics, resolvent=False)  # the algorithm may fit the other form
         run = begin(optics)
+    run.channels = channels
     run.tracker.parameters.update(
         boundary=boundary,
         nonnegative=None if is_open and asked is None else nonnegative,
@@ -220,6 +229,6 @@ def _uses_resolvent(form: str, has_prox: bool, solver: Solver) -> bool:
     if checks.choice("form", form, FORMS) == "resolvent" and not has_prox:
         raise ValueError(
             "form 'resolvent' needs boundary='periodic' and Gaussian noise, without sigma, "
-            "nonnegative, offset, mask_unusable or NaN pixels. Pass form='auto'."
+            "nonnegative, offset, per_channel, mask_unusable or NaN pixels. Pass form='auto'."
         )
     return form == "resolvent" or (form == "auto" and has_prox and not solver.is_automatic)

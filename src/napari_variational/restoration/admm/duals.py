@@ -7,6 +7,7 @@ import numpy as np
 from napari_variational._types import Array
 from napari_variational.convex import (
     AbsoluteDistance,
+    Box,
     Function,
     Gradient,
     GroupNorm,
@@ -16,7 +17,8 @@ from napari_variational.convex import (
 )
 from napari_variational.convex.operators.hessian import Hessian
 from napari_variational.convex.sums import inner
-from napari_variational.kernels.hessian import hessian_duals, hessian_pull
+from napari_variational.kernels.hessian import hessian_duals, hessian_norms, hessian_pull
+from napari_variational.kernels.losses import Within
 from napari_variational.kernels.relaxed import Lines, data_duals, gradient_duals, gradient_pull
 from napari_variational.kernels.structure import LOSSES
 from napari_variational.kernels.threads import parallel_map, split
@@ -78,7 +80,8 @@ class _FusedGradient(Dual):
         )
         self._scales = np.array(operator.scales, y.dtype)
         self._group = len(space) if 0 in function.axes else 1
-        self._adjoint = operator.adjoint(y)
+        self._adjoint = np.zeros(operator.input_shape, y.dtype)
+        self._pulled(0.0)
 
     def pull(self, x: Array, measured: bool) -> Array:
         lines, y = self._lines, self.y.reshape(-1)
@@ -87,13 +90,15 @@ class _FusedGradient(Dual):
         fixed = lines, x.reshape(-1), y, self._scales, self._numbers, self._group, sums
         scratch = (1 + lines.axes * lines.channels) * lines.columns
         parallel_map(lambda span: gradient_duals(*fixed, span, np.empty(scratch, y.dtype)), strips)
-        pull, reach = np.empty_like(x), y.dtype.type(2 / RELAXATION)
-        buffers = self._adjoint.reshape(-1), pull.reshape(-1)
-        parallel_map(
-            lambda span: gradient_pull(lines, y, self._scales, reach, *buffers, span), strips
-        )
         if measured:
             self.squares = sums.sum(axis=0)
+        return self._pulled(2 / RELAXATION)
+
+    def _pulled(self, reach: float) -> Array:
+        lines, y, pull = self._lines, self.y.reshape(-1), np.empty_like(self._adjoint)
+        fixed = y, self._scales, y.dtype.type(reach), self._adjoint.reshape(-1), pull.reshape(-1)
+        strips = row_strips(lines.planes * lines.rows, y.size)
+        parallel_map(lambda span: gradient_pull(lines, *fixed, span), strips)
         return pull
 
     def energy(self, x: Array) -> float:
@@ -138,6 +143,12 @@ class _FusedHessian(Dual):
             self.squares = sums.sum(axis=0)
         return self._pulled(2 / RELAXATION).reshape(x.shape)
 
+    def energy(self, x: Array) -> float:
+        sums = np.empty(self._lines)
+        fixed = x.reshape(self._shape), self._offsets, self._bounds, self._scales, sums
+        parallel_map(lambda span: hessian_norms(*fixed, span), row_strips(self._lines, self.y.size))
+        return float(self.function.weight * sums.sum())
+
     def _pulled(self, reach: float) -> Array:
         y, pull = self.y.reshape(len(self.y), -1), np.empty_like(self._adjoint)
         fixed = y, self._offsets, self._scales, y.dtype.type(reach), self._adjoint, pull
@@ -146,16 +157,23 @@ class _FusedHessian(Dual):
 
 
 class _FusedData(Dual):
-    function: SquaredDistance | AbsoluteDistance | KullbackLeibler
+    function: SquaredDistance | AbsoluteDistance | KullbackLeibler | Box
 
     def pull(self, x: Array, measured: bool) -> Array:
         data, columns, pull = self.function, x.shape[-1], np.empty_like(x)
         count = x.size // columns
         sums = np.zeros((count, 3)) if measured else _NO_SUMS
-        known = None if data.known is None else data.known.reshape(-1).view(np.uint8)
-        arrays = x.reshape(-1), self.y.reshape(-1), data.target.reshape(-1), known
+        if isinstance(data, Box):
+            largest = np.finfo(x.dtype).max  # kernels assume finite numbers
+            term: object = Within(
+                *np.clip([data.low, data.high], -largest, largest).astype(x.dtype)
+            )
+            target, known = x, None
+        else:
+            term, target = LOSSES[type(data)](0.0, 0.0), data.target  # only its type matters here
+            known = None if data.known is None else data.known.reshape(-1).view(np.uint8)
+        arrays = x.reshape(-1), self.y.reshape(-1), target.reshape(-1), known
         numbers = np.array([self.step, RELAXATION], x.dtype)
-        term = LOSSES[type(data)](0.0, 0.0)  # only its type matters here
         parallel_map(
             lambda span: data_duals(term, columns, *arrays, numbers, pull.reshape(-1), sums, span),
             row_strips(count, x.size),
@@ -174,7 +192,7 @@ def fastest_dual(
     if isinstance(function, GroupNorm) and isinstance(operator, Hessian):
         return _FusedHessian(function, y, step, operator)
     if operator is None and isinstance(
-        function, SquaredDistance | AbsoluteDistance | KullbackLeibler
+        function, SquaredDistance | AbsoluteDistance | KullbackLeibler | Box
     ):
         return _FusedData(function, y, step)
     return Dual(function, y, step, operator)

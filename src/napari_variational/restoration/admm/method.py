@@ -11,7 +11,8 @@ length of one such step in the metric of the steps, relative to the size of the 
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -65,7 +66,7 @@ class Preconditioned(Method):
     ) -> None:
         super().__init__(problem, start)
         self.x = np.array(start.x, order="C")
-        self.y = [np.array(part, self.x.dtype, order="C") for part in start.y]
+        self.y = [_own_copy(part, self.x.dtype) for part in start.y]
         self._has_slopes = isinstance(problem.g, OnFirst)
         self._metric = metric
         self._workers = max(1, min(thread_count(), self._image.size // _ELEMENTS_PER_THREAD))
@@ -77,7 +78,7 @@ class Preconditioned(Method):
         self._data = make(data.function, self.y[-1], steps.data)
         with fft.set_workers(self._workers):
             self.seen = metric.operator.apply(self._image)  # kept up to date, to save two FFTs
-            self._bound = self._bound_dual(start, steps.bound)
+            self._bound = self._bound_dual(start, steps.bound, make)
         self._set_metric(steps)
         self._residual = math.inf
 
@@ -88,15 +89,15 @@ class Preconditioned(Method):
     def _first(self, blocks: Array) -> Array:
         return blocks[0] if self._has_slopes else blocks
 
-    def _bound_dual(self, start: State, step: float) -> Dual | None:
+    def _bound_dual(self, start: State, step: float, make: Callable[..., Dual]) -> Dual | None:
         """The bound's multiplier is no part of a `State`, but follows from the other duals."""
         g = self.problem.g
         box = g.function if isinstance(g, OnFirst) else g
         if box.is_finite:
             return None
         if not any(start.y[0].strides):  # a cold start
-            return Dual(box, np.zeros_like(self._image), step)
-        return Dual(box, np.minimum(-self._first(self.problem.adjoint(self.y)), 0), step)
+            return make(box, np.zeros_like(self._image), step)
+        return make(box, np.minimum(-self._first(self.problem.adjoint(self.y)), 0), step)
 
     def _set_metric(self, steps: DualSteps) -> None:
         first = self.problem.terms[0].operator
@@ -119,7 +120,7 @@ class Preconditioned(Method):
     def advance(self, count: int) -> None:
         with fft.set_workers(self._workers):
             for left in reversed(range(count)):
-                self._iterate(measured=not left)
+                self._iterate(measured=self.will_be_measured and not left)
 
     def _iterate(self, measured: bool) -> None:
         pull = self._prior[0].pull(self.x, measured)
@@ -164,6 +165,12 @@ class Preconditioned(Method):
         if isinstance(data, NoiseBall) and data.radius:  # a small step does not say that it is met
             residual = max(residual, length(seen - data.prox(seen, 1.0)) / data.radius)
         return Measure(residual, energy + _data_energy(self._data.function, seen))
+
+
+def _own_copy(dual: Array, dtype: np.dtype[Any]) -> Array:
+    """A cold start is one broadcast zero, and fresh zeros are far quicker than its copy."""
+    is_zero = dual.size and not any(dual.strides) and not dual.flat[0]
+    return np.zeros(dual.shape, dtype) if is_zero else np.array(dual, dtype, order="C")
 
 
 def _data_energy(data: Function, seen: Array) -> float:

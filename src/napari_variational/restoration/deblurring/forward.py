@@ -1,5 +1,7 @@
 """The forward operator of deconvolution and zooming."""
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +31,12 @@ class Blur(Forward):
         self.takes_photons, self.amplifies_noise = takes_photons, max(optics.factors) == 1
         self.treatment = Treatment(missing=DEFECTS | FOREIGN | unknown)
         self.optics, self.stage, self.factors = optics, stage, optics.factors
+
+    def of_channel(self, channel: int) -> "Blur":
+        blur, kernel = copy.copy(self), self.optics.kernel
+        if kernel is not None and len(kernel) > 1:
+            blur.optics = replace(self.optics, kernel=kernel[channel : channel + 1])
+        return blur
 
     @property
     def key(self) -> object:

@@ -59,6 +59,13 @@ class RestorationControls:
 
 
 def describe_restoration(parameters: dict[str, Any]) -> str:
+    if rows := parameters.get("per_channel"):
+        common = parameters | {"per_channel": None}
+        return " ".join(
+            f"Channel {number}. "
+            + describe_restoration(common | row | {"weight": common["weight"] * row["strength"]})
+            for number, row in enumerate(rows)
+        )
     names = {"weight": "weight", "gain": "gain", "offset": "offset"}
     if parameters.get("noise") == "gaussian":
         names["noise_level"] = "noise level"
