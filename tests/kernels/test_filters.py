@@ -42,3 +42,11 @@ def test_spline_matches_scipy_and_measures_the_overshoot(space, grid):
         expected = ndimage.map_coordinates(channel, reached, mode="nearest")
         np.testing.assert_allclose(found, expected, atol=2e-5)
     np.testing.assert_allclose(outside, abs(wanted - reached).sum(axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize("space", [(9, 14), (5, 7, 8)])
+def test_a_spline_on_every_third_pixel_is_a_sample_of_the_whole(space):
+    spline, field = Spline(noise((2, *space))), 3 * noise((len(space), *space))
+    third = (..., *[slice(None, None, 3)] * len(space))
+    for part, whole in zip(spline.warp_every(3, field[third]), spline.warp(field), strict=True):
+        np.testing.assert_allclose(part, whole[third], atol=1e-6)

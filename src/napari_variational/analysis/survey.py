@@ -11,7 +11,7 @@ from napari_variational._types import Array, Index, Window, Work
 from napari_variational.analysis.correlation import correlation_length, thinned
 from napari_variational.analysis.detector import Detector, Variance, estimate_detector
 from napari_variational.analysis.kinds import ANY, DEFECTS, FOREIGN
-from napari_variational.analysis.noise import Noise, estimate_noise, has_patches
+from napari_variational.analysis.noise import Noise, estimate_noise, has_patches, robust_noise_level
 from napari_variational.analysis.treatment import Treatment
 from napari_variational.analysis.unusable import as_planes, mark_unusable
 from napari_variational.arrays.crops import BUDGET, Crops, sample_crops, without_empty
@@ -207,6 +207,10 @@ class Sample:
         """The root-mean-square noise level that these variances of the channels give."""
         channels = zip(variances, self.measurements().values.swapaxes(0, 1), strict=True)
         return float(np.sqrt(np.nanmean([variance.at(values) for variance, values in channels])))
+
+    def rough_level(self) -> float:
+        """The noise level in a tenth of the time. Fine texture raises it."""
+        return robust_noise_level(self.measurements())
 
     def noise(self) -> Noise:
         return estimate_noise(self.measurements(), self._effort)

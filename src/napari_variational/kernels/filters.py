@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel
-from napari_variational.kernels.pointers import at
+from napari_variational.kernels.pointers import at, like
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.kernels.wavefront import row_strips
 
@@ -30,34 +30,48 @@ def _with_length(array: Array, axis: int, length: int) -> Array:
 def correlate_axis(array: Array, taps: Array, axis: int, margin: int = 0) -> Array:
     """Correlate with an odd number of taps; the result is longer by ``margin`` at each end."""
     result = _with_length(array, axis, array.shape[axis] + 2 * margin)
-    line = np.empty(result.shape[axis] + len(taps), array.dtype)
-    _correlate(_around(array, axis), taps.astype(array.dtype), _around(result, axis), line)
+    source, out, taps = _around(array, axis), _around(result, axis), taps.astype(array.dtype)
+    lines = len(out) if out.shape[2] == 1 else len(out) * out.shape[1]
+    parallel_map(lambda span: _correlate(source, taps, out, span), row_strips(lines, out.size // 2))
     return result
 
 
 @kernel
-def _correlate(source: Array, taps: Array, result: Array, line: Array) -> None:
-    count, length, inner = source.shape
-    new_length = result.shape[1]
+def _correlate(source: Array, taps: Array, result: Array, span: tuple[int, int]) -> None:
+    _, length, inner = source.shape
+    new_length, last, zero = result.shape[1], len(taps) - 1, like(taps[0], 0)
     reach = len(taps) // 2 + (new_length - length) // 2
     # Along the last axis a whole line is one run of the inner loop; along others, a row is.
     runs, run = (1, new_length) if inner == 1 else (new_length, inner)
-    for outer in range(count):
-        values, padded = at(source, outer * length * inner), at(line, 0)
+    line = np.empty(new_length + len(taps), source.dtype)
+    for number in range(span[0], span[1]):
+        values, out = at(source, number // runs * length * inner), at(result, number * run)
+        first, end = number % runs - reach, length - 1
         if inner == 1:
+            padded = at(line, 0)
             for j in range(reach):
                 padded[j], padded[reach + length + j] = values[0], values[length - 1]
             for j in range(length):
                 padded[reach + j] = values[j]
-        for i in range(runs):
-            out = at(result, (outer * runs + i) * run)
+            values, first, end = padded, 0, last
+        for j in range(run):
+            out[j] = 0
+        for k in range(0, len(taps), 4):  # four at once, as writing the sums is what takes time
+            a, u = taps[k], at(values, min(max(first + k, 0), end) * inner)
+            b, v = (
+                taps[k + 1] if k < last else zero,
+                at(values, min(max(first + k + 1, 0), end) * inner),
+            )
+            c, w = (
+                taps[k + 2] if k + 1 < last else zero,
+                at(values, min(max(first + k + 2, 0), end) * inner),
+            )
+            d, x = (
+                taps[k + 3] if k + 2 < last else zero,
+                at(values, min(max(first + k + 3, 0), end) * inner),
+            )
             for j in range(run):
-                out[j] = 0
-            for k in range(len(taps)):
-                row = min(max(i + k - reach, 0), length - 1)
-                tap, shifted = taps[k], at(padded, k) if inner == 1 else at(values, row * inner)
-                for j in range(run):
-                    out[j] += tap * shifted[j]
+                out[j] += a * u[j] + b * v[j] + c * w[j] + d * x[j]
 
 
 def interpolate_axis(array: Array, positions: Array, axis: int) -> Array:

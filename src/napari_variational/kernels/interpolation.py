@@ -9,6 +9,8 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel, subroutine
+from napari_variational.kernels.losses import clip
+from napari_variational.kernels.pointers import at, like
 
 
 @subroutine
@@ -94,3 +96,39 @@ def cubic_rows(
                             + across[3] * images[n, z0, y0, x3]
                         )
                 out[n, k, j, i] = value
+
+
+@kernel
+def displaced_planes(
+    images: Array, shifts: Array, relative: int, out: Array, first: int, last: int
+) -> None:
+    """`linear_rows` for planes of at least two by two pixels, in steps that vectorise."""
+    _, _, height, width = images.shape
+    count, size = shifts.shape[3], shifts.shape[2] * shifts.shape[3]
+    places, shares = np.empty(count, np.intp), np.empty((2, count), images.dtype)
+    for row in range(first, last):
+        place, down, across = at(places, 0), at(shares, 0), at(shares, count)
+        dy, dx = at(shifts, row * count), at(shifts, size + row * count)
+        for i in range(count):
+            y, down[i] = _locate_near(relative * row, dy[i], height)
+            x, across[i] = _locate_near(relative * i, dx[i], width)
+            place[i] = y * width + x
+        for n in range(len(images)):
+            image, line = at(images, n * height * width), at(out, n * size + row * count)
+            for i in range(count):
+                p, a, b = at(image, place[i]), across[i], down[i]
+                upper, lower = _between(p[0], p[1], a), _between(p[width], p[width + 1], a)
+                line[i] = _between(upper, lower, b)
+
+
+@subroutine
+def _locate_near(index: int, shift: Any, length: int) -> tuple[int, Any]:
+    """`_locate` for ``index + shift``, but never the last pixel. It keeps the shift's precision."""
+    kept = clip(shift, like(shift, -index), like(shift, length - 1 - index))
+    pixel = min(index + int(np.floor(kept)), length - 2)
+    return pixel, kept - like(shift, pixel - index)
+
+
+@subroutine
+def _between(a: Any, b: Any, share: Any) -> Any:
+    return a + share * (b - a) if share < 1 else b

@@ -2,6 +2,7 @@
 
 Array views carry a reference count, which two threads fight over, and a check for negative
 indices, which stops vectorisation. Pointers have neither, and no bounds: see `padded_zeros`.
+Nor do they keep an array alive: point into a kernel's own scratch inside the loop that uses it.
 """
 
 from typing import Any, TypeAlias

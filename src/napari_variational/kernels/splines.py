@@ -29,29 +29,58 @@ class Spline:
 
     def warp(self, displacement: Array) -> tuple[Array, Array]:
         """The image at ``x + displacement[x]``, and how many pixels outside it that lies."""
+        return self.warp_every(1, displacement)
+
+    def warp_every(self, step: int, displacement: Array) -> tuple[Array, Array]:
+        """`warp` for a displacement that is given at every ``step``-th pixel."""
         coefficients, space = self._coefficients, displacement.shape[1:]
         field = np.require(displacement, coefficients.dtype, ["C", "W"])
         warped = np.empty((len(coefficients), *space), coefficients.dtype)
         outside = np.empty(space, coefficients.dtype)
-        fixed = (coefficients, self._space, field, warped, outside)
+        fixed = (coefficients, self._space, step, field, warped, outside)
         strips = row_strips(math.prod(space[:-1]), 4 * field.size)
         parallel_map(lambda lines: _warp(*fixed, lines), strips)
         return warped, outside
 
 
 @subroutine
-def _locate(index: int, shift: Any, length: int) -> tuple[int, Any, Any]:
-    """The first of four coefficients, their weights, and the distance beyond the border."""
-    zero, one, sixth = like(shift, 0), like(shift, 1), like(shift, 1 / 6)
-    # Clipping the shift, not the position, keeps its precision far from the origin.
-    kept = clip(shift, like(shift, -index), like(shift, length - 1 - index))
-    whole = np.floor(kept)
-    t = clip(kept - whole, zero, one)
-    s = one - t
-    first, last = sixth * s * s * s, sixth * t * t * t
-    second = like(t, 2 / 3) - t * t + like(t, 3) * last
-    weights = first, second, one - first - second - last, last
-    return index + int(whole) + _MARGIN - 1, weights, abs(shift - kept)
+def _locate(
+    start: int,
+    step: int,
+    shifts: Pointer,
+    length: int,
+    stride: int,
+    count: int,
+    corners: Pointer,
+    weights: Pointer,
+    beyond: Pointer,
+) -> None:
+    """Along one axis, for a line of pixels at ``start + step * x``: four rows of ``weights``.
+
+    The place of the first coefficient is added to ``corners``, and the distance beyond the border
+    to ``beyond``. Apart from the look-ups, this vectorises.
+    """
+    zero, one, sixth = like(shifts[0], 0), like(shifts[0], 1), like(shifts[0], 1 / 6)
+    for x in range(count):
+        index, shift = start + step * x, shifts[x]
+        # Clipping the shift, not the position, keeps its precision far from the origin.
+        kept = clip(shift, like(shift, -index), like(shift, length - 1 - index))
+        whole = np.floor(kept)
+        weights[x] = clip(kept - whole, zero, one)
+        corners[x] += (index + int(whole) + _MARGIN - 1) * stride
+        beyond[x] += abs(shift - kept)
+    for x in range(count):
+        t = weights[x]
+        s = one - t
+        first, last = sixth * s * s * s, sixth * t * t * t
+        second = like(t, 2 / 3) - t * t + like(t, 3) * last
+        weights[x], weights[count + x] = first, second
+        weights[2 * count + x], weights[3 * count + x] = one - first - second - last, last
+
+
+@subroutine
+def _four(weights: Pointer, x: int, count: int) -> Any:
+    return weights[x], weights[count + x], weights[2 * count + x], weights[3 * count + x]
 
 
 @subroutine
@@ -74,6 +103,7 @@ def _plane(values: Pointer, stride: int, down: Any, across: Any) -> Any:
 def _warp(
     coefficients: Array,
     space: tuple[int, ...],
+    step: int,
     field: Array,
     warped: Array,
     outside: Array,
@@ -83,20 +113,33 @@ def _warp(
     height, width = outside.shape[-2], outside.shape[-1]
     stride = coefficients.shape[-1]
     plane = coefficients.shape[-2] * stride
-    for channel in range(len(coefficients)):
-        values = at(coefficients, channel * (coefficients.size // len(coefficients)))
-        for line in range(*lines):
-            shift, beyond = at(field, line * width), at(outside, line * width)
-            out, z, y = at(warped, channel * block + line * width), line // height, line % height
+    corners, weights = np.empty(width, np.intp), np.empty((3, 4, width), field.dtype)
+    for line in range(*lines):
+        corner, deep = at(corners, 0), at(weights, 0)
+        down, across = at(weights, 4 * width), at(weights, 8 * width)
+        shift, beyond = at(field, line * width), at(outside, line * width)
+        for x in range(width):
+            corner[x], beyond[x] = 0, 0
+        if axes == 3:
+            _locate(line // height * step, 0, shift, space[0], plane, width, corner, deep, beyond)
+        along = at(shift, (axes - 2) * block)
+        _locate(line % height * step, 0, along, space[-2], stride, width, corner, down, beyond)
+        _locate(0, step, at(along, block), space[-1], 1, width, corner, across, beyond)
+        for channel in range(len(coefficients)):
+            values = at(coefficients, channel * (coefficients.size // len(coefficients)))
+            out = at(warped, channel * block + line * width)
             for x in range(width):
-                row, down, below = _locate(y, shift[(axes - 2) * block + x], space[-2])
-                column, across, beside = _locate(x, shift[(axes - 1) * block + x], space[-1])
-                corner = at(values, row * stride + column)
+                first, rows, columns = (
+                    at(values, corner[x]),
+                    _four(down, x, width),
+                    _four(across, x, width),
+                )
                 if axes == 2:
-                    out[x], beyond[x] = _plane(corner, stride, down, across), below + beside
+                    out[x] = _plane(first, stride, rows, columns)
                     continue
-                layer, deep, behind = _locate(z, shift[x], space[0])
-                value = like(behind, 0)
+                value = like(out[x], 0)
                 for k in range(4):
-                    value += deep[k] * _plane(at(corner, (layer + k) * plane), stride, down, across)
-                out[x], beyond[x] = value, below + beside + behind
+                    value += deep[k * width + x] * _plane(
+                        at(first, k * plane), stride, rows, columns
+                    )
+                out[x] = value

@@ -1,5 +1,6 @@
 """The two images of one item at any resolution, and the loop from coarse to fine."""
 
+import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -94,11 +95,21 @@ class Pyramid:
             if shape in wanted:
                 self._built[shape] = frames
 
-    def level(self, shape: Shape) -> Level:
+    def level(self, shape: Shape, keep: bool = False) -> Level:
+        """A level that has been built is let go, unless it is to ``keep``."""
         steps = np.divide(self.space, shape).tolist()
-        frames = self._built.pop(shape, None)
-        frames = frames or (self.reference.shrunk(steps), self.moving.shrunk(steps))
+        frames = self._built.get(shape) or self._shrunk(shape)
+        if not keep:
+            self._built.pop(shape, None)
         return Level(*frames, tuple(steps), tuple(np.multiply(self.spacing, steps).tolist()))
+
+    def _shrunk(self, shape: Shape) -> tuple[Frame, Frame]:
+        """From the nearest level that has been built, or else from the images."""
+        finer = [built for built in self._built if all(np.greater_equal(built, shape))]
+        nearest = min(finer, key=math.prod, default=next(iter(self._built), None))
+        frames = (self.reference, self.moving) if nearest is None else self._built[nearest]
+        steps = np.divide(frames[0].values.shape[1:], shape).tolist()
+        return frames[0].shrunk(steps), frames[1].shrunk(steps)
 
 
 class Stage(NamedTuple):

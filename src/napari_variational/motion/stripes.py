@@ -3,10 +3,12 @@
 import numpy as np
 
 from napari_variational._types import Array
+from napari_variational.arrays.crops import spread_indices
 
 NOTE = "Stripes or bands along rows or columns were kept out of the match."
 _PARTS = 4
 _LEAST_SIDE = 32
+_LINES = 128
 _SAMPLES = 48  # in each part of a line
 # The share of the steps between lines that all parts have in common. For unrelated parts it is 0
 # on seven lines of eight, and so is its median.
@@ -39,6 +41,9 @@ def without_stripes(image: Array, axes: list[int]) -> Array:
 def _middle(values: Array) -> Array:
     """The mean of the central half along the last axis, without NaN; 0 if nothing is known."""
     ordered = np.sort(values, axis=-1)
+    if not np.isnan(ordered[..., -1]).any():
+        quarter = ordered.shape[-1] // 4
+        return np.asarray(ordered[..., quarter : ordered.shape[-1] - quarter].mean(axis=-1))
     count = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)
     rank = np.arange(values.shape[-1])
     central = (rank >= count // 4) & (rank < count - count // 4)
@@ -51,15 +56,16 @@ def _are_striped(lines: Array) -> bool:
     planes = planes[:: 1 + len(planes) // 4]
     count = min(_SAMPLES, planes.shape[-1] // _PARTS)
     columns = np.linspace(0, planes.shape[-1] - 1, _PARTS * count).astype(int)
-    sample = planes[..., columns].astype(float)
     for gap in (1, 4):  # broad bands stand out of the noise only over several lines
-        steps = sample[:, gap:] - sample[:, :-gap]
+        rows = spread_indices(planes.shape[1] - gap, _LINES)
+        before, after = (planes[:, chosen[:, None], columns] for chosen in (rows, rows + gap))
+        steps = np.subtract(after, before, dtype=np.result_type(planes, np.float32))
         parts = _middle(steps.reshape(len(steps), -1, _PARTS, count))
-        rest = np.nan_to_num(steps - parts.mean(axis=-1, keepdims=True))
+        means = parts.mean(axis=-1, keepdims=True)
         parts -= np.median(parts, axis=1, keepdims=True)
         # What even the weakest part has, if all have one sign. Medians ignore a few long edges.
         common = np.maximum(parts.min(axis=-1), 0) + np.minimum(parts.max(axis=-1), 0)
         usual = np.median(np.abs(parts.mean(axis=-1)))
         if usual > 0 and np.median(np.abs(common)) > _COMMON * usual:
-            return bool(np.abs(rest).mean() > _LEAST_REST * usual)
+            return bool(np.abs(np.nan_to_num(steps - means)).mean() > _LEAST_REST * usual)
     return False

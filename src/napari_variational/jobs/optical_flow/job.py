@@ -1,6 +1,7 @@
 """The public call."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
@@ -100,7 +101,7 @@ def optical_flow(
         See `list_algorithms`. Only "auto" runs on compiled kernels.
     tol : float, optional
         The relative duality gap at which the last linearised problem stops: by default 1e-3 for
-        "accurate" and 2e-2 for "fast".
+        "accurate" and 0.1 for "fast", or 2e-2 if that matches brightness.
     max_iter : int
         Reaching it first gives ``converged=False`` and a `ConvergenceWarning`.
     callback : callable, optional
@@ -138,7 +139,7 @@ def optical_flow(
         pairs = paired_frames(first, layout, axes[0], reference_frame)
     quality = checks.choice("quality", quality, QUALITIES)
     illumination = checks.flag("illumination", illumination)
-    solver = Solver.checked(algorithm, QUALITIES[quality].tol if tol is None else tol, max_iter)
+    solver = Solver.checked(algorithm, 0 if tol is None else tol, max_iter)
     if match is None:
         is_open = weight is None and solver.is_automatic and illumination
         match = "structure" if is_open else "brightness"
@@ -147,6 +148,8 @@ def optical_flow(
             'illumination=False holds brightness constant, but match="structure" ignores '
             'brightness. Pass match="brightness", or leave one out.'
         )
+    if tol is None:
+        solver = replace(solver, tol=QUALITIES[quality][match].tol)
     options = Options(
         weight=checks.optional_number("weight", weight, above=0),
         huber=checks.optional_number("huber", huber, above=0),

@@ -96,7 +96,7 @@ class Flow(ItemLoop[FlowResult]):
         if None in chosen.values():
             yield tracker.report("Estimating the noise")
             given = {name: value for name, value in chosen.items() if value is not None}
-            chosen = automatic_settings(self._surveys) | given
+            chosen = automatic_settings(self._surveys, self.settings.hasty) | given
         chosen["weight"] *= options.strength
         self.settings = replace(self.settings, **chosen)
         tracker.parameters.update(chosen, strength=1.0)
@@ -111,7 +111,10 @@ class Flow(ItemLoop[FlowResult]):
         if self.masking:
             surveys = self._surveys[0], self._surveys[-1]
             reference, moving = treated_pair(surveys, self.pairs.sources(index))
-        is_same = np.array_equal(reference, moving, equal_nan=True)
+        is_same = all(  # a few pixels mostly tell
+            np.array_equal(reference[..., ::step], moving[..., ::step], equal_nan=True)
+            for step in (64, 1)
+        )
         if is_same or has_blank(reference, moving):
             if not is_same:
                 self.tracker.note("An image that is constant or wholly missing shows no motion.")
@@ -190,8 +193,7 @@ class Flow(ItemLoop[FlowResult]):
 def _fixed_settings(options: Options, axes: int) -> Settings:
     """The settings that do not depend on the images' content."""
     # A line is quick either way, and has too few neighbours to recover from a hasty step.
-    quality = QUALITIES["accurate" if axes == 1 else options.quality]
-    settings = quality.structure if options.match == "structure" else quality.settings
+    settings = QUALITIES["accurate" if axes == 1 else options.quality][options.match].settings
     if axes == 3:
         settings = replace(settings, ratio=max(settings.ratio, _VOLUME_RATIO))
     return settings if options.illumination else replace(settings, illumination=0.0)

@@ -18,12 +18,12 @@ _TEXTURE = 0.6  # the noisiness that fine texture alone suggests
 _PURE_NOISE = 12.0  # about the noisiness of an image that shows nothing else
 
 
-def automatic_settings(surveys: Sequence[Survey]) -> dict[str, float]:
+def automatic_settings(surveys: Sequence[Survey], hasty: bool = False) -> dict[str, float]:
     """``weight``, ``huber`` and ``blur``. Noise hides the edges of the motion, so all three grow.
 
     The rules were fitted to natural scenes and to micrographs under known deformations.
     """
-    noise = max(_noisiness(survey.sample(quick=True)) for survey in surveys)
+    noise = max(_noisiness(survey.sample(quick=True), hasty) for survey in surveys)
     noise = max(noise - _TEXTURE, 0)
     return {
         "weight": round(1.0 + 0.8 * noise, 2),
@@ -32,7 +32,7 @@ def automatic_settings(surveys: Sequence[Survey]) -> dict[str, float]:
     }
 
 
-def _noisiness(sample: Sample) -> float:
+def _noisiness(sample: Sample, hasty: bool) -> float:
     """The noise level over the mean slope of the structure, along the two finest axes."""
     crops = sample.crops(Treatment(missing=PADDING | SATURATED, repaired=DEFECTS)).values
     planes = crops.reshape(-1, *(1, *crops.shape[2:])[-2:])
@@ -40,7 +40,7 @@ def _noisiness(sample: Sample) -> float:
     if not low < high:
         return 0.0
     planes = ((planes - low) / (high - low)).astype(np.float32)
-    noise = sample.noise().level / (high - low)
+    noise = (sample.rough_level() if hasty else sample.noise().level) / (high - low)
     missing = np.isnan(planes)
     structure = smooth(np.where(missing, _known_mean(planes), planes), [_STRUCTURE_BLUR] * 2)
     structure[missing] = np.nan

@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_variational._types import Array
+from napari_variational.arrays.inputs import known_mask
 from napari_variational.fields.pyramids import smooth
 
 _SHADING = 3.0  # pixels
@@ -29,21 +30,24 @@ def brightness_change(reference: Array, warped: Array, spacing: tuple[float, ...
     """``warped - reference`` as a gain and a smooth light, for each channel. NaN is missing."""
     change = np.zeros_like(warped)
     sigmas = [_SHADING * min(spacing) / step for step in spacing]
-    for out, before, after in zip(change, reference.astype(warped.dtype), warped, strict=True):
-        known = ~np.isnan(before + after)
-        if not known.any():
+    for out, before, after in zip(change, reference, warped, strict=True):
+        difference = np.subtract(after, before, dtype=warped.dtype)
+        known = known_mask(difference)
+        if known is not None and not known.any():
             continue
-        centre, span = before[known].mean(dtype=float), float(np.ptp(before[known])) or 1.0
-        before, after = (np.where(known, (x - centre) / span, 0) for x in (before, after))
-        before, after, share = (x.astype(np.float32) for x in (before, after, known))
-        stride = slice(None, None, max(round((known.size / 20_000) ** (1 / known.ndim)), 1))
-        sample = (stride,) * known.ndim
-        steps = [np.diff(x[sample], axis=known.ndim - 1)[None] for x in (before, after)]
-        trust = share[sample][..., 1:] * share[sample][..., :-1]
-        gain = contrast_ratio(steps[0], steps[1], trust)
-        light = smooth(after - gain * before, sigmas)
-        if not known.all():
-            light /= np.maximum(smooth(share, sigmas), 1e-3)
-        out[...] = (gain - 1) * before + light
-        out *= span
+        stride = slice(None, None, max(round((out.size / 20_000) ** (1 / out.ndim)), 1))
+        sample = (stride,) * out.ndim
+        steps = np.array([np.diff(x[sample].astype(float)) for x in (before, after)])
+        trust = ~np.isnan(steps).any(axis=0)
+        steps = np.where(trust, steps, 0)
+        excess = contrast_ratio(steps[:1], steps[1:], trust) - 1
+        centre = float(np.mean(before, dtype=float, where=True if known is None else known))
+        np.subtract(before, centre, out=out, dtype=out.dtype)
+        out *= excess
+        difference -= out
+        if known is None:
+            out += smooth(difference, sigmas)
+        else:
+            out[~known] = difference[~known] = 0
+            out += smooth(difference, sigmas) / np.maximum(smooth(1.0 * known, sigmas), 1e-3)
     return change

@@ -1,6 +1,7 @@
 """A pair of images at one resolution, and its linearisation about a motion."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -85,14 +86,14 @@ class FlowLevel:
         displacement = self.displacement(x)
         warped, outside = self._moving.warp(displacement)
         stride = math.ceil((outside.size / _EXPOSURE_SAMPLE) ** (1 / self._axes))
-        sample: tuple[Any, ...] = (..., *[slice(None, None, stride)] * self._axes)
-        trust, reference = self._trust(displacement, outside)[sample], self._reference[sample]
-        before, after = self._slopes(self._reference)[sample], self._slopes(warped)[sample]
+        sample = partial(self._every, stride)
+        trust, reference = sample(self._trust(displacement, outside)), sample(self._reference)
+        before, after = sample(self._slopes(self._reference)), sample(self._slopes(warped))
         for c, light in enumerate(x[self._axes :]):
             self.gain[c] = contrast_ratio(before[:, c], after[:, c], trust[c])
-            wanted = (warped[c][sample] / self.gain[c] - reference[c]) / self.settings.illumination
+            wanted = (sample(warped[c]) / self.gain[c] - reference[c]) / self.settings.illumination
             if (seen := trust[c] > 0).any():
-                light += np.median((wanted - light[sample])[seen])
+                light += np.median((wanted - sample(light))[seen])
 
     def without_outliers(self, x: Array) -> Array:
         """``x`` with a median filter on the motion (Wedel et al., 2009)."""
@@ -122,12 +123,20 @@ class FlowLevel:
         )
 
     def _trust(self, displacement: Array, outside: Array) -> Array:
-        """The weight of each pixel's mismatch: none where either image has no data."""
+        """The weight of each pixel's mismatch."""
+        return self._overlap(displacement, outside)
+
+    def _overlap(self, displacement: Array, outside: Array, step: int = 1) -> Array:
+        """Nothing where either image has no data, for every ``step``-th pixel along each axis."""
         channels = len(self._reference)
-        trust = np.empty_like(self._reference)
+        trust = np.empty((channels, *outside.shape), outside.dtype)
         trust[...] = np.maximum(1 - 2 * outside, 0) / channels
         if self._known is not None:
-            trust *= self._known
+            trust *= self._every(step, self._known)
         if self._moving_known is not None:
-            trust *= np.clip(self._moving_known.warp(displacement)[0], 0, 1)
+            trust *= np.clip(self._moving_known.warp_every(step, displacement)[0], 0, 1)
         return trust
+
+    def _every(self, step: int, values: Array) -> Array:
+        sample: tuple[Any, ...] = (..., *[slice(None, None, step)] * self._axes)
+        return values[sample]

@@ -34,6 +34,7 @@ from napari_variational.motion.tvl1.structure import StructureLevel
 _R = TypeVar("_R", bound=Result)
 
 _LEAST_SKIPPED_TO = 128 * 128  # pixels; smaller levels are quick, and lose too much
+_LEAST_HASTY = 100 * 100  # pixels
 _EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
 _COARSE_STEP_RATIO = 3.0  # on coarse levels, longer primal steps carry large motions farther
 _NAMED_ITERATIONS_FACTOR = 20
@@ -153,16 +154,16 @@ class Refinement:
             for image in (self._reference, self._moving)
         )
         pyramid = Pyramid(reference, moving, self._spacing)
+        yield from pyramid.build(self._shapes, self._shapes[self._finest :])
         if self._settings.structure:
             yield
             self._search(pyramid)
-        yield from pyramid.build(self._shapes, self._shapes[self._finest :])
         return pyramid
 
     def _search(self, pyramid: Pyramid) -> None:
         """Find the shift of the whole image, and drop levels too coarse for a repeating pattern."""
         pixels = _SEARCHED[0 if self._settings.proposals else 1]
-        level = pyramid.level(shape_within(self._space, self._spacing, pixels))
+        level = pyramid.level(shape_within(self._space, self._spacing, pixels), keep=True)
         blur = max(self._settings.blur / min(level.steps), 1.0)
         first, second = (
             local_contrast(frame.values, frame.known, level.sides.tolist(), blur)
@@ -202,10 +203,14 @@ class Refinement:
             coarser, x = self._now
             x, level.gain = level.unknown(coarser.displacement(x), coarser.light(x)), coarser.gain
         if isinstance(level, StructureLevel):
-            x = yield from level.mended(x, [shift / images.steps for shift in self._shifts])
+            shifts = [] if self._is_hasty(shape) else self._shifts
+            x = yield from level.mended(x, [shift / images.steps for shift in shifts])
         elif self._settings.illumination and (self._now is None or math.prod(shape) <= _EXPOSED):
             level.fit_exposure(x)
         self._now = level, x
+
+    def _is_hasty(self, shape: Shape) -> bool:
+        return self._settings.hasty and math.prod(shape) >= _LEAST_HASTY
 
     def _warps(
         self, tracker: Tracker[_R], solver: Solver, stage: str, *, is_finest: bool
@@ -215,11 +220,13 @@ class Refinement:
         brief = _brief(solver, settings.iterations)
         step_ratio = 1.0 if is_finest else _COARSE_STEP_RATIO
         self._duals = None
-        for warp in range(1, settings.warps + 1):
+        warps = 1 if self._is_hasty(level.shape) else settings.warps
+        tracker.skip((settings.warps - warps) * is_finest)
+        for warp in range(1, warps + 1):
             if warp > 1:
                 self._now = level, level.without_outliers(self._now[1])
             yield tracker.report(stage)
-            decisive = is_finest and warp == settings.warps
+            decisive = is_finest and warp == warps
             problem = level.linearise(self._now[1], step_ratio)
             yield tracker.report(stage)
             solutions = self._solve(level, problem, solver if decisive else brief)

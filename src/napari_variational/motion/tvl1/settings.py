@@ -34,6 +34,8 @@ class Settings:
         Whether normalised gradients are compared, instead of brightness and a field of light.
     proposals : bool
         With ``structure``: whether pixels try their neighbours' motions on each level.
+    hasty : bool
+        Whether levels of many pixels get one warp and no proposals, and the noise a rough estimate.
     """
 
     weight: float = 0.7
@@ -48,21 +50,21 @@ class Settings:
     iterations: int = 16
     structure: bool = False
     proposals: bool = False
+    hasty: bool = False
 
 
 class Quality(NamedTuple):
     settings: Settings
-    structure: Settings
     tol: float
 
 
 _FAST = Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1)
-QUALITIES = {
-    "accurate": Quality(
-        Settings(),
-        Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True),
-        1e-3,
-    ),
-    "fast": Quality(_FAST, replace(_FAST, warps=2, structure=True), 2e-2),
+_STRUCTURE = Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True)
+QUALITIES = {  # by what is matched
+    "accurate": {"structure": Quality(_STRUCTURE, 1e-3), "brightness": Quality(Settings(), 1e-3)},
+    "fast": {
+        "structure": Quality(replace(_FAST, warps=2, structure=True, hasty=True), 0.1),
+        "brightness": Quality(_FAST, 2e-2),
+    },
 }
 MATCHES = ("structure", "brightness")

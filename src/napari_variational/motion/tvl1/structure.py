@@ -41,6 +41,7 @@ class Constants:
 
 
 CONSTANTS = Constants()
+_AGREEMENT_SAMPLE = 4000  # pixels, at least
 _LEAST_RANGE = 0.5  # pixels; motion that varies less has no edge to be put in its place
 
 
@@ -132,8 +133,11 @@ class StructureLevel(FlowLevel):
         PatchMatch. A median then moves the edges of the motion onto those of the image.
         """
         k, field = self._constants, self.displacement(x)
+        if not (shifts or self.settings.proposals):
+            return self._stiffened(x)
         least = self._mismatch(field)
         for shift in shifts:
+            yield
             whole = np.empty_like(field)
             whole[...] = shift.reshape(self._to_pixels.shape)
             cost = self._mismatch(whole)
@@ -153,10 +157,12 @@ class StructureLevel(FlowLevel):
             usual = 2 * float(least.mean(dtype=float)) + 1e-6
             votes = 1 / (1 + (least / usual) ** 2)
             field = guided_median(field, self._guide, votes, self._offsets(), _LEAST_RANGE)
-        x = self.without_outliers(field / self._to_pixels)
-        # What only one image shows acts as noise does, and calls for a stiffer motion.
-        unmatched = max(k.expected - self.agreement(x), 0)
-        self._weight *= 1 + k.stiffening * unmatched
+        return self._stiffened(self.without_outliers(field / self._to_pixels))
+
+    def _stiffened(self, x: Array) -> Array:
+        """What only one image shows acts as noise does, and calls for a stiffer motion."""
+        unmatched = max(self._constants.expected - self.agreement(x), 0)
+        self._weight *= 1 + self._constants.stiffening * unmatched
         return x
 
     def _offsets(self) -> Array:
@@ -168,10 +174,14 @@ class StructureLevel(FlowLevel):
 
     def agreement(self, x: Array) -> float:
         """The correlation of what is compared, where the images overlap."""
-        displacement = self.displacement(x)
-        warped, outside = self._moving.warp(displacement)
-        trust = super()._trust(displacement, outside)
-        pairs = (warped, self._reference), (warped, warped), (self._reference, self._reference)
+        step = max(int((x[0].size / _AGREEMENT_SAMPLE) ** (1 / self._axes)), 1)
+        displacement = self.displacement(self._every(step, x))
+        warped, outside = self._moving.warp_every(step, displacement)
+        trust, fixed = (
+            self._overlap(displacement, outside, step),
+            self._every(step, self._reference),
+        )
+        pairs = (warped, fixed), (warped, warped), (fixed, fixed)
         cross, first, second = (float(np.sum(trust * a * b, dtype=float)) for a, b in pairs)
         return cross / max(math.sqrt(first * second), 1e-30)
 
