@@ -1,7 +1,7 @@
 """Each job on a stack of 64 x 512 x 512 and on a tenth of it: time, memory and the wait for Cancel.
 
-A job can stop whenever it reports its progress, so Cancel waits at most for the longest time
-between two reports. Memory is what NumPy holds at its peak beyond the inputs.
+After Cancel a job works on until its next report or checkpoint, so the longest time between two
+is the worst case. Memory is what NumPy holds at its peak beyond the inputs.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 import napari_variational as nv
+from napari_variational._stopping import stoppable
 from napari_variational.jobs.catalogue import JOBS
 
 PLANES, SIDES = 64, (162, 512)
@@ -59,19 +60,24 @@ def arguments(job, side):
     return [image], {}
 
 
-def measure(job, side, **options):
-    """Seconds, bytes, and the longest wait in seconds with the stage that it ended in."""
+class Clock(list):
+    """Stands in for the event that Cancel sets, and notes when the job looks at it."""
+
+    def is_set(self):
+        self.append(time.perf_counter())
+        return False
+
+
+def measure(job, side):
+    """Seconds, bytes, and the most seconds for which the job could not be stopped."""
     arrays, given = arguments(job, side)
     tracemalloc.start()
-    start = last = time.perf_counter()
-    waits = []
-    for progress in getattr(nv, job).iterate(*arrays, **given, **options):
-        now = time.perf_counter()
-        waits.append((now - last, progress.stage))
-        last = now
+    clock = Clock([time.perf_counter()])
+    with stoppable(clock):
+        getattr(nv, job)(*arrays, **given, callback=lambda _: clock.is_set())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return last - start, peak, *max(waits)
+    return clock[-1] - clock[0], peak, np.diff(sorted(clock)).max()
 
 
 def main():
@@ -84,7 +90,7 @@ def main():
         print(
             f"{job:13} {large[0]:6.1f} s, {large[0] / small[0]:4.1f} times a tenth;"
             f" {large[1] / 1e9:4.2f} GB, {large[1] / small[1]:4.1f} times;"
-            f" Cancel {1000 * large[2]:4.0f} ms ({large[3]})",
+            f" Cancel {1000 * large[2]:4.0f} ms",
             flush=True,
         )
 

@@ -6,6 +6,7 @@ import json
 import pickle
 import subprocess
 import sys
+import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +16,7 @@ from jobs import JOBS, METHODS, Case, each, picture
 from scipy import ndimage
 
 import napari_variational as nv
+from napari_variational._stopping import Stopped, stoppable
 from napari_variational.kernels.threads import limit_threads
 
 
@@ -85,6 +87,14 @@ def test_a_callback_stops_the_job_and_a_warm_start_carries_it_on(case, least):
     carried = case.run(warm_start=stopped)
     assert carried.converged
     case.assert_alike(getattr(carried, case.answer), case.expected)
+
+
+@each(JOBS, but=["inpaint"])  # which has no long step on a small hole
+def test_a_job_is_stopped_between_its_reports_and_leaves_the_next_unharmed(case):
+    stop = threading.Event()
+    with pytest.raises(Stopped), stoppable(stop):
+        case.run(callback=lambda _: stop.set())
+    np.testing.assert_array_equal(case.solve(), case.expected)
 
 
 @each(JOBS)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import weakref
 from dataclasses import replace
+from threading import Event
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from napari.utils._proxies import PublicOnlyProxy
 from qtpy.QtCore import QObject, QThreadPool
 
 import napari_variational as nv
+from napari_variational._stopping import Stopped
+from napari_variational.algorithms.primal_dual import PrimalDual
 from napari_variational.widgets.base.runner import Runner, Task
 from napari_variational.widgets.panels.denoise.panel import DenoisePanel
 
@@ -44,6 +47,41 @@ def test_iterates_stream_and_cancel_keeps_the_last(screen, panel):
     assert layer.metadata["converged"] is False
     assert layer.data is panel.result.image
     assert len(screen.viewer.layers) == 2
+
+
+def test_cancel_does_not_wait_for_a_long_step_and_a_new_run_waits_its_turn(desk, rng, monkeypatch):
+    advance, (is_stuck, may_go_on), ends = PrimalDual.advance, (Event(), Event()), []
+
+    def stuck(method, count):
+        if panel.result is not None and not may_go_on.is_set():
+            is_stuck.set()
+            may_go_on.wait()
+            try:
+                advance(method, count)
+            except Stopped:
+                ends.append("stopped")
+                raise
+        advance(method, count)
+
+    monkeypatch.setattr(PrimalDual, "advance", stuck)
+    desk.viewer.add_image(rng.random((200, 200), np.float32))
+    panel = desk.open(DenoisePanel)
+    panel.status.live.value = False
+    try:
+        layer = start_endless(desk, panel)
+        desk.wait_until(is_stuck.is_set)
+        desk.click(panel.status.cancel)
+        desk.settle(panel)
+        assert panel.runner.has_worker
+        assert panel.status.text.startswith("Cancelled. The result so far is kept")
+        np.testing.assert_array_equal(layer.data, panel.result.image)
+        panel.form.set_options({"weight": 0.1, "tol": 1e-3})
+        desk.click(panel.status.run)
+        assert panel.busy
+    finally:
+        may_go_on.set()
+    desk.settle(panel)
+    assert (ends, panel.result.converged, panel.status.run.enabled) == (["stopped"], True, True)
 
 
 def test_no_iterate_is_copied_until_the_last_has_been_shown(qtbot, monkeypatch):

@@ -191,5 +191,5 @@ def _one_to_a_worker(items: dict[int, Item], pool: Pool) -> Generator[Event, Non
         yield from (Event(number, item.failure(error)) for number, item in left.items())
 
 
-def _solve_here(item: Item, _: object) -> Outcome:
+def _solve_here(item: Item) -> Outcome:
     return finish(item.steps(Pool()))

@@ -10,11 +10,12 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from napari_variational._stopping import stoppable
 from napari_variational.arrays import checks
 from napari_variational.engine.tiles.plan import TILE_BYTES
 from napari_variational.kernels.threads import limit_threads, thread_count
 
-Task = Callable[[threading.Event | None], Any]  # it stops early once the event is set
+Task = Callable[[], Any]
 
 _PATIENCE = 0.1  # seconds between two chances to cancel
 _CONNECT_SECONDS = 20
@@ -91,8 +92,8 @@ def _on_cluster(client: Any, threads: int) -> Iterator[Callable[[Task], Any]]:
 
 
 def _run(task: Task, threads: int, stop: threading.Event | None) -> Any:
-    with limit_threads(threads):
-        return task(stop)
+    with limit_threads(threads), stoppable(stop):
+        return task()
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Solving tile after tile into files, in bounded memory, so that a stopped run can go on."""
 
-import threading
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
 from functools import partial
@@ -71,10 +70,8 @@ def _sink(name: str, destination: Destination, plan: Plan, workspace: Workspace)
     return open_sink(path, destination.picture, plan.outputs[name].tile, by_planes=not is_final)
 
 
-def _solve_into(
-    tile: Tile, sinks: Mapping[str, Sink], mark: Path, stop: threading.Event | None
-) -> None:
-    cores, report = tile.solve(stop)
+def _solve_into(tile: Tile, sinks: Mapping[str, Sink], mark: Path) -> None:
+    cores, report = tile.solve()
     lost = {}
     for name, sink in sinks.items():
         values, lost[name] = convert(cores[name], sink.levels[0].dtype)

@@ -3,15 +3,12 @@
 Positions beyond the image take the value at its edge. Nothing here accepts NaN.
 """
 
-import math
-
 import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.kernels.interpolation import cubic_rows, displaced_planes, linear_rows
-from napari_variational.kernels.threads import parallel_map, split, thread_count
-
-_PIXELS_A_THREAD = 32_768
+from napari_variational.kernels.threads import parallel_map
+from napari_variational.kernels.wavefront import row_strips
 
 
 def sample_displaced(channels: Array, displacement: Array, cubic: bool = False) -> Array:
@@ -40,12 +37,11 @@ def nearest_pixels(displacement: Array, shape: Shape) -> tuple[Array, Array]:
 def _sample(channels: Array, offsets: Array, relative: int, cubic: bool) -> Array:
     images, shifts = _as_volumes(channels), _as_volumes(offsets.astype(channels.dtype, copy=False))
     out = np.empty((len(images), *shifts.shape[1:]), channels.dtype)
-    parts = min(thread_count(), math.prod(shifts.shape[1:]) // _PIXELS_A_THREAD)
     is_planar = len(offsets) == offsets.ndim - 1 == 2 and min(channels.shape[1:]) > 1
     rows = cubic_rows if cubic else displaced_planes if is_planar else linear_rows
     parallel_map(
         lambda run: rows(images, shifts, relative, out, *run),
-        split(shifts.shape[1] * shifts.shape[2], parts),
+        row_strips(shifts.shape[1] * shifts.shape[2], 2 * out.size * len(shifts)),
     )
     return out.reshape(len(images), *offsets.shape[1:])
 

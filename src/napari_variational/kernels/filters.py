@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel
 from napari_variational.kernels.pointers import at, like
@@ -27,9 +28,14 @@ def _with_length(array: Array, axis: int, length: int) -> Array:
     return np.empty(shape, array.dtype)
 
 
-def correlate_axis(array: Array, taps: Array, axis: int, margin: int = 0) -> Array:
-    """Correlate with an odd number of taps; the result is longer by ``margin`` at each end."""
-    result = _with_length(array, axis, array.shape[axis] + 2 * margin)
+def correlate_axis(
+    array: Array, taps: Array, axis: int, margin: int = 0, out: Array | None = None
+) -> Array:
+    """Correlate with an odd number of taps; the result is longer by ``margin`` at each end.
+
+    ``out`` is a C array for the result.
+    """
+    result = _with_length(array, axis, array.shape[axis] + 2 * margin) if out is None else out
     source, out, taps = _around(array, axis), _around(result, axis), taps.astype(array.dtype)
     lines = len(out) if out.shape[2] == 1 else len(out) * out.shape[1]
     parallel_map(lambda span: _correlate(source, taps, out, span), row_strips(lines, out.size // 2))
@@ -81,6 +87,7 @@ def interpolate_axis(array: Array, positions: Array, axis: int) -> Array:
     low = positions.astype(np.intp)
     result = _with_length(array, axis, len(positions))
     shares = (positions - low).astype(array.dtype)
+    checkpoint()
     _interpolate(
         _around(array, axis), low, np.minimum(low + 1, last), shares, _around(result, axis)
     )

@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar
+
+from napari_variational._stopping import checkpoint, current_stop, stoppable
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -57,22 +59,25 @@ def split(count: int, parts: int) -> list[tuple[int, int]]:
 
 def parallel_map(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
     """``[function(item) for item in items]`` on the pool, with this thread taking part."""
-    helpers = min(thread_count(), len(items)) - 1
-    if helpers < 1:
-        return [function(item) for item in items]
     results: dict[int, _R] = {}
-    pending = enumerate(items)  # next() on it is atomic, so each item is taken once
+    pending, stop = enumerate(items), current_stop()  # next() is atomic: each item is taken once
 
     def work() -> None:
-        for index, item in pending:
-            results[index] = function(item)
+        with stoppable(stop):
+            for index, item in pending:
+                checkpoint()
+                results[index] = function(item)
 
+    if (helpers := min(thread_count(), len(items)) - 1) < 1:
+        work()
+        return list(results.values())
     futures = [_pool().submit(work) for _ in range(helpers)]
     try:
         with limit_threads(1):
             work()
     finally:
         started = [future for future in futures if not future.cancel()]
+        wait(started)  # all of them, as they may write to arrays that an error would free
         for future in started:
             future.result()
     return [results[index] for index in range(len(items))]

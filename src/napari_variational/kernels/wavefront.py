@@ -15,6 +15,7 @@ from napari_variational.kernels.threads import parallel_map, split, thread_count
 
 # Below this many element updates, waking another thread costs more than it saves.
 _WORK_PER_THREAD = 150_000
+_WORK_PER_TURN = 10_000_000
 
 
 class Band(NamedTuple):
@@ -46,8 +47,12 @@ def steps_due(band: Band, row: int, iteration: int) -> tuple[bool, bool]:
 
 
 def row_strips(rows: int, work: int, least_rows: int = 1) -> list[tuple[int, int]]:
-    """One run of rows for each thread that ``work`` element updates can keep busy."""
-    return split(rows, min(thread_count(), work // _WORK_PER_THREAD, rows // least_rows))
+    """One run of rows for each thread that ``work`` element updates can keep busy.
+
+    Much work is cut into several runs for each, so that it can be stopped between them.
+    """
+    turns = 1 + work // (_WORK_PER_TURN * thread_count())
+    return split(rows, min(turns * thread_count(), work // _WORK_PER_THREAD, rows // least_rows))
 
 
 def run_wavefront(sweep: Callable[[Band], None], rows: int, row_size: int, depth: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays import checks
 from napari_variational.convex.operators.base import Operator
@@ -63,6 +64,7 @@ class FftBlur(Operator):
     def apply(self, x: Array) -> Array:
         if self.boundary == "reflect":
             x = self.extend(x)
+        checkpoint()
         return self.image_of(fft.rfftn(x, self.grid, self.axes))
 
     def adjoint(self, y: Array) -> Array:
@@ -89,12 +91,14 @@ class FftBlur(Operator):
         spread[self._seen] = y
         spectrum: Array = fft.rfftn(spread, axes=self.axes)
         del spread
+        checkpoint()
         np.conjugate(spectrum, out=spectrum)  # rather than hold a conjugate of the transfer
         spectrum *= self.transfer(y.dtype)
         return np.conjugate(spectrum, out=spectrum)
 
     def _inverse(self, spectrum: Array, window: tuple[Any, ...]) -> Array:
         """One axis at a time and in place, leaving out the lines that the window drops."""
+        checkpoint()
         for axis in self.axes[:-1]:
             spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True)[along(axis, window[axis])]
         return fft.irfft(spectrum, self.grid[-1])[..., window[-1]]
@@ -121,5 +125,6 @@ def kernel_spectrum(kernel: Array, grid: Shape) -> Array:
     wrapped = np.zeros((*kernel.shape[: -len(grid)], *grid), kernel.dtype)
     places = ((np.arange(kernel.shape[a]) - kernel.shape[a] // 2) % grid[a] for a in axes)
     index: Any = (..., *np.ix_(*places))
+    checkpoint()
     np.add.at(wrapped, index, kernel)
     return fft.rfftn(wrapped, axes=tuple(axes))

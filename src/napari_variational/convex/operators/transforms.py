@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.convex.operators.base import Operator
 
@@ -21,9 +22,11 @@ class Cosine(Operator):
         self.axes = tuple(range(-axes, 0))
 
     def apply(self, x: Array) -> Array:
+        checkpoint()
         return fft.dctn(x, axes=self.axes, norm="ortho")
 
     def adjoint(self, y: Array) -> Array:
+        checkpoint()
         return fft.idctn(y, axes=self.axes, norm="ortho")
 
 

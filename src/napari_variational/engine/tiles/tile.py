@@ -1,13 +1,12 @@
 """The solve of one tile: a task that a thread or a worker of a cluster can run."""
 
-import threading
 from collections.abc import Iterable
-from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape, Window
 from napari_variational.analysis import kinds
 from napari_variational.convex.problem import Criterion
@@ -71,16 +70,15 @@ class Tile:
     parts: dict[str, Part]
     reach: int  # the longest halo
 
-    def solve(self, stop: threading.Event | None = None) -> tuple[dict[str, Array], Report]:
-        """The core of each array of the result. Raises CancelledError once ``stop`` is set."""
+    def solve(self) -> tuple[dict[str, Array], Report]:
+        """The core of each array of the result."""
         arrays = {name: piece.read() for name, piece in self.pieces.items()}
         rules = self.job.tiling
         if rules.is_unknown(arrays):
             cores = {name: np.full(p.shape, np.nan, p.dtype) for name, p in self.parts.items()}
             return cores, Report(notes=("Tiles with no known pixel within reach are NaN.",))
         for progress in self.job.function.iterate(**arrays, **self.options):  # noqa: B007
-            if stop is not None and stop.is_set():
-                raise CancelledError
+            checkpoint()
         result = progress.result()
         cores = {name: getattr(result, name)[part.core] for name, part in self.parts.items()}
         notes = rules.tile_notes(result, arrays, self.reach)

@@ -68,7 +68,7 @@ class Sink:
     def put(self, place: Window, values: Array) -> None:
         self.levels[0][tuple(place[axis] for axis in self.order)] = values.transpose(self.order)
 
-    def shrinking(self, level: int) -> Iterator[Callable[..., None]]:
+    def shrinking(self, level: int) -> Iterator[Callable[[], None]]:
         """The tasks that make a level of the pyramid from the one before."""
         fine, coarse = self.levels[level - 1 : level + 1]
         grid = Grid(coarse.shape, coarse.chunks, (0,) * coarse.ndim)
@@ -76,7 +76,7 @@ class Sink:
             yield partial(_shrink, fine, coarse, grid.core(index), self.halved)
 
 
-def _shrink(fine: Any, coarse: Any, place: Window, halved: tuple[bool, ...], *_: object) -> None:
+def _shrink(fine: Any, coarse: Any, place: Window, halved: tuple[bool, ...]) -> None:
     factors = [1 + half for half in halved]
     values = fine[
         tuple(slice(f * p.start, f * p.stop) for p, f in zip(place, factors, strict=True))

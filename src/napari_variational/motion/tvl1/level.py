@@ -58,12 +58,17 @@ class FlowLevel:
         self._weight = settings.weight / (1 + (settings.edges / self._contrast) * steepness)
 
     def _slopes(self, image: Array) -> Array:
-        taps = (DERIVATIVE * scale for scale in self._scales)
-        return np.stack([correlate_axis(image, t, axis) for axis, t in enumerate(taps, 1)])
+        slopes = np.empty((self._axes, *image.shape), image.dtype)
+        for axis, scale in enumerate(self._scales):
+            correlate_axis(image, DERIVATIVE * scale, axis + 1, out=slopes[axis])
+        return slopes
 
     def _steepness(self, image: Array) -> Array:
-        slopes = self._slopes(image)
-        return np.sqrt(np.einsum("ac...,ac...->...", slopes, slopes) / len(image))
+        squares, slope = np.zeros_like(image[0]), np.empty(image.shape, image.dtype)
+        for axis, scale in enumerate(self._scales, 1):
+            correlate_axis(image, DERIVATIVE * scale, axis, out=slope)
+            squares += np.einsum("c...,c...->...", slope, slope)
+        return np.sqrt(squares / len(image))
 
     def unknown(self, displacement: Array, light: Array) -> Array:
         """``x`` for a displacement and a light of any resolution."""

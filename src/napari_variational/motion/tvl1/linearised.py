@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.algorithms import Method
 from napari_variational.arrays.aligned import padded_zeros
@@ -73,6 +74,7 @@ class FusedFlow(Method):
 
     def _padded(self, values: Array) -> Array:
         result = padded_zeros(values.shape, self._dtype, self._grid.row)
+        checkpoint()
         result[...] = values
         return result
 

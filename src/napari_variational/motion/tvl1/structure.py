@@ -1,6 +1,7 @@
 """A level that compares normalised gradients, and mends the motion that it is handed."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -147,7 +148,7 @@ class StructureLevel(FlowLevel):
         if self.settings.proposals:
             cost = least * k.margin
             for reach in (3 * k.reach, k.reach):
-                for proposal in _neighbours(field, [round(reach * s) for s in self._scales]):
+                for proposal in _neighbours(field.copy(), [round(reach * s) for s in self._scales]):
                     yield
                     other = self._mismatch(proposal)
                     np.copyto(field, proposal, where=other < cost)
@@ -186,11 +187,11 @@ class StructureLevel(FlowLevel):
         return cross / max(math.sqrt(first * second), 1e-30)
 
 
-def _neighbours(field: Array, steps: list[int]) -> list[Array]:
+def _neighbours(field: Array, steps: list[int]) -> Iterator[Array]:
     """The field as it is ``steps`` away, each way along each axis."""
-    return [
+    return (
         field.take(np.arange(length) + sign * step, axis, mode="clip")
         for axis, (length, step) in enumerate(zip(field.shape[1:], steps, strict=True), 1)
         for sign in (1, -1)
         if 0 < step < length
-    ]
+    )

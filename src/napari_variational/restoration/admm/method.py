@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.algorithms import Method
 from napari_variational.convex import (
@@ -131,6 +132,7 @@ class Preconditioned(Method):
             image_pull += self._bound.pull(self._image, measured)
         data_pull = self._data.pull(self.seen, measured)
         move, seen_move = self._metric.solve(image_pull, data_pull)
+        checkpoint()
         if measured:
             moved = inner(move, image_pull) + inner(seen_move, data_pull)
             if self._has_slopes:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.convex import Operator
 from napari_variational.convex.operators.fft_blur import FftBlur, kernel_spectrum
@@ -53,6 +54,7 @@ class Metric(ABC):
                 total = total + (smooth * (2 * scale * np.sin(np.pi * wave)) ** 2).astype(
                     self.dtype
                 )
+        checkpoint()
         total = np.asarray(total, self.dtype)
         # No term holds a frequency at which M is zero, so nothing pulls on it either.
         self._inverse = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
@@ -62,6 +64,7 @@ class Metric(ABC):
         total = self.operator.adjoint(data_pull)
         total += pull
         move = self._divide(total)
+        checkpoint()
         return move, self.operator.apply(move)
 
 
@@ -74,7 +77,9 @@ class CosineMetric(Metric):
     def _divide(self, pull: Array) -> Array:
         if not self._inverse.ndim:
             return pull * self._inverse
+        checkpoint()
         spectrum = fft.dctn(pull, axes=self.axes, overwrite_x=True)
+        checkpoint()
         spectrum *= self._inverse
         return fft.idctn(spectrum, axes=self.axes, overwrite_x=True)
 
@@ -110,6 +115,7 @@ class ConvolutionMetric(FourierMetric):
     def solve(self, pull: Array, data_pull: Array) -> tuple[Array, Array]:
         spectrum = self.operator.adjoint_spectrum(data_pull)
         spectrum += fft.rfftn(pull, self.grid, self.axes)
+        checkpoint()
         spectrum *= self._inverse
         seen = self.operator.image_of(spectrum.copy())
         return self.operator.scene_of(spectrum), seen

@@ -6,8 +6,7 @@ from typing import Any
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_variational.engine.results import Progress
-from napari_variational.widgets.base.runner import Runner, Task, Update, explain
+from napari_variational.widgets.base.runner import Runner, Task, Update, bare_progress, explain
 
 
 class BackgroundCall(QObject):
@@ -24,16 +23,7 @@ class BackgroundCall(QObject):
     def start(self, work: Callable[[], Any], deliver: Callable[[Any], None]) -> None:
         """Call ``work`` in the worker, then ``deliver`` with its outcome on the GUI thread."""
         self._deliver = partial(deliver)  # a new object, by which this request is known
-        done: Progress[Any] = Progress(
-            stage="",
-            fraction=1,
-            done=True,
-            iterations=0,
-            gap=0,
-            criterion="gap",
-            history=(),
-            _snapshot=work,
-        )
+        done = bare_progress(done=True, result=work)
         task = Task(lambda: iter([done]), lambda _: [], self._deliver)
         self.runner.submit(lambda: task)
 

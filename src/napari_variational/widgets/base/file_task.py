@@ -1,6 +1,5 @@
 """The worker's side of solving a whole layer, tile by tile, into a file."""
 
-import math
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from napari_variational.engine.tiles.plan import Output, make_plan
 from napari_variational.io.picture import transposed
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.base.runner import Task
+from napari_variational.widgets.base.runner import Task, bare_progress
 from napari_variational.widgets.layers.pictures import is_whole, picture_of
 
 
@@ -35,7 +34,6 @@ def file_task(request: Request, path: Path) -> Task:
 
 
 def _steps(request: Request, path: Path) -> Iterator[Progress[Any]]:
-    report = partial(Progress, iterations=0, gap=math.inf, criterion="gap", history=())
     with closing(_solve(request, path)) as work:
         while True:
             try:
@@ -43,8 +41,8 @@ def _steps(request: Request, path: Path) -> Iterator[Progress[Any]]:
             except StopIteration as end:
                 result = end.value
                 break
-            yield report(stage=stage, fraction=fraction, done=False, _snapshot=lambda: None)
-    yield report(stage="Done", fraction=1.0, done=True, _snapshot=lambda: result)
+            yield bare_progress(stage, fraction)
+    yield bare_progress("Done", 1.0, True, lambda: result)
 
 
 def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:

@@ -14,6 +14,7 @@ import numpy as np
 from qtpy.QtCore import QCoreApplication, QObject, QThreadPool, QTimer, Signal
 from superqt.utils import thread_worker
 
+from napari_variational._stopping import Stopped, stoppable
 from napari_variational.algorithms import Record
 from napari_variational.engine.results import Progress
 from napari_variational.widgets.base.lifetime import when_destroyed
@@ -25,6 +26,7 @@ _REPORT_SECONDS = 0.1
 _ITERATE_SECONDS = 0.1
 # Making and showing iterates may take about one part in this many of the time.
 _DISPLAY_SHARE = 4
+_LEAVE_MS = 100  # how long Cancel waits for a newer iterate than the one that shows
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Task:
     steps: Callable[[], Iterator[Progress[Any]]]
     outputs: Callable[[Any], list[Output]]
     request: Any = None  # comes back with every update
+    may_be_left: bool = False  # it writes no file, so Cancel need not wait for it to end
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,10 @@ class Update:
 class _Signals:
     """What the GUI thread tells one worker."""
 
-    def __init__(self) -> None:
+    def __init__(self, task: Task) -> None:
         self.stop: Outcome | None = None
+        self.may_be_left, self.left = task.may_be_left, threading.Event()
+        self.latest = Update(task.request, "running", bare_progress())
         self.may_run, self.shown = threading.Event(), threading.Event()
         self.may_run.set()
         self.shown.set()
@@ -91,6 +96,25 @@ def _stop_all() -> None:
             pool.waitForDone(10_000)
 
 
+def bare_progress(
+    stage: str = "",
+    fraction: float = 0.0,
+    done: bool = False,
+    result: Callable[[], Any] = lambda: None,
+) -> Progress[Any]:
+    """That of work which does not iterate."""
+    return Progress(
+        stage=stage,
+        fraction=fraction,
+        done=done,
+        iterations=0,
+        gap=math.inf,
+        criterion="gap",
+        history=(),
+        _snapshot=result,
+    )
+
+
 def explain(error: Exception) -> str:
     """An error in plain words."""
     if isinstance(error, MemoryError):
@@ -103,8 +127,10 @@ def explain(error: Exception) -> str:
 def _work(task: Task, signals: _Signals) -> Iterator[Update]:
     # A RuntimeError that escaped would end the worker without any signal.
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), stoppable(signals.left):
             yield from _updates(task, signals)
+    except Stopped:
+        yield Update(task.request, "cancelled")
     except Exception as error:
         yield Update(task.request, "failed", error=explain(error))
 
@@ -149,30 +175,40 @@ class Runner(QObject):
 
     updated = Signal(object)
     warned = Signal(str)
+    handed_over = Signal()  # to the task that was waiting
 
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
         self._running: list[_Signals] = []  # none or one
         self._waiting: Callable[[], Task | None] | None = None
+        self._leave_timer = QTimer(self)
+        self._leave_timer.setSingleShot(True)
+        self._leave_timer.setInterval(_LEAVE_MS)
+        self._leave_timer.timeout.connect(self._leave)
         when_destroyed(self, partial(_cancel_each, self._running))
         if (application := QCoreApplication.instance()) is not None:
             application.aboutToQuit.connect(self.cancel)
 
     @property
     def busy(self) -> bool:
+        return any(self._waiting is not None or not s.left.is_set() for s in self._running)
+
+    @property
+    def has_worker(self) -> bool:
+        """Also one that Cancel has left to end by itself."""
         return bool(self._running)
 
     @property
     def paused(self) -> bool:
-        return self.busy and not self._running[0].may_run.is_set()
+        return any(not signals.may_run.is_set() for signals in self._running)
 
     @property
     def stopping(self) -> bool:
-        return self.busy and self._running[0].stop == "cancelled"
+        return any(signals.stop == "cancelled" for signals in self._running)
 
     def submit(self, make_task: Callable[[], Task | None]) -> None:
         """``make_task`` is called when the worker is free, so it sees the last result."""
-        if self.busy:
+        if self._running:
             self._waiting = make_task
             self._running[0].end("superseded")
         elif (task := make_task()) is not None:
@@ -181,6 +217,15 @@ class Runner(QObject):
     def cancel(self) -> None:
         self._waiting = None
         _cancel_each(self._running)
+        if any(signals.may_be_left for signals in self._running):
+            self._leave_timer.start()
+
+    def _leave(self) -> None:
+        """End with the iterate that shows. The worker stops at its next checkpoint."""
+        for signals in self._running:
+            if signals.stop == "cancelled" and not signals.left.is_set():
+                signals.left.set()
+                self.updated.emit(replace(signals.latest, outcome="cancelled"))
 
     def set_paused(self, paused: bool) -> None:
         for signals in self._running:
@@ -190,7 +235,8 @@ class Runner(QObject):
                 signals.may_run.set()
 
     def _start(self, task: Task) -> None:
-        signals = _Signals()
+        self._leave_timer.stop()
+        signals = _Signals(task)
         self._running.append(signals)
         # A paused worker holds its thread, and must not starve the other panels.
         pool = QThreadPool.globalInstance()
@@ -210,13 +256,17 @@ class Runner(QObject):
             self._running.clear()
             if update.outcome == "superseded" and self._waiting is None:
                 update = replace(update, outcome="cancelled")
-        self.updated.emit(update)
+        elif update.result is not None or signals.latest.result is None:
+            signals.latest = update
+        if not signals.left.is_set():
+            self.updated.emit(update)
         # The repaint is part of the cost, and is over only when the event loop has turned.
         QTimer.singleShot(0, partial(signals.mark_shown, began, bool(update.outputs)))
         if update.is_last and (waiting := self._waiting) is not None:
             self._waiting = None
             self.submit(waiting)
+            self.handed_over.emit()
 
 
 def has_busy_runner(panel: QObject) -> bool:
-    return any(runner.busy for runner in panel.findChildren(Runner))
+    return any(runner.has_worker for runner in panel.findChildren(Runner))

@@ -63,6 +63,7 @@ class SolvingPanel(DockPanel):
         self.status.keep.native.clicked.connect(self.keep)
         self.status.label.said.connect(self._mark_tab)
         self.runner.updated.connect(self._on_update)
+        self.runner.handed_over.connect(self._show_buttons)
         self.runner.warned.connect(self._on_warning)
 
     # What a subclass provides.
@@ -105,7 +106,7 @@ class SolvingPanel(DockPanel):
                 found += unusable.unusable_outputs(result, request.region.shape)
             return found
 
-        return Task(steps, outputs, request)
+        return Task(steps, outputs, request, may_be_left=True)
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
@@ -258,6 +259,7 @@ class SolvingPanel(DockPanel):
         self.cancel()
         if self.runner.busy and not (self._discard or self._is_redrawing):
             self.status.say("Stopping after the present step\N{HORIZONTAL ELLIPSIS}")
+        self._show_buttons()
 
     def _run_warm(self) -> None:
         if not self.streamer.active:  # a slider must not end an hour's work

@@ -1,16 +1,15 @@
 """The worker's side of a batch."""
 
-import math
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+from napari_variational._stopping import Stopped, stoppable
 from napari_variational.batch.naming import check_output
 from napari_variational.batch.outcome import explain
 from napari_variational.batch.planning import Batch, Event, plan_batch
@@ -19,19 +18,9 @@ from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.workspace import HIDDEN
 from napari_variational.engine.results import Progress
 from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import bare_progress
 from napari_variational.widgets.recipes.chains import chain_recipe
 from napari_variational.widgets.recipes.storing import Store
-
-_progress: Callable[..., Progress[Any]] = partial(
-    Progress[Any],
-    stage="",
-    fraction=0.0,
-    iterations=0,
-    gap=math.inf,
-    criterion="gap",
-    history=(),
-    _snapshot=lambda: None,
-)
 
 
 @dataclass(frozen=True)
@@ -56,11 +45,15 @@ class Work:
         except OSError as error:
             raise ValueError(explain(error)) from error
         self.news.put(batch)
-        with closing(batch.events(*self.cluster)) as events:
+        with (
+            closing(batch.events(*self.cluster)) as events,
+            suppress(Stopped),
+            stoppable(self.stop),
+        ):
             while not self.stop.is_set() and (event := next(events, None)) is not None:
                 self.news.put(event)
-                yield _progress(done=False)
-        yield _progress(done=True)
+                yield bare_progress()
+        yield bare_progress(done=True)
 
     def _recipe(self) -> Recipe | Path:
         if isinstance(self.recipe, Path):

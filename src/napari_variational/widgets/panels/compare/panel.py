@@ -124,7 +124,7 @@ class ComparePanel(JobPanel):
             arguments = MODELS[request.display["model"]](image, request.options)
             return compare_algorithms.iterate(image, **{**arguments, **request.options})
 
-        return Task(steps, lambda _: [], request)
+        return Task(steps, lambda _: [], request, may_be_left=True)
 
     def after_show(self, update: Update) -> None:
         self.race = update.result
