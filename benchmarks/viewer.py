@@ -1,13 +1,17 @@
 """How responsive napari stays while a panel solves. Needs a display, or xvfb-run.
 
-With --first-run it starts from an empty kernel cache and measures the wait for compiling.
+"first-run" opens each panel with an empty kernel cache, and presses Run after a wait.
+"cancel" presses Cancel on a large stack.
 """
 
 import argparse
 import os
+import subprocess
+import sys
 import tempfile
 import time
 
+import napari
 import numpy as np
 from qtpy.QtCore import QEventLoop, QTimer
 from skimage import data
@@ -68,37 +72,89 @@ def while_solving(viewer):
         print(f"streaming {kind}: stall {max(stalls):.0f} ms, Cancel {max(waits):.0f} ms")
 
 
-def first_run(viewer):
-    for sample, name in (
-        ("noisy_photo", "Denoise"),
-        ("shaken_photo", "Deconvolve"),
-        ("scratches", "Inpaint"),
-        ("photo_with_seeds", "Segment"),
-        ("moving_sequence", "Optical flow"),
-        ("bent_cells", "Register"),
-    ):
-        viewer.open_sample("napari-variational", sample)
-        dock, panel = viewer.window.add_plugin_dock_widget("napari-variational", name)
+SAMPLES = {
+    "Denoise": "dim_nuclei",
+    "Deconvolve": "shaken_photo",
+    "Zoom": "coarse_photo",
+    "Reconstruct": "radial_phantom",
+    "Inpaint": "scratches",
+    "Segment": "touching_nuclei",
+    "Optical flow": "moving_sequence",
+    "Register": "bent_cells",
+    "Stabilize": "drifting_series",
+}
+
+
+def first_run(viewer, name, wait):
+    viewer.open_sample("napari-variational", SAMPLES[name])
+    longest_stall(after(1))
+    _, panel = viewer.window.add_plugin_dock_widget("napari-variational", name)
+    stall = longest_stall(after(wait))
+    times = []
+    for _ in range(3):
+        times.append(until_idle(panel, panel.run)[0] / 1000)
+        assert panel.result is not None, panel.status.text
+        for layer in panel.results.layers:  # so that each run has to add them
+            viewer.layers.remove(layer)
         longest_stall(after(0.5))
-        (cold, stall), (warm, _) = (until_idle(panel, panel.run) for _ in range(2))
-        print(f"{name}: first {cold / 1000:.1f} s, stall {stall:.0f} ms; then {warm / 1000:.2f} s")
-        viewer.window.remove_dock_widget(dock)
-        viewer.layers.clear()
+    print(
+        f"{name}: stall {stall:.0f} ms while waiting; first run {times[0]:.2f} s,"
+        f" {times[0] / np.mean(times[1:]):.1f} times a later one",
+        flush=True,
+    )
+
+
+def cancel(viewer, name, wait):
+    """Cancel at several moments of a solve of 64 x 512 x 512."""
+    import scaling  # not at the top, as a first run must find nothing imported
+
+    job = name.lower().replace(" ", "_")
+    (image, *others), _ = scaling.arguments(job, 512)
+    viewer.add_image(image, name="image")
+    if job in ("inpaint", "segment"):
+        viewer.add_labels(others[0].astype(np.uint8), name="mask" if job == "inpaint" else "seeds")
+    elif job in ("optical_flow", "register", "deconvolve"):
+        viewer.add_image(others[0], name="PSF" if job == "deconvolve" else "moving")
+    _, panel = viewer.window.add_plugin_dock_widget("napari-variational", name)
+    panel.status.live.value, panel.scope.value = False, panel.scope.choices[0]
+    longest_stall(after(wait))
+    waits = []
+    for seconds in (0.5, 1.5, 3, 4.5, 7):
+        panel.run()
+        longest_stall(after(seconds))
+        assert not panel.status.is_error, panel.status.text
+        if panel.busy:
+            waits.append(round(until_idle(panel, panel.cancel)[0]))
+        longest_stall(lambda: not panel.runner.has_worker)
+    print(f"{name}: Cancel takes {waits} ms", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-run", action="store_true")
+    parser.add_argument("measure", nargs="?", choices=["first-run", "cancel"])
+    parser.add_argument("panel", nargs="?", choices=SAMPLES)
+    parser.add_argument("--wait", type=float, default=10, help="seconds before the first Run")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as empty:
-        if options.first_run:
-            os.environ["NUMBA_CACHE_DIR"] = empty  # read when Numba is imported
-        import napari
-
-        viewer = napari.Viewer()
-        viewer.window.resize(1366, 768)
-        (first_run if options.first_run else while_solving)(viewer)
-        viewer.close()
+    if options.measure and not options.panel:
+        for name in SAMPLES:
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as empty:
+                cache = {"NUMBA_CACHE_DIR": empty} if options.measure == "first-run" else {}
+                command = [
+                    sys.executable,
+                    __file__,
+                    options.measure,
+                    name,
+                    f"--wait={options.wait}",
+                ]
+                subprocess.run(command, env=os.environ | cache, check=False)
+        return
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    if options.measure:
+        (cancel if options.measure == "cancel" else first_run)(viewer, options.panel, options.wait)
+    else:
+        while_solving(viewer)
+    viewer.close()
 
 
 if __name__ == "__main__":

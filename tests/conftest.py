@@ -1,4 +1,5 @@
 import gc
+import os
 
 import numpy as np
 import pytest
@@ -14,6 +15,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# A rehearsal in the background would run into what tests patch. Its own test turns it on.
+os.environ["NAPARI_VARIATIONAL_PRECOMPILE"] = "0"
 
 
 def pytest_collection_finish():

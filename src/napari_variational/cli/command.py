@@ -30,13 +30,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SystemExit as end:
         return int(end.code or 0)
     try:
-        return _run(options)
+        return _compile(options) if options["job"] == "compile" else _run(options)
     except (ValueError, TypeError, OSError) as error:
         print(f"{PROGRAM}: error: {explain(error)}", file=sys.stderr)
         return WRONG_USE
     except KeyboardInterrupt:
         print("Interrupted. Give the same command again to go on.", file=sys.stderr)
         return INTERRUPTED
+
+
+def _compile(options: dict[str, Any]) -> int:
+    from napari_variational.cli.compiling import compile_jobs
+
+    compile_jobs(options["jobs"], options["ndim"])
+    return 0
 
 
 def _run(options: dict[str, Any]) -> int:

@@ -79,7 +79,25 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
         command.set_defaults(job=job)
         if name in words[:1]:
             _add_options(chosen := command, job)
-    return parser, chosen
+    command = commands.add_parser(
+        "compile",
+        prog=f"{PROGRAM} compile",
+        help="Compile the solvers now, so that no first run waits for that",
+        description="Compile what the jobs need with their default settings, for planes and "
+        "volumes of any type. It takes some minutes, and holds for this kind of processor.",
+        allow_abbrev=False,
+    )
+    command.set_defaults(job="compile")
+    command.add_argument("jobs", metavar="JOB", nargs="*", type=_job_name, help="Default: all.")
+    command.add_argument("--ndim", type=int, choices=(2, 3), help="Only for planes, or volumes.")
+    return parser, command if "compile" in words[:1] else chosen
+
+
+def _job_name(word: str) -> str:
+    if (job := word.replace("-", "_")) not in JOBS:
+        names = ", ".join(name.replace("_", "-") for name in JOBS)
+        raise argparse.ArgumentTypeError(f"{word!r} is no job. Choose from: {names}.")
+    return job
 
 
 def _add_options(command: argparse.ArgumentParser, job: str) -> None:

@@ -38,7 +38,7 @@ class _TolerantCache(FunctionCache):
 
 
 @cache
-def _sources_digest() -> str:
+def sources_digest() -> str:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
 
@@ -48,11 +48,19 @@ def kernel(function: Callable[_P, _R]) -> Callable[_P, _R]:
     compiled = numba.njit(**OPTIONS)(function)
     try:
         # Numba notices edits to the function's own file only, not to those of its callees.
-        function.__qualname__ += f"_{_sources_digest()}"
+        function.__qualname__ += f"_{sources_digest()}"
         compiled._cache = _TolerantCache(function)
     except (RuntimeError, OSError):  # no writable folder, or no source file
         pass
     return cast("Callable[_P, _R]", compiled)
+
+
+def cache_folder() -> str | None:
+    """Where compiled kernels are kept; None if there is no folder that can be written."""
+    try:
+        return str(FunctionCache(cache_folder).cache_path)
+    except (RuntimeError, OSError):
+        return None
 
 
 def subroutine(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -5,6 +5,8 @@ from scipy import ndimage
 
 from napari_variational._types import Array
 from napari_variational.arrays.missing import fill_from_nearest
+from napari_variational.arrays.units import Units
+from napari_variational.arrays.values import value_range
 from napari_variational.fields.pyramids import resize
 from napari_variational.motion.frames import Frame
 from napari_variational.motion.pyramid import Pyramid
@@ -42,7 +44,8 @@ def outside_stop(image: Array) -> Array | None:
         return None
     factor = max(max(shape) / _SIDE, 1)
     small = tuple(max(round(n / factor), 1) for n in shape)
-    plane = resize(np.nan_to_num(image.mean(axis=0))[None], small)[0]
+    grey = np.nan_to_num(image.mean(axis=0))
+    plane = resize(Units.spanning(*value_range(grey)).to_working(grey, np.dtype(np.float32)), small)
     corner = np.median(plane[[0, 0, -1, -1], [0, -1, 0, -1]])
     middle = np.median(plane[tuple(slice(n // 4, n - n // 4) for n in small)])
     if not middle > corner:

@@ -17,9 +17,9 @@ from napari_variational.widgets.base.lifetime import (
     when_destroyed,
 )
 from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.base.precompiling import precompile_napari
 from napari_variational.widgets.base.runner import has_busy_runner
 from napari_variational.widgets.base.tabs import Tab
-from napari_variational.widgets.base.warming import warm_up_napari
 from napari_variational.widgets.controls.basic import LayerChoice
 from napari_variational.widgets.layers.calibration import adopt_from_files
 from napari_variational.widgets.layers.results import ResultLayers
@@ -47,7 +47,7 @@ class DockPanel(QWidget):
         when_destroyed(self, self.listeners.clear)
         self.tab = Tab(self)
         self.tab.raised.connect(self.came_to_front)
-        warm_up_napari()
+        precompile_napari()
 
     # What a subclass extends.
 

@@ -1,9 +1,10 @@
 """The base of every job's panel."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, ClassVar
 
+import numpy as np
 import pyqtgraph as pg
 from magicgui.widgets import CheckBox
 from napari.layers import Image, Layer
@@ -12,10 +13,12 @@ from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QVBoxLayout
 
 from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.rehearsal import Kind
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.listeners import Listeners
 from napari_variational.widgets.base.pace import size_of
 from napari_variational.widgets.base.plot import apply_theme
+from napari_variational.widgets.base.precompiling import precompile_job
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.solving import SolvingPanel
 from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
@@ -74,6 +77,7 @@ class JobPanel(SolvingPanel):
         self.scope.value, self._preview_scope = WHOLE_LAYER, THIS_SLICE
         self._is_source_chosen = False
         self._view_timer = self.timer(_VIEW_DELAY_MS, self._follow_view)
+        self._precompile_timer = self.timer(0, self._precompile)
 
         self.source = self.add_layer_choice(Image, self.source_label, "The layer to work on.")
         if (likely := likely_image(self.viewer, self.source.choices)) is not None:
@@ -300,6 +304,8 @@ class JobPanel(SolvingPanel):
         self.scope.changed.connect(self._on_scope)
         self.axes.changed.connect(self.form.refresh)
         self.axes.changed.connect(self._on_view)
+        for control in (self.axes, self.all_channels):
+            control.changed.connect(lambda: self._precompile_timer.start())
         self.axes.changed.connect(self.voxel_size_changed)
         camera = viewer.scene.camera.events
         for emitter in (
@@ -335,6 +341,18 @@ class JobPanel(SolvingPanel):
             hint = "Open an image, or try File > Open Sample." if layer is None else self.hint
             self.status.say(" ".join(filter(None, (hint, *map(adoption_words, self._chosen())))))
         self.form.refresh()
+        self._precompile_timer.start()
+
+    def _precompile(self) -> None:
+        """For the source as it is read now; without one, for a grey plane."""
+        kind = Kind()
+        if (layer := self.source.layer) is not None:
+            with suppress(ValueError):
+                region = self.region()
+                has_channels = region.axis_options["channel_axis"] is not None
+                kind = Kind(len(region.spatial_axes), has_channels, layer.dtype == np.float64)
+        if self.job_name in JOBS:
+            precompile_job(self.job_name, kind)
 
     def _on_source_chosen(self) -> None:
         self._is_source_chosen = True

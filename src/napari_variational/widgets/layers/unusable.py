@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from napari.utils import DirectLabelColormap
 
 from napari_variational.analysis import kinds
+from napari_variational.widgets.layers.highlight import label_colours
 from napari_variational.widgets.layers.outputs import Output
 
 KEY = "unusable"
-_COLOURS: dict[int | None, str] = {
+_COLOURS = {
     kinds.HOT: "red",
     kinds.DEAD: "cyan",
     kinds.SATURATED: "yellow",
@@ -30,6 +30,6 @@ def unusable_outputs(result: Any, shape: tuple[int, ...]) -> list[Output]:
                 np.where(found & kinds.SATURATED, np.uint8(kinds.SATURATED), found),
                 where=found != 0,
             )
-    colours = DirectLabelColormap(color_dict={0: "transparent", None: "white", **_COLOURS})
+    colours = label_colours(_COLOURS, others="white")
     names = {"index": list(kinds.NAMES), "kind": list(kinds.NAMES.values())}
     return [Output(KEY, labels, "labels", {"colormap": colours, "features": names, "opacity": 0.7})]

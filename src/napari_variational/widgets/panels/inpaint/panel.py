@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox, SpinBox
 from napari.layers import Layer
-from napari.utils import DirectLabelColormap
 
 from napari_variational._types import Array
 from napari_variational.arrays.layout import read_layout
@@ -17,7 +16,7 @@ from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.controls.basic import OptionalNumber, choice
-from napari_variational.widgets.layers.highlight import highlight_style
+from napari_variational.widgets.layers.highlight import highlight_style, label_colours
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.marks.choice import (
@@ -174,7 +173,7 @@ class InpaintPanel(JobPanel):
 
     def _on_new_mask(self) -> None:
         then = "It is filled when the stroke ends." if self.status.live.value else "Then press Run."
-        colours = DirectLabelColormap(color_dict={0: "transparent", None: OUTLINE})
+        colours = label_colours({}, others=OUTLINE)
         advice = f"Paint over a blemish. {then}"
         layer = start_painting(self, self.mask_layer, advice, colormap=colours)
         if layer is not None:

@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
-from napari.utils.colormaps import DirectLabelColormap, label_colormap
+from napari.utils.colormaps import label_colormap
 
 from napari_variational._types import Array
 from napari_variational.jobs.segment.result import SegmentationResult
 from napari_variational.jobs.segment.table import measure
+from napari_variational.widgets.layers.highlight import label_colours
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import CHANNEL, Region
 
@@ -22,15 +23,13 @@ def on_grid(values: Array, region: Region) -> Array:
     return np.array(np.broadcast_to(values, region.shape))
 
 
-def class_colours(result: SegmentationResult, colormap: Any) -> DirectLabelColormap:
+def class_colours(result: SegmentationResult, colormap: Any) -> Any:
     """The seeds' colours, with a clear background so that it does not tint the whole image."""
     colormap = label_colormap() if colormap is None else colormap
-    colours: dict[int | None, Any] = dict(
-        zip(result.ids, colormap.map(np.array(result.ids)), strict=True)
-    )
+    colours = dict(zip(result.ids, colormap.map(np.array(result.ids)), strict=True))
     if (background := result.background) in colours:
         colours[background] = colours[background] * (1, 1, 1, 0)
-    return DirectLabelColormap(color_dict={**colours, None: "transparent"})
+    return label_colours(colours)
 
 
 def counted_class(result: SegmentationResult, chosen: int | None) -> int:

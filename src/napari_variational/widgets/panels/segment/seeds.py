@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
-from napari.utils.colormaps import DirectLabelColormap
 
 from napari_variational._types import Array
+from napari_variational.widgets.layers.highlight import label_colours
 from napari_variational.widgets.layers.region import CHANNEL, Region
 from napari_variational.widgets.marks.rasterise import rasterise
 
@@ -51,10 +51,10 @@ def seed_colormap(layer: Layer) -> Any:
     """The colormap in which a result looks like its seeds; None if they have no colours."""
     if isinstance(layer, Labels):
         return layer.colormap.model_copy(update={"use_selection": False})
-    colours: dict[int | None, Any] = dict(zip(_mark_ids(layer), _colours(layer), strict=True))
+    colours = dict(zip(_mark_ids(layer), _colours(layer), strict=True))
     if len(set(colours.values())) < len(colours):
         return None
-    return DirectLabelColormap(color_dict={**colours, None: "transparent"})
+    return label_colours(colours)
 
 
 def read_seeds(layer: Layer, region: Region, *, may_be_empty: bool = False) -> Callable[[], Array]:
