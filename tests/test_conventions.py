@@ -71,7 +71,7 @@ def test_lists_are_arrays(case):
 
 
 @each(METHODS)
-@settings(max_examples=2)
+@settings(max_examples=10)
 @given(a=st.sampled_from([1e-25, 1e-9, 1 / 255, 257.0, 1e25]), b=st.integers(-5000, 5000))
 @example(a=-1e30, b=10_000)
 @example(a=1e-30, b=0)
@@ -92,7 +92,7 @@ def test_double_precision_reaches_further(case, a, b):
 
 
 @each(METHODS)
-@settings(max_examples=2)
+@settings(max_examples=10)
 @given(
     shape=st.tuples(st.sampled_from([23, 24, 31]), st.sampled_from([29, 32, 37])),
     unit=st.sampled_from([1e-12, 0.3, 1e12]),
@@ -101,13 +101,11 @@ def test_transposing_and_the_unit_of_length_change_nothing(case, shape, unit):
     arrays = case.arguments(picture(shape))
     expected = reordered(case, case.solve(arrays, spacing=(1, 2)), (1, 0))
     found = case.solve([array.T for array in arrays], spacing=(2 * unit, unit))
-    # Costs are learned from a sample of the pixels, which follows their order.
-    compare = case.assert_alike if str(case) == "segment" else case.assert_same
-    compare(found[::-1] if case.answer == "displacement" else found, expected)
+    case.assert_same(found[::-1] if case.answer == "displacement" else found, expected)
 
 
 @each(JOBS)
-@settings(max_examples=6)
+@settings(max_examples=15)
 @given(shape=st.lists(st.sampled_from([1, 2, 5, 7]), min_size=1, max_size=3))
 def test_any_shape_gives_a_finite_answer_on_its_grid(case, shape):
     shape = (shape[0] + 4 * (case.name == "segment"), *shape[1:])  # room for two seeds

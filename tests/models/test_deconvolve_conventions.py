@@ -50,7 +50,9 @@ def test_the_unknown_boundary_beats_the_others_and_wiener_filters():
     assert ours < 0.8 * min(error(image[9:-9, 9:-9]) for image in filtered)
 
 
-def test_an_image_without_noise_comes_out_better_than_a_noisy_one():
+def test_an_image_without_noise_is_still_sharpened():
+    assert error(nv.deconvolve(CLEAN, PSF, noise_level=0).image) < 0.3 * error(CLEAN)
+    # Unless it is told, it takes the photo's own grain, which passes this blur, for noise.
     assert error(nv.deconvolve(CLEAN, PSF).image) < 0.75 * error(nv.deconvolve(PHOTO, PSF).image)
 
 

@@ -12,7 +12,7 @@ from napari_variational.restoration.deblurring.energy import BlurredEnergy
 from napari_variational.restoration.deblurring.optics import Camera, Optics
 from napari_variational.restoration.model import Model
 
-EXACT = {"tol": 5e-6, "max_iter": 100_000}
+EXACT = {"tol": 1e-6, "max_iter": 100_000}
 PSF = np.array([[1.0, 3, 0], [2, 8, 1]]) / 15
 
 

@@ -19,7 +19,7 @@ from napari_variational.jobs.reconstruct.sampling import (
     sampling_mask,
 )
 
-EXACT = {"tol": 1e-5, "max_iter": 200_000}
+EXACT = {"tol": 1e-6, "max_iter": 200_000}
 BLOCKS = np.kron(np.random.default_rng(0).random((3, 3)), np.ones((8, 8)))
 
 

@@ -125,7 +125,7 @@ def test_a_simulation_shows_the_back_projection_beside_a_better_result(screen):
     panel = screen.open(ReconstructPanel)
     panel.status.live.value = False
     for domain in panel.domain.choices:
-        panel.domain.value, panel.share.number = domain, 50
+        panel.domain.value, panel.share.number = domain, 40
         screen.run(panel)
         _, result, plain = screen.viewer.layers
         assert np.std(result.data - image) < 0.8 * np.std(plain.data - image)

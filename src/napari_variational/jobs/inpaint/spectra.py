@@ -114,6 +114,12 @@ class SpectralModel:
         )
         return (1 + power / floor**2) ** (_EXPONENT / 2 - 1)
 
+    def _mean_weights(self, weights: Array) -> Array:
+        """Each block's, over its whole spectrum, so that the last axis is no different."""
+        length = self._shape[-1]
+        whole = weights[..., np.minimum(np.arange(length), length - np.arange(length))]
+        return whole.reshape(len(whole), -1).mean(axis=1)
+
     def problem(self, weights: Array) -> Problem:
         operator = BlockSpectra(self._placing, self._shape, np.sqrt(weights))
         misfit = SquaredDistance(-operator.weigh(self._rest))
@@ -130,7 +136,7 @@ class SpectralModel:
             yield monitor.report()
             weights = self.weights(x, floor)
             yield monitor.report()
-            diagonal = self._coverage @ weights.reshape(len(weights), -1).mean(axis=1)
+            diagonal = self._coverage @ self._mean_weights(weights)
             method = partial(ConjugateGradients, diagonal=diagonal)
             solution = yield from monitor.solve(
                 self.problem(weights),

@@ -89,7 +89,7 @@ DESCRIPTION = Description(
         common.ALPHA,
         *common.solver(
             "The relative duality gap at which the last linearised problem stops: by default 1e-3 "
-            "for 'accurate' and 0.1 for 'fast', or 2e-2 if that matches brightness.",
+            "for 'accurate' and 2e-2 for 'fast', or 0.1 for the structure of large images.",
             20_000,
         ),
     ),

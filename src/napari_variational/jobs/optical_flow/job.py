@@ -1,5 +1,6 @@
 """The public call."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -101,7 +102,7 @@ def optical_flow(
         See `list_algorithms`. Only "auto" runs on compiled kernels.
     tol : float, optional
         The relative duality gap at which the last linearised problem stops: by default 1e-3 for
-        "accurate" and 0.1 for "fast", or 2e-2 if that matches brightness.
+        "accurate" and 2e-2 for "fast", or 0.1 where that matches the structure of large images.
     max_iter : int
         Reaching it first gives ``converged=False`` and a `ConvergenceWarning`.
     callback : callable, optional
@@ -149,7 +150,7 @@ def optical_flow(
             'brightness. Pass match="brightness", or leave one out.'
         )
     if tol is None:
-        solver = replace(solver, tol=QUALITIES[quality][match].tol)
+        solver = replace(solver, tol=QUALITIES[quality].tolerance(match, math.prod(layout.space)))
     options = Options(
         weight=checks.optional_number("weight", weight, above=0),
         huber=checks.optional_number("huber", huber, above=0),

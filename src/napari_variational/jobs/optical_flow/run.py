@@ -193,7 +193,8 @@ class Flow(ItemLoop[FlowResult]):
 def _fixed_settings(options: Options, axes: int) -> Settings:
     """The settings that do not depend on the images' content."""
     # A line is quick either way, and has too few neighbours to recover from a hasty step.
-    settings = QUALITIES["accurate" if axes == 1 else options.quality][options.match].settings
+    quality = QUALITIES["accurate" if axes == 1 else options.quality]
+    settings = quality.structure if options.match == "structure" else quality.settings
     if axes == 3:
         settings = replace(settings, ratio=max(settings.ratio, _VOLUME_RATIO))
     return settings if options.illumination else replace(settings, illumination=0.0)

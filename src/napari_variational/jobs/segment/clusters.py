@@ -8,6 +8,8 @@ from napari_variational._types import Array
 
 def k_means(points: Array, count: int, rounds: int, seed: int = 0) -> tuple[Array, float]:
     """Up to ``count`` centres of the rows, and the mean squared distance to the nearest."""
+    # Neither the order of the rows nor that of the columns may matter, or transposing would.
+    points = points[np.lexsort(points.T[np.argsort(points.std(axis=0, dtype=np.float64))])]
     centres = _spread_centres(points, count, np.random.default_rng(seed))
     nearest, distances = vq(points, centres, check_finite=False)
     for _ in range(rounds):

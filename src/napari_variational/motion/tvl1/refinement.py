@@ -28,13 +28,12 @@ from napari_variational.motion.shifts import (
 )
 from napari_variational.motion.tvl1.level import FlowLevel
 from napari_variational.motion.tvl1.linearised import FusedFlow, LinearisedFlow
-from napari_variational.motion.tvl1.settings import Settings
+from napari_variational.motion.tvl1.settings import LEAST_HASTY, Settings
 from napari_variational.motion.tvl1.structure import StructureLevel
 
 _R = TypeVar("_R", bound=Result)
 
 _LEAST_SKIPPED_TO = 128 * 128  # pixels; smaller levels are quick, and lose too much
-_LEAST_HASTY = 100 * 100  # pixels
 _EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
 _COARSE_STEP_RATIO = 3.0  # on coarse levels, longer primal steps carry large motions farther
 _NAMED_ITERATIONS_FACTOR = 20
@@ -210,7 +209,7 @@ class Refinement:
         self._now = level, x
 
     def _is_hasty(self, shape: Shape) -> bool:
-        return self._settings.hasty and math.prod(shape) >= _LEAST_HASTY
+        return self._settings.hasty and math.prod(shape) >= LEAST_HASTY
 
     def _warps(
         self, tracker: Tracker[_R], solver: Solver, stage: str, *, is_finest: bool

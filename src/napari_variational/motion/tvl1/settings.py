@@ -55,16 +55,24 @@ class Settings:
 
 class Quality(NamedTuple):
     settings: Settings
+    structure: Settings
     tol: float
 
+    def tolerance(self, match: str, pixels: int) -> float:
+        """Haste gains nothing on a small image."""
+        is_hasty = match == "structure" and self.structure.hasty and pixels >= 4 * LEAST_HASTY
+        return _HASTY_TOL if is_hasty else self.tol
 
+
+LEAST_HASTY = 100 * 100  # pixels of a level
+_HASTY_TOL = 0.1
 _FAST = Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1)
-_STRUCTURE = Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True)
-QUALITIES = {  # by what is matched
-    "accurate": {"structure": Quality(_STRUCTURE, 1e-3), "brightness": Quality(Settings(), 1e-3)},
-    "fast": {
-        "structure": Quality(replace(_FAST, warps=2, structure=True, hasty=True), 0.1),
-        "brightness": Quality(_FAST, 2e-2),
-    },
+QUALITIES = {
+    "accurate": Quality(
+        Settings(),
+        Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True),
+        1e-3,
+    ),
+    "fast": Quality(_FAST, replace(_FAST, warps=2, structure=True, hasty=True), 2e-2),
 }
 MATCHES = ("structure", "brightness")
