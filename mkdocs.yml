@@ -47,6 +47,7 @@ nav:
       - coming-from.md
   - Reference:
       - algorithms.md
+      - papers-tables.md
       - own-model.md
       - api.md
       - architecture.md

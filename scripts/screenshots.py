@@ -4,7 +4,10 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from PIL import Image
+from scipy import ndimage
+from skimage import data, draw
 from stage import Stage
 from tutorials import TUTORIALS
 
@@ -22,6 +25,12 @@ SCENES = {
     "inspect": ("bent_cells", "Register"),
     "compare": ("noisy_photo", "Compare algorithms"),
 }
+STROKES = (
+    (1, 290, 130, 470, 210),
+    (1, 260, 480, 120, 490),
+    (2, 60, 40, 190, 200),
+    (2, 220, 330, 200, 430),
+)
 
 
 def still(stage, name):
@@ -37,6 +46,18 @@ def still(stage, name):
         panel.form.picture.value, panel.form.moment.value = "overlay", "before"
         words = stage.settle(panel)
     print(f"{title}: {words}")
+    return stage.picture()
+
+
+def micrograph(stage):
+    """A real section, which comes with scikit-image, and three strokes on it."""
+    stage.clear()
+    stage.viewer.add_image(data.immunohistochemistry(), name="colon")
+    seeds = np.zeros((512, 512), np.uint8)
+    for label, *ends in STROKES:
+        seeds[draw.line(*ends)] = label
+    stage.viewer.add_labels(ndimage.maximum_filter(seeds, 5), name="colon seeds", opacity=1)
+    print(stage.run(stage.open_panel("Segment")))
     return stage.picture()
 
 
@@ -69,7 +90,7 @@ def tour(stage):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*SCENES, *TUTORIALS, "tour"])
+    parser.add_argument("names", nargs="*", default=[*SCENES, *TUTORIALS, "micrograph", "tour"])
     parser.add_argument("--check", action="store_true", help="run, but keep no picture")
     options = parser.parse_args()
     stage = Stage()
@@ -80,6 +101,8 @@ def main():
             if name == "tour":
                 (first, *rest), times = tour(stage)
                 first.save(folder / "tour.gif", append_images=rest, duration=times, loop=0)
+            elif name == "micrograph":
+                micrograph(stage).save(folder / "micrograph.webp", quality=85)
             elif name in TUTORIALS:
                 for step in TUTORIALS[name](stage, Path(scratch)):
                     small = stage.picture().resize((1024, 576), Image.LANCZOS)

@@ -92,6 +92,8 @@ def _settings(job: str, parameters: dict[str, Any]) -> str:
 
     def brief(value: Any) -> str:
         value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return "(" + " ".join(f"{name}={brief(item)}" for name, item in value.items()) + ")"
         if isinstance(value, list | tuple):
             return ",".join(map(brief, value)) if len(value) <= 8 else "..."
         return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -120,7 +120,9 @@ def weighted_model(
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name)
         trials = trials_of(rival)
-        is_better = (yield from risk_of(trials)(weight * ratio)) < risk
+        # The risk does not see the steps that total variation leaves, so it must win clearly.
+        margin = _INDIFFERENCE[2] * abs(risk) * (prior.order == 2 and noise.is_quadratic)
+        is_better = (yield from risk_of(trials)(weight * ratio)) < risk - margin
         if is_better and np.median([trial.misfit for trial in trials]) < _MISFIT:
             model, weight = rival, weight * ratio
     if bend <= 0 or max(optics.factors) > 1 or not noise.is_quadratic:

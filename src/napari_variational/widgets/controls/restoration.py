@@ -18,7 +18,12 @@ _REGULARIZERS = [_AUTOMATIC, *((prior.label, name) for name, prior in PRIORS.ite
 _NUMBERS = (
     ("noise_level", "Noise level", "The noise's standard deviation, if known.", "gaussian"),
     ("gain", "Gain", "Intensity units per photon.", "poisson"),
-    ("offset", "Camera offset", "The value of a pixel that received no light.", "poisson"),
+    (
+        "offset",
+        "Camera offset",
+        "What a pixel reads in the dark. It stays in the result.",
+        "poisson",
+    ),
     ("huber", "Huber threshold", "Gradients below this are smoothed, not flattened.", "huber"),
     ("tgv_ratio", "TGV ratio", "The cost of bends relative to that of steps.", "tgv"),
 )

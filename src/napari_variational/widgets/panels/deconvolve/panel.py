@@ -71,7 +71,7 @@ class DeconvolvePanel(JobPanel):
             option=True,
             when=lambda: self.controls.noise.value != "poisson",
         )
-        tooltip = "The value where there is no specimen, camera offset included. It is taken off."
+        tooltip = "What the image shows where there is no specimen. It is taken off the result."
         self.background = self.form.add(
             OptionalNumber("background", "Background", tooltip, empty="0"), option=True
         )
