@@ -3,7 +3,7 @@ import json
 import re
 import types
 import typing
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 import napari_variational as nv
 from napari_variational.batch import Recipe
 from napari_variational.cli.parser import JOB_PREFIX, parse
+from napari_variational.cli.values import format_value
 from napari_variational.jobs.catalogue import JOBS
 
 UNIONS = typing.Union, types.UnionType
@@ -100,7 +101,8 @@ def kinds_of(annotation):
     array = set(typing.get_args(ArrayLike))
     kinds = {"list", "array"} if ArrayLike in parts or (array and array <= parts) else set()
     for part in parts - (array if kinds else set()):
-        kinds |= KINDS.get(typing.get_origin(part) or part, set())
+        is_table = Mapping in map(typing.get_origin, typing.get_args(part))
+        kinds |= {"table"} if is_table else KINDS.get(typing.get_origin(part) or part, set())
     return kinds
 
 
@@ -131,3 +133,13 @@ def test_recipes_and_subcommands_follow_the_function(job, command):
         for choice in argument.choices:
             words = [name, "in", "-o", "out", f"--{key.replace('_', '-')}", choice]
             assert parse(words)[JOB_PREFIX + key] == choice
+
+
+def test_each_channels_settings_pass_through_a_recipe_and_a_command(tmp_path):
+    rows = [{"strength": 2.5, "noise": "shot"}, {}]
+    Recipe("deconvolve", {"per_channel": rows}, {"psf": "gaussian(1)"}).save(tmp_path / "r.json")
+    assert Recipe.load(tmp_path / "r.json").parameters == {"per_channel": rows}
+    words = ["deconvolve", "in", "-o", "out", "--per-channel", format_value(rows)]
+    assert parse(words)[JOB_PREFIX + "per_channel"] == rows
+    with pytest.raises(TypeError, match="a list of objects"):
+        Recipe("deconvolve", {"per_channel": [1, 2]})

@@ -51,8 +51,9 @@ def test_the_unknown_boundary_beats_the_others_and_wiener_filters():
 
 
 def test_an_image_without_noise_is_still_sharpened():
-    assert error(nv.deconvolve(CLEAN, PSF, noise_level=0).image) < 0.3 * error(CLEAN)
-    # Unless it is told, it takes the photo's own grain, which passes this blur, for noise.
+    assert error(nv.deconvolve(CLEAN, PSF, 1e-3).image) < 0.3 * error(CLEAN)
+    # The automatic weight cannot meet that bound: the photo's own grain passes this blur and is
+    # taken for noise, and the search stops short of weights that trust the PSF wholly.
     assert error(nv.deconvolve(CLEAN, PSF).image) < 0.75 * error(nv.deconvolve(PHOTO, PSF).image)
 
 

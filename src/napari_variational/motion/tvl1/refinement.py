@@ -76,6 +76,8 @@ class Refinement:
         coarsest: float | None = None,
     ) -> None:
         self._item_shape = reference.shape
+        # Sizes are rounded at halves, where the last bit of the unit of length would decide.
+        spacing = tuple(round(step / min(spacing), 9) for step in spacing)
         if len(spacing) == 1:  # a line is an image of one row
             reference, moving, spacing = reference[:, None], moving[:, None], spacing * 2
             start = None if start is None else np.stack([np.zeros_like(start), start])
