@@ -137,7 +137,9 @@ def test_recipes_and_subcommands_follow_the_function(job, command):
 
 def test_each_channels_settings_pass_through_a_recipe_and_a_command(tmp_path):
     rows = [{"strength": 2.5, "noise": "shot"}, {}]
-    Recipe("deconvolve", {"per_channel": rows}, {"psf": "gaussian(1)"}).save(tmp_path / "r.json")
+    Recipe("deconvolve", {"per_channel": rows}, {"psf": "gaussian(sigma=1)"}).save(
+        tmp_path / "r.json"
+    )
     assert Recipe.load(tmp_path / "r.json").parameters == {"per_channel": rows}
     words = ["deconvolve", "in", "-o", "out", "--per-channel", format_value(rows)]
     assert parse(words)[JOB_PREFIX + "per_channel"] == rows

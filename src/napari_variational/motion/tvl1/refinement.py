@@ -191,7 +191,10 @@ class Refinement:
         reference, shape = images.reference, images.shape
         blur = self._settings.blur * min(self._spacing) / min(images.spacing)
         kind = StructureLevel if self._settings.structure else FlowLevel
-        level = kind(reference, images.moving, images.spacing, replace(self._settings, blur=blur))
+        settings = replace(self._settings, blur=blur)
+        if settings.hasty:  # proposals pay most on the last level but one
+            settings = replace(settings, proposals=shape in self._shapes[self._finest + 1 :][:1])
+        level = kind(reference, images.moving, images.spacing, settings)
         yield
         if self._now is None:
             motion = self._start

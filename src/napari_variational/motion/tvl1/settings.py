@@ -35,7 +35,7 @@ class Settings:
     proposals : bool
         With ``structure``: whether pixels try their neighbours' motions on each level.
     hasty : bool
-        Whether levels of many pixels get one warp and no proposals, and the noise a rough estimate.
+        Whether large levels get one warp, only one level proposals, and the noise a rough estimate.
     """
 
     weight: float = 0.7
