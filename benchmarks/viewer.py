@@ -116,10 +116,10 @@ def cancel(viewer, name, wait):
     elif job in ("optical_flow", "register", "deconvolve"):
         viewer.add_image(others[0], name="PSF" if job == "deconvolve" else "moving")
     _, panel = viewer.window.add_plugin_dock_widget("napari-variational", name)
-    panel.status.live.value, panel.scope.value = False, panel.scope.choices[0]
+    panel.status.live.value, panel.scope.value = False, "whole layer"
     longest_stall(after(wait))
     waits = []
-    for seconds in (0.5, 1.5, 3, 4.5, 7):
+    for seconds in (0.5, 2, 3.5, 5):
         panel.run()
         longest_stall(after(seconds))
         assert not panel.status.is_error, panel.status.text
