@@ -22,14 +22,12 @@ class Method(ABC):
         The algorithm that is running, if it differs from the one that was asked for.
     exhausted : bool
         Set by a finite method that has no step left.
-    will_be_measured : bool
-        Whether `measure` follows the next `advance`. If not, its sums may be left out.
     """
 
     stride: int = 1
     name: str = ""
     exhausted: bool = False
-    will_be_measured: bool = True
+    _will_be_measured = True  # after the next `advance`; if not, its sums may be left out
 
     def __init__(self, problem: Problem, start: State) -> None:
         self.problem = problem

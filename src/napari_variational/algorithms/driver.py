@@ -180,7 +180,7 @@ def _run(
         if converged or count == max_iter or method.exhausted:
             return
         steps, began = min(method.stride, due - count), time.perf_counter()
-        method.will_be_measured = count + steps == due
+        method._will_be_measured = count + steps == due
         method.advance(steps)
         seconds += time.perf_counter() - began
         count += steps

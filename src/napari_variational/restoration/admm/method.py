@@ -121,7 +121,7 @@ class Preconditioned(Method):
     def advance(self, count: int) -> None:
         with fft.set_workers(self._workers):
             for left in reversed(range(count)):
-                self._iterate(measured=self.will_be_measured and not left)
+                self._iterate(measured=self._will_be_measured and not left)
 
     def _iterate(self, measured: bool) -> None:
         pull = self._prior[0].pull(self.x, measured)

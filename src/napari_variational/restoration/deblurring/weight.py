@@ -210,7 +210,7 @@ def _run(
         start = State(kept.state.x, energy.rescaled_duals(kept)) if kept else energy.start(problem)
         with limit_threads(1):
             methods.append(energy.method(problem, start))
-        methods[-1].will_be_measured = False
+        methods[-1]._will_be_measured = False
     stride = methods[0].stride
     for done in range(0, count, stride):
         parallel_map(methodcaller("advance", min(stride, count - done)), methods)
