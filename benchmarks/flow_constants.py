@@ -11,7 +11,7 @@ import numpy as np
 from layered_scenes import FLAWS, layered, tissue
 
 import napari_variational as nv
-from napari_variational.motion.tvl1 import structure
+from napari_variational.motion.flow import structure
 
 _SHARES = ("margin", "shift_margin", "expected")  # these lie between 0 and 1
 

@@ -20,10 +20,9 @@ import numpy as np
 import skimage
 
 from napari_variational import convex as cx
-from napari_variational.algorithms import Algorithm, gradient_projection, splitting, step_rules
-from napari_variational.algorithms.catalogue import generated, with_rule
-from napari_variational.algorithms.registry import find_algorithm
-from napari_variational.convex.functions.ridge import WithRidge
+from napari_variational.algorithms import Algorithm, gradient_projection, primal_dual, splitting
+from napari_variational.algorithms.catalogue import find_algorithm, generated, with_rule
+from napari_variational.convex.functions.simple import WithRidge
 
 NORM = math.sqrt(8)
 # Counts are exact up to here, and then to half a percent, which saves most of the checks.
@@ -241,10 +240,10 @@ def chambolle_pock_1(lam, sigma, printed, data):
     algorithms = {
         "chambolle-pock-1": None,
         "chambolle-pock-2": with_rule(
-            "", "", partial(step_rules.accelerated_steps, tau=lam / NORM)
+            "", "", partial(primal_dual.accelerated_steps, tau=lam / NORM)
         ),
         "chambolle-pock-4": None,
-        "ahmod": with_rule("", "", partial(step_rules.ahmod_steps, tau=0.02 * lam)),
+        "ahmod": with_rule("", "", partial(primal_dual.ahmod_steps, tau=0.02 * lam)),
         "pdhg-adaptive": None,
         "fista": None,
         "nesterov": None,

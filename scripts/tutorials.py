@@ -7,7 +7,7 @@ from qtpy.QtCore import Qt
 from stage import PLUGIN
 
 from napari_variational.samples.moving import drifting_series, two_stains
-from napari_variational.samples.stained import stained_stack
+from napari_variational.samples.restoration import stained_stack
 
 
 def on_disk(stage, layers, path):

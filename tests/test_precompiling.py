@@ -64,7 +64,7 @@ from qtpy.QtWidgets import QApplication
 from skimage import data
 import napari_variational as nv
 from napari_variational.widgets.base import dock
-from napari_variational.widgets.panels.zoom.panel import ZoomPanel
+from napari_variational.widgets.panels.zoom import ZoomPanel
 
 dock.precompile_napari = lambda: None  # slow, and no part of this
 application, viewer, image = QApplication([]), ViewerModel(), data.astronaut()[:40, :40]

@@ -4,7 +4,7 @@ from scipy import ndimage, special
 
 from napari_variational import psf
 from napari_variational.arrays.layout import read_layout
-from napari_variational.jobs.deconvolve.point_spread import prepare_kernel
+from napari_variational.restoration.point_spread import prepare_kernel
 
 
 def spread(kernel):

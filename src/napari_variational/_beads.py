@@ -6,7 +6,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from napari_variational._types import Array
-from napari_variational.arrays.inputs import real_array
+from napari_variational.arrays.checks import real_array
 
 _SIGNIFICANT = 8.0  # noise levels of the smoothed stack
 _FAINT = 0.1  # of a typical bead; fainter peaks are its rings and its haze

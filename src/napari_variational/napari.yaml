@@ -5,40 +5,40 @@ contributions:
   commands:
     - id: napari-variational.denoise
       title: "Denoise"
-      python_name: napari_variational.widgets.panels.denoise.panel:DenoisePanel
+      python_name: napari_variational.widgets.panels.denoise:DenoisePanel
     - id: napari-variational.deconvolve
       title: "Deconvolve"
-      python_name: napari_variational.widgets.panels.deconvolve.panel:DeconvolvePanel
+      python_name: napari_variational.widgets.panels.deconvolve:DeconvolvePanel
     - id: napari-variational.zoom
       title: "Zoom"
-      python_name: napari_variational.widgets.panels.zoom.panel:ZoomPanel
+      python_name: napari_variational.widgets.panels.zoom:ZoomPanel
     - id: napari-variational.reconstruct
       title: "Reconstruct"
-      python_name: napari_variational.widgets.panels.reconstruct.panel:ReconstructPanel
+      python_name: napari_variational.widgets.panels.reconstruct:ReconstructPanel
     - id: napari-variational.inpaint
       title: "Inpaint"
-      python_name: napari_variational.widgets.panels.inpaint.panel:InpaintPanel
+      python_name: napari_variational.widgets.panels.inpaint:InpaintPanel
     - id: napari-variational.segment
       title: "Segment"
-      python_name: napari_variational.widgets.panels.segment.panel:SegmentPanel
+      python_name: napari_variational.widgets.panels.segment:SegmentPanel
     - id: napari-variational.optical_flow
       title: "Optical flow"
-      python_name: napari_variational.widgets.panels.optical_flow.panel:OpticalFlowPanel
+      python_name: napari_variational.widgets.panels.optical_flow:OpticalFlowPanel
     - id: napari-variational.register
       title: "Register"
-      python_name: napari_variational.widgets.panels.register.panel:RegisterPanel
+      python_name: napari_variational.widgets.panels.register:RegisterPanel
     - id: napari-variational.stabilize
       title: "Stabilize"
-      python_name: napari_variational.widgets.panels.stabilize.panel:StabilizePanel
+      python_name: napari_variational.widgets.panels.stabilize:StabilizePanel
     - id: napari-variational.inspect
       title: "Inspect displacement"
-      python_name: napari_variational.widgets.panels.inspect_displacement.panel:InspectPanel
+      python_name: napari_variational.widgets.panels.inspect_displacement:InspectPanel
     - id: napari-variational.compare
       title: "Compare algorithms"
-      python_name: napari_variational.widgets.panels.compare.panel:ComparePanel
+      python_name: napari_variational.widgets.panels.compare:ComparePanel
     - id: napari-variational.batch
       title: "Batch"
-      python_name: napari_variational.widgets.panels.batch.panel:BatchPanel
+      python_name: napari_variational.widgets.panels.batch:BatchPanel
     - id: napari-variational.read_image
       title: "Open an image with its calibration"
       python_name: napari_variational.widgets.files.reader:get_reader
@@ -47,43 +47,43 @@ contributions:
       python_name: napari_variational.widgets.files.writer:write_layers
     - id: napari-variational.read_field
       title: "Open a displacement field"
-      python_name: napari_variational.widgets.field_files:get_reader
+      python_name: napari_variational.widgets.files.fields:get_reader
     - id: napari-variational.write_field
       title: "Save a displacement field"
-      python_name: napari_variational.widgets.field_files:write_field
+      python_name: napari_variational.widgets.files.fields:write_field
     - id: napari-variational.dim_nuclei
       title: "Denoise: dim nuclei (3D)"
-      python_name: napari_variational.samples.noisy:dim_nuclei
+      python_name: napari_variational.samples.restoration:dim_nuclei
     - id: napari-variational.noisy_photo
       title: "Denoise: noisy photo"
-      python_name: napari_variational.samples.noisy:noisy_photo
+      python_name: napari_variational.samples.restoration:noisy_photo
     - id: napari-variational.speckled_photo
       title: "Denoise: speckled colour photo"
-      python_name: napari_variational.samples.noisy:speckled_photo
+      python_name: napari_variational.samples.restoration:speckled_photo
     - id: napari-variational.shaken_photo
       title: "Deconvolve: shaken photo"
-      python_name: napari_variational.samples.blurred:shaken_photo
+      python_name: napari_variational.samples.restoration:shaken_photo
     - id: napari-variational.widefield_stack
       title: "Deconvolve: widefield stack (3D)"
-      python_name: napari_variational.samples.blurred:widefield_stack
+      python_name: napari_variational.samples.restoration:widefield_stack
     - id: napari-variational.stained_stack
       title: "Deconvolve: two-channel stack (3D)"
-      python_name: napari_variational.samples.stained:stained_stack
+      python_name: napari_variational.samples.restoration:stained_stack
     - id: napari-variational.coarse_photo
       title: "Zoom: coarse photo"
-      python_name: napari_variational.samples.blurred:coarse_photo
+      python_name: napari_variational.samples.restoration:coarse_photo
     - id: napari-variational.radial_phantom
       title: "Reconstruct: phantom from radial lines"
-      python_name: napari_variational.samples.blurred:radial_phantom
+      python_name: napari_variational.samples.restoration:radial_phantom
     - id: napari-variational.scratches
       title: "Inpaint: scratches"
-      python_name: napari_variational.samples.damaged:scratches
+      python_name: napari_variational.samples.restoration:scratches
     - id: napari-variational.lost_lines
       title: "Inpaint: 80 % lost lines"
-      python_name: napari_variational.samples.damaged:lost_lines
+      python_name: napari_variational.samples.restoration:lost_lines
     - id: napari-variational.brick_hole
       title: "Inpaint: hole in a brick wall"
-      python_name: napari_variational.samples.damaged:brick_hole
+      python_name: napari_variational.samples.restoration:brick_hole
     - id: napari-variational.photo_with_seeds
       title: "Segment: photo with seeds"
       python_name: napari_variational.samples.seeded:photo_with_seeds

@@ -9,8 +9,8 @@ from scipy import signal, special
 from napari_variational._beads import from_beads
 from napari_variational._types import Array, Shape
 from napari_variational.arrays import checks
-from napari_variational.arrays.gaussian import gaussian_kernel
 from napari_variational.arrays.memory import require_memory
+from napari_variational.arrays.values import gaussian_kernel
 
 __all__ = ["confocal", "disc", "from_beads", "gaussian", "motion", "widefield"]
 

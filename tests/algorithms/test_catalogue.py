@@ -16,8 +16,7 @@ from scipy import ndimage
 import napari_variational as nv
 from napari_variational import convex as cx
 from napari_variational.algorithms import iterate, solve
-from napari_variational.algorithms.catalogue import ALIASES
-from napari_variational.algorithms.registry import MisfitError, find_algorithm
+from napari_variational.algorithms.catalogue import ALIASES, MisfitError, find_algorithm
 
 RNG = np.random.default_rng(0)
 STEP = np.pad(np.ones((3, 3)), ((1, 2), (2, 0))) + RNG.normal(0, 0.15, (6, 5))

@@ -8,7 +8,7 @@ import skimage
 import napari_variational as nv
 from napari_variational import convex as cx
 from napari_variational.algorithms import ConvergenceWarning, iterate, solve
-from napari_variational.algorithms.automatic import Automatic
+from napari_variational.algorithms.primal_dual import Automatic
 
 IMAGE = np.random.default_rng(0).random((9, 8))
 

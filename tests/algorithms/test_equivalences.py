@@ -8,9 +8,9 @@ import pytest
 
 from napari_variational import convex as cx
 from napari_variational.algorithms import iterate
+from napari_variational.algorithms.base import Form
 from napari_variational.algorithms.catalogue import ALIASES
-from napari_variational.algorithms.form import Form
-from napari_variational.algorithms.linear import normal_solver
+from napari_variational.algorithms.splitting import normal_solver
 from napari_variational.convex import Convolution
 
 SHAPE, WEIGHT = (5, 4), 0.2

@@ -9,8 +9,8 @@ import pytest
 
 import napari_variational as nv
 from napari_variational.batch import Recipe
-from napari_variational.engine.results import Progress
-from napari_variational.engine.tiles.tile import Report
+from napari_variational.core.results import Progress
+from napari_variational.core.tiles.tiling import Report
 
 DOUBT = "The match was lost."
 

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from napari_variational.batch import Picture, read, write
-from napari_variational.io.dtypes import convert
 from napari_variational.io.formats import tiff
+from napari_variational.io.pixels import convert
 
 STEPS = {"T": (2.5, "second"), "Z": (0.4, "micrometer"), "Y": (0.2, "micrometer")}
 STEPS["X"] = 0.1, "micrometer"

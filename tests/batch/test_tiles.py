@@ -17,8 +17,7 @@ from scipy import fft, ndimage
 import napari_variational as nv
 from napari_variational.batch import Recipe, in_tiles, read, write
 from napari_variational.batch.pool import local_cluster
-from napari_variational.engine.tiles import pilot
-from napari_variational.engine.tiles.tile import Tile
+from napari_variational.core.tiles.tiling import Tile
 from napari_variational.kernels.threads import limit_threads, thread_count
 
 
@@ -89,7 +88,7 @@ def test_inpainting_shows_no_seams_and_reports_wide_holes(photo):
 
 @pytest.mark.parametrize("job", ["segment", "reconstruct", "optical_flow", "register"])
 def test_every_job_is_lazy_over_batch_axes(job, photo, monkeypatch):
-    monkeypatch.setattr("napari_variational.engine.tiles.grid._ITEMS_BUDGET", 1)
+    monkeypatch.setattr("napari_variational.core.tiles.grid._ITEMS_BUDGET", 1)
     frames = np.stack([photo[n : n + 32, 40:80] for n in (0, 30, 60)], axis=1)
     known = np.random.default_rng(1).random((32, 1, 40)) < 0.5
     first, others, options, product = {
@@ -136,8 +135,8 @@ def test_tiles_land_where_they_came_from(order, tile, halo, dtype):
 
 
 def test_a_huge_array_is_planned_from_a_sample_and_solved_where_it_is_read(photo, monkeypatch):
-    monkeypatch.setattr(pilot, "_SAMPLE", 1 << 16)
-    monkeypatch.setattr("napari_variational.engine.tiles.plan.TILE_BYTES", 1e7)
+    monkeypatch.setattr("napari_variational.core.tiles.tiling._SAMPLE", 1 << 16)
+    monkeypatch.setattr("napari_variational.core.tiles.tiling.TILE_BYTES", 1e7)
     loaded = []
 
     def block(block_id=None):

@@ -7,9 +7,8 @@ from laws import check_function, check_operator
 from scipy import ndimage, signal
 
 from napari_variational.convex import Convolution, Identity
-from napari_variational.convex.functions.blurred import BlurredDistance
-from napari_variational.convex.operators.blocks import BlockMean
-from napari_variational.convex.operators.fft_blur import BOUNDARIES, FftBlur
+from napari_variational.convex.functions.spectral import BlurredDistance
+from napari_variational.convex.operators.convolution import BOUNDARIES, BlockMean, FftBlur
 from napari_variational.convex.operators.transforms import (
     Cosine,
     Fourier,

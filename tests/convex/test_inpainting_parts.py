@@ -4,13 +4,14 @@ from laws import check_function, check_operator
 from scipy import sparse
 
 from napari_variational.convex import FixedValues, SquaredDistance
-from napari_variational.convex.functions.ridge import WithRidge
-from napari_variational.convex.operators.block_transforms import (
+from napari_variational.convex.functions.simple import WithRidge
+from napari_variational.convex.operators.frames import (
     BlockCosines,
     BlockSpectra,
+    Curvelets,
+    Framelets,
     touching_blocks,
 )
-from napari_variational.convex.operators.frames import Curvelets, Framelets
 
 
 @pytest.mark.parametrize("term", [SquaredDistance, FixedValues])

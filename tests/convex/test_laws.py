@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from laws import check_function, check_operator
 
 from napari_variational import convex as cx
-from napari_variational.convex.operators.second_order import joint_norm
+from napari_variational.convex.operators.derivatives import joint_norm
 
 SHAPE = (2, 3, 4)
 TARGET = np.random.default_rng(1).poisson(2, SHAPE).astype(np.float32)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from laws import check_function
 
-from napari_variational.convex.functions.simplex import Simplex
+from napari_variational.convex.functions.partitions import Simplex
 
 SHAPE = (5, 3, 4)
 COSTS = np.random.default_rng(0).normal(size=SHAPE)

@@ -3,11 +3,10 @@ import pytest
 from laws import check_function
 from scipy import ndimage
 
-from napari_variational.algorithms.primal_dual import PrimalDual
-from napari_variational.algorithms.step_rules import fixed_steps
+from napari_variational.algorithms.primal_dual import PrimalDual, fixed_steps
 from napari_variational.convex.functions.partitions import PairedDifferences, TwoLabels
-from napari_variational.jobs.segment.energy import Potts
 from napari_variational.kernels.threads import limit_threads
+from napari_variational.segmentation.potts import Potts
 
 
 def make_problem(rng, space, relaxation, dtype=np.float32):

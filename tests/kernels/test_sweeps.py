@@ -10,13 +10,12 @@ import pytest
 
 import napari_variational as nv
 from napari_variational import convex as cx
-from napari_variational.algorithms.primal_dual import PrimalDual
-from napari_variational.algorithms.step_rules import adaptive_steps, fixed_steps
+from napari_variational.algorithms.primal_dual import PrimalDual, adaptive_steps, fixed_steps
 from napari_variational.kernels import engine, wavefront
-from napari_variational.kernels.structure import recognise
+from napari_variational.kernels.engine import recognise
 from napari_variational.kernels.threads import limit_threads, parallel_map, thread_count
 from napari_variational.restoration.model import Model
-from napari_variational.restoration.priors.base import StepHints
+from napari_variational.restoration.priors import StepHints
 
 DATA = {
     "square": cx.SquaredDistance,

@@ -13,8 +13,8 @@ from skimage import data
 
 import napari_variational as nv
 from napari_variational.convex import GroupNorm
-from napari_variational.convex.operators.hessian import Hessian
-from napari_variational.restoration.admm.duals import Dual, fastest_dual
+from napari_variational.convex.operators.derivatives import Hessian
+from napari_variational.restoration.admm_duals import Dual, fastest_dual
 
 PSF = nv.psf.gaussian((2, 2))
 SMOOTH = 5 + 200 * spots(np.random.default_rng(0), 14, 5)

@@ -7,9 +7,8 @@ from scipy import ndimage, signal
 
 import napari_variational as nv
 from napari_variational.convex import Gradient
-from napari_variational.restoration.admm.method import DualSteps, Preconditioned
-from napari_variational.restoration.deblurring.energy import BlurredEnergy
-from napari_variational.restoration.deblurring.optics import Camera, Optics
+from napari_variational.restoration.admm import DualSteps, Preconditioned
+from napari_variational.restoration.deblurring import BlurredEnergy, Camera, Optics
 from napari_variational.restoration.model import Model
 
 EXACT = {"tol": 1e-6, "max_iter": 100_000}

@@ -7,10 +7,10 @@ from scipy import ndimage
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.analysis.correlation import correlation_length
 from napari_variational.arrays.crops import sample_crops
 from napari_variational.arrays.layout import read_layout
-from napari_variational.samples.noisy import dim_nuclei
+from napari_variational.estimation.thinning import correlation_length
+from napari_variational.samples.restoration import dim_nuclei
 
 PHOTO = data.camera()[::2, ::2].astype(np.float32)
 

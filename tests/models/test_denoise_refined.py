@@ -9,11 +9,11 @@ from scipy import fft, ndimage
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.analysis.detector import Variance
-from napari_variational.analysis.spectrum import WHITE, cosine_variances
-from napari_variational.engine.work import finish
-from napari_variational.restoration.denoising.filters import block_wiener, group_ridge
-from napari_variational.restoration.denoising.stabilised import Stabiliser
+from napari_variational.core.tracking import finish
+from napari_variational.estimation.correlation import WHITE, cosine_variances
+from napari_variational.estimation.detector import Variance
+from napari_variational.restoration.denoising import Stabiliser
+from napari_variational.restoration.refinement import block_wiener, group_ridge
 
 SHAPE = 160, 160
 CELLS = (

@@ -12,10 +12,10 @@ from skimage import data
 
 import napari_variational as nv
 from napari_variational.arrays import memory
-from napari_variational.engine.tracking import Solver, Tracker
+from napari_variational.core.tracking import Solver, Tracker
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.motion.tvl1.refinement import Refinement, refinement_bytes
-from napari_variational.motion.tvl1.settings import Settings
+from napari_variational.motion.flow.refinement import Refinement, refinement_bytes
+from napari_variational.motion.flow.settings import Settings
 
 
 def texture(shape, seed=0):

@@ -11,8 +11,8 @@ import napari_variational as nv
 from napari_variational.algorithms import ConvergenceWarning
 from napari_variational.arrays import memory
 from napari_variational.arrays.layout import read_layout
-from napari_variational.jobs.inpaint.detection import find_defects, grow
-from napari_variational.jobs.inpaint.settings import METHODS
+from napari_variational.inpainting.holes import find_defects, grow
+from napari_variational.inpainting.window import METHODS
 from napari_variational.kernels.threads import limit_threads
 
 

@@ -12,8 +12,8 @@ from skimage import data, restoration
 
 import napari_variational as nv
 from napari_variational.algorithms import Algorithm, Method
-from napari_variational.jobs.inpaint.patch_energy import BASE_COST
-from napari_variational.jobs.inpaint.settings import METHODS
+from napari_variational.inpainting.patch_energy import BASE_COST
+from napari_variational.inpainting.window import METHODS
 
 
 def psnr(estimate, truth, where):

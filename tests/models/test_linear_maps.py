@@ -8,12 +8,11 @@ from scipy import ndimage
 from scipy.linalg import expm
 from skimage import transform
 
-from napari_variational.engine.work import finish
+from napari_variational.core.tracking import finish
 from napari_variational.motion import linear
-from napari_variational.motion.frames import Frame
+from napari_variational.motion.images import Frame, Pyramid
 from napari_variational.motion.matching import Matching
 from napari_variational.motion.metrics import METRICS
-from napari_variational.motion.pyramid import Pyramid
 
 
 def scene(shape, sigma=2.0, seed=0):

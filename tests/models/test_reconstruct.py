@@ -11,13 +11,8 @@ from skimage import data, transform
 import napari_variational as nv
 from napari_variational.arrays.layout import read_layout
 from napari_variational.jobs.reconstruct.description import DOMAINS
-from napari_variational.jobs.reconstruct.domains import Domain
-from napari_variational.jobs.reconstruct.sampling import (
-    PATTERNS,
-    back_projection,
-    radial_lines,
-    sampling_mask,
-)
+from napari_variational.restoration.domains import PATTERNS, Domain, radial_lines, sampling_mask
+from napari_variational.restoration.reconstruction import back_projection
 
 EXACT = {"tol": 1e-6, "max_iter": 200_000}
 BLOCKS = np.kron(np.random.default_rng(0).random((3, 3)), np.ones((8, 8)))

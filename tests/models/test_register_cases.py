@@ -6,7 +6,6 @@ from scipy import ndimage
 
 import napari_variational as nv
 from napari_variational.fields import jacobian_determinant
-from napari_variational.jobs.register import hybrid
 
 
 def texture(shape, seed=0, sigma=2.0):
@@ -78,7 +77,10 @@ def test_linearising_alone_stays_on_the_wrong_object():
 
 
 def test_the_hybrid_method_owes_its_reach_to_the_convex_model(monkeypatch):
-    monkeypatch.setattr(hybrid, "best_shift", lambda level, centre, reach: centre)
+    monkeypatch.setattr(
+        "napari_variational.motion.registration.stated.best_shift",
+        lambda level, centre, reach: centre,
+    )
     reference, moving, truth, guess = pencils()
     result = nv.register(reference, moving, initial=guess, max_displacement=(8, 24))
     assert errors(result, truth)[reference > 0.5].mean() < 1

@@ -12,19 +12,19 @@ from scipy import ndimage
 import napari_variational as nv
 from napari_variational import convex as cx
 from napari_variational.algorithms import Algorithm, solve
-from napari_variational.convex.functions.smoothness import SquaredGradient
-from napari_variational.convex.functions.translated import Translated
-from napari_variational.convex.functions.weighted_ball import WeightedBall
-from napari_variational.convex.operators.window_average import GradientOfAverage, WindowAverage
+from napari_variational.convex.functions.norms import WeightedBall
+from napari_variational.convex.functions.simple import Translated
+from napari_variational.convex.functions.spectral import SquaredGradient
+from napari_variational.convex.operators.motion import GradientOfAverage, WindowAverage
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.motion.search.energy import WeightsProblem, Windows
-from napari_variational.motion.search.fused import Restarted
-from napari_variational.motion.search.tolerances import (
+from napari_variational.motion.lattice import Lattice, Plate
+from napari_variational.motion.registration.convex_model import Restarted, WeightsProblem
+from napari_variational.motion.registration.windows import (
     Tolerances,
+    Windows,
     attainable,
     least_errors,
 )
-from napari_variational.motion.thin_plate.lattice import Lattice, Plate
 
 FUSED = Algorithm("auto", Restarted, exact_count=False)
 

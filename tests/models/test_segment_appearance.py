@@ -9,8 +9,8 @@ import pytest
 from scipy import ndimage
 
 import napari_variational as nv
-from napari_variational.jobs.segment.features import KINDS, _differential
 from napari_variational.kernels.pixel_features import from_bytes
+from napari_variational.segmentation.features import KINDS, _differential
 
 Y, X = np.indices((128, 144))
 VIGNETTE = np.exp(-((Y - 50) ** 2 + (X - 60) ** 2) / (2 * 70**2))
@@ -165,14 +165,14 @@ def test_a_volume_in_tiles_with_empty_ones(monkeypatch):
         tiled = nv.batch.in_tiles("segment", image, **given, spacing=spacing, tile=(20, 64, 54))
         assert overlap(tiled.labels.compute() == 2, whole.labels == 2) > 0.9
     # A large volume keeps its coarse features on the pyramid, and is classified slab by slab.
-    monkeypatch.setattr("napari_variational.jobs.segment.features._WHOLE_BYTES", 0)
-    monkeypatch.setattr("napari_variational.jobs.segment.features._SLAB_BYTES", 1 << 20)
+    monkeypatch.setattr("napari_variational.segmentation.features._WHOLE_BYTES", 0)
+    monkeypatch.setattr("napari_variational.segmentation.features._SLAB_BYTES", 1 << 20)
     np.testing.assert_array_equal(nv.segment(image, seeds, spacing=spacing).labels, whole.labels)
 
 
 def test_strokes_on_one_frame_of_a_lazy_series(monkeypatch):
-    monkeypatch.setattr("napari_variational.engine.tiles.grid._ITEMS_BUDGET", 1)
-    monkeypatch.setattr("napari_variational.jobs.segment.tiling._ONE_PIECE", 1)
+    monkeypatch.setattr("napari_variational.core.tiles.grid._ITEMS_BUDGET", 1)
+    monkeypatch.setattr("napari_variational.segmentation.tiling._ONE_PIECE", 1)
     truth = np.stack([ASKED, TAUGHT, ASKED[::-1]])
     seeds = strokes(TAUGHT) * np.reshape([0, 1, 0], (3, 1, 1))
     lazy = nv.segment(da.from_array(recorded(truth)), seeds, batch_axes=0)

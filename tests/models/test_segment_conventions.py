@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import napari_variational as nv
 from napari_variational.algorithms import Algorithm
-from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays import memory
 
 TRUTH = np.repeat([[1, 2, 3]], 11, axis=1).repeat(29, axis=0)

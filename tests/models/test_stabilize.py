@@ -12,7 +12,7 @@ from scenes import about_centre, bend, cells, field_of, film, noisy, turn, view,
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read, write
 from napari_variational.cli import main
-from napari_variational.engine.tiles import grid
+from napari_variational.core.tiles import grid
 
 SHIFTS = walk(10)
 FILM = film(SHIFTS)
@@ -143,7 +143,7 @@ def test_cropping_keeps_the_largest_area_that_all_frames_show():
 @pytest.mark.parametrize("crop", [False, True])
 def test_a_lazy_series_gives_the_same_in_runs_of_frames(bent, crop, monkeypatch):
     monkeypatch.setattr(grid, "_ITEMS_BUDGET", 3 * bent[0].size)
-    monkeypatch.setattr("napari_variational.jobs.stabilize.template.MOST_HELD", 5)
+    monkeypatch.setattr("napari_variational.motion.stabilization.course.MOST_HELD", 5)
     whole, lazy = (nv.stabilize(x, crop=crop) for x in (bent, da.from_array(bent, (1, -1, -1))))
     assert lazy.warped.numblocks == (3, 1, 1)
     np.testing.assert_array_equal(lazy.scores, whole.scores)

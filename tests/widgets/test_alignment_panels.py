@@ -12,8 +12,8 @@ from scenes import about_centre, cells, field_of, film, middle, noisy, turn, vie
 
 import napari_variational as nv
 from napari_variational.widgets.displacement.layers import field_of as field_in
-from napari_variational.widgets.panels.register.panel import RegisterPanel
-from napari_variational.widgets.panels.stabilize.panel import StabilizePanel
+from napari_variational.widgets.panels.register import RegisterPanel
+from napari_variational.widgets.panels.stabilize import StabilizePanel
 
 SHAPE, SCENE = (80, 88), cells((180, 180))
 MAP = about_centre(turn(40), (3, -5), SHAPE)

@@ -14,10 +14,10 @@ import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read
 from napari_variational.batch.item import Item
 from napari_variational.batch.outcome import Step
-from napari_variational.widgets.files.layer_data import file_layers
-from napari_variational.widgets.panels.batch.panel import BatchPanel
-from napari_variational.widgets.panels.deconvolve.panel import DeconvolvePanel
-from napari_variational.widgets.panels.denoise.panel import DenoisePanel
+from napari_variational.widgets.files.reader import file_layers
+from napari_variational.widgets.panels.batch import BatchPanel
+from napari_variational.widgets.panels.deconvolve import DeconvolvePanel
+from napari_variational.widgets.panels.denoise import DenoisePanel
 
 LEFT = Qt.MouseButton.LeftButton
 

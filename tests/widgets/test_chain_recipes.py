@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QApplication
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe
 from napari_variational.cli import main
-from napari_variational.widgets.files.layer_data import file_layers
+from napari_variational.widgets.files.reader import file_layers
 from napari_variational.widgets.files.writer import write_layers
 
 

@@ -7,9 +7,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 import napari_variational as nv
-from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
-from napari_variational.widgets.panels.compare.models import MODELS
-from napari_variational.widgets.panels.compare.panel import ComparePanel
+from napari_variational.widgets.controls.lists import algorithm_choice
+from napari_variational.widgets.panels.compare import MODELS, ComparePanel
 
 IMAGE = np.kron(np.eye(3), np.ones((8, 9))) + np.random.default_rng(0).normal(1, 0.1, (24, 27))
 

@@ -5,8 +5,8 @@ from qtpy.QtWidgets import QSlider
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.samples.noisy import dim_nuclei, speckled_photo
-from napari_variational.widgets.panels.denoise.panel import DenoisePanel
+from napari_variational.samples.restoration import dim_nuclei, speckled_photo
+from napari_variational.widgets.panels.denoise import DenoisePanel
 
 
 def test_first_click_on_a_calibrated_stack(screen):

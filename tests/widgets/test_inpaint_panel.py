@@ -3,9 +3,9 @@ import mouse
 import numpy as np
 import pytest
 
-from napari_variational.samples import damaged
-from napari_variational.widgets.panels.inpaint.panel import InpaintPanel
-from napari_variational.widgets.panels.segment.panel import SegmentPanel
+from napari_variational.samples import restoration
+from napari_variational.widgets.panels.inpaint import InpaintPanel
+from napari_variational.widgets.panels.segment import SegmentPanel
 
 
 def waves():
@@ -160,7 +160,7 @@ def test_the_brick_sample_works_at_the_first_click(screen):
     panel = screen.open(InpaintPanel)
     screen.click(panel.new_mask)
     assert "no image" in panel.status.text
-    for data, settings, kind in damaged.brick_hole():
+    for data, settings, kind in restoration.brick_hole():
         getattr(screen.viewer, f"add_{kind}")(data, **settings)
     result = screen.run(panel)
     assert result.image.min() > 40
@@ -168,7 +168,9 @@ def test_the_brick_sample_works_at_the_first_click(screen):
     assert "not convex" in panel.status.text
 
 
-@pytest.mark.parametrize("sample", [damaged.scratches, damaged.lost_lines, damaged.brick_hole])
+@pytest.mark.parametrize(
+    "sample", [restoration.scratches, restoration.lost_lines, restoration.brick_hole]
+)
 def test_samples_mark_their_damage(sample):
     (image, *_), (mask, *_) = sample()
     assert len(np.unique(image[mask > 0])) == 1

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from napari_variational import fields
 from napari_variational.widgets.displacement import views
-from napari_variational.widgets.field_files import field_layer, get_reader, write_field
-from napari_variational.widgets.panels.inspect_displacement.panel import InspectPanel
+from napari_variational.widgets.files.fields import field_layer, get_reader, write_field
+from napari_variational.widgets.panels.inspect_displacement import InspectPanel
 
 
 def uniform(shape, *by, **geometry):

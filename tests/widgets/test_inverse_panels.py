@@ -6,19 +6,18 @@ from skimage import data
 
 import napari_variational as nv
 from napari_variational.arrays.layout import read_layout
-from napari_variational.jobs.reconstruct.domains import Domain
-from napari_variational.jobs.reconstruct.sampling import radial_lines
-from napari_variational.samples import blurred
-from napari_variational.widgets.panels.deconvolve.panel import DeconvolvePanel
-from napari_variational.widgets.panels.reconstruct.panel import ReconstructPanel
-from napari_variational.widgets.panels.zoom.panel import ZoomPanel
+from napari_variational.restoration.domains import Domain, radial_lines
+from napari_variational.samples import restoration
+from napari_variational.widgets.panels.deconvolve import DeconvolvePanel
+from napari_variational.widgets.panels.reconstruct import ReconstructPanel
+from napari_variational.widgets.panels.zoom import ZoomPanel
 
 PHOTO = data.camera()[100:148, 200:256].astype(np.float32)
 BLOCKS = np.kron(np.random.default_rng(0).random((4, 4)), np.ones((8, 8))).astype(np.float32)
 
 
 def test_a_layer_called_psf_is_used_at_the_first_click(screen):
-    (photo, settings, _), (kernel, psf_settings, _) = blurred.shaken_photo()
+    (photo, settings, _), (kernel, psf_settings, _) = restoration.shaken_photo()
     source = screen.viewer.add_image(photo[80:170, 180:270].copy(), **settings)
     screen.viewer.add_image(kernel, **psf_settings)
     panel = screen.open(DeconvolvePanel)

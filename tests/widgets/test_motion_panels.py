@@ -9,9 +9,9 @@ from scipy import ndimage
 import napari_variational as nv
 from napari_variational import fields
 from napari_variational.samples.moving import bent_cells, moving_sequence
-from napari_variational.widgets.panels.inspect_displacement.panel import InspectPanel
-from napari_variational.widgets.panels.optical_flow.panel import OpticalFlowPanel
-from napari_variational.widgets.panels.register.panel import RegisterPanel
+from napari_variational.widgets.panels.inspect_displacement import InspectPanel
+from napari_variational.widgets.panels.optical_flow import OpticalFlowPanel
+from napari_variational.widgets.panels.register import RegisterPanel
 
 SPOTS = np.array([(30, 28), (34, 62), (60, 40), (66, 70), (48, 50)], float)  # in the world
 STEP = np.array([3.0, -4.0])

@@ -6,9 +6,8 @@ from napari.components import ViewerModel
 from napari.layers import Labels, Points, Shapes
 
 from napari_variational.widgets.layers.region import WHOLE_LAYER, select_region
-from napari_variational.widgets.marks.painting import new_labels_layer
+from napari_variational.widgets.marks.choice import EditWatcher, new_labels_layer
 from napari_variational.widgets.marks.rasterise import rasterise
-from napari_variational.widgets.marks.watcher import EditWatcher
 
 
 def whole(shape, **placement):

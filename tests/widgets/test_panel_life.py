@@ -17,7 +17,7 @@ import napari_variational as nv
 from napari_variational._stopping import Stopped
 from napari_variational.algorithms.primal_dual import PrimalDual
 from napari_variational.widgets.base.runner import Runner, Task
-from napari_variational.widgets.panels.denoise.panel import DenoisePanel
+from napari_variational.widgets.panels.denoise import DenoisePanel
 
 
 @pytest.fixture

@@ -12,17 +12,17 @@ from skimage import data
 
 import napari_variational as nv
 from napari_variational.widgets.base.panel import JobPanel
-from napari_variational.widgets.panels.compare.panel import ComparePanel
-from napari_variational.widgets.panels.deconvolve.panel import DeconvolvePanel
-from napari_variational.widgets.panels.denoise.panel import DenoisePanel
-from napari_variational.widgets.panels.inpaint.panel import InpaintPanel
-from napari_variational.widgets.panels.inspect_displacement.panel import InspectPanel
-from napari_variational.widgets.panels.optical_flow.panel import OpticalFlowPanel
-from napari_variational.widgets.panels.reconstruct.panel import ReconstructPanel
-from napari_variational.widgets.panels.register.panel import RegisterPanel
-from napari_variational.widgets.panels.segment.panel import SegmentPanel
-from napari_variational.widgets.panels.stabilize.panel import StabilizePanel
-from napari_variational.widgets.panels.zoom.panel import ZoomPanel
+from napari_variational.widgets.panels.compare import ComparePanel
+from napari_variational.widgets.panels.deconvolve import DeconvolvePanel
+from napari_variational.widgets.panels.denoise import DenoisePanel
+from napari_variational.widgets.panels.inpaint import InpaintPanel
+from napari_variational.widgets.panels.inspect_displacement import InspectPanel
+from napari_variational.widgets.panels.optical_flow import OpticalFlowPanel
+from napari_variational.widgets.panels.reconstruct import ReconstructPanel
+from napari_variational.widgets.panels.register import RegisterPanel
+from napari_variational.widgets.panels.segment import SegmentPanel
+from napari_variational.widgets.panels.stabilize import StabilizePanel
+from napari_variational.widgets.panels.zoom import ZoomPanel
 
 PAIRS = [
     (DenoisePanel, InpaintPanel),

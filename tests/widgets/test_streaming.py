@@ -7,8 +7,8 @@ from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QFileDialog
 
 import napari_variational as nv
-from napari_variational.widgets.panels.denoise.panel import DenoisePanel
-from napari_variational.widgets.panels.zoom.panel import ZoomPanel
+from napari_variational.widgets.panels.denoise import DenoisePanel
+from napari_variational.widgets.panels.zoom import ZoomPanel
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def image(rng):
 
 @pytest.fixture(autouse=True)
 def _small_tiles(monkeypatch):
-    monkeypatch.setattr("napari_variational.engine.tiles.plan.TILE_BYTES", 3e5)
+    monkeypatch.setattr("napari_variational.core.tiles.tiling.TILE_BYTES", 3e5)
 
 
 def open_on_whole_layer(desk, panel_class, path, **options):

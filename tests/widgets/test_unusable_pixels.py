@@ -4,7 +4,7 @@ from flaws import FLAWS, cells, recorded
 from gui import PANELS
 
 import napari_variational as nv
-from napari_variational.analysis import kinds
+from napari_variational.estimation import bad_pixels
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_every_panel_tells_of_unusable_pixels_shows_them_and_can_keep_them(desk,
     panel.show_unusable.value = True
     desk.wait_until(lambda: "reference unusable" in viewer.layers)
     layer, found = viewer.layers["reference unusable"], nv.analyze(image)
-    np.testing.assert_array_equal(layer.data == kinds.HOT, found.mask("hot"))
+    np.testing.assert_array_equal(layer.data == bad_pixels.HOT, found.mask("hot"))
     np.testing.assert_array_equal(layer.data != 0, found.unusable)
     np.testing.assert_array_equal(layer.scale, source.scale)
     panel.form.set_options({"mask_unusable": False})

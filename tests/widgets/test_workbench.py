@@ -7,7 +7,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 from scenes import cells, noisy
 
-from napari_variational.widgets.base import pace
+from napari_variational.widgets.base import following
 
 IMAGE = noisy(cells((48, 56)), 0.05)
 
@@ -93,7 +93,7 @@ def test_channel_layers_are_one_input_and_each_result_takes_its_channels_place(d
 
 
 def test_live_previews_the_slice_of_a_slow_layer_and_run_solves_it_all(desk, monkeypatch):
-    monkeypatch.setattr(pace.Pace, "is_slow", lambda _, region: region.shape[0] > 1)
+    monkeypatch.setattr(following.Pace, "is_slow", lambda _, region: region.shape[0] > 1)
     desk.viewer.add_image(np.stack([IMAGE] * 6))
     panel = desk.open(PANELS["denoise"])
     panel.controls.strength.number = 2

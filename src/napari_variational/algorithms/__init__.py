@@ -1,6 +1,7 @@
 """Algorithms for a `Problem`, and the driver that runs them."""
 
 from napari_variational.algorithms.base import Algorithm, Method
+from napari_variational.algorithms.catalogue import list_algorithms
 from napari_variational.algorithms.driver import (
     ConvergenceWarning,
     Record,
@@ -8,7 +9,6 @@ from napari_variational.algorithms.driver import (
     iterate,
     solve,
 )
-from napari_variational.algorithms.registry import list_algorithms
 
 __all__ = [
     "Algorithm",

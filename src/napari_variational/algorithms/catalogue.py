@@ -1,28 +1,44 @@
 """Every algorithm, by family: its name, its method, what it needs and a line about it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
-from napari_variational.algorithms import (
-    cone,
-    coordinate,
-    diffusion,
-    graph_cut,
-    newton,
-    saddle,
-    simplex_splitting,
-    splitting,
-)
+from napari_variational.algorithms import base as needs
+from napari_variational.algorithms import coordinate, diffusion, direct, saddle, splitting
 from napari_variational.algorithms import gradient_projection as projection
-from napari_variational.algorithms import obstacles as needs
+from napari_variational.algorithms import primal_dual as rules
 from napari_variational.algorithms import proximal_gradient as gradient
-from napari_variational.algorithms import step_rules as rules
-from napari_variational.algorithms.automatic import Automatic
-from napari_variational.algorithms.base import Algorithm, Method
-from napari_variational.algorithms.form import Generated, Iteration
-from napari_variational.algorithms.obstacles import Obstacle, first_of
-from napari_variational.algorithms.primal_dual import PrimalDual, Steps
+from napari_variational.algorithms import splitting as simplex_splitting
+from napari_variational.algorithms.base import (
+    Algorithm,
+    Generated,
+    Iteration,
+    Method,
+    Obstacle,
+    first_of,
+)
+from napari_variational.algorithms.primal_dual import Automatic, PrimalDual, Steps
 from napari_variational.convex import Problem, State
+
+_CONVEX, _SMOOTH = needs.strong_convexity, needs.smooth_terms
+_BALLS = first_of(needs.quadratic, needs.one_norm)
+_ROF = first_of(needs.quadratic, needs.norm_of_gradient)
+_GREY_ROF = first_of(needs.plain_distance, needs.total_variation, needs.grey)
+_PLANE_ROF = first_of(_GREY_ROF, needs.at_most_two_axes)
+_SMALL_ROF = first_of(_ROF, needs.small(1024))
+# Other names for the same iterates.
+ALIASES = {
+    "pdhgmu": "chambolle-pock-1",
+    "split-inexact-uzawa": "pdhgmp",
+    "admm-dual": "admm",
+    "douglas-rachford": "admm",
+    "split-bregman": "admm",
+    "method-of-multipliers": "bregman",
+    "proximal-gradient-dual": "ama",
+    "graph-pdhg": "bos",
+    "gradient-projection-dual": "gpcl",
+}
 
 
 def with_rule(
@@ -51,13 +67,6 @@ def _adaptive(problem: Problem, start: State) -> Method:
         return PrimalDual(problem, start, rules.adaptive_steps(problem))
     return Generated(saddle.explicit_pdhg, problem, start)
 
-
-_CONVEX, _SMOOTH = needs.strong_convexity, needs.smooth_terms
-_BALLS = first_of(needs.quadratic, needs.one_norm)
-_ROF = first_of(needs.quadratic, needs.norm_of_gradient)
-_GREY_ROF = first_of(needs.plain_distance, needs.total_variation, needs.grey)
-_PLANE_ROF = first_of(_GREY_ROF, needs.at_most_two_axes)
-_SMALL_ROF = first_of(_ROF, needs.small(1024))
 
 # fmt: off
 FAMILIES: dict[str, tuple[Algorithm, ...]] = {
@@ -130,12 +139,12 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
     ),
     "Second order and direct": (
         generated("cgm", "Chan, Golub and Mulet's Newton method.",
-                  newton.cgm, _SMALL_ROF, float64=True),
+                  direct.cgm, _SMALL_ROF, float64=True),
         generated("interior-point", "Newton's method with a predictor and a corrector.",
-                  newton.interior_point, _SMALL_ROF, needs.total_variation, float64=True),
-        generated("socp", "A cone program, solved by Clarabel in one step.", cone.socp,
+                  direct.interior_point, _SMALL_ROF, needs.total_variation, float64=True),
+        generated("socp", "A cone program, solved by Clarabel in one step.", direct.socp,
                   needs.total_variation, needs.cone_program, needs.small(512), float64=True),
-        generated("graph-cut", "Exact, for anisotropic grey images.", graph_cut.graph_cut,
+        generated("graph-cut", "Exact, for anisotropic grey images.", direct.graph_cut,
                   _GREY_ROF, needs.anisotropic, needs.small(1024), float64=True),
     ),
     "Primal": (
@@ -157,15 +166,50 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
 }
 # fmt: on
 
-# Other names for the same iterates.
-ALIASES = {
-    "pdhgmu": "chambolle-pock-1",
-    "split-inexact-uzawa": "pdhgmp",
-    "admm-dual": "admm",
-    "douglas-rachford": "admm",
-    "split-bregman": "admm",
-    "method-of-multipliers": "bregman",
-    "proximal-gradient-dual": "ama",
-    "graph-pdhg": "bos",
-    "gradient-projection-dual": "gpcl",
-}
+
+class MisfitError(ValueError):
+    """An algorithm cannot solve a model. ``obstacle`` is the reason alone."""
+
+    def __init__(self, message: str, obstacle: str = "") -> None:
+        super().__init__(message)
+        self.obstacle = obstacle
+
+
+def by_family() -> Iterator[tuple[str, Algorithm]]:
+    """Each algorithm with its family, followed by its aliases."""
+    for family, members in FAMILIES.items():
+        for member in members:
+            yield family, member
+            for alias in (alias for alias, name in ALIASES.items() if name == member.name):
+                summary = f"The same method as {member.name}. {member.summary}"
+                yield family, replace(member, name=alias, summary=summary)
+
+
+_ALGORITHMS = {algorithm.name: algorithm for _, algorithm in by_family()}
+
+
+def list_algorithms(problem: Problem | None = None) -> list[str]:
+    """The names that ``algorithm=`` accepts; given a problem, those that can solve it."""
+    return [
+        name
+        for name, algorithm in _ALGORITHMS.items()
+        if problem is None or algorithm.obstacle(problem) is None
+    ]
+
+
+def find_algorithm(algorithm: str | Algorithm, problem: Problem | None = None) -> Algorithm:
+    """Look up a name, and refuse an algorithm that does not fit the problem."""
+    if not isinstance(algorithm, Algorithm):
+        if not isinstance(algorithm, str) or algorithm not in _ALGORITHMS:
+            raise ValueError(
+                f"algorithm {algorithm!r} is unknown. "
+                f"Choose one of: {', '.join(list_algorithms(problem))}."
+            )
+        algorithm = _ALGORITHMS[algorithm]
+    if problem is not None and (obstacle := algorithm.obstacle(problem)):
+        raise MisfitError(
+            f"algorithm {algorithm.name!r} does not fit this model: {obstacle}. "
+            f"These fit: {', '.join(list_algorithms(problem))}.",
+            obstacle,
+        )
+    return algorithm

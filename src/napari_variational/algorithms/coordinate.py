@@ -3,9 +3,8 @@
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.algorithms.form import Form, Iterates
+from napari_variational.algorithms.base import Form, Iterates, anisotropic
 from napari_variational.algorithms.matrices import gradient_of
-from napari_variational.algorithms.obstacles import anisotropic
 from napari_variational.kernels.coordinate_sweeps import relax_blocks, relax_pixels
 
 _SWEEPS_DOWN, _SWEEPS_UP = 3, 2

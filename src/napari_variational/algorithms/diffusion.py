@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.algorithms.form import Form, Iterates
+from napari_variational.algorithms.base import Form, Iterates
 from napari_variational.algorithms.matrices import diagonal, factorise, gradient_matrix
 from napari_variational.convex.sums import inner
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.algorithms.base import Algorithm
-from napari_variational.algorithms.registry import find_algorithm
+from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays import checks
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.algorithms.form import Form, Iterates
+from napari_variational.algorithms.base import Form, Iterates
 from napari_variational.algorithms.proximal_gradient import LONG_STEP
 from napari_variational.convex.sums import inner
 

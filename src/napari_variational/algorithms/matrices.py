@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from napari_variational._types import Array
-from napari_variational.algorithms.form import Form
+from napari_variational.algorithms.base import Form
 from napari_variational.convex import Gradient
 
 Matrix: TypeAlias = Any

@@ -10,8 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.algorithms.form import Form, Iterates
-from napari_variational.algorithms.obstacles import smoothness
+from napari_variational.algorithms.base import Form, Iterates, smoothness
 
 # Steps below 2 / Lipschitz converge. This is Zhu's 0.248 for a constant of 8.
 LONG_STEP = 1.984

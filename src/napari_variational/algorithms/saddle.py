@@ -5,15 +5,14 @@ import math
 from collections.abc import Callable
 
 from napari_variational._types import Array
-from napari_variational.algorithms import step_rules
-from napari_variational.algorithms.form import Form, Iterates, with_dual_data
-from napari_variational.algorithms.obstacles import smoothness
+from napari_variational.algorithms import primal_dual
+from napari_variational.algorithms.base import Form, Iterates, smoothness, with_dual_data
 from napari_variational.algorithms.primal_dual import Steps
 from napari_variational.convex import Problem
 
 
 def pdhgmp(
-    form: Form, x: Array, y: Array, rule: Callable[[Problem], Steps] = step_rules.fixed_steps
+    form: Form, x: Array, y: Array, rule: Callable[[Problem], Steps] = primal_dual.fixed_steps
 ) -> Iterates:
     """Esser (3.35): the primal step comes first, and the dual is extrapolated."""
     ahead = y
@@ -62,7 +61,7 @@ def dual_pdhg(form: Form, x: Array, y: Array) -> Iterates:
     """PDHG on the dual of a quadratic G, whose Hessian so becomes the metric of the primal step."""
     sigma, tau = form.sigma, form.tau
     if smoothness(form.problem) < math.inf:
-        sigma, tau, _ = next(step_rules.linear_rate_steps(form.problem))
+        sigma, tau, _ = next(primal_dual.linear_rate_steps(form.problem))
     tau *= form.g.strong_convexity
     ahead = y
     while True:

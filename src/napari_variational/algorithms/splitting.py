@@ -1,13 +1,76 @@
-"""Methods that give ``K x`` a name, ``w``, and enforce ``w = K x`` with a multiplier."""
+"""Operator splitting: ADMM and its relatives, and the linear solve that they share."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
-from napari_variational._types import Array
-from napari_variational.algorithms.form import Form, Iterates, with_dual_data
-from napari_variational.algorithms.linear import normal_solver
-from napari_variational.convex import Function
-from napari_variational.convex.sums import length
+import numpy as np
+import scipy
+
+from napari_variational._types import Array, Shape
+from napari_variational.algorithms.base import Form, Iterates, with_dual_data
+from napari_variational.convex import Function, Problem, Term
+from napari_variational.convex.functions.partitions import Simplex, project_onto_simplex
+from napari_variational.convex.operators.motion import WindowAverage
+from napari_variational.convex.sums import inner, length
+
+Map = Callable[[Array], Array]
+
+_DIAGONAL = 1e-5  # operators may hold float32 coefficients
+_CG_REDUCTION = 0.02
+_CG_STEPS = 25
+
+
+def normal_solver(form: Form, hessian: float | Array, penalty: float, like: Array) -> Map:
+    """An inverse for corrections: callers pass residuals, so that its errors do not add up."""
+
+    def system(x: Array) -> Array:
+        return hessian * x + penalty * form.adjoint(form.apply(x))
+
+    for forward, backward in _bases(like.shape):
+        if (spectrum := _spectrum(system, forward, backward, like.shape)) is not None:
+            inverse = np.zeros(spectrum.shape, like.dtype)
+            np.divide(1, spectrum, out=inverse, where=spectrum > 1e-12 * spectrum.max())
+            return partial(_filtered, forward, backward, inverse)
+    return partial(conjugate_gradients, system)
+
+
+def _bases(shape: Shape) -> list[tuple[Map, Map]]:
+    fft, axes = scipy.fft, [axis for axis, n in enumerate(shape) if n > 1] or [0]
+    return [
+        (partial(fft.dctn, axes=axes, norm="ortho"), partial(fft.idctn, axes=axes, norm="ortho")),
+        (partial(fft.rfftn, axes=axes), partial(fft.irfftn, s=[shape[a] for a in axes], axes=axes)),
+    ]
+
+
+def _filtered(forward: Map, backward: Map, factors: Array, x: Array) -> Array:
+    return backward(factors * forward(x))
+
+
+def _spectrum(system: Map, forward: Map, backward: Map, shape: Shape) -> Array | None:
+    """The eigenvalues, if the basis diagonalises the system. Probing suits any user's operator."""
+    noise = np.random.default_rng(0).standard_normal(shape)
+    spectrum = forward(system(backward(np.ones_like(forward(noise))))).real
+    answer = system(noise)
+    error = length(_filtered(forward, backward, spectrum, noise) - answer)
+    return spectrum if error <= _DIAGONAL * length(answer) else None
+
+
+def conjugate_gradients(system: Map, residual: Array) -> Array:
+    x, direction = np.zeros_like(residual), residual
+    size = inner(residual, residual)
+    goal = _CG_REDUCTION**2 * size
+    for _ in range(_CG_STEPS):
+        image = system(direction)
+        if not (curvature := inner(direction, image)) > 0:
+            break
+        x += size / curvature * direction
+        residual = residual - size / curvature * image
+        before, size = size, inner(residual, residual)
+        if size <= goal:
+            break
+        direction = residual + size / before * direction
+    return x
 
 
 def admm(form: Form, x: Array, y: Array, penalty: float | None = None, sweeps: int = 1) -> Iterates:
@@ -101,3 +164,61 @@ def davis_yin(form: Form, x: Array, y: Array) -> Iterates:
         zx, zw = zx + new - x, zw + form.join(point for point, _ in others) - w
         inside = new if form.g.is_finite else form.g.prox(new + step * pull, step)
         yield inside, form.join(slope for _, slope in others)
+
+
+def needs_simplex(problem: Problem) -> str | None:
+    if isinstance(problem.g, Simplex):
+        return None
+    return "it needs weights on a simplex, as in convex registration"
+
+
+def _resolvent(problem: Problem, term: Term, like: Array) -> Map:
+    """The inverse of ``I + K* K`` for one term: by Woodbury's formula, the DCT or CG."""
+    if isinstance(term.operator, WindowAverage):
+        return term.operator.resolvent
+    return normal_solver(Form(Problem(problem.g, [term])), 1.0, 1.0, like)
+
+
+def consensus_admm(form: Form, x: Array, y: Array) -> Iterates:
+    """ADMM with a copy ``u`` of the weights for each term: ``x = u`` and ``K u = z``.
+
+    Each term then has a linear system of its own, which is far simpler than the joint one. Any
+    penalty converges.
+    """
+    terms, rho = form.problem.terms, form.sigma * form.norm
+    solvers = [_resolvent(form.problem, term, x) for term in terms]
+    copies, multipliers = [x] * len(terms), list(form.split(y))
+    # The multiplier of x = u is always K* of that of K u = z.
+    pulls = [term.operator.adjoint(p) for term, p in zip(terms, multipliers, strict=True)]
+    while True:
+        mean = np.mean([u - pull / rho for u, pull in zip(copies, pulls, strict=True)], axis=0)
+        x, duals = form.g.prox(mean, 1 / (rho * len(terms))), []
+        for i, (function, operator) in enumerate(terms):
+            u, p = copies[i], multipliers[i]
+            duals.append(function.conjugate_prox(p + rho * operator.apply(u), rho))
+            move = solvers[i](x - u + (pulls[i] - operator.adjoint(duals[i])) / rho)
+            copies[i], multipliers[i] = u + move, duals[i] + rho * operator.apply(move)
+            pulls[i] = pulls[i] + rho * (x - copies[i])
+        yield x, form.join(duals)
+
+
+def relaxed_simplex(form: Form, x: Array, y: Array) -> Iterates:
+    """Split inexact Uzawa with the simplex in two parts, neither of which needs a sort.
+
+    The weights sum to one at every step, and a multiplier makes them non-negative in the limit.
+    What is reported is their projection onto the simplex, which has the same limit.
+    """
+    simplex = form.g
+    assert isinstance(simplex, Simplex)
+    axis, costs = simplex.axis, 0.0 if simplex.costs is None else simplex.costs
+    # The constraint x >= 0 is weighed like all other terms together.
+    sigma, tau = form.sigma / math.sqrt(2), form.tau / math.sqrt(2)
+    multiplier = np.zeros_like(x)
+    pull = before = form.adjoint(y)
+    while True:
+        x = np.subtract(x, tau * (2 * pull - before + costs), dtype=x.dtype)
+        x += 1 / x.shape[axis] - x.mean(axis=axis, keepdims=True)
+        y = form.dual_step(y, x, sigma)
+        multiplier = np.minimum(multiplier + sigma * form.norm**2 * x, 0)
+        before, pull = pull, form.adjoint(y) + multiplier
+        yield project_onto_simplex(x, axis), y

@@ -1,4 +1,4 @@
-"""Checks of numbers and axes. Each error names the argument, what was found and what is allowed."""
+"""Checks of numbers, axes and arrays. Each error names the argument and what is allowed."""
 
 import math
 from collections.abc import Collection, Mapping, Set
@@ -6,6 +6,13 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.arrays.memory import require_memory
+
+# Below this tolerance the rounding of float32 shows in the gap.
+_FLOAT32_TOLERANCE = 1e-6
+_MAGNITUDES = {4: (1e-35, 1e37), 8: (1e-70, 1e70)}  # for float32 and float64
 
 
 def number(
@@ -92,3 +99,83 @@ def axis(name: str, value: object, shape: tuple[int, ...], owner: str) -> int:
 
 def _unwrapped(value: object) -> object:
     return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def real_numbers(name: str, value: object) -> Array:
+    """An array of real numbers without infinities. Masked elements become NaN."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array: {error}") from error
+    if array.dtype.kind not in "biuf":
+        found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
+        advice = " Pass its real part or its magnitude." if array.dtype.kind == "c" else ""
+        if held := [part for part in ("displacement", "image", "labels") if hasattr(value, part)]:
+            advice = f" Pass its .{held[0]}."
+        raise TypeError(f"{name} must be an array of real numbers, but found {found}.{advice}")
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array.astype(result_dtype(array)))
+    if array.dtype.kind == "f" and array.size and np.isinf(value_range(array)).any():
+        raise ValueError(
+            f"{name} contains infinite values ({np.count_nonzero(np.isinf(array))} of them). "
+            "Set them to NaN to have them treated as missing."
+        )
+    return array
+
+
+def value_range(array: Array) -> tuple[float, float]:
+    """The least and the greatest value that is not NaN; both NaN if there is none."""
+    low, high = float(array.min()), float(array.max())
+    if np.isnan(low):
+        return float(np.fmin.reduce(array, axis=None)), float(np.fmax.reduce(array, axis=None))
+    return low, high
+
+
+def result_dtype(array: Array) -> np.dtype[np.floating]:
+    """float64 for float64 input, float32 for everything else."""
+    is_double = array.dtype.kind == "f" and array.dtype.itemsize == 8
+    return np.dtype(np.float64 if is_double else np.float32)
+
+
+def real_array(name: str, value: object) -> Array:
+    """A non-empty array of real numbers without infinities. Masked elements become NaN."""
+    if not isinstance(value, np.ndarray) and isinstance(size := getattr(value, "nbytes", 0), int):
+        require_memory(size, f"Loading {name}")
+    array = real_numbers(name, value)
+    if array.ndim == 0 or array.size == 0:
+        raise ValueError(
+            f"{name} has shape {array.shape}, so it is empty or has no axes. "
+            "Pass an array with at least one axis and one element."
+        )
+    return array
+
+
+def require_usable(name: str, values: Array) -> Array:
+    """Refuse an image of which nothing is known, or whose squares floating point cannot hold."""
+    size = max(map(abs, value_range(values)))
+    if np.isnan(size):
+        raise ValueError(f"{name} holds only NaN. At least one pixel must be known.")
+    least, most = _MAGNITUDES[result_dtype(values).itemsize]
+    if size and not least <= size <= most:
+        raise ValueError(
+            f"The values of {name} reach {size:.3g}, but their largest size must lie between "
+            f"{least:g} and {most:g}. Rescale the image, or set its no-data values to NaN."
+        )
+    return values
+
+
+def known_mask(array: Array) -> Array | None:
+    """Where the array is not NaN, or None if that is everywhere."""
+    if array.dtype.kind != "f" or not np.isnan(array.min()):
+        return None
+    return ~np.isnan(array)
+
+
+def least_dtype(tol: float) -> np.dtype[np.floating]:
+    """The smallest type in which a solve can reach ``tol``."""
+    return np.dtype(np.float64 if 0 < tol < _FLOAT32_TOLERANCE else np.float32)
+
+
+def working_dtype(array: Array, tol: float) -> np.dtype[np.floating]:
+    """The type to solve in: that of the result, unless the tolerance is beyond float32."""
+    return np.promote_types(result_dtype(array), least_dtype(tol))

@@ -1,41 +1,89 @@
-"""What any array argument must be, and the floating-point type that follows from it."""
+"""Preparing values for a solve: aligned buffers, working units, a first fill, Gaussian kernels."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy import ndimage
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Shape
+from napari_variational.arrays.memory import require_memory
 
-
-def real_numbers(name: str, value: object) -> Array:
-    """An array of real numbers without infinities. Masked elements become NaN."""
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array: {error}") from error
-    if array.dtype.kind not in "biuf":
-        found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
-        advice = " Pass its real part or its magnitude." if array.dtype.kind == "c" else ""
-        if held := [part for part in ("displacement", "image", "labels") if hasattr(value, part)]:
-            advice = f" Pass its .{held[0]}."
-        raise TypeError(f"{name} must be an array of real numbers, but found {found}.{advice}")
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        array = np.where(np.ma.getmaskarray(value), np.nan, array.astype(result_dtype(array)))
-    if array.dtype.kind == "f" and array.size and np.isinf(value_range(array)).any():
-        raise ValueError(
-            f"{name} contains infinite values ({np.count_nonzero(np.isinf(array))} of them). "
-            "Set them to NaN to have them treated as missing."
-        )
-    return array
+_CACHE_LINE = 64
 
 
-def value_range(array: Array) -> tuple[float, float]:
-    """The least and the greatest value that is not NaN; both NaN if there is none."""
-    low, high = float(array.min()), float(array.max())
-    if np.isnan(low):
-        return float(np.fmin.reduce(array, axis=None)), float(np.fmax.reduce(array, axis=None))
-    return low, high
+def padded_zeros(shape: Shape, dtype: DTypeLike, margin: int = 0) -> Array:
+    """Zeros that start on a cache line, with ``margin`` more zeros before and after them.
+
+    Row loops read one stride past either end of the array instead of treating borders apart.
+    """
+    size, item = math.prod(shape), np.dtype(dtype).itemsize
+    memory = np.zeros(size + 2 * margin + _CACHE_LINE // item, dtype)
+    start = margin + -(memory.ctypes.data + margin * item) % _CACHE_LINE // item
+    return memory[start : start + size].reshape(shape)
 
 
-def result_dtype(array: Array) -> np.dtype[np.floating]:
-    """float64 for float64 input, float32 for everything else."""
-    is_double = array.dtype.kind == "f" and array.dtype.itemsize == 8
-    return np.dtype(np.float64 if is_double else np.float32)
+class Units(NamedTuple):
+    """``user's value = shift + scale * working value``."""
+
+    shift: float
+    scale: float
+
+    @classmethod
+    def centred(cls, values: Array, low: float, high: float) -> "Units":
+        """Mean zero and range one, for ``values`` without NaN that span ``low`` to ``high``."""
+        if low == high:
+            return cls(low, 1.0)
+        mean = float(np.mean(values, dtype=np.float64))
+        # A shift that the input's own type holds is subtracted without a further rounding.
+        return cls(float(np.float32(mean)) if values.dtype == np.float32 else mean, high - low)
+
+    @classmethod
+    def spanning(cls, low: float, high: float) -> "Units":
+        """From 0 at ``low`` to 1 at ``high``."""
+        return cls(low, high - low or 1.0)
+
+    def to_working(self, values: Array, dtype: np.dtype[Any]) -> Array:
+        """A new C array."""
+        result = padded_zeros(values.shape, dtype)
+        if values.dtype.kind == "f" and values.itemsize > dtype.itemsize:
+            result[...] = (values - self.shift) / self.scale  # they may be beyond float32's range
+            return result
+        exact = np.result_type(values.dtype, dtype)
+        np.subtract(values, self.shift, out=result, dtype=exact, casting="same_kind")
+        result /= self.scale
+        return result
+
+    def to_user(self, values: Array, out: Array) -> Array:
+        np.multiply(values, self.scale, out=out, casting="same_kind")
+        out += self.shift
+        return out
+
+
+def fill_from_nearest(item: Array, known: Array, spacing: tuple[float, ...]) -> None:
+    """Give each unknown element of ``(channels, *space)`` its nearest known value, in place.
+
+    A channel with nothing known takes the mean of the others.
+    """
+    for channel, present in zip(item, known, strict=True):
+        if not present.any():
+            channel[...] = np.mean(item, where=known)
+        elif not present.all():
+            holes = ~present
+            nearest = ndimage.distance_transform_edt(
+                holes, np.divide(spacing, min(spacing)), return_distances=False, return_indices=True
+            )
+            channel[holes] = channel[tuple(index[holes] for index in nearest)]
+
+
+def gaussian_kernel(sigmas: Sequence[float] | Array) -> Array:
+    """A sampled Gaussian out to four standard deviations, with sum one."""
+    lengths = [2 * int(4 * sigma + 0.5) + 1 for sigma in sigmas]
+    require_memory(16 * math.prod(lengths), "This Gaussian", "Give its width in pixels.")
+    kernel = np.ones(())
+    for sigma, n in zip(sigmas, lengths, strict=True):
+        line = np.exp(-0.5 * ((np.arange(n) - n // 2) / (sigma or 1)) ** 2)
+        kernel = np.multiply.outer(kernel, line / line.sum())
+    return kernel

@@ -21,10 +21,9 @@ from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.sources import Sources
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.workspace import Workspace
-from napari_variational.engine.tiles.plan import Plan, make_plan
-from napari_variational.engine.tiles.result import TiledResult, solve_all
-from napari_variational.engine.tiles.tile import Report
-from napari_variational.engine.work import finish
+from napari_variational.core.tiles.result import TiledResult, solve_all
+from napari_variational.core.tiles.tiling import Plan, Report, make_plan
+from napari_variational.core.tracking import finish
 from napari_variational.io import formats
 from napari_variational.io.picture import Picture, derived
 from napari_variational.jobs.catalogue import JOBS

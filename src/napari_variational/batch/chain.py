@@ -18,7 +18,7 @@ from napari_variational.batch.products import Blank
 from napari_variational.batch.recipe import Recipe, main_product
 from napari_variational.batch.sources import Handed, Sources, open_sources
 from napari_variational.batch.workspace import Workspace
-from napari_variational.engine.tiles.tile import Report
+from napari_variational.core.tiles.tiling import Report
 from napari_variational.io import formats
 from napari_variational.io.picture import UNKNOWN, Picture
 from napari_variational.jobs.catalogue import JOBS

@@ -11,12 +11,12 @@ import numpy as np
 
 import napari_variational as nv
 from napari_variational._atomic import FullDiskError, naming_full_disk, require_writable
+from napari_variational._errors import explain
 from napari_variational.arrays.memory import allowed_memory, free_memory
 from napari_variational.batch.naming import name_products
-from napari_variational.batch.outcome import Outcome, Step, explain, reporting
+from napari_variational.batch.outcome import Outcome, Step, reporting
 from napari_variational.batch.pool import Pool
 from napari_variational.batch.products import Blank, Destination, require_disk
-from napari_variational.batch.reading import Reading
 from napari_variational.batch.recipe import (
     Recipe,
     all_files,
@@ -24,15 +24,15 @@ from napari_variational.batch.recipe import (
     with_files,
     without_panels,
 )
+from napari_variational.batch.roles import Reading
 from napari_variational.batch.sources import Sources, main_argument, open_sources
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.tables import table_paths, tabulate_tiles, write_table
 from napari_variational.batch.workspace import Workspace, digest, stamp
-from napari_variational.engine.tiles.plan import TILE_BYTES, Sides, make_plan
-from napari_variational.engine.tiles.tile import Report
+from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Sides, make_plan
 from napari_variational.io import formats
-from napari_variational.io.dtypes import convert, loss_notes
 from napari_variational.io.picture import channel_count
+from napari_variational.io.pixels import convert, loss_notes
 from napari_variational.io.suffixes import is_zarr, suffix_of
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.kernels.threads import thread_count

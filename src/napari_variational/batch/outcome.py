@@ -67,16 +67,6 @@ def totals(outcomes: Collection[Outcome]) -> str:
     return ", ".join(f"{count} {word}" for word, count in counts.items() if count) + "."
 
 
-def explain(error: BaseException) -> str:
-    """In a user's words if it is an error that we foresee, and else with its type."""
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}."
-    if isinstance(error, MemoryError):
-        return "The memory ran out. Pass --tile with a smaller size, or solve a --region."
-    is_plain = isinstance(error, ValueError | TypeError | OSError | FloatingPointError)
-    return str(error) if is_plain else f"{type(error).__name__}: {error}"
-
-
 def relayed(work: Generator[_Y, None, _R], change: Callable[[_Y], _Z]) -> Generator[_Z, None, _R]:
     """Like ``yield from work``, but each item is changed on the way."""
     with closing(work):

@@ -12,7 +12,7 @@ from typing import Any
 
 from napari_variational._stopping import stoppable
 from napari_variational.arrays import checks
-from napari_variational.engine.tiles.plan import TILE_BYTES
+from napari_variational.core.tiles.tiling import TILE_BYTES
 from napari_variational.kernels.threads import limit_threads, thread_count
 
 Task = Callable[[], Any]

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +11,55 @@ import numpy as np
 from napari_variational._types import Shape, Window
 from napari_variational.batch import roles
 from napari_variational.batch.generated import Generated
-from napari_variational.batch.learned import learned_options, position_notes
-from napari_variational.batch.marks import as_marks
 from napari_variational.batch.products import Blank, Destination
-from napari_variational.batch.reading import Reading, cropped
 from napari_variational.batch.recipe import Recipe
-from napari_variational.engine.description import Description
+from napari_variational.batch.roles import Reading, cropped
+from napari_variational.core.declaration import Description
 from napari_variational.io import formats
+from napari_variational.io.formats.photos import palette_indices
+from napari_variational.io.metadata import conversion
 from napari_variational.io.picture import Picture, derived, one_channel
-from napari_variational.io.units import conversion
+from napari_variational.io.pixels import LookedUp
+from napari_variational.io.suffixes import suffix_of
 from napari_variational.jobs.catalogue import JOBS
+
+
+def as_marks(name: str, path: Path, picture: Picture) -> Picture:
+    """One value for each pixel, if the colours of these marks mean one."""
+    if isinstance(picture.data, LookedUp) and picture.axes.endswith("S"):  # a TIFF's palette
+        count = len(picture.axes) - 1
+        return replace(derived(picture, picture.data.stored, range(count), [1] * count), notes=())
+    if picture.axes != "YXS":
+        return picture
+    values = formats.load(picture.data, str(path))
+    colours, alpha = np.split(values, [3 if values.shape[-1] > 2 else 1], axis=-1)
+    plane = palette_indices(path) if name == "seeds" and suffix_of(path) == ".png" else None
+    if plane is None and (colours == colours[..., :1]).all() and (alpha == alpha[:1, :1]).all():
+        plane = colours[..., 0]
+    return picture if plane is None else derived(picture, plane, (0, 1), (1, 1))
+
+
+def learned_options(recipe: Recipe) -> dict[str, Any]:
+    """The job reads the file itself."""
+    name, files = JOBS[recipe.job].learned, recipe.files()
+    return {name: files[name]} if name in files else {}
+
+
+def check_learned(recipe: Recipe) -> None:
+    """Raise if the file cannot be read."""
+    job = JOBS[recipe.job]
+    resolve_name(f"{job.package}.{job.learned}:load")(recipe.files()[job.learned])
+
+
+def position_notes(recipe: Recipe) -> list[str]:
+    """Marks are right only for the image that they were drawn on."""
+    job = JOBS[recipe.job]
+    return [
+        f"The {name} are positions: they mark the same pixels in every file. For other images, "
+        f"save the recipe from the panel, which stores their {job.learned} instead."
+        for name in recipe.inputs
+        if job.learned and job.arguments[name].is_marks
+    ]
 
 
 class Handed(NamedTuple):

@@ -10,10 +10,9 @@ from napari_variational.batch.outcome import Step
 from napari_variational.batch.pool import Pool, Task
 from napari_variational.batch.products import Destination
 from napari_variational.batch.workspace import Workspace, read_json, write_json
-from napari_variational.engine.tiles.plan import Plan
-from napari_variational.engine.tiles.tile import Report, Tile
-from napari_variational.io.dtypes import convert, loss_notes
+from napari_variational.core.tiles.tiling import Plan, Report, Tile
 from napari_variational.io.formats.zarr_store import Sink, finish, open_sink
+from napari_variational.io.pixels import convert, loss_notes
 
 _SOLVING_SHARE = 0.97
 

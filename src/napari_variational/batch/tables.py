@@ -13,9 +13,9 @@ from napari_variational._types import Array
 from napari_variational.arrays.memory import free_memory
 from napari_variational.batch import roles
 from napari_variational.batch.sources import Sources
-from napari_variational.engine.tiles.plan import Plan
+from napari_variational.core.tiles.tiling import Plan
 from napari_variational.io import formats
-from napari_variational.io.units import conversion
+from napari_variational.io.metadata import conversion
 from napari_variational.jobs.catalogue import JOBS
 
 _BYTES_TO_MEASURE = 24  # for each pixel, beside the image

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import napari_variational as nv
-from napari_variational.batch.outcome import explain
+from napari_variational._errors import explain
 from napari_variational.batch.recipe import Recipe
-from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, parse
-from napari_variational.cli.values import flag_of
+from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, flag_of, parse
 from napari_variational.jobs.catalogue import JOBS
 
 WRONG_USE, INTERRUPTED = 2, 130
@@ -47,8 +46,7 @@ def _compile(options: dict[str, Any]) -> int:
 
 
 def _run(options: dict[str, Any]) -> int:
-    from napari_variational.cli.reporting import Reporter
-    from napari_variational.cli.summary import check_summary, write_summary
+    from napari_variational.cli.reporting import Reporter, check_summary, write_summary
 
     recipe_file = options.get("recipe")
     recipe, summary = _take_recipe(options), options.pop("summary")

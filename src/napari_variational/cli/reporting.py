@@ -1,18 +1,25 @@
-"""What the command prints: a progress bar on a terminal, and a summary of each file."""
+"""What the command reports: a progress bar, each file's outcome, and the JSON summary."""
 
+import json
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self, TextIO
 
 from tqdm import tqdm
 
+import napari_variational as nv
+from napari_variational._atomic import atomic_path, require_writable
 from napari_variational.batch.outcome import Outcome, totals
+from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.workspace import read_json, to_json
 from napari_variational.jobs.catalogue import JOBS
 
 FAILED, DOUBTFUL = 1, 3
 _BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}<{remaining} {desc}"
+_VERSION = 1
 
 
 class Reporter:
@@ -105,3 +112,31 @@ def _settings(job: str, parameters: dict[str, Any]) -> str:
         if value is not None and repr(value) != repr(defaults.get(name))
     }
     return " ".join(f"{name}={word}" for name, word in words.items() if word)
+
+
+def check_summary(path: Path, recipe_file: str | None, overwrite: bool) -> None:
+    """Before the work. An earlier summary may be replaced, so that a run can be resumed."""
+    if path.suffix.lower() != ".json":
+        raise ValueError(f"The summary's name must end in .json, but it is {path}.")
+    require_writable(path.parent)
+    if not os.path.lexists(path):
+        return
+    if recipe_file is not None and path.samefile(recipe_file):
+        raise ValueError(f"Cannot write the summary to {path}: that is the recipe.")
+    found = read_json(path)
+    if not overwrite and not (isinstance(found, dict) and {"recipe", "files"} <= set(found)):
+        raise FileExistsError(f"{path} exists already. Pass --overwrite to replace it.")
+
+
+def write_summary(path: Path, recipe: Recipe, outcomes: Sequence[Outcome]) -> None:
+    summary = {
+        "version": _VERSION,
+        "release": nv.__version__,
+        "recipe": recipe.to_dict(),
+        "files": [asdict(outcome) for outcome in outcomes],
+    }
+    # JSON has no infinity and no NaN, and only Python reads the words that stand for them.
+    strict = json.loads(to_json(summary), parse_constant=lambda _: None)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(path) as temporary:
+        temporary.write_text(json.dumps(strict, indent=2) + "\n")

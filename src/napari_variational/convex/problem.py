@@ -9,8 +9,8 @@ import numpy as np
 from napari_variational._types import Array, Shape
 from napari_variational.convex.functions.base import Function
 from napari_variational.convex.functions.data_terms import FixedValues, NoiseBall
+from napari_variational.convex.functions.norms import WeightedBall
 from napari_variational.convex.functions.simple import Box
-from napari_variational.convex.functions.weighted_ball import WeightedBall
 from napari_variational.convex.operators.base import Operator
 from napari_variational.convex.sums import inner
 

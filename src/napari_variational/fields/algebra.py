@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from napari_variational._types import Array, Axes
 from napari_variational.arrays import checks
-from napari_variational.arrays.values import real_numbers
-from napari_variational.fields.arguments import (
+from napari_variational.arrays.checks import real_numbers
+from napari_variational.fields.mapping import Mapping, derivatives, determinant
+from napari_variational.fields.warping import (
     batch_first,
     read_batch_axes,
     read_displacement,
     read_shape,
+    warp_item,
 )
-from napari_variational.fields.mapping import Mapping, derivatives, determinant
-from napari_variational.fields.warping import warp_item
 
 
 def compose(first: ArrayLike, second: ArrayLike, *, batch_axes: Axes = None) -> Array:

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from napari_variational._types import Array, Axes, Shape
 from napari_variational.arrays import checks
-from napari_variational.arrays.values import real_numbers
+from napari_variational.arrays.checks import real_numbers
 from napari_variational.fields.algebra import invert, jacobian_determinant
-from napari_variational.fields.arguments import read_batch_axes, read_displacement, read_shape
+from napari_variational.fields.warping import read_batch_axes, read_displacement, read_shape
 
 
 class Field:

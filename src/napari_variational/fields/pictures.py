@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from napari_variational._types import Array
 from napari_variational.arrays import checks
-from napari_variational.arrays.values import real_numbers
+from napari_variational.arrays.checks import real_numbers
 
 _SAMPLE_SIZE = 100_000
 

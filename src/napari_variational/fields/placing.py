@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.arrays.values import result_dtype
+from napari_variational.arrays.checks import result_dtype
 from napari_variational.fields.algebra import warp_points
 from napari_variational.fields.field import Field
 from napari_variational.fields.warping import warp_item

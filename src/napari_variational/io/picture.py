@@ -11,8 +11,8 @@ import numpy as np
 from napari_variational._types import Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.lazy import as_dask
-from napari_variational.io import channels
-from napari_variational.io.units import unit_name
+from napari_variational.io import metadata as channels
+from napari_variational.io.metadata import unit_name
 
 SPACE, UNKNOWN = "ZYX", "Q"
 Steps = dict[str, tuple[float, str]]  # an axis's letter: its step and unit

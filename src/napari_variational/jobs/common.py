@@ -1,6 +1,6 @@
 """The arguments and products that several jobs describe alike."""
 
-from napari_variational.engine.description import (
+from napari_variational.core.declaration import (
     ARRAY,
     LIST,
     NUMBER,
@@ -11,8 +11,7 @@ from napari_variational.engine.description import (
     Argument,
     Product,
 )
-from napari_variational.restoration.noise import NOISE_MODELS
-from napari_variational.restoration.priors import PRIORS
+from napari_variational.restoration.registry import NOISE_MODELS, PRIORS
 
 IMAGE = Argument("image", ARRAY, REQUIRED, "The image. NaN marks a missing pixel.")
 STRENGTH = Argument("strength", NUMBER, 1.0, "Multiplies the weight, whether given or automatic.")

@@ -11,13 +11,13 @@ from scipy import ndimage
 from napari_variational import psf
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
-from napari_variational.analysis.detector import Variance
-from napari_variational.analysis.spectrum import WHITE
-from napari_variational.analysis.survey import find
 from napari_variational.arrays.layout import read_layout
-from napari_variational.engine.work import finish
+from napari_variational.core.tracking import finish
+from napari_variational.estimation.correlation import WHITE
+from napari_variational.estimation.detector import Variance
+from napari_variational.estimation.survey import find
 from napari_variational.jobs.catalogue import JOBS
-from napari_variational.restoration.denoising.refinement import refine
+from napari_variational.restoration.refinement import refine
 
 
 class Kind(NamedTuple):

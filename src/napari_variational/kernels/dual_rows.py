@@ -8,9 +8,8 @@ import math
 from typing import Any
 
 from napari_variational.kernels.compilation import subroutine
-from napari_variational.kernels.grid import CHUNK, Grid
 from napari_variational.kernels.losses import clip
-from napari_variational.kernels.pointers import Pointer, at, like
+from napari_variational.kernels.pointers import CHUNK, Grid, Pointer, at, like
 
 
 @subroutine

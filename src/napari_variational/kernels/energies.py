@@ -8,11 +8,9 @@ import numpy as np
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel, subroutine
 from napari_variational.kernels.dual_rows import first_order_squares, second_order_squares
-from napari_variational.kernels.grid import CHUNK, Grid
 from napari_variational.kernels.losses import clip, loss, maximiser
-from napari_variational.kernels.pointers import Pointer, at, like, only_with
-from napari_variational.kernels.primal_rows import divergence
-from napari_variational.kernels.sweep import Regularizer
+from napari_variational.kernels.pointers import CHUNK, Grid, Pointer, at, like, only_with
+from napari_variational.kernels.sweep import Regularizer, divergence
 
 
 @subroutine

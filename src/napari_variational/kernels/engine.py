@@ -1,29 +1,169 @@
-"""The calls that advance and measure a fused solve."""
+"""A fused solve: recognising a problem that fits, its buffers, and the calls that advance it."""
 
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_variational._types import Array
-from napari_variational.convex import Measure, NoiseBall, Problem, State
+from napari_variational.arrays.values import padded_zeros
+from napari_variational.convex import (
+    AbsoluteDistance,
+    FixedValues,
+    Gradient,
+    GradientMinusSlope,
+    GroupNorm,
+    KullbackLeibler,
+    Measure,
+    NoiseBall,
+    OnFirst,
+    Problem,
+    SquaredDistance,
+    State,
+    SymmetricGradient,
+)
+from napari_variational.convex.operators.derivatives import axis_pairs
 from napari_variational.convex.problem import relative_gap, relative_residual
-from napari_variational.kernels.buffers import Buffers, copy_rows, zeros
 from napari_variational.kernels.energies import move_and_size, row_distances, row_energies
-from napari_variational.kernels.grid import CHUNK, make_grid
-from napari_variational.kernels.losses import Fixed
-from napari_variational.kernels.structure import LOSSES, Structure
+from napari_variational.kernels.losses import Absolute, Counts, Fixed, Square
+from napari_variational.kernels.pointers import CHUNK, Grid, make_grid
 from napari_variational.kernels.sweep import Regularizer, sweep
 from napari_variational.kernels.threads import parallel_map, split
 from napari_variational.kernels.wavefront import Band, row_strips, run_wavefront
 
+DataTerm = SquaredDistance | AbsoluteDistance | KullbackLeibler | FixedValues | NoiseBall
+
+# Exact types: a user's subclass may compute something else.
+LOSSES = {
+    SquaredDistance: Square,
+    AbsoluteDistance: Absolute,
+    KullbackLeibler: Counts,
+    FixedValues: Fixed,
+    NoiseBall: Square,
+}
 _HUGE = 1e30  # stands for infinity, which fastmath does not allow
 _MAX_DEPTH = 32
 _SLAB = 1 << 16  # elements
 _CACHE_BYTES = 1 << 20  # what the rows of one wavefront should fit in
 _UPDATES_PER_STRIDE = 150_000_000  # about 30 ms, so that a solve can be stopped promptly
+
+
+class Structure(NamedTuple):
+    data: DataTerm
+    gradient: Gradient
+    regularizer: Regularizer
+    separate: bool  # each axis has its own norm
+    second_order: bool
+
+
+def recognise(problem: Problem) -> Structure | None:
+    """The parts of a pointwise data term plus TV, Huber or TGV; None for any other problem."""
+    norms = [f for f, _ in problem.terms if type(f) is GroupNorm and isinstance(f.weight, float)]
+    if len(norms) != len(problem.terms) or not all(norm.weight > 0 for norm in norms):
+        return None
+    data, first, last = problem.g, problem.terms[0].operator, problem.terms[-1].operator
+    weight = float(norms[0].weight)
+    if len(norms) == 1 and type(first) is Gradient:
+        gradient, regularizer = first, Regularizer(weight, norms[0].huber, 0.0, 0.0)
+    elif (
+        len(norms) == 2
+        and type(data) is OnFirst
+        and type(first) is GradientMinusSlope
+        and type(last) is SymmetricGradient
+        and first.gradient.scales == last.gradient.scales
+        and norms[0].axes == norms[1].axes
+        and 0 in norms[0].axes
+        and not (norms[0].huber or norms[1].huber)
+    ):
+        data, gradient = data.function, first.gradient
+        regularizer = Regularizer(weight, 0.0, norms[1].weight, first.coupling)
+    else:
+        return None
+    if not isinstance(data, DataTerm) or type(data) not in LOSSES or len(gradient.axes) > 3:
+        return None
+    leading = gradient.input_shape[: -len(gradient.axes)]
+    channel_axes = set(range(1, len(leading) + 1))
+    grouped = set(norms[0].axes) - {0}
+    fits = (
+        grouped <= channel_axes
+        and (grouped == channel_axes or math.prod(leading) == 1)
+        and data.target.shape == gradient.input_shape
+        and data.target.dtype in (np.float32, np.float64)
+    )
+    separate = 0 not in norms[0].axes
+    return Structure(data, gradient, regularizer, separate, len(norms) == 2) if fits else None
+
+
+def zeros(grid: Grid, components: int, dtype: DTypeLike) -> Array:
+    return padded_zeros((components * grid.block,), dtype, grid.row)
+
+
+def _by_row(buffer: Array, grid: Grid) -> Array:
+    return buffer.reshape(-1, grid.rows, grid.row)
+
+
+def copy_rows(buffer: Array, grid: Grid, start: int, stop: int) -> Array:
+    rows = _by_row(buffer, grid)[:, start:stop]
+    copy = padded_zeros(rows.shape, buffer.dtype, grid.row)
+    copy[...] = rows
+    copy.flags.writeable = buffer.flags.writeable  # or the kernels would compile again
+    return copy.reshape(-1)
+
+
+class Buffers(NamedTuple):
+    grid: Grid
+    x: Array
+    ahead: Array | None  # the extrapolated x, once a step has needed one
+    p: Array
+    q: Array | None  # the second-order dual of TGV
+    target: Array
+    known: Array | None
+
+    def state(self, rows: slice) -> list[Array]:
+        """Some rows of the primal and of each dual, as (components, elements)."""
+        parts = [_by_row(b, self.grid)[:, rows] for b in (self.x, self.p, self.q) if b is not None]
+        return [part.reshape(len(part), -1) for part in parts]
+
+    def slab(self, start: int, stop: int) -> tuple["Buffers", slice]:
+        """A copy on which one step is right for these rows, and where they lie in it."""
+        grid = self.grid
+        first, last = max(start - 1, 0), min(stop + 1, grid.rows)
+
+        def cut(buffer: Array) -> Array:
+            return copy_rows(buffer, grid, first, last)
+
+        slab = Buffers(
+            grid._replace(rows=last - first, block=grid.channels * (last - first) * grid.row),
+            cut(self.x),
+            None if self.ahead is None else cut(self.x),
+            cut(self.p),
+            None if self.q is None else cut(self.q),
+            cut(self.target),
+            None if self.known is None else cut(self.known),
+        )
+        if last > stop:  # the added row now ends the grid
+            for dual in slab.state(slice(-1, None))[1:]:
+                dual[...] = 0
+        return slab, slice(start - first, stop - first)
+
+    def clear_borders(self, inside: Array) -> None:
+        """Zero the duals of differences that leave the grid, as the row loops assume."""
+        grid, axes = self.grid, len(self.grid.strides)
+        groups: list[tuple[Array, Sequence[tuple[int, ...]]]]
+        groups = [(self.p, [(axis,) for axis in range(axes)])]
+        if self.q is not None:
+            groups.append((self.q, axis_pairs(axes)))
+        for buffer, entries in groups:
+            parts = buffer.reshape(-1, grid.channels, grid.rows, grid.row)
+            for part, entry in zip(parts, entries, strict=True):
+                for axis in entry:
+                    if axis == 0:
+                        part[:, -1] = 0
+                    else:
+                        part[..., np.flatnonzero(inside[axis] == 0)] = 0
 
 
 class FusedEngine:

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel, subroutine
 from napari_variational.kernels.dual_rows import fill_zero, gradient_at
-from napari_variational.kernels.grid import CHUNK, Grid
 from napari_variational.kernels.losses import clip
-from napari_variational.kernels.pointers import Pointer, at, like
-from napari_variational.kernels.primal_rows import divergence
+from napari_variational.kernels.pointers import CHUNK, Grid, Pointer, at, like
+from napari_variational.kernels.sweep import divergence
 from napari_variational.kernels.wavefront import Band, front_range, steps_due
 
 _TINY = 1e-20

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.arrays.aligned import padded_zeros
+from napari_variational.arrays.values import padded_zeros
 from napari_variational.convex import Gradient, State
 from napari_variational.kernels.compilation import kernel, subroutine
-from napari_variational.kernels.grid import Grid, make_grid
 from napari_variational.kernels.paired import Pairs, make_pairs
-from napari_variational.kernels.pointers import Pointer, at, like
+from napari_variational.kernels.pointers import Grid, Pointer, at, like, make_grid
 from napari_variational.kernels.potts_rows import (
     PIECE,
     SCRATCH_LINES,

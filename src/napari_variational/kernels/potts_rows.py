@@ -10,11 +10,10 @@ from typing import Any
 
 from napari_variational.kernels.compilation import subroutine
 from napari_variational.kernels.dual_rows import gradient_at
-from napari_variational.kernels.grid import Grid
 from napari_variational.kernels.losses import clip
 from napari_variational.kernels.paired import Pairs, project, support
-from napari_variational.kernels.pointers import Pointer, at, like
-from napari_variational.kernels.primal_rows import divergence
+from napari_variational.kernels.pointers import Grid, Pointer, at, like
+from napari_variational.kernels.sweep import divergence
 
 PIECE = 128  # the most elements in a piece
 SCRATCH_LINES = 3  # pieces that the simplex needs besides one for each label

@@ -1,18 +1,22 @@
-"""How well two images agree whatever their brightness, and the shift at which they agree best."""
+"""Cross-correlation: how well two images agree, and the shifts at which they agree best."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from napari_variational._types import Array
-from napari_variational.fields.sampling import nearest_pixels, sample_displaced
-from napari_variational.motion.frames import Frame
-from napari_variational.motion.pyramid import Level
+from napari_variational._types import Array, Shape
+from napari_variational.fields.sampling import nearest_pixels, sample_displaced, shape_at, smooth
+from napari_variational.motion.images import Frame, Level
 
 # Correlations nearer to 1 than this are equally good, and the larger overlap wins.
 _GOOD_ENOUGH = 0.01
 _LEAST_VARIANCE = 1e-3  # of the image's own; below it an overlap is blank
+_AS_GOOD = 0.85  # of the highest peak
+_VALLEY = 0.4  # of the highest peak; rivals are separated by ground that is lower
+_MOST_PEAKS = 4
 
 
 class Moments(NamedTuple):
@@ -107,3 +111,112 @@ def best_shift(level: Level, centre: Array, reach: Array) -> Array:
 
 def _least_variation(frame: Frame) -> float:
     return max(_LEAST_VARIANCE * float(frame.values.var()), 1e-12)
+
+
+def local_contrast(
+    image: Array, known: Array | None, sides: Sequence[float], blur: float, floor: float = 1.0
+) -> Array:
+    """The band of ``(channels, *space)`` from ``blur`` to three times it, over its local strength.
+
+    Strengths below ``floor`` times the usual one are not raised further. Missing pixels give 0.
+    """
+
+    def blurred(values: Array, sigma: float) -> Array:
+        return smooth(values, [sigma / side for side in sides])
+
+    fine = blurred(image, blur)
+    detail = fine - blurred(fine, 2.5 * blur)
+    if known is not None:
+        detail *= known
+    power = blurred(detail * detail, 3 * blur)
+    for channel, strength, seen in zip(
+        detail, power, [None] * len(power) if known is None else known > 0.5, strict=True
+    ):
+        values = (strength if seen is None else strength[seen]).ravel()
+        values = values[:: 1 + values.size // 4000 * 2]
+        usual = np.mean(values**0.25) ** 4 if values.size else 0.0
+        channel /= np.sqrt(strength + (floor * usual + 1e-14))
+    return detail
+
+
+def shape_within(space: Shape, spacing: Sequence[float], pixels: int) -> Shape:
+    """The finest shape with no more than about this many pixels."""
+    shape, pixel = space, min(spacing)
+    while math.prod(shape) > pixels:
+        pixel *= 2**0.25
+        shape = shape_at(space, spacing, pixel)
+    return shape
+
+
+class Peak(NamedTuple):
+    """``moving[x + shift]`` matches ``reference[x]``.
+
+    ``evidence`` is in standard deviations of the other shifts' scores.
+    """
+
+    shift: Array
+    evidence: float
+    is_best: bool  # or nearly so
+
+
+class ShiftSearch:
+    """Correlates images of `local_contrast` with one reference, at every shift within ``reach``.
+
+    ``reach`` is a share of each side. Sums are divided by the root of the overlap, which gives
+    chance the same spread at every shift.
+    """
+
+    def __init__(self, reference: Array, reach: float = 0.5) -> None:
+        space = reference.shape[1:]
+        self._lags = [np.arange(-int(reach * n), int(reach * n) + 1) for n in space]
+        sizes = (n + lags[-1] for n, lags in zip(space, self._lags, strict=True))
+        self._size = [fft.next_fast_len(size, real=True) for size in sizes]
+        self._spectrum = fft.rfftn(reference, self._size).conj()
+        overlaps = (n - abs(lags) for n, lags in zip(space, np.ix_(*self._lags), strict=True))
+        self._weights = np.float32(1) / np.sqrt(math.prod(overlaps), dtype=np.float32)
+
+    def peaks(self, moving: Array) -> list[Peak]:
+        """The best first, but of equally good shifts the shortest. There is at least one."""
+        product = np.sum(self._spectrum * fft.rfftn(moving, self._size), axis=0)
+        scores = fft.irfftn(product, self._size)[np.ix_(*self._lags)] * self._weights
+        top, centre = float(scores.max()), np.array(scores.shape) // 2
+        if top <= 0:
+            return [Peak(np.zeros(len(centre)), 0.0, False)]
+        hills = ndimage.label(scores > _VALLEY * top)[0].ravel()
+        high = np.flatnonzero(hills)
+        high = high[np.argsort(-scores.ravel()[high], kind="stable")]
+        summits = high[np.sort(np.unique(hills[high], return_index=True)[1])]
+        places = np.transpose(np.unravel_index(summits, scores.shape))
+        heights, spread = scores.ravel()[summits], float(np.sqrt(np.mean(scores * scores)))
+        are_best = heights >= _AS_GOOD * top
+        lengths = np.where(are_best, np.linalg.norm(places - centre, axis=1), np.inf)
+        return [
+            Peak(
+                places[k] - centre + _vertex(scores, places[k]),
+                float(heights[k]) / spread,
+                bool(are_best[k]),
+            )
+            for k in np.argsort(lengths, kind="stable")[:_MOST_PEAKS]
+        ]
+
+
+def correlation_at(reference: Array, moving: Array, shift: Array) -> float:
+    """Of two images of `local_contrast`, where they overlap under a whole shift."""
+
+    def overlap(image: Array, steps: Array) -> Array:
+        sides = zip(np.rint(steps).astype(int), image.shape[1:], strict=True)
+        return image[(slice(None), *(slice(max(s, 0), n + min(s, 0)) for s, n in sides))]
+
+    a, b = overlap(reference, -shift), overlap(moving, shift)
+    return float(np.sum(a * b) / max(math.sqrt(np.sum(a * a) * np.sum(b * b)), 1e-30))
+
+
+def _vertex(scores: Array, place: Array) -> Array:
+    """How far from ``place`` a parabola through its neighbours peaks, along each axis."""
+    offsets = np.zeros(len(place))
+    for axis, step in enumerate(np.eye(len(place), dtype=int)):
+        if 0 < place[axis] < scores.shape[axis] - 1:
+            low, middle, high = (float(scores[tuple(place + k * step)]) for k in (-1, 0, 1))
+            if (bend := 2 * middle - low - high) > 0:
+                offsets[axis] = (high - low) / (2 * bend)
+    return offsets

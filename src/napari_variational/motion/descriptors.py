@@ -10,9 +10,9 @@ from scipy import fft
 
 from napari_variational._types import Array
 from napari_variational.convex.sums import inner, length
-from napari_variational.fields.pyramids import smooth
+from napari_variational.fields.sampling import smooth
 from napari_variational.kernels.filters import correlate_axis
-from napari_variational.motion.frames import DERIVATIVE
+from napari_variational.motion.images import DERIVATIVE
 
 _SURROUND = 1.5  # pixels
 _FAINT = 0.02  # of the mean squared slope; the floor for an image that is mostly flat

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.linalg import expm
 
 from napari_variational._types import Array, Shape, Work
+from napari_variational.motion.images import Level
 from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
-from napari_variational.motion.pyramid import Level
 
 LINEAR_MODELS = ("translation", "rigid", "similarity", "affine")
 _DAMPING = 1e-4  # of the mean curvature; keeps what the images do not show where it is

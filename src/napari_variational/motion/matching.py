@@ -15,11 +15,9 @@ from napari_variational.convex.sums import inner
 from napari_variational.fields.sampling import sample_displaced
 from napari_variational.kernels.filters import correlate_axis
 from napari_variational.kernels.splines import Spline
-from napari_variational.motion.frames import DERIVATIVE
-from napari_variational.motion.geometry import per_component
+from napari_variational.motion.images import DERIVATIVE, Level, per_component
+from napari_variational.motion.lattice import Lattice
 from napari_variational.motion.metrics import METRICS
-from napari_variational.motion.pyramid import Level
-from napari_variational.motion.thin_plate.lattice import Lattice
 
 BLUR = 0.7  # pixels; what a level needs before it is matched
 LONGEST_STEP = 2.0  # pixels; the linearisation holds no further

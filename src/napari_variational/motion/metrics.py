@@ -14,8 +14,8 @@ from scipy import ndimage
 from napari_variational._types import Array
 from napari_variational.convex.sums import inner, total
 from napari_variational.motion.correlation import Moments
-from napari_variational.motion.pyramid import Level
-from napari_variational.motion.thin_plate.lattice import Lattice
+from napari_variational.motion.images import Level
+from napari_variational.motion.lattice import Lattice
 
 _OUTLIER = 3.0  # errors of this many scales count half
 _LEAST_ERROR = 0.03  # pixels of misalignment; interpolation is no more exact

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array, Work
-from napari_variational.fields.pyramids import shape_at
-from napari_variational.motion import turns
+from napari_variational._types import Array, Index, Work
+from napari_variational.fields.sampling import shape_at
+from napari_variational.motion import rotations
 from napari_variational.motion.descriptors import Agreement, agreement, describe
+from napari_variational.motion.images import Level, Pyramid
 from napari_variational.motion.linear import displacement_of, fit_linear, mapped, on_level
 from napari_variational.motion.matching import BLUR, Matching
-from napari_variational.motion.pyramid import Level, Pyramid
 
 CONVINCING = 7.0  # standard deviations; benchmarks/register_trust.py shows what chance reaches
 _BEYOND_DOUBT = 2 * CONVINCING
@@ -30,6 +30,10 @@ AS_GOOD = 0.85  # of the best evidence
 _APART = 3.0  # pixels of the search's level
 _SCALES = (0.84, 1.19, 0.71, 1.41, 0.59, 1.68, 0.5, 2.0)
 _SPACE_TURNS = 600
+# A bend can bring unrelated images to a fair agreement, so it must earn a good one.
+_BENT_CORRELATION = 0.7
+_MOST_NAMED = 8
+BLANK = "An image that is constant or wholly missing cannot be registered."
 
 
 class Placement(NamedTuple):
@@ -117,10 +121,10 @@ class Placing:
             self._matchings[shrink] = Matching(level_at(self.pyramid, shrink), "correlation")
         return self._matchings[shrink]
 
-    def _rounds(self) -> Iterator[tuple[turns.TurnSearch, Sequence[Array], int, float]]:
+    def _rounds(self) -> Iterator[tuple[rotations.TurnSearch, Sequence[Array], int, float]]:
         """Ever wider searches, each with the evidence that makes it needless."""
         window = None if self.reach is None else (mapped(self.guess, self._centre), self.reach)
-        search, axes = turns.TurnSearch(self._matching(0).level, window), len(self._centre)
+        search, axes = rotations.TurnSearch(self._matching(0).level, window), len(self._centre)
         spacing = np.array(self.pyramid.spacing)
         given = self.guess[:-1, :-1] * spacing[:, None] / spacing
         yield search, [given], _RIVALS, math.inf
@@ -128,22 +132,22 @@ class Placing:
         if self.model == "translation" or axes == 1 or most < search.step / 2:
             return
 
-        def about_axis(search: turns.TurnSearch, axis: int = 0) -> list[Array]:
+        def about_axis(search: rotations.TurnSearch, axis: int = 0) -> list[Array]:
             if axes == 2:
-                return [given @ turn for turn in turns.plane_turns(search.step, most)]
-            return [given @ turn for turn in turns.axial_turns(search.step, axis, most)]
+                return [given @ turn for turn in rotations.plane_turns(search.step, most)]
+            return [given @ turn for turn in rotations.axial_turns(search.step, axis, most)]
 
         yield search, about_axis(search), 1, math.inf if axes == 2 else 2 * _BEYOND_DOUBT
         if axes == 2:
             if self._shrink > 1:
-                finer = turns.TurnSearch(self._matching(1).level, window)
+                finer = rotations.TurnSearch(self._matching(1).level, window)
                 yield finer, about_axis(finer), 1, CONVINCING
         else:
             yield search, about_axis(search, 1) + about_axis(search, 2), 1, _BEYOND_DOUBT
             if most == math.pi:
                 coarse = level_at(self.pyramid, search_shrink(self.pyramid, 0.3))
-                everywhere = list(given @ turns.all_turns(_SPACE_TURNS))
-                yield turns.TurnSearch(coarse, window), everywhere, 1, _BEYOND_DOUBT
+                everywhere = list(given @ rotations.all_turns(_SPACE_TURNS))
+                yield rotations.TurnSearch(coarse, window), everywhere, 1, _BEYOND_DOUBT
         if self.model != "rigid" and self.reach is None:
             for pair in zip(_SCALES[::2], _SCALES[1::2], strict=True):
                 scaled = [scale * turn for scale in pair for turn in about_axis(search)]
@@ -211,3 +215,35 @@ class Placing:
         change = sides[:, None] * (first - second)[:-1]
         spread = np.sum((change[:, :-1] * self._centre) ** 2) / 3
         return math.sqrt(np.sum((change @ [*self._centre, 1]) ** 2) + spread)
+
+
+def is_borne_out(placement: Placement, final: Agreement) -> bool:
+    """By the linear map that the search found, or by the ``final`` deformation."""
+    if placement.is_convincing:
+        return True
+    return final.evidence >= CONVINCING and final.correlation >= _BENT_CORRELATION
+
+
+def doubt(placement: Placement, final: Agreement) -> str:
+    """Empty for a match that can be trusted."""
+    if not is_borne_out(placement, final):
+        return (
+            "No match was found: the images still differ widely. They may show different things, "
+            "or overlap too little. Try landmarks, or a mask of what they share."
+        )
+    if placement.rival:
+        return (
+            f"The match is ambiguous: another one, {placement.rival:.0f} pixels away, is as good. "
+            "The nearest was taken. Set max_displacement, or give landmarks."
+        )
+    return ""
+
+
+def with_places(text: str, places: Sequence[Index]) -> str:
+    """A doubt, with the slices of a batch that it is about."""
+    names = [" ".join(map(str, index)) for index in places if index]
+    return f"{text} Slices: {listing(names)}." if names else text
+
+
+def listing(names: Sequence[object]) -> str:
+    return ", ".join(map(str, names[:_MOST_NAMED])) + ", ..." * (len(names) > _MOST_NAMED)

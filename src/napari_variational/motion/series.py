@@ -1,7 +1,11 @@
-"""The time axis of a series."""
+"""The time axis of a series, and which image is matched with which."""
 
-from napari_variational._types import Axes, Shape
+from dataclasses import dataclass
+from typing import Any
+
+from napari_variational._types import Array, Axes, Index, Shape
 from napari_variational.arrays import checks
+from napari_variational.arrays.layout import Layout
 
 
 def with_time_axis(
@@ -23,3 +27,80 @@ def with_time_axis(
     if shape[axis] < least:
         raise ValueError(f"time_axis {time_axis} has one frame, but motion needs at least two.")
     return [axis, *others]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """For each item of the layout, an item of ``reference`` and one of ``moving``."""
+
+    reference: Array
+    moving: Array
+    layout: Layout
+    time_axis: int | None = None
+    reference_frame: int | None = None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {
+            **self.layout.parameters,
+            "batch_axes": tuple(a for a in self.layout.batch_axes if a != self.time_axis),
+            "time_axis": self.time_axis,
+            "reference_frame": self.reference_frame,
+        }
+
+    @property
+    def arrays(self) -> list[Array]:
+        """The two images, or the one series."""
+        return [self.reference] if self.time_axis is not None else [self.reference, self.moving]
+
+    def sources(self, index: Index) -> tuple[Index, Index]:
+        """The indices of the reference and of the moving item."""
+        if self.time_axis is None:
+            return index, index
+        if self.reference_frame is not None:
+            return self._at(index, self.reference_frame), index
+        last = self.layout.shape[self.time_axis] - 1
+        return index, self._at(index, min(index[self._place] + 1, last))
+
+    def order(self) -> list[Index]:
+        """Outwards from the reference frame, so that each frame can start from its neighbour."""
+        indices, frame = list(self.layout.indices()), self.reference_frame
+        if frame is None:
+            return indices
+        place = self._place
+        return sorted(indices, key=lambda i: (self._at(i, 0), abs(i[place] - frame)))
+
+    def towards_reference(self, index: Index) -> list[Index]:
+        """The frames between this one and the reference frame, the nearest first."""
+        if self.reference_frame is None:
+            return []
+        frame = index[self._place]
+        step = 1 if frame < self.reference_frame else -1
+        return [self._at(index, t) for t in range(frame + step, self.reference_frame, step)]
+
+    def name(self, index: Index) -> str:
+        """What a note calls an item."""
+        if self.time_axis is not None:
+            return f"frame {index[self._place]}"
+        return f"slice {', '.join(map(str, index))}" if index else ""
+
+    def images(self, index: Index) -> tuple[Array, Array]:
+        """The reference and the moving item, as ``(channels, *space)``."""
+        first, second = self.sources(index)
+        return self.layout.items(self.reference)[first], self.layout.items(self.moving)[second]
+
+    @property
+    def _place(self) -> int:
+        return self.layout.batch_axes.index(self.time_axis)
+
+    def _at(self, index: Index, frame: int) -> Index:
+        return (*index[: self._place], frame, *index[self._place + 1 :])
+
+
+def paired_frames(series: Array, layout: Layout, time_axis: int, reference_frame: object) -> Pairs:
+    if reference_frame is None:
+        return Pairs(series, series, layout, time_axis)
+    frame, count = checks.whole_number("reference_frame", reference_frame), series.shape[time_axis]
+    if not -count <= frame < count:
+        raise ValueError(f"reference_frame is {frame}, but the frames are 0 to {count - 1}.")
+    return Pairs(series, series, layout, time_axis, frame % count)

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Work
-from napari_variational.analysis.kinds import FOREIGN
-from napari_variational.analysis.noise import Noise, is_photon_limited
-from napari_variational.analysis.survey import Sample, Survey
-from napari_variational.analysis.treatment import Treatment
-from napari_variational.restoration.forward import Forward
+from napari_variational.estimation.bad_pixels import FOREIGN, Treatment
+from napari_variational.estimation.noise import Noise, is_photon_limited
+from napari_variational.estimation.survey import Sample, Survey
+from napari_variational.restoration.energy import Forward
 from napari_variational.restoration.model import Choice, Model
 
 # For each pixel of the noise's correlation length, as measured on shifted, turned, enlarged and

@@ -1,21 +1,24 @@
-"""The energy of one item, as a `Problem` in working units."""
+"""One item's energy, and what a restoration asks of its forward operator."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array
-from napari_variational.arrays.inputs import known_mask
-from napari_variational.arrays.missing import fill_from_nearest
-from napari_variational.arrays.units import Units
-from napari_variational.arrays.values import value_range
+from napari_variational._types import Array, Shape, Work
+from napari_variational.arrays.checks import known_mask, value_range
+from napari_variational.arrays.crops import Crops
+from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.convex import Function, NoiseBall, Problem, State
 from napari_variational.convex.functions.data_terms import UNBOUNDED
 from napari_variational.convex.sums import length
-from napari_variational.engine.tracking import Solver
-from napari_variational.restoration.model import Model
+from napari_variational.core.tracking import Solver
+from napari_variational.estimation.bad_pixels import Treatment
+from napari_variational.estimation.noise import Noise
+from napari_variational.estimation.survey import Survey
+from napari_variational.restoration.model import Choice, Model
+from napari_variational.restoration.priors import Prior
 
 _FLAT = "sigma is as large as the image's own variation, so the result is flat."
 
@@ -130,3 +133,37 @@ class Energy(ABC):
             return None
         self.units.to_user(means, out)
         return ClosedForm(_FLAT, math.inf)
+
+
+class Forward(ABC):
+    """What lies between the result and the image, but for the noise."""
+
+    stage: str  # what the job is doing, in a word
+    factors: Shape = ()  # the result's pixels to one of the image, along each spatial axis
+    treatment: Treatment  # of the unusable pixels
+    amplifies_noise = False  # whether its weight needs the detector's whole model
+    takes_photons = False  # whether an open model may take the detector's offset as its bound
+    is_identity: ClassVar[bool] = False
+
+    @property
+    def key(self) -> object:
+        """Equal for operators that call for the same weight."""
+        return None
+
+    @abstractmethod
+    def working_size(self, prior: Prior, item_shape: Shape) -> int:
+        """The elements of all arrays that the solve of an item holds."""
+
+    @abstractmethod
+    def energy(
+        self, model: Model, item: Array, spacing: tuple[float, ...], dtype: np.dtype[Any]
+    ) -> Energy: ...
+
+    @abstractmethod
+    def weighted(
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
+    ) -> Work[Choice]:
+        """A model that lacks only its weight, with that; if it ``is_open``, with the best prior.
+
+        ``crops`` are treated, and ``found`` is their noise. A lazy image has no ``survey``.
+        """

@@ -8,10 +8,9 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.arrays import checks
-from napari_variational.restoration.noise import NOISE_MODELS
-from napari_variational.restoration.noise.base import NoiseModel
-from napari_variational.restoration.priors import PRIORS
-from napari_variational.restoration.priors.base import Prior
+from napari_variational.restoration.noise_models import NoiseModel
+from napari_variational.restoration.priors import Prior
+from napari_variational.restoration.registry import NOISE_MODELS, PRIORS
 
 _Part = TypeVar("_Part", NoiseModel, Prior)
 

@@ -8,21 +8,19 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Index
-from napari_variational.analysis.kinds import FOREIGN
-from napari_variational.analysis.survey import Survey
-from napari_variational.arrays.inputs import known_mask, working_dtype
+from napari_variational.arrays.checks import known_mask, result_dtype, value_range, working_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
-from napari_variational.arrays.values import result_dtype, value_range
 from napari_variational.convex import Problem
-from napari_variational.convex.operators.blocks import enlarge
-from napari_variational.engine.items import ImageLoop, Outputs, Steps
-from napari_variational.engine.results import Progress
-from napari_variational.engine.tracking import Solver
-from napari_variational.engine.warm import start_array
+from napari_variational.convex.operators.convolution import enlarge
+from napari_variational.core.results import Progress
+from napari_variational.core.run import ImageLoop, Outputs, Steps
+from napari_variational.core.tracking import Solver
+from napari_variational.core.warm import start_array
+from napari_variational.estimation.bad_pixels import FOREIGN
+from napari_variational.estimation.survey import Survey
 from napari_variational.restoration.choice import choose
-from napari_variational.restoration.energy import Energy, Kept
-from napari_variational.restoration.forward import Forward
+from napari_variational.restoration.energy import Energy, Forward, Kept
 from napari_variational.restoration.model import Choice, Model
 
 

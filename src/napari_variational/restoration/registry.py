@@ -14,7 +14,7 @@ class Registry(Mapping[Any, _T]):
         self._package, self._places = package, places
 
     def __getitem__(self, name: str) -> _T:
-        return resolve_name(f"{self._package}.{self._places[name]}")
+        return resolve_name(f"{self._package}:{self._places[name]}")
 
     def __contains__(self, name: object) -> bool:
         return name in self._places
@@ -24,3 +24,19 @@ class Registry(Mapping[Any, _T]):
 
     def __len__(self) -> int:
         return len(self._places)
+
+
+NOISE_MODELS: Registry[Any] = Registry(
+    "napari_variational.restoration.noise_models",
+    {"gaussian": "Gaussian", "poisson": "Poisson", "impulse": "Impulse", "shot": "Shot"},
+)
+PRIORS: Registry[Any] = Registry(
+    "napari_variational.restoration.priors",
+    {
+        "tv": "TotalVariation",
+        "huber": "Huber",
+        "tgv": "Tgv",
+        "hessian": "HessianSchatten",
+        "anisotropic": "Anisotropic",
+    },
+)

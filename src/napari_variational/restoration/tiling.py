@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from napari_variational._types import Array, Shape
+from napari_variational.arrays.checks import value_range
 from napari_variational.arrays.layout import Layout
-from napari_variational.arrays.values import value_range
-from napari_variational.engine.tiles.rules import Options, TilingRules
+from napari_variational.core.tiles.tiling import Options, TilingRules
 from napari_variational.restoration.model import Model
-from napari_variational.restoration.priors import PRIORS
+from napari_variational.restoration.registry import PRIORS
 
 _LEAST_HALO = {1: 256, 2: 16, 3: 8}
 MOST_DEPTH = {1: 1 << 16, 2: 512, 3: 64}

@@ -1,5 +1,5 @@
 """The Denoise panel, where scripts for version 0.1 import it from."""
 
-from napari_variational.widgets.panels.denoise.panel import DenoisePanel
+from napari_variational.widgets.panels.denoise import DenoisePanel
 
 __all__ = ["DenoisePanel"]

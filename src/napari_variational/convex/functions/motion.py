@@ -5,7 +5,7 @@ import numpy as np
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import Function
 from napari_variational.convex.functions.norms import GroupNorm
-from napari_variational.convex.functions.translated import Translated
+from napari_variational.convex.functions.simple import Translated
 from napari_variational.convex.sums import inner
 
 

@@ -1,4 +1,4 @@
-"""The zero function, the box, and a function of the first block of its argument."""
+"""The zero function, the box, and functions that are made from another."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
-from napari_variational.convex.sums import total
+from napari_variational.convex.sums import inner, total
 
 
 class Box(Function):
@@ -95,3 +95,91 @@ class OnFirst(Function):
         result = np.zeros_like(x)
         result[0] = self.function.gradient(x[0])
         return result
+
+
+class Translated(Function):
+    """``function(x + offset)``."""
+
+    def __init__(self, function: Function, offset: Array) -> None:
+        self.function, self.offset = function, offset
+
+    @property
+    def strong_convexity(self) -> float:
+        return self.function.strong_convexity
+
+    @property
+    def smoothness(self) -> float:
+        return self.function.smoothness
+
+    @property
+    def hessian(self) -> float | Array | None:
+        return self.function.hessian
+
+    @property
+    def is_finite(self) -> bool:
+        return self.function.is_finite
+
+    @property
+    def conjugate_is_finite(self) -> bool:
+        return self.function.conjugate_is_finite
+
+    def __call__(self, x: Array) -> float:
+        return self.function(x + self.offset)
+
+    def prox(self, x: Array, step: float) -> Array:
+        return np.subtract(self.function.prox(x + self.offset, step), self.offset, dtype=x.dtype)
+
+    def conjugate_value(self, y: Array) -> float:
+        return self.function.conjugate_value(y) - inner(y, self.offset)
+
+    def conjugate_prox(self, y: Array, step: float) -> Array:
+        return self.function.conjugate_prox(np.add(y, step * self.offset, dtype=y.dtype), step)
+
+    def gradient(self, x: Array) -> Array:
+        return self.function.gradient(np.add(x, self.offset, dtype=x.dtype))
+
+    def conjugate_gradient(self, y: Array) -> Array:
+        return np.subtract(self.function.conjugate_gradient(y), self.offset, dtype=y.dtype)
+
+
+class WithRidge(Function):
+    """``function(x) + strength / 2 * sum(x**2)``, which is strongly convex."""
+
+    def __init__(self, function: Function, strength: float) -> None:
+        if not 0 < strength < math.inf:
+            raise ValueError(f"strength must be a positive number, but found {strength}.")
+        self.function, self.strength = function, float(strength)
+
+    @property
+    def strong_convexity(self) -> float:
+        return self.function.strong_convexity + self.strength
+
+    @property
+    def smoothness(self) -> float:
+        return self.function.smoothness + self.strength
+
+    @property
+    def hessian(self) -> float | Array | None:
+        own = self.function.hessian
+        return None if own is None else own + self.strength
+
+    @property
+    def is_finite(self) -> bool:
+        return self.function.is_finite
+
+    def __call__(self, x: Array) -> float:
+        return self.function(x) + self.strength / 2 * inner(x, x)
+
+    def prox(self, x: Array, step: float) -> Array:
+        shrink = 1 / (1 + step * self.strength)
+        return self.function.prox(shrink * x, shrink * step)
+
+    def gradient(self, x: Array) -> Array:
+        return self.function.gradient(x) + self.strength * x
+
+    def conjugate_gradient(self, y: Array) -> Array:
+        return self.function.prox(y / self.strength, 1 / self.strength)
+
+    def conjugate_value(self, y: Array) -> float:
+        best = self.conjugate_gradient(y)
+        return inner(best, y) - self(best)

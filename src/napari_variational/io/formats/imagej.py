@@ -9,11 +9,11 @@ import numpy as np
 import tifffile
 
 from napari_variational._types import Array
-from napari_variational.io import channels
+from napari_variational.io import metadata
 from napari_variational.io.formats import own_record, tiff_tags
+from napari_variational.io.metadata import conversion, symbol, unit_name
 from napari_variational.io.picture import Picture, Steps, channel_count, with_steps
 from napari_variational.io.pixels import LookedUp
-from napari_variational.io.units import conversion, symbol, unit_name
 
 _UNITS = {
     "angstrom": "angstrom",
@@ -66,11 +66,13 @@ def _channels(about: Mapping[str, Any], picture: Picture) -> dict[str, Any]:
     count = channel_count(picture)
     found = {"mode": about["mode"]} if "mode" in about else {}
     if "LUTs" in about:
-        found |= channels.from_tables(np.reshape(about["LUTs"], (-1, 3, 256)))
+        found |= metadata.from_tables(np.reshape(about["LUTs"], (-1, 3, 256)))
     labels = np.atleast_1d(about.get("Labels", ())).tolist()
     # Labels belong to planes. They name the channels if every slice repeats them.
     if labels and labels == labels[:count] * (about.get("images", 1) // count):
-        found |= channels.described(names=(n.partition("\n")[0] or None for n in labels[:count]))
+        found |= metadata.described_channels(
+            names=(n.partition("\n")[0] or None for n in labels[:count])
+        )
     return found
 
 
@@ -151,12 +153,12 @@ def _look(picture: Picture, stored: str) -> dict[str, Any]:
     if "S" in picture.axes:
         count = picture.shape[picture.axes.index("S")]
         colours = _PRIMARIES[:count] if count in (3, 4) else ["FFFFFF"] * count
-        return {"mode": "composite", "LUTs": [channels.ramp(colour) for colour in colours]}
+        return {"mode": "composite", "LUTs": [metadata.ramp(colour) for colour in colours]}
     look: dict[str, Any] = {}
-    if any(channels.each(known, "colors", count)):
-        look["LUTs"] = channels.lookup_tables(known, count)
+    if any(metadata.each(known, "colors", count)):
+        look["LUTs"] = metadata.lookup_tables(known, count)
     if count > 1 and (look or "mode" in known):
         look["mode"] = known.get("mode", "composite")
-    if any(names := channels.printable_names(known, count)):
+    if any(names := metadata.printable_names(known, count)):
         look["Labels"] = names * (int(np.prod(picture.shape[:-2])) // count)
     return look

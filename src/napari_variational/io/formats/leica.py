@@ -12,7 +12,7 @@ import liffile
 import numpy as np
 from PIL import ImageColor
 
-from napari_variational.io import channels, optics
+from napari_variational.io import metadata
 from napari_variational.io.picture import SPACE, Picture, named_axes, with_steps
 from napari_variational.io.pixels import PlaneReader, Planes
 
@@ -65,13 +65,13 @@ def _details(image: Element) -> dict[str, Any]:
     shown = image.findall("./Data/Image/ImageDescription/Channels/ChannelDescription")
     stains = _stains(image, settings)
     stains = stains if len(stains) == len(shown) else []
-    return optics.described(
+    return metadata.described_optics(
         settings.get("NumericalAperture"),
         settings.get("RefractionIndex"),
         settings.get("Immersion"),
         "widefield" if "Camera" in settings.tag else settings.tag,
         settings.get("PinholeAiry"),
-    ) | channels.described(
+    ) | metadata.described_channels(
         names=(name or None for name, _ in stains),
         colors=(_colour(channel.get("LUTName", "").lower()) for channel in shown),
         emission=(length for _, length in stains),
@@ -81,7 +81,7 @@ def _details(image: Element) -> dict[str, Any]:
 def _stains(image: Element, settings: Element) -> list[tuple[str, float | None]]:
     """The name and the wavelength of each filter cube, or of each detector that was on."""
     found = [
-        (cube.get("UserDefName", ""), optics.positive(cube.get("EmissionWavelength")))
+        (cube.get("UserDefName", ""), metadata.positive(cube.get("EmissionWavelength")))
         for cube in settings.iter("WideFieldChannelInfo")
     ]
     scans = image.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
@@ -91,12 +91,14 @@ def _stains(image: Element, settings: Element) -> list[tuple[str, float | None]]
             if detector.get("IsActive") == "1":
                 band = bands.get(detector.get("Channel"), Element(""))
                 middle = sum(float(band.get(end, 0)) for end in ("LeftWorld", "RightWorld")) / 2
-                found.append((band.get("DyeName", "").rpartition("/")[2], optics.positive(middle)))
+                found.append(
+                    (band.get("DyeName", "").rpartition("/")[2], metadata.positive(middle))
+                )
     return found
 
 
 def _colour(name: str) -> str | None:
     try:
-        return channels.colour_of(*ImageColor.getrgb(_SCREEN_COLOURS.get(name, name))[:3])
+        return metadata.colour_of(*ImageColor.getrgb(_SCREEN_COLOURS.get(name, name))[:3])
     except ValueError:  # a table of many colours
         return None

@@ -9,9 +9,9 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
+from napari_variational.io.metadata import unit_name
 from napari_variational.io.picture import Picture, named_axes, with_steps
 from napari_variational.io.pixels import PlaneReader, Planes
-from napari_variational.io.units import unit_name
 
 _NAMES = ("X", "Y", "Z", "T", "component", "other", "other")
 

@@ -10,7 +10,7 @@ import nd2
 import numpy as np
 
 from napari_variational._types import Array, Index
-from napari_variational.io import channels, optics
+from napari_variational.io import metadata
 from napari_variational.io.picture import Picture, Steps, named_axes, with_steps
 from napari_variational.io.pixels import PlaneReader, Planes
 
@@ -75,10 +75,10 @@ def _details(file: Any) -> dict[str, Any]:
     stains, scope = [each.channel for each in recorded], recorded[0].microscope
     flags = " ".join(scope.modalityFlags)
     mode = "widefield" if "camera" in flags and "confocal" not in flags.lower() else flags
-    return optics.described(
+    return metadata.described_optics(
         scope.objectiveNumericalAperture, scope.immersionRefractiveIndex, mode=mode
-    ) | channels.described(
+    ) | metadata.described_channels(
         names=(stain.name or None for stain in stains),
-        colors=(channels.colour_of(*stain.color[:3]) for stain in stains),
-        emission=(optics.positive(stain.emissionLambdaNm) for stain in stains),
+        colors=(metadata.colour_of(*stain.color[:3]) for stain in stains),
+        emission=(metadata.positive(stain.emissionLambdaNm) for stain in stains),
     )

@@ -19,17 +19,10 @@ import zarr
 from napari_variational._types import Array
 from napari_variational.arrays.lazy import is_dask
 from napari_variational.arrays.memory import require_memory
-from napari_variational.io.formats import (
-    imagej,
-    ome_sets,
-    ome_xml,
-    own_record,
-    tiff_tags,
-    zarr_store,
-)
+from napari_variational.io.formats import imagej, ome, own_record, tiff_tags, zarr_store
+from napari_variational.io.metadata import symbol
 from napari_variational.io.picture import Picture, Steps, named_axes, transposed, with_steps
 from napari_variational.io.suffixes import suffix_of
-from napari_variational.io.units import symbol
 
 _CLASSIC_BYTES = 2**32 - 2**27  # what a TIFF that is not a BigTIFF holds, less room for tags
 _LARGE_PLANE = 1 << 26  # pixels; such a plane is written in tiles
@@ -52,7 +45,7 @@ _PREVIEWS = ("Thumbnail", "Label", "Macro")  # the series that slide scanners ad
 class _Pixels:
     """Opens the file anew for each read, so it holds no memory and can be sent to a worker."""
 
-    def __init__(self, files: ome_sets.FileSet, index: int, level: int, series: Any) -> None:
+    def __init__(self, files: ome.FileSet, index: int, level: int, series: Any) -> None:
         self.files, self.index, self.level = files, index, level
         self.shape, self.ndim, self.dtype = series.shape, series.ndim, series.dtype
         holder = series.keyframe.parent
@@ -95,16 +88,16 @@ def _listening() -> Iterator[None]:
 
 
 @contextmanager
-def _opened(files: ome_sets.FileSet) -> Iterator[Any]:
+def _opened(files: ome.FileSet) -> Iterator[Any]:
     if lost := [file for file in files.files if not file.exists()]:
         raise ValueError(f"it is a part of a multi-file image that lacks {lost[0].name}.")
     with _listening(), tifffile.TiffFile(files.entry, omexml=files.xml) as tiff:
         yield tiff
 
 
-def _file_set(path: Path) -> ome_sets.FileSet:
+def _file_set(path: Path) -> ome.FileSet:
     with _listening():
-        return ome_sets.file_set(path.absolute())
+        return ome.file_set(path.absolute())
 
 
 def files_of(path: Path) -> tuple[Path, ...]:
@@ -151,7 +144,7 @@ def _calibrated(picture: Picture, tiff: Any, index: int) -> tuple[Picture, dict[
     if record := own_record.find((tiff.shaped_metadata or [{}])[0]):
         return replace(picture, **own_record.calibration(record)), record
     if series.kind == "ome" or (tiff.is_ome and "BinaryOnly" not in tiff.ome_metadata):
-        return ome_xml.calibrated(picture, tiff.ome_metadata, index)
+        return ome.calibrated(picture, tiff.ome_metadata, index)
     if tiff.is_imagej:
         return imagej.calibrated(picture, tiff)
     return with_steps(picture, tiff_tags.steps(series.keyframe)), {}
@@ -238,13 +231,13 @@ def _keywords(
         return {"imagej": True, "ome": False, **imagej.keywords(picture, stored, steps(stored))}, []
     tags = {"imagej": False, **tiff_tags.keywords(steps(axes))}
     is_named = all(symbol(unit) or (size, unit) == (1, "") for size, unit in steps(axes).values())
-    stored = ome_xml.stored_axes(picture, dtype)
+    stored = ome.stored_axes(picture, dtype)
     if stored and (wants_ome or (is_named and "Q" not in axes)):
         unknown = sorted(unit for unit in set(picture.units) if unit and not symbol(unit))
         notes = [f"The unit '{unit}' is not known, so OME-TIFF drops it." for unit in unknown]
         if stored != axes:
             notes.append(f"OME-TIFF cannot name the axes {axes}, so other programs see {stored}.")
-        about = ome_xml.metadata(picture, stored, steps(stored))
+        about = ome.metadata(picture, stored, steps(stored))
         return tags | {"ome": True, "metadata": about}, notes
     note = f"OME-TIFF cannot hold {dtype} with axes {axes}, so this is a plain TIFF."
     return tags | {"ome": False, "metadata": own_record.describe(picture)}, [note] * wants_ome

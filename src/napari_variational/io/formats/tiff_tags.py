@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.io import channels
+from napari_variational.io import metadata
+from napari_variational.io.metadata import conversion
 from napari_variational.io.picture import Picture, Steps, channel_count
 from napari_variational.io.pixels import LookedUp
-from napari_variational.io.units import conversion
 
 _UNITS = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}
 _SCREEN_DPI = (72, 96)  # what programs write when they know no size
@@ -56,11 +56,11 @@ def coloured(picture: Picture, page: Any) -> Picture:
         return replace(picture, notes=(*picture.notes, note))
     if "S" in picture.axes or (page.colormap is None and model != "MINISWHITE"):
         return picture
-    table = channels.ramp("FFFFFF")[:, ::-1] if page.colormap is None else page.colormap
+    table = metadata.ramp("FFFFFF")[:, ::-1] if page.colormap is None else page.colormap
     table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
     if model != "PALETTE" or "C" in picture.axes or _is_ordered(table):
         table = table[:, np.linspace(0, table.shape[1] - 1, 256).round().astype(int)]
-        shown = channels.from_tables([table] * channel_count(picture))
+        shown = metadata.from_tables([table] * channel_count(picture))
         return replace(picture, metadata=picture.metadata | shown)
     return Picture(
         LookedUp(picture.data, np.ascontiguousarray(table.T)),

@@ -11,8 +11,9 @@ import zarr
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.lazy import as_dask
-from napari_variational.io import channels
+from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
+from napari_variational.io.metadata import unit_name
 from napari_variational.io.picture import (
     Picture,
     axis_letters,
@@ -21,7 +22,6 @@ from napari_variational.io.picture import (
     transposed,
 )
 from napari_variational.io.suffixes import is_zarr
-from napari_variational.io.units import unit_name
 
 _NEWEST = (0, 6)
 _ORDER = "TQCSZYX"
@@ -183,10 +183,10 @@ def _channels(group: Any) -> dict[str, Any]:
     """The contrast limits suit a result too, as it has the same units."""
     found = _ome(group).get("omero", {}).get("channels", ())
     windows = [channel.get("window", {}) for channel in found]
-    return channels.described(
+    return metadata.described_channels(
         omero=found,
         names=(channel.get("label") or None for channel in found),
-        colors=(channels.parsed_colour(channel.get("color")) for channel in found),
+        colors=(metadata.parsed_colour(channel.get("color")) for channel in found),
         limits=(
             (w["start"], w["end"]) if w.get("start", np.inf) < w.get("end", 0) else None
             for w in windows

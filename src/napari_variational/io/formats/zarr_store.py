@@ -13,9 +13,8 @@ import zarr
 
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.lazy import as_dask
-from napari_variational.engine.tiles.grid import Grid
-from napari_variational.engine.tiles.pieces import Piece
-from napari_variational.io import channels
+from napari_variational.core.tiles.grid import Grid, Piece
+from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
 from napari_variational.io.formats.zarr_reading import ome_order, open_picture, scenes
 from napari_variational.io.picture import SPACE, Picture, axis_names, channel_count
@@ -180,12 +179,12 @@ def finish(path: Path, picture: Picture, sink: Sink) -> list[str]:
     known, count, letters = picture.metadata, channel_count(picture), _stored_axes(picture.axes)
     if "S" not in letters and any(key in known for key in ("names", "colors", "limits")):
         stored = [letters[axis] for axis in sink.order]
-        names, entries = channels.printable_names(known, count), []
-        for index, limits in enumerate(channels.each(known, "limits", count)):
+        names, entries = metadata.printable_names(known, count), []
+        for index, limits in enumerate(metadata.each(known, "limits", count)):
             low, high = map(float, limits or _limits(sink.levels[-1], stored, index))
             window = {"start": low, "end": high, "min": low, "max": high}
-            colour = channels.colours(known, count)[index]
-            given = channels.each(known, "omero", count)[index] or {}
+            colour = metadata.colours(known, count)[index]
+            given = metadata.each(known, "omero", count)[index] or {}
             window |= given.get("window", {}) if limits else {}
             entries.append(given | {"label": names[index], "color": colour, "window": window})
         zarr.open_group(path, mode="r+").attrs["omero"] = {"channels": entries}

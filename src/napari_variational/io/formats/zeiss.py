@@ -14,7 +14,7 @@ import imagecodecs
 import numpy as np
 
 from napari_variational._types import Array, Index
-from napari_variational.io import channels, optics
+from napari_variational.io import metadata
 from napari_variational.io.picture import Picture, Steps, named_axes, with_steps
 from napari_variational.io.pixels import PlaneReader, Planes
 
@@ -113,14 +113,14 @@ def _steps(root: ElementTree.Element) -> Steps:
 def _details(root: ElementTree.Element) -> dict[str, Any]:
     stains = root.findall(".//Information/Image/Dimensions/Channels/Channel")
     shown = root.findall(".//DisplaySetting/Channels/Channel") or stains
-    return optics.described(
+    return metadata.described_optics(
         root.findtext(".//Instrument/Objectives/Objective/LensNA"),
         root.findtext(".//ObjectiveSettings/RefractiveIndex"),
         root.findtext(".//Instrument/Objectives/Objective/Immersion"),
         stains[0].findtext("AcquisitionMode") if stains else None,
         stains[0].findtext("PinholeSizeAiry") if stains else None,
-    ) | channels.described(
+    ) | metadata.described_channels(
         names=(stain.get("Name") for stain in stains),
-        colors=(channels.parsed_colour(stain.findtext("Color")) for stain in shown),
-        emission=(optics.positive(stain.findtext("EmissionWavelength")) for stain in stains),
+        colors=(metadata.parsed_colour(stain.findtext("Color")) for stain in shown),
+        emission=(metadata.positive(stain.findtext("EmissionWavelength")) for stain in stains),
     )

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_variational._types import Array, Index
-from napari_variational.analysis.survey import Sample
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
-from napari_variational.engine.items import Steps
-from napari_variational.restoration.deblurring.forward import Blur
+from napari_variational.core.run import Steps
+from napari_variational.estimation.survey import Sample
+from napari_variational.restoration.deblurring_weight import Blur
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.pipeline import Restoration
 

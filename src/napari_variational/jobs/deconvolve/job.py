@@ -9,23 +9,22 @@ from numpy.typing import ArrayLike
 
 from napari_variational._types import Array, Axes, Spacing
 from napari_variational.algorithms import Algorithm
-from napari_variational.algorithms.registry import MisfitError
-from napari_variational.analysis.kinds import TOPPED
+from napari_variational.algorithms.catalogue import MisfitError
 from napari_variational.arrays import checks
-from napari_variational.arrays.inputs import known_mask, real_array, require_usable
+from napari_variational.arrays.checks import known_mask, real_array, require_usable, value_range
 from napari_variational.arrays.layout import read_layout
-from napari_variational.arrays.values import value_range
-from napari_variational.convex.operators.fft_blur import BOUNDARIES
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import ImageResult, Progress
-from napari_variational.engine.tracking import Solver
+from napari_variational.convex.operators.convolution import BOUNDARIES
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import ImageResult, Progress
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
+from napari_variational.estimation.bad_pixels import TOPPED
 from napari_variational.jobs.deconvolve.channels import Deconvolution, read_channels
 from napari_variational.jobs.deconvolve.description import DESCRIPTION, FORMS, ORIGINS
-from napari_variational.jobs.deconvolve.point_spread import prepare_kernel
-from napari_variational.restoration.deblurring.forward import DEFAULT_TOL, Blur
-from napari_variational.restoration.deblurring.optics import Optics
+from napari_variational.restoration.deblurring import Optics
+from napari_variational.restoration.deblurring_weight import DEFAULT_TOL, Blur
 from napari_variational.restoration.model import Model
+from napari_variational.restoration.point_spread import prepare_kernel
 
 
 @job(DESCRIPTION)

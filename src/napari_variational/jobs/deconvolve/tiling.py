@@ -4,8 +4,8 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.arrays.layout import Layout
-from napari_variational.engine.tiles.rules import Options
-from napari_variational.jobs.deconvolve.point_spread import wraps_around
+from napari_variational.core.tiles.tiling import Options
+from napari_variational.restoration.point_spread import wraps_around
 from napari_variational.restoration.tiling import RestorationTiling
 
 _PSF_SHARE = 0.99  # of a PSF's light lies within its reach

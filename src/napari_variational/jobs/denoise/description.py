@@ -1,11 +1,6 @@
 """What `denoise` takes and gives."""
 
-from napari_variational.engine.description import (
-    LIST,
-    SWITCH,
-    Argument,
-    Description,
-)
+from napari_variational.core.declaration import LIST, SWITCH, Argument, Description
 from napari_variational.jobs import common
 
 DESCRIPTION = Description(

@@ -7,18 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_variational._types import Array, Work
-from napari_variational.analysis.detector import Detector, Variance, is_white
-from napari_variational.analysis.noise import Noise
-from napari_variational.analysis.spectrum import noise_width
-from napari_variational.analysis.survey import Sample
 from napari_variational.arrays import checks
-from napari_variational.arrays.inputs import real_array
+from napari_variational.arrays.checks import real_array
 from napari_variational.arrays.layout import Layout
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.tracking import Solver
-from napari_variational.restoration.denoising.forward import Identity
-from napari_variational.restoration.denoising.stabilised import Stabiliser
-from napari_variational.restoration.denoising.weight import denoising_weight
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
+from napari_variational.estimation.correlation import noise_width
+from napari_variational.estimation.detector import Detector, Variance, is_white
+from napari_variational.estimation.noise import Noise
+from napari_variational.estimation.survey import Sample
+from napari_variational.restoration.denoising import Identity, Stabiliser, denoising_weight
 from napari_variational.restoration.model import Model
 
 # In noise levels for a pixel's perimeter. With less, the pilot would teach its own noise.

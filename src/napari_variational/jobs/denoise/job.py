@@ -7,16 +7,16 @@ from numpy.typing import ArrayLike
 from napari_variational._types import Axes, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
-from napari_variational.arrays.inputs import real_array, require_usable
+from napari_variational.arrays.checks import real_array, require_usable
 from napari_variational.arrays.layout import read_layout
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import ImageResult, Progress
-from napari_variational.engine.tracking import Solver
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import ImageResult, Progress
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
 from napari_variational.jobs.denoise.description import DESCRIPTION
 from napari_variational.jobs.denoise.detector import Given, read_refine
 from napari_variational.jobs.denoise.run import RefinedDenoising
-from napari_variational.restoration.denoising.forward import Identity
+from napari_variational.restoration.denoising import Identity
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.pipeline import Restoration
 

@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from napari_variational._types import Array, Index
-from napari_variational.analysis.detector import is_white
-from napari_variational.engine.items import Steps
+from napari_variational.core.run import Steps
+from napari_variational.estimation.detector import is_white
 from napari_variational.jobs.denoise.detector import Choice, Given
 from napari_variational.restoration.choice import NO_NOISE
-from napari_variational.restoration.denoising.refinement import refine
-from napari_variational.restoration.denoising.stabilised import Stabilised, Stabiliser
+from napari_variational.restoration.denoising import Stabilised, Stabiliser
 from napari_variational.restoration.pipeline import Restoration
+from napari_variational.restoration.refinement import refine
 
 _CORRELATED = (
     "Neighbouring pixels share their noise, as after resampling, and it was removed as such. "

@@ -4,17 +4,17 @@ from dataclasses import asdict
 from typing import Any
 
 from napari_variational._types import Array, Shape, Work
-from napari_variational.analysis.survey import Sample
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.lazy import as_dask
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.tiles.rules import Options
-from napari_variational.engine.tracking import Solver
+from napari_variational.core.run import read_masking
+from napari_variational.core.tiles.tiling import Options
+from napari_variational.core.tracking import Solver
+from napari_variational.estimation.survey import Sample
 from napari_variational.jobs.denoise.detector import Given, read_refine
 from napari_variational.restoration.choice import choose
-from napari_variational.restoration.denoising.forward import Identity
-from napari_variational.restoration.denoising.refinement import GRID
+from napari_variational.restoration.denoising import Identity
 from napari_variational.restoration.model import Model
+from napari_variational.restoration.refinement import GRID
 from napari_variational.restoration.tiling import RestorationTiling
 
 _REFINEMENT_REACH = {1: 32, 2: 24, 3: 6}  # pixels

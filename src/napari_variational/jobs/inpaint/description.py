@@ -1,6 +1,6 @@
 """What `inpaint` takes and gives."""
 
-from napari_variational.engine.description import (
+from napari_variational.core.declaration import (
     ARRAY,
     NUMBER,
     SWITCH,
@@ -9,8 +9,8 @@ from napari_variational.engine.description import (
     Argument,
     Description,
 )
+from napari_variational.inpainting.window import METHODS, PATCH_LOSSES
 from napari_variational.jobs import common
-from napari_variational.jobs.inpaint.settings import METHODS, PATCH_LOSSES
 
 DESCRIPTION = Description(
     name="inpaint",

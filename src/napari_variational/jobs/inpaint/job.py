@@ -7,18 +7,17 @@ from numpy.typing import ArrayLike
 from napari_variational._types import Axes, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
-from napari_variational.arrays.inputs import real_array
-from napari_variational.arrays.layout import read_layout
-from napari_variational.arrays.marks import read_marks
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import ImageResult, Progress
-from napari_variational.engine.tracking import Solver
+from napari_variational.arrays.checks import real_array
+from napari_variational.arrays.layout import read_layout, read_marks
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import ImageResult, Progress
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
+from napari_variational.inpainting.holes import read_unknown
+from napari_variational.inpainting.window import METHODS, PATCH_LOSSES, Settings
 from napari_variational.jobs.inpaint.description import DESCRIPTION
-from napari_variational.jobs.inpaint.masks import read_unknown
 from napari_variational.jobs.inpaint.result import InpaintResult
 from napari_variational.jobs.inpaint.run import Inpainting
-from napari_variational.jobs.inpaint.settings import METHODS, PATCH_LOSSES, Settings
 
 
 @job(DESCRIPTION)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from napari_variational.engine.results import ImageResult
+from napari_variational.core.results import ImageResult
 
 
 class FilledHole(NamedTuple):

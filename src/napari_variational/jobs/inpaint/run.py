@@ -6,24 +6,20 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Index
-from napari_variational.analysis.kinds import DEFECTS, FOREIGN
-from napari_variational.analysis.survey import Survey
-from napari_variational.arrays.inputs import working_dtype
+from napari_variational.arrays.checks import result_dtype, working_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
-from napari_variational.arrays.values import result_dtype
-from napari_variational.engine.items import ItemLoop, Outputs
-from napari_variational.engine.tracking import Solver
-from napari_variational.engine.warm import start_array
-from napari_variational.jobs.inpaint import patches, spectra
-from napari_variational.jobs.inpaint.holes import Hole, Pixels
-from napari_variational.jobs.inpaint.item import Item, require_room
-from napari_variational.jobs.inpaint.miniatures import miniature
-from napari_variational.jobs.inpaint.planning import Plan, Planner
+from napari_variational.core.run import ItemLoop, Outputs
+from napari_variational.core.tracking import Solver
+from napari_variational.core.warm import start_array
+from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN
+from napari_variational.estimation.survey import Survey
+from napari_variational.inpainting import patches, spectra
+from napari_variational.inpainting.filling import Item, miniature, require_room
+from napari_variational.inpainting.holes import Hole, Pixels, padding_of, window_around
+from napari_variational.inpainting.planning import Plan, Planner
+from napari_variational.inpainting.window import Monitor, Settings, Steps
 from napari_variational.jobs.inpaint.result import FilledHole, InpaintResult
-from napari_variational.jobs.inpaint.settings import Settings
-from napari_variational.jobs.inpaint.surroundings import padding_of, window_around
-from napari_variational.jobs.inpaint.window import Monitor, Steps
 
 _SOLVES = {"biharmonic": 0, "fourier": spectra.PASSES, "patches": patches.STAGES}
 NOT_CONVEX = "The model is not convex: convergence is that of its last convex step."

@@ -9,9 +9,9 @@ from scipy import ndimage
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.layout import Layout
-from napari_variational.engine.tiles.rules import Options, TilingRules
-from napari_variational.restoration.noise.gaussian import Gaussian
-from napari_variational.restoration.priors.tgv import Tgv
+from napari_variational.core.tiles.tiling import Options, TilingRules
+from napari_variational.restoration.noise_models import Gaussian
+from napari_variational.restoration.priors import Tgv
 from napari_variational.restoration.tiling import DEPTH_PER_WEIGHT, MOST_DEPTH, is_all_nan
 
 _HALO = {1: 1024, 2: 128, 3: 24}

@@ -1,6 +1,6 @@
 """What `optical_flow` takes and gives."""
 
-from napari_variational.engine.description import (
+from napari_variational.core.declaration import (
     ARRAY,
     NUMBER,
     REQUIRED,
@@ -11,7 +11,7 @@ from napari_variational.engine.description import (
     Description,
 )
 from napari_variational.jobs import common
-from napari_variational.motion.tvl1.settings import MATCHES, QUALITIES
+from napari_variational.motion.flow.settings import MATCHES, QUALITIES
 
 DESCRIPTION = Description(
     name="optical_flow",

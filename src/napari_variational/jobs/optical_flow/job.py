@@ -9,18 +9,17 @@ from numpy.typing import ArrayLike
 from napari_variational._types import Array, Axes, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
-from napari_variational.arrays.inputs import known_mask, real_array, require_usable
+from napari_variational.arrays.checks import known_mask, real_array, require_usable
 from napari_variational.arrays.layout import read_layout
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import Progress
-from napari_variational.engine.tracking import Solver
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import Progress
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
 from napari_variational.jobs.optical_flow.description import DESCRIPTION
-from napari_variational.jobs.optical_flow.pairs import Pairs, paired_frames
 from napari_variational.jobs.optical_flow.result import FlowResult
 from napari_variational.jobs.optical_flow.run import Flow, Options
-from napari_variational.motion.series import with_time_axis
-from napari_variational.motion.tvl1.settings import MATCHES, QUALITIES
+from napari_variational.motion.flow.settings import MATCHES, QUALITIES
+from napari_variational.motion.series import Pairs, paired_frames, with_time_axis
 
 
 @job(DESCRIPTION)

@@ -7,26 +7,22 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Index
-from napari_variational.analysis.survey import Survey
-from napari_variational.arrays.inputs import least_dtype
+from napari_variational.arrays.checks import least_dtype, result_dtype
 from napari_variational.arrays.memory import require_memory
-from napari_variational.arrays.values import result_dtype
-from napari_variational.engine.items import ItemLoop, Outputs, Steps
-from napari_variational.engine.tracking import Solver
-from napari_variational.engine.warm import fingerprint, start_array
+from napari_variational.core.run import ItemLoop, Outputs, Steps
+from napari_variational.core.tracking import Solver
+from napari_variational.core.warm import fingerprint, start_array
+from napari_variational.estimation.survey import Survey
 from napari_variational.fields.warping import warp_item
-from napari_variational.jobs.optical_flow.pairs import Pairs
 from napari_variational.jobs.optical_flow.result import FlowResult
-from napari_variational.motion.frames import Frame, has_blank
-from napari_variational.motion.stripes import striped_axes, without_stripes
-from napari_variational.motion.tvl1.automatic import automatic_settings
-from napari_variational.motion.tvl1.exposure import brightness_change
-from napari_variational.motion.tvl1.level import FlowLevel
-from napari_variational.motion.tvl1.linearised import LinearisedFlow
-from napari_variational.motion.tvl1.refinement import Refinement, refinement_bytes
-from napari_variational.motion.tvl1.settings import QUALITIES, Settings
-from napari_variational.motion.unusable import treated_pair
-from napari_variational.motion.verdict import listing
+from napari_variational.motion.artefacts import striped_axes, treated_pair, without_stripes
+from napari_variational.motion.flow.level import FlowLevel, brightness_change
+from napari_variational.motion.flow.linearised import LinearisedFlow
+from napari_variational.motion.flow.refinement import Refinement, refinement_bytes
+from napari_variational.motion.flow.settings import QUALITIES, Settings, automatic_settings
+from napari_variational.motion.images import Frame, has_blank
+from napari_variational.motion.placement import listing
+from napari_variational.motion.series import Pairs
 
 _AUTOMATIC = ("weight", "huber", "blur")
 # A finished result for the same images and a similar weight has no use for coarse levels.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from napari_variational.engine.description import (
+from napari_variational.core.declaration import (
     ARRAY,
     NUMBER,
     REQUIRED,

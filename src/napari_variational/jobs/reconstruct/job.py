@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 from napari_variational._types import Array, Axes, Shape, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
-from napari_variational.arrays.inputs import real_array, require_usable
+from napari_variational.arrays.checks import real_array, require_usable
 from napari_variational.arrays.layout import Layout, read_layout
 from napari_variational.convex.operators.transforms import most_levels
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import ImageResult, Progress
-from napari_variational.engine.tracking import Solver
-from napari_variational.engine.warm import start_array
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import ImageResult, Progress
+from napari_variational.core.tracking import Solver
+from napari_variational.core.warm import start_array
 from napari_variational.jobs.reconstruct.description import DESCRIPTION, DOMAINS, PRIORS
-from napari_variational.jobs.reconstruct.domains import Domain
 from napari_variational.jobs.reconstruct.run import Reconstructing
+from napari_variational.restoration.domains import Domain
 
 
 @job(DESCRIPTION)

@@ -5,15 +5,14 @@ import math
 import numpy as np
 
 from napari_variational._types import Array, Index
-from napari_variational.arrays.inputs import working_dtype
+from napari_variational.arrays.checks import result_dtype, working_dtype
 from napari_variational.arrays.memory import require_memory
-from napari_variational.arrays.values import result_dtype
 from napari_variational.convex import Problem, State
 from napari_variational.convex.sums import length
-from napari_variational.engine.items import ImageLoop, Steps
-from napari_variational.engine.tracking import Solver
-from napari_variational.jobs.reconstruct.domains import Domain
-from napari_variational.jobs.reconstruct.energy import Reconstruction, Samples
+from napari_variational.core.run import ImageLoop, Steps
+from napari_variational.core.tracking import Solver
+from napari_variational.restoration.domains import Domain
+from napari_variational.restoration.reconstruction import Reconstruction, Samples
 
 _ROUNDING = 1e-5  # of the coefficients' size
 

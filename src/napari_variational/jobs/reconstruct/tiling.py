@@ -1,5 +1,5 @@
 """`reconstruct` in tiles: over batch axes only."""
 
-from napari_variational.engine.tiles.rules import TilingRules
+from napari_variational.core.tiles.tiling import TilingRules
 
 Tiling = TilingRules

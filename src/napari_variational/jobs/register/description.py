@@ -1,6 +1,6 @@
 """What `register` takes and gives."""
 
-from napari_variational.engine.description import (
+from napari_variational.core.declaration import (
     ARRAY,
     LIST,
     NUMBER,

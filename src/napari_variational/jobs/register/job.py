@@ -8,20 +8,19 @@ from numpy.typing import ArrayLike
 from napari_variational._types import Axes, Shape, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
-from napari_variational.arrays.inputs import real_array, require_usable
+from napari_variational.arrays.checks import real_array, require_usable
 from napari_variational.arrays.layout import Layout, read_layout, spatial_numbers
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import Progress
-from napari_variational.engine.tracking import Solver
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import Progress
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
 from napari_variational.jobs.common import MOTION_MODELS
 from napari_variational.jobs.register.description import DESCRIPTION, MATCHES, METHODS, REGULARIZERS
-from napari_variational.jobs.register.guesses import Guesses
-from napari_variational.jobs.register.hints import read_hints
-from napari_variational.jobs.register.options import Options
 from napari_variational.jobs.register.result import RegistrationResult
 from napari_variational.jobs.register.run import Registration
-from napari_variational.motion.geometry import Geometry
+from napari_variational.motion.images import Geometry
+from napari_variational.motion.registration.guesses import Guesses, read_hints
+from napari_variational.motion.registration.options import Options
 
 _TOL = {"hybrid": 1e-3, "convex": 3e-3}
 _STEP_TOL = 0.02  # pixels

@@ -6,34 +6,32 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Index, Work
-from napari_variational.analysis.survey import Survey
-from napari_variational.arrays.inputs import least_dtype
+from napari_variational.arrays.checks import least_dtype, result_dtype, value_range
 from napari_variational.arrays.layout import Layout
-from napari_variational.arrays.units import Units
-from napari_variational.arrays.values import result_dtype, value_range
-from napari_variational.engine.items import ItemLoop, Outputs, Steps
-from napari_variational.engine.tracking import Solver
-from napari_variational.engine.warm import fingerprint
-from napari_variational.fields.pyramids import resize
+from napari_variational.arrays.values import Units
+from napari_variational.core.run import ItemLoop, Outputs, Steps
+from napari_variational.core.tracking import Solver
+from napari_variational.core.warm import fingerprint
+from napari_variational.estimation.survey import Survey
+from napari_variational.fields.sampling import resize
 from napari_variational.fields.warping import warp_item
-from napari_variational.jobs.register.alignment import Alignment
-from napari_variational.jobs.register.automatic import Automatic
-from napari_variational.jobs.register.guesses import Guesses
-from napari_variational.jobs.register.hints import Hints
-from napari_variational.jobs.register.hybrid import Hybrid
-from napari_variational.jobs.register.options import Options, convex_schedule
 from napari_variational.jobs.register.result import RegistrationResult
-from napari_variational.jobs.register.sizes import require_room
-from napari_variational.motion.frames import Frame, has_blank
+from napari_variational.motion.artefacts import (
+    STRIPES_NOTE,
+    striped_axes,
+    treated_pair,
+    without_stripes,
+)
+from napari_variational.motion.flow.settings import Settings
+from napari_variational.motion.images import Frame, Pyramid, has_blank
 from napari_variational.motion.linear import from_level, linear_part, mapped
-from napari_variational.motion.pyramid import Pyramid
-from napari_variational.motion.search.energy import WeightsProblem, Windows
-from napari_variational.motion.search.tolerances import Loosening, wanted_tolerances
-from napari_variational.motion.stripes import NOTE as STRIPES_NOTE
-from napari_variational.motion.stripes import striped_axes, without_stripes
-from napari_variational.motion.tvl1.settings import Settings
-from napari_variational.motion.unusable import treated_pair
-from napari_variational.motion.verdict import BLANK, with_places
+from napari_variational.motion.placement import BLANK, with_places
+from napari_variational.motion.registration.automatic import Automatic
+from napari_variational.motion.registration.convex_model import WeightsProblem
+from napari_variational.motion.registration.guesses import Guesses, Hints
+from napari_variational.motion.registration.options import Options, convex_schedule, require_room
+from napari_variational.motion.registration.stated import Alignment, Hybrid
+from napari_variational.motion.registration.windows import Loosening, Windows, wanted_tolerances
 
 
 class Registration(ItemLoop[RegistrationResult]):

@@ -10,19 +10,20 @@ from numpy.typing import ArrayLike
 from napari_variational._types import Array, Axes, Spacing, Work
 from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
-from napari_variational.arrays.inputs import real_array, require_usable
+from napari_variational.arrays.checks import real_array, require_usable
 from napari_variational.arrays.layout import read_layout
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import Progress
-from napari_variational.engine.tracking import Solver
-from napari_variational.jobs.segment import arguments
-from napari_variational.jobs.segment.appearance import Appearance
-from napari_variational.jobs.segment.data_terms import Means
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import Progress
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
 from napari_variational.jobs.segment.description import DESCRIPTION, RELAXATIONS
-from napari_variational.jobs.segment.learned import LearnedCosts
-from napari_variational.jobs.segment.result import SegmentationResult, by_item
-from napari_variational.jobs.segment.run import Segmentation, Settings, check_memory
+from napari_variational.segmentation import labelling as arguments
+from napari_variational.segmentation.appearance import Appearance
+from napari_variational.segmentation.data_terms import Means
+from napari_variational.segmentation.learned import LearnedCosts
+from napari_variational.segmentation.numerics import by_item
+from napari_variational.segmentation.result import SegmentationResult
+from napari_variational.segmentation.run import Segmentation, Settings, check_memory
 
 _SEEDED_EDGES = 0.8
 _FEW_LABELS = 4

@@ -7,13 +7,12 @@ import numpy as np
 
 from napari_variational._types import Array, Shape, Work
 from napari_variational.arrays.layout import Layout
-from napari_variational.engine.tiles.grid import cut, fitting_sides
-from napari_variational.engine.tiles.pieces import pieces
-from napari_variational.engine.tiles.rules import Options, TilingRules
-from napari_variational.jobs.segment.appearance import Appearance, read_appearance
+from napari_variational.core.tiles.grid import cut, fitting_sides, pieces
+from napari_variational.core.tiles.tiling import Options, TilingRules
 from napari_variational.jobs.segment.description import DESCRIPTION
-from napari_variational.jobs.segment.features import SCALES
 from napari_variational.jobs.segment.job import learn
+from napari_variational.segmentation.appearance import Appearance, read_appearance
+from napari_variational.segmentation.features import SCALES
 
 _ONE_PIECE = 1 << 20  # elements; so few are solved in one tile, unless tiles are asked for
 _LESSON = 1 << 23  # elements that are read at a time to learn from their seeds

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from numpy.typing import ArrayLike
 
 from napari_variational._types import Axes, Spacing
-from napari_variational.arrays.inputs import real_array, require_usable
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import Progress
+from napari_variational.arrays.checks import real_array, require_usable
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import Progress
 from napari_variational.jobs.stabilize.description import DESCRIPTION
 from napari_variational.jobs.stabilize.options import read_options
 from napari_variational.jobs.stabilize.plan import Plan

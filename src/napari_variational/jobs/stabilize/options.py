@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from napari_variational._types import Index, Shape
-from napari_variational.analysis.survey import Survey
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout, first_free_axis, read_layout
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.tracking import Solver
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
+from napari_variational.estimation.survey import Survey
 from napari_variational.jobs.common import MOTION_MODELS
-from napari_variational.jobs.stabilize.frames import Frames
 from napari_variational.motion.series import with_time_axis
+from napari_variational.motion.stabilization.frames import Frames
 
 _TOL = 0.03
 

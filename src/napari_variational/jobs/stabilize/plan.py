@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array, Index, Shape, Window, Work
-from napari_variational.analysis import kinds
-from napari_variational.analysis.survey import Survey
-from napari_variational.jobs.stabilize.course import Course, find_course
+from napari_variational.estimation import bad_pixels
+from napari_variational.estimation.survey import Survey
 from napari_variational.jobs.stabilize.options import Options
 from napari_variational.motion import linear
-from napari_variational.motion.thin_plate.stiffness import UNBENT
-from napari_variational.motion.verdict import listing
+from napari_variational.motion.placement import listing
+from napari_variational.motion.stabilization.course import Course, find_course
+from napari_variational.motion.stiffness import UNBENT
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Plan:
         window, doubts = [slice(0, n) for n in layout.shape], list(self._doubts())
         notes = [note for course in self.courses.values() for note in course.fixtures.notes]
         if any(course.has_unusable for course in self.courses.values()):
-            notes.append(kinds.note("some pixels, found frame by frame", True))
+            notes.append(bad_pixels.note("some pixels, found frame by frame", True))
         if self.options.crop and (common := _common(matrices[~is_bad], layout.space)) is None:
             notes.append("No area stays in view throughout, so nothing was cropped.")
         elif self.options.crop and common is not None:

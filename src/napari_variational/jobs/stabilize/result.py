@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from napari_variational._types import Array, Window
-from napari_variational.engine.results import Result
+from napari_variational.core.results import Result
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

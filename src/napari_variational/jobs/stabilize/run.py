@@ -8,20 +8,19 @@ import numpy as np
 
 from napari_variational._types import Array, Index
 from napari_variational.algorithms import Record, Solution
-from napari_variational.analysis.survey import Survey
+from napari_variational.arrays.checks import result_dtype
 from napari_variational.arrays.memory import require_memory
-from napari_variational.arrays.values import result_dtype
-from napari_variational.engine.items import ItemLoop, Outputs, Steps
-from napari_variational.engine.warm import fingerprint
+from napari_variational.core.run import ItemLoop, Outputs, Steps
+from napari_variational.core.warm import fingerprint
+from napari_variational.estimation.survey import Survey
 from napari_variational.fields.warping import warp_item
-from napari_variational.jobs.stabilize.frames import Frames
 from napari_variational.jobs.stabilize.options import Options
 from napari_variational.jobs.stabilize.plan import Plan
 from napari_variational.jobs.stabilize.result import StabilizationResult
 from napari_variational.motion import linear
+from napari_variational.motion.deformation import Deformation, Fitting, solutions
 from napari_variational.motion.matching import Matching
-from napari_variational.motion.stepping import solutions
-from napari_variational.motion.thin_plate.deformation import Deformation, Fitting
+from napari_variational.motion.stabilization.frames import Frames
 
 _REPORTED = ("time_axis", "model", "stiffness", "match_channel", "reference_frame", "crop", "fill")
 _FINER = 4.0  # the stiffness was chosen at half the size, where four pixels vote as one

@@ -4,7 +4,7 @@ from typing import Any
 
 from napari_variational._types import Window, Work
 from napari_variational.arrays.layout import Layout
-from napari_variational.engine.tiles.rules import Options, TilingRules
+from napari_variational.core.tiles.tiling import Options, TilingRules
 from napari_variational.jobs.stabilize.options import read_options
 from napari_variational.jobs.stabilize.plan import Plan
 

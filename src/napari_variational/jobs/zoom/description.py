@@ -1,13 +1,6 @@
 """What `zoom` takes and gives."""
 
-from napari_variational.engine.description import (
-    LIST,
-    NUMBER,
-    REQUIRED,
-    WHOLE,
-    Argument,
-    Description,
-)
+from napari_variational.core.declaration import LIST, NUMBER, REQUIRED, WHOLE, Argument, Description
 from napari_variational.jobs import common
 
 DESCRIPTION = Description(

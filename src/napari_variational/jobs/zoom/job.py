@@ -9,16 +9,16 @@ from scipy import signal
 from napari_variational._types import Axes, Shape, Spacing
 from napari_variational.algorithms import Algorithm
 from napari_variational.arrays import checks
-from napari_variational.arrays.gaussian import gaussian_kernel
-from napari_variational.arrays.inputs import real_array, require_usable
+from napari_variational.arrays.checks import real_array, require_usable
 from napari_variational.arrays.layout import read_layout
-from napari_variational.engine.items import read_masking
-from napari_variational.engine.job import Callback, job
-from napari_variational.engine.results import ImageResult, Progress
-from napari_variational.engine.tracking import Solver
+from napari_variational.arrays.values import gaussian_kernel
+from napari_variational.core.job import Callback, job
+from napari_variational.core.results import ImageResult, Progress
+from napari_variational.core.run import read_masking
+from napari_variational.core.tracking import Solver
 from napari_variational.jobs.zoom.description import DESCRIPTION
-from napari_variational.restoration.deblurring.forward import DEFAULT_TOL, Blur
-from napari_variational.restoration.deblurring.optics import Optics
+from napari_variational.restoration.deblurring import Optics
+from napari_variational.restoration.deblurring_weight import DEFAULT_TOL, Blur
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.pipeline import Restoration
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from napari_variational.arrays.layout import Layout
-from napari_variational.engine.tiles.rules import Options
+from napari_variational.core.tiles.tiling import Options
 from napari_variational.restoration.tiling import RestorationTiling
 
 

@@ -1,28 +1,42 @@
-"""The base of every panel: a widget that follows a viewer for as long as it is docked."""
+"""The base of every panel: a widget that follows a viewer, its tab, and its keys."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from napari.layers import Layer
 from napari.viewer import Viewer
-from qtpy.QtCore import QEvent, QTimer
+from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer, Signal
 from qtpy.QtGui import QKeyEvent
-from qtpy.QtWidgets import QWidget
+from qtpy.QtWidgets import (
+    QAbstractButton,
+    QAbstractItemView,
+    QAbstractSpinBox,
+    QComboBox,
+    QDockWidget,
+    QLayout,
+    QLineEdit,
+    QMainWindow,
+    QScrollArea,
+    QTabWidget,
+    QWidget,
+)
 
-from napari_variational.widgets.base.keyboard import order_tab_stops, take_key
 from napari_variational.widgets.base.lifetime import (
+    Listeners,
     delete_when_idle,
     make_canvas_current,
     when_destroyed,
 )
-from napari_variational.widgets.base.listeners import Listeners
 from napari_variational.widgets.base.precompiling import precompile_napari
 from napari_variational.widgets.base.runner import has_busy_runner
-from napari_variational.widgets.base.tabs import Tab
 from napari_variational.widgets.controls.basic import LayerChoice
 from napari_variational.widgets.layers.calibration import adopt_from_files
 from napari_variational.widgets.layers.results import ResultLayers
+
+_SUFFIXES = (" (Variational)", " (napari-variational)")  # of the names that napari gives docks
+_TYPED_IN = (QLineEdit, QAbstractSpinBox, QComboBox, QAbstractItemView)
 
 
 class DockPanel(QWidget):
@@ -109,3 +123,125 @@ class DockPanel(QWidget):
     def _restore_draw_order(self) -> None:
         """napari draws a layer that was added in the 3D view beneath the others in 2D."""
         self.viewer.layers.events.reordered(value=self.viewer.layers)
+
+
+class Tab(QObject):
+    """The place of its parent, a panel, among the others."""
+
+    raised = Signal()  # it has come to the front
+
+    def __init__(self, panel: QWidget) -> None:
+        super().__init__(panel)
+        self.is_in_front, self._needs_attention = True, False
+        self._title, self._window_size = "", QSize()
+        self._join_timer, self._raise_timer = (QTimer(self, singleShot=True) for _ in range(2))
+        self._join_timer.timeout.connect(self._join)
+        self._raise_timer.timeout.connect(self.bring_to_front)
+        panel.installEventFilter(self)
+
+    @property
+    def dock(self) -> QDockWidget | None:
+        dock = self.parent().parent()
+        return dock if isinstance(dock, QDockWidget) else None
+
+    def bring_to_front(self) -> None:
+        if (dock := self.dock) is not None:
+            dock.show()
+            dock.raise_()
+
+    def mark(self, needs_attention: bool) -> None:
+        """A warning in a panel that lies behind another shows on its tab."""
+        self._needs_attention = needs_attention
+        if self._title and (dock := self.dock) is not None:
+            dock.setWindowTitle("(!) " * (needs_attention and not self.is_in_front) + self._title)
+
+    def eventFilter(self, watched: QObject, event: QEvent) -> bool:
+        kind = event.type()
+        if kind == QEvent.Type.ParentChange and (dock := self.dock) is not None:
+            if watched is not dock:
+                dock.installEventFilter(self)
+                dock.visibilityChanged.connect(self._on_visibility)
+            elif isinstance(dock.parent(), QMainWindow) and not self._title:
+                self._window_size = dock.parent().size()
+                self._join_timer.start()
+        own = self.dock
+        is_hidden = kind == QEvent.Type.Hide and own and watched is own and own.isHidden()
+        if is_hidden and self._title and not self.is_in_front:
+            # napari's menu hides a dock that is open, though the user cannot see it for another.
+            self._raise_timer.start()
+        return False
+
+    def _join(self) -> None:
+        dock = self.dock
+        if dock is None or not isinstance(window := dock.parent(), QMainWindow):
+            return
+        self._title = dock.windowTitle()
+        for suffix in _SUFFIXES:  # a tab has little room
+            self._title = self._title.removesuffix(suffix)
+        self.mark(self._needs_attention)
+        tabs = (tab for tab in window.findChildren(Tab) if tab is not self and tab._title)
+        docks = (tab.dock for tab in tabs if tab.dock is not None)
+        others = [other for other in docks if not (other.isFloating() or other.isHidden())]
+        if others and not dock.isFloating():
+            window.setTabPosition(window.dockWidgetArea(others[-1]), QTabWidget.TabPosition.North)
+            window.tabifyDockWidget(others[-1], dock)
+            self.bring_to_front()
+            if not (window.isMaximized() or window.isFullScreen()):
+                window.layout().activate()  # it has grown, to hold one panel above the other
+                window.resize(self._window_size)
+
+    def _on_visibility(self, is_visible: bool) -> None:
+        dock = self.dock
+        if dock is None or dock.window().isMinimized():
+            return
+        was_in_front, self.is_in_front = self.is_in_front, is_visible
+        self.mark(self._needs_attention)
+        if is_visible and not was_in_front:
+            self.raised.emit()
+
+
+def take_key(control: QWidget | None, event: QKeyEvent) -> bool:
+    """Handle a key that the control in focus has left. False passes it on to napari.
+
+    napari would take Enter, Escape or an arrow in a text box for one of its shortcuts. After a
+    click on a button or a slider those shortcuts are wanted, such as M for a new label.
+    """
+    if isinstance(control, QAbstractButton) and event.key() in (
+        Qt.Key.Key_Return,
+        Qt.Key.Key_Enter,
+    ):
+        control.click()
+        return True
+    if not isinstance(control, _TYPED_IN):
+        return False
+    if event.key() == Qt.Key.Key_Escape:
+        if isinstance(control, QLineEdit):
+            while control.isModified() and control.isUndoAvailable():
+                control.undo()
+        elif isinstance(control, QAbstractSpinBox):
+            control.setValue(control.value())
+        control.clearFocus()
+    return True
+
+
+def order_tab_stops(panel: QWidget) -> None:
+    """Make Tab go in reading order. Qt goes by the order in which controls were made."""
+    for first, second in pairwise(_tab_stops(panel)):
+        QWidget.setTabOrder(first, second)
+
+
+def _tab_stops(widget: QWidget) -> Iterator[QWidget]:
+    if isinstance(widget, QScrollArea):
+        yield from _tab_stops(widget.widget())
+    elif widget.focusPolicy().value & Qt.FocusPolicy.TabFocus.value:
+        yield widget
+    elif (layout := widget.layout()) is not None:
+        yield from _stops_in(layout)
+
+
+def _stops_in(layout: QLayout) -> Iterator[QWidget]:
+    for item in map(layout.itemAt, range(layout.count())):
+        if item.widget() is not None:
+            yield from _tab_stops(item.widget())
+        elif item.layout() is not None:
+            yield from _stops_in(item.layout())

@@ -1,14 +1,20 @@
-"""A result whose input has changed: solve it again, or say that it is out of date."""
+"""A result beside its input: flipping between them, and following a change if there is time."""
 
+import math
+import time
 import weakref
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from magicgui.widgets import CheckBox
 from napari.layers import Image, Labels, Layer
+from napari.viewer import Viewer
 from psygnal import SignalInstance
 
-from napari_variational.widgets.base.lifetime import when_destroyed
-from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
+from napari_variational.widgets.base.status import FLIP_KEY
+from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.layers.results import ResultLayers
 
 if TYPE_CHECKING:
     from napari_variational.widgets.base.solving import SolvingPanel
@@ -17,6 +23,9 @@ STALE_KEY = "stale"  # in a result's metadata
 _DELAY_MS = 150
 _followers: "weakref.WeakSet[InputFollower]" = weakref.WeakSet()
 _went_stale = SignalInstance((object,))
+_latest: "weakref.WeakKeyDictionary[Viewer, weakref.ref[Flip]]" = weakref.WeakKeyDictionary()
+PATIENCE = 2.0  # seconds
+_TRIFLE = 1 << 16  # elements; a part of so few would be no quicker
 
 
 class InputFollower:
@@ -104,3 +113,83 @@ class InputFollower:
 
 def stale_input_words(layer: Layer) -> str:
     return f"Out of date, as its input '{layer.name}' is. Run the step before this one."
+
+
+class Flip:
+    def __init__(self, viewer: Viewer, results: ResultLayers, switch: CheckBox) -> None:
+        self._viewer, self._results, self._switch = viewer, results, switch
+        switch.changed.connect(self._show)
+
+    def show_after(self, *, any_image: bool = True) -> None:
+        """Show the result. From now on the key flips this one."""
+        with self._switch.changed.blocked():
+            self._switch.value = False
+        self._results.present(any_image=any_image)
+        if self._viewer not in _latest:
+            try:
+                self._viewer.bind_key(FLIP_KEY, _flip_latest)
+            except ValueError:  # the user has another use for it
+                return
+        _latest[self._viewer] = weakref.ref(self)
+
+    def end(self) -> None:
+        """The result is about to be left to the user."""
+        if self._switch.value:
+            self._switch.value = False
+
+    def toggle(self) -> None:
+        if self._results:
+            self._switch.value = not self._switch.value
+
+    def _show(self, before: bool) -> None:
+        if before:
+            self._results.show_originals()
+        else:
+            self._results.present(any_image=False)
+
+
+def _flip_latest(viewer: Viewer) -> None:
+    """Flip between before and after."""
+    if viewer in _latest and (flip := _latest[viewer]()) is not None:
+        flip.toggle()
+
+
+def size_of(region: Region) -> int:
+    return math.prod(region.shape) * math.prod(region.data.shape[len(region.shape) :])
+
+
+class Pace:
+    """Starts from a guess of the seconds for a million pixels, and learns from each solve."""
+
+    def __init__(self, guess: float) -> None:
+        self._guess = guess
+        self._measured: tuple[int, float] | None = None  # the elements, and their seconds
+        self._began = 0.0
+        self._paused_at: float | None = None
+        self.is_fair = True  # False if the solver had to be compiled
+
+    @property
+    def elapsed(self) -> float:
+        return (self._paused_at or time.perf_counter()) - self._began
+
+    def start(self) -> None:
+        self._began, self._paused_at, self.is_fair = time.perf_counter(), None, True
+
+    def set_paused(self, paused: bool) -> None:
+        self._began = time.perf_counter() - self.elapsed
+        self._paused_at = time.perf_counter() if paused else None
+
+    def learn(self, region: Region, *, finished: bool) -> None:
+        """A solve that was stopped shows only that the whole takes longer."""
+        if self.is_fair and (finished or self.elapsed > self.seconds(region)):
+            self._measured = size_of(region), self.elapsed
+
+    def seconds(self, region: Region) -> float:
+        size = size_of(region)
+        # A much smaller solve is mostly overhead, and says little of this one.
+        if self._measured is not None and 4 * self._measured[0] >= size:
+            return self._measured[1] * size / self._measured[0]
+        return self._guess * size / 1e6
+
+    def is_slow(self, region: Region) -> bool:
+        return size_of(region) > _TRIFLE and self.seconds(region) > PATIENCE

@@ -6,6 +6,7 @@ empties callbacks before it deletes the widget that calls them: either ends the 
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from qtpy.QtCore import QObject, QTimer
 from qtpy.QtWidgets import QOpenGLWidget, QWidget
@@ -50,3 +51,19 @@ def make_canvas_current(panel: QWidget, *_: object) -> None:
     window = panel.window().parent() or panel.window()  # a floating dock is a window too
     for canvas in window.findChildren(QOpenGLWidget):
         canvas.makeCurrent()
+
+
+class Listeners:
+    """napari's events know nothing of Qt, and would go on calling a deleted widget."""
+
+    def __init__(self) -> None:
+        self._connections: list[tuple[Any, Callable[..., Any]]] = []
+
+    def add(self, emitter: Any, callback: Callable[..., Any]) -> None:
+        emitter.connect(callback)
+        self._connections.append((emitter, callback))
+
+    def clear(self) -> None:
+        for emitter, callback in self._connections:
+            emitter.disconnect(callback)
+        self._connections.clear()

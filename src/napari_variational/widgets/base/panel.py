@@ -14,20 +14,17 @@ from qtpy.QtWidgets import QVBoxLayout
 
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.jobs.rehearsal import Kind
-from napari_variational.widgets.base.lifetime import when_destroyed
-from napari_variational.widgets.base.listeners import Listeners
-from napari_variational.widgets.base.pace import size_of
-from napari_variational.widgets.base.plot import apply_theme
+from napari_variational.widgets.base.following import size_of
+from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.base.precompiling import precompile_job
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.solving import SolvingPanel
-from napari_variational.widgets.controls.algorithm_lists import algorithm_choice
-from napari_variational.widgets.controls.axis_roles import AxisRoles
+from napari_variational.widgets.base.status import apply_theme
+from napari_variational.widgets.controls.axes import AxisRoles, VoxelSize
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, choice
-from napari_variational.widgets.controls.channels import ChannelSwitch
 from napari_variational.widgets.controls.form import Form
-from napari_variational.widgets.controls.voxel_size import VoxelSize
-from napari_variational.widgets.layers import unusable
+from napari_variational.widgets.controls.lists import ChannelSwitch, algorithm_choice
+from napari_variational.widgets.layers import outputs
 from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
 from napari_variational.widgets.layers.channels import channels_of, joined, layers_of
 from napari_variational.widgets.layers.outputs import covering_style
@@ -115,9 +112,9 @@ class JobPanel(SolvingPanel):
                 option=True,
                 advanced=True,
             )
-            tooltip = f"Mark the pixels that are no measurements: {unusable.LEGEND}."
+            tooltip = f"Mark the pixels that are no measurements: {outputs.LEGEND}."
             self.show_unusable = self.add_output_switch(
-                unusable.KEY, "Show unusable pixels", tooltip
+                outputs.KEY, "Show unusable pixels", tooltip
             )
         add(self.scope)
         add(

@@ -9,10 +9,10 @@ from napari.layers import Image, Layer
 from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION
-from napari_variational.engine.results import Result
+from napari_variational.core.results import Result
 from napari_variational.jobs.catalogue import JOBS
+from napari_variational.widgets.layers.calibration import OPTICS_KEY
 from napari_variational.widgets.layers.outputs import Output
-from napari_variational.widgets.layers.pictures import OPTICS_KEY
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.recipes.made import Made, Taken, records, taken_by
 

@@ -14,9 +14,10 @@ import numpy as np
 from qtpy.QtCore import QCoreApplication, QObject, QThreadPool, QTimer, Signal
 from superqt.utils import thread_worker
 
+from napari_variational._errors import explain
 from napari_variational._stopping import Stopped, stoppable
 from napari_variational.algorithms import Record
-from napari_variational.engine.results import Progress
+from napari_variational.core.results import Progress
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.layers.outputs import Output
 
@@ -27,6 +28,7 @@ _ITERATE_SECONDS = 0.1
 # Making and showing iterates may take about one part in this many of the time.
 _DISPLAY_SHARE = 4
 _LEAVE_MS = 100  # how long Cancel waits for a newer iterate than the one that shows
+_ACTIVE: "weakref.WeakSet[_Signals]" = weakref.WeakSet()
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,6 @@ class _Signals:
         self.may_run.set()
 
 
-_ACTIVE: "weakref.WeakSet[_Signals]" = weakref.WeakSet()
-
-
 def _cancel_each(workers: list[_Signals]) -> None:
     for signals in workers:
         signals.end("cancelled")
@@ -113,15 +112,6 @@ def bare_progress(
         history=(),
         _snapshot=result,
     )
-
-
-def explain(error: Exception) -> str:
-    """An error in plain words."""
-    if isinstance(error, MemoryError):
-        return "There is not enough memory. Choose a smaller region."
-    if isinstance(error, ValueError | TypeError | FloatingPointError | OSError):
-        return str(error)
-    return f"Something went wrong ({type(error).__name__}): {error}"
 
 
 def _work(task: Task, signals: _Signals) -> Iterator[Update]:
@@ -270,3 +260,39 @@ class Runner(QObject):
 
 def has_busy_runner(panel: QObject) -> bool:
     return any(runner.has_worker for runner in panel.findChildren(Runner))
+
+
+class BackgroundCall(QObject):
+    """The newest request wins. What an older one returns is dropped."""
+
+    failed = Signal(str)
+
+    def __init__(self, parent: QObject) -> None:
+        super().__init__(parent)
+        self.runner = Runner(self)
+        self.runner.updated.connect(self._on_update)
+        self._deliver: Callable[[Any], None] | None = None
+
+    def start(self, work: Callable[[], Any], deliver: Callable[[Any], None]) -> None:
+        """Call ``work`` in the worker, then ``deliver`` with its outcome on the GUI thread."""
+        self._deliver = partial(deliver)  # a new object, by which this request is known
+        done = bare_progress(done=True, result=work)
+        task = Task(lambda: iter([done]), lambda _: [], self._deliver)
+        self.runner.submit(lambda: task)
+
+    def cancel(self) -> None:
+        self._deliver = None
+        self.runner.cancel()
+
+    def _on_update(self, update: Update) -> None:
+        deliver = self._deliver
+        if deliver is None or update.request is not deliver:
+            return
+        self._deliver = None
+        if update.outcome == "failed":
+            self.failed.emit(update.error)
+            return
+        try:
+            deliver(update.result)
+        except Exception as error:
+            self.failed.emit(explain(error))

@@ -10,14 +10,19 @@ from napari.layers import Layer
 from napari.viewer import Viewer
 
 import napari_variational as nv
-from napari_variational.engine.results import Progress
+from napari_variational._errors import explain
+from napari_variational.core.results import Progress
 from napari_variational.kernels.compilation import is_compiling
 from napari_variational.widgets.base.dock import DockPanel
-from napari_variational.widgets.base.flipping import Flip
-from napari_variational.widgets.base.following import STALE_KEY, InputFollower, stale_input_words
-from napari_variational.widgets.base.pace import Pace
+from napari_variational.widgets.base.following import (
+    STALE_KEY,
+    Flip,
+    InputFollower,
+    Pace,
+    stale_input_words,
+)
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.base.runner import Runner, Task, Update, explain
+from napari_variational.widgets.base.runner import Runner, Task, Update
 from napari_variational.widgets.base.status import (
     Status,
     convergence_words,
@@ -25,7 +30,8 @@ from napari_variational.widgets.base.status import (
     duration_words,
 )
 from napari_variational.widgets.base.streaming import Streamer
-from napari_variational.widgets.layers import stacking, unusable
+from napari_variational.widgets.layers import outputs as unusable
+from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.results import Provenance
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from napari.layers import Layer
 from napari.viewer import Viewer
 from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject, Qt
-from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QSizePolicy, QSlider, QWidget
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QFileDialog, QSizePolicy, QSlider, QWidget
 
 _TICKS_PER_DECADE = 50
 
@@ -179,3 +180,18 @@ class LayerChoice(ComboBox):
                 self.value = before
         if self.layer is not before:
             self.changed.emit(self.layer)
+
+
+def ask_to_save(parent: QWidget, kind: str, name: str) -> Path | None:
+    """A path with the suffix of ``name``, or None if the user declines.
+
+    Raises ValueError if the suffix had to be added and such a file exists, because the dialog
+    has then not asked whether to replace it.
+    """
+    suffix = Path(name).suffix
+    typed, _ = QFileDialog.getSaveFileName(parent, f"Save the {kind}", name, f"{kind} (*{suffix})")
+    if not typed or typed.lower().endswith(suffix):
+        return Path(typed) if typed else None
+    if (path := Path(typed + suffix)).exists():
+        raise ValueError(f"{path.name} exists. Choose it by its full name to replace it.")
+    return path

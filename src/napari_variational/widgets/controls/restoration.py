@@ -3,8 +3,7 @@
 from typing import Any
 
 from napari_variational.restoration.model import Model
-from napari_variational.restoration.noise import NOISE_MODELS
-from napari_variational.restoration.priors import PRIORS
+from napari_variational.restoration.registry import NOISE_MODELS, PRIORS
 from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
 

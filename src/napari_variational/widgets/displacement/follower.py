@@ -11,8 +11,7 @@ from psygnal import SignalInstance
 from qtpy.QtCore import QEvent, QObject, QTimer
 from qtpy.QtWidgets import QWidget
 
-from napari_variational.widgets.base.lifetime import when_destroyed
-from napari_variational.widgets.base.listeners import Listeners
+from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.controls.basic import LogSlider
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.arrows import Lattice, Look

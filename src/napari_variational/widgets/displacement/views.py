@@ -1,5 +1,6 @@
 """The images that show a field, or how well it brings two images together. For the worker."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,8 @@ from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field, colour_wheel, pictures, placing
 from napari_variational.fields.placing import Placed
-from napari_variational.widgets.displacement.arrows import usual_length
+from napari_variational.widgets.displacement.arrows import some_lengths, usual_length
 from napari_variational.widgets.displacement.layers import pixel_sizes
-from napari_variational.widgets.displacement.words import unit_words
 from napari_variational.widgets.layers.outputs import Output, symmetric_limits
 from napari_variational.widgets.layers.region import Region
 
@@ -33,6 +33,9 @@ _SIZE_CHANGE = Colormap(
     controls=[0, 0.0196, 0.0197, 0.35, 0.51, 0.67, 1],  # on -0.04 to 2: pink at 0 and below
     name="folded-shrunk-grown",
 )
+
+_SHORT_UNITS = {"pixel": "px", "micrometer": "µm", "nanometer": "nm", "millimeter": "mm"}
+_SHORTEST_ARROW = 1 / 60  # of the image, that shows its direction
 
 
 @dataclass(frozen=True)
@@ -163,3 +166,38 @@ def _reference_side(field: Field) -> Field:
 def _require_room(field: Field) -> None:
     needed = _BYTES_A_PIXEL * np.prod(field.shape, dtype=float)
     require_memory(needed, "This picture", "Compute the field on a smaller region.")
+
+
+def unit_words(field: Field) -> str:
+    return short_unit(field.units[field.spatial_axes[-1]])
+
+
+def short_unit(unit: str) -> str:
+    return _SHORT_UNITS.get(unit, unit)
+
+
+def reach_words(field: Field) -> str:
+    """How far things moved, and what to do if arrows to scale are too short to see."""
+    lengths, reach, unit = some_lengths(field), usual_length(field), unit_words(field)
+    moved = lengths[lengths > 0]  # the last or the held frame of a series is at rest by definition
+    if not moved.size:
+        return "Nothing has moved."
+    extent = (pixel_sizes(field.reference_to_world) * field.shape)[list(field.spatial_axes)].max()
+    advice = " Raise Arrow length to see it." * bool(reach < _SHORTEST_ARROW * extent)
+    return f"Median shift {np.median(moved):.3g} {unit}, up to about {reach:.3g} {unit}.{advice}"
+
+
+def value_words(field: Field, position: Array) -> str:
+    """The displacement at a position on the field's grid, to a hundredth of a pixel."""
+    index = np.rint(position).astype(int)
+    if ((index < 0) | (index >= field.shape)).any():
+        return "outside the field"
+    vector = field.vectors([slice(i, i + 1) for i in index]).ravel()
+    if np.isnan(vector).any():
+        return "unknown here"
+    space = list(field.spatial_axes)
+    digits = max(2 - math.floor(math.log10(pixel_sizes(field.reference_to_world)[space].min())), 0)
+    labels = [field.axis_labels[axis] for axis in space]
+    labels = labels if all(label[:1].isalpha() for label in labels) else list("zyx")[-len(labels) :]
+    parts = (f"{label} {value:+z.{digits}f}" for label, value in zip(labels, vector, strict=True))
+    return f"{np.linalg.norm(vector):.{digits}f} {unit_words(field)}\n{', '.join(parts)}"

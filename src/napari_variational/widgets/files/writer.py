@@ -15,12 +15,12 @@ from napari.utils.notifications import show_warning
 from napari_variational._atomic import naming_full_disk, require_writable
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.batch.workspace import Workspace, check_apart, to_json
-from napari_variational.io import channels, formats
+from napari_variational.io import formats, metadata
 from napari_variational.io.formats.zarr_store import add_labels
 from napari_variational.io.picture import Picture, channel_count
 from napari_variational.io.suffixes import suffix_of
 from napari_variational.samples import LayerData
-from napari_variational.widgets.layers.pictures import OPTICS_KEY, placed_picture
+from napari_variational.widgets.layers.calibration import OPTICS_KEY, placed_picture
 from napari_variational.widgets.layers.region import roles_for
 from napari_variational.widgets.recipes.made import CHAIN_KEY
 
@@ -90,7 +90,7 @@ def _joined(layers: Sequence[LayerData]) -> Picture:
     arrays, axis = [picture.data for picture in pictures], len(first.axes) - 2
     is_loaded = all(isinstance(array, np.ndarray) for array in arrays)
     data = np.stack(arrays, axis) if is_loaded else da.stack(list(map(as_dask, arrays)), axis)
-    lists = {k: [channels.each(p.metadata, k, 1)[0] for p in pictures] for k in channels.KEYS}
+    lists = {k: [metadata.each(p.metadata, k, 1)[0] for p in pictures] for k in metadata.KEYS}
 
     def widened(values: Sequence[Any], new: Any) -> tuple[Any, ...]:
         return (*values[:axis], new, *values[axis:])
@@ -101,7 +101,7 @@ def _joined(layers: Sequence[LayerData]) -> Picture:
         widened(first.scale, 1.0),
         widened(first.units, ""),
         origin=widened(first.origin, 0.0),
-        metadata=first.metadata | channels.described(**lists),
+        metadata=first.metadata | metadata.described_channels(**lists),
     )
 
 
@@ -126,7 +126,9 @@ def _details(meta: dict[str, Any], kind: str, picture: Picture) -> dict[str, Any
     count, recipe = channel_count(picture), json.loads(to_json(made_by))
     optics = meta["metadata"].get(OPTICS_KEY)
     optics = json.loads(to_json(optics)) if isinstance(optics, dict) else {}
-    found = channels.described(recipes=[recipe] * count, emission=optics.pop("emission", ()))
+    found = metadata.described_channels(
+        recipes=[recipe] * count, emission=optics.pop("emission", ())
+    )
     found |= {"optics": optics} if optics else {}
     if count == 1:
         found["names"] = [meta["name"]]
@@ -136,4 +138,4 @@ def _details(meta: dict[str, Any], kind: str, picture: Picture) -> dict[str, Any
         return found
     table = ensure_colormap(meta["colormap"]).map(np.linspace(0, 1, 256))[:, :3].T
     limits = tuple(map(float, meta["contrast_limits"]))
-    return found | channels.from_tables([np.rint(255 * table)]) | {"limits": [limits]}
+    return found | metadata.from_tables([np.rint(255 * table)]) | {"limits": [limits]}

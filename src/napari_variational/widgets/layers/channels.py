@@ -11,7 +11,7 @@ from napari.viewer import Viewer
 
 from napari_variational._types import Array
 from napari_variational.arrays.lazy import as_dask
-from napari_variational.widgets.layers.pictures import OPTICS_KEY
+from napari_variational.widgets.layers.calibration import OPTICS_KEY
 from napari_variational.widgets.layers.region import Region, is_lazy
 from napari_variational.widgets.layers.stacking import is_annotation, is_blended, origin_of
 from napari_variational.widgets.layers.world import data_to_world

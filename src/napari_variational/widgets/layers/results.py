@@ -10,8 +10,8 @@ from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
 from napari_variational.widgets.layers import stacking
+from napari_variational.widgets.layers.calibration import OPTICS_KEY
 from napari_variational.widgets.layers.outputs import Output, per_channel
-from napari_variational.widgets.layers.pictures import OPTICS_KEY
 
 
 @dataclass(frozen=True)

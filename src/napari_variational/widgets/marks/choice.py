@@ -1,20 +1,128 @@
-"""The controls that choose a mask or seeds, or make new ones."""
+"""The controls that choose or make a mask or seeds, and report when an edit ends."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import PushButton
-from napari.layers import Labels, Layer
+from napari.layers import Image, Labels, Layer, Shapes
+from napari.viewer import Viewer
 from psygnal import Signal
 from qtpy.QtCore import Qt
 
-from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.controls.basic import LayerChoice
-from napari_variational.widgets.marks.painting import is_too_large_to_paint, new_labels_layer
-from napari_variational.widgets.marks.watcher import EditWatcher
+from napari_variational.widgets.layers.region import (
+    VISIBLE_REGION,
+    WHOLE_LAYER,
+    grid_shape,
+    select_region,
+)
+from napari_variational.widgets.layers.world import to_viewer
 
+# In pixels. napari holds a paintable layer in memory whole, and draws a slice as one texture.
+_LARGEST_SLICE, _LARGEST_LAYER = 1 << 26, 1 << 30
+_BRUSH = 12  # screen pixels
+_THINNEST_BRUSH = 3  # pixels of the layer
+_PLACEMENT = ("scale", "translate", "rotate", "affine")
+# Giving selected points another colour emits only "current_face_color".
+_POINT_STYLE = ("size", "face_color", "current_face_color", "features")
+_SHAPE_STYLE = ("edge_width", "edge_color", "face_color", "features")
 MASK, SEEDS = _PURPOSES = ("mask", "seeds")
+
+
+def is_too_large_to_paint(source: Image) -> bool:
+    shape = grid_shape(source)
+    return math.prod(shape[-2:]) > _LARGEST_SLICE or math.prod(shape) > _LARGEST_LAYER
+
+
+def new_labels_layer(
+    viewer: Viewer, source: Image, roles: Sequence[str], name: str, **style: Any
+) -> Labels:
+    """Add an empty Labels layer on ``source``, selected, with the brush active.
+
+    It has the source's grid; if that is too large, the grid of what is in view.
+    """
+    viewer.dims.ndisplay = 2  # in 3D the brush paints only on labels that are there already
+    scope = VISIBLE_REGION if is_too_large_to_paint(source) else WHOLE_LAYER
+    region = select_region(viewer, source, scope, roles)
+    layer = Labels(np.zeros(region.shape, np.uint16), name=name, **region.placement, **style)
+    point = viewer.dims.point
+    viewer.add_layer(layer)
+    viewer.dims.point = point
+    viewer.layers.selection.active = layer
+    pixel = np.linalg.norm(to_viewer(viewer, layer)[:-1, -2]) * viewer.scene.camera.zoom
+    layer.brush_size = max(round(_BRUSH / pixel), _THINNEST_BRUSH)
+    layer.mode = "paint"
+    return layer
+
+
+class EditWatcher:
+    """Calls back when a stroke, an erase, an undo, a redo or an edit of a shape or point ends.
+
+    It follows one layer at a time. Call `stop` when its panel is destroyed.
+    """
+
+    def __init__(self, callback: Callable[[], object]) -> None:
+        self._callback = callback
+        self._listeners = Listeners()
+        self._layer: Any = None
+        self._state: Any = None
+
+    def watch(self, layer: Layer | None) -> None:
+        """Follow this layer in place of the last one."""
+        self._listeners.clear()
+        self._layer = layer
+        if layer is None:
+            return
+        events, self._state = layer.events, _state(layer)
+        self._listeners.add(events.data, self._on_data)
+        for name in _PLACEMENT:
+            self._listeners.add(events[name], self._on_edit)
+        if isinstance(layer, Labels):
+            self._listeners.add(events.paint, self._on_edit)
+            self._listeners.add(events.set_data, self._on_redraw)
+        else:
+            for name in _SHAPE_STYLE if isinstance(layer, Shapes) else _POINT_STYLE:
+                self._listeners.add(events[name], self._on_style)
+
+    def stop(self) -> None:
+        self.watch(None)
+
+    def _on_data(self, event: Any) -> None:
+        if getattr(event, "action", None) not in ("adding", "changing", "removing"):
+            self._on_edit()
+
+    def _on_redraw(self) -> None:
+        if _state(self._layer) != self._state:
+            self._on_edit()
+
+    def _on_style(self) -> None:
+        # These events also come when a mark is selected, or begun.
+        state = _state(self._layer)
+        if len(state) == len(self._state) and state != self._state:
+            self._on_edit()
+
+    def _on_edit(self) -> None:
+        self._state = _state(self._layer)
+        self._callback()
+
+
+def _state(layer: Layer) -> Any:
+    """What changes with the edits that have no event to themselves."""
+    if isinstance(layer, Labels):
+        # Undo and redo only redraw the layer, and napari has no public trace of them. Without
+        # this private one they would wait for the next stroke, or for Run.
+        return len(getattr(layer, "_undo_history", ()))
+    if isinstance(layer, Shapes):
+        columns = [layer.edge_width, layer.face_color.tolist(), layer.edge_color.tolist()]
+    else:
+        columns = [layer.size.tolist(), layer.face_color.tolist()]
+    if "label" in layer.features:
+        columns.append([str(value) for value in layer.features["label"]])
+    return list(zip(*columns, strict=False))
 
 
 class MarksChoice(LayerChoice):

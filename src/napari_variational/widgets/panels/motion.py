@@ -1,9 +1,11 @@
-"""The base of the panels whose result has a displacement."""
+"""The bases of the panels whose result is a displacement."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 from magicgui.widgets import PushButton
+from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
 from napari_variational.fields import Field
@@ -13,9 +15,17 @@ from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.follower import Follower, length_slider, look_of
 from napari_variational.widgets.displacement.layers import FIELD_KEY, pixel_sizes, raise_above
-from napari_variational.widgets.displacement.pairing import Pairing
-from napari_variational.widgets.layers.outputs import Output
-from napari_variational.widgets.panels.inspect_displacement.panel import open_inspector
+from napari_variational.widgets.displacement.pairing import Pairing, other_axes
+from napari_variational.widgets.displacement.views import (
+    COLOUR_STYLE,
+    grey,
+    magenta_green,
+    reach_words,
+)
+from napari_variational.widgets.layers.channels import channels_of
+from napari_variational.widgets.layers.outputs import Output, image_style
+from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.panels.inspect_displacement import open_inspector
 
 _CROWDED = 0.3  # of the image
 MODELS = (
@@ -25,6 +35,8 @@ MODELS = (
     ("also stretch and shear (affine)", "affine"),
     ("also bend (deformable)", "deformable"),
 )
+
+_REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,3 +106,148 @@ class MotionPanel(JobPanel):
 
     def open_inspector(self) -> None:
         open_inspector(self.viewer, self.results.get(FIELD_KEY))
+
+
+class PairPanel(MotionPanel):
+    """Streams the warped image, an overlay and arrows. A subclass provides `pairing`."""
+
+    result_key = "warped"
+    source_label = "Reference"
+    no_moving: ClassVar[str]  # the text of the entry for no moving layer
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        self._chosen_by_user = False
+        super().__init__(napari_viewer)
+        self.source.tooltip = "The image that stays put. Arrows start on its features."
+        self.listeners.add(self.viewer.layers.events.inserted, self._preselect)
+        self.moving.changed.connect(self._on_moving)
+        for box in (self.source, self.moving):
+            box.native.activated.connect(self._on_activated)
+        self._preselect()
+
+    def build(self) -> None:
+        tooltip = "The image that is warped onto the reference. Arrows end on its features."
+        self.moving = self.add_layer_choice(
+            Image, "Moving", tooltip, none=self.no_moving, name="moving"
+        )
+        self.build_model()
+        self.add_arrow_length()
+        tooltip = "The reference in magenta and the warped image in green: grey where they agree."
+        self.add_output_switch("overlay", "Show overlay", tooltip, value=True)
+        self.build_switches()
+        self.add_inspect_button()
+
+    def build_model(self) -> None:
+        """Add the job's own controls."""
+
+    def build_switches(self) -> None:
+        """Add a switch for each of `more_outputs`."""
+
+    def pairing(self, region: Region) -> Pairing:
+        raise NotImplementedError
+
+    def has_channels(self) -> bool:
+        """Only if the moving image has as many; two channels of one image may be a pair too."""
+        if not super().has_channels():
+            return False
+        own, moving = self.all_channels.offered, self.moving.layer
+        if moving in (None, self.source.layer):
+            return True
+        return moving not in own and len(channels_of(self.viewer, moving)) == len(own)
+
+    def input_layers(self) -> tuple[Layer, ...]:
+        layers, moving = super().input_layers(), self.moving.layer
+        is_joined = moving is not None and len(self.channel_layers()) > 1
+        return (
+            *dict.fromkeys((*layers, *(channels_of(self.viewer, moving) if is_joined else ()))),
+        )
+
+    def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
+        return self.pairing(region).inputs
+
+    def options(self, region: Region) -> dict[str, Any]:
+        return super().options(region) | self.pairing(region).options
+
+    def make_request(self) -> MotionRequest:
+        request = super().make_request()
+        moving = self.moving.layer or request.source
+        style = {**image_style(moving), "name": f"{moving.name} {self.result_key}"}
+        return MotionRequest(
+            **{**vars(request), "style": style},
+            pairing=self.pairing(request.region),
+            names={"reference": request.source.name, "moving": moving.name},
+        )
+
+    def can_warm_start(self, earlier: Any, request: Any) -> bool:
+        old, new = earlier.pairing, request.pairing
+        return (
+            earlier.region == request.region
+            and earlier.layers == request.layers
+            and (old.options, old.moving_shape) == (new.options, new.moving_shape)
+        )
+
+    @classmethod
+    def outputs(cls, request: Any, arrays: Mapping[str, Any], result: Any) -> list[Output]:
+        region, options = request.region, request.options
+        outputs = [Output(cls.result_key, result.warped, style=request.style)]
+        if request.display["overlay"]:
+            reference = arrays["reference"]
+            if options.get("reference_frame") is not None:
+                reference = reference.take([options["reference_frame"]], options["time_axis"])
+            pair = grey(reference, region), grey(result.warped, region)
+            picture = magenta_green(*pair, other_axes(request.region))
+            outputs.append(Output("overlay", picture, style=COLOUR_STYLE))
+        outputs += cls.more_outputs(request, result)
+        return [*outputs, field_output(request, request.pairing, result)]
+
+    @classmethod
+    def more_outputs(cls, request: MotionRequest, result: Any) -> list[Output]:
+        return []
+
+    def describe(self, result: Any) -> str:
+        if not isinstance(self.request, MotionRequest):
+            return ""
+        return reach_words(self.request.pairing.make_field(result.displacement, {}))
+
+    def _preselect(self) -> None:
+        """Until the user chooses, pair up the likeliest images."""
+        self._chosen_by_user &= len(self.viewer.layers) > 1  # a cleared viewer starts afresh
+        if self._chosen_by_user or self.results.writing or self.request is not None:
+            return
+        images = [layer for layer in self.source.choices if "recipe" not in layer.metadata]
+        selected = [layer for layer in images if layer in self.viewer.layers.selection]
+        if images:
+            anchor = (selected or images)[-1]
+            alike = [layer for layer in images if layer.ndim == anchor.ndim]
+            self.source.value, self.moving.value = self.likely_pair(anchor, selected, alike)
+
+    def likely_pair(
+        self, anchor: Image, selected: list[Image], alike: list[Image]
+    ) -> tuple[Image, Image | None]:
+        """Two selected layers, or the selected one and its neighbour; by name, else in order."""
+        if len(selected) != 2 or selected[0] in channels_of(self.viewer, selected[1]):
+            # Of each image one channel, the anchor's if there is such a one.
+            place = channels_of(self.viewer, anchor).index(anchor)
+            wholes = (channels_of(self.viewer, layer) for layer in alike)
+            alike = list(dict.fromkeys(whole[min(place, len(whole) - 1)] for whole in wholes))
+            selected = []
+        if len(alike) < 2:
+            return anchor, None
+        first = max(alike.index(anchor) - 1, 0)
+        pair = selected if len(selected) == 2 else alike[first : first + 2]
+        reference, moving = sorted(pair, key=_moving_score)
+        return reference, moving
+
+    def _on_activated(self) -> None:
+        self._chosen_by_user = True
+
+    def _on_moving(self) -> None:
+        """The results bear the name and the look of the earlier moving image."""
+        self.stop("Stopped, because the moving image changed.")
+        self.release_results()
+        self.form.refresh()
+
+
+def _moving_score(layer: Image) -> int:
+    name = layer.name.lower()
+    return any(word in name for word in _MOVING_WORDS) - any(w in name for w in _REFERENCE_WORDS)

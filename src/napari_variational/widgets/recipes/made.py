@@ -13,7 +13,7 @@ from napari_variational._types import Array, Shape
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION, joined, main_product, obstacle
 from napari_variational.jobs.catalogue import JOBS
-from napari_variational.widgets.layers.pictures import is_whole
+from napari_variational.widgets.layers.calibration import is_whole
 from napari_variational.widgets.layers.region import Region
 
 if TYPE_CHECKING:

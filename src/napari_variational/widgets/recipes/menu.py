@@ -8,16 +8,15 @@ from typing import Any
 from qtpy.QtCore import QStandardPaths
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
+from napari_variational._errors import explain
 from napari_variational.batch.recipe import Recipe
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.base.runner import explain
 from napari_variational.widgets.base.streaming import file_name
-from napari_variational.widgets.controls.dialogs import ask_to_save
+from napari_variational.widgets.controls.basic import ask_to_save
 from napari_variational.widgets.recipes.chains import chain_of, chain_recipe, in_words, repeatable
-from napari_variational.widgets.recipes.learned import without_positions
 from napari_variational.widgets.recipes.made import made_of
 from napari_variational.widgets.recipes.state import restore
-from napari_variational.widgets.recipes.storing import Store, recipe_of
+from napari_variational.widgets.recipes.storing import Store, recipe_of, without_positions
 from napari_variational.widgets.recipes.texts import as_command, as_python
 
 _FILTER = "recipe (*.json)"

@@ -2,8 +2,9 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,8 @@ from napari_variational.io import formats
 from napari_variational.io.picture import Picture, one_channel, transposed
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.layers.pictures import is_whole
+from napari_variational.widgets.layers.calibration import is_whole
 from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.recipes.learned import store_learned
 from napari_variational.widgets.recipes.made import part_of_file
 
 _LARGEST_COPY = 1 << 28  # elements; the panel waits while a copy is made
@@ -113,3 +113,24 @@ def recipe_of(request: Request, store: Store) -> Recipe:
         else:
             inputs[name] = str(store.copy(request, name))
     return Recipe(request.job_name, parameters, inputs, request.controls)
+
+
+def without_positions(panel: Any) -> Request:
+    """The panel's request, with what its marks teach in their place."""
+    request: Request = panel.make_request()
+    job = JOBS[request.job_name]
+    if not job.learned or (learned := panel.learned_from(request)) is None:
+        return request
+    inputs = {
+        name: load for name, load in request.inputs.items() if not job.arguments[name].is_marks
+    }
+    return replace(request, inputs=inputs | {job.learned: lambda: learned})
+
+
+def store_learned(learned: Any, folder: Path, stem: str) -> Path:
+    """It is named by its content, so that none replaces another."""
+    path = folder / f"{stem}-{learned._digest[:12]}{learned._suffix}"
+    folder.mkdir(parents=True, exist_ok=True)
+    if not path.exists():  # a batch knows a file by its date, and would start again
+        learned.save(path)
+    return path

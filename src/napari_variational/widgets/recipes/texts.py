@@ -13,14 +13,13 @@ import numpy as np
 from napari_variational.batch import roles
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe, main_product, without_panels
-from napari_variational.cli.parser import PROGRAM
-from napari_variational.cli.values import flag_of, format_value
+from napari_variational.cli.parser import PROGRAM, flag_of, format_value
 from napari_variational.io.picture import Picture
 from napari_variational.io.suffixes import is_folder
 from napari_variational.jobs.catalogue import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.streaming import is_large
-from napari_variational.widgets.layers.pictures import is_whole, picture_of
+from napari_variational.widgets.layers.calibration import is_whole, picture_of
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.layers.world import is_calibrated
 from napari_variational.widgets.recipes.chains import chain_recipe, taken

@@ -1,1 +1,0 @@
-"""What the input is like: its unusable pixels, its range and its noise."""

@@ -1,0 +1,1 @@
+"""What every job shares: its declaration and plan, the loop over items, and tiles."""

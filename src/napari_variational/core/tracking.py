@@ -1,0 +1,211 @@
+"""Turn the solves that make up a job into its progress and its summary."""
+
+import inspect
+import math
+import time
+import weakref
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+from napari_variational._types import Array, Work
+from napari_variational.algorithms import Algorithm, Method, Record, Solution, iterate
+from napari_variational.algorithms.catalogue import find_algorithm
+from napari_variational.arrays import checks
+from napari_variational.convex import Problem, State
+from napari_variational.convex.problem import Criterion
+from napari_variational.core.results import Progress, Result
+from napari_variational.kernels.threads import parallel_map
+
+_R = TypeVar("_R", bound=Result)
+_T = TypeVar("_T")
+_SLICE = 0.05  # seconds
+_Y = TypeVar("_Y")
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The checked ``algorithm``, ``tol`` and ``max_iter`` of a job."""
+
+    algorithm: Algorithm
+    tol: float
+    max_iter: int
+
+    @classmethod
+    def checked(cls, algorithm: str | Algorithm, tol: object, max_iter: object) -> "Solver":
+        return cls(
+            find_algorithm(algorithm),
+            checks.number("tol", tol, at_least=0),
+            checks.whole_number("max_iter", max_iter, at_least=1),
+        )
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.algorithm.name == "auto"
+
+    def tuned(self, method: Callable[[Problem, State], Method]) -> "Solver":
+        """With a job's own method in the place of "auto"."""
+        if not self.is_automatic:
+            return self
+        return replace(self, algorithm=Algorithm("auto", method, exact_count=False))
+
+    def require_fit(self, miniature: Callable[[], Problem]) -> None:
+        """Refuse, before any work, a named algorithm that cannot solve problems of this kind."""
+        if not self.is_automatic:
+            find_algorithm(self.algorithm, miniature())
+
+    def iterate(self, problem: Problem, start: Array | State) -> Iterator[Solution]:
+        return iterate(
+            problem, start, algorithm=self.algorithm, tol=self.tol, max_iter=self.max_iter
+        )
+
+
+class Tracker(Generic[_R]):
+    """Follows a job's ``parts`` solves, one after the other.
+
+    ``snapshot`` builds the job's result as it stands, from `summary` and, during a solve,
+    `current`. It must copy whatever later iterations will change, unless the job is `done`.
+    """
+
+    def __init__(self, solver: Solver, parts: int, snapshot: Callable[[], _R]) -> None:
+        self.solver, self.parts = solver, parts
+        self.parameters: dict[str, Any] = {}
+        self.notes: list[str] = []
+        self.current: Solution | None = None
+        self.done = False
+        # A job holds its tracker. Holding the job in turn would leave its buffers to the collector.
+        self._snapshot: Callable[[], Any] = (
+            weakref.WeakMethod(snapshot) if inspect.ismethod(snapshot) else lambda: snapshot
+        )
+        self._history: list[Record] = []
+        self._finished = 0
+        self._fraction = 0.0
+        self._converged, self._iterations, self._gap = True, 0, 0.0
+        self._criterion: Criterion = "gap"
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def report(self, stage: str) -> Progress[_R]:
+        """Progress to yield during work that is not a solve, so that the job can be stopped."""
+        now = self.current
+        if self.done:
+            iterations, gap = self._iterations, self._gap
+        else:
+            iterations, gap = (0, math.inf) if now is None else (now.iterations, now.gap)
+        return Progress(
+            stage=stage,
+            fraction=self._fraction,
+            done=self.done,
+            iterations=iterations,
+            gap=gap,
+            criterion=self._criterion if now is None else now.criterion,
+            history=self._history,
+            _snapshot=self._snapshot(),
+        )
+
+    def busy(self, work: Work[_T], stage: str) -> Generator[Progress[_R], None, _T]:
+        """Yield a report whenever ``work`` yields, and return what it returns."""
+        while True:
+            try:
+                next(work)
+            except StopIteration as end:
+                return end.value
+            yield self.report(stage)
+
+    def follow(
+        self,
+        solutions: Iterable[Solution],
+        stage: str = "Solving",
+        *,
+        energy_scale: float = 1.0,
+        decisive: bool = True,
+    ) -> Generator[Progress[_R], None, Solution]:
+        """Yield the progress of one solve, and return its outcome.
+
+        ``energy_scale`` converts energies to the user's units. A solve that is not ``decisive``
+        only prepares a later one, and has no say in the summary.
+        """
+        seen = 0
+        for now in solutions:
+            self.current = now
+            for record in now.history[seen:]:
+                energy = record.energy * energy_scale
+                self._history.append(record._replace(energy=energy, part=self._finished))
+            seen = len(now.history)
+            share = (self._finished + self._share_done(now)) / max(self.parts, 1)
+            self._fraction = min(max(self._fraction, share), 1.0)
+            yield self.report(stage)
+        self.current = None
+        self.skip()
+        if decisive:
+            self._converged &= now.converged
+            self._iterations = max(self._iterations, now.iterations)
+            self._gap = max(self._gap, now.gap)
+            if now.criterion == "residual":
+                self._criterion = "residual"
+        return now
+
+    def skip(self, parts: int = 1) -> None:
+        """Count parts that need no solve."""
+        self._finished += parts
+
+    def finish(self) -> Progress[_R]:
+        """The last progress of the job."""
+        self.done, self._fraction = True, 1.0
+        return self.report("Done")
+
+    def summary(self) -> dict[str, Any]:
+        """The fields that every `Result` has."""
+        now = self.current
+        running = math.inf if now is None else now.gap
+        solver = {
+            "algorithm": self.solver.algorithm.name,
+            "tol": self.solver.tol,
+            "max_iter": self.solver.max_iter,
+        }
+        return {
+            "converged": self.done and self._converged,
+            "iterations": max(self._iterations, 0 if now is None else now.iterations),
+            "gap": self._gap if self.done else max(self._gap, running),
+            "criterion": self._criterion if now is None else now.criterion,
+            "history": tuple(self._history),
+            "parameters": {**self.parameters, **solver},
+            "notes": tuple(self.notes),
+        }
+
+    def _share_done(self, now: Solution) -> float:
+        # First-order methods need about gap^(-1/2) iterations.
+        by_gap = math.sqrt(self.solver.tol / now.gap) if now.gap > self.solver.tol else 1.0
+        return max(by_gap, now.iterations / self.solver.max_iter)
+
+
+def finish(work: Generator[_Y, None, _T], watch: Callable[[_Y], object] = id) -> _T:
+    """Run a generator to its end, and give what it returns."""
+    with closing(work):
+        while True:
+            try:
+                item = next(work)
+            except StopIteration as end:
+                return end.value
+            watch(item)
+
+
+def side_by_side(works: Sequence[Work[_T]]) -> Work[list[_T]]:
+    """Run pieces of work on all threads, and give what each returns."""
+    results: dict[int, _T] = {}
+
+    def advance(index: int) -> None:
+        try:
+            while time.perf_counter() < end:
+                next(works[index])
+        except StopIteration as stop:
+            results[index] = stop.value
+
+    while waiting := [index for index in range(len(works)) if index not in results]:
+        yield
+        end = time.perf_counter() + _SLICE
+        parallel_map(advance, waiting)
+    return [results[index] for index in range(len(works))]

@@ -1,0 +1,1 @@
+"""What an input is like: its bad pixels and its noise."""

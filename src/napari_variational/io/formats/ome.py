@@ -1,0 +1,180 @@
+"""OME-TIFF: calibration, channels and optics in its XML, and images that span several files."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+import tifffile
+
+from napari_variational.io.formats import own_record
+from napari_variational.io.metadata import conversion, symbol, unit_name
+from napari_variational.io.picture import UNKNOWN, Picture, Steps, channel_count, with_steps
+from napari_variational.io.suffixes import suffix_of
+
+_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+_NO_COLOUR = 2**31  # the default of the older schemas
+_NO_SUCH_TYPE = ("int64", "uint64", "float16")
+# OME calls an axis that subdivides Z, T or C a "modulo". These are tifffile's letters for them.
+_MODULO = {"angle": "A", "phase": "P", "tile": "R", "lifetime": "H", "lambda": "E"}
+
+
+def calibrated(picture: Picture, xml: str, index: int) -> tuple[Picture, dict[str, Any]]:
+    """The picture with what the XML says of the ``index``-th image that has pixels; our record."""
+    root = ElementTree.fromstring(xml)
+    images = [i for i in root.iterfind("{*}Image") if i.find(".//{*}TiffData") is not None]
+    if index >= len(images) or (pixels := images[index].find("{*}Pixels")) is None:
+        return picture, {}
+    steps = {
+        letter: (
+            float(pixels.attrib[key]),
+            unit_name(pixels.get(f"{key}Unit", "second" if letter == "T" else "micrometer")),
+        )
+        for letter, key in _STEPS.items()
+        if key in pixels.attrib
+    }
+    picture = with_steps(picture, steps)
+    about = picture.metadata | _optics(root, images[index])
+    if "S" not in picture.axes:
+        about |= _channels(pixels.findall("{*}Channel"))
+    entries = {m.get("K", ""): m.text for m in root.iterfind(".//{*}MapAnnotation//{*}M")}
+    picture = replace(picture, origin=_origin(picture, pixels), metadata=about)
+    return picture, own_record.find(entries)
+
+
+def _origin(picture: Picture, pixels: Element) -> tuple[float, ...]:
+    plane = pixels.find("{*}Plane")
+    first = {} if plane is None else plane.attrib
+    return tuple(
+        float(first.get(f"Position{letter}", 0))
+        * (conversion(unit_name(first.get(f"Position{letter}Unit", "unknown")), unit) or 0)
+        for letter, unit in zip(picture.axes, picture.units, strict=True)
+    )
+
+
+def _channels(found: list[Element]) -> dict[str, Any]:
+    def colour(channel: Element) -> str | None:
+        rgba = int(channel.get("Color", 0)) % 2**32
+        return f"{rgba >> 8:06X}" if rgba >> 8 and rgba != _NO_COLOUR else None
+
+    def emission(channel: Element) -> float | None:
+        factor = conversion(unit_name(channel.get("EmissionWavelengthUnit", "nm")), "nanometer")
+        length = metadata.positive(channel.get("EmissionWavelength"))
+        return length * factor if length and factor else None
+
+    names = (channel.get("Name") or None for channel in found)
+    return metadata.described_channels(
+        names=names, colors=map(colour, found), emission=map(emission, found)
+    )
+
+
+def _optics(root: Element, image: Element) -> dict[str, Any]:
+    def attributes(path: str) -> dict[str, str]:
+        return {} if (element := image.find(path)) is None else element.attrib
+
+    settings, lenses = attributes("{*}ObjectiveSettings"), root.findall(".//{*}Objective")
+    used = [lens for lens in lenses if len(lenses) == 1 or lens.get("ID") == settings.get("ID")]
+    lens = used[0].attrib if used else {}
+    return metadata.described_optics(
+        lens.get("LensNA"),
+        settings.get("RefractiveIndex"),
+        lens.get("Immersion", settings.get("Medium")),
+        attributes(".//{*}Channel").get("AcquisitionMode"),
+    )
+
+
+def stored_axes(picture: Picture, dtype: np.dtype[Any]) -> str | None:
+    """The letters under which OME can hold the axes, if it can. It has room for one other axis."""
+    if not re.fullmatch("[TZCQ]*YXS?", picture.axes) or dtype.name in _NO_SUCH_TYPE:
+        return None
+    free = [letter for letter in "ZTC" if letter not in picture.axes]
+    surplus = picture.axes.count(UNKNOWN) - 1
+    if surplus >= len(free):
+        return None
+    letters = picture.axes
+    for letter in free[: max(surplus, 0)]:
+        letters = letters.replace(UNKNOWN, letter, 1)
+    return letters
+
+
+def metadata(picture: Picture, stored: str, steps: Steps) -> dict[str, Any]:
+    """The argument of tifffile that becomes the XML."""
+    other = _MODULO.get((picture.metadata.get("other_axes") or [""])[-1], UNKNOWN)
+    about: dict[str, Any] = {"axes": stored.replace(UNKNOWN, other)}
+    for letter, key in _STEPS.items():
+        size, unit = steps.get(letter, (1, ""))
+        is_length = conversion(unit, "meter") is not None
+        if symbol(unit) and is_length == (letter != "T"):
+            about |= {key: size, f"{key}Unit": symbol(unit)}
+        elif size != 1 and letter != "T":
+            about |= {key: size, f"{key}Unit": "pixel"}
+    # Another axis may subdivide C, which then counts more than the channels.
+    if "S" not in stored and f"C{UNKNOWN}" not in stored:
+        about["Channel"] = _channel_entries(picture)
+    if record := own_record.as_text(picture, stored):
+        about["MapAnnotation"] = record
+    return about
+
+
+def _channel_entries(picture: Picture) -> dict[str, Any]:
+    known, count = picture.metadata, channel_count(picture)
+    entries: dict[str, Any] = {}
+    if any(names := metadata.printable_names(known, count)):
+        entries["Name"] = names
+    if any(metadata.each(known, "colors", count)):
+        rgba = (bytes.fromhex(f"{colour}FF") for colour in metadata.colours(known, count))
+        entries["Color"] = [int.from_bytes(each, signed=True) for each in rgba]
+    if all(lengths := metadata.each(known, "emission", count)):
+        entries["EmissionWavelength"] = lengths
+    return entries
+
+
+class FileSet(NamedTuple):
+    entry: Path  # the TIFF to open
+    xml: str | None  # a companion's description, which replaces that TIFF's own
+    files: tuple[Path, ...]
+    notes: tuple[str, ...] = ()
+
+
+def file_set(path: Path) -> FileSet:
+    """The set that a TIFF or a companion file belongs to. Most files are their own."""
+    holder, root = path, _description(path)
+    if root is not None and (pointer := root.find("{*}BinaryOnly")) is not None:
+        holder = path.parent / pointer.get("MetadataFile", "")
+        if not holder.is_file():
+            note = (
+                f"The file is a part of a multi-file image, whose metadata in {holder.name} is "
+                "missing. Only this part was read, without its axes."
+            )
+            return FileSet(path, None, (path,), (note,))
+        root = _description(holder)
+    if root is None:
+        return FileSet(path, None, (path,))
+    # A file knows itself by its UUID, so it may have been renamed.
+    names = (
+        uuid.get("FileName")
+        for uuid in root.iterfind(".//{*}TiffData/{*}UUID")
+        if uuid.text != root.get("UUID")
+    )
+    members = [holder.parent / name for name in dict.fromkeys(filter(None, names))]
+    files = tuple(sorted({path, holder, *members}))
+    if not _is_companion(holder):
+        return FileSet(holder, None, files)
+    if not members:
+        raise ValueError("it names no TIFF file.")
+    return FileSet(members[0], ElementTree.tostring(root, "unicode"), files)
+
+
+def _is_companion(path: Path) -> bool:
+    return not suffix_of(path).endswith((".tif", ".tiff", ".btf"))
+
+
+def _description(path: Path) -> ElementTree.Element | None:
+    if _is_companion(path):
+        return ElementTree.parse(path).getroot()
+    with tifffile.TiffFile(path) as tiff:
+        xml = tiff.ome_metadata if tiff.pages else None
+    return None if xml is None else ElementTree.fromstring(xml)

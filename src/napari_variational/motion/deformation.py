@@ -1,0 +1,355 @@
+"""A linear map after a smooth deformation, fitted on one level by Gauss-Newton steps.
+
+The energy is the metric's, plus ``weight`` times the bending energy of a thin plate.
+
+The energy is ``weight * bending + sum of cauchy(error / scale)``. The scale follows the errors
+that remain, so the plate is stiff while the images are far apart or noisy, and yields as they
+come together.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+
+from napari_variational._types import Array, Shape, Work
+from napari_variational.algorithms import Record, Solution
+from napari_variational.convex.sums import inner
+from napari_variational.core.tracking import Solver
+from napari_variational.fields import jacobian_determinant
+from napari_variational.fields.sampling import resize, sample_at
+from napari_variational.kernels.filters import correlate_axis
+from napari_variational.kernels.splines import Spline
+from napari_variational.motion import linear
+from napari_variational.motion.images import DERIVATIVE, Level, per_component
+from napari_variational.motion.lattice import UNIT_WEIGHT, Lattice, Plate
+from napari_variational.motion.matching import (
+    LONGEST_STEP,
+    Matching,
+    Quadratic,
+    at_nodes,
+    spline_of,
+)
+from napari_variational.motion.metrics import Intensity
+from napari_variational.motion.stiffness import UNBENT, Folds, Sample, softest_weight
+
+# The residual and the energy after each step, and None on the way there.
+Measures: TypeAlias = Iterator[tuple[float, float] | None]
+_SPRING = 20.0  # a pair holds as firmly as this many average nodes of the lattice
+SIMPLEST_FIRST = ("translation", "rigid", "affine")
+_LEAST_AREA = 0.02
+
+
+def solutions(steps: Measures, solver: Solver, scale: float = 1.0) -> Iterator[Solution]:
+    """Until ``scale`` times the residual meets ``tol``. They hold no iterate."""
+    history: list[Record] = []
+    seconds, tol, name = 0.0, solver.tol, solver.algorithm.name
+    while True:
+        began = time.perf_counter()
+        measured = next(steps)
+        seconds += time.perf_counter() - began
+        if measured is not None:
+            history.append(Record(len(history) + 1, scale * measured[0], measured[1], seconds))
+        count, gap = len(history), history[-1].gap if history else math.inf
+        yield Solution(np.empty(0), [], gap <= tol, count, gap, "residual", history, name)
+        if gap <= tol or count == solver.max_iter:
+            return
+
+
+@dataclass(frozen=True, eq=False)
+class Landmarks:
+    """Points ``(count, axes)`` of the reference and of the moving image, at one pixel size."""
+
+    reference: Array
+    moving: Array
+    spacing: Sequence[float]
+
+    @property
+    def rank(self) -> int:
+        """The dimensions that the points span in both images: 0 for one point, 1 for a line."""
+        ranks = []
+        for points in (self.reference, self.moving):
+            centred = (points - points.mean(axis=0)) * self.spacing / min(self.spacing)
+            spreads = np.linalg.svd(centred, compute_uv=False)
+            ranks.append(int(np.sum(spreads > max(0.01 * spreads[0], 0.25))))
+        return min(ranks)
+
+    def matrix(self, model: str) -> Array:
+        return linear.fit_points(self.reference, self.moving, model, self.spacing)
+
+    def bend(self, matrix: Array, space: Shape, shape: Shape) -> Array | None:
+        """The thin-plate spline (Bookstein, 1989) that ``matrix`` leaves, on a coarser grid."""
+        if len(self.reference) <= len(space) + 1:
+            return None
+        left = linear.mapped(np.linalg.inv(matrix), self.moving.T).T - self.reference
+        kernel = {1: "cubic", 2: "thin_plate_spline", 3: "linear"}[len(space)]
+        sides = np.divide(self.spacing, np.max(np.multiply(self.spacing, space)))
+        spline = RBFInterpolator(self.reference * sides, left, None, 1e-9, kernel, degree=1)
+        places = linear.mapped(
+            linear.from_level(np.divide(space, shape).tolist()), np.indices(shape)
+        )
+        values = spline(places.reshape(len(space), -1).T * sides)
+        return np.ascontiguousarray(values.T.reshape(places.shape), np.float32)
+
+    def pull(self, data: Quadratic, matching: Matching, matrix: Array, field: Array) -> Quadratic:
+        """``data`` with a spring for each pair. ``field`` is the level's displacement."""
+        level, lattice = matching.level, matching.lattice
+        to_level = np.linalg.inv(linear.from_level(level.steps))
+        first, second = (linear.mapped(to_level, x.T) for x in (self.reference, self.moving))
+        misses = second - first - sample_at(field, first)
+        misses = np.linalg.solve(linear.on_level(matrix, level)[:-1, :-1], misses)
+        misses *= level.sides[:, None]
+        firmness = _SPRING * float(np.trace(data.curvature).mean()) / len(first)
+        whole, part = np.divmod(first / lattice.gaps[:, None] + 1, 1)
+        force, curvature = data.force.copy(), data.curvature.copy()
+        for corner in itertools.product((0, 1), repeat=len(first)):
+            upper = np.array(corner)[:, None]
+            shares = firmness * np.where(upper, part, 1 - part).prod(axis=0)
+            nodes = tuple((whole + upper).astype(int).clip(0, np.c_[list(lattice.shape)] - 1))
+            for axis, miss in enumerate(misses):
+                np.add.at(force[axis], nodes, shares * miss)
+                np.add.at(curvature[axis, axis], nodes, shares)
+        return Quadratic(data.energy + firmness * float(np.sum(misses**2)) / 2, force, curvature)
+
+
+@dataclass(frozen=True)
+class Deformation:
+    """The map ``x -> matrix(x + given(x) + bend(x))``, in pixels of the reference.
+
+    Both fields lie on any grid of the reference's extent. ``given`` comes from the user, and costs
+    no energy. ``model`` is that of the matrix, and ``weight`` that of the bend.
+    """
+
+    matrix: Array
+    model: str
+    weight: float = UNBENT
+    bend: Array | None = None
+    given: Array | None = None
+
+    @classmethod
+    def of(cls, motion: Array, model: str, spacing: tuple[float, ...]) -> "Deformation":
+        """A field at full resolution, as the nearest map of the model and a soft bend."""
+        space, affine = motion.shape[1:], linear.linear_part(motion)
+        matrix = linear.nearest_map(affine, model, space, spacing)
+        if np.linalg.det(matrix) < _LEAST_AREA:
+            matrix = linear.nearest_map(affine, "translation", space, spacing)
+        rest = motion - linear.displacement_of(matrix, space, motion.dtype)
+        return cls(matrix, model, softest_weight(1.0), _turned(np.linalg.inv(matrix), rest))
+
+    @property
+    def is_bent(self) -> bool:
+        return self.weight < UNBENT
+
+    def motion(self, space: Shape, dtype: np.dtype) -> Array:
+        """At full resolution, with the bend lessened if it would fold."""
+        straight = linear.displacement_of(self.matrix, space, dtype)
+        fields = [resize(x, space) for x in (self.given, self.bend) if x is not None]
+        if not fields:
+            return straight
+        bend = np.sum(fields, axis=0, dtype=dtype)
+        while jacobian_determinant(bend).min() < _LEAST_AREA:
+            bend *= 0.9
+        return straight + _turned(self.matrix, bend)
+
+
+def _turned(matrix: Array, field: Array) -> Array:
+    turned: Array = np.einsum("ab,b...->a...", matrix[:-1, :-1].astype(field.dtype), field)
+    return turned
+
+
+class Fitting:
+    """Gauss-Newton steps on one level: of the matrix if nothing bends, and else of the plate."""
+
+    def __init__(
+        self, matching: Matching, start: Deformation, landmarks: Landmarks | None = None
+    ) -> None:
+        self.matching, self._start, self._landmarks = matching, start, landmarks
+        self.matrix, self.model, self.weight = start.matrix, start.model, start.weight
+        level, lattice = matching.level, matching.lattice
+        self._given = None if start.given is None else level.from_motion(start.given)
+        self._nodes = np.zeros((len(level.shape), *lattice.shape))
+        if start.bend is not None:
+            self._nodes += lattice.fit(level.from_motion(start.bend)) * matching.sides
+        self._plate: Plate | None = None
+
+    @property
+    def is_bent(self) -> bool:
+        return self.weight < UNBENT
+
+    def outcome(self) -> Deformation:
+        bend = self.matching.level.to_motion(self._bend()) if self.is_bent else None
+        return replace(
+            self._start, matrix=self.matrix, model=self.model, weight=self.weight, bend=bend
+        )
+
+    def displacement(self) -> Array:
+        """In the level's pixels."""
+        level = self.matching.level
+        matrix = linear.on_level(self.matrix, level)
+        field = linear.displacement_of(matrix, level.shape, self.matching.dtype)
+        for part in (self._given, self._bend() if self.is_bent else None):
+            if part is not None:
+                field += _turned(matrix, part)
+        return field
+
+    def steps(self) -> Measures:
+        """The residual is the length of the step, in the level's pixels."""
+        last: tuple[Quadratic, Array] | None = None
+        stepper, share = linear.LinearSteps(self.matching, self.model), 1.0
+        while True:
+            data = yield from self._linearise(last)
+            if not self.is_bent:
+                self.matrix, step = stepper.advance(self.matrix, data)
+                last = data, step
+                yield data.length(step), data.energy
+                continue
+            plate = self._weighted_plate()
+            stiffened = plate.resist_folds(self._in_gaps())
+            tension = plate.gradient(self._nodes)
+            energy = data.energy + inner(tension, self._nodes) / 2
+            step = plate.solve(data.curvature, data.force - tension)
+            # Steps that turn back have overshot; steps that carry on fall short.
+            turns_back = last is not None and inner(step, last[1]) < 0
+            share = share / 2 if turns_back else min(share * 1.3, 1.6)
+            longest = np.sqrt(np.sum(step * step, axis=0))
+            step *= min(share, 2 * LONGEST_STEP / max(float(longest.max()), 1e-30))
+            self._nodes += step
+            last = data, step
+            yield max(data.length(step), float(stiffened)), energy
+
+    def settle(self, tol: float, most: int) -> Work[None]:
+        count = 0
+        for measured in self.steps():
+            yield
+            count += measured is not None
+            if measured is not None and (measured[0] <= tol or count >= most):
+                return
+
+    def sample(self) -> Work[Sample]:
+        return Sample(self.matching, (yield from self._linearise()), self._nodes)
+
+    def choose_freedom(self, factor: float) -> Work[None]:
+        """Stiffen the plate as far as parts that are held out call for, times ``factor``.
+
+        If they call for no bend, the matrix becomes the simplest that the images allow.
+        """
+        folds, present = Folds([(yield from self.sample())]), self.weight / factor
+        rivals = {model: self._straightened(model) for model in SIMPLEST_FIRST}
+        model = folds.simplest_model({model: rival[1] for model, rival in rivals.items()})
+        weight = yield from folds.weight(present, present, model, rivals[model][1])
+        if weight < UNBENT:
+            self.weight = factor * max(weight, present)
+            return
+        self.model, self.weight = model, UNBENT
+        self.matrix, self._nodes = rivals[model][0], np.zeros_like(self._nodes)
+
+    def _straightened(self, model: str) -> tuple[Array, Array]:
+        """The nearest map of a model, and by how much the present one exceeds it at the nodes."""
+        level, sides = self.matching.level, self.matching.sides
+        frame, places = linear.from_level(level.steps), self.matching.lattice.places()
+        bent = places + self._nodes / sides
+        before, after = (
+            linear.mapped(matrix, x).reshape(len(x), -1).T
+            for matrix, x in ((frame, places), (self.matrix @ frame, bent))
+        )
+        spacing = np.divide(level.spacing, level.steps).tolist()
+        matrix = linear.fit_points(before, after, model, spacing)
+        change = linear.on_level(np.linalg.solve(self.matrix, matrix), level)
+        return matrix, (bent - linear.mapped(change, places)) * sides
+
+    def _linearise(self, last: tuple[Quadratic, Array] | None = None) -> Work[Quadratic]:
+        field = self.displacement()
+        data = yield from self.matching.linearise(field)
+        if self._landmarks is not None:
+            data = self._landmarks.pull(data, self.matching, self.matrix, field)
+        return data if last is None else self.matching.learn(*last, data)
+
+    def _weighted_plate(self) -> Plate:
+        self._plate = self._plate or Plate(self.matching.lattice, 1.0)
+        self._plate.weight = UNIT_WEIGHT * self.weight
+        return self._plate
+
+    def _in_gaps(self) -> Array:
+        lattice = self.matching.lattice
+        nodes = self._nodes / per_component(lattice.distances)
+        if self._given is not None:
+            nodes += lattice.fit(self._given) / per_component(lattice.gaps)
+        return nodes
+
+    def _bend(self) -> Array:
+        parts = (self._nodes / self.matching.sides).astype(self.matching.dtype)
+        return np.stack([self.matching.lattice.expand(part) for part in parts])
+
+
+class Bending:
+    """The refinement on one level, from a displacement in that level's pixels."""
+
+    def __init__(self, level: Level, start: Array, weight: float) -> None:
+        self.level, self._dtype = level, level.reference.values.dtype
+        self._sides = per_component(level.sides, np.float64)
+        self._lattice = Lattice(level.shape, level.sides, self._dtype)
+        self._weight = UNIT_WEIGHT * weight
+        self._coefficients = self._lattice.fit(start) * self._sides
+        self._metric = Intensity()
+
+    def displacement(self) -> Array:
+        """The displacement so far, in the level's pixels."""
+        parts = (self._coefficients / self._sides).astype(self._dtype)
+        return np.stack([self._lattice.expand(part) for part in parts])
+
+    def motion(self) -> Array:
+        return self.level.to_motion(self.displacement())
+
+    def solutions(self, solver: Solver) -> Iterator[Solution]:
+        """Step until one more step would remove less than the share ``tol`` of the energy."""
+        return solutions(self._steps(), solver)
+
+    def _steps(self) -> Measures:
+        plate = Plate(self._lattice, self._weight)
+        splines = yield from self._splines()
+        previous, length = np.zeros_like(self._coefficients), 1.0
+        while True:
+            stiffened = plate.resist_folds(
+                self._coefficients / per_component(self._lattice.distances)
+            )
+            energy, force, curvature = yield from self._linearise(splines)
+            tension = plate.gradient(self._coefficients)
+            energy += inner(tension, self._coefficients) / 2
+            force -= tension
+            step = plate.solve(curvature, force)
+            # Steps that turn back have overshot; steps that carry on fall short.
+            length = length / 2 if inner(step, previous) < 0 else min(length * 1.3, 1.6)
+            longest = float(np.abs(step).max()) or 1.0
+            self._coefficients = self._coefficients + min(length, LONGEST_STEP / longest) * step
+            previous = step
+            yield 1.0 if stiffened else inner(force, step) / 2 / energy, energy
+
+    def _splines(self) -> Work[list[Spline]]:
+        """The moving image, its slope along each axis, and what of it is known."""
+        moving = self.level.moving
+        splines = [spline_of(moving.values)]
+        for axis, side in enumerate(self.level.sides, 1):
+            yield
+            splines.append(spline_of(correlate_axis(moving.values, DERIVATIVE / side, axis)))
+        return splines if moving.known is None else [*splines, spline_of(moving.known)]
+
+    def _linearise(self, splines: list[Spline]) -> Work[tuple[float, Array, Array]]:
+        """The data's energy, and at each node its force and a bound on its curvature."""
+        displacement, reference, axes = self.displacement(), self.level.reference, len(self._sides)
+        samples = []
+        for spline in splines:
+            yield
+            values, outside = spline.warp(displacement)
+            samples.append(values)
+        trust = np.broadcast_to(np.maximum(1 - outside, 0), values.shape)
+        for known in (reference.known, *samples[1 + axes :]):
+            trust = trust if known is None else trust * np.clip(2 * known - 1, 0, 1)
+        slopes = samples[1 : 1 + axes]
+        yield
+        energy, scores, weights = self._metric(reference.values, samples[0], slopes, trust)
+        return (energy, *(yield from at_nodes(self._lattice, scores, weights, slopes)))

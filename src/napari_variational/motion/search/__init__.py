@@ -1,1 +1,0 @@
-"""Esser's convex model of large displacements (2010, chapter 4)."""

@@ -1,0 +1,1 @@
+"""Holding a time series still."""

@@ -1,1 +1,0 @@
-"""A smooth deformation on a lattice, refined by Gauss-Newton steps."""

@@ -1,1 +1,0 @@
-"""Blur and pixel averaging as a forward operator: its energy, and the choice of its weight."""

@@ -1,0 +1,327 @@
+"""The weight of least estimated error, for an image seen through `Optics`.
+
+Stein's estimate gives the error of the blurred result. That of the result itself has no usable
+estimate, as the blur all but removes some frequencies. So the error is taken after a damped
+inverse of the blur, which counts the frequencies that survive it as the eye would.
+"""
+
+import copy
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage
+
+from napari_variational._types import Array, Shape, Work
+from napari_variational.arrays.checks import value_range
+from napari_variational.arrays.crops import Crops
+from napari_variational.arrays.layout import Layout
+from napari_variational.convex import State
+from napari_variational.convex.operators.convolution import kernel_spectrum
+from napari_variational.convex.sums import inner
+from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, Treatment
+from napari_variational.estimation.correlation import coloured, noise_width
+from napari_variational.estimation.noise import Noise, rounding_noise
+from napari_variational.estimation.risk import PROBE, Ladder, least_risk
+from napari_variational.estimation.survey import Survey
+from napari_variational.kernels.threads import limit_threads, parallel_map
+from napari_variational.restoration.admm import Preconditioned
+from napari_variational.restoration.deblurring import BlurredEnergy, Camera, Optics, least_value
+from napari_variational.restoration.energy import Forward, Kept
+from napari_variational.restoration.model import Choice, Model
+from napari_variational.restoration.priors import Prior
+
+# The most steps up and down from the first guess. A PSF that is not quite right lowers the
+# estimate's minimum but raises the best weight, so there are few steps down, unless small objects
+# on a dark ground let non-negativity do the prior's work.
+_LADDER, _LADDER_IF_SPARSE = Ladder(ratio=2.0, down=2, up=5), Ladder(ratio=2.0, down=4, up=5)
+_SPARSE = 0.2  # the mean's place in the range
+_LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
+# The risk hardly sees the noise that too low a weight lets in at the frequencies that the blur
+# removed. So take the highest weight whose risk is within this share of the least.
+# Too much of a prior of second order costs less, as it flattens nothing.
+_INDIFFERENCE, _MOST_RUNGS = {1: 1.2e-3, 2: 2e-3}, {1: 1.5, 2: 2.0}  # by the prior's order
+# Each prior's rival, and the ratio of their best weights.
+_RIVALS = {"tv": ("hessian", 0.7), "hessian": ("tv", 1 / 0.7)}
+_NEAR, _AROUND = 5, 15  # pixels
+_BRIGHT = 20  # times the median
+# The residual's variance over the noise's. Beyond this the PSF is too wide for the image, and the
+# risk favours whichever prior rings more.
+_MISFIT = 1.5
+_UNEXPLAINED, _CAUTION = 1.2, 4.0  # at the lowest weight, a right PSF leaves less than the noise
+_TOO_WIDE = (
+    "The image is sharper than this PSF allows, so the weight was kept high. Expect rings or "
+    "hollow objects, and check the PSF and the voxel size."
+)
+_SIGNS = 65_521  # a prime
+_BUDGET = 1 << 15  # pixels of the result, in all windows together
+_MOST_WINDOWS = 4
+_PLACES = 5  # along each axis
+_ITEMS = 8
+DEFAULT_TOL = 3e-3
+
+
+def weighted_model(
+    model: Model,
+    optics: Optics,
+    image: Array,
+    layout: Layout,
+    crops: Crops,
+    found: Noise,
+    is_open: bool,
+) -> Work[Choice]:
+    """With the weight of least risk; if it ``is_open``, with the prior of least risk too."""
+    low, high = value_range(layout.items(image))
+    noise, prior = model.noise_model, model.prior
+    if low == high or not crops.values.size:
+        return Choice(replace(model, weight=1.0))  # every weight gives the same result
+    if not noise.has_risk:
+        return Choice(
+            replace(model, weight=noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6)
+        )
+    windows, optics = sample_windows(image, layout, optics)
+    least = max(_LEAST_NOISE * (high - low), rounding_noise(crops))
+    level = max(model.noise_level or 0.0, least)
+    if level == least:
+        found = Noise.even(least, layout.item_shape[0])
+    scale = noise.weight_scale(level, crops.values, least) * noise_width(found.correlation) ** 2
+    guess = (
+        1.7 * scale * optics.noise_gain * math.sqrt(layout.item_shape[0]) / prior.perimeter(crops)
+    )
+    if not windows:
+        return Choice(replace(model, weight=guess))
+    signs = coloured(_signs(windows[0].shape), found.correlation)
+    deviations = noise.deviations(np.array(windows), found)
+    probes = deviations * signs
+    # Errors count in the units of the data term: for Poisson's, relative to the noise there.
+    variances = np.maximum(_local_variance(deviations, _NEAR), level**2 / _BRIGHT)
+    counts = np.ones_like(variances) if noise.is_quadratic else level / np.sqrt(variances)
+    glare = _local_variance(deviations, _AROUND) > _glare(noise.deviations(crops.values, found))
+    if not glare.all(axis=tuple(range(1, glare.ndim))).any():
+        windows = list(np.where(glare, np.nan, windows))
+
+    def trials_of(model: Model) -> list[_Trial]:
+        parts = zip(windows, probes, counts, strict=True)
+        return [_Trial(*each, model, layout.spacing, optics) for each in parts]
+
+    def risk_of(trials: list[_Trial]) -> Callable[[float], Work[float]]:
+        def risk(weight: float) -> Work[float]:
+            total = 0.0
+            for trial in trials:
+                total += yield from trial.risk(weight)
+            return total
+
+        return risk
+
+    is_bounded = math.isfinite(least_value(model, optics))
+    is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
+    ladder = _LADDER_IF_SPARSE if is_sparse else _LADDER
+    trials = trials_of(model)
+    weight, risk, bend = yield from least_risk(risk_of(trials), guess, ladder)
+    if weight < guess and bend <= 0 and max(trial.misfit for trial in trials) > _UNEXPLAINED:
+        # Lower weights would go on fitting the PSF's error, with speckle.
+        return Choice(replace(model, weight=_CAUTION * guess), (_TOO_WIDE,))
+    if is_open:
+        name, ratio = _RIVALS[model.regularizer]
+        rival = replace(model, regularizer=name)
+        trials = trials_of(rival)
+        # The risk does not see the steps that total variation leaves, so it must win clearly.
+        margin = _INDIFFERENCE[2] * abs(risk) * (prior.order == 2 and noise.is_quadratic)
+        is_better = (yield from risk_of(trials)(weight * ratio)) < risk - margin
+        if is_better and np.median([trial.misfit for trial in trials]) < _MISFIT:
+            model, weight = rival, weight * ratio
+    if bend <= 0 or max(optics.factors) > 1 or not noise.is_quadratic:
+        return Choice(replace(model, weight=weight))
+    order = model.prior.order
+    rungs = min(math.sqrt(2 * _INDIFFERENCE[order] * abs(risk) / bend), _MOST_RUNGS[order])
+    rungs *= min(2 * rungs, 1)  # a sharp minimum is to be trusted as it is
+    return Choice(replace(model, weight=weight * ladder.ratio**rungs))
+
+
+def _local_variance(deviations: Array, side: int) -> Array:
+    variances = np.nan_to_num(np.square(deviations))
+    return ndimage.uniform_filter(variances, side, axes=range(2, variances.ndim))
+
+
+def _glare(deviations: Array) -> float:
+    """The variance above which an object is left out, as it would choose the weight for all."""
+    median, upper = np.quantile(_local_variance(deviations, _AROUND), (0.5, 0.9))
+    return max(_BRIGHT * median, _BRIGHT / 4 * upper) or math.inf
+
+
+class _Trial:
+    """Solves one window with a probe added and with it taken away, for one weight after another."""
+
+    def __init__(
+        self,
+        window: Array,
+        probe: Array,
+        counts: Array,
+        model: Model,
+        spacing: tuple[float, ...],
+        optics: Optics,
+    ) -> None:
+        self.window, self.model, self.spacing, self.optics = window, model, spacing, optics
+        self.known = ~np.isnan(window)
+        self.probe, self.counts = probe * self.known, counts  # how much each pixel's error counts
+        self.kept: list[Kept] = []
+        self.misfit = 0.0  # at the last weight
+
+    def risk(self, weight: float) -> Work[float]:
+        """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
+        model, single = replace(self.model, weight=weight), np.dtype(np.float32)
+        sides = (self.window + shift * self.probe for shift in (PROBE, -PROBE))
+        energies = [
+            BlurredEnergy(model, noisy, self.spacing, single, self.optics) for noisy in sides
+        ]
+        first, later = model.noise_model.trial_iterations
+        # Every weight starts from the same state, or the later ones would win by converging.
+        if not self.kept:
+            methods = yield from _run(energies, [None, None], first)
+            self.kept = [
+                Kept(State(method.x, method.y), energy.weight)
+                for energy, method in zip(energies, methods, strict=True)
+            ]
+        methods = yield from _run(energies, self.kept, later)
+        above, below = (
+            energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
+            for energy, method in zip(energies, methods, strict=True)
+        )
+        residual = np.where(self.known, (above + below) / 2 - self.window, 0)
+        self.misfit = inner(residual, residual) / max(inner(self.probe, self.probe), 1e-300)
+        response = (above - below) * self.known / PROBE
+        sharpened = self._sharpen_twice(self.counts * np.array([residual, response]))
+        weighted = self.counts * sharpened
+        return inner(residual, weighted[0]) + inner(self.probe, weighted[1])
+
+    def _sharpen_twice(self, values: Array) -> Array:
+        optics, space = self.optics, self.window.shape[1:]
+        if optics.kernel is None or max(optics.factors) > 1:
+            return values
+        axes = range(-len(space), 0)
+        power = np.square(np.abs(kernel_spectrum(optics.kernel, space)))
+        return fft.irfftn(
+            fft.rfftn(values, axes=axes) / (power + optics.noise_gain**2), space, axes
+        )
+
+
+def _run(
+    energies: list[BlurredEnergy], starts: Sequence[Kept | None], count: int
+) -> Work[list[Preconditioned]]:
+    """Iterate on the energies side by side, with one thread each."""
+    methods = []
+    for energy, kept in zip(energies, starts, strict=True):
+        problem = energy.problem()
+        start = State(kept.state.x, energy.rescaled_duals(kept)) if kept else energy.start(problem)
+        with limit_threads(1):
+            methods.append(energy.method(problem, start))
+        methods[-1]._will_be_measured = False
+    stride = methods[0].stride
+    for done in range(0, count, stride):
+        parallel_map(methodcaller("advance", min(stride, count - done)), methods)
+        yield
+    return methods
+
+
+def _signs(shape: Shape) -> Array:
+    """Random signs that are the same whatever the order of the spatial axes."""
+    rng = np.random.default_rng(0)
+    signs = 2.0 * rng.integers(0, 2, _SIGNS) - 1
+    codes = np.random.default_rng(1).integers(0, _SIGNS, max(shape[1:]))
+    places = np.ix_(rng.integers(0, _SIGNS, shape[0]), *(codes[:n] for n in shape[1:]))
+    return signs[sum(places) % _SIGNS]
+
+
+def sample_windows(image: Array, layout: Layout, optics: Optics) -> tuple[list[Array], Optics]:
+    """Windows of shape ``(channels, *space)`` that vary, and the optics that apply to them."""
+    channels, *space = layout.item_shape
+    inner = replace(optics, boundary="unknown", resolvent=False)
+    shape = _window_shape(layout, optics)
+    # On a small image the trials would take several times as long as the solve.
+    most = _MOST_WINDOWS - (layout.item_count * math.prod((*space, *optics.factors)) < 4 * _BUDGET)
+    count = min(max(_BUDGET // (math.prod(shape) * math.prod(optics.factors)), 1), most)
+    budget = count * Camera(inner, (channels, *shape)).padded_size
+    whole = Camera(optics, layout.item_shape).padded_size
+    if whole <= 1.1 * budget:
+        shape, inner = tuple(space), replace(optics, resolvent=False)
+        count = min(int(1.1 * budget // whole), 2 * _MOST_WINDOWS)
+    ranked = _by_contrast(image, layout, shape)
+    count = min(count, len(ranked))
+    # Empty background says nothing about the weight, so lean towards the windows with content.
+    shares = np.sqrt((np.arange(count) + 0.6) / count)
+    picks = sorted(set((shares * len(ranked)).astype(int)))
+    return [ranked[pick].astype(np.float64) for pick in picks], inner
+
+
+def _window_shape(layout: Layout, optics: Optics) -> Shape:
+    """Nearly a cube of the result, cut to the image, and no shorter than the PSF."""
+    space, factors = layout.space, optics.factors
+    reach = (1,) * len(space) if optics.kernel is None else optics.kernel.shape[1:]
+
+    def shape(side: int) -> Shape:
+        sides = zip(space, reach, factors, strict=True)
+        return tuple(min(n, max(max(side, k) // f, 8)) for n, k, f in sides)
+
+    side, wanted = 8, _BUDGET / _MOST_WINDOWS / math.prod(factors)
+    while shape(side) != space and math.prod(shape(side + 4)) <= wanted:
+        side += 4
+    return shape(side)
+
+
+def _by_contrast(image: Array, layout: Layout, shape: Shape) -> list[Array]:
+    """Evenly spread windows that are not constant, from the flattest to the busiest."""
+    indices = list(layout.indices())
+    starts = [
+        np.linspace(0, n - side, min(math.ceil(n / side), _PLACES)).astype(int)
+        for n, side in zip(layout.space, shape, strict=True)
+    ]
+    found = []
+    for index in indices[:: math.ceil(len(indices) / _ITEMS)]:
+        for corner in itertools.product(*starts):
+            part = (slice(start, start + side) for start, side in zip(corner, shape, strict=True))
+            window = layout.items(image)[index][(slice(None), *part)]
+            present = window[~np.isnan(window)]
+            if present.size and present.min() < present.max():
+                found.append((float(np.std(present, dtype=np.float64)), window))
+    return [window for _, window in sorted(found, key=lambda pair: pair[0])]
+
+
+class Blur(Forward):
+    """``unknown`` are further kinds of pixel that count as missing."""
+
+    def __init__(
+        self, optics: Optics, stage: str, unknown: int = 0, takes_photons: bool = False
+    ) -> None:
+        self.takes_photons, self.amplifies_noise = takes_photons, max(optics.factors) == 1
+        self.treatment = Treatment(missing=DEFECTS | FOREIGN | unknown)
+        self.optics, self.stage, self.factors = optics, stage, optics.factors
+
+    def of_channel(self, channel: int) -> "Blur":
+        blur, kernel = copy.copy(self), self.optics.kernel
+        if kernel is not None and len(kernel) > 1:
+            blur.optics = replace(self.optics, kernel=kernel[channel : channel + 1])
+        return blur
+
+    @property
+    def key(self) -> object:
+        return self.optics.key, self.takes_photons
+
+    def working_size(self, prior: Prior, item_shape: Shape) -> int:
+        copies = prior.deblurring_copies(len(item_shape) - 1)
+        return copies * Camera(self.optics, item_shape).padded_size
+
+    def energy(
+        self, model: Model, item: Array, spacing: tuple[float, ...], dtype: np.dtype[Any]
+    ) -> BlurredEnergy:
+        return BlurredEnergy(model, item, spacing, dtype, self.optics)
+
+    def weighted(
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
+    ) -> Work[Choice]:
+        assert survey is not None
+        image = survey.treated(self.treatment)
+        return weighted_model(model, self.optics, image, survey.layout, crops, found, is_open)

@@ -1,0 +1,237 @@
+"""Denoising: its energy, the weight of least SURE, and variance stabilisation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_variational._types import Array, Shape, Work
+from napari_variational.algorithms.primal_dual import Automatic
+from napari_variational.arrays.checks import value_range
+from napari_variational.arrays.crops import Crops
+from napari_variational.convex import Gradient, Problem, State
+from napari_variational.convex.functions.data_terms import UNBOUNDED
+from napari_variational.convex.sums import length
+from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, Treatment
+from napari_variational.estimation.correlation import coloured, noise_width
+from napari_variational.estimation.detector import Variance
+from napari_variational.estimation.noise import Noise
+from napari_variational.estimation.risk import Ladder, least_risk
+from napari_variational.estimation.survey import Survey
+from napari_variational.restoration.energy import ClosedForm, Energy, Forward, Kept
+from napari_variational.restoration.model import Choice, Model
+from napari_variational.restoration.priors import Prior
+
+_LEAST_WEIGHT = 1e-12  # smaller working weights change nothing that floating point can show
+_LARGE_WEIGHT = 1.0  # the image's range
+_CONSTRAINED_CURVATURE = 0.5
+_LADDER = Ladder(ratio=1.3, down=6, up=6)
+# Trials stop after a fixed count: a tolerance would make their difference jump.
+_PLAIN_TRIAL_ITERATIONS = 40
+_TRIAL_ITERATIONS = 120
+
+
+class DenoisingEnergy(Energy):
+    is_trial = False  # whether the solve stops after a few iterations, far from convergence
+
+    @property
+    def state_key(self) -> object:
+        return self.model.regularizer
+
+    @property
+    def _is_strongly_convex(self) -> bool:
+        return self.noise.is_quadratic and self.known is None
+
+    def problem(self) -> Problem:
+        # Stating the range changes no solution, and gives the other data terms a finite gap.
+        is_bounded = self.prior.keeps_range and not self._is_strongly_convex
+        data = self._data_term(value_range(self.target) if is_bounded else UNBOUNDED)
+        hints = self.noise.step_hints(
+            self.weight, self.prior, self.known is not None, self.is_trial
+        )
+        if self.model.sigma is not None and self.known is None and self.prior.step_hints is None:
+            hints = hints._replace(curvature=_CONSTRAINED_CURVATURE)
+        gradient = Gradient(self.target.shape, self.spacing)
+        return self.prior.problem(self.weight, gradient, data, (), hints)
+
+    def start(self, problem: Problem) -> State:
+        return problem.start(self.prior.variable(self.target))
+
+    def warm_start(self, problem: Problem, image: Array, kept: Kept | None) -> State:
+        guess = self.units.to_working(image, self.target.dtype)
+        np.copyto(guess, self.target, where=np.isnan(guess))
+        start = problem.start(self.prior.variable(guess))
+        if kept is None or kept.state.x.shape != start.x.shape:
+            return start
+        if start.x.shape != guess.shape:  # the prior has unknowns of its own
+            start.x[1:] = kept.state.x[1:]
+        return State(start.x, self.rescaled_duals(kept))
+
+    def write(self, x: Array, out: Array) -> None:
+        self.units.to_user(self.prior.image(x), out)
+
+    def closed_form(self, item: Array, out: Array) -> ClosedForm | None:
+        if self.is_constant or self.weight < _LEAST_WEIGHT:
+            self.units.to_user(self.target, out)
+            np.copyto(out, item, "same_kind", where=True if self.known is None else self.known)
+            return ClosedForm()
+        if self._is_flattened():
+            out[...] = np.mean(item, tuple(range(1, item.ndim)), np.float64, keepdims=True)
+            return ClosedForm("The weight is so large that the result is flat.")
+        return self._write_means(out)
+
+    def _pull(self, problem: Problem, state: State) -> float:
+        return length(self.prior.image(problem.adjoint(state.y)))
+
+    def _is_flattened(self) -> bool:
+        """Whether a dual point proves the mean to be the minimiser. Iterations are slowest there.
+
+        Running sums along one axis after another give a field whose divergence is the image less
+        its mean. It is such a point if it is nowhere longer than the weight.
+        """
+        is_plain = self._is_strongly_convex and self.model.sigma is None
+        if not (is_plain and self.prior.is_norm_of_gradient) or self.weight < _LARGE_WEIGHT:
+            return False
+        rest, squares = self.target, np.zeros(self.target.shape[1:])
+        for axis, step in enumerate(self.spacing, 1):
+            mean = rest.mean(axis, np.float64, keepdims=True)
+            squares += np.square(np.cumsum(rest - mean, axis) * (step / min(self.spacing))).sum(0)
+            rest = mean
+        return math.sqrt(squares.max()) <= self.weight
+
+
+def denoising_weight(model: Model, crops: Crops, found: Noise) -> Work[float]:
+    noise = model.noise_model
+    if not noise.has_risk:
+        return noise.weight_by_rule(model.prior, crops)
+    if not (model.noise_level and crops.values.size):
+        return 0.0
+    # The crops are joined into one image; its few seams count as edges.
+    noisy = np.concatenate(crops.values, axis=-1)
+    if not (scale := noise.weight_scale(model.noise_level, noisy)):
+        return 0.0
+    correlation = tuple(found.correlation[axis] for axis in crops.axes if found.correlation)
+    signs = 2.0 * np.random.default_rng(0).integers(0, 2, noisy.shape) - 1
+    probe = np.concatenate(noise.deviations(crops.values, found), axis=-1) * coloured(
+        signs, correlation
+    )
+    scale *= noise_width(correlation)
+
+    def risk(weight: float) -> Work[float]:
+        yield
+        trial = partial(_trial, replace(model, weight=weight), crops.spacing)
+        return noise.risk(trial, noisy, probe)
+
+    guess = 2.4 * scale * math.sqrt(len(noisy)) / model.prior.perimeter(crops)
+    return (yield from least_risk(risk, guess, _LADDER)).weight
+
+
+def _trial(model: Model, spacing: tuple[float, ...], noisy: Array) -> Array:
+    energy = DenoisingEnergy(model, noisy, spacing, np.dtype(np.float32))
+    energy.is_trial = True
+    problem = energy.problem()
+    method = Automatic(problem, energy.start(problem))
+    is_plain = energy.noise.is_quadratic and method.name == "pdhg-adaptive"
+    method.advance(_PLAIN_TRIAL_ITERATIONS if is_plain else _TRIAL_ITERATIONS)
+    return energy.units.shift + energy.units.scale * energy.prior.image(method.x).astype(np.float64)
+
+
+class Identity(Forward):
+    stage = "Denoising"
+    treatment = Treatment(repaired=DEFECTS, extended=FOREIGN)
+    is_identity = True
+
+    def working_size(self, prior: Prior, item_shape: Shape) -> int:
+        return prior.denoising_copies(len(item_shape) - 1) * math.prod(item_shape)
+
+    def energy(
+        self, model: Model, item: Array, spacing: tuple[float, ...], dtype: np.dtype[Any]
+    ) -> DenoisingEnergy:
+        return DenoisingEnergy(model, item, spacing, dtype)
+
+    def weighted(
+        self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
+    ) -> Work[Choice]:
+        return Choice(replace(model, weight=(yield from denoising_weight(model, crops, found))))
+
+
+class Stabiliser:
+    """The generalised Anscombe transform of each channel, continued straight below the floor.
+
+    Its result has the noise level ``level``. A channel without noise is left as it is.
+    """
+
+    def __init__(self, variances: Sequence[Variance], level: float) -> None:
+        self.variances, self.level = variances, level
+
+    def apply(self, item: Array, dtype: np.dtype[Any]) -> Array:
+        result = np.empty(item.shape, np.result_type(item, dtype))
+        for values, out, variance in zip(item, result, self.variances, strict=True):
+            for part in np.ndindex(values.shape[:-2]):  # plane by plane, as it works in float64
+                out[part] = self._forward(values[part].astype(np.float64), variance)
+        return result
+
+    def invert(self, item: Array, out: Array) -> None:
+        for values, result, variance in zip(item, out, self.variances, strict=True):
+            for part in np.ndindex(values.shape[:-2]):
+                result[part] = self._backward(values[part].astype(np.float64), variance)
+
+    def _forward(self, values: Array, variance: Variance) -> Array:
+        gain, intercept, floor = variance
+        if not gain:
+            return values * (self.level / np.sqrt(floor) if floor else 1)
+        # The signed distance from the knee, at which the line meets the floor, over the floor.
+        x = (gain * values + intercept) / floor - 1
+        y = np.where(x > 0, 2 * (np.sqrt(1 + np.abs(x)) - 1), x)
+        return y * (self.level * np.sqrt(floor) / gain)
+
+    def _backward(self, values: Array, variance: Variance) -> Array:
+        gain, intercept, floor = variance
+        if not gain:
+            return values / (self.level / np.sqrt(floor) if floor else 1)
+        y = values / (self.level * np.sqrt(floor) / gain)
+        x = np.where(y > 0, y + y * y / 4, y)
+        return ((x + 1) * floor - intercept) / gain
+
+
+class Stabilised(Identity):
+    def __init__(self, stabiliser: Stabiliser) -> None:
+        self.stabiliser = stabiliser
+
+    def energy(
+        self, model: Model, item: Array, spacing: tuple[float, ...], dtype: np.dtype[Any]
+    ) -> DenoisingEnergy:
+        energy = _StabilisedEnergy(model, self.stabiliser.apply(item, dtype), spacing, dtype)
+        energy.stabiliser = self.stabiliser
+        return energy
+
+
+class _StabilisedEnergy(DenoisingEnergy):
+    stabiliser: Stabiliser
+
+    def warm_start(self, problem: Problem, image: Array, kept: Kept | None) -> State:
+        if kept is not None and kept.state.x.shape == problem.shape:  # the image was refined since
+            return State(kept.state.x.astype(self.target.dtype), self.rescaled_duals(kept))
+        return super().warm_start(problem, self.stabiliser.apply(image, self.target.dtype), None)
+
+    def write(self, x: Array, out: Array) -> None:
+        super().write(x, out)
+        self.stabiliser.invert(out, out)
+
+    def closed_form(self, item: Array, out: Array) -> ClosedForm | None:
+        if (closed := super().closed_form(item, out)) is not None and (
+            closed.note or closed.weight
+        ):
+            self.write(
+                np.broadcast_to(
+                    self.target.mean(tuple(range(1, item.ndim)), keepdims=True), item.shape
+                ),
+                out,
+            )
+        elif closed is not None and self.known is not None:
+            self.write(self.target, out)
+            np.copyto(out, item, "same_kind", where=self.known)
+        return closed

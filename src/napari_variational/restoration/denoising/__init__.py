@@ -1,1 +1,0 @@
-"""The identity as a forward operator: its energy, and the choice of its weight."""

@@ -1,0 +1,1 @@
+"""The Potts model, and the costs of its labels."""

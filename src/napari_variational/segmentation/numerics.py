@@ -1,0 +1,136 @@
+"""Small tools of segmentation: block means, k-means, and rounding shares to labels.
+
+Arrays of shares have the labels along their first axis.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+from scipy.cluster.vq import vq
+from threadpoolctl import ThreadpoolController
+
+from napari_variational._types import Array, Shape
+from napari_variational.arrays.layout import Layout
+from napari_variational.convex.operators.derivatives import along
+
+_controller = cache(ThreadpoolController)
+_turn = threading.RLock()  # the limit is the process's, so two threads must not interleave it
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    with _turn, _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+def block_sides(side: float, spacing: tuple[float, ...]) -> list[int]:
+    """Blocks as cubic as may be, with this side in the finest pixels."""
+    return [max(round(side * min(spacing) / step), 1) for step in spacing]
+
+
+def coarse_strides(space: Shape, spacing: tuple[float, ...], most: int) -> list[int]:
+    """The smallest blocks of which there are no more than ``most``."""
+    strides, side = [1] * len(space), 1.0
+    while math.prod(-(-n // s) for n, s in zip(space, strides, strict=True)) > most:
+        side *= 1.1
+        strides = block_sides(side, spacing)
+    return strides
+
+
+def reduce_blocks(operation: np.ufunc, values: Array, strides: list[int]) -> Array:
+    for axis, stride in enumerate(strides, -len(strides)):
+        reduced = values[along(axis, slice(None, None, stride))].copy()
+        for offset in range(1, min(stride, values.shape[axis])):
+            part = values[along(axis, slice(offset, None, stride))]
+            whole = reduced[along(axis, slice(part.shape[axis]))]
+            operation(whole, part, out=whole)
+        values = reduced
+    return values
+
+
+def block_means(values: Array, strides: list[int]) -> Array:
+    sides = [np.diff([*range(0, n, s), n]) for n, s in zip(values.shape, strides, strict=True)]
+    return (reduce_blocks(np.add, values, strides) / math.prod(np.ix_(*sides))).astype(np.float32)
+
+
+def enlarge(coarse: Array, strides: list[int], space: Shape) -> Array:
+    """Give each pixel the value of its block."""
+    for axis in reversed(range(len(space))):
+        coarse = coarse.take(np.arange(space[axis]) // strides[axis], axis)
+    return coarse
+
+
+def k_means(points: Array, count: int, rounds: int, seed: int = 0) -> tuple[Array, float]:
+    """Up to ``count`` centres of the rows, and the mean squared distance to the nearest."""
+    # Neither the order of the rows nor that of the columns may matter, or transposing would.
+    points = points[np.lexsort(points.T[np.argsort(points.std(axis=0, dtype=np.float64))])]
+    centres = _spread_centres(points, count, np.random.default_rng(seed))
+    nearest, distances = vq(points, centres, check_finite=False)
+    for _ in range(rounds):
+        sizes = np.bincount(nearest, minlength=len(centres))
+        sums = np.stack([np.bincount(nearest, part, len(centres)) for part in points.T], axis=1)
+        centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
+        before, (nearest, distances) = nearest, vq(points, centres, check_finite=False)
+        if np.array_equal(before, nearest):
+            break
+    return centres, float(np.mean(distances**2))
+
+
+def _spread_centres(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """k-means++: each centre is drawn in proportion to the squared distance from the others."""
+    columns = np.ascontiguousarray(points.T)
+    chosen = [int(rng.integers(len(points)))]
+    squares = np.full(len(points), np.inf)
+    while len(chosen) < count:
+        np.minimum(squares, ((columns - columns[:, chosen[-1], None]) ** 2).sum(0), out=squares)
+        running = np.cumsum(squares)
+        if not running[-1]:
+            break
+        chosen.append(int(np.searchsorted(running, rng.random() * running[-1], "right")))
+    return points[chosen]
+
+
+def largest(shares: Array) -> Array:
+    """Like ``argmax(axis=0)``, but several times faster for few labels."""
+    best, winner = shares[0].copy(), np.zeros(shares.shape[1:], np.min_scalar_type(len(shares)))
+    for label in range(1, len(shares)):
+        np.copyto(winner, label, where=shares[label] > best)
+        np.maximum(best, shares[label], out=best)
+    return winner
+
+
+def one_hot(labels: Array, count: int) -> Array:
+    return np.equal.outer(np.arange(count, dtype=labels.dtype), labels)
+
+
+def complete(shares: Array, costs: Array) -> Array:
+    """Give what the shares leave over to the cheapest label."""
+    rest = np.maximum(1 - shares.sum(axis=0), 0)
+    if rest.max() < 1e-5:
+        return shares
+    return shares + one_hot(largest(-costs), len(costs)) * rest
+
+
+def uncertainty(shares: Array, costs: Array, temperature: float) -> Array:
+    """One less the probability that the costs give to the assigned labels."""
+    agreement, mass = np.zeros((2, *costs.shape[1:]), costs.dtype)
+    for share, cost in zip(shares, costs, strict=True):
+        odds = np.exp(np.minimum(cost, 50 * temperature) / -temperature)
+        mass += odds
+        agreement += odds * share
+    return np.clip(1 - agreement / mass, 0, 1)
+
+
+def by_item(layout: Layout, array: Array) -> Array:
+    """A view in which the last axes, those of the pixels, are ordered ``(*batch, *space)``.
+
+    An axis of labels comes between the two, so that an item's index gives ``(labels, *space)``.
+    """
+    order = np.argsort(np.argsort([*layout.batch_axes, *layout.spatial_axes]))
+    leading = array.ndim - len(order)
+    batch, space = np.split(leading + order, [len(layout.batch_axes)])
+    return array.transpose(*batch, *range(leading), *space)

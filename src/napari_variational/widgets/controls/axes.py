@@ -1,0 +1,148 @@
+"""The controls for the axes of a layer: their roles, the time axis and the voxel size."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from magicgui.widgets import ComboBox, Container, LineEdit
+from napari.layers import Image
+
+from napari_variational.io.metadata import conversion, symbol, unit_name
+from napari_variational.widgets.controls.basic import choice, keep_narrow, pass_wheel_on
+from napari_variational.widgets.layers.region import (
+    CHANNEL,
+    ONE_BY_ONE,
+    ROLES,
+    default_roles,
+    grid_shape,
+    lacks_step,
+    pixel_size,
+)
+from napari_variational.widgets.layers.world import is_calibrated
+
+_ROLES_TOOLTIP = (
+    "space: neighbours along this axis are treated together.\n"
+    "channel: the slices are colours or stains that share their edges.\n"
+    "one by one: each slice is solved alone, with the same settings (time points, say)."
+)
+
+_TIME_TOOLTIP = "The axis along which the frames follow each other."
+_VOXEL_TOOLTIP = (
+    "The step along each axis of space, as the solve and the PSF use it.\n"
+    "Type another, such as '0.4, 0.1, 0.1 um', to set the layer's scale."
+)
+_WORDS = re.compile(r"([-+.\d]+(?:e[-+]?\d+)?)|([^\W\dx][^\W\d]*|[^\s,;x*\N{MULTIPLICATION SIGN}])")
+
+
+class AxisRoles(Container):
+    def __init__(self) -> None:
+        super().__init__(label="Axes", tooltip=_ROLES_TOOLTIP, labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(2)
+
+    @property
+    def roles(self) -> list[str]:
+        return [box.value for box in self]
+
+    @roles.setter
+    def roles(self, roles: list[str]) -> None:
+        for box, role in zip(self, roles, strict=True):
+            box.value = role
+
+    def show_layer(self, layer: Image | None) -> None:
+        """Offer the layer's axes, in the roles that they most likely have."""
+        for box in list(self):
+            self.remove(box)
+            box.native.deleteLater()
+        if layer is None:
+            return
+        for axis, length in enumerate(grid_shape(layer)):
+            name = str(layer.axis_labels[axis])
+            name = name if name[:1].isalpha() else f"axis {axis}"
+            label = f"{name} ({length})"
+            roles = [(f"{label}: {role}", role) for role in ROLES]
+            self.append(choice(f"axis_{axis}", label, _ROLES_TOOLTIP, roles))
+        pass_wheel_on(self.native)
+        with self.changed.blocked():
+            self.roles = default_roles(layer)
+
+
+class TimeAxis(ComboBox):
+    """It keeps that axis at "one by one" among ``axes``."""
+
+    def __init__(self, axes: AxisRoles) -> None:
+        def choices(_: object = None) -> list[tuple[str, int]]:
+            return [(box.label, axis) for axis, box in enumerate(axes)] or [("axis 0", 0)]
+
+        super().__init__(
+            name="time_axis", label="Time axis", tooltip=_TIME_TOOLTIP, choices=choices
+        )
+        keep_narrow(self)
+        self._axes = axes
+        self._shown: tuple[Any, int] | None = None
+
+    def show_layer(self, layer: Image | None, is_series: bool) -> None:
+        earlier = self._shown
+        series = layer if is_series else None
+        with self.changed.blocked():
+            self.reset_choices()
+            if series is not None and (earlier is None or earlier[0] != series.unique_id):
+                self.value = _likely_time(series)
+        self._shown = None if series is None else (series.unique_id, self.value)
+        if self._shown != earlier:
+            self._axes.show_layer(layer)
+            self.mark()
+
+    def mark(self) -> None:
+        if self._shown is not None and self.value < len(self._axes):
+            with self._axes.changed.blocked():
+                self._axes[self.value].value = ONE_BY_ONE
+
+
+def _likely_time(layer: Image) -> int:
+    roles, labels = default_roles(layer), [str(label).lower() for label in layer.axis_labels]
+    named = [axis for axis, label in enumerate(labels) if label in ("t", "time", "frame")]
+    alone = [axis for axis, role in enumerate(roles) if role == ONE_BY_ONE]
+    stacked = [axis for axis, role in enumerate(roles[:-2]) if role != CHANNEL]
+    return [*named, *alone, *stacked, 0][0]
+
+
+class VoxelSize(LineEdit):
+    def __init__(self) -> None:
+        super().__init__(label="Voxel size", tooltip=_VOXEL_TOOLTIP)
+        self.native.setPlaceholderText("none: cubes of 1 pixel")
+
+    def show_layer(self, layer: Image | None, axes: Sequence[int]) -> None:
+        text = ""
+        if layer is not None and axes and is_calibrated(layer):
+            sizes = pixel_size(layer)
+            numbers = ("?" if lacks_step(layer, axis) else f"{sizes[axis]:.5g}" for axis in axes)
+            text = f"{', '.join(numbers)} {symbol(unit_name(layer.units[-1])) or ''}".strip()
+        self.value = text
+        self.native.setCursorPosition(0)
+
+    def typed(self, layer: Image, count: int) -> tuple[list[float], str]:
+        """``count`` sizes and their unit. Raises ValueError in plain words."""
+        found = _WORDS.findall(self.value.lower())
+        if not found:
+            return [1.0] * count, "pixel"
+        units = {unit_name(word) for _, word in found if word} or {_usual_unit(layer)}
+        try:
+            sizes = [float(number) for number, _ in found if number]
+        except ValueError:
+            sizes = []
+        unit = units.pop()
+        is_length = not units and (not unit or conversion(unit, "meter"))
+        if not (is_length and len(sizes) in (1, count) and all(0 < n < math.inf for n in sizes)):
+            example = ", ".join(["0.4", "0.1", "0.1"][-count:])
+            raise ValueError(
+                f"Voxel size needs {count} positive numbers and one unit of length, such as "
+                f"'{example} um', but it was '{self.value}'."
+            )
+        return sizes * (count // len(sizes)), unit or "pixel"
+
+
+def _usual_unit(layer: Image) -> str:
+    own = unit_name(layer.units[-1])
+    return own if conversion(own, "meter") else "micrometer"

@@ -1,1 +1,0 @@
-"""The Batch panel: a recipe, or the steps that made a layer, on a folder."""

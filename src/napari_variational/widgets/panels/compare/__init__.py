@@ -1,1 +1,0 @@
-"""The Compare algorithms panel and its parts."""

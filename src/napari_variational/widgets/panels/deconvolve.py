@@ -1,0 +1,187 @@
+"""The Deconvolve panel."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox
+from napari.viewer import Viewer
+
+from napari_variational._errors import explain
+from napari_variational._types import Array
+from napari_variational.widgets.base.lifetime import when_destroyed
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.controls.basic import OptionalNumber, choice
+from napari_variational.widgets.controls.restoration import (
+    RestorationControls,
+    describe_restoration,
+)
+from napari_variational.widgets.layers.channels import joint_optics
+from napari_variational.widgets.layers.outputs import Limits, Output, visible_range
+from napari_variational.widgets.layers.region import SLICE_OR_VIEW, Region
+from napari_variational.widgets.marks.choice import EditWatcher
+from napari_variational.widgets.panels.psf_controls import BlurControls, PsfPreview, looks_like_psf
+
+_BOUNDARIES = (
+    ("the scene goes on", "unknown"),
+    ("a mirror image", "reflect"),
+    ("the opposite side", "periodic"),
+)
+_FORMS = (("automatic", "auto"), ("FFT resolvent", "resolvent"), ("fully dualised", "dualised"))
+_PREVIEW_DELAY_MS = 30
+_LARGEST_PREVIEW = 1 << 23  # elements of a layer that the GUI thread may read
+
+
+class DeconvolvePanel(JobPanel):
+    job_name = "deconvolve"
+    result_key = "deconvolved"
+    hint = "Describe the blur and press Run. The weight is estimated from the image."
+    joins_channels = True
+    preview_scopes = SLICE_OR_VIEW
+    seconds_per_megapixel = 15.0
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self._adopt_psf_layer()
+        self.listeners.add(self.viewer.layers.events.inserted, self._on_inserted)
+        self.source.changed.connect(self._on_new_source)
+        for control in (self.scope, self.axes):
+            control.changed.connect(self._preview_soon)
+        self.all_channels.changed.connect(self._on_channels_chosen)
+        self._channels = self.channel_layers()
+        self._on_new_source()
+        self._show_preview()
+
+    def build(self) -> None:
+        self._preview_timer = self.timer(_PREVIEW_DELAY_MS, self._show_preview)
+        self._watcher = EditWatcher(self._on_blur)
+        when_destroyed(self, self._watcher.stop)
+        self.blur = BlurControls(self, self._on_blur)
+        self.blur.draw.changed.connect(self._begin_line)
+        self.preview = self.form.add(PsfPreview())
+        self.controls = RestorationControls(self.form)
+        tooltip = "Light cannot be negative. Knowing that sharpens objects on a dark background."
+        self.nonnegative = self.form.add(
+            CheckBox(name="nonnegative", text="No negative values", tooltip=tooltip),
+            option=True,
+            when=lambda: self.controls.noise.value != "poisson",
+        )
+        tooltip = "What the image shows where there is no specimen. It is taken off the result."
+        self.background = self.form.add(
+            OptionalNumber("background", "Background", tooltip, empty="0"), option=True
+        )
+        tooltip = "What lies beyond the frame. The first choice avoids ringing at the borders."
+        boundary = choice("boundary", "Outside lies", tooltip, _BOUNDARIES)
+        self.boundary = self.form.add(boundary, option=True, advanced=True)
+        tooltip = "How algorithms see the data term. It changes the speed, not the result."
+        self.form.add(
+            choice("form", "Data term", tooltip, _FORMS),
+            option=True,
+            advanced=True,
+            when=lambda: self.boundary.value == "periodic",
+        )
+
+    def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
+        return {"image": region.read, "psf": self.blur.loader(self.source.layer, region)}
+
+    def options(self, region: Region) -> dict[str, Any]:
+        return {**super().options(region), **self.blur.options(self.source.layer, region)}
+
+    @classmethod
+    def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
+        limits = request.style["contrast_limits"]
+        contrast = partial(_contrast, bool(np.any(result.parameters["background"])))
+        limits = limits if request.region.has_colours else contrast(result.image, limits)
+        output = request.like_source(cls.result_key, result.image, contrast_limits=limits)
+        return [replace(output, contrast=contrast)]
+
+    def details(self, result: Any) -> str:
+        return describe_restoration(result.parameters)
+
+    def _adopt_psf_layer(self) -> None:
+        """A layer that is called a PSF is meant as one, and not as the image."""
+        layers = [layer for layer in self.source.choices if layer not in self.results]
+        psfs = [layer for layer in layers if looks_like_psf(layer)]
+        images = [layer for layer in layers if not looks_like_psf(layer)]
+        if psfs and images:
+            with self.status.not_live():
+                if self.source.layer in psfs:
+                    self.source.value = images[-1]
+                self.blur.layer.value, self.blur.kind.value = psfs[-1], "layer"
+
+    def _on_inserted(self, event: Any) -> None:
+        source = self.source.layer
+        involves_psf = looks_like_psf(event.value) or (
+            source is not None and looks_like_psf(source)
+        )
+        if involves_psf and not self.results.writing:
+            self._adopt_psf_layer()
+
+    def _on_new_source(self) -> None:
+        if (layer := self.source.layer) is not None:
+            low, high = layer.contrast_limits_range
+            self.form.set_options({"nonnegative": bool(low >= -0.01 * high)})
+            with self.status.not_live():
+                words = self.blur.start_from(layer, joint_optics(self.channel_layers()))
+            if words and not self.runner.busy:
+                self.status.say(f"{self.status.text} {words}")
+        self._preview_soon()
+
+    def refresh_layer_choices(self) -> None:
+        super().refresh_layer_choices()
+        if self.channel_layers() != self._channels:  # a file's channels arrive one by one
+            self._on_channels_chosen()
+
+    def _on_channels_chosen(self) -> None:
+        self._channels = self.channel_layers()
+        if self._channels and (lengths := joint_optics(self._channels).get("emission")):
+            self.blur.emission.number = [round(length, 1) for length in lengths]
+        self._preview_soon()
+
+    def voxel_size_changed(self) -> None:
+        super().voxel_size_changed()
+        self._preview_soon()
+
+    def _on_blur(self) -> None:
+        self._watcher.watch(self.blur.shapes.layer if self.blur.kind.value == "line" else None)
+        self._preview_soon()
+        if self.results or self.runner.busy:  # a blur is described in several steps before Run
+            self.run_live()
+
+    def _begin_line(self) -> None:
+        if (source := self.require_source()) is None:
+            return
+        place = {name: getattr(source, name)[-2:] for name in ("scale", "units")}
+        layer = self.viewer.add_shapes(name="motion line", ndim=2, edge_color="yellow", **place)
+        layer.mode = "add_line"
+        self.blur.shapes.value = layer
+
+    def _preview_soon(self) -> None:
+        self._preview_timer.start()
+
+    def _show_preview(self) -> None:
+        try:
+            region = self.region()
+            self.blur.is_volume = len(region.spatial_axes) == 3
+            self.form.refresh()
+            load = self.blur.loader(self.source.layer, region)
+            if self.blur.kind.value == "beads":  # too slow for this thread
+                raise ValueError("The beads are found and averaged when you press Run.")
+            layer = self.blur.layer.layer if self.blur.kind.value == "layer" else None
+            if layer is not None and np.prod(layer.data.shape, dtype=float) > _LARGEST_PREVIEW:
+                raise ValueError("This layer is too large to preview.")
+            options = self.blur.options(self.source.layer, region)
+            self.preview.show_psf(
+                load(), options.get("psf_spacing", region.axis_options["spacing"])
+            )
+        except Exception as error:
+            self.preview.say(self.reword(explain(error)))
+
+
+def _contrast(has_background: bool, image: Array, limits: Limits) -> Limits:
+    """Light that the blur had spread comes together, and can far outshine the source."""
+    (low, high), own = limits, visible_range(image)
+    return own if has_background or own[1] > high + 0.3 * (high - low) else limits

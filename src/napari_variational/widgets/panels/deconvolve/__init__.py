@@ -1,1 +1,0 @@
-"""The Deconvolve panel and its parts."""

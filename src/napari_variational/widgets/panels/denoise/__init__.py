@@ -1,1 +1,0 @@
-"""The Denoise panel and its parts."""

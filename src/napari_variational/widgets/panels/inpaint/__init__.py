@@ -1,1 +1,0 @@
-"""The Inpaint panel and its parts."""

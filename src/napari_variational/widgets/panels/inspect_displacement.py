@@ -1,0 +1,353 @@
+"""The Inspect displacement panel."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Layer, Vectors
+from napari.viewer import Viewer
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QFileDialog, QVBoxLayout
+
+from napari_variational.fields import Field
+from napari_variational.widgets.base.dock import DockPanel
+from napari_variational.widgets.base.runner import BackgroundCall
+from napari_variational.widgets.base.status import Message
+from napari_variational.widgets.base.streaming import file_name
+from napari_variational.widgets.displacement import arrows, views
+from napari_variational.widgets.displacement.applying import (
+    APPLICABLE,
+    Applied,
+    add_warped,
+    application,
+)
+from napari_variational.widgets.displacement.follower import Follower, look_of, renewed
+from napari_variational.widgets.displacement.layers import (
+    field_for,
+    field_of,
+    holds_field,
+    placed,
+    placement_of,
+    raise_above,
+)
+from napari_variational.widgets.displacement.views import reach_words, unit_words, value_words
+from napari_variational.widgets.files.fields import save_field
+from napari_variational.widgets.layers import stacking
+from napari_variational.widgets.layers.calibration import adoption_words
+from napari_variational.widgets.layers.world import from_viewer
+from napari_variational.widgets.panels.inspect_form import NO_PICTURE, InspectForm
+
+_DOCK_NAME = "Inspect displacement (Variational)"  # as napari's menu names it
+_NO_FIELD = "There is no field. Run Optical flow or Register, or open a .nvfield or .flo file."
+_FORMATS = {".nvfield": "Displacement field", ".mha": "SimpleITK", ".flo": "Middlebury"}
+
+
+class InspectPanel(DockPanel):
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__(napari_viewer)
+        self.form = InspectForm(self.viewer, partial(bool, self.results))
+        self.source = self.form.source
+        self.layer_choices += self.form.layer_choices
+        self.follower = Follower(self.viewer, self)
+        self._viewing, self._acting = BackgroundCall(self), BackgroundCall(self)
+        self._shown: str | None = None  # the key of the picture
+        self._loading, self._warning = False, ""
+        self._message = Message(lines=4)
+        column = QVBoxLayout(self)
+        column.setContentsMargins(6, 6, 6, 6)
+        column.addWidget(self.form, 1)
+        column.addWidget(self._message)
+        self._connect()
+        self._on_source()
+
+    @property
+    def busy(self) -> bool:
+        return self._viewing.runner.busy or self._acting.runner.busy or self.follower.busy
+
+    @property
+    def text(self) -> str:
+        return self._message.text()
+
+    @property
+    def is_error(self) -> bool:
+        return self._message.is_error
+
+    def cancel(self) -> None:
+        self._viewing.cancel()
+        self._acting.cancel()
+
+    def apply(self) -> None:
+        """Add the chosen layers, carried through the field, as new layers."""
+        if self.source.layer is None or self.form.other.layer is None:
+            self._fail(_NO_FIELD if self.source.layer is None else "There is no layer to warp.")
+            return
+        field, backwards = field_of(self.source.layer), self.form.direction.value
+        layers = [o for o in self.viewer.layers if o in self.form.to_warp]
+        works = [application(field, layer, backwards) for layer in layers]
+        then = partial(self._add_layers, self.source.layer, layers)
+        self._start(self._acting, lambda: [work() for work in works], then)
+
+    def save(self, path: str | Path) -> None:
+        """Write the field; for formats that hold only one, that of the frame in view."""
+        if (layer := self.source.layer) is None:
+            self._fail(_NO_FIELD)
+            return
+        field, words = field_of(layer), f"Saved {Path(path).name}."
+        if field.batch_axes and Path(path).suffix.lower() != ".nvfield":
+            point = np.rint(from_viewer(self.viewer, layer, self.viewer.dims.point)).astype(int)
+            field = field.item(*point.clip(0, np.array(field.shape) - 1)[list(field.batch_axes)])
+            words = f"Saved the frame in view as {Path(path).name}."
+        self._start(
+            self._acting, partial(save_field, path, field), lambda _: self._message.say(words)
+        )
+
+    def sizeHint(self) -> QSize:
+        return QSize(340, 620)
+
+    def came_to_front(self) -> None:
+        self._present()
+
+    def dock_closed(self) -> None:
+        self.cancel()
+        super().dock_closed()
+
+    def layer_removed(self, layer: Layer) -> None:
+        super().layer_removed(layer)
+        self.form.more.refresh()
+        self.form.refresh()
+
+    def _connect(self) -> None:
+        form = self.form
+        self.source.changed.connect(self._on_source)
+        for signal in (
+            form.figure.changed,
+            form.colouring.changed,
+            form.density.moved,
+            form.length.moved,
+        ):
+            signal.connect(self._on_look)
+        for control in (form.picture, form.moment, form.reference, form.moving):
+            control.changed.connect(self._show_picture)
+        form.keep.changed.connect(self._keep)
+        form.apply_button.changed.connect(self.apply)
+        form.save_button.changed.connect(self._ask_and_save)
+        for call in (self._viewing, self._acting):
+            call.failed.connect(self._fail)
+        self._acting.runner.warned.connect(self._on_warning)
+        self.listeners.add(renewed, self._on_renewed)
+        self.listeners.add(self.viewer.layers.events.inserted, self._on_inserted)
+        self.listeners.add(self.viewer.layers.selection.events.changed, self._on_selection)
+        self.listeners.add(self.viewer.cursor.events.position, self._on_cursor)
+        self.listeners.add(self.viewer.dims.events.point, self._on_cursor)
+        self.listeners.add(self.viewer.dims.events.ndisplay, self._on_cursor)
+
+    # Following the user.
+
+    def _on_inserted(self, event: Any) -> None:
+        """Take up what the user opens: a field, its images, or something to warp."""
+        layer, form = event.value, self.form
+        if holds_field(layer):
+            self.source.value = layer
+        elif self._loading or self.results.writing or "recipe" in layer.metadata:
+            return
+        elif self.source.layer is not None and isinstance(layer, APPLICABLE):
+            metadata = field_of(self.source.layer).metadata
+            is_named = layer.name in (metadata.get("reference"), metadata.get("moving"))
+            if isinstance(layer, Image) and (is_named or len(form.reference.choices) <= 2):
+                form.choose_images(metadata)
+            if not is_named:
+                form.other.value = layer
+
+    def _on_selection(self) -> None:
+        selection = self.viewer.layers.selection
+        chosen = [layer for layer in self.form.other.choices if layer in selection]
+        if len(chosen) > 1 and self.tab.is_in_front and not (self._loading or self.results.writing):
+            self.form.other.value = chosen[0]
+            self.form.more.layers = chosen
+
+    def _on_source(self) -> None:
+        self.form.readout.value = ""
+        if (layer := self.source.layer) is None:
+            self.cancel()
+            self.results.release()
+            self._message.say(_NO_FIELD)
+            self.form.refresh()
+            return
+        with self._quietly():
+            self._remove_picture()
+            self.form.look = look_of(layer)
+            self.form.choose_images(field_of(layer).metadata)
+        self._on_renewed(layer)
+        if self.tab.is_in_front:
+            self._present()
+
+    def _on_renewed(self, layer: Vectors) -> None:
+        """A solve has streamed a field into a layer."""
+        if layer is self.source.layer:
+            field = field_of(layer)
+            limit = f"{arrows.usual_length(field) or 1:.3g} {unit_words(field)}"
+            self.form.length_legend.say(f"0 to {limit}")
+            self.form.wheel_legend.say(f"Centre: at rest\nRim: {limit} or more")
+            self._show_picture()
+        elif layer not in self.source.choices and layer in self.viewer.layers:
+            self.source.refresh()
+            self.source.value = layer
+
+    def _on_look(self) -> None:
+        if self.source.layer is not None and not self._loading:
+            self.follower.draw(self.source.layer, self.form.look)
+
+    def _on_cursor(self) -> None:
+        layer, position = self.source.layer, list(self.viewer.dims.point)
+        if layer is None or not layer.ndim <= len(position) == len(self.viewer.cursor.position):
+            return
+        for axis in self.viewer.dims.displayed:
+            position[axis] = self.viewer.cursor.position[axis]
+        if layer.ndim > 2 and self.viewer.dims.ndisplay == 3:
+            self.form.readout.value = "in the 2D view only"  # the mouse points along a whole ray
+        else:
+            place = from_viewer(self.viewer, layer, position)
+            self.form.readout.value = value_words(field_of(layer), place)
+
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
+        """Set controls and add layers without taking that for the user's doing."""
+        was_loading, self._loading = self._loading, True
+        try:
+            yield
+        finally:
+            self._loading = was_loading
+
+    # Pictures.
+
+    def _show_picture(self) -> None:
+        layer, name = self.source.layer, self.form.picture.value
+        if layer is None or self._loading:
+            return
+        field = field_of(layer)
+        if name == NO_PICTURE:
+            self._viewing.cancel()
+            self._remove_picture()
+            self._message.say(f"The field leads from reference to moving. {reach_words(field)}")
+            self.form.refresh()
+        elif name in views.MAPS:
+            self._start(self._viewing, partial(views.map_view, field, name), self._draw_picture)
+        else:
+            self._compare(field, name)
+
+    def _compare(self, field: Field, name: str) -> None:
+        pair = self.form.reference.layer, self.form.moving.layer
+        if None in pair:
+            self._viewing.cancel()
+            self._fail("Open the two images to compare them.")
+            return
+        field = field_for(field, pair[0])
+        reference, moving = (placed(one, field.reference_to_world, field.units) for one in pair)
+        after = self.form.moment.value == "after"
+        work = partial(views.comparison, field, name, reference, moving, after)
+        self._start(self._viewing, work, self._draw_picture)
+
+    def _draw_picture(self, view: views.View) -> None:
+        layer, output = self.source.layer, view.output
+        self.results.release_renamed()
+        if output.key != self._shown:
+            self._remove_picture()
+        is_new, self._shown = self.results.get(output.key) is None, output.key
+        self.results.show([output], layer, placement_of(layer), _recipe_of(layer))
+        picture = self.results.get(output.key)
+        if is_new and picture is not None:
+            picture.colorbar.visible = output.key in views.WITH_COLOUR_BAR
+            images = [other for other in self.viewer.layers if isinstance(other, Image)]
+            raise_above(self.viewer, [picture], images)
+            raise_above(self.viewer, [layer], [picture])
+        if self.tab.is_in_front:
+            self._present()
+        self._message.say(view.words)
+        self.form.refresh()
+
+    def _present(self) -> None:
+        """The chosen field and its picture, and no other's arrows."""
+        if (layer := self.source.layer) is not None:
+            stacking.hide(o for o in self.viewer.layers if holds_field(o) and o is not layer)
+            stacking.uncover(self.viewer, self.results.layers, (), any_image=False)
+            if stacking.was_hidden(layer):
+                stacking.reveal([layer])
+
+    def _remove_picture(self) -> None:
+        self.results.release_renamed()
+        if self._shown is not None:
+            self.results.remove(self._shown)
+        self._shown = None
+
+    def _keep(self) -> None:
+        self.results.release()
+        self._message.say("Kept. The next picture goes to a new layer.")
+        self.form.refresh()
+
+    # Actions.
+
+    def _start(
+        self, call: BackgroundCall, work: Callable[[], Any], then: Callable[[Any], None]
+    ) -> None:
+        self._message.say("Working\N{HORIZONTAL ELLIPSIS}")
+        self._warning = ""
+        call.start(work, then)
+
+    def _on_warning(self, text: str) -> None:
+        self._warning = text
+
+    def _add_layers(self, field: Vectors, originals: list[Layer], applied: list[Applied]) -> None:
+        with self._quietly():
+            self._remove_picture()
+            self.form.picture.value = NO_PICTURE  # it would cover them
+            added = add_warped(self.viewer, field, originals, applied, _recipe_of(field))
+        names = ", ".join(f"'{layer.name}'" for layer in added)
+        warnings = [*(lacks for _, lacks in applied), self._warning]
+        words = (f"Added {names}.", *map(adoption_words, originals), *dict.fromkeys(warnings))
+        self._message.say(" ".join(filter(None, words)), warnings=warnings)
+        self.form.refresh()
+
+    def _ask_and_save(self) -> None:
+        if self.source.layer is None:
+            self._fail(_NO_FIELD)
+            return
+        suffixes = {f"{text} (*{suffix})": suffix for suffix, text in _FORMATS.items()}
+        name = file_name(self.source.layer, "").strip()
+        path, chosen = QFileDialog.getSaveFileName(self, "Save field", name, ";;".join(suffixes))
+        if not path:
+            return
+        whole = (
+            path
+            if Path(path).suffix.lower() in _FORMATS
+            else path + suffixes.get(chosen, ".nvfield")
+        )
+        if whole != path and Path(whole).exists():  # the dialog has not asked about this name
+            self._fail(f"{Path(whole).name} exists. Choose it by its full name to replace it.")
+        else:
+            self.save(whole)
+
+    def _fail(self, message: str) -> None:
+        self._message.say(message, error=True)
+
+
+def _recipe_of(layer: Vectors) -> dict[str, Any]:
+    """The metadata of what is made from a field: how that was computed, if it is known."""
+    return {"recipe": layer.metadata["recipe"]} if "recipe" in layer.metadata else {}
+
+
+def open_inspector(viewer: Viewer, layer: Vectors | None) -> None:
+    """Bring the viewer's Inspect panel to the front, on this field.
+
+    ``add_plugin_dock_widget`` names a dock otherwise than the menu does, and would open a second.
+    """
+    docked = (getattr(w, "__wrapped__", w) for w in viewer.window.dock_widgets.values())
+    panel = next((widget for widget in docked if isinstance(widget, InspectPanel)), None)
+    if panel is None:
+        panel = InspectPanel(viewer)
+        viewer.window.add_dock_widget(panel, name=_DOCK_NAME)
+    if layer is not None:
+        panel.source.value = layer
+    panel.tab.bring_to_front()

@@ -1,1 +1,0 @@
-"""The Inspect displacement panel and its parts."""

@@ -1,0 +1,175 @@
+"""The controls of the Inspect displacement panel, and the key to its colours."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import Container, Label, PushButton, RadioButtons
+from napari.layers import Image, Layer, Vectors
+from napari.viewer import Viewer
+from qtpy.QtGui import QImage, QPixmap
+
+from napari_variational._types import Array
+from napari_variational.fields import colour_wheel
+from napari_variational.widgets.controls.basic import LayerChoice, LogSlider, choice
+from napari_variational.widgets.controls.form import Form
+from napari_variational.widgets.controls.lists import LayerTicks
+from napari_variational.widgets.displacement import arrows, views
+from napari_variational.widgets.displacement.applying import APPLICABLE
+from napari_variational.widgets.displacement.arrows import length_colours
+from napari_variational.widgets.displacement.follower import length_slider
+from napari_variational.widgets.displacement.layers import holds_field
+from napari_variational.widgets.layers.channels import channels_of
+
+_SIZE = 56
+NO_PICTURE = "nothing"
+_DIRECTIONS = (("moving to reference", False), ("reference to moving", True))
+
+
+class Legend(Container):
+    def __init__(self, picture: Array, tooltip: str) -> None:
+        self._picture, self._words = Label(tooltip=tooltip), Label(tooltip=tooltip)
+        super().__init__(
+            widgets=[self._picture, self._words],
+            layout="horizontal",
+            labels=False,
+            label="Legend",
+            tooltip=tooltip,
+        )
+        self.margins = (0, 0, 0, 0)
+        height, width, _ = picture.shape
+        image = QImage(picture.tobytes(), width, height, QImage.Format.Format_RGBA8888)
+        self._picture.native.setPixmap(QPixmap.fromImage(image.copy()))
+        self._picture.native.setFixedSize(width, height)
+        self._words.native.setWordWrap(True)
+
+    @property
+    def words(self) -> str:
+        return self._words.value
+
+    def say(self, words: str) -> None:
+        self._words.value = words
+
+
+def wheel_legend() -> Legend:
+    steps = np.indices((_SIZE, _SIZE)) - (_SIZE - 1) / 2
+    alpha = 255 * (_SIZE / 2 - np.hypot(*steps)).clip(0, 1)
+    picture = np.dstack([colour_wheel(steps, _SIZE / 2), alpha.astype(np.uint8)])
+    return Legend(picture, "A step from the centre of the wheel has the colour where it ends.")
+
+
+def length_legend() -> Legend:
+    colours = (255 * length_colours(np.linspace(0, 1, 2 * _SIZE))).astype(np.uint8)
+    return Legend(np.tile(colours, (12, 1, 1)), "The colours of arrows, from short to long.")
+
+
+class InspectForm(Form):
+    def __init__(self, viewer: Viewer, has_picture: Callable[[], bool]) -> None:
+        super().__init__()
+        self._viewer = viewer
+        self._build_arrows()
+        self._build_pictures(has_picture)
+        self._build_actions()
+        self.advanced_button.hide()
+
+    @property
+    def layer_choices(self) -> list[LayerChoice]:
+        return [self.source, self.reference, self.moving, self.other]
+
+    @property
+    def to_warp(self) -> list[Layer]:
+        return [self.other.layer, *self.more.layers]
+
+    @property
+    def look(self) -> arrows.Look:
+        numbers = self.density.number, self.length.number
+        return arrows.Look(self.figure.value, self.colouring.value, *numbers)
+
+    @look.setter
+    def look(self, look: arrows.Look) -> None:
+        self.figure.value, self.colouring.value = look.figure, look.colouring
+        self.density.number, self.length.number = look.density, look.length
+
+    def choose_images(self, metadata: dict[str, Any]) -> None:
+        """The layers that the field was computed from; failing that, the first two."""
+        images = {layer.name: layer for layer in self.reference.choices}
+        if images:
+            first = list(images.values())[:2]
+            self.reference.value = images.get(metadata.get("reference"), first[0])
+            self.other.value = self.moving.value = images.get(metadata.get("moving"), first[-1])
+            self._tick_channels()
+
+    def _build_arrows(self) -> None:
+        add = self.add
+        tooltip = "A result of Optical flow or Register, or an opened field."
+        self.source = add(LayerChoice(self._viewer, Vectors, "Field", tooltip, accepts=holds_field))
+        tooltip = "Arrows from the reference to the moving image, or a square grid carried there."
+        self.figure = add(choice("figure", "Draw", tooltip, arrows.FIGURES))
+        tooltip = "What the colour of an arrow or a line tells."
+        self.colouring = add(choice("colouring", "Colour", tooltip, arrows.COLOURINGS))
+        self.length_legend = add(
+            length_legend(), when=lambda: self.colouring.value == arrows.BY_LENGTH
+        )
+        tooltip = "How close together the arrows are on the screen. They follow the zoom."
+        self.density = add(LogSlider("density", "Density", tooltip, limits=(0.25, 4)))
+        self.length = add(length_slider())
+        tooltip = "The displacement of the pixel under the mouse, in the layer's units."
+        self.readout = add(Label(label="At cursor", tooltip=tooltip))
+        readout = self.readout.native
+        readout.setMinimumWidth(1)
+        readout.setFixedHeight(2 * readout.fontMetrics().lineSpacing() + 8)
+
+    def _build_pictures(self, has_picture: Callable[[], bool]) -> None:
+        add = self.add
+
+        def compares() -> bool:
+            return self.picture.value in views.COMPARISONS
+
+        def has_wheel() -> bool:
+            return self.picture.value == views.WHEEL or self.colouring.value == arrows.BY_DIRECTION
+
+        self._add_heading("Check the match", "Pictures of the field and of the two images.")
+        tooltip = "A map of the field, or a comparison of the two images, beneath the arrows."
+        pictures = (NO_PICTURE, *views.MAPS, *views.COMPARISONS)
+        self.picture = add(choice("picture", "Picture", tooltip, pictures))
+        self.wheel_legend = add(wheel_legend(), when=has_wheel)
+        tooltip = "Compare the images as they were, or with the moving one warped."
+        moments = RadioButtons(
+            label="Warping", choices=("before", "after"), value="after", orientation="horizontal"
+        )
+        moments.tooltip = tooltip
+        moments.native.layout().setContentsMargins(0, 0, 0, 0)
+        self.moment = add(moments, when=compares)
+        tooltip = "The image that stayed put."
+        self.reference = add(LayerChoice(self._viewer, Image, "Reference", tooltip), when=compares)
+        tooltip = "The image that moved, before warping."
+        self.moving = add(LayerChoice(self._viewer, Image, "Moving", tooltip), when=compares)
+        tooltip = "Keep this picture: the next one goes to a new layer."
+        self.keep = add(PushButton(text="Keep picture", tooltip=tooltip), when=has_picture)
+
+    def _build_actions(self) -> None:
+        add = self.add
+        self._add_heading("Use the field", "Warp other layers in the same way, or save the field.")
+        tooltip = "An image, labels or points to carry through the field."
+        self.other = add(LayerChoice(self._viewer, APPLICABLE, "Layer", tooltip))
+        tooltip = "Further layers to warp. Selecting several in the list of layers ticks them."
+        self.more = add(LayerTicks("And", tooltip, self._further))
+        self.other.changed.connect(self._tick_channels)
+        tooltip = "Which image the layer belongs to now, and which it should fit afterwards."
+        self.direction = add(choice("direction", "Direction", tooltip, _DIRECTIONS))
+        tooltip = "Add a warped copy of each of these layers. Labels keep their ids."
+        self.apply_button = add(PushButton(text="Warp layer", tooltip=tooltip))
+        tooltip = "Save the whole field with its geometry, or export it for other programs."
+        text = "Save field\N{HORIZONTAL ELLIPSIS}"
+        self.save_button = add(PushButton(text=text, tooltip=tooltip))
+
+    def _further(self) -> list[Layer]:
+        return [layer for layer in self.other.choices if layer is not self.other.layer]
+
+    def _tick_channels(self) -> None:
+        layer = self.other.layer
+        self.more.layers = [] if layer is None else channels_of(self._viewer, layer)
+
+    def _add_heading(self, text: str, tooltip: str) -> None:
+        heading = self.add(Label(value=text, tooltip=tooltip), labelled=False)
+        heading.native.setStyleSheet("font-weight: bold; padding-top: 8px")

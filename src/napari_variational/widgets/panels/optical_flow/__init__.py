@@ -1,1 +1,0 @@
-"""The Optical flow panel and its parts."""

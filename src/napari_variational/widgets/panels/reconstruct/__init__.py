@@ -1,1 +1,0 @@
-"""The Reconstruct panel and its parts."""

@@ -1,1 +1,0 @@
-"""The Register panel and its parts."""

@@ -1,1 +1,0 @@
-"""The Segment panel and its parts."""

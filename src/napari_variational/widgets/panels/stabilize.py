@@ -1,0 +1,337 @@
+"""The Stabilize panel."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from magicgui.widgets import CheckBox, PushButton, SpinBox
+from napari.layers import Image
+from napari.viewer import Viewer
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from napari_variational._atomic import atomic_path
+from napari_variational._errors import explain
+from napari_variational._types import Array
+from napari_variational.batch.tables import write_csv
+from napari_variational.jobs.stabilize.table import tabulate
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Update
+from napari_variational.widgets.base.streaming import Streamed, file_name
+from napari_variational.widgets.controls.axes import TimeAxis
+from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, ask_to_save, choice
+from napari_variational.widgets.displacement.layers import FIELD_KEY
+from napari_variational.widgets.displacement.pairing import within
+from napari_variational.widgets.displacement.views import short_unit
+from napari_variational.widgets.layers import stacking
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.region import CHANNEL, WHOLE_LAYER, Region, grid_shape
+from napari_variational.widgets.layers.world import from_viewer, to_viewer
+from napari_variational.widgets.panels.motion import (
+    MODELS,
+    MotionPanel,
+    MotionRequest,
+    field_output,
+)
+
+_COLOURS = ("#3aa655", "#e08a2a", "#2a8fe0")  # of z, y and x
+_BAD = "#e0452a"
+_FOUND = {"translation": "shifts", "rigid": "shifts and turns", "deformable": "shifts and bends"}
+
+
+class CoursePlot(QWidget):
+    clicked = Signal(int)  # a frame
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.drift, self.scores = plots = [pg.PlotWidget(enableMenu=False) for _ in range(2)]
+        self._cursors = [pg.InfiniteLine(pen=pg.mkPen("#888")) for _ in plots]
+        self._count = 0
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(0)
+        for plot, height in zip(plots, (90, 80), strict=True):
+            plot.setFixedHeight(height)
+            plot.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+            plot.setMouseEnabled(False, False)
+            plot.hideButtons()
+            plot.getAxis("left").enableAutoSIPrefix(False)
+            plot.getAxis("left").setWidth(46)
+            plot.scene().sigMouseClicked.connect(self._on_click)
+            column.addWidget(plot)
+        self.drift.getAxis("bottom").setStyle(showValues=False)
+        self.drift.addLegend(offset=(2, -2), colCount=3, verSpacing=-8)
+        self.scores.setLabel("left", "score")
+        self.setToolTip("Each frame's drift and score. Bad frames are red. Click to go to a frame.")
+
+    def show_course(
+        self, drift: Array, scores: Array, is_bad: Array, names: Sequence[str], unit: str
+    ) -> None:
+        """``drift`` has a row for each of ``names``."""
+        self._count = len(scores)
+        for plot, cursor in zip((self.drift, self.scores), self._cursors, strict=True):
+            plot.clear()
+            plot.addItem(cursor, ignoreBounds=True)
+            plot.setXRange(0, self._count - 1)
+        for along, name, colour in zip(drift, names, _COLOURS[-len(names) :], strict=True):
+            self.drift.plot(along, pen=pg.mkPen(colour, width=2), name=name)
+        self.drift.setLabel("left", f"drift, {unit}")
+        self.scores.plot(scores, pen=pg.mkPen(_COLOURS[-1], width=2))
+        marks = {"pen": None, "symbol": "o", "symbolSize": 7, "symbolPen": None}
+        self.scores.plot(np.flatnonzero(is_bad), scores[is_bad], symbolBrush=_BAD, **marks)
+        self.scores.setYRange(min(scores.min(), 0), 1)
+
+    def show_frame(self, frame: float) -> None:
+        for cursor in self._cursors:
+            cursor.setPos(frame)
+
+    def _on_click(self, event: Any) -> None:
+        plot = self.drift if self.sender() is self.drift.scene() else self.scores
+        place = plot.getViewBox().mapSceneToView(event.scenePos()).x()
+        if self._count:
+            self.clicked.emit(int(np.clip(round(place), 0, self._count - 1)))
+
+
+class StabilizePanel(MotionPanel):
+    job_name = "stabilize"
+    result_key = "stabilized"
+    source_label = "Series"
+    hint = "Press Run to hold the series still."
+    seconds_per_megapixel = 1.5
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        self._course: tuple[MotionRequest, Any] | None = None
+        self._plotted: object = None  # the index of the series in the plot
+        self._wants_inspector = False
+        super().__init__(napari_viewer)
+        for control in (self.source, self.time_axis, self.all_channels, self.axes):
+            control.changed.connect(self._on_series)
+        self.listeners.add(self.viewer.dims.events.point, self._show_course)
+        self.runner.updated.connect(self._take_course)
+        self._on_series()
+
+    def build(self) -> None:
+        add = self.form.add
+        self.time_axis = add(TimeAxis(self.axes), live=True, when=lambda: len(self.axes) > 2)
+        tooltip = "How a frame may move. The automatic choice is the simplest that fits."
+        self.model = add(
+            choice("model", "Motion", tooltip, (("automatic", None), *MODELS)), option=True
+        )
+        tooltip = (
+            "Find the motion in one channel, such as a stain that never changes. All are moved."
+        )
+        self.match_channel = add(
+            choice("match_channel", "Follow", tooltip, self._channel_choices),
+            option=True,
+            when=lambda: len(self._channel_choices()) > 2,
+        )
+        tooltip = "Keep only the area that every good frame shows."
+        self.crop = add(
+            CheckBox(name="crop", text="Crop to the common area", tooltip=tooltip), option=True
+        )
+        self.plot = CoursePlot()
+        self.plot.clicked.connect(self._go_to)
+        self.plot.hide()
+        self.form.add_view(self.plot)
+        tooltip = "Save each frame's drift and score as a table."
+        button = PushButton(text="Save drift and scores\N{HORIZONTAL ELLIPSIS}", tooltip=tooltip)
+        self.save_table = add(button, when=lambda: self._course is not None)
+        self.save_table.native.clicked.connect(self._ask_for_table)
+        tooltip = "Arrows from each place to where it was in the frame."
+        self.show_arrows = self.add_output_switch(FIELD_KEY, "Show displacement", tooltip)
+        self.add_arrow_length(when=lambda: self.show_arrows.value)
+        self.add_inspect_button()
+        tooltip = "The frame at whose place the series is held."
+        frame = SpinBox(name="reference_frame", label="Hold at frame", tooltip=tooltip)
+        self.frame = add(frame, option=True, advanced=True)
+        tooltip = "A multiple of the stiffness that is chosen for bends."
+        add(
+            LogSlider("stiffness", "Stiffness", tooltip, limits=(0.01, 100)),
+            option=True,
+            advanced=True,
+            when=lambda: self.model.value in (None, "deformable"),
+        )
+        tooltip = "The value where a frame does not reach."
+        add(
+            OptionalNumber("fill", "Outside", tooltip, "as at the edge"), option=True, advanced=True
+        )
+
+    def first_scope(self, layer: Image) -> str:
+        return WHOLE_LAYER
+
+    def whole_axis(self) -> int:
+        axis: int = self.time_axis.value
+        return axis
+
+    def region(self) -> Region:
+        layer = self.source.layer
+        if layer is not None and layer.ndim < 3:
+            raise ValueError(f"'{layer.name}' is one frame. Choose a time series or a stack.")
+        self.time_axis.mark()
+        return super().region()
+
+    def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
+        return {"series": region.read}
+
+    def options(self, region: Region) -> dict[str, Any]:
+        options, time = super().options(region), self.time_axis.value
+        others = tuple(axis for axis in options["batch_axes"] if axis != time)
+        return options | {"time_axis": time, "batch_axes": others}
+
+    def make_request(self) -> MotionRequest:
+        request = super().make_request()
+        names = dict.fromkeys(("reference", "moving"), request.source.name)
+        pairing = within(request.region, request.source)
+        return MotionRequest(**vars(request), pairing=pairing, names=names)
+
+    def make_preview(self, whole: Request) -> Request | None:
+        part = super().make_preview(whole)
+        return None if part is whole else part
+
+    @classmethod
+    def outputs(cls, request: Any, arrays: Mapping[str, Any], result: Any) -> list[Output]:
+        place = {"translate": request.region.translate_of(result.window)}
+        outputs = [request.like_source(cls.result_key, result.warped, **place)]
+        if request.display[FIELD_KEY]:
+            held = request.options["time_axis"], request.options["reference_frame"]
+            pairing = replace(request.pairing.cropped(result.window), held_frame=held)
+            outputs.append(field_output(request, pairing, result, **place))
+        return outputs
+
+    def after_show(self, update: Update) -> None:
+        super().after_show(update)
+        if update.request.options["crop"] and update.request.is_whole_layer:
+            stacking.hide(update.request.layers)  # or they would show around the result
+        if self._wants_inspector and update.is_last:
+            self._wants_inspector = False
+            super().open_inspector()
+
+    def open_inspector(self) -> None:
+        if self.results and self.results.get(FIELD_KEY) is None:
+            self._wants_inspector, self.show_arrows.value = True, True
+            self.redraw()
+        else:
+            super().open_inspector()
+
+    def describe(self, result: Any) -> str:
+        model = result.parameters["model"]
+        if not isinstance(self.request, MotionRequest) or not result.scores.any():
+            return ""
+        drift, unit = _in_units(self.request, result)
+        kind = _FOUND.get(model, "shifts, turns and stretches") if model else "motion"
+        reach = np.linalg.norm(drift, axis=-1).max()
+        return f"Removed {kind}; the view drifted by up to {reach:.3g} {unit}."
+
+    def save(self, path: str | Path) -> None:
+        """Save the drift and the scores as CSV, in the layer's units."""
+        assert self._course is not None
+        request, result = self._course
+        region, pairing = request.region, request.pairing
+        kept = [axis for axis, role in enumerate(region.roles) if role != CHANNEL]
+        to_world = pairing.to_world[np.ix_([*kept, -1], [*kept, -1])]
+        names = [_axis_name(region, axis) for axis in kept]
+        columns = tabulate(None, None, result, to_world, names, 1.0)
+        rows = len(columns["score"])
+        try:
+            with atomic_path(Path(path)) as draft:
+                write_csv(draft, {**columns, "unit": [_in_units(request, result)[1]] * rows})
+        except OSError as error:
+            self.status.say(explain(error), error=True)
+        else:
+            self.status.say(f"Saved {Path(path).name}.")
+
+    def layer_removed(self, layer: Any) -> None:
+        super().layer_removed(layer)
+        if self._course is not None and layer in self._course[0].layers:
+            self._course = None
+            self._show_course()
+
+    def _ask_for_table(self) -> None:
+        assert self._course is not None
+        try:
+            if path := ask_to_save(self, "table", file_name(self._course[0].source, "drift.csv")):
+                self.save(path)
+        except ValueError as error:
+            self.status.say(str(error), error=True)
+
+    def _channel_choices(self, _: object = None) -> list[tuple[str, int | None]]:
+        layer, roles = self.source.layer, self.axes.roles
+        names = [each.name for each in self.channel_layers()]
+        if layer is not None and layer.rgb:
+            names = ["red", "green", "blue"]
+        elif layer is not None and CHANNEL in roles and len(roles) == layer.ndim:
+            names = [f"channel {n}" for n in range(grid_shape(layer)[roles.index(CHANNEL)])]
+        return [("all channels", None), *((name, n) for n, name in enumerate(names))]
+
+    def _on_series(self) -> None:
+        layer = self.source.layer
+        is_series = layer is not None and layer.ndim > 2
+        self.time_axis.show_layer(layer, is_series)
+        with self.frame.changed.blocked(), self.match_channel.changed.blocked():
+            self.match_channel.reset_choices()
+            if layer is not None and is_series:
+                self.frame.max = grid_shape(layer)[self.time_axis.value] - 1
+        self.form.refresh()
+
+    def _take_course(self, update: Update) -> None:
+        result = update.result
+        if isinstance(result, Streamed):
+            found = result.findings
+        elif result is not None and result is self.result and result.scores.any():
+            found = {name: getattr(result, name) for name in ("scores", "bad_frames", "drift")}
+        else:
+            return
+        self._course = update.request, SimpleNamespace(**found, parameters=result.parameters)
+        self._plotted = None
+        self._show_course()
+
+    def _show_course(self) -> None:
+        """That of the series in view, if there are several."""
+        self.plot.setVisible(self._course is not None)
+        self.form.refresh()
+        if self._course is None or self._course[0].source not in self.viewer.layers:
+            return
+        request, result = self._course
+        region, time = request.region, request.options["time_axis"]
+        point = from_viewer(self.viewer, request.source, self.viewer.dims.point)
+        index = tuple(
+            slice(None)
+            if axis == time
+            else int(np.clip(round(point[axis]), first, stop - 1)) - first
+            for axis, (first, stop) in enumerate(region.bounds)
+            if axis in region.axis_options["batch_axes"]
+        )
+        if index != self._plotted:
+            self._plotted = index
+            drift, unit = _in_units(request, result)
+            names = [_axis_name(region, axis) for axis in region.spatial_axes]
+            self.plot.show_course(
+                drift[index].T, result.scores[index], result.bad_frames[index], names, unit
+            )
+        self.plot.show_frame(point[time])
+
+    def _go_to(self, frame: int) -> None:
+        assert self._course is not None
+        layer, time = self._course[0].source, self._course[0].options["time_axis"]
+        row = to_viewer(self.viewer, layer)[time]
+        self.viewer.dims.set_point(
+            self.viewer.dims.ndim - layer.ndim + time, row[time] * frame + row[-1]
+        )
+
+
+def _in_units(request: MotionRequest, result: Any) -> tuple[Any, str]:
+    space, pairing = list(request.region.spatial_axes), request.pairing
+    unit = short_unit(pairing.units[space[-1]])
+    return result.drift @ pairing.to_world[np.ix_(space, space)].T, unit
+
+
+def _axis_name(region: Region, axis: int) -> str:
+    label = str(region.placement["axis_labels"][axis])
+    if label[:1].isalpha():
+        return label
+    space = region.spatial_axes
+    return "zyx"[space.index(axis) - len(space)] if axis in space else f"axis_{axis}"

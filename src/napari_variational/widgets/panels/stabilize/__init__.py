@@ -1,1 +1,0 @@
-"""The Stabilize panel and its parts."""

@@ -1,1 +1,0 @@
-"""The Zoom panel and its parts."""
