@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 import napari_variational as nv
 from napari_variational._stopping import stoppable
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 PLANES, SIDES = 64, (162, 512)
 

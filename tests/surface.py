@@ -9,8 +9,8 @@ from contextlib import redirect_stdout, suppress
 import napari_variational as nv
 from napari_variational.cli import main
 from napari_variational.comparison.result import Run
-from napari_variational.jobs.catalogue import JOBS
-from napari_variational.jobs.inpaint.result import FilledHole
+from napari_variational.inpainting.run import FilledHole
+from napari_variational.jobs.declarations import JOBS
 
 # Users reach these through results, not by name.
 UNNAMED = {"Comparison.runs[]": Run, "InpaintResult.holes[]": FilledHole}

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from napari_variational.cli import main
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.rehearsal import Kind, assist, lead
 
 COUNT_COMPILED = """

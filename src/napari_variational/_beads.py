@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.checks import real_array
 
@@ -28,7 +29,7 @@ def from_beads(stack: ArrayLike) -> Array:
     """
     values = real_array("stack", stack).astype(np.float32)
     if values.ndim > 3 or np.isnan(values).any():
-        raise ValueError(
+        raise InputError(
             f"stack must be one channel with up to 3 axes and no NaN, but has shape {values.shape}."
         )
     values -= np.median(values)
@@ -48,7 +49,7 @@ def from_beads(stack: ArrayLike) -> Array:
     )
     usable = is_whole & (crowd == 1)
     if not usable.any():
-        raise ValueError(
+        raise InputError(
             f"Of the {len(peaks)} beads in stack, none lies alone and within the frame. "
             "Use a sparser slide, or a larger stack."
         )
@@ -72,7 +73,7 @@ def _peaks(smooth: Array) -> Array:
     )
     labels, count = ndimage.label(is_peak, np.ones((3,) * smooth.ndim))  # a flat top is one peak
     if not count:
-        raise ValueError(
+        raise InputError(
             "No bead stands out from the noise in stack. Pass an image of bright beads."
         )
     peaks = np.rint(ndimage.center_of_mass(is_peak, labels, np.arange(1, count + 1))).astype(int)

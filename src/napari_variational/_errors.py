@@ -1,6 +1,9 @@
 """What the user is told: errors that name a bad input, and notes that call for attention."""
 
 import logging
+import sys
+import warnings
+from collections.abc import Collection, Iterable
 
 logger = logging.getLogger("napari_variational")
 
@@ -30,6 +33,21 @@ def prefixed(prefix: str, note: str) -> str:
     return type(note)(prefix + note)
 
 
+def gravest_first(notes: Iterable[str]) -> tuple[str, ...]:
+    """Each note once: the doubts, then the other warnings, then the rest."""
+    ranked = sorted(notes, key=lambda n: -isinstance(n, Caution) - isinstance(n, Doubt))
+    return tuple(dict.fromkeys(ranked))
+
+
+def of_kind(kind: type[Caution], notes: Iterable[str]) -> tuple[str, ...]:
+    return tuple(note for note in notes if isinstance(note, kind))
+
+
+def marked(notes: Iterable[str], cautions: Collection[str], doubts: Collection[str]) -> list[str]:
+    """Notes that were stored as plain text, as the kinds that they were."""
+    return [Doubt(n) if n in doubts else Caution(n) if n in cautions else n for n in notes]
+
+
 def explain(error: BaseException, less_memory: str = "Choose a smaller region.") -> str:
     """An error in the user's terms. One that is not foreseen is logged with its traceback."""
     if isinstance(error, OSError) and error.filename and error.strerror:
@@ -40,3 +58,11 @@ def explain(error: BaseException, less_memory: str = "Choose a smaller region.")
         return str(error)
     logger.error("An unexpected error; please report it.", exc_info=error)
     return f"Something went wrong ({type(error).__name__}): {error}"
+
+
+def warn_at_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """A Python warning that points at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals["__name__"].startswith("napari_variational."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import signal, special
 
 from napari_variational._beads import from_beads
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.memory import require_memory
@@ -149,17 +150,17 @@ class _Lens:
         self.wavelength = checks.number("wavelength", wavelength, above=0)
         self.index = checks.number("refractive_index", index, at_least=1)
         if aperture >= self.index:
-            raise ValueError(
+            raise InputError(
                 f"numerical_aperture is {aperture:g}, but must be below the refractive_index "
                 f"{self.index:g}. Check the immersion medium."
             )
         if np.shape(spacing) not in ((2,), (3,)):
-            raise ValueError(f"spacing must be (z, y, x) or (y, x), but found {spacing!r}.")
+            raise InputError(f"spacing must be (z, y, x) or (y, x), but found {spacing!r}.")
         steps = [checks.number("spacing", step, above=0) for step in spacing]
         self.angle = math.asin(aperture / self.index)
         self.airy_radius = _AIRY_RADIUS * self.wavelength / aperture
         if not 0.01 < min(steps[-2:]) / self.airy_radius <= max(steps[-2:]) / self.airy_radius < 20:
-            raise ValueError(
+            raise InputError(
                 f"spacing {tuple(steps)} is far from this lens's resolution of "
                 f"{self.airy_radius:.3g}. Give the wavelength and the spacing in the same unit."
             )

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read, write
 from napari_variational.batch.item import Item
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 SMOOTH, SMOOTHER = Recipe("denoise", {"weight": 3.0}), Recipe("denoise", {"weight": 9.0})
 SPLIT = Recipe("segment", {"n_labels": 2, "weight": 0.1})

@@ -64,8 +64,7 @@ def test_the_limit_of_an_enclosing_control_group_counts(line, folder, limit, use
 
 def test_tiles_shrink_under_a_limit(command, monkeypatch):
     np.save("a.npy", np.ones((1100, 1000), np.uint8))
-    for name in ("free_memory", "allowed_memory"):
-        monkeypatch.setattr(item, name, lambda: 30_000_000)
+    monkeypatch.setattr(item, "allowed_memory", lambda: 30_000_000)
     command("denoise", "a.npy", "-o", "b.zarr", "--weight", 0)
     assert len(list(Path("b.zarr").glob("[0-9]*"))) > 2
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 import napari_variational as nv
 from napari_variational.batch import Recipe
 from napari_variational.cli.parser import JOB_PREFIX, format_value, parse
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 UNIONS = typing.Union, types.UnionType
 KINDS = {

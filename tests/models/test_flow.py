@@ -14,8 +14,9 @@ import napari_variational as nv
 from napari_variational.arrays import memory
 from napari_variational.core.tracking import Solver, Tracker
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.motion.flow.refinement import Refinement, refinement_bytes
+from napari_variational.motion.flow.refinement import refinement_bytes
 from napari_variational.motion.flow.settings import Settings
+from napari_variational.restoration.plan import Refinement
 
 
 def texture(shape, seed=0):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jobs import METHODS
 from scipy import ndimage
 from skimage import data
 
@@ -12,7 +13,6 @@ from napari_variational.algorithms import ConvergenceWarning
 from napari_variational.arrays import memory
 from napari_variational.arrays.layout import read_layout
 from napari_variational.inpainting.holes import find_defects, grow
-from napari_variational.inpainting.window import METHODS
 from napari_variational.kernels.threads import limit_threads
 
 

@@ -10,9 +10,11 @@ from skimage import data, transform
 
 import napari_variational as nv
 from napari_variational.arrays.layout import read_layout
-from napari_variational.jobs.reconstruct.description import DOMAINS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.restoration.domains import PATTERNS, Domain, radial_lines, sampling_mask
 from napari_variational.restoration.reconstruction import back_projection
+
+DOMAINS = tuple(JOBS["reconstruct"].arguments["domain"].choices)
 
 EXACT = {"tol": 1e-6, "max_iter": 200_000}
 BLOCKS = np.kron(np.random.default_rng(0).random((3, 3)), np.ones((8, 8)))

@@ -16,7 +16,7 @@ from qtpy.QtCore import QThreadPool
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 GREY = data.camera()[100:132, 200:240] + np.random.default_rng(0).normal(0, 4, (32, 40))
 GREY = GREY.astype(np.float32)

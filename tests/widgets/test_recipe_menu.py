@@ -15,7 +15,7 @@ from skimage import data
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe
 from napari_variational.cli import main
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.panels.denoise import DenoisePanel
 
 AWKWARD = '-it\'s "é" $(touch x) `y`; a/b\n'

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
+from napari_variational._errors import InputError
 from napari_variational.algorithms import base as needs
 from napari_variational.algorithms import coordinate, diffusion, direct, saddle, splitting
 from napari_variational.algorithms import gradient_projection as projection
@@ -167,7 +168,7 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
 # fmt: on
 
 
-class MisfitError(ValueError):
+class MisfitError(InputError):
     """An algorithm cannot solve a model. ``obstacle`` is the reason alone."""
 
     def __init__(self, message: str, obstacle: str = "") -> None:
@@ -201,7 +202,7 @@ def find_algorithm(algorithm: str | Algorithm, problem: Problem | None = None) -
     """Look up a name, and refuse an algorithm that does not fit the problem."""
     if not isinstance(algorithm, Algorithm):
         if not isinstance(algorithm, str) or algorithm not in _ALGORITHMS:
-            raise ValueError(
+            raise InputError(
                 f"algorithm {algorithm!r} is unknown. "
                 f"Choose one of: {', '.join(list_algorithms(problem))}."
             )

@@ -2,13 +2,13 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from napari_variational._errors import InputError, warn_at_caller
 from napari_variational._types import Array
 from napari_variational.algorithms.base import Algorithm
 from napari_variational.algorithms.catalogue import find_algorithm
@@ -135,12 +135,10 @@ def asks_to_stop(answer: object) -> bool:
 
 
 def warn_unconverged(criterion: str, gap: float, iterations: int) -> None:
-    """Warn at the line that called the caller."""
-    warnings.warn(
+    warn_at_caller(
         f"The solve has not converged after {iterations} iterations: the relative {criterion} "
         f"is {gap:.2g}. Raise max_iter or tol.",
         ConvergenceWarning,
-        stacklevel=3,
     )
 
 
@@ -151,7 +149,7 @@ def _checked_start(problem: Problem, start: Array | State | None) -> State:
     expected = [problem.shape, *(term.operator.output_shape for term in problem.terms)]
     found = [start.x.shape, *(part.shape for part in start.y)]
     if found != expected:
-        raise ValueError(f"start must have the shapes {expected}, but found {found}.")
+        raise InputError(f"start must have the shapes {expected}, but found {found}.")
     return start
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
 
@@ -21,14 +22,14 @@ def number(
     """A finite real number."""
     value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, but found {value!r}.")
+        raise InputTypeError(f"{name} must be a number, but found {value!r}.")
     result = float(value)
     if not math.isfinite(result):
-        raise ValueError(f"{name} must be a finite number, but found {result}.")
+        raise InputError(f"{name} must be a finite number, but found {result}.")
     if at_least is not None and result < at_least:
-        raise ValueError(f"{name} must be {at_least:g} or more, but found {result:g}.")
+        raise InputError(f"{name} must be {at_least:g} or more, but found {result:g}.")
     if above is not None and result <= above:
-        raise ValueError(f"{name} must be more than {above:g}, but found {result:g}.")
+        raise InputError(f"{name} must be more than {above:g}, but found {result:g}.")
     return result
 
 
@@ -38,12 +39,12 @@ def optional_number(
     return None if value is None else number(name, value, at_least=at_least, above=above)
 
 
-def whole_number(name: str, value: object, *, at_least: int | None = None) -> int:
+def whole_number(name: str, value: object, *, at_least: float | None = None) -> int:
     value = _unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, but found {value!r}.")
+        raise InputTypeError(f"{name} must be a whole number, but found {value!r}.")
     if at_least is not None and int(value) < at_least:
-        raise ValueError(f"{name} must be {at_least} or more, but found {value}.")
+        raise InputError(f"{name} must be {at_least:g} or more, but found {value}.")
     return int(value)
 
 
@@ -53,14 +54,14 @@ def optional_whole_number(name: str, value: object, *, at_least: int | None = No
 
 def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, but found {value!r}.")
+        raise InputTypeError(f"{name} must be True or False, but found {value!r}.")
     return bool(value)
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
-        raise ValueError(f"{name} must be one of {listed}, but found {value!r}.")
+        raise InputError(f"{name} must be one of {listed}, but found {value!r}.")
     return value
 
 
@@ -80,7 +81,7 @@ def per_axis(name: str, value: Any, count: int) -> list[Any]:
     """One value for all axes, or one for each."""
     values = list(value) if is_many(value) else [value] * count
     if len(values) != count:
-        raise ValueError(
+        raise InputError(
             f"{name} needs one number, or one for each of the {count} spatial axes, "
             f"but found {value!r}."
         )
@@ -91,10 +92,17 @@ def axis(name: str, value: object, shape: tuple[int, ...], owner: str) -> int:
     """An axis of the array ``owner``, counted from the front."""
     found = whole_number(name, value)
     if not -len(shape) <= found < len(shape):
-        raise ValueError(
+        raise InputError(
             f"{name} is {found}, but {owner} of shape {shape} has axes 0 to {len(shape) - 1}."
         )
     return found % len(shape)
+
+
+def index(name: str, value: int, count: int, what: str) -> int:
+    """One of ``count`` frames or channels, counted from the front."""
+    if not -count <= value < count:
+        raise InputError(f"{name} is {value}, but the {what} are 0 to {count - 1}.")
+    return value % count
 
 
 def _unwrapped(value: object) -> object:
@@ -106,17 +114,17 @@ def real_numbers(name: str, value: object) -> Array:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array: {error}") from error
+        raise InputError(f"{name} must be a rectangular array: {error}") from error
     if array.dtype.kind not in "biuf":
         found = f"dtype {array.dtype}" if array.ndim else type(value).__name__
         advice = " Pass its real part or its magnitude." if array.dtype.kind == "c" else ""
         if held := [part for part in ("displacement", "image", "labels") if hasattr(value, part)]:
             advice = f" Pass its .{held[0]}."
-        raise TypeError(f"{name} must be an array of real numbers, but found {found}.{advice}")
+        raise InputTypeError(f"{name} must be an array of real numbers, but found {found}.{advice}")
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array.astype(result_dtype(array)))
     if array.dtype.kind == "f" and array.size and np.isinf(value_range(array)).any():
-        raise ValueError(
+        raise InputError(
             f"{name} contains infinite values ({np.count_nonzero(np.isinf(array))} of them). "
             "Set them to NaN to have them treated as missing."
         )
@@ -143,7 +151,7 @@ def real_array(name: str, value: object) -> Array:
         require_memory(size, f"Loading {name}")
     array = real_numbers(name, value)
     if array.ndim == 0 or array.size == 0:
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {array.shape}, so it is empty or has no axes. "
             "Pass an array with at least one axis and one element."
         )
@@ -154,10 +162,10 @@ def require_usable(name: str, values: Array) -> Array:
     """Refuse an image of which nothing is known, or whose squares floating point cannot hold."""
     size = max(map(abs, value_range(values)))
     if np.isnan(size):
-        raise ValueError(f"{name} holds only NaN. At least one pixel must be known.")
+        raise InputError(f"{name} holds only NaN. At least one pixel must be known.")
     least, most = _MAGNITUDES[result_dtype(values).itemsize]
     if size and not least <= size <= most:
-        raise ValueError(
+        raise InputError(
             f"The values of {name} reach {size:.3g}, but their largest size must lie between "
             f"{least:g} and {most:g}. Rescale the image, or set its no-data values to NaN."
         )
@@ -179,3 +187,7 @@ def least_dtype(tol: float) -> np.dtype[np.floating]:
 def working_dtype(array: Array, tol: float) -> np.dtype[np.floating]:
     """The type to solve in: that of the result, unless the tolerance is beyond float32."""
     return np.promote_types(result_dtype(array), least_dtype(tol))
+
+
+def is_all_nan(image: Array) -> bool:
+    return image.dtype.kind == "f" and math.isnan(value_range(image)[0])

@@ -1,13 +1,13 @@
 """Which axes are space, channel and batch, and the one order in which models see them."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError, warn_at_caller
 from napari_variational._types import Array, Axes, Shape, Spacing
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_array
@@ -57,12 +57,6 @@ class Layout:
         names = ("channel_axis", "batch_axes", "spacing", "alpha")
         return {name: getattr(self, name) for name in names}
 
-    def channels_apart(self) -> "Layout":
-        """With the channel axis, alpha included, as the last of the batch axes."""
-        assert self.channel_axis is not None
-        batch = (*self.batch_axes, self.channel_axis)
-        return replace(self, channel_axis=None, batch_axes=batch, alpha=False)
-
     def indices(self) -> Iterator[tuple[int, ...]]:
         """The index of each item in `items`."""
         return np.ndindex(self.batch_shape)
@@ -81,14 +75,6 @@ class Layout:
         channel = displacement.ndim - 1 if self.channel_axis is None else self.channel_axis
         as_channels = replace(self, channel_axis=channel, alpha=False)
         return as_channels.items(np.moveaxis(displacement, 0, channel))
-
-    def new_output(self, image: Array, dtype: np.dtype[Any]) -> Array:
-        """An array to write items into, with the image's alpha channel already in place."""
-        output = np.empty(image.shape, dtype)
-        if self.alpha and self.channel_axis is not None:
-            last = (slice(None),) * self.channel_axis + (-1,)
-            output[last] = image[last]
-        return output
 
 
 def read_layout(
@@ -109,29 +95,35 @@ def read_layout(
     )
     batch = [checks.axis("batch_axes", axis, shape, name) for axis in checks.listed(batch_axes)]
     if len(set(batch)) < len(batch) or channel in batch:
-        raise ValueError(
+        raise InputError(
             f"batch_axes={batch_axes!r} and channel_axis={channel_axis!r} name an axis twice. "
             "Give each axis one role."
         )
     spatial = tuple(axis for axis in range(ndim) if axis != channel and axis not in batch)
     if not 1 <= len(spatial) <= 3:
         advice = "Name the others in channel_axis or batch_axes." if spatial else "Leave one."
-        raise ValueError(
+        raise InputError(
             f"{name} of shape {shape} has {len(spatial)} spatial axes, but needs 1, 2 or 3. "
             + advice
         )
     if channel is None and len(spatial) > 1 and spatial[-1] == ndim - 1 and shape[-1] in (3, 4):
-        warnings.warn(
+        warn_at_caller(
             f"The last axis of {name} has length {shape[-1]} and is solved as space. "
-            "If it holds colours, pass channel_axis=-1.",
-            stacklevel=4,
+            "If it holds colours, pass channel_axis=-1."
         )
     if alpha is None:
         alpha = channel == ndim - 1 and shape[-1] == 4
     elif checks.flag("alpha", alpha) and (channel is None or shape[channel] < 2):
-        raise ValueError("alpha=True needs a channel_axis with at least two channels.")
+        raise InputError("alpha=True needs a channel_axis with at least two channels.")
     steps = spatial_numbers("spacing", 1.0 if spacing is None else spacing, spatial, ndim, above=0)
     return Layout(tuple(shape), channel, tuple(sorted(batch)), spatial, steps, bool(alpha))
+
+
+def layout_of(arguments: Any, shape: Shape, name: str = "image", batch_axes: Axes = None) -> Layout:
+    """`read_layout` for a job's arguments, whose ``batch_axes`` may be replaced."""
+    batch = arguments.batch_axes if batch_axes is None else batch_axes
+    alpha = getattr(arguments, "alpha", False)
+    return read_layout(shape, arguments.channel_axis, batch, arguments.spacing, alpha, name)
 
 
 def first_free_axis(shape: Shape, batch_axes: Axes, channel_axis: int | None) -> int:
@@ -166,4 +158,4 @@ def read_marks(name: str, marks: object, layout: Layout) -> Array:
         return np.broadcast_to(array, (*layout.batch_shape, 1, *layout.space))
     allowed = " or ".join(map(str, dict.fromkeys((layout.shape, plain, layout.space))))
     advice = " If the image has channels, pass channel_axis." * (layout.channel_axis is None)
-    raise ValueError(f"{name} has shape {array.shape}, but must have shape {allowed}.{advice}")
+    raise InputError(f"{name} has shape {array.shape}, but must have shape {allowed}.{advice}")

@@ -1,11 +1,12 @@
 """Refuse a solve that cannot fit, before it starts."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
+
+from napari_variational._errors import InputError
 
 _ALWAYS_FITS = 32 << 20
 _CONTROL_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -20,12 +21,14 @@ _WAY_OUT = "Work on a crop, solve the slices one by one with batch_axes, or solv
 
 def free_memory() -> int:
     """The bytes that this process can still take, within every limit that is set on it."""
-    return min(int(psutil.virtual_memory().available), allowed_memory())
+    in_groups = (limit - used for limit, used in _in_groups())
+    return max(min([int(psutil.virtual_memory().available), *_under_ulimit(), *in_groups]), 0)
 
 
 def allowed_memory() -> int:
-    """What ulimit and control groups leave to this process, whatever else the machine does."""
-    return max(min([sys.maxsize, *_under_ulimit(), *_in_groups()]), 0)
+    """What this process could take if nothing else ran. A choice that shapes a result uses this."""
+    in_groups = (limit for limit, _ in _in_groups())
+    return max(min([int(psutil.virtual_memory().total), *_under_ulimit(), *in_groups]), 0)
 
 
 def _under_ulimit() -> Iterator[int]:
@@ -37,8 +40,8 @@ def _under_ulimit() -> Iterator[int]:
             yield limit - taken
 
 
-def _in_groups() -> Iterator[int]:
-    """What is left in this process's control group, and in each that holds it."""
+def _in_groups() -> Iterator[tuple[int, int]]:
+    """The limit and the use of this process's control group, and of each that holds it."""
     places: dict[str, str] = {}
     with suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
@@ -49,7 +52,7 @@ def _in_groups() -> Iterator[int]:
         for folder in (_CONTROL_GROUPS / controller / each for each in (own, *own.parents)):
             for name in limits:
                 with suppress(OSError, ValueError):  # no such group, or the limit is "max"
-                    yield int((folder / name).read_text()) - _in_use(folder, entry)
+                    yield int((folder / name).read_text()), _in_use(folder, entry)
 
 
 def _in_use(group: Path, entry: str) -> int:
@@ -61,9 +64,9 @@ def _in_use(group: Path, entry: str) -> int:
 
 
 def require_memory(size: float, what: str, way_out: str = _WAY_OUT) -> None:
-    """Raise ValueError if ``size`` bytes are more than is free."""
+    """Raise InputError if ``size`` bytes are more than is free."""
     if size > _ALWAYS_FITS and size > (free := free_memory()):
-        raise ValueError(
+        raise InputError(
             f"{what} needs about {size / 1e9:.3g} GB of memory, "
             f"but only {free / 1e9:.3g} GB is free. {way_out}"
         )

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_variational._atomic import naming_full_disk, require_writable
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational.algorithms.driver import warn_unconverged
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
@@ -22,11 +23,11 @@ from napari_variational.batch.sources import Sources
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.workspace import Workspace
 from napari_variational.core.tiles.result import TiledResult, solve_all
-from napari_variational.core.tiles.tiling import Plan, Report, make_plan
+from napari_variational.core.tiles.tiling import Report, Tiling, make_tiling
 from napari_variational.core.tracking import finish
 from napari_variational.io import formats
 from napari_variational.io.picture import Picture, derived
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 __all__ = ["Picture", "TiledResult", "in_tiles", "read", "stream_to", "write"]
 
@@ -89,16 +90,16 @@ def write(
     if isinstance(data, TiledResult):
         with open_pool(scheduler=scheduler) as pool:
             report = solve_all(
-                data, lambda plan: finish(stream_to(target, plan, like, pool, overwrite))
+                data, lambda tiling: finish(stream_to(target, tiling, like, pool, overwrite))
             )
         if not report.converged:
             warn_unconverged(report.criterion, report.gap, report.iterations)
         return
     picture = data if isinstance(data, Picture) else _over(like, data)
     if np.dtype(picture.data.dtype).kind not in "biufc" or not picture.shape:
-        raise TypeError("data must be an array of numbers, such as a result's image.")
+        raise InputTypeError("data must be an array of numbers, such as a result's image.")
     if 0 in picture.shape:
-        raise ValueError(f"data is empty: its shape is {picture.shape}.")
+        raise InputError(f"data is empty: its shape is {picture.shape}.")
     destination, workspace = Destination(target, picture), Workspace([target], None, overwrite)
     destination.check()
     workspace.check_free()
@@ -135,25 +136,23 @@ def in_tiles(
         The overlap on each side. By default it follows from the weight and the PSF.
     """
     description = JOBS[checks.choice("job", job, JOBS)]
-    arguments: Mapping[str, Any] = description.function.__signature__.bind(
-        *args, **kwargs
-    ).arguments
-    return TiledResult(finish(make_plan(description, arguments, tile, halo)))
+    arguments = description.job.bind(*args, **kwargs)
+    return TiledResult(make_tiling(description, arguments, tile, halo))
 
 
 def stream_to(
-    target: Path, plan: Plan, like: Picture | None, pool: Pool, overwrite: bool = False
+    target: Path, tiling: Tiling, like: Picture | None, pool: Pool, overwrite: bool = False
 ) -> Generator[Step, None, Report]:
-    """Solve a plan into its files. If it is stopped, it leaves nothing."""
-    job = plan.job.name
+    """Solve a tiling into its files. If it is stopped, it leaves nothing."""
+    job = tiling.job.name
     targets = name_products(job, target)
-    pictures = {name: Picture(array) for name, array in plan.arrays.items()}
-    if not plan.job.is_stacked(first := next(iter(pictures)), plan.options):
-        pictures[first] = like or _described(plan.layout)
-    sources = Sources(job, pictures, plan.options | {"spacing": plan.layout.spacing}, [])
-    sources = sources.narrowed(plan.pilot)
+    pictures = {name: Picture(array) for name, array in tiling.arrays.items()}
+    if not tiling.job.is_stacked(first := next(iter(pictures)), tiling.options):
+        pictures[first] = like or _described(tiling.layout)
+    sources = Sources(job, pictures, tiling.options | {"spacing": tiling.layout.spacing}, [])
+    sources = sources.narrowed(tiling.pilot)
     destinations = {
-        name: sources.destination(name, path, Blank(*plan.outputs[name][:2]))
+        name: sources.destination(name, path, Blank(*tiling.outputs[name][:2]))
         for name, path in targets.items()
     }
     require_disk(target.parent, sum(d.size * d.dtype.itemsize for d in destinations.values()))
@@ -161,7 +160,7 @@ def stream_to(
     workspace.check_free()
     try:
         with naming_full_disk(target):
-            report = yield from stream(plan, destinations, workspace, pool)
+            report = yield from stream(tiling, destinations, workspace, pool)
             workspace.commit()
     finally:
         workspace.discard()
@@ -192,7 +191,7 @@ def _over(like: Picture | None, data: Any) -> Picture:
     if len(axes) != len(data.shape) or any(
         n % like.shape[axis] for n, axis in zip(data.shape, axes, strict=True)
     ):
-        raise ValueError(
+        raise InputError(
             f"data of shape {data.shape} does not lie over like, of shape {like.shape}."
         )
     factors = [n // like.shape[axis] for n, axis in zip(data.shape, axes, strict=True)]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_variational._atomic import FullDiskError
+from napari_variational._errors import BAD_INPUT, InputError, prefixed
 from napari_variational.batch.item import Item
 from napari_variational.batch.outcome import Outcome, Step, relayed
 from napari_variational.batch.pool import Pool
@@ -18,10 +19,11 @@ from napari_variational.batch.products import Blank
 from napari_variational.batch.recipe import Recipe, main_product
 from napari_variational.batch.sources import Handed, Sources, open_sources
 from napari_variational.batch.workspace import Workspace
+from napari_variational.core.plan import joined_methods
 from napari_variational.core.tiles.tiling import Report
 from napari_variational.io import formats
 from napari_variational.io.picture import UNKNOWN, Picture
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 _KEPT = ("converged", "iterations", "gap", "criterion", "parameters")  # of each step's outcome
 
@@ -56,7 +58,7 @@ class ChainItem(Item):
         rehearsed, links = self._rehearsal(), self._links()
         try:
             outcomes = yield from self._through(links, rehearsed, workspace, pool)
-        except (ValueError, TypeError, FullDiskError):  # trying again would get no further
+        except (*BAD_INPUT, FullDiskError):  # trying again would get no further
             self._clear()
             raise
         return _joined(self.recipe.steps, outcomes)
@@ -152,10 +154,10 @@ def _handed(sources: Sources, data: Any, to: Recipe, origin: Any = None) -> Hand
 def _naming(index: int, step: Recipe) -> Iterator[None]:
     try:
         yield
-    except (ValueError, TypeError) as error:
+    except BAD_INPUT as error:
         if not index and str(error).startswith("Cannot read"):  # it is the file's fault
             raise
-        raise ValueError(f"Step {index + 1} ({step.job}): {error}") from error
+        raise InputError(f"Step {index + 1} ({step.job}): {error}") from error
 
 
 def _share(index: int, count: int, job: str, step: Step) -> Step:
@@ -169,10 +171,10 @@ def _joined(steps: Sequence[Recipe], outcomes: Sequence[Outcome]) -> Outcome:
     named: dict[str, str] = {}
     reports, records = [], []
     for step, outcome in zip(steps, outcomes, strict=True):
-        for note in (*outcome.notes, *outcome.doubts):
-            named.setdefault(note, note if note.startswith("Resumed") else f"{step.job}: {note}")
-        notes, doubts = (tuple(map(named.__getitem__, w)) for w in (outcome.notes, outcome.doubts))
-        measures = outcome.converged, outcome.iterations, outcome.gap or 0.0, outcome.criterion
-        reports.append(Report(*measures, notes, doubts))  # type: ignore[arg-type]
+        for note in outcome.notes:
+            named.setdefault(note, prefixed("" if "Resumed" in note else f"{step.job}: ", note))
+        reports.append(Report.of(outcome)._replace(notes=tuple(named[n] for n in outcome.notes)))
         records.append({"job": step.job, **{name: getattr(outcome, name) for name in _KEPT}})
-    return replace(outcomes[-1], steps=tuple(records), **Report.worst(reports)._asdict())
+    methods = joined_methods([outcome.methods for outcome in outcomes])
+    worst = Report.worst(reports)._asdict()
+    return replace(outcomes[-1], steps=tuple(records), methods=methods, **worst)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import napari_variational as nv
+from napari_variational._errors import InputError
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Generated:
     def __call__(self) -> Any:
         if self.function not in nv.psf.__all__:
             known = ", ".join(nv.psf.__all__)
-            raise ValueError(f"'{self.function}' is no kind of PSF. Choose from: {known}.")
+            raise InputError(f"'{self.function}' is no kind of PSF. Choose from: {known}.")
         make, wavelengths = getattr(nv.psf, self.function), self.arguments.get("wavelength")
         if not isinstance(wavelengths, list | tuple) or not wavelengths:
             return make(**self.arguments)
@@ -50,7 +51,7 @@ class Generated:
         except ValueError:
             arguments = {}
         if call.args or len(arguments) < len(call.keywords):
-            raise ValueError(
+            raise InputError(
                 f"{text!r} needs named arguments with plain values, as in 'gaussian(sigma=2)'."
             )
         return cls(call.func.id, arguments)

@@ -11,10 +11,10 @@ import numpy as np
 
 import napari_variational as nv
 from napari_variational._atomic import FullDiskError, naming_full_disk, require_writable
-from napari_variational._errors import explain
-from napari_variational.arrays.memory import allowed_memory, free_memory
+from napari_variational._errors import InputError, explain
+from napari_variational.arrays.memory import allowed_memory
 from napari_variational.batch.naming import name_products
-from napari_variational.batch.outcome import Outcome, Step, reporting
+from napari_variational.batch.outcome import Outcome, Step
 from napari_variational.batch.pool import Pool
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.recipe import (
@@ -29,17 +29,18 @@ from napari_variational.batch.sources import Sources, main_argument, open_source
 from napari_variational.batch.streaming import stream
 from napari_variational.batch.tables import table_paths, tabulate_tiles, write_table
 from napari_variational.batch.workspace import Workspace, digest, stamp
-from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Sides, make_plan
+from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Sides, make_tiling
 from napari_variational.io import formats
 from napari_variational.io.picture import channel_count
 from napari_variational.io.pixels import convert, loss_notes
 from napari_variational.io.suffixes import is_zarr, suffix_of
-from napari_variational.jobs.catalogue import JOBS
-from napari_variational.kernels.threads import thread_count
+from napari_variational.jobs.declarations import JOBS
 
-_Solved = tuple[Report, dict[str, Any]]  # and the parameters
+_Solved = tuple[Report, dict[str, Any], str]  # with the parameters and the methods
 _ALWAYS_WHOLE = 1 << 20  # elements
 _SMALLEST_TILE = 64  # below this, a tile is mostly halo
+
+_LESS_MEMORY = "Pass --tile with a smaller size, or solve a --region."
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Item:
             return self.failure(error)
 
     def failure(self, error: BaseException) -> Outcome:
-        return Outcome(input=self.path, status="failed", error=explain(error))
+        return Outcome(input=self.path, status="failed", error=explain(error, _LESS_MEMORY))
 
     def is_large(self) -> bool:
         try:
@@ -92,7 +93,8 @@ class Item:
     def _steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
         began, outputs = time.perf_counter(), self.outputs
         yield Step(0.0, "Reading")
-        workspace = Workspace(outputs, self.key(), self.overwrite)
+        methods = self.target.with_name(f"{self.target.name}.methods.txt")
+        workspace = Workspace((*outputs, methods), self.key(), self.overwrite)
         if (receipt := workspace.receipt()) is not None:
             receipt |= {k: tuple(v) for k, v in receipt.items() if isinstance(v, list)}
             return replace(Outcome(**receipt), input=self.path, outputs=outputs, status="skipped")
@@ -100,6 +102,8 @@ class Item:
         require_writable(self.target.parent)
         outcome = yield from self._make(workspace, pool)
         outcome = replace(outcome, seconds=time.perf_counter() - began)
+        workspace.draft(methods).parent.mkdir(exist_ok=True)
+        workspace.draft(methods).write_text(f"{outcome.methods}\n", encoding="utf-8")
         workspace.commit(asdict(outcome))
         return outcome
 
@@ -112,15 +116,16 @@ class Item:
     ) -> Generator[Step, None, Outcome]:
         """Make the drafts of the outputs."""
         if self.needs_tiles(sources):
-            report, parameters = yield from self._solve_tiles(sources, workspace, pool)
+            report, parameters, methods = yield from self._solve_tiles(sources, workspace, pool)
         else:
-            report, parameters = yield from self._solve_whole(sources, workspace)
+            report, parameters, methods = yield from self._solve_whole(sources, workspace)
         return Outcome(
             input=self.path,
             outputs=self.outputs,
             status="solved",
             parameters=parameters,
-            **report._replace(notes=(*sources.notes, *report.notes))._asdict(),
+            methods=methods,
+            **report.noting(*sources.notes)._asdict(),
         )
 
     def key(self) -> str:
@@ -135,7 +140,7 @@ class Item:
         if self.tile is not None:
             return True
         size, need = _size_and_need(sources)
-        room = min(free_memory() / 2, TILE_BYTES if is_zarr(self.path) else math.inf)
+        room = min(allowed_memory() / 2, TILE_BYTES if is_zarr(self.path) else math.inf)
         return size > _ALWAYS_WHOLE and need > room
 
     def _solve_whole(
@@ -161,7 +166,7 @@ class Item:
         except BaseException:
             workspace.discard()
             raise
-        return Report.of(result)._replace(notes=tuple(notes)), result.parameters
+        return Report.of(result)._replace(notes=tuple(notes)), result.parameters, result.methods
 
     def _solve_tiles(
         self, sources: Sources, workspace: Workspace, pool: Pool
@@ -176,16 +181,16 @@ class Item:
             for name, picture in sources.pictures.items()
         }
         tile = _tile_that_fits(sources) if self.tile is None else self.tile
-        planning = make_plan(JOBS[sources.job], arrays | sources.options, tile, self.halo)
-        plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
-        sources = sources.narrowed(plan.pilot)
-        destinations = {k: self._destination(k, plan.outputs[k], sources) for k in self.targets}
-        report = yield from stream(plan, destinations, workspace, pool)
+        yield Step(0.0, "Choosing the settings")
+        tiling = make_tiling(JOBS[sources.job], arrays | sources.options, tile, self.halo)
+        sources = sources.narrowed(tiling.pilot)
+        destinations = {k: self._destination(k, tiling.outputs[k], sources) for k in self.targets}
+        report = yield from stream(tiling, destinations, workspace, pool)
         for table in self.tables:
             drafts = workspace.draft(table), workspace.draft(self.target)
-            notes = tabulate_tiles(*drafts, self.path.name, sources, plan)
-            report = report._replace(notes=(*report.notes, *notes))
-        return report, plan.parameters
+            notes = tabulate_tiles(*drafts, self.path.name, sources, tiling)
+            report = report.noting(*notes)
+        return report, tiling.plan.parameters, tiling.plan.methods()
 
     def _destination(self, name: str, like: Any, sources: Sources) -> Destination:
         blank = Blank(like.shape, self._dtype(name, like.dtype, sources))
@@ -207,7 +212,7 @@ class Item:
         if name == "displacement":
             return natural
         if natural.kind == "c" and asked is not None:
-            raise ValueError(f"The result is complex, so it cannot be {asked}. Leave out --dtype.")
+            raise InputError(f"The result is complex, so it cannot be {asked}. Leave out --dtype.")
         if asked is not None:
             return asked
         if name == "labels":
@@ -222,10 +227,9 @@ class Item:
 
 def _size_and_need(sources: Sources) -> tuple[float, float]:
     """The elements of the result, and the bytes that solving it whole takes."""
-    rules = JOBS[sources.job].tiling
-    size = math.prod(sources.grid.shape) * rules.enlargement(sources.options, len(sources.space))
-    itemsize = max(np.dtype(sources.grid.data.dtype).itemsize, 4)
-    return size, size * itemsize * rules.copies(sources.options)
+    copies, enlargement = JOBS[sources.job].job.copies(sources.options, len(sources.space))
+    size = math.prod(sources.grid.shape) * enlargement
+    return size, size * max(np.dtype(sources.grid.data.dtype).itemsize, 4) * copies
 
 
 def _tile_that_fits(sources: Sources) -> int | None:
@@ -237,5 +241,5 @@ def _tile_that_fits(sources: Sources) -> int | None:
     within = [*sources.space, None if channel is None else channel % len(shape)]
     batch = math.prod(shape[axis] for axis in range(len(shape)) if axis not in within)
     per_pixel = _size_and_need(sources)[1] / batch / math.prod(shape[a] for a in sources.space)
-    side = (max(room, 1) / thread_count() / per_pixel) ** (1 / len(sources.space))
+    side = (max(room, 1) / 2 / per_pixel) ** (1 / len(sources.space))
     return max(1 << int(math.log2(max(side, 1))), _SMALLEST_TILE)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from napari_variational._atomic import require_writable
+from napari_variational._errors import Caution, InputError
 from napari_variational.io import formats
 from napari_variational.io.formats.photos import is_animated
 from napari_variational.io.suffixes import (
@@ -22,7 +23,7 @@ from napari_variational.io.suffixes import (
     stem_of,
     suffix_of,
 )
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 _LISTED = 8  # names in a note
 
@@ -45,7 +46,7 @@ def find_inputs(
         matches = [] if entry.exists() else sorted(map(Path, glob.glob(str(entry))))
         for path in matches or [entry]:
             if stack and not is_folder(path):
-                raise ValueError(f"--stack joins the files of a folder, but {path} is none.")
+                raise InputError(f"--stack joins the files of a folder, but {path} is none.")
             files = _folder(path, output, recursive, passed_over) if is_folder(path) else [path]
             root = path if is_folder(path) else path.parent
             if stack:
@@ -56,18 +57,18 @@ def find_inputs(
                     found.append(Input(file, root, formats.files_of(file)))
                     seen.update(member.resolve() for member in (file, *found[-1].files))
     if not found:
-        raise ValueError("inputs is empty. Name at least one file or folder.")
+        raise InputError("inputs is empty. Name at least one file or folder.")
     return found, _passed_over_notes(passed_over)
 
 
 def _passed_over_notes(paths: Sequence[Path]) -> list[str]:
-    notes = []
+    notes: list[str] = []
     for are_folders, why in ((False, "of no known format"), (True, "folders; see --recursive")):
         names = [path.name for path in paths if path.is_dir() == are_folders]
         more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-        notes += [f"Passed over, as they are {why}: {', '.join(names[:_LISTED])}{more}."] * bool(
-            names
-        )
+        notes += [
+            Caution(f"Passed over, as they are {why}: {', '.join(names[:_LISTED])}{more}.")
+        ] * bool(names)
     return notes
 
 
@@ -84,13 +85,13 @@ def by_scene(inputs: Iterable[Input]) -> Iterator[Input]:
 
 def _folder(folder: Path, output: Path, recursive: bool, passed_over: list[Path]) -> list[Path]:
     if output.exists() and folder.samefile(output):
-        raise ValueError(
+        raise InputError(
             f"The output is the input folder {folder}, so the next run would take the results "
             f"for inputs. Choose another, such as {folder / 'results'}."
         )
     if files := list(_images_in(folder, output, recursive, passed_over)):
         return files
-    raise ValueError(
+    raise InputError(
         f"The folder {folder} holds no image ({', '.join(READABLE)})."
         + ("" if recursive else " Pass --recursive to look in its folders too.")
     )
@@ -115,10 +116,10 @@ def check_output(given: str | os.PathLike[str]) -> Path:
     output = Path(given).expanduser().absolute()
     if not suffix_of(output) and not output.is_dir():
         if output.exists():
-            raise ValueError(f"The output {output} is a file, but not of an image format.")
+            raise InputError(f"The output {output} is a file, but not of an image format.")
         looks_like_file = output.suffix[1:].isalpha() and len(output.suffix) <= 5
         if looks_like_file and not os.fspath(given).endswith(("/", os.sep)):
-            raise ValueError(
+            raise InputError(
                 f"Cannot write {output}: its name must end in {', '.join(WRITABLE)}. "
                 f"If it is meant to be a folder, end it with {os.sep}."
             )
@@ -130,11 +131,11 @@ def name_outputs(job: str, inputs: Sequence[Input], output: Path, suffix: str | 
     """The main output of each input."""
     if suffix_of(output):
         if len(inputs) > 1:
-            raise ValueError(
+            raise InputError(
                 f"{output} names one file, but there are {len(inputs)} inputs. Name a folder."
             )
         if suffix is not None and suffix != suffix_of(output):
-            raise ValueError(f"The format is {suffix}, but the output is named {output.name}.")
+            raise InputError(f"The format is {suffix}, but the output is named {output.name}.")
         return [output]
     paths = [each.path for each in inputs]
     suffixes = [suffix or _like(path) for path in paths]

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
+from napari_variational._errors import Caution, Doubt, gravest_first, marked, of_kind
+
 _R = TypeVar("_R")
 _Y = TypeVar("_Y")
 _Z = TypeVar("_Z")
@@ -34,8 +36,12 @@ class Outcome:
     converged, iterations, gap, criterion, parameters, notes
         As in the job's result; for a file solved in tiles, those of the worst tile. For a
         chain, those of the worst step, the notes of all and the parameters of the last.
+    warnings : tuple of str
+        Those of ``notes`` that the user should act on.
     doubts : tuple of str
-        Those of ``notes`` that say why the result cannot be trusted, even if it has converged.
+        Those of ``warnings`` that say why the result cannot be trusted, even if it has converged.
+    methods : str
+        A paragraph for a paper, with every step of a chain.
     steps : tuple of dict
         For each step of a chain its "job", "converged", "iterations", "gap", "criterion" and
         "parameters". Empty for a single job.
@@ -54,9 +60,17 @@ class Outcome:
     criterion: str = "gap"
     parameters: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    methods: str = ""
     steps: tuple[dict[str, Any], ...] = ()
     seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        """The three lists agree, whether the notes come from a job or from a stored record."""
+        notes = gravest_first(marked(self.notes, self.warnings, self.doubts))
+        kinds = {"warnings": of_kind(Caution, notes), "doubts": of_kind(Doubt, notes)}
+        vars(self).update(notes=notes, **kinds)
 
 
 def totals(outcomes: Collection[Outcome]) -> str:
@@ -76,8 +90,3 @@ def relayed(work: Generator[_Y, None, _R], change: Callable[[_Y], _Z]) -> Genera
             except StopIteration as end:
                 return end.value
             yield change(item)
-
-
-def reporting(work: Generator[None, None, _R], step: Step) -> Generator[Step, None, _R]:
-    """Yield ``step`` whenever ``work`` yields."""
-    return relayed(work, lambda _: step)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_variational._errors import explain
+from napari_variational._errors import InputError, InputTypeError, explain
 from napari_variational.arrays import checks
 from napari_variational.batch.chain import ChainItem
 from napari_variational.batch.generated import Generated
@@ -26,7 +26,7 @@ from napari_variational.core.tiles.tiling import Sides
 from napari_variational.core.tracking import finish
 from napari_variational.io import formats
 from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 _Path = str | os.PathLike[str]
 
@@ -76,7 +76,7 @@ def plan_batch(
 ) -> Batch:
     """See `run`. Refuses what would fail for every file, and writes nothing."""
     if not isinstance(recipe, Recipe | str | os.PathLike):
-        raise TypeError(f"recipe must be a Recipe or its file's name, but found {recipe!r}.")
+        raise InputTypeError(f"recipe must be a Recipe or its file's name, but found {recipe!r}.")
     recipe = _checked(recipe if isinstance(recipe, Recipe) else Recipe.load(recipe))
     if dtype is not None:
         checks.choice("dtype", dtype, DTYPES)
@@ -98,7 +98,7 @@ def plan_batch(
     read = {file for each in found for file in each.files}
     check_apart(written, read.union(*map(formats.files_of, all_files(recipe))))
     if inside := [path for path in written if stack and path.parent in {i.path for i in items}]:
-        raise ValueError(f"Cannot write {inside[0]}: it would become a plane of the input.")
+        raise InputError(f"Cannot write {inside[0]}: it would become a plane of the input.")
     return Batch(found, items, notes)
 
 
@@ -109,7 +109,7 @@ def _checked(recipe: Recipe) -> Recipe:
         except (ValueError, TypeError, OSError) as error:
             if not recipe.before:
                 raise
-            raise ValueError(f"Step {number} ({step.job}): {explain(error)}") from error
+            raise InputError(f"Step {number} ({step.job}): {explain(error)}") from error
     return with_files(recipe, lambda file: str(file.absolute()))
 
 
@@ -117,7 +117,7 @@ def _check_step(recipe: Recipe) -> None:
     given = {main_argument(recipe), *recipe.parameters, *recipe.inputs}
     for name, argument in JOBS[recipe.job].arguments.items():
         if argument.is_required and name not in given:
-            raise ValueError(
+            raise InputError(
                 f"{recipe.job} needs '{name}'. Pass --{name}, or add it to the recipe."
             )
     files = recipe.files()
@@ -134,7 +134,9 @@ def _checked_paths(inputs: _Path | Iterable[_Path]) -> list[Path]:
     given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     for path in given:
         if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"inputs must be names of files, but holds a {type(path).__name__}.")
+            raise InputTypeError(
+                f"inputs must be names of files, but holds a {type(path).__name__}."
+            )
     return [Path(path).expanduser() for path in given]
 
 
@@ -144,7 +146,7 @@ def _check_tiles(recipe: Recipe, tile: Sides, halo: Sides) -> None:
             checks.whole_number(name, side, at_least=least)
     if tile is not None and not any(JOBS[s.job].may_be_cut(s.inputs) for s in recipe.steps):
         jobs = "each step" if recipe.before else recipe.job
-        raise ValueError(f"tile was given, but {jobs} is solved in tiles over batch axes only.")
+        raise InputError(f"tile was given, but {jobs} is solved in tiles over batch axes only.")
 
 
 def _checked_format(name: str | None, output: Path, job: str) -> str | None:
@@ -153,7 +155,7 @@ def _checked_format(name: str | None, output: Path, job: str) -> str | None:
     suffix = None if name is None else "." + name.lower().lstrip(".")
     for asked in filter(None, (suffix, suffix_of(output))):
         if asked not in allowed:
-            raise ValueError(
+            raise InputError(
                 f"{job} cannot write {asked} files. Choose from: {', '.join(allowed)}."
             )
     return suffix

@@ -10,8 +10,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from napari_variational._errors import InputError
 from napari_variational._stopping import stoppable
 from napari_variational.arrays import checks
+from napari_variational.arrays.memory import allowed_memory
 from napari_variational.core.tiles.tiling import TILE_BYTES
 from napari_variational.kernels.threads import limit_threads, thread_count
 
@@ -42,7 +44,7 @@ class Pool:
                 first = list(itertools.islice(waiting, thread_count()))
                 waiting = itertools.chain(first, waiting)
                 # All the tiles under way share one budget, so memory does not grow with the cores.
-                width = max(min(len(first), int(TILE_BYTES // size)), 1)
+                width = max(min(len(first), int(min(TILE_BYTES, allowed_memory() / 2) // size)), 1)
                 submit = stack.enter_context(_on_threads(width))
             else:
                 # Workers may still be on their way, or be about to be replaced.
@@ -92,7 +94,7 @@ def _on_cluster(client: Any, threads: int) -> Iterator[Callable[[Task], Any]]:
 
 
 def _run(task: Task, threads: int, stop: threading.Event | None) -> Any:
-    with limit_threads(threads), stoppable(stop):
+    with limit_threads(threads), stoppable(stop or threading.Event()):
         return task()
 
 
@@ -103,11 +105,11 @@ def open_pool(workers: int | None = None, scheduler: Any = None) -> Iterator[Poo
         yield Pool()
         return
     if workers is not None and scheduler is not None:
-        raise ValueError("workers starts a cluster and scheduler joins one. Pass only one.")
+        raise InputError("workers starts a cluster and scheduler joins one. Pass only one.")
     try:
         import distributed
     except ImportError as error:
-        raise ValueError("A cluster needs dask.distributed: pip install distributed.") from error
+        raise InputError("A cluster needs dask.distributed: pip install distributed.") from error
     if isinstance(scheduler, distributed.Client):
         yield Pool(scheduler)
         return

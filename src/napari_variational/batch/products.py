@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_variational import fields
 from napari_variational._atomic import nearest_existing
+from napari_variational._errors import InputError
 from napari_variational._types import Shape
 from napari_variational.io import formats
 from napari_variational.io.picture import Picture
@@ -57,7 +58,7 @@ def require_disk(folder: Path, size: float) -> None:
     """Refuse an output that cannot fit, before the hours that it would take to find out."""
     there = nearest_existing(folder)
     if size > (free := shutil.disk_usage(there).free):
-        raise ValueError(
+        raise InputError(
             f"The result needs about {size / 1e9:.3g} GB, but only {free / 1e9:.3g} GB is free in "
             f"{there}. Choose another disk, or a part of the image."
         )

@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from napari_variational._atomic import atomic_path
+from napari_variational._errors import BAD_INPUT, InputError, InputTypeError
 from napari_variational.batch.generated import Generated
 from napari_variational.core.declaration import Argument, Product
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 LARGEST = 1 << 24  # bytes
 _DEEPEST = 32  # lists and braces within one another
@@ -39,17 +40,17 @@ _NO_IMAGES = ("coefficients",)  # main arguments that no job gives
 
 def parse(content: bytes) -> Any:
     if len(content) > LARGEST:
-        raise ValueError(f"It is larger than {LARGEST >> 20} MB, which is a recipe's limit.")
+        raise InputError(f"It is larger than {LARGEST >> 20} MB, which is a recipe's limit.")
     try:  # json finds UTF-8, -16 and -32 by itself, with or without a byte-order mark
         return json.loads(content, object_pairs_hook=_without_repeats)
     except RecursionError:
-        raise ValueError(_TOO_DEEP) from None
+        raise InputError(_TOO_DEEP) from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"Line {line} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from error
+        raise InputError(f"Line {line} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from error
     except json.JSONDecodeError as error:
         near = error.doc[max(error.pos - 20, 0) : error.pos + 20]
-        raise ValueError(
+        raise InputError(
             f"It is not JSON at line {error.lineno}, column {error.colno}, "
             f"near {' '.join(near.split())!r}: {error.msg}."
         ) from error
@@ -59,7 +60,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     found = {}
     for key, value in pairs:
         if key in found:
-            raise ValueError(f"The key '{key}' appears twice. Remove one.")
+            raise InputError(f"The key '{key}' appears twice. Remove one.")
         found[key] = value
     return found
 
@@ -71,13 +72,13 @@ def check_name(what: str, name: object, known: Collection[str]) -> None:
         advice = f"Did you mean '{close[0]}'?"
     else:
         advice = f"Choose from: {', '.join(sorted(known))}." if known else "It has none."
-    raise ValueError(f"{name!r} is no {what}. {advice}")
+    raise InputError(f"{name!r} is no {what}. {advice}")
 
 
 def plain(value: Any, depth: int = 0) -> Any:
     """As JSON would give it back."""
     if depth > _DEEPEST:
-        raise ValueError(_TOO_DEEP)
+        raise InputError(_TOO_DEEP)
     if isinstance(value, Mapping):
         return {key: plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -95,14 +96,14 @@ def _kind(value: Any) -> str:
     return {type(None): "null", bool: "switch", int: "whole", str: "text"}.get(type(value), "")
 
 
-def checked_value(argument: Argument, value: Any) -> Any:
+def recipe_value(argument: Argument, value: Any) -> Any:
     kinds = argument.kinds
     if isinstance(value, float) and value.is_integer() and kinds & {"whole", "number"} == {"whole"}:
         return int(value)  # as in 1e4
     if _kind(value) not in kinds:
         named = kinds - {"whole"} if "number" in kinds else kinds
         allowed = " or ".join(words for kind, words in _WORDS.items() if kind in named)
-        raise TypeError(f"'{argument.name}' must be {allowed}, but found {value!r}.")
+        raise InputTypeError(f"'{argument.name}' must be {allowed}, but found {value!r}.")
     if isinstance(value, str) and argument.choices:
         check_name(f"choice for '{argument.name}'", value, argument.choices)
     return value
@@ -142,22 +143,26 @@ class Recipe:
         check_name("job", self.job, JOBS)
         for section in _SECTIONS:
             if not isinstance(value := getattr(self, section), Mapping):
-                raise TypeError(f"'{section}' must be names and values in braces, not {value!r}.")
+                raise InputTypeError(
+                    f"'{section}' must be names and values in braces, not {value!r}."
+                )
         arguments = JOBS[self.job].arguments
         settings = [name for name in arguments if name not in JOBS[self.job].arrays]
         parameters = {}
         for name, value in self.parameters.items():
             if name in arguments and "array" in arguments[name].kinds and isinstance(value, str):
-                raise TypeError(f"'{name}' names a file, so it belongs under 'inputs'.")
+                raise InputTypeError(f"'{name}' names a file, so it belongs under 'inputs'.")
             check_name(f"parameter of {self.job}", name, settings)
-            parameters[name] = checked_value(arguments[name], plain(value))
+            parameters[name] = recipe_value(arguments[name], plain(value))
         arrays = [name for name, argument in arguments.items() if "array" in argument.kinds]
         for name, value in self.inputs.items():
             check_name(f"input of {self.job}", name, set(arrays) - {JOBS[self.job].main})
             if not isinstance(value, str | os.PathLike):
-                raise TypeError(f"The input '{name}' must be a file's name, but found {value!r}.")
+                raise InputTypeError(
+                    f"The input '{name}' must be a file's name, but found {value!r}."
+                )
             if name in parameters:
-                raise ValueError(f"'{name}' is under both 'parameters' and 'inputs'. Remove one.")
+                raise InputError(f"'{name}' is under both 'parameters' and 'inputs'. Remove one.")
         object.__setattr__(self, "parameters", parameters)
         object.__setattr__(self, "inputs", {k: os.fspath(v) for k, v in self.inputs.items()})
         object.__setattr__(self, "panel", plain(self.panel))
@@ -167,7 +172,7 @@ class Recipe:
     def chain(cls, steps: Iterable["Recipe"]) -> "Recipe":
         """The recipe that runs these in turn, each on the image that the one before gave."""
         if not (steps := list(steps)) or not isinstance(steps[-1], Recipe):
-            raise TypeError(f"A chain needs one or more recipes, but found {steps!r}.")
+            raise InputTypeError(f"A chain needs one or more recipes, but found {steps!r}.")
         return replace(steps[-1], before=(*steps[:-1], *steps[-1].before))
 
     @property
@@ -183,8 +188,8 @@ class Recipe:
         folder = Path(path).absolute().parent
         try:
             return with_files(cls.from_dict(parse(content)), lambda file: str(folder / file))
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"Cannot use the recipe {path}: {error}") from error
+        except BAD_INPUT as error:
+            raise InputError(f"Cannot use the recipe {path}: {error}") from error
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the recipe. Inputs within its folder get relative names, and so move with it."""
@@ -198,7 +203,7 @@ class Recipe:
         try:
             plain(parse(text.encode()))
         except ValueError as error:  # it could not be read again
-            raise ValueError(f"Cannot save the recipe {path}: {error}") from error
+            raise InputError(f"Cannot save the recipe {path}: {error}") from error
         with atomic_path(path) as temporary:
             temporary.write_text(text, encoding="utf-8")
 
@@ -206,21 +211,21 @@ class Recipe:
     def from_dict(cls, content: Mapping[str, Any]) -> "Recipe":
         """The recipe that a file's JSON, or a result layer's ``metadata["recipe"]``, holds."""
         if not isinstance(content, Mapping):
-            raise TypeError("A recipe must be names and values in braces.")
+            raise InputTypeError("A recipe must be names and values in braces.")
         content = plain(content)
         version = content.get("version", VERSION)
         if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
-            raise TypeError(f"'version' must be a whole number, but found {version!r}.")
+            raise InputTypeError(f"'version' must be a whole number, but found {version!r}.")
         if version not in _KEYS:  # first, as a newer version may have other keys
             advice = " Upgrade napari-variational." if version > CHAIN_VERSION else ""
-            raise ValueError(
+            raise InputError(
                 f"'version' is {version}, but this release reads versions {VERSION} and "
                 f"{CHAIN_VERSION}.{advice}"
             )
         if version == VERSION and "steps" in content:
-            raise ValueError(f"A recipe with 'steps' needs \"version\": {CHAIN_VERSION}.")
+            raise InputError(f"A recipe with 'steps' needs \"version\": {CHAIN_VERSION}.")
         if version == CHAIN_VERSION and "job" in content:
-            raise ValueError(
+            raise InputError(
                 f"In version {CHAIN_VERSION}, each 'job' belongs in the list 'steps'. For one job "
                 f'alone, write "version": {VERSION}.'
             )
@@ -229,7 +234,7 @@ class Recipe:
         if version == VERSION:
             return cls(**content)
         if not isinstance(steps := content["steps"], list) or not steps:
-            raise TypeError("'steps' must be a list of one or more steps, in square brackets.")
+            raise InputTypeError("'steps' must be a list of one or more steps, in square brackets.")
         return cls.chain(_step(number, step) for number, step in enumerate(steps, 1))
 
     def to_dict(self) -> dict[str, Any]:
@@ -249,14 +254,14 @@ class Recipe:
             if isinstance(channel := plain(self.channel), float) and channel.is_integer():
                 channel = int(channel)
             if type(channel) is not int or channel < 0:
-                raise ValueError(f"'channel' must be a whole number from 0, but found {channel!r}.")
+                raise InputError(f"'channel' must be a whole number from 0, but found {channel!r}.")
             object.__setattr__(self, "channel", channel)
         given = self.before
         if not isinstance(given, list | tuple) or not all(isinstance(r, Recipe) for r in given):
-            raise TypeError(f"The steps of a chain must be recipes, but found {given!r}.")
+            raise InputTypeError(f"The steps of a chain must be recipes, but found {given!r}.")
         object.__setattr__(self, "before", tuple(step for each in given for step in each.steps))
         if len(self.before) >= _MOST_STEPS:
-            raise ValueError(f"It has more than {_MOST_STEPS} steps, which is a recipe's limit.")
+            raise InputError(f"It has more than {_MOST_STEPS} steps, which is a recipe's limit.")
         is_single = False
         for number, (first, then) in enumerate(pairwise((*self.before, self)), 2):
             is_single = is_single or first.channel is not None
@@ -264,7 +269,7 @@ class Recipe:
             if is_single and then.channel:
                 why = f"it takes channel {then.channel}, but an earlier step kept only one"
             if why:
-                raise ValueError(f"Step {number} ({then.job}) cannot follow {first.job}: {why}.")
+                raise InputError(f"Step {number} ({then.job}) cannot follow {first.job}: {why}.")
 
 
 def main_product(job: str) -> Product:
@@ -314,12 +319,12 @@ def _as_step(step: Recipe) -> dict[str, Any]:
 def _step(number: int, content: Any) -> Recipe:
     try:
         if not isinstance(content, Mapping):
-            raise TypeError(f"It must be names and values in braces, but found {content!r}.")
+            raise InputTypeError(f"It must be names and values in braces, but found {content!r}.")
         # So that a recipe of one job can be pasted in whole.
         content = {k: v for k, v in content.items() if (k, v) != ("version", VERSION)}
         _check_keys("a step", content, ("job", "channel", *_SECTIONS), required=1)
         return Recipe(**content)
-    except (ValueError, TypeError) as error:
+    except BAD_INPUT as error:
         raise type(error)(f"Step {number}: {error}") from error
 
 
@@ -329,4 +334,4 @@ def _check_keys(what: str, content: Mapping[str, Any], keys: Sequence[str], requ
         check_name(f"key of {what}", key, keys)
     for key in keys[:required]:
         if key not in content:
-            raise ValueError(f"The key '{key}' is missing.")
+            raise InputError(f"The key '{key}' is missing.")

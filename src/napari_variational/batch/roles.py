@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import Caution, InputError, InputTypeError
 from napari_variational._types import Shape, Window
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import number
@@ -21,7 +22,7 @@ from napari_variational.io.picture import (
     checked_axes,
     default_axes,
 )
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 _KEYS = ("channel_axis", "batch_axes", "spacing")
 _MEANINGS = {
@@ -62,11 +63,11 @@ class Reading:
         """The region within an image of this shape, with every bound filled in."""
         cuts: list[Any] = list(self.region or ())
         if len(cuts) > len(shape):
-            raise ValueError(f"region has {len(cuts)} axes, but the image has shape {shape}.")
+            raise InputError(f"region has {len(cuts)} axes, but the image has shape {shape}.")
         cuts += [slice(None)] * (len(shape) - len(cuts))
         spans = [range(n)[cut] for n, cut in zip(shape, cuts, strict=True)]
         if not all(spans):
-            raise ValueError(f"region must be a box within the image, of shape {shape}.")
+            raise InputError(f"region must be a box within the image, of shape {shape}.")
         return tuple(slice(span.start, span.stop) for span in spans)
 
 
@@ -75,7 +76,9 @@ def _as_slice(cut: object) -> slice:
     if isinstance(cut, Integral):
         return slice(int(cut), int(cut) + 1 or None)
     if not isinstance(cut, slice) or cut.step not in (None, 1):
-        raise TypeError(f"region must be indices and slices without a step, but holds {cut!r}.")
+        raise InputTypeError(
+            f"region must be indices and slices without a step, but holds {cut!r}."
+        )
     return cut
 
 
@@ -106,7 +109,9 @@ def axis_options(
         if not relabelled and not _fits(options, picture):
             most = len(options["spacing"])
             notes.append(
-                f"The recipe was made for other axes, so the file's ({picture.axes}) count."
+                Caution(
+                    f"The recipe was made for other axes, so the file's ({picture.axes}) count."
+                )
             )
         if relabelled or notes:
             options = {key: value for key, value in options.items() if key not in _KEYS}
@@ -115,8 +120,10 @@ def axis_options(
     _assign_roles(options, picture, most, notes, JOBS[job].arguments)
     space = spatial_axes(options, len(picture.axes))
     notes += [
-        f"Axis {axis} ({picture.axes[axis]}) is solved as space. If that is not meant, add it to "
-        "--batch-axes."
+        Caution(
+            f"Axis {axis} ({picture.axes[axis]}) is solved as space. If that is not meant, add it "
+            "to --batch-axes."
+        )
         for axis in space
         if picture.axes[axis] in "TCS"
     ]
@@ -126,7 +133,7 @@ def axis_options(
         own = np.array(pixel_size(picture, space, []))
         if np.size(options["spacing"]) == len(own) and not _same_ratios(options["spacing"], own):
             sizes = ", ".join(f"{size:.4g}" for size in own)
-            notes.append(f"The recipe's spacing was used, but the file's is {sizes}.")
+            notes.append(Caution(f"The recipe's spacing was used, but the file's is {sizes}."))
     return options, notes
 
 
@@ -164,8 +171,10 @@ def pixel_size(picture: Picture, space: Sequence[int], notes: list[str]) -> list
         factor = conversion(picture.units[axis], picture.units[space[-1]])
         if factor is None:
             notes.append(
-                f"The file gives no step along axis {axis}, so voxels count as cubes. "
-                "Pass --spacing to set it."
+                Caution(
+                    f"The file gives no step along axis {axis}, so voxels count as cubes. "
+                    "Pass --spacing to set it."
+                )
             )
         sizes.append(picture.scale[space[-1]] if factor is None else factor * picture.scale[axis])
     return sizes
@@ -273,8 +282,10 @@ def _guess(picture: Picture, taken: set[int], has_channel: bool, notes: list[str
                 letters[axis] = "Z"
             guessed.append(axis)
     notes += [
-        f"Axis {axis} (length {shape[axis]}) is unlabelled, and was taken as "
-        f"{_MEANINGS[letters[axis]]}. Pass --axes, such as ZYX, TYX or CYX, to say what it is."
+        Caution(
+            f"Axis {axis} (length {shape[axis]}) is unlabelled, and was taken as "
+            f"{_MEANINGS[letters[axis]]}. Pass --axes, such as ZYX, TYX or CYX, to say what it is."
+        )
         for axis in sorted(guessed)
     ]
     return "".join(letters)

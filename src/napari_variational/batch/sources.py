@@ -3,11 +3,11 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_variational._errors import Caution, InputError, prefixed
 from napari_variational._types import Shape, Window
 from napari_variational.batch import roles
 from napari_variational.batch.generated import Generated
@@ -21,7 +21,7 @@ from napari_variational.io.metadata import conversion
 from napari_variational.io.picture import Picture, derived, one_channel
 from napari_variational.io.pixels import LookedUp
 from napari_variational.io.suffixes import suffix_of
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 
 def as_marks(name: str, path: Path, picture: Picture) -> Picture:
@@ -48,15 +48,17 @@ def learned_options(recipe: Recipe) -> dict[str, Any]:
 def check_learned(recipe: Recipe) -> None:
     """Raise if the file cannot be read."""
     job = JOBS[recipe.job]
-    resolve_name(f"{job.package}.{job.learned}:load")(recipe.files()[job.learned])
+    job.job.load(recipe.files()[job.learned])
 
 
 def position_notes(recipe: Recipe) -> list[str]:
     """Marks are right only for the image that they were drawn on."""
     job = JOBS[recipe.job]
     return [
-        f"The {name} are positions: they mark the same pixels in every file. For other images, "
-        f"save the recipe from the panel, which stores their {job.learned} instead."
+        Caution(
+            f"The {name} are positions: they mark the same pixels in every file. For other images, "
+            f"save the recipe from the panel, which stores their {job.learned} instead."
+        )
         for name in recipe.inputs
         if job.learned and job.arguments[name].is_marks
     ]
@@ -178,7 +180,7 @@ def open_sources(
         options["spacing"] = roles.pixel_size(pictures[first], space, [])
         notes = [note for note in notes if "spacing" not in note]
     for name in [name for name in pictures if name != main]:
-        notes += [f"{name}: {note}" for note in pictures[name].notes]
+        notes += [prefixed(f"{name}: ", note) for note in pictures[name].notes]
     notes += assumed + position_notes(recipe)
     sources = Sources(job, pictures, options, [*pictures[main].notes, *notes], (whole, box))
     _add_other_spacings(sources)
@@ -243,7 +245,7 @@ def _cropped_alike(
 
 def _time_axis(picture: Picture) -> int:
     if "T" not in picture.axes:
-        raise ValueError(
+        raise InputError(
             f"The axes are {picture.axes}, so there is no time series. Pass --reference for a pair "
             "of images, or name the time axis with --axes or --time-axis."
         )
@@ -256,10 +258,12 @@ def _frames_axis(picture: Picture, options: dict[str, Any], notes: list[str]) ->
         return picture.axes.index("T")
     free = roles.spatial_axes(options, len(picture.axes))
     if not (stacked := [axis for axis in free if picture.axes[axis] not in "CSYX"]):
-        raise ValueError(f"The axes are {picture.axes}: this is one frame, and no series.")
+        raise InputError(f"The axes are {picture.axes}: this is one frame, and no series.")
     notes.append(
-        f"The file has no time axis, so axis {stacked[0]} was taken as its frames. "
-        "Pass --time-axis to name another."
+        Caution(
+            f"The file has no time axis, so axis {stacked[0]} was taken as its frames. "
+            "Pass --time-axis to name another."
+        )
     )
     return stacked[0]
 

@@ -5,12 +5,13 @@ from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+from napari_variational._errors import gravest_first
 from napari_variational._types import Index
 from napari_variational.batch.outcome import Step
 from napari_variational.batch.pool import Pool, Task
 from napari_variational.batch.products import Destination
 from napari_variational.batch.workspace import Workspace, read_json, write_json
-from napari_variational.core.tiles.tiling import Plan, Report, Tile
+from napari_variational.core.tiles.tiling import Report, Tile, Tiling
 from napari_variational.io.formats.zarr_store import Sink, finish, open_sink
 from napari_variational.io.pixels import convert, loss_notes
 
@@ -18,13 +19,13 @@ _SOLVING_SHARE = 0.97
 
 
 def stream(
-    plan: Plan, destinations: Mapping[str, Destination], workspace: Workspace, pool: Pool
+    tiling: Tiling, destinations: Mapping[str, Destination], workspace: Workspace, pool: Pool
 ) -> Generator[Step, None, Report]:
     """Make the drafts of the outputs. Gives the worst tile's report, with every note."""
     for destination in destinations.values():
         destination.check()
-    workspace.open([plan.grid, plan.parameters])
-    sinks = {name: _sink(name, each, plan, workspace) for name, each in destinations.items()}
+    workspace.open([tiling.grid, tiling.plan.parameters])
+    sinks = {name: _sink(name, each, tiling, workspace) for name, each in destinations.items()}
     marks = workspace.folder / "tiles"
     marks.mkdir(exist_ok=True)
 
@@ -34,39 +35,39 @@ def stream(
     def is_open(index: Index) -> bool:
         return read_json(mark(index)) is None
 
-    count = plan.grid.count
-    found = count - sum(map(is_open, plan.grid.indices()))
+    count = tiling.grid.count
+    found = count - sum(map(is_open, tiling.grid.indices()))
     tasks = (
-        partial(_solve_into, plan.tile(index), sinks, mark(index).absolute())
-        for index in filter(is_open, plan.grid.indices())
+        partial(_solve_into, tiling.tile(index), sinks, mark(index).absolute())
+        for index in filter(is_open, tiling.grid.indices())
     )
 
     def solved(done: int) -> Step:
         done += found
         return Step(_SOLVING_SHARE * done / count, f"Solved {done} of {count} tiles")
 
-    yield from _follow(pool, tasks, plan.tile_bytes, solved)
-    records = [read_json(mark(index)) for index in plan.grid.indices()]
-    report = Report.worst(Report(*record["report"]) for record in records)
-    notes = [*plan.notes, *report.notes]
+    yield from _follow(pool, tasks, tiling.tile_bytes, solved)
+    records = [read_json(mark(index)) for index in tiling.grid.indices()]
+    report = Report.worst(Report.from_json(record["report"]) for record in records)
+    notes = [*tiling.notes, *report.notes]
     if found:
         notes.append(f"Resumed: {found} of the {count} tiles were solved already.")
     for name, destination in destinations.items():
         lost = sum(record["lost"][name] for record in records)
         notes += loss_notes(lost, destination.size, destination.dtype)
         notes += yield from _finish(sinks[name], destination, workspace, pool)
-    return report._replace(notes=tuple(notes))
+    return report._replace(notes=gravest_first(notes))
 
 
 def _is_zarr(destination: Destination) -> bool:
     return destination.path.suffix.lower() == ".zarr"
 
 
-def _sink(name: str, destination: Destination, plan: Plan, workspace: Workspace) -> Sink:
+def _sink(name: str, destination: Destination, tiling: Tiling, workspace: Workspace) -> Sink:
     """Only Zarr takes tiles side by side, so the other formats are copied from one at the end."""
     is_final = _is_zarr(destination)
     path = workspace.draft(destination.path) if is_final else workspace.folder / f"{name}.zarr"
-    return open_sink(path, destination.picture, plan.outputs[name].tile, by_planes=not is_final)
+    return open_sink(path, destination.picture, tiling.outputs[name].tile, by_planes=not is_final)
 
 
 def _solve_into(tile: Tile, sinks: Mapping[str, Sink], mark: Path) -> None:
@@ -75,7 +76,7 @@ def _solve_into(tile: Tile, sinks: Mapping[str, Sink], mark: Path) -> None:
     for name, sink in sinks.items():
         values, lost[name] = convert(cores[name], sink.levels[0].dtype)
         sink.put(tile.parts[name].place, values)
-    write_json(mark, {"report": report, "lost": lost})
+    write_json(mark, {"report": report.to_json(), "lost": lost})
 
 
 def _follow(

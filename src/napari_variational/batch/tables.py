@@ -4,22 +4,24 @@ import csv
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import Caution
 from napari_variational._types import Array
-from napari_variational.arrays.memory import free_memory
+from napari_variational.arrays.memory import allowed_memory
 from napari_variational.batch import roles
 from napari_variational.batch.sources import Sources
-from napari_variational.core.tiles.tiling import Plan
+from napari_variational.core.tiles.tiling import Tiling
 from napari_variational.io import formats
 from napari_variational.io.metadata import conversion
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 _BYTES_TO_MEASURE = 24  # for each pixel, beside the image
-_TOO_LARGE = "The result is too large to measure in memory. Measure parts of it, with --region."
+_TOO_LARGE = Caution(
+    "The result is too large to measure in memory. Measure parts of it, with --region."
+)
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -29,21 +31,21 @@ def table_paths(job: str, target: Path) -> tuple[Path, ...]:
 
 
 def tabulate_tiles(
-    draft: Path, product: Path, name: str, sources: Sources, plan: Plan
+    draft: Path, product: Path, name: str, sources: Sources, tiling: Tiling
 ) -> list[str]:
     """Objects cross the seams, so the finished ``product`` is measured whole. Gives notes."""
     grid = sources.grid
-    if plan.job.is_series:  # its table is known before its frames are
-        write_table(draft, name, sources, plan.pilot, {plan.job.main: np.empty(0)})
+    if tiling.job.is_series:  # its table is known before its frames are
+        write_table(draft, name, sources, tiling.pilot, {tiling.job.main: np.empty(0)})
         return []
     need = math.prod(grid.shape) * (np.dtype(grid.data.dtype).itemsize + _BYTES_TO_MEASURE)
-    if need > free_memory():
+    if need > allowed_memory():
         write_csv(draft, {"file": [name], "note": [_TOO_LARGE]})
         return [_TOO_LARGE]
     values = formats.load(formats.open_picture(product).data, name)
-    shape = next(iter(plan.outputs.values())).shape
-    arrays = {plan.job.arrays[0]: formats.load(grid.data, name)}
-    write_table(draft, name, sources, plan.pilot, arrays, values.reshape(shape))
+    shape = next(iter(tiling.outputs.values())).shape
+    arrays = {tiling.job.arrays[0]: formats.load(grid.data, name)}
+    write_table(draft, name, sources, tiling.pilot, arrays, values.reshape(shape))
     return []
 
 
@@ -67,7 +69,7 @@ def write_table(
         factor = conversion(grid.units[axis], unit) if axis in space else None
         to_world[row, -1] = grid.origin[axis] * (factor or 1.0)
     names = [grid.axes[a].lower() if grid.axes[a] in "TZYX" else f"axis_{a}" for a in kept]
-    columns = resolve_name(f"{job.package}.table:tabulate")(
+    columns = job.job.tabulate(
         values, arrays[job.arrays[0]], result, to_world, names, math.prod(sizes.values())
     )
     rows = len(next(iter(columns.values())))

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_variational._atomic import atomic_path
+from napari_variational._errors import InputError
 from napari_variational.io.formats import files_of
 from napari_variational.io.suffixes import is_zarr
 
@@ -63,7 +64,7 @@ def check_apart(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
         if target.exists():
             touched.append(holders.get(_identity(target)))
         if source := next(filter(None, touched), None):
-            raise ValueError(
+            raise InputError(
                 f"Cannot write {target}: that would change the input {source}. "
                 "Choose another output."
             )

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import napari_variational as nv
-from napari_variational._errors import explain
+from napari_variational._errors import FORESEEN, InputError, explain
 from napari_variational.batch.recipe import Recipe
 from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, flag_of, parse
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 WRONG_USE, INTERRUPTED = 2, 130
 
@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(end.code or 0)
     try:
         return _compile(options) if options["job"] == "compile" else _run(options)
-    except (ValueError, TypeError, OSError) as error:
+    except FORESEEN as error:
         print(f"{PROGRAM}: error: {explain(error)}", file=sys.stderr)
         return WRONG_USE
     except KeyboardInterrupt:
@@ -52,7 +52,7 @@ def _run(options: dict[str, Any]) -> int:
     recipe, summary = _take_recipe(options), options.pop("summary")
     if summary is not None:
         check_summary(Path(summary), recipe_file, options["overwrite"])
-    with Reporter(recipe.job, options.pop("quiet")) as reporter:
+    with Reporter(recipe.job, options.pop("quiet"), options.pop("verbose")) as reporter:
         outcomes = nv.batch.run(
             recipe, **options, on_progress=reporter.progress, on_outcome=reporter.outcome
         )
@@ -83,7 +83,7 @@ def _with_input(recipe: Recipe, name: str, file: str) -> Recipe:
         chosen = [i for i, step in enumerate(steps) if name in JOBS[step.job].arguments]
         if recipe.before and len(chosen) != 1:
             which = "Several steps take it: name it in the recipe" if chosen else "No step takes it"
-            raise ValueError(f"{flag_of(name)} was given. {which}.")
+            raise InputError(f"{flag_of(name)} was given. {which}.")
     for index in chosen or [0]:
         kept = {key: value for key, value in steps[index].parameters.items() if key != name}
         inputs = steps[index].inputs | {name: file}

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.rehearsal import KINDS, rehearse
 from napari_variational.kernels.compilation import cache_folder
 

@@ -11,7 +11,7 @@ from typing import Any
 import napari_variational as nv
 from napari_variational.core.declaration import Argument
 from napari_variational.io.suffixes import DTYPES
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 
 PROGRAM = "napari-variational"
 JOB_PREFIX = "job:"  # tells the job's own arguments from the command's
@@ -86,7 +86,7 @@ def parse_region(text: str) -> list[int | slice]:
 
 def metavar(argument: Argument) -> str:
     kinds = argument.kinds
-    if argument.choices:
+    if argument.choices and "text" in kinds:
         return "{" + ",".join(argument.choices) + "}"
     if "array" in kinds:
         return "FILE"
@@ -124,7 +124,7 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
     }
     parser = argparse.ArgumentParser(
         PROGRAM,
-        description="Convex variational imaging on files, folders and data larger than memory.",
+        description="Variational imaging on files, folders and data larger than memory.",
         epilog=_EXAMPLES,
         **style,
     )
@@ -204,7 +204,7 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
 
 
 def _add_job_option(group: Any, argument: Argument) -> None:
-    words = argument.help
+    words = argument.in_files or argument.plain_help
     if argument.is_required:
         words = f"Required. {words}"
     elif argument.default is not None:
@@ -271,7 +271,8 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
     add(
         "--summary", metavar="FILE", help="Also write each file's parameters, gap and time as JSON."
     )
-    add("-q", "--quiet", action="store_true", help="Print only errors and notes.")
+    add("-q", "--quiet", action="store_true", help="Print only errors and warnings.")
+    add("-v", "--verbose", action="store_true", help="Print every note, not only the warnings.")
 
 
 def _add_running_options(command: argparse.ArgumentParser) -> None:

@@ -12,10 +12,12 @@ from tqdm import tqdm
 
 import napari_variational as nv
 from napari_variational._atomic import atomic_path, require_writable
+from napari_variational._errors import InputError
 from napari_variational.batch.outcome import Outcome, totals
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.workspace import read_json, to_json
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.core.tracking import NOT_CONVERGED
+from napari_variational.jobs.declarations import JOBS
 
 FAILED, DOUBTFUL = 1, 3
 _BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}<{remaining} {desc}"
@@ -23,8 +25,8 @@ _VERSION = 1
 
 
 class Reporter:
-    def __init__(self, job: str, quiet: bool) -> None:
-        self._job, self._quiet = job, quiet
+    def __init__(self, job: str, quiet: bool, verbose: bool) -> None:
+        self._job, self._quiet, self._verbose = job, quiet, verbose
         self._bar = tqdm(total=1.0, bar_format=_BAR, leave=False, disable=quiet or None, miniters=0)
 
     def __enter__(self) -> Self:
@@ -42,22 +44,20 @@ class Reporter:
         if outcome.status == "failed":
             error = outcome.error.removeprefix(f"Cannot read {outcome.input}: ")
             _say(f"{name}: FAILED: {error}", sys.stderr)
-        elif not self._quiet:
+        elif not outcome.converged:
+            _say(f"{name}: {_not_converged(outcome)}", sys.stderr)
+        for warning in (each for each in outcome.warnings if not each.endswith(NOT_CONVERGED)):
+            kind = "DOUBTFUL" if warning in outcome.doubts else "warning"
+            _say(f"{name}: {kind}: {warning}", sys.stderr)
+        if outcome.status != "failed" and not self._quiet:
             _say(f"{name} -> {', '.join(map(_short, outcome.outputs))}", sys.stdout)
             _say(f"  {_verdict(outcome)}", sys.stdout)
             for step in outcome.steps:
                 _say(f"  {step['job']}: {_settings(step['job'], step['parameters'])}", sys.stdout)
             if not outcome.steps:
                 _say(f"  {_settings(self._job, outcome.parameters)}", sys.stdout)
-        elif not outcome.converged:
-            _say(f"{name}: {_verdict(outcome)}", sys.stderr)
-        for doubt in outcome.doubts:
-            _say(f"{name}: DOUBTFUL: {doubt}", sys.stderr)
-        for note in (note for note in outcome.notes if note not in outcome.doubts):
-            if self._quiet:
-                _say(f"{name}: {note}", sys.stderr)
-            else:
-                _say(f"  note: {note}", sys.stdout)
+        for note in outcome.notes[len(outcome.warnings) :] if self._verbose else ():
+            _say(f"  note: {note}", sys.stdout)
 
     def conclude(self, outcomes: Sequence[Outcome]) -> int:
         """Print the totals, and give the exit code."""
@@ -83,10 +83,14 @@ def _short(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
+def _not_converged(outcome: Outcome) -> str:
+    late = ", ".join(step["job"] for step in outcome.steps if not step["converged"])
+    limit = f"the recipe's max_iter of {late}" if late else "--max-iter"
+    return f"NOT CONVERGED (raise {limit})"
+
+
 def _verdict(outcome: Outcome) -> str:
-    state = "converged in" if outcome.converged else "NOT CONVERGED (raise --max-iter) after"
-    if late := ", ".join(step["job"] for step in outcome.steps if not step["converged"]):
-        state = f"NOT CONVERGED (raise the recipe's max_iter of {late}) after"
+    state = "converged in" if outcome.converged else "stopped after"
     before = "done by an earlier run: " if outcome.status == "skipped" else ""
     return (
         f"{before}{state} {outcome.iterations} iterations, "
@@ -117,12 +121,12 @@ def _settings(job: str, parameters: dict[str, Any]) -> str:
 def check_summary(path: Path, recipe_file: str | None, overwrite: bool) -> None:
     """Before the work. An earlier summary may be replaced, so that a run can be resumed."""
     if path.suffix.lower() != ".json":
-        raise ValueError(f"The summary's name must end in .json, but it is {path}.")
+        raise InputError(f"The summary's name must end in .json, but it is {path}.")
     require_writable(path.parent)
     if not os.path.lexists(path):
         return
     if recipe_file is not None and path.samefile(recipe_file):
-        raise ValueError(f"Cannot write the summary to {path}: that is the recipe.")
+        raise InputError(f"Cannot write the summary to {path}: that is the recipe.")
     found = read_json(path)
     if not overwrite and not (isinstance(found, dict) and {"recipe", "files"} <= set(found)):
         raise FileExistsError(f"{path} exists already. Pass --overwrite to replace it.")

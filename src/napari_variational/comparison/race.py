@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Record
 from napari_variational.algorithms.catalogue import MisfitError, find_algorithm
@@ -16,10 +17,10 @@ from napari_variational.arrays.checks import real_array
 from napari_variational.comparison.result import Comparison, Run
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion
-from napari_variational.core.job import Callback, Job, job
+from napari_variational.core.job import Callback, JobFunction, both_forms
 from napari_variational.core.results import Progress, Result
 from napari_variational.core.tracking import Solver, Tracker
-from napari_variational.jobs.denoise.job import denoise
+from napari_variational.jobs.denoise import denoise
 
 DEFAULT_ALGORITHMS = (
     *("auto", "chambolle-pock-1", "chambolle-pock-2", "admm", "fista", "gpbb-nm"),
@@ -27,7 +28,7 @@ DEFAULT_ALGORITHMS = (
 )
 
 
-@job()
+@both_forms
 def solve_problem(
     problem: Problem,
     *,
@@ -51,7 +52,7 @@ def solve_problem(
 
 @dataclass
 class Race:
-    model: Job[..., Any]
+    model: JobFunction[..., Any]
     data: object
     options: dict[str, Any]
     entrants: dict[str, Algorithm]
@@ -158,12 +159,12 @@ def _words(error: Exception) -> str:
     return error.obstacle if isinstance(error, MisfitError) else "it diverged"
 
 
-@job()
+@both_forms
 def compare_algorithms(
     data: ArrayLike | Problem,
     algorithms: Sequence[str | Algorithm] | None = None,
     *,
-    model: Job[..., Any] | None = None,
+    model: JobFunction[..., Any] | None = None,
     tolerances: Sequence[float] = (1e-2, 1e-3, 1e-4),
     max_iter: int = 2000,
     max_seconds: float | None = None,
@@ -208,14 +209,16 @@ def compare_algorithms(
     """
     if isinstance(data, Problem):
         if model is not None:
-            raise ValueError("model was given, but data is a Problem already. Leave model out.")
+            raise InputError("model was given, but data is a Problem already. Leave model out.")
         model = solve_problem
     else:
         data, model = real_array("data", data), denoise if model is None else model
     if not hasattr(model, "iterate"):
-        raise TypeError(f"model must be a job, such as nv.deconvolve, but found {model!r}.")
+        raise InputTypeError(f"model must be a job, such as nv.deconvolve, but found {model!r}.")
     if taken := sorted({"algorithm", "tol"} & set(options)):
-        raise TypeError(f"{taken[0]} is set by the race. Pass algorithms and tolerances instead.")
+        raise InputTypeError(
+            f"{taken[0]} is set by the race. Pass algorithms and tolerances instead."
+        )
     entrants = _listed("algorithms", DEFAULT_ALGORITHMS if algorithms is None else algorithms)
     goals = {checks.number("tolerances", t, above=0) for t in _listed("tolerances", tolerances)}
     race = Race(
@@ -234,5 +237,5 @@ def compare_algorithms(
 def _listed(name: str, values: object) -> list[Any]:
     listed = checks.listed(values)
     if not listed:
-        raise ValueError(f"{name} is empty. Give at least one.")
+        raise InputError(f"{name} is empty. Give at least one.")
     return listed

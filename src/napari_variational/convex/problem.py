@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array, Shape
 from napari_variational.convex.functions.base import Function
 from napari_variational.convex.functions.data_terms import FixedValues, NoiseBall
@@ -81,24 +82,24 @@ class Problem:
         curvature: float | None = None,
     ) -> None:
         if not isinstance(g, Function):
-            raise TypeError(
+            raise InputTypeError(
                 f"g must be a Function, but found {type(g).__name__}. For none, pass Zero()."
             )
         self.g, self.terms = g, tuple(map(_checked_term, terms))
         shapes = {term.operator.input_shape for term in self.terms}
         if len(shapes) != 1:
-            raise ValueError(
+            raise InputError(
                 "terms needs at least one operator, and all must take the same shape, "
                 f"but found the shapes {sorted(shapes)}."
             )
         if not 0 < balance < math.inf:
-            raise ValueError(f"balance must be a positive number, but found {balance}.")
+            raise InputError(f"balance must be a positive number, but found {balance}.")
         self.shape: Shape = shapes.pop()
         self.balance = float(balance)
         self.curvature = g.strong_convexity if curvature is None else float(curvature)
         self.norm = math.hypot(*(t.operator.norm for t in self.terms)) if norm is None else norm
         if not 0 < self.norm < math.inf:
-            raise ValueError(f"The operators' norm must be a positive number, but is {self.norm}.")
+            raise InputError(f"The operators' norm must be a positive number, but is {self.norm}.")
 
     @property
     def criterion(self) -> Criterion:
@@ -168,7 +169,7 @@ def _checked_term(term: object) -> Term:
     match term:
         case (Function() as function, Operator() as operator):
             return Term(function, operator)
-    raise TypeError(f"terms must be a list of (Function, Operator) pairs, but holds {term!r}.")
+    raise InputTypeError(f"terms must be a list of (Function, Operator) pairs, but holds {term!r}.")
 
 
 def relative_residual(

@@ -1,9 +1,11 @@
 """What jobs return, and what they yield on the way."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+from napari_variational._errors import Caution, of_kind
 from napari_variational._types import Array
 from napari_variational.algorithms import Record
 from napari_variational.convex.problem import Criterion
@@ -28,7 +30,11 @@ class Result:
     parameters : dict
         The job's keyword arguments, with the automatic choices filled in.
     notes : tuple of str
-        Anything else that the job wants its user to know.
+        All that the job has to say, its warnings first.
+    warnings : tuple of str
+        Those of the notes that the user should act on. An ordinary image gets none.
+    methods : str
+        A paragraph for a paper: the method, the chosen values, the release and the references.
     """
 
     converged: bool
@@ -38,9 +44,13 @@ class Result:
     history: tuple[Record, ...]
     parameters: dict[str, Any]
     notes: tuple[str, ...] = ()
-    _doubts: tuple[str, ...] = ()  # the notes that say why the answer cannot be trusted
+    methods: str = ""
     _warm: Any = None  # what the job needs to carry on from here
     _unusable: tuple[Array | None, ...] = ()  # the kinds of pixel in each image that was surveyed
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return of_kind(Caution, self.notes)
 
     def __repr__(self) -> str:
         return (
@@ -98,3 +108,22 @@ class Progress(Generic[_R_co]):
         Making it costs a copy of the iterate, so nothing is copied until this is called.
         """
         return self._snapshot()
+
+
+def bare_progress(
+    stage: str = "",
+    fraction: float = 0.0,
+    done: bool = False,
+    result: Callable[[], Any] = lambda: None,
+) -> Progress[Any]:
+    """That of work which does not iterate."""
+    return Progress(
+        stage=stage,
+        fraction=fraction,
+        done=done,
+        iterations=0,
+        gap=math.inf,
+        criterion="gap",
+        history=(),
+        _snapshot=result,
+    )

@@ -2,25 +2,25 @@
 
 import inspect
 import math
-import time
 import weakref
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
-from napari_variational._types import Array, Work
+from napari_variational._errors import Caution
+from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Method, Record, Solution, iterate
 from napari_variational.algorithms.catalogue import find_algorithm
-from napari_variational.arrays import checks
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion
 from napari_variational.core.results import Progress, Result
-from napari_variational.kernels.threads import parallel_map
 
 _R = TypeVar("_R", bound=Result)
 _T = TypeVar("_T")
-_SLICE = 0.05  # seconds
+
+NOT_CONVERGED = Caution("Not converged: the iteration limit was reached. Raise max_iter.")
+
 _Y = TypeVar("_Y")
 
 
@@ -33,12 +33,14 @@ class Solver:
     max_iter: int
 
     @classmethod
-    def checked(cls, algorithm: str | Algorithm, tol: object, max_iter: object) -> "Solver":
-        return cls(
-            find_algorithm(algorithm),
-            checks.number("tol", tol, at_least=0),
-            checks.whole_number("max_iter", max_iter, at_least=1),
-        )
+    def of(cls, arguments: Any, usual_tol: float) -> "Solver":
+        """From a job's checked arguments."""
+        tol = usual_tol if arguments.tol is None else arguments.tol
+        return cls(find_algorithm(getattr(arguments, "algorithm", "auto")), tol, arguments.max_iter)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"algorithm": self.algorithm.name, "tol": self.tol, "max_iter": self.max_iter}
 
     @property
     def is_automatic(self) -> bool:
@@ -70,7 +72,7 @@ class Tracker(Generic[_R]):
 
     def __init__(self, solver: Solver, parts: int, snapshot: Callable[[], _R]) -> None:
         self.solver, self.parts = solver, parts
-        self.parameters: dict[str, Any] = {}
+
         self.notes: list[str] = []
         self.current: Solution | None = None
         self.done = False
@@ -89,7 +91,7 @@ class Tracker(Generic[_R]):
             self.notes.append(text)
 
     def report(self, stage: str) -> Progress[_R]:
-        """Progress to yield during work that is not a solve, so that the job can be stopped."""
+        """Progress to yield before work that is not a solve."""
         now = self.current
         if self.done:
             iterations, gap = self._iterations, self._gap
@@ -105,15 +107,6 @@ class Tracker(Generic[_R]):
             history=self._history,
             _snapshot=self._snapshot(),
         )
-
-    def busy(self, work: Work[_T], stage: str) -> Generator[Progress[_R], None, _T]:
-        """Yield a report whenever ``work`` yields, and return what it returns."""
-        while True:
-            try:
-                next(work)
-            except StopIteration as end:
-                return end.value
-            yield self.report(stage)
 
     def follow(
         self,
@@ -161,19 +154,15 @@ class Tracker(Generic[_R]):
         """The fields that every `Result` has."""
         now = self.current
         running = math.inf if now is None else now.gap
-        solver = {
-            "algorithm": self.solver.algorithm.name,
-            "tol": self.solver.tol,
-            "max_iter": self.solver.max_iter,
-        }
+        notes = [NOT_CONVERGED] * (self.done and not self._converged)
         return {
             "converged": self.done and self._converged,
             "iterations": max(self._iterations, 0 if now is None else now.iterations),
             "gap": self._gap if self.done else max(self._gap, running),
             "criterion": self._criterion if now is None else now.criterion,
             "history": tuple(self._history),
-            "parameters": {**self.parameters, **solver},
-            "notes": tuple(self.notes),
+            "parameters": self.solver.parameters,
+            "notes": (*notes, *self.notes),
         }
 
     def _share_done(self, now: Solution) -> float:
@@ -191,21 +180,3 @@ def finish(work: Generator[_Y, None, _T], watch: Callable[[_Y], object] = id) ->
             except StopIteration as end:
                 return end.value
             watch(item)
-
-
-def side_by_side(works: Sequence[Work[_T]]) -> Work[list[_T]]:
-    """Run pieces of work on all threads, and give what each returns."""
-    results: dict[int, _T] = {}
-
-    def advance(index: int) -> None:
-        try:
-            while time.perf_counter() < end:
-                next(works[index])
-        except StopIteration as stop:
-            results[index] = stop.value
-
-    while waiting := [index for index in range(len(works)) if index not in results]:
-        yield
-        end = time.perf_counter() + _SLICE
-        parallel_map(advance, waiting)
-    return [results[index] for index in range(len(works))]

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import real_array
 from napari_variational.core.results import Result
 
-_KEPT_BYTES = 1 << 28  # for each kind of value; further items start from their result alone
+KEPT_BYTES = 1 << 28  # for each kind of value; further items start from their result alone
 
 
 class WarmStart:
@@ -34,9 +35,20 @@ class WarmStart:
         return found[1] if found is not None and found[0] == key else None
 
     def put(self, kind: str, place: Hashable, key: object, value: Any, nbytes: int = 0) -> None:
+        """Keep a value of ``nbytes``, unless those of its kind have used up their room."""
         places = self._kinds.setdefault(kind, {})
-        if place in places or nbytes * len(places) < _KEPT_BYTES:
+        if place in places or nbytes * len(places) < KEPT_BYTES:
             places[place] = key, value
+
+    def recall(
+        self, earlier: "WarmStart", kind: str, place: Hashable, key: object, make: Callable[[], Any]
+    ) -> Any:
+        """The value that is kept here or in ``earlier``, or else a new one. It is then kept."""
+        value = self.get(kind, place, key)
+        value = earlier.get(kind, place, key) if value is None else value
+        value = make() if value is None else value
+        self.put(kind, place, key, value, getattr(value, "nbytes", 0))
+        return value
 
     def merged(self, earlier: "WarmStart", kinds: Iterable[str]) -> "WarmStart":
         """A copy that also has what ``earlier`` has of these kinds."""
@@ -53,7 +65,9 @@ def array_of(
     """The argument as an array: itself, or the ``product`` of a result, such as its image."""
     if isinstance(value, Result) and not hasattr(value, product):
         article = "an" if product[0] in "aeiou" else "a"
-        raise TypeError(f"{name} must hold {article} {product}, but found {type(value).__name__}.")
+        raise InputTypeError(
+            f"{name} must hold {article} {product}, but found {type(value).__name__}."
+        )
     return read(name, getattr(value, product, value))
 
 
@@ -68,7 +82,7 @@ def start_array(
         return None
     start = array_of("warm_start", warm_start, product, read)
     if start.shape != shape:
-        raise ValueError(
+        raise InputError(
             f"warm_start has shape {start.shape}, but the result's {product} has shape {shape}. "
             "Pass a result of the same shape, or leave it out."
         )

@@ -17,12 +17,7 @@ DEFECTS = HOT | DEAD
 ANY = DEFECTS | SATURATED | CLIPPED | PADDING
 NAMES = {HOT: "hot", DEAD: "dead", SATURATED: "saturated", CLIPPED: "clipped", PADDING: "padding"}
 
-NOTE_START = "Not measurements"
-_SET_ASIDE = "They were set aside; mask_unusable can turn that off."
-_KEPT = (
-    "They were kept out of the automatic choices, but not out of the energy that you stated; "
-    "mask_unusable can set them aside."
-)
+NOTE_START = "Bad pixels"
 
 _NEIGHBOURS = np.delete(np.indices((3, 3)).reshape(2, -1) - 1, 4, axis=1)
 _ROUNDS = 4  # each reaches one pixel further into a cluster
@@ -47,7 +42,9 @@ def listing(maps: Sequence[Array | None]) -> str:
 
 
 def note(what: str, is_masked: bool) -> str:
-    return f"{NOTE_START}: {what}. {_SET_ASIDE if is_masked else _KEPT}"
+    """A job that masks still keeps clipped pixels, and some keep saturated ones."""
+    masked = "Hot, dead and padding pixels were masked." if is_masked else "None was masked."
+    return f"{NOTE_START}: {what}. They had no say in the noise estimate. {masked}"
 
 
 class Treatment(NamedTuple):

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.arrays.values import Units
 from napari_variational.estimation.bad_pixels import DEAD, HOT
 from napari_variational.kernels.spikes import find_spikes
@@ -81,14 +82,14 @@ def _haar_level(blocks: Array) -> float:
 
 def mark_defects(
     planes: Array, known: Array | None, blocks: Blocks, ends: tuple[float, float], kinds: Array
-) -> Work[bool]:
+) -> bool:
     """Mark them in ``kinds``, and say if there are any. ``ends`` is the range of the planes."""
     units = Units(
         float(np.median(blocks.values[:, 0, 0])) if len(blocks.values) else ends[0],
         ends[1] - ends[0],
     )
     least = max(_SPIKE * blocks.roughness, _VISIBLE * blocks.span, 1e-30 * units.scale)
-    places, measures = yield from _spikes(planes, known, units, least / units.scale)
+    places, measures = _spikes(planes, known, units, least / units.scale)
     if not len(places):
         return False
     heights, noise, sizes = (
@@ -123,9 +124,7 @@ def mark_defects(
     return bool(is_defect.any())
 
 
-def _spikes(
-    planes: Array, known: Array | None, units: Units, least: float
-) -> Work[tuple[Array, Array]]:
+def _spikes(planes: Array, known: Array | None, units: Units, least: float) -> tuple[Array, Array]:
     """A camera's defects lie in the planes that it records, so each is searched alone."""
     size, single = planes[0].size, np.dtype(np.float32)
     places, measures, found = np.empty(size, np.intp), np.empty((size, 3), single), []
@@ -136,7 +135,7 @@ def _spikes(
             values[~known[number]] = 0
         count = find_spikes(values, state, least, places, measures)
         found.append((places[:count] + number * size, measures[:count].astype(np.float64)))
-        yield
+        checkpoint()
     return np.concatenate([p for p, _ in found]), np.concatenate([m for _, m in found])
 
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_sample
 from napari_variational.estimation.bad_pixels import CLIPPED, DEAD, GLARE, HOT, PADDING, TOPPED
 from napari_variational.estimation.defects import Blocks
@@ -164,7 +165,7 @@ def find_rim(planes: Array, level: Level, mask: Array, measured: Array, blocks: 
 
 def mark_plateaus(
     planes: Array, known: Array | None, blocks: Blocks, ends: list[float], kinds: Array
-) -> Work[bool]:
+) -> bool:
     """Mark them where ``kinds`` is zero, and say if there are any.
 
     ``ends`` are the least and the greatest values, with the defects and without them.
@@ -172,7 +173,7 @@ def mark_plateaus(
     piled = []
     for end in dict.fromkeys(ends):
         piled += [Level(end)] * _piles_up(planes, known, end, blocks.quantum)
-        yield
+        checkpoint()
     if not (levels := list(dict.fromkeys([*_flat_levels(planes, known, blocks), *piled]))):
         return False
     present = np.ones(planes.shape, bool) if known is None else known
@@ -183,8 +184,8 @@ def mark_plateaus(
         mask, free = level.holds(planes) & present, kinds == 0
         if (mask & free).any():
             rim = find_rim(planes, level, mask, others & free & ~mask, blocks)
-            yield
-            if (marks := (yield from _marks(planes, present, mask, rim))) is not None:
+            checkpoint()
+            if (marks := (_marks(planes, present, mask, rim))) is not None:
                 # A zero in padding may pass for a dead pixel, but a hot one there is hot.
                 np.copyto(kinds, marks, where=free | (mask & (marks == PADDING)))
                 found = True
@@ -224,7 +225,7 @@ def _flat_levels(planes: Array, known: Array | None, blocks: Blocks) -> list[Lev
     return levels
 
 
-def _marks(planes: Array, present: Array, mask: Array, rim: Rim) -> Work[Array | None]:
+def _marks(planes: Array, present: Array, mask: Array, rim: Rim) -> Array | None:
     """The kinds of the pixels of one level, or None if they are real."""
     level, blocks = rim.level, rim.blocks
     offsets = blocks.values - level.value
@@ -241,7 +242,7 @@ def _marks(planes: Array, present: Array, mask: Array, rim: Rim) -> Work[Array |
         for plane, out in zip(mask, marks, strict=True):  # where most have the value, it is a cut
             is_rare = ndimage.uniform_filter(plane.astype(np.float32), 5) < 0.5
             out[plane] = np.where(is_rare[plane], stuck, cut)
-            yield
+            checkpoint()
         return marks
     is_cut = may_be_cut and rim.is_cut(float(np.count_nonzero(mask)) / mask.size)
     is_padding = rim.is_padding(is_top or is_bottom) and (
@@ -255,7 +256,7 @@ def _marks(planes: Array, present: Array, mask: Array, rim: Rim) -> Work[Array |
         mask = (
             Level(level.value, max(level.tolerance, 1.5 * blocks.quantum)).holds(planes) & present
         )
-    areas = yield from _wide_areas(mask)
+    areas = _wide_areas(mask)
     if may_be_cut and is_top and not (areas[:, [0, -1]].any() or areas[:, :, [0, -1]].any()):
         marks[mask] = bright  # an object that is too steep to show the cut
         return marks
@@ -263,7 +264,7 @@ def _marks(planes: Array, present: Array, mask: Array, rim: Rim) -> Work[Array |
         out[_with_blend(plane, area, rim) & usable if rim.is_blended and area.any() else area] = (
             PADDING
         )
-        yield
+        checkpoint()
     return marks
 
 
@@ -277,7 +278,7 @@ def _is_frame(mask: Array, present: Array) -> bool:
     return bool(mask.mean() < 0.8 and changes[changes > 0].mean() < 2.5)
 
 
-def _wide_areas(mask: Array) -> Work[Array]:
+def _wide_areas(mask: Array) -> Array:
     """The connected parts that hold a square of 3 x 3, which may reach over the frame."""
     areas = np.zeros_like(mask)
     for plane, out in zip(mask, areas, strict=True):
@@ -286,7 +287,7 @@ def _wide_areas(mask: Array) -> Work[Array]:
         is_wide = np.zeros(count + 1, bool)
         is_wide[labels[~_any_of_nine(~padded)]] = True
         out[...] = is_wide[labels[1:-1, 1:-1]]
-        yield
+        checkpoint()
     return areas
 
 

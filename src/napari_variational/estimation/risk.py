@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array, Work
+from napari_variational._types import Array
 from napari_variational.kernels.threads import parallel_map
 
 PROBE = 0.1  # the perturbation that measures an estimator's response, in noise levels
@@ -32,7 +32,7 @@ class Least(NamedTuple):
     bend: float = 0.0
 
 
-def least_risk(risk: Callable[[float], Work[float]], guess: float, ladder: Ladder) -> Work[Least]:
+def least_risk(risk: Callable[[float], float], guess: float, ladder: Ladder) -> Least:
     """Step from ``guess`` while the risk falls, then fit a parabola."""
 
     def weight(rung: float) -> float:
@@ -40,10 +40,10 @@ def least_risk(risk: Callable[[float], Work[float]], guess: float, ladder: Ladde
 
     risks = {}
     for rung in (0, 1):
-        risks[rung] = yield from risk(weight(rung))
+        risks[rung] = risk(weight(rung))
     best, direction = (1, 1) if risks[1] < risks[0] else (0, -1)
     while -ladder.down < best < ladder.up:
-        risks[best + direction] = yield from risk(weight(best + direction))
+        risks[best + direction] = risk(weight(best + direction))
         if not risks[best + direction] < risks[best]:
             lower, here, upper = (risks[best + step] for step in (-1, 0, 1))
             bend = lower - 2 * here + upper

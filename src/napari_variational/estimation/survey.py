@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array, Index, Window, Work
+from napari_variational._types import Array, Index, Window
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.crops import BUDGET, Crops, sample_crops, without_empty
 from napari_variational.arrays.layout import Layout
@@ -41,9 +41,7 @@ def range_where(values: Array, where: Array | None) -> tuple[float, float]:
     return value_range(np.array([value_range(part) for part in chosen] or [(np.nan, np.nan)]))
 
 
-def mark_unusable(
-    planes: Array, kinds: Array, ignored: Array | None = None
-) -> Work[tuple[float, float]]:
+def mark_unusable(planes: Array, kinds: Array, ignored: Array | None = None) -> tuple[float, float]:
     """Write each pixel's kind into ``kinds``, which is zero. Gives the range of the others.
 
     All three are ``(planes, rows, columns)``. NaN and ``ignored`` pixels have no say.
@@ -59,10 +57,8 @@ def mark_unusable(
         return range_where(planes, kinds == 0 if known is None else known & (kinds == 0))
 
     blocks = sample_blocks(planes, known)
-    inner = (
-        usable_range() if (yield from mark_defects(planes, known, blocks, ends, kinds)) else ends
-    )
-    has_plateaus = yield from mark_plateaus(planes, known, blocks, [*ends, *inner], kinds)
+    inner = usable_range() if (mark_defects(planes, known, blocks, ends, kinds)) else ends
+    has_plateaus = mark_plateaus(planes, known, blocks, [*ends, *inner], kinds)
     return usable_range() if has_plateaus else inner
 
 
@@ -78,7 +74,7 @@ def find(
     search: bool = True,
     ignored: Array | None = None,
     window: Window = (),
-) -> Work[Findings]:
+) -> Findings:
     """Look at each channel of each item alone.
 
     Without ``search`` every pixel counts as a measurement. ``ignored`` pixels have no say; the
@@ -93,7 +89,7 @@ def find(
             for array in (items, layout.items(kinds), *masks)
         )
         if search:
-            ranges[index] = yield from mark_unusable(planes, out, *unknown)
+            ranges[index] = mark_unusable(planes, out, *unknown)
         else:
             ranges[index] = value_range(planes)
     return Findings(kinds if search and kinds.any() else None, ranges)
@@ -124,11 +120,6 @@ class Survey:
         findings = Findings(kinds, self._ranges[..., channel : channel + 1, :])
         layout = replace(self.layout, shape=image.shape, alpha=False)
         return Survey(image, layout, findings, (self.key, channel))
-
-    def channels_apart(self) -> "Survey":
-        """The same under `Layout.channels_apart`."""
-        findings = Findings(self.kinds, self._ranges[..., None, :])
-        return Survey(self.image, self.layout.channels_apart(), findings, self.key)
 
     def marked(self, kinds: int, index: Index = ()) -> Array | None:
         """Where one item, or all, has pixels of these kinds; None if nowhere."""
@@ -190,7 +181,7 @@ class Sample:
         self._crops, self._ranges, self._effort = crops, ranges, effort
 
     @classmethod
-    def of_lazy(cls, image: Any, layout: Layout, search: bool) -> Work["Sample"]:
+    def of_lazy(cls, image: Any, layout: Layout, search: bool) -> "Sample":
         """For an image that is too large to search: the crops are searched instead."""
         crops = sample_crops(image, layout)
         kinds = np.zeros(crops.values.shape, np.uint8)
@@ -199,9 +190,7 @@ class Sample:
             values = crops.values[:, channel]
             planes = values.reshape(-1, *(1, *values.shape[1:])[-2:])
             found = np.zeros(planes.shape, np.uint8)
-            ranges[channel] = (
-                (yield from mark_unusable(planes, found)) if search else value_range(planes)
-            )
+            ranges[channel] = (mark_unusable(planes, found)) if search else value_range(planes)
             kinds[:, channel] = found.reshape(values.shape)
         return cls(crops._replace(marks=kinds if kinds.any() else None), ranges)
 

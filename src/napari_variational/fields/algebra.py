@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Axes
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers
@@ -42,7 +43,7 @@ def compose(first: ArrayLike, second: ArrayLike, *, batch_axes: Axes = None) -> 
     batch = read_batch_axes(inner, batch_axes)
     leading = (0, *(axis + 1 for axis in batch))
     if inner.ndim != outer.ndim or any(inner.shape[a] != outer.shape[a] for a in leading):
-        raise ValueError(
+        raise InputError(
             "first and second must have the same components and batch axes, "
             f"but found shapes {inner.shape} and {outer.shape}."
         )
@@ -159,13 +160,13 @@ def warp_points(
     checks.choice("to", to, ("reference", "moving"))
     out = real_numbers("points", points).astype(np.float64)
     if out.ndim != 2 or out.shape[1] != field.ndim - 1:
-        raise ValueError(f"points must have shape (n, {field.ndim - 1}), but found {out.shape}.")
+        raise InputError(f"points must have shape (n, {field.ndim - 1}), but found {out.shape}.")
     fields = batch_first(field, batch)
     usable = ~np.isnan(out).any(axis=1)
     out[~usable] = np.nan
     items = np.rint(out[:, batch])
     if ((items < 0) | (items >= fields.shape[: len(batch)])).any():
-        raise ValueError(
+        raise InputError(
             f"Some points lie beyond the field's batch axes {batch}, "
             f"which have lengths {fields.shape[: len(batch)]}."
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array, Axes, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers
@@ -63,10 +64,10 @@ class Field:
         self.units = _names("units", units, ["pixel"] * count)
         self.axis_labels = _names("axis_labels", axis_labels, [str(a) for a in range(-count, 0)])
         if not isinstance(metadata, Mapping | None):
-            raise TypeError(f"metadata must be a dict, but found {metadata!r}.")
+            raise InputTypeError(f"metadata must be a dict, but found {metadata!r}.")
         self.metadata = dict(metadata or {})
         if len({self.units[axis] for axis in self.spatial_axes}) > 1:
-            raise ValueError(f"units must be the same on all spatial axes, but found {units!r}.")
+            raise InputError(f"units must be the same on all spatial axes, but found {units!r}.")
 
     def __repr__(self) -> str:
         return f"Field(shape={self.shape}, batch_axes={self.batch_axes}, units={self.units})"
@@ -131,7 +132,7 @@ class Field:
         """The field at one index on each batch axis, without those axes."""
         lengths = tuple(self.shape[axis] for axis in self.batch_axes)
         if len(index) != len(lengths):
-            raise ValueError(f"The batch axes have lengths {lengths}, but found index {index}.")
+            raise InputError(f"The batch axes have lengths {lengths}, but found index {index}.")
         cut: list[int | slice] = [slice(None)] * len(self.shape)
         for axis, position in zip(self.batch_axes, index, strict=True):
             cut[axis] = position
@@ -159,7 +160,7 @@ def _matrix(name: str, value: ArrayLike | None, default: Array) -> Array:
         or not np.allclose(matrix[-1], np.eye(count + 1)[-1])
         or np.linalg.det(matrix) == 0
     ):
-        raise ValueError(
+        raise InputError(
             f"{name} must be {count} pixel sizes, or an invertible homogeneous matrix of shape "
             f"{default.shape}, but found {np.asarray(value).tolist()}."
         )
@@ -170,7 +171,7 @@ def _names(name: str, values: Sequence[str] | None, default: list[str]) -> tuple
     if values is None:
         return tuple(default)
     if not checks.is_many(values) or len(values) != len(default):
-        raise ValueError(
+        raise InputError(
             f"{name} needs one entry for each of {len(default)} axes, but found {values!r}."
         )
     return tuple(map(str, values))

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_variational._atomic import atomic_path
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational.fields.field import Field
 
 FORMAT, VERSION = "nvfield", 1
@@ -67,22 +68,22 @@ def load(path: str | os.PathLike[str]) -> Field:
     try:
         return read(Path(path))
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, struct.error) as error:
-        raise ValueError(f"Cannot open {path}: it is damaged or no field ({error}).") from error
+        raise InputError(f"Cannot open {path}: it is damaged or no field ({error}).") from error
     except (ValueError, TypeError) as error:
-        raise ValueError(f"Cannot open {path}: {error}") from error
+        raise InputError(f"Cannot open {path}: {error}") from error
 
 
 def _suffix(path: str | os.PathLike[str], verb: str, *known: str) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in known:
-        raise ValueError(f"Cannot {verb} {path}: its name must end in {' or '.join(known)}.")
+        raise InputError(f"Cannot {verb} {path}: its name must end in {' or '.join(known)}.")
     return suffix
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    raise TypeError(f"metadata must be fit for JSON, but it holds a {type(value).__name__}.")
+    raise InputTypeError(f"metadata must be fit for JSON, but it holds a {type(value).__name__}.")
 
 
 def _write_nvfield(path: Path, field: Field) -> None:
@@ -98,9 +99,9 @@ def _read_nvfield(path: Path) -> Field:
     with zipfile.ZipFile(path) as archive:
         header = json.loads(archive.read(_HEADER))
         if header["format"] != FORMAT:
-            raise ValueError(f"its format is {header['format']!r}, not {FORMAT!r}.")
+            raise InputError(f"its format is {header['format']!r}, not {FORMAT!r}.")
         if header["version"] != VERSION:
-            raise ValueError(
+            raise InputError(
                 f"it has format version {header['version']}, and this release reads version "
                 f"{VERSION}. Upgrade napari-variational."
             )
@@ -113,12 +114,12 @@ def _single(field: Field, suffix: str, *dimensions: int) -> Field:
     """The one item of a field, for formats that know no batch axes."""
     count = math.prod(field.shape[axis] for axis in field.batch_axes)
     if count > 1:
-        raise ValueError(
+        raise InputError(
             f"A {suffix} file holds one field, but this has {count}. "
             "Save one item or frame of it, or use .nvfield."
         )
     if len(field.displacement) not in dimensions:
-        raise ValueError(
+        raise InputError(
             f"A {suffix} file cannot hold a {len(field.displacement)}D field. Use .nvfield."
         )
     return field.item(*(0 for _ in field.batch_axes))
@@ -135,9 +136,9 @@ def _read_flo(path: Path) -> Field:
     content = path.read_bytes()
     tag, width, height = _FLO_HEADER.unpack_from(content)
     if tag != _FLO_TAG:
-        raise ValueError("it does not begin as a Middlebury flow file does.")
+        raise InputError("it does not begin as a Middlebury flow file does.")
     if min(width, height) < 1 or len(content) != _FLO_HEADER.size + 8 * width * height:
-        raise ValueError(f"it is damaged: {len(content)} bytes are not {height} x {width} vectors.")
+        raise InputError(f"it is damaged: {len(content)} bytes are not {height} x {width} vectors.")
     pairs = np.frombuffer(content, "<f4", offset=_FLO_HEADER.size).reshape(height, width, 2)
     displacement = np.array(np.moveaxis(pairs, -1, 0)[::-1], np.float32, order="C")
     displacement[:, ~(abs(displacement) <= _FLO_UNKNOWN).all(axis=0)] = np.nan
@@ -148,7 +149,7 @@ def _write_mha(path: Path, field: Field) -> None:
     """ITK counts axes and components in the opposite order: x, y, z."""
     field = _single(field, ".mha", 2, 3)
     if np.isnan(field.displacement).any():
-        raise ValueError("A .mha file cannot mark unknown (NaN) vectors. Use .nvfield or .flo.")
+        raise InputError("A .mha file cannot mark unknown (NaN) vectors. Use .nvfield or .flo.")
     linear = field.reference_to_world[:-1, :-1][::-1, ::-1]
     spacing = np.linalg.norm(linear, axis=0)
     header = {

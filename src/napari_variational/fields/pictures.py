@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers
@@ -29,7 +30,7 @@ def colour_wheel(displacement: ArrayLike, limit: float | None = None) -> Array:
     """
     field = real_numbers("displacement", displacement).astype(np.float32, copy=False)
     if field.ndim < 2 or not 1 <= len(field) <= 3:
-        raise ValueError(
+        raise InputError(
             f"displacement needs 1, 2 or 3 components on its first axis, but found {field.shape}."
         )
     down, right = field[-2] if len(field) > 1 else np.zeros_like(field[0]), field[-1]

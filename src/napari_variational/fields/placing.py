@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.checks import result_dtype
 from napari_variational.fields.algebra import warp_points
@@ -86,7 +87,7 @@ def pull_points(field: Field, points: Placed, backwards: bool = False) -> Array:
     """
     count, batch = len(field.shape), list(field.batch_axes)
     if points.ndim < count:
-        raise ValueError(f"The field has {count} axes, but these points have only {points.ndim}.")
+        raise InputError(f"The field has {count} axes, but these points have only {points.ndim}.")
     start, end = field.moving_to_world, field.reference_to_world
     start, end = (end, start) if backwards else (start, end)
     own = with_ndim(points.to_world, count)
@@ -109,7 +110,7 @@ def transformed(matrix: Array, points: Array) -> Array:
 def _require_space(field: Field, ndim: int) -> None:
     needed = len(field.shape) - field.spatial_axes[0]
     if ndim < needed:
-        raise ValueError(f"The field moves along {needed} axes, but this layer has only {ndim}.")
+        raise InputError(f"The field moves along {needed} axes, but this layer has only {ndim}.")
 
 
 def _towards(displacement: Array, linear: Array, offset: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Axes
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers, result_dtype
@@ -22,7 +23,7 @@ def read_displacement(value: object, name: str = "displacement") -> Array:
     """A floating-point array with one to three components on its first axis."""
     array = real_numbers(name, value)
     if array.size == 0 or array.ndim < 2 or not len(array) <= min(3, array.ndim - 1):
-        raise ValueError(
+        raise InputError(
             f"{name} must have shape (ndim, *reference.shape) with ndim 1, 2 or 3, but found "
             f"{array.shape}. If the components are last, use np.moveaxis({name}, -1, 0)."
         )
@@ -33,10 +34,10 @@ def read_axes(name: str, axes: Axes, ndim: int) -> tuple[int, ...]:
     """Distinct axes of an array with ``ndim`` axes, counted from the front and sorted."""
     found = [checks.whole_number(name, axis) for axis in checks.listed(axes)]
     if any(not -ndim <= axis < ndim for axis in found):
-        raise ValueError(f"{name} is {axes!r}, but there are only axes 0 to {ndim - 1}.")
+        raise InputError(f"{name} is {axes!r}, but there are only axes 0 to {ndim - 1}.")
     distinct = sorted({axis % ndim for axis in found})
     if len(distinct) < len(found):
-        raise ValueError(f"{name}={axes!r} names an axis twice.")
+        raise InputError(f"{name}={axes!r} names an axis twice.")
     return tuple(distinct)
 
 
@@ -47,7 +48,7 @@ def read_batch_axes(displacement: Array, batch_axes: Axes) -> tuple[int, ...]:
         return tuple(range(count))
     axes = read_axes("batch_axes", batch_axes, displacement.ndim - 1)
     if len(axes) != count:
-        raise ValueError(
+        raise InputError(
             f"A displacement of shape {displacement.shape} has {count} batch axes, "
             f"but found batch_axes={batch_axes!r}."
         )
@@ -61,7 +62,7 @@ def batch_first(displacement: Array, batch_axes: tuple[int, ...]) -> Array:
 
 def read_shape(name: str, shape: Sequence[int], ndim: int) -> tuple[int, ...]:
     if np.ndim(shape) != 1 or len(shape) != ndim:
-        raise ValueError(f"{name} needs {ndim} lengths, one a spatial axis, but found {shape!r}.")
+        raise InputError(f"{name} needs {ndim} lengths, one a spatial axis, but found {shape!r}.")
     return tuple(checks.whole_number(name, length, at_least=1) for length in shape)
 
 
@@ -198,9 +199,9 @@ def _read_roles(
         others = [axis for axis in range(image.ndim) if axis not in channel]
         batch = tuple(others[: field.ndim - 1 - len(field)])
     if set(channel) & set(batch):
-        raise ValueError("batch_axes and channel_axis name the same axis. Give each axis one role.")
+        raise InputError("batch_axes and channel_axis name the same axis. Give each axis one role.")
     if image.size == 0 or image.ndim - len(channel + batch) != len(field):
-        raise ValueError(
+        raise InputError(
             f"displacement of shape {field.shape} needs an image with {len(field)} spatial axes, "
             f"but moving has shape {image.shape}. Name its other axes in channel_axis or "
             "batch_axes."
@@ -225,7 +226,7 @@ def _field_of_each_item(
         fields = batch_first(field, tuple(a - sum(c < a for c in channel) for a in batch))
         if fields.shape[:count] == wanted:
             return fields
-    raise ValueError(
+    raise InputError(
         f"The batch axes of moving have lengths {wanted}, which displacement of shape "
         f"{field.shape} does not match. Pass one field for each item, or one for all."
     )
@@ -239,5 +240,5 @@ def _read_fill(fill: float | None, dtype: np.dtype[np.generic]) -> float | None:
         return int(bool(fill))
     low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype.str).min, np.iinfo(dtype.str).max)
     if not (checks.number("fill", fill).is_integer() and low <= fill <= high):
-        raise ValueError(f"fill must be a value that {dtype} can hold, but found {fill!r}.")
+        raise InputError(f"fill must be a value that {dtype} can hold, but found {fill!r}.")
     return fill

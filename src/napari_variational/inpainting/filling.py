@@ -17,10 +17,11 @@ from napari_variational.inpainting.holes import Box, Hole, box_shape
 from napari_variational.inpainting.patch_energy import PatchEnergy
 from napari_variational.inpainting.patch_search import Library, PatchGrid
 from napari_variational.inpainting.patches import PatchModel
+from napari_variational.inpainting.plan import InpaintingPlan
 from napari_variational.inpainting.planning import Sources
 from napari_variational.inpainting.sparsity import SparseModel, copies_needed
 from napari_variational.inpainting.spectra import SpectralModel
-from napari_variational.inpainting.window import Monitor, Settings, Steps, Window
+from napari_variational.inpainting.window import Monitor, Steps, Window
 
 _PATCH = 3
 
@@ -50,7 +51,7 @@ class Item:
     marked: Array | None  # the pixels to fill, if that is not all the unknown ones
     source: Array | None
     guess: Array | None
-    settings: Settings
+    settings: InpaintingPlan
     spacing: tuple[float, ...]
     dtype: np.dtype[Any]
 
@@ -152,7 +153,7 @@ class Item:
                 self.write(hole, self._values(hole, box, window, picture), output)
 
 
-def miniature(method: str, settings: Settings, item_shape: Shape, has_holes: bool) -> Problem:
+def miniature(method: str, settings: InpaintingPlan, item_shape: Shape, has_holes: bool) -> Problem:
     channels, axes = item_shape[0], len(item_shape) - 1
     crop = np.random.default_rng(0).random((channels, *[4 * _PATCH] * axes))
     own = np.zeros(crop.shape[1:], bool)

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Index, Shape, Window
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.layout import Layout, read_marks
-from napari_variational.core.tracking import finish
 from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, HOT
 from napari_variational.estimation.survey import Survey, find
 
@@ -103,7 +103,7 @@ def read_unknown(image: Array, mask: ArrayLike | None, layout: Layout) -> Array:
     if (known := known_mask(layout.items(image))) is not None:
         unknown = unknown | ~known
     if unknown.flat[0] and unknown.all():
-        raise ValueError(
+        raise InputError(
             "The mask, with any NaN, covers the whole image, so there is nothing to fill it from. "
             "Mark only the pixels to fill."
         )
@@ -124,7 +124,7 @@ def find_defects(image: Array, layout: Layout, kind: str, threshold: float | Non
     elif kind == "dark":
         found[...] = values <= (value_range(values)[0] if threshold is None else threshold)
     elif threshold is None:
-        kinds = finish(find(image, layout)).kinds
+        kinds = find(image, layout).kinds
         return mask if kinds is None else kinds == HOT
     else:  # a camera's defects lie in the planes that it records
         for index in np.ndindex(values.shape[: -min(len(layout.space), 2)]):

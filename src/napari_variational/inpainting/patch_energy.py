@@ -20,7 +20,7 @@ from napari_variational.convex import (
 )
 from napari_variational.convex.functions.partitions import Simplex
 from napari_variational.inpainting.patch_search import Library, PatchGrid
-from napari_variational.inpainting.window import Settings
+from napari_variational.inpainting.plan import InpaintingPlan
 
 _BALANCE = {"l2": 3.0, "l1": 0.03}  # as measured on textures
 # Each patch pays this, whatever its weights: a perfect match would have no relative gap.
@@ -131,7 +131,7 @@ class PatchEnergy:
         grid: PatchGrid,
         library: Library,
         ids: Array,
-        settings: Settings,
+        settings: InpaintingPlan,
         correspondence: float,
     ) -> None:
         self.grid, self._is_l1 = grid, settings.patch_loss == "l1"

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from napari_variational._types import Array, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.inpainting.holes import whole_patches
 
 _SWEEPS = 2
@@ -133,19 +134,19 @@ class Search:
             self._neighbours[first].append(second)
             self._neighbours[second].append(first)
 
-    def misfit(self) -> Work[float]:
+    def misfit(self) -> float:
         """The energy for each patch of a first, greedy fill."""
-        yield from self._peel()
+        self._peel()
         return self._energy() / len(self.grid)
 
-    def candidates(self, count: int) -> Work[Array]:
+    def candidates(self, count: int) -> Array:
         """``(patches, count)`` distinct ids. The first column is the best binary choice found."""
         found = []
         for begin in (self._peel, self._translate):
-            if (yield from begin()):
+            if begin():
                 rivals = np.empty((len(self.grid), count), int)
                 for _ in range(_SWEEPS):
-                    yield from self._sweep(rivals)
+                    self._sweep(rivals)
                 found.append((self._energy(), rivals))
         found.sort(key=lambda pair: pair[0])
         rivals, second, lists = found[0][1], found[-1][1], []
@@ -169,7 +170,7 @@ class Search:
         np.subtract.at(costs.reshape(-1), self._continued(patch, self.chosen), self.link_cost)
         return costs
 
-    def _peel(self) -> Work[bool]:
+    def _peel(self) -> bool:
         """Fill from the rim inward, first where much is known and there is structure to follow."""
         grid = self.grid
         self.chosen[:] = -1
@@ -185,10 +186,10 @@ class Search:
             trust[pixels[is_new]] = _TRUST_IN_FILL
             for other in self._neighbours[patch]:
                 urgency[other] = _urgency(image[:, grid.pixels[other]], trust[grid.pixels[other]])
-            yield
+            checkpoint()
         return True
 
-    def _translate(self) -> Work[bool]:
+    def _translate(self) -> bool:
         """Copy the one piece whose rim fits best. False if no known piece is large enough."""
         grid, is_whole = self.grid, self.library.is_whole
         offsets = grid.corners - grid.corners.min(axis=0)
@@ -202,7 +203,7 @@ class Search:
         for place, pixels, beta in zip(places, grid.pixels, grid.beta, strict=True):
             if (weights := beta**2 * ~grid.missing[pixels]).any():
                 costs += self.library.distances(grid.values[:, pixels], weights)[place]
-                yield
+                checkpoint()
         corners = offsets + np.unravel_index(costs.argmin(), costs.shape)
         self.chosen = np.ravel_multi_index(tuple(corners.T), is_whole.shape)
         return True
@@ -220,7 +221,7 @@ class Search:
             np.sum(weights * errors) + self.link_cost * np.sum(wanted != self.chosen[second])
         )
 
-    def _sweep(self, rivals: Array) -> Work[None]:
+    def _sweep(self, rivals: Array) -> None:
         """Give each patch the source that suits the others best, and note the runners-up."""
         grid = self.grid
         squares, patches = grid.beta**2, self.library.patches(self.chosen)
@@ -234,7 +235,7 @@ class Search:
             rivals[patch] = _best_apart(self._costs(patch, template, weights), rivals.shape[1])
             self.chosen[patch] = rivals[patch, 0]
             sums[:, pixels] += own * self.library.patches(rivals[patch, :1])[0]
-            yield
+            checkpoint()
 
 
 def _urgency(values: Array, trust: Array) -> float:

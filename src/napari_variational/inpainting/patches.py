@@ -8,7 +8,8 @@ from napari_variational.arrays.memory import require_memory
 from napari_variational.convex import State
 from napari_variational.inpainting.patch_energy import PatchEnergy
 from napari_variational.inpainting.patch_search import Library, PatchGrid, Search
-from napari_variational.inpainting.window import Monitor, Settings, Steps, Window, diffuse
+from napari_variational.inpainting.plan import InpaintingPlan
+from napari_variational.inpainting.window import Monitor, Steps, Window, diffuse
 
 _PULLS = (0.0, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64)  # Esser's gamma, stage by stage
 _STEPS_PER_STAGE = 30
@@ -22,7 +23,7 @@ class PatchModel:
     """Takes patches of ``size`` from the ``usable`` pixels of ``source``, in working units."""
 
     def __init__(
-        self, window: Window, source: Array, usable: Array, size: int, settings: Settings
+        self, window: Window, source: Array, usable: Array, size: int, settings: InpaintingPlan
     ) -> None:
         self.window, self.settings = window, settings
         missing = np.asarray(window.unknown.any(axis=0))
@@ -32,8 +33,9 @@ class PatchModel:
         self.copied = np.empty((0, 2), int)  # the corners of the known patches in the fill
 
     def fill(self, monitor: Monitor) -> Steps[Array]:
-        correspondence = yield from self._correspondence(monitor)
-        ids = yield from self._candidates(monitor, correspondence)
+        yield monitor.report()
+        correspondence = self._correspondence()
+        ids = self._candidates(correspondence)
         yield monitor.report()
         self.energy = energy = PatchEnergy(
             self.grid, self.library, ids, self.settings, correspondence
@@ -48,12 +50,12 @@ class PatchModel:
         self.copied = self.library.corners(energy.ids[energy.weights(x) > 0])
         return self.picture(x)
 
-    def _correspondence(self, monitor: Monitor) -> Steps[float]:
+    def _correspondence(self) -> float:
         """Grass is best copied in large pieces; bricks, which do fit, in whatever pieces fit."""
         if self.settings.correspondence is not None:
             return self.settings.correspondence
         search = Search(self.grid, self.library, self.settings.agreement, 0.0)
-        misfit = yield from monitor.busy(search.misfit())
+        misfit = search.misfit()
         return _LINK_SHARE * misfit / self._link_scale
 
     @property
@@ -61,7 +63,7 @@ class PatchModel:
         """The search's cost of one broken link, for a correspondence weight of one."""
         return 4 * len(self.grid.values) * self.grid.stride**2
 
-    def _candidates(self, monitor: Monitor, correspondence: float) -> Steps[Array]:
+    def _candidates(self, correspondence: float) -> Array:
         grid, settings = self.grid, self.settings
         known = np.flatnonzero(self.library.is_whole)
         patch_bytes = grid.size**2 * len(grid.values) * self.window.dtype.itemsize
@@ -71,7 +73,7 @@ class PatchModel:
             return known[None]
         count = min(settings.candidates, max(_CANDIDATE_BYTES // (len(grid) * patch_bytes), 2))
         search = Search(grid, self.library, settings.agreement, correspondence * self._link_scale)
-        return (yield from monitor.busy(search.candidates(count)))
+        return search.candidates(count)
 
     def _continue_to_binary(self, monitor: Monitor, x: Array) -> Steps[Array]:
         """Esser's (5.5) under a growing gamma, as a sequence of its convex majorisers."""

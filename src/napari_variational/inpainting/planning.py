@@ -7,12 +7,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array, Work
+from napari_variational._errors import InputError
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.inpainting.holes import Box, Hole, Pixels, box_shape, joined, whole_patches
-from napari_variational.inpainting.window import Settings, fitted_ramp
+from napari_variational.inpainting.plan import InpaintingPlan
+from napari_variational.inpainting.window import fitted_ramp
 
-# Rounds of holes. A hole sees the fills of earlier rounds as known, but not those of its own.
-Plan: TypeAlias = list[list[Hole]]
+# A hole sees the fills of earlier rounds as known, but not those of its own.
+Rounds: TypeAlias = list[list[Hole]]
 
 # How far each method looks around a hole. TV and Huber lose nothing by stopping there.
 MARGINS = {"tv": 2, "huber": 2, "tgv": 8, "wavelet": 16, "curvelet": 32, "dct": 16, "biharmonic": 3}
@@ -65,7 +68,7 @@ class Sources:
         if hole is None:
             side = size or _SMALLEST
             where = "in source" if self.is_given else "around a hole"
-            raise ValueError(
+            raise InputError(
                 f"There is too little known image {where}: not one whole patch of {side} x {side} "
                 "pixels. Choose a smaller patch_size, a larger source, or another method."
             )
@@ -82,15 +85,17 @@ class Sources:
 class Planner:
     """Plans one item. ``image`` is ``(channels, *space)``; ``missing`` has no channel axis."""
 
-    def __init__(self, image: Array, missing: Array, sources: Sources, settings: Settings) -> None:
+    def __init__(
+        self, image: Array, missing: Array, sources: Sources, settings: InpaintingPlan
+    ) -> None:
         self.image, self.missing, self.settings = image, missing, settings
         self.sources = sources
         self.block = BLOCK[missing.ndim]
 
-    def plan(self, pixels: Pixels) -> Work[Plan]:
+    def plan(self, pixels: Pixels) -> Rounds:
         method = self.settings.method
         if method == "auto":
-            return (yield from self._automatic(pixels))
+            return self._automatic(pixels)
         if method == "fourier":
             return [self._spectral(pixels)]
         if method != "patches":
@@ -98,10 +103,10 @@ class Planner:
         holes = []
         for cluster in pixels.clusters(8):
             holes.append(self.sources.hole(cluster, self.settings.patch_size))
-            yield
+            checkpoint()
         return [holes]
 
-    def _automatic(self, pixels: Pixels) -> Work[Plan]:
+    def _automatic(self, pixels: Pixels) -> Rounds:
         wide, narrow, specks = [], [], []
         first, others = [], []
         for cluster in pixels.clusters(8) if self._is_at_frame(pixels) else ():
@@ -116,13 +121,13 @@ class Planner:
             wide += [tile.where(is_wide)] if is_wide.any() else []
             specks += [tile.where(is_speck)] if is_speck.any() else []
             narrow += [tile.where(rest)] if (rest := ~(is_wide | is_speck)).any() else []
-            yield
+            checkpoint()
         for cluster in joined(wide).clusters(8) if wide else ():
             if (hole := self._wide_hole(cluster)) is None:
                 narrow.append(cluster)
             else:
                 first.append(hole)
-            yield
+            checkpoint()
         small = SPECK_BLOCK[self.missing.ndim]
         last = [Hole(tile, "fourier", small, small) for tile in specks]
         return [first, self._spectral(joined(narrow)) if narrow else [], last]

@@ -26,14 +26,8 @@ from napari_variational.convex.operators.frames import (
     Framelets,
     touching_blocks,
 )
-from napari_variational.inpainting.window import (
-    Monitor,
-    Settings,
-    Steps,
-    Window,
-    fitted_ramp,
-    smooth_guess,
-)
+from napari_variational.inpainting.plan import InpaintingPlan
+from napari_variational.inpainting.window import Monitor, Steps, Window, fitted_ramp, smooth_guess
 from napari_variational.restoration.priors import StepHints, Tgv
 
 _HUBER = 0.1  # of the contrast around the hole
@@ -56,7 +50,7 @@ class SparseModel:
     """``weight * R(u) + data term`` on a window, as a `Problem` in working units."""
 
     def __init__(
-        self, window: Window, method: str, settings: Settings, spacing: tuple[float, ...]
+        self, window: Window, method: str, settings: InpaintingPlan, spacing: tuple[float, ...]
     ) -> None:
         self.window, self.method, self.settings = window, method, settings
         space = window.own.shape
@@ -74,7 +68,7 @@ class SparseModel:
             self.target = np.where(self.unknown, guess, window.values)
         self.weight = settings.weight / window.scale if settings.weight else 1.0
         self._gradient = Gradient(self.target.shape, spacing)
-        self._tgv = Tgv(settings.tgv_ratio) if method == "tgv" else None
+        self._tgv = Tgv(tgv_ratio=settings.tgv_ratio) if method == "tgv" else None
         self.energy_scale = window.scale * (window.scale if settings.weight else 1)
 
     def problem(self) -> Problem:

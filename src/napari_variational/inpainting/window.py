@@ -1,13 +1,13 @@
-"""The settings of a fill, the crop around a hole in working units, and reports on its solves."""
+"""The crop around a hole in working units, and the means to report on its solves."""
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array, Work
+from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Solution
 from napari_variational.arrays.crops import spread_sample
 from napari_variational.arrays.values import fill_from_nearest
@@ -15,50 +15,10 @@ from napari_variational.convex import Problem, State
 from napari_variational.core.results import Progress
 from napari_variational.core.tracking import Tracker
 
-METHODS = ("auto", "tv", "huber", "tgv", "wavelet", "curvelet", "dct", "fourier", "patches")
-PATCH_LOSSES = ("l2", "l1")
 _T = TypeVar("_T")
 Steps: TypeAlias = Generator[Progress[Any], None, _T]
 _RAMP_PIXELS = 2000
 _RAMP_MISFIT = 0.05  # of the variance
-
-
-@dataclass(frozen=True)
-class Settings:
-    method: str
-    weight: float | None
-    huber: float | None
-    anisotropic: bool
-    ridge: float
-    tgv_ratio: float
-    patch_size: int | None
-    candidates: int | None
-    patch_loss: str
-    agreement: float
-    correspondence: float | None
-    texture: float
-    binary: bool
-    blend: bool
-
-    def __post_init__(self) -> None:
-        if self.weight and self.method in ("fourier", "patches"):
-            raise ValueError(
-                f"weight asks for joint denoising, which method {self.method!r} cannot do. "
-                "Leave the weight out, or choose another method."
-            )
-        if (self.anisotropic or self.ridge) and self.method not in ("tv", "huber"):
-            raise ValueError(
-                f"anisotropic and ridge belong to 'tv' and 'huber', but method is {self.method!r}. "
-                "Choose one of those, or leave them out."
-            )
-
-    def is_convex(self, method: str) -> bool:
-        return method != "fourier" and not (method == "patches" and self.binary)
-
-    @property
-    def single_method(self) -> str:
-        """The method of every hole, if one was named or there is a weight."""
-        return "tv" if self.method == "auto" else self.method
 
 
 class Window:
@@ -140,9 +100,6 @@ class Monitor:
 
     def report(self) -> Progress[Any]:
         return self._tracker.report(self._stage)
-
-    def busy(self, work: Work[_T]) -> Steps[_T]:
-        return self._tracker.busy(work, self._stage)
 
     def solve(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.lazy import as_dask
@@ -66,7 +67,7 @@ class Picture:
             object.__setattr__(self, "data", np.asarray(self.data))
         axes = checked_axes(self.axes)
         if axes and len(axes) != len(self.shape):
-            raise ValueError(
+            raise InputError(
                 f"axes is {axes!r}, but the image has {len(self.shape)} axes: {self.shape}."
             )
         checked = {
@@ -81,7 +82,7 @@ class Picture:
     def _each(self, name: str, default: object) -> Sequence[Any]:
         given, ndim = getattr(self, name), len(self.shape)
         if np.ndim(given) != 1 or len(given) not in (0, ndim):
-            raise ValueError(
+            raise InputError(
                 f"{name} is {given!r}, but needs one entry for each axis of {self.shape}."
             )
         return given if len(given) else [default] * ndim
@@ -115,7 +116,7 @@ def checked_axes(axes: object) -> str:
         known = axes.upper().replace(UNKNOWN, "")
         if set(known) <= set("TCSZYX") and len(set(known)) == len(known):
             return axes.upper()
-    raise ValueError(
+    raise InputError(
         f"axes is {axes!r}, but needs the letters T, C, S, Z, Y and X, each at most once, and Q "
         "for any other axis."
     )
@@ -162,7 +163,7 @@ def transposed(picture: Picture, order: Sequence[int]) -> Picture:
 def one_channel(picture: Picture, index: int) -> Picture:
     """Without the channel axis."""
     if not 0 <= index < (count := channel_count(picture)):
-        raise ValueError(f"There is no channel {index}, but channels 0 to {count - 1}.")
+        raise InputError(f"There is no channel {index}, but channels 0 to {count - 1}.")
     if (axis := picture.axes.find("C")) < 0:
         return picture
     data = picture.data if isinstance(picture.data, np.ndarray) else as_dask(picture.data)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import Caution
 from napari_variational._types import Array, Index, Shape
 
 PlaneReader = Callable[[Index], Array]
@@ -115,6 +116,8 @@ def loss_notes(lost: int, size: int, dtype: np.dtype[Any]) -> list[str]:
     if not lost:
         return []
     return [
-        f"{lost} values ({100 * lost / size:.2g} %) did not fit {dtype} and were clipped "
-        "(NaN becomes 0). --dtype float32 keeps them."
+        Caution(
+            f"{lost} values ({100 * lost / size:.2g} %) did not fit {dtype} and were clipped "
+            "(NaN becomes 0). --dtype float32 keeps them."
+        )
     ]

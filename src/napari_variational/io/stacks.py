@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array, Index, Shape
 from napari_variational.io.picture import UNKNOWN, Picture, other_axes
 from napari_variational.io.pixels import PlaneReader, Planes
@@ -66,18 +67,20 @@ def _grid(files: Sequence[Path]) -> tuple[list[str], Shape, list[str]]:
     names = list(map(_natural, files))
     if any(name[::2] != names[0][::2] for name in names):
         return [""], (len(files),), ["The names follow no one pattern, so they were sorted."]
-    words, counts, notes = [], [], []
+    words, counts, notes = [], [], list[str]()
     for place in range(1, len(names[0]), 2):
         if len(values := sorted({int(name[place]) for name in names})) > 1:
             words.append(["", *re.findall("[a-z]+", str(names[0][place - 1]))][-1])
             counts.append(len(values))
             if len(set(gaps := np.diff(values).tolist())) > 1:
                 after = values[gaps.index(max(gaps))]
-                notes.append(f"The files' numbers jump after {after}: some may be missing.")
+                notes.append(
+                    Caution(f"The files' numbers jump after {after}: some may be missing.")
+                )
     if math.prod(counts) == len(files) and counts:
         return words, tuple(counts), notes
     if len(words) > 1 and all(word in _WORDS for word in words):
-        raise ValueError(
+        raise InputError(
             f"its names count {' x '.join(map(str, counts))} files along {', '.join(words)}, "
             f"but there are {len(files)}."
         )
@@ -91,7 +94,7 @@ def _opened(
     def read(index: Index) -> Array:
         data = open_file(file := files[int(np.ravel_multi_index(index, counts))]).data
         if (tuple(data.shape), data.dtype) != (shape, dtype):
-            raise ValueError(
+            raise InputError(
                 f"{file.name} holds {data.dtype} of shape {data.shape}, "
                 f"but {files[0].name} holds {dtype} of shape {shape}"
             )

@@ -9,7 +9,6 @@ from napari_variational._types import Array, Axes, Spacing
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_array, require_usable
 from napari_variational.arrays.layout import read_layout
-from napari_variational.core.tracking import finish
 from napari_variational.estimation import bad_pixels
 from napari_variational.estimation.bad_pixels import NAMES
 from napari_variational.estimation.survey import Survey, find
@@ -94,7 +93,7 @@ def analyze(
     values = real_array("image", image)
     layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
     require_usable("image", layout.items(values))
-    survey = Survey(values, layout, finish(find(values, layout)))
+    survey = Survey(values, layout, find(values, layout))
     sample, length = survey.sample().decorrelated()
     marks = np.zeros(values.shape, np.uint8) if survey.kinds is None else survey.kinds
     by_channel = np.moveaxis(layout.items(marks), len(layout.batch_axes), 0)

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
+import napari_variational as nv
 from napari_variational import psf
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.arrays.layout import read_layout
-from napari_variational.core.tracking import finish
 from napari_variational.estimation.correlation import WHITE
 from napari_variational.estimation.detector import Variance
 from napari_variational.estimation.survey import find
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.restoration.refinement import refine
 
 
@@ -59,14 +59,14 @@ class _Specimen:
         options |= {"channel_axis": -1 if self.kind.has_channels else None, "max_iter": 16}
         if "mask_unusable" in JOBS[job].arguments:
             options["mask_unusable"] = self._is_searched
-        for progress in JOBS[job].function.iterate(*arrays, **options):  # noqa: B007
+        for progress in getattr(nv, job).iterate(*arrays, **options):  # noqa: B007
             checkpoint()
         return progress.result()
 
 
 def _search(_: _Specimen) -> None:
     plane = _Specimen(Kind()).image()
-    finish(find(plane, read_layout(plane.shape)))
+    find(plane, read_layout(plane.shape))
 
 
 def _denoise(specimen: _Specimen) -> None:
@@ -75,7 +75,7 @@ def _denoise(specimen: _Specimen) -> None:
 
 def _refine(specimen: _Specimen) -> None:
     axes, light = specimen.kind.axes, specimen.light
-    finish(refine(light, light.copy(), Variance.even(1.0), (WHITE,) * axes, (1.0,) * axes))
+    refine(light, light.copy(), Variance.even(1.0), (WHITE,) * axes, (1.0,) * axes)
 
 
 def _deconvolve(specimen: _Specimen) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+from filelock import FileLock
 from numba.core import event
 from numba.core.caching import FunctionCache
 
@@ -18,23 +19,33 @@ _R = TypeVar("_R")
 # fastmath assumes that no value is NaN or infinite.
 OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy"}
 
+_LOCK_SECONDS = 20
+
 
 class _TolerantCache(FunctionCache):
-    """A cache whose failures cost a compilation, never the solve."""
+    """A cache that processes can share, and whose failures cost a compilation, never the solve.
+
+    Numba picks a free file name and then writes the index and the code apart. Two processes that
+    did so at once could file one signature's code under another's, so they take turns.
+    """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            with self._turn():
+                return super().load_overload(sig, target_context)
         except Exception:  # a damaged file can raise almost anything while it is unpickled
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except Exception:  # saving reads the index first, so a damaged one must be emptied
-            with suppress(Exception):  # the disk is full or read-only
+        with suppress(Exception), self._turn():  # the disk may be full or read-only
+            try:
+                super().save_overload(sig, data)
+            except Exception:  # saving reads the index first, so a damaged one must be emptied
                 self.flush()
                 super().save_overload(sig, data)
+
+    def _turn(self) -> FileLock:
+        return FileLock(Path(self.cache_path, "kernels.lock"), timeout=_LOCK_SECONDS)
 
 
 @cache

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar
 
-from napari_variational._stopping import checkpoint, current_stop, stoppable
+from napari_variational._errors import InputError
+from napari_variational._stopping import checkpoint, current_watchers, watched
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -24,7 +25,7 @@ def thread_count() -> int:
         return limit
     if setting := os.environ.get(THREADS_VARIABLE, "").strip():
         if not setting.isdecimal() or int(setting) < 1:
-            raise ValueError(f"{THREADS_VARIABLE} must be 1 or more, but found {setting!r}.")
+            raise InputError(f"{THREADS_VARIABLE} must be 1 or more, but found {setting!r}.")
         return int(setting)
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -60,10 +61,10 @@ def split(count: int, parts: int) -> list[tuple[int, int]]:
 def parallel_map(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
     """``[function(item) for item in items]`` on the pool, with this thread taking part."""
     results: dict[int, _R] = {}
-    pending, stop = enumerate(items), current_stop()  # next() is atomic: each item is taken once
+    pending, watchers = enumerate(items), current_watchers()  # next() is atomic
 
     def work() -> None:
-        with stoppable(stop):
+        with watched(*watchers):
             for index, item in pending:
                 checkpoint()
                 results[index] = function(item)
@@ -71,13 +72,22 @@ def parallel_map(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
     if (helpers := min(thread_count(), len(items)) - 1) < 1:
         work()
         return list(results.values())
-    futures = [_pool().submit(work) for _ in range(helpers)]
+    # The pool holds a task for a moment after its end, and must not keep the caller's arrays alive.
+    held, futures = [work], []
+    with suppress(RuntimeError):  # at exit the pool takes no more, and this thread does it all
+        for _ in range(helpers):
+            futures.append(_pool().submit(_call_first, held))
     try:
         with limit_threads(1):
             work()
     finally:
         started = [future for future in futures if not future.cancel()]
         wait(started)  # all of them, as they may write to arrays that an error would free
+        held.clear()
         for future in started:
             future.result()
     return [results[index] for index in range(len(items))]
+
+
+def _call_first(functions: list[Callable[[], None]]) -> None:
+    functions[0]()

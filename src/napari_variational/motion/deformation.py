@@ -8,16 +8,17 @@ come together.
 """
 
 import itertools
-import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import TypeAlias
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Record, Solution
 from napari_variational.convex.sums import inner
 from napari_variational.core.tracking import Solver
@@ -38,24 +39,22 @@ from napari_variational.motion.matching import (
 from napari_variational.motion.metrics import Intensity
 from napari_variational.motion.stiffness import UNBENT, Folds, Sample, softest_weight
 
-# The residual and the energy after each step, and None on the way there.
-Measures: TypeAlias = Iterator[tuple[float, float] | None]
+Measures: TypeAlias = Iterator[tuple[float, float]]  # the residual and the energy after each step
 _SPRING = 20.0  # a pair holds as firmly as this many average nodes of the lattice
 SIMPLEST_FIRST = ("translation", "rigid", "affine")
 _LEAST_AREA = 0.02
 
 
 def solutions(steps: Measures, solver: Solver, scale: float = 1.0) -> Iterator[Solution]:
-    """Until ``scale`` times the residual meets ``tol``. They hold no iterate."""
+    """Gauss-Newton steps for a tracker, until ``scale`` times the residual meets ``tol``."""
     history: list[Record] = []
     seconds, tol, name = 0.0, solver.tol, solver.algorithm.name
     while True:
         began = time.perf_counter()
-        measured = next(steps)
+        residual, energy = next(steps)
         seconds += time.perf_counter() - began
-        if measured is not None:
-            history.append(Record(len(history) + 1, scale * measured[0], measured[1], seconds))
-        count, gap = len(history), history[-1].gap if history else math.inf
+        count, gap = len(history) + 1, scale * residual
+        history.append(Record(count, gap, energy, seconds))
         yield Solution(np.empty(0), [], gap <= tol, count, gap, "residual", history, name)
         if gap <= tol or count == solver.max_iter:
             return
@@ -202,7 +201,7 @@ class Fitting:
         last: tuple[Quadratic, Array] | None = None
         stepper, share = linear.LinearSteps(self.matching, self.model), 1.0
         while True:
-            data = yield from self._linearise(last)
+            data = self._linearise(last)
             if not self.is_bent:
                 self.matrix, step = stepper.advance(self.matrix, data)
                 last = data, step
@@ -222,26 +221,23 @@ class Fitting:
             last = data, step
             yield max(data.length(step), float(stiffened)), energy
 
-    def settle(self, tol: float, most: int) -> Work[None]:
-        count = 0
-        for measured in self.steps():
-            yield
-            count += measured is not None
-            if measured is not None and (measured[0] <= tol or count >= most):
+    def settle(self, tol: float, most: int) -> None:
+        for residual, _ in islice(self.steps(), most):
+            if residual <= tol:
                 return
 
-    def sample(self) -> Work[Sample]:
-        return Sample(self.matching, (yield from self._linearise()), self._nodes)
+    def sample(self) -> Sample:
+        return Sample(self.matching, (self._linearise()), self._nodes)
 
-    def choose_freedom(self, factor: float) -> Work[None]:
+    def choose_freedom(self, factor: float) -> None:
         """Stiffen the plate as far as parts that are held out call for, times ``factor``.
 
         If they call for no bend, the matrix becomes the simplest that the images allow.
         """
-        folds, present = Folds([(yield from self.sample())]), self.weight / factor
+        folds, present = Folds([(self.sample())]), self.weight / factor
         rivals = {model: self._straightened(model) for model in SIMPLEST_FIRST}
         model = folds.simplest_model({model: rival[1] for model, rival in rivals.items()})
-        weight = yield from folds.weight(present, present, model, rivals[model][1])
+        weight = folds.weight(present, present, model, rivals[model][1])
         if weight < UNBENT:
             self.weight = factor * max(weight, present)
             return
@@ -262,9 +258,9 @@ class Fitting:
         change = linear.on_level(np.linalg.solve(self.matrix, matrix), level)
         return matrix, (bent - linear.mapped(change, places)) * sides
 
-    def _linearise(self, last: tuple[Quadratic, Array] | None = None) -> Work[Quadratic]:
+    def _linearise(self, last: tuple[Quadratic, Array] | None = None) -> Quadratic:
         field = self.displacement()
-        data = yield from self.matching.linearise(field)
+        data = self.matching.linearise(field)
         if self._landmarks is not None:
             data = self._landmarks.pull(data, self.matching, self.matrix, field)
         return data if last is None else self.matching.learn(*last, data)
@@ -311,13 +307,13 @@ class Bending:
 
     def _steps(self) -> Measures:
         plate = Plate(self._lattice, self._weight)
-        splines = yield from self._splines()
+        splines = self._splines()
         previous, length = np.zeros_like(self._coefficients), 1.0
         while True:
             stiffened = plate.resist_folds(
                 self._coefficients / per_component(self._lattice.distances)
             )
-            energy, force, curvature = yield from self._linearise(splines)
+            energy, force, curvature = self._linearise(splines)
             tension = plate.gradient(self._coefficients)
             energy += inner(tension, self._coefficients) / 2
             force -= tension
@@ -329,27 +325,27 @@ class Bending:
             previous = step
             yield 1.0 if stiffened else inner(force, step) / 2 / energy, energy
 
-    def _splines(self) -> Work[list[Spline]]:
+    def _splines(self) -> list[Spline]:
         """The moving image, its slope along each axis, and what of it is known."""
         moving = self.level.moving
         splines = [spline_of(moving.values)]
         for axis, side in enumerate(self.level.sides, 1):
-            yield
+            checkpoint()
             splines.append(spline_of(correlate_axis(moving.values, DERIVATIVE / side, axis)))
         return splines if moving.known is None else [*splines, spline_of(moving.known)]
 
-    def _linearise(self, splines: list[Spline]) -> Work[tuple[float, Array, Array]]:
+    def _linearise(self, splines: list[Spline]) -> tuple[float, Array, Array]:
         """The data's energy, and at each node its force and a bound on its curvature."""
         displacement, reference, axes = self.displacement(), self.level.reference, len(self._sides)
         samples = []
         for spline in splines:
-            yield
+            checkpoint()
             values, outside = spline.warp(displacement)
             samples.append(values)
         trust = np.broadcast_to(np.maximum(1 - outside, 0), values.shape)
         for known in (reference.known, *samples[1 + axes :]):
             trust = trust if known is None else trust * np.clip(2 * known - 1, 0, 1)
         slopes = samples[1 : 1 + axes]
-        yield
+        checkpoint()
         energy, scores, weights = self._metric(reference.values, samples[0], slopes, trust)
-        return (energy, *(yield from at_nodes(self._lattice, scores, weights, slopes)))
+        return (energy, *(at_nodes(self._lattice, scores, weights, slopes)))

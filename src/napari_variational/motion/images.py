@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.core.results import Progress
@@ -210,7 +211,7 @@ class Pyramid:
         self.space: Shape = reference.values.shape[1:]
         self._built: dict[Shape, tuple[Frame, Frame]] = {}
 
-    def build(self, shapes: Sequence[Shape], wanted: Sequence[Shape]) -> Work[None]:
+    def build(self, shapes: Sequence[Shape], wanted: Sequence[Shape]) -> None:
         """Make each of ``shapes`` from the one before, which is quicker for many close levels.
 
         Only the ``wanted`` levels are kept, each until it has been asked for.
@@ -219,7 +220,7 @@ class Pyramid:
         del self.reference, self.moving
         for shape in shapes:
             if shape != self.space:
-                yield
+                checkpoint()
                 steps = np.divide(frames[0].values.shape[1:], shape).tolist()
                 frames = frames[0].shrunk(steps), frames[1].shrunk(steps)
             if shape in wanted:

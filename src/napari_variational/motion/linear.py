@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy.linalg import expm
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._types import Array, Shape
 from napari_variational.motion.images import Level
 from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
 
@@ -150,7 +150,7 @@ class LinearSteps:
 
 def fit_linear(
     matching: Matching, start: Array, model: str, tol: float = 0.01, max_steps: int = 30
-) -> Work[Array]:
+) -> Array:
     """Refine a map on one level, until a step moves it by less than ``tol`` of its pixels.
 
     The result is ``start`` after a map of the model. It reaches about two pixels of the level.
@@ -159,7 +159,7 @@ def fit_linear(
     last: tuple[Quadratic, Array] | None = None
     for _ in range(max_steps):
         field = displacement_of(on_level(matrix, level), level.shape, matching.dtype)
-        quadratic = yield from matching.linearise(field)
+        quadratic = matching.linearise(field)
         if last is not None:
             quadratic = matching.learn(*last, quadratic)
         matrix, step = steps.advance(matrix, quadratic)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.convex.sums import inner
 from napari_variational.fields.sampling import sample_displaced
 from napari_variational.kernels.filters import correlate_axis
@@ -59,12 +60,12 @@ class Quadratic(NamedTuple):
 
 def at_nodes(
     lattice: Lattice, scores: Array, weights: Array, slopes: Sequence[Array]
-) -> Work[tuple[Array, Array]]:
+) -> tuple[Array, Array]:
     """At each node a metric's force, and a bound on its curvature."""
     force = np.empty((len(slopes), *lattice.shape))
     curvature = np.empty((len(slopes), *force.shape))
     for a, b in combinations_with_replacement(range(len(slopes)), 2):
-        yield
+        checkpoint()
         if a == b:
             force[a] = lattice.gather(np.einsum("k...,k...->...", scores, slopes[a]))
             weighted = weights * slopes[a]
@@ -102,16 +103,16 @@ class Matching:
         trust *= np.maximum(1 - outside, 0)
         return warped, np.broadcast_to(trust, warped.shape)
 
-    def linearise(self, displacement: Array) -> Work[Quadratic]:
+    def linearise(self, displacement: Array) -> Quadratic:
         warped, trust = self.warp(displacement)
-        yield
+        checkpoint()
         # Slopes taken after warping cannot prefer the places where interpolation smooths noise.
         slopes = [
             correlate_axis(warped, DERIVATIVE / side, axis)
             for axis, side in enumerate(self.level.sides, 1)
         ]
         energy, scores, weights = self._metric(self.level.reference.values, warped, slopes, trust)
-        force, curvature = yield from at_nodes(self.lattice, scores, weights, slopes)
+        force, curvature = at_nodes(self.lattice, scores, weights, slopes)
         return Quadratic(energy, force, self._share * curvature)
 
     def learn(self, before: Quadratic, step: Array, after: Quadratic) -> Quadratic:

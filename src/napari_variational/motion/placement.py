@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array, Index, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Index
 from napari_variational.fields.sampling import shape_at
 from napari_variational.motion import rotations
 from napari_variational.motion.descriptors import Agreement, agreement, describe
@@ -96,22 +97,22 @@ class Placing:
         if self.model not in ("translation", "rigid"):
             self._models.insert(0, "rigid")
 
-    def run(self) -> Work[Placement]:
-        yield from self._judge(self.guess)
+    def run(self) -> Placement:
+        self._judge(self.guess)
         for search, maps, peaks, enough in self._rounds():
             if enough < math.inf:
-                yield from self._look_closer()
+                self._look_closer()
             if (best := self._choose()).is_convincing and best.agreement.evidence >= enough:
                 continue
-            found = yield from search.run(maps, peaks)
+            found = search.run(maps, peaks)
             tried: list[Array] = []
             for score, matrix in found:
                 if score < _WORTH_A_TRY * found[0].score or len(tried) == _RIVALS:
                     break
                 if all(self._distance(matrix, other) > 2 * _APART for other in tried):
                     tried.append(matrix)
-                    yield from self._judge(matrix)
-        yield from self._look_closer()
+                    self._judge(matrix)
+        self._look_closer()
         return self._choose()
 
     def _matching(self, depth: int) -> Matching:
@@ -161,27 +162,27 @@ class Placing:
         ratio = np.max(self.reach * spacing) / np.max((self._centre + 0.5) * spacing)
         return math.pi if ratio >= 2 else 2 * math.asin(ratio / 2)
 
-    def _judge(self, matrix: Array) -> Work[None]:
+    def _judge(self, matrix: Array) -> None:
         if all(self._distance(matrix, other.matrix) >= 0.5 for other in self._judged):
-            found = yield from self._improve(matrix, 0)
+            found = self._improve(matrix, 0)
             self._judged.append(found)
             self._unsure.append(found)
 
-    def _look_closer(self) -> Work[None]:
+    def _look_closer(self) -> None:
         """Unlike images may share only fine detail. So a weak match gets one more level."""
         if self._best().agreement.evidence >= _BEYOND_DOUBT or self._shrink <= 1:
             return
         unsure, self._unsure = self._unsure, []
         for one in sorted(unsure, key=_evidence, reverse=True)[:_RIVALS]:
-            self._judged.append((yield from self._improve(one.matrix, 1)))
+            self._judged.append(self._improve(one.matrix, 1))
 
-    def _improve(self, matrix: Array, depth: int) -> Work[Placement]:
+    def _improve(self, matrix: Array, depth: int) -> Placement:
         """Fit ever freer models on one level, and keep the map that the next one bears out best."""
         maps, finer, found = [matrix], self._matching(depth + 1), []
         for model in self._models:
-            maps.append((yield from fit_linear(self._matching(depth), maps[-1], model, 0.1, 6)))
+            maps.append(fit_linear(self._matching(depth), maps[-1], model, 0.1, 6))
         for one in maps:
-            yield
+            checkpoint()
             field = displacement_of(on_level(one, finer.level), finer.level.shape, finer.dtype)
             found.append(Placement(one, agreement_of(finer, field)))
         return max(found, key=_evidence)

@@ -9,9 +9,10 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.transform import Rotation
 
-from napari_variational._types import Array, Shape, Work
-from napari_variational.core.tracking import side_by_side
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.fields.sampling import sample_displaced
+from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion.descriptors import describe, traceless_basis
 from napari_variational.motion.images import Level
 from napari_variational.motion.linear import (
@@ -86,15 +87,15 @@ class TurnSearch:
         """The angle between turns at which none is missed."""
         return 2 * _SLIP / float(np.mean(np.sort(self._shape * self._sides)[-2:]))
 
-    def run(self, turns: Sequence[Array], peaks: int = 1) -> Work[list[Candidate]]:
+    def run(self, turns: Sequence[Array], peaks: int = 1) -> list[Candidate]:
         """The best maps for each of the linear maps of space, the best first."""
         found: list[Candidate] = []
 
-        def search(turn: Array) -> Work[list[Candidate]]:
-            yield
+        def search(turn: Array) -> list[Candidate]:
+            checkpoint()
             return list(self._peaks(np.linalg.inv(turn) if self._is_swapped else turn, peaks))
 
-        for some in (yield from side_by_side([search(turn) for turn in turns])):
+        for some in parallel_map(search, turns):
             found += some
         return sorted(found, key=lambda candidate: -candidate.score)
 

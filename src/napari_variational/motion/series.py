@@ -1,31 +1,26 @@
 """The time axis of a series, and which image is matched with which."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Axes, Index, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
 
 
 def with_time_axis(
-    name: str,
-    shape: Shape,
-    time_axis: object,
-    batch_axes: Axes,
-    channel_axis: int | None,
-    least: int = 2,
+    name: str, shape: Shape, time_axis: object, batch_axes: Axes, channel_axis: int | None
 ) -> list[int]:
     """The checked time axis, followed by the batch axes."""
     axis = checks.axis("time_axis", time_axis, shape, name)
     others = checks.listed(batch_axes)
     if any(other in (axis, axis - len(shape)) for other in (*others, channel_axis)):
-        raise ValueError(
+        raise InputError(
             f"time_axis is {time_axis}, which batch_axes or channel_axis names too. "
             "Give each axis one role."
         )
-    if shape[axis] < least:
-        raise ValueError(f"time_axis {time_axis} has one frame, but motion needs at least two.")
+    if shape[axis] < 2:
+        raise InputError(f"time_axis {time_axis} has one frame, but motion needs at least two.")
     return [axis, *others]
 
 
@@ -38,15 +33,6 @@ class Pairs:
     layout: Layout
     time_axis: int | None = None
     reference_frame: int | None = None
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {
-            **self.layout.parameters,
-            "batch_axes": tuple(a for a in self.layout.batch_axes if a != self.time_axis),
-            "time_axis": self.time_axis,
-            "reference_frame": self.reference_frame,
-        }
 
     @property
     def arrays(self) -> list[Array]:
@@ -95,12 +81,3 @@ class Pairs:
 
     def _at(self, index: Index, frame: int) -> Index:
         return (*index[: self._place], frame, *index[self._place + 1 :])
-
-
-def paired_frames(series: Array, layout: Layout, time_axis: int, reference_frame: object) -> Pairs:
-    if reference_frame is None:
-        return Pairs(series, series, layout, time_axis)
-    frame, count = checks.whole_number("reference_frame", reference_frame), series.shape[time_axis]
-    if not -count <= frame < count:
-        raise ValueError(f"reference_frame is {frame}, but the frames are 0 to {count - 1}.")
-    return Pairs(series, series, layout, time_axis, frame % count)

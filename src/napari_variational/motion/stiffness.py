@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.motion.lattice import UNIT_WEIGHT, Plate
 from napari_variational.motion.linear import LinearSteps
 from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
@@ -71,9 +72,7 @@ class Folds:
                 chosen, best = model, scores
         return chosen
 
-    def weight(
-        self, near: float, softest: float, model: str, excess: Array | None = None
-    ) -> Work[float]:
+    def weight(self, near: float, softest: float, model: str, excess: Array | None = None) -> float:
         """The best of `WEIGHTS`, from two rungs above ``near``; `UNBENT` if ``model`` serves."""
         plate, scored, misses = Plate(self._samples[0].matching.lattice, 1.0), {}, 0
 
@@ -85,7 +84,7 @@ class Folds:
             plate.weight = UNIT_WEIGHT * weight
             parts = []
             for sample in self._samples:
-                yield
+                checkpoint()
                 parts.append(self._scores(sample, fit))
             scored[weight] = np.concatenate(parts)
             best = max(scored, key=lambda w: scored[w].sum())

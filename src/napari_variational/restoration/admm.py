@@ -41,7 +41,6 @@ from napari_variational.convex.operators.derivatives import Hessian
 from napari_variational.convex.problem import PRIMAL_SHARE
 from napari_variational.convex.sums import inner, length
 from napari_variational.kernels.threads import split, thread_count
-from napari_variational.motion.metrics import Metric
 from napari_variational.restoration.admm_duals import RELAXATION, SLAB, Dual, fastest_dual
 
 _ELEMENTS_PER_STRIDE = 4_000_000  # about 40 ms
@@ -55,6 +54,57 @@ class DualSteps(NamedTuple):
     data: float
     bound: float = 0.0
     second_order: float = 0.0
+
+
+class Metric(ABC):
+    """``power`` bounds ``A*A`` at each frequency; ``scales`` are those of the gradient."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        power: Array | float,
+        scales: Sequence[float],
+        dtype: np.dtype[Any],
+    ) -> None:
+        self.operator, self.power, self.scales, self.dtype = operator, power, scales, dtype
+        self.axes = tuple(range(-len(scales), 0))
+        self._inverse: Array = np.ones((), dtype)
+
+    @abstractmethod
+    def _frequencies(self) -> list[Array]:
+        """Along each axis, in cycles per pixel."""
+
+    @abstractmethod
+    def _divide(self, pull: Array) -> Array:
+        """``M^-1 pull``; it may overwrite ``pull``."""
+
+    def set_steps(self, smooth: float, data: float, plain: float, bend: float = 0.0) -> None:
+        """``bend`` is the factor of ``(D*D)^2``, which bounds the Hessian's ``H*H``."""
+        total = data * self.power + plain
+        if bend:
+            lines = zip(self.scales, np.ix_(*self._frequencies()), strict=True)
+            laplacian = sum(
+                np.square(2 * s * np.sin(np.pi * wave), dtype=self.dtype) for s, wave in lines
+            )
+            total = total + bend * laplacian**2
+        if smooth:
+            waves = np.ix_(*self._frequencies())
+            for scale, wave in zip(self.scales, waves, strict=True):
+                total = total + (smooth * (2 * scale * np.sin(np.pi * wave)) ** 2).astype(
+                    self.dtype
+                )
+        checkpoint()
+        total = np.asarray(total, self.dtype)
+        # No term holds a frequency at which M is zero, so nothing pulls on it either.
+        self._inverse = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+
+    def solve(self, pull: Array, data_pull: Array) -> tuple[Array, Array]:
+        """``move = M^-1 (pull + A* data_pull)`` and ``A move``. ``pull`` is left as it is."""
+        total = self.operator.adjoint(data_pull)
+        total += pull
+        move = self._divide(total)
+        checkpoint()
+        return move, self.operator.apply(move)
 
 
 class Preconditioned(Method):
@@ -198,57 +248,6 @@ def _subtract(values: Array, change: Array, factor: float) -> None:
     """``values -= factor * change``, at the cost of ``change``."""
     change *= factor
     values -= change
-
-
-class Metric(ABC):
-    """``power`` bounds ``A*A`` at each frequency; ``scales`` are those of the gradient."""
-
-    def __init__(
-        self,
-        operator: Operator,
-        power: Array | float,
-        scales: Sequence[float],
-        dtype: np.dtype[Any],
-    ) -> None:
-        self.operator, self.power, self.scales, self.dtype = operator, power, scales, dtype
-        self.axes = tuple(range(-len(scales), 0))
-        self._inverse: Array = np.ones((), dtype)
-
-    @abstractmethod
-    def _frequencies(self) -> list[Array]:
-        """Along each axis, in cycles per pixel."""
-
-    @abstractmethod
-    def _divide(self, pull: Array) -> Array:
-        """``M^-1 pull``; it may overwrite ``pull``."""
-
-    def set_steps(self, smooth: float, data: float, plain: float, bend: float = 0.0) -> None:
-        """``bend`` is the factor of ``(D*D)^2``, which bounds the Hessian's ``H*H``."""
-        total = data * self.power + plain
-        if bend:
-            lines = zip(self.scales, np.ix_(*self._frequencies()), strict=True)
-            laplacian = sum(
-                np.square(2 * s * np.sin(np.pi * wave), dtype=self.dtype) for s, wave in lines
-            )
-            total = total + bend * laplacian**2
-        if smooth:
-            waves = np.ix_(*self._frequencies())
-            for scale, wave in zip(self.scales, waves, strict=True):
-                total = total + (smooth * (2 * scale * np.sin(np.pi * wave)) ** 2).astype(
-                    self.dtype
-                )
-        checkpoint()
-        total = np.asarray(total, self.dtype)
-        # No term holds a frequency at which M is zero, so nothing pulls on it either.
-        self._inverse = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
-
-    def solve(self, pull: Array, data_pull: Array) -> tuple[Array, Array]:
-        """``move = M^-1 (pull + A* data_pull)`` and ``A move``. ``pull`` is left as it is."""
-        total = self.operator.adjoint(data_pull)
-        total += pull
-        move = self._divide(total)
-        checkpoint()
-        return move, self.operator.apply(move)
 
 
 class CosineMetric(Metric):

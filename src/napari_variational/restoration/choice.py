@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational._types import Work
+from napari_variational._errors import Caution
+from napari_variational._stopping import checkpoint
 from napari_variational.estimation.bad_pixels import FOREIGN, Treatment
 from napari_variational.estimation.noise import Noise, is_photon_limited
 from napari_variational.estimation.survey import Sample, Survey
@@ -15,8 +16,8 @@ from napari_variational.restoration.model import Choice, Model
 # For each pixel of the noise's correlation length, as measured on shifted, turned, enlarged and
 # compressed pictures.
 _WEIGHT_PER_LENGTH = 0.8
-NO_NOISE = "No noise was found, so the image is unchanged. Give a weight to smooth it."
-_PHOTONS = "These look like single photons. Choose Poisson noise for them."
+NO_NOISE = Caution("No noise was found, so the image is unchanged. Give a weight to smooth it.")
+_PHOTONS = Caution("These look like single photons. Choose Poisson noise for them.")
 _CORRELATED = (
     "Neighbouring pixels share their noise, as after resampling, so the weight was "
     "raised. If that grain is detail, lower the strength or give noise_level."
@@ -29,9 +30,9 @@ def choose(
     sample: Sample,
     survey: Survey | None = None,
     is_open: bool = False,
-) -> Work[Choice]:
+) -> Choice:
     """Fill in what is missing: if the model ``is_open``, its noise, prior and bound too."""
-    yield
+    checkpoint()
     is_blind = not given.has_strength and given.noise_level is None
     if is_open and is_blind and forward.takes_photons and (photons := sample.photons()):
         given = _fluorescent(given, sample, *photons)
@@ -50,13 +51,13 @@ def choose(
         found = noise.measure(sample)
     level = found.level if known is None else known
     estimates |= given.prior.estimates(level, crops)
-    model = replace(given, noise_level=level, **estimates)
+    model = given.changed(noise_level=level, **estimates)
     told: tuple[str, ...] = ()
     if not given.has_strength:
-        yield
+        checkpoint()
         # Impulses are that model's noise, and its weight must see them.
         tried = crops if noise.has_risk else sample.crops(Treatment(missing=FOREIGN))
-        weighted = yield from forward.weighted(model, survey, tried, found, is_open)
+        weighted = forward.weighted(model, survey, tried, found, is_open)
         model, told = weighted.model, weighted.notes
         model = replace(model, weight=(model.weight or 0.0) * max(_WEIGHT_PER_LENGTH * length, 1))
     may_be_photons = forward.is_identity and noise.is_quadratic and bool(level)
@@ -73,8 +74,8 @@ def _fluorescent(given: Model, sample: Sample, gain: float, offset: float) -> Mo
 
     The Gaussian term solves sooner and does as well, unless most pixels get under one photon.
     """
-    model = replace(
-        given, regularizer="hessian", offset=offset if given.offset is None else given.offset
+    model = given.changed(
+        regularizer="hessian", offset=offset if given.offset is None else given.offset
     )
     is_dim = np.nanmedian(sample.measurements().values) - offset < gain
-    return replace(model, noise="shot", gain=gain) if is_dim else model
+    return model.changed(noise="shot", gain=gain) if is_dim else model

@@ -1,7 +1,7 @@
 """Deconvolution and zooming: how a scene becomes an image, and the energy of one item."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -125,6 +125,7 @@ class BlurredEnergy(Energy):
     ) -> None:
         finer = tuple(s / f for s, f in zip(spacing, optics.factors, strict=True))
         super().__init__(model, item, finer, dtype)
+        optics = optics if self.known is None else replace(optics, resolvent=False)
         self.optics, self.camera = optics, Camera(optics, item.shape)
         if model.sigma is not None:  # a weight near the equivalent one gives the best steps
             self.weight = 0.5 * max(self.weight, 1e-3) * optics.noise_gain

@@ -16,14 +16,16 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._errors import Caution
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import value_range
 from napari_variational.arrays.crops import Crops
 from napari_variational.arrays.layout import Layout
 from napari_variational.convex import State
 from napari_variational.convex.operators.convolution import kernel_spectrum
 from napari_variational.convex.sums import inner
-from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, Treatment
+from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, TOPPED, Treatment
 from napari_variational.estimation.correlation import coloured, noise_width
 from napari_variational.estimation.noise import Noise, rounding_noise
 from napari_variational.estimation.risk import PROBE, Ladder, least_risk
@@ -53,7 +55,7 @@ _BRIGHT = 20  # times the median
 # risk favours whichever prior rings more.
 _MISFIT = 1.5
 _UNEXPLAINED, _CAUTION = 1.2, 4.0  # at the lowest weight, a right PSF leaves less than the noise
-_TOO_WIDE = (
+_TOO_WIDE = Caution(
     "The image is sharper than this PSF allows, so the weight was kept high. Expect rings or "
     "hollow objects, and check the PSF and the voxel size."
 )
@@ -73,7 +75,7 @@ def weighted_model(
     crops: Crops,
     found: Noise,
     is_open: bool,
-) -> Work[Choice]:
+) -> Choice:
     """With the weight of least risk; if it ``is_open``, with the prior of least risk too."""
     low, high = value_range(layout.items(image))
     noise, prior = model.noise_model, model.prior
@@ -108,11 +110,11 @@ def weighted_model(
         parts = zip(windows, probes, counts, strict=True)
         return [_Trial(*each, model, layout.spacing, optics) for each in parts]
 
-    def risk_of(trials: list[_Trial]) -> Callable[[float], Work[float]]:
-        def risk(weight: float) -> Work[float]:
+    def risk_of(trials: list[_Trial]) -> Callable[[float], float]:
+        def risk(weight: float) -> float:
             total = 0.0
             for trial in trials:
-                total += yield from trial.risk(weight)
+                total += trial.risk(weight)
             return total
 
         return risk
@@ -121,7 +123,7 @@ def weighted_model(
     is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
     ladder = _LADDER_IF_SPARSE if is_sparse else _LADDER
     trials = trials_of(model)
-    weight, risk, bend = yield from least_risk(risk_of(trials), guess, ladder)
+    weight, risk, bend = least_risk(risk_of(trials), guess, ladder)
     if weight < guess and bend <= 0 and max(trial.misfit for trial in trials) > _UNEXPLAINED:
         # Lower weights would go on fitting the PSF's error, with speckle.
         return Choice(replace(model, weight=_CAUTION * guess), (_TOO_WIDE,))
@@ -131,7 +133,7 @@ def weighted_model(
         trials = trials_of(rival)
         # The risk does not see the steps that total variation leaves, so it must win clearly.
         margin = _INDIFFERENCE[2] * abs(risk) * (prior.order == 2 and noise.is_quadratic)
-        is_better = (yield from risk_of(trials)(weight * ratio)) < risk - margin
+        is_better = (risk_of(trials)(weight * ratio)) < risk - margin
         if is_better and np.median([trial.misfit for trial in trials]) < _MISFIT:
             model, weight = rival, weight * ratio
     if bend <= 0 or max(optics.factors) > 1 or not noise.is_quadratic:
@@ -171,7 +173,7 @@ class _Trial:
         self.kept: list[Kept] = []
         self.misfit = 0.0  # at the last weight
 
-    def risk(self, weight: float) -> Work[float]:
+    def risk(self, weight: float) -> float:
         """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
         model, single = replace(self.model, weight=weight), np.dtype(np.float32)
         sides = (self.window + shift * self.probe for shift in (PROBE, -PROBE))
@@ -181,12 +183,12 @@ class _Trial:
         first, later = model.noise_model.trial_iterations
         # Every weight starts from the same state, or the later ones would win by converging.
         if not self.kept:
-            methods = yield from _run(energies, [None, None], first)
+            methods = _run(energies, [None, None], first)
             self.kept = [
                 Kept(State(method.x, method.y), energy.weight)
                 for energy, method in zip(energies, methods, strict=True)
             ]
-        methods = yield from _run(energies, self.kept, later)
+        methods = _run(energies, self.kept, later)
         above, below = (
             energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
             for energy, method in zip(energies, methods, strict=True)
@@ -211,7 +213,7 @@ class _Trial:
 
 def _run(
     energies: list[BlurredEnergy], starts: Sequence[Kept | None], count: int
-) -> Work[list[Preconditioned]]:
+) -> list[Preconditioned]:
     """Iterate on the energies side by side, with one thread each."""
     methods = []
     for energy, kept in zip(energies, starts, strict=True):
@@ -223,7 +225,7 @@ def _run(
     stride = methods[0].stride
     for done in range(0, count, stride):
         parallel_map(methodcaller("advance", min(stride, count - done)), methods)
-        yield
+        checkpoint()
     return methods
 
 
@@ -291,14 +293,15 @@ def _by_contrast(image: Array, layout: Layout, shape: Shape) -> list[Array]:
 
 
 class Blur(Forward):
-    """``unknown`` are further kinds of pixel that count as missing."""
+    """The forward operator of deconvolution, in which saturated pixels are missing, or of zoom."""
 
-    def __init__(
-        self, optics: Optics, stage: str, unknown: int = 0, takes_photons: bool = False
-    ) -> None:
+    def __init__(self, optics: Optics, is_zoom: bool, takes_photons: bool = False) -> None:
         self.takes_photons, self.amplifies_noise = takes_photons, max(optics.factors) == 1
-        self.treatment = Treatment(missing=DEFECTS | FOREIGN | unknown)
-        self.optics, self.stage, self.factors = optics, stage, optics.factors
+        self.treatment = Treatment(missing=DEFECTS | FOREIGN | (0 if is_zoom else TOPPED))
+        self.optics, self.factors = optics, optics.factors
+        self.stage, self.done = (
+            ("Zooming", "enlarged") if is_zoom else ("Deconvolving", "deconvolved")
+        )
 
     def of_channel(self, channel: int) -> "Blur":
         blur, kernel = copy.copy(self), self.optics.kernel
@@ -321,7 +324,7 @@ class Blur(Forward):
 
     def weighted(
         self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
-    ) -> Work[Choice]:
+    ) -> Choice:
         assert survey is not None
         image = survey.treated(self.treatment)
         return weighted_model(model, self.optics, image, survey.layout, crops, found, is_open)

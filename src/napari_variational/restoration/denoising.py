@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.algorithms.primal_dual import Automatic
 from napari_variational.arrays.checks import value_range
 from napari_variational.arrays.crops import Crops
@@ -35,8 +36,6 @@ _TRIAL_ITERATIONS = 120
 
 
 class DenoisingEnergy(Energy):
-    is_trial = False  # whether the solve stops after a few iterations, far from convergence
-
     @property
     def state_key(self) -> object:
         return self.model.regularizer
@@ -45,13 +44,12 @@ class DenoisingEnergy(Energy):
     def _is_strongly_convex(self) -> bool:
         return self.noise.is_quadratic and self.known is None
 
-    def problem(self) -> Problem:
+    def problem(self, is_trial: bool = False) -> Problem:
+        """A trial stops after a few iterations, far from convergence."""
         # Stating the range changes no solution, and gives the other data terms a finite gap.
         is_bounded = self.prior.keeps_range and not self._is_strongly_convex
         data = self._data_term(value_range(self.target) if is_bounded else UNBOUNDED)
-        hints = self.noise.step_hints(
-            self.weight, self.prior, self.known is not None, self.is_trial
-        )
+        hints = self.noise.step_hints(self.weight, self.prior, self.known is not None, is_trial)
         if self.model.sigma is not None and self.known is None and self.prior.step_hints is None:
             hints = hints._replace(curvature=_CONSTRAINED_CURVATURE)
         gradient = Gradient(self.target.shape, self.spacing)
@@ -103,7 +101,7 @@ class DenoisingEnergy(Energy):
         return math.sqrt(squares.max()) <= self.weight
 
 
-def denoising_weight(model: Model, crops: Crops, found: Noise) -> Work[float]:
+def denoising_weight(model: Model, crops: Crops, found: Noise) -> float:
     noise = model.noise_model
     if not noise.has_risk:
         return noise.weight_by_rule(model.prior, crops)
@@ -120,19 +118,18 @@ def denoising_weight(model: Model, crops: Crops, found: Noise) -> Work[float]:
     )
     scale *= noise_width(correlation)
 
-    def risk(weight: float) -> Work[float]:
-        yield
+    def risk(weight: float) -> float:
+        checkpoint()
         trial = partial(_trial, replace(model, weight=weight), crops.spacing)
         return noise.risk(trial, noisy, probe)
 
     guess = 2.4 * scale * math.sqrt(len(noisy)) / model.prior.perimeter(crops)
-    return (yield from least_risk(risk, guess, _LADDER)).weight
+    return (least_risk(risk, guess, _LADDER)).weight
 
 
 def _trial(model: Model, spacing: tuple[float, ...], noisy: Array) -> Array:
     energy = DenoisingEnergy(model, noisy, spacing, np.dtype(np.float32))
-    energy.is_trial = True
-    problem = energy.problem()
+    problem = energy.problem(is_trial=True)
     method = Automatic(problem, energy.start(problem))
     is_plain = energy.noise.is_quadratic and method.name == "pdhg-adaptive"
     method.advance(_PLAIN_TRIAL_ITERATIONS if is_plain else _TRIAL_ITERATIONS)
@@ -140,7 +137,7 @@ def _trial(model: Model, spacing: tuple[float, ...], noisy: Array) -> Array:
 
 
 class Identity(Forward):
-    stage = "Denoising"
+    stage, done = "Denoising", "denoised"
     treatment = Treatment(repaired=DEFECTS, extended=FOREIGN)
     is_identity = True
 
@@ -154,8 +151,8 @@ class Identity(Forward):
 
     def weighted(
         self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
-    ) -> Work[Choice]:
-        return Choice(replace(model, weight=(yield from denoising_weight(model, crops, found))))
+    ) -> Choice:
+        return Choice(replace(model, weight=(denoising_weight(model, crops, found))))
 
 
 class Stabiliser:
@@ -197,20 +194,19 @@ class Stabiliser:
         return ((x + 1) * floor - intercept) / gain
 
 
-class Stabilised(Identity):
-    def __init__(self, stabiliser: Stabiliser) -> None:
+class StabilisedEnergy(DenoisingEnergy):
+    """The energy of the item after the transform. Results come back in the user's units."""
+
+    def __init__(
+        self,
+        model: Model,
+        item: Array,
+        spacing: tuple[float, ...],
+        dtype: np.dtype[Any],
+        stabiliser: Stabiliser,
+    ) -> None:
+        super().__init__(model, stabiliser.apply(item, dtype), spacing, dtype)
         self.stabiliser = stabiliser
-
-    def energy(
-        self, model: Model, item: Array, spacing: tuple[float, ...], dtype: np.dtype[Any]
-    ) -> DenoisingEnergy:
-        energy = _StabilisedEnergy(model, self.stabiliser.apply(item, dtype), spacing, dtype)
-        energy.stabiliser = self.stabiliser
-        return energy
-
-
-class _StabilisedEnergy(DenoisingEnergy):
-    stabiliser: Stabiliser
 
     def warm_start(self, problem: Problem, image: Array, kept: Kept | None) -> State:
         if kept is not None and kept.state.x.shape == problem.shape:  # the image was refined since

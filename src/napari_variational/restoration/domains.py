@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Index, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
@@ -91,7 +92,7 @@ def sampling_mask(domain: Domain, pattern: str, share: float) -> Array:
     space = layout.space
     if pattern == "radial":
         if domain.name != "fourier" or len(space) < 2:
-            raise ValueError("Radial lines need the Fourier domain and at least two axes of space.")
+            raise InputError("Radial lines need the Fourier domain and at least two axes of space.")
         lines = 1
         while (plane := radial_lines(space[-2:], lines)).mean() < share and lines < 4 * max(space):
             lines += 1 + lines // 32

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.crops import Crops
 from napari_variational.arrays.values import Units, fill_from_nearest
@@ -118,7 +118,7 @@ class Energy(ABC):
     def _data_term(self, bounds: tuple[float, float] = UNBOUNDED) -> Function:
         if self.model.sigma is not None:
             return NoiseBall(self.target, self._radius, known=self.known, bounds=bounds)
-        return type(self.noise).term(self.target, known=self.known, bounds=bounds)
+        return self.noise.in_units(self.units.scale).term(self.target, self.known, bounds)
 
     def _write_means(self, out: Array, least: float = -math.inf) -> ClosedForm | None:
         """Each channel's mean, if ``sigma`` and ``least`` allow it: nothing is smoother."""
@@ -139,6 +139,7 @@ class Forward(ABC):
     """What lies between the result and the image, but for the noise."""
 
     stage: str  # what the job is doing, in a word
+    done: str  # the same in a paper, such as "denoised"
     factors: Shape = ()  # the result's pixels to one of the image, along each spatial axis
     treatment: Treatment  # of the unusable pixels
     amplifies_noise = False  # whether its weight needs the detector's whole model
@@ -149,6 +150,9 @@ class Forward(ABC):
     def key(self) -> object:
         """Equal for operators that call for the same weight."""
         return None
+
+    def of_channel(self, channel: int) -> "Forward":
+        return self
 
     @abstractmethod
     def working_size(self, prior: Prior, item_shape: Shape) -> int:
@@ -162,7 +166,7 @@ class Forward(ABC):
     @abstractmethod
     def weighted(
         self, model: Model, survey: Survey | None, crops: Crops, found: Noise, is_open: bool
-    ) -> Work[Choice]:
+    ) -> Choice:
         """A model that lacks only its weight, with that; if it ``is_open``, with the best prior.
 
         ``crops`` are treated, and ``found`` is their noise. A lazy image has no ``survey``.

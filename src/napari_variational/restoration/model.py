@@ -1,18 +1,28 @@
 """The arguments that define a restoration's energy."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import astuple, dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
-from napari_variational.arrays import checks
+from napari_variational.core.declaration import arguments_of
 from napari_variational.restoration.noise_models import NoiseModel
+from napari_variational.restoration.parts import (
+    NOISE_MODELS,
+    PRIORS,
+    HuberParameters,
+    PoissonParameters,
+    TgvParameters,
+)
 from napari_variational.restoration.priors import Prior
-from napari_variational.restoration.registry import NOISE_MODELS, PRIORS
 
 _Part = TypeVar("_Part", NoiseModel, Prior)
+
+_BUILT_IN = PoissonParameters, HuberParameters, TgvParameters
 
 
 @dataclass(frozen=True)
@@ -24,33 +34,45 @@ class Model:
     weight: float | None = None
     sigma: float | None = None
     noise_level: float | None = None
-    gain: float | None = None
-    offset: float | None = None
-    huber: float | None = None
-    tgv_ratio: float = 2.0
+    own: Mapping[str, Any] = field(default_factory=dict)  # of all noise models and priors
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> "Model":
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+    def of(cls, arguments: Any) -> "Model":
+        """From a job's checked arguments. The names may still be "auto"."""
+        names = (name for part in _BUILT_IN for name in arguments_of(part))
+        own = {name: getattr(arguments, name) for name in names} | dict(arguments.plugin_values)
+        shared = {each.name for each in fields(cls)} - {"own"}
+        return cls(**{name: getattr(arguments, name) for name in shared}, own=own)
 
     @property
+    def keywords(self) -> dict[str, Any]:
+        shared = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {**{name: value for name, value in shared.items() if name != "own"}, **self.own}
+
+    def changed(self, **keywords: Any) -> "Model":
+        own = {name: keywords.pop(name, value) for name, value in self.own.items()}
+        return replace(self, **keywords, own=own)
+
+    @property
+    def offset(self) -> float | None:
+        return self.own.get("offset")
+
+    @cached_property
     def noise_model(self) -> NoiseModel:
         return self._part(NOISE_MODELS[self.noise])
 
-    @property
+    @cached_property
     def prior(self) -> Prior:
         return self._part(PRIORS[self.regularizer])
 
     def _part(self, kind: type[_Part]) -> _Part:
-        return kind(**{field.name: getattr(self, field.name) for field in fields(kind)})
+        known = self.keywords
+        return kind(**{each.name: known[each.name] for each in fields(kind) if each.name in known})
 
     @property
     def stated(self) -> tuple[object, ...]:
         """The arguments that state the energy; None for those that were left open."""
-        names = (
-            None if isinstance(n, str) and n == "auto" else n
-            for n in (self.noise, self.regularizer)
-        )
+        names = (None if name == "auto" else name for name in (self.noise, self.regularizer))
         return self.weight, self.sigma, *names
 
     @property
@@ -66,57 +88,36 @@ class Model:
             return replace(self, weight=(self.weight or 0.0) * strength)
         return replace(self, sigma=self.sigma * strength)
 
-    def resolved(self) -> "Model":
-        """With checked names, and none of them "auto"."""
-        noise = _named("noise", self.noise, NOISE_MODELS)
-        return replace(
-            self, noise=noise, regularizer=_named("regularizer", self.regularizer, PRIORS)
-        )
+    def named(self) -> "Model":
+        """With the usual noise model and prior in place of "auto"."""
+        usual = {"noise": "gaussian", "regularizer": "tv"}
+        return self.changed(**{k: v for k, v in usual.items() if getattr(self, k) == "auto"})
 
-    def checked(self, image: Array, takes_bound: bool = False) -> "Model":
-        """With plain numbers and without "auto", if the arguments fit each other and the image.
+    def check(self, image: Array, takes_bound: bool = False) -> None:
+        """Refuse arguments that do not fit each other or the image.
 
         If the job ``takes_bound``, the offset bounds the result under any noise.
         """
-        model = replace(
-            self.resolved(),
-            weight=checks.optional_number("weight", self.weight, at_least=0),
-            sigma=checks.optional_number("sigma", self.sigma, at_least=0),
-            noise_level=checks.optional_number("noise_level", self.noise_level, at_least=0),
-            gain=checks.optional_number("gain", self.gain, above=0),
-            offset=checks.optional_number("offset", self.offset),
-            huber=checks.optional_number("huber", self.huber, at_least=0),
-            tgv_ratio=checks.number("tgv_ratio", self.tgv_ratio, above=0),
-        )
-        model._check_combination(image, takes_bound)
-        return model
-
-    def _check_combination(self, image: Array, takes_bound: bool) -> None:
         if self.sigma is not None and self.weight is not None:
-            raise ValueError(
+            raise InputError(
                 "weight and sigma were both given, but each sets the strength. Pass only one."
             )
         if self.sigma is not None and not self.noise_model.is_quadratic:
-            raise ValueError(
+            raise InputError(
                 f"sigma bounds Gaussian noise, but noise is {self.noise!r}. Pass a weight instead."
             )
-        has_calibration = self.gain is not None or (self.offset is not None and not takes_bound)
+        is_bound = takes_bound or self.offset is None
+        has_calibration = self.own["gain"] is not None or not is_bound
         if has_calibration and not hasattr(self.noise_model, "gain"):
-            raise ValueError(
+            raise InputError(
                 f"gain and offset describe Poisson noise, but noise is {self.noise!r}. "
                 "Pass noise='poisson', or leave them out."
             )
         if self.offset is not None and self.offset > (most := float(np.nanmax(image))):
-            raise ValueError(
+            raise InputError(
                 f"offset is {self.offset:g}, above the image's greatest value {most:g}. "
                 "Pass the value of a pixel that received no light."
             )
-
-
-def _named(argument: str, value: object, names: Collection[str]) -> str:
-    """The first of the names stands in for "auto"."""
-    name = checks.choice(argument, value, ("auto", *names))
-    return next(iter(names)) if name == "auto" else name
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -21,20 +21,25 @@ from napari_variational.estimation.noise import (
 )
 from napari_variational.estimation.risk import poisson_risk, stein_risk
 from napari_variational.estimation.survey import Sample
+from napari_variational.restoration.parts import PoissonParameters
 from napari_variational.restoration.priors import Prior, StepHints
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NoiseModel(ABC):
     """A data term, and what follows from it. Its fields are the jobs' arguments for it."""
 
     label: ClassVar[str]  # in the panels, which leave it out if this is empty
-    term: ClassVar[Callable[..., Function]]  # takes the target, ``known`` and ``bounds``
+    description: ClassVar[str]  # in a paper
     degree: ClassVar[int] = 1  # of homogeneity: it scales with the intensities to this power
     has_risk: ClassVar[bool] = True  # else its weight comes from `weight_by_rule`
     # The iterations of a deblurring trial, for its first weight and for each later one. Trials
     # stop after a fixed count, because a tolerance would make their difference jump.
     trial_iterations: ClassVar[tuple[int, int]] = (18, 9)
+
+    @abstractmethod
+    def term(self, target: Array, known: Array | None, bounds: tuple[float, float]) -> Function:
+        """The data term over the ``known`` elements, for values within ``bounds``."""
 
     @property
     def is_quadratic(self) -> bool:
@@ -54,11 +59,15 @@ class NoiseModel(ABC):
         """The working units, from those with mean zero and the data's greatest value."""
         return centred
 
+    def in_units(self, scale: float) -> Self:
+        """The same model for the image divided by ``scale``."""
+        return self
+
     # Steps, as measured on photos and micrographs. Weights are in working units.
 
-    @abstractmethod
     def own_step_hints(self, weight: float, is_trial: bool) -> StepHints:
         """For denoising. A trial stops after a few iterations, far from convergence."""
+        return StepHints(0.1)
 
     def step_hints(
         self, weight: float, prior: Prior, has_missing: bool, is_trial: bool
@@ -91,7 +100,7 @@ class NoiseModel(ABC):
 
     def weight_scale(self, level: float, values: Array, least: float = 0.0) -> float:
         """What the best weight is proportional to. ``least`` is a bound on the noise level."""
-        return max(level, least)
+        return max(level, least) if self.is_quadratic else float(max(level, least) > 0)
 
     def deviations(self, values: Array, found: Noise) -> Array:
         """The noise's standard deviation in crops of shape ``(count, channels, *space)``."""
@@ -102,25 +111,28 @@ class NoiseModel(ABC):
         return stein_risk(estimate, noisy, probe)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Gaussian(NoiseModel):
     """``sum (u - image)^2 / 2``."""
 
     label = "even grain (Gaussian)"
-    term = SquaredDistance
+    description = "a quadratic data term"
     degree = 2
 
-    def own_step_hints(self, weight: float, is_trial: bool) -> StepHints:
-        return StepHints(0.1)
+    def term(self, target: Array, known: Array | None, bounds: tuple[float, float]) -> Function:
+        return SquaredDistance(target, known=known, bounds=bounds)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Impulse(NoiseModel):
     """``sum |u - image|``. The weight is the size of what is removed, whatever its contrast."""
 
     label = "speckles (impulse)"
-    term = AbsoluteDistance
+    description = "an L1 data term"
     has_risk = False
+
+    def term(self, target: Array, known: Array | None, bounds: tuple[float, float]) -> Function:
+        return AbsoluteDistance(target, known=known, bounds=bounds)
 
     def own_step_hints(self, weight: float, is_trial: bool) -> StepHints:
         return StepHints(0.06 / weight)
@@ -147,17 +159,17 @@ class Impulse(NoiseModel):
         return (1.65 + 3.0 * impulse_share(crops)) * channels / prior.perimeter(crops)
 
 
-@dataclass(frozen=True)
-class Poisson(NoiseModel):
+@dataclass(frozen=True, kw_only=True)
+class Poisson(PoissonParameters, NoiseModel):
     """For ``image = gain * photons + offset``: the Kullback-Leibler divergence above the offset."""
 
-    gain: float | None
-    offset: float | None
-
     label = "few photons (Poisson)"
-    term = KullbackLeibler
+    description = "a Poisson (Kullback-Leibler) data term"
     # These solves are slower. Cut as short as others, stopping early would do the smoothing.
     trial_iterations = (40, 25)
+
+    def term(self, target: Array, known: Array | None, bounds: tuple[float, float]) -> Function:
+        return KullbackLeibler(target, known=known, bounds=bounds)
 
     @property
     def floor(self) -> float:
@@ -196,7 +208,7 @@ class Poisson(NoiseModel):
         return poisson_risk(estimate, noisy, self.gain or 1.0, self.floor)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Shot(Poisson):
     """Poisson's term times ``noise_level**2 / gain``.
 

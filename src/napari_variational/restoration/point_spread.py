@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, ndimage
 
+from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays.checks import real_array
 from napari_variational.arrays.layout import Layout
@@ -17,11 +18,14 @@ _WRAPPED = (
     "The PSF had its origin in the corner, as an FFT wants it, and was moved to the middle. "
     "psf_origin can turn that off."
 )
-_BETWEEN = (
+_BETWEEN = Caution(
     "The PSF is centred between two pixels, which shifts the result by half of one. Recentring "
     "undoes that."
 )
-_SECOND_BEAD = (
+
+_OFF_CENTRE = Caution("The PSF is off centre, which shifts the result. Recentring undoes that.")
+
+_SECOND_BEAD = Caution(
     "The PSF has a second spot, perhaps another bead, which gives every object a ghost. Crop it, "
     "or make the PSF from the beads of the whole stack."
 )
@@ -50,14 +54,14 @@ def prepare_kernel(
         kernel = _without_background(given, background)
         if not kernel.sum() > 1e-6 * np.abs(kernel).sum():
             less = "" if kernel is given else ", less psf_background,"
-            raise ValueError(
+            raise InputError(
                 f"psf{less} is all zero or has no positive sum. Pass the image of a point of light."
             )
         if background is None and kernel is not given:
             share = 1 - kernel.sum() / given.sum()
             notes.append(f"The PSF's even background, {share:.0%} of its light, was removed.")
         if not recentre and _is_off_centre(kernel):
-            notes.append("The PSF is off centre, which shifts the result. Recentring undoes that.")
+            notes.append(_OFF_CENTRE)
         elif not recentre and _is_between_pixels(kernel):
             notes.append(_BETWEEN)
         if _has_second_spot(kernel):
@@ -76,7 +80,7 @@ def _read(psf: object, layout: Layout) -> Array:
     values = real_array("psf", psf).astype(np.float64)
     channels, *space = layout.item_shape
     if np.isnan(values).any():
-        raise ValueError("psf contains NaN. Set those elements to zero.")
+        raise InputError("psf contains NaN. Set those elements to zero.")
     if values.ndim == len(space):
         return values[None]
     if layout.channel_axis is not None and values.ndim == len(space) + 1:
@@ -89,7 +93,7 @@ def _read(psf: object, layout: Layout) -> Array:
         advice = (
             f"A PSF for each channel needs channel_axis, and a first axis of length {channels}."
         )
-    raise ValueError(
+    raise InputError(
         f"psf has {values.ndim} axes (shape {values.shape}), but the image has {len(space)} "
         f"spatial axes. {advice}"
     )
@@ -193,7 +197,7 @@ def _resampled(psf: Array, ratios: Array) -> Array:
             edges = np.arange(n + 1) - n // 2 - 0.5
             reach = int(np.ceil(-edges[0] / ratio - 0.5 - 1e-9))
             if reach > 1 << 12:
-                raise ValueError(
+                raise InputError(
                     f"psf_spacing is {1 / ratio:.3g} times spacing. Give both in the same unit."
                 )
             wanted = np.clip((np.arange(-reach, reach + 2) - 0.5) * ratio, edges[0], edges[-1])

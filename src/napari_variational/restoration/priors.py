@@ -23,6 +23,7 @@ from napari_variational.convex import (
     SymmetricGradient,
 )
 from napari_variational.convex.operators.derivatives import Hessian, joint_norm
+from napari_variational.restoration.parts import HuberParameters, TgvParameters
 
 Terms = Sequence[tuple[Function, Operator]]
 _PER_NOISE_LEVEL = 0.25
@@ -38,11 +39,12 @@ class StepHints(NamedTuple):
     curvature: float | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Prior(ABC):
     """``R(u)`` on an item ``(channels, *space)``. Its fields are the jobs' arguments for it."""
 
     label: ClassVar[str]  # in the panels
+    description: ClassVar[str]  # in a paper
     order: ClassVar[int] = 1  # of its highest derivative; a cut is felt that many times as far
     is_norm_of_gradient: ClassVar[bool] = False  # so that a large weight gives a flat result
     tol: ClassVar[float] = 1e-4  # the default in denoising
@@ -102,45 +104,48 @@ def stacked_problem(
     return Problem(g, [*terms, *data_terms], norm=norm, **hints._asdict())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TotalVariation(Prior):
     """``sum |grad u|``, with one length over all axes and channels."""
 
     label = "sharp edges (TV)"
+    description = "total variation (Rudin et al. 1992)"
     is_norm_of_gradient = True
 
-    def norm(self, weight: float) -> GroupNorm:
+    def of_gradient(self, weight: float) -> Function:
         return GroupNorm(weight, (0, 1))
 
     def problem(
         self, weight: float, gradient: Gradient, g: Function, data_terms: Terms, hints: StepHints
     ) -> Problem:
-        return stacked_problem(g, [(self.norm(weight), gradient)], gradient.norm, data_terms, hints)
+        return stacked_problem(
+            g, [(self.of_gradient(weight), gradient)], gradient.norm, data_terms, hints
+        )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Anisotropic(TotalVariation):
     """The sum over the axes of ``sum |d u|``, which favours edges along them."""
 
     label = "upright edges (anisotropic)"
+    description = "anisotropic total variation"
 
-    def norm(self, weight: float) -> GroupNorm:
+    def of_gradient(self, weight: float) -> Function:
         return GroupNorm(weight, (1,))
 
     def gradient_length(self, scales: Sequence[float]) -> float:
         return sum(scales)
 
 
-@dataclass(frozen=True)
-class Huber(TotalVariation):
+@dataclass(frozen=True, kw_only=True)
+class Huber(HuberParameters, TotalVariation):
     """Quadratic for gradients shorter than ``huber``, so that shading does not become steps."""
 
-    huber: float | None
-
     label = "soft shading (Huber)"
+    description = "Huber total variation"
     is_norm_of_gradient = False
 
-    def norm(self, weight: float) -> GroupNorm:
+    def of_gradient(self, weight: float) -> Function:
         return GroupNorm(weight, (0, 1), huber=self.huber or 0.0)
 
     def in_units(self, scale: float) -> Self:
@@ -153,13 +158,12 @@ class Huber(TotalVariation):
         return {"huber": _PER_NOISE_LEVEL * (noise_level or 0.01 * (high - low))}
 
 
-@dataclass(frozen=True)
-class Tgv(Prior):
+@dataclass(frozen=True, kw_only=True)
+class Tgv(TgvParameters, Prior):
     """``min over w of sum |grad u - w| + tgv_ratio * sum |sym grad w|``. ``x`` stacks u and w."""
 
-    tgv_ratio: float
-
     label = "smooth ramps (TGV)"
+    description = "total generalised variation (Bredies et al. 2010)"
     order = 2
     tol = 1e-3  # of the residual, as there is no finite gap
     step_hints = StepHints(0.1)
@@ -193,11 +197,12 @@ class Tgv(Prior):
         return 13 + 6 * axes + 2 * axes * (axes + 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class HessianSchatten(Prior):
     """The sum of the Hessian's Schatten 2-norm, which is its Frobenius norm. It makes no steps."""
 
     label = "smooth shapes, filaments (Hessian)"
+    description = "the Hessian-Schatten norm (Lefkimmiatis et al. 2013)"
     order = 2
     tol = 1e-3
     step_hints = StepHints(0.1)

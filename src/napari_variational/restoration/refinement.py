@@ -12,7 +12,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.arrays.values import Units, padded_zeros
 from napari_variational.estimation.correlation import WHITE, cosine_variances, noise_width
 from napari_variational.estimation.detector import Variance, is_white
@@ -22,7 +23,8 @@ from napari_variational.kernels.patch_ridge import SIDE
 from napari_variational.kernels.threads import parallel_map, thread_count
 
 _LONG = 4
-GRID = 4  # a crop that starts at a multiple of this has the image's own blocks
+_GRID = 4  # ordinary blocks start at multiples of this, or of its divisors
+_REACH = {1: 32, 2: 24, 3: 6}  # pixels
 # The share of the ridge regression in the result. It takes the noise for white within a patch.
 _RIDGE_SHARE, _RIDGE_SHARE_IF_CORRELATED = 0.85, 0.3
 _SLAB = 1 << 16  # pixels whose blocks one task takes, at the least
@@ -35,7 +37,7 @@ def refine(
     variance: Variance,
     correlation: Sequence[Array],
     spacing: tuple[float, ...],
-) -> Work[None]:
+) -> None:
     """Replace one channel's ``pilot`` by the refined estimate. NaN in ``noisy`` is missing."""
     if not variance.floor or np.isnan(pilot.flat[0]):
         return
@@ -49,29 +51,33 @@ def refine(
     level = (variance.gain * units.shift + variance.intercept) / variance.floor
     working = Variance(variance.gain / units.scale, level, 1.0)
 
-    def wiener(guide: Array, side: int, overlap: int) -> Work[Array]:
+    def wiener(guide: Array, side: int, overlap: int) -> Array:
         # Offsets of whole lines stand out best in long blocks.
         lengths = [side * (_LONG if lags[-1] > 0 else 1) for lags in correlation]
         sides = _sides(data.shape, spacing, lengths)
-        steps = tuple(
-            1 << max((n // overlap).bit_length() - 1, 0) for n in sides
-        )  # they divide GRID
+        steps = tuple(1 << max((n // overlap).bit_length() - 1, 0) for n in sides)
         return block_wiener(data, guide, working.at(guide), correlation, sides, steps)
 
     if min(data.shape) > 1:
         for _ in range(2):
-            guide = yield from wiener(guide, 8, 2)
+            guide = wiener(guide, 8, 2)
     else:
         order = np.argsort([n > 1 for n in data.shape], kind="stable")  # the plane comes last
-        small = yield from wiener(guide, 8, 4)
-        guide = (small + (yield from wiener(guide, 16, 4))) / 2
+        small = wiener(guide, 8, 4)
+        guide = (small + (wiener(guide, 16, 4))) / 2
         if min(data.shape[axis] for axis in order[1:]) >= 2 * SIDE:
             width = noise_width(tuple(correlation[1:]))
             planes = (a.transpose(order) for a in (data, guide, width**2 * working.at(guide)))
-            mixed = yield from group_ridge(next(planes), next(planes), next(planes), GRID)
+            mixed = group_ridge(next(planes), next(planes), next(planes), _GRID)
             share = _RIDGE_SHARE if is_white(correlation) else _RIDGE_SHARE_IF_CORRELATED
             guide += share * (mixed.transpose(np.argsort(order)) - guide)
     units.to_user(guide.reshape(pilot.shape).astype(pilot.dtype, copy=False), pilot)
+
+
+def refinement_reach(correlation: Sequence[Array]) -> tuple[Array, Array]:
+    """Along each axis: how far a cut is felt, and the grid on which a crop keeps the blocks."""
+    longer = np.array([_LONG if lags[-1] > 0 else 1 for lags in correlation])
+    return _REACH[len(correlation)] * longer, _GRID * longer
 
 
 def _sides(shape: Shape, spacing: tuple[float, ...], lengths: Sequence[int]) -> Shape:
@@ -90,7 +96,7 @@ def block_wiener(
     correlation: Sequence[Array],
     sides: Shape,
     steps: Shape,
-) -> Work[Array]:
+) -> Array:
     """Shrink the cosine coefficients of blocks as the pilot's suggest (Yu and Sapiro, 2011).
 
     The images are float32 with three axes. ``correlation`` is the noise's along each.
@@ -115,10 +121,10 @@ def block_wiener(
         filter_blocks(images, origins, offsets, bases, inverses, spectrum, window, sums)
         return sums
 
-    return (yield from _by_slabs(noisy.shape, z, y, sides[:2], 0, run))
+    return _by_slabs(noisy.shape, z, y, sides[:2], 0, run)
 
 
-def group_ridge(noisy: Array, pilot: Array, variance: Array, step: int) -> Work[Array]:
+def group_ridge(noisy: Array, pilot: Array, variance: Array, step: int) -> Array:
     """Mix each patch from the like ones near it in its plane. The images are as above."""
     side = patch_ridge.SIDE
     y, x = (_starts(n, side, step) for n in noisy.shape[1:])
@@ -133,11 +139,7 @@ def group_ridge(noisy: Array, pilot: Array, variance: Array, step: int) -> Work[
         patch_ridge.filter_groups(values, guide, levels, origins, sums)
         return sums
 
-    return (
-        yield from _by_slabs(
-            noisy.shape, np.arange(len(noisy)), y, (1, side), patch_ridge.REACH, run
-        )
-    )
+    return _by_slabs(noisy.shape, np.arange(len(noisy)), y, (1, side), patch_ridge.REACH, run)
 
 
 def _by_slabs(
@@ -147,7 +149,7 @@ def _by_slabs(
     sides: Shape,
     reach: int,
     run: Callable[[tuple[slice, slice], tuple[Array, Array]], Array],
-) -> Work[Array]:
+) -> Array:
     """The weighted mean of what ``run`` adds up for the blocks that start at ``z`` and ``y``."""
     count = min(max(math.ceil(sides[0] * shape[1] * shape[2] / _SLAB), 2), len(y))
     tasks = []
@@ -161,7 +163,7 @@ def _by_slabs(
         some = tasks[first : first + batch]
         for (box, _), part in zip(some, parallel_map(lambda task: run(*task), some), strict=True):
             sums[box] += part
-        yield
+        checkpoint()
     return sums[..., 0] / sums[..., 1]
 
 

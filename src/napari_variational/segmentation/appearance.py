@@ -14,6 +14,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from napari_variational._atomic import atomic_path
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.layout import Layout
@@ -78,7 +79,7 @@ class Appearance:
     def load(cls, path: str | os.PathLike[str]) -> "Appearance":
         """Read a file that `save`, or a panel with its recipe, wrote."""
         if not Path(path).is_file():
-            raise ValueError(f"The appearance {path} is no file.")
+            raise InputError(f"The appearance {path} is no file.")
         content = Path(path).read_bytes()
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -88,10 +89,10 @@ class Appearance:
             if not (isinstance(version, int) and version > _VERSION):
                 return _checked(version, about, parts)
         except (zipfile.BadZipFile, zlib.error, *_DAMAGE) as error:
-            raise ValueError(
+            raise InputError(
                 f"{path} is damaged, or is no appearance ({error}). Save it again from the strokes."
             ) from error
-        raise ValueError(
+        raise InputError(
             f"The appearance {path} has version {version}, but this release reads version "
             f"{_VERSION}. Upgrade napari-variational."
         )
@@ -132,26 +133,25 @@ class Appearance:
         return copy
 
 
-load = Appearance.load
 _DAMAGE = (KeyError, TypeError, ValueError, EOFError, OverflowError, RuntimeError, OSError)
 
 
 def _checked(version: object, about: dict[str, Any], parts: dict[str, bytes]) -> Appearance:
     if version != _VERSION:
-        raise ValueError("its format is unknown")
+        raise InputError("its format is unknown")
     labels = np.array(about["labels"], np.int64)
     ground, clarity = np.array([about["ground"], about["clarity"]], float)
     ids, width = tuple(np.unique(labels[labels > 0]).tolist()), float(about["width"])
     numbers = np.concatenate([ground, clarity, labels, [width]])
     is_sound = np.isfinite(numbers).all() and numbers.min() >= 0 and about["ndim"] in (1, 2, 3)
     if not (is_sound and len(ground) and len(ids) > 1 and about["background"] in (0, *ids)):
-        raise ValueError("its values are out of range")
+        raise InputError("its values are out of range")
     origin = None
     if "origin" in about:
         origin = Origin(list(about["origin"]), np.frombuffer(parts["marks"], "<i8").reshape(2, -1))
         is_inside = 0 <= origin.marks.min() <= origin.marks[0].max() < np.prod(origin.checksum[1:])
         if not is_inside or tuple(np.unique(origin.marks[1])) != ids:
-            raise ValueError("its strokes do not fit it")
+            raise InputError("its strokes do not fit it")
     return Appearance(
         _origin=origin,
         ids=ids,
@@ -199,13 +199,13 @@ def read_appearance(value: object, layout: Layout) -> Appearance:
     """The argument ``appearance``, if it fits the image."""
     found = Appearance.load(value) if isinstance(value, str | os.PathLike) else value
     if not isinstance(found, Appearance):
-        raise TypeError(
+        raise InputTypeError(
             "appearance must be a result's .appearance or the name of its file, but found "
             f"{type(value).__name__}."
         )
     channels, ndim = layout.item_shape[0], len(layout.space)
     if (found.channels, found.ndim) != (channels, ndim):
-        raise ValueError(
+        raise InputError(
             f"appearance was learned on {_kind(found.channels, found.ndim)}, but this image has "
             f"{_kind(channels, ndim)}. Check channel_axis and batch_axes, or teach it anew."
         )

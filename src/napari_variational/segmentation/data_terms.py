@@ -9,7 +9,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
-from napari_variational._types import Array, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.arrays.checks import value_range
 from napari_variational.arrays.crops import Crops, spread_sample
 from napari_variational.arrays.layout import Layout
@@ -42,9 +43,9 @@ class DataTerm(ABC):
     unit = 1.0
     is_log_probability = False
 
-    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> Work[None]:
+    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> None:
         """Estimate what all items share. ``treatment`` is that of the sample's unusable pixels."""
-        yield
+        checkpoint()
 
     def claims(self, padding: Array, value: Array) -> bool:
         """Whether a flat area ``(*batch, *space)`` of this value is a label, and so no padding."""
@@ -55,7 +56,7 @@ class DataTerm(ABC):
         return {}
 
     @abstractmethod
-    def costs(self, item: Item, out: Array) -> Work[None]:
+    def costs(self, item: Item, out: Array) -> None:
         """Fill ``out``, of shape ``(labels, *space)``, so that each pixel's least cost is 0."""
 
     @abstractmethod
@@ -69,7 +70,7 @@ class Means(DataTerm):
     def __init__(self, layout: Layout, count: int, means: Array | None) -> None:
         self._layout, self._count, self._given = layout, count, means
 
-    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> Work[None]:
+    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> None:
         self._image, crops = image, sample.crops(treatment)
         self.means = np.empty((0, 0)) if self._given is None else self._given
         seen = crops.values if crops.values.size else self._layout.items(image)
@@ -79,7 +80,7 @@ class Means(DataTerm):
         self._level = level
         if not self.means.size:
             smooth = self._points(_smoothed(crops, level))
-            self.means = self._low + self._scale * (yield from self._cluster(smooth, points))
+            self.means = self._low + self._scale * (self._cluster(smooth, points))
         centres = (self.means - self._low) / self._scale
         misfit = math.sqrt(cdist(points, centres, "sqeuclidean").min(1).mean() / points.shape[1])
         apart = np.sort(cdist(centres, centres), axis=1)[:, 1]
@@ -99,12 +100,12 @@ class Means(DataTerm):
         points = (spread_sample(points[~np.isnan(points).any(1)], 20_000) - self._low) / self._scale
         return points if len(points) else np.zeros((1, points.shape[1]))
 
-    def _cluster(self, smooth: Array, points: Array) -> Work[Array]:
+    def _cluster(self, smooth: Array, points: Array) -> Array:
         """Classes of the ``smooth`` values, with the means of the unblurred points."""
         tries = []
         for seed in range(4):
             tries.append(k_means(smooth, self._count, 30, seed))
-            yield
+            checkpoint()
         centres = min(tries, key=lambda found: found[1])[0]
         nearest = cdist(smooth, centres).argmin(axis=1)
         centres = np.array([points[nearest == k].mean(axis=0) for k in np.unique(nearest)])
@@ -117,19 +118,19 @@ class Means(DataTerm):
         means = self.means[:, 0] if self._layout.channel_axis is None else self.means
         return {"means": means.tolist(), "n_labels": self._count}
 
-    def costs(self, item: Item, out: Array) -> Work[None]:
+    def costs(self, item: Item, out: Array) -> None:
         for slab in slabs(out.shape[1:]):
             values = np.moveaxis(item.values[slab], 0, -1)
             for mean, cost in zip(self.means, out[slab], strict=True):
                 apart = np.nan_to_num((values - mean) / self._scale, copy=False)
                 cost[...] = np.einsum("...c,...c->...", apart, apart) / 2
-                yield
+                checkpoint()
             out[slab] -= out[slab].min(axis=0)
 
     def natural_weight(self, item: Item, costs: Array) -> float:
         return self._weight
 
-    def refit(self, assignment: Array) -> Work[bool]:
+    def refit(self, assignment: Array) -> bool:
         """Move the means to those of their regions, and say whether they had settled."""
         items, before = self._layout.items(self._image), self.means.copy()
         batch = len(self._layout.batch_axes)
@@ -141,7 +142,7 @@ class Means(DataTerm):
                 if mass := np.sum(shares, where=known, dtype=float):
                     moment = np.sum(shares * (values - mean[channel]), where=known)
                     mean[channel] += moment / mass
-                yield
+                checkpoint()
         return bool(np.abs(self.means - before).max() <= _SETTLED * self._scale)
 
 
@@ -168,14 +169,14 @@ class GivenCosts(DataTerm):
             low, high = value_range(values)
             self.unit = high - low if low < high else 1.0
 
-    def costs(self, item: Item, out: Array) -> Work[None]:
+    def costs(self, item: Item, out: Array) -> None:
         for slab in slabs(out.shape[1:]):
             values = self._values[item.index][slab].astype(float)
             if self.is_log_probability:
                 values /= np.maximum(values.sum(axis=0), 1e-300)
                 values = -np.log(np.maximum(values, _LEAST_PROBABILITY))
             out[slab] = np.nan_to_num((values - values.min(axis=0)) / self.unit, copy=False)
-            yield
+            checkpoint()
 
     def natural_weight(self, item: Item, costs: Array) -> float:
         """The typical margin between the two cheapest labels: lone pixels then give way."""

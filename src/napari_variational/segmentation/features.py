@@ -19,7 +19,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import ndimage
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import value_range
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.values import Units, fill_from_nearest, gaussian_kernel
@@ -275,18 +276,18 @@ class Features:
 
 def find_features(
     item: Array, spacing: tuple[float, ...], noise: Sequence[float], like: Levels | None
-) -> Work[Features]:
+) -> Features:
     """``item`` is ``(channels, *space)``. ``like`` describes the image that was learned from."""
     maps, measured = list[_Map](), []
     for number, (channel, level) in enumerate(zip(item, noise, strict=True)):
         own = None if like is None else tuple(float(each[number]) for each in like)
         values, *measures = correct(channel, spacing, level, own)
         measured.append(measures)
-        yield
+        checkpoint()
         is_bright = (measures if own is None else own)[0] < 0.5
         for found in _maps(values, spacing, _BRIGHT_RANGE if is_bright else _DARK_RANGE):
             maps.append(found)
-            yield
+            checkpoint()
     ground, clarity, ranges = np.transpose(measured)
     return Features(maps, item.shape[1:], Levels(ground, clarity, 0 * ranges), ranges)
 

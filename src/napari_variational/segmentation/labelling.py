@@ -1,9 +1,11 @@
 """Checks of the arrays that say what the labels are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_array, value_range
@@ -15,6 +17,8 @@ from napari_variational.segmentation.learned import LearnedCosts
 from napari_variational.segmentation.numerics import by_item
 from napari_variational.segmentation.result import SegmentationResult
 
+_SOURCES = ("means", "costs", "probabilities", "appearance")
+
 
 def per_pixel(name: str, value: object, layout: Layout, *, per_label: bool = False) -> Array:
     """A real array with one value for each pixel, or for each label and pixel."""
@@ -22,16 +26,16 @@ def per_pixel(name: str, value: object, layout: Layout, *, per_label: bool = Fal
     if array.shape[per_label:] != shape:
         wanted = f"(labels, {', '.join(map(str, shape))})" if per_label else shape
         advice = " If the image has channels, pass channel_axis." * (layout.channel_axis is None)
-        raise ValueError(f"{name} must have shape {wanted}, but found {array.shape}.{advice}")
+        raise InputError(f"{name} must have shape {wanted}, but found {array.shape}.{advice}")
     return array
 
 
 def read_seeds(value: object, layout: Layout) -> Array:
     seeds = per_pixel("seeds", value, layout)
     if seeds.dtype.kind == "f" and not np.array_equal(seeds, np.rint(seeds)):
-        raise ValueError("seeds must hold whole numbers, but found fractions or NaN.")
+        raise InputError("seeds must hold whole numbers, but found fractions or NaN.")
     if seeds.min() < 0:
-        raise ValueError(f"seeds must not be negative, but found {seeds.min()}. 0 is unmarked.")
+        raise InputError(f"seeds must not be negative, but found {seeds.min()}. 0 is unmarked.")
     return seeds if seeds.dtype.kind in "iu" else seeds.astype(np.int64)
 
 
@@ -44,28 +48,24 @@ class Labelling:
     seeds: Array | None
 
 
-def read_labelling(
-    image: Array,
-    layout: Layout,
-    seeds: Array | None,
-    n_labels: int | None,
-    sources: dict[str, object],
-    locality: float,
-) -> Labelling:
-    """``sources`` holds ``means``, ``costs``, ``probabilities`` and ``appearance``."""
+def read_labelling(arguments: Any, layout: Layout, locality: float) -> Labelling:
+    """From the arguments of `segment`."""
+    image, n_labels = arguments.image, arguments.n_labels
+    seeds = None if arguments.seeds is None else read_seeds(arguments.seeds, layout)
+    sources = {name: getattr(arguments, name) for name in _SOURCES}
     given = [name for name, value in sources.items() if value is not None]
     if len(given) > 1:
-        raise ValueError(f"{' and '.join(given)} each set the data term. Pass only one.")
+        raise InputError(f"{' and '.join(given)} each set the data term. Pass only one.")
     painted = np.empty(0, np.uint8) if seeds is None else np.unique(seeds[seeds != 0])
     data: DataTerm
     if given == ["appearance"]:
         known = read_appearance(sources["appearance"], layout)
         if not len(painted) and (own := _own_seeds(known, image, layout)) is not None:
-            return read_labelling(image, layout, own, n_labels, {}, locality)
+            return read_labelling(replace(arguments, seeds=own, appearance=None), layout, locality)
         ids = np.array(sorted({*known.ids, *painted.tolist()}))
         ids = ids.astype(np.min_scalar_type(ids[-1]))
         if n_labels not in (None, len(ids)):
-            raise ValueError(f"n_labels is {n_labels}, but appearance gives {len(ids)} labels.")
+            raise InputError(f"n_labels is {n_labels}, but appearance gives {len(ids)} labels.")
         seeds = seeds if len(painted) else None
         marks = None if seeds is None else by_item(layout, seeds)
         return Labelling(ids, LearnedCosts(layout, marks, ids, locality, known), seeds)
@@ -77,24 +77,24 @@ def read_labelling(
     elif n_labels is not None:
         count, data = n_labels, Means(layout, n_labels, None)
     else:
-        raise ValueError(
+        raise InputError(
             "There are no seeds and no n_labels. Mark two or more regions in seeds, each with its "
             "own id, or pass n_labels, means, costs, probabilities or an appearance."
         )
     source = given[0] if given else "seeds" if len(painted) else "n_labels"
     if count < 2:
         advice = " Mark the background too, with another id." * (source == "seeds")
-        raise ValueError(f"{source} gives only one label, but a partition needs two.{advice}")
+        raise InputError(f"{source} gives only one label, but a partition needs two.{advice}")
     if n_labels not in (None, count):
-        raise ValueError(
+        raise InputError(
             f"n_labels is {n_labels}, but {source} gives {count} labels. Leave it out."
         )
     if source == "n_labels" and count > image.size:
-        raise ValueError(f"n_labels is {count}, more than the image has pixels. Use fewer labels.")
+        raise InputError(f"n_labels is {count}, more than the image has pixels. Use fewer labels.")
     if len(painted) == count:
         return Labelling(painted, data, seeds)
     if painted.max(initial=0) > count:
-        raise ValueError(
+        raise InputError(
             f"seeds has the id {painted.max()}, but {source} gives {count} labels. "
             f"Use the ids 1 to {count}."
         )
@@ -119,17 +119,15 @@ def read_label_weights(value: object, count: int) -> Array:
         return np.ones(count)
     weights = real_array("label_weights", value)
     if weights.shape != (count,):
-        raise ValueError(
+        raise InputError(
             f"label_weights needs one number for each of the {count} labels, but found {value!r}."
         )
     return np.array([checks.number("label_weights", w, above=0) for w in weights.tolist()])
 
 
-def read_background(value: object, ids: Array) -> int | None:
-    background = checks.optional_whole_number("background", value, at_least=0)
+def check_background(background: int | None, ids: Array) -> None:
     if background and background not in ids.tolist():
-        raise ValueError(f"background is {background}, but the ids are {ids.tolist()}.")
-    return background
+        raise InputError(f"background is {background}, but the ids are {ids.tolist()}.")
 
 
 def read_boundary_costs(value: object, layout: Layout) -> Array | None:
@@ -137,7 +135,7 @@ def read_boundary_costs(value: object, layout: Layout) -> Array | None:
         return None
     edge_weights = per_pixel("boundary_costs", value, layout)
     if not (edge_weights.min() >= 0 and edge_weights.max() > 0):
-        raise ValueError("boundary_costs must not be negative, NaN or all zero.")
+        raise InputError("boundary_costs must not be negative, NaN or all zero.")
     return by_item(layout, edge_weights)
 
 
@@ -145,7 +143,7 @@ def read_start(warm_start: object, layout: Layout, ids: Array, out: Array) -> No
     """Write the earlier shares of the labels that still exist into ``out``, which is zero."""
     if isinstance(warm_start, SegmentationResult):
         if warm_start.labels.shape != layout.pixel_shape:
-            raise ValueError(
+            raise InputError(
                 f"warm_start has labels of shape {warm_start.labels.shape}, but this image needs "
                 f"{layout.pixel_shape}. Pass a result for the same shape, or leave it out."
             )
@@ -153,7 +151,7 @@ def read_start(warm_start: object, layout: Layout, ids: Array, out: Array) -> No
         for label, shares in zip(ids.tolist(), out, strict=True):
             shares[...] = earlier.get(label, 0)
     elif isinstance(warm_start, Result):
-        raise TypeError(f"warm_start must hold labels, but found {type(warm_start).__name__}.")
+        raise InputTypeError(f"warm_start must hold labels, but found {type(warm_start).__name__}.")
     elif warm_start is not None:
         labels = per_pixel("warm_start", warm_start, layout)
         for label, shares in zip(ids, out, strict=True):
@@ -165,11 +163,11 @@ def _read_source(name: str, value: object, layout: Layout) -> tuple[int, DataTer
         means, channels = real_array(name, value).astype(float), layout.item_shape[0]
         means = means[:, None] if means.ndim == 1 and channels == 1 else means
         if means.shape[1:] != (channels,) or np.isnan(means).any():
-            raise ValueError(
+            raise InputError(
                 f"means must have shape (labels, {channels}) and no NaN, but found {value!r}."
             )
         return len(means), Means(layout, len(means), means)
     values = per_pixel(name, value, layout, per_label=True)
     if name == "probabilities" and (least := value_range(values)[0]) < 0:
-        raise ValueError(f"probabilities must not be negative, but found {least:g}. Use costs.")
+        raise InputError(f"probabilities must not be negative, but found {least:g}. Use costs.")
     return len(values), GivenCosts(by_item(layout, values), name == "probabilities")

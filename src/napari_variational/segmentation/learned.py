@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array, Index, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Index, Shape
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.layout import Layout
 from napari_variational.convex.operators.derivatives import along
@@ -29,7 +30,7 @@ from napari_variational.segmentation.numerics import block_means, coarse_strides
 from napari_variational.segmentation.objects import split_objects
 from napari_variational.segmentation.regions import learn_costs
 
-FeatureSource = Callable[[Index, Levels | None], Work[Features]]
+FeatureSource = Callable[[Index, Levels | None], Features]
 
 _EXAMPLES, _UNMARKED = 1000, 4000  # of each label in an item, and of all its pixels
 _DOUBT = 0.02  # added to each probability, as no classifier is sure from a few strokes
@@ -76,7 +77,7 @@ class LearnedCosts(DataTerm):
         marks, is_on = self._seeds[self._seeds != 0], padding[self._seeds != 0]
         return any(is_on[marks == label].mean() > 0.5 for label in np.unique(marks))
 
-    def learn(self, items: Array, features_of: FeatureSource) -> Work[None]:
+    def learn(self, items: Array, features_of: FeatureSource) -> None:
         """Add the strokes on all ``items`` of the image to the appearance."""
         learned = self._known
         if self._seeds is None or (learned is not None and learned._is_final):
@@ -86,7 +87,7 @@ class LearnedCosts(DataTerm):
         seeded = sorted((i for i in variety if variety[i]), key=lambda i: -variety[i])
         self._own_light = seeded[0] if learned is None else None
         for index in seeded:
-            features = yield from features_of(index, None if learned is None else learned._levels)
+            features = features_of(index, None if learned is None else learned._levels)
             places, seeds = self._marks(index)
             kept = some_of_each(seeds, _EXAMPLES)
             pixels = math.prod(features.space)
@@ -96,7 +97,7 @@ class LearnedCosts(DataTerm):
                 [self._ids[seeds[kept]], np.zeros(len(others), self._ids.dtype)]
             )
             learned = with_examples(learned, table, labels, features.levels, len(features.space))
-            yield
+            checkpoint()
         assert learned is not None
         self.appearance = learned
         if len(learned.ids) < 2:  # a tile may hold the strokes of one label only
@@ -106,7 +107,7 @@ class LearnedCosts(DataTerm):
             marks = np.stack([places, self._seeds.flat[places].astype(np.int64)])
             origin = Origin(Origin.checksum_of(items), marks)
             self.appearance = learned = replace(learned, _origin=origin)
-        self._classified[seeded[0]] = _, extent = yield from self._classify(seeded[0], features_of)
+        self._classified[seeded[0]] = _, extent = self._classify(seeded[0], features_of)
         if extent is not None and (self._known is None or len(self._known.ids) < 2):
             background = 0 if extent.background is None else int(self._ids[extent.background])
             self.appearance = learned._changed(_width=extent.width, _background=background)
@@ -117,18 +118,16 @@ class LearnedCosts(DataTerm):
         places = np.flatnonzero(marks)
         return places, np.searchsorted(self._ids, marks[places])
 
-    def _classify(
-        self, index: Index, features_of: FeatureSource
-    ) -> Work[tuple[Array, Extent | None]]:
+    def _classify(self, index: Index, features_of: FeatureSource) -> tuple[Array, Extent | None]:
         assert self.appearance is not None
         like = None if index == self._own_light else self.appearance._levels
-        features = yield from features_of(index, like)
+        features = features_of(index, like)
         classifier, self.ranges = self.appearance._classifier, np.fmax(self.ranges, features.ranges)
-        yield
+        checkpoint()
         chances = np.empty((len(self._ids), *features.space), np.float32)
         for run, table in features.tables():
             classifier.predict(table, chances.reshape(len(chances), -1)[:, run])
-            yield
+            checkpoint()
         places, seeds = self._marks(index)
         if not len(places):
             return chances, None
@@ -140,10 +139,10 @@ class LearnedCosts(DataTerm):
         assert self.appearance is not None
         return self.appearance._classifier.channels
 
-    def needs_scene(self, index: Index, features_of: FeatureSource) -> Work[bool]:
-        """Classify an item, and decide how much its strokes' places count."""
+    def classify(self, index: Index, features_of: FeatureSource) -> bool:
+        """Classify an item, and decide whether the regional model has a share in its costs."""
         if index not in self._classified:
-            self._classified[index] = yield from self._classify(index, features_of)
+            self._classified[index] = self._classify(index, features_of)
         assert self.appearance is not None
         extent, present = self._classified[index][1], np.unique(self._marks(index)[1])
         self._share = 0.0
@@ -156,21 +155,21 @@ class LearnedCosts(DataTerm):
             self._share = chosen * min(self._locality, 1) + (1 - chosen) * towards
         return self._share > 0
 
-    def costs(self, item: Item, out: Array) -> Work[None]:
+    def costs(self, item: Item, out: Array) -> None:
         chances = self._classified.pop(item.index)[0]
         np.log(np.add(chances, _DOUBT, out=chances), out=chances)
         for evidence, cost in zip(chances, out, strict=True):
             np.multiply(self._sharpened(evidence), self._share - 1, out=cost)
-            yield
+            checkpoint()
         if self._share:
             assert item.scene is not None
             present, labels = np.unique(item.seeds, return_inverse=True)
             groups = item.scene.groups.ravel()[item.places]
             table = np.full((len(out), len(item.scene.size)), np.inf)
-            table[present] = yield from learn_costs(item.scene, groups, labels, self._locality)
+            table[present] = learn_costs(item.scene, groups, labels, self._locality)
             for row, cost in zip((self._share * table).astype(out.dtype), out, strict=True):
                 cost += row.take(item.scene.groups, mode="clip")
-                yield
+                checkpoint()
         out -= out.min(axis=0)
         if item.values.dtype.kind == "f":
             np.copyto(out, 0, where=np.isnan(item.values).all(axis=0) & np.isfinite(out))

@@ -21,7 +21,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import softmax
 from skimage.segmentation import slic
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.values import Units, fill_from_nearest
@@ -73,7 +74,7 @@ def slabs(shape: Shape, axis: int = 0) -> Iterator[tuple[Any, ...]]:
         yield along(axis - len(shape), slice(*ends))
 
 
-def find_colours(item: Array, spacing: tuple[float, ...], noise: Sequence[float]) -> Work[Colours]:
+def find_colours(item: Array, spacing: tuple[float, ...], noise: Sequence[float]) -> Colours:
     """Standardise, smooth away the noise, and whiten an item of shape ``(channels, *space)``.
 
     ``noise`` is each channel's level.
@@ -84,26 +85,26 @@ def find_colours(item: Array, spacing: tuple[float, ...], noise: Sequence[float]
         if low < high:
             shares[number] = noise[number] / (high - low)
             out[...] = Units.spanning(low, high).to_working(channel, values.dtype)
-        yield
+        checkpoint()
     if (known := known_mask(values)) is not None:
         fill_from_nearest(values, known, spacing)
     values -= _per_channel(np.mean, values)
     deviations = np.maximum(_per_channel(np.std, values), 1e-6)
     values /= deviations
-    yield
+    checkpoint()
     width = smoothing_width(math.sqrt(np.mean(np.square(shares / deviations.ravel()))), spacing)
-    yield from _smooth(values, max(width, _LEAST_SMOOTHING), spacing)
+    _smooth(values, max(width, _LEAST_SMOOTHING), spacing)
     mixing, space = _whitening(values), item.shape[1:]
     for slab in slabs(space):
         values[: len(mixing)][slab] = np.einsum("ij,j...->i...", mixing, values[slab])
-        yield
+        checkpoint()
     values = values[: len(mixing)]
     contrast, gradient = np.zeros(space, np.float32), Gradient(space, spacing)
     step = np.empty_like(contrast)
     for component in values:
         for axis, scale in zip(gradient.axes, gradient.scales, strict=True):
             contrast += scale**2 * np.square(difference(component, axis, step), out=step)
-            yield
+            checkpoint()
     contrast /= float(contrast.mean()) or 1.0
     return Colours(values, contrast)
 
@@ -125,14 +126,14 @@ def smoothing_width(noise: float, spacing: tuple[float, ...]) -> float:
     return min(pixels ** (1 / len(spacing)) / (2 * math.sqrt(math.pi)), _MOST_SMOOTHING)
 
 
-def _smooth(values: Array, sigma: float, spacing: tuple[float, ...]) -> Work[None]:
+def _smooth(values: Array, sigma: float, spacing: tuple[float, ...]) -> None:
     space = values.shape[1:]
     for axis, step in enumerate(spacing):
         pieces = slabs(space, int(axis == 0)) if len(space) > 1 else [(...,)]
         for piece in pieces:
             part = values[piece]
             ndimage.gaussian_filter1d(part, sigma * min(spacing) / step, axis + 1, output=part)
-            yield
+            checkpoint()
 
 
 def _whitening(values: Array) -> Array:
@@ -181,22 +182,22 @@ class Scene(NamedTuple):
     borders: Borders
 
 
-def summarise(features: Colours, spacing: tuple[float, ...]) -> Work[Scene]:
+def summarise(features: Colours, spacing: tuple[float, ...]) -> Scene:
     space = features.contrast.shape
     strides = coarse_strides(space, spacing, _COARSE_PIXELS)
     coarse_spacing = np.multiply(strides, spacing) / min(spacing)
     coarse = np.empty((len(features.values), *(-(-np.array(space) // strides))), np.float32)
     for component, out in zip(features.values, coarse, strict=True):
         out[...] = block_means(component, strides)
-        yield
+        checkpoint()
     slope = np.sqrt(features.contrast)
     texture = _texture(block_means(slope, strides), coarse_spacing)
     slope = reduce_blocks(np.maximum, slope, strides)
-    yield
+    checkpoint()
     superpixels = _find_superpixels(coarse, coarse_spacing, math.prod(space))
-    yield
+    checkpoint()
     borders, windows = _borders(superpixels, coarse, slope), _windows(superpixels, coarse_spacing)
-    yield
+    checkpoint()
     columns = [*features.values, enlarge(texture, strides, space)]
     places = spread_indices(math.prod(space), 4000)
     palette, _ = k_means(np.stack([c.ravel()[places] for c in columns], axis=1), _COLOURS, 4)
@@ -206,7 +207,7 @@ def summarise(features: Colours, spacing: tuple[float, ...]) -> Work[Scene]:
         points = np.stack([column[slab].ravel() for column in columns], axis=1)
         keys[slab] += vq(points, palette, check_finite=False)[0].reshape(keys[slab].shape)
         counts += np.bincount(keys[slab].ravel(), minlength=len(counts))
-        yield
+        checkpoint()
     used = np.flatnonzero(counts)
     groups = (np.cumsum(counts > 0, dtype=np.int32) - 1)[keys]
     superpixel, colour = np.divmod(used, len(palette))
@@ -270,7 +271,7 @@ def _windows(superpixels: Array, spacing: Array) -> Array:
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def learn_costs(scene: Scene, groups: Array, labels: Array, locality: float) -> Work[Array]:
+def learn_costs(scene: Scene, groups: Array, labels: Array, locality: float) -> Array:
     """Costs of shape ``(labels, groups)``, from the group and the label of each seeded pixel."""
     count, superpixels = int(labels.max()) + 1, len(scene.windows)
     seeded = np.bincount(labels * len(scene.size) + groups, minlength=count * len(scene.size))
@@ -281,16 +282,16 @@ def learn_costs(scene: Scene, groups: Array, labels: Array, locality: float) -> 
         (weights, (scene.superpixel, np.arange(len(weights)))), (superpixels, len(weights))
     )
 
-    def estimate(examples: Array) -> Work[tuple[Array, Array]]:
-        look = yield from _appearance(scene, examples)
-        reach = yield from _reach(scene, sources, average @ softmax(look, axis=0).T)
+    def estimate(examples: Array) -> tuple[Array, Array]:
+        look = _appearance(scene, examples)
+        reach = _reach(scene, sources, average @ softmax(look, axis=0).T)
         reach *= locality
         context = reach + _diffuse(scene, reach + average @ look.T)
         return look, context.T[:, scene.superpixel]
 
-    look, context = yield from estimate(seeded)
+    look, context = estimate(seeded)
     found = _shares(softmax((look + context) / 2, axis=0) * scene.size)
-    look, context = yield from estimate(_SEED_SHARE * seeded + (1 - _SEED_SHARE) * found)
+    look, context = estimate(_SEED_SHARE * seeded + (1 - _SEED_SHARE) * found)
     # The boundary length will add coherence of its own, so the context now counts half.
     return -(look + context / 2) / 2
 
@@ -305,7 +306,7 @@ def _kernel(first: Array, second: Array) -> Array:
     return (1 + squares / (2 * _BANDWIDTH) ** 2) ** -(2 + first.shape[1] / 2)
 
 
-def _appearance(scene: Scene, examples: Array) -> Work[Array]:
+def _appearance(scene: Scene, examples: Array) -> Array:
     """The log-density of each group's colour at its place, less that of the likeliest label."""
     windows, kernel = scene.windows, _kernel(scene.palette, scene.palette)
     everything = np.bincount(scene.colour, scene.size / scene.size.sum(), len(kernel)) @ kernel
@@ -318,12 +319,12 @@ def _appearance(scene: Scene, examples: Array) -> Work[Array]:
         counts = _shares(counts + borrowed * counts.sum(axis=0))
         local = np.einsum("wj,kj->kw", counts, kernel, order="C")
         row_products(windows, scene.superpixel, local, scene.colour, out)
-        yield
+        checkpoint()
     look = np.log(density + _STRAY * everything[scene.colour])
     return look - look.max(axis=0)
 
 
-def _reach(scene: Scene, sources: list[Array], beliefs: Array) -> Work[Array]:
+def _reach(scene: Scene, sources: list[Array], beliefs: Array) -> Array:
     """The log-prior of each superpixel and label, which is the inverse square of the distance."""
     borders = scene.borders
     change = np.abs(beliefs[borders.first] - beliefs[borders.second]).sum(axis=1)
@@ -332,7 +333,7 @@ def _reach(scene: Scene, sources: list[Array], beliefs: Array) -> Work[Array]:
     graph, distances = borders.matrix(lengths, len(beliefs)), np.empty(beliefs.shape)
     for label, superpixels in enumerate(sources):
         distances[:, label] = dijkstra(graph, indices=superpixels, min_only=True)
-        yield
+        checkpoint()
     return np.log(_shares((distances + _NEAR) ** -2) + _FAR_CHANCE * beliefs**8)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
@@ -82,7 +83,7 @@ class SegmentationResult(Result):
             are split one by one, and no number is used twice.
         """
         if checks.whole_number("id", id, at_least=0) not in self.ids:
-            raise ValueError(f"id is {id}, but the ids are {list(self.ids)}.")
+            raise InputError(f"id is {id}, but the ids are {list(self.ids)}.")
         least = checks.optional_whole_number("min_size", min_size, at_least=0)
         split = checks.flag("split", split)
         return find_objects(self.labels == id, self._image, self._layout, least, split)

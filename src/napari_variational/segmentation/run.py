@@ -1,55 +1,46 @@
 """One call of `segment`: state each item's energy, solve it, and round the solution."""
 
 import math
-from collections.abc import Generator, Iterator
-from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Generator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from napari_variational._types import Array, Index, Work
+from napari_variational._errors import Caution
+from napari_variational._types import Array, Index
 from napari_variational.algorithms import Solution
 from napari_variational.arrays.checks import result_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
 from napari_variational.convex import State
 from napari_variational.core.results import Progress
-from napari_variational.core.run import ItemLoop, Outputs
-from napari_variational.core.tracking import Solver
+from napari_variational.core.run import Outputs, Run
 from napari_variational.core.warm import fingerprint
-from napari_variational.estimation.bad_pixels import DEFECTS, GLARE, PADDING, Treatment
+from napari_variational.estimation.bad_pixels import PADDING
 from napari_variational.segmentation import numerics
 from napari_variational.segmentation.data_terms import Item, Means
-from napari_variational.segmentation.features import Features, Levels, find_features
-from napari_variational.segmentation.labelling import Labelling, read_start
+from napari_variational.segmentation.labelling import (
+    read_boundary_costs,
+    read_labelling,
+    read_start,
+)
 from napari_variational.segmentation.learned import LearnedCosts
 from napari_variational.segmentation.numerics import by_item
-from napari_variational.segmentation.potts import Potts, constrain, on_kernels
+from napari_variational.segmentation.plan import SegmentationPlan
+from napari_variational.segmentation.potts import Potts, constrain
+from napari_variational.segmentation.reading import Reading
 from napari_variational.segmentation.regions import (
-    Scene,
     contrast_weights,
-    find_colours,
     slabs,
-    summarise,
 )
 from napari_variational.segmentation.result import SegmentationResult
 
-_Steps = Iterator[Progress[SegmentationResult]]
+_Steps = Generator[Progress[SegmentationResult], None, None]
 _MOST_REFITS = 30
 _FLOAT32_TOLERANCE = 1e-5
 _LEAST_EDGE_WEIGHT = 1e-6
-
-
-@dataclass(frozen=True)
-class Settings:
-    weight: float | None
-    strength: float
-    relaxation: str
-    edges: float
-    locality: float
-    label_weights: tuple[float, ...]
-    refine_means: bool
-    background: int | None
 
 
 def check_memory(image: Array, layout: Layout, count: int, tol: float) -> None:
@@ -68,42 +59,29 @@ def _dtype(tol: float) -> np.dtype[np.floating]:
     return np.dtype(np.float64 if 0 < tol < _FLOAT32_TOLERANCE else np.float32)
 
 
-class _Reading(NamedTuple):
-    """What does not depend on the seeds, so that the next stroke costs little."""
-
-    contrast: Array
-    scene: Scene | None
-
-
-class Segmentation(ItemLoop[SegmentationResult]):
+class Segmentation(Run[SegmentationPlan, SegmentationResult]):
     lasting = ("noise", "features", "scene", "dual")
+    resolving = "Weighing the labels"
 
-    def __init__(
-        self,
-        image: Array,
-        layout: Layout,
-        labelling: Labelling,
-        boundary_costs: Array | None,
-        settings: Settings,
-        solver: Solver,
-        warm_start: object,
-        masking: bool | None,
-    ) -> None:
-        self.image, self.settings = image, settings
-        self.ids, self.data, self.boundary_costs = labelling.ids, labelling.data, boundary_costs
+    def __init__(self, plan: SegmentationPlan, arguments: Any) -> None:
+        image, layout, solver, warm_start = (
+            arguments.image,
+            plan.layout,
+            plan.solver,
+            arguments.warm_start,
+        )
+        given = replace(arguments, means=plan.means, appearance=plan.appearance)
+        labelling = read_labelling(given, layout, plan.locality)
+        self.ids, self.data = labelling.ids, labelling.data
         self.seeds = None if labelling.seeds is None else by_item(layout, labelling.seeds)
-        self.dtype, self.weight = _dtype(solver.tol), settings.weight
-        self.temperature = 1.0
-        solver = replace(solver, algorithm=on_kernels(solver.algorithm, solver.tol))
-        solves = 1 + (settings.relaxation == "tight") + 4 * settings.refine_means
-        super().__init__(layout, solver, warm_start, solves, masking)
-        self.tracker.parameters = {
-            **asdict(settings),
-            "mask_unusable": masking,
-            **layout.parameters,
-        }
+        check_memory(image, layout, len(self.ids), solver.tol)
+        self.image: Array = image
+        self.boundary_costs = read_boundary_costs(arguments.boundary_costs, layout)
+        self._boundary_key = fingerprint(self.boundary_costs)
+        self.dtype = _dtype(solver.tol)
+        super().__init__(plan, warm_start, 1 + (plan.relaxation == "tight") + 4 * plan.refine_means)
         corner = np.zeros((len(self.ids), *[2] * len(layout.space)), self.dtype)
-        solver.require_fit(lambda: self._problem(corner, corner[0] + 1, settings.relaxation))
+        solver.require_fit(lambda: self._problem(corner, corner[0] + 1, plan.relaxation))
 
         shape = layout.pixel_shape
         self.assignment = np.zeros((len(self.ids), *shape), result_dtype(image))
@@ -112,6 +90,7 @@ class Segmentation(ItemLoop[SegmentationResult]):
         self.outputs = {"assignment": self.assignment, "uncertainty": self.uncertainty}
         read_start(warm_start, layout, self.ids, self.assignment)
         self._solving: Potts | None = None
+        self._first: tuple[Item, Array] | None = None  # weighed already, to choose the weight
         self._is_decisive = False
 
     def order(self) -> list[Index]:
@@ -121,123 +100,75 @@ class Segmentation(ItemLoop[SegmentationResult]):
             indices.sort(key=lambda index: not seeds[index].any())
         return indices
 
+    def look(self) -> _Steps:
+        self.survey((self.image, self.layout))
+        yield self.tracker.report("Finding the classes")
+        # Not the method `recall`: holding that would leave this run's buffers to the collector.
+        recall = partial(self.warm.recall, self.earlier)
+        self._reading = Reading(self.surveys[0], self.data, self.plan.masking, recall)
+        if self._reading.padding_is_label:
+            self.disregard(PADDING)
+        original, self.image = self.layout.items(self.image), self._reading.image
+        if isinstance(self.data, LearnedCosts):
+            yield self.tracker.report("Learning from the strokes")
+            self.data.learn(original, self._reading.features)
+
+    @cached_property
+    def natural_weight(self) -> float:
+        """The automatic weight on the first item, in multiples of the data term's unit."""
+        self._first = self._weighed(self.order()[0])
+        return self.data.natural_weight(*self._first)
+
     def prepare(self) -> _Steps:
-        tracker, data = self.tracker, self.data
-        (self._survey,) = yield from self.survey((self.image, self.layout))
-        yield from tracker.busy(self._prepare_data(), "Finding the classes")
-        if isinstance(data, LearnedCosts):
-            learning = data.learn(self.layout.items(self._survey.image), self._features)
-            yield from tracker.busy(learning, "Learning from the strokes")
-        if self.settings.refine_means and isinstance(data, Means):
+        data, shares = self.data, by_item(self.layout, self.assignment)
+        self._temperature = 1.0 if data.is_log_probability else self.natural_weight
+        if self.plan.refine_means and isinstance(data, Means):
             for _ in range(_MOST_REFITS):
                 yield from self.solve_items()
-                shares = by_item(self.layout, self.assignment)
-                if (yield from tracker.busy(data.refit(shares), "Refining the means")):
+                if data.refit(shares):
                     break
             else:
-                tracker.note(f"The means were still moving after {_MOST_REFITS} rounds.")
+                self.tracker.note(Caution(f"The means still moved after {_MOST_REFITS} rounds."))
+            self.plan = replace(self.plan, refine_means=False, **data.parameters)
         self._is_decisive = True
 
-    def _prepare_data(self) -> Work[None]:
-        """Saturated areas stay, as they belong to objects. Padding goes, unless it is a label."""
-        survey, settings, batch = self._survey, self.settings, len(self.layout.batch_axes)
-        sample = survey.sample(quick=not isinstance(self.data, Means))
-        treatment = Treatment(missing=PADDING, repaired=DEFECTS, capped=GLARE)
-        self.image = survey.treated(self.treatment(treatment))
-        yield from self.data.prepare(self.image, sample, treatment)
-        if (padding := survey.marked(PADDING)) is not None:
-            padding = np.asarray(padding.all(axis=batch))
-            values = np.moveaxis(self.layout.items(survey.image), batch, -1)[padding]
-            if len(values) and self.data.claims(padding, np.median(values, axis=0)):
-                treatment = treatment._replace(missing=0)
-                self.image = survey.treated(self.treatment(treatment))
-                yield from self.data.prepare(self.image, sample, treatment)
-                self.disregard(PADDING)
-        self._scene_key = survey.key, self.treatment(treatment)
-        edges = settings.edges, fingerprint(self.boundary_costs)
-        model = settings.relaxation, settings.label_weights, self.ids.tolist()
-        self._model_key = self.layout, model, edges
-
     def solve_item(self, index: Index) -> _Steps:
-        self.tracker.parameters.update(self.data.parameters)
-        item = yield from self.tracker.busy(self._read_item(index), "Reading the image")
-        costs = np.empty((len(self.ids), *self.layout.space), self.dtype)
-        yield from self.tracker.busy(self.data.costs(item, costs), "Weighing the labels")
-        if not self.certificates:
-            self._choose_weight(item, costs)
+        yield self.tracker.report(self.resolving)
+        (item, costs), self._first = self._first or self._weighed(index), None
         yield from self._solve(item, costs, self._is_decisive)
 
-    def conclude(self) -> None:
-        self.tracker.parameters["refine_means"] = False  # the means are now given
-
-    def _recall(self, kind: str, index: Index, key: object) -> Any:
-        """From an earlier round of this call, or else from the warm start."""
-        own = self.warm.get(kind, index, key)
-        return self.earlier.get(kind, index, key) if own is None else own
-
-    def _noise(self, index: Index) -> Array:
-        if (levels := self._recall("noise", index, self._scene_key)) is None:
-            levels = np.array(self._survey.sample(index, quick=True).noise().levels)
-        self.warm.put("noise", index, self._scene_key, levels)
-        return levels
-
-    def _features(self, index: Index, like: Levels | None) -> Work[Features]:
-        key = self._scene_key, like and fingerprint(*like)
-        if (found := self._recall("features", index, key)) is None:
-            values, noise = self.layout.items(self.image)[index], self._noise(index).tolist()
-            found = yield from find_features(values, self.layout.spacing, noise, like)
-        self.warm.put("features", index, key, found, found.nbytes)
-        return found
-
-    def _read_item(self, index: Index) -> Work[Item]:
-        values, spacing = self.layout.items(self.image)[index], self.layout.spacing
-        needs_scene, edges, channels = False, self.settings.edges, np.arange(len(values))
-        if isinstance(self.data, LearnedCosts):
-            needs_scene = yield from self.data.needs_scene(index, self._features)
-            channels = self.data.channels
-        key = self._scene_key, channels.tolist()
-        self._dual_key = self._model_key, edges and key
-        found = self._recall("scene", index, key)
-        if (needs_scene or edges) and (found is None or (needs_scene and found.scene is None)):
-            telling = values if len(channels) == len(values) else values[channels]
-            colours = yield from find_colours(
-                telling, spacing, self._noise(index)[channels].tolist()
-            )
-            scene = (yield from summarise(colours, spacing)) if needs_scene else None
-            if values.dtype.kind == "f":  # the edges of a filled hole are not the picture's
-                colours.contrast[np.isnan(values).all(axis=0)] = 0
-            found = _Reading(colours.contrast, scene)
-        if found is not None:
-            self.warm.put("scene", index, key, found, 2 * found.contrast.nbytes)
-        edge_weights = np.ones(self.layout.space, self.dtype)
-        if found is not None and edges:
-            edge_weights *= contrast_weights(found.contrast, edges)
+    def _weighed(self, index: Index) -> tuple[Item, Array]:
+        """An item, and the costs of its labels."""
+        plan, data, values = self.plan, self.data, self._reading.item(index)
+        is_regional, channels = False, np.arange(len(values))
+        if isinstance(data, LearnedCosts):
+            is_regional, channels = data.classify(index, self._reading.features), data.channels
+        edge_weights, scene = np.ones(self.layout.space, self.dtype), None
+        if is_regional or plan.edges:
+            contrast, scene = self._reading.outline(index, channels, is_regional)
+        if plan.edges:
+            edge_weights *= contrast_weights(contrast, plan.edges)
         if self.boundary_costs is not None:
             edge_weights *= self.boundary_costs[index]
+        edges = plan.edges and (plan.edges, self._reading.key, channels.tolist())
+        model = plan.relaxation, plan.label_weights, self.ids.tolist()
+        self._dual_key = self.layout, model, edges, self._boundary_key
         marks = np.empty(0, int) if self.seeds is None else self.seeds[index].ravel()
         places = np.flatnonzero(marks != 0)
         seeds = np.searchsorted(self.ids, marks[places])
-        return Item(
-            index, values, places, seeds, edge_weights, None if found is None else found.scene
-        )
-
-    def _choose_weight(self, item: Item, costs: Array) -> None:
-        data = self.data
-        if self.weight is None or not data.is_log_probability:
-            natural = data.natural_weight(item, costs)
-            self.temperature = 1.0 if data.is_log_probability else natural
-            self.weight = natural * data.unit if self.weight is None else self.weight
-        self.weight *= self.settings.strength
-        self.tracker.parameters.update(weight=self.weight, strength=1.0)
+        item = Item(index, values, places, seeds, edge_weights, scene)
+        costs = np.empty((len(self.ids), *self.layout.space), self.dtype)
+        data.costs(item, costs)
+        return item, costs
 
     def _problem(self, costs: Array, edge_weights: Array, relaxation: str) -> Potts:
-        weights = np.array(self.settings.label_weights)
+        weights = np.array(self.plan.label_weights)
         return Potts(costs, edge_weights, weights / weights.max(), self.layout.spacing, relaxation)
 
     def _solve(self, item: Item, costs: Array, decisive: bool) -> _Steps:
         shares = by_item(self.layout, self.assignment)[item.index]
         heaviest = float(item.edge_weights.max())
-        scale = (self.weight or 0.0) * max(self.settings.label_weights) * heaviest
+        scale = (self.plan.weight or 0.0) * max(self.plan.label_weights) * heaviest
         # Without a boundary term every pixel takes its cheapest label, at no cost.
         factor = min(self.data.unit / scale, 1e20) if scale else 1.0
         constrain(costs, factor, item.places, item.seeds)
@@ -247,7 +178,7 @@ class Segmentation(ItemLoop[SegmentationResult]):
             edge_weights = item.edge_weights  # in place, as a volume's arrays are large
             edge_weights /= heaviest
             np.maximum(edge_weights, _LEAST_EDGE_WEIGHT, out=edge_weights)
-            problem = self._problem(costs, edge_weights, self.settings.relaxation)
+            problem = self._problem(costs, edge_weights, self.plan.relaxation)
             start = yield from self._start(item.index, problem, costs, shares, scale)
             solution = yield from self._follow(problem, start, scale, decisive)
             for slab in slabs(self.layout.space):
@@ -263,7 +194,7 @@ class Segmentation(ItemLoop[SegmentationResult]):
             self.tracker.skip()
         self.certificates[item.index] = certificate
         yield self.tracker.report("Segmenting")
-        doubt, temperature = by_item(self.layout, self.uncertainty), self.temperature * factor
+        doubt, temperature = by_item(self.layout, self.uncertainty), self._temperature * factor
         for slab in slabs(self.layout.space):
             doubt[item.index][slab] = numerics.uncertainty(shares[slab], costs[slab], temperature)
 
@@ -272,7 +203,8 @@ class Segmentation(ItemLoop[SegmentationResult]):
     ) -> Generator[Progress[SegmentationResult], None, State]:
         start = problem.start(problem.variable(numerics.complete(shares, costs)))
         yield self.tracker.report("Segmenting")
-        if (dual := self._recall("dual", index, self._dual_key)) is not None:
+        kept = (source.get("dual", index, self._dual_key) for source in (self.warm, self.earlier))
+        if (dual := next((each for each in kept if each is not None), None)) is not None:
             return State(start.x, [dual.astype(self.dtype, copy=False)])
         if problem.relaxation != "tight" or not self.tracker.solver.is_automatic:
             return start

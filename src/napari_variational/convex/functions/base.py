@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+from napari_variational._errors import InputTypeError
 from napari_variational._types import Array
 
 # Rounding leaves a projected point slightly outside its set; indicators forgive this much.
@@ -64,11 +65,11 @@ class Function(ABC):
 
     def gradient(self, x: Array) -> Array:
         """The gradient, for functions of finite `smoothness`."""
-        raise TypeError(f"{type(self).__name__} is not differentiable; use its prox.")
+        raise InputTypeError(f"{type(self).__name__} is not differentiable; use its prox.")
 
     def conjugate_gradient(self, y: Array) -> Array:
         """The maximiser of ``<x, y> - f(x)``, for strongly convex functions."""
-        raise TypeError(f"{type(self).__name__} is not strongly convex; use its prox.")
+        raise InputTypeError(f"{type(self).__name__} is not strongly convex; use its prox.")
 
 
 def _reciprocal(value: float) -> float:

@@ -5,6 +5,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.functions.simple import Box
@@ -198,7 +199,7 @@ class NoiseBall(_Measured):
         bounds: tuple[float, float] = UNBOUNDED,
     ) -> None:
         if not radius >= 0:
-            raise ValueError(f"radius must not be negative, but found {radius}.")
+            raise InputError(f"radius must not be negative, but found {radius}.")
         super().__init__(target, known=known, bounds=bounds)
         self.radius = float(radius)
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.sums import inner, length, total
@@ -29,7 +30,7 @@ class GroupNorm(Function):
         self, weight: float | Array = 1.0, axes: tuple[int, ...] = (0,), *, huber: float = 0.0
     ) -> None:
         if not (np.all(np.asarray(weight) >= 0) and huber >= 0):
-            raise ValueError("weight and huber must not be negative or NaN.")
+            raise InputError("weight and huber must not be negative or NaN.")
         self.weight = weight if isinstance(weight, np.ndarray) else float(weight)
         self.axes = tuple(axes)
         self.huber = float(huber)
@@ -101,9 +102,9 @@ class WeightedBall(Function):
 
     def __init__(self, centre: Array, weights: Array, radius: float, order: float = 2) -> None:
         if order not in (1, 2, math.inf):
-            raise ValueError(f"order must be 1, 2 or infinity, but found {order}.")
+            raise InputError(f"order must be 1, 2 or infinity, but found {order}.")
         if not (radius > 0 and weights.min() > 0):
-            raise ValueError("radius and weights must be positive.")
+            raise InputError("radius and weights must be positive.")
         self.centre, self.weights, self.radius, self.order = centre, weights, float(radius), order
         self._squares = weights * weights
 

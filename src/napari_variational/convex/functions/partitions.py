@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.functions.simple import Box
@@ -40,7 +41,7 @@ class Simplex(Function):
 
     def __init__(self, axis: int = 0, costs: Array | None = None) -> None:
         if costs is not None and not np.isfinite(costs).all():
-            raise ValueError("costs must be finite. Give a large cost to forbid an element.")
+            raise InputError("costs must be finite. Give a large cost to forbid an element.")
         self.axis, self.costs = axis, costs
 
     @property

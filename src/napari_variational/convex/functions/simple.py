@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.sums import inner, total
@@ -14,7 +15,7 @@ class Box(Function):
 
     def __init__(self, low: float = -math.inf, high: float = math.inf) -> None:
         if not low <= high:
-            raise ValueError(f"low must not exceed high, but found {low} and {high}.")
+            raise InputError(f"low must not exceed high, but found {low} and {high}.")
         self.low, self.high = float(low), float(high)
 
     @property
@@ -147,7 +148,7 @@ class WithRidge(Function):
 
     def __init__(self, function: Function, strength: float) -> None:
         if not 0 < strength < math.inf:
-            raise ValueError(f"strength must be a positive number, but found {strength}.")
+            raise InputError(f"strength must be a positive number, but found {strength}.")
         self.function, self.strength = function, float(strength)
 
     @property

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.operators.convolution import FftBlur
@@ -26,7 +27,7 @@ class BlurredDistance(Function):
 
     def __init__(self, blur: FftBlur, target: Array) -> None:
         if blur.boundary != "periodic":
-            raise ValueError(f"blur must have a periodic boundary, but has {blur.boundary!r}.")
+            raise InputError(f"blur must have a periodic boundary, but has {blur.boundary!r}.")
         self.blur, self.target = blur, target
         self._power = np.square(np.abs(blur.transfer(target.dtype)))
         self._pull = blur.adjoint_spectrum(target)
@@ -77,7 +78,7 @@ class SquaredGradient(Function):
 
     def __init__(self, weight: float, offset: Array, spacing: Sequence[float]) -> None:
         if not weight > 0:
-            raise ValueError(f"weight must be positive, but found {weight}.")
+            raise InputError(f"weight must be positive, but found {weight}.")
         self.weight, self.offset = float(weight), offset
         self._gradient = Gradient(offset.shape, spacing)
         self._axes = self._gradient.axes

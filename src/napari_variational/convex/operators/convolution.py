@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from napari_variational._errors import InputError
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays import checks
@@ -25,7 +26,7 @@ class FftBlur(Operator):
         self.kernel = kernel = np.asarray(kernel, np.float64)
         self.boundary = checks.choice("boundary", boundary, BOUNDARIES)
         if kernel.ndim != len(shape):
-            raise ValueError(f"kernel needs {len(shape)} axes, but has shape {kernel.shape}.")
+            raise InputError(f"kernel needs {len(shape)} axes, but has shape {kernel.shape}.")
         count = len(shape) if axes is None else axes
         self.axes = tuple(range(-count, 0))
         space, sizes = tuple(shape[-count:]), kernel.shape[-count:]
@@ -188,7 +189,7 @@ class BlockMean(Operator):
         fine = inner.output_shape
         every = (1,) * (len(fine) - len(factors)) + self.factors
         if len(every) != len(fine) or any(f < 1 or n % f for n, f in zip(fine, every, strict=True)):
-            raise ValueError(f"factors {self.factors} must divide the last axes of {fine}.")
+            raise InputError(f"factors {self.factors} must divide the last axes of {fine}.")
         coarse = tuple(n // f for n, f in zip(fine, every, strict=True))
         self.count = math.prod(factors)
         super().__init__(inner.input_shape, coarse, inner.norm / math.sqrt(self.count))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.convex.operators.base import Operator
 
@@ -53,7 +54,7 @@ class Gradient(Operator):
     def __init__(self, shape: Shape, spacing: Sequence[float] | None = None) -> None:
         spacing = [1.0] * len(shape) if spacing is None else [float(s) for s in spacing]
         if not 0 < len(spacing) <= len(shape) or not all(0 < s < math.inf for s in spacing):
-            raise ValueError(
+            raise InputError(
                 f"spacing needs a positive number for 1 to {len(shape)} axes, but found {spacing}."
             )
         self.axes = tuple(range(-len(spacing), 0))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, sparse
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.convex.operators.base import Operator
 
@@ -83,7 +84,7 @@ class Curvelets(Operator):
         from curvelets.numpy import UDCT  # slow to import, and seldom needed
 
         if any(n % max(2 ** (scales - 1), 4) for n in shape[1:]):
-            raise ValueError(f"shape {shape} does not divide into {scales} scales.")
+            raise InputError(f"shape {shape} does not divide into {scales} scales.")
         self._transform = UDCT(tuple(shape[1:]), num_scales=scales)
         sizes = [
             sum(math.prod(wedge) for direction in scale for wedge in direction)

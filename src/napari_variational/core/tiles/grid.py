@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Index, Shape, Window
 from napari_variational.arrays.layout import Layout
 from napari_variational.core.declaration import Argument, Description
@@ -129,7 +130,7 @@ def _axes(argument: Argument, shape: Shape, layout: Layout) -> Shape:
             for length, axis in zip(shape, axes, strict=True)
         ):
             return axes
-    raise ValueError(
+    raise InputError(
         f"{argument.name} has shape {shape}, which does not lie over an image of shape "
         f"{layout.shape}. Give it the image's shape, with or without the channel and batch axes."
     )

@@ -1,22 +1,22 @@
 """The lazy result that a job gives for a Dask or Zarr array."""
 
-import math
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 
+from napari_variational._errors import Caution, of_kind
 from napari_variational._types import Array, Index, Shape
 from napari_variational.algorithms import Record
 from napari_variational.algorithms.driver import warn_unconverged
 from napari_variational.convex.problem import Criterion
 from napari_variational.core.declaration import Description
-from napari_variational.core.results import Progress
-from napari_variational.core.tiles.tiling import Plan, Report, Sides, make_plan
+from napari_variational.core.results import Progress, bare_progress
+from napari_variational.core.tiles.tiling import Report, Tiling, make_tiling
 from napari_variational.kernels.threads import limit_threads, thread_count
 
 
@@ -31,8 +31,11 @@ class TiledResult:
         Those of `stabilize`, which are known at once.
     parameters : dict
         The job's keyword arguments, with the automatic choices fixed for all tiles.
-    notes : tuple of str
-        How the image was tiled, and what the tiles solved so far had to say.
+    notes, warnings : tuple of str
+        How the image was tiled, and what the tiles solved so far had to say; and those of these
+        notes that the user should act on.
+    methods : str
+        A paragraph for a paper.
     tile, halo : tuple of int
         A tile's core, and its overlap on each side, along every axis of the input.
     converged, iterations, gap, criterion
@@ -44,37 +47,56 @@ class TiledResult:
 
     history: tuple[Record, ...] = ()
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, tiling: Tiling) -> None:
+        self._tiling = tiling
         self._reports: dict[Index, Report] = {}
         self._final: Report | None = None  # of all tiles, once they have been written to a file
-        self.parameters = plan.parameters
-        vars(self).update(plan.job.tiling.findings(plan.options))
-        self.tile: Shape = plan.grid.tile
-        self.halo: Shape = plan.grid.halo
+        self.parameters, self.methods = tiling.plan.parameters, tiling.plan.methods()
+        vars(self).update(tiling.plan.findings)
+        self.tile: Shape = tiling.grid.tile
+        self.halo: Shape = tiling.grid.halo
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._plan.outputs:
+        if name.startswith("_") or name not in self._tiling.outputs:
             raise AttributeError(f"This tiled result has no attribute {name!r}.")
-        output = self._plan.outputs[name]
-        array = da.map_blocks(
-            partial(_block, self._plan, self._reports, name),
-            name=f"{self._plan.job.name}-{uuid.uuid4().hex}",
-            chunks=da.core.normalize_chunks(output.tile, output.shape),
-            dtype=output.dtype,
+        output, axes = self._tiling.outputs[name], range(len(self.tile))
+        places = [len(axes) if axis is None else axis for axis in output.axes]
+        chunks = da.core.normalize_chunks(output.tile, output.shape)
+        array = da.blockwise(
+            partial(_product, name),
+            places,
+            self._solved,
+            axes,
+            name=f"{name}-{self._solved.name}",
+            new_axes={len(axes): output.shape[0]} if None in output.axes else None,
+            adjust_chunks=dict(zip(places, chunks, strict=True)),
             meta=np.empty((0,) * len(output.shape), output.dtype),
         )
         setattr(self, name, array)
         return array
 
+    @cached_property
+    def _solved(self) -> Any:
+        """One task for each tile, so that products which are computed together share it."""
+        return da.map_blocks(
+            partial(_block, self._tiling, self._reports),
+            name=f"{self._tiling.job.name}-{uuid.uuid4().hex}",
+            chunks=tuple((1,) * count for count in self._tiling.grid.counts),
+            meta=np.empty((0,) * len(self.tile), object),
+        )
+
     def __repr__(self) -> str:
-        return f"TiledResult(tiles={self._plan.grid.count}, tile={self.tile}, halo={self.halo})"
+        return f"TiledResult(tiles={self._tiling.grid.count}, tile={self.tile}, halo={self.halo})"
 
     @property
     def notes(self) -> tuple[str, ...]:
         if self._final is not None:
             return self._final.notes
-        return (*self._plan.notes, *Report.worst(list(self._reports.values())).notes)
+        return Report.worst([Report(notes=self._tiling.notes), *list(self._reports.values())]).notes
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return of_kind(Caution, self.notes)
 
     @property
     def converged(self) -> bool:
@@ -95,52 +117,46 @@ class TiledResult:
     def _worst(self) -> Report:
         if self._final is not None:
             return self._final
-        missing = [index for index in self._plan.grid.indices() if index not in self._reports]
-        tasks = [dask.delayed(partial(_report, self._plan, index))() for index in missing]
+        missing = [index for index in self._tiling.grid.indices() if index not in self._reports]
+        tasks = [dask.delayed(partial(_report, self._tiling, index))() for index in missing]
         self._reports.update(zip(missing, dask.compute(*tasks), strict=True))
         return Report.worst(self._reports.values())
 
 
-def solve_all(result: TiledResult, solve: Callable[[Plan], Report]) -> Report:
+def solve_all(result: TiledResult, solve: Callable[[Tiling], Report]) -> Report:
     """Have ``solve`` do every tile, as into a file. The result keeps the verdict."""
-    result._final = solve(result._plan)
+    result._final = solve(result._tiling)
     return result._final
 
 
-def _solve(plan: Plan, index: Index) -> tuple[dict[str, Array], Report]:
+def _solve(tiling: Tiling, index: Index) -> tuple[dict[str, Array], Report]:
     # Dask runs a tile on each of its threads, so a tile must not start more.
-    with limit_threads(max(thread_count() // plan.grid.count, 1)):
-        return plan.tile(index).solve()
+    with limit_threads(max(thread_count() // tiling.grid.count, 1)):
+        return tiling.tile(index).solve()
 
 
-def _report(plan: Plan, index: Index) -> Report:
-    return _solve(plan, index)[1]
+def _report(tiling: Tiling, index: Index) -> Report:
+    return _solve(tiling, index)[1]
 
 
-def _block(plan: Plan, reports: dict[Index, Report], name: str, block_info: Any = None) -> Array:
-    places = dict(zip(plan.outputs[name].axes, block_info[None]["chunk-location"], strict=True))
-    index = tuple(places.get(axis, 0) for axis in range(len(plan.grid.shape)))
-    cores, report = _solve(plan, index)
-    reports[index] = report
+def _block(tiling: Tiling, reports: dict[Index, Report], block_id: Any = None) -> dict[str, Array]:
+    cores, report = _solve(tiling, block_id)
+    reports[block_id] = report
     if not report.converged:
         warn_unconverged(report.criterion, report.gap, report.iterations)
-    return np.ascontiguousarray(cores[name])  # a view would keep the halo alive
+    return {name: np.ascontiguousarray(core) for name, core in cores.items()}  # without the halo
 
 
-def begin_tiled(
-    job: Description, arguments: Mapping[str, Any], tile: Sides = None, halo: Sides = None
-) -> Iterator[Progress[Any]]:
+def _product(name: str, cores: Any) -> Array:
+    """Along an axis that the product lacks, Dask passes a list of the one tile."""
+    return (cores[0] if isinstance(cores, list) else cores)[name]
+
+
+def begin_tiled(job: Description, arguments: Mapping[str, Any]) -> Iterator[Progress[Any]]:
     """The generator form of a job in tiles: it fixes the settings, and solves nothing."""
-    planning = make_plan(job, arguments, tile, halo)
-    report = partial(Progress, iterations=0, gap=math.inf, criterion="gap", history=())
-    while True:
-        try:
-            next(planning)
-        except StopIteration as end:
-            result = TiledResult(end.value)
-            break
-        yield report(stage="Choosing the settings", fraction=0.0, done=False, _snapshot=_no_result)
-    yield report(stage="Done", fraction=1.0, done=True, _snapshot=lambda: result)
+    yield bare_progress("Choosing the settings", result=_no_result)
+    result = TiledResult(make_tiling(job, arguments))
+    yield bare_progress("Done", 1.0, True, lambda: result)
 
 
 def _no_result() -> Any:

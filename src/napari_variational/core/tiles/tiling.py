@@ -1,95 +1,38 @@
-"""A job in tiles: what is decided once for all of them, and the solve of one."""
+"""A job in tiles: the plan that they share, which a pilot run settles, and the solve of one."""
 
-import inspect
 import math
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_variational._errors import (
+    Caution,
+    Doubt,
+    InputError,
+    InputTypeError,
+    gravest_first,
+    marked,
+    of_kind,
+)
 from napari_variational._stopping import checkpoint
-from napari_variational._types import Array, Index, Shape, Window, Work
+from napari_variational._types import Array, Index, Shape, Window
 from napari_variational.arrays import checks
+from napari_variational.arrays.checks import require_usable
 from napari_variational.arrays.layout import Layout, first_free_axis, read_layout
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.convex.problem import Criterion
 from napari_variational.core.declaration import Description, Product
+from napari_variational.core.plan import Plan
+from napari_variational.core.results import Progress
 from napari_variational.core.tiles.grid import Grid, Piece, cut, fitting_sides, pieces
 from napari_variational.estimation import bad_pixels
 
-Options: TypeAlias = Mapping[str, Any]
-_SAMPLE = 1 << 21  # elements
-_CANDIDATES = (0.5, 0.3, 0.7, 0.1, 0.9)  # places along the diagonal
 Sides = int | Sequence[int] | None
 TILE_BYTES = 850e6  # for one tile's solve; in smaller tiles of a volume the halos cost too much
-
-
-class TilingRules:
-    """``options`` are the job's arguments that are not cut with the image."""
-
-    def copies(self, options: Options) -> int:
-        """About how many arrays of its result's size a solve holds."""
-        return 24
-
-    def enlargement(self, options: Options, axes: int) -> int:
-        """How many pixels of the result one of the image becomes."""
-        return 1
-
-    def learned(
-        self, arrays: Options, options: Options, layout: Layout, must_cut: bool
-    ) -> Work[dict[str, Any]]:
-        """Options that are learned from marks anywhere in the lazy arrays, before all else."""
-        yield from ()
-        return {}
-
-    def within(self, options: Options, window: Window) -> dict[str, Any]:
-        """The options for one window of the image."""
-        return dict(options)
-
-    def findings(self, options: Options) -> dict[str, Any]:
-        """Attributes of the result that are known once the options are."""
-        return {}
-
-    def obstacle(self, arguments: Options) -> str:
-        """Why a local job cannot cut space with these arguments, if it cannot."""
-        return ""
-
-    def halos(self, options: Options, layout: Layout, sample: Array) -> tuple[Shape, list[str]]:
-        """How far a cut is felt along each spatial axis, and notes on seams that may remain.
-
-        Only a local job is asked. ``sample`` is a part of the image.
-        """
-        raise NotImplementedError
-
-    def pilot_arrays(self, arrays: dict[str, Array]) -> dict[str, Array]:
-        """The arrays of the pilot run, given those of its part of the image."""
-        return arrays
-
-    def estimates(self, image: Any, options: Options, layout: Layout) -> Work[dict[str, Any]]:
-        """Settings that come from the whole lazy image, rather than from the pilot run."""
-        yield from ()
-        return {}
-
-    def pilot_must_converge(self, options: Options, is_cut: bool) -> bool:
-        """Whether a shared choice is known only once the pilot run has ended."""
-        return False
-
-    def from_pilot(self, result: Any, has_seams: bool) -> dict[str, Any]:
-        """Options for the tiles that the pilot run's result has, but not as parameters."""
-        return {}
-
-    def settle(self, options: dict[str, Any], has_seams: bool) -> list[str]:
-        """Turn the options, with the shared choices in them, into a tile's. Gives notes."""
-        return []
-
-    def is_unknown(self, arrays: Mapping[str, Array]) -> bool:
-        """Whether a tile has no known pixel, so that its result is NaN."""
-        return False
-
-    def tile_notes(self, result: Any, arrays: Mapping[str, Array], reach: int) -> tuple[str, ...]:
-        """What to pass on of a tile's result. ``reach`` is the longest halo."""
-        return result.notes
+_SAMPLE = 1 << 21  # elements of the pilot run
+_CANDIDATES = (0.5, 0.3, 0.7, 0.1, 0.9)  # places for it along the diagonal
 
 
 class Report(NamedTuple):
@@ -100,18 +43,11 @@ class Report(NamedTuple):
     gap: float = 0.0
     criterion: Criterion = "gap"
     notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()  # the notes that say why the answer cannot be trusted
 
     @classmethod
     def of(cls, result: Any) -> "Report":
-        converged, gap = bool(result.converged), float(result.gap)
-        words = tuple(result.notes), tuple(result._doubts)
-        return cls(converged, int(result.iterations), gap, result.criterion, *words)
-
-    def result_keywords(self) -> dict[str, Any]:
-        """As arguments of `Result`."""
-        keywords = self._asdict()
-        return {"_doubts": keywords.pop("doubts"), **keywords}
+        converged, gap = bool(result.converged), float(result.gap or 0.0)
+        return cls(converged, int(result.iterations), gap, result.criterion, tuple(result.notes))
 
     @classmethod
     def worst(cls, reports: Iterable["Report"]) -> "Report":
@@ -122,10 +58,19 @@ class Report(NamedTuple):
                 max(total.iterations, report.iterations),
                 max(total.gap, report.gap),
                 report.criterion if total.criterion == "gap" else total.criterion,
-                tuple(dict.fromkeys((*total.notes, *report.notes, *report.doubts))),
-                tuple(dict.fromkeys((*total.doubts, *report.doubts))),
+                gravest_first((*total.notes, *report.notes)),
             )
         return total
+
+    def noting(self, *notes: str) -> "Report":
+        return self._replace(notes=gravest_first((*self.notes, *notes)))
+
+    def to_json(self) -> list[Any]:
+        return [*self, of_kind(Caution, self.notes), of_kind(Doubt, self.notes)]
+
+    @classmethod
+    def from_json(cls, values: list[Any]) -> "Report":
+        return cls(*values[:4])._replace(notes=tuple(marked(*values[4:])))
 
 
 class Part(NamedTuple):
@@ -142,7 +87,10 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Tile:
+    """A task that a thread or a worker of a cluster can run."""
+
     job: Description
+    plan: Plan
     pieces: dict[str, Piece]
     options: dict[str, Any]
     parts: dict[str, Part]
@@ -150,83 +98,19 @@ class Tile:
 
     def solve(self) -> tuple[dict[str, Array], Report]:
         """The core of each array of the result."""
-        arrays = {name: piece.read() for name, piece in self.pieces.items()}
-        rules = self.job.tiling
-        if rules.is_unknown(arrays):
+        arrays, job = {name: piece.read() for name, piece in self.pieces.items()}, self.job.job
+        if self.plan.is_unknown(arrays):
             cores = {name: np.full(p.shape, np.nan, p.dtype) for name, p in self.parts.items()}
-            return cores, Report(notes=("Tiles with no known pixel within reach are NaN.",))
-        for progress in self.job.function.iterate(**arrays, **self.options):  # noqa: B007
-            checkpoint()
-        result = progress.result()
+            return cores, Report(notes=(Caution("Tiles with no known pixel in reach are NaN."),))
+        arguments, first = job.checked(arrays | self.options), self.job.arrays[0]
+        if first == "image":
+            require_usable(first, self.plan.layout.items(arguments.image))
+        result = _run(job.run(self.plan, arguments).steps())
         cores = {name: getattr(result, name)[part.core] for name, part in self.parts.items()}
-        notes = rules.tile_notes(result, arrays, self.reach)
-        if any(note.startswith(bad_pixels.NOTE_START) for note in notes):  # one note for all tiles
-            same = bad_pixels.note(
-                "some pixels, found tile by tile", bool(result.parameters["mask_unusable"])
-            )
-            notes = tuple(
-                same if note.startswith(bad_pixels.NOTE_START) else note for note in notes
-            )
+        same = bad_pixels.note("some, found tile by tile", bool(self.plan.masking))  # one for all
+        notes = self.plan.tile_notes(result, arrays, self.reach)
+        notes = tuple(same if note.startswith(bad_pixels.NOTE_START) else note for note in notes)
         return cores, Report.of(result)._replace(notes=notes)
-
-
-class Pilot(NamedTuple):
-    shape: Shape  # of the part that was tried
-    sample: Array  # that part of the first array
-    result: Any
-    shared: dict[str, Any]  # arguments that leave nothing to estimate
-
-
-def pilot_run(
-    job: Description,
-    arrays: Mapping[str, Any],
-    options: Mapping[str, Any],
-    layout: Layout,
-    local: bool,
-) -> Work[Pilot]:
-    """``options`` has all of the job's other arguments."""
-    first, rules = job.arrays[0], job.tiling
-    window = yield from _richest_window(job, arrays, options, layout, local)
-    found = pieces(job, arrays, options, layout, window)
-    parts = rules.pilot_arrays({name: piece.read() for name, piece in found.items()})
-    options = rules.within(options, window)
-    job.function.iterate(**parts, **options)  # checks the arguments
-    options |= yield from rules.estimates(arrays[first], options, layout)
-    brief = {} if rules.pilot_must_converge(options, local) else {"max_iter": 1}
-    for progress in job.function.iterate(**parts, **options | brief):  # noqa: B007
-        yield
-    result = progress.result()
-    chosen = options | result.parameters  # a job reports only the parameters that its model has
-    shared = {name: chosen[name] for name in job.shared}
-    if "weight" in shared and "strength" in options:
-        shared["strength"] = 1.0  # it is part of the weight now
-    return Pilot(tuple(side.stop - side.start for side in window), parts[first], result, shared)
-
-
-def _richest_window(
-    job: Description,
-    arrays: Mapping[str, Any],
-    options: Mapping[str, Any],
-    layout: Layout,
-    local: bool,
-) -> Work[Window]:
-    """A small image whole; else, of a few parts, the one that is least like empty background."""
-    if math.prod(layout.shape) <= _SAMPLE:
-        return tuple(slice(0, n) for n in layout.shape)
-    none = (0,) * len(layout.space)
-    cores = fitting_sides(layout.space, none, _SAMPLE / layout.item_shape[0])
-    sides = cut(layout, cores if local else layout.space, none).tile
-    best: Window = ()
-    most, first = -1.0, next(iter(arrays))
-    for place in _CANDIDATES:
-        starts = [round(place * (n - side)) for n, side in zip(layout.shape, sides, strict=True)]
-        window = tuple(slice(at, at + side) for at, side in zip(starts, sides, strict=True))
-        values = pieces(job, arrays, options, layout, window)[first].read()
-        values = values[np.isfinite(values)]
-        if (spread := float(values.std()) if values.size else -0.5) > most:
-            best, most = window, spread
-        yield
-    return best
 
 
 class TiledArray(NamedTuple):
@@ -240,14 +124,16 @@ class TiledArray(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class Tiling:
+    """Everything that is decided once, before the first tile is solved."""
+
     job: Description
+    plan: Plan
     arrays: dict[str, Any]
-    options: dict[str, Any]  # the job's other arguments, with nothing left to estimate
-    layout: Layout
+    options: dict[str, Any]  # the job's other arguments
+    layout: Layout  # the plan's, but that frames which are compared count as space
     grid: Grid
     outputs: dict[str, TiledArray]
-    parameters: dict[str, Any]
     notes: tuple[str, ...]
     tile_bytes: float
     pilot: Any = None  # its result, kept only for a job that has a table
@@ -265,68 +151,116 @@ class Plan:
                 inner.append(slice(start - origin, stop - origin))
                 place.append(slice(start, stop))
             parts[name] = Part(tuple(inner), tuple(place), output.dtype)
-        return Tile(
-            self.job,
-            pieces(self.job, self.arrays, self.options, self.layout, window),
-            self.job.tiling.within(self.options, window),
-            parts,
-            max(self.grid.halo),
-        )
+        found = pieces(self.job, self.arrays, self.options, self.layout, window)
+        plan = self.plan.within(window)
+        return Tile(self.job, plan, found, self.options, parts, max(self.grid.halo))
 
 
-def make_plan(
-    job: Description, arguments: Mapping[str, Any], tile: Sides = None, halo: Sides = None
-) -> Generator[None, None, Plan]:
-    """Plan ``job(**arguments)``, reading only a sample. Yields, so that it can be stopped."""
-    rules = job.tiling
-    arrays, options = _split(job, arguments)
-    grid_name = job.arrays[0]
-    layout = _layout(job, arrays[grid_name].shape[job.is_stacked(grid_name, options) :], options)
-    options |= yield from rules.learned(arrays, options, layout, tile is not None)
-    obstacle = rules.obstacle(options | arrays)
-    if not job.local:
-        obstacle = f"{job.name} is solved in tiles over batch axes only"
+def make_tiling(
+    about: Description, arguments: Mapping[str, Any], tile: Sides = None, halo: Sides = None
+) -> Tiling:
+    """Plan ``job(**arguments)``, reading only a sample."""
+    job, first = about.job, about.arrays[0]
+    arrays, options = _split(about, arguments)
+    layout = _layout(about, arrays[first].shape[about.is_stacked(first, options) :], options)
+    if job.learn is not None:
+        options |= job.learn(arrays, options, layout, tile is not None)
+    whole = job.checked(arrays | options, is_lazy=True)
+    obstacle = f"{about.name} is solved in tiles over batch axes only"
+    obstacle = whole.why_whole() if about.local else obstacle
     if obstacle and tile is not None:
-        raise ValueError(f"tile was given, but {obstacle}. Leave it out.")
-    pilot = yield from pilot_run(job, arrays, options, layout, local=not obstacle)
-    first = getattr(pilot.result, job.products[0].name)
-    copies = rules.copies(options)
-    per_pixel = copies * first.itemsize * layout.item_shape[0] * first.size / math.prod(pilot.shape)
-    options |= pilot.shared
+        raise InputError(f"tile was given, but {obstacle}. Leave it out.")
+
+    window = _richest_window(about, arrays, options, layout, not obstacle)
+    parts = {k: v.read() for k, v in pieces(about, arrays, options, layout, window).items()}
+    parts |= {name: np.zeros_like(parts[name]) for name in job.unpiloted if name in parts}
+    plan, pilot = _pilot_run(job, whole, job.checked(parts | options), window, not obstacle)
+    plan, tried = replace(plan, layout=replace(plan.layout, shape=layout.shape)), _shape(window)
+    made, copies = getattr(pilot, about.products[0].name), job.copies(plan.parameters, 0)[0]
+    per_pixel = copies * made.itemsize * layout.item_shape[0] * made.size / math.prod(tried)
+
     sides, reach, notes = layout.space, (0,) * len(layout.space), list[str]()
     if not obstacle:
-        reach, notes = rules.halos(options, layout, pilot.sample)
+        reach, notes = plan.halo(parts[first])
         if halo is not None:
             reach, notes = _per_axis("halo", halo, layout, 0), []
         sides = fitting_sides(layout.space, reach, TILE_BYTES / per_pixel)
     grid = cut(layout, sides if tile is None else _per_axis("tile", tile, layout, 1), reach)
     has_seams = any(grid.tile[axis] < layout.shape[axis] for axis in layout.spatial_axes)
-    notes = [_describe(grid, layout, has_seams), *notes[:has_seams]]
-    options |= rules.from_pilot(pilot.result, has_seams)
-    notes += rules.settle(options, has_seams)
-    outputs = {product.name: _output(product, pilot, grid, layout) for product in job.products}
-    parameters = pilot.result.parameters | {key: options[key] for key in job.shared}
-    parameters |= {key: options[key] for key in ("algorithm", "max_iter") if key in options}
-    size = per_pixel * math.prod(grid.largest_window) / layout.item_shape[0]
-    kept = replace(pilot.result, _warm=None) if job.has_table else None
-    return Plan(job, arrays, options, layout, grid, outputs, parameters, tuple(notes), size, kept)
+    plan = plan.for_tiles(pilot, has_seams)
+    return Tiling(
+        about,
+        plan,
+        arrays,
+        options,
+        layout,
+        grid,
+        {p.name: _output(p, getattr(pilot, p.name), tried, grid, layout) for p in about.products},
+        (_describe(grid, layout, has_seams), *notes[:has_seams], *plan.notes),
+        per_pixel * math.prod(grid.largest_window) / layout.item_shape[0],
+        replace(pilot, _warm=None) if about.has_table else None,
+    )
+
+
+def _pilot_run(job: Any, whole: Any, part: Any, window: Window, is_cut: bool) -> tuple[Plan, Any]:
+    """The resolved plan, and a result on a part of the image that shows what tiles will give."""
+    plan = job.draft(part) if job.resolve_lazily is None else job.resolve_lazily(whole, part)
+    solver = plan.solver if plan.needs_full_pilot(is_cut) else replace(plan.solver, max_iter=1)
+    run = job.run(replace(plan.within(window), solver=solver), part)
+    result = _run(run.steps(job.resolve if job.resolve_lazily is None else None))
+    is_settled = job.resolve_lazily is not None and not plan.needs_full_pilot(is_cut)
+    return plan if is_settled else replace(run.plan, solver=plan.solver), result
+
+
+def _run(steps: Iterable[Progress[Any]]) -> Any:
+    for progress in steps:  # noqa: B007
+        checkpoint()
+    return progress.result()
+
+
+def _shape(window: Window) -> Shape:
+    return tuple(side.stop - side.start for side in window)
+
+
+def _richest_window(
+    job: Description,
+    arrays: Mapping[str, Any],
+    options: Mapping[str, Any],
+    layout: Layout,
+    local: bool,
+) -> Window:
+    """A small image whole; else, of a few parts, the one that is least like empty background."""
+    if math.prod(layout.shape) <= _SAMPLE:
+        return tuple(slice(0, n) for n in layout.shape)
+    none = (0,) * len(layout.space)
+    cores = fitting_sides(layout.space, none, _SAMPLE / layout.item_shape[0])
+    sides = cut(layout, cores if local else layout.space, none).tile
+    best: Window = ()
+    most, first = -1.0, next(iter(arrays))
+    for place in _CANDIDATES:
+        starts = [round(place * (n - side)) for n, side in zip(layout.shape, sides, strict=True)]
+        window = tuple(slice(at, at + side) for at, side in zip(starts, sides, strict=True))
+        values = pieces(job, arrays, options, layout, window)[first].read()
+        values = values[np.isfinite(values)]
+        if (spread := float(values.std()) if values.size else -0.5) > most:
+            best, most = window, spread
+        checkpoint()
+    return best
 
 
 def _split(job: Description, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arrays that are cut with the image, and every other argument."""
-    bound = inspect.signature(job.function).bind(**arguments)
-    bound.apply_defaults()
-    options = dict(bound.arguments) | {"callback": None}
+    options = job.job.bind(**arguments) | {"callback": None}
     if options["warm_start"] is not None:
-        raise ValueError("warm_start cannot be used in tiles. Leave it out, or load the image.")
+        raise InputError("warm_start cannot be used in tiles. Leave it out, or load the image.")
     arrays = {}
     for name in job.arrays:
         if (value := options.pop(name)) is not None:
             arrays[name] = value if hasattr(value, "dtype") else np.asarray(value)
             if not arrays[name].shape:
-                raise TypeError(f"{name} must be an array, but is a {type(value).__name__}.")
+                raise InputTypeError(f"{name} must be an array, but is a {type(value).__name__}.")
             if not math.prod(arrays[name].shape) > 0:
-                raise ValueError(
+                raise InputError(
                     f"{name} has shape {arrays[name].shape}: it is empty or of unknown size."
                 )
     for name, array in arrays.items():
@@ -373,17 +307,17 @@ def _describe(grid: Grid, layout: Layout, has_seams: bool) -> str:
     )
 
 
-def _output(product: Product, pilot: Pilot, grid: Grid, layout: Layout) -> TiledArray:
-    tried = getattr(pilot.result, product.name)
+def _output(product: Product, tried: Array, pilot: Shape, grid: Grid, layout: Layout) -> TiledArray:
+    """``tried`` is what the pilot run made of a part of the shape ``pilot``."""
     axes = product.axes(len(grid.shape), layout.channel_axis)
     rows = []
     for axis, length in zip(axes, tried.shape, strict=True):
         if axis is None:
             rows.append((length, length, 1))
-        elif length < pilot.shape[axis]:
+        elif length < pilot[axis]:
             rows.append((length, length, 0))
         else:
-            factor = length // pilot.shape[axis]
+            factor = length // pilot[axis]
             rows.append((factor * grid.shape[axis], factor * grid.tile[axis], factor))
     shape, tile, factors = zip(*rows, strict=True)
     # Other slices may have seeds with higher ids than the pilot's.

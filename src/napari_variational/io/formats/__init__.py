@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
 from napari_variational.io import stacks
@@ -28,7 +29,7 @@ def _module(entry: Format) -> Any:
     except ImportError as error:
         if not entry.library:
             raise
-        raise ValueError(
+        raise InputError(
             f"{entry.name} files need the library {entry.library}, which is in the 'formats' "
             'extra: pip install "napari-variational[formats]".'
         ) from error
@@ -41,18 +42,18 @@ def open_picture(path: Path, level: int = 0, scene: int | str | None = None) -> 
     try:
         picture = _open_folder(path) if is_folder(path) else _open_file(path, level, scene)
         if level and level >= picture.metadata.get("levels", 1):
-            raise ValueError(f"it has no level {level}.")
+            raise InputError(f"it has no level {level}.")
     except Exception as error:  # decoders raise almost anything on a damaged file
-        raise ValueError(f"Cannot read {path}: {str(error) or type(error).__name__}") from error
+        raise InputError(f"Cannot read {path}: {str(error) or type(error).__name__}") from error
     if np.dtype(picture.data.dtype).kind not in "biufc" or not picture.axes or 0 in picture.shape:
         found = f"{picture.data.dtype} of shape {picture.shape}"
-        raise ValueError(f"Cannot read {path}: it holds no image, but {found}.")
+        raise InputError(f"Cannot read {path}: it holds no image, but {found}.")
     return picture
 
 
 def _open_folder(folder: Path) -> Picture:
     if not (files := stacks.images_in(folder)):
-        raise ValueError("it is a folder without images.")
+        raise InputError("it is a folder without images.")
     if {file.absolute() for file in files} <= set(files_of(files[0].absolute())):
         return open_picture(files[0])
     return stacks.stacked(files, open_picture)
@@ -60,14 +61,14 @@ def _open_folder(folder: Path) -> Picture:
 
 def _open_file(path: Path, level: int, scene: int | str | None) -> Picture:
     if (entry := format_of(path)) is None:
-        raise ValueError(f"its name must end in {', '.join(READABLE)}.")
+        raise InputError(f"its name must end in {', '.join(READABLE)}.")
     names = _module(entry).scenes(path) if entry.has_scenes else [""]
     if not names:
-        raise ValueError("it is truncated, or holds no image.")
+        raise InputError("it is truncated, or holds no image.")
     picture = _module(entry).open_picture(path, level, _scene_index(names, scene))
     if scene is not None or len(names) == 1:
         return picture
-    note = (
+    note = Caution(
         f"The file holds {len(names)} images; only the first was read. Choose one with --scene, "
         "or name a folder as the output to solve them all."
     )
@@ -82,7 +83,7 @@ def _scene_index(names: list[str], scene: int | str | None) -> int:
     if isinstance(scene, int | np.integer) and 0 <= scene < len(names):
         return int(scene)
     listed = ", ".join(f"{n} ({name})" if name else str(n) for n, name in enumerate(names))
-    raise ValueError(f"it has no scene {scene!r}, but: {listed}.")
+    raise InputError(f"it has no scene {scene!r}, but: {listed}.")
 
 
 def scenes_of(path: Path) -> list[str]:
@@ -116,13 +117,13 @@ def load(data: Any, what: str) -> Array:
     except MemoryError:
         raise
     except Exception as error:
-        raise ValueError(f"Cannot read {what}: it is damaged or truncated ({error}).") from error
+        raise InputError(f"Cannot read {what}: it is damaged or truncated ({error}).") from error
 
 
 def check_writable(path: Path, picture: Picture) -> None:
     """Refuse what the format cannot hold. The picture needs a shape and a dtype, but no pixels."""
     if (suffix := suffix_of(path)) not in WRITABLE:
-        raise ValueError(f"Cannot write {path}: its name must end in {', '.join(WRITABLE)}.")
+        raise InputError(f"Cannot write {path}: its name must end in {', '.join(WRITABLE)}.")
     if check := getattr(_module(READABLE[suffix]), "check", None):
         check(path, picture)
 

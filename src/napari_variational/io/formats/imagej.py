@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_variational._errors import Caution
 from napari_variational._types import Array
 from napari_variational.io import metadata
 from napari_variational.io.formats import own_record, tiff_tags
@@ -90,7 +91,9 @@ def _with_true_values(picture: Picture, about: Mapping[str, Any]) -> Picture:
         with np.errstate(all="ignore"):
             table = _CURVES[about["cf"]](stored, terms).astype(np.float32)
     except (KeyError, IndexError):
-        note = "ImageJ's calibration of the values is of an unknown kind, so they are as stored."
+        note = Caution(
+            "ImageJ's calibration of the values is of an unknown kind, so they are as stored."
+        )
         return replace(picture, notes=(*picture.notes, note))
     whole = (k for k in (dtype, np.int16) if np.array_equal(table, _rounded(table, k)))
     table = table.astype(next(whole, np.float32))

@@ -10,6 +10,7 @@ from typing import Any
 import mrcfile
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational.io.picture import Picture, named_axes, with_steps
 from napari_variational.io.pixels import PlaneReader, Planes
 
@@ -20,7 +21,7 @@ _IMOD_STAMP, _IMOD_OFFSET = 1146047817, 152
 def open_picture(path: Path, level: int, scene: int) -> Picture:
     with _mapped(path) as file:
         if file.data is None:
-            raise ValueError("it is truncated, or no MRC file.")
+            raise InputError("it is truncated, or no MRC file.")
         header, shape, dtype = file.header, file.data.shape, _dtype(file)
         order = [int(header[key]) for key in ("maps", "mapr", "mapc")]
         letters = ["XYZ"[n - 1] for n in (order if sorted(order) == [1, 2, 3] else (3, 2, 1))]
@@ -40,7 +41,7 @@ def _mapped(path: Path) -> Any:
     # mrcfile makes room for whatever the header claims to follow it, in either order of bytes.
     claims = (np.fromfile(path, order, 1, offset=_EXTENSION_OFFSET) for order in ("<u4", ">u4"))
     if not any(claim.size and claim[0] < path.stat().st_size for claim in claims):
-        raise ValueError("it is truncated, or no MRC file.")
+        raise InputError("it is truncated, or no MRC file.")
     return mrcfile.mmap(path, "r", permissive=True)  # many microscopes omit the format's stamp
 
 

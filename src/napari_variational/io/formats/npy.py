@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.io.picture import Picture
@@ -29,7 +30,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
     try:
         return Picture(_Pixels(path))
     except (ValueError, EOFError) as error:
-        raise ValueError(f"it is truncated, or no array of numbers ({error}).") from error
+        raise InputError(f"it is truncated, or no array of numbers ({error}).") from error
 
 
 def write(path: Path, picture: Picture) -> list[str]:

@@ -10,6 +10,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import tifffile
 
+from napari_variational._errors import Caution, InputError
+from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
 from napari_variational.io.metadata import conversion, symbol, unit_name
 from napari_variational.io.picture import UNKNOWN, Picture, Steps, channel_count, with_steps
@@ -100,7 +102,7 @@ def stored_axes(picture: Picture, dtype: np.dtype[Any]) -> str | None:
     return letters
 
 
-def metadata(picture: Picture, stored: str, steps: Steps) -> dict[str, Any]:
+def description(picture: Picture, stored: str, steps: Steps) -> dict[str, Any]:
     """The argument of tifffile that becomes the XML."""
     other = _MODULO.get((picture.metadata.get("other_axes") or [""])[-1], UNKNOWN)
     about: dict[str, Any] = {"axes": stored.replace(UNKNOWN, other)}
@@ -145,7 +147,7 @@ def file_set(path: Path) -> FileSet:
     if root is not None and (pointer := root.find("{*}BinaryOnly")) is not None:
         holder = path.parent / pointer.get("MetadataFile", "")
         if not holder.is_file():
-            note = (
+            note = Caution(
                 f"The file is a part of a multi-file image, whose metadata in {holder.name} is "
                 "missing. Only this part was read, without its axes."
             )
@@ -164,7 +166,7 @@ def file_set(path: Path) -> FileSet:
     if not _is_companion(holder):
         return FileSet(holder, None, files)
     if not members:
-        raise ValueError("it names no TIFF file.")
+        raise InputError("it names no TIFF file.")
     return FileSet(members[0], ElementTree.tostring(root, "unicode"), files)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from napari_variational._errors import InputError
 from napari_variational.io.picture import Picture, transposed
 
 KEY, _VERSION = "napari_variational", 1
@@ -42,7 +43,7 @@ def find(attributes: Mapping[str, Any]) -> dict[str, Any]:
         return {}
     record = json.loads(record) if isinstance(record, str) else record
     if (version := record.get("version")) != _VERSION:
-        raise ValueError(
+        raise InputError(
             f"its axes are recorded in version {version}, but this release reads version "
             f"{_VERSION}. Upgrade napari-variational."
         )

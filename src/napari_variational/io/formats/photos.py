@@ -7,6 +7,7 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, ImageSequence, JpegImagePlugin, PngImagePlugin
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.memory import require_memory
 from napari_variational.io.picture import Picture
@@ -19,7 +20,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
     with path.open("rb") as stream:
         start = stream.read(len(_PNG_START))
     if not start.startswith((_PNG_START, _JPEG_START)):
-        raise ValueError("it is neither a PNG nor a JPEG file, whatever its name says.")
+        raise InputError("it is neither a PNG nor a JPEG file, whatever its name says.")
     is_png = start == _PNG_START
     # Not through Image.open, whose fixed limit on pixels would refuse large honest scans.
     reader = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
@@ -35,7 +36,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
         with reader(path) as image:  # anew, as a PNG that was verified cannot be read on
             pixels = _upright(pixels, image)
     except (SyntaxError, OSError, imagecodecs.PngError) as error:
-        raise ValueError(f"it is damaged or truncated ({error}).") from error
+        raise InputError(f"it is damaged or truncated ({error}).") from error
     return Picture(pixels, "YXS"[: pixels.ndim])
 
 
@@ -94,12 +95,12 @@ def _plane(picture: Picture) -> tuple[Shape, str]:
 def check(path: Path, picture: Picture) -> None:
     shape, axes = _plane(picture)
     if len(shape) != 2 and not (axes in ("YXS", "YXC", "QYX") and shape[-1] <= 4):
-        raise ValueError(
+        raise InputError(
             f"Cannot write {path.name}: PNG holds one plane, but the result has shape {shape}. "
             "Choose TIFF or Zarr."
         )
     if picture.data.dtype not in (np.uint8, np.uint16):
-        raise ValueError(
+        raise InputError(
             f"Cannot write {path.name}: PNG holds uint8 or uint16, not {picture.data.dtype}. "
             "Choose TIFF, or pass --dtype uint16."
         )

@@ -16,6 +16,7 @@ import numpy as np
 import tifffile
 import zarr
 
+from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays.lazy import is_dask
 from napari_variational.arrays.memory import require_memory
@@ -84,13 +85,13 @@ def _listening() -> Iterator[None]:
         logger.removeFilter(collect)
     for complaint in complaints:
         if any(word in complaint for word in _DAMAGE):
-            raise ValueError(f"it is damaged or truncated ({complaint.rpartition('> ')[2]}).")
+            raise InputError(f"it is damaged or truncated ({complaint.rpartition('> ')[2]}).")
 
 
 @contextmanager
 def _opened(files: ome.FileSet) -> Iterator[Any]:
     if lost := [file for file in files.files if not file.exists()]:
-        raise ValueError(f"it is a part of a multi-file image that lacks {lost[0].name}.")
+        raise InputError(f"it is a part of a multi-file image that lacks {lost[0].name}.")
     with _listening(), tifffile.TiffFile(files.entry, omexml=files.xml) as tiff:
         yield tiff
 
@@ -123,7 +124,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
         index = _images(tiff)[scene]
         levels = tiff.series[index].levels
         if not 0 <= level < len(levels):
-            raise ValueError(f"it has no level {level}, but levels 0 to {len(levels) - 1}.")
+            raise InputError(f"it has no level {level}, but levels 0 to {len(levels) - 1}.")
         series = levels[level]
         _check_complete(series)
         if series.kind in ("generic", "uniform"):
@@ -158,7 +159,7 @@ def _check_pages(tiff: Any, series: Any) -> None:
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     is_ended = tiff.filehandle.read(tiff.tiff.offsetsize) == struct.pack(tiff.tiff.offsetformat, 0)
     if not is_ended or len(tiff.pages) < (tiff.imagej_metadata or {}).get("images", 0):
-        raise ValueError(f"it is truncated: only a part of shape {series.shape} is there.")
+        raise InputError(f"it is truncated: only a part of shape {series.shape} is there.")
 
 
 def _check_complete(series: Any) -> None:
@@ -168,7 +169,7 @@ def _check_complete(series: Any) -> None:
     else:
         is_whole = all(page is not None and _is_complete(page) for page in series)
     if not is_whole:
-        raise ValueError(
+        raise InputError(
             f"it is truncated: its header claims {series.dtype} of shape {series.shape}, "
             "which is more than it holds."
         )
@@ -234,10 +235,12 @@ def _keywords(
     stored = ome.stored_axes(picture, dtype)
     if stored and (wants_ome or (is_named and "Q" not in axes)):
         unknown = sorted(unit for unit in set(picture.units) if unit and not symbol(unit))
-        notes = [f"The unit '{unit}' is not known, so OME-TIFF drops it." for unit in unknown]
+        notes: list[str] = [
+            Caution(f"The unit '{unit}' is not known, so OME-TIFF drops it.") for unit in unknown
+        ]
         if stored != axes:
             notes.append(f"OME-TIFF cannot name the axes {axes}, so other programs see {stored}.")
-        about = ome.metadata(picture, stored, steps(stored))
+        about = ome.description(picture, stored, steps(stored))
         return tags | {"ome": True, "metadata": about}, notes
     note = f"OME-TIFF cannot hold {dtype} with axes {axes}, so this is a plain TIFF."
     return tags | {"ome": False, "metadata": own_record.describe(picture)}, [note] * wants_ome

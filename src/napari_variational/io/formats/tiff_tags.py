@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import Caution
 from napari_variational._types import Array
 from napari_variational.io import metadata
 from napari_variational.io.metadata import conversion
@@ -49,7 +50,7 @@ def coloured(picture: Picture, page: Any) -> Picture:
     """With the page's lookup table; or in colour, if its numbers are places in a palette."""
     model = getattr(page.photometric, "name", "unknown")
     if model not in _KNOWN_MODELS:
-        note = (
+        note = Caution(
             f"The file's colour model is {model}, but its values were taken as they are stored. "
             "For a picture, convert it to grey or RGB first."
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.io import metadata
@@ -58,7 +59,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
 
 def _root(path: Path) -> Any:
     if not is_zarr(path):
-        raise ValueError("it is no Zarr store, as it has no zarr.json, .zarray or .zgroup.")
+        raise InputError("it is no Zarr store, as it has no zarr.json, .zarray or .zgroup.")
     return zarr.open(path.absolute(), mode="r")
 
 
@@ -79,7 +80,7 @@ def _images(node: Any) -> dict[str, Any]:
         return {f"{w}/{name}": image for w, each in wells.items() for name, image in each.items()}
     members = {name: member for name, member in node.members() if _is_image(member)}
     if not members:
-        raise ValueError("it is a group without an image. Give the path of one.")
+        raise InputError("it is a group without an image. Give the path of one.")
     return dict(sorted(members.items(), key=lambda pair: (len(pair[0]), pair[0])))
 
 
@@ -98,12 +99,12 @@ def _read_ome(group: Any, level: int) -> Picture:
     about = _ome(group)["multiscales"][0]
     version = str(_ome(group).get("version") or about.get("version") or "0.4")
     if tuple(map(int, re.findall(r"\d+", version)[:2])) > _NEWEST:
-        raise ValueError(
+        raise InputError(
             f"it is OME-Zarr of version {version}, but this release reads up to "
             f"{_NEWEST[0]}.{_NEWEST[1]}. Upgrade napari-variational."
         )
     if not 0 <= level < len(about["datasets"]):
-        raise ValueError(f"it has no level {level}, but levels 0 to {len(about['datasets']) - 1}.")
+        raise InputError(f"it has no level {level}, but levels 0 to {len(about['datasets']) - 1}.")
     dataset = about["datasets"][level]
     array, steps = group[dataset["path"]], list(dataset.get("coordinateTransformations", ()))
     notes = []
@@ -159,7 +160,7 @@ def _placement(steps: Sequence[Any], ndim: int) -> tuple[Array, Array]:
     scale, origin = np.ones(ndim), np.zeros(ndim)
     for step in _flattened(steps):
         if step.get("type") != "identity" and not {"scale", "translation"} & set(step):
-            raise ValueError(
+            raise InputError(
                 f"its voxel size is given by a '{step.get('type')}' transformation, but only "
                 "scales and translations that are written out can be read."
             )

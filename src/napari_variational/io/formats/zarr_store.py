@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.core.tiles.grid import Grid, Piece
@@ -49,7 +50,7 @@ def _stored_axes(axes: str) -> str:
     while sum(map(stored.count, "CSQ")) > 1 and "Q" in stored and free:
         stored = stored.replace("Q", free.pop(0), 1)
     if sum(map(stored.count, "CSQ")) > 1 or sum(map(stored.count, SPACE)) < 2:
-        raise ValueError(
+        raise InputError(
             f"OME-Zarr cannot hold the axes {axes}: it takes time, one axis of channels or "
             "colours, and two or three of space. Name them with --axes, or choose .tif."
         )

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Solution
 from napari_variational.arrays.checks import least_dtype, result_dtype, value_range
 from napari_variational.arrays.values import Units
@@ -61,7 +62,7 @@ def refinement_bytes(
     return arrays * math.prod(space) * np.dtype(dtype).itemsize
 
 
-class Refinement:
+class FlowRefinement:
     """The motion between two images of shape ``(channels, *space)``, in which NaN is missing.
 
     The images share their origin and pixel size, but may differ in shape. ``start`` is a
@@ -133,15 +134,17 @@ class Refinement:
             return level.agreement(self._now[1])
         return None
 
-    def steps(self, tracker: Tracker[_R]) -> Iterator[Progress[_R]]:
+    def steps(self, tracker: Tracker[_R], solver: Solver) -> Iterator[Progress[_R]]:
         """Refine. Each warp of the finest level is one part of ``tracker``; the last decides."""
-        solver = tracker.solver.tuned(FusedFlow)
+        solver = solver.tuned(FusedFlow)
         # float32 places a pixel far more finely than any image does.
-        pyramid = yield from tracker.busy(self._pyramid(least_dtype(solver.tol)), "Preparing")
+        yield tracker.report("Preparing")
+        pyramid = self._pyramid(least_dtype(solver.tol))
         shapes = self._shapes[self._finest :][::-1]
 
         def refine(images: Level, _: None, stage: Stage) -> Generator[Progress[_R], None, None]:
-            yield from tracker.busy(self._descend(images), stage.words)
+            yield tracker.report(stage.words)
+            self._descend(images)
             del images
             yield tracker.report(stage.words)
             yield from self._warps(tracker, solver, stage.words, is_finest=stage.is_last)
@@ -151,7 +154,7 @@ class Refinement:
             pyramid, shapes, refine, None, "Matching, level {number} of {count}"
         )
 
-    def _pyramid(self, dtype: np.dtype[Any]) -> Work[Pyramid]:
+    def _pyramid(self, dtype: np.dtype[Any]) -> Pyramid:
         ends = [*value_range(self._reference), *value_range(self._moving)]
         self._units = Units.spanning(min(ends), max(ends))
         reference, moving = (
@@ -159,9 +162,9 @@ class Refinement:
             for image in (self._reference, self._moving)
         )
         pyramid = Pyramid(reference, moving, self._spacing)
-        yield from pyramid.build(self._shapes, self._shapes[self._finest :])
+        pyramid.build(self._shapes, self._shapes[self._finest :])
         if self._settings.structure:
-            yield
+            checkpoint()
             self._search(pyramid)
         return pyramid
 
@@ -190,7 +193,7 @@ class Refinement:
         count = sum(max(np.divide(self._space, s)) <= 1.1 * coarsest for s in self._shapes)
         del self._shapes[max(count, self._finest + 1) :]
 
-    def _descend(self, images: Level) -> Work[None]:
+    def _descend(self, images: Level) -> None:
         """Carry the motion, the light and the gain over to this level."""
         reference, shape = images.reference, images.shape
         blur = self._settings.blur * min(self._spacing) / min(images.spacing)
@@ -199,7 +202,7 @@ class Refinement:
         if settings.hasty:  # proposals pay most on the last level but one
             settings = replace(settings, proposals=shape in self._shapes[self._finest + 1 :][:1])
         level = kind(reference, images.moving, images.spacing, settings)
-        yield
+        checkpoint()
         if self._now is None:
             motion = self._start
             if motion is None:
@@ -212,7 +215,7 @@ class Refinement:
             x, level.gain = level.unknown(coarser.displacement(x), coarser.light(x)), coarser.gain
         if isinstance(level, StructureLevel):
             shifts = [] if self._is_hasty(shape) else self._shifts
-            x = yield from level.mended(x, [shift / images.steps for shift in shifts])
+            x = level.mended(x, [shift / images.steps for shift in shifts])
         elif self._settings.illumination and (self._now is None or math.prod(shape) <= _EXPOSED):
             level.fit_exposure(x)
         self._now = level, x

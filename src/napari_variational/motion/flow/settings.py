@@ -16,7 +16,6 @@ from napari_variational.fields.sampling import smooth
 
 LEAST_HASTY = 100 * 100  # pixels of a level
 _HASTY_TOL = 0.1
-MATCHES = ("structure", "brightness")
 _STRUCTURE_BLUR = 2.0
 _TEXTURE = 0.6  # the noisiness that fine texture alone suggests
 _PURE_NOISE = 12.0  # about the noisiness of an image that shows nothing else

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_variational._types import Array, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.convex.sums import inner
 from napari_variational.fields.sampling import sample_displaced, smooth
 from napari_variational.kernels.filters import guided_median
@@ -126,7 +127,7 @@ class StructureLevel(FlowLevel):
             difference *= self._known
         return self._blurred(np.abs(difference, out=difference).sum(axis=0), self._constants.patch)
 
-    def mended(self, x: Array, shifts: list[Array]) -> Work[Array]:
+    def mended(self, x: Array, shifts: list[Array]) -> Array:
         """Try other motions at each pixel, since linearising cannot undo a coarse level's error.
 
         The proposals are the ``shifts`` of large parts and the motions of pixels nearby, as in
@@ -137,7 +138,7 @@ class StructureLevel(FlowLevel):
             return self._stiffened(x)
         least = self._mismatch(field)
         for shift in shifts:
-            yield
+            checkpoint()
             whole = np.empty_like(field)
             whole[...] = shift.reshape(self._to_pixels.shape)
             cost = self._mismatch(whole)
@@ -148,11 +149,11 @@ class StructureLevel(FlowLevel):
             cost = least * k.margin
             for reach in (3 * k.reach, k.reach):
                 for proposal in _neighbours(field.copy(), [round(reach * s) for s in self._scales]):
-                    yield
+                    checkpoint()
                     other = self._mismatch(proposal)
                     np.copyto(field, proposal, where=other < cost)
                     np.minimum(cost, other, out=cost)
-            yield
+            checkpoint()
             least = np.minimum(least, cost / k.margin)
             usual = 2 * float(least.mean(dtype=float)) + 1e-6
             votes = 1 / (1 + (least / usual) ** 2)

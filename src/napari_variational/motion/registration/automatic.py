@@ -6,21 +6,18 @@ are, the stiffer the plate.
 """
 
 import math
-from collections.abc import Generator
 from dataclasses import replace
-from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_variational._types import Array, Shape, Work
-from napari_variational.core.results import Progress
-from napari_variational.core.tracking import side_by_side
+from napari_variational._errors import Caution
+from napari_variational._types import Array, Shape
 from napari_variational.fields.sampling import resize
+from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion import linear
-from napari_variational.motion import placement as verdict
 from napari_variational.motion.artefacts import STOP_NOTE, within_stops
 from napari_variational.motion.correlation import compare
-from napari_variational.motion.deformation import Deformation, Fitting, Landmarks, solutions
+from napari_variational.motion.deformation import Deformation, Fitting, solutions
 from napari_variational.motion.descriptors import Agreement
 from napari_variational.motion.images import Level, Pyramid, Stage, coarse_to_fine
 from napari_variational.motion.matching import BLUR, Matching
@@ -30,14 +27,13 @@ from napari_variational.motion.placement import (
     Placement,
     Placing,
     agreement_of,
+    doubt,
+    is_borne_out,
     level_at,
     search_shrink,
 )
-from napari_variational.motion.registration.stated import Hybrid, Steps
+from napari_variational.motion.registration.stated import Pair, Stages, Verdict, large_motion
 from napari_variational.motion.stiffness import softest_weight
-
-_T = TypeVar("_T")
-_Stage = Generator[Progress[Any], None, _T]
 
 _ROUGH_TOL, _ROUGH_STEPS = 0.03, 8  # for levels that only prepare a finer one
 _CHOOSING_PIXELS = 2**17  # finer levels keep the choices of the last such level
@@ -46,93 +42,97 @@ _STRAYED = 0.6  # of the evidence
 _LEAST_LIKENESS = 0.4
 _IN_PART = (0.4, 0.95)  # correlations at which some parts may have moved on their own
 
+_LANDMARKS_ALONE = Caution("The images have too little in common, so only the landmarks count.")
 
-class Automatic(Hybrid):
-    """``placement`` may be set beforehand, from an earlier search of the same images."""
 
-    landmarks: Landmarks | None = None
-    placement: Placement | None = None
-    hides_stops = False
+class Automatic:
+    """``placement`` is that of an earlier search of the same images, if there was one."""
 
-    def steps(self) -> Steps:
-        self.clip_outliers()
+    def __init__(self, pair: Pair, placement: Placement | None) -> None:
+        self._pair, self._known = pair, placement
+        self.pyramid, self.plan, self.tracker = pair.pyramid, pair.plan, pair.tracker
+        self.geometry, self.search, self.landmarks = pair.geometry, pair.search, pair.plan.landmarks
+
+    def steps(self) -> Stages[Verdict]:
+        self._pair.clip_outliers()
         self._drop_redundant_channels()
         self._show(self._as_deformation(self.search.guess))
-        placement = self.placement = yield from self._place()
+        yield self.tracker.report("Searching")
+        placement = self._place()
         self._judge = self._matching_at(search_shrink(self.pyramid) / 2)
         first = self._start(placement)
         self._show((yield from self._best_start(first, placement)))
-        self._metrics = [self.options.match]
+        self._metrics = [self.plan.match]
         self._likeness = self._agreement(self._fit).correlation
-        if self.options.match == "auto":
+        if self.plan.match == "auto":
             self._metrics = ["correlation", "information"]
         self._shapes = self.geometry.shapes_from(search_shrink(self.pyramid))
         words = "Refining, level {number} of {count}"
         yield from coarse_to_fine(self.pyramid, self._shapes, self._refine, None, words)
-        final = self._agreement(self._fit)
+        final, why = self._agreement(self._fit), ""
         if self.landmarks is None:
-            self.doubt = verdict.doubt(placement, final)
-        elif not verdict.is_borne_out(placement, final) and final.evidence < 2 * CONVINCING:
+            why = doubt(placement, final)
+        elif not is_borne_out(placement, final) and final.evidence < 2 * CONVINCING:
             self._show(first)
-            self.tracker.note("The images have too little in common, so only the landmarks count.")
-        if self._fit.bend is None and self._fit.given is None:
-            self.matrix = self._fit.matrix
+            self.tracker.note(_LANDMARKS_ALONE)
+        is_linear = self._fit.bend is None and self._fit.given is None
+        return Verdict(why, self._fit.matrix if is_linear else None, placement)
 
     def _drop_redundant_channels(self) -> None:
         """The three of a colour picture mostly show the same, at three times the cost."""
         frames = self.pyramid.reference, self.pyramid.moving
-        if len(frames[0].values) > 1 and self.options.match != "intensity":
+        if len(frames[0].values) > 1 and self.plan.match != "intensity":
             first, second = (frame.principal() for frame in frames)
             if first is not None and second is not None:
                 self.pyramid = Pyramid(first, second, self.pyramid.spacing)
 
     def _show(self, fit: Deformation) -> None:
         space, dtype = self.geometry.space, self.pyramid.reference.values.dtype
-        self._fit, self.motion = fit, lambda: fit.motion(space, dtype)
+        self._fit, self._pair.motion = fit, lambda: fit.motion(space, dtype)
 
     # Where to start.
 
-    def _place(self) -> _Stage[Placement]:
+    def _place(self) -> Placement:
         """A round field of view is matched by its inside, unless that shows too little."""
-        whole, known = self.pyramid, self.placement
-        if self.hides_stops and (inside := within_stops(whole)) is not None:
+        whole, known = self.pyramid, self._known
+        if self.plan.masking and (inside := within_stops(whole)) is not None:
             self.pyramid = inside
             if known is None or known.is_inside:
-                found = known or (yield from self.tracker.busy(self._search(), "Searching"))
+                found = known or self._search()
                 if found.is_convincing or self.landmarks is not None:
                     self.tracker.note(STOP_NOTE)
                     return found._replace(is_inside=True)
             self.pyramid = whole
-        return known or (yield from self.tracker.busy(self._search(), "Searching"))
+        return known or self._search()
 
-    def _search(self) -> Work[Placement]:
+    def _search(self) -> Placement:
         search, model = self.search, self._linear_model
         if self.landmarks is not None:
             return Placement(self.landmarks.matrix(model), Agreement(0.0, 0.0))
         reach = search.reach if search.is_bounded else None
-        return (yield from Placing(self.pyramid, model, self._fit.matrix, reach).run())
+        return Placing(self.pyramid, model, self._fit.matrix, reach).run()
 
     @property
     def _linear_model(self) -> str:
-        model = self.options.model
+        model = self.plan.model
         return "affine" if model is None or model == "deformable" else model
 
     def _start(self, placement: Placement) -> Deformation:
         start = Deformation(placement.matrix, self._linear_model)
-        if self.landmarks is None or self.options.model != "deformable":
+        if self.landmarks is None or self.plan.model != "deformable":
             return start
         shape = self._judge.level.shape
         return replace(start, given=self.landmarks.bend(start.matrix, self.geometry.space, shape))
 
-    def _best_start(self, placed: Deformation, placement: Placement) -> _Stage[Deformation]:
+    def _best_start(self, placed: Deformation, placement: Placement) -> Stages[Deformation]:
         """A bent guess is a rival of the search, and so is the convex model's answer."""
-        if self.options.model != "deformable" or self.landmarks is not None:
+        if self.plan.model != "deformable" or self.landmarks is not None:
             self.tracker.skip()
             return placed
         best = max(placed, self._fit, key=lambda fit: self._agreement(fit).evidence)
         coarse = self._matching_at(search_shrink(self.pyramid))
         fitting = Fitting(coarse, replace(best, weight=softest_weight(1.0)))
-        yield from self.tracker.busy(fitting.settle(_ROUGH_TOL, _ROUGH_STEPS), "Searching")
+        fitting.settle(_ROUGH_TOL, _ROUGH_STEPS)
         alike = compare(coarse.level, fitting.displacement())[0].correlation
         bent = self._agreement(fitting.outcome())
         is_in_part = min(alike, bent.correlation) >= _IN_PART[0]
@@ -140,7 +140,12 @@ class Automatic(Hybrid):
         if (alike >= _IN_PART[1] or is_placed) and not placement.rival:
             self.tracker.skip()
             return best
-        rival = self._as_deformation((yield from self.convex_motion()))
+        pyramid = Pyramid(self.pyramid.reference, self.pyramid.moving, self.pyramid.spacing)
+        aside = Pair(
+            pyramid, replace(self.plan, weight=1.0), self.search, self.tracker
+        )  # not shown
+        level = pyramid.level(self.geometry.shape_at(aside.judging_shrink))
+        rival = self._as_deformation((yield from large_motion(aside, level)))
         found = self._agreement(rival)
         # Among equals, the convex model's answer moves least.
         least = bent.evidence * (AS_GOOD if placement.rival else 1)
@@ -153,62 +158,65 @@ class Automatic(Hybrid):
             shift = motion.reshape(len(space), -1)[:, 0]
             return Deformation(linear.translation(shift), model)
         fit = Deformation.of(resize(motion, space), model, self.geometry.spacing)
-        return fit if self.options.model == "deformable" else Deformation(fit.matrix, model)
+        return fit if self.plan.model == "deformable" else Deformation(fit.matrix, model)
 
     # From coarse to fine.
 
-    def _refine(self, level: Level, _: None, stage: Stage) -> _Stage[None]:
+    def _refine(self, level: Level, _: None, stage: Stage) -> Stages[None]:
+        yield self.tracker.report(stage.words)
         tracker, level = self.tracker, level.blurred(BLUR)
         is_choosing = math.prod(level.shape) <= _CHOOSING_PIXELS or stage.number == 0
         finer = None if stage.is_last else self._shapes[stage.number + 1]
         is_deciding = is_choosing and (finer is None or math.prod(finer) > _CHOOSING_PIXELS)
         if is_choosing and not is_deciding:
             assert finer is not None
-            yield from tracker.busy(self._try_metrics(level, finer), stage.words)
+            self._try_metrics(level, finer)
             return
-        if is_deciding and self.options.model != "deformable":  # a linear map cannot overfit
-            yield from tracker.busy(self._try_metrics(level, level.shape), stage.words)
+        if is_deciding and self.plan.model != "deformable":  # a linear map cannot overfit
+            self._try_metrics(level, level.shape)
         fitting = self._fitting(level, self._metrics[0], keeps_weight=not is_choosing)
-        if is_deciding and self.options.model == "deformable":
-            yield from tracker.busy(fitting.settle(self._rough_tol, 4), stage.words)
-            yield from tracker.busy(fitting.choose_freedom(self.options.weight), stage.words)
+        if is_deciding and self.plan.model == "deformable":
+            fitting.settle(self._rough_tol, 4)
+            fitting.choose_freedom(self.plan.weight)
         if stage.is_last:
-            self.motion = lambda: fitting.outcome().motion(level.shape, fitting.matching.dtype)
+            self._pair.motion = lambda: fitting.outcome().motion(
+                level.shape, fitting.matching.dtype
+            )
             # Unlike images fix a place less exactly, so longer steps count as none.
             steps = solutions(fitting.steps(), tracker.solver, max(self._likeness, _LEAST_LIKENESS))
             yield from tracker.follow(steps, stage.words)
         else:
-            yield from tracker.busy(fitting.settle(self._rough_tol, _ROUGH_STEPS), stage.words)
+            fitting.settle(self._rough_tol, _ROUGH_STEPS)
         # No finer level checks these, but a fit that has run away shows on a coarser one too.
         before, after = (self._agreement(fit).evidence for fit in (self._fit, fitting.outcome()))
         has_strayed = before >= CONVINCING and after < _STRAYED * before and not self.landmarks
         self._show(self._fit if has_strayed else fitting.outcome())
 
-    def _try_metrics(self, level: Level, finer: Shape) -> Work[None]:
+    def _try_metrics(self, level: Level, finer: Shape) -> None:
         judge = Matching(self.pyramid.level(finer).blurred(BLUR), "correlation")
 
-        def attempt(metric: str) -> Work[tuple[float, Deformation]]:
+        def attempt(metric: str) -> tuple[float, Deformation]:
             fitting = self._fitting(level, metric)
-            yield from fitting.settle(self._rough_tol, _ROUGH_STEPS)
+            fitting.settle(self._rough_tol, _ROUGH_STEPS)
             fit = fitting.outcome()
             return self._agreement(fit, judge).evidence, fit
 
         tried = self._metrics[: None if self._likeness < _ALIKE else 1]
-        attempts = yield from side_by_side([attempt(metric) for metric in tried])
+        attempts = parallel_map(attempt, tried)
         found = dict(zip(tried, attempts, strict=True))
         best = max(found, key=lambda metric: found[metric][0])
         evidence, fit = found[best]
-        is_borne_out = evidence >= self._agreement(self._fit, judge).evidence
+        is_confirmed = evidence >= self._agreement(self._fit, judge).evidence
         # Otherwise correlation leads, as it strays less.
-        self._metrics.sort(key=lambda metric: metric != (best if is_borne_out else "correlation"))
-        if is_borne_out:
+        self._metrics.sort(key=lambda metric: metric != (best if is_confirmed else "correlation"))
+        if is_confirmed:
             self._show(fit)
             self._likeness = max(self._likeness, self._agreement(fit).correlation)
 
     def _fitting(self, level: Level, metric: str, keeps_weight: bool = False) -> Fitting:
         fit = self._fit
-        if self.options.model == "deformable" and not keeps_weight:
-            fit = replace(fit, weight=self.options.weight * softest_weight(self._likeness))
+        if self.plan.model == "deformable" and not keeps_weight:
+            fit = replace(fit, weight=self.plan.weight * softest_weight(self._likeness))
         return Fitting(Matching(level, metric), fit, self.landmarks)
 
     @property

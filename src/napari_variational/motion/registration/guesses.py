@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Index
 from napari_variational.arrays.checks import real_array
 from napari_variational.arrays.layout import Layout, read_marks
@@ -11,7 +12,6 @@ from napari_variational.core.warm import array_of
 from napari_variational.motion.deformation import Landmarks
 from napari_variational.motion.images import Geometry
 from napari_variational.motion.linear import from_level, mapped
-from napari_variational.motion.registration.options import Options
 
 _SPANS = ("", "at one place", "on one line", "in one plane")
 
@@ -48,9 +48,11 @@ class Guesses:
         self.reach = (
             geometry.default_reach() if max_displacement is None else np.array(max_displacement)
         )
-        for index in layout.indices():
-            if not geometry.overlaps(self.search(index).centre, self.reach):
-                raise ValueError(
+
+    def require_overlap(self) -> None:
+        for index in self._layout.indices():
+            if not self.geometry.overlaps(self.search(index).centre, self.reach):
+                raise InputError(
                     "The images do not overlap: the initial guess puts the whole reference outside "
                     "moving, by more than max_displacement. Correct initial, or search further."
                 )
@@ -85,74 +87,60 @@ class Guesses:
     def _read(self, name: str, value: object) -> Array:
         guess, shape = array_of(name, value, "displacement"), self._layout.field_shape
         if guess.shape not in (shape, shape[:1]):
-            raise ValueError(
+            raise InputError(
                 f"{name} has shape {guess.shape}. Pass a shift of {shape[0]} numbers, "
                 f"or a displacement of shape {shape}."
             )
         if np.isnan(guess.min()):
-            raise ValueError(f"{name} contains NaN. Give every pixel a displacement.")
+            raise InputError(f"{name} contains NaN. Give every pixel a displacement.")
         return guess if guess.dtype == np.float32 else guess.astype(np.float64, copy=False)
 
 
-class Hints(NamedTuple):
-    mask: Array | None  # (*batch, channels, *space)
-    landmarks: Landmarks | None
-
-
-def read_hints(
-    mask: object, landmarks: object, layout: Layout, geometry: Geometry, options: Options
-) -> Hints:
+def read_mask(mask: object, layout: Layout) -> Array | None:
     marks = None if mask is None else read_marks("mask", mask, layout)
     if marks is not None and not marks.any():
-        raise ValueError("mask is empty. Mark the part of the reference to match, or leave it out.")
-    if landmarks is None:
-        return Hints(marks, None)
-    if options.model is None:
-        raise ValueError(
-            "landmarks cannot be used with a stated energy. Leave out method, regularizer, "
-            "match='gradient', mismatch, levels and algorithm."
-        )
-    return Hints(marks, _read_landmarks(landmarks, options.model, geometry))
+        raise InputError("mask is empty. Mark the part of the reference to match, or leave it out.")
+    return marks
 
 
 def pairs_needed(model: str, axes: int) -> int:
     return {"translation": 1, "rigid": axes, "similarity": max(axes, 2)}.get(model, axes + 1)
 
 
-def _read_landmarks(value: object, model: str, geometry: Geometry) -> Landmarks:
+def read_landmarks(value: object, model: str, geometry: Geometry) -> Landmarks:
     axes = len(geometry.space)
     if isinstance(value, list | tuple) and len(value) == 2 and np.ndim(value[0]) == 2:
         counts = [len(points) for points in value]
         if counts[0] != counts[1]:
-            raise ValueError(
+            raise InputError(
                 f"landmarks has {counts[0]} points in the reference and {counts[1]} in the moving "
                 "image. Each needs its partner."
             )
     points = real_array("landmarks", value).astype(np.float64)
     if points.ndim != 3 or points.shape[::2] != (2, axes):
-        raise ValueError(
+        raise InputError(
             f"landmarks has shape {points.shape}. Pass the points of the reference and those of "
             f"the moving image, of shape (2, pairs, {axes})."
         )
     if np.isnan(points).any():
-        raise ValueError("landmarks contains NaN. Leave out the pairs that are not known.")
+        raise InputError("landmarks contains NaN. Leave out the pairs that are not known.")
     count, needed = points.shape[1], pairs_needed(model, axes)
     if count < needed:
-        raise ValueError(
+        raise InputError(
             f"The {model} model needs {needed} pairs of landmarks, but has {count}. "
             "Add more, or choose a simpler model."
         )
     moving = mapped(np.linalg.inv(from_level(geometry.ratios)), points[1].T).T
     landmarks = Landmarks(points[0], moving, geometry.spacing)
     if landmarks.rank < needed - 1:
-        raise ValueError(
+        raise InputError(
             f"The landmarks lie {_SPANS[landmarks.rank + 1]}, which leaves the {model} model open. "
             "Add a pair away from there."
         )
     if len(np.unique(points[0], axis=0)) < count:
-        raise ValueError("Two landmarks of the reference lie at one place. Remove one pair.")
+        raise InputError("Two landmarks of the reference lie at one place. Remove one pair.")
     if np.linalg.det(landmarks.matrix("affine" if model == "deformable" else model)) <= 0:
-        raise ValueError(
+        raise InputError(
             "The landmarks mirror the image. Check that the pairs are in one order, or flip the "
             "moving image first."
         )

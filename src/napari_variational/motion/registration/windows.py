@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.convex.sums import length, total
 from napari_variational.fields.sampling import sample_at
 from napari_variational.motion.images import Level, per_component
@@ -50,7 +51,7 @@ class Windows:
         return self.guess + mean
 
 
-def read_windows(level: Level, guess: Array, radii: Shape) -> Work[Windows]:
+def read_windows(level: Level, guess: Array, radii: Shape) -> Windows:
     """The windows that reach ``radii`` about the displacement ``guess``, both in level pixels."""
     dtype, axes = guess.dtype, len(radii)
     corners = np.indices([2 * radius + 1 for radius in radii]).reshape(axes, -1)
@@ -61,7 +62,7 @@ def read_windows(level: Level, guess: Array, radii: Shape) -> Work[Windows]:
     for first in range(0, offsets.shape[1], count):
         part = slice(first, first + count)
         errors[:, part] = _errors(level, centres + offsets[:, part, None], border)
-        yield
+        checkpoint()
     sides = per_component(level.sides, dtype)
     errors = errors.reshape(len(errors), -1, *level.shape)
     return Windows(errors, offsets * sides.reshape(-1, 1), guess * sides, level.spacing)

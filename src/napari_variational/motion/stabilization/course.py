@@ -5,14 +5,17 @@ It is found in two passes that hold few frames. What is left, the bends, can be 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._types import Array, Shape, Work
-from napari_variational.core.tracking import Solver, side_by_side
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
+from napari_variational.core.tracking import Solver
 from napari_variational.fields.sampling import sample_at, shape_at
+from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion import linear
 from napari_variational.motion.correlation import correlation_at, local_contrast
 from napari_variational.motion.deformation import SIMPLEST_FIRST, Deformation, Fitting, solutions
@@ -34,7 +37,6 @@ _PROBES = 8  # frames on which the model is chosen
 _SOFTEST = 0.3
 _BAD = 0.5  # of the median score of the frames around
 _AROUND = 31  # frames
-_AT_ONCE = 8
 _REACH = 0.25  # of a side; frames that have drifted further get another template
 _ROUGH_TOL, _ROUGH_STEPS = 0.05, 4
 
@@ -58,14 +60,14 @@ class Template:
     members: dict[int, Deformation]
 
     @classmethod
-    def around(cls, frames: Frames, times: Sequence[int], matrices: Array) -> Work["Template"]:
+    def around(cls, frames: Frames, times: Sequence[int], matrices: Array) -> "Template":
         corners = np.array([corner_of(matrices[time], frames.shape) for time in times])
         corner = np.rint(corners.min(axis=0))
         shape = np.add(frames.shape, np.rint(corners.max(axis=0)) - corner).astype(int)
         nothing = np.zeros((1, *shape), np.float32)
         empty = cls(corner, frames.spacing, nothing, nothing, {})
         members = {t: empty.start(matrices[t], "translation") for t in spread(times, MOST_HELD)}
-        return (yield from empty.remade(frames, members))
+        return empty.remade(frames, members)
 
     @property
     def shape(self) -> Shape:
@@ -84,23 +86,23 @@ class Template:
         flat = places.reshape(len(places), -1) - self.corner[:, None].astype(places.dtype)
         return sample_at(fit.bend, flat).reshape(places.shape)
 
-    def remade(self, frames: Frames, members: dict[int, Deformation]) -> Work["Template"]:
+    def remade(self, frames: Frames, members: dict[int, Deformation]) -> "Template":
         total = weights = np.zeros((1, *self.shape), np.float32)
         for time, fit in members.items():
-            yield
+            checkpoint()
             part = self._part(frames.tracked(time), fit)
             total, weights = total + part[0], weights + part[1]
         return replace(self, total=total, weights=weights, members=members)
 
-    def improved(self, frames: Frames, model: str, weight: float) -> Work["Template"]:
+    def improved(self, frames: Frames, model: str, weight: float) -> "Template":
         """With each member fitted once more."""
 
-        def refit(time: int, fit: Deformation) -> Work[Deformation]:
+        def refit(time: int, fit: Deformation) -> Deformation:
             start = replace(fit, model=model, weight=weight)
             return self.approach(self.level(frames.tracked(time), time), start)
 
-        fits = yield from side_by_side([refit(*member) for member in self.members.items()])
-        return (yield from self.remade(frames, dict(zip(self.members, fits, strict=True))))
+        fits = parallel_map(lambda member: refit(*member), list(self.members.items()))
+        return self.remade(frames, dict(zip(self.members, fits, strict=True)))
 
     def level(self, frame: Frame, time: int | None) -> Level:
         """A frame beside the mean of the others; it would match its own noise where it lies."""
@@ -110,12 +112,12 @@ class Template:
             total, weights = total - own[0], weights - own[1]
         return Level(mean_frame(total, weights), frame, (1.0,) * len(self.shape), self.spacing)
 
-    def approach(self, level: Level, start: Deformation) -> Work[Deformation]:
+    def approach(self, level: Level, start: Deformation) -> Deformation:
         """A rough fit. A bend begins at half the size, from where it reaches further."""
         if start.is_bent:
             level = self.halved(level)
         fitting = Fitting(Matching(level, "correlation"), start)
-        yield from fitting.settle(_ROUGH_TOL, _ROUGH_STEPS)
+        fitting.settle(_ROUGH_TOL, _ROUGH_STEPS)
         return fitting.outcome()
 
     def halved(self, level: Level) -> Level:
@@ -160,10 +162,10 @@ class Course:
 
 def find_course(
     frames: Frames, count: int, model: str | None, factor: float, solver: Solver
-) -> Work[Course]:
+) -> Course:
     """``factor`` multiplies the stiffness."""
     frames.look_for_fixtures(count)
-    found = yield from track(frames, count)
+    found = track(frames, count)
     matrices, groups = _start(found, frames, model), sites(found, frames.shape)
     scores, steps, gaps = np.zeros(count), np.zeros(count, int), np.zeros(count)
     places, templates = np.full(count, -1), {}
@@ -171,17 +173,15 @@ def find_course(
     for site, times in enumerate(sorted(groups, key=len, reverse=True)):
         if count > MOST_HELD:
             frames.hold_next()
-        template = yield from Template.around(frames, times, matrices)
+        template = Template.around(frames, times, matrices)
         base = "translation" if _are_shifts(matrices) else "rigid"
-        template = yield from template.improved(frames, base, UNBENT)
-        freedom = freedom or (yield from _choose(template, frames, base, factor))
+        template = template.improved(frames, base, UNBENT)
+        freedom = freedom or (_choose(template, frames, base, factor))
         if freedom != Freedom(base):
-            template = yield from template.improved(frames, *freedom)
-        for first in range(0, len(times), _AT_ONCE):
-            some = times[first : first + _AT_ONCE]
-            works = [_fit(template, frames, t, matrices[t], freedom, solver) for t in some]
-            for time, fit in zip(some, (yield from side_by_side(works)), strict=True):
-                matrices[time], scores[time], steps[time], gaps[time] = fit
+            template = template.improved(frames, *freedom)
+        fits = parallel_map(partial(_fit, template, frames, matrices, freedom, solver), times)
+        for time, fit in zip(times, fits, strict=True):
+            matrices[time], scores[time], steps[time], gaps[time] = fit
         if freedom.weight < UNBENT and len(times) > 1:
             places[times], templates[site] = site, template
     is_bad = _are_bad(scores, found.epochs >= 0)
@@ -211,33 +211,33 @@ def _are_shifts(matrices: Array) -> bool:
     return np.allclose(matrices[:, :-1, :-1], np.eye(matrices.shape[1] - 1), rtol=0, atol=1e-12)
 
 
-def _choose(template: Template, frames: Frames, base: str, factor: float) -> Work[Freedom]:
+def _choose(template: Template, frames: Frames, base: str, factor: float) -> Freedom:
     """By how well each predicts the parts of a few frames that it has not seen."""
     samples = []
     for time in spread(list(template.members), _PROBES):
         level = template.level(frames.tracked(time), time)
         matching = Matching(template.halved(level), "correlation")
-        samples.append((yield from Fitting(matching, template.members[time]).sample()))
+        samples.append(Fitting(matching, template.members[time]).sample())
     folds = Folds(samples)
     model = folds.simplest_model(dict.fromkeys(SIMPLEST_FIRST[SIMPLEST_FIRST.index(base) :]))
-    weight = yield from folds.weight(UNBENT, _SOFTEST, model)
+    weight = folds.weight(UNBENT, _SOFTEST, model)
     return Freedom(base, factor * weight) if weight < UNBENT else Freedom(model)
 
 
 def _fit(
-    template: Template, frames: Frames, time: int, matrix: Array, freedom: Freedom, solver: Solver
-) -> Work[tuple[Array, float, int, float]]:
+    template: Template, frames: Frames, matrices: Array, freedom: Freedom, solver: Solver, time: int
+) -> tuple[Array, float, int, float]:
     """A frame's matrix and score, and the steps and the residual of that fit."""
-    yield
+    checkpoint()
     matching = Matching(template.level(frames.tracked(time), time), "correlation")
-    member = template.members.get(time)
+    matrix, member = matrices[time], template.members.get(time)
     start = template.start(matrix if member is None else template.from_first(member), freedom.model)
     fitting, steps, gap = Fitting(matching, start), 0, 0.0
     if freedom.weight < UNBENT:  # the bend will do the rest
-        yield from fitting.settle(0.1, 1 if member else 4)
+        fitting.settle(0.1, 1 if member else 4)
     else:
         for solution in solutions(fitting.steps(), solver):
-            yield
+            checkpoint()
             steps, gap = solution.iterations, solution.gap
     warped, trust = matching.warp(fitting.displacement())
     sides = matching.level.sides.tolist()

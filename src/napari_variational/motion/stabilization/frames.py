@@ -10,7 +10,6 @@ from napari_variational.arrays.checks import real_array, value_range
 from napari_variational.arrays.layout import Layout, read_layout
 from napari_variational.arrays.values import Units
 from napari_variational.core.tiles.grid import Piece
-from napari_variational.core.tracking import finish
 from napari_variational.estimation import bad_pixels
 from napari_variational.estimation.bad_pixels import Treatment
 from napari_variational.estimation.survey import Survey, find
@@ -118,7 +117,7 @@ class Frames:
         if not self._masking:
             return image
         own = read_layout(image.shape, 0, spacing=layout.spacing, alpha=False)
-        survey = Survey(image, own, finish(find(image, own)))
+        survey = Survey(image, own, find(image, own))
         self.has_unusable |= survey.kinds is not None
         return survey.item((), _TREATMENT)
 

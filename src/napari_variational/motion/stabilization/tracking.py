@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array, Shape, Work
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
 from napari_variational.fields.sampling import sample_displaced
 from napari_variational.motion import linear
 from napari_variational.motion.correlation import (
@@ -64,23 +65,21 @@ class _RunningMean:
         self.count, self._evidence = 1, 0.0
         self._founding: tuple[Array, Array] | None = None
 
-    def find(self, frame: Frame, guess: Array) -> Work[Array | None]:
+    def find(self, frame: Frame, guess: Array) -> Array | None:
         """By a shift from the ``guess`` if that is evident, and else by a search over turns."""
         mean = mean_frame(self._total, self._weights)
         search = ShiftSearch(self._contrast(mean), 0.6)
         shift = self._shift(search, frame, guess)
-        yield
+        checkpoint()
         if shift is None:
             pair = Pyramid(mean, frame, self._spacing)
-            found = yield from Placing(pair, "rigid", guess @ self._to_world).run()
+            found = Placing(pair, "rigid", guess @ self._to_world).run()
             guess = found.matrix @ np.linalg.inv(self._to_world)
             if not found.is_convincing or (shift := self._shift(search, frame, guess)) is None:
                 return None
         start = guess @ self._to_world @ linear.translation(shift)
         level = Level(mean, frame, (1.0,) * len(self._shape), self._spacing)
-        matrix = yield from linear.fit_linear(
-            Matching(level, "correlation"), start, "rigid", 0.1, 3
-        )
+        matrix = linear.fit_linear(Matching(level, "correlation"), start, "rigid", 0.1, 3)
         return matrix @ np.linalg.inv(self._to_world)
 
     def _shift(self, search: ShiftSearch, frame: Frame, guess: Array) -> Array | None:
@@ -153,7 +152,7 @@ def corner_of(matrix: Array, shape: Shape) -> Array:
     return corner
 
 
-def track(frames: Frames, count: int) -> Work[Track]:
+def track(frames: Frames, count: int) -> Track:
     shape = shape_within(frames.shape, frames.spacing, _PIXELS[len(frames.shape)])
     steps = np.divide(frames.shape, shape).tolist()
     spacing = tuple(np.multiply(frames.spacing, steps).tolist())
@@ -162,14 +161,14 @@ def track(frames: Frames, count: int) -> Work[Track]:
     guess, mean = np.eye(len(shape) + 1), None
     stray: tuple[int, _RunningMean] | None = None  # the latest frame that matched nothing
     for time in range(count):
-        yield
+        checkpoint()
         matrices[time] = guess
         if (whole := frames[time]) is None:
             continue
         frame = whole.shrunk(steps)
-        found = None if mean is None else (yield from mean.find(frame, guess))
+        found = None if mean is None else (mean.find(frame, guess))
         if found is None and stray is not None:
-            found = yield from stray[1].find(frame, guess)
+            found = stray[1].find(frame, guess)
             if found is not None:
                 cuts += [stray[0]] * (mean is not None)
                 epoch += mean is not None

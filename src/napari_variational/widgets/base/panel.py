@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +14,8 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize
 from qtpy.QtWidgets import QVBoxLayout
 
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational._errors import InputError
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.rehearsal import Kind
 from napari_variational.widgets.base.following import size_of
 from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
@@ -20,14 +23,17 @@ from napari_variational.widgets.base.precompiling import precompile_job
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.solving import SolvingPanel
 from napari_variational.widgets.base.status import apply_theme
-from napari_variational.widgets.controls.axes import AxisRoles, VoxelSize
-from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, choice
+from napari_variational.widgets.controls.axes import AxesLine, AxisRoles, VoxelSize
+from napari_variational.widgets.controls.basic import (
+    LayerChoice,
+    choice,
+    control_for,
+)
 from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.controls.lists import ChannelSwitch, algorithm_choice
-from napari_variational.widgets.layers import outputs
 from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
 from napari_variational.widgets.layers.channels import channels_of, joined, layers_of
-from napari_variational.widgets.layers.outputs import covering_style
+from napari_variational.widgets.layers.outputs import BAD_PIXELS, LEGEND, covering_style
 from napari_variational.widgets.layers.region import (
     CHANNEL,
     SCOPES,
@@ -45,19 +51,17 @@ from napari_variational.widgets.recipes.menu import RecipeMenu
 from napari_variational.widgets.recipes.state import state_of
 
 _VIEW_DELAY_MS = 200
-_MASKING = (
-    ("set aside", True),
-    ("use as they are", False),
-    ("set aside unless the energy is stated", None),
-)
 _NO_IMAGE = "There is no image. Open one, or try File > Open Sample."
+
+_LAST = ("mask_unusable", "algorithm", "tol", "max_iter")
 
 
 class JobPanel(SolvingPanel):
     """Reads layers, solves in a worker and streams the result into layers.
 
-    A subclass names its job, adds its controls in `build`, and overrides what differs from
-    "one image in, one image out": `inputs`, `options`, `outputs`, `describe`.
+    A subclass names its job, adds its main controls in `build`, and overrides what differs from
+    "one image in, one image out": `inputs`, `options`, `outputs`, `describe`. Every other argument
+    that is declared with a label gets its control under Advanced.
     """
 
     job_name: ClassVar[str]
@@ -69,6 +73,8 @@ class JobPanel(SolvingPanel):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
         self.form, self.axes = Form(), AxisRoles()
+        self.voxel_size, self.axes_line = VoxelSize(), AxesLine()
+        self.controls = SimpleNamespace()  # of the job's arguments, by their names
         tooltip = "Try settings on one slice or on what is in view, then run the whole layer."
         self.scope = choice("scope", "Apply to", tooltip, SCOPES)
         self.scope.value, self._preview_scope = WHOLE_LAYER, THIS_SLICE
@@ -83,7 +89,7 @@ class JobPanel(SolvingPanel):
             ChannelSwitch(self.viewer), when=self.has_channels, on_change=self._on_channels
         )
         self.build()
-        self.voxel_size = self.form.add(VoxelSize(), on_change=self._set_voxel_size)
+
         self._source_listeners = Listeners()
         when_destroyed(self, self._source_listeners.clear)
         self.build_last_rows()
@@ -100,37 +106,29 @@ class JobPanel(SolvingPanel):
     def build(self) -> None:
         """Add the job's controls to ``self.form``."""
 
+    def applies(self, name: str) -> bool:
+        """Whether an argument has any effect under the other settings, and so has its control."""
+        return True
+
     def build_last_rows(self) -> None:
-        """Add the choice of region and the solver's settings, which come after the job's own."""
-        add = self.form.add
-        if "mask_unusable" in JOBS[self.job_name].arguments:
-            tooltip = (
-                "What to do with hot, dead, saturated and padding pixels, which measure nothing."
-            )
-            add(
-                choice("mask_unusable", "Unusable pixels", tooltip, _MASKING),
-                option=True,
-                advanced=True,
-            )
-            tooltip = f"Mark the pixels that are no measurements: {outputs.LEGEND}."
-            self.show_unusable = self.add_output_switch(
-                outputs.KEY, "Show unusable pixels", tooltip
-            )
+        """Add the choice of region and the remaining arguments, which come after the job's own."""
+        add, arguments = self.form.add, JOBS[self.job_name].arguments
         add(self.scope)
         add(
             self.streamer.file,
             when=lambda: self.scope.value == WHOLE_LAYER and is_lazy(self.source.layer),
         )
-        add(self.axes, when=lambda: len(self.axes) > 2)
-        if "algorithm" in JOBS[self.job_name].arguments:
-            add(algorithm_choice(), option=True, advanced=True)
-        for control in (
-            OptionalNumber("tol", "Tolerance", "The relative duality gap or residual to stop at."),
-            OptionalNumber(
-                "max_iter", "Iteration limit", "Give up after this many iterations.", whole=True
-            ),
-        ):
-            add(control, option=True, advanced=True)
+        self.add_axes()
+        names = [name for name in arguments if arguments[name].label]
+        for name in sorted(names, key=lambda name: name in _LAST):
+            if not hasattr(self.controls, name):
+                control = algorithm_choice() if name == "algorithm" else None
+                self.add_option(name, control, advanced=True)
+            if name == "mask_unusable":
+                tooltip = f"Mark the bad pixels: {LEGEND}."
+                self.show_unusable = self.add_output_switch(
+                    BAD_PIXELS, "Show bad pixels", tooltip, advanced=True
+                )
 
     def first_scope(self, layer: Image) -> str:
         """What to apply to when ``layer`` is chosen."""
@@ -164,8 +162,26 @@ class JobPanel(SolvingPanel):
     def voxel_size_changed(self) -> None:
         """Called when the source, its scale or the roles of its axes have changed."""
         self.voxel_size.show_layer(self.source.layer, self._spatial_axes())
+        self._show_axes()
 
     # What a subclass, a script or a test calls.
+
+    def add_option(self, name: str, control: Any = None, *, advanced: bool = False) -> Any:
+        """Add the control of an argument. A given ``control`` gets its declared words."""
+        argument = JOBS[self.job_name].arguments[name]
+        if control is None:
+            control = control_for(argument)
+        else:
+            control.name, control.label, control.tooltip = name, argument.label, argument.plain_help
+        setattr(self.controls, name, control)
+        when = partial(self.applies, name)
+        return self.form.add(control, option=True, advanced=advanced, when=when)
+
+    def add_axes(self, *, advanced: bool = False) -> None:
+        line, add = self.axes_line, partial(self.form.add, advanced=advanced)
+        add(line, on_change=self._show_axes)
+        add(self.axes, when=lambda: line.is_open and len(self.axes) > 2)
+        add(self.voxel_size, when=lambda: line.is_open, on_change=self._set_voxel_size)
 
     def add_layer_choice(
         self,
@@ -184,10 +200,11 @@ class JobPanel(SolvingPanel):
         return box
 
     def add_output_switch(
-        self, key: str, text: str, tooltip: str, *, value: bool = False
+        self, key: str, text: str, tooltip: str, *, value: bool = False, advanced: bool = False
     ) -> CheckBox:
         """A check box for the optional output ``key``. `outputs` finds it in ``display[key]``."""
-        box = self.form.add(CheckBox(name=f"show_{key}", text=text, tooltip=tooltip, value=value))
+        box = CheckBox(name=f"show_{key}", text=text, tooltip=tooltip, value=value)
+        self.form.add(box, advanced=advanced)
         self.switches[key] = box
         box.changed.connect(self.redraw)
         return box
@@ -207,7 +224,7 @@ class JobPanel(SolvingPanel):
     def region(self) -> Region:
         layer = self.source.layer
         if layer is None:
-            raise ValueError(_NO_IMAGE)
+            raise InputError(_NO_IMAGE)
         if len(self.axes) != layer.ndim:
             self.axes.show_layer(layer)
         region = select_region(
@@ -216,7 +233,7 @@ class JobPanel(SolvingPanel):
         return joined(region, layers) if len(layers := self.channel_layers()) > 1 else region
 
     def make_request(self) -> Request:
-        """The solve that the controls describe now. Raises ValueError in plain words."""
+        """The solve that the controls describe now. Raises InputError in plain words."""
         region, source = self.region(), self.source.layer
         return Request(
             job_name=self.job_name,
@@ -237,7 +254,7 @@ class JobPanel(SolvingPanel):
             try:
                 with self._scoped(scope):
                     part = self.make_request()
-            except ValueError:
+            except InputError:
                 return None
             if found is not None and size_of(part.region) < size_of(found.region):
                 found, self._preview_scope = part if self.can_preview(part) else None, scope
@@ -344,12 +361,15 @@ class JobPanel(SolvingPanel):
         """For the source as it is read now; without one, for a grey plane."""
         kind = Kind()
         if (layer := self.source.layer) is not None:
-            with suppress(ValueError):
+            with suppress(InputError):
                 region = self.region()
                 has_channels = region.axis_options["channel_axis"] is not None
                 kind = Kind(len(region.spatial_axes), has_channels, layer.dtype == np.float64)
         if self.job_name in JOBS:
             precompile_job(self.job_name, kind)
+
+    def _show_axes(self) -> None:
+        self.axes_line.show_axes(self.axes, self.voxel_size.value)
 
     def _on_source_chosen(self) -> None:
         self._is_source_chosen = True
@@ -388,11 +408,11 @@ class JobPanel(SolvingPanel):
         layer, axes = self.source.layer, self._spatial_axes()
         try:
             if layer is None or not axes:
-                raise ValueError("Choose an image with an axis of space first.")
+                raise InputError("Choose an image with an axis of space first.")
             others = set_voxel_size(
                 self.viewer, layer, axes, *self.voxel_size.typed(layer, len(axes))
             )
-        except ValueError as error:
+        except InputError as error:
             self.status.say(str(error), error=True)
             return False
         finally:
@@ -423,7 +443,7 @@ class JobPanel(SolvingPanel):
         try:
             with self._scoped(self._preview_scope if is_preview else self.scope.value):
                 has_changed = self.region() != request.region
-        except ValueError:  # a preview is out of view for now; otherwise the solve says why
+        except InputError:  # a preview is out of view for now; otherwise the solve says why
             has_changed = is_whole and not is_preview
         if has_changed:
             self.run_live()

@@ -10,7 +10,7 @@ from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION
 from napari_variational.core.results import Result
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.layers.calibration import OPTICS_KEY
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import Region

@@ -15,9 +15,9 @@ from qtpy.QtCore import QCoreApplication, QObject, QThreadPool, QTimer, Signal
 from superqt.utils import thread_worker
 
 from napari_variational._errors import explain
-from napari_variational._stopping import Stopped, stoppable
+from napari_variational._stopping import Stopped, stoppable, watched
 from napari_variational.algorithms import Record
-from napari_variational.core.results import Progress
+from napari_variational.core.results import Progress, bare_progress
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.layers.outputs import Output
 
@@ -66,6 +66,7 @@ class _Signals:
         self.may_run, self.shown = threading.Event(), threading.Event()
         self.may_run.set()
         self.shown.set()
+        self.is_halted = False  # paused between two reports
         self.display_seconds = self.report_seconds = 0.0
         _ACTIVE.add(self)
 
@@ -95,25 +96,6 @@ def _stop_all() -> None:
             pool.waitForDone(10_000)
 
 
-def bare_progress(
-    stage: str = "",
-    fraction: float = 0.0,
-    done: bool = False,
-    result: Callable[[], Any] = lambda: None,
-) -> Progress[Any]:
-    """That of work which does not iterate."""
-    return Progress(
-        stage=stage,
-        fraction=fraction,
-        done=done,
-        iterations=0,
-        gap=math.inf,
-        criterion="gap",
-        history=(),
-        _snapshot=result,
-    )
-
-
 def _work(task: Task, signals: _Signals) -> Iterator[Update]:
     # A RuntimeError that escaped would end the worker without any signal.
     try:
@@ -123,6 +105,35 @@ def _work(task: Task, signals: _Signals) -> Iterator[Update]:
         yield Update(task.request, "cancelled")
     except Exception as error:
         yield Update(task.request, "failed", error=explain(error))
+
+
+def _watched_steps(task: Task, signals: _Signals) -> Iterator[Progress[Any]]:
+    """A task's progress. Work between solves has no reports, so it pauses or ends at checkpoints.
+
+    Its last progress then comes once more.
+    """
+    steps, last, worker = task.steps(), bare_progress(), threading.get_ident()
+
+    def watcher() -> None:
+        if last.iterations:
+            return
+        if threading.get_ident() == worker and not signals.may_run.is_set():
+            signals.is_halted = True
+            signals.may_run.wait()
+            signals.is_halted = False
+        if signals.stop is not None:
+            raise Stopped
+
+    while True:
+        try:
+            with watched(watcher):
+                last = next(steps)
+        except StopIteration:
+            return
+        except Stopped:
+            if signals.left.is_set():
+                raise
+        yield last
 
 
 def _updates(task: Task, signals: _Signals) -> Iterator[Update]:
@@ -135,7 +146,7 @@ def _updates(task: Task, signals: _Signals) -> Iterator[Update]:
 
     reported, drawn, making = -math.inf, time.perf_counter(), 0.0
     has_iterate = False
-    for progress in task.steps():
+    for progress in _watched_steps(task, signals):
         has_iterate = has_iterate or progress.iterations > 0
         if progress.done:
             yield update("finished", progress, True)
@@ -191,6 +202,11 @@ class Runner(QObject):
     @property
     def paused(self) -> bool:
         return any(not signals.may_run.is_set() for signals in self._running)
+
+    @property
+    def halted(self) -> bool:
+        """Whether a pause has taken hold outside a solve, of which no update tells."""
+        return any(signals.is_halted for signals in self._running)
 
     @property
     def stopping(self) -> bool:
@@ -276,8 +292,12 @@ class BackgroundCall(QObject):
     def start(self, work: Callable[[], Any], deliver: Callable[[Any], None]) -> None:
         """Call ``work`` in the worker, then ``deliver`` with its outcome on the GUI thread."""
         self._deliver = partial(deliver)  # a new object, by which this request is known
-        done = bare_progress(done=True, result=work)
-        task = Task(lambda: iter([done]), lambda _: [], self._deliver)
+
+        def steps() -> Iterator[Progress[Any]]:
+            outcome = work()
+            yield bare_progress(done=True, result=lambda: outcome)
+
+        task = Task(steps, lambda _: [], self._deliver)
         self.runner.submit(lambda: task)
 
     def cancel(self) -> None:
@@ -286,7 +306,7 @@ class BackgroundCall(QObject):
 
     def _on_update(self, update: Update) -> None:
         deliver = self._deliver
-        if deliver is None or update.request is not deliver:
+        if deliver is None or update.request is not deliver or update.outcome == "cancelled":
             return
         self._deliver = None
         if update.outcome == "failed":

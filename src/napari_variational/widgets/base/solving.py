@@ -23,20 +23,16 @@ from napari_variational.widgets.base.following import (
 )
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Runner, Task, Update
-from napari_variational.widgets.base.status import (
-    Status,
-    convergence_words,
-    doubts_of,
-    duration_words,
-)
+from napari_variational.widgets.base.status import Status, convergence_words, duration_words
 from napari_variational.widgets.base.streaming import Streamer
-from napari_variational.widgets.layers import outputs as unusable
 from napari_variational.widgets.layers import stacking
-from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.outputs import BAD_PIXELS, Output, unusable_outputs
 from napari_variational.widgets.layers.results import Provenance
 
 _LIVE_DELAY_MS = 20
 _COMPILING = "Compiling the solver for this computer. This happens once for each kind of job."
+
+_CANCELLED = "Cancelled. The result so far is kept, but it has not converged."
 
 
 class SolvingPanel(DockPanel):
@@ -62,7 +58,7 @@ class SolvingPanel(DockPanel):
         self._warnings: list[str] = []
         self._discard = self._has_iterate = self._is_redrawing = self._owes_redraw = False
         self._live_timer = self.timer(_LIVE_DELAY_MS, self._run_warm)
-        self._compile_timer = self.timer(200, self._report_compiling)
+        self._waiting_timer = self.timer(200, self._report_waiting)
         self.status.run.native.clicked.connect(self.run)
         self.status.pause.native.clicked.connect(self.toggle_pause)
         self.status.cancel.native.clicked.connect(self._on_cancel)
@@ -75,7 +71,7 @@ class SolvingPanel(DockPanel):
     # What a subclass provides.
 
     def make_request(self) -> Request:
-        """The solve that the controls describe now. Raises ValueError in plain words."""
+        """The solve that the controls describe now. Raises InputError in plain words."""
         raise NotImplementedError
 
     def make_preview(self, whole: Request) -> Request | None:
@@ -108,8 +104,8 @@ class SolvingPanel(DockPanel):
 
         def outputs(result: Any) -> list[Output]:
             found = cls.outputs(request, arrays, result)
-            if request.display.get(unusable.KEY):
-                found += unusable.unusable_outputs(result, request.region.shape)
+            if request.display.get(BAD_PIXELS):
+                found += unusable_outputs(result, request.region.shape)
             return found
 
         return Task(steps, outputs, request, may_be_left=True)
@@ -144,15 +140,13 @@ class SolvingPanel(DockPanel):
             words = f"Preview of what is in view, in {took}. Press Run for the whole layer."
         else:
             words = f"Done in {took}." * (update.outcome != "cancelled")
-        notes = [note for note in result.notes if note not in result._doubts]
-        lines = (words, self.describe(result), *map(self.reword, (*notes, *self._warnings)))
-        return " ".join(line for line in lines if line)
+        return f"{words} {self.describe(result)}".strip()
 
-    def doubts(self, update: Update) -> list[str]:
+    def warnings(self, update: Update) -> list[str]:
         """What the status leads with, in the warning colour."""
         if update.result is None:
             return []
-        found = doubts_of(update.result, update.outcome == "cancelled")
+        found = [*update.result.warnings, *[_CANCELLED] * (update.outcome == "cancelled")]
         stale = [layer for layer in update.request.layers if layer.metadata.get(STALE_KEY)]
         return [*map(self.reword, found), *map(stale_input_words, stale[:1])]
 
@@ -305,7 +299,7 @@ class SolvingPanel(DockPanel):
         self.status.say("Starting\N{HORIZONTAL ELLIPSIS}")
         self.status.details.say("")
         self.status.show_fraction(0)
-        self._compile_timer.start()
+        self._waiting_timer.start()
         return self.task(request, self.result if warm else None)
 
     def _wait_for_run(self) -> Task | None:
@@ -396,10 +390,12 @@ class SolvingPanel(DockPanel):
         elif update.outcome == "paused":
             self.status.say(f"Paused at iteration {progress.iterations}; not converged yet.")
         elif update.outcome != "superseded":
-            warnings = [*self.doubts(update), *map(self.reword, self._warnings)]
+            warnings = [*self.warnings(update), *map(self.reword, self._warnings)]
             self.status.say(self.closing_words(update), warnings=warnings)
             if (result := update.result) is not None:
-                self.status.details.say(f"{convergence_words(result)} {self.details(result)}")
+                notes = map(self.reword, result.notes[len(result.warnings) :])
+                words = convergence_words(result), self.details(result), *notes
+                self.status.details.say(" ".join(filter(None, words)))
 
     def _fail(self, message: str) -> None:
         self.status.say(message, error=True)
@@ -410,18 +406,20 @@ class SolvingPanel(DockPanel):
         self._discard, self._owes_redraw = True, False
         self.cancel()
 
-    def _report_compiling(self) -> None:
+    def _report_waiting(self) -> None:
         if self.runner.busy:
-            if is_compiling() and not (self.runner.paused or self.runner.stopping):
+            if self.runner.halted:
+                self.status.say("Paused; not converged yet.")
+            elif is_compiling() and not (self.runner.paused or self.runner.stopping):
                 self.pace.is_fair = False
                 self.status.say(_COMPILING)
                 self.status.show_fraction(None)
-            self._compile_timer.start()
+            self._waiting_timer.start()
 
     def _show_buttons(self) -> None:
-        runner = self.runner
+        is_busy = any(runner.busy for runner in self.findChildren(Runner))
         self.status.show_buttons(
-            busy=runner.busy, paused=runner.paused, has_result=bool(self.results)
+            busy=is_busy, paused=self.runner.paused, has_result=bool(self.results)
         )
 
     def _mark_tab(self) -> None:

@@ -92,16 +92,6 @@ def duration_words(seconds: float) -> str:
     return f"{seconds / 60:.0f} min"
 
 
-def doubts_of(result: Result, cancelled: bool = False) -> list[str]:
-    """Why the result cannot be trusted, the job's own reasons first."""
-    doubts = list(result._doubts)
-    if cancelled:
-        doubts.append("Cancelled. The result so far is kept, but it has not converged.")
-    elif not result.converged:
-        doubts.append("Not converged. Raise the iteration limit under Advanced.")
-    return doubts
-
-
 def convergence_words(result: Result) -> str:
     if result.converged and not result.iterations:
         return "There was nothing to iterate."
@@ -160,7 +150,7 @@ class Status(QWidget):
         )
         self.recipe = PushButton(
             text="Recipe",
-            tooltip="Save or load these settings, or copy them as Python or as a command.",
+            tooltip="Save or load these settings, or copy them as Python, a command or methods.",
         )
         key = FLIP_KEY.replace("-", "+")
         self.before = CheckBox(
@@ -177,7 +167,7 @@ class Status(QWidget):
         self.details = Message(lines=0)
         self.details_button = QToolButton()
         self.details_button.setText("Details")
-        self.details_button.setToolTip("Show the automatic choices and how the solve converged.")
+        self.details_button.setToolTip("Show the automatic choices, the notes and the convergence.")
         self.details_button.setCheckable(True)
         self.details_button.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
         self.details_button.toggled.connect(self._show_details)
@@ -192,15 +182,16 @@ class Status(QWidget):
         buttons.addWidget(self.live.native)
         column = QVBoxLayout(self)
         column.setContentsMargins(0, 0, 0, 0)
-        column.addLayout(buttons)
-        column.addWidget(self.bar)
         column.addWidget(self.label)
         row = QHBoxLayout()
         row.addWidget(self.before.native, 1)
         row.addWidget(self.details_button)
+        # The buttons come last, so that they stay in place however much is said above them.
+        for widget in (self.details, self.plot):
+            column.addWidget(widget)
         column.addLayout(row)
-        column.addWidget(self.details)
-        column.addWidget(self.plot)
+        column.addWidget(self.bar)
+        column.addLayout(buttons)
         self._show_details(False)
         self.show_buttons(busy=False, paused=False, has_result=False)
 

@@ -17,17 +17,17 @@ from napari.viewer import Viewer
 from qtpy.QtWidgets import QFileDialog
 
 from napari_variational.batch.arrays import read, stream_to
-from napari_variational.batch.outcome import Step, reporting
+from napari_variational.batch.outcome import Step
 from napari_variational.batch.pool import Pool
 from napari_variational.batch.workspace import check_apart
-from napari_variational.core.results import Progress, Result
-from napari_variational.core.tiles.tiling import TiledArray, make_plan
+from napari_variational.core.results import Progress, Result, bare_progress
+from napari_variational.core.tiles.tiling import TiledArray, make_tiling
 from napari_variational.io.picture import transposed
 from napari_variational.io.suffixes import stem_of
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.base.runner import Task, Update, bare_progress
-from napari_variational.widgets.base.status import Status, convergence_words, doubts_of
+from napari_variational.widgets.base.runner import Task, Update
+from napari_variational.widgets.base.status import Status, convergence_words
 from napari_variational.widgets.layers.calibration import is_whole, picture_of
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import CHANNEL, Region, is_lazy
@@ -49,7 +49,7 @@ class Streamed(Result):
     product: str
     output: TiledArray
     levels: list[Any]
-    findings: dict[str, Any]  # see `TilingRules.findings`
+    findings: dict[str, Any]  # see `Plan.findings`
 
 
 def file_task(request: Request, path: Path) -> Task:
@@ -74,24 +74,25 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
     for name, load in request.inputs.items():
         region = request.region_of(name)
         arrays[name] = region.data if region is not None and is_whole(region) else load()
-    planning = make_plan(JOBS[request.job_name], arrays | request.options)
-    plan = yield from reporting(planning, Step(0.0, "Choosing the settings"))
+    yield Step(0.0, "Choosing the settings")
+    tiling = make_tiling(JOBS[request.job_name], arrays | request.options)
     like = picture_of(request.region, request.region.data)
-    report = yield from stream_to(path, plan, like, Pool())
-    product = next(name for name in plan.outputs if name != "displacement")
+    report = yield from stream_to(path, tiling, like, Pool())
+    product = next(name for name in tiling.outputs if name != "displacement")
     count = read(path, lazy=True).metadata["levels"]
     levels = [read(path, lazy=True, level=level) for level in range(count)]
     if request.region.channels:  # the file has them before the axes of space
         last = sorted(range(len(levels[0].axes)), key=lambda axis: levels[0].axes[axis] == "C")
         levels = [transposed(level, last) for level in levels]
     return Streamed(
-        **report.result_keywords(),
+        **report._asdict(),
+        methods=tiling.plan.methods(),
         history=(),
-        parameters=plan.parameters,
+        parameters=tiling.plan.parameters,
         path=path,
         product=product,
-        output=plan.outputs[product],
-        findings=plan.job.tiling.findings(plan.options),
+        output=tiling.outputs[product],
+        findings=tiling.plan.findings,
         levels=[level.data for level in levels],
     )
 
@@ -153,8 +154,7 @@ class Streamer:
             status.say("Paused. The tiles that are under way will be finished.")
         elif update.outcome == "finished":
             self._open(update.request, result)
-            notes = [note for note in result.notes if note not in result._doubts]
-            status.say(" ".join([f"Saved to {result.path}.", *notes]), warnings=doubts_of(result))
+            status.say(f"Saved to {result.path}.", warnings=result.warnings)
             status.details.say(convergence_words(result))
         else:
             status.say("Cancelled. No file was written.")

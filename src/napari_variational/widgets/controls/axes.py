@@ -5,15 +5,18 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from magicgui.widgets import ComboBox, Container, LineEdit
+from magicgui.widgets import ComboBox, Container, LineEdit, PushButton
 from napari.layers import Image
+from qtpy.QtWidgets import QSizePolicy
 
+from napari_variational._errors import InputError
 from napari_variational.io.metadata import conversion, symbol, unit_name
 from napari_variational.widgets.controls.basic import choice, keep_narrow, pass_wheel_on
 from napari_variational.widgets.layers.region import (
     CHANNEL,
     ONE_BY_ONE,
     ROLES,
+    SPACE,
     default_roles,
     grid_shape,
     lacks_step,
@@ -123,7 +126,7 @@ class VoxelSize(LineEdit):
         self.native.setCursorPosition(0)
 
     def typed(self, layer: Image, count: int) -> tuple[list[float], str]:
-        """``count`` sizes and their unit. Raises ValueError in plain words."""
+        """``count`` sizes and their unit. Raises InputError in plain words."""
         found = _WORDS.findall(self.value.lower())
         if not found:
             return [1.0] * count, "pixel"
@@ -136,7 +139,7 @@ class VoxelSize(LineEdit):
         is_length = not units and (not unit or conversion(unit, "meter"))
         if not (is_length and len(sizes) in (1, count) and all(0 < n < math.inf for n in sizes)):
             example = ", ".join(["0.4", "0.1", "0.1"][-count:])
-            raise ValueError(
+            raise InputError(
                 f"Voxel size needs {count} positive numbers and one unit of length, such as "
                 f"'{example} um', but it was '{self.value}'."
             )
@@ -146,3 +149,31 @@ class VoxelSize(LineEdit):
 def _usual_unit(layer: Image) -> str:
     own = unit_name(layer.units[-1])
     return own if conversion(own, "meter") else "micrometer"
+
+
+class AxesLine(PushButton):
+    """One line for the axes' roles and the voxel size. A click shows or hides their controls."""
+
+    def __init__(self) -> None:
+        super().__init__(tooltip="The axes' roles and the voxel size. Click to change them.")
+        self.native.setCheckable(True)
+        self.native.setStyleSheet("QPushButton { text-align: left; padding-left: 8px; }")
+        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self.native.isChecked())
+
+    def show_axes(self, axes: AxisRoles, voxel_size: str) -> None:
+        named = {
+            role: [box.label.rpartition(" (")[0] for box in axes if box.value == role]
+            for role in ROLES
+        }
+        parts = [f"{len(named[SPACE])}D", voxel_size or "no voxel size"]
+        parts[1:1] = [f"{', '.join(named[r])}: {r}" for r in ROLES if r != SPACE and named[r]]
+        arrow = (
+            "\N{BLACK DOWN-POINTING SMALL TRIANGLE}"
+            if self.is_open
+            else "\N{BLACK RIGHT-POINTING SMALL TRIANGLE}"
+        )
+        self.text = f"{arrow} {'; '.join(parts) if len(axes) else 'Axes and voxel size'}"

@@ -7,14 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import ComboBox, Container, Label, LineEdit, Slider
+from magicgui.widgets import CheckBox, ComboBox, Container, Label, LineEdit, Slider
 from napari.layers import Layer
 from napari.viewer import Viewer
 from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QFileDialog, QSizePolicy, QSlider, QWidget
 
+from napari_variational._errors import InputError
+from napari_variational.core.declaration import Argument
+
 _TICKS_PER_DECADE = 50
+
+_LONG_NAME, _KEPT = 22, 4  # characters
 
 
 class _WheelGuard(QObject):
@@ -63,7 +68,7 @@ class OptionalNumber(LineEdit):
             return (int if self._whole else float)(text) if text else None
         except ValueError:
             kind = "a whole number" if self._whole else "a number such as 0.25"
-            raise ValueError(f"{self.label} must be {kind}, but it is '{text}'.") from None
+            raise InputError(f"{self.label} must be {kind}, but it is '{text}'.") from None
 
     @number.setter
     def number(self, value: float | None) -> None:
@@ -78,7 +83,7 @@ class Numbers(OptionalNumber):
         try:
             values = [float(word) for word in re.split(r"[,;\s]+", self.value.strip(",; "))]
         except ValueError:
-            raise ValueError(
+            raise InputError(
                 f"{self.label} must be numbers with commas, but it is '{self.value}'."
             ) from None
         return values if len(values) > 1 else values[0]
@@ -86,6 +91,18 @@ class Numbers(OptionalNumber):
     @number.setter
     def number(self, value: Any) -> None:
         self.value = ", ".join(f"{number:.10g}" for number in np.ravel(value))
+
+
+class NumberList(Numbers):
+    """A list of numbers, or None when the box is empty."""
+
+    @property
+    def number(self) -> Any:
+        return np.ravel(super().number).tolist() if self.value.strip() else None
+
+    @number.setter
+    def number(self, value: Any) -> None:
+        self.value = "" if value is None else ", ".join(f"{each:.10g}" for each in value)
 
 
 class LogSlider(Container):
@@ -139,6 +156,43 @@ class LogSlider(Container):
         self.number = float(f"{10 ** (tick / _TICKS_PER_DECADE):.3g}")
 
 
+def control_for(argument: Argument) -> Any:
+    """The plain control of a declared argument."""
+    words, kinds, default = (
+        (argument.name, argument.label, argument.plain_help),
+        argument.kinds,
+        argument.default,
+    )
+    if argument.choices:
+        offered = [(text, value) for value, text in argument.choices.items() if text]
+        is_open = default is None and "text" in kinds
+        return choice(*words, [("automatic", None)] * is_open + offered)
+    if "switch" in kinds:
+        return CheckBox(name=words[0], text=words[1], tooltip=words[2], value=bool(default))
+    if argument.slider is not None:
+        return LogSlider(*words, default or 1.0, argument.slider)
+    empty = argument.empty or ("automatic" if default is None else f"{default:g}")
+    if not kinds & {"whole", "number"}:
+        return NumberList(*words, empty)
+    return OptionalNumber(*words, empty, whole="number" not in kinds)
+
+
+def distinct_parts(names: Sequence[str]) -> list[str]:
+    """Long names without the start that they share with another, which would fill a narrow list."""
+    shown = []
+    for place, name in enumerate(names):
+        others = (*names[:place], *names[place + 1 :])
+        shared = max(
+            (n for n in range(len(name) + 1) for o in others if o.startswith(name[:n])), default=0
+        )
+        starts = [word.start() for word in re.finditer(r"(?<![^\W_])\w", name[: shared + 1])]
+        cut = max(starts, default=0) if len(name) > _LONG_NAME else 0
+        shown.append(
+            f"{name[:_KEPT]}\N{HORIZONTAL ELLIPSIS}{name[cut:]}" if cut > 2 * _KEPT else name
+        )
+    return shown if len(set(shown)) == len(shown) else list(names)
+
+
 class LayerChoice(ComboBox):
     """The viewer's layers of some types. It keeps its layer for as long as that exists."""
 
@@ -157,12 +211,13 @@ class LayerChoice(ComboBox):
         """``none`` is the text of an entry for no layer; it is chosen until a layer exists."""
 
         def choices(_: object = None) -> list[tuple[str, Layer | None]]:
-            layers = (layer for layer in viewer.layers if isinstance(layer, types))
-            found = [(layer.name, layer) for layer in layers if accepts(layer)]
+            layers = [each for each in viewer.layers if isinstance(each, types) and accepts(each)]
+            found = list(zip(distinct_parts([each.name for each in layers]), layers, strict=True))
             return found if none is None else [*found, (none, None)]
 
         super().__init__(label=label, tooltip=tooltip, choices=choices)
         keep_narrow(self)
+        self._show_full_names()
         selected = [layer for layer in self.choices if layer in viewer.layers.selection]
         if selected:
             self.value = selected[0]
@@ -176,16 +231,21 @@ class LayerChoice(ComboBox):
         with self.changed.blocked():
             self.native.clear()  # or magicgui would keep the old order
             self.reset_choices()
+            self._show_full_names()
             if before in self.choices:
                 self.value = before
         if self.layer is not before:
             self.changed.emit(self.layer)
 
+    def _show_full_names(self) -> None:
+        for index, layer in enumerate(self.choices):
+            self.native.setItemData(index, getattr(layer, "name", ""), Qt.ItemDataRole.ToolTipRole)
+
 
 def ask_to_save(parent: QWidget, kind: str, name: str) -> Path | None:
     """A path with the suffix of ``name``, or None if the user declines.
 
-    Raises ValueError if the suffix had to be added and such a file exists, because the dialog
+    Raises InputError if the suffix had to be added and such a file exists, because the dialog
     has then not asked whether to replace it.
     """
     suffix = Path(name).suffix
@@ -193,5 +253,5 @@ def ask_to_save(parent: QWidget, kind: str, name: str) -> Path | None:
     if not typed or typed.lower().endswith(suffix):
         return Path(typed) if typed else None
     if (path := Path(typed + suffix)).exists():
-        raise ValueError(f"{path.name} exists. Choose it by its full name to replace it.")
+        raise InputError(f"{path.name} exists. Choose it by its full name to replace it.")
     return path

@@ -19,8 +19,7 @@ _TOOLTIP = "Solve the layers of this image as its channels, or else only the cho
 def algorithm_choice() -> ComboBox:
     """A drop-down list that scrolls, and explains each entry."""
     entries = list(by_family())
-    tooltip = "'auto' takes the fastest method that fits the model. Type a name to jump to it."
-    box = choice("algorithm", "Algorithm", tooltip, [algorithm.name for _, algorithm in entries])
+    box = choice("", "", "", [algorithm.name for _, algorithm in entries])
     box.native.setMaxVisibleItems(18)
     box.native.setStyleSheet("QComboBox { combobox-popup: 0; }")  # else the limit is ignored
     for index, (family, algorithm) in enumerate(entries):

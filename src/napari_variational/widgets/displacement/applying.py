@@ -8,6 +8,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Points
 from napari.viewer import Viewer
 
+from napari_variational._errors import InputError
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field, placing
 from napari_variational.fields.placing import Placed, with_ndim
@@ -90,7 +91,7 @@ def _move_points(
     moved = placing.pull_points(field, points, backwards)
     kept = ~np.isnan(moved).any(axis=1)
     if not kept.any():
-        raise ValueError("No point of that layer lies in a frame that the field covers.")
+        raise InputError("No point of that layer lies in a frame that the field covers.")
     style = {key: values[kept] for key, values in each.items()}
     features = settings["features"][kept].reset_index(drop=True)
     lost = f"Left out {np.sum(~kept)} of the points, in frames that the field does not cover."

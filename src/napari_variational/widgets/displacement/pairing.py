@@ -10,6 +10,7 @@ import numpy as np
 from napari.layers import Image
 from napari.viewer import Viewer
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field
@@ -112,7 +113,7 @@ def over_time(region: Region, series: Image, axis: int, frame: int | None) -> Pa
     """Pair each frame of the region with the next one, or one fixed frame with each."""
     pairing, length = _alone(region, series), region.data.shape[axis]
     if length < 2:
-        raise ValueError(f"'{series.name}' has one frame on that axis. Choose another time axis.")
+        raise InputError(f"'{series.name}' has one frame on that axis. Choose another time axis.")
     if frame is None:
         step = np.eye(series.ndim)[axis]
         pairing = replace(pairing, moving_to_reference=stretch(np.ones(series.ndim), step))
@@ -159,14 +160,14 @@ def _own_grid(
 
 def _require_alike(reference: Image, moving: Image) -> None:
     if moving is reference:
-        raise ValueError("Reference and Moving are the same layer. Choose two different ones.")
+        raise InputError("Reference and Moving are the same layer. Choose two different ones.")
     if moving.ndim != reference.ndim:
-        raise ValueError(
+        raise InputError(
             f"'{reference.name}' has {reference.ndim} axes and '{moving.name}' has {moving.ndim}. "
             "Choose layers with the same axes."
         )
     if moving.data.shape[moving.ndim :] != reference.data.shape[reference.ndim :]:
-        raise ValueError(
+        raise InputError(
             f"'{reference.name}' and '{moving.name}' must both be grey, both RGB or both RGBA."
         )
 
@@ -181,11 +182,11 @@ def _bounds(matrix: Array, shape: Shape) -> tuple[Array, Array]:
 def _require_overlap(region: Region, low: Array, high: Array, names: str) -> None:
     for axis, (role, length) in enumerate(zip(region.roles, region.shape, strict=True)):
         if role == SPACE and (high[axis] <= 0 or low[axis] >= length - 1):
-            raise ValueError(
+            raise InputError(
                 f"{names} do not overlap in the viewer. Move one roughly onto the other first."
             )
         if role != SPACE and (low[axis] > 0 or high[axis] < length - 1):
-            raise ValueError(
+            raise InputError(
                 f"{names} differ along axis {axis}: the second lacks slices that the first has."
             )
 

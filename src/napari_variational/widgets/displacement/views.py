@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from napari.utils import Colormap
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field, colour_wheel, pictures, placing
@@ -90,7 +91,7 @@ def comparison(field: Field, name: str, reference: Placed, moving: Placed, after
     before, warped = _on_grid(placing.before(field), moving), _on_grid(field, moving)
     both = ~np.isnan(fixed + before + warped)
     if not both.any():
-        raise ValueError("These layers do not overlap the field. Choose its reference and moving.")
+        raise InputError("These layers do not overlap the field. Choose its reference and moving.")
     errors = [abs(image - fixed)[both].mean(dtype=float) for image in (before, warped)]
     words = "Mean absolute difference: {:.3g} before, {:.3g} after.".format(*errors)
     shown = warped if after else before
@@ -129,7 +130,7 @@ def _scalar_style(colormap: Any, limits: tuple[float, float]) -> dict[str, Any]:
 def _known(values: Array) -> Array:
     known = values[~np.isnan(values)]
     if not known.size:
-        raise ValueError("This field is unknown (NaN) everywhere.")
+        raise InputError("This field is unknown (NaN) everywhere.")
     return known
 
 
@@ -148,7 +149,7 @@ def _stretched(image: Array, batch_axes: tuple[int, ...]) -> Array:
 
 def _on_grid(field: Field, image: Placed) -> Array:
     if image.ndim > len(field.shape):
-        raise ValueError(f"The field has {len(field.shape)} axes, and these layers have more.")
+        raise InputError(f"The field has {len(field.shape)} axes, and these layers have more.")
     pulled = placing.pull(field, image, "linear", np.nan)
     return _without_colours(pulled) if pulled.ndim > len(field.shape) else pulled
 

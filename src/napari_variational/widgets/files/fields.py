@@ -8,6 +8,7 @@ from typing import Any
 from napari.layers import Layer
 
 from napari_variational import fields
+from napari_variational._errors import InputError
 from napari_variational.samples import LayerData
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, placement_for
@@ -24,7 +25,7 @@ def get_reader(path: _Paths) -> Callable[[_Paths], list[LayerData]] | None:
 def write_field(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """Save the whole field behind a layer of arrows, not the arrows that are drawn."""
     if not isinstance(meta.get("metadata", {}).get(FIELD_KEY), fields.Field):
-        raise ValueError(
+        raise InputError(
             f"'{meta.get('name')}' holds plain vectors, not a displacement field. "
             "Choose a layer that Optical flow or Register made."
         )
@@ -46,7 +47,7 @@ def save_field(path: str | Path, field: fields.Field) -> None:
 def field_layer(field: fields.Field, name: str) -> LayerData:
     """A field as a layer of arrows on every slice."""
     if len(field.shape) < 2:
-        raise ValueError(f"'{name}' has one axis, and napari shows two or more. Use fields.load.")
+        raise InputError(f"'{name}' has one axis, and napari shows two or more. Use fields.load.")
     lattice = arrows.overview(field)
     data, colours = arrows.drawing(field, lattice, arrows.Look())
     settings = {

@@ -15,6 +15,7 @@ from napari.utils.colormaps import Colormap
 from napari.utils.notifications import show_error, show_info
 from qtpy.QtWidgets import QLabel, QListWidget, QListWidgetItem, QVBoxLayout, QWidget
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.lazy import is_dask
 from napari_variational.io import formats, stacks
@@ -59,7 +60,7 @@ def picture_layers(
     """``source`` goes into each layer's metadata, and says where its pixels can be found again."""
     finest = levels[0]
     if len(finest.axes) < 2:
-        raise ValueError(f"'{title}' has one axis, and napari shows two or more.")
+        raise InputError(f"'{title}' has one axis, and napari shows two or more.")
     for note in finest.notes:
         show_info(f"{title}: {note}")
     size = math.prod(finest.shape) * np.dtype(finest.data.dtype).itemsize

@@ -13,6 +13,7 @@ from napari.utils.colormaps import ensure_colormap
 from napari.utils.notifications import show_warning
 
 from napari_variational._atomic import naming_full_disk, require_writable
+from napari_variational._errors import InputError
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.batch.workspace import Workspace, check_apart, to_json
 from napari_variational.io import formats, metadata
@@ -43,7 +44,7 @@ def _write(target: Path, layers: Sequence[LayerData]) -> list[str]:
     images = [layer for layer in layers if layer[2] == "image"]
     inner = [layer for layer in layers if layer[2] == "labels"] if images else []
     if inner and suffix_of(target) != ".ome.zarr":
-        raise ValueError(
+        raise InputError(
             "Only OME-Zarr holds images and labels together. Name the file .ome.zarr, or save "
             "them apart."
         )
@@ -79,11 +80,11 @@ def _joined(layers: Sequence[LayerData]) -> Picture:
         return first
     for picture, (_, meta, _) in zip(pictures, layers, strict=True):
         if set("CS") & set(picture.axes):
-            raise ValueError(f"'{meta['name']}' has channels of its own. Save it alone.")
+            raise InputError(f"'{meta['name']}' has channels of its own. Save it alone.")
         if (picture.shape, picture.units) != (first.shape, first.units) or not np.allclose(
             picture.scale + picture.origin, first.scale + first.origin, atol=0
         ):
-            raise ValueError(
+            raise InputError(
                 f"'{meta['name']}' and '{layers[0][1]['name']}' differ in shape, voxel size or "
                 "place, so they are no channels of one image. Save them apart."
             )

@@ -17,7 +17,7 @@ from napari_variational.widgets.layers.stacking import is_blended
 Limits = tuple[float, float]
 _TABLE_SIZES = 255, 4095
 _COLOURS = {"red": (1, 0, 0), "yellow": (1, 1, 0)}
-KEY = "unusable"
+BAD_PIXELS = "unusable"
 _KIND_COLOURS = {
     bad_pixels.HOT: "red",
     bad_pixels.DEAD: "cyan",
@@ -136,4 +136,8 @@ def unusable_outputs(result: Any, shape: tuple[int, ...]) -> list[Output]:
             )
     colours = label_colours(_KIND_COLOURS, others="white")
     names = {"index": list(bad_pixels.NAMES), "kind": list(bad_pixels.NAMES.values())}
-    return [Output(KEY, labels, "labels", {"colormap": colours, "features": names, "opacity": 0.7})]
+    return [
+        Output(
+            BAD_PIXELS, labels, "labels", {"colormap": colours, "features": names, "opacity": 0.7}
+        )
+    ]

@@ -9,6 +9,7 @@ import numpy as np
 from napari.layers import Image
 from napari.viewer import Viewer
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.memory import require_memory
 from napari_variational.io.picture import is_other_axis
@@ -157,7 +158,7 @@ def select_region(
 ) -> Region:
     """What ``scope`` covers of the layer in the viewer's present view, and all of one axis."""
     if roles.count(CHANNEL) + layer.rgb > 1:
-        raise ValueError("Only one axis can hold channels. Set the others to 'one by one'.")
+        raise InputError("Only one axis can hold channels. Set the others to 'one by one'.")
     level = int(layer.data_level) if layer.multiscale and scope == VISIBLE_REGION else 0
     data = layer.data[level] if layer.multiscale else layer.data
     factors = np.asarray(layer.downsample_factors[level], float)[: layer.ndim]
@@ -172,7 +173,7 @@ def select_region(
         for role, (start, stop) in zip(roles, bounds, strict=True)
     ]
     if not 1 <= roles.count(SPACE) <= 3:
-        raise ValueError(
+        raise InputError(
             f"This region has {roles.count(SPACE)} axes of space, but needs 1, 2 or 3. "
             "Change the roles under Axes."
         )
@@ -223,5 +224,5 @@ def _narrow_to_view(
             first = max(math.floor(corners[:, axis].min() / factors[axis]), 0)
             stop = min(math.ceil(corners[:, axis].max() / factors[axis]) + 1, length)
             if stop <= first:
-                raise ValueError(f"'{layer.name}' is out of view. Bring it into the canvas.")
+                raise InputError(f"'{layer.name}' is out of view. Bring it into the canvas.")
             bounds[axis] = first, stop

@@ -11,6 +11,7 @@ from napari.viewer import Viewer
 from psygnal import Signal
 from qtpy.QtCore import Qt
 
+from napari_variational._errors import InputError
 from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.controls.basic import LayerChoice
@@ -205,7 +206,7 @@ def start_painting(panel: JobPanel, marks: MarksChoice, advice: str, **style: An
     try:
         with panel.status.not_live():  # an empty layer must not undo the last one's work yet
             marks.value = new_labels_layer(panel.viewer, source, panel.axes.roles, name, **style)
-    except ValueError as error:
+    except InputError as error:
         panel.status.say(str(error), error=True)
         return None
     if is_too_large_to_paint(source):

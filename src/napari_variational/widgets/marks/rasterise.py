@@ -10,6 +10,7 @@ import numpy as np
 from napari.layers import Labels, Layer, Points
 from scipy import ndimage
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.memory import require_memory
 from napari_variational.widgets.layers.region import Region
@@ -124,7 +125,7 @@ def _draw_marks(marks: list[_Mark], to_layer: Array, shape: Shape) -> Array:
             pieces = [np.array(ends) for ends in pairwise(mark.vertices)] or [mark.vertices]
             covers: Any = partial(_near_segment, radius=radius)
         elif len(plane) > 2:
-            raise ValueError(f"A {mark.kind} lies across slices. Draw it within one slice.")
+            raise InputError(f"A {mark.kind} lies across slices. Draw it within one slice.")
         else:
             radius, pieces = 0.0, [mark.vertices]
             covers = _in_ellipse if mark.kind == "ellipse" else _in_polygon

@@ -18,7 +18,7 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QVBoxLayout
 
-from napari_variational._errors import explain
+from napari_variational._errors import BAD_INPUT, InputError, explain
 from napari_variational._stopping import Stopped, stoppable
 from napari_variational.batch.naming import Input, check_output
 from napari_variational.batch.outcome import Outcome, totals
@@ -26,17 +26,11 @@ from napari_variational.batch.planning import Batch, Event, plan_batch
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.workspace import HIDDEN
-from napari_variational.core.results import Progress
+from napari_variational.core.results import Progress, bare_progress
 from napari_variational.samples import LayerData
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.base.runner import (
-    BackgroundCall,
-    Runner,
-    Task,
-    Update,
-    bare_progress,
-)
+from napari_variational.widgets.base.runner import BackgroundCall, Runner, Task, Update
 from napari_variational.widgets.base.status import Message
 from napari_variational.widgets.files.reader import file_layers
 from napari_variational.widgets.layers.world import canvas_corners
@@ -77,7 +71,7 @@ class Work:
         try:
             batch = plan_batch(self._recipe(), self.inputs, output, self.reading, **self.planning)
         except OSError as error:
-            raise ValueError(explain(error)) from error
+            raise InputError(explain(error)) from error
         self.news.put(batch)
         with (
             closing(batch.events(*self.cluster)) as events,
@@ -215,7 +209,7 @@ class BatchPanel(DockPanel):
             reading, planning, cluster = form.reading(), form.planning(), form.cluster()
             recipe, (inputs, output) = self._recipe(), form.places()
             work = self._work = Work(recipe, inputs, output, reading, planning, cluster)
-        except (ValueError, TypeError) as error:
+        except BAD_INPUT as error:
             self._fail(explain(error))
             return
         self.rows.show_inputs([])
@@ -251,7 +245,7 @@ class BatchPanel(DockPanel):
     def _recipe(self) -> Path | list[Request]:
         if recipe := self._requests() or self.form.recipe.path:
             return recipe
-        raise ValueError("Choose a recipe file, or run a job so that there is a result to repeat.")
+        raise InputError("Choose a recipe file, or run a job so that there is a result to repeat.")
 
     def _follow_results(self, event: Any) -> None:
         """The newest result is the current chain, unless a recipe or a batch is in use."""

@@ -21,9 +21,11 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from napari_variational._errors import InputError
 from napari_variational.batch.naming import Input
 from napari_variational.batch.outcome import Outcome
 from napari_variational.batch.roles import Reading
+from napari_variational.core.tracking import NOT_CONVERGED
 from napari_variational.io.suffixes import DTYPES, suffix_of
 from napari_variational.widgets.base.status import ERROR_COLOUR
 from napari_variational.widgets.controls.basic import LayerChoice, Numbers, OptionalNumber, choice
@@ -157,7 +159,7 @@ class BatchForm(Form):
     def places(self) -> tuple[Path, Path]:
         """The input, and the output folder."""
         if (inputs := self.inputs.path) is None:
-            raise ValueError("Choose the folder of images.")
+            raise InputError("Choose the folder of images.")
         is_folder = inputs.is_dir() and not suffix_of(inputs)
         return inputs, self.output.path or (inputs if is_folder else inputs.parent) / RESULTS
 
@@ -191,18 +193,19 @@ class BatchForm(Form):
 
 
 def warnings_of(outcome: Outcome) -> list[str]:
-    """Why there is no result, or why it cannot be trusted."""
+    """Why there is no result, or what the user should act on."""
     if outcome.status == "failed":
         return [outcome.error.removeprefix(f"Cannot read {outcome.input}: ")]
     late = ", ".join(step["job"] for step in outcome.steps if not step["converged"])
     words = f"{late or 'It'} has not converged. Raise the iteration limit in its panel."
-    return [*outcome.doubts, *[words] * (not outcome.converged)]
+    others = [warning for warning in outcome.warnings if not warning.endswith(NOT_CONVERGED)]
+    return [*others, *[words] * (not outcome.converged)]
 
 
 def _state(outcome: Outcome) -> str:
     if outcome.status == "failed":
         return "failed"
-    if warnings_of(outcome):
+    if outcome.doubts or not outcome.converged:
         return "doubtful" if outcome.doubts else "not converged"
     return "done" if outcome.status == "solved" else "done earlier"
 
@@ -217,7 +220,7 @@ class Rows(QTreeWidget):
         self._reword = reword
         self.inputs: list[Input] = []
         self.outcomes: dict[int, Outcome] = {}
-        self.setHeaderLabels(["File", "State", "Notes"])
+        self.setHeaderLabels(["File", "State", "Warnings"])
         self.setRootIsDecorated(False)
         self.setUniformRowHeights(True)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
@@ -250,8 +253,8 @@ class Rows(QTreeWidget):
 
     def show_outcome(self, number: int, outcome: Outcome) -> None:
         self.outcomes[number] = outcome
-        row, (warnings, notes) = self.topLevelItem(number), self._words(outcome)
-        self.show_state(number, _state(outcome), " ".join(" ".join((*warnings, *notes)).split()))
+        row, (warnings, _) = self.topLevelItem(number), self._words(outcome)
+        self.show_state(number, _state(outcome), " ".join(" ".join(warnings).split()))
         for column in (_NAME, _STATE, _WORDS):
             row.setToolTip(column, self._as_html(number))
             if warnings:
@@ -266,7 +269,7 @@ class Rows(QTreeWidget):
             super().keyPressEvent(event)
 
     def _words(self, outcome: Outcome) -> tuple[list[str], list[str]]:
-        notes = [self._reword(note) for note in outcome.notes if note not in outcome.doubts]
+        notes = [self._reword(note) for note in outcome.notes if note not in outcome.warnings]
         return list(map(self._reword, warnings_of(outcome))), notes
 
     def _as_html(self, number: int) -> str:

@@ -24,7 +24,7 @@ from qtpy.QtWidgets import (
 )
 
 import napari_variational as nv
-from napari_variational._errors import explain
+from napari_variational._errors import InputError, explain
 from napari_variational._types import Array
 from napari_variational.arrays.checks import real_array, value_range
 from napari_variational.comparison import Comparison, compare_algorithms
@@ -249,7 +249,7 @@ class ComparePanel(JobPanel):
     def build_last_rows(self) -> None:
         add = self.form.add
         add(self.scope, advanced=True)
-        add(self.axes, when=lambda: len(self.axes) > 2, advanced=True)
+        self.add_axes(advanced=True)
         for control in (
             OptionalNumber("weight", "Weight", "The factor of the regulariser in the energy."),
             choice("tolerances", "Tolerances", "The gaps, or residuals, to time.", _GOALS),
@@ -274,7 +274,7 @@ class ComparePanel(JobPanel):
 
     def options(self, region: Region) -> dict[str, Any]:
         if not (ticked := self.tree.ticked()):
-            raise ValueError("No algorithm is ticked. Tick at least one in the list.")
+            raise InputError("No algorithm is ticked. Tick at least one in the list.")
         return {"max_seconds": _SECONDS, **super().options(region), "algorithms": ticked}
 
     def display(self) -> dict[str, Any]:
@@ -298,7 +298,7 @@ class ComparePanel(JobPanel):
             return "Cancelled. The race is shown as far as it got."
         return _verdict(update.result)
 
-    def doubts(self, update: Update) -> list[str]:
+    def warnings(self, update: Update) -> list[str]:
         return []  # the verdict says how far each got
 
     def save(self, path: str | Path) -> None:
@@ -324,7 +324,7 @@ class ComparePanel(JobPanel):
         try:
             if path := ask_to_save(self, kind, name):
                 self.save(path)
-        except ValueError as error:
+        except InputError as error:
             self.status.say(str(error), error=True)
 
     def _show_race(self) -> None:

@@ -6,41 +6,28 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox
 from napari.viewer import Viewer
 
-from napari_variational._errors import explain
+from napari_variational._errors import InputError, explain
 from napari_variational._types import Array
 from napari_variational.widgets.base.lifetime import when_destroyed
-from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.controls.basic import OptionalNumber, choice
-from napari_variational.widgets.controls.restoration import (
-    RestorationControls,
-    describe_restoration,
-)
 from napari_variational.widgets.layers.channels import joint_optics
 from napari_variational.widgets.layers.outputs import Limits, Output, visible_range
-from napari_variational.widgets.layers.region import SLICE_OR_VIEW, Region
+from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.marks.choice import EditWatcher
 from napari_variational.widgets.panels.psf_controls import BlurControls, PsfPreview, looks_like_psf
+from napari_variational.widgets.panels.restoration import RestorationPanel
 
-_BOUNDARIES = (
-    ("the scene goes on", "unknown"),
-    ("a mirror image", "reflect"),
-    ("the opposite side", "periodic"),
-)
-_FORMS = (("automatic", "auto"), ("FFT resolvent", "resolvent"), ("fully dualised", "dualised"))
 _PREVIEW_DELAY_MS = 30
 _LARGEST_PREVIEW = 1 << 23  # elements of a layer that the GUI thread may read
 
 
-class DeconvolvePanel(JobPanel):
+class DeconvolvePanel(RestorationPanel):
     job_name = "deconvolve"
     result_key = "deconvolved"
     hint = "Describe the blur and press Run. The weight is estimated from the image."
-    joins_channels = True
-    preview_scopes = SLICE_OR_VIEW
+
     seconds_per_megapixel = 15.0
 
     def __init__(self, napari_viewer: Viewer) -> None:
@@ -62,27 +49,16 @@ class DeconvolvePanel(JobPanel):
         self.blur = BlurControls(self, self._on_blur)
         self.blur.draw.changed.connect(self._begin_line)
         self.preview = self.form.add(PsfPreview())
-        self.controls = RestorationControls(self.form)
-        tooltip = "Light cannot be negative. Knowing that sharpens objects on a dark background."
-        self.nonnegative = self.form.add(
-            CheckBox(name="nonnegative", text="No negative values", tooltip=tooltip),
-            option=True,
-            when=lambda: self.controls.noise.value != "poisson",
-        )
-        tooltip = "What the image shows where there is no specimen. It is taken off the result."
-        self.background = self.form.add(
-            OptionalNumber("background", "Background", tooltip, empty="0"), option=True
-        )
-        tooltip = "What lies beyond the frame. The first choice avoids ringing at the borders."
-        boundary = choice("boundary", "Outside lies", tooltip, _BOUNDARIES)
-        self.boundary = self.form.add(boundary, option=True, advanced=True)
-        tooltip = "How algorithms see the data term. It changes the speed, not the result."
-        self.form.add(
-            choice("form", "Data term", tooltip, _FORMS),
-            option=True,
-            advanced=True,
-            when=lambda: self.boundary.value == "periodic",
-        )
+        self.add_model()
+        self.nonnegative = self.add_option("nonnegative")
+        self.background = self.add_option("background")
+
+    def applies(self, name: str) -> bool:
+        if name == "nonnegative":
+            return bool(self.controls.noise.value != "poisson")
+        if name == "form":
+            return bool(self.controls.boundary.value == "periodic")
+        return super().applies(name)
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         return {"image": region.read, "psf": self.blur.loader(self.source.layer, region)}
@@ -97,9 +73,6 @@ class DeconvolvePanel(JobPanel):
         limits = limits if request.region.has_colours else contrast(result.image, limits)
         output = request.like_source(cls.result_key, result.image, contrast_limits=limits)
         return [replace(output, contrast=contrast)]
-
-    def details(self, result: Any) -> str:
-        return describe_restoration(result.parameters)
 
     def _adopt_psf_layer(self) -> None:
         """A layer that is called a PSF is meant as one, and not as the image."""
@@ -169,10 +142,10 @@ class DeconvolvePanel(JobPanel):
             self.form.refresh()
             load = self.blur.loader(self.source.layer, region)
             if self.blur.kind.value == "beads":  # too slow for this thread
-                raise ValueError("The beads are found and averaged when you press Run.")
+                raise InputError("The beads are found and averaged when you press Run.")
             layer = self.blur.layer.layer if self.blur.kind.value == "layer" else None
             if layer is not None and np.prod(layer.data.shape, dtype=float) > _LARGEST_PREVIEW:
-                raise ValueError("This layer is too large to preview.")
+                raise InputError("This layer is too large to preview.")
             options = self.blur.options(self.source.layer, region)
             self.preview.show_psf(
                 load(), options.get("psf_spacing", region.axis_options["spacing"])

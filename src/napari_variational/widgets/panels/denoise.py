@@ -5,25 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.controls.restoration import (
-    RestorationControls,
-    describe_restoration,
-)
 from napari_variational.widgets.layers.outputs import Output, symmetric_limits
-from napari_variational.widgets.layers.region import SLICE_OR_VIEW
+from napari_variational.widgets.panels.restoration import RestorationPanel
 
 
-class DenoisePanel(JobPanel):
+class DenoisePanel(RestorationPanel):
     job_name = "denoise"
     result_key = "denoised"
     hint = "Press Run. The noise level and the weight are estimated from the image."
-    joins_channels = True
-    preview_scopes = SLICE_OR_VIEW
 
     def build(self) -> None:
-        self.controls = RestorationControls(self.form)
+        self.add_model()
         tooltip = "Show the image minus the result. It should look like noise, with no structure."
         self.show_removed = self.add_output_switch("removed", "Show what was removed", tooltip)
 
@@ -37,6 +30,3 @@ class DenoisePanel(JobPanel):
             style = {"rgb": request.region.rgb, **limits}
             outputs.append(Output("removed", removed, style=style, updates=limits))
         return outputs
-
-    def details(self, result: Any) -> str:
-        return describe_restoration(result.parameters)

@@ -7,12 +7,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, SpinBox
+from magicgui.widgets import SpinBox
 from napari.layers import Labels, Layer, Shapes
 
 from napari_variational._types import Array
 from napari_variational.arrays.layout import read_layout
 from napari_variational.inpainting.holes import find_defects, grow
+from napari_variational.inpainting.plan import OWN_ARGUMENTS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
@@ -35,40 +37,11 @@ from napari_variational.widgets.marks.rasterise import rasterise, require_room
 MARK_LAYERS = (Labels, Shapes)
 OUTLINE = "#00e5ff"  # napari's first label is dark brown, and a thin line of it is lost
 _UNNAMED = re.compile(r"(Shapes|Labels)( \[\d+\])?")
-_METHODS = {
-    "auto": "what suits each hole",
-    "fourier": "fine detail (Fourier blocks)",
-    "patches": "copied texture (patches)",
-    "tgv": "smooth ramps (TGV)",
-    "tv": "sharp edges (TV)",
-    "huber": "soft shading (Huber)",
-    "curvelet": "long lines (curvelets)",
-    "wavelet": "wavelets",
-    "dct": "cosine blocks (DCT)",
-}
 _DEFECTS = (
     ("nothing else", "none"),
     ("hot pixels", "hot"),
     ("bright or saturated pixels", "bright"),
     ("dark or dead pixels", "dark"),
-)
-_LOSSES = (("squared differences", "l2"), ("absolute differences", "l1"))
-_PATCHES, _GRADIENTS = ("patches",), ("tv", "huber")
-# Each: the job's keyword, the label, the tooltip, the text when empty, and its methods.
-_NUMBERS = (
-    ("huber", "Huber threshold", "Gradients below this are smoothed.", "automatic", ("huber",)),
-    ("ridge", "Ridge", "The factor of a quadratic term that pulls to zero.", "0", _GRADIENTS),
-    ("tgv_ratio", "TGV ratio", "The cost of bends relative to that of steps.", "2", ("tgv",)),
-    ("patch_size", "Patch size", "The side of a patch, in pixels.", "automatic", _PATCHES),
-    ("candidates", "Candidates", "How many sources each patch chooses from.", "16", _PATCHES),
-    ("agreement", "Agreement", "How much overlapping patches must agree.", "2", _PATCHES),
-    ("correspondence", "Continuity", "More copies larger pieces as one.", "automatic", _PATCHES),
-    ("texture", "Keep detail", "More prefers sources with as much detail.", "6", _PATCHES),
-)
-_SWITCHES = (
-    ("anisotropic", "Treat each axis apart", "Favours upright edges.", False, _GRADIENTS),
-    ("binary", "One source for each patch", "Sharper, but not convex.", True, _PATCHES),
-    ("blend", "Hide the seam", "Spread the mismatch at the rim over the hole.", True, _PATCHES),
 )
 
 
@@ -183,9 +156,7 @@ class InpaintPanel(JobPanel):
 
     def build(self) -> None:
         self._add_mask_controls()
-        tooltip = "The automatic choice goes by each hole's width and the texture around it."
-        methods = [(text, name) for name, text in _METHODS.items()]
-        self.method = self.form.add(choice("method", "Fill with", tooltip, methods), option=True)
+        self.method = self.add_option("method")
         tooltip = "A layer that marks where patches may be taken from."
         self.copy_from = MarksChoice(
             self,
@@ -194,7 +165,7 @@ class InpaintPanel(JobPanel):
             "Copy from",
             tooltip,
             none="around each hole",
-            when=self._uses(*_PATCHES),
+            when=lambda: self.method.value == "patches",
         )
         for marks in (self.mask_layer, self.copy_from):
             marks.edited.connect(self._on_edit)
@@ -202,7 +173,6 @@ class InpaintPanel(JobPanel):
         self.copy_from.changed.connect(self.masks.spare)
         tooltip = "Add a red layer on the pixels that were filled, after threshold and growing."
         self.show_filled = self.add_output_switch("filled", "Show what was filled", tooltip)
-        self._add_model_controls()
 
     def _add_mask_controls(self) -> None:
         add = self.form.add
@@ -224,26 +194,11 @@ class InpaintPanel(JobPanel):
         margin = SpinBox(name="grow", label="Grow by", tooltip=tooltip, min=0, max=100)
         self.margin = add(margin, live=True)
 
-    def _add_model_controls(self) -> None:
-        add = partial(self.form.add, option=True, advanced=True)
-        tooltip = "Denoise the whole image while filling it. More is smoother."
-        add(
-            OptionalNumber("weight", "Denoise weight", tooltip, "keep known pixels"),
-            when=lambda: self.method.value not in ("fourier", "patches"),
-        )
-        for name, label, tooltip, empty, methods in _NUMBERS:
-            whole = name in ("patch_size", "candidates")
-            add(OptionalNumber(name, label, tooltip, empty, whole=whole), when=self._uses(*methods))
-        tooltip = "How patches are compared. Absolute differences mind outliers less."
-        add(choice("patch_loss", "Compare by", tooltip, _LOSSES), when=self._uses(*_PATCHES))
-        for name, text, tooltip, value, methods in _SWITCHES:
-            add(
-                CheckBox(name=name, text=text, tooltip=tooltip, value=value),
-                when=self._uses(*methods),
-            )
-
-    def _uses(self, *methods: str) -> Callable[[], bool]:
-        return lambda: self.method.value in methods
+    def applies(self, name: str) -> bool:
+        if name == "weight":
+            return self.method.value not in ("fourier", "patches")
+        users = [method for method, own in OWN_ARGUMENTS.items() if name in own]
+        return not users or self.method.value in users
 
     def input_layers(self) -> tuple[Layer, ...]:
         return (*super().input_layers(), *self.masks.others.layers)
@@ -275,7 +230,7 @@ class InpaintPanel(JobPanel):
 
     def describe(self, result: Any) -> str:
         counts = Counter(hole.method for hole in result.holes)
-        words = _METHODS | {"biharmonic": "smooth shading"}
+        words = {**JOBS["inpaint"].arguments["method"].choices, "biharmonic": "smooth shading"}
         parts = [f"{n} area{'s' * (n > 1)} with {words[name]}" for name, n in counts.items()]
         kept = sum(hole.reused for hole in result.holes)
         return f"Filled {', '.join(parts)}{f'; {kept} unchanged' * (kept > 0)}." if parts else ""

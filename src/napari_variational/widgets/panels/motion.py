@@ -28,13 +28,6 @@ from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.panels.inspect_displacement import open_inspector
 
 _CROWDED = 0.3  # of the image
-MODELS = (
-    ("shift", "translation"),
-    ("shift and turn (rigid)", "rigid"),
-    ("shift, turn and scale", "similarity"),
-    ("also stretch and shear (affine)", "affine"),
-    ("also bend (deformable)", "deformable"),
-)
 
 _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
 

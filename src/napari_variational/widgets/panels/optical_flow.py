@@ -2,19 +2,19 @@
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, SpinBox
+from magicgui.widgets import SpinBox
 from napari.layers import Image
 from napari.viewer import Viewer
 
+from napari_variational._errors import InputError
 from napari_variational.widgets.controls.axes import TimeAxis
-from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.controls.basic import choice
 from napari_variational.widgets.displacement.pairing import Pairing, over_time, with_layer
 from napari_variational.widgets.displacement.views import grey, rescaling, signed_style
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import ONE_BY_ONE, Region, default_roles, grid_shape
 from napari_variational.widgets.panels.motion import MotionRequest, PairPanel
 
-_MATCHES = (("automatic", None), ("structure", "structure"), ("brightness", "brightness"))
 _TARGETS = (("the next frame", "next"), ("one frame (correct motion)", "fixed"))
 
 
@@ -44,22 +44,7 @@ class OpticalFlowPanel(PairPanel):
             live=True,
             when=lambda: self._is_series and self.target.value == "fixed",
         )
-        tooltip = "'fast' is for trying things out and for long series."
-        self.quality = add(choice("quality", "Quality", tooltip, ("accurate", "fast")), option=True)
-        tooltip = "A multiple of the automatic weight. More makes neighbours move more alike."
-        self.strength = add(LogSlider("strength", "Smoothness", tooltip), option=True)
-        tooltip = "Structure is not moved by shading, debris, stripes or changing activity."
-        add(choice("match", "Match", tooltip, _MATCHES), option=True, advanced=True)
-        tooltip = "The factor of the regulariser in the energy. Smoothness multiplies it."
-        add(OptionalNumber("weight", "Weight", tooltip), option=True, advanced=True)
-        tooltip = "Explain smooth changes of brightness by light or bleaching, not by motion."
-        self.illumination = add(
-            CheckBox(
-                name="illumination", text="Brightness may change", tooltip=tooltip, value=True
-            ),
-            option=True,
-            advanced=True,
-        )
+        self.quality, self.strength = self.add_option("quality"), self.add_option("strength")
 
     def build_switches(self) -> None:
         tooltip = "The change of brightness that motion does not explain."
@@ -75,7 +60,7 @@ class OpticalFlowPanel(PairPanel):
             frame = self.frame.value if self.target.value == "fixed" else None
             return over_time(region, reference, self.time_axis.value, frame)
         if moving is None:
-            raise ValueError(f"'{reference.name}' is no time series. Choose a Moving image.")
+            raise InputError(f"'{reference.name}' is no time series. Choose a Moving image.")
         return with_layer(self.viewer, region, reference, moving, margin=None)
 
     def likely_pair(

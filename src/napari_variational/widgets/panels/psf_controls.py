@@ -12,6 +12,7 @@ from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import QSizePolicy
 
 import napari_variational as nv
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
 from napari_variational.io.formats import load
@@ -168,7 +169,7 @@ def drawn_motion(shapes: Shapes | None, source: Image, region: Region) -> dict[s
     drawn = () if shapes is None else zip(shapes.data, shapes.shape_type, strict=True)
     lines = [corners for corners, kind in drawn if kind in ("line", "path")]
     if shapes is None or not lines:
-        raise ValueError("There is no line yet. Draw one along a streak, from end to end.")
+        raise InputError("There is no line yet. Draw one along a streak, from end to end.")
     shared = min(shapes.ndim, source.ndim)
     in_world = to_world(shapes, source.units)[:-1, :-1] @ (lines[-1][-1] - lines[-1][0])
     span = np.zeros(source.ndim)
@@ -177,7 +178,7 @@ def drawn_motion(shapes: Shapes | None, source: Image, region: Region) -> dict[s
     )
     plane = list(region.spatial_axes[-2:])
     if len(plane) < 2 or np.abs(np.delete(span, plane)).max(initial=0) > 0.5:
-        raise ValueError("Draw the line in the plane of the last two axes of space.")
+        raise InputError("Draw the line in the plane of the last two axes of space.")
     down, right = span[plane]
     angle = math.degrees(math.atan2(-down, right)) % 180
     return {"length": round(math.hypot(down, right), 2), "angle": round(angle, 1)}
@@ -285,22 +286,22 @@ class BlurControls:
         return f"From the file: {', '.join(taken)}." if taken else ""
 
     def loader(self, source: Image, region: Region) -> Callable[[], Array]:
-        """Raises ValueError in plain words."""
+        """Raises InputError in plain words."""
         kind, axes = self.kind.value, len(region.spatial_axes)
         factors = level_factors(source, region)
         if kind == "beads":
             if self.layer.layer is None:
-                raise ValueError("Choose the layer with the beads as the PSF layer.")
+                raise InputError("Choose the layer with the beads as the PSF layer.")
             return psf_of_beads(self._measured(region), region)
         if kind == "layer":
             if self.layer.layer in (None, source):
-                raise ValueError("Choose a PSF layer other than the image itself.")
+                raise InputError("Choose a PSF layer other than the image itself.")
             return read_psf(self._measured(region), region)
         if kind == "gaussian":
             widths = (self.depth.number, self.width.number, self.width.number)[-axes:]
             return Generated(kind, {"sigma": [w / f for w, f in zip(widths, factors, strict=True)]})
         if axes == 1:
-            raise ValueError("This blur needs at least two axes of space. Change them under Axes.")
+            raise InputError("This blur needs at least two axes of space. Change them under Axes.")
         if kind in _MICROSCOPES:
             return Generated(kind, self._microscope(source, region))
         if kind == "disc":
@@ -323,9 +324,9 @@ class BlurControls:
 
     def _microscope(self, source: Image, region: Region) -> dict[str, Any]:
         if not is_calibrated(source):
-            raise ValueError(f"'{source.name}' has no pixel size. Fill in Voxel size.")
+            raise InputError(f"'{source.name}' has no pixel size. Fill in Voxel size.")
         if any(lacks_step(source, axis) for axis in region.spatial_axes):
-            raise ValueError(f"'{source.name}' has no step between planes. Fill in Voxel size.")
+            raise InputError(f"'{source.name}' has no step between planes. Fill in Voxel size.")
         # A scale without a unit is in micrometres, by custom.
         unit = float((1 * source.units[-1]).to("nm").magnitude) if has_length_unit(source) else 1e3
         lens = {
@@ -341,7 +342,7 @@ class BlurControls:
         count = region.shape[region.roles.index(CHANNEL)] if CHANNEL in region.roles else 1
         count = 3 if region.rgb else len(region.channels) or count
         if isinstance(lengths, list) and len(lengths) != count:
-            raise ValueError(
+            raise InputError(
                 f"{self.emission.label} has {len(lengths)} wavelengths, but needs one"
                 + (f", or one for each of the {count} channels." if count > 1 else ".")
             )

@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox
 from napari.layers import Image, Labels, Layer
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import known_mask, real_array, result_dtype
 from napari_variational.arrays.layout import read_layout
@@ -16,7 +16,7 @@ from napari_variational.restoration.reconstruction import back_projection
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
-from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.controls.basic import LogSlider, choice
 from napari_variational.widgets.layers.outputs import Output, visible_range
 from napari_variational.widgets.layers.region import (
     ONE_BY_ONE,
@@ -27,13 +27,6 @@ from napari_variational.widgets.layers.region import (
 )
 
 _MODES = (("an image to sample", "simulate"), ("measured coefficients", "measured"))
-_DOMAINS = (
-    ("Fourier (k-space)", "fourier"),
-    ("cosine (DCT)", "dct"),
-    ("Haar wavelets", "haar"),
-    ("Haar, undecimated", "undecimated-haar"),
-)
-_PRIORS = (("sharp edges (TV)", "tv"), ("few wavelets (L1)", "wavelet"))
 _PLAIN = "back-projection"
 _GAP = 1.04  # the back-projection starts this many widths to the side
 
@@ -51,8 +44,7 @@ class ReconstructPanel(JobPanel):
         add = self.form.add
         tooltip = "Simulate the measurement of an image, or use coefficients that were measured."
         self.mode = add(choice("layer_holds", "It holds", tooltip, _MODES))
-        tooltip = "The transform whose coefficients are known in part."
-        self.domain = add(choice("domain", "Domain", tooltip, _DOMAINS), option=True)
+        self.domain = self.add_option("domain")
         tooltip = "Which coefficients are kept. Radial lines, as in MRI, need the Fourier domain."
         pattern = choice("pattern", "Sampling", tooltip, PATTERNS[::-1])
         self.pattern = add(pattern, live=True, when=self._simulates)
@@ -60,26 +52,22 @@ class ReconstructPanel(JobPanel):
         share = LogSlider("share", "Share kept", tooltip, 10, (0.5, 100), "{:.3g} %")
         self.share = add(share, live=True, when=self._simulates)
         self._add_measured()
-        tooltip = "What the image is made of: the quantity that is minimised."
-        self.prior = add(choice("prior", "Preserve", tooltip, _PRIORS), option=True)
-        tooltip = "The root-mean-square error allowed in the known coefficients."
-        self.sigma = add(OptionalNumber("sigma", "Noise level", tooltip, empty="none"), option=True)
-        tooltip = "The depth of the Haar transform. By default, as deep as the image allows."
-        add(
-            OptionalNumber("levels", "Levels", tooltip, whole=True),
-            option=True,
-            advanced=True,
-            when=lambda: "haar" in self.domain.value,
-        )
+        self.prior, self.sigma = self.add_option("prior"), self.add_option("sigma")
         self.domain.changed.connect(self._on_domain)
 
+    def applies(self, name: str) -> bool:
+        if name in ("centred", "complex_image"):
+            return self._is_k_space()
+        return name != "levels" or "haar" in self.domain.value
+
+    def _is_k_space(self) -> bool:
+        return not self._simulates() and self.domain.value == "fourier"
+
     def _add_measured(self) -> None:
-        def is_k_space() -> bool:
-            return not self._simulates() and self.domain.value == "fourier"
 
         tooltip = "The imaginary part of k-space, if the first layer holds its real part."
         self.imaginary = self.add_layer_choice(
-            Image, "Imaginary part", tooltip, none="none", name="imaginary", when=is_k_space
+            Image, "Imaginary part", tooltip, none="none", name="imaginary", when=self._is_k_space
         )
         tooltip = "A layer of the same shape that is nonzero where a coefficient was measured."
         self.mask = self.add_layer_choice(
@@ -91,12 +79,9 @@ class ReconstructPanel(JobPanel):
             when=lambda: not self._simulates(),
         )
         self.imaginary.value = self.mask.value = None
-        tooltip = "The zero frequency is in the middle of the layer, not in its corner."
-        box = CheckBox(value=True, name="centred", text="k-space is centred", tooltip=tooltip)
-        self.centred = self.form.add(box, option=True, when=is_k_space)
-        tooltip = "Solve for a complex image, as MRI gives, and show its magnitude."
-        box = CheckBox(name="complex_image", text="The image has a phase", tooltip=tooltip)
-        self.form.add(box, option=True, when=is_k_space)
+        self.centred = self.add_option("centred")
+        self.centred.value = True
+        self.add_option("complex_image")
 
     def _simulates(self) -> bool:
         return bool(self.mode.value == "simulate")
@@ -135,7 +120,7 @@ class ReconstructPanel(JobPanel):
         whole = grid_shape(self.source.layer)
         cut = [axis for axis, n in enumerate(whole) if region.shape[axis] != n]
         if region.level or any(region.roles[a] == SPACE or self._has_band_axis() for a in cut):
-            raise ValueError("A part of the coefficients is no image. Apply to the whole layer.")
+            raise InputError("A part of the coefficients is no image. Apply to the whole layer.")
         read: Callable[[], Array] = region.read
         if self.domain.value == "fourier" and self.imaginary.layer is not None:
             read = partial(_complex, region.read, _reader(self.imaginary.layer, region, whole))
@@ -194,7 +179,7 @@ def _domain(options: Mapping[str, Any], shape: Shape) -> Domain:
 def _simulated(region: Region, domain: Domain, known: Callable[[], Array]) -> Array:
     image = real_array("The image", region.read())
     if known_mask(image) is not None:
-        raise ValueError("The image has NaN pixels, so it has no coefficients. Inpaint it first.")
+        raise InputError("The image has NaN pixels, so it has no coefficients. Inpaint it first.")
     return domain.coefficients(image, result_dtype(image)) * known()
 
 
@@ -206,7 +191,7 @@ def _reader(layer: Image | Labels, region: Region, whole: Shape) -> Callable[[],
     """A loader of the region from a layer of the same shape, or that of its last axes."""
     shape = grid_shape(layer)
     if shape != whole[-len(shape) :]:
-        raise ValueError(f"'{layer.name}' has shape {shape}, but the coefficients have {whole}.")
+        raise InputError(f"'{layer.name}' has shape {shape}, but the coefficients have {whole}.")
     data = layer.data[0] if layer.multiscale else layer.data
     part = tuple(slice(*pair) for pair in region.bounds[-len(shape) :])
     colours = (None,) * (region.rgb and data.ndim == len(shape))

@@ -8,10 +8,12 @@ import numpy as np
 from magicgui.widgets import PushButton
 from napari.layers import Labels, Layer, Points, Shapes
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.fields.placing import transformed, with_ndim
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.motion.registration.guesses import pairs_needed
-from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.controls.basic import choice
 from napari_variational.widgets.displacement.layers import FIELD_KEY, placement_of
 from napari_variational.widgets.displacement.pairing import Pairing, with_layer
 from napari_variational.widgets.layers import stacking
@@ -20,19 +22,10 @@ from napari_variational.widgets.layers.region import SPACE, WHOLE_LAYER, Region,
 from napari_variational.widgets.layers.world import to_world, unit_change
 from napari_variational.widgets.marks.choice import MarksChoice, add_new_button, solve_edit
 from napari_variational.widgets.marks.rasterise import rasterise
-from napari_variational.widgets.panels.motion import MODELS, MotionRequest, PairPanel
+from napari_variational.widgets.panels.motion import MotionRequest, PairPanel
 
 _COLOURS = ("yellow", "cyan")  # which show on the overlay's magenta and green
 _SIZE = 0.035  # of the image's side
-_METHODS = (("search, then refine (hybrid)", "hybrid"), ("search only (convex, slow)", "convex"))
-_REGULARIZERS = (("smooth bends", "smooth"), ("slides and tears (TV)", "tv"))
-_MATCHES = (
-    ("automatic", "auto"),
-    ("local correlation", "correlation"),
-    ("mutual information", "information"),
-    ("brightness", "intensity"),
-    ("edges (gradients)", "gradient"),
-)
 # How far beyond the region the moving image is read, in lengths of the region.
 _WHOLE_MARGIN, _PREVIEW_MARGIN = 4, 0.5
 
@@ -60,7 +53,7 @@ class LandmarkRows:
         self._turn_timer = panel.timer(0, self._take_turn)  # once the click has been handled
         for box in self.choices:
             box.edited.connect(self._on_edit)
-            choice.changed.connect(self._on_chosen)
+            box.changed.connect(self._on_chosen)
         panel.listeners.add(panel.viewer.layers.selection.events.active, self._on_active)
 
     @property
@@ -79,7 +72,7 @@ class LandmarkRows:
         if not any(layer is not None and len(layer.data) for layer in layers):
             return None
         if None in layers or layers[0] is layers[1]:
-            raise ValueError("Landmarks need two Points layers: one on each image.")
+            raise InputError("Landmarks need two Points layers: one on each image.")
         grids = pairing.to_world, pairing.to_world @ pairing.moving_to_reference
         space = list(pairing.region.spatial_axes)
         found = [_in_pixels(*each, pairing)[:, space] for each in zip(layers, grids, strict=True)]
@@ -107,7 +100,7 @@ class LandmarkRows:
                     blending="translucent_no_depth",
                     **placement_of(image),
                 )
-                choice.value.current_border_color, choice.value.mode = colour, "add"
+                box.value.current_border_color, box.value.mode = colour, "add"
         self._take_turn()
 
     def _on_edit(self) -> None:
@@ -176,12 +169,10 @@ class RegisterPanel(PairPanel):
 
     def build_model(self) -> None:
         add = self.form.add
-        tooltip = "How the moving image may differ. A bend is used only as far as it is needed."
-        self.model = add(choice("model", "Motion", tooltip, MODELS), option=True)
+        kinds = [(text, name) for name, text in JOBS["register"].arguments["model"].choices.items()]
+        self.model = self.add_option("model", choice("", "", "", kinds))  # None would be no model
         self.model.value = "deformable"
-        bends: dict[str, Any] = {"option": True, "when": lambda: self.model.value == "deformable"}
-        tooltip = "A multiple of the stiffness that is chosen from the images."
-        self.weight = add(LogSlider("weight", "Stiffness", tooltip, limits=(0.01, 100)), **bends)
+        self.weight = self.add_option("weight")
         tooltip = "A Labels or Shapes layer that marks the part of the reference to match."
         self.mask_layer = MarksChoice(
             self, (Labels, Shapes), "part", "Match only", tooltip, none="the whole image"
@@ -195,17 +186,10 @@ class RegisterPanel(PairPanel):
             when=lambda: self.model.value != "deformable",
         )
         self.apply_affine.native.clicked.connect(self._apply_affine)
-        tooltip = "The farthest that anything has moved, in pixels of the reference."
-        search = OptionalNumber("max_displacement", "Search range", tooltip, "everywhere")
-        self.search = add(search, option=True, advanced=True)
-        tooltip = "Correlation and information survive a change of stain or shading."
-        self.match = add(choice("match", "Match", tooltip, _MATCHES), option=True, advanced=True)
-        tooltip = "What kind of deformation to expect. Slides and tears match brightness."
-        add(choice("regularizer", "Deformation", tooltip, _REGULARIZERS), advanced=True, **bends)
-        tooltip = "The convex search alone solves Esser's model, which matches brightness."
-        self.method = add(choice("method", "Method", tooltip, _METHODS), advanced=True, **bends)
-        tooltip = "The mean difference of intensity that the convex search may leave."
-        add(OptionalNumber("mismatch", "Mismatch", tooltip), advanced=True, **bends)
+
+    def applies(self, name: str) -> bool:
+        of_deformations = ("weight", "regularizer", "method", "mismatch")
+        return name not in of_deformations or self.model.value == "deformable"
 
     @property
     def busy(self) -> bool:
@@ -269,13 +253,13 @@ class RegisterPanel(PairPanel):
 
     def pairing(self, region: Region) -> Pairing:
         if self.moving.layer is None:
-            raise ValueError(
+            raise InputError(
                 "There is no moving image. Open a second one, and choose it as Moving."
             )
         space = list(region.spatial_axes)
         extent = max(region.shape[axis] for axis in space)
         share = _WHOLE_MARGIN if self.scope.value == WHOLE_LAYER else _PREVIEW_MARGIN
-        margin = max(self.search.number or 0, share * extent)
+        margin = max(self.controls.max_displacement.number or 0, share * extent)
         pairing = with_layer(self.viewer, region, self.source.layer, self.moving.layer, margin)
         scale = pairing.moving_to_reference.diagonal()[space]
         start = -pairing.moving_to_reference[space, -1] / scale

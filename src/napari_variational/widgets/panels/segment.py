@@ -1,28 +1,26 @@
 """The Segment panel."""
 
 import math
-import re
 from collections.abc import Callable, Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, Container, Label, LineEdit, PushButton, SpinBox
+from magicgui.widgets import Container, Label, PushButton, SpinBox
 from napari.layers import Image, Labels, Layer, Points, Shapes
 from napari.utils.colormaps import label_colormap
 from qtpy.QtCore import Qt
 
-from napari_variational._errors import explain
+from napari_variational._errors import BAD_INPUT, InputError, explain
 from napari_variational._types import Array
-from napari_variational.jobs.segment.job import segment
+from napari_variational.jobs.segment import appearance_of
 from napari_variational.segmentation.appearance import Appearance
 from napari_variational.segmentation.objects import measure
 from napari_variational.segmentation.result import SegmentationResult
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.base.runner import Update
-from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, choice
+from napari_variational.widgets.base.runner import BackgroundCall, Update
+from napari_variational.widgets.controls.basic import choice
 from napari_variational.widgets.layers.outputs import Output, highlight_style, label_colours
 from napari_variational.widgets.layers.region import CHANNEL, Region, grid_shape
 from napari_variational.widgets.marks.choice import (
@@ -42,11 +40,6 @@ _SOURCES = (
     ("my strokes", "seeds"),
     ("automatic classes", "classes"),
     ("a classifier's probabilities", "probabilities"),
-)
-_RELAXATIONS = (
-    ("automatic", "auto"),
-    ("fast (simple)", "simple"),
-    ("exact junctions (tight)", "tight"),
 )
 _FIRST_LABEL = "Paint a stroke on one region. Press M, and paint on the next."
 _NEXT_LABEL = (
@@ -169,7 +162,7 @@ def read_seeds(layer: Layer, region: Region, *, may_be_empty: bool = False) -> C
     def load() -> Array:
         seeds = draw()
         if not (may_be_empty or seeds.any()):
-            raise ValueError(
+            raise InputError(
                 f"'{name}' has no seeds in this region. Mark two or more regions with different "
                 "labels, or choose a wider region under 'Apply to'."
             )
@@ -187,23 +180,33 @@ class SegmentPanel(JobPanel):
 
     def build(self) -> None:
         self._add_sources()
-        add = self.form.add
-        tooltip = "A multiple of the automatic weight. More gives smoother, fewer boundaries."
-        self.strength = add(LogSlider("strength", "Smoothness", tooltip), option=True)
-        tooltip = "Less finds every object that looks like a stroke; more keeps to the marked ones."
-        self.locality = add(
-            LogSlider("locality", "Keep to strokes", tooltip), option=True, when=self._uses("seeds")
-        )
+        self.strength, self.locality = self.add_option("strength"), self.add_option("locality")
         tooltip = "Light up the places where another stroke would help most."
         self.show_unsure = self.add_output_switch("unsure", "Show where it is unsure", tooltip)
         self._add_objects()
-        self._add_advanced()
+        self._learner = BackgroundCall(self)
+        self._learner.failed.connect(self._on_not_learned)
+        self._learner.runner.updated.connect(self._show_buttons)
+
+    def applies(self, name: str) -> bool:
+        source = {"locality": "seeds", "n_labels": "classes", "refine_means": "classes"}.get(name)
+        return source in (None, self.mode.value)
+
+    @property
+    def busy(self) -> bool:
+        return super().busy or self._learner.runner.busy
+
+    def cancel(self) -> None:
+        if self._learner.runner.busy:
+            self.status.say("Cancelled. Nothing more was remembered.")
+        self._learner.cancel()
+        super().cancel()
 
     def _uses(self, *sources: str) -> Callable[[], bool]:
         return lambda: self.mode.value in sources
 
     def _add_sources(self) -> None:
-        add, classes = self.form.add, self._uses("classes")
+        add = self.form.add
         tooltip = "What tells the regions apart."
         self.mode = add(choice("mode", "Regions from", tooltip, _SOURCES))
         tooltip = "One probability map for each class along the first axis, on the image's grid."
@@ -218,12 +221,7 @@ class SegmentPanel(JobPanel):
         tooltip = "Add a Labels layer on this image, ready to paint. Press M for the next label."
         self.new_seeds = add_new_button(self, "New seeds", tooltip, self._on_new_seeds, when=marked)
         self.memory = add(Memory(self.remember, self.forget), when=self._uses("seeds"))
-        tooltip = "How many classes of brightness or colour to find."
-        count = SpinBox(name="n_labels", label="Classes", value=2, min=2, max=255, tooltip=tooltip)
-        self.n_labels = add(count, option=True, when=classes)
-        tooltip = "Fit each class's mean to its region in turn (Chan and Vese)."
-        refine = CheckBox(name="refine_means", text="Refine the classes", tooltip=tooltip)
-        self.refine_means = add(refine, option=True, when=classes)
+        self.n_labels = self.add_option("n_labels", SpinBox(value=2, min=2, max=255))
         self.mode.changed.connect(self._on_input)
         self.probabilities.changed.connect(self._on_input)
 
@@ -241,21 +239,6 @@ class SegmentPanel(JobPanel):
         self.count.name = ""  # it is no setting for a recipe
         self.show_objects.changed.connect(lambda: self.form.refresh())
 
-    def _add_advanced(self) -> None:
-        add = partial(self.form.add, option=True, advanced=True)
-        tooltip = "The id of the class that is left clear and is not counted, or 0 for none."
-        self.background = add(OptionalNumber("background", "Background", tooltip, whole=True))
-        tooltip = "How boundary length is made convex. It matters where three regions meet."
-        self.relaxation = add(choice("relaxation", "Relaxation", tooltip, _RELAXATIONS))
-        tooltip = "The cost of a unit of boundary. Smoothness multiplies it."
-        self.weight = add(OptionalNumber("weight", "Weight", tooltip))
-        tooltip = "The discount, from 0 to 1, for a boundary that follows an edge of the image."
-        self.edges = add(OptionalNumber("edges", "Follow edges", tooltip))
-        tooltip = "A factor for each label's outline, in the order of the ids, such as 1, 1, 0.3."
-        weights = LineEdit(name="label_weights", label="Label weights", tooltip=tooltip)
-        self.label_weights = self.form.add(weights, advanced=True, live=True)
-        weights.native.setPlaceholderText("all 1")
-
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         inputs, seeds = super().inputs(region), self._seed_layer()
         if self.mode.value == "probabilities":
@@ -268,23 +251,12 @@ class SegmentPanel(JobPanel):
                 inputs["seeds"] = read_seeds(seeds, region, may_be_empty=True)
         elif self.mode.value == "seeds":
             if seeds is None:
-                raise ValueError(
+                raise InputError(
                     "There are no seeds. Press New seeds and paint on two or more regions, "
                     "or take the regions from automatic classes."
                 )
             inputs["seeds"] = read_seeds(seeds, region)
         return inputs
-
-    def options(self, region: Region) -> dict[str, Any]:
-        options, text = super().options(region), self.label_weights.value.strip()
-        try:
-            # A recipe's list arrives with its brackets.
-            weights = [float(word) for word in re.findall(r"[^\s,()\[\]]+", text)]
-        except ValueError:
-            raise ValueError(
-                f"Label weights must be numbers such as 1, 1, 0.3, but they are '{text}'."
-            ) from None
-        return {**options, "label_weights": weights} if weights else options
 
     def display(self) -> dict[str, Any]:
         seeds = self._seed_layer()
@@ -314,16 +286,17 @@ class SegmentPanel(JobPanel):
                 self.count.value = f"{count} object{'s' * (count != 1)} of class {label}"
 
     def learned_from(self, request: Request) -> Appearance | None:
-        """What the request's strokes teach, with what is remembered. The last solve speeds it."""
-        if self.mode.value != "seeds":
-            return None
-        if "seeds" not in request.inputs:
-            return self.memory.appearance
-        arrays = {name: load() for name, load in request.inputs.items()}
+        """What the request's strokes teach, with what is remembered."""
+        return self._learning(request)()
+
+    def _learning(self, request: Request) -> Callable[[], Appearance | None]:
+        """That as work for any thread. The last solve speeds it."""
+        if self.mode.value != "seeds" or "seeds" not in request.inputs:
+            known = self.memory.appearance if self.mode.value == "seeds" else None
+            return lambda: known
         is_same = self._last is not None and self.can_warm_start(self._last.request, request)
-        start = self.result if is_same else None
-        steps = segment.iterate(**arrays, **request.options, warm_start=start)
-        return next(step for step in steps if step.stage == "Segmenting").result().appearance
+        options = request.options | {"warm_start": self.result if is_same else None}
+        return lambda: appearance_of(**request.load(), **options)
 
     def take_learned(self, path: Path | None) -> None:
         """Remember a recipe's appearance instead of the present one."""
@@ -333,10 +306,18 @@ class SegmentPanel(JobPanel):
 
     def remember(self) -> None:
         try:
-            self.memory.hold(self.learned_from(self.make_request()))
-        except (ValueError, TypeError) as error:
-            self.status.say(self.reword(explain(error)), error=True)
-            return
+            self._learner.start(self._learning(self.make_request()), self._on_learned)
+        except BAD_INPUT as error:
+            self._on_not_learned(explain(error))
+        else:
+            self.status.say("Learning from the strokes\N{HORIZONTAL ELLIPSIS}")
+            self._show_buttons()
+
+    def _on_not_learned(self, why: str) -> None:
+        self.status.say(self.reword(why), error=True)
+
+    def _on_learned(self, appearance: Appearance | None) -> None:
+        self.memory.hold(appearance)
         with self.status.not_live():  # on another image these strokes would mark other things
             self.seeds.value = None
         self.status.say("Remembered. Choose another image and press Run. New seeds add to it.")
@@ -369,7 +350,7 @@ class SegmentPanel(JobPanel):
         assert layer is not None  # the list holds at least the image
         grid = tuple(n for n, kept in zip(grid_shape(self.source.layer), keep, strict=True) if kept)
         if layer.multiscale or region.level or tuple(layer.data.shape[1:]) != grid:
-            raise ValueError(
+            raise InputError(
                 f"The probabilities need one map of shape {grid} for each class, at full "
                 f"resolution, but '{layer.name}' has shape {tuple(layer.data.shape)}."
             )

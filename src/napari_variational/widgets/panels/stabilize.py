@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from magicgui.widgets import CheckBox, PushButton, SpinBox
+from magicgui.widgets import PushButton, SpinBox
 from napari.layers import Image
 from napari.viewer import Viewer
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_variational._atomic import atomic_path
-from napari_variational._errors import explain
+from napari_variational._errors import InputError, explain
 from napari_variational._types import Array
 from napari_variational.batch.tables import write_csv
-from napari_variational.jobs.stabilize.table import tabulate
+from napari_variational.motion.stabilization.run import tabulate_drift
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.base.streaming import Streamed, file_name
 from napari_variational.widgets.controls.axes import TimeAxis
-from napari_variational.widgets.controls.basic import LogSlider, OptionalNumber, ask_to_save, choice
+from napari_variational.widgets.controls.basic import ask_to_save, choice
 from napari_variational.widgets.displacement.layers import FIELD_KEY
 from napari_variational.widgets.displacement.pairing import within
 from napari_variational.widgets.displacement.views import short_unit
@@ -31,16 +31,15 @@ from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import CHANNEL, WHOLE_LAYER, Region, grid_shape
 from napari_variational.widgets.layers.world import from_viewer, to_viewer
-from napari_variational.widgets.panels.motion import (
-    MODELS,
-    MotionPanel,
-    MotionRequest,
-    field_output,
-)
+from napari_variational.widgets.panels.motion import MotionPanel, MotionRequest, field_output
 
 _COLOURS = ("#3aa655", "#e08a2a", "#2a8fe0")  # of z, y and x
 _BAD = "#e0452a"
-_FOUND = {"translation": "shifts", "rigid": "shifts and turns", "deformable": "shifts and bends"}
+_FOUND = {
+    "translation": "shifts",
+    "rigid": "shifts and rotations",
+    "deformable": "shifts and deformations",
+}
 
 
 class CoursePlot(QWidget):
@@ -117,22 +116,10 @@ class StabilizePanel(MotionPanel):
     def build(self) -> None:
         add = self.form.add
         self.time_axis = add(TimeAxis(self.axes), live=True, when=lambda: len(self.axes) > 2)
-        tooltip = "How a frame may move. The automatic choice is the simplest that fits."
-        self.model = add(
-            choice("model", "Motion", tooltip, (("automatic", None), *MODELS)), option=True
-        )
-        tooltip = (
-            "Find the motion in one channel, such as a stain that never changes. All are moved."
-        )
-        self.match_channel = add(
-            choice("match_channel", "Follow", tooltip, self._channel_choices),
-            option=True,
-            when=lambda: len(self._channel_choices()) > 2,
-        )
-        tooltip = "Keep only the area that every good frame shows."
-        self.crop = add(
-            CheckBox(name="crop", text="Crop to the common area", tooltip=tooltip), option=True
-        )
+        self.model = self.add_option("model")
+        channels = choice("", "", "", self._channel_choices)
+        self.match_channel = self.add_option("match_channel", channels)
+        self.crop = self.add_option("crop")
         self.plot = CoursePlot()
         self.plot.clicked.connect(self._go_to)
         self.plot.hide()
@@ -145,20 +132,12 @@ class StabilizePanel(MotionPanel):
         self.show_arrows = self.add_output_switch(FIELD_KEY, "Show displacement", tooltip)
         self.add_arrow_length(when=lambda: self.show_arrows.value)
         self.add_inspect_button()
-        tooltip = "The frame at whose place the series is held."
-        frame = SpinBox(name="reference_frame", label="Hold at frame", tooltip=tooltip)
-        self.frame = add(frame, option=True, advanced=True)
-        tooltip = "A multiple of the stiffness that is chosen for bends."
-        add(
-            LogSlider("stiffness", "Stiffness", tooltip, limits=(0.01, 100)),
-            option=True,
-            advanced=True,
-            when=lambda: self.model.value in (None, "deformable"),
-        )
-        tooltip = "The value where a frame does not reach."
-        add(
-            OptionalNumber("fill", "Outside", tooltip, "as at the edge"), option=True, advanced=True
-        )
+        self.frame = self.add_option("reference_frame", SpinBox(), advanced=True)
+
+    def applies(self, name: str) -> bool:
+        if name == "match_channel":
+            return len(self._channel_choices()) > 2
+        return name != "stiffness" or self.model.value in (None, "deformable")
 
     def first_scope(self, layer: Image) -> str:
         return WHOLE_LAYER
@@ -170,7 +149,7 @@ class StabilizePanel(MotionPanel):
     def region(self) -> Region:
         layer = self.source.layer
         if layer is not None and layer.ndim < 3:
-            raise ValueError(f"'{layer.name}' is one frame. Choose a time series or a stack.")
+            raise InputError(f"'{layer.name}' is one frame. Choose a time series or a stack.")
         self.time_axis.mark()
         return super().region()
 
@@ -222,7 +201,7 @@ class StabilizePanel(MotionPanel):
         if not isinstance(self.request, MotionRequest) or not result.scores.any():
             return ""
         drift, unit = _in_units(self.request, result)
-        kind = _FOUND.get(model, "shifts, turns and stretches") if model else "motion"
+        kind = _FOUND.get(model, "affine motion") if model else "motion"
         reach = np.linalg.norm(drift, axis=-1).max()
         return f"Removed {kind}; the view drifted by up to {reach:.3g} {unit}."
 
@@ -234,7 +213,7 @@ class StabilizePanel(MotionPanel):
         kept = [axis for axis, role in enumerate(region.roles) if role != CHANNEL]
         to_world = pairing.to_world[np.ix_([*kept, -1], [*kept, -1])]
         names = [_axis_name(region, axis) for axis in kept]
-        columns = tabulate(None, None, result, to_world, names, 1.0)
+        columns = tabulate_drift(None, None, result, to_world, names, 1.0)
         rows = len(columns["score"])
         try:
             with atomic_path(Path(path)) as draft:
@@ -255,7 +234,7 @@ class StabilizePanel(MotionPanel):
         try:
             if path := ask_to_save(self, "table", file_name(self._course[0].source, "drift.csv")):
                 self.save(path)
-        except ValueError as error:
+        except InputError as error:
             self.status.say(str(error), error=True)
 
     def _channel_choices(self, _: object = None) -> list[tuple[str, int | None]]:

@@ -7,25 +7,21 @@ from magicgui.widgets import FloatSlider, LineEdit, SpinBox
 from napari.viewer import Viewer
 from qtpy.QtWidgets import QAbstractSpinBox
 
-from napari_variational.widgets.base.panel import JobPanel
+from napari_variational._errors import InputError
 from napari_variational.widgets.base.request import Request
-from napari_variational.widgets.controls.basic import OptionalNumber, choice
-from napari_variational.widgets.controls.restoration import (
-    RestorationControls,
-    describe_restoration,
-)
+from napari_variational.widgets.controls.basic import choice
 from napari_variational.widgets.layers.outputs import Output
-from napari_variational.widgets.layers.region import SLICE_OR_VIEW, Region
+from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.panels.restoration import RestorationPanel
 
 _MODES = (("every axis", "all"), ("to cubic voxels", "isotropic"), ("each axis by its own", "each"))
 
 
-class ZoomPanel(JobPanel):
+class ZoomPanel(RestorationPanel):
     job_name = "zoom"
     result_key = "zoomed"
     hint = "Choose a factor and press Run. The result lies over the image, with finer pixels."
-    joins_channels = True
-    preview_scopes = SLICE_OR_VIEW
+
     seconds_per_megapixel = 20.0
 
     def __init__(self, napari_viewer: Viewer) -> None:
@@ -43,16 +39,11 @@ class ZoomPanel(JobPanel):
         tooltip = "A whole number for each axis of space, such as 4, 1, 1."
         box = LineEdit(name="axis_factors", label="Factors", tooltip=tooltip)
         self.factors = add(box, live=True, when=lambda: self.mode.value == "each")
-        tooltip = "The width of edges in the result, in pixels of the image. 0 suits drawings."
-        box = FloatSlider(
-            value=0.25, name="softness", label="Softness", tooltip=tooltip, max=0.6, step=0.01
-        )
-        self.softness = add(box, option=True)
+        box = FloatSlider(value=0.25, max=0.6, step=0.01)
+        self.softness = self.add_option("softness", box)
         for readout in box.native.findChildren(QAbstractSpinBox):
-            readout.setToolTip(tooltip)
-        self.controls = RestorationControls(self.form)
-        tooltip = "A Gaussian blur to undo as well: its standard deviation, in pixels of the image."
-        add(OptionalNumber("blur", "Lens blur", tooltip, empty="none"), option=True, advanced=True)
+            readout.setToolTip(box.tooltip)
+        self.add_model()
 
     def options(self, region: Region) -> dict[str, Any]:
         return {**super().options(region), "factor": self._factors(region)}
@@ -73,22 +64,19 @@ class ZoomPanel(JobPanel):
         factors = " \N{MULTIPLICATION SIGN} ".join(map(str, result.parameters["factor"]))
         return f"Enlarged by {factors}."
 
-    def details(self, result: Any) -> str:
-        return describe_restoration(result.parameters)
-
     def _factors(self, region: Region) -> tuple[int, ...]:
         spacing = region.axis_options["spacing"]
         if self.mode.value == "all":
             return (self.factor.value,) * len(spacing)
         if self.mode.value == "isotropic":
             if max(factors := _to_cubes(spacing)) == 1:
-                raise ValueError(
+                raise InputError(
                     "This region has no coarse axis. Enlarge every axis, or apply to a whole stack."
                 )
             return factors
         words = self.factors.value.replace(",", " ").split()
         if len(words) != len(spacing) or not all(word.isdecimal() for word in words):
-            raise ValueError(
+            raise InputError(
                 f"Factors needs {len(spacing)} whole numbers, one for each axis of space."
             )
         return tuple(map(int, words))
@@ -96,7 +84,7 @@ class ZoomPanel(JobPanel):
     def _suggest_mode(self) -> None:
         try:
             is_coarse = max(_to_cubes(self.region().axis_options["spacing"])) > 1
-        except ValueError:  # Run will say why
+        except InputError:  # Run will say why
             return
         with self.mode.changed.blocked():
             self.mode.value = "isotropic" if is_coarse else "all"

@@ -7,6 +7,7 @@ from typing import Any
 
 from napari.layers import Layer
 
+from napari_variational._errors import InputError
 from napari_variational.batch.recipe import Recipe
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.layers.region import Region
@@ -50,7 +51,7 @@ def _has_input(request: Request) -> bool:
 
 
 def _gone() -> Any:
-    raise ValueError("The input of an earlier step has been deleted or changed.")
+    raise InputError("The input of an earlier step has been deleted or changed.")
 
 
 def _again(made: Made, shown: Collection[Layer]) -> Request:

@@ -12,7 +12,7 @@ from napari.layers import Layer
 from napari_variational._types import Array, Shape
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import VERSION, joined, main_product, obstacle
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.layers.calibration import is_whole
 from napari_variational.widgets.layers.region import Region
 
@@ -37,7 +37,7 @@ class Made:
     def __init__(self, request: "Request", result: Any) -> None:
         self.job, self.options, self.controls = request.job_name, request.options, request.controls
         self.taken, self.is_whole_layer = request.taken or Taken(), request.is_whole_layer
-        self.main, self.sides = request.main, _sides(request, result)
+        self.main, self.sides, self.methods = request.main, _sides(request, result), result.methods
         self.layers = weakref.WeakSet(request.layers)
         # These go with their layers.
         self.regions = weakref.WeakKeyDictionary({request.source: request.region})

@@ -8,8 +8,9 @@ from typing import Any
 from qtpy.QtCore import QStandardPaths
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
-from napari_variational._errors import explain
+from napari_variational._errors import InputError, explain
 from napari_variational.batch.recipe import Recipe
+from napari_variational.core.plan import joined_methods
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.controls.basic import ask_to_save
@@ -37,6 +38,7 @@ class RecipeMenu(QMenu):
             ("Load\N{HORIZONTAL ELLIPSIS}", "Set the controls from a recipe.", self._ask_to_load),
             ("Copy as Python", "The call, for napari's console.", self.copy_python),
             ("Copy as command", "The command, for a terminal.", self.copy_command),
+            ("Copy methods", "A paragraph for a paper, on every step.", self.copy_methods),
             (
                 "Save this step alone\N{HORIZONTAL ELLIPSIS}",
                 "Save the settings without the steps that made the input.",
@@ -65,6 +67,17 @@ class RecipeMenu(QMenu):
 
         self._attempt(partial(self._copy, command, "Copied. Paste it into a terminal."))
 
+    def copy_methods(self) -> None:
+        self._attempt(self._copy_methods)
+
+    def _copy_methods(self) -> str:
+        panel = self.parent()
+        layer = panel.results.get(panel.result_key) or panel.source.layer
+        if (made := None if layer is None else made_of(layer)) is None:
+            raise InputError("Press Run first: the paragraph states the values that were chosen.")
+        QApplication.clipboard().setText(joined_methods(step.methods for step in made.steps))
+        return f"Copied the methods of {in_words([step.job for step in made.steps])}."
+
     def _open(self) -> None:
         button = self.parent().status.recipe.native
         self.popup(button.mapToGlobal(button.rect().bottomLeft()))
@@ -81,7 +94,7 @@ class RecipeMenu(QMenu):
         try:
             if path := ask_to_save(panel, "recipe", f"{panel.job_name}.json"):
                 self.save(path, alone=alone)
-        except ValueError as error:
+        except InputError as error:
             panel.status.say(str(error), error=True)
 
     def _ask_to_load(self) -> None:
@@ -108,7 +121,7 @@ class RecipeMenu(QMenu):
         jobs = [step.job for step in steps]
         if not (own := [index for index, job in enumerate(jobs) if job == panel.job_name]):
             where = "that panel" if len(jobs) == 1 else "one of those panels, or run it in Batch"
-            raise ValueError(f"{path.name} is a recipe for {in_words(jobs)}. Load it in {where}.")
+            raise InputError(f"{path.name} is a recipe for {in_words(jobs)}. Load it in {where}.")
         # Of several steps of this job, the one that is next for the chosen layer.
         made = None if panel.source.layer is None else made_of(panel.source.layer)
         index = next((i for i in own if i >= (len(made.steps) if made else 0)), own[-1])

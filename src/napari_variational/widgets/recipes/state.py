@@ -8,7 +8,7 @@ from magicgui.widgets import PushButton
 
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber
 from napari_variational.widgets.controls.form import value_name
 from napari_variational.widgets.layers.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE

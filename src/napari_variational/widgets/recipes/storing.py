@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from napari_variational._atomic import atomic_path
+from napari_variational._errors import InputError
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.workspace import digest
 from napari_variational.io import formats
 from napari_variational.io.picture import Picture, one_channel, transposed
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.layers.calibration import is_whole
 from napari_variational.widgets.layers.region import Region
@@ -34,7 +35,7 @@ class Store:
     def copy(self, request: Request, name: str) -> Path:
         region = request.region_of(name)
         if region is not None and math.prod(region.shape) > _LARGEST_COPY:
-            raise ValueError(
+            raise InputError(
                 f"'{request.layer_of(region).name}' has no file of its own, and is too large to "
                 "copy. Save it and open that file, or apply to a part of it."
             )

@@ -16,7 +16,7 @@ from napari_variational.batch.recipe import Recipe, main_product, without_panels
 from napari_variational.cli.parser import PROGRAM, flag_of, format_value
 from napari_variational.io.picture import Picture
 from napari_variational.io.suffixes import is_folder
-from napari_variational.jobs.catalogue import JOBS
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.streaming import is_large
 from napari_variational.widgets.layers.calibration import is_whole, picture_of

@@ -1,0 +1,30 @@
+"""What each job takes and gives, by its name. Nothing here imports NumPy."""
+
+from napari_variational.core.declaration import Description
+from napari_variational.jobs.declarations.motion import (
+    FlowArguments,
+    RegisterArguments,
+    StabilizeArguments,
+)
+from napari_variational.jobs.declarations.painting import InpaintArguments, SegmentArguments
+from napari_variational.jobs.declarations.restoration import (
+    DeconvolveArguments,
+    DenoiseArguments,
+    ReconstructArguments,
+    ZoomArguments,
+)
+
+JOBS = {
+    name: Description(name, declaration)
+    for name, declaration in {
+        "denoise": DenoiseArguments,
+        "deconvolve": DeconvolveArguments,
+        "zoom": ZoomArguments,
+        "reconstruct": ReconstructArguments,
+        "inpaint": InpaintArguments,
+        "segment": SegmentArguments,
+        "optical_flow": FlowArguments,
+        "register": RegisterArguments,
+        "stabilize": StabilizeArguments,
+    }.items()
+}

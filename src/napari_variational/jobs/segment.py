@@ -1,0 +1,158 @@
+"""`segment`: its plan, and learning from strokes without a solve."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from napari_variational._errors import InputError
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
+from napari_variational.arrays.checks import require_usable
+from napari_variational.arrays.layout import Layout, layout_of
+from napari_variational.core.job import Job
+from napari_variational.core.run import read_masking
+from napari_variational.core.tiles.grid import cut, fitting_sides, pieces
+from napari_variational.core.tracking import Solver, finish
+from napari_variational.core.warm import WarmStart
+from napari_variational.estimation.survey import Survey, find
+from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations.painting import SegmentArguments
+from napari_variational.segmentation.appearance import Appearance, read_appearance
+from napari_variational.segmentation.data_terms import Means
+from napari_variational.segmentation.labelling import (
+    check_background,
+    read_label_weights,
+    read_labelling,
+    read_seeds,
+)
+from napari_variational.segmentation.learned import LearnedCosts
+from napari_variational.segmentation.numerics import by_item
+from napari_variational.segmentation.plan import SegmentationPlan
+from napari_variational.segmentation.potts import on_kernels
+from napari_variational.segmentation.reading import Reading
+from napari_variational.segmentation.result import SegmentationResult, tabulate
+from napari_variational.segmentation.run import Segmentation
+
+_SEEDED_EDGES = 0.8
+_FEW_LABELS = 4
+_ONE_PIECE = 1 << 20  # elements; so few are solved in one tile, unless tiles are asked for
+_LESSON = 1 << 23  # elements that are read at a time to learn from their seeds
+
+
+def draft(arguments: SegmentArguments) -> SegmentationPlan:
+    a, image = arguments, np.asarray(arguments.image)
+    layout = layout_of(a, image.shape)
+    require_usable("image", layout.items(image))
+    known = None if a.appearance is None else read_appearance(a.appearance, layout)
+    labelling = read_labelling(replace(a, appearance=known), layout, a.locality)
+    count, data = len(labelling.ids), labelling.data
+    if a.refine_means and not isinstance(data, Means):
+        raise InputError("refine_means needs means. Pass means, or n_labels and no seeds.")
+    check_background(a.background, labelling.ids)
+    relaxation, is_learned = _read_relaxation(a.relaxation, count), isinstance(data, LearnedCosts)
+    # The tight relaxation gains little energy at a junction, so it must look more closely.
+    solver = Solver.of(a, 5e-3 if count > _FEW_LABELS else 3e-4 if relaxation == "tight" else 1e-3)
+    return SegmentationPlan.of(
+        a,
+        layout=layout,
+        solver=replace(solver, algorithm=on_kernels(solver.algorithm, solver.tol)),
+        masking=read_masking(a.mask_unusable, solver, a.weight, a.means, a.costs, a.probabilities),
+        relaxation=relaxation,
+        edges=_read_edges(a.edges, is_learned),
+        label_weights=tuple(read_label_weights(a.label_weights, count).tolist()),
+        appearance=known,
+        source="means" if isinstance(data, Means) else "strokes" if is_learned else "given",
+    )
+
+
+def resolve(plan: SegmentationPlan, run: Segmentation) -> SegmentationPlan:
+    weight = run.natural_weight * run.data.unit if plan.weight is None else plan.weight
+    return replace(plan, weight=weight * plan.strength, strength=1.0, **run.data.parameters)
+
+
+def appearance_of(**arguments: Any) -> Appearance | None:
+    """The ``appearance`` that `segment` would give for these arguments. Nothing is solved."""
+    run = cast("Segmentation", JOB.begin(JOB.bind(**arguments)))
+    finish(run.look())
+    return run.data.appearance if isinstance(run.data, LearnedCosts) else None
+
+
+def _learn_from_all(
+    arrays: Mapping[str, Any], options: Mapping[str, Any], layout: Layout, must_cut: bool
+) -> dict[str, Any]:
+    """Learn from all seeds first, because most tiles have none."""
+    known = options["appearance"]
+    known = None if known is None else read_appearance(known, layout)
+    size = math.prod(layout.shape)
+    is_whole = size <= (_LESSON if layout.item_count == 1 and known is None else _ONE_PIECE)
+    if not _is_taught_by_seeds({**options, **arrays}) or (is_whole and not must_cut):
+        return {"appearance": known}
+    none = (0,) * len(layout.space)
+    grid = cut(layout, fitting_sides(layout.space, none, _LESSON / layout.item_shape[0]), none)
+    given, seeded = {name: arrays[name] for name in ("image", "seeds")}, []
+    for index in grid.indices():
+        parts = pieces(JOB.description, given, options, layout, grid.core(index))
+        seeds = parts["seeds"].read()
+        if variety := len(np.unique(seeds[seeds != 0])):
+            seeded.append((variety, parts))
+        checkpoint()
+    for _, parts in sorted(seeded, key=lambda each: -each[0]):
+        image, seeds = parts["image"].read(), parts["seeds"].read()
+        known = _with_lesson(known, image, seeds, options)
+    is_enough = known is not None and len(known.ids) > 1  # or else the pilot run says why not
+    return {"appearance": known._changed(_is_final=True) if known and is_enough else None}
+
+
+def _with_lesson(
+    known: Appearance | None, image: Array, seeds: Array, options: Mapping[str, Any]
+) -> Appearance | None:
+    """Add the seeds of one part of the image, which may be of a single label."""
+    a = JOB.checked({**options, "image": image})
+    layout = layout_of(a, a.image.shape)
+    seeds = read_seeds(seeds, layout)
+    ids = np.union1d(seeds[seeds != 0], np.array(known.ids if known else (), seeds.dtype))
+    data = LearnedCosts(layout, by_item(layout, seeds), ids, 0.0, known)
+    masking = read_masking(a.mask_unusable, Solver.of(a, 0.0), a.weight)
+    survey = Survey(a.image, layout, find(a.image, layout, search=masking is not False))
+    reading = Reading(survey, data, masking, partial(WarmStart().recall, WarmStart()))
+    data.learn(layout.items(a.image), reading.features)
+    return data.appearance
+
+
+def _is_taught_by_seeds(arguments: Mapping[str, Any]) -> bool:
+    stated = (arguments.get(name) is not None for name in ("means", "costs", "probabilities"))
+    return arguments.get("seeds") is not None and not any(stated)
+
+
+def _read_relaxation(name: str, count: int) -> str:
+    if name == "two-label" and count != 2:
+        raise InputError(f"relaxation is 'two-label', but there are {count} labels. Pass 'auto'.")
+    if name != "auto":
+        return name
+    return "two-label" if count == 2 else "simple"
+
+
+def _read_edges(edges: float | None, is_learned: bool) -> float:
+    if edges is None:
+        return _SEEDED_EDGES if is_learned else 0.0
+    if edges > 1:
+        raise InputError(f"edges must be 1 or less, but found {edges:g}.")
+    return edges
+
+
+JOB = Job(
+    JOBS["segment"],
+    SegmentArguments,
+    SegmentationResult,
+    draft=draft,
+    resolve=resolve,
+    run=Segmentation,
+    learn=_learn_from_all,
+    tabulate=tabulate,
+    load=Appearance.load,
+)
+segment = JOB.function()

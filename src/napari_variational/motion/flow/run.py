@@ -1,0 +1,231 @@
+"""The plan of `optical_flow`, and its run: refine pair after pair."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_variational._errors import Caution
+from napari_variational._types import Array, Index
+from napari_variational.arrays.checks import least_dtype, result_dtype
+from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.memory import require_memory
+from napari_variational.core.plan import Plan, listed_values
+from napari_variational.core.results import Result
+from napari_variational.core.run import Outputs, Run, Steps
+from napari_variational.core.warm import fingerprint, start_array
+from napari_variational.fields.warping import warp_item
+from napari_variational.motion.artefacts import striped_axes, treated_pair, without_stripes
+from napari_variational.motion.flow.level import FlowLevel, brightness_change
+from napari_variational.motion.flow.linearised import LinearisedFlow
+from napari_variational.motion.flow.refinement import FlowRefinement, refinement_bytes
+from napari_variational.motion.flow.settings import QUALITIES, Settings
+from napari_variational.motion.images import Frame, has_blank
+from napari_variational.motion.placement import listing
+from napari_variational.motion.series import Pairs
+
+AUTOMATIC = ("weight", "huber", "blur")
+# A finished result for the same images and a similar weight has no use for coarse levels.
+_SIMILAR_WEIGHT = 2.0
+_WARM_SHRINK = 1.25
+_VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
+_LEAST_AGREEMENT = 0.3
+_STRIPES = (
+    'Stripes or bands along rows or columns were kept out of the match; match="brightness" '
+    "leaves them in."
+)
+
+_BLANK = Caution("An image that is constant or wholly missing shows no motion.")
+_PERIODIC = Caution("The images repeat themselves, so a longer motion would fit as well.")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FlowResult(Result):
+    """The `Result` of `optical_flow`.
+
+    ``converged`` and ``gap`` describe the last linearised problem of each pair of images.
+
+    Attributes
+    ----------
+    displacement : ndarray
+        In pixels: ``moving[x + displacement[:, x]]`` matches ``reference[x]``. The first axis has
+        one component for each spatial axis; the others are the reference's, without its channels.
+    warped : ndarray
+        The moving image, brought onto the reference.
+    illumination : ndarray
+        The change of brightness, in the images' units: ``warped`` is close to
+        ``reference + illumination``.
+    """
+
+    displacement: Array
+    warped: Array
+    illumination: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowPlan(Plan):
+    weight: float | None
+    huber: float | None
+    blur: float | None
+    quality: str
+    strength: float
+    illumination: bool
+    match: str
+    reference_frame: int | None
+
+    @property
+    def needs_estimates(self) -> bool:
+        return None in (self.weight, self.huber, self.blur)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.own_values() | {"time_axis": self.time_axis} | super().parameters
+
+    @property
+    def settings(self) -> Settings:
+        axes, given = len(self.layout.space), {n: getattr(self, n) for n in AUTOMATIC}
+        # A line is quick either way, and has too few neighbours to recover from a hasty step.
+        quality = QUALITIES["accurate" if axes == 1 else self.quality]
+        settings = quality.structure if self.match == "structure" else quality.settings
+        if axes == 3:
+            settings = replace(settings, ratio=max(settings.ratio, _VOLUME_RATIO))
+        if not self.illumination:
+            settings = replace(settings, illumination=0.0)
+        return replace(settings, **{k: v for k, v in given.items() if v is not None})
+
+    def describe(self) -> str:
+        compared = "brightness" + ", with a field of illumination changes" * self.illumination
+        if self.match == "structure":
+            compared = "normalised gradients (Haber and Modersitzki 2006)"
+        names = (*AUTOMATIC, "quality", "reference_frame")
+        return (
+            "Motion was estimated by coarse-to-fine TV-L1 optical flow (Chambolle and Pock 2010) "
+            f"on {compared} ({listed_values(**{name: getattr(self, name) for name in names})})."
+        )
+
+
+class Flow(Run[FlowPlan, FlowResult]):
+    def __init__(self, plan: FlowPlan, arguments: Any) -> None:
+        first, second, solver = arguments.reference, arguments.moving, plan.solver
+        series = plan.layout, plan.time_axis, plan.reference_frame
+        self.pairs = pairs = Pairs(first, first if second is None else second, *series)
+        super().__init__(plan, arguments.warm_start, plan.settings.warps)
+        shape, field_shape = self.layout.shape, self.layout.field_shape
+        dtype = np.result_type(result_dtype(pairs.reference), result_dtype(pairs.moving))
+        outputs = (math.prod(field_shape) + 2 * math.prod(shape)) * dtype.itemsize
+        require_memory(
+            outputs
+            + refinement_bytes(
+                self.layout.item_shape, least_dtype(solver.tol), self.plan.settings.structure
+            ),
+            f"Optical flow on images of shape {shape}",
+            "Work on a crop or on fewer frames, or solve the slices one by one with batch_axes.",
+        )
+        solver.require_fit(_miniature)
+        start = start_array(arguments.warm_start, "displacement", field_shape)
+        self.start = None if start is None else np.nan_to_num(start)
+        shapes = {"displacement": field_shape, "warped": shape, "illumination": shape}
+        self.outputs = {name: np.zeros(size, dtype) for name, size in shapes.items()}
+        self.refinement: FlowRefinement | None = None
+
+        self._lost: list[Index] = []
+        self._followed: set[Index] = set()
+
+    def order(self) -> list[Index]:
+        return self.pairs.order()
+
+    def images(self) -> Iterable[tuple[Array, Layout]]:
+        return [(image, self.layout) for image in self.pairs.arrays]
+
+    def solve_item(self, index: Index) -> Steps:
+        yield from self._refine(index)
+        self.draw(self.outputs, index, is_current=True)
+        self.refinement = None
+
+    def _refine(self, index: Index) -> Steps:
+        reference, moving = self.pairs.images(index)
+        if self.plan.masking:
+            surveys = self.surveys[0], self.surveys[-1]
+            reference, moving = treated_pair(surveys, self.pairs.sources(index))
+        is_same = all(  # a few pixels mostly tell
+            np.array_equal(reference[..., ::step], moving[..., ::step], equal_nan=True)
+            for step in (64, 1)
+        )
+        if is_same or has_blank(reference, moving):
+            if not is_same:
+                self.tracker.note(_BLANK)
+            self.tracker.skip(self.plan.settings.warps)
+            yield self.tracker.report("Matching")
+            return
+        checksum = fingerprint(reference, moving)
+        if self.plan.settings.structure and (axes := striped_axes(reference, moving)):
+            reference, moving = without_stripes(reference, axes), without_stripes(moving, axes)
+            self.tracker.note(_STRIPES)
+        weight, earlier = self.plan.settings.weight, self.earlier.get("weight", index, checksum)
+        is_close = (
+            earlier is not None and max(earlier / weight, weight / earlier) <= _SIMILAR_WEIGHT
+        )
+        self.refinement = FlowRefinement(
+            reference,
+            moving,
+            self.layout.spacing,
+            self.plan.settings,
+            start=self._start(index),
+            coarsest=_WARM_SHRINK if is_close else None,
+        )
+        yield from self.refinement.steps(self.tracker, self.plan.solver)
+        self.warm.put("weight", index, checksum, weight)
+        agreement = self.refinement.agreement()
+        if agreement is not None and agreement < _LEAST_AGREEMENT:
+            self._lost.append(index)
+        else:
+            self._followed.add(index)
+        if self.refinement.period < math.inf:
+            self.tracker.note(_PERIODIC)
+
+    def _start(self, index: Index) -> Array | None:
+        """The user's guess; or in a series that drifts, the motion of the frame before."""
+        if self.start is not None:
+            return self.layout.fields(self.start)[index]
+        if self.plan.settings.structure:
+            for other in self.pairs.towards_reference(index):
+                if other in self._followed:
+                    return self.layout.fields(self.outputs["displacement"])[other]
+        return None
+
+    def doubts(self) -> Iterable[str]:
+        if not self._lost:
+            return ()
+        where = listing(list(dict.fromkeys(map(self.pairs.name, sorted(self._lost)))))
+        return (
+            f"The images have too little in common{where and f' at {where}'}, so that motion "
+            "cannot be trusted. One may be dark or blurred, or the motion too large.",
+        )
+
+    def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
+        with_alpha = replace(self.layout, alpha=False)
+        moving = with_alpha.items(self.pairs.moving)[self.pairs.sources(index)[1]]
+        if is_current and (refinement := self.refinement) is not None:
+            displacement = refinement.displacement().astype(outputs["warped"].dtype, copy=False)
+            self.layout.fields(outputs["displacement"])[index] = displacement
+            moving = warp_item(moving.astype(displacement.dtype), displacement, "linear")
+            if self.plan.settings.structure:
+                reference = self.pairs.images(index)[0]
+                light = brightness_change(reference, moving[: len(reference)], self.layout.spacing)
+            else:
+                light = refinement.illumination()
+            self.layout.items(outputs["illumination"])[index] = light
+        with_alpha.items(outputs["warped"])[index] = moving
+
+    def result(self, outputs: Outputs, summary: dict[str, Any]) -> FlowResult:
+        fields: dict[str, Any] = outputs | summary
+        return FlowResult(**fields)
+
+
+def _miniature() -> LinearisedFlow:
+    frame = Frame(np.eye(2, dtype=np.float32)[None], None)
+    return FlowLevel(frame, frame, (1.0, 1.0), Settings()).linearise(
+        np.zeros((3, 2, 2), np.float32)
+    )
