@@ -8,6 +8,7 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+hooks: [scripts/job_docs.py]
 plugins:
   - search
   - mkdocstrings:

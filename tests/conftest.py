@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 
 import numpy as np
@@ -30,3 +31,15 @@ def pytest_collection_finish():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def unexpected_errors():
+    """An error that a panel or a batch only logs fails the test, unless the test takes it."""
+    records = []
+    handler = logging.Handler(logging.ERROR)
+    handler.emit = records.append
+    logging.getLogger("napari_variational").addHandler(handler)
+    yield records
+    logging.getLogger("napari_variational").removeHandler(handler)
+    assert not records, "\n".join(map(logging.Formatter().format, records))

@@ -1,6 +1,7 @@
 """Every job and its main methods, with a way to call each on any image."""
 
-from dataclasses import dataclass
+import inspect
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,12 @@ import napari_variational as nv
 
 SCENE = ndimage.gaussian_filter(data.coins()[20:, 20:].astype(float), 1)[::2, ::2]
 IDS = (7, 300)
-_ANSWERS = {"segment": "labels", "optical_flow": "displacement", "register": "displacement"}
+_ANSWERS = {
+    "segment": "labels",
+    "optical_flow": "displacement",
+    "register": "displacement",
+    "stabilize": "displacement",
+}
 
 
 def picture(shape=(29, 31), seed=0):
@@ -65,6 +71,10 @@ class Case:
             return [image, np.roll(image, 1, axis=space[0])]
         return [image]
 
+    def keywords(self):
+        """The arrays by their names."""
+        return dict(zip(inspect.signature(self.job).parameters, self.arguments(), strict=False))
+
     def run(self, arrays=None, **options):
         return self.job(*(arrays or self.arguments()), **{**self.options, **options})
 
@@ -101,6 +111,28 @@ class Case:
             assert np.abs(found - expected).mean() < 0.02 * scale
 
 
+class SeriesCase(Case):
+    """`stabilize` on a series of the two images of a pair. Its answer is that of the second."""
+
+    def keywords(self):
+        return {"series": np.stack(self.arguments())}
+
+    def run(self, arrays=None, **options):
+        result = self._call(self.job, arrays, options)
+        return replace(result, displacement=result.displacement[:, 1], warped=result.warped[1])
+
+    def iterate(self, arrays=None, **options):
+        return self._call(self.job.iterate, arrays, options)
+
+    def _call(self, form, arrays, options):
+        arrays = arrays or self.arguments()
+        stack = np.ma.stack if np.ma.isMaskedArray(arrays[0]) else np.stack
+        for name in ("channel_axis", "batch_axes"):
+            if options.get(name) not in (None, ()):
+                options[name] = (options[name] + (np.array(options[name]) >= 0)).tolist()
+        return form(stack(arrays), **{**self.options, **options})
+
+
 def is_double(array):
     return array.dtype.kind == "f" and array.dtype.itemsize == 8
 
@@ -115,6 +147,10 @@ JOBS = [
     Case("optical_flow", 0.002, {}),
     Case("register", 0.03, {}),
 ]
+
+SERIES = SeriesCase("stabilize", 0.03, {})
+WITH_SERIES = [*JOBS, SERIES]
+
 METHODS = [
     *JOBS,
     Case("denoise", 0.05, {"regularizer": "huber"}),

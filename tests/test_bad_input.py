@@ -5,9 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from jobs import JOBS, METHODS, each, picture
+from jobs import JOBS, METHODS, WITH_SERIES, each, picture
 
 import napari_variational as nv
+from napari_variational._errors import BAD_INPUT
 from napari_variational.arrays import memory
 
 NEVER_RIGHT = ["magic", b"ab", object(), {"a": 1}, {1, 2}, 1j, np.nan, np.inf, [[1], [1, 2]]]
@@ -17,20 +18,19 @@ LENS = {"numerical_aperture": 1, "wavelength": 5, "refractive_index": 1.3, "spac
 
 def call(case, **changes):
     """Make the job's generator, which does no work until it is advanced."""
-    arrays = dict(zip(inspect.signature(case.job).parameters, case.arguments(), strict=False))
-    return case.job.iterate(**{**arrays, **case.options, **changes})
+    return case.job.iterate(**{**case.keywords(), **case.options, **changes})
 
 
 def images(case):
     """The names of the job's arguments that hold intensities."""
-    return list(inspect.signature(case.job).parameters)[: 1 + (case.answer == "displacement")]
+    return list(case.keywords())[: 1 + (case.answer == "displacement")]
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_every_argument_is_checked_and_named(case):
     for name in inspect.signature(case.job).parameters:
         for value in NEVER_RIGHT:
-            with pytest.raises((ValueError, TypeError), match=name):
+            with pytest.raises(BAD_INPUT, match=name):
                 call(case, **{name: value})
 
 
@@ -55,7 +55,7 @@ def test_every_argument_is_checked_and_named(case):
 def test_the_other_public_calls_check_and_name_every_argument(function, arguments):
     for name in inspect.signature(function).parameters:
         for value in ("magic", object(), 1j, np.inf):
-            with pytest.raises((ValueError, TypeError), match=name):
+            with pytest.raises(BAD_INPUT, match=name):
                 function(**{**arguments, name: value})
 
 
@@ -65,7 +65,7 @@ def test_a_result_in_place_of_its_array_is_told_which_to_pass(case):
         nv.denoise(case.usual)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 @pytest.mark.parametrize(
     ("value", "error", "words"),
     [
@@ -83,14 +83,14 @@ def test_what_is_no_image_is_refused(case, value, error, words):
             call(case, **{name: value})
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_an_image_of_nothing_but_nan_is_refused(case):
     for name in images(case):
         with pytest.raises(ValueError, match=r"only NaN|whole image|no coefficient"):
             call(case, **{name: picture() * np.nan})
 
 
-@each(JOBS, but=["inpaint", "reconstruct"])  # they never read what is masked
+@each(WITH_SERIES, but=["inpaint", "reconstruct"])  # they never read what is masked
 @pytest.mark.parametrize(
     ("size", "dtype"), [(3e38, "f4"), (1e-40, "f4"), (1e90, "f8"), (1e-90, "f8")]
 )
@@ -135,7 +135,7 @@ def test_an_algorithm_that_does_not_fit_is_refused_with_those_that_do(case):
         begin(algorithm="graph-cut")
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_four_spatial_axes_are_refused_with_the_way_out(case):
     with pytest.raises(ValueError, match=r"4 spatial axes.*batch_axes"):
         case.iterate(case.arguments(np.ones((2, 2, 2, 2))))

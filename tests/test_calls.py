@@ -12,12 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from jobs import JOBS, METHODS, Case, each, picture
+from jobs import JOBS, METHODS, WITH_SERIES, Case, each, picture
 from scipy import ndimage
 
 import napari_variational as nv
 from napari_variational._stopping import Stopped, stoppable
-from napari_variational.kernels.threads import limit_threads
+from napari_variational.kernels.threads import limit_threads, parallel_map
 
 
 def test_the_library_imports_neither_napari_nor_qt():
@@ -89,7 +89,7 @@ def test_a_callback_stops_the_job_and_a_warm_start_carries_it_on(case, least):
     case.assert_alike(getattr(carried, case.answer), case.expected)
 
 
-@each(JOBS, but=["inpaint"])  # which has no long step on a small hole
+@each(WITH_SERIES, but=["inpaint"])  # which has no long step on a small hole
 def test_a_job_is_stopped_between_its_reports_and_leaves_the_next_unharmed(case):
     stop = threading.Event()
     with pytest.raises(Stopped), stoppable(stop):
@@ -97,7 +97,7 @@ def test_a_job_is_stopped_between_its_reports_and_leaves_the_next_unharmed(case)
     np.testing.assert_array_equal(case.solve(), case.expected)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_an_error_in_a_callback_reaches_the_caller(case):
     with pytest.raises(ZeroDivisionError):
         case.run(callback=lambda progress: progress.iterations and 1 / 0)
@@ -164,7 +164,7 @@ def test_a_named_algorithm_finds_the_motion_of_auto(job, options, algorithms):
         assert 0 < np.abs(named - auto).mean() < 0.02
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_a_job_gives_the_same_bits_on_any_number_of_threads_while_another_runs(case):
     arrays = case.arguments(ndimage.zoom(picture(), 10, order=1))
     quick = {} if case.answer == "displacement" else {"tol": 0.03}
@@ -179,7 +179,7 @@ def test_a_job_gives_the_same_bits_on_any_number_of_threads_while_another_runs(c
     assert one.gap == three.gap
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_a_finished_job_is_freed_without_the_collector(case):
     jobs = []
     assert case.usual.converged  # compiling leaves cycles of its own
@@ -189,3 +189,35 @@ def test_a_finished_job_is_freed_without_the_collector(case):
         assert jobs[-1]() is None
     finally:
         gc.enable()
+
+
+@each(WITH_SERIES, but=["inpaint", "reconstruct"])  # they have no such work here
+def test_a_callback_stops_work_that_has_no_reports(case, monkeypatch):
+    monkeypatch.setattr("napari_variational.core.job._CALLBACK_SECONDS", -1)
+    seen = []
+
+    def stop_when_asked_again(progress):
+        seen.append(progress)
+        return len(seen) > 1 and seen[-2] is progress
+
+    assert not case.run(callback=stop_when_asked_again).converged
+    assert seen[-1] is seen[-2]
+
+
+def test_work_goes_on_in_the_calling_thread_once_the_pool_has_shut_down(monkeypatch):
+    (ended := ThreadPoolExecutor(1)).shutdown()  # as at the interpreter's exit
+    monkeypatch.setattr("napari_variational.kernels.threads._pool", lambda: ended)
+    with limit_threads(3):
+        assert parallel_map(abs, [-1, -2, -3]) == [1, 2, 3]
+
+
+def test_a_busy_pool_holds_nothing_of_a_call_that_has_ended(monkeypatch):
+    with ThreadPoolExecutor(1) as pool, limit_threads(2):
+        monkeypatch.setattr("napari_variational.kernels.threads._pool", lambda: pool)
+        pool.submit((go := threading.Event()).wait)  # so that the call's task stays in the queue
+        array = np.ones(3)
+        parallel_map(array.take, [0, 1])
+        held, array = weakref.ref(array), None
+        is_freed = held() is None
+        go.set()
+    assert is_freed

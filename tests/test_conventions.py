@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from jobs import IDS, JOBS, METHODS, each, is_double, picture
+from jobs import IDS, JOBS, METHODS, SERIES, WITH_SERIES, each, is_double, picture
 
 import napari_variational as nv
 
@@ -15,6 +15,8 @@ LAYOUTS = {
     "reversed": lambda array: array[::-1].copy()[::-1],
     "masked nowhere": np.ma.masked_array,
 }
+
+SMALL = ("scores", "drift", "matrices")  # of a series; they are float64, as a matrix is
 
 
 def frozen(arrays):
@@ -32,12 +34,12 @@ def reordered(case, answer, order, channel_axis=None):
     return answer.transpose(order)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 @given(dtype=st.sampled_from(TYPES))
 def test_any_real_type_gives_the_same_values(case, dtype):
     image = picture() > 110 if dtype == "?" else picture().astype(dtype)
     result = case.run(frozen([np.asfortranarray(array) for array in case.arguments(image)]))
-    images = [value for name, value in vars(result).items() if name != "matrix"]
+    images = [value for name, value in vars(result).items() if name not in ("matrix", *SMALL)]
     floats = [v for v in images if isinstance(v, np.ndarray) and v.dtype.kind == "f"]
     assert {array.dtype for array in floats} == {np.dtype("f8" if is_double(image) else "f4")}
     expected = case.solve(case.arguments(image.astype(float))) if dtype == "?" else case.expected
@@ -48,7 +50,7 @@ def test_any_real_type_gives_the_same_values(case, dtype):
         np.testing.assert_array_equal(result.warped, warped)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 @pytest.mark.parametrize(("dtype", "a", "b"), [("i2", 350, -130), ("u2", 1, 60_000)])
 def test_integers_near_the_ends_of_their_range_do_not_wrap(case, dtype, a, b):
     image = a * (picture() + b)
@@ -57,20 +59,20 @@ def test_integers_near_the_ends_of_their_range_do_not_wrap(case, dtype, a, b):
     case.assert_same(found / a - b if case.answer == "image" else found, case.expected)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 @given(layout=st.sampled_from(list(LAYOUTS)))
 def test_the_memory_layout_changes_nothing(case, layout):
     arrays = frozen([LAYOUTS[layout](array) for array in case.arguments()])
     np.testing.assert_array_equal(case.solve(arrays), case.expected)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_lists_are_arrays(case):
     arrays = case.arguments(picture().astype(float))
     np.testing.assert_array_equal(case.solve([a.tolist() for a in arrays]), case.solve(arrays))
 
 
-@each(METHODS)
+@each([*METHODS, SERIES])
 @settings(max_examples=10)
 @given(a=st.sampled_from([1e-25, 1e-9, 1 / 255, 257.0, 1e25]), b=st.integers(-5000, 5000))
 @example(a=-1e30, b=10_000)
@@ -84,14 +86,14 @@ def test_the_units_of_intensity(case, a, b):
     case.assert_same(found / a - b if case.answer == "image" else found, case.expected)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 @pytest.mark.parametrize(("a", "b"), [(1e-60, 0), (1e58, 1e9)])
 def test_double_precision_reaches_further(case, a, b):
     found = case.solve(case.arguments(a * (picture().astype(float) + b)))
     case.assert_same(found / a - b if case.answer == "image" else found, case.expected)
 
 
-@each(METHODS)
+@each([*METHODS, SERIES])
 @settings(max_examples=10)
 @given(
     shape=st.tuples(st.sampled_from([23, 24, 31]), st.sampled_from([29, 32, 37])),
@@ -104,7 +106,7 @@ def test_transposing_and_the_unit_of_length_change_nothing(case, shape, unit):
     case.assert_same(found[::-1] if case.answer == "displacement" else found, expected)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 @settings(max_examples=15)
 @given(shape=st.lists(st.sampled_from([1, 2, 5, 7]), min_size=1, max_size=3))
 def test_any_shape_gives_a_finite_answer_on_its_grid(case, shape):
@@ -132,7 +134,7 @@ def test_axes_come_in_any_order_and_each_slice_is_solved_alone(case):
         np.testing.assert_array_equal(found, part)
 
 
-@each(JOBS, but=["reconstruct"])  # coefficients have no opacity
+@each(WITH_SERIES, but=["reconstruct"])  # coefficients have no opacity
 def test_alpha_has_no_say_and_passes_through(case, rng):
     colours = np.dstack([picture((13, 14), seed) for seed in range(3)]).astype(np.uint8)
     rgba = np.dstack([colours, rng.integers(0, 256, (13, 14), np.uint8)])
@@ -156,7 +158,7 @@ def test_colour_without_a_channel_axis_warns_at_the_callers_line(case, channels)
         assert [warning.filename for warning in caught] == [__file__]
 
 
-@each(METHODS)
+@each([*METHODS, SERIES])
 def test_nan_and_masked_elements_are_missing_and_do_not_spread(case):
     first, *others = case.arguments()
     missing = np.zeros(first.shape, bool)
@@ -170,14 +172,14 @@ def test_nan_and_masked_elements_are_missing_and_do_not_spread(case):
     np.testing.assert_array_equal(case.solve([masked, *others]), found)
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_an_image_may_be_nearly_all_missing(case, rng):
     first, *others = case.arguments(picture((20, 21)))
     sparse = np.where(rng.random(first.shape) < 0.97, np.nan, first)
     assert np.isfinite(case.solve([sparse, *others])).all()
 
 
-@each(JOBS)
+@each(WITH_SERIES)
 def test_every_other_column_may_be_missing(case):
     # Large enough for every estimate of the noise, none of which finds a whole patch.
     first, *others = case.arguments(picture((100, 102)))
@@ -185,7 +187,7 @@ def test_every_other_column_may_be_missing(case):
     assert np.isfinite(case.solve([first, *others], tol=0.05)).all()
 
 
-@each(JOBS, but=["reconstruct"])
+@each(WITH_SERIES, but=["reconstruct"])
 def test_a_slice_or_channel_of_nan_stays_nan_and_spoils_no_other(case):
     stack = np.reshape([picture((13, 14), seed) for seed in range(6)], (3, 2, 13, 14))
     stack[1] = stack[2, 0] = np.nan
@@ -194,7 +196,7 @@ def test_a_slice_or_channel_of_nan_stays_nan_and_spoils_no_other(case):
     np.testing.assert_array_equal(np.isnan(found), np.broadcast_to(lost, found.shape))
 
 
-@each(METHODS)
+@each([*METHODS, SERIES])
 def test_a_constant_image(case):
     result = case.run(case.arguments(np.full((23, 29), 7, np.float32)))
     found = getattr(result, case.answer)

@@ -103,7 +103,7 @@ contributions:
       title: "Register: rotated letter E"
       python_name: napari_variational.samples.moving:letter_e
     - id: napari-variational.bent_cells
-      title: "Register: bent cells"
+      title: "Register: deformed cells"
       python_name: napari_variational.samples.moving:bent_cells
     - id: napari-variational.two_stains
       title: "Register: two stains"
@@ -227,7 +227,7 @@ contributions:
       display_name: "Register: rotated letter E"
     - command: napari-variational.bent_cells
       key: bent_cells
-      display_name: "Register: bent cells"
+      display_name: "Register: deformed cells"
     - command: napari-variational.two_stains
       key: two_stains
       display_name: "Register: two stains"

@@ -42,8 +42,12 @@ def option(
     return declaration.option(default, help, label=label, at_least=at_least, above=above)
 
 
+class _OfGradient(priors.TotalVariation):
+    is_norm_of_gradient = False
+
+
 @dataclass(frozen=True, kw_only=True)
-class Prior(priors.TotalVariation):
+class Prior(_OfGradient):
     """A convex function of the image's gradient.
 
     Attributes
@@ -56,7 +60,6 @@ class Prior(priors.TotalVariation):
 
     label: ClassVar[str] = "from a plugin"
     description: ClassVar[str] = "a prior from a plugin"
-    is_norm_of_gradient = False
 
     @abstractmethod
     def of_gradient(self, weight: float) -> Function:

@@ -95,7 +95,7 @@ def test_a_flaw_does_no_harm_and_is_told_in_one_note(job, flaw):
     result, rest = call(camera(flaw)), ~mask
     if error(result, rest) > 1.1 * error(flawless(job), rest) + slack:
         assert error(result, rest) <= 1.1 * error(call(camera(flaw, marked=True)), rest) + slack
-    told = [note for note in result.notes if note.startswith("Not measurements")]
+    told = [note for note in result.notes if note.startswith("Bad pixels")]
     if (job, flaw) != ("classes", "round, at the offset"):  # there it is the background's class
         assert len(told) == 1
         assert kind in told[0]
@@ -179,14 +179,11 @@ def test_tiles_agree_with_the_whole_image_and_share_one_note():
     tiled, whole = nv.batch.in_tiles("denoise", image, tile=96, halo=24), nv.denoise(image)
     assert tiled.parameters["weight"] == whole.parameters["weight"]
     np.testing.assert_allclose(tiled.image, whole.image, atol=0.5)
-    assert sum(note.startswith("Not measurements") for note in tiled.notes) == 1
+    assert sum(note.startswith("Bad pixels") for note in tiled.notes) == 1
 
 
-def test_a_warm_start_does_not_look_again():
+def test_a_warm_start_does_not_look_again(monkeypatch):
     image = camera("hot")(cells())
     first = nv.denoise(image)
-    stages = {
-        progress.stage for progress in nv.denoise.iterate(image, strength=2, warm_start=first)
-    }
-    assert stages == {"Denoising", "Refining", "Done"}
+    monkeypatch.delattr("napari_variational.estimation.survey.mark_unusable")
     assert nv.denoise(image, strength=2, warm_start=first).notes == first.notes

@@ -114,7 +114,11 @@ def test_a_warped_series_goes_on_and_its_time_axis_is_known(photo):
     nv.batch.run(Recipe.chain([Recipe("optical_flow", flow), SMOOTH]), "a.npy", "out/a.tif")
     expected = smooth(nv.optical_flow(series, **flow).warped, 3, batch_axes=0)
     np.testing.assert_array_equal(read("out/a.tif").data, expected)
-    assert {path.name for path in Path("out").iterdir()} == {"a.tif", ".napari-variational"}
+    assert {path.name for path in Path("out").iterdir()} == {
+        "a.tif",
+        "a.tif.methods.txt",
+        ".napari-variational",
+    }
 
 
 @pytest.mark.parametrize("tiles", [{}, {"tile": 16, "halo": 4}])

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import napari_variational as nv
+from napari_variational._errors import Doubt
 from napari_variational.batch import Recipe
 from napari_variational.core.results import Progress
-from napari_variational.core.tiles.tiling import Report
 
 DOUBT = "The match was lost."
 
@@ -24,7 +24,7 @@ def doubting(monkeypatch):
         found = plain(progress)
         if found.image.max() <= 10:
             return found
-        return replace(found, notes=(*found.notes, DOUBT), _doubts=(DOUBT,))
+        return replace(found, notes=(Doubt(DOUBT), *found.notes))
 
     monkeypatch.setattr(Progress, "result", result)
 
@@ -58,4 +58,3 @@ def test_records_from_before_there_were_doubts_still_resume(photo):
     path.write_text(json.dumps(receipt | {"outcome": {k: receipt["outcome"][k] for k in keys}}))
     (again,) = nv.batch.run(recipe, "a.npy", "out")
     assert (again.status, again.doubts, again.gap) == ("skipped", (), first.gap)
-    assert Report.worst([Report(*[True, 3, 0.0, "gap", ["a"]])]) == (True, 3, 0, "gap", ("a",), ())

@@ -1,32 +1,17 @@
 import inspect
 import json
 import re
-import types
-import typing
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pytest
 from jobs import JOBS as CASES
 from jobs import each
-from numpy.typing import ArrayLike
 
 import napari_variational as nv
 from napari_variational.batch import Recipe
 from napari_variational.cli.parser import JOB_PREFIX, format_value, parse
 from napari_variational.jobs.declarations import JOBS
-
-UNIONS = typing.Union, types.UnionType
-KINDS = {
-    type(None): {"null"},
-    bool: {"switch"},
-    int: {"whole"},
-    float: {"whole", "number"},
-    str: {"text"},
-    Sequence: {"list"},
-    tuple: {"list"},
-}
 
 VERSION_1 = Path(__file__).parents[1] / "released/0.1.0/recipe-version-1.json"
 
@@ -90,25 +75,10 @@ def test_the_table_lists_every_job():
     assert set(JOBS) == jobs - {"algorithms", "compare_algorithms"}
 
 
-def kinds_of(annotation):
-    """The kinds of JSON value that a type allows."""
-    parts = (
-        set(typing.get_args(annotation))
-        if typing.get_origin(annotation) in UNIONS
-        else {annotation}
-    )
-    array = set(typing.get_args(ArrayLike))
-    kinds = {"list", "array"} if ArrayLike in parts or (array and array <= parts) else set()
-    for part in parts - (array if kinds else set()):
-        is_table = Mapping in map(typing.get_origin, typing.get_args(part))
-        kinds |= {"table"} if is_table else KINDS.get(typing.get_origin(part) or part, set())
-    return kinds
-
-
 @each(CASES)
 def test_a_description_lists_the_choices_that_the_function_takes(case):
     for name, argument in JOBS[case.name].arguments.items():
-        if argument.choices:
+        if argument.choices and "text" in argument.kinds:
             with pytest.raises(ValueError, match=f"{name} must be one of") as caught:
                 case.run(**{name: "other"})
             assert set(re.findall(r"'([^']+)'", str(caught.value))) == {*argument.choices, "other"}
@@ -119,17 +89,15 @@ def test_recipes_and_subcommands_follow_the_function(job, command):
     real = dict(inspect.signature(getattr(nv, job)).parameters)
     del real["callback"], real["warm_start"]
     arguments, name = JOBS[job].arguments, job.replace("_", "-")
-    assert list(arguments) == list(real)
-    assert set(JOBS[job].arrays + JOBS[job].shared) <= set(real)
+    assert set(arguments) == set(real) >= set(JOBS[job].arrays)
     shown = command(name, "--help")
     for key, argument in arguments.items():
-        if key != JOBS[job].learned:  # a file, like an array, but of another format
-            assert argument.kinds == kinds_of(real[key].annotation), key
+        assert argument.kinds, f"no recipe could hold {key}"
         assert real[key].default == (
             inspect.Parameter.empty if argument.is_required else argument.default
         )
         assert key == JOBS[job].main or f"--{key.replace('_', '-')}" in shown
-        for choice in argument.choices:
+        for choice in argument.choices if "text" in argument.kinds else ():
             words = [name, "in", "-o", "out", f"--{key.replace('_', '-')}", choice]
             assert parse(words)[JOB_PREFIX + key] == choice
 

@@ -83,7 +83,7 @@ def test_inpainting_shows_no_seams_and_reports_wide_holes(photo):
     assert len(tiled.notes) == 1
     narrow = in_tiles("inpaint", photo, mask, halo=8, **options)
     assert narrow.converged
-    assert "wider than the halo" in narrow.notes[-1]
+    assert "wider than the halo" in narrow.warnings[0]
 
 
 @pytest.mark.parametrize("job", ["segment", "reconstruct", "optical_flow", "register"])
@@ -158,7 +158,7 @@ def test_zarr_input_missing_tiles_and_an_honest_verdict(photo):
     assert isinstance(nv.denoise(source, 0.05).image, da.Array)
     result = in_tiles("denoise", source, 0.05, tile=(200, 60), halo=8, max_iter=2)
     assert (result.converged, result.iterations) == (False, 2)
-    assert "no known pixel" in result.notes[-1]
+    assert "no known pixel" in result.warnings[0]
     with pytest.warns(nv.ConvergenceWarning):
         write("b.tif", result)
     assert np.isnan(read("b.tif").data).any(axis=0).tolist() == [True] * 60 + [False] * 180
@@ -192,7 +192,7 @@ def test_a_killed_run_goes_on_where_it_was(expected, command):
             time.sleep(0.002)
         process.kill()
     assert not Path("out/a.ome.zarr").exists()
-    assert "Resumed: " in command(*words)
+    assert "Resumed: " in command(*words, "--verbose")
     np.testing.assert_array_equal(read("out/a.ome.zarr").data, expected)
     assert "1 skipped" in command(*words)
     assert [path.suffix for path in Path("out/.napari-variational").iterdir()] == [".json"]

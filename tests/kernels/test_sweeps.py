@@ -46,7 +46,7 @@ def make_problem(shape, kind, data, holes, dtype=np.float64):
     options = {"known": rng.random(shape) < 0.8} if holes else {}
     if kind != "tgv" and (holes or data != "square"):
         options["bounds"] = (0, float(target.max()))
-    prior = Model("gaussian", kind, huber=0.1).prior
+    prior = Model("gaussian", kind, own={"huber": 0.1}).prior
     gradient = cx.Gradient(shape, (2.5, 1.0, 1.5)[: len(shape) - 1])
     problem = prior.problem(0.4, gradient, DATA[data](target, **options), (), StepHints(0.3))
     return problem, prior.variable(target)

@@ -143,9 +143,9 @@ def test_psfs_as_people_have_them():
     assert not run(np.fft.ifftshift(wide), psf_origin="corner").notes
     assert rms(run(np.fft.ifftshift(wide), psf_origin="centre").image - usual.image) > 10
     assert "between two pixels" in run(signal.convolve(PSF, np.ones((2, 2)))).notes[0]
-    assert any(
-        "second spot" in note for note in run(wide + 0.6 * np.roll(wide, (11, 9), (0, 1))).notes
-    )
+    beads = wide + 0.6 * np.roll(wide, (11, 9), (0, 1))
+    for psf in (beads, beads + 0.7 * np.roll(wide, (-10, 8), (0, 1))):
+        assert any("second spot" in warning for warning in run(psf).warnings)
 
 
 @pytest.mark.parametrize("shape", [(21, 21, 21), (15, 17, 17), (31, 25, 25)])

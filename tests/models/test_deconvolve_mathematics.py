@@ -156,7 +156,7 @@ def test_the_metric_bounds_the_normal_matrix_as_the_proof_of_convergence_needs(
 def test_the_fused_steps_are_those_of_numpy(shape, noise, kind, rng):
     item, axes = counts(shape, rng), len(shape) - 1
     item.flat[3] = np.nan
-    model = Model(noise, kind, 0.2, huber=0.7)
+    model = Model(noise, kind, 0.2, own={"huber": 0.7})
     kernel = rng.random((1, *(1, 1, 3)[-axes:]))
     optics = Optics(kernel / kernel.sum(), "unknown", (1,) * axes, floor=1.0)
     energy = BlurredEnergy(model, item, (2, 1, 1.5)[:axes], np.dtype(float), optics)

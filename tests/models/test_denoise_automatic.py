@@ -7,9 +7,6 @@ from scipy import ndimage
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.arrays.crops import sample_crops
-from napari_variational.arrays.layout import read_layout
-from napari_variational.estimation.thinning import correlation_length
 from napari_variational.samples.restoration import dim_nuclei
 
 PHOTO = data.camera()[::2, ::2].astype(np.float32)
@@ -100,13 +97,13 @@ def test_resampled_noise_gets_nearly_the_best_weight(resample, rng):
 def test_texture_is_not_taken_for_shared_noise(name, level, rng):
     photo = getattr(skimage.data, name)()[:200, :200]
     noisy = photo + rng.normal(0, level, photo.shape)
-    assert correlation_length(sample_crops(noisy, read_layout(noisy.shape))) == 1
+    assert not any("share their noise" in note for note in nv.analyze(noisy).notes)
 
 
 def test_every_other_column_may_be_missing(rng):
     noisy = rng.normal(0, 1, (128, 128))
     noisy[:, 1::2] = np.nan
-    assert correlation_length(sample_crops(noisy, read_layout(noisy.shape))) == 1
+    assert not any("share their noise" in note for note in nv.analyze(noisy).notes)
 
 
 def test_single_photons_get_the_advice_to_choose_poisson_noise(rng):

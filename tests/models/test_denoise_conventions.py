@@ -69,7 +69,7 @@ def test_the_parameters_repeat_the_result(noise):
 
 
 def test_the_iterates_come_ever_closer_to_the_result():
-    results = [progress.result() for progress in nv.denoise.iterate(PHOTO, 30)]
+    results = [step.result() for step in nv.denoise.iterate(PHOTO, 30) if step.iterations]
     errors = [np.abs(r.image - results[-1].image).mean() for r in results]
     assert errors[0] > errors[1] > errors[2] > 0
 

@@ -9,9 +9,8 @@ from scipy import fft, ndimage
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.core.tracking import finish
 from napari_variational.estimation.correlation import WHITE, cosine_variances
-from napari_variational.estimation.detector import Variance
+from napari_variational.estimation.noise import Variance
 from napari_variational.restoration.denoising import Stabiliser
 from napari_variational.restoration.refinement import block_wiener, group_ridge
 
@@ -131,9 +130,7 @@ def test_one_block_is_the_wiener_filter_of_its_cosine_transform(rng):
     power = fft.dctn(pilot, norm="ortho") ** 2
     gains = power / (power + 2 * shares)
     gains[0, 0, 0] = 1
-    found = finish(
-        block_wiener(noisy, pilot, np.full_like(noisy, 2), correlation, noisy.shape, (1, 1, 1))
-    )
+    found = block_wiener(noisy, pilot, np.full_like(noisy, 2), correlation, noisy.shape, (1, 1, 1))
     np.testing.assert_allclose(
         found, fft.idctn(gains * fft.dctn(noisy, norm="ortho"), norm="ortho"), atol=1e-5
     )
@@ -142,6 +139,6 @@ def test_one_block_is_the_wiener_filter_of_its_cosine_transform(rng):
 def test_ridge_regression_keeps_exact_data_and_averages_like_patches(rng):
     pattern = np.tile(rng.normal(0, 30, (1, 4, 4)), (1, 8, 8)).astype("f4")
     noisy = pattern + rng.normal(size=pattern.shape).astype("f4")
-    exact = finish(group_ridge(noisy, noisy, np.full_like(noisy, 1e-8), 4))
+    exact = group_ridge(noisy, noisy, np.full_like(noisy, 1e-8), 4)
     np.testing.assert_allclose(exact, noisy, atol=0.1)
-    assert rms(finish(group_ridge(noisy, pattern, np.ones_like(noisy), 4)) - pattern) < 0.3
+    assert rms(group_ridge(noisy, pattern, np.ones_like(noisy), 4) - pattern) < 0.3

@@ -11,12 +11,12 @@ from scipy import ndimage
 from skimage import data
 
 import napari_variational as nv
+from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays import memory
 from napari_variational.core.tracking import Solver, Tracker
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.motion.flow.refinement import refinement_bytes
+from napari_variational.motion.flow.refinement import FlowRefinement, refinement_bytes
 from napari_variational.motion.flow.settings import Settings
-from napari_variational.restoration.plan import Refinement
 
 
 def texture(shape, seed=0):
@@ -301,8 +301,9 @@ def test_a_warm_start_skips_levels_only_for_the_same_images():
 
 def test_refinement_takes_a_moving_image_of_another_shape():
     scene = texture((90, 100))
-    refinement = Refinement(scene[None, 4:54, 6:66], scene[None], (1, 1), Settings())
-    for _ in refinement.steps(Tracker(Solver.checked("auto", 1e-3, 1000), 5, lambda: None)):
+    refinement = FlowRefinement(scene[None, 4:54, 6:66], scene[None], (1, 1), Settings())
+    solver = Solver(find_algorithm("auto"), 1e-3, 1000)
+    for _ in refinement.steps(Tracker(solver, 5, lambda: None), solver):
         pass
     assert error(refinement.displacement(), (4, 6)) < 0.02
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jobs import METHODS
 from scipy import ndimage
 from skimage import data
 
@@ -13,7 +12,10 @@ from napari_variational.algorithms import ConvergenceWarning
 from napari_variational.arrays import memory
 from napari_variational.arrays.layout import read_layout
 from napari_variational.inpainting.holes import find_defects, grow
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.kernels.threads import limit_threads
+
+METHODS = list(JOBS["inpaint"].arguments["method"].choices)
 
 
 def scene(shape=(37, 41)):

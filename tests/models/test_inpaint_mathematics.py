@@ -7,13 +7,15 @@ import oracle
 import pytest
 import skimage
 from curvelets.numpy import UDCT
-from jobs import METHODS
 from scipy import fft, ndimage
 from skimage import data, restoration
 
 import napari_variational as nv
 from napari_variational.algorithms import Algorithm, Method
 from napari_variational.inpainting.patch_energy import BASE_COST
+from napari_variational.jobs.declarations import JOBS
+
+METHODS = list(JOBS["inpaint"].arguments["method"].choices)
 
 
 def psnr(estimate, truth, where):

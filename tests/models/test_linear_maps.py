@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, signal
 from scipy.linalg import expm
 from skimage import transform
 
-from napari_variational.core.tracking import finish
+import napari_variational as nv
 from napari_variational.motion import linear
+from napari_variational.motion.correlation import CrossCorrelation
+from napari_variational.motion.deformation import Deformation, fit_linear
 from napari_variational.motion.images import Frame, Pyramid
 from napari_variational.motion.matching import Matching
 from napari_variational.motion.metrics import METRICS
@@ -38,7 +40,7 @@ def test_each_metric_finds_each_map(match, model, shape, spacing, rng):
         reference = 1 - reference
     frames = (Frame(image[None], None) for image in (reference, moving))
     matching = Matching(Pyramid(*frames, spacing).level(shape), match)
-    found = finish(linear.fit_linear(matching, np.eye(len(shape) + 1), model))
+    found = fit_linear(matching, np.eye(len(shape) + 1), model)
     misses = linear.displacement_of(found, shape) - linear.displacement_of(truth, shape)
     assert np.abs(misses).mean() < 0.04
     if model == "rigid":
@@ -63,3 +65,31 @@ def test_a_map_is_recovered_from_its_field_and_from_points(seed, model):
     np.testing.assert_allclose(linear.linear_part(field), truth, atol=1e-9)
     found = linear.fit_points(points, linear.mapped(truth, points.T).T, model, spacing)
     np.testing.assert_allclose(found, truth, atol=1e-7)
+
+
+def test_a_fold_is_smoothed_away_where_it_is_and_nowhere_else():
+    y, x = np.indices((96, 96), np.float32)
+    bend = np.stack([3 * np.sin(x / 15), 12 * np.exp(-((y - 20) ** 2 + (x - 20) ** 2) / 32)])
+    assert nv.fields.jacobian_determinant(bend).min() < -0.5
+    motion = Deformation(np.eye(3), "affine", 1.0, bend).motion((96, 96), np.dtype("f4"))
+    assert nv.fields.jacobian_determinant(motion).min() > 0
+    np.testing.assert_allclose(motion[:, 60:], bend[:, 60:], atol=1e-5)
+
+
+@given(st.lists(st.integers(1, 7), min_size=4, max_size=4), st.randoms())
+def test_the_cross_correlation_is_the_sum_over_each_overlap(sides, random):
+    first, second = (np.random.default_rng(n).random(sides[n : n + 2]) for n in (0, 2))
+    ends = [
+        sorted(random.choices(range(1 - a, b), k=2))
+        for a, b in zip(sides[:2], sides[2:], strict=True)
+    ]
+    search = CrossCorrelation(first.shape, second.shape, *np.transpose(ends))
+    box = tuple(
+        slice(low + a - 1, high + a) for (low, high), a in zip(ends, sides[:2], strict=True)
+    )
+    found = search.sums(search.transform(first).conj() * search.transform(second))
+    np.testing.assert_allclose(
+        found, signal.correlate(second, first, method="direct")[box], atol=1e-12
+    )
+    counts = signal.correlate(np.ones(second.shape), np.ones(first.shape), method="direct")
+    np.testing.assert_array_equal(search.overlaps(), counts[box])

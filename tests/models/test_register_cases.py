@@ -7,6 +7,9 @@ from scipy import ndimage
 import napari_variational as nv
 from napari_variational.fields import jacobian_determinant
 
+# By itself, method="hybrid" states no energy. A weight does.
+METHODS = {"default": {}, "hybrid": {"weight": 1}, "convex": {"method": "convex"}}
+
 
 def texture(shape, seed=0, sigma=2.0):
     noise = np.random.default_rng(seed).normal(size=shape)
@@ -36,11 +39,11 @@ def letter():
 
 
 # The convex model's first-order penalty lets a plain stroke slide a little along itself.
-@pytest.mark.parametrize(("method", "most"), [("hybrid", 0.1), ("convex", 2.0)])
+@pytest.mark.parametrize(("method", "most"), [("default", 0.1), ("hybrid", 0.1), ("convex", 2.0)])
 def test_the_rotated_letter_e(method, most):
     moving, truth = letter(), turn((96, 96), 12, (6, -11))
     reference = pulled(moving, truth)
-    result = nv.register(reference, moving, method=method)
+    result = nv.register(reference, moving, **METHODS[method])
     assert errors(result, truth)[reference > 0.5].mean() < most
     assert np.linalg.norm(result.warped - reference) < 0.06 * np.linalg.norm(moving - reference)
     assert jacobian_determinant(result.displacement).min() > 0
@@ -55,10 +58,12 @@ def pencils():
     return pulled(moving, truth), moving, truth, (10, 16)
 
 
-@pytest.mark.parametrize("method", ["convex", "hybrid"])
+@pytest.mark.parametrize("method", METHODS)
 def test_two_like_objects_with_the_guess_on_the_wrong_one(method):
     reference, moving, truth, guess = pencils()
-    result = nv.register(reference, moving, method=method, initial=guess, max_displacement=(8, 24))
+    result = nv.register(
+        reference, moving, **METHODS[method], initial=guess, max_displacement=(8, 24)
+    )
     assert errors(result, truth)[reference > 0.5].mean() < 1
 
 
@@ -82,14 +87,23 @@ def test_the_hybrid_method_owes_its_reach_to_the_convex_model(monkeypatch):
         lambda level, centre, reach: centre,
     )
     reference, moving, truth, guess = pencils()
-    result = nv.register(reference, moving, initial=guess, max_displacement=(8, 24))
-    assert errors(result, truth)[reference > 0.5].mean() < 1
+    search = {"initial": guess, "max_displacement": (8, 24)}
+    assert errors(nv.register(reference, moving, 1, **search), truth)[reference > 0.5].mean() < 1
+
+    def without_solving(pair, level, radii, motion, *_):
+        yield from ()
+        return motion
+
+    monkeypatch.setattr(
+        "napari_variational.motion.registration.stated._solve_convex", without_solving
+    )
+    assert errors(nv.register(reference, moving, 1, **search), truth)[reference > 0.5].mean() > 3
 
 
-@pytest.mark.parametrize("method", ["hybrid", "convex"])
+@pytest.mark.parametrize("method", METHODS)
 def test_a_whole_shift_is_found_to_a_tenth_of_a_pixel(method):
     scene = texture((120, 120), sigma=3)
-    result = nv.register(scene[17:107, 13:103], scene[:90, :90], method=method)
+    result = nv.register(scene[17:107, 13:103], scene[:90, :90], **METHODS[method])
     assert errors(result, np.reshape([17, 13], (2, 1, 1)))[:70, :74].mean() < 0.1
 
 
@@ -167,22 +181,22 @@ def test_bounds_that_cannot_be_met_are_loosened_and_the_result_says_so():
     assert [("overall" in note, "pixels" in note) for note in loosened] == [(1, 0), (0, 1)]
 
 
-@pytest.mark.parametrize(("method", "most"), [("hybrid", 0.1), ("convex", 0.4)])
+@pytest.mark.parametrize(("method", "most"), [("default", 0.1), ("hybrid", 0.1), ("convex", 0.4)])
 def test_a_volume_with_thick_slices(method, most):
     spacing, moving = (3, 1, 1), texture((12, 36, 36), sigma=(1, 3, 3))
     truth = np.stack([np.full((36, 36), 1.0), *turn((36, 36), 3, (4, -3))])[:, None].repeat(12, 1)
-    result = nv.register(pulled(moving, truth), moving, method=method, spacing=spacing)
+    result = nv.register(pulled(moving, truth), moving, **METHODS[method], spacing=spacing)
     assert errors(result, truth)[1:-2, 2:-7, 6:-2].mean() < most
 
 
-@pytest.mark.parametrize("method", ["hybrid", "convex"])
+@pytest.mark.parametrize("method", METHODS)
 def test_a_line(method):
     line = texture((140,), sigma=4)
-    result = nv.register(line[9:129], line[:120], method=method)
+    result = nv.register(line[9:129], line[:120], **METHODS[method])
     np.testing.assert_allclose(result.displacement[0, 5:100], 9, atol=0.3)
 
 
-@pytest.mark.parametrize(("method", "most"), [("hybrid", 0.1), ("convex", 0.4)])
+@pytest.mark.parametrize(("method", "most"), [("default", 0.1), ("hybrid", 0.1), ("convex", 0.4)])
 @pytest.mark.parametrize("size", [(0.5, 0.5), (2.0, 1.25)])
 def test_other_shape_and_pixel_size(method, most, size):
     scene, grid = texture((100, 100), sigma=4), np.indices((48, 56))
@@ -190,7 +204,7 @@ def test_other_shape_and_pixel_size(method, most, size):
     shape = (round(80 / size[0]), round(90 / size[1]))
     moving = ndimage.map_coordinates(scene, np.indices(shape) * sides)
     spacings = {"spacing": 0.2, "moving_spacing": np.multiply(size, 0.2)}
-    result = nv.register(scene[20:68, 9:65], moving, method=method, **spacings)
+    result = nv.register(scene[20:68, 9:65], moving, **METHODS[method], **spacings)
     found = (grid + result.displacement) * sides - grid
     assert np.abs(found - np.reshape([20, 9], (2, 1, 1))).mean() < most
     np.testing.assert_array_equal(result.warped, nv.warp(moving, result.displacement))
@@ -202,12 +216,12 @@ def test_a_small_view_is_found_anywhere_in_a_large_image():
     assert errors(result, np.reshape([230, 40], (2, 1, 1))).mean() < 0.1
 
 
-@pytest.mark.parametrize(("method", "most"), [("hybrid", 0.1), ("convex", 0.3)])
+@pytest.mark.parametrize(("method", "most"), [("default", 0.1), ("hybrid", 0.1), ("convex", 0.3)])
 def test_missing_pixels_neither_pull_nor_spread(method, most):
     scene = texture((70, 70), sigma=3)
     reference, moving = scene[4:64, 6:66].copy(), scene[:60, :60].copy()
     reference[10:22, 10:22] = moving[35:45, 30:45] = np.nan
-    result = nv.register(reference, moving, method=method)
+    result = nv.register(reference, moving, **METHODS[method])
     assert errors(result, np.reshape([4, 6], (2, 1, 1)))[:54, :52].mean() < most
     assert np.isnan(result.warped).sum() == pytest.approx(150, abs=15)
 

@@ -172,7 +172,7 @@ def test_a_volume_in_tiles_with_empty_ones(monkeypatch):
 
 def test_strokes_on_one_frame_of_a_lazy_series(monkeypatch):
     monkeypatch.setattr("napari_variational.core.tiles.grid._ITEMS_BUDGET", 1)
-    monkeypatch.setattr("napari_variational.segmentation.tiling._ONE_PIECE", 1)
+    monkeypatch.setattr("napari_variational.jobs.segment._ONE_PIECE", 1)
     truth = np.stack([ASKED, TAUGHT, ASKED[::-1]])
     seeds = strokes(TAUGHT) * np.reshape([0, 1, 0], (3, 1, 1))
     lazy = nv.segment(da.from_array(recorded(truth)), seeds, batch_axes=0)

@@ -65,7 +65,7 @@ def test_a_failed_match_leads_the_status_and_clicked_landmarks_mend_it(screen):
         assert (fixed.visible, moving.visible) == (False, True)
         mouse.stroke(viewer, moving.data_to_world((MAP @ [*point, 1])[:2]))
         screen.settle(panel)
-    assert not panel.status.warnings
+    assert ["only the landmarks count" in text for text in panel.status.warnings] == [True]
     assert [list(layer.text.values) for layer in panel.landmarks.layers] == [["1", "2"]] * 2
     np.testing.assert_allclose(panel.result.matrix[:2, :2], MAP[:2, :2], atol=0.02)
     assert panel.results.get("overlay").visible

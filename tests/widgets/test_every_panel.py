@@ -181,7 +181,7 @@ def test_a_result_that_the_user_took_is_never_overwritten(desk, case):
         assert case.shown not in (None, layer)
 
 
-def test_errors_and_warnings_show_in_the_panel_which_stays_usable(desk, case):
+def test_errors_and_warnings_show_in_the_panel_which_stays_usable(desk, case, unexpected_errors):
     empty = desk.open(PANELS[case.job])
     desk.click(empty.status.run)
     assert empty.status.is_error
@@ -199,10 +199,15 @@ def test_errors_and_warnings_show_in_the_panel_which_stays_usable(desk, case):
         desk.settle(panel)
         assert panel.status.is_error
         assert "not enough memory" in panel.status.text
+    assert [record.exc_info[0] for record in unexpected_errors] == [
+        RuntimeError,
+        NotImplementedError,
+    ]
+    unexpected_errors.clear()
 
     case.before_solve = lambda: (np.log(np.zeros(3)), warnings.warn("Mind the gap.", stacklevel=1))
     assert desk.run(panel).converged
-    assert panel.status.text.endswith("Mind the gap.")
+    assert panel.status.text.startswith("Mind the gap.")
     assert "divide" not in panel.status.text
 
 

@@ -165,7 +165,8 @@ def test_the_brick_sample_works_at_the_first_click(screen):
     result = screen.run(panel)
     assert result.image.min() > 40
     assert "1 area with copied texture" in panel.status.text
-    assert "not convex" in panel.status.text
+    assert not panel.status.warnings
+    assert "not convex" in panel.status.details.text()
 
 
 @pytest.mark.parametrize(

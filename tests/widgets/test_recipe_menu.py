@@ -82,7 +82,7 @@ CASES = {
 @pytest.mark.parametrize("job", JOBS)
 def test_every_panel_is_reproduced(desk, job):
     prepare, settings = CASES[job]
-    module = importlib.import_module(f"napari_variational.widgets.panels.{job}.panel")
+    module = importlib.import_module(f"napari_variational.widgets.panels.{job}")
     panel_class = getattr(module, job.title().replace("_", "") + "Panel")
     desk.viewer.add_image(PHOTO, name=AWKWARD)
     if prepare is not None:

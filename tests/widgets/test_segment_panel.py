@@ -129,7 +129,7 @@ def test_classes_and_probabilities_need_no_seeds(screen, bands):
 
     restore(panel, Recipe("segment", {"label_weights": [1, 1, 0.5]}))
     assert panel.make_request().options["label_weights"] == [1, 1, 0.5]
-    panel.label_weights.value = "1, x"
+    panel.controls.label_weights.value = "1, x"
     screen.click(panel.status.run)
     assert "Label weights must be numbers" in panel.status.text
 
@@ -197,6 +197,9 @@ def test_what_is_remembered_or_saved_works_on_an_image_without_strokes(desk, tmp
     assert list(Recipe.load(tmp_path / "r.json").inputs) == ["appearance"]
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".nvappearance"]
     desk.click(panel.memory["remember"])
+    assert panel.memory.appearance is None  # it is learned in a worker, which Cancel can stop
+    assert panel.status.cancel.enabled
+    desk.settle(panel)
     other.recipes.load(tmp_path / "r.json")
     assert "cannot" not in other.status.text
     second = viewer.add_image(image[::-1] // 2, name="second")

@@ -57,7 +57,7 @@ def test_the_whole_layer_goes_to_a_file_that_opens_over_it(screen, image, tmp_pa
     screen.check_fit_and_tooltips(panel)
     screen.run(panel)
     layer = screen.viewer.layers[-1]
-    assert "Tiled: 5 tiles" in panel.status.text
+    assert "Tiled: 5 tiles" in panel.status.details.text()
     assert (layer.multiscale, layer.colormap.name) == (True, "green")
     assert layer.metadata["converged"]
     np.testing.assert_allclose(layer.extent.world, source.extent.world)

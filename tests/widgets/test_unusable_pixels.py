@@ -24,8 +24,8 @@ def test_every_panel_tells_of_unusable_pixels_shows_them_and_can_keep_them(desk,
     if job == "segment":
         panel.mode.value = "classes"
     desk.run(panel)
-    assert "hot and" in panel.status.text
-    assert "'Unusable pixels'" in panel.status.text
+    assert "hot and" in panel.status.details.text()
+    assert "'Unusable pixels'" in panel.status.details.text()
     panel.show_unusable.value = True
     desk.wait_until(lambda: "reference unusable" in viewer.layers)
     layer, found = viewer.layers["reference unusable"], nv.analyze(image)

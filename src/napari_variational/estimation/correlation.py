@@ -4,6 +4,7 @@ A picture has little energy at high frequencies along one axis, whatever the fre
 other. Noise that is separable shows its whole spectrum along the other axis there.
 """
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -23,6 +24,10 @@ _PLATEAU = 1.7  # the most that the lowest frequencies of flat blocks may exceed
 _DECILE = 0.32  # the lowest of a mean of five squared normal values
 _OFFSETS = 1.6  # the excess of the zero frequency that shows offsets of whole lines
 _LEAST_AXIAL = 0.15
+
+
+def is_white(correlation: Sequence[Array]) -> bool:
+    return not any(lags[1:].any() for lags in correlation)
 
 
 def cosine_variances(correlation: Array, side: int) -> Array:

@@ -22,7 +22,7 @@ _MOST = 700
 _SPIKE, _DEFECT, _DEFECT_IN_RANGE = 4.0, 7.0, 14.0
 _VISIBLE = 0.2  # of the picture's span; a lower spike does no harm, and is often fine texture
 _ON_FLAT_GROUND = 2.0  # spans; with no noise around it, a lower spike may be a dot of a drawing
-# The share of the pixels from which on spikes are photons, in a picture and on empty ground.
+# The share of the pixels from which on spikes are photons, in a picture and on empty background.
 _PHOTONS_IN_PICTURE, _PHOTONS_ALONE = 1e-2, 1e-3
 _LEAST_PHOTONS = 12
 _SPAN_OF_NOISE = 3.0  # noise levels: twice the span of the blocks' medians in noise alone

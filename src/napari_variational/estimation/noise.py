@@ -1,6 +1,13 @@
-"""Estimates of the noise in a sample of crops."""
+"""The noise of a detector: its level, its variance against the brightness, and its correlation.
+
+The estimate comes from the DCT spectra of small blocks. White noise in one band is independent of
+that in another. So blocks can be picked for a quiet low band, which means little texture, without
+biasing the noise in the high band (Ponomarenko and others, 2007).
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +16,302 @@ from scipy import fft, ndimage
 
 from napari_variational._types import Array
 from napari_variational.arrays.crops import Crops, spread_indices, spread_sample
+from napari_variational.estimation.correlation import (
+    LOW,
+    SIDE,
+    WHITE,
+    axial_correlation,
+    cosine_variances,
+    is_white,
+    plane_correlation,
+)
 
 _MAD_TO_SIGMA = 1.4826
-_MAX_PATCHES = 30_000
-_MAX_SPECTRA = 12_000  # patches that are transformed; they overlap, so more tell little more
+_MOST_PATCHES, _MOST_BLOCKS = 30_000, 12_000  # they overlap, so more tell little more
 _LEAST_EFFORT = 0.12  # fewer patches would be too few for their covariance
 _PATCHES_PER_DIMENSION = 20
-_SIDE = 7
-_FLAT_SHARE = 0.25
-_LEAST_GROUP = 100
+_LEAST_BLOCKS, _LEAST_GROUP = 600, 60
+_PATCH_SIDE = 7
 _LEAST_LEVELS = 32  # fewer are those of a drawing
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Fitted to drawn scenes under known noise (benchmarks/constants.py)."""
+
+    flat_share: float = 0.3  # of the blocks of one brightness; the others count as texture
+    trend: float = 1.35  # the least ratio of the variances at the two ends, for shot noise
+    scatter: float = 0.12  # the most that they may miss their line, over the log of that ratio
+    falling: float = 1.15  # the most level, over the white one, of noise that falls with brightness
+    all_noise: float = 0.8  # of the variance; what has nothing else to show is texture
+
+
+CONSTANTS = Constants()
+
+
+class Variance(NamedTuple):
+    """``max(gain * value + intercept, floor)``: shot noise above an offset, and read noise."""
+
+    gain: float
+    intercept: float
+    floor: float
+
+    @classmethod
+    def even(cls, level: float) -> "Variance":
+        return cls(0.0, level**2, level**2)
+
+    def at(self, values: Array) -> Array:
+        return np.maximum(self.gain * values + self.intercept, self.floor)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """``variances`` has one entry for each channel, and ``correlation`` one for each spatial axis.
+
+    A correlation is that at the lags 0, 1, 2 and so on; its last value holds for all further.
+    ``levels`` are the channels' root-mean-square noise levels.
+    """
+
+    variances: tuple[Variance, ...]
+    correlation: tuple[Array, ...]
+    levels: tuple[float, ...]
+
+    @classmethod
+    def white(cls, levels: Sequence[float], axes: int) -> "Noise":
+        return cls(tuple(map(Variance.even, levels)), (WHITE,) * axes, tuple(levels))
+
+    @classmethod
+    def even(cls, level: float, crops: Crops) -> "Noise":
+        """White noise of one level in all channels of the crops."""
+        return cls.white([level] * crops.values.shape[1], len(crops.spacing))
+
+    @property
+    def level(self) -> float:
+        return math.hypot(*self.levels) / math.sqrt(len(self.levels))
+
+    def deviations(self, crops: Array) -> Array:
+        """The noise level at each pixel of ``(count, channels, *space)``."""
+        result = np.empty(crops.shape)
+        for channel, (level, variance) in enumerate(zip(self.levels, self.variances, strict=True)):
+            values, result[:, channel] = crops[:, channel], level
+            if variance.gain and not np.isnan(values).all():
+                values = np.nan_to_num(values, nan=float(np.nanmean(values)))
+                local = ndimage.uniform_filter(values, 3, axes=range(1, values.ndim)[-2:])
+                result[:, channel] = np.sqrt(variance.at(local))
+        return result
+
+    def photons(self, mean: float, least: float) -> tuple[float, float] | None:
+        """One gain and offset for all channels, if they have shot noise and about the same offset.
+
+        Read noise counts as light. The offset is at most ``least``, so that few counts are
+        negative; the gain then keeps the variance right at the ``mean``.
+        """
+        if not all(variance.gain > 0 for variance in self.variances):
+            return None
+        offsets = [-variance.intercept / variance.gain for variance in self.variances]
+        offset = min(*offsets, least)
+        if max(offsets) - min(offsets) > (mean - offset) / 2 or mean <= offset:
+            return None
+        return float(np.mean([v.at(np.array(mean)) for v in self.variances])) / (
+            mean - offset
+        ), offset
+
+
+class _Blocks(NamedTuple):
+    """Blocks of one channel."""
+
+    means: Array
+    powers: Array  # (count, rows, columns) of their DCT
+    order: Array  # (rows, columns): in a square block, the sum of a coefficient's two indices
+    groups: list[Array]  # the flattest blocks of each brightness
+    quantum: float  # the least difference between two grey levels
+
+    @property
+    def are_many(self) -> bool:
+        """Whether they can tell more than a level."""
+        return len(self.means) >= _LEAST_BLOCKS and self.order.shape == (SIDE, SIDE)
+
+    def table(self, correlation: Sequence[Array] = (WHITE, WHITE)) -> tuple[Array, Array, Array]:
+        """The mean, the noise variance and the size of each group."""
+        sides = zip(correlation, self.order.shape, strict=True)
+        shares, is_high = np.outer(*(cosine_variances(*side) for side in sides)), self.order >= 3
+        # The highest frequencies at which the noise is still strong.
+        usable = is_high & (shares >= min(0.3, np.quantile(shares[is_high], 0.85)))
+        band = usable & (np.median(self.order[usable]) <= self.order)
+        return (
+            np.array([self.means[members].mean() for members in self.groups]),
+            np.array([self.powers[m][:, band].mean() for m in self.groups]) / shares[band].mean(),
+            np.array([len(members) for members in self.groups]),
+        )
+
+
+def estimate_noise(crops: Crops, effort: float = 1.0, white: bool = False) -> Noise:
+    """``effort`` is the share of the usual number of blocks to look at.
+
+    With ``white``, it gives only the level that each channel has if its noise is white and even.
+    That level also holds wherever no other noise shows.
+    """
+    axes, channels = len(crops.spacing), crops.values.shape[1]
+    singles = [Crops(crops.values[:, [c]], crops.spacing) for c in range(channels)]
+    most = int(effort * _MOST_BLOCKS) // math.isqrt(channels)
+    every = [_blocks(_planes(single), most) for single in singles]
+    blocks = [each if each is not None and each.are_many else None for each in every]
+    levels = [_white_level(*each, effort / channels) for each in zip(singles, blocks, strict=True)]
+    if white or not any(blocks) or min(crops.values.shape[-2:]) < SIDE:
+        return Noise.white(levels, axes)
+
+    def fit(correlation: list[Array]) -> list[tuple[Variance, float]]:
+        return [_variance(*each, correlation) for each in zip(blocks, levels, strict=True)]
+
+    found = fit(correlation := _correlation([each for each in blocks if each is not None]))
+    totals = [np.nanvar(s.values) if np.isfinite(s.values).any() else 0.0 for s in singles]
+    if not is_white(correlation) and any(
+        level**2 > CONSTANTS.all_noise * t > 0 for (_, level), t in zip(found, totals, strict=True)
+    ):
+        found = fit(correlation := [WHITE, WHITE])
+    if axes == 3:
+        detail = np.diff(np.diff(crops.values, 2, -1), 2, -2)
+        correlation = [axial_correlation(detail.reshape(-1, *detail.shape[2:])), *correlation]
+    ordered = tuple(correlation[crops.axes.index(axis)] for axis in range(axes))
+    return Noise(tuple(v for v, _ in found), ordered, tuple(level for _, level in found))
+
+
+def _blocks(planes: Array, most: int) -> _Blocks | None:
+    values = _patches(planes, SIDE, most)
+    if not len(values) or values.shape[1] < SIDE:
+        return None
+    values = values.reshape(len(values), min(SIDE, planes.shape[1]), -1)
+    order = np.add.outer(*(np.arange(n) * SIDE / n for n in values.shape[1:]))
+    means = values.mean(axis=(1, 2))
+    powers = np.square(fft.dctn(values - means[:, None, None], axes=(1, 2), norm="ortho"))
+    low = powers[:, (order > 0) & (order < 3)].sum(axis=1)
+    # Equal counts cover the background; equal widths reach the few bright blocks.
+    darkest, brightest = np.quantile(means, [0.002, 0.998])
+    edges = np.union1d(np.quantile(means, np.linspace(0, 1, 9)), np.linspace(darkest, brightest, 9))
+    # The shift keeps the ties of whole-number images together, whatever the rounding.
+    group, groups = np.searchsorted(edges[1:-1] + 1e-4 * np.ptp(edges), means), []
+    for members in (np.flatnonzero(group == number) for number in np.unique(group)):
+        if len(members) >= min(_LEAST_GROUP, len(means) // 10):
+            groups.append(members[_flattest(low[members])])
+    steps = np.diff(np.unique(values[:: max(len(values) // 200, 1)]))
+    return _Blocks(means, powers, order, groups, float(steps.min())) if groups else None
+
+
+def _flattest(energies: Array) -> Array:
+    return energies <= np.quantile(energies, CONSTANTS.flat_share) * (1 + 1e-4)
+
+
+def _white_level(crops: Crops, blocks: _Blocks | None, effort: float) -> float:
+    """Texture can only raise an estimate, so take the lower of two that it misleads differently."""
+    most = int(max(effort, _LEAST_EFFORT) * _MOST_PATCHES)
+    if _is_drawing(_planes(crops), most // 10):
+        return 0.0
+    level = _subspace_level(crops, most)
+    if blocks is None or _line(*blocks.table()) is not None:  # the flattest would be the darkest
+        return level
+    is_high = blocks.order > 0.55 * blocks.order.max()
+    flattest = _flattest(blocks.powers[:, ~is_high].sum(axis=1))
+    return min(level, math.sqrt(blocks.powers[flattest][:, is_high].mean()))
+
+
+def _correlation(channels: list[_Blocks]) -> list[Array]:
+    """Each group counts by its size, whatever its noise level."""
+    spectra, lows, counts = [], [], []
+    for blocks in channels:
+        for members in blocks.groups:
+            mean = blocks.powers[members].mean(axis=0)
+            if (scale := mean[blocks.order >= 3].mean()) > 0:
+                spectra.append(mean / scale)
+                # A third of the flattest three tenths is the lowest decile of all.
+                lows.append(np.quantile(blocks.powers[members][:, LOW].mean(axis=1), 1 / 3) / scale)
+                counts.append(len(members))
+    if not counts:
+        return [WHITE, WHITE]
+    # Flat groups have the least at low frequencies, and show the noise best.
+    weights = np.array(counts) / np.maximum(lows, 1e-9)
+    mean = np.average(spectra, 0, weights)
+    return plane_correlation(mean, float(np.average(lows, weights=weights)))
+
+
+def _variance(
+    blocks: _Blocks | None, white_level: float, correlation: list[Array]
+) -> tuple[Variance, float]:
+    if blocks is None or not white_level:
+        return Variance.even(white_level), white_level
+    means, variances, counts = blocks.table(correlation)
+    if (line := _line(means, variances, counts)) is not None:
+        level = math.sqrt(line.at(blocks.means).mean())
+        # No detector is noisier in the dark, but texture often is busier there.
+        if line.gain > 0 or level < CONSTANTS.falling * white_level:
+            return line, level
+    level = white_level
+    # Coarse rounding hides the noise at some brightnesses and doubles it at others.
+    level = max(level, min(math.sqrt(np.quantile(variances, 0.75)), blocks.quantum / 2))
+    if not is_white(correlation):
+        order = np.argsort(variances)  # texture only raises it, so take the lower quartile
+        level = math.sqrt(
+            variances[order][np.searchsorted(np.cumsum(counts[order]), counts.sum() / 4)]
+        )
+    return Variance.even(level), level
+
+
+def _line(means: Array, variances: Array, counts: Array) -> Variance | None:
+    """The line that the variances follow, if any. Texture makes them differ without order."""
+    if len(means) < 4 or not variances.min() > 0 or not np.ptp(means) > 0:
+        return None
+    centre, span, unit = means.mean(), np.ptp(means), variances.min()
+    x, y = (means - centre) / span, variances / unit
+    trust = np.minimum(counts, 4 * _LEAST_GROUP) ** 0.25
+    weights = trust / y  # a variance's error is proportional to it
+    for _ in range(4):  # texture and saturation lead some groups astray
+        slope, middle = np.polyfit(x, y, 1, w=weights)
+        fitted = np.maximum(slope * x + middle, 0.5)
+        weights = trust / np.sqrt(fitted * y) / np.sqrt(1 + (np.log(y / fitted) / 0.2) ** 2)
+    left = np.median(np.abs(np.log(y / fitted)))
+    ratio = fitted.max() / fitted.min()
+    if ratio < CONSTANTS.trend or left > CONSTANTS.scatter * math.log(ratio):
+        return None
+    gain = float(slope * unit / span)
+    return Variance(
+        gain, float(middle * unit - gain * centre), float(unit * min(fitted.min(), 1.0))
+    )
+
+
+def _subspace_level(crops: Crops, most: int) -> float:
+    """The noise level from the covariance of patches.
+
+    Image patches, textured ones too, lie near a subspace; in the other directions only noise
+    varies. So the smallest eigenvalues of their covariance cluster round the noise variance,
+    and the cluster ends where its mean leaves its median (Chen, Zhu and Heng, 2015).
+    """
+    planes = _planes(crops)
+    for side in (7, 5, 3):
+        patches = _patches(planes, side, most)
+        if patches.shape[1] > 4 and len(patches) >= _PATCHES_PER_DIMENSION * patches.shape[1]:
+            break
+    else:
+        return robust_noise_level(crops)
+    patches -= patches.mean(axis=0)
+    scale = float(np.abs(patches).max()) or 1.0
+    patches /= scale
+    spectrum = np.linalg.eigvalsh(patches.T @ patches / len(patches))
+    count = len(spectrum)
+    while count > 2 and spectrum[:count].mean() > np.median(spectrum[:count]):
+        count -= 1
+    variance = float(spectrum[:count].mean())
+    return scale * math.sqrt(variance) if variance > 1e-13 else 0.0
+
+
+def _is_drawing(planes: Array, most: int) -> bool:
+    """Whether the image is perfectly flat but for edges, which would otherwise pass for noise."""
+    patches = _patches(planes, _PATCH_SIDE, most)
+    if not len(patches) or min(planes.shape[1:]) < _PATCH_SIDE:
+        return False
+    blocks, ends = patches.reshape(-1, _PATCH_SIDE, _PATCH_SIDE), (slice(3), slice(-3, None))
+    flat = [np.ptp(blocks[:, rows, columns], axis=(1, 2)) == 0 for rows in ends for columns in ends]
+    # Sparse photons leave flat corners too, but unlike edges they differ from their neighbours.
+    is_white = np.mean(np.diff(blocks) ** 2) > np.mean(np.var(patches, axis=1))
+    return bool(np.mean(np.any(flat, axis=0)) > 0.8 and not is_white)
 
 
 def _planes(crops: Crops) -> Array:
@@ -28,7 +321,7 @@ def _planes(crops: Crops) -> Array:
     return values.reshape(-1, *([1, *space][-2:]))
 
 
-def _patches(planes: Array, side: int, most: int = _MAX_PATCHES) -> Array:
+def _patches(planes: Array, side: int, most: int = _MOST_PATCHES) -> Array:
     """Patches of about ``side**2`` pixels as rows, without missing or perfectly flat ones."""
     rows = min(side, planes.shape[1])
     columns = min(side * side // rows, planes.shape[2])
@@ -57,124 +350,12 @@ def robust_noise_level(crops: Crops) -> float:
     return _MAD_TO_SIGMA * float(np.median(detail)) if detail.size else 0.0
 
 
-class Profile(NamedTuple):
-    """The noise variance at each brightness.
-
-    Shot noise is stronger on bright structures. A weight chosen for the mean leaves them grainy.
-    """
-
-    means: Array
-    variances: Array
-
-    def deviations(self, crops: Array) -> Array:
-        """The noise level at each pixel of ``(count, channels, *space)``."""
-        values = np.nan_to_num(crops, nan=float(np.nanmean(crops)))
-        rows = 3 if values.ndim > 3 else 1
-        brightness = ndimage.uniform_filter(values, (rows, 3), axes=(-2, -1))
-        return np.sqrt(np.interp(brightness, self.means, self.variances))
-
-
-class Noise(NamedTuple):
-    """The noise of each channel: its standard deviation, and its profile if it has one.
-
-    With a profile, the level is the root mean square over the image.
-    """
-
-    levels: tuple[float, ...]
-    profiles: tuple[Profile | None, ...]
-    correlation: tuple[Array, ...] = ()  # along each spatial axis, if it is not white
-
-    @classmethod
-    def even(cls, level: float, channels: int) -> "Noise":
-        return cls((level,) * channels, (None,) * channels)
-
-    @property
-    def level(self) -> float:
-        """The root mean square over the channels."""
-        return math.hypot(*self.levels) / math.sqrt(len(self.levels))
-
-    def deviations(self, crops: Array) -> Array:
-        """The noise level at each pixel of ``(count, channels, *space)``."""
-        result = np.empty(crops.shape)
-        for channel, (level, profile) in enumerate(zip(self.levels, self.profiles, strict=True)):
-            part = np.s_[:, channel : channel + 1]
-            result[part] = level
-            if profile is not None and not np.isnan(crops[part]).all():
-                result[part] = profile.deviations(crops[part])
-        return result
-
-
-def estimate_noise(crops: Crops, effort: float = 1.0) -> Noise:
-    """For white noise. ``effort`` is the share of the usual number of patches to look at."""
-    channels = crops.values.shape[1]
-    singles = (Crops(crops.values[:, [c]], crops.spacing) for c in range(channels))
-    found = [_channel_noise(single, effort / channels) for single in singles]
-    return Noise(tuple(level for level, _ in found), tuple(profile for _, profile in found))
-
-
-def _channel_noise(crops: Crops, effort: float) -> tuple[float, Profile | None]:
-    """Texture can only raise an estimate, so take the lower of two that it misleads differently."""
-    planes, effort = _planes(crops), max(effort, _LEAST_EFFORT)
-    if _is_drawing(planes, int(effort * _MAX_PATCHES / 10)):
-        return 0.0, None
-    level = _subspace_level(crops, int(effort * _MAX_PATCHES))
-    mean, coarse, fine = _patch_energies(planes, int(effort * _MAX_SPECTRA))
-    if _has_trend(*(table := _variance_by_brightness(mean, coarse, fine))):
-        return level, Profile(*table)
-    if len(fine) < 10 * _LEAST_GROUP:
-        return level, None
-    return min(level, math.sqrt(fine[_flattest(coarse)].mean())), None
-
-
 def has_patches(crops: Crops) -> bool:
     """Whether enough patches are free of missing pixels for the estimates to work on."""
     detail, known = (
         np.count_nonzero(~np.isnan(a)) for a in (_fine_detail(_planes(crops)), crops.values)
     )
     return bool(detail > known / 5)
-
-
-def quiet_level(crops: Crops) -> float:
-    """The fine detail that nine patches in ten exceed: for white noise, 0.8 times its level."""
-    _, _, fine = _patch_energies(_planes(crops), _MAX_SPECTRA // 4)
-    return math.sqrt(np.quantile(fine, 0.1)) if len(fine) else 0.0
-
-
-def _is_drawing(planes: Array, most: int) -> bool:
-    """Whether the image is perfectly flat but for edges, which would otherwise pass for noise."""
-    patches = _patches(planes, _SIDE, most)
-    if not len(patches) or min(planes.shape[1:]) < _SIDE:
-        return False
-    blocks, ends = patches.reshape(-1, _SIDE, _SIDE), (slice(3), slice(-3, None))
-    flat = [np.ptp(blocks[:, rows, columns], axis=(1, 2)) == 0 for rows in ends for columns in ends]
-    # Sparse photons leave flat corners too, but unlike edges they differ from their neighbours.
-    is_white = np.mean(np.diff(blocks) ** 2) > np.mean(np.var(patches, axis=1))
-    return bool(np.mean(np.any(flat, axis=0)) > 0.8 and not is_white)
-
-
-def _subspace_level(crops: Crops, most: int) -> float:
-    """The noise level from the covariance of patches.
-
-    Image patches, textured ones too, lie near a subspace; in the other directions only noise
-    varies. So the smallest eigenvalues of their covariance cluster round the noise variance,
-    and the cluster ends where its mean leaves its median (Chen, Zhu and Heng, 2015).
-    """
-    planes = _planes(crops)
-    for side in (7, 5, 3):
-        patches = _patches(planes, side, most)
-        if patches.shape[1] > 4 and len(patches) >= _PATCHES_PER_DIMENSION * patches.shape[1]:
-            break
-    else:
-        return robust_noise_level(crops)
-    patches -= patches.mean(axis=0)
-    scale = float(np.abs(patches).max()) or 1.0
-    patches /= scale
-    spectrum = np.linalg.eigvalsh(patches.T @ patches / len(patches))
-    count = len(spectrum)
-    while count > 2 and spectrum[:count].mean() > np.median(spectrum[:count]):
-        count -= 1
-    variance = float(spectrum[:count].mean())
-    return scale * math.sqrt(variance) if variance > 1e-13 else 0.0
 
 
 def poisson_calibration(
@@ -185,7 +366,9 @@ def poisson_calibration(
     Read noise counts as light, so the offset comes out below the camera's. It is never above
     ``least``, the image's smallest value, so that no count is negative.
     """
-    means, variances = _variance_by_brightness(*_patch_energies(_planes(crops)))
+    blocks = _blocks(_planes(crops), _MOST_BLOCKS)
+    means, variances, _ = np.empty((3, 0)) if blocks is None else blocks.table()
+    means, variances = means[variances > 0], variances[variances > 0]
     if not len(means):
         return gain or 1.0, min(least, 0.0) if offset is None else offset
     if offset is None:
@@ -204,53 +387,6 @@ def poisson_calibration(
     return gain, offset
 
 
-def _variance_by_brightness(mean: Array, coarse: Array, fine: Array) -> tuple[Array, Array]:
-    """The mean and the noise variance of patches, in groups of like brightness."""
-    if not len(mean):
-        return np.empty(0), np.empty(0)
-    # Equal counts cover the background; equal widths reach the few bright patches.
-    edges = np.union1d(
-        np.quantile(mean, np.linspace(0, 1, 9)), np.linspace(mean.min(), mean.max(), 9)
-    )
-    group = np.searchsorted(edges[1:-1], mean)
-    table = []
-    for members in (group == index for index in np.unique(group)):
-        if members.sum() >= min(_LEAST_GROUP, len(mean) // 16):
-            flattest = _flattest(coarse[members])
-            table.append((mean[members][flattest].mean(), fine[members][flattest].mean()))
-    means, variances = np.reshape(table, (-1, 2)).T
-    return means[variances > 0], variances[variances > 0]
-
-
-def _patch_energies(planes: Array, most: int = _MAX_SPECTRA) -> tuple[Array, Array, Array]:
-    """Each patch's mean, and its mean square at low and at high frequencies.
-
-    White noise in the one band is independent of that in the other. So patches can be picked
-    for a quiet low band, which means little texture, without biasing the noise in the high band
-    (Ponomarenko and others, 2007).
-    """
-    patches = _patches(planes, _SIDE, most)
-    if not len(patches):
-        return np.empty(0), np.empty(0), np.empty(0)
-    blocks = patches.reshape(len(patches), min(_SIDE, planes.shape[1]), -1)
-    power = np.square(fft.dctn(blocks, axes=(1, 2), norm="ortho")).reshape(len(patches), -1)
-    rows, columns = blocks.shape[1:]
-    frequency = np.add.outer(np.arange(rows) / rows, np.arange(columns) / columns).ravel()
-    high = frequency > 0.55 * frequency.max()
-    return patches.mean(axis=1), power[:, ~high][:, 1:].sum(axis=1), power[:, high].mean(axis=1)
-
-
-def _flattest(coarse: Array) -> Array:
-    # The margin keeps the ties of whole-number images together, whatever the rounding.
-    return coarse <= np.quantile(coarse, _FLAT_SHARE) * (1 + 1e-5)
-
-
-def _has_trend(means: Array, variances: Array) -> bool:
-    """Whether the variance follows the brightness. Texture makes it differ, but without order."""
-    differs = len(means) > 3 and variances.max() > 1.5 * variances.min()
-    return bool(differs and abs(np.corrcoef(means, variances)[0, 1]) > 0.8)
-
-
 def impulse_share(crops: Crops) -> float:
     """The share of pixels that lie far from the median of their neighbours."""
     patches = _patches(_planes(crops), 5)
@@ -263,7 +399,7 @@ def impulse_share(crops: Crops) -> float:
 
 def rounding_noise(crops: Crops) -> float:
     """What rounding to the image's grey levels adds. On smooth shading it is not white."""
-    levels = np.unique(spread_sample(crops.values.ravel(), _MAX_SPECTRA))
+    levels = np.unique(spread_sample(crops.values.ravel(), _MOST_BLOCKS))
     steps = np.diff(levels[~np.isnan(levels)])
     return float(steps.min()) / math.sqrt(12) if len(steps) >= _LEAST_LEVELS else 0.0
 

@@ -19,16 +19,37 @@ from napari_variational.estimation.bad_pixels import CLIPPED, DEAD, GLARE, HOT, 
 from napari_variational.estimation.defects import Blocks
 from napari_variational.kernels.spikes import MOST_PIXELS
 
-QUIET = 0.15  # the most noise that padding has, relative to the picture beside it
 _LEAST_LINES, _MOST_LINES = 6, 2000
 _MOST_PIXELS = 1 << 21  # in the planes whose rims are looked at
-# The distance from the plateau over the difference between the next pixels. Clipping gives 1.5
-# on a slope and up to 2 in noise; lone pixels can be clipped from up to 4 differences away.
-_STEP, _LONE_STEP = 2.3, 4.0
-_SPECKLE = 50  # narrow lines; a few come from the tips of any shape
-_TURNS = 0.25  # the share of pixels at which a noisy line turns; for white noise it is 2 / 3
-_PILE_UP = 3  # times as many pixels as the next grey level has
 _BEYOND = 0.005  # the share of the pixels that may lie beyond an end of the range: the defects
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Fitted to drawn cases (benchmarks/constants.py).
+
+    A step is the distance from the plateau over the difference between the next pixels. Clipping
+    gives 1.5 on a slope, and up to 2 in noise.
+    """
+
+    step: float = 2.3
+    lone_step: float = 4.0  # lone pixels can be clipped from further away
+    least_jump: float = 2.9  # grey levels
+    rise: float = 1.1  # from the second pixel to the fourth, beyond which optics made the edge
+    quiet: float = 0.15  # the most noise that padding has, relative to the picture beside it
+    quietest: float = 2.5  # the spread of ranges among the blocks of one plateau
+    agreeing: float = 0.75  # the share of those that must have its value
+    reversals: float = (
+        0.25  # the share of pixels at which a noisy line reverses; white noise has 2 / 3
+    )
+    speckle: int = 50  # narrow lines; a few come from the tips of any shape
+    pile_up: float = 3.0  # times as many pixels as the next grey level has
+    small: float = 0.25  # of the image; the rim of a smaller plateau may hide the noise
+    most_frame: float = 0.8  # of the image
+    crossings: float = 2.5  # of a frame's outline by a line, on average
+
+
+CONSTANTS = Constants()
 
 
 class Level(NamedTuple):
@@ -67,7 +88,9 @@ class Rim:
     @cached_property
     def _is_hard(self) -> bool:
         """Whether a step ends with the second pixel. An edge seen through optics goes on rising."""
-        return bool(np.mean(np.abs(self.wide[:, 3]) < 1.1 * np.abs(self.wide[:, 1])) > 0.5)
+        return bool(
+            np.mean(np.abs(self.wide[:, 3]) < CONSTANTS.rise * np.abs(self.wide[:, 1])) > 0.5
+        )
 
     @cached_property
     def is_blended(self) -> bool:
@@ -79,60 +102,66 @@ class Rim:
 
     def is_stuck(self) -> bool:
         """Whether it is lone pixels, far from their neighbours."""
-        return self.is_speckled and self._has_step(self.narrow, 0, _LONE_STEP)
+        return self.is_speckled and self._has_step(self.narrow, 0, CONSTANTS.lone_step)
 
     def is_cut(self, share: float) -> bool:
         """Whether a noisy picture was clipped there. ``share`` is the plateau's of all pixels."""
         lines = np.concatenate([self.wide, self.narrow])
-        if not _tell(lines):
+        if not _has_enough_profiles(lines):
             return False
         if np.mean(np.abs(lines[:, 0]) <= 1.5 * self.blocks.quantum) > 1 / 3:
             return False  # counts of photons lie so close to zero
         # Steep sides hide the noise at the rim of a small plateau, but the picture still shows it.
-        is_noisy = (self.is_speckled and len(self.narrow) >= _SPECKLE) or _turn(lines[:, :3])
-        return is_noisy or (share < 0.25 and self._picture_is_noisy())
+        is_noisy = (self.is_speckled and len(self.narrow) >= CONSTANTS.speckle) or _is_noisy(
+            lines[:, :3]
+        )
+        return is_noisy or (share < CONSTANTS.small and self._picture_is_noisy())
 
     def is_padding(self, is_extreme: bool) -> bool:
         """``is_extreme`` says that it lies at an end of the range, as a cut would."""
         lines, tolerance = self.wide, self.level.tolerance
-        if not _tell(lines) or 4 * len(lines) < self.crossings:  # lone photons are no picture
+        if (
+            not _has_enough_profiles(lines) or 4 * len(lines) < self.crossings
+        ):  # lone photons are no picture
             return False
         noise = float(np.median(np.abs(np.diff(lines[:, 1:], 2)))) / 1.65  # as for white noise
         # A tolerance also takes in specks of a dark background, which padding has none of.
-        if tolerance and (self.is_speckled or tolerance / 5 > QUIET * noise):
+        if tolerance and (self.is_speckled or tolerance / 5 > CONSTANTS.quiet * noise):
             return False
         if self.has_gap or tolerance:
             return self.has_gap
-        is_step = self._has_step(lines, 0, _STEP)
-        is_step |= self._is_hard and self._has_step(lines, 1, _STEP)  # the first pixel is a blend
+        is_step = self._has_step(lines, 0, CONSTANTS.step)
+        is_step |= self._is_hard and self._has_step(
+            lines, 1, CONSTANTS.step
+        )  # the first pixel is a blend
         if is_step and not (is_extreme and self.is_speckled):  # clipped noise leaves a speckle
             return True
         return not is_extreme and noise > 1.5 * self.blocks.quantum and self._picture_is_noisy()
 
     def _has_step(self, lines: Array, first: int, ratio: float, share: float = 0.5) -> bool:
         """Whether all but a ``share`` of the lines jump by ``ratio`` usual differences."""
-        if not _tell(lines):
+        if not _has_enough_profiles(lines):
             return False
         usual = np.median(np.abs(lines[:, first + 1] - lines[:, first]))
         jump = np.quantile(np.abs(lines[:, first]), share)
-        least = max(2.9 * self.blocks.quantum, 2 * self.level.tolerance)
+        least = max(CONSTANTS.least_jump * self.blocks.quantum, 2 * self.level.tolerance)
         return bool(jump > max(ratio * max(usual, least), least))
 
     def _picture_is_noisy(self) -> bool:
         values = self.blocks.values
         lines = np.concatenate([values, values.transpose(0, 2, 1)]).reshape(-1, values.shape[-1])
-        return _turn(lines[~self.level.holds(lines).any(axis=1)])
+        return _is_noisy(lines[~self.level.holds(lines).any(axis=1)])
 
 
-def _tell(lines: Array) -> bool:
+def _has_enough_profiles(lines: Array) -> bool:
     """Whether there are enough lines, and they do not lead onto another flat area."""
     return len(lines) >= _LEAST_LINES and bool(np.mean(np.ptp(lines[:, 1:], axis=1) == 0) <= 0.5)
 
 
-def _turn(lines: Array) -> bool:
-    """Whether the lines turn as often as noise makes them."""
+def _is_noisy(lines: Array) -> bool:
+    """Whether the lines reverse as often as noise makes them."""
     steps = np.sign(np.diff(lines))
-    return bool(len(steps) and np.mean(steps[:, 1:] * steps[:, :-1] < 0) > _TURNS)
+    return bool(len(steps) and np.mean(steps[:, 1:] * steps[:, :-1] < 0) > CONSTANTS.reversals)
 
 
 def find_rim(planes: Array, level: Level, mask: Array, measured: Array, blocks: Blocks) -> Rim:
@@ -200,22 +229,24 @@ def _piles_up(planes: Array, known: Array | None, end: float, quantum: float) ->
 
     if np.isnan(end) or (exact := count(Level(end).holds(planes))) <= MOST_PIXELS:  # a single speck
         return False
-    return exact > _PILE_UP * max(count(Level(end, 1.5 * quantum).holds(planes)) - exact, 1)
+    return exact > CONSTANTS.pile_up * max(
+        count(Level(end, 1.5 * quantum).holds(planes)) - exact, 1
+    )
 
 
 def _flat_levels(planes: Array, known: Array | None, blocks: Blocks) -> list[Level]:
     """The value that most of the quiet blocks have, and that of a constant side of the frame."""
     levels = []
     if len(blocks.ranges):
-        quiet = blocks.ranges <= QUIET * np.quantile(blocks.ranges, 0.9)
+        quiet = blocks.ranges <= CONSTANTS.quiet * np.quantile(blocks.ranges, 0.9)
         if quiet.any():  # the quietest among them, or a dark background would count too
-            quiet &= blocks.ranges <= 2.5 * np.quantile(blocks.ranges[quiet], 0.15)
+            quiet &= blocks.ranges <= CONSTANTS.quietest * np.quantile(blocks.ranges[quiet], 0.15)
         if quiet.sum() >= 2:
             centres = np.sort(blocks.values[quiet, 1, 1])
             # A block's range is 3.5 noise levels, and the tolerance 5.
             tolerance = 1.45 * float(np.median(blocks.ranges[quiet]))
             level = Level(float(centres[len(centres) // 2]), tolerance)
-            levels += [level] * bool(level.holds(centres).mean() > 0.75)
+            levels += [level] * bool(level.holds(centres).mean() > CONSTANTS.agreeing)
     middle = len(planes) // 2
     for side in (np.s_[middle, 0], np.s_[middle, -1], np.s_[middle, :, 0], np.s_[middle, :, -1]):
         line = planes[side] if known is None else planes[side][known[side]]
@@ -271,11 +302,13 @@ def _marks(planes: Array, present: Array, mask: Array, rim: Rim) -> Array | None
 def _is_frame(mask: Array, present: Array) -> bool:
     """Whether it has a simple outline and leaves a good part of the picture.
 
-    Around many or small objects, a ground with little noise is a dark background.
+    Around many or small objects, an area with little noise is a dark background.
     """
     crossed = {a: np.diff(mask, axis=a) & ~np.diff(present, axis=a) for a in (1, 2)}
     changes = np.concatenate([lines.sum(axis=a).ravel() for a, lines in crossed.items()])
-    return bool(mask.mean() < 0.8 and changes[changes > 0].mean() < 2.5)
+    return bool(
+        mask.mean() < CONSTANTS.most_frame and changes[changes > 0].mean() < CONSTANTS.crossings
+    )
 
 
 def _wide_areas(mask: Array) -> Array:

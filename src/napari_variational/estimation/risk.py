@@ -53,8 +53,8 @@ def least_risk(risk: Callable[[float], float], guess: float, ladder: Ladder) -> 
     return Least(weight(best), risks[best])
 
 
-def stein_risk(estimate: Callable[[Array], Array], noisy: Array, probe: Array) -> float:
-    """The squared error of ``estimate(noisy)``, up to a constant, summed over known elements.
+def sure(estimate: Callable[[Array], Array], noisy: Array, probe: Array) -> float:
+    """SURE: the squared error of ``estimate(noisy)``, up to a constant, over known elements.
 
     The estimator's divergence is measured with a random ``probe`` of the noise's covariance
     (Ramani, Blu and Unser, 2008). The difference is central, so that ``-noisy`` has the same risk.
@@ -67,7 +67,7 @@ def stein_risk(estimate: Callable[[Array], Array], noisy: Array, probe: Array) -
 def poisson_risk(
     estimate: Callable[[Array], Array], noisy: Array, gain: float, offset: float
 ) -> float:
-    """As `stein_risk`, for ``noisy = gain * Poisson counts + offset`` (Luisier, Blu and Unser).
+    """As `sure`, for ``noisy = gain * Poisson counts + offset`` (Luisier, Blu and Unser).
 
     It needs each pixel's estimate with one photon fewer there. A sparse random subset of the
     pixels loses one at once, and stands for all.

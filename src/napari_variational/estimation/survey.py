@@ -20,15 +20,14 @@ from napari_variational.estimation.bad_pixels import (
     as_planes,
 )
 from napari_variational.estimation.defects import mark_defects, sample_blocks
-from napari_variational.estimation.detector import Detector, Variance, estimate_detector
 from napari_variational.estimation.noise import (
     Noise,
+    Variance,
     estimate_noise,
     has_patches,
     robust_noise_level,
 )
 from napari_variational.estimation.plateaus import mark_plateaus
-from napari_variational.estimation.thinning import correlation_length, thinned
 
 _QUICK_BUDGET, _QUICK_EFFORT = 1 << 15, 0.12
 
@@ -210,41 +209,34 @@ class Sample:
             treatment.apply(values[index], marks[index], self._ranges[index[1]], spacing)
         return without_empty(self._crops._replace(values=values, marks=None))
 
+    @cached_property
     def measurements(self) -> Crops:
-        """With NaN for every unusable pixel, unless they lie so densely that no patch is left."""
+        """With NaN for every bad pixel, unless they lie so densely that no patch is left."""
         crops = self.crops(Treatment(missing=ANY))
         if self._crops.marks is None or has_patches(crops):
             return crops
         return self.crops(Treatment(missing=FOREIGN, repaired=DEFECTS))
 
-    def decorrelated(self) -> tuple["Sample", int]:
-        """The pixels that are far enough apart for their noise to be white, and that distance."""
-        length = correlation_length(self.measurements())
-        crops = self._crops if length == 1 else thinned(self._crops, length)
-        return Sample(crops, self._ranges, self._effort), length
-
     @cached_property
-    def detector(self) -> Detector:
-        """How the noise follows the brightness, and how it is correlated."""
-        return estimate_detector(self.measurements(), self.noise().levels)
+    def noise(self) -> Noise:
+        return estimate_noise(self.measurements, self._effort)
+
+    def white_noise(self) -> Noise:
+        """For a job that needs only the levels of the finest noise."""
+        return estimate_noise(self.measurements, self._effort, white=True)
 
     def photons(self) -> tuple[float, float] | None:
         """The gain and the offset, if the noise is shot noise."""
         values = self.crops(Treatment(missing=FOREIGN, repaired=DEFECTS)).values
         if not values.size:
             return None
-        return self.detector.photons(
-            float(np.nanmean(values)), float(np.nanquantile(values, 0.005))
-        )
+        return self.noise.photons(float(np.nanmean(values)), float(np.nanquantile(values, 0.005)))
 
     def level_under(self, variances: Sequence[Variance]) -> float:
         """The root-mean-square noise level that these variances of the channels give."""
-        channels = zip(variances, self.measurements().values.swapaxes(0, 1), strict=True)
+        channels = zip(variances, self.measurements.values.swapaxes(0, 1), strict=True)
         return float(np.sqrt(np.nanmean([variance.at(values) for variance, values in channels])))
 
     def rough_level(self) -> float:
         """The noise level in a tenth of the time. Fine texture raises it."""
-        return robust_noise_level(self.measurements())
-
-    def noise(self) -> Noise:
-        return estimate_noise(self.measurements(), self._effort)
+        return robust_noise_level(self.measurements)

@@ -11,6 +11,7 @@ from napari_variational.arrays.checks import real_array, require_usable
 from napari_variational.arrays.layout import read_layout
 from napari_variational.estimation import bad_pixels
 from napari_variational.estimation.bad_pixels import NAMES
+from napari_variational.estimation.correlation import is_white
 from napari_variational.estimation.survey import Survey, find
 
 
@@ -43,7 +44,7 @@ class Analysis:
     channels : tuple of ChannelAnalysis
         One for each channel, without alpha; or one for an image that has no channel axis.
     unusable : ndarray of bool
-        The pixels that are no measurements, in the image's shape. NaN is not among them.
+        The bad pixels, in the image's shape. NaN is not among them.
     notes : tuple of str
         The findings in words.
     """
@@ -67,7 +68,7 @@ def analyze(
     spacing: Spacing = None,
     alpha: bool | None = None,
 ) -> Analysis:
-    """Find each channel's noise, and its pixels that are no measurements, as every job does.
+    """Find each channel's noise and its bad pixels, as every job does.
 
     Parameters
     ----------
@@ -94,16 +95,16 @@ def analyze(
     layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
     require_usable("image", layout.items(values))
     survey = Survey(values, layout, find(values, layout))
-    sample, length = survey.sample().decorrelated()
+    noise = survey.sample().noise
     marks = np.zeros(values.shape, np.uint8) if survey.kinds is None else survey.kinds
     by_channel = np.moveaxis(layout.items(marks), len(layout.batch_axes), 0)
     channels = tuple(
         ChannelAnalysis(
             noise_level=level, range=survey.channel_range(c), counts=bad_pixels.count(by_channel[c])
         )
-        for c, level in enumerate(sample.noise().levels)
+        for c, level in enumerate(noise.levels)
     )
     notes = [f"{bad_pixels.NOTE_START}: {what}."] if (what := bad_pixels.listing([marks])) else []
-    if length > 1:
-        notes.append(f"Pixels less than {length} apart share their noise, as after resampling.")
+    if not is_white(noise.correlation):
+        notes.append("Neighbouring pixels share their noise, as after resampling.")
     return Analysis(channels=channels, unusable=marks != 0, notes=tuple(notes), _kinds=marks)

@@ -181,7 +181,7 @@ def _uses_resolvent(form: str, has_prox: bool, solver: Solver) -> bool:
 
 
 def _are_colours(sample: Sample) -> bool:
-    levels, values = sample.noise().levels, sample.measurements().values
+    levels, values = sample.white_noise().levels, sample.measurements.values
     if not values.size:
         return True
     values = values.reshape(*values.shape[:2], -1)

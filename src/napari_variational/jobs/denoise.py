@@ -12,13 +12,12 @@ from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.lazy import as_dask
 from napari_variational.core.job import Job
 from napari_variational.core.results import ImageResult
-from napari_variational.estimation.correlation import noise_width
-from napari_variational.estimation.detector import Detector, Variance, is_white
-from napari_variational.estimation.noise import Noise
+from napari_variational.estimation.correlation import is_white, noise_width
+from napari_variational.estimation.noise import Noise, Variance
 from napari_variational.estimation.survey import Sample
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.restoration import DenoiseArguments
-from napari_variational.restoration.choice import NO_NOISE, choose
+from napari_variational.restoration.choice import CORRELATED, NO_NOISE, choose
 from napari_variational.restoration.denoising import Identity, Stabiliser, denoising_weight
 from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.plan import (
@@ -34,10 +33,6 @@ _LEAST_WEIGHT = 1.7
 _IF_CORRELATED = 2.9  # the risk takes resampled noise for stationary, and so for easier than it is
 _LEAST_SIDE = 16  # the refinement's largest block
 _PILOT = 0.9  # of the weight of least risk: what the pilot loses, the refinement cannot restore
-_CORRELATED = (
-    "Neighbouring pixels share their noise, as after resampling, and it was removed as such. "
-    "If that grain is detail, lower the strength or give noise_level."
-)
 
 
 def draft(arguments: DenoiseArguments) -> RestorationPlan:
@@ -77,15 +72,15 @@ def _estimate(plan: RestorationPlan, sample: Sample) -> tuple[Choice, Refinement
     assert plan.refinement is not None
     model, given, (channels, *space) = plan.model, plan.refinement, plan.layout.item_shape
     if model.noise_level is not None and given.variances is None:
-        found = Detector.white([model.noise_level] * channels, len(space))
+        found = Noise.white([model.noise_level] * channels, len(space))
     else:
-        found = sample.detector
+        found = sample.noise
     variances = given.variances or found.variances
     correlation = given.correlation or found.correlation
     if (level := model.noise_level) is None:
         level = found.level if given.variances is None else sample.level_under(variances)
     model = replace(model, noise_level=level)
-    notes = [_CORRELATED] * (given.correlation is None and not is_white(correlation))
+    notes = [CORRELATED] * (given.correlation is None and not is_white(correlation))
     if model.weight is None:
         model = replace(model, weight=_pilot_weight(model, sample, variances, correlation))
         notes += [NO_NOISE] * (not model.weight)
@@ -99,7 +94,7 @@ def _pilot_weight(
     if level and crops.values.size:
         values = Stabiliser(variances, level).apply(crops.values.swapaxes(0, 1), np.dtype(float))
         crops = crops._replace(values=values.swapaxes(0, 1))
-    even = Noise.even(level, len(variances))._replace(correlation=correlation)
+    even = replace(Noise.even(level, crops), correlation=correlation)
     weight = denoising_weight(model, crops, even)
     share = _LEAST_WEIGHT if is_white(correlation) else _IF_CORRELATED * noise_width(correlation)
     least = share * level * math.sqrt(len(variances)) / model.prior.perimeter(crops)

@@ -14,7 +14,7 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.arrays.layout import read_layout
 from napari_variational.estimation.correlation import WHITE
-from napari_variational.estimation.detector import Variance
+from napari_variational.estimation.noise import Variance
 from napari_variational.estimation.survey import find
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.restoration.refinement import refine

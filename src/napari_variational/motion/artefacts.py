@@ -1,5 +1,7 @@
 """What stays with the camera and must not be matched: stripes, a field stop, and bad pixels."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import ndimage
 
@@ -17,10 +19,6 @@ _PARTS = 4
 _LEAST_SIDE = 32
 _LINES = 128
 _SAMPLES = 48  # in each part of a line
-# The share of the steps between lines that all parts have in common. For unrelated parts it is 0
-# on seven lines of eight, and so is its median.
-_COMMON = 0.15
-_LEAST_REST = 0.05  # of the mean step; with less left, the stripes are the specimen
 STOP_NOTE = "The edge of the round field of view was kept out of the match."
 _SIDE = 160  # pixels at which the outline is looked for
 _LEAST_STOP_SIDE = 48
@@ -30,6 +28,17 @@ _ROUND = 0.025  # the median miss of a circle, in radii; an octagon passes
 _EDGE = 0.015  # of the longer side: the width of a blurred stop
 _ON_FRAME = 0.25  # the share of its outline that a cut-out object may have on the frame
 _MOVED = 0.35  # pixels, on average along an outline
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Fitted to drawn cases (benchmarks/constants.py)."""
+
+    common: float = 0.15  # of the steps between lines, what all parts share; by chance 0
+    least_rest: float = 0.05  # of the mean step; with less left, the stripes are the specimen
+
+
+CONSTANTS = Constants()
 
 
 def striped_axes(*images: Array) -> list[int]:
@@ -82,8 +91,8 @@ def _are_striped(lines: Array) -> bool:
         # What even the weakest part has, if all have one sign. Medians ignore a few long edges.
         common = np.maximum(parts.min(axis=-1), 0) + np.minimum(parts.max(axis=-1), 0)
         usual = np.median(np.abs(parts.mean(axis=-1)))
-        if usual > 0 and np.median(np.abs(common)) > _COMMON * usual:
-            return bool(np.abs(np.nan_to_num(steps - means)).mean() > _LEAST_REST * usual)
+        if usual > 0 and np.median(np.abs(common)) > CONSTANTS.common * usual:
+            return bool(np.abs(np.nan_to_num(steps - means)).mean() > CONSTANTS.least_rest * usual)
     return False
 
 

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from napari_variational._types import Array, Shape
@@ -17,6 +19,42 @@ _LEAST_VARIANCE = 1e-3  # of the image's own; below it an overlap is blank
 _AS_GOOD = 0.85  # of the highest peak
 _VALLEY = 0.4  # of the highest peak; rivals are separated by ground that is lower
 _MOST_PEAKS = 4
+
+
+class CrossCorrelation:
+    """``sum over x of first[x] * second[x + shift]`` for all shifts in a box, by the FFT.
+
+    ``first`` and ``second`` are the two shapes. The box runs from ``lowest`` to ``highest``.
+    """
+
+    def __init__(self, first: Shape, second: Shape, lowest: ArrayLike, highest: ArrayLike) -> None:
+        self._sides = list(zip(first, second, strict=True))
+        ends = zip(np.ravel(lowest), np.ravel(highest), strict=True)
+        self.shifts = [np.arange(low, high + 1) for low, high in ends]
+        # Just so long that none of these shifts wraps round.
+        self.size = tuple(
+            fft.next_fast_len(int(max(a + max(s[-1], 0), b - min(s[0], 0))), real=True)
+            for (a, b), s in zip(self._sides, self.shifts, strict=True)
+        )
+
+    def transform(self, values: Array) -> Array:
+        return fft.rfftn(values, self.size)
+
+    def sums(self, product: Array) -> Array:
+        """At each shift, from the first's conjugate transform times the second's transform."""
+        found = fft.irfftn(product, self.size)
+        for axis, shifts in enumerate(self.shifts, -len(self.size)):
+            found = found.take(shifts, axis)
+        return found
+
+    def overlaps(self) -> Array:
+        """The number of pixels in each sum."""
+        sides = zip(self._sides, self.shifts, strict=True)
+        lengths = (np.minimum(s + a, b) - np.maximum(s, 0) for (a, b), s in sides)
+        return reduce(np.multiply.outer, (each.astype(np.float32) for each in lengths))
+
+    def shift_at(self, place: Sequence[Any] | Array) -> Array:
+        return np.array([shifts[k] for shifts, k in zip(self.shifts, place, strict=True)])
 
 
 class Moments(NamedTuple):
@@ -78,22 +116,22 @@ def best_shift(level: Level, centre: Array, reach: Array) -> Array:
 
     The sums over each overlap are correlations, which the FFT gives at once (Padfield, 2012).
     """
-    sides = list(zip(level.shape, level.moving.values.shape[1:], strict=True))
-    size = [fft.next_fast_len(a + b - 1, real=True) for a, b in sides]
-    shifts = [
-        np.unique(np.arange(np.floor(c - r), np.ceil(c + r) + 1).clip(1 - a, b - 1)).astype(int)
-        for c, r, (a, b) in zip(centre, np.minimum(reach, size), sides, strict=True)
-    ]
+    first_shape, second_shape = level.shape, level.moving.values.shape[1:]
+    limits = np.subtract(1, first_shape), np.subtract(second_shape, 1)
+    box = (
+        np.clip(end, *limits).astype(int)
+        for end in (np.floor(centre - reach), np.ceil(centre + reach))
+    )
+    search = CrossCorrelation(first_shape, second_shape, *box)
 
     def powers(frame: Frame) -> list[Array]:
         values = frame.values.astype(np.float64)
-        return [fft.rfftn(_known(frame) * values**power, size) for power in range(3)]
+        return [search.transform(_known(frame) * values**power) for power in range(3)]
 
     fixed, moved = powers(level.reference), powers(level.moving)
 
     def sums(first: int, second: int) -> Array:
-        every: Array = fft.irfftn(fixed[first].conj() * moved[second], size)
-        return every[np.ix_(np.arange(len(every)), *shifts)]
+        return search.sums(fixed[first].conj() * moved[second])
 
     count, first, second = np.maximum(sums(0, 0), 1e-3), sums(1, 0), sums(0, 1)
     covariance = np.sum(sums(1, 1) - first * second / count, axis=0)
@@ -105,8 +143,7 @@ def best_shift(level: Level, centre: Array, reach: Array) -> Array:
         )
     ]
     costs = _cost(covariance / np.sqrt(variances[0] * variances[1]), count.mean(axis=0))
-    best = np.unravel_index(costs.argmin(), costs.shape)
-    return np.array([options[index] for options, index in zip(shifts, best, strict=True)])
+    return search.shift_at(np.unravel_index(costs.argmin(), costs.shape))
 
 
 def _least_variation(frame: Frame) -> float:
@@ -168,17 +205,15 @@ class ShiftSearch:
 
     def __init__(self, reference: Array, reach: float = 0.5) -> None:
         space = reference.shape[1:]
-        self._lags = [np.arange(-int(reach * n), int(reach * n) + 1) for n in space]
-        sizes = (n + lags[-1] for n, lags in zip(space, self._lags, strict=True))
-        self._size = [fft.next_fast_len(size, real=True) for size in sizes]
-        self._spectrum = fft.rfftn(reference, self._size).conj()
-        overlaps = (n - abs(lags) for n, lags in zip(space, np.ix_(*self._lags), strict=True))
-        self._weights = np.float32(1) / np.sqrt(math.prod(overlaps), dtype=np.float32)
+        most = np.multiply(reach, space).astype(int)
+        self._search = search = CrossCorrelation(space, space, -most, most)
+        self._spectrum = search.transform(reference).conj()
+        self._weights = 1 / np.sqrt(search.overlaps())
 
     def peaks(self, moving: Array) -> list[Peak]:
         """The best first, but of equally good shifts the shortest. There is at least one."""
-        product = np.sum(self._spectrum * fft.rfftn(moving, self._size), axis=0)
-        scores = fft.irfftn(product, self._size)[np.ix_(*self._lags)] * self._weights
+        product = np.sum(self._spectrum * self._search.transform(moving), axis=0)
+        scores = self._search.sums(product) * self._weights
         top, centre = float(scores.max()), np.array(scores.shape) // 2
         if top <= 0:
             return [Peak(np.zeros(len(centre)), 0.0, False)]

@@ -8,6 +8,7 @@ come together.
 """
 
 import itertools
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,28 +16,23 @@ from itertools import islice
 from typing import TypeAlias
 
 import numpy as np
+from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
 
-from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Record, Solution
 from napari_variational.convex.sums import inner
 from napari_variational.core.tracking import Solver
 from napari_variational.fields import jacobian_determinant
-from napari_variational.fields.sampling import resize, sample_at
-from napari_variational.kernels.filters import correlate_axis
-from napari_variational.kernels.splines import Spline
+from napari_variational.fields.sampling import resize, sample_at, smooth
 from napari_variational.motion import linear
-from napari_variational.motion.images import DERIVATIVE, Level, per_component
-from napari_variational.motion.lattice import UNIT_WEIGHT, Lattice, Plate
+from napari_variational.motion.images import per_component
+from napari_variational.motion.lattice import UNIT_WEIGHT, Plate
 from napari_variational.motion.matching import (
     LONGEST_STEP,
     Matching,
     Quadratic,
-    at_nodes,
-    spline_of,
 )
-from napari_variational.motion.metrics import Intensity
 from napari_variational.motion.stiffness import UNBENT, Folds, Sample, softest_weight
 
 Measures: TypeAlias = Iterator[tuple[float, float]]  # the residual and the energy after each step
@@ -138,31 +134,39 @@ class Deformation:
         if np.linalg.det(matrix) < _LEAST_AREA:
             matrix = linear.nearest_map(affine, "translation", space, spacing)
         rest = motion - linear.displacement_of(matrix, space, motion.dtype)
-        return cls(matrix, model, softest_weight(1.0), _turned(np.linalg.inv(matrix), rest))
+        return cls(matrix, model, softest_weight(1.0), _carried(np.linalg.inv(matrix), rest))
 
     @property
     def is_bent(self) -> bool:
         return self.weight < UNBENT
 
-    def motion(self, space: Shape, dtype: np.dtype) -> Array:
-        """At full resolution, with the bend lessened if it would fold."""
-        straight = linear.displacement_of(self.matrix, space, dtype)
+    def unfolded(self, space: Shape) -> "Deformation":
+        """With one field at full resolution, which is smoothed where it would fold."""
         fields = [resize(x, space) for x in (self.given, self.bend) if x is not None]
         if not fields:
-            return straight
-        bend = np.sum(fields, axis=0, dtype=dtype)
-        while jacobian_determinant(bend).min() < _LEAST_AREA:
-            bend *= 0.9
-        return straight + _turned(self.matrix, bend)
+            return self
+        bend, width = np.sum(fields, axis=0), 1.0
+        while (folds := jacobian_determinant(bend) < _LEAST_AREA).any():
+            widths = [width] * len(space)
+            near = ndimage.maximum_filter(folds, 2 * math.ceil(2 * width) + 1).astype(bend.dtype)
+            bend += smooth(near, widths) * (smooth(bend, widths) - bend)
+            width *= 1.2  # at the image's own size the field is constant, so this ends
+        return replace(self, given=bend, bend=None, weight=UNBENT)
+
+    def motion(self, space: Shape, dtype: np.dtype) -> Array:
+        """At full resolution, and without folds."""
+        straight = linear.displacement_of(self.matrix, space, dtype)
+        bend = self.unfolded(space).given
+        return straight if bend is None else straight + _carried(self.matrix, bend.astype(dtype))
 
 
-def _turned(matrix: Array, field: Array) -> Array:
-    turned: Array = np.einsum("ab,b...->a...", matrix[:-1, :-1].astype(field.dtype), field)
-    return turned
+def _carried(matrix: Array, field: Array) -> Array:
+    rotated: Array = np.einsum("ab,b...->a...", matrix[:-1, :-1].astype(field.dtype), field)
+    return rotated
 
 
 class Fitting:
-    """Gauss-Newton steps on one level: of the matrix if nothing bends, and else of the plate."""
+    """Gauss-Newton steps on one level: of the matrix if nothing deforms, and else of the plate."""
 
     def __init__(
         self, matching: Matching, start: Deformation, landmarks: Landmarks | None = None
@@ -193,16 +197,16 @@ class Fitting:
         field = linear.displacement_of(matrix, level.shape, self.matching.dtype)
         for part in (self._given, self._bend() if self.is_bent else None):
             if part is not None:
-                field += _turned(matrix, part)
+                field += _carried(matrix, part)
         return field
 
     def steps(self) -> Measures:
-        """The residual is the length of the step, in the level's pixels."""
         last: tuple[Quadratic, Array] | None = None
-        stepper, share = linear.LinearSteps(self.matching, self.model), 1.0
+        stepper, share = None, 1.0
         while True:
             data = self._linearise(last)
             if not self.is_bent:
+                stepper = stepper or linear.LinearSteps(self.matching, self.model)
                 self.matrix, step = stepper.advance(self.matrix, data)
                 last = data, step
                 yield data.length(step), data.energy
@@ -210,16 +214,17 @@ class Fitting:
             plate = self._weighted_plate()
             stiffened = plate.resist_folds(self._in_gaps())
             tension = plate.gradient(self._nodes)
-            energy = data.energy + inner(tension, self._nodes) / 2
-            step = plate.solve(data.curvature, data.force - tension)
-            # Steps that turn back have overshot; steps that carry on fall short.
-            turns_back = last is not None and inner(step, last[1]) < 0
-            share = share / 2 if turns_back else min(share * 1.3, 1.6)
+            energy, force = data.energy + inner(tension, self._nodes) / 2, data.force - tension
+            step = plate.solve(data.curvature, force)
+            gain = inner(force, step) / 2 / max(abs(energy), 1e-30)
+            # Steps that reverse have overshot; steps that carry on fall short.
+            reverses = last is not None and inner(step, last[1]) < 0
+            share = share / 2 if reverses else min(share * 1.3, 1.6)
             longest = np.sqrt(np.sum(step * step, axis=0))
             step *= min(share, 2 * LONGEST_STEP / max(float(longest.max()), 1e-30))
             self._nodes += step
             last = data, step
-            yield max(data.length(step), float(stiffened)), energy
+            yield max(self.matching.residual(data, step, gain), float(stiffened)), energy
 
     def settle(self, tol: float, most: int) -> None:
         for residual, _ in islice(self.steps(), most):
@@ -232,7 +237,7 @@ class Fitting:
     def choose_freedom(self, factor: float) -> None:
         """Stiffen the plate as far as parts that are held out call for, times ``factor``.
 
-        If they call for no bend, the matrix becomes the simplest that the images allow.
+        If they call for none, the matrix becomes the simplest that the images allow.
         """
         folds, present = Folds([(self.sample())]), self.weight / factor
         rivals = {model: self._straightened(model) for model in SIMPLEST_FIRST}
@@ -282,70 +287,10 @@ class Fitting:
         return np.stack([self.matching.lattice.expand(part) for part in parts])
 
 
-class Bending:
-    """The refinement on one level, from a displacement in that level's pixels."""
-
-    def __init__(self, level: Level, start: Array, weight: float) -> None:
-        self.level, self._dtype = level, level.reference.values.dtype
-        self._sides = per_component(level.sides, np.float64)
-        self._lattice = Lattice(level.shape, level.sides, self._dtype)
-        self._weight = UNIT_WEIGHT * weight
-        self._coefficients = self._lattice.fit(start) * self._sides
-        self._metric = Intensity()
-
-    def displacement(self) -> Array:
-        """The displacement so far, in the level's pixels."""
-        parts = (self._coefficients / self._sides).astype(self._dtype)
-        return np.stack([self._lattice.expand(part) for part in parts])
-
-    def motion(self) -> Array:
-        return self.level.to_motion(self.displacement())
-
-    def solutions(self, solver: Solver) -> Iterator[Solution]:
-        """Step until one more step would remove less than the share ``tol`` of the energy."""
-        return solutions(self._steps(), solver)
-
-    def _steps(self) -> Measures:
-        plate = Plate(self._lattice, self._weight)
-        splines = self._splines()
-        previous, length = np.zeros_like(self._coefficients), 1.0
-        while True:
-            stiffened = plate.resist_folds(
-                self._coefficients / per_component(self._lattice.distances)
-            )
-            energy, force, curvature = self._linearise(splines)
-            tension = plate.gradient(self._coefficients)
-            energy += inner(tension, self._coefficients) / 2
-            force -= tension
-            step = plate.solve(curvature, force)
-            # Steps that turn back have overshot; steps that carry on fall short.
-            length = length / 2 if inner(step, previous) < 0 else min(length * 1.3, 1.6)
-            longest = float(np.abs(step).max()) or 1.0
-            self._coefficients = self._coefficients + min(length, LONGEST_STEP / longest) * step
-            previous = step
-            yield 1.0 if stiffened else inner(force, step) / 2 / energy, energy
-
-    def _splines(self) -> list[Spline]:
-        """The moving image, its slope along each axis, and what of it is known."""
-        moving = self.level.moving
-        splines = [spline_of(moving.values)]
-        for axis, side in enumerate(self.level.sides, 1):
-            checkpoint()
-            splines.append(spline_of(correlate_axis(moving.values, DERIVATIVE / side, axis)))
-        return splines if moving.known is None else [*splines, spline_of(moving.known)]
-
-    def _linearise(self, splines: list[Spline]) -> tuple[float, Array, Array]:
-        """The data's energy, and at each node its force and a bound on its curvature."""
-        displacement, reference, axes = self.displacement(), self.level.reference, len(self._sides)
-        samples = []
-        for spline in splines:
-            checkpoint()
-            values, outside = spline.warp(displacement)
-            samples.append(values)
-        trust = np.broadcast_to(np.maximum(1 - outside, 0), values.shape)
-        for known in (reference.known, *samples[1 + axes :]):
-            trust = trust if known is None else trust * np.clip(2 * known - 1, 0, 1)
-        slopes = samples[1 : 1 + axes]
-        checkpoint()
-        energy, scores, weights = self._metric(reference.values, samples[0], slopes, trust)
-        return (energy, *(at_nodes(self._lattice, scores, weights, slopes)))
+def fit_linear(
+    matching: Matching, start: Array, model: str, tol: float = 0.01, max_steps: int = 30
+) -> Array:
+    """``start`` after the best map of the model. It reaches about two pixels of the level."""
+    fitting = Fitting(matching, Deformation(start, model))
+    fitting.settle(tol, max_steps)
+    return fitting.matrix

@@ -244,7 +244,7 @@ class Pyramid:
 
 
 class Stage(NamedTuple):
-    """One turn of `coarse_to_fine`."""
+    """One level of `coarse_to_fine`."""
 
     number: int  # from 0
     is_last: bool

@@ -14,7 +14,7 @@ from napari_variational.fields import jacobian_determinant
 from napari_variational.kernels.filters import interpolate_axis
 
 # The plate's weight for a user's 1, in pixels squared; fitted to slices, scenes and micrographs
-# under known bends.
+# under known deformations.
 UNIT_WEIGHT = 300.0
 _NODE_GAP = 5.0  # pixels
 _LEAST_AREA = 0.15  # the plate is stiffened where it shrinks the image to less than this

@@ -89,7 +89,7 @@ def corners(shape: Shape) -> Array:
 
 
 def nearest_map(matrix: Array, model: str, space: Shape, spacing: Sequence[float]) -> Array:
-    """That of a model, over an image."""
+    """The least-squares fit of ``model`` to an affine map, at the image's corners."""
     points = corners(space)
     return fit_points(points.T, mapped(matrix, points).T, model, spacing)
 
@@ -146,24 +146,3 @@ class LinearSteps:
         change = expm(np.einsum("k,kab->ab", share * amounts, self._basis))
         matrix = matrix @ np.linalg.solve(self._frame, change @ self._frame)
         return homogeneous(matrix[:-1, :-1], matrix[:-1, -1]), share * step
-
-
-def fit_linear(
-    matching: Matching, start: Array, model: str, tol: float = 0.01, max_steps: int = 30
-) -> Array:
-    """Refine a map on one level, until a step moves it by less than ``tol`` of its pixels.
-
-    The result is ``start`` after a map of the model. It reaches about two pixels of the level.
-    """
-    level, steps, matrix = matching.level, LinearSteps(matching, model), start
-    last: tuple[Quadratic, Array] | None = None
-    for _ in range(max_steps):
-        field = displacement_of(on_level(matrix, level), level.shape, matching.dtype)
-        quadratic = matching.linearise(field)
-        if last is not None:
-            quadratic = matching.learn(*last, quadratic)
-        matrix, step = steps.advance(matrix, quadratic)
-        if quadratic.length(step) <= tol:
-            break
-        last = quadratic, step
-    return matrix

@@ -107,10 +107,13 @@ class Matching:
         warped, trust = self.warp(displacement)
         checkpoint()
         # Slopes taken after warping cannot prefer the places where interpolation smooths noise.
-        slopes = [
-            correlate_axis(warped, DERIVATIVE / side, axis)
-            for axis, side in enumerate(self.level.sides, 1)
-        ]
+        return self._quadratic(warped, self._slopes_of(warped), trust)
+
+    def _slopes_of(self, image: Array) -> list[Array]:
+        sides = enumerate(self.level.sides, 1)
+        return [correlate_axis(image, DERIVATIVE / side, axis) for axis, side in sides]
+
+    def _quadratic(self, warped: Array, slopes: list[Array], trust: Array) -> Quadratic:
         energy, scores, weights = self._metric(self.level.reference.values, warped, slopes, trust)
         force, curvature = at_nodes(self.lattice, scores, weights, slopes)
         return Quadratic(energy, force, self._share * curvature)
@@ -127,3 +130,36 @@ class Matching:
         share = float(np.clip(self._share * ratio, _LEAST_SHARE, 3))
         factor, self._share = share / self._share, share
         return after._replace(curvature=factor * after.curvature)
+
+    def residual(self, data: Quadratic, step: Array, gain: float) -> float:
+        """What must be small for a fit to stop. ``gain`` is the share of the energy to be won."""
+        return data.length(step)
+
+
+class BrightnessMatching(Matching):
+    """For the stated hybrid energy (Esser 4.5.2): a Cauchy loss whose scale follows the errors.
+
+    The plate is so stiff while the images are far apart or noisy, and yields as they come
+    together. Slopes are those of the moving image in its own frame, as that energy's gradient has.
+    """
+
+    def __init__(self, level: Level) -> None:
+        super().__init__(level, "intensity")
+        values, known = level.moving.values, level.moving.known
+        self._slopes = [spline_of(slope) for slope in self._slopes_of(values)]
+        self._known = None if known is None else spline_of(known)
+
+    def linearise(self, displacement: Array) -> Quadratic:
+        warped, outside = self._spline.warp(displacement)
+        slopes = [spline.warp(displacement)[0] for spline in self._slopes]
+        trust = np.broadcast_to(np.maximum(1 - outside, 0), warped.shape)
+        moved = None if self._known is None else self._known.warp(displacement)[0]
+        for known in (self.level.reference.known, moved):
+            trust = trust if known is None else trust * np.clip(2 * known - 1, 0, 1)
+        return self._quadratic(warped, slopes, trust)
+
+    def learn(self, before: Quadratic, step: Array, after: Quadratic) -> Quadratic:
+        return after
+
+    def residual(self, data: Quadratic, step: Array, gain: float) -> float:
+        return gain

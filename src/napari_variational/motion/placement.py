@@ -15,9 +15,10 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Index
 from napari_variational.fields.sampling import shape_at
 from napari_variational.motion import rotations
+from napari_variational.motion.deformation import fit_linear
 from napari_variational.motion.descriptors import Agreement, agreement, describe
 from napari_variational.motion.images import Level, Pyramid
-from napari_variational.motion.linear import displacement_of, fit_linear, mapped, on_level
+from napari_variational.motion.linear import displacement_of, mapped, on_level
 from napari_variational.motion.matching import BLUR, Matching
 
 CONVINCING = 7.0  # standard deviations; benchmarks/register_trust.py shows what chance reaches
@@ -30,8 +31,8 @@ _WORTH_A_TRY = 0.6  # of the best score
 AS_GOOD = 0.85  # of the best evidence
 _APART = 3.0  # pixels of the search's level
 _SCALES = (0.84, 1.19, 0.71, 1.41, 0.59, 1.68, 0.5, 2.0)
-_SPACE_TURNS = 600
-# A bend can bring unrelated images to a fair agreement, so it must earn a good one.
+_SPACE_ROTATIONS = 600
+# A deformation can bring unrelated images to a fair agreement, so it must earn a good one.
 _BENT_CORRELATION = 0.7
 _MOST_NAMED = 8
 BLANK = "An image that is constant or wholly missing cannot be registered."
@@ -122,39 +123,43 @@ class Placing:
             self._matchings[shrink] = Matching(level_at(self.pyramid, shrink), "correlation")
         return self._matchings[shrink]
 
-    def _rounds(self) -> Iterator[tuple[rotations.TurnSearch, Sequence[Array], int, float]]:
+    def _rounds(self) -> Iterator[tuple[rotations.RotationSearch, Sequence[Array], int, float]]:
         """Ever wider searches, each with the evidence that makes it needless."""
         window = None if self.reach is None else (mapped(self.guess, self._centre), self.reach)
-        search, axes = rotations.TurnSearch(self._matching(0).level, window), len(self._centre)
+        search, axes = rotations.RotationSearch(self._matching(0).level, window), len(self._centre)
         spacing = np.array(self.pyramid.spacing)
         given = self.guess[:-1, :-1] * spacing[:, None] / spacing
         yield search, [given], _RIVALS, math.inf
-        most = self._widest_turn()
+        most = self._widest_rotation()
         if self.model == "translation" or axes == 1 or most < search.step / 2:
             return
 
-        def about_axis(search: rotations.TurnSearch, axis: int = 0) -> list[Array]:
+        def about_axis(search: rotations.RotationSearch, axis: int = 0) -> list[Array]:
             if axes == 2:
-                return [given @ turn for turn in rotations.plane_turns(search.step, most)]
-            return [given @ turn for turn in rotations.axial_turns(search.step, axis, most)]
+                return [
+                    given @ rotation for rotation in rotations.plane_rotations(search.step, most)
+                ]
+            return [
+                given @ rotation for rotation in rotations.axial_rotations(search.step, axis, most)
+            ]
 
         yield search, about_axis(search), 1, math.inf if axes == 2 else 2 * _BEYOND_DOUBT
         if axes == 2:
             if self._shrink > 1:
-                finer = rotations.TurnSearch(self._matching(1).level, window)
+                finer = rotations.RotationSearch(self._matching(1).level, window)
                 yield finer, about_axis(finer), 1, CONVINCING
         else:
             yield search, about_axis(search, 1) + about_axis(search, 2), 1, _BEYOND_DOUBT
             if most == math.pi:
                 coarse = level_at(self.pyramid, search_shrink(self.pyramid, 0.3))
-                everywhere = list(given @ rotations.all_turns(_SPACE_TURNS))
-                yield rotations.TurnSearch(coarse, window), everywhere, 1, _BEYOND_DOUBT
+                everywhere = list(given @ rotations.all_rotations(_SPACE_ROTATIONS))
+                yield rotations.RotationSearch(coarse, window), everywhere, 1, _BEYOND_DOUBT
         if self.model != "rigid" and self.reach is None:
             for pair in zip(_SCALES[::2], _SCALES[1::2], strict=True):
-                scaled = [scale * turn for scale in pair for turn in about_axis(search)]
+                scaled = [scale * rotation for scale in pair for rotation in about_axis(search)]
                 yield search, scaled, 1, CONVINCING
 
-    def _widest_turn(self) -> float:
+    def _widest_rotation(self) -> float:
         """That which moves the rim of the reference by the reach."""
         if self.reach is None:
             return math.pi
@@ -191,21 +196,21 @@ class Placing:
         return max(self._judged, key=_evidence)
 
     def _choose(self) -> Placement:
-        """The nearest to the guess among the best. Turns are no rivals of a map without one."""
+        """The nearest to the guess among the best. Rotations are no rivals of a map without one."""
         least = AS_GOOD * self._best().agreement.evidence
         good = [one for one in self._judged if one.agreement.evidence >= least]
         nearest = min(good, key=lambda one: self._distance(one.matrix, self.guess))
         same = [one for one in good if self._distance(one.matrix, nearest.matrix) <= _APART]
         chosen = max(same, key=_evidence)
-        if not self._is_turned(chosen.matrix):
-            good = [one for one in good if not self._is_turned(one.matrix)]
+        if not self._is_rotated(chosen.matrix):
+            good = [one for one in good if not self._is_rotated(one.matrix)]
         distances = [self._distance(one.matrix, chosen.matrix) for one in good]
         rival = min((d for d in distances if d > _APART), default=0.0)
         far = (o for o in self._judged if self._distance(o.matrix, chosen.matrix) > 2 * _APART)
         runner_up = max(map(_evidence, far), default=0.0)
         return chosen._replace(rival=rival * self._shrink, runner_up=runner_up)
 
-    def _is_turned(self, matrix: Array) -> bool:
+    def _is_rotated(self, matrix: Array) -> bool:
         aligned = matrix.copy()
         aligned[:-1, -1] += mapped(self.guess - matrix, self._centre)
         return self._distance(aligned, self.guess) > 2 * _APART

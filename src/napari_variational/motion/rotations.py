@@ -1,18 +1,17 @@
-"""The search over all shifts and turns: for each turn, the FFT correlates descriptions at once."""
+"""The search over shifts and rotations: for each rotation, the FFT tries all shifts at once."""
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 from scipy.spatial.transform import Rotation
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.fields.sampling import sample_displaced
 from napari_variational.kernels.threads import parallel_map
+from napari_variational.motion.correlation import CrossCorrelation
 from napari_variational.motion.descriptors import describe, traceless_basis
 from napari_variational.motion.images import Level
 from napari_variational.motion.linear import (
@@ -26,7 +25,7 @@ from napari_variational.motion.matching import usable
 
 _LEAST_OVERLAP = 0.3  # smaller ones are found too, but get no allowance for being small
 _PEAK = 3  # pixels; its radius
-_SLIP = 3.0  # pixels by which the rim moves from one turn to the next
+_SLIP = 3.0  # pixels by which the rim moves from one rotation to the next
 
 
 class Candidate(NamedTuple):
@@ -34,24 +33,24 @@ class Candidate(NamedTuple):
     matrix: Array
 
 
-def plane_turns(step: float, most: float = math.pi) -> list[Array]:
-    """Turns up to ``most`` radians either way, about ``step`` apart, the smallest first."""
+def plane_rotations(step: float, most: float = math.pi) -> list[Array]:
+    """Rotations up to ``most`` radians either way, about ``step`` apart, the smallest first."""
     count = math.ceil(most / step)
     angles = sorted(np.linspace(-most, most, 2 * count + 1)[int(most == math.pi) :], key=abs)
     return [np.array([[math.cos(a), -math.sin(a)], [math.sin(a), math.cos(a)]]) for a in angles]
 
 
-def axial_turns(step: float, axis: int, most: float = math.pi) -> Iterator[Array]:
-    """Turns of a volume about one of its axes."""
+def axial_rotations(step: float, axis: int, most: float = math.pi) -> Iterator[Array]:
+    """Rotations of a volume about one of its axes."""
     others = [a for a in range(3) if a != axis]
-    for turn in plane_turns(step, most):
+    for rotation in plane_rotations(step, most):
         matrix = np.eye(3)
-        matrix[np.ix_(others, others)] = turn
+        matrix[np.ix_(others, others)] = rotation
         yield matrix
 
 
-def all_turns(count: int) -> Array:
-    """Turns spread evenly over all there are, on a super-Fibonacci spiral (Alexa, 2022)."""
+def all_rotations(count: int) -> Array:
+    """Rotations spread evenly over all there are, on a super-Fibonacci spiral (Alexa, 2022)."""
     s = np.arange(count) + 0.5
     inner, outer = np.sqrt(s / count), np.sqrt(1 - s / count)
     a, b = 2 * np.pi * s / math.sqrt(2), 2 * np.pi * s / 1.533751168755204
@@ -59,8 +58,8 @@ def all_turns(count: int) -> Array:
     return np.asarray(Rotation.from_quat(np.transpose(parts)).as_matrix())
 
 
-class TurnSearch:
-    """On one small level. The smaller image is the one that is turned.
+class RotationSearch:
+    """On one small level. The smaller image is the one that is rotated.
 
     ``window`` is where the reference's centre may land, and how far from there along each axis,
     both at full resolution.
@@ -84,73 +83,67 @@ class TurnSearch:
 
     @property
     def step(self) -> float:
-        """The angle between turns at which none is missed."""
+        """The angle between rotations at which none is missed."""
         return 2 * _SLIP / float(np.mean(np.sort(self._shape * self._sides)[-2:]))
 
-    def run(self, turns: Sequence[Array], peaks: int = 1) -> list[Candidate]:
+    def run(self, rotations: Sequence[Array], peaks: int = 1) -> list[Candidate]:
         """The best maps for each of the linear maps of space, the best first."""
         found: list[Candidate] = []
 
-        def search(turn: Array) -> list[Candidate]:
+        def search(rotation: Array) -> list[Candidate]:
             checkpoint()
-            return list(self._peaks(np.linalg.inv(turn) if self._is_swapped else turn, peaks))
+            return list(
+                self._peaks(np.linalg.inv(rotation) if self._is_swapped else rotation, peaks)
+            )
 
-        for some in parallel_map(search, turns):
+        for some in parallel_map(search, rotations):
             found += some
         return sorted(found, key=lambda candidate: -candidate.score)
 
-    def _turned(self, turn: Array) -> tuple[Array, Array]:
+    def _rotated(self, rotation: Array) -> tuple[Array, Array]:
         """The small description in a box that holds it, and the map into that box."""
-        linear = turn * self._sides / self._sides[:, None]
+        linear = rotation * self._sides / self._sides[:, None]
         reached = linear @ corners(self._shape)
         into = homogeneous(linear, -reached.min(axis=1))
         box = tuple(np.rint(np.ptp(reached, axis=1)).astype(int) + 1)
         back = np.linalg.inv(into)
         back[:-1, -1] += 1
-        turned = sample_displaced(self._small, displacement_of(back, box))
-        basis, pure = traceless_basis(len(turn)), turn / abs(np.linalg.det(turn)) ** (1 / len(turn))
+        rotated = sample_displaced(self._small, displacement_of(back, box))
+        basis, pure = (
+            traceless_basis(len(rotation)),
+            rotation / abs(np.linalg.det(rotation)) ** (1 / len(rotation)),
+        )
         mixing = np.einsum("kab,lab->kl", basis, pure @ basis @ pure.T).astype(np.float32)
-        turned[1:] = np.einsum("kl,l...->k...", mixing, turned[1:])
-        return turned, into
+        rotated[1:] = np.einsum("kl,l...->k...", mixing, rotated[1:])
+        return rotated, into
 
-    def _peaks(self, turn: Array, count: int) -> Iterator[Candidate]:
-        turned, into = self._turned(turn)
-        box, large = np.array(turned.shape[1:]), np.array(self._large.shape[1:])
+    def _peaks(self, rotation: Array, count: int) -> Iterator[Candidate]:
+        rotated, into = self._rotated(rotation)
+        box, large = rotated.shape[1:], self._large.shape[1:]
         # Overlaps of under a fifth of a side are left out, which shortens the transforms.
-        spare = np.minimum(np.minimum(box, large), min(self._shape)) // 5
-        size = tuple(fft.next_fast_len(int(n), real=True) for n in box + large - 1 - spare)
-        if size not in self._spectra:
-            self._spectra[size] = fft.rfftn(self._large, size)
-        product = fft.rfftn(turned, size).conj()
-        product *= self._spectra[size]
-        scores = np.abs(fft.irfftn(product[0], size))
+        least = np.minimum(np.minimum(box, large), min(self._shape)) // 5 + 1
+        search = CrossCorrelation(box, large, least - box, large - least)
+        if search.size not in self._spectra:
+            self._spectra[search.size] = search.transform(self._large)
+        product = search.transform(rotated).conj()
+        product *= self._spectra[search.size]
+        scores = np.abs(search.sums(product[0]))
         if len(product) > 1:
-            scores += fft.irfftn(product[1:].sum(axis=0), size)
-        shifts = [
-            np.where(np.arange(n) < m - s, np.arange(n), np.arange(n) - n)
-            for n, m, s in zip(size, large, spare, strict=True)
-        ]
-        shares = [
-            np.float32((np.minimum(s + b, m) - np.maximum(s, 0)).clip(0) / min(b, m))
-            for s, b, m in zip(shifts, box, large, strict=True)
-        ]
-        overlap = reduce(np.multiply.outer, shares)
-        scores /= np.sqrt(np.maximum(overlap, _LEAST_OVERLAP) * float(abs(np.linalg.det(turn))))
-        self._confine(scores, shifts, into)
+            scores += search.sums(product[1:].sum(axis=0))
+        overlap = search.overlaps() / float(np.minimum(box, large).prod())
+        scores /= np.sqrt(np.maximum(overlap, _LEAST_OVERLAP) * float(abs(np.linalg.det(rotation))))
+        self._confine(scores, search.shifts, into)
         for _ in range(count):
-            peak = np.unravel_index(scores.argmax(), size)
+            peak = np.unravel_index(scores.argmax(), scores.shape)
             if scores[peak] <= 0:
                 return
             matrix = into.copy()
-            matrix[:-1, -1] += [shift[k] for shift, k in zip(shifts, peak, strict=True)]
+            matrix[:-1, -1] += search.shift_at(peak)
             matrix = self._frame @ matrix @ np.linalg.inv(self._frame)
             yield Candidate(
                 float(scores[peak]), np.linalg.inv(matrix) if self._is_swapped else matrix
             )
-            near = [
-                np.arange(k - _PEAK, k + _PEAK + 1) % n for k, n in zip(peak, size, strict=True)
-            ]
-            scores[np.ix_(*near)] = 0
+            scores[tuple(slice(max(k - _PEAK, 0), k + _PEAK + 1) for k in peak)] = 0
 
     def _confine(self, scores: Array, shifts: list[Array], into: Array) -> None:
         if self._window is None:

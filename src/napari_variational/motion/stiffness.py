@@ -16,7 +16,7 @@ from napari_variational.motion.lattice import UNIT_WEIGHT, Plate
 from napari_variational.motion.linear import LinearSteps
 from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
 
-UNBENT = 1e6  # the weight from which on nothing bends
+UNBENT = 1e6  # the weight from which on nothing deforms
 WEIGHTS = (1000.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3)
 _PERIOD = 6  # nodes: two to fit, a gap, two to score, a gap
 _TILE = 3  # nodes along each side of the parts whose scores count as independent

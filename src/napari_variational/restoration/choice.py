@@ -1,6 +1,5 @@
 """The arguments that the user left open, estimated from crops of the image."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,19 +7,17 @@ import numpy as np
 from napari_variational._errors import Caution
 from napari_variational._stopping import checkpoint
 from napari_variational.estimation.bad_pixels import FOREIGN, Treatment
+from napari_variational.estimation.correlation import is_white
 from napari_variational.estimation.noise import Noise, is_photon_limited
 from napari_variational.estimation.survey import Sample, Survey
 from napari_variational.restoration.energy import Forward
 from napari_variational.restoration.model import Choice, Model
 
-# For each pixel of the noise's correlation length, as measured on shifted, turned, enlarged and
-# compressed pictures.
-_WEIGHT_PER_LENGTH = 0.8
 NO_NOISE = Caution("No noise was found, so the image is unchanged. Give a weight to smooth it.")
 _PHOTONS = Caution("These look like single photons. Choose Poisson noise for them.")
-_CORRELATED = (
-    "Neighbouring pixels share their noise, as after resampling, so the weight was "
-    "raised. If that grain is detail, lower the strength or give noise_level."
+CORRELATED = (
+    "Neighbouring pixels share their noise, as after resampling, and it was removed as such. "
+    "If that grain is detail, lower the strength or give noise_level."
 )
 
 
@@ -36,19 +33,11 @@ def choose(
     is_blind = not given.has_strength and given.noise_level is None
     if is_open and is_blind and forward.takes_photons and (photons := sample.photons()):
         given = _fluorescent(given, sample, *photons)
-    noise, length = given.noise_model, 1
-    if forward.is_identity and noise.has_risk and is_blind:
-        sample, length = sample.decorrelated()  # far enough apart, correlated noise is white
-    crops = sample.crops(forward.treatment.exact)
+    noise, crops = given.noise_model, sample.crops(forward.treatment.exact)
     least = float(np.nanmin(crops.values, initial=sample.range[0]))  # clipped pixels count too
     estimates: dict[str, Any] = noise.estimates(sample, least)
     known = given.sigma or None if given.noise_level is None else given.noise_level
-    if known is not None:
-        found = Noise.even(known, crops.values.shape[1])
-    elif noise.has_risk and forward.amplifies_noise:
-        found = sample.detector.as_noise(*sample.range)
-    else:
-        found = noise.measure(sample)
+    found = noise.measure(sample) if known is None else Noise.even(known, crops)
     level = found.level if known is None else known
     estimates |= given.prior.estimates(level, crops)
     model = given.changed(noise_level=level, **estimates)
@@ -59,12 +48,12 @@ def choose(
         tried = crops if noise.has_risk else sample.crops(Treatment(missing=FOREIGN))
         weighted = forward.weighted(model, survey, tried, found, is_open)
         model, told = weighted.model, weighted.notes
-        model = replace(model, weight=(model.weight or 0.0) * max(_WEIGHT_PER_LENGTH * length, 1))
+
     may_be_photons = forward.is_identity and noise.is_quadratic and bool(level)
     notes = {
         NO_NOISE: model.weight == 0 and given.weight is None,
         _PHOTONS: may_be_photons and is_photon_limited(crops),
-        _CORRELATED: length > 1,
+        CORRELATED: forward.is_identity and is_blind and not is_white(found.correlation),
     }
     return Choice(model, (*told, *(note for note, applies in notes.items() if applies)))
 
@@ -77,5 +66,5 @@ def _fluorescent(given: Model, sample: Sample, gain: float, offset: float) -> Mo
     model = given.changed(
         regularizer="hessian", offset=offset if given.offset is None else given.offset
     )
-    is_dim = np.nanmedian(sample.measurements().values) - offset < gain
+    is_dim = np.nanmedian(sample.measurements.values) - offset < gain
     return model.changed(noise="shot", gain=gain) if is_dim else model

@@ -199,7 +199,7 @@ class BlurredEnergy(Energy):
         prior = 15 * weight / max(high - low, 1.0)
         data = self.noise.admm_penalty(weight)
         if not self.box.is_finite and high > low:
-            # Small objects on a dark ground rest on the bound, and need firmer steps.
+            # Small objects on a dark background rest on the bound, and need firmer steps.
             sparsity = (high - low) / (total(self.target) / self.target.size - low)
             data *= min(max(sparsity / 2.5, 1.0), 5.0)
         return DualSteps(prior, data, 0.7 * math.sqrt(prior * data), 2 * prior)

@@ -1,6 +1,6 @@
 """The weight of least estimated error, for an image seen through `Optics`.
 
-Stein's estimate gives the error of the blurred result. That of the result itself has no usable
+SURE gives the error of the blurred result. That of the result itself has no usable
 estimate, as the blur all but removes some frequencies. So the error is taken after a damped
 inverse of the blur, which counts the frequencies that survive it as the eye would.
 """
@@ -9,7 +9,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import Any
 
@@ -37,24 +37,12 @@ from napari_variational.restoration.energy import Forward, Kept
 from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.priors import Prior
 
-# The most steps up and down from the first guess. A PSF that is not quite right lowers the
-# estimate's minimum but raises the best weight, so there are few steps down, unless small objects
-# on a dark ground let non-negativity do the prior's work.
-_LADDER, _LADDER_IF_SPARSE = Ladder(ratio=2.0, down=2, up=5), Ladder(ratio=2.0, down=4, up=5)
-_SPARSE = 0.2  # the mean's place in the range
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
-# The risk hardly sees the noise that too low a weight lets in at the frequencies that the blur
-# removed. So take the highest weight whose risk is within this share of the least.
-# Too much of a prior of second order costs less, as it flattens nothing.
-_INDIFFERENCE, _MOST_RUNGS = {1: 1.2e-3, 2: 2e-3}, {1: 1.5, 2: 2.0}  # by the prior's order
 # Each prior's rival, and the ratio of their best weights.
 _RIVALS = {"tv": ("hessian", 0.7), "hessian": ("tv", 1 / 0.7)}
+
 _NEAR, _AROUND = 5, 15  # pixels
-_BRIGHT = 20  # times the median
-# The residual's variance over the noise's. Beyond this the PSF is too wide for the image, and the
-# risk favours whichever prior rings more.
-_MISFIT = 1.5
-_UNEXPLAINED, _CAUTION = 1.2, 4.0  # at the lowest weight, a right PSF leaves less than the noise
+
 _TOO_WIDE = Caution(
     "The image is sharper than this PSF allows, so the weight was kept high. Expect rings or "
     "hollow objects, and check the PSF and the voxel size."
@@ -65,6 +53,24 @@ _MOST_WINDOWS = 4
 _PLACES = 5  # along each axis
 _ITEMS = 8
 DEFAULT_TOL = 3e-3
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Fitted to drawn cases (benchmarks/constants.py)."""
+
+    guess: float = 1.7  # the weight at which the search starts, in units of the noise
+    steps_down: int = 2  # halvings of it; further down the estimate rewards a PSF's error
+    sparse_steps: int = 4  # the same where the lower bound holds the noise down
+    sparse: float = 0.2  # the mean of such an image, as a share of its range
+    margin: float = 0.002  # of the risk; by so much TV must win, as the risk misses its steps
+    indifference: float = 0.0015  # of the risk; the largest weight within it is taken
+    unexplained: float = 1.2  # a residual above this multiple of the noise blames the PSF
+    caution: float = 4.0  # the multiple of the guess that is then used
+    bright: float = 20.0  # a variance above this multiple of the median is glare
+
+
+CONSTANTS = Constants()
 
 
 def weighted_model(
@@ -89,10 +95,14 @@ def weighted_model(
     least = max(_LEAST_NOISE * (high - low), rounding_noise(crops))
     level = max(model.noise_level or 0.0, least)
     if level == least:
-        found = Noise.even(least, layout.item_shape[0])
+        found = Noise.even(least, crops)
     scale = noise.weight_scale(level, crops.values, least) * noise_width(found.correlation) ** 2
     guess = (
-        1.7 * scale * optics.noise_gain * math.sqrt(layout.item_shape[0]) / prior.perimeter(crops)
+        CONSTANTS.guess
+        * scale
+        * optics.noise_gain
+        * math.sqrt(layout.item_shape[0])
+        / prior.perimeter(crops)
     )
     if not windows:
         return Choice(replace(model, weight=guess))
@@ -100,7 +110,7 @@ def weighted_model(
     deviations = noise.deviations(np.array(windows), found)
     probes = deviations * signs
     # Errors count in the units of the data term: for Poisson's, relative to the noise there.
-    variances = np.maximum(_local_variance(deviations, _NEAR), level**2 / _BRIGHT)
+    variances = np.maximum(_local_variance(deviations, _NEAR), level**2 / CONSTANTS.bright)
     counts = np.ones_like(variances) if noise.is_quadratic else level / np.sqrt(variances)
     glare = _local_variance(deviations, _AROUND) > _glare(noise.deviations(crops.values, found))
     if not glare.all(axis=tuple(range(1, glare.ndim))).any():
@@ -111,37 +121,29 @@ def weighted_model(
         return [_Trial(*each, model, layout.spacing, optics) for each in parts]
 
     def risk_of(trials: list[_Trial]) -> Callable[[float], float]:
-        def risk(weight: float) -> float:
-            total = 0.0
-            for trial in trials:
-                total += trial.risk(weight)
-            return total
-
-        return risk
+        return lambda weight: sum(trial.risk(weight) for trial in trials)
 
     is_bounded = math.isfinite(least_value(model, optics))
-    is_sparse = is_bounded and np.nanmean(crops.values) - low < _SPARSE * (high - low)
-    ladder = _LADDER_IF_SPARSE if is_sparse else _LADDER
+    is_sparse = is_bounded and np.nanmean(crops.values) - low < CONSTANTS.sparse * (high - low)
+    ladder = Ladder(2.0, CONSTANTS.sparse_steps if is_sparse else CONSTANTS.steps_down, 5)
     trials = trials_of(model)
     weight, risk, bend = least_risk(risk_of(trials), guess, ladder)
-    if weight < guess and bend <= 0 and max(trial.misfit for trial in trials) > _UNEXPLAINED:
+    if (
+        weight < guess
+        and bend <= 0
+        and max(trial.misfit for trial in trials) > CONSTANTS.unexplained
+    ):
         # Lower weights would go on fitting the PSF's error, with speckle.
-        return Choice(replace(model, weight=_CAUTION * guess), (_TOO_WIDE,))
+        return Choice(replace(model, weight=CONSTANTS.caution * guess), (_TOO_WIDE,))
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name)
-        trials = trials_of(rival)
-        # The risk does not see the steps that total variation leaves, so it must win clearly.
-        margin = _INDIFFERENCE[2] * abs(risk) * (prior.order == 2 and noise.is_quadratic)
-        is_better = (risk_of(trials)(weight * ratio)) < risk - margin
-        if is_better and np.median([trial.misfit for trial in trials]) < _MISFIT:
+        margin = CONSTANTS.margin * abs(risk) * (prior.order == 2 and noise.is_quadratic)
+        if risk_of(trials_of(rival))(weight * ratio) < risk - margin:
             model, weight = rival, weight * ratio
-    if bend <= 0 or max(optics.factors) > 1 or not noise.is_quadratic:
-        return Choice(replace(model, weight=weight))
-    order = model.prior.order
-    rungs = min(math.sqrt(2 * _INDIFFERENCE[order] * abs(risk) / bend), _MOST_RUNGS[order])
-    rungs *= min(2 * rungs, 1)  # a sharp minimum is to be trusted as it is
-    return Choice(replace(model, weight=weight * ladder.ratio**rungs))
+    if bend > 0 and max(optics.factors) == 1 and noise.is_quadratic:
+        weight *= ladder.ratio ** min(math.sqrt(2 * CONSTANTS.indifference * abs(risk) / bend), 2)
+    return Choice(replace(model, weight=weight))
 
 
 def _local_variance(deviations: Array, side: int) -> Array:
@@ -152,7 +154,7 @@ def _local_variance(deviations: Array, side: int) -> Array:
 def _glare(deviations: Array) -> float:
     """The variance above which an object is left out, as it would choose the weight for all."""
     median, upper = np.quantile(_local_variance(deviations, _AROUND), (0.5, 0.9))
-    return max(_BRIGHT * median, _BRIGHT / 4 * upper) or math.inf
+    return max(CONSTANTS.bright * median, CONSTANTS.bright / 4 * upper) or math.inf
 
 
 class _Trial:
@@ -296,7 +298,7 @@ class Blur(Forward):
     """The forward operator of deconvolution, in which saturated pixels are missing, or of zoom."""
 
     def __init__(self, optics: Optics, is_zoom: bool, takes_photons: bool = False) -> None:
-        self.takes_photons, self.amplifies_noise = takes_photons, max(optics.factors) == 1
+        self.takes_photons = takes_photons
         self.treatment = Treatment(missing=DEFECTS | FOREIGN | (0 if is_zoom else TOPPED))
         self.optics, self.factors = optics, optics.factors
         self.stage, self.done = (

@@ -18,8 +18,7 @@ from napari_variational.convex.functions.data_terms import UNBOUNDED
 from napari_variational.convex.sums import length
 from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, Treatment
 from napari_variational.estimation.correlation import coloured, noise_width
-from napari_variational.estimation.detector import Variance
-from napari_variational.estimation.noise import Noise
+from napari_variational.estimation.noise import Noise, Variance
 from napari_variational.estimation.risk import Ladder, least_risk
 from napari_variational.estimation.survey import Survey
 from napari_variational.restoration.energy import ClosedForm, Energy, Forward, Kept
@@ -111,7 +110,7 @@ def denoising_weight(model: Model, crops: Crops, found: Noise) -> float:
     noisy = np.concatenate(crops.values, axis=-1)
     if not (scale := noise.weight_scale(model.noise_level, noisy)):
         return 0.0
-    correlation = tuple(found.correlation[axis] for axis in crops.axes if found.correlation)
+    correlation = tuple(found.correlation[axis] for axis in crops.axes)
     signs = 2.0 * np.random.default_rng(0).integers(0, 2, noisy.shape) - 1
     probe = np.concatenate(noise.deviations(crops.values, found), axis=-1) * coloured(
         signs, correlation

@@ -121,7 +121,7 @@ def _frequencies(space: Shape, is_signed: bool) -> Array:
 
 
 def radial_lines(shape: Shape, count: int) -> Array:
-    """A mask of ``count`` evenly turned lines through the zero frequency, in the FFT's order."""
+    """A mask of ``count`` evenly rotated lines through the zero frequency, in the FFT's order."""
     mask = np.zeros(shape, bool)
     steps = np.linspace(-0.5, 0.5, max(shape) // 2 * 2 + 1)
     for angle in np.arange(count) * math.pi / count:

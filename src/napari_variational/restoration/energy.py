@@ -141,8 +141,8 @@ class Forward(ABC):
     stage: str  # what the job is doing, in a word
     done: str  # the same in a paper, such as "denoised"
     factors: Shape = ()  # the result's pixels to one of the image, along each spatial axis
-    treatment: Treatment  # of the unusable pixels
-    amplifies_noise = False  # whether its weight needs the detector's whole model
+    treatment: Treatment  # of the bad pixels
+
     takes_photons = False  # whether an open model may take the detector's offset as its bound
     is_identity: ClassVar[bool] = False
 

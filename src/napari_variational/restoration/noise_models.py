@@ -19,7 +19,7 @@ from napari_variational.estimation.noise import (
     poisson_calibration,
     robust_noise_level,
 )
-from napari_variational.estimation.risk import poisson_risk, stein_risk
+from napari_variational.estimation.risk import poisson_risk, sure
 from napari_variational.estimation.survey import Sample
 from napari_variational.restoration.parts import PoissonParameters
 from napari_variational.restoration.priors import Prior, StepHints
@@ -92,7 +92,7 @@ class NoiseModel(ABC):
         return {}
 
     def measure(self, sample: Sample) -> Noise:
-        return sample.noise()
+        return sample.noise
 
     def weight_by_rule(self, prior: Prior, crops: Crops) -> float:
         """The denoising weight, for a model that has no estimate of the risk."""
@@ -108,7 +108,7 @@ class NoiseModel(ABC):
 
     def risk(self, estimate: Callable[[Array], Array], noisy: Array, probe: Array) -> float:
         """An unbiased estimate of the squared error of ``estimate(noisy)``, up to a constant."""
-        return stein_risk(estimate, noisy, probe)
+        return sure(estimate, noisy, probe)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,8 +150,8 @@ class Impulse(NoiseModel):
 
     def measure(self, sample: Sample) -> Noise:
         """That between the impulses, which only a median finds."""
-        crops = sample.measurements()
-        return Noise.even(robust_noise_level(crops), crops.values.shape[1])
+        crops = sample.measurements
+        return Noise.even(robust_noise_level(crops), crops)
 
     def weight_by_rule(self, prior: Prior, crops: Crops) -> float:
         """TV-L1 removes a lone pixel once ``weight * perimeter > 1``; clusters need more."""
@@ -191,7 +191,7 @@ class Poisson(PoissonParameters, NoiseModel):
     def estimates(self, sample: Sample, least: float) -> dict[str, float]:
         found = sample.photons() if (self.gain, self.offset) == (None, None) else None
         gain, offset = found or poisson_calibration(
-            sample.measurements(), least, self.gain, self.offset
+            sample.measurements, least, self.gain, self.offset
         )
         return {"gain": gain, "offset": offset}
 

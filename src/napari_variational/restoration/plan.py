@@ -15,7 +15,7 @@ from napari_variational.convex.problem import Problem
 from napari_variational.core.plan import Plan, listed_values
 from napari_variational.core.run import read_masking
 from napari_variational.core.tracking import Solver
-from napari_variational.estimation.detector import Variance
+from napari_variational.estimation.noise import Variance
 from napari_variational.restoration.denoising import Identity, StabilisedEnergy, Stabiliser
 from napari_variational.restoration.energy import Energy, Forward
 from napari_variational.restoration.model import Model

@@ -173,7 +173,7 @@ def _has_second_spot(psf: Array) -> bool:
         return False
     index = np.arange(1, count + 1)
     peaks, light = ndimage.maximum(psf, labels, index), ndimage.sum_labels(psf, labels, index)
-    return bool(np.count_nonzero((peaks > 0.2 * psf.max()) & (light > 0.15 * light.max())) == 2)
+    return bool(np.count_nonzero((peaks > 0.2 * psf.max()) & (light > 0.15 * light.max())) > 1)
 
 
 def _recentred(psf: Array) -> Array:

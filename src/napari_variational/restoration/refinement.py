@@ -15,8 +15,8 @@ from scipy import fft
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.values import Units, padded_zeros
-from napari_variational.estimation.correlation import WHITE, cosine_variances, noise_width
-from napari_variational.estimation.detector import Variance, is_white
+from napari_variational.estimation.correlation import WHITE, cosine_variances, is_white, noise_width
+from napari_variational.estimation.noise import Variance
 from napari_variational.kernels import patch_ridge
 from napari_variational.kernels.block_wiener import filter_blocks
 from napari_variational.kernels.patch_ridge import SIDE

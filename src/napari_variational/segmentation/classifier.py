@@ -5,6 +5,7 @@ strokes have shown. It is trained again after every stroke and asked about every
 are oblivious: each level compares one whole row of bytes, which is what a processor does fastest.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,12 +24,22 @@ _TRUST = {"value": 0.5, "relative": 3.0, "ridge": 2.0}  # 1 for other kinds of f
 _FEW_CHANNELS = 4  # so many are all kept, as their differences may tell what none does alone
 _TELLING = 0.3  # of the best channel's score
 _ALIKE = 0.6  # standard deviations
-_RARE = 0.25  # of the image
-_UNMARKED = 0.5  # the weight of all unmarked examples, against that of the marked
-_COMMON_LEAD, _RARE_LEAD = 0.9, 0.2  # a value is a class's if so much nearer to it than to others
-_BETWEEN = 3.0  # a value is between two classes unless it is so much nearer to one
-_RIMS = 2.0  # rims have at most so many such values to one of an object
 _RUN = 1 << 16  # pixels to a task
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Of the self-training. A stored appearance is trained on loading, so they are part of it."""
+
+    rare: float = 0.25  # of the image
+    unmarked: float = 0.5  # the weight of all unmarked examples, against that of the marked
+    common_lead: float = 0.9  # a value is the commonest class's if so much nearer to it
+    rare_lead: float = 0.2  # and another's if so much nearer to that
+    between: float = 3.0  # a value is between two classes unless it is so much nearer to one
+    rims: float = 2.0  # rims have at most so many such values to one of an object
+
+
+CONSTANTS = Constants()
 
 
 class Classifier(NamedTuple):
@@ -63,7 +74,7 @@ class Classifier(NamedTuple):
 def train(table: Array, labels: Array, count: int) -> Classifier:
     """From examples ``(features, examples)`` with labels up to ``count - 1``, or -1 if unmarked.
 
-    Strokes on the ground seldom show what lies close to an object, such as its halo. So where
+    Strokes on the background seldom show what lies near an object, such as its halo. So where
     objects are rare, unmarked pixels that a first regression is unsure of become weak examples
     (self-training): of the commonest class if their value is nearer to it, and of another only if
     they clearly have its value, as the rim of an object does.
@@ -80,10 +91,12 @@ def train(table: Array, labels: Array, count: int) -> Classifier:
     chances = _chances(slopes @ others + offsets[:, None])
     common = int(chances.sum(axis=1).argmax())
     rest = max(1 - chances[common].mean(), 0.003) if others.size else 1.0
-    if rest < _RARE:
+    if rest < CONSTANTS.rare:
         is_unsure = np.abs(chances[common] - 0.5) < 0.45
         guesses = _nearest(table, others, labels, common)
-        weight = _UNMARKED * len(labels) / others.shape[1] * (1 / rest - 1 / _RARE)
+        weight = (
+            CONSTANTS.unmarked * len(labels) / others.shape[1] * (1 / rest - 1 / CONSTANTS.rare)
+        )
         # A value that the commonest class's strokes also show says nothing.
         shared = _nearest(table, table[:, labels == common], labels, common)
         ambiguous = [
@@ -104,13 +117,15 @@ def _nearest(table: Array, others: Array, labels: Array, label: int) -> Array:
     present = np.unique(labels)
     means = np.array([marked[:, labels == k].mean(axis=1) for k in present])
     distances = cdist(means, asked.T)
-    distances[present == label] *= _COMMON_LEAD
+    distances[present == label] *= CONSTANTS.common_lead
     nearest = present[distances.argmin(axis=0)]
     lead = distances.min(axis=0) / (distances[present == label][0] + 1e-9)
-    # Few values in between are those of rims. Many are a further kind of ground, as cytoplasm is.
-    is_between = (distances.max(axis=0) < _BETWEEN * distances.min(axis=0)) & (len(present) == 2)
-    has_rims = is_between.sum() < _RIMS * np.sum(~is_between & (nearest != label))
-    is_clear = lead < (1 if has_rims else _RARE_LEAD)
+    # Few values in between are rims. Many are a further kind of background, such as cytoplasm.
+    is_between = (distances.max(axis=0) < CONSTANTS.between * distances.min(axis=0)) & (
+        len(present) == 2
+    )
+    has_rims = is_between.sum() < CONSTANTS.rims * np.sum(~is_between & (nearest != label))
+    is_clear = lead < (1 if has_rims else CONSTANTS.rare_lead)
     return np.where((nearest == label) | is_clear, nearest, -1)
 
 

@@ -44,7 +44,7 @@ class DataTerm(ABC):
     is_log_probability = False
 
     def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> None:
-        """Estimate what all items share. ``treatment`` is that of the sample's unusable pixels."""
+        """Estimate what all items share. ``treatment`` is that of the sample's bad pixels."""
         checkpoint()
 
     def claims(self, padding: Array, value: Array) -> bool:
@@ -76,7 +76,7 @@ class Means(DataTerm):
         seen = crops.values if crops.values.size else self._layout.items(image)
         self._low, self._scale = Units.spanning(*value_range(seen))
         self.unit = self._scale**2
-        points, level = self._points(crops.values), sample.noise().level
+        points, level = self._points(crops.values), sample.white_noise().level
         self._level = level
         if not self.means.size:
             smooth = self._points(_smoothed(crops, level))

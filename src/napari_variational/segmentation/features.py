@@ -45,7 +45,7 @@ _MOST_GAIN = 3.0
 _GROUND_SPREAD = 0.42  # of the range
 SCALES = (0.7, 1.5, 3.0, 6.0, 12.0)  # in the finest pixels
 _NEIGHBOURHOODS = (4, 10)  # a third of their side
-# The extremes of a neighbourhood, so that the ground beside a hole or a speck stays ground.
+# The extremes of a neighbourhood, so that the background beside a hole or a speck stays background.
 _BRIGHT_RANGE, _DARK_RANGE = (-0.15, 2.0), (-2.0, 0.15)
 _LEAST_RANGE = 0.2  # of a neighbourhood, so that noise is not stretched
 # The features of a channel, in the order in which they are made.
@@ -67,7 +67,7 @@ class Levels(NamedTuple):
 
 
 class Corrected(NamedTuple):
-    values: Array  # float32, with the ground at 0 and a range of about 1
+    values: Array  # float32, with the background at 0 and a range of about 1
     ground: float
     clarity: float
     range: float
@@ -109,7 +109,7 @@ def correct(
     span = top - bottom or 1.0
     places = (grains[_some(~np.isnan(grains))] - bottom) / span
     ground = _mode_near(places, None if like is None else like[0])
-    # The objects lie on the far side of the ground. What is on the other side sets no scale.
+    # The objects lie on the far side of the background. What is on the other side sets no scale.
     is_bright = (ground if like is None else like[0]) < 0.5
     contrast = scale = span * max(1 - ground if is_bright else ground, 0.25)
     if like is not None:

@@ -79,6 +79,6 @@ class Reading:
 
     def _noise(self, index: Index) -> Array:
         def make() -> Array:
-            return np.array(self._survey.sample(index, quick=True).noise().levels)
+            return np.array(self._survey.sample(index, quick=True).white_noise().levels)
 
         return self._recall("noise", index, self.key, make)

@@ -87,7 +87,7 @@ def _stains(image: Element, settings: Element) -> list[tuple[str, float | None]]
     scans = image.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
     for scan in scans or [settings]:
         bands = {b.get("Channel"): b for e in (settings, scan) for b in e.iter("MultiBand")}
-        for detector in scan.iter("Detector"):
+        for detector in scan.iter("Noise"):
             if detector.get("IsActive") == "1":
                 band = bands.get(detector.get("Channel"), Element(""))
                 middle = sum(float(band.get(end, 0)) for end in ("LeftWorld", "RightWorld")) / 2

@@ -114,7 +114,7 @@ def _noisiness(sample: Sample, hasty: bool) -> float:
     if not low < high:
         return 0.0
     planes = ((planes - low) / (high - low)).astype(np.float32)
-    noise = (sample.rough_level() if hasty else sample.noise().level) / (high - low)
+    noise = (sample.rough_level() if hasty else sample.white_noise().level) / (high - low)
     missing = np.isnan(planes)
     structure = smooth(np.where(missing, _known_mean(planes), planes), [_STRUCTURE_BLUR] * 2)
     structure[missing] = np.nan

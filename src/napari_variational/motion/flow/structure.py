@@ -19,7 +19,7 @@ from napari_variational.motion.images import Frame
 
 @dataclass(frozen=True)
 class Constants:
-    """Fitted to generated pairs (benchmarks/flow_constants.py). Lengths are in level pixels."""
+    """Fitted to generated pairs (benchmarks/constants.py). Lengths are in level pixels."""
 
     weight: float = 0.7  # times the user's, which then smooths about as it does with brightness
     huber: float = 0.7  # likewise

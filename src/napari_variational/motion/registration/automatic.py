@@ -6,7 +6,7 @@ are, the stiffer the plate.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,12 +37,22 @@ from napari_variational.motion.stiffness import softest_weight
 
 _ROUGH_TOL, _ROUGH_STEPS = 0.03, 8  # for levels that only prepare a finer one
 _CHOOSING_PIXELS = 2**17  # finer levels keep the choices of the last such level
-_ALIKE = 0.7  # a correlation above which no other metric is tried
-_STRAYED = 0.6  # of the evidence
-_LEAST_LIKENESS = 0.4
-_IN_PART = (0.4, 0.95)  # correlations at which some parts may have moved on their own
 
 _LANDMARKS_ALONE = Caution("The images have too little in common, so only the landmarks count.")
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Fitted to drawn cases (benchmarks/constants.py)."""
+
+    alike: float = 0.7  # a correlation above which no other metric is tried
+    strayed: float = 0.6  # of the evidence; a level that keeps less has run away
+    least_likeness: float = 0.4  # the correlation at which the tolerance stops growing
+    in_part: float = 0.4  # from this correlation on, some parts may have moved on their own
+    as_whole: float = 0.95  # from this one on, none has
+
+
+CONSTANTS = Constants()
 
 
 class Automatic:
@@ -57,7 +67,8 @@ class Automatic:
         self._pair.clip_outliers()
         self._drop_redundant_channels()
         self._show(self._as_deformation(self.search.guess))
-        yield self.tracker.report("Searching")
+        if self._known is None:
+            yield self.tracker.report("Searching")
         placement = self._place()
         self._judge = self._matching_at(search_shrink(self.pyramid) / 2)
         first = self._start(placement)
@@ -69,6 +80,7 @@ class Automatic:
         self._shapes = self.geometry.shapes_from(search_shrink(self.pyramid))
         words = "Refining, level {number} of {count}"
         yield from coarse_to_fine(self.pyramid, self._shapes, self._refine, None, words)
+        self._show(self._fit.unfolded(self.geometry.space))  # judge the field that is returned
         final, why = self._agreement(self._fit), ""
         if self.landmarks is None:
             why = doubt(placement, final)
@@ -125,7 +137,7 @@ class Automatic:
         return replace(start, given=self.landmarks.bend(start.matrix, self.geometry.space, shape))
 
     def _best_start(self, placed: Deformation, placement: Placement) -> Stages[Deformation]:
-        """A bent guess is a rival of the search, and so is the convex model's answer."""
+        """Choose the best initial transform: the search's, the user's, or the convex model's."""
         if self.plan.model != "deformable" or self.landmarks is not None:
             self.tracker.skip()
             return placed
@@ -135,9 +147,9 @@ class Automatic:
         fitting.settle(_ROUGH_TOL, _ROUGH_STEPS)
         alike = compare(coarse.level, fitting.displacement())[0].correlation
         bent = self._agreement(fitting.outcome())
-        is_in_part = min(alike, bent.correlation) >= _IN_PART[0]
+        is_in_part = min(alike, bent.correlation) >= CONSTANTS.in_part
         is_placed = placement.is_convincing and not is_in_part
-        if (alike >= _IN_PART[1] or is_placed) and not placement.rival:
+        if (alike >= CONSTANTS.as_whole or is_placed) and not placement.rival:
             self.tracker.skip()
             return best
         pyramid = Pyramid(self.pyramid.reference, self.pyramid.moving, self.pyramid.spacing)
@@ -149,7 +161,7 @@ class Automatic:
         found = self._agreement(rival)
         # Among equals, the convex model's answer moves least.
         least = bent.evidence * (AS_GOOD if placement.rival else 1)
-        is_better = found.correlation >= _ALIKE and found.evidence > least
+        is_better = found.correlation >= CONSTANTS.alike and found.evidence > least
         return rival if is_better else best
 
     def _as_deformation(self, motion: Array) -> Deformation:
@@ -183,13 +195,17 @@ class Automatic:
                 level.shape, fitting.matching.dtype
             )
             # Unlike images fix a place less exactly, so longer steps count as none.
-            steps = solutions(fitting.steps(), tracker.solver, max(self._likeness, _LEAST_LIKENESS))
+            steps = solutions(
+                fitting.steps(), tracker.solver, max(self._likeness, CONSTANTS.least_likeness)
+            )
             yield from tracker.follow(steps, stage.words)
         else:
             fitting.settle(self._rough_tol, _ROUGH_STEPS)
         # No finer level checks these, but a fit that has run away shows on a coarser one too.
         before, after = (self._agreement(fit).evidence for fit in (self._fit, fitting.outcome()))
-        has_strayed = before >= CONVINCING and after < _STRAYED * before and not self.landmarks
+        has_strayed = (
+            before >= CONVINCING and after < CONSTANTS.strayed * before and not self.landmarks
+        )
         self._show(self._fit if has_strayed else fitting.outcome())
 
     def _try_metrics(self, level: Level, finer: Shape) -> None:
@@ -201,7 +217,7 @@ class Automatic:
             fit = fitting.outcome()
             return self._agreement(fit, judge).evidence, fit
 
-        tried = self._metrics[: None if self._likeness < _ALIKE else 1]
+        tried = self._metrics[: None if self._likeness < CONSTANTS.alike else 1]
         attempts = parallel_map(attempt, tried)
         found = dict(zip(tried, attempts, strict=True))
         best = max(found, key=lambda metric: found[metric][0])
@@ -221,7 +237,7 @@ class Automatic:
 
     @property
     def _rough_tol(self) -> float:
-        return _ROUGH_TOL / max(self._likeness, _LEAST_LIKENESS)
+        return _ROUGH_TOL / max(self._likeness, CONSTANTS.least_likeness)
 
     def _matching_at(self, shrink: float) -> Matching:
         return Matching(level_at(self.pyramid, shrink), "correlation")

@@ -106,7 +106,8 @@ def convex_schedule(
 ) -> list[tuple[Shape, Shape]]:
     """The shape and the window radii of each solve of the convex model (Esser 4.4.2).
 
-    Smooth weights prefer one shift for the whole image, so a single solve falls short of a turn.
+    Smooth weights prefer one shift for the whole image, so a single solve falls short of a
+    rotation.
     Small windows, centred again on each answer, recover the rest.
     """
     shapes = geometry.shapes_from(_widest_shrink(geometry, reach, plan))

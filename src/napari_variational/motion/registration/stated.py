@@ -21,7 +21,7 @@ from napari_variational.estimation.survey import Survey, find
 from napari_variational.fields.algebra import jacobian_determinant
 from napari_variational.fields.sampling import resize, smooth
 from napari_variational.motion.correlation import best_shift, compare
-from napari_variational.motion.deformation import Bending
+from napari_variational.motion.deformation import Deformation, Fitting, solutions
 from napari_variational.motion.flow.refinement import FlowRefinement
 from napari_variational.motion.flow.settings import Settings, automatic_settings
 from napari_variational.motion.images import (
@@ -32,7 +32,7 @@ from napari_variational.motion.images import (
     coarse_to_fine,
     per_component,
 )
-from napari_variational.motion.matching import BLUR
+from napari_variational.motion.matching import BLUR, BrightnessMatching
 from napari_variational.motion.placement import Placement
 from napari_variational.motion.registration.convex_model import Restarted, WeightsProblem
 from napari_variational.motion.registration.guesses import Search
@@ -43,6 +43,7 @@ from napari_variational.motion.registration.windows import (
     read_windows,
     wanted_tolerances,
 )
+from napari_variational.motion.stiffness import UNBENT
 
 _T = TypeVar("_T")
 Stages: TypeAlias = Generator[Progress[Any], None, _T]
@@ -210,15 +211,22 @@ def _refine(
     """Refine on one level. If this pass ``decides``, its last level goes to the tolerance."""
     tracker, level = pair.tracker, level.matching(pair.plan.match, BLUR)
     yield tracker.report(stage.words)
-    bending = Bending(level, level.from_motion(motion), pair.plan.weight)
+    weight = min(pair.plan.weight, UNBENT / 2)
+    fitting = Fitting(
+        BrightnessMatching(level), Deformation(np.eye(len(motion) + 1), "affine", weight, motion)
+    )
+
+    def found() -> Array:
+        return level.to_motion(fitting.displacement())
+
     if is_shown:
-        pair.motion = bending.motion
+        pair.motion = found
     if decides and stage.is_last:
-        yield from tracker.follow(bending.solutions(tracker.solver), stage.words)
+        yield from tracker.follow(solutions(fitting.steps(), tracker.solver), stage.words)
     else:
-        for _ in bending.solutions(_roughened(tracker.solver, _ROUGH_TOL, _ROUGH_STEPS)):
+        for _ in solutions(fitting.steps(), _roughened(tracker.solver, _ROUGH_TOL, _ROUGH_STEPS)):
             yield tracker.report(stage.words)
-    return bending.motion()
+    return found()
 
 
 def _refine_with_jumps(pair: Pair, coarsest: Shape, motion: Array) -> Stages[None]:

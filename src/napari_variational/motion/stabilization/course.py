@@ -1,6 +1,6 @@
 """The course of a series: its templates, its model, and each frame's linear map and score.
 
-It is found in two passes that hold few frames. What is left, the bends, can be done in any order.
+It is found in two passes that hold few frames. The deformations can follow in any order.
 """
 
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ from napari_variational.motion.stabilization.tracking import (
 )
 from napari_variational.motion.stiffness import UNBENT, Folds
 
-_TURNED = 0.03  # radians; smaller turns may be the first pass's own error
+_ROTATED = 0.03  # radians; smaller rotations may be the first pass's own error
 _PROBES = 8  # frames on which the model is chosen
 _SOFTEST = 0.3
 _BAD = 0.5  # of the median score of the frames around
@@ -113,7 +113,7 @@ class Template:
         return Level(mean_frame(total, weights), frame, (1.0,) * len(self.shape), self.spacing)
 
     def approach(self, level: Level, start: Deformation) -> Deformation:
-        """A rough fit. A bend begins at half the size, from where it reaches further."""
+        """A rough fit. A deformation begins at half the size, from where it reaches further."""
         if start.is_bent:
             level = self.halved(level)
         fitting = Fitting(Matching(level, "correlation"), start)
@@ -196,11 +196,11 @@ def find_course(
 
 
 def _start(found: Track, frames: Frames, model: str | None) -> Array:
-    """The track, without its turns if they are slight or not wanted."""
+    """The track, without its rotations if they are slight or not wanted."""
     sides = np.array(frames.spacing)
-    turns = found.matrices[:, :-1, :-1] * sides[:, None] / sides
-    slips = np.abs(turns - np.median(turns, axis=0)).max(axis=(1, 2))
-    if model != "translation" and slips.max() > _TURNED:
+    rotations = found.matrices[:, :-1, :-1] * sides[:, None] / sides
+    slips = np.abs(rotations - np.median(rotations, axis=0)).max(axis=(1, 2))
+    if model != "translation" and slips.max() > _ROTATED:
         return found.matrices.copy()
     return np.array(
         [linear.nearest_map(m, "translation", frames.shape, frames.spacing) for m in found.matrices]
@@ -233,7 +233,7 @@ def _fit(
     matrix, member = matrices[time], template.members.get(time)
     start = template.start(matrix if member is None else template.from_first(member), freedom.model)
     fitting, steps, gap = Fitting(matching, start), 0, 0.0
-    if freedom.weight < UNBENT:  # the bend will do the rest
+    if freedom.weight < UNBENT:  # the deformation will do the rest
         fitting.settle(0.1, 1 if member else 4)
     else:
         for solution in solutions(fitting.steps(), solver):
@@ -257,16 +257,16 @@ def _are_bad(scores: Array, is_found: Array) -> Array:
 
 
 def _bridge(matrices: Array, is_bad: Array, shape: Shape) -> None:
-    """A bad frame is turned as the nearest good one, and shifted between those around it."""
+    """A bad frame is rotated as the nearest good one, and shifted between those around it."""
     good, centre = np.flatnonzero(~is_bad), (np.array(shape) - 1) / 2
     if not len(good):
         matrices[...] = np.eye(len(shape) + 1)
         return
     centres = matrices[good, :-1] @ [*centre, 1]
     for time in np.flatnonzero(is_bad):
-        turn = matrices[good[np.abs(good - time).argmin()], :-1, :-1]
+        rotation = matrices[good[np.abs(good - time).argmin()], :-1, :-1]
         place = [np.interp(time, good, along) for along in centres.T]
-        matrices[time] = linear.homogeneous(turn, place - turn @ centre)
+        matrices[time] = linear.homogeneous(rotation, place - rotation @ centre)
 
 
 def sites(track: Track, shape: Shape) -> list[list[int]]:

@@ -172,7 +172,7 @@ def _common(matrices: Array, space: Shape) -> Window | None:
         moves = np.linalg.solve(matrices[:, :-1, :-1], within) - points
         if np.abs(moves).max(initial=0) < 0.01:
             break
-        # Turned frames ask more of a large box than of the final one, so it shrinks by halves.
+        # Rotated frames ask more of a large box than of the final one, so it shrinks by halves.
         low = low + np.where(is_upper, 0, moves).max(axis=(0, 2), initial=0) / 2
         high = high + np.where(is_upper, moves, 0).min(axis=(0, 2), initial=0) / 2
         if np.any(high < low):

@@ -14,6 +14,7 @@ from napari_variational.motion.correlation import (
     local_contrast,
     shape_within,
 )
+from napari_variational.motion.deformation import fit_linear
 from napari_variational.motion.images import Frame, Level, Pyramid
 from napari_variational.motion.matching import Matching, usable
 from napari_variational.motion.placement import Placing
@@ -66,7 +67,7 @@ class _RunningMean:
         self._founding: tuple[Array, Array] | None = None
 
     def find(self, frame: Frame, guess: Array) -> Array | None:
-        """By a shift from the ``guess`` if that is evident, and else by a search over turns."""
+        """By a shift from the ``guess`` if that is evident, and else by a search over rotations."""
         mean = mean_frame(self._total, self._weights)
         search = ShiftSearch(self._contrast(mean), 0.6)
         shift = self._shift(search, frame, guess)
@@ -79,7 +80,7 @@ class _RunningMean:
                 return None
         start = guess @ self._to_world @ linear.translation(shift)
         level = Level(mean, frame, (1.0,) * len(self._shape), self._spacing)
-        matrix = linear.fit_linear(Matching(level, "correlation"), start, "rigid", 0.1, 3)
+        matrix = fit_linear(Matching(level, "correlation"), start, "rigid", 0.1, 3)
         return matrix @ np.linalg.inv(self._to_world)
 
     def _shift(self, search: ShiftSearch, frame: Frame, guess: Array) -> Array | None:

@@ -266,7 +266,7 @@ class Runner(QObject):
             signals.latest = update
         if not signals.left.is_set():
             self.updated.emit(update)
-        # The repaint is part of the cost, and is over only when the event loop has turned.
+        # The repaint is part of the cost, and is over only when the event loop has run.
         QTimer.singleShot(0, partial(signals.mark_shown, began, bool(update.outputs)))
         if update.is_last and (waiting := self._waiting) is not None:
             self._waiting = None

@@ -155,7 +155,8 @@ class Streamer:
         elif update.outcome == "finished":
             self._open(update.request, result)
             status.say(f"Saved to {result.path}.", warnings=result.warnings)
-            status.details.say(convergence_words(result))
+            notes = result.notes[len(result.warnings) :]
+            status.details.say(" ".join([convergence_words(result), *notes]))
         else:
             status.say("Cancelled. No file was written.")
             status.show_fraction(0)

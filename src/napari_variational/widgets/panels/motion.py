@@ -53,7 +53,7 @@ def field_output(request: MotionRequest, pairing: Pairing, result: Any, **update
 
 
 def _suited_length(field: Field) -> float:
-    """Arrows are to scale, unless they would cover the image, as those of a large turn do."""
+    """Arrows are to scale, unless they would cover the image, as those of a large rotation do."""
     extent = (pixel_sizes(field.reference_to_world) * field.shape)[list(field.spatial_axes)].max()
     share = arrows.usual_length(field) / extent
     return 0.1 if share > _CROWDED else 1.0
