@@ -12,9 +12,13 @@ from skimage import data, io, transform
 
 import napari_variational as nv
 from napari_variational.arrays.layout import read_layout
-from napari_variational.restoration.domains import Domain, radial_lines, sampling_mask
 from napari_variational.restoration.point_spread import prepare_kernel
-from napari_variational.restoration.reconstruction import back_projection
+from napari_variational.restoration.reconstruction import (
+    Domain,
+    back_projection,
+    radial_lines,
+    sampling_mask,
+)
 from napari_variational.samples.restoration import radial_phantom
 
 RICHARDSON_LUCY_ITERATIONS = 2000

@@ -189,8 +189,25 @@ def registration(seed):
 
         return loss
 
+    def objects():
+        """A large object that stays, and two that move far, each its own way."""
+        places = np.array([[80, 36], [45, 110], [115, 110]]) + rng.uniform(-4, 4, (3, 2))
+        moves, pair = rng.uniform(-16, 16, (3, 2)) * [[0], [1], [1]], np.zeros((2, 160, 160))
+        for place, move, radius in zip(places, moves, (26, 13, 13), strict=True):
+            inside = np.hypot(*(grid - place[:, None, None])) < radius
+            body = ndimage.gaussian_filter(inside * (0.7 + 0.15 * _field(rng, 160, 2)), 1)
+            pair += body, ndimage.shift(body, move)
+        pair += rng.normal(0, 0.02, pair.shape)
+
+        def loss():
+            found = nv.register(*pair).displacement[:, *places.round().astype(int).T]
+            return np.log(np.linalg.norm(found.T - moves, axis=1).mean())
+
+        return loss
+
     kinds = ("deformed", "restained", "apart")
-    return {kind: [case(scene, kind) for scene in _SCENES * 2] for kind in kinds}
+    groups = {kind: [case(scene, kind) for scene in _SCENES * 2] for kind in kinds}
+    return groups | {"objects": [objects() for _ in range(10)]}
 
 
 def flow(seed):

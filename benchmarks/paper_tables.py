@@ -20,7 +20,8 @@ import numpy as np
 import skimage
 
 from napari_variational import convex as cx
-from napari_variational.algorithms import Algorithm, gradient_projection, primal_dual, splitting
+from napari_variational.algorithms import Algorithm, primal_dual, splitting
+from napari_variational.algorithms import dual as gradient_projection
 from napari_variational.algorithms.catalogue import find_algorithm, generated, with_rule
 from napari_variational.convex.functions.simple import WithRidge
 

@@ -16,7 +16,7 @@ from scipy import fft, ndimage
 
 import napari_variational as nv
 from napari_variational.batch import Recipe, in_tiles, read, write
-from napari_variational.batch.pool import local_cluster
+from napari_variational.batch.streaming import local_cluster
 from napari_variational.core.tiles.tiling import Tile
 from napari_variational.kernels.threads import limit_threads, thread_count
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_variational.fields.sampling import pyramid_shapes, resize, resize_displacement, smooth
+from napari_variational.fields.warping import pyramid_shapes, resize, resize_displacement, smooth
 
 
 def test_coarse_axes_wait_and_thin_axes_stop():

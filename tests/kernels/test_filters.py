@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from napari_variational.kernels.filters import correlate_axis, median
-from napari_variational.kernels.splines import Spline
+from napari_variational.kernels.interpolation import Spline
 
 shapes = st.lists(st.integers(1, 9), min_size=1, max_size=4).map(tuple)
 

@@ -11,7 +11,8 @@ import pytest
 import napari_variational as nv
 from napari_variational import convex as cx
 from napari_variational.algorithms.primal_dual import PrimalDual, adaptive_steps, fixed_steps
-from napari_variational.kernels import engine, wavefront
+from napari_variational.kernels import engine
+from napari_variational.kernels import threads as wavefront
 from napari_variational.kernels.engine import recognise
 from napari_variational.kernels.threads import limit_threads, parallel_map, thread_count
 from napari_variational.restoration.model import Model

@@ -13,7 +13,7 @@ from skimage import data
 import napari_variational as nv
 from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays import memory
-from napari_variational.core.tracking import Solver, Tracker
+from napari_variational.core.results import Solver, Tracker
 from napari_variational.kernels.threads import limit_threads
 from napari_variational.motion.flow.refinement import FlowRefinement, refinement_bytes
 from napari_variational.motion.flow.settings import Settings

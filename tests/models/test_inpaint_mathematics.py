@@ -12,7 +12,7 @@ from skimage import data, restoration
 
 import napari_variational as nv
 from napari_variational.algorithms import Algorithm, Method
-from napari_variational.inpainting.patch_energy import BASE_COST
+from napari_variational.inpainting.patches import BASE_COST
 from napari_variational.jobs.declarations import JOBS
 
 METHODS = list(JOBS["inpaint"].arguments["method"].choices)

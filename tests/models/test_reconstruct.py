@@ -11,8 +11,13 @@ from skimage import data, transform
 import napari_variational as nv
 from napari_variational.arrays.layout import read_layout
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.restoration.domains import PATTERNS, Domain, radial_lines, sampling_mask
-from napari_variational.restoration.reconstruction import back_projection
+from napari_variational.restoration.reconstruction import (
+    PATTERNS,
+    Domain,
+    back_projection,
+    radial_lines,
+    sampling_mask,
+)
 
 DOMAINS = tuple(JOBS["reconstruct"].arguments["domain"].choices)
 

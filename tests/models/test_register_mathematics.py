@@ -18,9 +18,10 @@ from napari_variational.convex.functions.spectral import SquaredGradient
 from napari_variational.convex.operators.motion import GradientOfAverage, WindowAverage
 from napari_variational.kernels.threads import limit_threads
 from napari_variational.motion.lattice import Lattice, Plate
-from napari_variational.motion.registration.convex_model import Restarted, WeightsProblem
-from napari_variational.motion.registration.windows import (
+from napari_variational.motion.registration.convex_model import (
+    Restarted,
     Tolerances,
+    WeightsProblem,
     Windows,
     attainable,
     least_errors,

@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QFileDialog
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read
 from napari_variational.batch.item import Item
-from napari_variational.batch.outcome import Step
+from napari_variational.batch.workspace import Step
 from napari_variational.widgets.files.reader import file_layers
 from napari_variational.widgets.panels.batch import BatchPanel
 from napari_variational.widgets.panels.deconvolve import DeconvolvePanel

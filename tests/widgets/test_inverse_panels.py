@@ -6,7 +6,7 @@ from skimage import data
 
 import napari_variational as nv
 from napari_variational.arrays.layout import read_layout
-from napari_variational.restoration.domains import Domain, radial_lines
+from napari_variational.restoration.reconstruction import Domain, radial_lines
 from napari_variational.samples import restoration
 from napari_variational.widgets.panels.deconvolve import DeconvolvePanel
 from napari_variational.widgets.panels.reconstruct import ReconstructPanel

@@ -5,9 +5,9 @@ import pytest
 from napari.components import ViewerModel
 from napari.layers import Labels, Points, Shapes
 
+from napari_variational.widgets.layers.marks import EditWatcher, new_labels_layer
+from napari_variational.widgets.layers.rasterise import rasterise
 from napari_variational.widgets.layers.region import WHOLE_LAYER, select_region
-from napari_variational.widgets.marks.choice import EditWatcher, new_labels_layer
-from napari_variational.widgets.marks.rasterise import rasterise
 
 
 def whole(shape, **placement):

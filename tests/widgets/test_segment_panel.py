@@ -6,8 +6,8 @@ from napari.layers import Labels
 import napari_variational as nv
 from napari_variational.batch import Recipe
 from napari_variational.samples import seeded
+from napari_variational.widgets.controls.form import restore
 from napari_variational.widgets.panels.segment import SegmentPanel
-from napari_variational.widgets.recipes.state import restore
 
 
 @pytest.fixture

@@ -6,11 +6,8 @@ from functools import partial
 
 from napari_variational._errors import InputError
 from napari_variational.algorithms import base as needs
-from napari_variational.algorithms import coordinate, diffusion, direct, saddle, splitting
-from napari_variational.algorithms import gradient_projection as projection
-from napari_variational.algorithms import primal_dual as rules
+from napari_variational.algorithms import direct, dual, primal_dual, splitting
 from napari_variational.algorithms import proximal_gradient as gradient
-from napari_variational.algorithms import splitting as simplex_splitting
 from napari_variational.algorithms.base import (
     Algorithm,
     Generated,
@@ -63,10 +60,10 @@ def generated(
 
 def _adaptive(problem: Problem, start: State) -> Method:
     if needs.is_noise_bound(problem):
-        return PrimalDual(problem, start, rules.constrained_steps(problem))
+        return PrimalDual(problem, start, primal_dual.constrained_steps(problem))
     if problem.curvature > 0:
-        return PrimalDual(problem, start, rules.adaptive_steps(problem))
-    return Generated(saddle.explicit_pdhg, problem, start)
+        return PrimalDual(problem, start, primal_dual.adaptive_steps(problem))
+    return Generated(primal_dual.explicit_pdhg, problem, start)
 
 
 # fmt: off
@@ -76,28 +73,30 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
                   summary="The fastest method that fits the model."),
     ),
     "Primal-dual": (
-        with_rule("chambolle-pock-1", "Fixed steps with extrapolation.", rules.fixed_steps),
+        with_rule("chambolle-pock-1", "Fixed steps with extrapolation.", primal_dual.fixed_steps),
         with_rule("chambolle-pock-2", "Accelerated by strong convexity.",
-                  rules.accelerated_steps, _CONVEX),
+                  primal_dual.accelerated_steps, _CONVEX),
         with_rule("chambolle-pock-3", "A linear rate on smooth, strongly convex models.",
-                  rules.linear_rate_steps, _SMOOTH, _CONVEX),
-        with_rule("chambolle-pock-4", "Accelerated by restarts.", rules.restarted_steps, _CONVEX),
+                  primal_dual.linear_rate_steps, _SMOOTH, _CONVEX),
+        with_rule("chambolle-pock-4", "Accelerated by restarts.", primal_dual.restarted_steps,
+                  _CONVEX),
         with_rule("arrow-hurwicz", "Fixed steps without extrapolation.",
-                  rules.arrow_hurwicz_steps, _CONVEX),
-        with_rule("ahmod", "Arrow-Hurwicz, accelerated.", rules.ahmod_steps, _CONVEX),
+                  primal_dual.arrow_hurwicz_steps, _CONVEX),
+        with_rule("ahmod", "Arrow-Hurwicz, accelerated.", primal_dual.ahmod_steps, _CONVEX),
         Algorithm("pdhg-adaptive", _adaptive, needs.adaptive_form,
                   summary="Zhu and Chan's growing dual step; also constrained and deblurring."),
         with_rule("pdhgmu-adaptive", "Primal extrapolation with Esser's falling step.",
-                  rules.harmonic_steps, _CONVEX),
-        generated("pdhgmp", "Fixed steps with extrapolation of the dual.", saddle.pdhgmp),
+                  primal_dual.harmonic_steps, _CONVEX),
+        generated("pdhgmp", "Fixed steps with extrapolation of the dual.", primal_dual.pdhgmp),
         generated("pdhgmp-adaptive", "Dual extrapolation with Esser's falling step.",
-                  partial(saddle.pdhgmp, rule=rules.harmonic_steps), _CONVEX),
+                  partial(primal_dual.pdhgmp, rule=primal_dual.harmonic_steps), _CONVEX),
         generated("pdhg-reversed", "PDHGMu with the data term on the dual side.",
-                  saddle.reversed_roles),
-        generated("pdhg-dual", "PDHG on the dual problem.", saddle.dual_pdhg, needs.quadratic),
-        generated("extragradient", "Korpelevich's predictor and corrector.", saddle.extragradient),
+                  primal_dual.reversed_roles),
+        generated("pdhg-dual", "PDHG on the dual problem.", primal_dual.dual_pdhg, needs.quadratic),
+        generated("extragradient", "Korpelevich's predictor and corrector.",
+                  primal_dual.extragradient),
         generated("popov", "Extragradient that reuses its slopes.",
-                  partial(saddle.extragradient, popov=True)),
+                  partial(primal_dual.extragradient, popov=True)),
         generated("pcpm", "Chen and Teboulle's predictor-corrector proximal method.",
                   partial(splitting.graph_pdhg, pcpm=True)),
     ),
@@ -111,32 +110,32 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
         generated("davis-yin", "Three-operator splitting.",
                   splitting.davis_yin, needs.some_smooth_part),
         generated("admm-consensus", "ADMM with a copy of the simplex weights for each term.",
-                  simplex_splitting.consensus_admm, simplex_splitting.needs_simplex),
+                  splitting.consensus_admm, splitting.needs_simplex),
         generated("relaxed-simplex", "Split inexact Uzawa that need not sort onto the simplex.",
-                  simplex_splitting.relaxed_simplex, simplex_splitting.needs_simplex),
+                  splitting.relaxed_simplex, splitting.needs_simplex),
     ),
     "Dual": (
         generated("chambolle", "Chambolle's semi-implicit projection.",
-                  projection.chambolle, _BALLS),
+                  dual.chambolle, _BALLS),
         generated("fista", "Accelerated proximal gradient.", gradient.fista, _CONVEX),
         generated("nesterov", "Nesterov's method with gathered gradients.",
                   gradient.nesterov, _CONVEX),
         generated("nesterov-restarted", "Nesterov's method with a linear rate.",
                   gradient.restarted_nesterov, _SMOOTH, _CONVEX),
-        generated("gpcl", "Gradient projection with a constant step.", projection.gpcl, _BALLS),
-        generated("gpls", "Gradient projection with a line search.", projection.gpls, _BALLS),
+        generated("gpcl", "Gradient projection with a constant step.", dual.gpcl, _BALLS),
+        generated("gpls", "Gradient projection with a line search.", dual.gpls, _BALLS),
         generated("gpbb-nm", "Barzilai-Borwein steps, non-monotone.",
-                  projection.gpbb_nonmonotone, _BALLS),
-        generated("gpbb-m", "Barzilai-Borwein steps, monotone.", projection.gpbb_monotone, _BALLS),
+                  dual.gpbb_nonmonotone, _BALLS),
+        generated("gpbb-m", "Barzilai-Borwein steps, monotone.", dual.gpbb_monotone, _BALLS),
         generated("gpbb-cyclic", "Half the Barzilai-Borwein step, renewed every third iteration.",
-                  partial(projection.gpbb_monotone, cycle=3, scale=0.5), _BALLS),
-        generated("gpabb", "The two Barzilai-Borwein steps in turn.", projection.gpabb, _BALLS),
+                  partial(dual.gpbb_monotone, cycle=3, scale=0.5), _BALLS),
+        generated("gpabb", "The two Barzilai-Borwein steps in turn.", dual.gpabb, _BALLS),
         generated("sqpbb", "Barzilai-Borwein steps that follow the constraints' curvature.",
-                  projection.sqpbb, _BALLS),
+                  dual.sqpbb, _BALLS),
         generated("bcd", "Block coordinate descent, for 1D and 2D grey images.",
-                  coordinate.bcd, _PLANE_ROF, float64=True),
+                  dual.bcd, _PLANE_ROF, float64=True),
         generated("multilevel", "A V-cycle, for 1D and anisotropic 2D grey images.",
-                  coordinate.multilevel, _PLANE_ROF, needs.anisotropic, float64=True),
+                  dual.multilevel, _PLANE_ROF, needs.anisotropic, float64=True),
     ),
     "Second order and direct": (
         generated("cgm", "Chan, Golub and Mulet's Newton method.",
@@ -158,11 +157,11 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
         generated("subgradient", "Subgradient descent. Slow.",
                   gradient.subgradient_descent, _CONVEX, needs.one_norm),
         generated("time-marching", "Rudin, Osher and Fatemi's diffusion. Slow.",
-                  diffusion.time_marching, _BALLS),
+                  direct.time_marching, _BALLS),
         generated("marquina-osher", "Time marching at a local speed. Slow.",
-                  partial(diffusion.time_marching, local=True), _ROF),
+                  partial(direct.time_marching, local=True), _ROF),
         generated("lagged-diffusivity", "Vogel and Oman's fixed point.",
-                  diffusion.lagged_diffusivity, _SMALL_ROF, float64=True),
+                  direct.lagged_diffusivity, _SMALL_ROF, float64=True),
     ),
 }
 # fmt: on

@@ -1,4 +1,7 @@
-"""Methods on sparse matrices (Zhu 2008, 2.1): a cone program, graph cuts, and primal-dual Newton.
+"""Methods on sparse matrices (Zhu 2008, 2.1): diffusions, a cone program, graph cuts, Newton.
+
+A fixed ``eps`` would stop short of the minimiser, so it shrinks whenever the smoothing is the
+larger part of the gap.
 
 Each level set of the minimiser is a minimum cut. An iteration cuts every region at its mean, all
 in one maximum flow. A region that no cut divides is flat in the minimiser, so the method ends,
@@ -9,29 +12,120 @@ With ``g = K x``, ``rho = sqrt(|g|^2 + eps^2)`` and the dual ``p = y / weight``,
     rho p - g = 0,    grad G(x) + weight K* p = 0
 """
 
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
 import numpy as np
 import scipy
 
 from napari_variational._types import Array
 from napari_variational.algorithms.base import Form, Iterates
-from napari_variational.algorithms.diffusion import (
-    LEAST_SMOOTHING,
-    first_smoothing,
-    smoothed_norms,
-)
-from napari_variational.algorithms.matrices import (
-    Matrix,
-    diagonal,
-    factorise,
-    gradient_matrix,
-    group_matrix,
-)
-from napari_variational.convex import NoiseBall
+from napari_variational.convex import Gradient, NoiseBall
 from napari_variational.convex.sums import inner
 
+Matrix: TypeAlias = Any
+LEAST_SMOOTHING = 1e-12  # of the first
 _TOLERANCE = 1e-11
 _LARGEST_CAPACITY = 2**30  # SciPy's flows are int32
 _TO_THE_RIM = 0.99
+
+
+def gradient_of(form: Form) -> Gradient:
+    gradient = form.problem.terms[0].operator
+    assert isinstance(gradient, Gradient)
+    return gradient
+
+
+def gradient_matrix(form: Form) -> Matrix:
+    sparse, gradient = scipy.sparse, gradient_of(form)
+    blocks = []
+    for axis, scale in zip(gradient.axes, gradient.scales, strict=True):
+        factors = [sparse.eye_array(n) for n in gradient.input_shape]
+        n = gradient.input_shape[axis]
+        inside = diagonal(scale * (np.arange(n) < n - 1), (n,))
+        factors[axis] = inside @ (sparse.eye_array(n, k=1) - factors[axis])
+        blocks.append(functools.reduce(functools.partial(sparse.kron, format="csr"), factors))
+    matrix = sparse.vstack(blocks, format="csr")
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def group_matrix(form: Form) -> Matrix:
+    """Sums the entries of each group of the norm."""
+    shape = gradient_of(form).output_shape
+    groups = form.regularizer.norms(np.zeros(shape, np.float32))
+    group = np.broadcast_to(np.arange(groups.size).reshape(groups.shape), shape).ravel()
+    return scipy.sparse.csr_array((np.ones(group.size), (group, np.arange(group.size))))
+
+
+def diagonal(values: float | Array, shape: tuple[int, ...]) -> Matrix:
+    return scipy.sparse.diags_array(np.broadcast_to(values, shape).astype(float).ravel())
+
+
+def factorise(matrix: Matrix) -> Callable[[Array], Array]:
+    """The inverse of a matrix whose symmetric part is positive definite, so needs no pivots."""
+    factors = scipy.sparse.linalg.splu(
+        matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+    )
+    return lambda values: factors.solve(values.ravel()).reshape(values.shape)
+
+
+def first_smoothing(form: Form, x: Array) -> float:
+    """A quarter of the typical gradient: on Zhu's noisy pictures, about his ``beta = 100``."""
+    image = form.apply(x)
+    return math.sqrt(inner(image, image) / x.size) / 4 or form.weight
+
+
+def smoothed_norms(form: Form, image: Array, eps: float) -> Array:
+    return np.maximum(np.sqrt(form.group_inner(image, image) + eps**2), form.regularizer.huber)
+
+
+def _shrunk(form: Form, eps: float, least: float, image: Array, y: Array, slope: Array) -> float:
+    norm = form.regularizer
+    bias = norm(image) + norm.conjugate_value(y) - inner(image, y)
+    return max(0.8 * eps, least) if inner(slope, slope / form.hessian) / 2 < bias else eps
+
+
+def time_marching(form: Form, x: Array, y: Array, *, local: bool = False) -> Iterates:
+    """Rudin, Osher and Fatemi's explicit descent, at the longest stable step.
+
+    Marquina and Osher multiply the ``local`` speed by ``|grad u|``. It is taken here as the
+    harmonic mean over the pixel's edges, which keeps the scheme stable.
+    """
+    eps = first_smoothing(form, x)
+    least = LEAST_SMOOTHING * eps
+    edges = gradient_matrix(form).power(2).T.tocsr().astype(x.dtype) if local else None
+    image = form.apply(x)
+    while True:
+        diffusivity = form.weight / smoothed_norms(form, image, eps)
+        y = diffusivity * image
+        yield x, y
+        slope = form.g.gradient(x) + form.adjoint(y)
+        if edges is None:
+            stiffness = form.norm**2 * float(diffusivity.max())
+        else:
+            stiffness = 2 * (edges @ np.broadcast_to(diffusivity, y.shape).ravel()).reshape(x.shape)
+        eps = _shrunk(form, eps, least, image, y, slope)
+        x = x - 1.8 * slope / (form.hessian + stiffness)
+        image = form.apply(x)
+
+
+def lagged_diffusivity(form: Form, x: Array, y: Array) -> Iterates:
+    """Vogel and Oman: solve the diffusion's steady state with the last iterate's diffusivity."""
+    eps, matrix = first_smoothing(form, x), gradient_matrix(form)
+    least = LEAST_SMOOTHING * eps
+    image = form.apply(x)
+    while True:
+        diffusivity = form.weight / smoothed_norms(form, image, eps)
+        system = matrix.T @ diagonal(diffusivity, y.shape) @ matrix
+        solve = factorise(system + diagonal(form.hessian, x.shape))
+        x = x - solve(form.g.gradient(x) + form.adjoint(diffusivity * image))
+        image = form.apply(x)
+        y = form.project(diffusivity * image)
+        yield x, y
+        eps = _shrunk(form, eps, least, image, y, form.g.gradient(x) + form.adjoint(y))
 
 
 def socp(form: Form, x: Array, y: Array) -> Iterates:

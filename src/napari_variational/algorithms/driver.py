@@ -1,4 +1,9 @@
-"""The one loop that advances any algorithm, records its progress and decides when to stop."""
+"""The one loop that advances any algorithm, records its progress and decides when to stop.
+
+A residual is the length of one step. Where a few unknowns have far to go in many short steps, as
+deep in a hole, it is small long before they arrive. How far they have moved since half the
+iterations ago is of the order of how far they still have to go.
+"""
 
 import math
 import time
@@ -10,10 +15,10 @@ import numpy as np
 
 from napari_variational._errors import InputError, warn_at_caller
 from napari_variational._types import Array
-from napari_variational.algorithms.base import Algorithm
+from napari_variational.algorithms.base import Algorithm, Method
 from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays import checks
-from napari_variational.convex import Problem, State
+from napari_variational.convex import Measure, Problem, State
 from napari_variational.convex.problem import Criterion
 
 _FIRST_CHECK = 16
@@ -199,3 +204,46 @@ def _next_wait(history: Sequence[Record], tol: float) -> int:
     power = math.log(before.gap / now.gap) / math.log(now.iteration / before.iteration)
     growth = math.exp(min(math.log(now.gap / tol) / power, 1.0))
     return min(max(math.ceil(now.iteration * (growth - 1)) + 1, 2, now.iteration // 16), longest)
+
+
+class _Settling(Method):
+    def __init__(self, method: Method, watch: Callable[[Array], Array]) -> None:
+        self._method, self._watch = method, watch
+        self.problem, self.stride, self._count = method.problem, method.stride, 0
+        self._seen = [(0, watch(method.x))]
+        self._follow()
+
+    def _follow(self) -> None:
+        method = self._method
+        self.x, self.y, self.name, self.exhausted = (
+            method.x,
+            method.y,
+            method.name,
+            method.exhausted,
+        )
+
+    def step(self) -> None:
+        self.advance(1)
+
+    def advance(self, count: int) -> None:
+        self._method.advance(count)
+        self._count += count
+        self._follow()
+
+    def measure(self) -> Measure:
+        residual, energy = self._method.measure()
+        self._follow()
+        now = self._watch(self.x)
+        while len(self._seen) > 1 and 2 * self._seen[1][0] <= self._count:
+            del self._seen[0]
+        drift = math.sqrt(np.mean(np.square(now - self._seen[0][1], dtype=np.float64)))
+        if self._count >= 1.2 * self._seen[-1][0]:
+            self._seen.append((self._count, now))
+        return Measure(max(residual, drift), energy)
+
+
+def settling(algorithm: Algorithm, watch: Callable[[Array], Array]) -> Algorithm:
+    """With a residual that is at least the root-mean-square drift of ``watch(x)``, a new array."""
+    return replace(
+        algorithm, start=lambda problem, state: _Settling(algorithm.start(problem, state), watch)
+    )

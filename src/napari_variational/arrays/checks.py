@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Set
 from numbers import Integral, Real
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from napari_variational._errors import InputError, InputTypeError
@@ -14,6 +15,7 @@ from napari_variational.arrays.memory import require_memory
 # Below this tolerance the rounding of float32 shows in the gap.
 _FLOAT32_TOLERANCE = 1e-6
 _MAGNITUDES = {4: (1e-35, 1e37), 8: (1e-70, 1e70)}  # for float32 and float64
+_CHUNK_BYTES = 1 << 23
 
 
 def number(
@@ -191,3 +193,17 @@ def working_dtype(array: Array, tol: float) -> np.dtype[np.floating]:
 
 def is_all_nan(image: Array) -> bool:
     return image.dtype.kind == "f" and math.isnan(value_range(image)[0])
+
+
+def is_dask(source: Any) -> bool:
+    return isinstance(source, da.Array)
+
+
+def as_dask(source: Any) -> Any:
+    """A Dask array of anything that has a shape and a dtype and can be sliced."""
+    if is_dask(source):
+        return source
+    chunks = getattr(source, "chunks", None) or da.core.normalize_chunks(
+        "auto", source.shape, _CHUNK_BYTES, source.dtype
+    )
+    return da.from_array(source, chunks, name=False, fancy=False, meta=np.empty(0, source.dtype))

@@ -3,6 +3,6 @@ from .arrays import TiledResult as TiledResult
 from .arrays import in_tiles as in_tiles
 from .arrays import read as read
 from .arrays import write as write
-from .outcome import Outcome as Outcome
 from .planning import run as run
 from .recipe import Recipe as Recipe
+from .workspace import Outcome as Outcome

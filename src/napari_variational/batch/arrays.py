@@ -13,18 +13,16 @@ from napari_variational._atomic import naming_full_disk, require_writable
 from napari_variational._errors import InputError, InputTypeError
 from napari_variational.algorithms.driver import warn_unconverged
 from napari_variational.arrays import checks
+from napari_variational.arrays.checks import as_dask
 from napari_variational.arrays.layout import Layout
-from napari_variational.arrays.lazy import as_dask
 from napari_variational.batch.naming import name_products
-from napari_variational.batch.outcome import Step
-from napari_variational.batch.pool import Pool, open_pool
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.sources import Sources
-from napari_variational.batch.streaming import stream
-from napari_variational.batch.workspace import Workspace
+from napari_variational.batch.streaming import Pool, open_pool, stream
+from napari_variational.batch.workspace import Step, Workspace
+from napari_variational.core.results import finish
 from napari_variational.core.tiles.result import TiledResult, solve_all
 from napari_variational.core.tiles.tiling import Report, Tiling, make_tiling
-from napari_variational.core.tracking import finish
 from napari_variational.io import formats
 from napari_variational.io.picture import Picture, derived
 from napari_variational.jobs.declarations import JOBS

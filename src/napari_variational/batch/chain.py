@@ -13,12 +13,11 @@ import numpy as np
 from napari_variational._atomic import FullDiskError
 from napari_variational._errors import BAD_INPUT, InputError, prefixed
 from napari_variational.batch.item import Item
-from napari_variational.batch.outcome import Outcome, Step, relayed
-from napari_variational.batch.pool import Pool
 from napari_variational.batch.products import Blank
 from napari_variational.batch.recipe import Recipe, main_product
 from napari_variational.batch.sources import Handed, Sources, open_sources
-from napari_variational.batch.workspace import Workspace
+from napari_variational.batch.streaming import Pool
+from napari_variational.batch.workspace import Outcome, Step, Workspace, relayed
 from napari_variational.core.plan import joined_methods
 from napari_variational.core.tiles.tiling import Report
 from napari_variational.io import formats

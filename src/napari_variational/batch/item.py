@@ -14,8 +14,6 @@ from napari_variational._atomic import FullDiskError, naming_full_disk, require_
 from napari_variational._errors import InputError, explain
 from napari_variational.arrays.memory import allowed_memory
 from napari_variational.batch.naming import name_products
-from napari_variational.batch.outcome import Outcome, Step
-from napari_variational.batch.pool import Pool
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.recipe import (
     Recipe,
@@ -26,9 +24,9 @@ from napari_variational.batch.recipe import (
 )
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.sources import Sources, main_argument, open_sources
-from napari_variational.batch.streaming import stream
+from napari_variational.batch.streaming import Pool, stream
 from napari_variational.batch.tables import table_paths, tabulate_tiles, write_table
-from napari_variational.batch.workspace import Workspace, digest, stamp
+from napari_variational.batch.workspace import Outcome, Step, Workspace, digest, stamp
 from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Sides, make_tiling
 from napari_variational.io import formats
 from napari_variational.io.picture import channel_count

@@ -16,14 +16,13 @@ from napari_variational.batch.chain import ChainItem
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.item import Item
 from napari_variational.batch.naming import Input, by_scene, check_output, find_inputs, name_outputs
-from napari_variational.batch.outcome import Outcome, Step, relayed
-from napari_variational.batch.pool import Pool, open_pool
 from napari_variational.batch.recipe import Recipe, all_files, with_files
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.sources import check_learned, main_argument
-from napari_variational.batch.workspace import check_apart
+from napari_variational.batch.streaming import Pool, open_pool
+from napari_variational.batch.workspace import Outcome, Step, check_apart, relayed
+from napari_variational.core.results import finish
 from napari_variational.core.tiles.tiling import Sides
-from napari_variational.core.tracking import finish
 from napari_variational.io import formats
 from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
 from napari_variational.jobs.declarations import JOBS

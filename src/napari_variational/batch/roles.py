@@ -10,10 +10,8 @@ import numpy as np
 from napari_variational._errors import Caution, InputError, InputTypeError
 from napari_variational._types import Shape, Window
 from napari_variational.arrays import checks
-from napari_variational.arrays.checks import number
-from napari_variational.arrays.lazy import as_dask
-from napari_variational.io import metadata as channels
-from napari_variational.io.metadata import conversion
+from napari_variational.arrays.checks import as_dask, number
+from napari_variational.io.metadata import conversion, of_channels
 from napari_variational.io.picture import (
     SPACE,
     UNKNOWN,
@@ -89,9 +87,7 @@ def cropped(picture: Picture, box: Window) -> Picture:
     data = picture.data if isinstance(picture.data, np.ndarray) else as_dask(picture.data)
     origin = np.add(picture.origin, np.multiply(picture.scale, [cut.start for cut in box]))
     channel = picture.axes.find("C")
-    metadata = (
-        picture.metadata if channel < 0 else channels.selected(picture.metadata, box[channel])
-    )
+    metadata = picture.metadata if channel < 0 else of_channels(picture.metadata, box[channel])
     return replace(picture, data=data[box], origin=tuple(origin), metadata=metadata)
 
 

@@ -13,10 +13,9 @@ from tqdm import tqdm
 import napari_variational as nv
 from napari_variational._atomic import atomic_path, require_writable
 from napari_variational._errors import InputError
-from napari_variational.batch.outcome import Outcome, totals
 from napari_variational.batch.recipe import Recipe
-from napari_variational.batch.workspace import read_json, to_json
-from napari_variational.core.tracking import NOT_CONVERGED
+from napari_variational.batch.workspace import Outcome, read_json, to_json, totals
+from napari_variational.core.results import NOT_CONVERGED
 from napari_variational.jobs.declarations import JOBS
 
 FAILED, DOUBTFUL = 1, 3

@@ -18,8 +18,7 @@ from napari_variational.comparison.result import Comparison, Run
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion
 from napari_variational.core.job import Callback, JobFunction, both_forms
-from napari_variational.core.results import Progress, Result
-from napari_variational.core.tracking import Solver, Tracker
+from napari_variational.core.results import Progress, Result, Solver, Tracker
 from napari_variational.jobs.denoise import denoise
 
 DEFAULT_ALGORITHMS = (

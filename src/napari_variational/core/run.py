@@ -9,10 +9,8 @@ from napari_variational._errors import Doubt, gravest_first
 from napari_variational._types import Array, Index, Window
 from napari_variational.algorithms.driver import Solution
 from napari_variational.arrays.layout import Layout
-from napari_variational.core.plan import Plan
-from napari_variational.core.results import ImageResult, Progress, Result
-from napari_variational.core.tracking import Solver, Tracker
-from napari_variational.core.warm import WarmStart, fingerprint
+from napari_variational.core.plan import Plan, WarmStart, fingerprint
+from napari_variational.core.results import ImageResult, Progress, Result, Solver, Tracker
 from napari_variational.estimation import bad_pixels
 from napari_variational.estimation.survey import Survey, find
 

@@ -15,8 +15,15 @@ from scipy import ndimage
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_sample
-from napari_variational.estimation.bad_pixels import CLIPPED, DEAD, GLARE, HOT, PADDING, TOPPED
-from napari_variational.estimation.defects import Blocks
+from napari_variational.estimation.bad_pixels import (
+    CLIPPED,
+    DEAD,
+    GLARE,
+    HOT,
+    PADDING,
+    TOPPED,
+    Blocks,
+)
 from napari_variational.kernels.spikes import MOST_PIXELS
 
 _LEAST_LINES, _MOST_LINES = 6, 2000

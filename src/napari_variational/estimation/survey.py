@@ -18,8 +18,9 @@ from napari_variational.estimation.bad_pixels import (
     LEAST_SIDE,
     Treatment,
     as_planes,
+    mark_defects,
+    sample_blocks,
 )
-from napari_variational.estimation.defects import mark_defects, sample_blocks
 from napari_variational.estimation.noise import (
     Noise,
     Variance,

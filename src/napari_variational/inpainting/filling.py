@@ -14,13 +14,11 @@ from napari_variational.algorithms import Solution
 from napari_variational.arrays.memory import require_memory
 from napari_variational.convex import Problem
 from napari_variational.inpainting.holes import Box, Hole, box_shape
-from napari_variational.inpainting.patch_energy import PatchEnergy
 from napari_variational.inpainting.patch_search import Library, PatchGrid
-from napari_variational.inpainting.patches import PatchModel
+from napari_variational.inpainting.patches import PatchEnergy, PatchModel
 from napari_variational.inpainting.plan import InpaintingPlan
 from napari_variational.inpainting.planning import Sources
-from napari_variational.inpainting.sparsity import SparseModel, copies_needed
-from napari_variational.inpainting.spectra import SpectralModel
+from napari_variational.inpainting.sparsity import SparseModel, SpectralModel, copies_needed
 from napari_variational.inpainting.window import Monitor, Steps, Window
 
 _PATCH = 3

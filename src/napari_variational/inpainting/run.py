@@ -11,12 +11,12 @@ from napari_variational._types import Array, Index
 from napari_variational.arrays.checks import result_dtype, working_dtype
 from napari_variational.arrays.layout import read_marks
 from napari_variational.arrays.memory import require_memory
+from napari_variational.core.plan import start_array
 from napari_variational.core.results import ImageResult, Progress
 from napari_variational.core.run import Outputs, Run
-from napari_variational.core.warm import start_array
 from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN
 from napari_variational.estimation.survey import Survey
-from napari_variational.inpainting import patches, spectra
+from napari_variational.inpainting import patches, sparsity
 from napari_variational.inpainting.filling import Item, miniature, require_room
 from napari_variational.inpainting.holes import (
     Hole,
@@ -29,7 +29,7 @@ from napari_variational.inpainting.plan import InpaintingPlan
 from napari_variational.inpainting.planning import Planner, Rounds
 from napari_variational.inpainting.window import Monitor, Steps
 
-_SOLVES = {"biharmonic": 0, "fourier": spectra.PASSES, "patches": patches.STAGES}
+_SOLVES = {"biharmonic": 0, "fourier": sparsity.PASSES, "patches": patches.STAGES}
 NOT_CONVEX = "The model is not convex: convergence is that of its last convex step."
 
 _NOTHING_KNOWN = Caution("Slices or channels of which nothing is known are left as they are.")

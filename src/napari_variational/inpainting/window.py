@@ -12,8 +12,7 @@ from napari_variational.algorithms import Algorithm, Solution
 from napari_variational.arrays.crops import spread_sample
 from napari_variational.arrays.values import fill_from_nearest
 from napari_variational.convex import Problem, State
-from napari_variational.core.results import Progress
-from napari_variational.core.tracking import Tracker
+from napari_variational.core.results import Progress, Tracker
 
 _T = TypeVar("_T")
 Steps: TypeAlias = Generator[Progress[Any], None, _T]

@@ -70,31 +70,31 @@ def described_channels(**lists: Iterable[Any]) -> dict[str, Any]:
     return {key: values for key, values in whole.items() if any(v is not None for v in values)}
 
 
-def each(metadata: Mapping[str, Any], key: str, count: int, absent: Any = None) -> list[Any]:
+def listed(metadata: Mapping[str, Any], key: str, count: int, absent: Any = None) -> list[Any]:
     """An entry for each of ``count`` channels. A list of another length is not about them."""
     values = metadata.get(key, ())
     return list(values) if len(values) == count else [absent] * count
 
 
-def selected(metadata: Mapping[str, Any], cut: slice) -> dict[str, Any]:
+def of_channels(metadata: Mapping[str, Any], cut: slice) -> dict[str, Any]:
     return {key: value[cut] if key in KEYS else value for key, value in metadata.items()}
 
 
 def printable_names(metadata: Mapping[str, Any], count: int) -> list[str]:
     """Without the characters that XML and ImageJ's labels cannot hold."""
-    return [_NOT_IN_XML.sub("", str(name or "")) for name in each(metadata, "names", count)]
+    return [_NOT_IN_XML.sub("", str(name or "")) for name in listed(metadata, "names", count)]
 
 
 def colours(metadata: Mapping[str, Any], count: int) -> list[str]:
     """The colour of each channel; those without get ones that can be told apart."""
     return [
         colour or ("FFFFFF" if count == 1 else _CYCLE[index % len(_CYCLE)])
-        for index, colour in enumerate(each(metadata, "colors", count))
+        for index, colour in enumerate(listed(metadata, "colors", count))
     ]
 
 
 def lookup_tables(metadata: Mapping[str, Any], count: int) -> list[Array]:
-    pairs = zip(each(metadata, "LUTs", count), colours(metadata, count), strict=True)
+    pairs = zip(listed(metadata, "LUTs", count), colours(metadata, count), strict=True)
     return [ramp(colour) if table is None else table for table, colour in pairs]
 
 

@@ -11,9 +11,8 @@ import numpy as np
 from napari_variational._errors import InputError
 from napari_variational._types import Shape
 from napari_variational.arrays import checks
-from napari_variational.arrays.lazy import as_dask
-from napari_variational.io import metadata as channels
-from napari_variational.io.metadata import unit_name
+from napari_variational.arrays.checks import as_dask
+from napari_variational.io.metadata import listed, of_channels, unit_name
 
 SPACE, UNKNOWN = "ZYX", "Q"
 Steps = dict[str, tuple[float, str]]  # an axis's letter: its step and unit
@@ -98,7 +97,7 @@ def channel_count(picture: Picture) -> int:
 
 def other_axes(picture: Picture) -> list[str]:
     """What the file calls each axis Q, such as "lifetime"; "" where it does not say."""
-    return channels.each(picture.metadata, "other_axes", picture.axes.count(UNKNOWN), "")
+    return listed(picture.metadata, "other_axes", picture.axes.count(UNKNOWN), "")
 
 
 def axis_names(picture: Picture) -> list[str]:
@@ -169,7 +168,7 @@ def one_channel(picture: Picture, index: int) -> Picture:
     data = picture.data if isinstance(picture.data, np.ndarray) else as_dask(picture.data)
     kept = [other for other in range(len(picture.axes)) if other != axis]
     picture = _with_axes(picture, data[(slice(None),) * axis + (index,)], kept)
-    return replace(picture, metadata=channels.selected(picture.metadata, slice(index, index + 1)))
+    return replace(picture, metadata=of_channels(picture.metadata, slice(index, index + 1)))
 
 
 def _with_axes(picture: Picture, data: Any, axes: Sequence[int]) -> Picture:

@@ -14,8 +14,7 @@ from napari_variational.arrays import checks
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.layout import Layout
 from napari_variational.core.job import Job, checked_value
-from napari_variational.core.results import ImageResult
-from napari_variational.core.tracking import Solver
+from napari_variational.core.results import ImageResult, Solver
 from napari_variational.estimation.survey import Sample
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.restoration import DeconvolveArguments

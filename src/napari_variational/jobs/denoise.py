@@ -7,9 +7,8 @@ import numpy as np
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
-from napari_variational.arrays.checks import real_array
+from napari_variational.arrays.checks import as_dask, real_array
 from napari_variational.arrays.layout import Layout
-from napari_variational.arrays.lazy import as_dask
 from napari_variational.core.job import Job
 from napari_variational.core.results import ImageResult
 from napari_variational.estimation.correlation import is_white, noise_width
@@ -17,7 +16,6 @@ from napari_variational.estimation.noise import Noise, Variance
 from napari_variational.estimation.survey import Sample
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.restoration import DenoiseArguments
-from napari_variational.restoration.choice import CORRELATED, NO_NOISE, choose
 from napari_variational.restoration.denoising import Identity, Stabiliser, denoising_weight
 from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.plan import (
@@ -26,7 +24,14 @@ from napari_variational.restoration.plan import (
     draft_restoration,
     restoration_copies,
 )
-from napari_variational.restoration.run import Restoration, resolve_together, with_choice
+from napari_variational.restoration.run import (
+    CORRELATED,
+    NO_NOISE,
+    Restoration,
+    choose,
+    resolve_together,
+    with_choice,
+)
 
 # In noise levels for a pixel's perimeter. With less, the pilot would teach its own noise.
 _LEAST_WEIGHT = 1.7

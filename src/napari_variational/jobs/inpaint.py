@@ -5,8 +5,8 @@ import numpy as np
 from napari_variational._errors import InputError
 from napari_variational.arrays.layout import layout_of
 from napari_variational.core.job import Job
+from napari_variational.core.results import Solver
 from napari_variational.core.run import read_masking
-from napari_variational.core.tracking import Solver
 from napari_variational.inpainting.plan import InpaintingPlan
 from napari_variational.inpainting.run import Inpainting, InpaintResult
 from napari_variational.jobs.declarations import JOBS

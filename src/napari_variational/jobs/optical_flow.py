@@ -12,8 +12,8 @@ from napari_variational.arrays import checks
 from napari_variational.arrays.checks import known_mask, require_usable
 from napari_variational.arrays.layout import layout_of
 from napari_variational.core.job import Job
+from napari_variational.core.results import Solver
 from napari_variational.core.run import read_masking
-from napari_variational.core.tracking import Solver
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.motion import FlowArguments
 from napari_variational.motion.flow.run import AUTOMATIC, Flow, FlowPlan, FlowResult

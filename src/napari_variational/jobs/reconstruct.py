@@ -15,15 +15,12 @@ from napari_variational.convex.operators.transforms import most_levels
 from napari_variational.convex.problem import Problem, State
 from napari_variational.convex.sums import length
 from napari_variational.core.job import Job
-from napari_variational.core.plan import Plan, listed_values
-from napari_variational.core.results import ImageResult
+from napari_variational.core.plan import Plan, listed_values, start_array
+from napari_variational.core.results import ImageResult, Solver
 from napari_variational.core.run import ImageRun, Steps
-from napari_variational.core.tracking import Solver
-from napari_variational.core.warm import start_array
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.restoration import ReconstructArguments
-from napari_variational.restoration.domains import Domain
-from napari_variational.restoration.reconstruction import Reconstruction, Samples
+from napari_variational.restoration.reconstruction import Domain, Reconstruction, Samples
 
 _ROUNDING = 1e-5  # of the coefficients' size
 

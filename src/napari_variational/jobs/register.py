@@ -9,13 +9,12 @@ from napari_variational._types import Shape, Spacing
 from napari_variational.arrays.checks import require_usable
 from napari_variational.arrays.layout import Layout, layout_of, spatial_numbers
 from napari_variational.core.job import Job
+from napari_variational.core.results import Solver
 from napari_variational.core.run import read_masking
-from napari_variational.core.tracking import Solver
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.motion import RegisterArguments
 from napari_variational.motion.images import Geometry
-from napari_variational.motion.registration.guesses import Guesses, read_landmarks
-from napari_variational.motion.registration.plan import RegistrationPlan
+from napari_variational.motion.registration.plan import Guesses, RegistrationPlan, read_landmarks
 from napari_variational.motion.registration.run import Registration, RegistrationResult
 
 _TOL = {"hybrid": 1e-3, "convex": 3e-3}

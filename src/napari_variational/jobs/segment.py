@@ -14,15 +14,14 @@ from napari_variational._types import Array
 from napari_variational.arrays.checks import require_usable
 from napari_variational.arrays.layout import Layout, layout_of
 from napari_variational.core.job import Job
+from napari_variational.core.plan import WarmStart
+from napari_variational.core.results import Solver, finish
 from napari_variational.core.run import read_masking
 from napari_variational.core.tiles.grid import cut, fitting_sides, pieces
-from napari_variational.core.tracking import Solver, finish
-from napari_variational.core.warm import WarmStart
 from napari_variational.estimation.survey import Survey, find
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.painting import SegmentArguments
 from napari_variational.segmentation.appearance import Appearance, read_appearance
-from napari_variational.segmentation.data_terms import Means
 from napari_variational.segmentation.labelling import (
     check_background,
     read_label_weights,
@@ -31,9 +30,8 @@ from napari_variational.segmentation.labelling import (
 )
 from napari_variational.segmentation.learned import LearnedCosts
 from napari_variational.segmentation.numerics import by_item
-from napari_variational.segmentation.plan import SegmentationPlan
-from napari_variational.segmentation.potts import on_kernels
-from napari_variational.segmentation.reading import Reading
+from napari_variational.segmentation.plan import Reading, SegmentationPlan
+from napari_variational.segmentation.potts import Means, on_kernels
 from napari_variational.segmentation.result import SegmentationResult, tabulate
 from napari_variational.segmentation.run import Segmentation
 

@@ -13,8 +13,8 @@ from napari_variational.arrays import checks
 from napari_variational.arrays.checks import require_usable
 from napari_variational.arrays.layout import first_free_axis, layout_of
 from napari_variational.core.job import Job
-from napari_variational.core.tracking import Solver
-from napari_variational.core.warm import fingerprint
+from napari_variational.core.plan import fingerprint
+from napari_variational.core.results import Solver
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.motion import StabilizeArguments
 from napari_variational.motion.series import with_time_axis

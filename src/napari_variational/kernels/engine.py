@@ -31,8 +31,7 @@ from napari_variational.kernels.energies import move_and_size, row_distances, ro
 from napari_variational.kernels.losses import Absolute, Counts, Fixed, Square
 from napari_variational.kernels.pointers import CHUNK, Grid, make_grid
 from napari_variational.kernels.sweep import Regularizer, sweep
-from napari_variational.kernels.threads import parallel_map, split
-from napari_variational.kernels.wavefront import Band, row_strips, run_wavefront
+from napari_variational.kernels.threads import Band, parallel_map, row_strips, run_wavefront, split
 
 DataTerm = SquaredDistance | AbsoluteDistance | KullbackLeibler | FixedValues | NoiseBall
 

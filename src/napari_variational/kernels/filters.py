@@ -9,8 +9,7 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel
 from napari_variational.kernels.pointers import at, like
-from napari_variational.kernels.threads import parallel_map
-from napari_variational.kernels.wavefront import row_strips
+from napari_variational.kernels.threads import parallel_map, row_strips
 
 _MEDIAN_CHUNK = 256
 _CHUNK = 64

@@ -12,7 +12,7 @@ from napari_variational.kernels.dual_rows import fill_zero, gradient_at
 from napari_variational.kernels.losses import clip
 from napari_variational.kernels.pointers import CHUNK, Grid, Pointer, at, like
 from napari_variational.kernels.sweep import divergence
-from napari_variational.kernels.wavefront import Band, front_range, steps_due
+from napari_variational.kernels.threads import Band, front_range, steps_due
 
 _TINY = 1e-20
 

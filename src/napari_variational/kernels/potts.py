@@ -25,12 +25,13 @@ from napari_variational.kernels.potts_rows import (
     tight_step,
     two_label_step,
 )
-from napari_variational.kernels.threads import parallel_map, split
-from napari_variational.kernels.wavefront import (
+from napari_variational.kernels.threads import (
     Band,
     front_range,
+    parallel_map,
     row_strips,
     run_wavefront,
+    split,
     steps_due,
 )
 

@@ -8,7 +8,7 @@ from napari_variational.kernels.compilation import kernel, subroutine
 from napari_variational.kernels.dual_rows import coupled_row, grey_row, pair_index, second_order_row
 from napari_variational.kernels.losses import clip, prox
 from napari_variational.kernels.pointers import CHUNK, Grid, Pointer, at, like, only_with
-from napari_variational.kernels.wavefront import Band, front_range, steps_due
+from napari_variational.kernels.threads import Band, front_range, steps_due
 
 
 @subroutine

@@ -11,7 +11,7 @@ from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.estimation.bad_pixels import DEFECTS, PADDING, SATURATED, Treatment
 from napari_variational.estimation.survey import Survey
-from napari_variational.fields.sampling import resize
+from napari_variational.fields.warping import resize
 from napari_variational.motion.images import Frame, Pyramid
 
 STRIPES_NOTE = "Stripes or bands along rows or columns were kept out of the match."
@@ -34,7 +34,7 @@ _MOVED = 0.35  # pixels, on average along an outline
 class Constants:
     """Fitted to drawn cases (benchmarks/constants.py)."""
 
-    common: float = 0.15  # of the steps between lines, what all parts share; by chance 0
+    common: float = 0.07  # of the steps between lines, what all parts share; by chance 0
     least_rest: float = 0.05  # of the mean step; with less left, the stripes are the specimen
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from napari_variational._types import Array, Shape
-from napari_variational.fields.sampling import nearest_pixels, sample_displaced, shape_at, smooth
+from napari_variational.fields.warping import nearest_pixels, sample_displaced, shape_at, smooth
 from napari_variational.motion.images import Frame, Level
 
 # Correlations nearer to 1 than this are equally good, and the larger overlap wins.

@@ -22,9 +22,9 @@ from scipy.interpolate import RBFInterpolator
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Record, Solution
 from napari_variational.convex.sums import inner
-from napari_variational.core.tracking import Solver
+from napari_variational.core.results import Solver
 from napari_variational.fields import jacobian_determinant
-from napari_variational.fields.sampling import resize, sample_at, smooth
+from napari_variational.fields.warping import resize, sample_at, smooth
 from napari_variational.motion import linear
 from napari_variational.motion.images import per_component
 from napari_variational.motion.lattice import UNIT_WEIGHT, Plate

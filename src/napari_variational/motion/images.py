@@ -17,7 +17,7 @@ from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.core.results import Progress
-from napari_variational.fields.sampling import resize, shape_at, smooth
+from napari_variational.fields.warping import resize, shape_at, smooth
 from napari_variational.kernels.filters import correlate_axis
 
 _REDUNDANT = 0.85  # of the variance, with each channel at one contrast

@@ -13,13 +13,13 @@ import numpy as np
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Index
-from napari_variational.fields.sampling import shape_at
+from napari_variational.fields.warping import shape_at
 from napari_variational.motion import rotations
 from napari_variational.motion.deformation import fit_linear
-from napari_variational.motion.descriptors import Agreement, agreement, describe
 from napari_variational.motion.images import Level, Pyramid
 from napari_variational.motion.linear import displacement_of, mapped, on_level
 from napari_variational.motion.matching import BLUR, Matching
+from napari_variational.motion.metrics import Agreement, agreement, describe
 
 CONVINCING = 7.0  # standard deviations; benchmarks/register_trust.py shows what chance reaches
 _BEYOND_DOUBT = 2 * CONVINCING

@@ -9,10 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
-from napari_variational.fields.sampling import sample_displaced
+from napari_variational.fields.warping import sample_displaced
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion.correlation import CrossCorrelation
-from napari_variational.motion.descriptors import describe, traceless_basis
 from napari_variational.motion.images import Level
 from napari_variational.motion.linear import (
     corners,
@@ -22,6 +21,7 @@ from napari_variational.motion.linear import (
     mapped,
 )
 from napari_variational.motion.matching import usable
+from napari_variational.motion.metrics import describe, traceless_basis
 
 _LEAST_OVERLAP = 0.3  # smaller ones are found too, but get no allowance for being small
 _PEAK = 3  # pixels; its radius

@@ -18,11 +18,17 @@ from napari_variational.convex import (
 from napari_variational.convex.operators.derivatives import Hessian
 from napari_variational.convex.sums import inner
 from napari_variational.kernels.engine import LOSSES
-from napari_variational.kernels.hessian import hessian_duals, hessian_norms, hessian_pull
 from napari_variational.kernels.losses import Within
-from napari_variational.kernels.relaxed import Lines, data_duals, gradient_duals, gradient_pull
-from napari_variational.kernels.threads import parallel_map, split
-from napari_variational.kernels.wavefront import row_strips
+from napari_variational.kernels.relaxed import (
+    Lines,
+    data_duals,
+    gradient_duals,
+    gradient_pull,
+    hessian_duals,
+    hessian_norms,
+    hessian_pull,
+)
+from napari_variational.kernels.threads import parallel_map, row_strips, split
 
 RELAXATION = 1.8
 

@@ -12,8 +12,8 @@ from napari_variational.convex import Box, Gradient, Identity, Operator, Problem
 from napari_variational.convex.functions.spectral import BlurredDistance
 from napari_variational.convex.operators.convolution import BlockMean, FftBlur, enlarge
 from napari_variational.convex.sums import length, total
-from napari_variational.core.tracking import Solver
-from napari_variational.core.warm import fingerprint
+from napari_variational.core.plan import fingerprint
+from napari_variational.core.results import Solver
 from napari_variational.restoration.admm import (
     ConvolutionMetric,
     CosineMetric,

@@ -63,7 +63,6 @@ class Constants:
     steps_down: int = 2  # halvings of it; further down the estimate rewards a PSF's error
     sparse_steps: int = 4  # the same where the lower bound holds the noise down
     sparse: float = 0.2  # the mean of such an image, as a share of its range
-    margin: float = 0.002  # of the risk; by so much TV must win, as the risk misses its steps
     indifference: float = 0.0015  # of the risk; the largest weight within it is taken
     unexplained: float = 1.2  # a residual above this multiple of the noise blames the PSF
     caution: float = 4.0  # the multiple of the guess that is then used
@@ -138,8 +137,7 @@ def weighted_model(
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name)
-        margin = CONSTANTS.margin * abs(risk) * (prior.order == 2 and noise.is_quadratic)
-        if risk_of(trials_of(rival))(weight * ratio) < risk - margin:
+        if risk_of(trials_of(rival))(weight * ratio) < risk:
             model, weight = rival, weight * ratio
     if bend > 0 and max(optics.factors) == 1 and noise.is_quadratic:
         weight *= ladder.ratio ** min(math.sqrt(2 * CONSTANTS.indifference * abs(risk) / bend), 2)

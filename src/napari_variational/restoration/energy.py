@@ -13,7 +13,7 @@ from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.convex import Function, NoiseBall, Problem, State
 from napari_variational.convex.functions.data_terms import UNBOUNDED
 from napari_variational.convex.sums import length
-from napari_variational.core.tracking import Solver
+from napari_variational.core.results import Solver
 from napari_variational.estimation.bad_pixels import Treatment
 from napari_variational.estimation.noise import Noise
 from napari_variational.estimation.survey import Survey

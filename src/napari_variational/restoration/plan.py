@@ -13,8 +13,8 @@ from napari_variational.arrays.checks import is_all_nan, known_mask, require_usa
 from napari_variational.arrays.layout import layout_of
 from napari_variational.convex.problem import Problem
 from napari_variational.core.plan import Plan, listed_values
+from napari_variational.core.results import Solver
 from napari_variational.core.run import read_masking
-from napari_variational.core.tracking import Solver
 from napari_variational.estimation.noise import Variance
 from napari_variational.restoration.denoising import Identity, StabilisedEnergy, Stabiliser
 from napari_variational.restoration.energy import Energy, Forward

@@ -17,9 +17,8 @@ from napari_variational._types import Array, Shape
 from napari_variational.arrays.values import Units, padded_zeros
 from napari_variational.estimation.correlation import WHITE, cosine_variances, is_white, noise_width
 from napari_variational.estimation.noise import Variance
-from napari_variational.kernels import patch_ridge
-from napari_variational.kernels.block_wiener import filter_blocks
-from napari_variational.kernels.patch_ridge import SIDE
+from napari_variational.kernels import patch_filters
+from napari_variational.kernels.patch_filters import SIDE, filter_blocks
 from napari_variational.kernels.threads import parallel_map, thread_count
 
 _LONG = 4
@@ -126,7 +125,7 @@ def block_wiener(
 
 def group_ridge(noisy: Array, pilot: Array, variance: Array, step: int) -> Array:
     """Mix each patch from the like ones near it in its plane. The images are as above."""
-    side = patch_ridge.SIDE
+    side = patch_filters.SIDE
     y, x = (_starts(n, side, step) for n in noisy.shape[1:])
 
     def run(box: tuple[slice, slice], starts: tuple[Array, Array]) -> Array:
@@ -136,10 +135,10 @@ def group_ridge(noisy: Array, pilot: Array, variance: Array, step: int) -> Array
         sums = np.zeros((1, *shape, 2), np.float32)
         origins = np.ravel_multi_index(np.ix_(starts[1], x), shape).ravel()
         values, levels = (np.ascontiguousarray(image[box][0]) for image in (noisy, variance))
-        patch_ridge.filter_groups(values, guide, levels, origins, sums)
+        patch_filters.filter_groups(values, guide, levels, origins, sums)
         return sums
 
-    return _by_slabs(noisy.shape, np.arange(len(noisy)), y, (1, side), patch_ridge.REACH, run)
+    return _by_slabs(noisy.shape, np.arange(len(noisy)), y, (1, side), patch_filters.REACH, run)
 
 
 def _by_slabs(

@@ -12,9 +12,9 @@ from napari_variational.arrays.checks import real_array, value_range
 from napari_variational.arrays.layout import Layout
 from napari_variational.core.results import Result
 from napari_variational.segmentation.appearance import Appearance, Origin, read_appearance
-from napari_variational.segmentation.data_terms import DataTerm, GivenCosts, Means
 from napari_variational.segmentation.learned import LearnedCosts
 from napari_variational.segmentation.numerics import by_item
+from napari_variational.segmentation.potts import DataTerm, GivenCosts, Means
 from napari_variational.segmentation.result import SegmentationResult
 
 _SOURCES = ("means", "costs", "probabilities", "appearance")

@@ -24,10 +24,10 @@ from napari_variational.segmentation.appearance import (
     some_of_each,
     with_examples,
 )
-from napari_variational.segmentation.data_terms import DataTerm, Item
 from napari_variational.segmentation.features import Features, Levels, smoothed
 from napari_variational.segmentation.numerics import block_means, coarse_strides, largest
 from napari_variational.segmentation.objects import split_objects
+from napari_variational.segmentation.potts import DataTerm, Item
 from napari_variational.segmentation.regions import learn_costs
 
 FeatureSource = Callable[[Index, Levels | None], Features]

@@ -1,20 +1,196 @@
-"""The convex Potts model of one item, in units in which the weight is 1."""
+"""The convex Potts model of one item, and its plain costs: class means, or the user's arrays."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import ndimage
+from scipy.spatial.distance import cdist
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Method
+from napari_variational.arrays.checks import value_range
+from napari_variational.arrays.crops import Crops, spread_sample
+from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.values import Units
 from napari_variational.convex import Function, Gradient, GroupNorm, Measure, Problem, State
 from napari_variational.convex.functions.partitions import PairedDifferences, Simplex, TwoLabels
 from napari_variational.convex.problem import relative_gap
+from napari_variational.estimation.bad_pixels import Treatment
+from napari_variational.estimation.survey import Sample
 from napari_variational.kernels.potts import PottsEngine, PottsTerms
+from napari_variational.segmentation.numerics import k_means
+from napari_variational.segmentation.regions import Scene, slabs, smoothing_width
 
+_LEAST_PROBABILITY = 1e-6
+_SETTLED = 1e-3  # of the image's range
+_SPLIT_NOISE = 0.5  # noise levels; the classes of smoothed noise lie closer together
 # Far above what a boundary round one pixel can cost, so that it acts as a hard constraint.
 _FORBIDDEN = 1e9
 _EXACT_ASCENTS = 50
+
+
+@dataclass
+class Item:
+    """One slice of a batch, or the whole image."""
+
+    index: tuple[int, ...]
+    values: Array  # (channels, *space)
+    places: Array  # the flat indices of the seeded pixels
+    seeds: Array  # their labels, counted from 0
+    edge_weights: Array  # of a unit of boundary
+    scene: Scene | None
+
+
+class DataTerm(ABC):
+    """Costs are given in multiples of ``unit``, so that they are of order one."""
+
+    unit = 1.0
+    is_log_probability = False
+
+    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> None:
+        """Estimate what all items share. ``treatment`` is that of the sample's bad pixels."""
+        checkpoint()
+
+    def claims(self, padding: Array, value: Array) -> bool:
+        """Whether a flat area ``(*batch, *space)`` of this value is a label, and so no padding."""
+        return False
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {}
+
+    @abstractmethod
+    def costs(self, item: Item, out: Array) -> None:
+        """Fill ``out``, of shape ``(labels, *space)``, so that each pixel's least cost is 0."""
+
+    @abstractmethod
+    def natural_weight(self, item: Item, costs: Array) -> float:
+        """The automatic weight, in multiples of ``unit``."""
+
+
+class Means(DataTerm):
+    """Half the squared distance from each label's mean."""
+
+    def __init__(self, layout: Layout, count: int, means: Array | None) -> None:
+        self._layout, self._count, self._given = layout, count, means
+
+    def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> None:
+        self._image, crops = image, sample.crops(treatment)
+        self.means = np.empty((0, 0)) if self._given is None else self._given
+        seen = crops.values if crops.values.size else self._layout.items(image)
+        self._low, self._scale = Units.spanning(*value_range(seen))
+        self.unit = self._scale**2
+        points, level = self._points(crops.values), sample.white_noise().level
+        self._level = level
+        if not self.means.size:
+            smooth = self._points(_smoothed(crops, level))
+            self.means = self._low + self._scale * (self._cluster(smooth, points))
+        centres = (self.means - self._low) / self._scale
+        misfit = math.sqrt(cdist(points, centres, "sqeuclidean").min(1).mean() / points.shape[1])
+        apart = np.sort(cdist(centres, centres), axis=1)[:, 1]
+        step = float(np.median(apart[apart > 0])) if apart.any() else 1.0
+        # Noise moves the difference of two costs by noise * step. So much boundary holds it back.
+        noise = max(misfit, level / self._scale, step / 20)
+        self._weight = noise * step
+
+    def claims(self, padding: Array, value: Array) -> bool:
+        """If a mean has its value, or if the rest has too few classes and one would split noise."""
+        apart = cdist(self.means, self.means)[np.triu_indices(len(self.means), 1)].min()
+        is_split = self._given is None and apart <= _SPLIT_NOISE * self._level
+        return bool(is_split or np.linalg.norm(self.means - value, axis=1).min() < apart / 4)
+
+    def _points(self, crops: Array) -> Array:
+        points = np.moveaxis(crops, 1, -1).reshape(-1, crops.shape[1])
+        points = (spread_sample(points[~np.isnan(points).any(1)], 20_000) - self._low) / self._scale
+        return points if len(points) else np.zeros((1, points.shape[1]))
+
+    def _cluster(self, smooth: Array, points: Array) -> Array:
+        """Classes of the ``smooth`` values, with the means of the unblurred points."""
+        tries = []
+        for seed in range(4):
+            tries.append(k_means(smooth, self._count, 30, seed))
+            checkpoint()
+        centres = min(tries, key=lambda found: found[1])[0]
+        nearest = cdist(smooth, centres).argmin(axis=1)
+        centres = np.array([points[nearest == k].mean(axis=0) for k in np.unique(nearest)])
+        centres = centres[np.argsort(centres.sum(axis=1), kind="stable")]
+        # With fewer distinct values than labels, the last labels repeat a mean and stay empty.
+        return centres[np.minimum(np.arange(self._count), len(centres) - 1)]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        means = self.means[:, 0] if self._layout.channel_axis is None else self.means
+        return {"means": means.tolist(), "n_labels": self._count}
+
+    def costs(self, item: Item, out: Array) -> None:
+        for slab in slabs(out.shape[1:]):
+            values = np.moveaxis(item.values[slab], 0, -1)
+            for mean, cost in zip(self.means, out[slab], strict=True):
+                apart = np.nan_to_num((values - mean) / self._scale, copy=False)
+                cost[...] = np.einsum("...c,...c->...", apart, apart) / 2
+                checkpoint()
+            out[slab] -= out[slab].min(axis=0)
+
+    def natural_weight(self, item: Item, costs: Array) -> float:
+        return self._weight
+
+    def refit(self, assignment: Array) -> bool:
+        """Move the means to those of their regions, and say whether they had settled."""
+        items, before = self._layout.items(self._image), self.means.copy()
+        batch = len(self._layout.batch_axes)
+        channels, assignment = np.moveaxis(items, batch, 0), np.moveaxis(assignment, batch, 0)
+        self.means = before.copy()
+        for shares, mean in zip(assignment, self.means, strict=True):
+            for channel, values in enumerate(channels):
+                known = ~np.isnan(values)
+                if mass := np.sum(shares, where=known, dtype=float):
+                    moment = np.sum(shares * (values - mean[channel]), where=known)
+                    mean[channel] += moment / mass
+                checkpoint()
+        return bool(np.abs(self.means - before).max() <= _SETTLED * self._scale)
+
+
+def _smoothed(crops: Crops, noise: float) -> Array:
+    """Smoothed as far as their noise calls for, or k-means would split a large, noisy class."""
+    values = crops.values
+    if not noise:
+        return values
+    width = smoothing_width(noise / max(float(np.nanstd(values)), noise), crops.spacing)
+    widths = [0, 0, *(width * min(crops.spacing) / step for step in crops.spacing)]
+    known = ~np.isnan(values)
+    sums, shares = (
+        ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(values), 1.0 * known)
+    )
+    return np.divide(sums, shares, out=np.full_like(sums, np.nan), where=known)
+
+
+class GivenCosts(DataTerm):
+    """The user's costs or probabilities, of shape ``(*batch, labels, *space)``."""
+
+    def __init__(self, values: Array, are_probabilities: bool) -> None:
+        self._values, self.is_log_probability = values, are_probabilities
+        if not are_probabilities:
+            low, high = value_range(values)
+            self.unit = high - low if low < high else 1.0
+
+    def costs(self, item: Item, out: Array) -> None:
+        for slab in slabs(out.shape[1:]):
+            values = self._values[item.index][slab].astype(float)
+            if self.is_log_probability:
+                values /= np.maximum(values.sum(axis=0), 1e-300)
+                values = -np.log(np.maximum(values, _LEAST_PROBABILITY))
+            out[slab] = np.nan_to_num((values - values.min(axis=0)) / self.unit, copy=False)
+            checkpoint()
+
+    def natural_weight(self, item: Item, costs: Array) -> float:
+        """The typical margin between the two cheapest labels: lone pixels then give way."""
+        margins = np.sort(spread_sample(costs.reshape(len(costs), -1).T, 20_000), axis=1)[:, 1]
+        return float(np.median(margins[margins > 0])) if margins.any() else 1.0
 
 
 def constrain(costs: Array, factor: float, places: Array, seeds: Array) -> None:

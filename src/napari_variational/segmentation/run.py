@@ -15,12 +15,11 @@ from napari_variational.arrays.checks import result_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
 from napari_variational.convex import State
+from napari_variational.core.plan import fingerprint
 from napari_variational.core.results import Progress
 from napari_variational.core.run import Outputs, Run
-from napari_variational.core.warm import fingerprint
 from napari_variational.estimation.bad_pixels import PADDING
 from napari_variational.segmentation import numerics
-from napari_variational.segmentation.data_terms import Item, Means
 from napari_variational.segmentation.labelling import (
     read_boundary_costs,
     read_labelling,
@@ -28,9 +27,8 @@ from napari_variational.segmentation.labelling import (
 )
 from napari_variational.segmentation.learned import LearnedCosts
 from napari_variational.segmentation.numerics import by_item
-from napari_variational.segmentation.plan import SegmentationPlan
-from napari_variational.segmentation.potts import Potts, constrain
-from napari_variational.segmentation.reading import Reading
+from napari_variational.segmentation.plan import Reading, SegmentationPlan
+from napari_variational.segmentation.potts import Item, Means, Potts, constrain
 from napari_variational.segmentation.regions import (
     contrast_weights,
     slabs,

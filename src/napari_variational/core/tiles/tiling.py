@@ -19,9 +19,8 @@ from napari_variational._errors import (
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Index, Shape, Window
 from napari_variational.arrays import checks
-from napari_variational.arrays.checks import require_usable
+from napari_variational.arrays.checks import as_dask, require_usable
 from napari_variational.arrays.layout import Layout, first_free_axis, read_layout
-from napari_variational.arrays.lazy import as_dask
 from napari_variational.convex.problem import Criterion
 from napari_variational.core.declaration import Description, Product
 from napari_variational.core.plan import Plan

@@ -11,7 +11,7 @@ import numpy as np
 from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
-from napari_variational.io import stacks
+from napari_variational.io import pixels
 from napari_variational.io.picture import Picture
 from napari_variational.io.suffixes import (
     READABLE,
@@ -52,11 +52,11 @@ def open_picture(path: Path, level: int = 0, scene: int | str | None = None) -> 
 
 
 def _open_folder(folder: Path) -> Picture:
-    if not (files := stacks.images_in(folder)):
+    if not (files := pixels.images_in(folder)):
         raise InputError("it is a folder without images.")
     if {file.absolute() for file in files} <= set(files_of(files[0].absolute())):
         return open_picture(files[0])
-    return stacks.stacked(files, open_picture)
+    return pixels.stacked(files, open_picture)
 
 
 def _open_file(path: Path, level: int, scene: int | str | None) -> Picture:
@@ -98,7 +98,7 @@ def scenes_of(path: Path) -> list[str]:
 def files_of(path: Path) -> tuple[Path, ...]:
     """Every file that the image is read from."""
     if is_folder(path):
-        return tuple(stacks.images_in(path))
+        return tuple(pixels.images_in(path))
     entry = format_of(path)
     try:
         return _module(entry).files_of(path) if entry and entry.name == "TIFF" else (path,)

@@ -158,7 +158,7 @@ def _look(picture: Picture, stored: str) -> dict[str, Any]:
         colours = _PRIMARIES[:count] if count in (3, 4) else ["FFFFFF"] * count
         return {"mode": "composite", "LUTs": [metadata.ramp(colour) for colour in colours]}
     look: dict[str, Any] = {}
-    if any(metadata.each(known, "colors", count)):
+    if any(metadata.listed(known, "colors", count)):
         look["LUTs"] = metadata.lookup_tables(known, count)
     if count > 1 and (look or "mode" in known):
         look["mode"] = known.get("mode", "composite")

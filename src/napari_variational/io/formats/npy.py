@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
-from napari_variational.arrays.lazy import as_dask
+from napari_variational.arrays.checks import as_dask
 from napari_variational.io.picture import Picture
 
 _BLOCK = 1 << 22  # bytes

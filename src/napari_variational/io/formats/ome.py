@@ -126,10 +126,10 @@ def _channel_entries(picture: Picture) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     if any(names := metadata.printable_names(known, count)):
         entries["Name"] = names
-    if any(metadata.each(known, "colors", count)):
+    if any(metadata.listed(known, "colors", count)):
         rgba = (bytes.fromhex(f"{colour}FF") for colour in metadata.colours(known, count))
         entries["Color"] = [int.from_bytes(each, signed=True) for each in rgba]
-    if all(lengths := metadata.each(known, "emission", count)):
+    if all(lengths := metadata.listed(known, "emission", count)):
         entries["EmissionWavelength"] = lengths
     return entries
 

@@ -18,7 +18,7 @@ import zarr
 
 from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
-from napari_variational.arrays.lazy import is_dask
+from napari_variational.arrays.checks import is_dask
 from napari_variational.arrays.memory import require_memory
 from napari_variational.io.formats import imagej, ome, own_record, tiff_tags, zarr_store
 from napari_variational.io.metadata import symbol

@@ -11,7 +11,7 @@ import zarr
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
-from napari_variational.arrays.lazy import as_dask
+from napari_variational.arrays.checks import as_dask
 from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
 from napari_variational.io.metadata import unit_name

@@ -13,7 +13,7 @@ import zarr
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape, Window
-from napari_variational.arrays.lazy import as_dask
+from napari_variational.arrays.checks import as_dask
 from napari_variational.core.tiles.grid import Grid, Piece
 from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
@@ -181,11 +181,11 @@ def finish(path: Path, picture: Picture, sink: Sink) -> list[str]:
     if "S" not in letters and any(key in known for key in ("names", "colors", "limits")):
         stored = [letters[axis] for axis in sink.order]
         names, entries = metadata.printable_names(known, count), []
-        for index, limits in enumerate(metadata.each(known, "limits", count)):
+        for index, limits in enumerate(metadata.listed(known, "limits", count)):
             low, high = map(float, limits or _limits(sink.levels[-1], stored, index))
             window = {"start": low, "end": high, "min": low, "max": high}
             colour = metadata.colours(known, count)[index]
-            given = metadata.each(known, "omero", count)[index] or {}
+            given = metadata.listed(known, "omero", count)[index] or {}
             window |= given.get("window", {}) if limits else {}
             entries.append(given | {"label": names[index], "color": colour, "window": window})
         zarr.open_group(path, mode="r+").attrs["omero"] = {"channels": entries}

@@ -14,17 +14,15 @@ from napari_variational.algorithms import Solution
 from napari_variational.arrays.checks import least_dtype, result_dtype, value_range
 from napari_variational.arrays.values import Units
 from napari_variational.convex import State
-from napari_variational.core.results import Progress, Result
-from napari_variational.core.tracking import Solver, Tracker
-from napari_variational.fields.sampling import pyramid_shapes, resize, resize_displacement
+from napari_variational.core.results import Progress, Result, Solver, Tracker
+from napari_variational.fields.warping import pyramid_shapes, resize, resize_displacement
 from napari_variational.motion.correlation import (
     ShiftSearch,
     correlation_at,
     local_contrast,
     shape_within,
 )
-from napari_variational.motion.flow.level import FlowLevel
-from napari_variational.motion.flow.linearised import FusedFlow, LinearisedFlow
+from napari_variational.motion.flow.level import FlowLevel, FusedFlow, LinearisedFlow
 from napari_variational.motion.flow.settings import LEAST_HASTY, Settings
 from napari_variational.motion.flow.structure import StructureLevel
 from napari_variational.motion.images import (

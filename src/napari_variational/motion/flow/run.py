@@ -12,14 +12,12 @@ from napari_variational._types import Array, Index
 from napari_variational.arrays.checks import least_dtype, result_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
-from napari_variational.core.plan import Plan, listed_values
+from napari_variational.core.plan import Plan, fingerprint, listed_values, start_array
 from napari_variational.core.results import Result
 from napari_variational.core.run import Outputs, Run, Steps
-from napari_variational.core.warm import fingerprint, start_array
 from napari_variational.fields.warping import warp_item
 from napari_variational.motion.artefacts import striped_axes, treated_pair, without_stripes
-from napari_variational.motion.flow.level import FlowLevel, brightness_change
-from napari_variational.motion.flow.linearised import LinearisedFlow
+from napari_variational.motion.flow.level import FlowLevel, LinearisedFlow, brightness_change
 from napari_variational.motion.flow.refinement import FlowRefinement, refinement_bytes
 from napari_variational.motion.flow.settings import QUALITIES, Settings
 from napari_variational.motion.images import Frame, has_blank

@@ -12,7 +12,7 @@ from napari_variational.arrays.checks import value_range
 from napari_variational.convex.sums import total
 from napari_variational.estimation.bad_pixels import DEFECTS, PADDING, SATURATED, Treatment
 from napari_variational.estimation.survey import Sample, Survey
-from napari_variational.fields.sampling import smooth
+from napari_variational.fields.warping import smooth
 
 LEAST_HASTY = 100 * 100  # pixels of a level
 _HASTY_TOL = 0.1

@@ -9,9 +9,9 @@ import numpy as np
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.convex.sums import inner
-from napari_variational.fields.sampling import sample_displaced, smooth
+from napari_variational.fields.warping import sample_displaced, smooth
 from napari_variational.kernels.filters import guided_median
-from napari_variational.kernels.splines import Spline
+from napari_variational.kernels.interpolation import Spline
 from napari_variational.motion.flow.level import LEAST_CONTRAST, FlowLevel
 from napari_variational.motion.flow.settings import Settings
 from napari_variational.motion.images import Frame

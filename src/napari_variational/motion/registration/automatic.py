@@ -12,15 +12,15 @@ import numpy as np
 
 from napari_variational._errors import Caution
 from napari_variational._types import Array, Shape
-from napari_variational.fields.sampling import resize
+from napari_variational.fields.warping import resize
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion import linear
 from napari_variational.motion.artefacts import STOP_NOTE, within_stops
 from napari_variational.motion.correlation import compare
 from napari_variational.motion.deformation import Deformation, Fitting, solutions
-from napari_variational.motion.descriptors import Agreement
 from napari_variational.motion.images import Level, Pyramid, Stage, coarse_to_fine
 from napari_variational.motion.matching import BLUR, Matching
+from napari_variational.motion.metrics import Agreement
 from napari_variational.motion.placement import (
     AS_GOOD,
     CONVINCING,

@@ -12,11 +12,10 @@ from napari_variational._types import Array, Index
 from napari_variational.arrays.checks import least_dtype, result_dtype, value_range
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.values import Units
+from napari_variational.core.plan import fingerprint
 from napari_variational.core.results import Result
 from napari_variational.core.run import Outputs, Run, Steps
-from napari_variational.core.warm import fingerprint
-from napari_variational.fields.sampling import resize
-from napari_variational.fields.warping import warp_item
+from napari_variational.fields.warping import resize, warp_item
 from napari_variational.motion.artefacts import (
     STRIPES_NOTE,
     striped_axes,
@@ -28,15 +27,20 @@ from napari_variational.motion.images import Frame, Pyramid, has_blank
 from napari_variational.motion.linear import from_level, linear_part
 from napari_variational.motion.placement import BLANK, with_places
 from napari_variational.motion.registration.automatic import Automatic
-from napari_variational.motion.registration.convex_model import WeightsProblem
-from napari_variational.motion.registration.guesses import Guesses, read_mask
+from napari_variational.motion.registration.convex_model import (
+    Loosening,
+    WeightsProblem,
+    Windows,
+    wanted_tolerances,
+)
 from napari_variational.motion.registration.plan import (
+    Guesses,
     RegistrationPlan,
     convex_schedule,
+    read_mask,
     require_room,
 )
 from napari_variational.motion.registration.stated import Pair, by_convex_model, by_hybrid
-from napari_variational.motion.registration.windows import Loosening, Windows, wanted_tolerances
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

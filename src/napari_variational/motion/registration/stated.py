@@ -15,11 +15,10 @@ from napari_variational._types import Array, Shape
 from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.algorithms.driver import Solution
 from napari_variational.arrays.layout import read_layout
-from napari_variational.core.results import Progress
-from napari_variational.core.tracking import Solver, Tracker
+from napari_variational.core.results import Progress, Solver, Tracker
 from napari_variational.estimation.survey import Survey, find
 from napari_variational.fields.algebra import jacobian_determinant
-from napari_variational.fields.sampling import resize, smooth
+from napari_variational.fields.warping import resize, smooth
 from napari_variational.motion.correlation import best_shift, compare
 from napari_variational.motion.deformation import Deformation, Fitting, solutions
 from napari_variational.motion.flow.refinement import FlowRefinement
@@ -34,15 +33,15 @@ from napari_variational.motion.images import (
 )
 from napari_variational.motion.matching import BLUR, BrightnessMatching
 from napari_variational.motion.placement import Placement
-from napari_variational.motion.registration.convex_model import Restarted, WeightsProblem
-from napari_variational.motion.registration.guesses import Search
-from napari_variational.motion.registration.plan import RegistrationPlan, convex_schedule
-from napari_variational.motion.registration.windows import (
+from napari_variational.motion.registration.convex_model import (
     Loosening,
+    Restarted,
+    WeightsProblem,
     attainable,
     read_windows,
     wanted_tolerances,
 )
+from napari_variational.motion.registration.plan import RegistrationPlan, Search, convex_schedule
 from napari_variational.motion.stiffness import UNBENT
 
 _T = TypeVar("_T")

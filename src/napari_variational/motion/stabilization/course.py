@@ -13,16 +13,18 @@ from scipy import ndimage
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
-from napari_variational.core.tracking import Solver
-from napari_variational.fields.sampling import sample_at, shape_at
+from napari_variational.core.results import Solver
+from napari_variational.fields.warping import sample_at, shape_at
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion import linear
 from napari_variational.motion.correlation import correlation_at, local_contrast
 from napari_variational.motion.deformation import SIMPLEST_FIRST, Deformation, Fitting, solutions
 from napari_variational.motion.images import Frame, Level, Pyramid
 from napari_variational.motion.matching import BLUR, Matching
-from napari_variational.motion.stabilization.frames import MOST_HELD, Fixtures, Frames
 from napari_variational.motion.stabilization.tracking import (
+    MOST_HELD,
+    Fixtures,
+    Frames,
     Track,
     corner_of,
     filled,

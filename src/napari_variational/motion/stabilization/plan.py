@@ -14,7 +14,7 @@ from napari_variational.estimation.survey import Survey
 from napari_variational.motion import linear
 from napari_variational.motion.placement import listing
 from napari_variational.motion.stabilization.course import Course, find_course
-from napari_variational.motion.stabilization.frames import Frames
+from napari_variational.motion.stabilization.tracking import Frames
 from napari_variational.motion.stiffness import UNBENT
 
 _REPORTED = ("time_axis", "model", "stiffness", "match_channel", "reference_frame", "crop", "fill")

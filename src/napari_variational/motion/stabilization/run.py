@@ -19,8 +19,8 @@ from napari_variational.fields.warping import warp_item
 from napari_variational.motion import linear
 from napari_variational.motion.deformation import Deformation, Fitting, solutions
 from napari_variational.motion.matching import Matching
-from napari_variational.motion.stabilization.frames import Frames
 from napari_variational.motion.stabilization.plan import StabilizationPlan
+from napari_variational.motion.stabilization.tracking import Frames
 
 _FINER = 4.0  # the stiffness was chosen at half the size, where four pixels vote as one
 

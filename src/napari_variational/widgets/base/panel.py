@@ -29,7 +29,7 @@ from napari_variational.widgets.controls.basic import (
     choice,
     control_for,
 )
-from napari_variational.widgets.controls.form import Form
+from napari_variational.widgets.controls.form import Form, state_of
 from napari_variational.widgets.controls.lists import ChannelSwitch, algorithm_choice
 from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
 from napari_variational.widgets.layers.channels import channels_of, joined, layers_of
@@ -48,7 +48,6 @@ from napari_variational.widgets.layers.region import (
 from napari_variational.widgets.layers.results import Provenance
 from napari_variational.widgets.layers.stacking import likely_image
 from napari_variational.widgets.recipes.menu import RecipeMenu
-from napari_variational.widgets.recipes.state import state_of
 
 _VIEW_DELAY_MS = 200
 _NO_IMAGE = "There is no image. Open one, or try File > Open Sample."

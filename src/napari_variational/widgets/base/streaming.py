@@ -17,9 +17,8 @@ from napari.viewer import Viewer
 from qtpy.QtWidgets import QFileDialog
 
 from napari_variational.batch.arrays import read, stream_to
-from napari_variational.batch.outcome import Step
-from napari_variational.batch.pool import Pool
-from napari_variational.batch.workspace import check_apart
+from napari_variational.batch.streaming import Pool
+from napari_variational.batch.workspace import Step, check_apart
 from napari_variational.core.results import Progress, Result, bare_progress
 from napari_variational.core.tiles.tiling import TiledArray, make_tiling
 from napari_variational.io.picture import transposed

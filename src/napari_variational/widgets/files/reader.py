@@ -17,10 +17,10 @@ from qtpy.QtWidgets import QLabel, QListWidget, QListWidgetItem, QVBoxLayout, QW
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
-from napari_variational.arrays.lazy import is_dask
-from napari_variational.io import formats, stacks
-from napari_variational.io import metadata as channels
+from napari_variational.arrays.checks import is_dask
+from napari_variational.io import formats, pixels
 from napari_variational.io.formats.zarr_reading import label_images
+from napari_variational.io.metadata import colour_of, listed, lookup_tables, ramp
 from napari_variational.io.picture import Picture, channel_count, one_channel, transposed
 from napari_variational.io.pixels import Subsampled
 from napari_variational.io.suffixes import format_of, is_folder, stem_of
@@ -71,10 +71,10 @@ def picture_layers(
     levels = [_colour_last(replace(level, data=_viewable(level))) for level in levels]
     count = channel_count(finest) if len(finest.axes) > 2 else 1
     layers = []
-    for index, table in enumerate(channels.lookup_tables(finest.metadata, count)):
+    for index, table in enumerate(lookup_tables(finest.metadata, count)):
         own = [one_channel(level, index) for level in levels] if len(finest.axes) > 2 else levels
         data, settings, kind = _layer(own, table)
-        name = channels.each(finest.metadata, "names", count)[index]
+        name = listed(finest.metadata, "names", count)[index]
         if source.get("scene") is not None:  # the scenes' channels have the same names
             name = name and f"{title} {name}"
         settings["name"] = name or (title if count == 1 else f"{title} channel {index}")
@@ -123,7 +123,7 @@ def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
     is_labels = known.get("is_labels") and np.dtype(finest.data.dtype).kind in "biu"
     rgb = _is_rgb(finest) and not is_labels
     arrays = [level.data for level in levels]
-    made_by = stored_records(channels.each(known, "recipes", 1)[0])
+    made_by = stored_records(listed(known, "recipes", 1)[0])
     metadata = {OPTICS_KEY: optics_of(finest), **made_by}
     settings = {
         **placement_of(finest, rgb),
@@ -134,7 +134,7 @@ def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
     if is_labels:
         return data, settings, "labels"
     settings |= {"rgb": True} if rgb else {"rgb": False, "colormap": _colormap(table)}
-    if limits := channels.each(known, "limits", 1)[0]:
+    if limits := listed(known, "limits", 1)[0]:
         settings["contrast_limits"] = limits
     elif rgb and isinstance(data, np.ndarray) and data.dtype != np.uint8:
         settings["contrast_limits"] = visible_range(data)
@@ -142,8 +142,8 @@ def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
 
 
 def _colormap(table: Array) -> Any:
-    colour = channels.colour_of(*table[:, -1])
-    if colour in _NAMED and np.allclose(table, channels.ramp(colour), rtol=0, atol=1):
+    colour = colour_of(*table[:, -1])
+    if colour in _NAMED and np.allclose(table, ramp(colour), rtol=0, atol=1):
         return _NAMED[colour]
     # napari keeps colormaps by name, so each table needs its own.
     return Colormap(table.T / 255, name=f"from file {zlib.crc32(table.tobytes()):08x}")
@@ -184,7 +184,7 @@ def offer_scenes(path: Path, names: list[str]) -> None:
 
 def get_reader(path: _Paths) -> Callable[[_Paths], list[LayerData]] | None:
     known = all(
-        stacks.images_in(each) if is_folder(each) else each.exists() and format_of(each)
+        pixels.images_in(each) if is_folder(each) else each.exists() and format_of(each)
         for each in _listed(path)
     )
     return _read if known else None
@@ -198,7 +198,7 @@ def _listed(path: _Paths) -> list[Path]:
 def _read(path: _Paths) -> list[LayerData]:
     first, *rest = paths = _listed(path)
     if not set(rest) <= set(formats.files_of(first)):  # "Open Files as Stack"
-        return picture_layers([stacks.stacked(paths, formats.open_picture)], first.parent.name, {})
+        return picture_layers([pixels.stacked(paths, formats.open_picture)], first.parent.name, {})
     if len(names := formats.scenes_of(first)) == 1:
         return file_layers(first)
     layers = file_layers(first, 0, names[0])

@@ -14,7 +14,7 @@ from napari.utils.notifications import show_warning
 
 from napari_variational._atomic import naming_full_disk, require_writable
 from napari_variational._errors import InputError
-from napari_variational.arrays.lazy import as_dask
+from napari_variational.arrays.checks import as_dask
 from napari_variational.batch.workspace import Workspace, check_apart, to_json
 from napari_variational.io import formats, metadata
 from napari_variational.io.formats.zarr_store import add_labels
@@ -91,7 +91,7 @@ def _joined(layers: Sequence[LayerData]) -> Picture:
     arrays, axis = [picture.data for picture in pictures], len(first.axes) - 2
     is_loaded = all(isinstance(array, np.ndarray) for array in arrays)
     data = np.stack(arrays, axis) if is_loaded else da.stack(list(map(as_dask, arrays)), axis)
-    lists = {k: [metadata.each(p.metadata, k, 1)[0] for p in pictures] for k in metadata.KEYS}
+    lists = {k: [metadata.listed(p.metadata, k, 1)[0] for p in pictures] for k in metadata.KEYS}
 
     def widened(values: Sequence[Any], new: Any) -> tuple[Any, ...]:
         return (*values[:axis], new, *values[axis:])

@@ -10,8 +10,7 @@ from napari.layers import Image, Labels, Layer
 from napari.viewer import Viewer
 
 from napari_variational.io import formats
-from napari_variational.io import metadata as channels
-from napari_variational.io.metadata import symbol, unit_name
+from napari_variational.io.metadata import listed, of_channels, symbol, unit_name
 from napari_variational.io.picture import (
     UNKNOWN,
     Picture,
@@ -71,7 +70,7 @@ def placement_of(picture: Picture, rgb: bool) -> dict[str, Any]:
 
 
 def optics_of(picture: Picture) -> dict[str, Any]:
-    emission = channels.each(picture.metadata, "emission", channel_count(picture))
+    emission = listed(picture.metadata, "emission", channel_count(picture))
     return picture.metadata.get("optics", {}) | ({"emission": emission} if all(emission) else {})
 
 
@@ -118,7 +117,7 @@ def _source_picture(layer: Layer) -> Picture | None:
         return None
     shape = tuple(layer.data.shape)
     if picture.shape != shape and "C" in picture.axes:  # it was split, and is any of the channels
-        known = channels.selected(picture.metadata, slice(0))
+        known = of_channels(picture.metadata, slice(0))
         picture = replace(one_channel(picture, 0), metadata=known)
     is_colour_alike = not getattr(layer, "rgb", False) or picture.axes[-1] in "SC"
     return picture if picture.shape == shape and is_colour_alike else None

@@ -10,7 +10,7 @@ from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
 from napari_variational._types import Array
-from napari_variational.arrays.lazy import as_dask
+from napari_variational.arrays.checks import as_dask
 from napari_variational.widgets.layers.calibration import OPTICS_KEY
 from napari_variational.widgets.layers.region import Region, is_lazy
 from napari_variational.widgets.layers.stacking import is_annotation, is_blended, origin_of

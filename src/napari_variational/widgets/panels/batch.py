@@ -21,11 +21,10 @@ from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QVBoxLayout
 from napari_variational._errors import BAD_INPUT, InputError, explain
 from napari_variational._stopping import Stopped, stoppable
 from napari_variational.batch.naming import Input, check_output
-from napari_variational.batch.outcome import Outcome, totals
 from napari_variational.batch.planning import Batch, Event, plan_batch
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.roles import Reading
-from napari_variational.batch.workspace import HIDDEN
+from napari_variational.batch.workspace import HIDDEN, Outcome, totals
 from napari_variational.core.results import Progress, bare_progress
 from napari_variational.samples import LayerData
 from napari_variational.widgets.base.dock import DockPanel
@@ -41,9 +40,14 @@ from napari_variational.widgets.panels.batch_form import (
     Rows,
     warnings_of,
 )
-from napari_variational.widgets.recipes.chains import chain_recipe, in_words, requests_of, taken
+from napari_variational.widgets.recipes.chains import (
+    Store,
+    chain_recipe,
+    in_words,
+    requests_of,
+    taken,
+)
 from napari_variational.widgets.recipes.made import made_of
-from napari_variational.widgets.recipes.storing import Store
 
 Pair = tuple[list[LayerData], list[LayerData]]
 _GAP, _FILL = 0.04, 0.95  # of the input's width, and of the canvas

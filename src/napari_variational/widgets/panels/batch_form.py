@@ -23,9 +23,9 @@ from qtpy.QtWidgets import (
 
 from napari_variational._errors import InputError
 from napari_variational.batch.naming import Input
-from napari_variational.batch.outcome import Outcome
 from napari_variational.batch.roles import Reading
-from napari_variational.core.tracking import NOT_CONVERGED
+from napari_variational.batch.workspace import Outcome
+from napari_variational.core.results import NOT_CONVERGED
 from napari_variational.io.suffixes import DTYPES, suffix_of
 from napari_variational.widgets.base.status import ERROR_COLOUR
 from napari_variational.widgets.controls.basic import LayerChoice, Numbers, OptionalNumber, choice

@@ -13,9 +13,9 @@ from napari_variational._types import Array
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.layers.channels import joint_optics
+from napari_variational.widgets.layers.marks import EditWatcher
 from napari_variational.widgets.layers.outputs import Limits, Output, visible_range
 from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.marks.choice import EditWatcher
 from napari_variational.widgets.panels.psf_controls import BlurControls, PsfPreview, looks_like_psf
 from napari_variational.widgets.panels.restoration import RestorationPanel
 

@@ -21,9 +21,7 @@ from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.controls.basic import OptionalNumber, choice
 from napari_variational.widgets.controls.lists import LayerTicks
-from napari_variational.widgets.layers.outputs import Output, highlight_style, label_colours
-from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.marks.choice import (
+from napari_variational.widgets.layers.marks import (
     MASK,
     EditWatcher,
     MarksChoice,
@@ -32,7 +30,9 @@ from napari_variational.widgets.marks.choice import (
     solve_edit,
     start_painting,
 )
-from napari_variational.widgets.marks.rasterise import rasterise, require_room
+from napari_variational.widgets.layers.outputs import Output, highlight_style, label_colours
+from napari_variational.widgets.layers.rasterise import rasterise, require_room
+from napari_variational.widgets.layers.region import Region
 
 MARK_LAYERS = (Labels, Shapes)
 OUTLINE = "#00e5ff"  # napari's first label is dark brown, and a thin line of it is lost

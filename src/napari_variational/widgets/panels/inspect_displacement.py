@@ -18,14 +18,12 @@ from napari_variational.widgets.base.runner import BackgroundCall
 from napari_variational.widgets.base.status import Message
 from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.displacement import arrows, views
-from napari_variational.widgets.displacement.applying import (
+from napari_variational.widgets.displacement.arrows import Follower, look_of, renewed
+from napari_variational.widgets.displacement.layers import (
     APPLICABLE,
     Applied,
     add_warped,
     application,
-)
-from napari_variational.widgets.displacement.follower import Follower, look_of, renewed
-from napari_variational.widgets.displacement.layers import (
     field_for,
     field_of,
     holds_field,

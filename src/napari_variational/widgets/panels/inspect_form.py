@@ -15,10 +15,8 @@ from napari_variational.widgets.controls.basic import LayerChoice, LogSlider, ch
 from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.controls.lists import LayerTicks
 from napari_variational.widgets.displacement import arrows, views
-from napari_variational.widgets.displacement.applying import APPLICABLE
-from napari_variational.widgets.displacement.arrows import length_colours
-from napari_variational.widgets.displacement.follower import length_slider
-from napari_variational.widgets.displacement.layers import holds_field
+from napari_variational.widgets.displacement.arrows import length_colours, length_slider
+from napari_variational.widgets.displacement.layers import APPLICABLE, holds_field
 from napari_variational.widgets.layers.channels import channels_of
 
 _SIZE = 56

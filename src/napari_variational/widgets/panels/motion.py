@@ -13,7 +13,7 @@ from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.displacement import arrows
-from napari_variational.widgets.displacement.follower import Follower, length_slider, look_of
+from napari_variational.widgets.displacement.arrows import Follower, length_slider, look_of
 from napari_variational.widgets.displacement.layers import FIELD_KEY, pixel_sizes, raise_above
 from napari_variational.widgets.displacement.pairing import Pairing, other_axes
 from napari_variational.widgets.displacement.views import (

@@ -11,8 +11,12 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import known_mask, real_array, result_dtype
 from napari_variational.arrays.layout import read_layout
-from napari_variational.restoration.domains import PATTERNS, Domain, sampling_mask
-from napari_variational.restoration.reconstruction import back_projection
+from napari_variational.restoration.reconstruction import (
+    PATTERNS,
+    Domain,
+    back_projection,
+    sampling_mask,
+)
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update

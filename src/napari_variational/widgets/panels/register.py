@@ -12,16 +12,16 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.fields.placing import transformed, with_ndim
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.motion.registration.guesses import pairs_needed
+from napari_variational.motion.registration.plan import pairs_needed
 from napari_variational.widgets.controls.basic import choice
 from napari_variational.widgets.displacement.layers import FIELD_KEY, placement_of
 from napari_variational.widgets.displacement.pairing import Pairing, with_layer
 from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.channels import channels_of
+from napari_variational.widgets.layers.marks import MarksChoice, add_new_button, solve_edit
+from napari_variational.widgets.layers.rasterise import rasterise
 from napari_variational.widgets.layers.region import SPACE, WHOLE_LAYER, Region, grid_shape
 from napari_variational.widgets.layers.world import to_world, unit_change
-from napari_variational.widgets.marks.choice import MarksChoice, add_new_button, solve_edit
-from napari_variational.widgets.marks.rasterise import rasterise
 from napari_variational.widgets.panels.motion import MotionRequest, PairPanel
 
 _COLOURS = ("yellow", "cyan")  # which show on the overlay's magenta and green

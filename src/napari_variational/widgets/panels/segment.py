@@ -21,16 +21,16 @@ from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import BackgroundCall, Update
 from napari_variational.widgets.controls.basic import choice
-from napari_variational.widgets.layers.outputs import Output, highlight_style, label_colours
-from napari_variational.widgets.layers.region import CHANNEL, Region, grid_shape
-from napari_variational.widgets.marks.choice import (
+from napari_variational.widgets.layers.marks import (
     SEEDS,
     MarksChoice,
     add_new_button,
     solve_edit,
     start_painting,
 )
-from napari_variational.widgets.marks.rasterise import rasterise
+from napari_variational.widgets.layers.outputs import Output, highlight_style, label_colours
+from napari_variational.widgets.layers.rasterise import rasterise
+from napari_variational.widgets.layers.region import CHANNEL, Region, grid_shape
 
 OBJECTS = "objects"
 _TOOLTIP = "Teach on one image after another, and apply it to images that have no strokes."

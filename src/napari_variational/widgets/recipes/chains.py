@@ -1,18 +1,143 @@
-"""From what results remember to the requests and the recipe of a chain."""
+"""From what results remember to the recipe of a chain, with a file for each of its inputs."""
 
+import hashlib
+import math
 from collections.abc import Collection, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from napari.layers import Layer
 
+from napari_variational._atomic import atomic_path
 from napari_variational._errors import InputError
+from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.workspace import digest
+from napari_variational.io import formats
+from napari_variational.io.picture import Picture, one_channel, transposed
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.layers.calibration import is_whole
 from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.recipes.made import Made, Taken
-from napari_variational.widgets.recipes.storing import Store, recipe_of
+from napari_variational.widgets.recipes.made import Made, Taken, part_of_file
+
+_LARGEST_COPY = 1 << 28  # elements; the panel waits while a copy is made
+
+
+@dataclass
+class Store:
+    """A folder for copies. They are named by their content, so none replaces another."""
+
+    folder: Path
+    prefix: str = ""
+    files: list[Path] = field(default_factory=list)
+
+    def copy(self, request: Request, name: str) -> Path:
+        region = request.region_of(name)
+        if region is not None and math.prod(region.shape) > _LARGEST_COPY:
+            raise InputError(
+                f"'{request.layer_of(region).name}' has no file of its own, and is too large to "
+                "copy. Save it and open that file, or apply to a part of it."
+            )
+        if name == JOBS[request.job_name].learned:
+            self.files.append(
+                store_learned(request.inputs[name](), self.folder, self.prefix + name)
+            )
+            return self.files[-1]
+        array = np.ascontiguousarray(request.inputs[name]())
+        content = hashlib.sha256(f"{array.dtype}{array.shape}".encode())
+        content.update(array.view(np.uint8).data)
+        path = self.folder / f"{self.prefix}{name}-{content.hexdigest()[:12]}.npy"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if not path.exists():  # a batch knows a file by its date, and would start again
+            with atomic_path(path) as temporary:
+                np.save(temporary, array)
+        self.files.append(path)
+        return path
+
+    def keep(self, recipe: Recipe) -> Path:
+        name = digest(recipe.to_dict())[:12]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.files.append(path := self.folder / f"{self.prefix}recipe-{name}.json")
+        recipe.save(path)
+        return path
+
+
+def own_file(request: Request, region: Region) -> tuple[Path, Picture] | None:
+    """The file that the region's layer came from, if it still holds the region's pixels."""
+    layer = request.layer_of(region)
+    if not (name := layer.metadata.get("path") or layer.source.path):
+        return None
+    path, box = Path(name).absolute(), tuple(slice(*pair) for pair in region.bounds)
+    try:
+        part = part_of_file(layer)
+        picture = formats.open_picture(path, region.level, part.get("scene"))
+        whole = picture
+        if region.channels:
+            order = [part_of_file(each).get("channel") for each in request.layers_of(region)]
+            if order != list(range(len(order))):
+                return None
+            last = sorted(range(len(picture.axes)), key=lambda axis: whole.axes[axis] == "C")
+            picture = transposed(picture, last)
+        elif "channel" in part:
+            whole = picture = one_channel(picture, part["channel"])
+        if (picture.shape, picture.data.dtype) != (tuple(region.data.shape), region.data.dtype):
+            return None
+        if not isinstance(region.data, np.ndarray) or math.prod(region.shape) > _LARGEST_COPY:
+            box = tuple(
+                slice(middle := (a + b) // 2, min(middle + 32, b)) for a, b in region.bounds
+            )
+        stored, shown = np.asarray(picture.data[box]), np.asarray(region.data[box])
+        is_same = np.array_equal(stored, shown, equal_nan=True)
+    except (ValueError, TypeError, OSError):  # another plugin's format
+        return None
+    return (path, whole) if is_same else None
+
+
+def _is_all_of_a_file(request: Request, region: Region) -> bool:
+    return is_whole(region) and not region.level and not part_of_file(request.layer_of(region))
+
+
+def recipe_of(request: Request, store: Store) -> Recipe:
+    """Everything but the main input, which each file of a batch replaces."""
+    inputs, parameters = {}, dict(request.options)
+    for name, load in request.inputs.items():
+        if f"{name}_spacing" in JOBS[request.job_name].arguments:
+            parameters.setdefault(f"{name}_spacing", None)  # or the file's would be taken
+        if name == request.main:
+            continue
+        region = request.region_of(name)
+        if isinstance(load, Generated):
+            inputs[name] = str(load)
+        elif region and _is_all_of_a_file(request, region) and (own := own_file(request, region)):
+            inputs[name] = str(own[0])
+        else:
+            inputs[name] = str(store.copy(request, name))
+    return Recipe(request.job_name, parameters, inputs, request.controls)
+
+
+def without_positions(panel: Any) -> Request:
+    """The panel's request, with what its marks teach in their place."""
+    request: Request = panel.make_request()
+    job = JOBS[request.job_name]
+    if not job.learned or (learned := panel.learned_from(request)) is None:
+        return request
+    inputs = {
+        name: load for name, load in request.inputs.items() if not job.arguments[name].is_marks
+    }
+    return replace(request, inputs=inputs | {job.learned: lambda: learned})
+
+
+def store_learned(learned: Any, folder: Path, stem: str) -> Path:
+    """It is named by its content, so that none replaces another."""
+    path = folder / f"{stem}-{learned._digest[:12]}{learned._suffix}"
+    folder.mkdir(parents=True, exist_ok=True)
+    if not path.exists():  # a batch knows a file by its date, and would start again
+        learned.save(path)
+    return path
 
 
 def requests_of(made: Made | None, shown: Collection[Layer]) -> list[Request]:

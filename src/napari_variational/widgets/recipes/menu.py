@@ -14,10 +14,17 @@ from napari_variational.core.plan import joined_methods
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.controls.basic import ask_to_save
-from napari_variational.widgets.recipes.chains import chain_of, chain_recipe, in_words, repeatable
+from napari_variational.widgets.controls.form import restore
+from napari_variational.widgets.recipes.chains import (
+    Store,
+    chain_of,
+    chain_recipe,
+    in_words,
+    recipe_of,
+    repeatable,
+    without_positions,
+)
 from napari_variational.widgets.recipes.made import made_of
-from napari_variational.widgets.recipes.state import restore
-from napari_variational.widgets.recipes.storing import Store, recipe_of, without_positions
 from napari_variational.widgets.recipes.texts import as_command, as_python
 
 _FILTER = "recipe (*.json)"

@@ -22,9 +22,14 @@ from napari_variational.widgets.base.streaming import is_large
 from napari_variational.widgets.layers.calibration import is_whole, picture_of
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.layers.world import is_calibrated
-from napari_variational.widgets.recipes.chains import chain_recipe, taken
+from napari_variational.widgets.recipes.chains import (
+    Store,
+    chain_recipe,
+    own_file,
+    recipe_of,
+    taken,
+)
 from napari_variational.widgets.recipes.made import part_of_file
-from napari_variational.widgets.recipes.storing import Store, own_file, recipe_of
 
 
 def as_python(requests: Sequence[Request], store: Store) -> str:

@@ -1,1 +1,0 @@
-"""Masks and seeds: what the user paints or draws for the Inpaint and Segment panels."""
