@@ -61,7 +61,7 @@ def listing(maps: Sequence[Array | None]) -> str:
 
 def note(what: str, is_masked: bool) -> str:
     """A job that masks still keeps clipped pixels, and some keep saturated ones."""
-    masked = "Hot, dead and padding pixels were masked." if is_masked else "None was masked."
+    masked = "Any that are hot, dead or padding were masked." if is_masked else "None was masked."
     return f"{NOTE_START}: {what}. They had no say in the noise estimate. {masked}"
 
 

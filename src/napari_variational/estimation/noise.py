@@ -148,8 +148,7 @@ class _Blocks(NamedTuple):
 def estimate_noise(crops: Crops, effort: float = 1.0, white: bool = False) -> Noise:
     """``effort`` is the share of the usual number of blocks to look at.
 
-    With ``white``, it gives only the level that each channel has if its noise is white and even.
-    That level also holds wherever no other noise shows.
+    With ``white``, neighbouring pixels are taken to be independent, so no texture passes for noise.
     """
     axes, channels = len(crops.spacing), crops.values.shape[1]
     singles = [Crops(crops.values[:, [c]], crops.spacing) for c in range(channels)]
@@ -157,12 +156,15 @@ def estimate_noise(crops: Crops, effort: float = 1.0, white: bool = False) -> No
     every = [_blocks(_planes(single), most) for single in singles]
     blocks = [each if each is not None and each.are_many else None for each in every]
     levels = [_white_level(*each, effort / channels) for each in zip(singles, blocks, strict=True)]
-    if white or not any(blocks) or min(crops.values.shape[-2:]) < SIDE:
+    if not any(blocks) or min(crops.values.shape[-2:]) < SIDE:
         return Noise.white(levels, axes)
 
     def fit(correlation: list[Array]) -> list[tuple[Variance, float]]:
         return [_variance(*each, correlation) for each in zip(blocks, levels, strict=True)]
 
+    if white:
+        variances, fitted = zip(*fit([WHITE, WHITE]), strict=True)
+        return Noise(variances, (WHITE,) * axes, fitted)
     found = fit(correlation := _correlation([each for each in blocks if each is not None]))
     totals = [np.nanvar(s.values) if np.isfinite(s.values).any() else 0.0 for s in singles]
     if not is_white(correlation) and any(
@@ -207,7 +209,7 @@ def _white_level(crops: Crops, blocks: _Blocks | None, effort: float) -> float:
     if _is_drawing(_planes(crops), most // 10):
         return 0.0
     level = _subspace_level(crops, most)
-    if blocks is None or _line(*blocks.table()) is not None:  # the flattest would be the darkest
+    if blocks is None:
         return level
     is_high = blocks.order > 0.55 * blocks.order.max()
     flattest = _flattest(blocks.powers[:, ~is_high].sum(axis=1))

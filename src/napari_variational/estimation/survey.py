@@ -223,7 +223,7 @@ class Sample:
         return estimate_noise(self.measurements, self._effort)
 
     def white_noise(self) -> Noise:
-        """For a job that needs only the levels of the finest noise."""
+        """For a job in which correlated noise could not be told from detail."""
         return estimate_noise(self.measurements, self._effort, white=True)
 
     def photons(self) -> tuple[float, float] | None:

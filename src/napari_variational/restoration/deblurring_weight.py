@@ -32,7 +32,7 @@ from napari_variational.estimation.risk import PROBE, Ladder, least_risk
 from napari_variational.estimation.survey import Survey
 from napari_variational.kernels.threads import limit_threads, parallel_map
 from napari_variational.restoration.admm import Preconditioned
-from napari_variational.restoration.deblurring import BlurredEnergy, Camera, Optics, least_value
+from napari_variational.restoration.deblurring import BlurredEnergy, Camera, Optics
 from napari_variational.restoration.energy import Forward, Kept
 from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.priors import Prior
@@ -61,8 +61,7 @@ class Constants:
 
     guess: float = 1.7  # the weight at which the search starts, in units of the noise
     steps_down: int = 2  # halvings of it; further down the estimate rewards a PSF's error
-    sparse_steps: int = 4  # the same where the lower bound holds the noise down
-    sparse: float = 0.2  # the mean of such an image, as a share of its range
+    margin: float = 0.002  # of the risk; by so much TV must win, as the risk misses its steps
     indifference: float = 0.0015  # of the risk; the largest weight within it is taken
     unexplained: float = 1.2  # a residual above this multiple of the noise blames the PSF
     caution: float = 4.0  # the multiple of the guess that is then used
@@ -122,9 +121,7 @@ def weighted_model(
     def risk_of(trials: list[_Trial]) -> Callable[[float], float]:
         return lambda weight: sum(trial.risk(weight) for trial in trials)
 
-    is_bounded = math.isfinite(least_value(model, optics))
-    is_sparse = is_bounded and np.nanmean(crops.values) - low < CONSTANTS.sparse * (high - low)
-    ladder = Ladder(2.0, CONSTANTS.sparse_steps if is_sparse else CONSTANTS.steps_down, 5)
+    ladder = Ladder(2.0, CONSTANTS.steps_down, 5)
     trials = trials_of(model)
     weight, risk, bend = least_risk(risk_of(trials), guess, ladder)
     if (
@@ -137,7 +134,8 @@ def weighted_model(
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name)
-        if risk_of(trials_of(rival))(weight * ratio) < risk:
+        margin = CONSTANTS.margin * abs(risk) * (prior.order == 2 and noise.is_quadratic)
+        if risk_of(trials_of(rival))(weight * ratio) < risk - margin:
             model, weight = rival, weight * ratio
     if bend > 0 and max(optics.factors) == 1 and noise.is_quadratic:
         weight *= ladder.ratio ** min(math.sqrt(2 * CONSTANTS.indifference * abs(risk) / bend), 2)

@@ -50,7 +50,12 @@ def choose(
     least = float(np.nanmin(crops.values, initial=sample.range[0]))  # clipped pixels count too
     estimates: dict[str, Any] = noise.estimates(sample, least)
     known = given.sigma or None if given.noise_level is None else given.noise_level
-    found = noise.measure(sample) if known is None else Noise.even(known, crops)
+    if known is not None:
+        found = Noise.even(known, crops)
+    elif noise.has_risk and max(forward.factors, default=1) > 1:
+        found = sample.white_noise()  # in coarse pixels, texture would pass for correlated noise
+    else:
+        found = noise.measure(sample)
     level = found.level if known is None else known
     estimates |= given.prior.estimates(level, crops)
     model = given.changed(noise_level=level, **estimates)

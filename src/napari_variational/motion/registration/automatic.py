@@ -46,7 +46,6 @@ class Constants:
     """Fitted to drawn cases (benchmarks/constants.py)."""
 
     alike: float = 0.7  # a correlation above which no other metric is tried
-    strayed: float = 0.6  # of the evidence; a level that keeps less has run away
     least_likeness: float = 0.4  # the correlation at which the tolerance stops growing
     in_part: float = 0.4  # from this correlation on, some parts may have moved on their own
     as_whole: float = 0.95  # from this one on, none has
@@ -201,12 +200,7 @@ class Automatic:
             yield from tracker.follow(steps, stage.words)
         else:
             fitting.settle(self._rough_tol, _ROUGH_STEPS)
-        # No finer level checks these, but a fit that has run away shows on a coarser one too.
-        before, after = (self._agreement(fit).evidence for fit in (self._fit, fitting.outcome()))
-        has_strayed = (
-            before >= CONVINCING and after < CONSTANTS.strayed * before and not self.landmarks
-        )
-        self._show(self._fit if has_strayed else fitting.outcome())
+        self._show(fitting.outcome())
 
     def _try_metrics(self, level: Level, finer: Shape) -> None:
         judge = Matching(self.pyramid.level(finer).blurred(BLUR), "correlation")
