@@ -53,8 +53,9 @@ def denoised(desk, layer, weight=4.0):
     return panel, result_layer(desk, panel)
 
 
-def jobs_saved(panel, **how):
+def jobs_saved(desk, panel, **how):
     panel.recipes.save("saved.json", **how)
+    desk.settle(panel)
     assert not panel.status.is_error, panel.status.text
     return [step.job for step in Recipe.load("saved.json").steps]
 
@@ -95,9 +96,9 @@ def test_three_panels_make_one_recipe_with_its_side_files(desk, cells):
 
     words = check_copies(desk, panel, "labels")
     assert (words[1], words[3]) == ("run", str(Path("a.tif").absolute()))
-    assert jobs_saved(panel, alone=True) == ["segment"]
+    assert jobs_saved(desk, panel, alone=True) == ["segment"]
     assert json.loads(Path("saved.json").read_text())["version"] == 1
-    assert jobs_saved(panel) == ["inpaint", "denoise", "segment"]
+    assert jobs_saved(desk, panel) == ["inpaint", "denoise", "segment"]
     steps = json.loads(Path("saved.json").read_text())["steps"]
     assert [list(step.get("inputs", ())) for step in steps] == [["mask"], [], ["appearance"]]
     assert (steps[0]["channel"], np.load(steps[0]["inputs"]["mask"]).sum()) == (1, 14)
@@ -127,7 +128,7 @@ def test_one_channel_of_a_result_is_the_next_steps_channel(desk, cells):
     panel, _ = denoised(desk, second, 7.0)
     check_copies(desk, panel, "image")
     assert "It runs denoise \N{RIGHTWARDS ARROW} denoise" in panel.status.text
-    jobs_saved(panel)
+    jobs_saved(desk, panel)
     assert [step.channel for step in Recipe.load("saved.json").steps] == [None, 1]
     for layer, weight in ((raw, 4), (both, 7)):  # the step that is next for the layer is loaded
         panel.source.value = layer
@@ -139,11 +140,13 @@ def test_a_chain_starts_anew_at_what_is_not_the_result_itself(desk, cells):
     first, clean = denoised(desk, desk.viewer.add_image(cells[1]))
     first.show_removed.value = True
     desk.settle(first)
-    assert jobs_saved(open_panel(desk, "denoise", first.results.get("removed"))) == ["denoise"]
+    assert jobs_saved(desk, open_panel(desk, "denoise", first.results.get("removed"))) == [
+        "denoise"
+    ]
     panel = open_panel(desk, "denoise", clean)
-    assert jobs_saved(panel) == ["denoise"] * 2
+    assert jobs_saved(desk, panel) == ["denoise"] * 2
     clean.data = clean.data + 1
-    assert jobs_saved(panel) == ["denoise"]
+    assert jobs_saved(desk, panel) == ["denoise"]
 
 
 def test_copies_start_later_if_they_must_and_the_chain_holds_no_deleted_pixels(desk, cells):
@@ -163,4 +166,4 @@ def test_copies_start_later_if_they_must_and_the_chain_holds_no_deleted_pixels(d
     gc.collect()
     assert pixels() is None
     assert check_copies(desk, panel, "image")[1] == "denoise"
-    assert jobs_saved(panel) == ["denoise"] * 2
+    assert jobs_saved(desk, panel) == ["denoise"] * 2

@@ -95,6 +95,7 @@ def test_every_panel_is_reproduced(desk, job):
     words = check_copies(desk, panel)
 
     panel.recipes.save("saved.json")
+    desk.settle(panel)
     assert main(["run", "saved.json", words[2], "-o", "again.tif"]) == 0
     again, first = nv.batch.read("again.tif").data, nv.batch.read(words[4]).data
     np.testing.assert_array_equal(again, first)

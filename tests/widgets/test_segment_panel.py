@@ -194,6 +194,10 @@ def test_what_is_remembered_or_saved_works_on_an_image_without_strokes(desk, tmp
     panel, other = desk.open(SegmentPanel), desk.open(SegmentPanel)
     wanted = desk.run(panel).labels[::-1]
     panel.recipes.save(tmp_path / "r.json")
+    assert not list(tmp_path.iterdir())  # it is learned in a worker
+    desk.click(panel.memory["remember"])
+    assert "Still learning" in panel.status.text
+    desk.settle(panel)
     assert list(Recipe.load(tmp_path / "r.json").inputs) == ["appearance"]
     assert sorted(path.suffix for path in tmp_path.iterdir()) == [".json", ".nvappearance"]
     desk.click(panel.memory["remember"])

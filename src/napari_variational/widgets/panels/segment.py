@@ -198,7 +198,7 @@ class SegmentPanel(JobPanel):
 
     def cancel(self) -> None:
         if self._learner.runner.busy:
-            self.status.say("Cancelled. Nothing more was remembered.")
+            self.status.say("Cancelled. Nothing was remembered or saved.")
         self._learner.cancel()
         super().cancel()
 
@@ -285,18 +285,18 @@ class SegmentPanel(JobPanel):
                 label = counted_class(update.result, update.request.display["counted"])
                 self.count.value = f"{count} object{'s' * (count != 1)} of class {label}"
 
-    def learned_from(self, request: Request) -> Appearance | None:
-        """What the request's strokes teach, with what is remembered."""
-        return self._learning(request)()
-
-    def _learning(self, request: Request) -> Callable[[], Appearance | None]:
-        """That as work for any thread. The last solve speeds it."""
+    def learn(self, request: Request, then: Callable[[Appearance | None], None]) -> None:
+        """Pass on what the strokes teach, with what is remembered. The last solve speeds it."""
         if self.mode.value != "seeds" or "seeds" not in request.inputs:
-            known = self.memory.appearance if self.mode.value == "seeds" else None
-            return lambda: known
+            then(self.memory.appearance if self.mode.value == "seeds" else None)
+            return
+        if self._learner.runner.busy:  # a second request would drop the first
+            raise InputError("Still learning from the strokes. Try again when that has ended.")
         is_same = self._last is not None and self.can_warm_start(self._last.request, request)
         options = request.options | {"warm_start": self.result if is_same else None}
-        return lambda: appearance_of(**request.load(), **options)
+        self._learner.start(lambda: appearance_of(**request.load(), **options), then)
+        self.status.say("Learning from the strokes\N{HORIZONTAL ELLIPSIS}")
+        self._show_buttons()
 
     def take_learned(self, path: Path | None) -> None:
         """Remember a recipe's appearance instead of the present one."""
@@ -306,12 +306,9 @@ class SegmentPanel(JobPanel):
 
     def remember(self) -> None:
         try:
-            self._learner.start(self._learning(self.make_request()), self._on_learned)
+            self.learn(self.make_request(), self._on_learned)
         except BAD_INPUT as error:
             self._on_not_learned(explain(error))
-        else:
-            self.status.say("Learning from the strokes\N{HORIZONTAL ELLIPSIS}")
-            self._show_buttons()
 
     def _on_not_learned(self, why: str) -> None:
         self.status.say(self.reword(why), error=True)

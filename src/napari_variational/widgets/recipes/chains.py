@@ -119,11 +119,10 @@ def recipe_of(request: Request, store: Store) -> Recipe:
     return Recipe(request.job_name, parameters, inputs, request.controls)
 
 
-def without_positions(panel: Any) -> Request:
-    """The panel's request, with what its marks teach in their place."""
-    request: Request = panel.make_request()
+def without_positions(request: Request, learned: Any) -> Request:
+    """The request, with what its marks have taught in their place."""
     job = JOBS[request.job_name]
-    if not job.learned or (learned := panel.learned_from(request)) is None:
+    if not job.learned or learned is None:
         return request
     inputs = {
         name: load for name, load in request.inputs.items() if not job.arguments[name].is_marks

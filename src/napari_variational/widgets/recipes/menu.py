@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 from napari_variational._errors import InputError, explain
 from napari_variational.batch.recipe import Recipe
 from napari_variational.core.plan import joined_methods
+from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.controls.basic import ask_to_save
@@ -58,7 +59,21 @@ class RecipeMenu(QMenu):
         panel.status.recipe.native.clicked.connect(self._open)
 
     def save(self, path: str | Path, *, alone: bool = False) -> None:
-        self._attempt(partial(self._save, Path(path), alone))
+        """If marks must be learned from first, the file is written when that has ended."""
+        panel = self.parent()
+
+        def write(request: Request, learned: Any = None) -> None:
+            general = without_positions(request, learned)
+            self._attempt(partial(self._save, general, Path(path), alone))
+
+        try:
+            request = panel.make_request()
+            if JOBS[request.job_name].learned:
+                panel.learn(request, partial(write, request))
+            else:
+                write(request)
+        except Exception as error:
+            panel.status.say(explain(error), error=True)
 
     def load(self, path: str | Path) -> None:
         self._attempt(partial(self._load, Path(path)))
@@ -108,9 +123,9 @@ class RecipeMenu(QMenu):
         if path := QFileDialog.getOpenFileName(self.parent(), "Load a recipe", "", _FILTER)[0]:
             self.load(path)
 
-    def _save(self, path: Path, alone: bool) -> str:
+    def _save(self, request: Request, path: Path, alone: bool) -> str:
         panel, store = self.parent(), Store(path.absolute().parent, f"{path.stem}.")
-        requests = chain_of(without_positions(panel), panel.viewer.layers)
+        requests = chain_of(request, panel.viewer.layers)
         if alone or len(requests) == 1:
             recipe, steps = recipe_of(requests[-1], store), ""
         else:
