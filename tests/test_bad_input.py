@@ -30,6 +30,8 @@ def images(case):
 def test_every_argument_is_checked_and_named(case):
     for name in inspect.signature(case.job).parameters:
         for value in NEVER_RIGHT:
+            if name == "fill" and value is np.nan:  # it marks what no frame covers
+                continue
             with pytest.raises(BAD_INPUT, match=name):
                 call(case, **{name: value})
 

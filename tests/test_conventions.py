@@ -136,8 +136,9 @@ def test_axes_come_in_any_order_and_each_slice_is_solved_alone(case):
 
 @each(WITH_SERIES, but=["reconstruct"])  # coefficients have no opacity
 def test_alpha_has_no_say_and_passes_through(case, rng):
-    colours = np.dstack([picture((13, 14), seed) for seed in range(3)]).astype(np.uint8)
-    rgba = np.dstack([colours, rng.integers(0, 256, (13, 14), np.uint8)])
+    shape = (29, 31) if case.name == "stabilize" else (13, 14)  # it leaves tiny frames in place
+    colours = np.dstack([picture(shape, seed) for seed in range(3)]).astype(np.uint8)
+    rgba = np.dstack([colours, rng.integers(0, 256, shape, np.uint8)])
     found = case.solve(case.arguments(rgba, 2), channel_axis=-1)
     stains = case.solve(case.arguments(rgba, 2), channel_axis=-1, alpha=False)
     assert (stains != found).any()

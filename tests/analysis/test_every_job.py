@@ -124,7 +124,7 @@ def test_the_parameters_repeat_the_result_and_an_argument_turns_it_off(job):
     again = call(see, **{k: v for k, v in given.items() if k not in ("factor", "n_labels")})
     np.testing.assert_array_equal(answer(again), answer(result))
     off = call(see, mask_unusable=False, tol=0.05)
-    assert not any("measurements" in note for note in off.notes)
+    assert not any("Bad pixels" in note for note in off.notes)
     assert JOBS[job][1](off, Y > 9) > 2 * JOBS[job][1](result, Y > 9)
     with pytest.raises(TypeError, match="mask_unusable must be True or False"):
         call(see, mask_unusable="yes")

@@ -227,6 +227,7 @@ def test_a_cluster_that_is_gone_fails_the_files(photo):
         client.close()
         (outcome,) = nv.batch.run(RECIPE, "a.npy", "b.npy", scheduler=client)
     assert outcome.status == "failed"
+    assert "connection to the cluster is closed" in outcome.error
     assert not Path("b.npy").exists()
 
 

@@ -18,10 +18,10 @@ def test_run_and_keep_stay_in_place_whatever_the_status_says(screen):
     panel = screen.open(DenoisePanel)
 
     def places():
-        screen.qtbot.wait(50)
+        for _ in range(10):  # a dock is laid out over several rounds of the event loop
+            screen.qtbot.wait(10)
         return [b.native.mapTo(panel, QPoint()) for b in (panel.status.run, panel.status.keep)]
 
-    screen.wait_until(lambda: panel.width() >= panel.minimumSizeHint().width())
     before = places()
     panel.status.warn("A long warning. " * 25)
     assert places() == before

@@ -25,7 +25,7 @@ def test_every_panel_tells_of_unusable_pixels_shows_them_and_can_keep_them(desk,
         panel.mode.value = "classes"
     desk.run(panel)
     assert "hot and" in panel.status.details.text()
-    assert "'Unusable pixels'" in panel.status.details.text()
+    assert "hot and" not in panel.status.text
     panel.show_unusable.value = True
     desk.wait_until(lambda: "reference unusable" in viewer.layers)
     layer, found = viewer.layers["reference unusable"], nv.analyze(image)
@@ -33,5 +33,5 @@ def test_every_panel_tells_of_unusable_pixels_shows_them_and_can_keep_them(desk,
     np.testing.assert_array_equal(layer.data != 0, found.unusable)
     np.testing.assert_array_equal(layer.scale, source.scale)
     panel.form.set_options({"mask_unusable": False})
-    assert not any("measurements" in note for note in desk.run(panel).notes)
+    assert not any("Bad pixels" in note for note in desk.run(panel).notes)
     assert not layer.data.any()

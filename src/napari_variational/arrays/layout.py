@@ -101,7 +101,7 @@ def read_layout(
         )
     spatial = tuple(axis for axis in range(ndim) if axis != channel and axis not in batch)
     if not 1 <= len(spatial) <= 3:
-        advice = "Name the others in channel_axis or batch_axes." if spatial else "Leave one."
+        advice = f"Name {'the others' if spatial else 'fewer'} in channel_axis or batch_axes."
         raise InputError(
             f"{name} of shape {shape} has {len(spatial)} spatial axes, but needs 1, 2 or 3. "
             + advice

@@ -54,6 +54,8 @@ class Pool:
                 # All the tiles under way share one budget, so memory does not grow with the cores.
                 width = max(min(len(first), int(min(TILE_BYTES, allowed_memory() / 2) // size)), 1)
                 submit = stack.enter_context(_on_threads(width))
+            elif self.client.scheduler is None:
+                raise ConnectionError("The connection to the cluster is closed.")
             else:
                 # Workers may still be on their way, or be about to be replaced.
                 width = max(sum(self.client.nthreads().values()), 4)
