@@ -74,6 +74,24 @@ def test_a_batch_writes_the_methods_of_a_whole_chain_beside_each_result(tmp_path
     assert json.dumps(outcome.warnings) == "[]"
 
 
+def test_the_methods_file_may_be_edited_and_never_describes_an_earlier_result(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", picture())
+    words, file = ["denoise", "a.npy", "-o", "out", "--weight"], Path("out/a.npy.methods.txt")
+    assert main([*words, "4", "--summary", "s.json"]) == 0
+    assert not file.exists()
+    assert "weight 4" in json.loads(Path("s.json").read_text())["files"][0]["methods"]
+    assert main([*words, "4"]) == 0
+    assert "weight 4" in file.read_text(encoding="utf-8")
+    file.write_text("my own words")
+    assert main([*words, "4"]) == 0
+    assert file.read_text() == "my own words"
+    assert main([*words, "5", "--overwrite", "--summary", "s.json"]) == 0
+    assert "weight 5" in file.read_text(encoding="utf-8")
+
+
 def test_an_unexpected_error_keeps_its_traceback(tmp_path, monkeypatch, unexpected_errors):
     def fault(*_, **__):
         raise ValueError("operands could not be broadcast")

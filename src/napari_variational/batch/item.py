@@ -10,7 +10,12 @@ from typing import Any
 import numpy as np
 
 import napari_variational as nv
-from napari_variational._atomic import FullDiskError, naming_full_disk, require_writable
+from napari_variational._atomic import (
+    FullDiskError,
+    atomic_path,
+    naming_full_disk,
+    require_writable,
+)
 from napari_variational._errors import InputError, explain
 from napari_variational.arrays.memory import allowed_memory
 from napari_variational.batch.naming import name_products
@@ -53,6 +58,7 @@ class Item:
     tile: Sides
     halo: Sides
     overwrite: bool
+    writes_methods: bool = False
 
     @property
     def targets(self) -> dict[str, Path]:
@@ -70,7 +76,9 @@ class Item:
         """Whatever goes wrong is this file's outcome, and does not end the batch."""
         try:
             with naming_full_disk(self.target):
-                return (yield from self._steps(pool))
+                outcome = yield from self._steps(pool)
+                self._write_methods(outcome)
+                return outcome
         except Exception as error:
             if isinstance(error, FullDiskError):  # unfinished work would keep the disk full
                 Workspace(tuple(self.targets.values()), "any", self.overwrite).discard()
@@ -91,8 +99,7 @@ class Item:
     def _steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
         began, outputs = time.perf_counter(), self.outputs
         yield Step(0.0, "Reading")
-        methods = self.target.with_name(f"{self.target.name}.methods.txt")
-        workspace = Workspace((*outputs, methods), self.key(), self.overwrite)
+        workspace = Workspace(outputs, self.key(), self.overwrite)
         if (receipt := workspace.receipt()) is not None:
             receipt |= {k: tuple(v) for k, v in receipt.items() if isinstance(v, list)}
             return replace(Outcome(**receipt), input=self.path, outputs=outputs, status="skipped")
@@ -100,10 +107,16 @@ class Item:
         require_writable(self.target.parent)
         outcome = yield from self._make(workspace, pool)
         outcome = replace(outcome, seconds=time.perf_counter() - began)
-        workspace.draft(methods).parent.mkdir(exist_ok=True)
-        workspace.draft(methods).write_text(f"{outcome.methods}\n", encoding="utf-8")
         workspace.commit(asdict(outcome))
         return outcome
+
+    def _write_methods(self, outcome: Outcome) -> None:
+        """It is not among the outputs, so a run resumes even if the user has edited it."""
+        path = self.target.with_name(f"{self.target.name}.methods.txt")
+        # One that describes an earlier result is never left in place.
+        if outcome.status == "solved" if path.exists() else self.writes_methods:
+            with atomic_path(path) as temporary:
+                temporary.write_text(f"{outcome.methods}\n", encoding="utf-8")
 
     def _make(self, workspace: Workspace, pool: Pool) -> Generator[Step, None, Outcome]:
         sources = open_sources(self.recipe, self.path, self.reading)

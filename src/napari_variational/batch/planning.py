@@ -72,6 +72,7 @@ def plan_batch(
     stack: bool = False,
     tile: Sides = None,
     halo: Sides = None,
+    methods: bool = True,
 ) -> Batch:
     """See `run`. Refuses what would fail for every file, and writes nothing."""
     if not isinstance(recipe, Recipe | str | os.PathLike):
@@ -90,7 +91,7 @@ def plan_batch(
     ]
     kind = ChainItem if recipe.before else Item
     items = [
-        kind(recipe, each.path.absolute(), target, how, dtype, tile, halo, overwrite)
+        kind(recipe, each.path.absolute(), target, how, dtype, tile, halo, overwrite, methods)
         for each, target, how in zip(found, targets, readings, strict=True)
     ]
     written = [path for item in items for path in item.targets.values()]
@@ -215,6 +216,7 @@ def run(
     stack: bool = False,
     tile: int | Sequence[int] | None = None,
     halo: int | Sequence[int] | None = None,
+    methods: bool = True,
     workers: int | None = None,
     scheduler: Any = None,
     on_progress: Callable[[float, str], object] | None = None,
@@ -262,6 +264,8 @@ def run(
     tile, halo : int or sequence of int, optional
         As in `in_tiles`. Without ``tile``, only large Zarr and what does not fit in memory is
         tiled.
+    methods : bool
+        Write each outcome's ``methods`` beside its result, as ``NAME.methods.txt``.
     workers : int, optional
         Start a local dask.distributed cluster of this many processes. They import the calling
         script, so it needs ``if __name__ == "__main__":``.
@@ -289,6 +293,7 @@ def run(
         stack=stack,
         tile=tile,
         halo=halo,
+        methods=methods,
     )
 
     def watch(event: Event) -> None:

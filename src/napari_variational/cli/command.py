@@ -54,7 +54,11 @@ def _run(options: dict[str, Any]) -> int:
         check_summary(Path(summary), recipe_file, options["overwrite"])
     with Reporter(recipe.job, options.pop("quiet"), options.pop("verbose")) as reporter:
         outcomes = nv.batch.run(
-            recipe, **options, on_progress=reporter.progress, on_outcome=reporter.outcome
+            recipe,
+            **options,
+            methods=summary is None,
+            on_progress=reporter.progress,
+            on_outcome=reporter.outcome,
         )
     if summary is not None:
         write_summary(Path(summary), recipe, outcomes)

@@ -269,7 +269,9 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
     )
     add("--overwrite", action="store_true", help="Replace existing files, but never an input.")
     add(
-        "--summary", metavar="FILE", help="Also write each file's parameters, gap and time as JSON."
+        "--summary",
+        metavar="FILE",
+        help="Write each file's parameters, gap, time and methods into one JSON file.",
     )
     add("-q", "--quiet", action="store_true", help="Print only errors and warnings.")
     add("-v", "--verbose", action="store_true", help="Print every note, not only the warnings.")
