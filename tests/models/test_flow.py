@@ -95,6 +95,13 @@ def test_more_weight_is_smoother_and_noise_asks_for_more(rng):
     assert rough > 2 * clean
 
 
+def test_dense_particles_do_not_count_as_noise(rng):
+    places = rng.uniform(0.3, 1, (128, 128)) * (rng.random((128, 128)) < 0.1)
+    image = ndimage.gaussian_filter(places, 1) * 600 + rng.normal(0, 1, places.shape)
+    clean = nv.optical_flow(A, B).parameters["weight"]
+    assert nv.optical_flow(image, np.roll(image, 1, 0)).parameters["weight"] < 1.1 * clean
+
+
 def test_a_few_photons_on_a_black_background_count_as_noise(rng):
     spots = ndimage.gaussian_filter(1.0 * (rng.random((100, 100)) < 0.001), 3) * 300
     pair = [rng.poisson(image) for image in (spots, np.roll(spots, 2, axis=0))]

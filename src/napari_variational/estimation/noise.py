@@ -155,7 +155,9 @@ def estimate_noise(crops: Crops, effort: float = 1.0, white: bool = False) -> No
     most = int(effort * _MOST_BLOCKS) // math.isqrt(channels)
     every = [_blocks(_planes(single), most) for single in singles]
     blocks = [each if each is not None and each.are_many else None for each in every]
-    levels = [_white_level(*each, effort / channels) for each in zip(singles, blocks, strict=True)]
+    # Texture can only raise an estimate, so take the lower of two that it misleads differently.
+    bounds = [_subspace_level(single, effort / channels) for single in singles]
+    levels = list(map(min, bounds, map(_flat_level, blocks)))
     if not any(blocks) or min(crops.values.shape[-2:]) < SIDE:
         return Noise.white(levels, axes)
 
@@ -164,7 +166,7 @@ def estimate_noise(crops: Crops, effort: float = 1.0, white: bool = False) -> No
 
     if white:
         variances, fitted = zip(*fit([WHITE, WHITE]), strict=True)
-        return Noise(variances, (WHITE,) * axes, fitted)
+        return Noise(variances, (WHITE,) * axes, tuple(map(min, fitted, bounds)))
     found = fit(correlation := _correlation([each for each in blocks if each is not None]))
     totals = [np.nanvar(s.values) if np.isfinite(s.values).any() else 0.0 for s in singles]
     if not is_white(correlation) and any(
@@ -203,17 +205,13 @@ def _flattest(energies: Array) -> Array:
     return energies <= np.quantile(energies, CONSTANTS.flat_share) * (1 + 1e-4)
 
 
-def _white_level(crops: Crops, blocks: _Blocks | None, effort: float) -> float:
-    """Texture can only raise an estimate, so take the lower of two that it misleads differently."""
-    most = int(max(effort, _LEAST_EFFORT) * _MOST_PATCHES)
-    if _is_drawing(_planes(crops), most // 10):
-        return 0.0
-    level = _subspace_level(crops, most)
+def _flat_level(blocks: _Blocks | None) -> float:
+    """The level of white noise in the flattest blocks of all."""
     if blocks is None:
-        return level
+        return math.inf
     is_high = blocks.order > 0.55 * blocks.order.max()
     flattest = _flattest(blocks.powers[:, ~is_high].sum(axis=1))
-    return min(level, math.sqrt(blocks.powers[flattest][:, is_high].mean()))
+    return math.sqrt(blocks.powers[flattest][:, is_high].mean())
 
 
 def _correlation(channels: list[_Blocks]) -> list[Array]:
@@ -279,14 +277,16 @@ def _line(means: Array, variances: Array, counts: Array) -> Variance | None:
     )
 
 
-def _subspace_level(crops: Crops, most: int) -> float:
+def _subspace_level(crops: Crops, effort: float) -> float:
     """The noise level from the covariance of patches.
 
     Image patches, textured ones too, lie near a subspace; in the other directions only noise
     varies. So the smallest eigenvalues of their covariance cluster round the noise variance,
     and the cluster ends where its mean leaves its median (Chen, Zhu and Heng, 2015).
     """
-    planes = _planes(crops)
+    planes, most = _planes(crops), int(max(effort, _LEAST_EFFORT) * _MOST_PATCHES)
+    if _is_drawing(planes, most // 10):
+        return 0.0
     for side in (7, 5, 3):
         patches = _patches(planes, side, most)
         if patches.shape[1] > 4 and len(patches) >= _PATCHES_PER_DIMENSION * patches.shape[1]:
