@@ -16,6 +16,7 @@ import numpy as np
 
 METHODS = {
     "deconvolution": "restoration.deblurring_weight",
+    "psf_floor": "restoration.point_spread",
     "noise": "estimation.noise",
     "bad_pixels": "estimation.plateaus",
     "stripes": "motion.artefacts",

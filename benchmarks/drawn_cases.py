@@ -12,6 +12,7 @@ from skimage import color, data
 
 import napari_variational as nv
 from napari_variational.motion.artefacts import striped_axes
+from napari_variational.restoration.point_spread import _without_background
 
 _PHOTOS = ("camera", "coins", "astronaut", "immunohistochemistry", "coffee", "chelsea", "brick")
 
@@ -83,6 +84,54 @@ def deconvolution(seed):
         "glare": [case(scene, glare=100) for scene in _SCENES[1:] * 2],
         "stacks": [stack() for _ in range(12)],
     }
+
+
+def psf_floor(seed):
+    """The share of a PSF's light that is misplaced: as computed, and as a camera records it."""
+    rng = np.random.default_rng(seed)
+
+    def optics():
+        make, ndim = rng.choice([nv.psf.widefield, nv.psf.confocal]), rng.integers(2, 4)
+        shape = (2 * rng.integers(4, 14) + 1, *[2 * rng.integers(5, 22) + 1] * 2)[-ndim:]
+        return make(rng.uniform(0.7, 1.4), 0.52, 1.515, (0.25, 0.08, 0.08)[-ndim:], shape)
+
+    def gaussian():
+        """Some are cropped so tightly that their tails reach the border."""
+        width = rng.uniform(1, 4)
+        line = np.arange(-(reach := int(width * rng.uniform(1, 8)) + 2), reach + 1) / width
+        return np.exp(-np.add.outer(line**2, line**2) / 2)
+
+    def hazy():
+        """A core in a halo that is wider than the crop, as scattering gives."""
+        squares = np.square(np.indices((31, 31)) - 15).sum(axis=0) / 2
+        halo = np.exp(-squares / rng.uniform(8, 25) ** 2) * 10 ** rng.uniform(-2.5, -1)
+        return np.exp(-squares / rng.uniform(1, 3) ** 2) + halo
+
+    def box():
+        return rng.uniform(rng.uniform(0, 1), 1, [rng.integers(9, 16)] * 2)
+
+    def defocus():
+        return np.pad(nv.psf.disc(rng.uniform(3, 9)), rng.integers(0, 12))
+
+    def case(make, kind):
+        truth = make()
+        psf = truth / truth.max() * 10 ** rng.uniform(2, 4)
+        if kind != "computed":
+            psf = rng.poisson(psf) + rng.normal(0, rng.uniform(0, 3), psf.shape)
+        if kind in ("offset", "uneven"):
+            slope = np.linspace(-1, 1, psf.shape[-1]) * rng.uniform(0, 0.05) * (kind == "uneven")
+            psf = psf + 10 ** rng.uniform(0, 2.7) * (1 + slope)
+
+        def loss():
+            found = _without_background(psf, None)
+            error = ndimage.gaussian_filter(found / found.sum() - truth / truth.sum(), 2)
+            return np.abs(error).sum() / 2
+
+        return loss
+
+    beads = (optics, optics, gaussian, hazy, defocus)
+    groups = dict.fromkeys(("dark", "offset", "uneven"), beads) | {"computed": (*beads, box)}
+    return {kind: [case(make, kind) for make in makers * 40] for kind, makers in groups.items()}
 
 
 def noise(seed):

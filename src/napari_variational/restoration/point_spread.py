@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,21 @@ _SECOND_BEAD = Caution(
     "The PSF has a second spot, perhaps another bead, which gives every object a ghost. Crop it, "
     "or make the PSF from the beads of the whole stack."
 )
+
+
+@dataclass(frozen=True)
+class Constants:
+    """What counts as a floor under a bead. Fitted to drawn cases (benchmarks/constants.py)."""
+
+    rough: float = 2.5  # the most that the border varies, over what its white noise explains
+    flat: float = 0.1  # or else, over the floor
+    noisy: float = 0.6  # the most that it varies at all, over the floor
+    median: float = 1.5  # noise levels above the floor; a higher median is a halo
+    light: float = 0.1  # of the PSF's; a floor with less is left
+    peak: float = 10.0  # the least height of a bead, in noise levels
+
+
+CONSTANTS = Constants()
 
 
 class Kernel(NamedTuple):
@@ -117,10 +133,14 @@ def _without_background(psf: Array, level: float | None) -> Array:
     # Haze varies smoothly along the border, whereas a camera's floor varies by its noise alone.
     beside = border[..., 1:] & border[..., :-1]
     white = float(np.diff(measured)[beside].std()) / math.sqrt(2) if beside.any() else noise
-    is_level = noise < max(2.5 * white, 0.1 * floor)
-    is_even = is_level and noise < 0.6 * floor and np.median(measured) <= 1.01 * floor + 1.5 * noise
-    matters = floor * measured.size > 0.1 * measured.sum() > 0
-    if not (is_even and matters and psf.max() > 1.05 * floor + 10 * noise):
+    is_level = noise < max(CONSTANTS.rough * white, CONSTANTS.flat * floor)
+    is_even = (
+        is_level
+        and noise < CONSTANTS.noisy * floor
+        and np.median(measured) <= 1.01 * floor + CONSTANTS.median * noise
+    )
+    matters = floor * measured.size > CONSTANTS.light * measured.sum() > 0
+    if not (is_even and matters and psf.max() > 1.05 * floor + CONSTANTS.peak * noise):
         return psf
     # Keep the bead, and its tails as far as they stand out of the noise.
     above = psf - floor
