@@ -52,11 +52,13 @@ def test_a_damaged_appearance_writes_nothing(taught, command):
     assert not list(Path("out").glob("[!.]*"))
 
 
-def test_a_recipe_with_seeds_runs_and_says_that_they_are_positions(command, rng):
+def test_a_recipe_with_seeds_warns_that_they_are_positions_on_several_files(command, rng):
     seeds = np.zeros((20, 30), np.uint8)
     seeds[:, 2], seeds[:, -2] = 1, 2
     np.save("seeds.npy", seeds)
     np.save("a.npy", rng.normal(np.arange(30) > 20, 0.1, seeds.shape))
     Recipe("segment", inputs={"seeds": "seeds.npy"}).save("r.json")
-    assert "The seeds are positions" in command("run", "r.json", "a.npy", "-o", "b.npy")
+    assert "warning" not in command("run", "r.json", "a.npy", "-o", "b.npy")
+    said = command("run", "r.json", "a.npy", "b.npy", "-o", "both")
+    assert said.count("warning: The seeds are positions") == 1
     assert sum(float(row["area"]) for row in rows_of("b.npy.csv")) == pytest.approx(180, abs=5)

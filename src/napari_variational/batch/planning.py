@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_variational._errors import InputError, InputTypeError, explain
+from napari_variational._errors import Caution, InputError, InputTypeError, explain
 from napari_variational.arrays import checks
 from napari_variational.batch.chain import ChainItem
 from napari_variational.batch.generated import Generated
@@ -99,7 +99,19 @@ def plan_batch(
     check_apart(written, read.union(*map(formats.files_of, all_files(recipe))))
     if inside := [path for path in written if stack and path.parent in {i.path for i in items}]:
         raise InputError(f"Cannot write {inside[0]}: it would become a plane of the input.")
+    notes += map(Caution if len(items) > 1 else str, _position_notes(recipe))
     return Batch(found, items, notes)
+
+
+def _position_notes(recipe: Recipe) -> list[str]:
+    """Marks are right only for the image that they were drawn on."""
+    return [
+        f"The {name} are positions: they mark the same pixels in every file. For other images, "
+        f"save the recipe from the panel, which stores their {job.learned} instead."
+        for step in recipe.steps
+        for name in step.inputs
+        if (job := JOBS[step.job]).learned and job.arguments[name].is_marks
+    ]
 
 
 def _checked(recipe: Recipe) -> Recipe:

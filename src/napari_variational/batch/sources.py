@@ -51,19 +51,6 @@ def check_learned(recipe: Recipe) -> None:
     job.job.load(recipe.files()[job.learned])
 
 
-def position_notes(recipe: Recipe) -> list[str]:
-    """Marks are right only for the image that they were drawn on."""
-    job = JOBS[recipe.job]
-    return [
-        Caution(
-            f"The {name} are positions: they mark the same pixels in every file. For other images, "
-            f"save the recipe from the panel, which stores their {job.learned} instead."
-        )
-        for name in recipe.inputs
-        if job.learned and job.arguments[name].is_marks
-    ]
-
-
 class Handed(NamedTuple):
     """A step's main input, and where it lies in the file that the region was cut from."""
 
@@ -181,7 +168,7 @@ def open_sources(
         notes = [note for note in notes if "spacing" not in note]
     for name in [name for name in pictures if name != main]:
         notes += [prefixed(f"{name}: ", note) for note in pictures[name].notes]
-    notes += assumed + position_notes(recipe)
+    notes += assumed
     sources = Sources(job, pictures, options, [*pictures[main].notes, *notes], (whole, box))
     _add_other_spacings(sources)
     return sources
