@@ -9,6 +9,7 @@ from qtpy.QtCore import QPoint
 from qtpy.QtWidgets import QApplication
 
 from napari_variational._stopping import checkpoint
+from napari_variational.widgets.controls.basic import distinct_parts
 from napari_variational.widgets.panels.denoise import DenoisePanel
 from napari_variational.widgets.panels.zoom import ZoomPanel
 
@@ -50,6 +51,11 @@ def test_lists_of_layers_show_the_part_of_each_name_that_differs(desk):
         "2024~GFP",
         "short",
     ]
+
+
+def test_names_without_spaces_are_shortened_too():
+    names = ["HeLaTubulinConfocalStackBefore", "HeLaTubulinConfocalStack002"]
+    assert [name[5:] for name in distinct_parts(names)] == ["Before", "002"]
 
 
 def test_the_axes_and_the_voxel_size_fold_into_one_line(desk):

@@ -20,6 +20,7 @@ from napari_variational.core.declaration import Argument
 _TICKS_PER_DECADE = 50
 
 _LONG_NAME, _KEPT = 22, 4  # characters
+_WORD_START = re.compile(r"(?<![^\W_])\w|(?<=[a-z])[A-Z\d]")  # also within camelCase01
 
 
 class _WheelGuard(QObject):
@@ -185,7 +186,7 @@ def distinct_parts(names: Sequence[str]) -> list[str]:
         shared = max(
             (n for n in range(len(name) + 1) for o in others if o.startswith(name[:n])), default=0
         )
-        starts = [word.start() for word in re.finditer(r"(?<![^\W_])\w", name[: shared + 1])]
+        starts = [word.start() for word in _WORD_START.finditer(name[: shared + 1])]
         cut = max(starts, default=0) if len(name) > _LONG_NAME else 0
         shown.append(
             f"{name[:_KEPT]}\N{HORIZONTAL ELLIPSIS}{name[cut:]}" if cut > 2 * _KEPT else name
