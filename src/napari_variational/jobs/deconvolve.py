@@ -17,7 +17,7 @@ from napari_variational.core.job import Job, checked_value
 from napari_variational.core.results import ImageResult, Solver
 from napari_variational.estimation.survey import Sample
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.jobs.declarations.restoration import DeconvolveArguments
+from napari_variational.jobs.declarations.deconvolution import DeconvolveArguments
 from napari_variational.restoration.deblurring import Optics
 from napari_variational.restoration.deblurring_weight import DEFAULT_TOL, Blur
 from napari_variational.restoration.model import Model

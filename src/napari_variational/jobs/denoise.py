@@ -15,7 +15,7 @@ from napari_variational.estimation.correlation import is_white, noise_width
 from napari_variational.estimation.noise import Noise, Variance
 from napari_variational.estimation.survey import Sample
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.jobs.declarations.restoration import DenoiseArguments
+from napari_variational.jobs.declarations.denoising import DenoiseArguments
 from napari_variational.restoration.denoising import Identity, Stabiliser, denoising_weight
 from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.plan import (

@@ -10,7 +10,7 @@ from napari_variational.core.run import read_masking
 from napari_variational.inpainting.plan import InpaintingPlan
 from napari_variational.inpainting.run import Inpainting, InpaintResult
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.jobs.declarations.painting import InpaintArguments
+from napari_variational.jobs.declarations.inpainting import InpaintArguments
 from napari_variational.restoration.priors import Tgv
 
 

@@ -20,7 +20,7 @@ from napari_variational.core.run import read_masking
 from napari_variational.core.tiles.grid import cut, fitting_sides, pieces
 from napari_variational.estimation.survey import Survey, find
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.jobs.declarations.painting import SegmentArguments
+from napari_variational.jobs.declarations.segmentation import SegmentArguments
 from napari_variational.segmentation.appearance import Appearance, read_appearance
 from napari_variational.segmentation.labelling import (
     check_background,

@@ -1,18 +1,16 @@
 """What each job takes and gives, by its name. Nothing here imports NumPy."""
 
 from napari_variational.core.declaration import Description
+from napari_variational.jobs.declarations.deconvolution import DeconvolveArguments
+from napari_variational.jobs.declarations.denoising import DenoiseArguments
+from napari_variational.jobs.declarations.inpainting import InpaintArguments
 from napari_variational.jobs.declarations.motion import (
     FlowArguments,
     RegisterArguments,
     StabilizeArguments,
 )
-from napari_variational.jobs.declarations.painting import InpaintArguments, SegmentArguments
-from napari_variational.jobs.declarations.restoration import (
-    DeconvolveArguments,
-    DenoiseArguments,
-    ReconstructArguments,
-    ZoomArguments,
-)
+from napari_variational.jobs.declarations.restoration import ReconstructArguments, ZoomArguments
+from napari_variational.jobs.declarations.segmentation import SegmentArguments
 
 JOBS = {
     name: Description(name, declaration)

@@ -1,4 +1,4 @@
-"""The arguments of `denoise`, `deconvolve`, `zoom` and `reconstruct`."""
+"""The arguments that all restorations share, and those of `zoom` and `reconstruct`."""
 
 from __future__ import annotations
 
@@ -22,16 +22,16 @@ from napari_variational.restoration.parts import HuberParameters, PoissonParamet
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from napari_variational._types import Rows, Spacing
+    from napari_variational._types import Spacing
     from napari_variational.algorithms import Algorithm
 
 from napari_variational.restoration.parts import NOISE_MODELS, PRIORS
 
-_RESIDUAL = "The relative primal-dual residual at which to stop, {} by default."
-_BY_TRANSFORMS = "'auto' is an ADMM whose linear system is solved by FFTs or DCTs."
+RESIDUAL = "The relative primal-dual residual at which to stop, {} by default."
+BY_TRANSFORMS = "'auto' is an ADMM whose linear system is solved by FFTs or DCTs."
 
 
-def _weight_option(**bounds: float) -> Any:
+def weight_option(**bounds: float) -> Any:
     words = "More is smoother. By default, the weight of least estimated error (SURE)."
     return option(None, words, label="Weight", **bounds)
 
@@ -77,159 +77,9 @@ class RestorationArguments(PoissonParameters, HuberParameters, TgvParameters, Wi
     mask_unusable: bool | None = masking_option(
         "a ``weight``, ``sigma``, ``noise``, ``regularizer`` or ``algorithm``"
     )
-    algorithm: str | Algorithm = algorithm_option(_BY_TRANSFORMS)
-    tol: float | None = tol_option(_RESIDUAL.format("3e-3"))
+    algorithm: str | Algorithm = algorithm_option(BY_TRANSFORMS)
+    tol: float | None = tol_option(RESIDUAL.format("3e-3"))
     max_iter: int = max_iter_option(10_000)
-
-
-@dataclass(frozen=True)
-class DenoiseArguments(RestorationArguments):
-    """Remove noise and keep edges.
-
-    It minimises ``weight * R(u) + data term``. By default it then refines the minimiser with
-    filters for which that is the pilot estimate.
-
-    Returns
-    -------
-    ImageResult
-        Its ``image`` is float64 for float64 input and float32 otherwise.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import napari_variational as nv
-    >>> nv.denoise(np.array([0.0, 0, 1, 1]), 0.5, tol=1e-9).image.round(3)
-    array([0.25, 0.25, 0.75, 0.75])
-    """
-
-    image: ArrayLike = image_option("NaN marks a missing pixel, which is filled in.")
-    weight: float | None = _weight_option(at_least=0)
-    _: KW_ONLY
-    strength: float = strength_option(
-        "Strength",
-        "It multiplies ``sigma`` too, and the noise that ``refine`` assumes.",
-        at_least=0,
-    )
-    refine: bool | None = option(
-        None,
-        "Whether to model the detector's noise, and to refine the minimiser. By default that is "
-        "done for images and volumes, unless the energy is stated, as with a weight. "
-        "``converged`` and ``gap`` describe the minimiser, not the refinement.",
-    )
-    noise_variance: Sequence[float] | Sequence[Sequence[float]] | None = option(
-        None,
-        "For ``refine``: gain, intercept and floor, for all channels or for each, such that the "
-        "variance is ``max(gain * value + intercept, floor)``. Estimated by default.",
-    )
-    noise_correlation: Sequence[float] | Sequence[Sequence[float]] | None = option(
-        None,
-        "For ``refine``: the noise's correlation at the lags 0, 1, 2 and so on, for all spatial "
-        "axes or for each. The last value holds for all further lags. Estimated by default.",
-    )
-    algorithm: str | Algorithm = algorithm_option()
-    tol: float | None = tol_option(
-        "The relative duality gap at which to stop, 1e-4 by default. 'tgv' and 'hessian' have no "
-        "finite gap, and stop at a relative residual, 1e-3 by default."
-    )
-    max_iter: int = max_iter_option(20_000)
-
-
-@dataclass(frozen=True)
-class DeconvolveArguments(RestorationArguments):
-    """Undo a known blur.
-
-    It minimises ``weight * R(u) + data term of (psf * u + background)``. If nothing states the
-    energy, it takes the one of "tv" and "hessian" with the lower estimated error under the
-    detector's noise, and "shot" noise where most pixels get under one photon.
-
-    Returns
-    -------
-    ImageResult
-        Its ``image`` has the input's shape and units.
-
-    Examples
-    --------
-    >>> import napari_variational as nv
-    >>> blurred = [0.0, 0, 0, 1, 3, 4, 4, 4]
-    >>> abs(nv.deconvolve(blurred, [1, 2, 1], 1e-4, tol=1e-6).image.round(2))
-    array([0., 0., 0., 0., 4., 4., 4., 4.])
-    """
-
-    image: ArrayLike = image_option("NaN marks a missing pixel, such as a saturated one.")
-    psf: ArrayLike = option(
-        REQUIRED,
-        "The image of a point, with the image's spatial axes; see `napari_variational.psf`. A "
-        "further, first axis gives each channel its own. It is scaled to sum to one, and its "
-        "centre is the element ``shape // 2``.",
-        in_files="The image of a point, centred at shape // 2; a further, first axis gives each "
-        "channel its own. Instead of a file, a formula: 'gaussian(sigma=2)', or "
-        "'gaussian(sigma=(1,2,2))' in 3D.",
-    )
-    weight: float | None = _weight_option(above=0)
-    _: KW_ONLY
-    nonnegative: bool | None = option(
-        None,
-        "Allow no negative value in the result, which sharpens objects on a dark background. By "
-        "default only for Poisson noise, which needs it. If it is off, the offset is not "
-        "estimated as a bound either.",
-        label="No negative values",
-    )
-    background: float = option(
-        0.0,
-        "The value of a pixel that gets no light from the specimen, camera offset included. The "
-        "result is without it.",
-        label="Background",
-    )
-    boundary: str = option(
-        "unknown",
-        "What lies beyond the frame. With 'unknown' the scene goes on, and is solved for too, "
-        "which avoids ringing at the borders.",
-        choices={
-            "unknown": "the scene goes on",
-            "reflect": "a mirror image",
-            "periodic": "the opposite side",
-        },
-        label="Outside lies",
-    )
-    recentre: bool = option(
-        False, "Take the PSF's bright core as its centre, so that the result is not shifted."
-    )
-    psf_spacing: Spacing = option(
-        None, "The PSF's pixel size, in the unit of the image's. It is resampled to that."
-    )
-    psf_background: float | None = option(
-        None, "Subtracted from the PSF. By default the even floor of a measured PSF is removed."
-    )
-    psf_origin: str = option(
-        "auto",
-        "Whether the PSF's origin is the element ``shape // 2``, or the first, as an FFT wants "
-        "it. By default it is the first if the light is gathered there.",
-        choices=dict.fromkeys(("auto", "centre", "corner"), ""),
-    )
-    form: str = option(
-        "auto",
-        "How algorithms see the data term: through its prox, which an FFT gives for a periodic "
-        "boundary and plain Gaussian noise, or through a dual variable. The minimiser is the same.",
-        choices={"auto": "automatic", "resolvent": "FFT resolvent", "dualised": "fully dualised"},
-        label="Data term",
-    )
-    offset: float | None = option(
-        None,
-        "The value of a pixel that received no light. Under any noise, the scene stays above it. "
-        "It is estimated for Poisson noise, and for shot noise if nothing states the energy.",
-        label="Camera offset",
-    )
-    per_channel: Rows | None = option(
-        None,
-        'Deconvolve each channel on its own, as with ``[{"strength": 2}, {"offset": 100}]``. '
-        "Each entry has the channel's ``strength``, ``noise``, ``regularizer``, ``noise_level``, "
-        "``gain``, ``offset`` or ``huber``, or nothing. If nothing states the energy, that is done "
-        "unless the channels look like the colours of a photo.",
-    )
-
-    def why_whole(self) -> str:
-        is_periodic = self.boundary == "periodic"
-        return "a periodic boundary joins the image's opposite sides" if is_periodic else ""
 
 
 @dataclass(frozen=True)
@@ -255,7 +105,7 @@ class ZoomArguments(RestorationArguments):
     factor: int | Sequence[int] = option(
         REQUIRED, "How many pixels each one becomes, along every spatial axis or along each."
     )
-    weight: float | None = _weight_option(above=0)
+    weight: float | None = weight_option(above=0)
     _: KW_ONLY
     softness: float = option(
         0.25,
@@ -357,6 +207,6 @@ class ReconstructArguments(WithAxes):
         "Whether the image behind Fourier coefficients has a phase. The result is then complex.",
         label="The image has a phase",
     )
-    algorithm: str | Algorithm = algorithm_option(_BY_TRANSFORMS)
-    tol: float | None = tol_option(_RESIDUAL.format("1e-3"))
+    algorithm: str | Algorithm = algorithm_option(BY_TRANSFORMS)
+    tol: float | None = tol_option(RESIDUAL.format("1e-3"))
     max_iter: int = max_iter_option(20_000)
