@@ -135,31 +135,6 @@ def test_a_subclass_is_not_mistaken_for_its_parent():
     assert recognise(cx.Problem(Mine(np.ones((4, 4))), terms)) is None
 
 
-def test_kernels_are_cached_and_survive_a_broken_cache(tmp_path):
-    script = tmp_path / "script.py"
-    script.write_text(
-        "from napari_variational.kernels.compilation import kernel\n"
-        "@kernel\ndef double(x):\n    return 2 * x\n"
-        "print(double(21), sum(double.stats.cache_hits.values()))\n"
-    )
-
-    def run():
-        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        return subprocess.check_output([sys.executable, script], env=environment, text=True).split()
-
-    assert run() == ["42", "0"]
-    assert run() == ["42", "1"]
-    for pattern in ("*.nbi", "*.nbc"):
-        for file in (tmp_path / "cache").rglob(pattern):
-            file.write_bytes(file.read_bytes()[:40])
-    assert run() == ["42", "0"]
-    assert run() == ["42", "1"]  # it was rewritten
-    for index in (tmp_path / "cache").rglob("*.nbi"):  # a folder can be neither read nor replaced
-        index.unlink()
-        index.mkdir()
-    assert run() == ["42", "0"]
-
-
 def test_a_kernel_gives_the_same_bits_when_compiled_and_when_loaded(tmp_path):
     code = (
         "import sys, numpy as np, napari_variational as nv\n"

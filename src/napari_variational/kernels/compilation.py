@@ -1,16 +1,19 @@
 """How kernels are compiled and cached."""
 
 import hashlib
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
+import llvmlite
 import numba
 from filelock import FileLock
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -22,30 +25,61 @@ OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "nump
 _LOCK_SECONDS = 20
 
 
-class _TolerantCache(FunctionCache):
-    """A cache that processes can share, and whose failures cost a compilation, never the solve.
+class _Entries:
+    """The compiled code of one kernel on disk, in a file for each signature.
 
-    Numba picks a free file name and then writes the index and the code apart. Two processes that
-    did so at once could file one signature's code under another's, so they take turns.
+    Numba's own store has an index, which after a failed write can name the code of another
+    signature. Here a file is named after its key, holds that key, and begins with a checksum.
     """
+
+    def __init__(self, folder: str, name: str, source: object) -> None:
+        self._folder, self._name = Path(folder), name
+        self._version = (source, numba.__version__, llvmlite.__version__)
+
+    def load(self, key: object) -> object:
+        stored = self._path(key).read_bytes()
+        checksum, content = stored[:32], stored[32:]
+        if hashlib.sha256(content).digest() != checksum:
+            return None
+        stored_key, code = pickle.loads(content)
+        return code if stored_key == (self._version, key) else None
+
+    def save(self, key: object, code: object) -> None:
+        content = dumps(((self._version, key), code))
+        partial = self._folder / "kernel.partial"  # one name, so that killed writers leave no heap
+        with FileLock(self._folder / "kernels.lock", timeout=_LOCK_SECONDS):
+            try:
+                partial.write_bytes(hashlib.sha256(content).digest() + content)
+                partial.replace(self._path(key))
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self._folder.glob(f"{self._name}.*.kernel"):
+            path.unlink(missing_ok=True)
+
+    def _path(self, key: object) -> Path:
+        digest = hashlib.sha256(repr((self._version, key)).encode()).hexdigest()
+        return self._folder / f"{self._name}.{digest[:16]}.kernel"
+
+
+class _TolerantCache(FunctionCache):
+    """A cache whose failures cost a compilation, never the solve."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function)
+        source = self._impl.locator.get_source_stamp()
+        self._cache_file = _Entries(self.cache_path, self._impl.filename_base, source)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            with self._turn():
-                return super().load_overload(sig, target_context)
-        except Exception:  # a damaged file can raise almost anything while it is unpickled
+            return super().load_overload(sig, target_context)
+        except Exception:  # absent, unreadable, or with a type that can no longer be unpickled
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception), self._turn():  # the disk may be full or read-only
-            try:
-                super().save_overload(sig, data)
-            except Exception:  # saving reads the index first, so a damaged one must be emptied
-                self.flush()
-                super().save_overload(sig, data)
-
-    def _turn(self) -> FileLock:
-        return FileLock(Path(self.cache_path, "kernels.lock"), timeout=_LOCK_SECONDS)
+        with suppress(Exception):  # the disk may be full or read-only, or the lock held for long
+            super().save_overload(sig, data)
 
 
 @cache
