@@ -110,9 +110,12 @@ def axis_options(
                 )
             )
         if relabelled or notes:
-            options = {key: value for key, value in options.items() if key not in _KEYS}
+            stale = (*_KEYS, "time_axis") if notes and JOBS[job].follows_time({}) else _KEYS
+            options = {key: value for key, value in options.items() if key not in stale}
         elif _is_absent(options):
             del options["spacing"]
+    if JOBS[job].follows_time(options):
+        _assign_time(options, picture, notes)
     _assign_roles(options, picture, most, notes, JOBS[job].arguments)
     space = spatial_axes(options, len(picture.axes))
     notes += [
@@ -233,6 +236,19 @@ def _fits(options: Mapping[str, Any], picture: Picture) -> bool:
     channel = options["channel_axis"]
     is_colour_in_space = "S" in (picture.axes[axis] for axis in spatial_axes(options, ndim))
     return not is_colour_in_space and (channel is None or picture.axes[channel] not in "YX")
+
+
+def _assign_time(options: dict[str, Any], picture: Picture, notes: list[str]) -> None:
+    """Take the file's time axis for ``time_axis``, unless ``options`` gives it a role."""
+    axis, ndim = picture.axes.find("T"), len(picture.axes)
+    is_open = not {"time_axis", "batch_axes"} & set(options)
+    is_free = axis not in (named % ndim for named in _named_axes(options))
+    if is_open and is_free and axis >= 0 and picture.shape[axis] > 1:
+        options["time_axis"] = axis
+        notes.append(
+            f"Axis {axis} is time, so each frame is solved with the help of its neighbours. "
+            "Pass --time-axis none to solve the frames one by one."
+        )
 
 
 def _assign_roles(

@@ -179,6 +179,14 @@ class Arguments:
         """Why a local job cannot cut space with these arguments, if it cannot."""
         return ""
 
+    @classmethod
+    def follows_time(cls, options: Mapping[str, Any]) -> bool:
+        """Whether panels and the command pass a file's time axis as ``time_axis``.
+
+        ``options`` holds every argument, with its default where none was given.
+        """
+        return False
+
 
 class Description:
     """What is known of a job without loading it: its name, and all that it declares."""
@@ -219,6 +227,11 @@ class Description:
         """Whether space can be cut, as far as the names of the given arrays tell."""
         needed = self.declaration.local_with
         return self.local and (not needed or any(name in given for name in needed))
+
+    def follows_time(self, options: Mapping[str, Any]) -> bool:
+        """Whether frames help each other under these options, unless they are told not to."""
+        defaults = {name: argument.default for name, argument in self.arguments.items()}
+        return self.declaration.follows_time({**defaults, **options})
 
     def is_stacked(self, name: str, options: Mapping[str, Any]) -> bool:
         """Whether an array has a further, first axis under these options."""

@@ -33,6 +33,17 @@ def masking_option(stated_by: str) -> Any:
     )
 
 
+def time_option(use: str, stated_by: str) -> Any:
+    """For a job that solves frames with the help of their neighbours. See ``follows_time``."""
+    words = f"The axis of a time series. {use}"
+    return option(
+        None,
+        f"{words} In ``batch_axes`` instead, its frames are solved one by one.",
+        in_files=f"{words} By default the file's T axis, unless {stated_by} or --batch-axes is "
+        "given; 'none' solves the frames one by one.",
+    )
+
+
 def algorithm_option(more: str = "'auto' takes the fastest method that fits the model.") -> Any:
     return option("auto", f"See `list_algorithms`. {more}", label="Algorithm")
 

@@ -71,7 +71,8 @@ class JobPanel(SolvingPanel):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer)
-        self.form, self.axes = Form(), AxisRoles()
+        offers_time = self.job_name in JOBS and JOBS[self.job_name].follows_time({})
+        self.form, self.axes = Form(), AxisRoles(offers_time=offers_time)
         self.voxel_size, self.axes_line = VoxelSize(), AxesLine()
         self.controls = SimpleNamespace()  # of the job's arguments, by their names
         tooltip = "Try settings on one slice or on what is in view, then run the whole layer."
@@ -148,6 +149,9 @@ class JobPanel(SolvingPanel):
         options = {**self.form.options(), **region.axis_options}
         if len(region.channels) == 4 and "alpha" in JOBS[self.job_name].arguments:
             options["alpha"] = False
+        if (time := self.followed_axis()) is not None and region.shape[time] > 1:
+            others = tuple(axis for axis in options["batch_axes"] if axis != time)
+            options |= {"time_axis": time, "batch_axes": others}
         return options
 
     def whole_axis(self) -> int | None:
@@ -164,6 +168,12 @@ class JobPanel(SolvingPanel):
         self._show_axes()
 
     # What a subclass, a script or a test calls.
+
+    def followed_axis(self) -> int | None:
+        """The axis whose role is time, if frames help each other under the other settings."""
+        time = self.axes.time_axis
+        is_followed = time is not None and JOBS[self.job_name].follows_time(self.form.options())
+        return time if is_followed else None
 
     def add_option(self, name: str, control: Any = None, *, advanced: bool = False) -> Any:
         """Add the control of an argument. A given ``control`` gets its declared words."""
@@ -226,9 +236,8 @@ class JobPanel(SolvingPanel):
             raise InputError(_NO_IMAGE)
         if len(self.axes) != layer.ndim:
             self.axes.show_layer(layer)
-        region = select_region(
-            self.viewer, layer, self.scope.value, self.axes.roles, self.whole_axis()
-        )
+        uncut = self.whole_axis(), self.followed_axis()
+        region = select_region(self.viewer, layer, self.scope.value, self.axes.roles, *uncut)
         return joined(region, layers) if len(layers := self.channel_layers()) > 1 else region
 
     def make_request(self) -> Request:

@@ -17,9 +17,11 @@ from napari_variational.widgets.layers.region import (
     ONE_BY_ONE,
     ROLES,
     SPACE,
+    TIME,
     default_roles,
     grid_shape,
     lacks_step,
+    named_time_axis,
     pixel_size,
 )
 from napari_variational.widgets.layers.world import is_calibrated
@@ -30,6 +32,9 @@ _ROLES_TOOLTIP = (
     "one by one: each slice is solved alone, with the same settings (time points, say)."
 )
 
+_TIME_ROLE_TOOLTIP = (
+    "\ntime: each frame is solved with the help of its neighbours, following the motion."
+)
 _TIME_TOOLTIP = "The axis along which the frames follow each other."
 _VOXEL_TOOLTIP = (
     "The step along each axis of space, as the solve and the PSF use it.\n"
@@ -39,19 +44,34 @@ _WORDS = re.compile(r"([-+.\d]+(?:e[-+]?\d+)?)|([^\W\dx][^\W\d]*|[^\s,;x*\N{MULT
 
 
 class AxisRoles(Container):
-    def __init__(self) -> None:
-        super().__init__(label="Axes", tooltip=_ROLES_TOOLTIP, labels=False)
+    """With ``offers_time``, one of the axes that are not solved as one may be the time axis."""
+
+    def __init__(self, *, offers_time: bool = False) -> None:
+        tooltip = _ROLES_TOOLTIP + _TIME_ROLE_TOOLTIP * offers_time
+        super().__init__(label="Axes", tooltip=tooltip, labels=False)
+        self._offered = (*ROLES, TIME) if offers_time else ROLES
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(2)
 
     @property
     def roles(self) -> list[str]:
-        return [box.value for box in self]
+        return [ONE_BY_ONE if box.value == TIME else box.value for box in self]
 
     @roles.setter
     def roles(self, roles: list[str]) -> None:
         for box, role in zip(self, roles, strict=True):
             box.value = role
+
+    @property
+    def time_axis(self) -> int | None:
+        axes = [axis for axis, box in enumerate(self) if box.value == TIME]
+        if len(axes) > 1:
+            raise InputError("Only one axis can be time. Set the others to 'one by one'.")
+        return axes[0] if axes else None
+
+    def mark_time(self, axis: int | None) -> None:
+        if axis is not None and TIME in self._offered and -len(self) <= axis < len(self):
+            self[axis].value = TIME
 
     def show_layer(self, layer: Image | None) -> None:
         """Offer the layer's axes, in the roles that they most likely have."""
@@ -64,11 +84,12 @@ class AxisRoles(Container):
             name = str(layer.axis_labels[axis])
             name = name if name[:1].isalpha() else f"axis {axis}"
             label = f"{name} ({length})"
-            roles = [(f"{label}: {role}", role) for role in ROLES]
-            self.append(choice(f"axis_{axis}", label, _ROLES_TOOLTIP, roles))
+            roles = [(f"{label}: {role}", role) for role in self._offered]
+            self.append(choice(f"axis_{axis}", label, self.tooltip, roles))
         pass_wheel_on(self.native)
         with self.changed.blocked():
             self.roles = default_roles(layer)
+            self.mark_time(named_time_axis(layer))
 
 
 class TimeAxis(ComboBox):
@@ -104,11 +125,12 @@ class TimeAxis(ComboBox):
 
 
 def _likely_time(layer: Image) -> int:
-    roles, labels = default_roles(layer), [str(label).lower() for label in layer.axis_labels]
-    named = [axis for axis, label in enumerate(labels) if label in ("t", "time", "frame")]
+    if (named := named_time_axis(layer)) is not None:
+        return named
+    roles = default_roles(layer)
     alone = [axis for axis, role in enumerate(roles) if role == ONE_BY_ONE]
     stacked = [axis for axis, role in enumerate(roles[:-2]) if role != CHANNEL]
-    return [*named, *alone, *stacked, 0][0]
+    return [*alone, *stacked, 0][0]
 
 
 class VoxelSize(LineEdit):
@@ -167,10 +189,10 @@ class AxesLine(PushButton):
     def show_axes(self, axes: AxisRoles, voxel_size: str) -> None:
         named = {
             role: [box.label.rpartition(" (")[0] for box in axes if box.value == role]
-            for role in ROLES
+            for role in (*ROLES, TIME)
         }
         parts = [f"{len(named[SPACE])}D", voxel_size or "no voxel size"]
-        parts[1:1] = [f"{', '.join(named[r])}: {r}" for r in ROLES if r != SPACE and named[r]]
+        parts[1:1] = [f"{', '.join(named[r])}: {r}" for r in named if r != SPACE and named[r]]
         arrow = (
             "\N{BLACK DOWN-POINTING SMALL TRIANGLE}"
             if self.is_open

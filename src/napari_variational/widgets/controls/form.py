@@ -257,6 +257,8 @@ def _set_roles(panel: Any, recipe: Recipe) -> None:
         roles = [named.get(axis, named.get(axis - ndim, SPACE)) for axis in range(count)]
     if isinstance(roles, list) and len(roles) == count and all(role in ROLES for role in roles):
         panel.axes.roles = roles
+    if isinstance(time := parameters.get("time_axis"), int):
+        panel.axes.mark_time(time)
 
 
 def _differences(panel: Any, recipe: Recipe) -> list[str]:

@@ -24,10 +24,13 @@ from napari_variational.widgets.layers.world import (
 
 SPACE, CHANNEL, ONE_BY_ONE = ROLES = ("space", "channel", "one by one")
 THIS_SLICE, VISIBLE_REGION, WHOLE_LAYER = SCOPES = ("this slice", "visible region", "whole layer")
+TIME = "time"  # offered for a job that follows time; to a region it is "one by one"
 SLICE_OR_VIEW = THIS_SLICE, VISIBLE_REGION
 
+_TIME_LABELS = "t", "time", "frame"
+_NEIGHBOURS = 3  # frames on each side of the one in view, where frames help each other
 _ROLE_OF_LABEL = {
-    **dict.fromkeys(("t", "time", "frame", "position", "series"), ONE_BY_ONE),
+    **dict.fromkeys((*_TIME_LABELS, "position", "series"), ONE_BY_ONE),
     **dict.fromkeys(("c", "ch", "channel", "channels"), CHANNEL),
     **dict.fromkeys(("z", "depth", "plane", "y", "x"), SPACE),
 }
@@ -121,6 +124,11 @@ def default_roles(layer: Image) -> list[str]:
     return roles_for(grid_shape(layer), layer.axis_labels, bool(layer.rgb))
 
 
+def named_time_axis(layer: Image) -> int | None:
+    labels = (str(label).lower() for label in layer.axis_labels)
+    return next((axis for axis, label in enumerate(labels) if label in _TIME_LABELS), None)
+
+
 def roles_for(shape: Shape, labels: Sequence[object], rgb: bool) -> list[str]:
     """Roles from the axis labels; failing that, short axes are channels and the rest is ZYX."""
     named = [_ROLE_OF_LABEL.get(str(label).lower()) for label in labels]
@@ -154,9 +162,17 @@ def pixel_size(layer: Image) -> Array:
 
 
 def select_region(
-    viewer: Viewer, layer: Image, scope: str, roles: Sequence[str], whole_axis: int | None = None
+    viewer: Viewer,
+    layer: Image,
+    scope: str,
+    roles: Sequence[str],
+    whole_axis: int | None = None,
+    time_axis: int | None = None,
 ) -> Region:
-    """What ``scope`` covers of the layer in the viewer's present view, and all of one axis."""
+    """What ``scope`` covers of the layer in the viewer's present view.
+
+    It has all of ``whole_axis``, and along ``time_axis`` the frames beside the one in view.
+    """
     if roles.count(CHANNEL) + layer.rgb > 1:
         raise InputError("Only one axis can hold channels. Set the others to 'one by one'.")
     level = int(layer.data_level) if layer.multiscale and scope == VISIBLE_REGION else 0
@@ -165,6 +181,9 @@ def select_region(
     bounds = [(0, int(n)) for n in data.shape[: layer.ndim]]
     if scope != WHOLE_LAYER:
         _narrow_to_view(viewer, layer, bounds, factors, roles, scope == VISIBLE_REGION)
+    if time_axis is not None:
+        (start, stop), count = bounds[time_axis], int(data.shape[time_axis])
+        bounds[time_axis] = max(start - _NEIGHBOURS, 0), min(stop + _NEIGHBOURS, count)
     if whole_axis is not None:
         bounds[whole_axis] = 0, int(data.shape[whole_axis])
     # An axis that the scope cuts to one slice is no longer a direction to smooth along.
