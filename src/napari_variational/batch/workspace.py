@@ -55,6 +55,8 @@ class Outcome:
     steps : tuple of dict
         For each step of a chain its "job", "converged", "iterations", "gap", "criterion" and
         "parameters". Empty for a single job.
+    counts : tuple of int
+        For `segment`, the number of objects in each frame; an image that is no series has one.
     seconds : float
         For reading, solving and writing.
     """
@@ -74,6 +76,7 @@ class Outcome:
     doubts: tuple[str, ...] = ()
     methods: str = ""
     steps: tuple[dict[str, Any], ...] = ()
+    counts: tuple[int, ...] = ()
     seconds: float = 0.0
 
     def __post_init__(self) -> None:
@@ -109,6 +112,10 @@ def stamp(path: Path) -> list[int]:
     for about in map(Path.stat, files if path.is_dir() else [path]):
         count, size, latest = count + 1, size + about.st_size, max(latest, about.st_mtime_ns)
     return [count, size, latest]
+
+
+def _stamp_if_any(path: Path) -> list[int] | None:
+    return stamp(path) if path.exists() else None
 
 
 def digest(value: Any) -> str:
@@ -204,16 +211,22 @@ class Workspace:
         return self.folder / f"draft-{self.targets.index(target)}" / target.name
 
     def commit(self, outcome: dict[str, Any] | None = None) -> None:
-        """Move the drafts into place. The receipt comes first, so no kill can orphan an output."""
+        """Move the drafts into place. The receipt comes first, so no kill can orphan an output.
+
+        A further target without a draft is one that this input does not get.
+        """
         self.check_free()
         (self.folder / "key.json").unlink()  # from here on the drafts are not whole
         if outcome is not None:
-            stamps = {target.name: stamp(self.draft(target)) for target in self.targets}
+            stamps = {target.name: _stamp_if_any(self.draft(target)) for target in self.targets}
             receipt = {"version": _VERSION, "key": self.key, "stamps": stamps, "outcome": outcome}
             write_json(self._receipt, receipt)
         for target in self.targets:
-            with atomic_path(target) as temporary:
-                shutil.move(self.draft(target), temporary)
+            if target == self.targets[0] or self.draft(target).exists():
+                with atomic_path(target) as temporary:
+                    shutil.move(self.draft(target), temporary)
+            elif target.exists():  # it belongs to an earlier result
+                shutil.move(target, self.folder)
         self.discard()
 
     def discard(self) -> None:
@@ -227,4 +240,4 @@ class Workspace:
         return is_known and self.key is not None and receipt["key"] == self.key
 
     def _is_as_made(self, target: Path, receipt: Any) -> bool:
-        return target.exists() and receipt["stamps"].get(target.name) == stamp(target)
+        return receipt["stamps"].get(target.name, ()) == _stamp_if_any(target)
