@@ -48,8 +48,8 @@ def taught():
     "image",
     [
         recorded(ASKED, seed=1),
-        recorded(ASKED, 0.35),
-        recorded(ASKED) * 40 - 3000,
+        recorded(ASKED, 0.7),
+        recorded(ASKED) * 1.4 - 3000,
         recorded(ASKED, VIGNETTE),
         recorded(ASKED, 0.4 + X / 120),
         recorded(ASKED) + 2 * X,
@@ -61,6 +61,15 @@ def test_an_appearance_finds_the_nuclei_of_another_image(taught, image):
     result = nv.segment(image, appearance=taught.appearance)
     assert overlap(result.labels == 2, ASKED) > 0.85
     assert (result.ids, result.background) == ((1, 2), 1)
+
+
+@pytest.mark.parametrize("image", [recorded(ASKED, 0.25), recorded(ASKED) * 40 - 3000])
+def test_a_large_change_of_exposure_is_made_up_for_only_on_request(taught, image):
+    (warning,) = nv.segment(image, appearance=taught.appearance).warnings[:1]
+    assert "unlike what was taught" in warning
+    result = nv.segment(image, appearance=taught.appearance, normalize=True)
+    assert overlap(result.labels == 2, ASKED) > 0.85
+    assert "normalising" in result.methods
 
 
 @pytest.mark.parametrize("count", [1, 120])
@@ -141,7 +150,7 @@ def test_a_damaged_or_newer_file_is_refused(taught, tmp_path):
         with pytest.raises(ValueError, match="is damaged"):
             nv.Appearance.load(path)
     for change, words in (
-        ({"version": 2}, "has version 2.*Upgrade"),
+        ({"version": 3}, "has version 3.*Upgrade"),
         ({"labels": [1, 2]}, "is damaged"),
         ({"width": float("nan")}, "is damaged"),
         ({"origin": [0, 3, 3]}, "is damaged"),

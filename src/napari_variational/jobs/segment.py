@@ -26,14 +26,15 @@ from napari_variational.segmentation.labelling import (
     check_background,
     read_label_weights,
     read_labelling,
-    read_seeds,
+    read_marks,
 )
-from napari_variational.segmentation.learned import LearnedCosts
+from napari_variational.segmentation.learned import Choices, LearnedCosts
 from napari_variational.segmentation.numerics import by_item
 from napari_variational.segmentation.plan import Reading, SegmentationPlan
 from napari_variational.segmentation.potts import Means, on_kernels
 from napari_variational.segmentation.result import SegmentationResult, tabulate
 from napari_variational.segmentation.run import Segmentation
+from napari_variational.segmentation.teaching import Marks
 
 _SEEDED_EDGES = 0.8
 _FEW_LABELS = 4
@@ -46,7 +47,9 @@ def draft(arguments: SegmentArguments) -> SegmentationPlan:
     layout = layout_of(a, image.shape)
     require_usable("image", layout.items(image))
     known = None if a.appearance is None else read_appearance(a.appearance, layout)
-    labelling = read_labelling(replace(a, appearance=known), layout, a.locality)
+    labelling = read_labelling(
+        replace(a, appearance=known), layout, Choices(a.scope, a.locality, a.normalize)
+    )
     count, data = len(labelling.ids), labelling.data
     if a.refine_means and not isinstance(data, Means):
         raise InputError("refine_means needs means. Pass means, or n_labels and no seeds.")
@@ -63,6 +66,7 @@ def draft(arguments: SegmentArguments) -> SegmentationPlan:
         edges=_read_edges(a.edges, is_learned),
         label_weights=tuple(read_label_weights(a.label_weights, count).tolist()),
         appearance=known,
+        has_examples=labelling.marks.examples is not None or bool(known and known._lesson),
         source="means" if isinstance(data, Means) else "strokes" if is_learned else "given",
     )
 
@@ -111,13 +115,15 @@ def _with_lesson(
     """Add the seeds of one part of the image, which may be of a single label."""
     a = JOB.checked({**options, "image": image})
     layout = layout_of(a, a.image.shape)
-    seeds = read_seeds(seeds, layout)
+    marks = read_marks("seeds", seeds, layout)
+    assert marks is not None
+    seeds = marks
     ids = np.union1d(seeds[seeds != 0], np.array(known.ids if known else (), seeds.dtype))
-    data = LearnedCosts(layout, by_item(layout, seeds), ids, 0.0, known)
+    data = LearnedCosts(layout, Marks(by_item(layout, seeds)), ids, Choices("similar"), known)
     masking = read_masking(a.mask_unusable, Solver.of(a, 0.0), a.weight)
     survey = Survey(a.image, layout, find(a.image, layout, search=masking is not False))
     reading = Reading(survey, data, masking, partial(WarmStart().recall, WarmStart()))
-    data.learn(layout.items(a.image), reading.features)
+    data.learn(layout.items(a.image), reading)
     return data.appearance
 
 

@@ -60,6 +60,36 @@ def touching_nuclei() -> list[LayerData]:
     ]
 
 
+def touching_rods() -> list[LayerData]:
+    """A generated colony of bacteria, with five of them outlined and strokes on the background."""
+    rng, shape, radius = np.random.default_rng(3), (256, 320), 4.5
+    grid = np.moveaxis(np.indices(shape), 0, -1)
+    angles = ndimage.gaussian_filter(rng.normal(0, 110, shape), 30)
+    rods, nearest, count = np.zeros(shape, np.uint16), np.ones(shape), 0
+    for _ in range(6000):
+        reach, bearing = np.sqrt(rng.random()), rng.uniform(0, 2 * np.pi)
+        centre = (128, 160) + reach * np.array([92 * np.sin(bearing), 122 * np.cos(bearing)])
+        angle, half = angles[*centre.astype(int)] + rng.normal(0, 0.2), rng.uniform(6, 13)
+        box = tuple(slice(int(at) - 19, int(at) + 20) for at in centre)
+        axis, offsets = np.array([np.sin(angle), np.cos(angle)]), grid[box] - centre
+        along = (offsets @ axis).clip(-half, half)
+        away = np.linalg.norm(offsets - along[..., None] * axis, axis=-1) / radius
+        if (rods[box][away < 1] > 0).mean() < 0.06:
+            count += 1
+            rods[box][away < nearest[box]] = count
+            nearest[box] = np.minimum(nearest[box], away)
+    stain = rng.uniform(70, 110, count + 1)[rods] * np.sqrt(1 - nearest**2)
+    counts = 100 + 4 * rng.poisson(15 + ndimage.gaussian_filter(stain, 1.2))
+    seeds = np.zeros(shape, np.uint8)
+    seeds[[8, 9, 246, 247], 30:290] = 2
+    place = {"scale": (0.1, 0.1), "units": ("um",) * 2, "axis_labels": ("y", "x")}
+    return [
+        (counts.astype(np.uint16), {"name": "rods", **place}, "image"),
+        (seeds, {"name": "rods seeds", **place}, "labels"),
+        (np.uint8(rods * (rods <= 5)), {"name": "rods examples", **place}, "labels"),
+    ]
+
+
 def triple_junction() -> list[LayerData]:
     """Three sectors round a disc of missing data, in which only boundary length counts."""
     y, x = np.indices((200, 200)) - 99.5

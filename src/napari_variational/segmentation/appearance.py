@@ -1,4 +1,4 @@
-"""What strokes have taught, and its file."""
+"""What strokes and examples have taught, and its file."""
 
 import hashlib
 import io
@@ -15,21 +15,38 @@ import numpy as np
 
 from napari_variational._atomic import atomic_path
 from napari_variational._errors import InputError, InputTypeError
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.layout import Layout
-from napari_variational.segmentation.classifier import Classifier, train
-from napari_variational.segmentation.features import PER_CHANNEL, Levels
+from napari_variational.segmentation.classifier import Classifier, telling_channels, train
+from napari_variational.segmentation.examples import DEEPEST, Lesson
+from napari_variational.segmentation.features import PER_CHANNEL, Features, features_of
+from napari_variational.segmentation.illumination import Levels
+from napari_variational.segmentation.network import Network, train_network
 
-_FORMAT, _VERSION = "napari-variational appearance", 1
-_MOST_EXAMPLES = 4000  # of one label
+_FORMAT, _VERSION = "napari-variational appearance", 2
+_MOST_PIXELS = 4000  # of one label
+# The shares in the network's training: of the examples' insides and rings, of strokes on their
+# class and on others, and of unmarked pixels, which stand in for missing background strokes.
+_SHARES = (2.0, 1.0, 1.0, 1.0, 0.3)
 
 
 class Origin(NamedTuple):
-    """The one image that an appearance was learned from, and its seeds."""
+    """The one image that an appearance was learned from, and what was drawn on it."""
 
     checksum: list[int]
     marks: Array  # (2, seeded pixels): flat indices, and ids
+    examples: Array  # the same, with the examples' numbers
+
+    @classmethod
+    def of(cls, items: Array, *drawn: Array | None) -> "Origin":
+        def listed(array: Array) -> Array:
+            places = np.flatnonzero(array)
+            return np.stack([places, array.flat[places].astype(np.int64)])
+
+        marks, examples = (listed(np.zeros(0) if each is None else each) for each in drawn)
+        return cls(cls.checksum_of(items), marks, examples)
 
     @staticmethod
     def checksum_of(items: Array) -> list[int]:
@@ -44,8 +61,9 @@ class Origin(NamedTuple):
 class Appearance:
     """What each label looks like: ``result.appearance``, for ``segment(other, appearance=...)``.
 
-    It holds the features of the marked pixels, and not the image. The very image that taught
-    it is known again by a checksum, and gets the result that its strokes gave.
+    It holds the features of the marked pixels, the shapes of the examples, and the contrast, noise
+    and pixel size that they were taught at, but not the image. The very image that taught it is
+    known again by a checksum, and gets the result that its strokes and examples gave.
 
     Attributes
     ----------
@@ -58,12 +76,16 @@ class Appearance:
     ids: tuple[int, ...]
     channels: int
     ndim: int
-    _table: Array  # (features, examples)
-    _labels: Array  # the id of each example; 0 for a pixel that was not marked
+    _table: Array  # (features, pixels)
+    _labels: Array  # the id of each pixel; 0 for one that was not marked
     _levels: Levels
     _width: float = 1.0  # of the thinnest marked structures, in the finest pixels
     _background: int = 0
+    _lesson: Lesson | None = None
+    _pixel: float = 0.0  # the finest spacing; 0 if it is not known
     _origin: Origin | None = None
+    _version: int = _VERSION
+    _is_tiled: bool = False  # it is applied to tiles, which need not be like the whole
     _is_final: bool = False  # seeds add nothing, so that all tiles agree
     _suffix: ClassVar[str] = ".nvappearance"
 
@@ -93,14 +115,14 @@ class Appearance:
                 f"{path} is damaged, or is no appearance ({error}). Save it again from the strokes."
             ) from error
         raise InputError(
-            f"The appearance {path} has version {version}, but this release reads version "
-            f"{_VERSION}. Upgrade napari-variational."
+            f"The appearance {path} has version {version}, but this release reads up to "
+            f"version {_VERSION}. Upgrade napari-variational."
         )
 
     def _content(self) -> bytes:
         about = {
             "format": _FORMAT,
-            "version": _VERSION,
+            "version": self._version,
             "ndim": self.ndim,
             "width": self._width,
             "background": self._background,
@@ -112,6 +134,13 @@ class Appearance:
         if self._origin is not None:
             about["origin"] = self._origin.checksum
             parts["marks"] = self._origin.marks.astype("<i8").tobytes()
+        if self._version > 1:
+            about |= {"contrast": self._levels.contrast.tolist(), "pixel_size": self._pixel}
+        if (lesson := self._lesson) is not None:
+            about["examples"] = {"label": lesson.label, "shapes": lesson.shapes.tolist()}
+            parts |= {"example_features": lesson.table.tobytes(), "depths": lesson.depths.tobytes()}
+            if self._origin is not None:
+                parts["examples"] = self._origin.examples.astype("<i8").tobytes()
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
             for name, part in {"about.json": json.dumps(about).encode(), **parts}.items():
                 archive.writestr(zipfile.ZipInfo(name), part, zipfile.ZIP_DEFLATED)  # with no date
@@ -123,54 +152,137 @@ class Appearance:
 
     @cached_property
     def _classifier(self) -> Classifier:
-        labels = np.where(self._labels > 0, np.searchsorted(self.ids, self._labels), -1)
-        return train(self._table, labels, len(self.ids))
+        """Of the strokes. With examples, it tells only the other classes apart."""
+        ids, labels = self._stroked_ids, self._labels
+        kept = np.isin(labels, (0, *ids))
+        labels = np.where(labels > 0, np.searchsorted(ids, labels), -1)
+        return train(self._table[:, kept], labels[kept], len(ids))
+
+    @property
+    def _stroked_ids(self) -> list[int]:
+        return [k for k in self.ids if self._lesson is None or k != self._lesson.label]
+
+    @cached_property
+    def _network(self) -> Network:
+        """Its outputs are whether a pixel is of the examples' class, and its depth."""
+        lesson, labels = self._lesson, self._labels
+        assert lesson is not None
+        is_inside, is_own = lesson.depths > 0, labels == lesson.label
+        groups = np.concatenate([1 - is_inside, np.select([is_own, labels > 0], [2, 3], 4)])
+        is_object = np.isin(groups, (0, 2))
+        depths = np.concatenate([lesson.depths / DEEPEST, np.where(is_own, np.nan, 0)])
+        shares = (np.array(_SHARES) / np.bincount(groups, minlength=5).clip(1))[groups]
+        shares[groups == 4] *= 3 not in groups
+        table = np.hstack([lesson.table, self._table])
+        used = features_of(telling_channels(table[:, groups < 4], is_object[groups < 4]))
+        return train_network(table, np.array([is_object, depths], np.float32), shares, used)
+
+    @property
+    def _channels(self) -> Array:
+        """Those that tell the labels apart."""
+        if self._lesson is None:
+            return self._classifier.channels
+        own = np.unique(self._network.used // PER_CHANNEL)
+        return own if len(self.ids) == 2 else np.union1d(own, self._classifier.channels)
+
+    def _apply(self, features: Features) -> tuple[Array, Array | None]:
+        """The probabilities ``(ids, *space)``, and with examples each pixel's depth, up to 255."""
+        chances = np.empty((len(self.ids), *features.space), np.float32)
+        depths = None if self._lesson is None else np.empty(features.space, np.uint8)
+        for run, table in features.tables():
+            out = chances.reshape(len(chances), -1)[:, run]
+            if self._lesson is None or depths is None:
+                self._classifier.predict(table, out)
+            else:
+                inside, depth = self._network.predict(table)
+                rest = np.ones((len(out) - 1, len(inside)), np.float32)
+                if len(rest) > 1:
+                    self._classifier.predict(table, rest)
+                out[...] = np.insert(
+                    rest * (1 - inside), self.ids.index(self._lesson.label), inside, 0
+                )
+                depths.ravel()[run] = np.rint(255 * depth)
+            checkpoint()
+        return chances, depths
 
     def _changed(self, **changes: Any) -> "Appearance":
-        """A copy with the same examples, which need not be trained again."""
+        """A copy with the same pixels, which need not be trained again."""
         copy = replace(self, **changes)
-        vars(copy)["_classifier"] = self._classifier
+        vars(copy).update({k: v for k, v in vars(self).items() if k in ("_classifier", "_network")})
         return copy
 
 
-_DAMAGE = (KeyError, TypeError, ValueError, EOFError, OverflowError, RuntimeError, OSError)
+_DAMAGE = (
+    KeyError,
+    TypeError,
+    ValueError,
+    EOFError,
+    OverflowError,
+    RuntimeError,
+    OSError,
+    IndexError,
+)
 
 
 def _checked(version: object, about: dict[str, Any], parts: dict[str, bytes]) -> Appearance:
-    if version != _VERSION:
+    if not isinstance(version, int) or version < 1:
         raise InputError("its format is unknown")
-    labels = np.array(about["labels"], np.int64)
-    ground, clarity = np.array([about["ground"], about["clarity"]], float)
-    ids, width = tuple(np.unique(labels[labels > 0]).tolist()), float(about["width"])
-    numbers = np.concatenate([ground, clarity, labels, [width]])
+    labels, width = np.array(about["labels"], np.int64), float(about["width"])
+    if version == 1:
+        about |= {"contrast": [0] * len(about["ground"]), "pixel_size": 0}
+    ground, clarity, contrast = np.array(
+        [about[k] for k in ("ground", "clarity", "contrast")], float
+    )
+    rows, pixel = PER_CHANNEL * len(ground), float(about["pixel_size"])
+    ids, lesson = set(labels[labels > 0].tolist()), None
+    if "examples" in about:
+        lesson = _checked_lesson(about["examples"], parts, rows)
+        ids |= {lesson.label, about["background"] or lesson.label}
+    numbers = np.concatenate([ground, clarity, contrast, labels, [width, pixel]])
     is_sound = np.isfinite(numbers).all() and numbers.min() >= 0 and about["ndim"] in (1, 2, 3)
-    if not (is_sound and len(ground) and len(ids) > 1 and about["background"] in (0, *ids)):
+    if not (
+        is_sound and rows and len(ids) > 1 and min(ids) > 0 and about["background"] in (0, *ids)
+    ):
         raise InputError("its values are out of range")
     origin = None
     if "origin" in about:
-        origin = Origin(list(about["origin"]), np.frombuffer(parts["marks"], "<i8").reshape(2, -1))
-        is_inside = 0 <= origin.marks.min() <= origin.marks[0].max() < np.prod(origin.checksum[1:])
-        if not is_inside or tuple(np.unique(origin.marks[1])) != ids:
+        drawn = parts["marks"], b"" if lesson is None else parts["examples"]
+        origin = Origin(
+            list(about["origin"]), *(np.frombuffer(p, "<i8").reshape(2, -1) for p in drawn)
+        )
+        every = np.hstack([origin.marks, origin.examples])
+        is_inside = 0 <= every.min() <= every[0].max() < np.prod(origin.checksum[1:])
+        if not is_inside or set(origin.marks[1].tolist()) != set(labels[labels > 0].tolist()):
             raise InputError("its strokes do not fit it")
     return Appearance(
-        _origin=origin,
-        ids=ids,
+        ids=tuple(sorted(ids)),
         channels=len(ground),
         ndim=about["ndim"],
-        _table=np.frombuffer(parts["features"], np.int8).reshape(
-            PER_CHANNEL * len(ground), len(labels)
-        ),
+        _table=np.frombuffer(parts["features"], np.int8).reshape(rows, len(labels)),
         _labels=labels,
-        _levels=Levels(ground, clarity, 0 * ground),
+        _levels=Levels(ground, clarity, 0 * ground, contrast),
         _width=width,
         _background=about["background"],
+        _lesson=lesson,
+        _pixel=pixel,
+        _origin=origin,
+        _version=version,
     )
 
 
-def with_examples(
+def _checked_lesson(about: dict[str, Any], parts: dict[str, bytes], rows: int) -> Lesson:
+    depths = np.frombuffer(parts["depths"], np.int8)
+    table = np.frombuffer(parts["example_features"], np.int8).reshape(rows, len(depths))
+    shapes = np.array(about["shapes"], float).reshape(-1, 3)
+    if not (depths.min() >= 0 and 0 < depths.max() <= DEEPEST and (np.abs(shapes) < 30).all()):
+        raise InputError("its examples are out of range")
+    return Lesson(int(about["label"]), table, depths, shapes)
+
+
+def with_pixels(
     known: Appearance | None, table: Array, labels: Array, levels: Levels, ndim: int
 ) -> Appearance:
-    """``known`` and these examples. Those that it has already count once."""
+    """``known`` and these pixels. Those that it has already count once."""
     labels = labels.astype(np.int64)
     if known is not None:
         seen = set(zip(known._labels.tolist(), map(bytes, known._table.T), strict=True))
@@ -180,16 +292,16 @@ def with_examples(
             return known
         table = np.hstack([known._table, table[:, is_new]])
         labels = np.concatenate([known._labels, labels[is_new]])
-    kept = some_of_each(labels, _MOST_EXAMPLES)
-    ids = tuple(np.unique(labels[labels > 0]).tolist())
-    examples: dict[str, Any] = {"ids": ids, "_table": table[:, kept], "_labels": labels[kept]}
+    kept = some_of_each(labels, _MOST_PIXELS)
+    ids = tuple(sorted({*labels[labels > 0].tolist(), *(known.ids if known else ())}))
+    pixels: dict[str, Any] = {"ids": ids, "_table": table[:, kept], "_labels": labels[kept]}
     if known is not None:
-        return replace(known, _origin=None, **examples)
-    return Appearance(channels=len(levels.ground), ndim=ndim, _levels=levels, **examples)
+        return replace(known, _origin=None, **pixels)
+    return Appearance(channels=len(levels.ground), ndim=ndim, _levels=levels, **pixels)
 
 
 def some_of_each(labels: Array, most: int) -> Array:
-    """The indices of at most so many examples of each label."""
+    """The indices of at most so many pixels of each label."""
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     parts = [g if len(g) <= most else g[spread_indices(len(g), most)] for g in groups]
     return np.sort(np.concatenate([np.empty(0, np.intp), *parts]))

@@ -15,7 +15,13 @@ from scipy.special import expit
 from napari_variational._types import Array
 from napari_variational.kernels.pixel_features import from_bytes, grow_tree, project, vote
 from napari_variational.kernels.threads import parallel_map, split, thread_count
-from napari_variational.segmentation.features import FEATURE_SCALES, INTENSITY, KINDS, PER_CHANNEL
+from napari_variational.segmentation.features import (
+    FEATURE_SCALES,
+    INTENSITY,
+    KINDS,
+    PER_CHANNEL,
+    features_of,
+)
 from napari_variational.segmentation.numerics import serial_blas
 
 _TREES, _DEPTH, _TRIALS = 32, 6, 8
@@ -80,11 +86,11 @@ def train(table: Array, labels: Array, count: int) -> Classifier:
     they clearly have its value, as the rim of an object does.
     """
     is_marked = labels >= 0
-    channels = _telling_channels(table[:, is_marked], labels[is_marked])
-    used = (PER_CHANNEL * channels[:, None] + np.arange(PER_CHANNEL)).ravel()
+    channels = telling_channels(table[:, is_marked], labels[is_marked])
+    used = features_of(channels)
     trust, is_fine = (np.tile(each, len(channels)) for each in (_trust(), FEATURE_SCALES < 2))
     table, others, labels = table[used][:, is_marked], table[used][:, ~is_marked], labels[is_marked]
-    is_alike = _alike(table[is_fine], others[is_fine], labels, count)
+    is_alike = are_alike(table[is_fine], others[is_fine], labels, count)
     weights = (1.0 / np.maximum(np.bincount(labels, minlength=count), 1))[labels]
     weights /= weights.mean()
     slopes, offsets = _regression(table, labels, weights, count, trust)
@@ -154,7 +160,7 @@ def _regression(
     return slopes, offsets
 
 
-def _alike(table: Array, others: Array, labels: Array, count: int) -> Array:
+def are_alike(table: Array, others: Array, labels: Array, count: int) -> Array:
     """Whether two classes' means differ in no feature by much of its spread over the image."""
     means = np.array(
         [table @ (labels == k).astype(float) / max(np.sum(labels == k), 1) for k in range(count)]
@@ -164,7 +170,7 @@ def _alike(table: Array, others: Array, labels: Array, count: int) -> Array:
     return (apart < _ALIKE) & ~np.eye(count, dtype=bool)
 
 
-def _telling_channels(table: Array, labels: Array) -> Array:
+def telling_channels(table: Array, labels: Array) -> Array:
     """Those in which some class stands out, by Fisher's ratio, nearly as well as in the best."""
     if len(table) <= _FEW_CHANNELS * PER_CHANNEL:
         return np.arange(len(table) // PER_CHANNEL)

@@ -12,10 +12,12 @@ from napari_variational.arrays.checks import real_array, value_range
 from napari_variational.arrays.layout import Layout
 from napari_variational.core.results import Result
 from napari_variational.segmentation.appearance import Appearance, Origin, read_appearance
-from napari_variational.segmentation.learned import LearnedCosts
+from napari_variational.segmentation.examples import class_under
+from napari_variational.segmentation.learned import Choices, LearnedCosts
 from napari_variational.segmentation.numerics import by_item
 from napari_variational.segmentation.potts import DataTerm, GivenCosts, Means
 from napari_variational.segmentation.result import SegmentationResult
+from napari_variational.segmentation.teaching import Marks
 
 _SOURCES = ("means", "costs", "probabilities", "appearance")
 
@@ -30,56 +32,68 @@ def per_pixel(name: str, value: object, layout: Layout, *, per_label: bool = Fal
     return array
 
 
-def read_seeds(value: object, layout: Layout) -> Array:
-    seeds = per_pixel("seeds", value, layout)
-    if seeds.dtype.kind == "f" and not np.array_equal(seeds, np.rint(seeds)):
-        raise InputError("seeds must hold whole numbers, but found fractions or NaN.")
-    if seeds.min() < 0:
-        raise InputError(f"seeds must not be negative, but found {seeds.min()}. 0 is unmarked.")
-    return seeds if seeds.dtype.kind in "iu" else seeds.astype(np.int64)
+def read_marks(name: str, value: object, layout: Layout) -> Array | None:
+    """The seeds or the examples; None if nothing is marked."""
+    if value is None:
+        return None
+    marks = per_pixel(name, value, layout)
+    if marks.dtype.kind == "f" and not np.array_equal(marks, np.rint(marks)):
+        raise InputError(f"{name} must hold whole numbers, but found fractions or NaN.")
+    if marks.min() < 0:
+        raise InputError(f"{name} must not be negative, but found {marks.min()}. 0 is unmarked.")
+    if not marks.any():
+        return None
+    return marks if marks.dtype.kind in "iu" else marks.astype(np.int64)
 
 
 @dataclass(frozen=True)
 class Labelling:
-    """The labels' ids, the data term, and the seeds if there are any."""
+    """The labels' ids, the data term, and what the user has drawn."""
 
     ids: Array
     data: DataTerm
-    seeds: Array | None
+    marks: Marks
 
 
-def read_labelling(arguments: Any, layout: Layout, locality: float) -> Labelling:
+def read_labelling(arguments: Any, layout: Layout, choices: Choices) -> Labelling:
     """From the arguments of `segment`."""
     image, n_labels = arguments.image, arguments.n_labels
-    seeds = None if arguments.seeds is None else read_seeds(arguments.seeds, layout)
+    seeds, examples = (read_marks(n, getattr(arguments, n), layout) for n in ("seeds", "examples"))
     sources = {name: getattr(arguments, name) for name in _SOURCES}
     given = [name for name, value in sources.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each set the data term. Pass only one.")
     painted = np.empty(0, np.uint8) if seeds is None else np.unique(seeds[seeds != 0])
+    drawn = (None if each is None else by_item(layout, each) for each in (seeds, examples))
+    marks = Marks(next(drawn), next(drawn), background=arguments.background or 0)
     data: DataTerm
-    if given == ["appearance"]:
-        known = read_appearance(sources["appearance"], layout)
-        if not len(painted) and (own := _own_seeds(known, image, layout)) is not None:
-            return read_labelling(replace(arguments, seeds=own, appearance=None), layout, locality)
-        ids = np.array(sorted({*known.ids, *painted.tolist()}))
-        ids = ids.astype(np.min_scalar_type(ids[-1]))
+    if examples is not None and given not in ([], ["appearance"]):
+        raise InputError(f"examples teach the costs, and {given[0]} sets them. Pass only one.")
+    if given == ["appearance"] or examples is not None:
+        known = read_appearance(sources["appearance"], layout) if given else None
+        if known and seeds is None and examples is None and (own := _own(known, image, layout)):
+            again = replace(arguments, seeds=own[0], examples=own[1], appearance=None)
+            return read_labelling(again, layout, choices._replace(version=known._version))
+        found = {*(known.ids if known else ()), *painted.tolist()}
+        if examples is not None:
+            _check_examples(examples, image, layout)
+            marks, found = _with_class(marks, found, known)
+        ids = np.array(sorted(found), np.min_scalar_type(max(found)))
         if n_labels not in (None, len(ids)):
-            raise InputError(f"n_labels is {n_labels}, but appearance gives {len(ids)} labels.")
-        seeds = seeds if len(painted) else None
-        marks = None if seeds is None else by_item(layout, seeds)
-        return Labelling(ids, LearnedCosts(layout, marks, ids, locality, known), seeds)
+            source = "appearance gives" if given else "seeds and examples give"
+            raise InputError(f"n_labels is {n_labels}, but {source} {len(ids)} labels.")
+        return Labelling(ids, LearnedCosts(layout, marks, ids, choices, known), marks)
     if given:
         count, data = _read_source(given[0], sources[given[0]], layout)
-    elif seeds is not None and len(painted):
+    elif seeds is not None:
         count = len(painted)
-        data = LearnedCosts(layout, by_item(layout, seeds), painted, locality, None)
+        data = LearnedCosts(layout, marks, painted, choices, None)
     elif n_labels is not None:
         count, data = n_labels, Means(layout, n_labels, None)
     else:
         raise InputError(
             "There are no seeds and no n_labels. Mark two or more regions in seeds, each with its "
-            "own id, or pass n_labels, means, costs, probabilities or an appearance."
+            "own id, or pass examples, n_labels, means, costs, probabilities or an appearance."
         )
     source = given[0] if given else "seeds" if len(painted) else "n_labels"
     if count < 2:
@@ -92,26 +106,57 @@ def read_labelling(arguments: Any, layout: Layout, locality: float) -> Labelling
     if source == "n_labels" and count > image.size:
         raise InputError(f"n_labels is {count}, more than the image has pixels. Use fewer labels.")
     if len(painted) == count:
-        return Labelling(painted, data, seeds)
+        return Labelling(painted, data, marks)
     if painted.max(initial=0) > count:
         raise InputError(
             f"seeds has the id {painted.max()}, but {source} gives {count} labels. "
             f"Use the ids 1 to {count}."
         )
     ids = np.arange(1, count + 1, dtype=np.min_scalar_type(count))
-    return Labelling(ids, data, seeds if len(painted) else None)
+    return Labelling(ids, data, marks)
 
 
-def _own_seeds(known: Appearance, image: Array, layout: Layout) -> Array | None:
-    """The seeds that taught the appearance, if this is the image that they were drawn on."""
+def _check_examples(examples: Array, image: Array, layout: Layout) -> None:
+    if image.dtype.kind == "f":
+        channels = np.moveaxis(layout.items(image), len(layout.batch_axes), 0)
+        if np.isnan(channels[:, by_item(layout, examples) != 0]).all():
+            raise InputError("The examples lie outside the image's data, on missing pixels (NaN).")
+
+
+def _with_class(marks: Marks, ids: set[int], known: Appearance | None) -> tuple[Marks, set[int]]:
+    """The marks with the id of the examples' class if that can be told by now, and all ids."""
+    assert marks.examples is not None
+    label = class_under(marks.examples, marks.seeds, marks.background or None)
+    if not label and known is not None and known._lesson is not None:
+        label = known._lesson.label
+    if len(ids) > 1:
+        return marks._replace(label=label), ids
+    is_unclear = label and not marks.background and known is None
+    if is_unclear and (marks.examples[marks.seeds != 0] == 0).mean() > 0.5:
+        raise InputError(
+            f"The examples lie on the only strokes, of label {label}. If those mark the "
+            "background, erase them under the examples. If not, mark the background too."
+        )
+    taken = {*ids, marks.background} - {0}
+    if not label and marks.background and ids - {marks.background}:
+        (label,) = ids
+    label = label or min({1, 2, 3} - taken)
+    taken.add(label)
+    return marks._replace(label=label), taken if len(taken) > 1 else {label, 1 + (label == 1)}
+
+
+def _own(known: Appearance, image: Array, layout: Layout) -> list[Array] | None:
+    """The seeds and examples that taught the appearance, if they were drawn on this image."""
     origin = known._origin
     if known._is_final or origin is None:
         return None
     if origin.checksum != Origin.checksum_of(layout.items(image)):
         return None
-    seeds = np.zeros(layout.pixel_shape, np.min_scalar_type(known.ids[-1]))
-    by_item(layout, seeds).flat[origin.marks[0]] = origin.marks[1]
-    return seeds
+    drawn = []
+    for places, values in (origin.marks, origin.examples):
+        drawn.append(np.zeros(layout.pixel_shape, np.min_scalar_type(values.max(initial=0))))
+        by_item(layout, drawn[-1]).flat[places] = values
+    return drawn
 
 
 def read_label_weights(value: object, count: int) -> Array:

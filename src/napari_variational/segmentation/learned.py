@@ -1,162 +1,196 @@
-"""Costs that are learned from seeds, or were learned before.
+"""Costs that are learned from seeds and examples, or were learned before.
 
-A classifier gives "everything like this". The model of `regions` gives "only what I marked". Each
-item takes the one that suits its strokes, and ``locality`` moves it towards either.
+A classifier gives "everything like this", and the model of `regions` "only what I marked".
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import ndimage
 
+from napari_variational._errors import Caution
 from napari_variational._stopping import checkpoint
-from napari_variational._types import Array, Index, Shape
-from napari_variational.arrays.crops import spread_indices
+from napari_variational._types import Array, Index
 from napari_variational.arrays.layout import Layout
 from napari_variational.convex.operators.derivatives import along
 from napari_variational.convex.sums import total
-from napari_variational.segmentation.appearance import (
-    Appearance,
-    Origin,
-    some_of_each,
-    with_examples,
+from napari_variational.segmentation import version_1
+from napari_variational.segmentation.appearance import Appearance, Origin
+from napari_variational.segmentation.exposure import Exposure
+from napari_variational.segmentation.features import Features, smoothed
+from napari_variational.segmentation.illumination import Levels
+from napari_variational.segmentation.numerics import (
+    block_means,
+    coarse_strides,
+    find_background,
+    largest,
 )
-from napari_variational.segmentation.features import Features, Levels, smoothed
-from napari_variational.segmentation.numerics import block_means, coarse_strides, largest
-from napari_variational.segmentation.objects import split_objects
 from napari_variational.segmentation.potts import DataTerm, Item
-from napari_variational.segmentation.regions import learn_costs
+from napari_variational.segmentation.regions import Scene, learn_costs
+from napari_variational.segmentation.teaching import Marks, teach
 
-FeatureSource = Callable[[Index, Levels | None], Features]
-
-_EXAMPLES, _UNMARKED = 1000, 4000  # of each label in an item, and of all its pixels
 _DOUBT = 0.02  # added to each probability, as no classifier is sure from a few strokes
 _REGIONAL_WEIGHTS = (1.0, 20.0)
 _WEIGHT_PER_WIDTH, _CLASSIFIER_WEIGHTS = 0.2, (0.3, 4.0)
 _GRAIN, _SURROUND, _SHARPEN = 1.2, 6.0, 0.5  # the band-pass: two widths in pixels, and its gain
 _ONLY_MARKED = 2.0  # the locality from which lookalikes count for nothing
 _COARSE_PIXELS = 10_000
-_LEAD = 1.4
 _MOST_RAYS, _RAY = 200, 48
-_BROAD, _LONG = 0.1, 0.35  # a region's breadth and a stroke's length, over the image's side
-_MOSTLY, _PARTLY = 0.7, 0.4  # of a label's area lies in marked objects; less if strokes are long
+SCOPES = {"similar": "everything like this", "marked": "only what I marked"}
 
 
-class Extent(NamedTuple):
-    background: int | None  # a label, counted from 0
-    width: float  # of the thinnest label under its strokes, in the finest pixels
-    is_regional: bool  # whether the strokes mark broad regions, and not a few of many objects
+class Source(Protocol):
+    """The image, as `Reading` has it."""
+
+    def features(self, index: Index, like: Levels | None, zoom: float) -> Features: ...
+
+    def scene(self, index: Index, channels: Array) -> Scene: ...
+
+
+class Choices(NamedTuple):
+    """The arguments of `segment` that say how what was learned is applied."""
+
+    scope: str = "auto"
+    locality: float = 1.0
+    normalize: bool = False
+    version: int | None = None  # of the file whose strokes these are
 
 
 class LearnedCosts(DataTerm):
+    """``depths`` has, after `classify`, each pixel's depth in an object if there are examples."""
+
     is_log_probability = True
 
     def __init__(
-        self,
-        layout: Layout,
-        seeds: Array | None,
-        ids: Array,
-        locality: float,
-        known: Appearance | None,
+        self, layout: Layout, marks: Marks, ids: Array, choices: Choices, known: Appearance | None
     ) -> None:
-        """``seeds`` has the shape ``(*batch, *space)``."""
-        self._layout, self._seeds, self._ids, self._locality = layout, seeds, ids, locality
+        self._layout, self._marks, self._ids, self._choices = layout, marks, ids, choices
         self.appearance, self._known = known, known
-        self._classified: dict[Index, tuple[Array, Extent | None]] = {}
-        self._own_light: Index | None = None  # the item that set the levels of light
-        self.ranges = np.zeros(layout.item_shape[0])
-        self._share = 0.0  # of the regional model in the present item
+        self.exposure = Exposure(layout, known, choices.normalize)
+        self.depths: Array | None = None
+        self._classified: dict[Index, Array] = {}
+        self._scope = "similar" if choices.scope == "auto" else choices.scope
+        self._share = self._most_share = (
+            0.0  # of the regional model in the present item, and in any
+        )
 
     def claims(self, padding: Array, value: Array) -> bool:
         """If a label has most of its seeds on it."""
-        if self._seeds is None:
+        if (seeds := self._marks.seeds) is None:
             return False
-        marks, is_on = self._seeds[self._seeds != 0], padding[self._seeds != 0]
+        marks, is_on = seeds[seeds != 0], padding[seeds != 0]
         return any(is_on[marks == label].mean() > 0.5 for label in np.unique(marks))
 
-    def learn(self, items: Array, features_of: FeatureSource) -> None:
-        """Add the strokes on all ``items`` of the image to the appearance."""
-        learned = self._known
-        if self._seeds is None or (learned is not None and learned._is_final):
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"scope": self._scope}
+
+    @property
+    def scope(self) -> str:
+        """The model that had the larger share, where there were strokes."""
+        return "marked" if self._most_share >= 0.5 else "similar"
+
+    @property
+    def notes(self) -> list[str]:
+        notes = self.exposure.notes(self.channels)
+        if self._choices.scope == "marked" and not self._most_share and self._choices.locality:
+            words = "'Only what I marked' needs strokes of two labels on this image, so everything"
+            notes.append(Caution(f"{words} like what was taught was found."))
+        elif self._choices.scope == "auto" and self.scope == "marked":
+            notes.append("Only what you marked was found. For all that looks alike, change scope.")
+        return notes
+
+    def learn(self, items: Array, source: Source) -> None:
+        """Add the strokes and examples on all ``items`` of the image to the appearance."""
+        known, marks, choices = self._known, self._marks, self._choices
+        if not (marked := marks.items(self._layout)):
             return
-        variety = {i: len(np.unique(self._marks(i)[1])) for i in self._layout.indices()}
-        # The first sets the levels of light, so it should show every label.
-        seeded = sorted((i for i in variety if variety[i]), key=lambda i: -variety[i])
-        self._own_light = seeded[0] if learned is None else None
-        for index in seeded:
-            features = features_of(index, None if learned is None else learned._levels)
-            places, seeds = self._marks(index)
-            kept = some_of_each(seeds, _EXAMPLES)
-            pixels = math.prod(features.space)
-            others = spread_indices(pixels, _UNMARKED)
-            table = features.at(np.concatenate([places[kept], others]))
-            labels = np.concatenate(
-                [self._ids[seeds[kept]], np.zeros(len(others), self._ids.dtype)]
+        first = marked[0]
+        if known is None or not known._is_final:
+            self.appearance = teach(
+                known, marks, marked, self._ids, self._features(source), self.exposure.pitch
             )
-            learned = with_examples(learned, table, labels, features.levels, len(features.space))
-            checkpoint()
+        learned = self.appearance
         assert learned is not None
-        self.appearance = learned
+        if learned._lesson is not None:
+            self._marks = marks = marks._replace(label=learned._lesson.label)
         if len(learned.ids) < 2:  # a tile may hold the strokes of one label only
             return
-        if self._known is None:
-            places = np.flatnonzero(self._seeds)
-            marks = np.stack([places, self._seeds.flat[places].astype(np.int64)])
-            origin = Origin(Origin.checksum_of(items), marks)
-            self.appearance = learned = replace(learned, _origin=origin)
-        self._classified[seeded[0]] = _, extent = self._classify(seeded[0], features_of)
-        if extent is not None and (self._known is None or len(self._known.ids) < 2):
-            background = 0 if extent.background is None else int(self._ids[extent.background])
-            self.appearance = learned._changed(_width=extent.width, _background=background)
+        if known is None:
+            origin = Origin.of(items, marks.seeds, marks.examples)
+            version = choices.version or learned._version
+            learned = replace(learned, _origin=origin, _version=version)
+            self.appearance = learned = replace(learned, _pixel=self.exposure.pixel)
+        self._classified[first] = chances = self._classify(first, source)
+        places, seeds = marks.seeded(first, self._ids)
+        is_own = known is None or known._is_final  # else they are examples, and not regions
+        if choices.scope == "auto" and is_own and learned._lesson is None:
+            is_regional = self._marks_regions(first, chances, source)
+            self._scope = "marked" if is_regional else "similar"
+        if (known is None or len(known.ids) < 2) and learned._lesson is None:
+            pitch, favoured = self.exposure.pitch, largest(chances)
+            index = np.array(np.unravel_index(places, favoured.shape))
+            width = min(_width(favoured, index[:, seeds == k], k, pitch) for k in np.unique(seeds))
+            # The classifier does not have the last word on regions, so their labels must tell.
+            found = None if self._scope == "marked" else find_background(self._coarse(chances)[0])
+            background = 0 if found is None else int(self._ids[found])
+            self.appearance = learned._changed(_width=width, _background=background)
 
-    def _marks(self, index: Index) -> tuple[Array, Array]:
-        """The flat indices of an item's seeded pixels, and their labels counted from 0."""
-        marks = np.empty(0, int) if self._seeds is None else self._seeds[index].ravel()
-        places = np.flatnonzero(marks)
-        return places, np.searchsorted(self._ids, marks[places])
+    def seeded(self, index: Index) -> tuple[Array, Array]:
+        """As `Marks.seeded`, once the examples' class is known."""
+        return self._marks.seeded(index, self._ids)
 
-    def _classify(self, index: Index, features_of: FeatureSource) -> tuple[Array, Extent | None]:
+    def _features(self, source: Source) -> Callable[[Index], Features]:
+        return lambda index: self.exposure.features(index, source.features)
+
+    def _coarse(self, chances: Array) -> tuple[Array, Array]:
+        """The likeliest label of each block, and the blocks' sides."""
+        strides = coarse_strides(self._layout.space, self._layout.spacing, _COARSE_PIXELS)
+        coarse = largest(np.stack([block_means(each, strides) for each in chances]))
+        return coarse, np.array(strides)
+
+    def _marks_regions(self, index: Index, chances: Array, source: Source) -> bool:
         assert self.appearance is not None
-        like = None if index == self._own_light else self.appearance._levels
-        features = features_of(index, like)
-        classifier, self.ranges = self.appearance._classifier, np.fmax(self.ranges, features.ranges)
-        checkpoint()
-        chances = np.empty((len(self._ids), *features.space), np.float32)
-        for run, table in features.tables():
-            classifier.predict(table, chances.reshape(len(chances), -1)[:, run])
-            checkpoint()
-        places, seeds = self._marks(index)
-        if not len(places):
-            return chances, None
-        return chances, measure_extent(chances, places, seeds, self._layout.spacing)
+        places, seeds = self._marks.seeded(index, self._ids)
+        present, space, pitch = np.unique(seeds), self._layout.space, self.exposure.pitch
+        if len(present) < 2:
+            return False
+        coarse, strides = self._coarse(chances)
+        cells = np.array(np.unravel_index(places, space)) // strides[:, None]
+        side = math.prod(space[-2:] * pitch[-2:]) ** (1 / len(space[-2:]))
+        is_alike = self.appearance._classifier.is_alike[np.ix_(present, present)].any()
+        return is_alike or version_1.marks_regions(coarse, cells, seeds, pitch * strides, side)
+
+    def _classify(self, index: Index, source: Source) -> Array:
+        assert self.appearance is not None
+        chances, depths = self.appearance._apply(self._features(source)(index))
+        if depths is not None:
+            if self.depths is None:
+                self.depths = np.zeros(self._layout.batch_shape + depths.shape, depths.dtype)
+            self.depths[index] = depths
+        return chances
 
     @property
     def channels(self) -> Array:
         """Those that tell the labels apart."""
         assert self.appearance is not None
-        return self.appearance._classifier.channels
+        return self.appearance._channels
 
-    def classify(self, index: Index, features_of: FeatureSource) -> bool:
-        """Classify an item, and decide whether the regional model has a share in its costs."""
+    def classify(self, index: Index, source: Source) -> bool:
+        """Classify an item, and say whether the regional model has a share in its costs."""
         if index not in self._classified:
-            self._classified[index] = self._classify(index, features_of)
-        assert self.appearance is not None
-        extent, present = self._classified[index][1], np.unique(self._marks(index)[1])
-        self._share = 0.0
-        if extent is not None and len(present) > 1:
-            # Strokes that add to an appearance are examples, not regions.
-            is_own = self._known is None or self._known._is_final
-            is_alike = self.appearance._classifier.is_alike[np.ix_(present, present)].any()
-            chosen = float(is_own and (extent.is_regional or is_alike))
-            towards = min(max((self._locality - 1) / (_ONLY_MARKED - 1), 0), 1)
-            self._share = chosen * min(self._locality, 1) + (1 - chosen) * towards
+            self._classified[index] = self._classify(index, source)
+        self._share, locality = 0.0, self._choices.locality
+        if len(np.unique(self._marks.seeded(index, self._ids)[1])) > 1:
+            towards = min(max((locality - 1) / (_ONLY_MARKED - 1), 0), 1)
+            self._share = min(locality, 1) if self._scope == "marked" else towards
+        self._most_share = max(self._most_share, self._share)
         return self._share > 0
 
     def costs(self, item: Item, out: Array) -> None:
-        chances = self._classified.pop(item.index)[0]
+        chances = self._classified.pop(item.index)
         np.log(np.add(chances, _DOUBT, out=chances), out=chances)
         for evidence, cost in zip(chances, out, strict=True):
             np.multiply(self._sharpened(evidence), self._share - 1, out=cost)
@@ -166,7 +200,7 @@ class LearnedCosts(DataTerm):
             present, labels = np.unique(item.seeds, return_inverse=True)
             groups = item.scene.groups.ravel()[item.places]
             table = np.full((len(out), len(item.scene.size)), np.inf)
-            table[present] = learn_costs(item.scene, groups, labels, self._locality)
+            table[present] = learn_costs(item.scene, groups, labels, self._choices.locality)
             for row, cost in zip((self._share * table).astype(out.dtype), out, strict=True):
                 cost += row.take(item.scene.groups, mode="clip")
                 checkpoint()
@@ -177,7 +211,7 @@ class LearnedCosts(DataTerm):
     def _sharpened(self, evidence: Array) -> Array:
         """A band-pass, which keeps faint objects and the gaps between strong ones."""
         assert self.appearance is not None
-        pitch = np.divide(self._layout.spacing, min(self._layout.spacing))
+        pitch = self.exposure.pitch
         grain = min(self.appearance._width / 4, _GRAIN)
         fine = smoothed(evidence, grain / pitch)
         return fine + _SHARPEN * (fine - smoothed(fine, _SURROUND / pitch))
@@ -186,6 +220,7 @@ class LearnedCosts(DataTerm):
         """A structure survives if its width times its margin of cost outweighs its two sides."""
         assert self.appearance is not None
         thin = float(np.clip(_WEIGHT_PER_WIDTH * self.appearance._width, *_CLASSIFIER_WEIGHTS))
+        thin *= self.exposure.zoom
         return thin + self._share * (_regional_weight(item, costs) - thin) if self._share else thin
 
 
@@ -197,64 +232,6 @@ def _regional_weight(item: Item, costs: Array) -> float:
         outline += total(item.edge_weights[head][favoured[head] != favoured[tail]])
     area = favoured.size - max(np.count_nonzero(favoured == k) for k in range(len(costs)))
     return float(np.clip(area / max(outline, 1.0), *_REGIONAL_WEIGHTS))
-
-
-def measure_extent(
-    probabilities: Array, places: Array, seeds: Array, spacing: tuple[float, ...]
-) -> Extent:
-    """``places`` are the flat indices of the seeded pixels, and ``seeds`` their labels."""
-    space, pitch = probabilities.shape[1:], np.divide(spacing, min(spacing))
-    strides = coarse_strides(space, spacing, _COARSE_PIXELS)
-    coarse = largest(np.stack([block_means(each, strides) for each in probabilities]))
-    background, index = find_background(coarse), np.array(np.unravel_index(places, space))
-    cells, present = index // np.array(strides)[:, None], np.unique(seeds)
-    favoured = largest(probabilities)
-    width = min(_width(favoured, index[:, seeds == k], k, pitch) for k in present)
-    side = math.prod(space[-2:] * pitch[-2:]) ** (1 / len(space[-2:]))
-    others = present[present != find_background(coarse, 1)]
-    marks = [(coarse == label, tuple(cells[:, seeds == label])) for label in others]
-    is_regional = _are_regions(marks, pitch * strides, side)
-    # The classifier does not have the last word on regions, so their final labels must tell.
-    return Extent(None if is_regional else background, width, is_regional)
-
-
-def _are_regions(marks: list[tuple[Array, tuple[Array, ...]]], pitch: Array, side: float) -> bool:
-    """``marks`` has each label's mask, and the index of its seeds."""
-    reach = max((_longest_stroke(under, mask.shape, pitch) for mask, under in marks), default=0)
-    needed = (_PARTLY if reach > _LONG * side else _MOSTLY) * sum(m.sum() for m, _ in marks)
-    touched = [_touched(ndimage.label(mask)[0], under) for mask, under in marks]
-    if sum(map(np.sum, touched)) <= needed:
-        return False
-    # A crowd of objects is connected too.
-    touched = [
-        _touched(split_objects(mask, tuple(pitch)), under)
-        for mask, (_, under) in zip(touched, marks, strict=True)
-    ]
-    depth = max(ndimage.distance_transform_edt(np.pad(mask, 1), pitch).max() for mask in touched)
-    return bool(sum(map(np.sum, touched)) > needed and 2 * depth > _BROAD * side)
-
-
-def _touched(parts: Array, under: tuple[Array, ...]) -> Array:
-    return (parts > 0) & np.isin(parts, parts[under])
-
-
-def find_background(labels: Array, lead: float = _LEAD) -> int | None:
-    """The label that covers most and hangs together best. Objects may cover more, but lie apart.
-
-    None if it does not beat the next by the factor ``lead``, as among regions of equal rank.
-    """
-    present = np.unique(labels)
-    sizes = [np.bincount(ndimage.label(labels == k)[0].ravel())[1:] for k in present]
-    scores = np.array([each.sum() * math.sqrt(each.max()) for each in sizes])
-    is_clear = scores.max() >= lead * np.sort(scores)[:-1].max(initial=0)
-    return int(present[scores.argmax()]) if is_clear else None
-
-
-def _longest_stroke(cells: tuple[Array, ...], shape: Shape, pitch: Array) -> float:
-    marks = np.zeros(shape, bool)
-    marks[cells] = True
-    boxes = ndimage.find_objects(ndimage.label(marks, np.ones((3,) * len(shape)))[0])
-    return max(math.hypot(*pitch * [cut.stop - cut.start for cut in box]) for box in boxes)
 
 
 def _width(favoured: Array, index: Array, label: int, pitch: Array) -> float:

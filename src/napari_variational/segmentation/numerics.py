@@ -8,15 +8,19 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
+from scipy import ndimage
 from scipy.cluster.vq import vq
 from threadpoolctl import ThreadpoolController
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.layout import Layout
 from napari_variational.convex.operators.derivatives import along
+from napari_variational.kernels.threads import split
 
+_SLAB_PIXELS = 1 << 19
 _controller = cache(ThreadpoolController)
 _turn = threading.RLock()  # the limit is the process's, so two threads must not interleave it
 
@@ -25,6 +29,12 @@ _turn = threading.RLock()  # the limit is the process's, so two threads must not
 def serial_blas() -> Iterator[None]:
     with _turn, _controller().limit(limits=1, user_api="blas"):
         yield
+
+
+def slabs(shape: Shape, axis: int = 0) -> Iterator[tuple[Any, ...]]:
+    """Indices that cut the trailing axes ``shape`` along ``axis`` into pieces of bounded size."""
+    for ends in split(shape[axis], -(-math.prod(shape) // _SLAB_PIXELS)):
+        yield along(axis - len(shape), slice(*ends))
 
 
 def block_sides(side: float, spacing: tuple[float, ...]) -> list[int]:
@@ -134,3 +144,15 @@ def by_item(layout: Layout, array: Array) -> Array:
     leading = array.ndim - len(order)
     batch, space = np.split(leading + order, [len(layout.batch_axes)])
     return array.transpose(*batch, *range(leading), *space)
+
+
+def find_background(labels: Array, lead: float = 1.4) -> int | None:
+    """The label that covers most and hangs together best. Objects may cover more, but lie apart.
+
+    None if it does not beat the next by the factor ``lead``, as among regions of equal rank.
+    """
+    present = np.unique(labels)
+    sizes = [np.bincount(ndimage.label(labels == k)[0].ravel())[1:] for k in present]
+    scores = np.array([each.sum() * math.sqrt(each.max()) for each in sizes])
+    is_clear = scores.max() >= lead * np.sort(scores)[:-1].max(initial=0)
+    return int(present[scores.argmax()]) if is_clear else None

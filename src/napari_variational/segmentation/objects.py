@@ -1,127 +1,55 @@
-"""From the mask of a class to numbered objects, by a watershed, and their measurements.
+"""From the mask of a class to numbered objects, and their measurements."""
 
-Crowded objects touch along much of their sides and leave no neck. So the distance also counts
-from the seams between them, where the image tends towards its surroundings, and is weighted by the
-image, so that each object has a peak.
-"""
-
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from skimage.morphology import local_maxima, reconstruction
 from skimage.segmentation import watershed
 
-from napari_variational._types import Array
-from napari_variational.arrays.crops import spread_indices
+from napari_variational._types import Array, Index
 from napari_variational.arrays.layout import Layout
+from napari_variational.segmentation import version_1
+from napari_variational.segmentation.examples import whole_objects
 from napari_variational.segmentation.numerics import by_item
 
-_NECK = 0.04  # a neck parts two objects if it is narrower than the smaller by this share
-_LEAST_NECK = 0.5  # and by more than the roughness of an outline, in pixels
-_SPECK = 0.07  # of the typical object's size
-_HOLE = 0.1  # of its object's size; a smaller hole is no reason to part it
-_MARGIN, _SEAM_WIDTH = 3, 9  # pixels
-_SEAM, _NOISE = 0.1, 5.0  # a seam is darker than its sides by this share, plus so many deviations
-_POWER, _BLUR = 0.5, 0.3  # of the weighting by the image; the blur is a share of the depth
 _SIZES = {1: "length", 2: "area", 3: "volume"}
 
 
-def split_objects(mask: Array, spacing: tuple[float, ...], item: Array | None = None) -> Array:
-    """Objects 1, 2, ... Each connected part is worked on in its own box, to spare memory.
+class Guide(NamedTuple):
+    """What is known of an item's objects, besides their mask."""
 
-    ``item`` is the image, of shape ``(channels, *space)``.
-    """
-    parts, count = ndimage.label(mask, output=np.int32)
-    pitch = np.divide(spacing, min(spacing))
-    contrast = None if item is None else _contrast(item, mask)
-    for number, box in enumerate(ndimage.find_objects(parts), 1):
-        if max(cut.stop - cut.start for cut in box) > 4:
-            wide = tuple(slice(max(c.start - _MARGIN, 0), c.stop + _MARGIN) for c in box)
-            inside, relief = parts[wide] == number, None
-            if item is not None and contrast is not None:
-                pixels = np.moveaxis(item[:, *wide], 0, -1) - contrast[0]
-                relief = np.nan_to_num(pixels @ contrast[1], nan=1).astype(np.float32)
-            pieces = _pieces(inside, pitch, relief)[inside]
-            parts[wide][inside] = np.where(pieces > 1, count + pieces - 1, number)
-            count += int(pieces.max(initial=1)) - 1
-    return parts
+    item: Array  # (channels, *space)
+    pitch: Array  # the spacing, in the finest pixels of the taught image
+    is_released: bool = False  # whether an appearance of version 1 made the mask
+    depths: Array | None = None  # as the network gives them
+    shapes: Array | None = None  # of the examples
+    examples: Array | None = None  # on this item
 
 
-def _contrast(item: Array, mask: Array) -> tuple[Array, Array] | None:
-    """The surroundings' values, and the mix of channels that is 0 there and 1 on the objects."""
-    sides = []
-    for side in (~mask, mask):
-        places = np.flatnonzero(side)
-        index = np.unravel_index(places[spread_indices(len(places), 5000)], mask.shape)
-        values = np.array([channel[index] for channel in item], float)
-        sides.append(values[:, ~np.isnan(values).any(axis=0)])
-    if not all(side.size for side in sides):
-        return None
-    ground, level = (np.median(side, axis=1) for side in sides)
-    spread = sides[0].var(axis=1) + sides[1].var(axis=1) + 1e-6 * (level - ground) ** 2
-    mix = np.divide(level - ground, spread, out=np.zeros(len(item)), where=spread > 0)
-    separation = float(mix @ (level - ground))
-    return (ground, mix / separation) if separation > 1 else None  # else brightness tells nothing
-
-
-def _pieces(inside: Array, pitch: Array, relief: Array | None) -> Array:
-    solid = _filled(inside, _HOLE * inside.sum())
-    if solid.all():
-        return inside.astype(np.int32)
-    cores = solid
-    if relief is not None:  # a small dark spot within an object, as a nucleolus, is no seam
-        cores = _filled(solid & ~_seams(relief, solid, pitch), math.prod(_SEAM_WIDTH / pitch))
-    depth = ndimage.distance_transform_edt(cores, pitch).astype(np.float32)
-    depth = ndimage.gaussian_filter(depth, 1 / pitch) * solid
-    if relief is not None:
-        glow = ndimage.gaussian_filter(relief, max(_BLUR * depth.max(), 1.5) / pitch).clip(0.05)
-        depth *= (glow / np.median(glow[solid])) ** _POWER
-    sunk = reconstruction(depth - np.maximum(_NECK * depth, _LEAST_NECK), depth)
-    peaks, count = ndimage.label(local_maxima(sunk) & solid, np.ones((3,) * inside.ndim))
-    return watershed(-depth, peaks, mask=solid) if count > 1 else inside.astype(np.int32)
-
-
-def _filled(mask: Array, size: float) -> Array:
-    """Without the holes of fewer pixels than this."""
-    holes = ndimage.label(~np.pad(mask, 1))[0][(slice(1, -1),) * mask.ndim]
-    is_small = np.bincount(holes.ravel(), minlength=2) < size
-    is_small[1] = False  # the outside
-    return mask | is_small[holes]
-
-
-def _seams(relief: Array, solid: Array, pitch: Array) -> Array:
-    """Narrow valleys, by a black top-hat."""
-    smooth = ndimage.gaussian_filter(relief, 1.5 / pitch)
-    closed = ndimage.grey_closing(smooth, tuple(2 * (_SEAM_WIDTH / 2 // pitch).astype(int) + 1))
-    valleys = (closed - smooth) / np.maximum(closed, 0.3)
-    return valleys > _SEAM + _NOISE * np.median(np.abs(relief - smooth)[solid])
-
-
-def speck_size(sizes: Array) -> float:
-    """The size below which an object is a speck.
-
-    Weighting by the root of the size keeps both a swarm of specks and one large clump from passing
-    for the typical object.
-    """
-    sizes = sizes[sizes > 0]
-    if not len(sizes):
-        return 0.0
-    return _SPECK * float(np.quantile(sizes, 0.5, weights=np.sqrt(sizes), method="inverted_cdf"))
+def _split(mask: Array, guide: Guide) -> Array:
+    if guide.depths is None:
+        return version_1.split_objects(mask, tuple(guide.pitch), guide.item)
+    depths = ndimage.gaussian_filter(guide.depths, 1 / guide.pitch, output=np.float32)
+    objects = watershed(-depths, ndimage.label((depths > 100) & mask)[0], mask=mask)
+    if guide.examples is not None:
+        examples = whole_objects(guide.examples)
+        objects[np.isin(objects, objects[examples > 0])] = 0
+        objects = np.where(examples > 0, examples + objects.max(), objects)
+    return objects
 
 
 def find_objects(
-    mask: Array, image: Array, layout: Layout, min_size: int | None = None, split: bool = True
+    mask: Array, layout: Layout, guide: Callable[[Index], Guide], min_size: int | None, split: bool
 ) -> Array:
     objects, count = np.zeros(mask.shape, np.int32), 0
     for index in layout.indices():
-        own, item = by_item(layout, mask)[index], layout.items(image)[index]
-        parts = split_objects(own, layout.spacing, item) if split else ndimage.label(own)[0]
+        own = by_item(layout, mask)[index]
+        parts = _split(own, guide(index)) if split else ndimage.label(own)[0]
         np.add(parts, count, out=by_item(layout, objects)[index], where=parts > 0)
         count += int(parts.max())
-    sizes = np.bincount(objects[mask], minlength=count + 1)
-    is_kept = sizes >= max(speck_size(sizes) if min_size is None else min_size, 1)
+    sizes = np.bincount(objects[objects > 0], minlength=count + 1)
+    is_kept = sizes >= max(version_1.speck_size(sizes) if min_size is None else min_size, 1)
     return (np.cumsum(is_kept) * is_kept).astype(np.int32)[objects]
 
 

@@ -12,7 +12,10 @@ from napari_variational.core.plan import Plan, fingerprint, listed_values
 from napari_variational.estimation.bad_pixels import DEFECTS, GLARE, PADDING, Treatment
 from napari_variational.estimation.survey import Survey
 from napari_variational.segmentation.appearance import Appearance
-from napari_variational.segmentation.features import SCALES, Features, Levels, find_features
+from napari_variational.segmentation.exposure import zoom_for
+from napari_variational.segmentation.features import SCALES, Features, find_features
+from napari_variational.segmentation.illumination import Levels
+from napari_variational.segmentation.learned import Choices
 from napari_variational.segmentation.potts import DataTerm, Means
 from napari_variational.segmentation.regions import Scene, find_colours, summarise
 
@@ -29,7 +32,9 @@ class SegmentationPlan(Plan):
     strength: float
     relaxation: str
     edges: float
+    scope: str
     locality: float
+    normalize: bool
     label_weights: tuple[float, ...]
     refine_means: bool
     background: int | None
@@ -37,18 +42,29 @@ class SegmentationPlan(Plan):
     means: Any
     appearance: Appearance | None
     source: str
+    has_examples: bool
+
+    @property
+    def choices(self) -> Choices:
+        return Choices(self.scope, self.locality, self.normalize)
 
     @property
     def parameters(self) -> dict[str, Any]:
-        left_out = ("appearance", "source", *("means", "n_labels") * (self.source != "means"))
+        left_out = ["appearance", "source", "has_examples"]
+        left_out += ["means", "n_labels"] * (self.source != "means")
+        left_out += ["scope", "normalize"] * (self.source != "strokes")
         own = {name: value for name, value in self.own_values().items() if name not in left_out}
         return own | super().parameters
 
     def describe(self) -> str:
+        learned = "learned from marked pixels, by a classifier on multiscale features"
+        if self.scope == "marked":
+            learned = "learned from marked pixels, by a model of the marked regions"
+        elif self.has_examples:
+            learned = "learned from outlined objects, by a neural network on multiscale features"
         costs = {
             "means": "half the squared distances from the class means",
-            "strokes": "learned from marked pixels, by a classifier on multiscale features or a "
-            "model of the marked regions",
+            "strokes": learned + ", after normalising each image's contrast" * self.normalize,
             "given": "given for each pixel",
         }[self.source]
         values = listed_values(
@@ -65,8 +81,8 @@ class SegmentationPlan(Plan):
         )
 
     def halo(self, sample: Array) -> tuple[Shape, list[str]]:
-        spacing = self.layout.spacing
-        return tuple(math.ceil(_HALO * min(spacing) / step) for step in spacing), []
+        spacing, reach = self.layout.spacing, _HALO * zoom_for(self.appearance, self.layout)
+        return tuple(math.ceil(reach * min(spacing) / step) for step in spacing), []
 
     def needs_full_pilot(self, is_cut: bool) -> bool:
         return self.refine_means
@@ -76,9 +92,9 @@ class SegmentationPlan(Plan):
         if pilot.appearance is None or not has_seams:
             return self
         levels = pilot.appearance._levels._replace(least_range=_FAINTEST * np.array(pilot._ranges))
-        appearance = pilot.appearance._changed(_levels=levels, _is_final=True)
+        appearance = pilot.appearance._changed(_levels=levels, _is_final=True, _is_tiled=True)
         plan = replace(self, appearance=appearance, locality=0.0)
-        return plan.noting("In tiles the labels follow their appearance alone.")
+        return plan.noting("In tiles the labels follow their appearance alone.", *pilot._unlike)
 
 
 class Outline(NamedTuple):
@@ -121,12 +137,17 @@ class Reading:
     def item(self, index: Index) -> Array:
         return self._survey.layout.items(self.image)[index]
 
-    def features(self, index: Index, like: Levels | None) -> Features:
+    def features(self, index: Index, like: Levels | None, zoom: float) -> Features:
         def make() -> Features:
             noise = self._noise(index).tolist()
-            return find_features(self.item(index), self._survey.layout.spacing, noise, like)
+            return find_features(self.item(index), self._survey.layout.spacing, noise, like, zoom)
 
-        return self._recall("features", index, (self.key, like and fingerprint(*like)), make)
+        return self._recall("features", index, (self.key, zoom, like and fingerprint(*like)), make)
+
+    def scene(self, index: Index, channels: Array) -> Scene:
+        scene = self.outline(index, channels, with_scene=True).scene
+        assert scene is not None
+        return scene
 
     def outline(self, index: Index, channels: Array, with_scene: bool) -> Outline:
         """In the ``channels`` that tell the labels apart."""

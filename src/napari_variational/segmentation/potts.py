@@ -23,8 +23,8 @@ from napari_variational.convex.problem import relative_gap
 from napari_variational.estimation.bad_pixels import Treatment
 from napari_variational.estimation.survey import Sample
 from napari_variational.kernels.potts import PottsEngine, PottsTerms
-from napari_variational.segmentation.numerics import k_means
-from napari_variational.segmentation.regions import Scene, slabs, smoothing_width
+from napari_variational.segmentation.numerics import k_means, slabs
+from napari_variational.segmentation.regions import Scene, smoothing_width
 
 _LEAST_PROBABILITY = 1e-6
 _SETTLED = 1e-3  # of the image's range
@@ -63,6 +63,11 @@ class DataTerm(ABC):
     @property
     def parameters(self) -> dict[str, Any]:
         return {}
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know, once all items have their costs."""
+        return []
 
     @abstractmethod
     def costs(self, item: Item, out: Array) -> None:

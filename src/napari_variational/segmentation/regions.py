@@ -10,7 +10,7 @@ densities are estimated a second time, from the regions that the first estimate 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,23 +22,22 @@ from scipy.special import softmax
 from skimage.segmentation import slic
 
 from napari_variational._stopping import checkpoint
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.convex import Gradient
 from napari_variational.convex.operators.derivatives import along, difference
 from napari_variational.kernels.pixel_features import jacobi_step, row_products
-from napari_variational.kernels.threads import split
 from napari_variational.segmentation.numerics import (
     block_means,
     coarse_strides,
     enlarge,
     k_means,
     reduce_blocks,
+    slabs,
 )
 
-_SLAB_PIXELS = 1 << 19
 _MOST_COMPONENTS = 6
 _NOISE_SHARE = 0.2  # smoothing brings the noise down to this share of the picture's variation
 _LEAST_SMOOTHING, _MOST_SMOOTHING = 0.6, 3.0  # pixels
@@ -66,12 +65,6 @@ _DIFFUSIONS = 80
 class Colours(NamedTuple):
     values: Array  # (components, *space), of total variance 1 unless the item is constant
     contrast: Array  # the squared gradient, of mean 1 unless the item is constant
-
-
-def slabs(shape: Shape, axis: int = 0) -> Iterator[tuple[Any, ...]]:
-    """Indices that cut the trailing axes ``shape`` along ``axis`` into pieces of bounded size."""
-    for ends in split(shape[axis], -(-math.prod(shape) // _SLAB_PIXELS)):
-        yield along(axis - len(shape), slice(*ends))
 
 
 def find_colours(item: Array, spacing: tuple[float, ...], noise: Sequence[float]) -> Colours:

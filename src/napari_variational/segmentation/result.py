@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_variational._errors import InputError
-from napari_variational._types import Array
+from napari_variational._types import Array, Index
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
 from napari_variational.convex.problem import relative_gap
 from napari_variational.core.results import Result
 from napari_variational.segmentation.appearance import Appearance
-from napari_variational.segmentation.learned import find_background
-from napari_variational.segmentation.objects import find_objects, measure
+from napari_variational.segmentation.exposure import depths_of, zoom_for
+from napari_variational.segmentation.numerics import by_item, find_background
+from napari_variational.segmentation.objects import Guide, find_objects, measure
 
 _GLANCE = 1 << 16  # pixels
 
@@ -39,8 +40,11 @@ class SegmentationResult(Result):
     lower_bound : float
         No partition has less energy than this.
     appearance : Appearance or None
-        What the seeds, and any ``appearance`` that was given, have taught. None if the costs
-        came from elsewhere.
+        What the seeds, the examples and any given ``appearance`` have taught. None if the
+        costs came from elsewhere.
+    scope : {"similar", "marked"} or None
+        Whether the labels are everything like the strokes, or only what they mark. None if the
+        costs were not learned.
     """
 
     labels: Array
@@ -50,9 +54,19 @@ class SegmentationResult(Result):
     energy: float
     lower_bound: float
     appearance: Appearance | None = None
+    scope: str | None = None
     _layout: Layout
     _image: Array  # it shows where touching objects part
     _ranges: tuple[float, ...] = ()  # of each channel, in the item that has most
+    _unlike: tuple[str, ...] = ()  # the notes on how the image differs from what was taught
+    _examples: Array | None = None  # (*batch, *space)
+    _depths: Array | None = None  # (*batch, *space): of each pixel in its object, up to 255
+
+    @property
+    def object_class(self) -> int:
+        """The id of the class that examples have taught, or 0."""
+        lesson = None if self.appearance is None else self.appearance._lesson
+        return 0 if lesson is None else lesson.label
 
     @property
     def background(self) -> int:
@@ -86,7 +100,22 @@ class SegmentationResult(Result):
             raise InputError(f"id is {id}, but the ids are {list(self.ids)}.")
         least = checks.optional_whole_number("min_size", min_size, at_least=0)
         split = checks.flag("split", split)
-        return find_objects(self.labels == id, self._image, self._layout, least, split)
+        layout, known, is_taught = self._layout, self.appearance, id == self.object_class
+        pitch = np.divide(layout.spacing, zoom_for(known, layout) * min(layout.spacing))
+        is_released = known is not None and known._version == 1
+
+        def guide(index: Index) -> Guide:
+            plain = Guide(layout.items(self._image)[index], pitch, is_released)
+            if not (is_taught and known and known._lesson):
+                return plain
+            if self._depths is None or self._depths.shape != by_item(layout, self.labels).shape:
+                depths = depths_of(plain.item, layout, known, self.parameters["normalize"])
+                return plain._replace(depths=depths, shapes=known._lesson.shapes)
+            examples = None if self._examples is None else self._examples[index]
+            shapes = known._lesson.shapes
+            return plain._replace(depths=self._depths[index], shapes=shapes, examples=examples)
+
+        return find_objects(self.labels == id, layout, guide, least, split)
 
     @property
     def suboptimality(self) -> float:
@@ -108,9 +137,10 @@ def tabulate(
     """
     layout, tables = replace(result._layout, shape=image.shape), []
     shown = result._image if labels is result.labels else image
+    whole = replace(result, labels=labels, _image=shown, _layout=layout)
     for label in result.ids:
         if label != result.background:
-            objects = find_objects(labels == label, shown, layout)
+            objects = whole.objects(label)
             columns = measure(objects, image, layout, to_world, names, pixel)
             tables.append({"class": np.full(len(columns["label"]), label), **columns})
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

@@ -26,13 +26,10 @@ from napari_variational.segmentation.labelling import (
     read_start,
 )
 from napari_variational.segmentation.learned import LearnedCosts
-from napari_variational.segmentation.numerics import by_item
+from napari_variational.segmentation.numerics import by_item, slabs
 from napari_variational.segmentation.plan import Reading, SegmentationPlan
 from napari_variational.segmentation.potts import Item, Means, Potts, constrain
-from napari_variational.segmentation.regions import (
-    contrast_weights,
-    slabs,
-)
+from napari_variational.segmentation.regions import contrast_weights
 from napari_variational.segmentation.result import SegmentationResult
 
 _Steps = Generator[Progress[SegmentationResult], None, None]
@@ -69,9 +66,9 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
             arguments.warm_start,
         )
         given = replace(arguments, means=plan.means, appearance=plan.appearance)
-        labelling = read_labelling(given, layout, plan.locality)
+        labelling = read_labelling(given, layout, plan.choices)
         self.ids, self.data = labelling.ids, labelling.data
-        self.seeds = None if labelling.seeds is None else by_item(layout, labelling.seeds)
+        self.marks = labelling.marks
         check_memory(image, layout, len(self.ids), solver.tol)
         self.image: Array = image
         self.boundary_costs = read_boundary_costs(arguments.boundary_costs, layout)
@@ -92,10 +89,12 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
         self._is_decisive = False
 
     def order(self) -> list[Index]:
-        """Items with seeds come first, because the weight is chosen on the first."""
+        """Items with marks come first, because the weight is chosen on the first; then the
+        others by their distance from that one, so that a series that fades is followed.
+        """
         indices = super().order()
-        if (seeds := self.seeds) is not None and len(indices) > 1:
-            indices.sort(key=lambda index: not seeds[index].any())
+        if len(indices) > 1 and (marked := self.marks.items(self.layout)):
+            indices.sort(key=lambda i: (i not in marked, np.abs(np.subtract(i, marked[0])).sum()))
         return indices
 
     def look(self) -> _Steps:
@@ -109,7 +108,7 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
         original, self.image = self.layout.items(self.image), self._reading.image
         if isinstance(self.data, LearnedCosts):
             yield self.tracker.report("Learning from the strokes")
-            self.data.learn(original, self._reading.features)
+            self.data.learn(original, self._reading)
 
     @cached_property
     def natural_weight(self) -> float:
@@ -140,7 +139,10 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
         plan, data, values = self.plan, self.data, self._reading.item(index)
         is_regional, channels = False, np.arange(len(values))
         if isinstance(data, LearnedCosts):
-            is_regional, channels = data.classify(index, self._reading.features), data.channels
+            is_regional, channels = data.classify(index, self._reading), data.channels
+            places, seeds = data.seeded(index)
+        else:
+            places, seeds = self.marks.seeded(index, self.ids)
         edge_weights, scene = np.ones(self.layout.space, self.dtype), None
         if is_regional or plan.edges:
             contrast, scene = self._reading.outline(index, channels, is_regional)
@@ -151,9 +153,6 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
         edges = plan.edges and (plan.edges, self._reading.key, channels.tolist())
         model = plan.relaxation, plan.label_weights, self.ids.tolist()
         self._dual_key = self.layout, model, edges, self._boundary_key
-        marks = np.empty(0, int) if self.seeds is None else self.seeds[index].ravel()
-        places = np.flatnonzero(marks != 0)
-        seeds = np.searchsorted(self.ids, marks[places])
         item = Item(index, values, places, seeds, edge_weights, scene)
         costs = np.empty((len(self.ids), *self.layout.space), self.dtype)
         data.costs(item, costs)
@@ -221,6 +220,10 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
         self._solving = None
         return solution
 
+    def conclude(self) -> None:
+        for note in self.data.notes:
+            self.tracker.note(note)
+
     def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
         if is_current and (now := self.tracker.current) is not None and self._solving is not None:
             by_item(self.layout, outputs["assignment"])[index] = self._solving.assignment(now.x)
@@ -234,6 +237,17 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
             labels[~assignment.any(axis=0)] = 0  # not reached yet
         learned = self.data if isinstance(self.data, LearnedCosts) else None
         kept = assignment.dtype if self.image.dtype.kind == "f" else self.image.dtype
+        taught: dict[str, Any] = {}
+        if learned is not None:
+            taught = {"appearance": learned.appearance, "scope": learned.scope}
+        if learned is not None and self.tracker.done:
+            examples = self.marks.examples
+            taught |= {
+                "_ranges": tuple(learned.exposure.contrasts),
+                "_unlike": tuple(learned.exposure.notes(learned.channels)),
+                "_depths": learned.depths,
+                "_examples": None if examples is None else examples.copy(),
+            }
         return SegmentationResult(
             labels=labels,
             ids=tuple(self.ids.tolist()),
@@ -241,10 +255,9 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
             uncertainty=outputs["uncertainty"],
             energy=energy,
             lower_bound=bound,
-            appearance=None if learned is None else learned.appearance,
             _layout=self.layout,
             # The caller may write into their array afterwards.
             _image=self.image.astype(kept, copy=self.tracker.done),
-            _ranges=() if learned is None else tuple(learned.ranges),
+            **taught,
             **summary,
         )

@@ -31,10 +31,10 @@ class SegmentArguments(WithAlpha):
     """Partition an image.
 
     It minimises ``weight * boundary length + cost of the labels``. The costs come from ``means``,
-    ``costs`` or ``probabilities`` if one is given; else they are learned from ``seeds`` and
-    ``appearance``; else they come from ``n_labels`` means found by k-means. A slice of a batch
-    with seeds of fewer than two labels learns their appearance from the other slices. The seeds
-    may have changed since a ``warm_start``.
+    ``costs`` or ``probabilities`` if one is given; else they are learned from ``seeds``,
+    ``examples`` and ``appearance``; else they come from ``n_labels`` means found by k-means. A
+    slice of a batch with seeds of fewer than two labels learns their appearance from the other
+    slices. Seeds and examples may have changed since a ``warm_start``.
 
     Returns
     -------
@@ -47,9 +47,9 @@ class SegmentArguments(WithAlpha):
     array([  7,   7,   7,   7, 300, 300, 300, 300])
     """
 
-    arrays = "image", "seeds", "costs", "probabilities", "boundary_costs"
+    arrays = "image", "seeds", "examples", "costs", "probabilities", "boundary_costs"
     products = (Product("labels", channels=False),)
-    local, local_with = True, ("seeds", "appearance")
+    local, local_with = True, ("seeds", "examples", "appearance")
     learned, has_table = "appearance", True
 
     image: ArrayLike = image_option("NaN marks a missing pixel, whose value favours no label.")
@@ -66,6 +66,13 @@ class SegmentArguments(WithAlpha):
         label="Weight",
     )
     _: KW_ONLY
+    examples: ArrayLike | None = option(
+        None,
+        "A few whole objects, each with its own number, and 0 elsewhere; shaped like ``seeds``. "
+        "They teach the objects' inside, border, size and shape. Their class is that of the seeds "
+        "on them, or else the one they look like, or a new one if only the background has seeds.",
+        is_marks=True,
+    )
     n_labels: int | None = option(
         None,
         "Without seeds, the number of classes to find. They get the ids 1, 2, ... from dark to "
@@ -91,6 +98,13 @@ class SegmentArguments(WithAlpha):
         None,
         "What strokes taught on another image: a result's ``appearance``, or its file, as saved "
         "with a recipe. No seeds are needed; if there are some, they add to it.",
+    )
+    normalize: bool = option(
+        False,
+        "Stretch every image to the contrast that was taught, however dim it is. That makes a "
+        "negative control look positive, so by default only a modest change of exposure is made "
+        "up for.",
+        label="Normalise contrast",
     )
     background: int | None = option(
         None,
@@ -118,11 +132,21 @@ class SegmentArguments(WithAlpha):
         label="Refine the classes",
     )
     strength: float = strength_option("Smoothness", at_least=0)
+    scope: str = option(
+        "auto",
+        "What strokes ask for: 'similar' finds everything that looks like them, and 'marked' only "
+        "the regions that they lie in. 'auto' takes whichever predicts left-out strokes better.",
+        choices={
+            "auto": "automatic",
+            "similar": "everything like this",
+            "marked": "only what I marked",
+        },
+        label="Find",
+    )
     locality: float = option(
         1.0,
-        "At 1 the strokes decide between 'everything like this' and 'only what I marked'. Towards "
-        "0 only appearance counts; from 2 on, lookalikes far from the seeds are left out ever "
-        "more readily.",
+        "At 1, ``scope`` holds as it is. Towards 0 only appearance counts; from 2 on, lookalikes "
+        "far from the seeds are left out ever more readily.",
         at_least=0,
         label="Keep to strokes",
         slider=(0.1, 10),

@@ -1,0 +1,168 @@
+"""Generated cells of several kinds, with their true objects, and cases for ``constants.py``."""
+
+import numpy as np
+from scipy import ndimage
+from skimage import draw, segmentation
+
+
+def _field(rng, shape, size):
+    field = ndimage.gaussian_filter(rng.normal(size=shape), size)
+    return field / field.std()
+
+
+def _packed(rng, shape, bodies, overlap):
+    """Labels, and the thickness at each pixel. A body is 0 on its axis and 1 at its edge."""
+    labels, nearest, count = np.zeros(shape, int), np.ones(shape), 0
+    grid = np.moveaxis(np.indices(shape, np.float32), 0, -1)
+    for centre, reach, body in bodies:
+        box = tuple(slice(max(int(c - reach), 0), int(c + reach) + 1) for c in centre)
+        distance = body(grid[box] - centre)
+        if (distance < 1).any() and (labels[box][distance < 1] > 0).mean() <= overlap:
+            count += 1
+            labels[box][distance < nearest[box]] = count
+            nearest[box] = np.minimum(nearest[box], distance)
+    return labels, np.sqrt(1 - nearest**2)
+
+
+def _direction(rng, ndim, angle=None):
+    angle = rng.uniform(0, np.pi) if angle is None else angle
+    return np.array([0.0, np.sin(angle), np.cos(angle)][-ndim:])
+
+
+def _capsule(axis, half, radius):
+    def body(x):
+        along = (x @ axis).clip(-half, half)
+        return np.linalg.norm(x - along[..., None] * axis, axis=-1) / radius
+
+    return body
+
+
+def _ellipsoid(axis, long, short, bend=0.0):
+    def body(x):
+        along = x @ axis
+        across = x - along[..., None] * axis
+        across[..., -2:] += bend * along[..., None] ** 2 * axis[-2:][::-1] * (1, -1)
+        return np.hypot(along / long, np.linalg.norm(across, axis=-1) / short)
+
+    return body
+
+
+def _recorded(rng, light, blur=1.0):
+    photons = rng.choice([40, 150, 600])
+    return 100 + rng.poisson(photons * (0.2 + ndimage.gaussian_filter(light, blur)).clip(0)) * 1.0
+
+
+def _stained(rng, labels, spread=0.2):
+    return np.append(0, rng.lognormal(0, spread, labels.max()))[labels]
+
+
+def _colony(rng, shape):
+    radius, angles, room = rng.uniform(3, 5.5), _field(rng, shape, 25), _field(rng, shape, 25)
+    places = np.argwhere(room > -0.6)
+    bodies = []
+    for place in places[
+        rng.integers(len(places), size=int(1.5 * len(places) / radius ** len(shape)))
+    ]:
+        axis = _direction(rng, len(shape), angles[tuple(place)] + rng.normal(0, 0.25))
+        half = radius * rng.uniform(1.2, 3.2)
+        bodies.append((place, half + radius, _capsule(axis, half, radius)))
+    return *_packed(rng, shape, bodies, 0.08), radius
+
+
+def rods(rng, shape):
+    labels, depth, radius = _colony(rng, shape)
+    return _recorded(rng, depth * _stained(rng, labels), radius / 4), labels
+
+
+def phase_contrast(rng, shape):
+    """Dark rods with a bright halo."""
+    labels, depth, radius = _colony(rng, shape)
+    light = 1 - 0.9 * depth + 0.8 * ndimage.gaussian_filter(depth, 2.5 * radius)
+    return _recorded(rng, light, radius / 4), labels
+
+
+def _blobs(rng, shape, radii, overlap, aspects=(1, 1.5), bend=0.0):
+    bodies = []
+    for radius in radii:
+        long = radius * rng.uniform(*aspects)
+        body = _ellipsoid(_direction(rng, len(shape)), long, radius, bend * rng.normal() / long)
+        bodies.append((rng.uniform(0, shape), 1.3 * long, body))
+    return _packed(rng, shape, bodies, overlap)
+
+
+def _mottled(rng, labels, depth):
+    texture = 1 + rng.uniform(0.05, 0.2) * _field(rng, labels.shape, rng.uniform(1, 2.5))
+    return _recorded(rng, depth ** rng.uniform(0, 0.7) * texture * _stained(rng, labels))
+
+
+def nuclei(rng, shape):
+    radius = rng.uniform(5, 13 if len(shape) == 2 else 7)
+    count = int(rng.uniform(0.15, 0.6) * np.prod(shape) / radius ** len(shape) / (len(shape) - 1))
+    labels, depth = _blobs(rng, shape, radius * rng.lognormal(0, 0.12, count), 0.12)
+    return _mottled(rng, labels, depth), labels
+
+
+def mixed_sizes(rng, shape):
+    """Small cells beside some of four times their width."""
+    radius = rng.uniform(3, 5)
+    radii = radius * np.repeat([4, 1], [14, 70]) * rng.lognormal(0, 0.1, 84)
+    labels, depth = _blobs(rng, shape, radii, 0.04, (1, 1.3))
+    return _mottled(rng, labels, depth), labels
+
+
+def long_cells(rng, shape):
+    radii = rng.uniform(3.5, 6) * rng.lognormal(0, 0.15, 60)
+    labels, depth = _blobs(rng, shape, radii, 0.01, (5, 9), 0.2)
+    return _mottled(rng, labels, depth), labels
+
+
+def membrane_stain(rng, shape):
+    """A sheet of cells with a bright membrane of uneven strength, and a gap in it."""
+    radius = rng.uniform(8, 16 if len(shape) == 2 else 9)
+    count = int(np.prod(shape) / radius ** len(shape))
+    labels, _ = _blobs(rng, shape, radius * rng.lognormal(0, 0.2, count), 0.2)
+    labels = segmentation.expand_labels(labels, radius)
+    room = _field(rng, shape, 30)
+    is_kept = ndimage.mean(room, labels, np.arange(labels.max() + 1)) > np.quantile(room, 0.25)
+    labels = segmentation.relabel_sequential(labels * is_kept[labels])[0]
+    membrane = segmentation.find_boundaries(labels) * np.exp(0.35 * _field(rng, shape, 5))
+    cytoplasm = rng.uniform(0.1, 0.3) * _stained(rng, labels) * (1 + 0.25 * _field(rng, shape, 2))
+    return _recorded(rng, 1.2 * membrane + cytoplasm), labels
+
+
+KINDS = rods, phase_contrast, nuclei, mixed_sizes, long_cells, membrane_stain
+
+
+def strokes(rng, truth, count=5):
+    """Straight strokes, kept within the objects (1) and within the background (2)."""
+    seeds = np.zeros(truth.shape, np.uint8)
+    inner = (truth > 0) & ~segmentation.find_boundaries(truth)
+    for label, region, reach in ((1, inner, 15), (2, ndimage.binary_erosion(truth == 0), 40)):
+        deep = ndimage.binary_erosion(region, iterations=2 if label == 2 else 1)
+        places = np.argwhere(deep)
+        for centre in places[rng.integers(len(places), size=count)]:
+            step = reach * _direction(rng, truth.ndim)
+            ends = np.clip([centre - step, centre + step], 0, np.array(truth.shape) - 1)
+            line = np.zeros(truth.shape, bool)
+            line[draw.line_nd(*ends)] = True
+            seeds[ndimage.binary_dilation(line) & region] = label
+    return seeds
+
+
+def examples(rng, truth, count=5):
+    """Background strokes, and a few whole objects."""
+    whole = np.unique(segmentation.clear_border(truth))[1:]
+    chosen = rng.choice(whole, min(count, len(whole)), replace=False)
+    return 2 * (strokes(rng, truth) == 2), truth * np.isin(truth, chosen)
+
+
+def f1_score(found, truth, given=None):
+    """Objects match if they overlap by more than a half. Those that were ``given`` do not count."""
+    if given is not None:
+        is_given = ndimage.mean(given > 0, found, np.arange(found.max() + 1)) > 0.5
+        found, truth = found * ~is_given[found], truth * (given == 0)
+    shared = np.zeros((found.max() + 1, truth.max() + 1))
+    np.add.at(shared, (found, truth), 1)
+    sizes = shared.sum(axis=1, keepdims=True), shared.sum(axis=0, keepdims=True)
+    matches = np.sum((2 * shared > sizes[0] + sizes[1] - shared)[1:, 1:])
+    return 2 * matches / (sum(np.count_nonzero(each.ravel()[1:]) for each in sizes) or 1)
