@@ -90,6 +90,9 @@ contributions:
     - id: napari-variational.touching_nuclei
       title: "Segment: touching nuclei"
       python_name: napari_variational.samples.seeded:touching_nuclei
+    - id: napari-variational.touching_rods
+      title: "Segment: touching rods"
+      python_name: napari_variational.samples.seeded:touching_rods
     - id: napari-variational.triple_junction
       title: "Segment: triple junction"
       python_name: napari_variational.samples.seeded:triple_junction
@@ -213,6 +216,9 @@ contributions:
     - command: napari-variational.touching_nuclei
       key: touching_nuclei
       display_name: "Segment: touching nuclei"
+    - command: napari-variational.touching_rods
+      key: touching_rods
+      display_name: "Segment: touching rods"
     - command: napari-variational.triple_junction
       key: triple_junction
       display_name: "Segment: triple junction"

@@ -133,6 +133,8 @@ def axis_options(
         if np.size(options["spacing"]) == len(own) and not _same_ratios(options["spacing"], own):
             sizes = ", ".join(f"{size:.4g}" for size in own)
             notes.append(Caution(f"The recipe's spacing was used, but the file's is {sizes}."))
+        elif np.size(options["spacing"]) == len(own) and JOBS[job].learned:
+            options["spacing"] = own.tolist()  # what was learned allows for the pixel size
     return options, notes
 
 
