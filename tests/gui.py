@@ -16,7 +16,9 @@ from qtpy.QtWidgets import (
 )
 
 PATIENCE_MS = 180_000  # a first solve compiles
-_OFFERED = PluginManifest.from_file(Path(__file__).parents[1] / "napari.yaml").contributions
+_OFFERED = PluginManifest.from_file(
+    Path(__file__).parents[1] / "src/napari_variational/napari.yaml"
+).contributions
 PANELS = {
     command.id.split(".")[1]: import_python_name(command.python_name)
     for command in _OFFERED.commands

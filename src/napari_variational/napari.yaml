@@ -164,7 +164,9 @@ contributions:
       accepts_directories: true
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.ome", "*.zarr", "*.npy", "*.png", "*.jpg", "*.jpeg",
-         "*.nd2", "*.czi", "*.lif", "*.nii", "*.nii.gz", "*.mrc", "*.mrcs", "*.rec", "*.st"]
+         "*.nd2", "*.czi", "*.lif", "*.nii", "*.nii.gz", "*.mrc", "*.mrcs", "*.rec", "*.st",
+         "*.tf2", "*.tf8", "*.lsm", "*.stk", "*.svs", "*.ndpi", "*.qptiff", "*.scn", "*.bif",
+         "*.dv", "*.r3d", "*.h5", "*.hdf5", "*.ims", "*.mha", "*.mhd", "*.nrrd", "*.nhdr"]
     - command: napari-variational.read_field
       filename_patterns: ["*.nvfield", "*.flo"]
   writers:
