@@ -25,7 +25,7 @@ def promises():
     for name, value in UNNAMED.items():
         yield from _of_members(name, value)
     yield from (f"algorithm={name}" for name in nv.list_algorithms())
-    for command in (*(job.replace("_", "-") for job in JOBS), "run"):
+    for command in (*(job.replace("_", "-") for job in JOBS), "run", "measure"):
         with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
             main([command, "--help"])
         options = re.findall(r"^  (-\S.*?)(?:  |$)", text.getvalue(), re.MULTILINE)

@@ -74,7 +74,7 @@ def test_two_channels_are_restored_and_one_is_counted(cells, command):
     assert [step["parameters"]["weight"] for step in summary["files"][0]["steps"]] == [3, 1, 0.1]
     assert len(summary["recipe"]["steps"]) == 3
     assert re.search(r"deconvolve: .*weight=1", printed)
-    assert hidden() == [".json"]
+    assert hidden() == [".json"] * 3  # the receipts of the file and of the two combined tables
     assert "1 skipped" in command("run", "chain.json", "in", "-o", "out")
     np.save("psf.npy", nv.psf.gaussian(0.9))  # an earlier step's file is part of the key
     assert "exists already" in command("run", "chain.json", "in", "-o", "out", code=1)

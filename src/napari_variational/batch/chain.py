@@ -17,6 +17,7 @@ from napari_variational.batch.products import Blank
 from napari_variational.batch.recipe import Recipe, main_product
 from napari_variational.batch.sources import Handed, Sources, open_sources
 from napari_variational.batch.streaming import Pool
+from napari_variational.batch.tables import RESTORATIONS, has_objects
 from napari_variational.batch.workspace import Outcome, Step, Workspace, relayed
 from napari_variational.core.plan import joined_methods
 from napari_variational.core.tiles.tiling import Report
@@ -67,7 +68,7 @@ class ChainItem(Item):
     ) -> Generator[Step, None, list[Outcome]]:
         spaces = [Workspace(link.outputs, link.key(), overwrite=True) for link in links[:-1]]
         outcomes = _finished(spaces)
-        resumed = len(outcomes)
+        resumed, restored = len(outcomes), self._first_restoration()
         for index in range(resumed, len(links)):
             link, step, handed = links[index], self.recipe.steps[index], None
             with _naming(index, step):
@@ -76,17 +77,36 @@ class ChainItem(Item):
                     made = formats.open_picture(links[index - 1].target)
                     handed = _handed(rehearsed[index - 1], made.data, step, made.origin)
                 sources = open_sources(step, self.path, self.reading, handed)
+                if index == len(spaces) > restored:
+                    link = replace(link, raw=self._raw(links, rehearsed, restored))
                 work = link.solve(sources, [*spaces, last][index], pool)
                 outcome = yield from relayed(work, partial(_share, index, len(links), step.job))
             outcomes.append(outcome)
             if index < len(spaces):
                 spaces[index].commit({"steps": [asdict(outcome) for outcome in outcomes]})
-                if index:  # so that at most two lie on the disk
+                if index and index != restored:  # so that few lie on the disk
                     shutil.rmtree(links[index - 1].target, ignore_errors=True)
         if resumed:
             note = f"Resumed: {resumed} of the {len(links)} steps were done already."
             outcomes[-1] = replace(outcomes[-1], notes=(*outcomes[-1].notes, note))
         return outcomes
+
+    def _first_restoration(self) -> int:
+        """The step on whose input the objects of the last are measured."""
+        first = len(self.recipe.before)
+        while has_objects(self.recipe.job) and first:
+            if self.recipe.before[first - 1].job not in RESTORATIONS:
+                break
+            first -= 1
+        return first
+
+    def _raw(self, links: Sequence[Item], rehearsed: Sequence[Sources], first: int) -> Any:
+        """The input of step ``first``, with the channels that reach the last step."""
+        data = (formats.open_picture(links[first - 1].target) if first else rehearsed[0].grid).data
+        for index in range(max(first, 1), len(links)):
+            step = self.recipe.steps[index]
+            data = _handed(rehearsed[index - 1], data, step).one_channel(step.channel).picture.data
+        return data
 
     def _links(self) -> list[Item]:
         """An item for each step. Its recipe ends with that step, so its key covers those before."""

@@ -30,7 +30,7 @@ from napari_variational.batch.recipe import (
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.sources import Sources, main_argument, open_sources
 from napari_variational.batch.streaming import Pool, stream
-from napari_variational.batch.tables import table_paths, tabulate_tiles, write_table
+from napari_variational.batch.tables import Tables, table_paths
 from napari_variational.batch.workspace import Outcome, Step, Workspace, digest, stamp
 from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Sides, make_tiling
 from napari_variational.io import formats
@@ -39,7 +39,7 @@ from napari_variational.io.pixels import convert, loss_notes
 from napari_variational.io.suffixes import is_zarr, suffix_of
 from napari_variational.jobs.declarations import JOBS
 
-_Solved = tuple[Report, dict[str, Any], str]  # with the parameters and the methods
+_Solved = tuple[Report, dict[str, Any], str, tuple[int, ...]]  # parameters, methods and counts
 _ALWAYS_WHOLE = 1 << 20  # elements
 _SMALLEST_TILE = 64  # below this, a tile is mostly halo
 
@@ -59,6 +59,7 @@ class Item:
     halo: Sides
     overwrite: bool
     writes_methods: bool = False
+    raw: Any = None  # the pixels to measure objects on, if they are not the job's input
 
     @property
     def targets(self) -> dict[str, Path]:
@@ -102,7 +103,8 @@ class Item:
         workspace = Workspace(outputs, self.key(), self.overwrite)
         if (receipt := workspace.receipt()) is not None:
             receipt |= {k: tuple(v) for k, v in receipt.items() if isinstance(v, list)}
-            return replace(Outcome(**receipt), input=self.path, outputs=outputs, status="skipped")
+            made = tuple(filter(Path.exists, outputs))
+            return replace(Outcome(**receipt), input=self.path, outputs=made, status="skipped")
         workspace.check_free()
         require_writable(self.target.parent)
         outcome = yield from self._make(workspace, pool)
@@ -127,13 +129,15 @@ class Item:
     ) -> Generator[Step, None, Outcome]:
         """Make the drafts of the outputs."""
         if self.needs_tiles(sources):
-            report, parameters, methods = yield from self._solve_tiles(sources, workspace, pool)
+            work = self._solve_tiles(sources, workspace, pool)
         else:
-            report, parameters, methods = yield from self._solve_whole(sources, workspace)
+            work = self._solve_whole(sources, workspace)
+        report, parameters, methods, counts = yield from work
         return Outcome(
             input=self.path,
-            outputs=self.outputs,
+            outputs=tuple(path for path in self.outputs if workspace.draft(path).exists()),
             status="solved",
+            counts=counts,
             parameters=parameters,
             methods=methods,
             **report.noting(*sources.notes)._asdict(),
@@ -172,12 +176,12 @@ class Item:
                 values, lost = convert(getattr(result, name), destination.dtype)
                 notes += loss_notes(lost, destination.size, destination.dtype)
                 notes += destination.write(workspace.draft(destination.path), values)
-            for table in self.tables:
-                write_table(workspace.draft(table), self.path.name, sources, result, arrays)
+            counts, told = self._tables(sources, workspace).of_result(result, arrays.get("image"))
         except BaseException:
             workspace.discard()
             raise
-        return Report.of(result)._replace(notes=tuple(notes)), result.parameters, result.methods
+        report = Report.of(result)._replace(notes=(*notes, *told))
+        return report, result.parameters, result.methods, counts
 
     def _solve_tiles(
         self, sources: Sources, workspace: Workspace, pool: Pool
@@ -197,11 +201,12 @@ class Item:
         sources = sources.narrowed(tiling.pilot)
         destinations = {k: self._destination(k, tiling.outputs[k], sources) for k in self.targets}
         report = yield from stream(tiling, destinations, workspace, pool)
-        for table in self.tables:
-            drafts = workspace.draft(table), workspace.draft(self.target)
-            notes = tabulate_tiles(*drafts, self.path.name, sources, tiling)
-            report = report.noting(*notes)
-        return report, tiling.plan.parameters, tiling.plan.methods()
+        product = workspace.draft(self.outputs[0])
+        counts, told = self._tables(sources, workspace).of_tiles(tiling, product)
+        return report.noting(*told), tiling.plan.parameters, tiling.plan.methods(), counts
+
+    def _tables(self, sources: Sources, workspace: Workspace) -> Tables:
+        return Tables(list(map(workspace.draft, self.tables)), self.path.name, sources, self.raw)
 
     def _destination(self, name: str, like: Any, sources: Sources) -> Destination:
         blank = Blank(like.shape, self._dtype(name, like.dtype, sources))

@@ -16,10 +16,12 @@ from napari_variational.batch.chain import ChainItem
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.item import Item
 from napari_variational.batch.naming import Input, by_scene, check_output, find_inputs, name_outputs
+from napari_variational.batch.plate import Plate
 from napari_variational.batch.recipe import Recipe, all_files, with_files
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.sources import check_learned, main_argument
 from napari_variational.batch.streaming import Pool, open_pool
+from napari_variational.batch.tables import has_objects
 from napari_variational.batch.workspace import Outcome, Step, check_apart, relayed
 from napari_variational.core.results import finish
 from napari_variational.core.tiles.tiling import Sides
@@ -40,6 +42,7 @@ class Batch:
     inputs: list[Input]
     items: list[Item]
     notes: list[str]  # on the whole batch
+    plate: Plate | None = None
 
     def events(
         self, workers: int | None = None, scheduler: Any = None
@@ -56,7 +59,10 @@ class Batch:
                     news = replace(news, scene=self.inputs[number].scene, notes=told)
                     outcomes[number] = news
                 yield Event(number, news)
-        return [outcomes[number] for number in range(len(self.items))]
+        in_order = [outcomes[number] for number in range(len(self.items))]
+        if self.plate is not None:
+            self.plate.write(self.inputs, in_order)
+        return in_order
 
 
 def plan_batch(
@@ -94,13 +100,16 @@ def plan_batch(
         kind(recipe, each.path.absolute(), target, how, dtype, tile, halo, overwrite, methods)
         for each, target, how in zip(found, targets, readings, strict=True)
     ]
-    written = [path for item in items for path in item.targets.values()]
+    written = [path for item in items for path in item.outputs]
     read = {file for each in found for file in each.files}
     check_apart(written, read.union(*map(formats.files_of, all_files(recipe))))
     if inside := [path for path in written if stack and path.parent in {i.path for i in items}]:
         raise InputError(f"Cannot write {inside[0]}: it would become a plane of the input.")
     notes += map(Caution if len(items) > 1 else str, _position_notes(recipe))
-    return Batch(found, items, notes)
+    if suffix_of(output) or not has_objects(recipe.job):
+        return Batch(found, items, notes)
+    plate = Plate(output, overwrite)
+    return Batch(found, items, notes + plate.notes(), plate)
 
 
 def _position_notes(recipe: Recipe) -> list[str]:

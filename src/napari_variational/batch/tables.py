@@ -1,8 +1,9 @@
-"""The table of measurements that goes beside a result, as CSV."""
+"""The table of measurements that goes beside a result, as CSV, and the objects that it lists."""
 
 import csv
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,21 @@ from napari_variational._errors import Caution
 from napari_variational._types import Array
 from napari_variational.arrays.memory import allowed_memory
 from napari_variational.batch import roles
+from napari_variational.batch.products import Blank
 from napari_variational.batch.sources import Sources
 from napari_variational.core.tiles.tiling import Tiling
 from napari_variational.io import formats
 from napari_variational.io.metadata import conversion
+from napari_variational.io.picture import Picture
+from napari_variational.io.suffixes import suffix_of
 from napari_variational.jobs.declarations import JOBS
+from napari_variational.segmentation.measurements import Grid, Measurements, channels_of
+from napari_variational.segmentation.result import SegmentationResult
 
+# These change intensities and move nothing, so objects are measured on the image before them.
+RESTORATIONS = ("denoise", "deconvolve", "inpaint")
+# Without the byte-order mark, Excel reads the file in the system's own code page.
+ENCODING = "utf-8-sig"
 _BYTES_TO_MEASURE = 24  # for each pixel, beside the image
 _TOO_LARGE = Caution(
     "The result is too large to measure in memory. Measure parts of it, with --region."
@@ -25,67 +35,130 @@ _TOO_LARGE = Caution(
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
+def has_objects(job: str) -> bool:
+    return job in JOBS and JOBS[job].products[0].name == "labels"
+
+
 def table_paths(job: str, target: Path) -> tuple[Path, ...]:
-    """The whole name is kept, so that ``a.tif`` and ``a.png`` do not share a table."""
-    return (target.with_name(f"{target.name}.csv"),) * JOBS[job].has_table
+    """The table, and any objects. The whole name is kept, to part ``a.tif`` from ``a.png``."""
+    own = suffix_of(target)
+    suffix = own if own.endswith((".zarr", ".ome.tif")) else ".tif"
+    endings = [".csv"] * JOBS[job].has_table + [f".objects{suffix}"] * has_objects(job)
+    return tuple(target.with_name(target.name + ending) for ending in endings)
 
 
-def tabulate_tiles(
-    draft: Path, product: Path, name: str, sources: Sources, tiling: Tiling
-) -> list[str]:
-    """Objects cross the seams, so the finished ``product`` is measured whole. Gives notes."""
-    grid = sources.grid
-    if tiling.job.is_series:  # its table is known before its frames are
-        write_table(draft, name, sources, tiling.pilot, {tiling.job.main: np.empty(0)})
-        return []
-    need = math.prod(grid.shape) * (np.dtype(grid.data.dtype).itemsize + _BYTES_TO_MEASURE)
-    if need > allowed_memory():
-        write_csv(draft, {"file": [name], "note": [_TOO_LARGE]})
-        return [_TOO_LARGE]
-    values = formats.load(formats.open_picture(product).data, name)
-    shape = next(iter(tiling.outputs.values())).shape
-    arrays = {tiling.job.arrays[0]: formats.load(grid.data, name)}
-    write_table(draft, name, sources, tiling.pilot, arrays, values.reshape(shape))
-    return []
-
-
-def write_table(
-    draft: Path,
-    name: str,
-    sources: Sources,
-    result: Any,
-    arrays: Mapping[str, Array],
-    values: Array | None = None,
-) -> None:
-    """Measure the first product of ``result``, or ``values``, on the input called ``name``."""
-    grid, job, space = sources.grid, JOBS[sources.job], sources.space
-    values = getattr(result, job.products[0].name) if values is None else values
-    axes = job.products[0].axes(len(grid.axes), sources.options["channel_axis"])
-    kept = [axis for axis in axes if axis is not None]
-    unit = grid.units[space[-1]]
-    sizes = dict(zip(space, roles.pixel_size(grid, space, []), strict=True))
-    to_world = np.diag([*(sizes.get(axis, grid.scale[axis]) for axis in kept), 1.0])
+def grid_of(picture: Picture, kept: Sequence[int], space: Sequence[int]) -> Grid:
+    """That of labels on the picture's axes ``kept``, in the unit of its last axis of space."""
+    unit = picture.units[space[-1]]
+    sizes = dict(zip(space, roles.pixel_size(picture, space, []), strict=True))
+    to_world = np.diag([*(sizes.get(axis, picture.scale[axis]) for axis in kept), 1.0])
     for row, axis in enumerate(kept):
-        factor = conversion(grid.units[axis], unit) if axis in space else None
-        to_world[row, -1] = grid.origin[axis] * (factor or 1.0)
-    names = [grid.axes[a].lower() if grid.axes[a] in "TZYX" else f"axis_{a}" for a in kept]
-    columns = job.job.tabulate(
-        values, arrays[job.arrays[0]], result, to_world, names, math.prod(sizes.values())
-    )
+        factor = conversion(picture.units[axis], unit) if axis in space else None
+        to_world[row, -1] = picture.origin[axis] * (factor or 1.0)
+    names = [picture.axes[a].lower() if picture.axes[a] in "TZYX" else f"axis_{a}" for a in kept]
+    batch = tuple(row for row, axis in enumerate(kept) if axis not in space)
+    return Grid(batch, tuple(sizes.values()), to_world, names)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Writes the ``drafts`` of `table_paths` for the input called ``name``.
+
+    Both ways give the number of objects in each frame, and notes.
+    """
+
+    drafts: Sequence[Path]
+    name: str
+    sources: Sources
+    raw: Any = None  # the pixels to measure, if they are not the job's input
+
+    def of_result(self, result: Any, image: Any) -> tuple[tuple[int, ...], list[str]]:
+        if has_objects(self.sources.job):
+            return self._write_objects(result, image)
+        if self.drafts:
+            grid, tabulate = self._grid(), JOBS[self.sources.job].job.tabulate
+            self._write(tabulate(None, None, result, grid.to_world, grid.names, 1.0))
+        return (), []
+
+    def of_tiles(self, tiling: Tiling, product: Path) -> tuple[tuple[int, ...], list[str]]:
+        """Objects cross the seams, so the finished ``product`` is measured whole."""
+        if not has_objects(self.sources.job):  # its table is known before its frames are
+            return self.of_result(tiling.pilot, None)
+        grid, pilot = self.sources.grid, tiling.pilot
+        need = math.prod(grid.shape) * (np.dtype(grid.data.dtype).itemsize + _BYTES_TO_MEASURE)
+        if need > allowed_memory():
+            write_csv(self.drafts[0], {"file": [self.name], "note": [_TOO_LARGE]})
+            return (), [_TOO_LARGE]
+        labels = formats.load(formats.open_picture(product).data, self.name)
+        labels = labels.reshape(tiling.outputs["labels"].shape)
+        image = formats.load(grid.data, self.name)
+        layout = replace(pilot._layout, shape=image.shape)
+        return self._write_objects(
+            replace(pilot, labels=labels, _image=image, _layout=layout), image
+        )
+
+    def _write_objects(
+        self, result: SegmentationResult, image: Array
+    ) -> tuple[tuple[int, ...], list[str]]:
+        """Those of every class but the background. Each class's numbers follow the last one's."""
+        objects, classes, numbers = np.zeros(result.labels.shape, np.uint32), [0], [0]
+        for label in sorted(set(result.ids) - {result.background}):
+            own = result.objects(label)
+            np.add(own, len(classes) - 1, out=objects, where=own > 0, casting="unsafe")
+            classes += [label] * int(own.max())
+            numbers += range(1, int(own.max()) + 1)
+        objects = objects.astype(np.uint16) if len(classes) <= 1 << 16 else objects
+        values = image if self.raw is None else formats.load(self.raw, self.name)
+        found = Measurements(objects, self._grid(), channels_of(values, result._layout))
+        table = found.table()
+        number = table.pop("label")
+        names = {"class": np.take(classes, number), "label": np.take(numbers, number)}
+        self._write(names | table | {"object": number})
+        blank = Blank(objects.shape, objects.dtype)
+        notes = self.sources.destination("labels", self.drafts[1], blank).write(
+            self.drafts[1], objects
+        )
+        return tuple(found.counts().ravel().tolist()), notes
+
+    def _grid(self) -> Grid:
+        picture, options = self.sources.grid, self.sources.options
+        axes = JOBS[self.sources.job].products[0].axes(len(picture.axes), options["channel_axis"])
+        return grid_of(picture, [axis for axis in axes if axis is not None], self.sources.space)
+
+    def _write(self, columns: Mapping[str, Any]) -> None:
+        unit = self.sources.grid.units[self.sources.space[-1]]
+        write_csv(self.drafts[0], with_unit(with_names({"file": self.name}, columns), unit))
+
+
+def with_names(names: Mapping[str, Any], columns: Mapping[str, Any]) -> dict[str, Any]:
+    """With first columns that hold the same in every row."""
     rows = len(next(iter(columns.values())))
-    write_csv(draft, {"file": [name] * rows, **columns, "unit": [unit or "pixel"] * rows})
+    return {key: [value] * rows for key, value in names.items()} | dict(columns)
+
+
+def with_unit(columns: Mapping[str, Any], unit: str) -> dict[str, Any]:
+    return {**columns, "unit": [unit or "pixel"] * len(next(iter(columns.values())))}
 
 
 def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
+    write_rows(path, list(columns), rows_of(columns))
+
+
+def rows_of(columns: Mapping[str, Any]) -> Iterable[dict[str, str]]:
+    for row in zip(*columns.values(), strict=True):
+        yield dict(zip(columns, map(cell, row), strict=True))
+
+
+def write_rows(path: Path, names: Sequence[str], rows: Iterable[Mapping[str, str]]) -> None:
+    """A row is empty in the columns that it lacks."""
     path.parent.mkdir(exist_ok=True)
-    # Without the byte-order mark, Excel reads the file in the system's own code page.
-    with path.open("w", newline="", encoding="utf-8-sig", errors="replace") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(map(_cell, columns))
-        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
+    with path.open("w", newline="", encoding=ENCODING, errors="replace") as stream:
+        writer = csv.DictWriter(stream, names)
+        writer.writerow({name: cell(name) for name in names})
+        writer.writerows(rows)
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
     """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
     if isinstance(value, str):
         return "'" * (value[:1].isspace() or value.startswith(_FORMULA_STARTS)) + value

@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SystemExit as end:
         return int(end.code or 0)
     try:
-        return _compile(options) if options["job"] == "compile" else _run(options)
+        return {"compile": _compile, "measure": _measure}.get(options["job"], _run)(options)
     except FORESEEN as error:
         print(f"{PROGRAM}: error: {explain(error)}", file=sys.stderr)
         return WRONG_USE
@@ -43,6 +43,12 @@ def _compile(options: dict[str, Any]) -> int:
 
     compile_jobs(options["jobs"], options["ndim"])
     return 0
+
+
+def _measure(options: dict[str, Any]) -> int:
+    from napari_variational.cli.measuring import measure_files
+
+    return measure_files(options)
 
 
 def _run(options: dict[str, Any]) -> int:

@@ -21,6 +21,7 @@ _EXAMPLES = f"""examples:
   {PROGRAM} run tuned.json huge.ome.zarr -o results/ --workers 4
 
 '{PROGRAM} COMMAND --help' lists a command's options."""
+_MEASURE = "Measure the size, shape, position and intensity of numbered objects."
 _ENDING = """A run that was stopped goes on where it was when the same command is given
 again. What it had finished is skipped, even with --overwrite.
 
@@ -147,6 +148,17 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
         command.set_defaults(job=job)
         if name in words[:1]:
             _add_options(chosen := command, job)
+    command = commands.add_parser(
+        "measure",
+        prog=f"{PROGRAM} measure",
+        usage="%(prog)s LABELS... -o TABLE.csv [options]",
+        help=_MEASURE.rstrip("."),
+        description=_MEASURE,
+        allow_abbrev=False,
+    )
+    command.set_defaults(job="measure")
+    if "measure" in words[:1]:
+        _add_measuring_options(chosen := command)
     command = commands.add_parser(
         "compile",
         prog=f"{PROGRAM} compile",
@@ -275,6 +287,30 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
     )
     add("-q", "--quiet", action="store_true", help="Print only errors and warnings.")
     add("-v", "--verbose", action="store_true", help="Print every note, not only the warnings.")
+
+
+def _add_measuring_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("inputs", metavar="LABELS", nargs="+", help="Files of labels, or folders of them.")
+    add("-o", "--output", metavar="TABLE.csv", required=True, help="One table for all files.")
+    add(
+        "--image",
+        metavar="PATH",
+        help="The intensities: a file, or a folder in which each image's name begins that of its "
+        "labels, as a.tif does a_cp_masks.png. Its voxel size is used.",
+    )
+    add("--channel", type=int, metavar="N", help="Measure only this channel, counted from 0.")
+    for flag, which in (("--min-size", "smaller"), ("--max-size", "larger")):
+        words = f"Leave out objects of a {which} area or volume, in the table's unit."
+        add(flag, type=float, metavar="NUMBER", help=words)
+    add("--exclude-border", action="store_true", help="Leave out objects that touch the border.")
+    add("--axes", help="A letter for each axis of the labels, such as TYX or ZYX.")
+    words = "The voxel size, instead of the files'."
+    add("--spacing", type=parse_numbers, metavar="Z,Y,X", help=words)
+    add("--unit", help="The unit of the voxel size, such as um.")
+    add("-r", "--recursive", action="store_true", help="Look into subfolders.")
+    add("--overwrite", action="store_true", help="Replace an existing table.")
+    add("-q", "--quiet", action="store_true", help="Print only errors and warnings.")
 
 
 def _add_running_options(command: argparse.ArgumentParser) -> None:

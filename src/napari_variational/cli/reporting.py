@@ -13,6 +13,7 @@ from tqdm import tqdm
 import napari_variational as nv
 from napari_variational._atomic import atomic_path, require_writable
 from napari_variational._errors import InputError
+from napari_variational.batch.plate import count_words, outliers
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.workspace import Outcome, read_json, to_json, totals
 from napari_variational.core.results import NOT_CONVERGED
@@ -39,35 +40,40 @@ class Reporter:
         self._bar.update(max(fraction - self._bar.n, 0))
 
     def outcome(self, outcome: Outcome) -> None:
-        name = _short(outcome.input) + ("" if outcome.scene is None else f", scene {outcome.scene}")
+        name = _name(outcome)
         if outcome.status == "failed":
             error = outcome.error.removeprefix(f"Cannot read {outcome.input}: ")
-            _say(f"{name}: FAILED: {error}", sys.stderr)
+            say(f"{name}: FAILED: {error}", sys.stderr)
         elif not outcome.converged:
-            _say(f"{name}: {_not_converged(outcome)}", sys.stderr)
+            say(f"{name}: {_not_converged(outcome)}", sys.stderr)
         for warning in (each for each in outcome.warnings if not each.endswith(NOT_CONVERGED)):
             kind = "DOUBTFUL" if warning in outcome.doubts else "warning"
-            _say(f"{name}: {kind}: {warning}", sys.stderr)
+            say(f"{name}: {kind}: {warning}", sys.stderr)
         if outcome.status != "failed" and not self._quiet:
-            _say(f"{name} -> {', '.join(map(_short, outcome.outputs))}", sys.stdout)
-            _say(f"  {_verdict(outcome)}", sys.stdout)
+            say(f"{name} -> {', '.join(map(_short, outcome.outputs))}", sys.stdout)
+            if outcome.counts:
+                say(f"  {count_words(outcome.counts)}", sys.stdout)
+            say(f"  {_verdict(outcome)}", sys.stdout)
             for step in outcome.steps:
-                _say(f"  {step['job']}: {_settings(step['job'], step['parameters'])}", sys.stdout)
+                say(f"  {step['job']}: {_settings(step['job'], step['parameters'])}", sys.stdout)
             if not outcome.steps:
-                _say(f"  {_settings(self._job, outcome.parameters)}", sys.stdout)
+                say(f"  {_settings(self._job, outcome.parameters)}", sys.stdout)
         for note in outcome.notes[len(outcome.warnings) :] if self._verbose else ():
-            _say(f"  note: {note}", sys.stdout)
+            say(f"  note: {note}", sys.stdout)
 
     def conclude(self, outcomes: Sequence[Outcome]) -> int:
         """Print the totals, and give the exit code."""
         if not self._quiet:
-            _say(totals(outcomes), sys.stdout)
+            for number, side in outliers(dict(enumerate(o.counts for o in outcomes))).items():
+                count = count_words(outcomes[number].counts)
+                say(f"{_name(outcomes[number])}: {count} is {side} for this batch.", sys.stdout)
+            say(totals(outcomes), sys.stdout)
         if any(outcome.status == "failed" for outcome in outcomes):
             return FAILED
         return DOUBTFUL if any(o.doubts or not o.converged for o in outcomes) else 0
 
 
-def _say(text: str, stream: TextIO) -> None:
+def say(text: str, stream: TextIO) -> None:
     """Neither a name that the terminal cannot spell nor a closed pipe may end the batch."""
     encoding = stream.encoding or "utf-8"
     try:
@@ -76,6 +82,10 @@ def _say(text: str, stream: TextIO) -> None:
     except BrokenPipeError:
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def _name(outcome: Outcome) -> str:
+    return _short(outcome.input) + ("" if outcome.scene is None else f", scene {outcome.scene}")
 
 
 def _short(path: Path) -> str:
