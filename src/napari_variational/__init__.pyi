@@ -19,6 +19,7 @@ from .jobs.analyze import analyze as analyze
 from .jobs.deconvolve import deconvolve as deconvolve
 from .jobs.denoise import denoise as denoise
 from .jobs.inpaint import inpaint as inpaint
+from .jobs.measure import measure as measure
 from .jobs.optical_flow import optical_flow as optical_flow
 from .jobs.reconstruct import reconstruct as reconstruct
 from .jobs.register import register as register
