@@ -8,8 +8,8 @@ import numpy as np
 
 LEICA_SETTINGS = (
     '<Attachment Name="HardwareSetting"><ATLConfocalSettingDefinition NumericalAperture="1.2" '
-    'RefractionIndex="1.33" PinholeAiry="0.8"><DetectorList><Noise Channel="1" IsActive="1"/>'
-    '<Noise Channel="2" IsActive="0"/><Noise Channel="3" IsActive="1"/></DetectorList>'
+    'RefractionIndex="1.33" PinholeAiry="0.8"><DetectorList><Detector Channel="1" IsActive="1"/>'
+    '<Detector Channel="2" IsActive="0"/><Detector Channel="3" IsActive="1"/></DetectorList>'
     '<Spectro><MultiBand Channel="1" LeftWorld="430" RightWorld="470" DyeName="Leica/DAPI"/>'
     '<MultiBand Channel="3" LeftWorld="500" RightWorld="540" DyeName="Leica/EGFP"/></Spectro>'
     "</ATLConfocalSettingDefinition></Attachment>"

@@ -7,7 +7,9 @@ from npe2.manifest.utils import import_python_name
 
 from napari_variational.io.suffixes import READABLE
 
-MANIFEST = PluginManifest.from_file(Path(__file__).parents[1] / "napari.yaml")
+MANIFEST = PluginManifest.from_file(
+    Path(__file__).parents[1] / "src/napari_variational/napari.yaml"
+)
 COMMANDS = {command.id: command.python_name for command in MANIFEST.contributions.commands}
 
 

@@ -56,7 +56,10 @@ def test_a_palette_gives_colours_but_seeds_keep_their_numbers(command, rng):
     table, seeds = rng.integers(0, 256, (3, 256), np.uint16), np.zeros((12, 14), np.uint8)
     seeds[:2], seeds[-2:] = 1, 2
     tifffile.imwrite("seeds.tif", seeds, colormap=table << 8)
-    np.testing.assert_array_equal(read("seeds.tif").data, table.T[seeds])
+    tifffile.imwrite(
+        "photo.tif", places := rng.integers(0, 256, (12, 14), "u1"), colormap=table << 8
+    )
+    np.testing.assert_array_equal(read("photo.tif").data, table.T[places])
     np.save("a.npy", image := np.repeat([[0.0], [1.0]], 6, axis=0) + rng.random((12, 14)) / 9)
     command("segment", "a.npy", "--seeds", "seeds.tif", "-o", "b.npy")
     np.testing.assert_array_equal(np.load("b.npy"), nv.segment(image, seeds).labels)
@@ -231,9 +234,9 @@ def test_a_folder_of_planes_is_a_stack_by_the_numbers_in_its_names(command, rng)
     Path("in").mkdir()
     for z, c in np.ndindex(11, 2):
         tifffile.imwrite(f"in/cell3_z{z}_ch{c}.tif", pixels[z, c])
-    Path("in/notes.lsm").touch()
+    Path("in/notes.oib").touch()
     printed = command("denoise", "in", "--stack", "-o", "out", *UNCHANGED)
-    assert "notes.lsm" in printed
+    assert "notes.oib" in printed
     assert read("out/in.tif").axes == "ZCYX"
     np.testing.assert_array_equal(read("out/in.tif").data, pixels)
     assert "a plane of the input" in command("denoise", "in", "--stack", "-o", "in/b.tif", code=2)

@@ -11,13 +11,14 @@ import numpy as np
 from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
-from napari_variational.io import pixels
+from napari_variational.io.folders import stacked
 from napari_variational.io.picture import Picture
 from napari_variational.io.suffixes import (
     READABLE,
     WRITABLE,
     Format,
     format_of,
+    images_in,
     is_folder,
     suffix_of,
 )
@@ -40,44 +41,62 @@ def open_picture(path: Path, level: int = 0, scene: int | str | None = None) -> 
     if not path.exists():
         raise FileNotFoundError(f"Cannot read {path}: there is no such file.")
     try:
-        picture = _open_folder(path) if is_folder(path) else _open_file(path, level, scene)
+        whole = path.absolute()  # some libraries take a leading tilde for a home folder
+        picture = _open_folder(whole) if is_folder(path) else _open_file(whole, level, scene)
         if level and level >= picture.metadata.get("levels", 1):
             raise InputError(f"it has no level {level}.")
-    except Exception as error:  # decoders raise almost anything on a damaged file
-        raise InputError(f"Cannot read {path}: {str(error) or type(error).__name__}") from error
+    except Exception as error:
+        raise _unreadable(path, error) from error
     if np.dtype(picture.data.dtype).kind not in "biufc" or not picture.axes or 0 in picture.shape:
         found = f"{picture.data.dtype} of shape {picture.shape}"
         raise InputError(f"Cannot read {path}: it holds no image, but {found}.")
     return picture
 
 
+def _unreadable(what: object, error: Exception) -> InputError:
+    """Decoders raise almost anything on a damaged file, and seldom say that it is."""
+    why = str(error) or type(error).__name__
+    if not isinstance(error, InputError | PermissionError | MemoryError):
+        why = f"it is damaged or truncated ({why})."
+    return InputError(f"Cannot read {what}: {why}")
+
+
 def _open_folder(folder: Path) -> Picture:
-    if not (files := pixels.images_in(folder)):
+    if not (files := images_in(folder)):
         raise InputError("it is a folder without images.")
-    if {file.absolute() for file in files} <= set(files_of(files[0].absolute())):
+    if set(files) <= set(files_of(files[0])):
         return open_picture(files[0])
-    return pixels.stacked(files, open_picture)
+    return stacked(files, open_picture)
 
 
 def _open_file(path: Path, level: int, scene: int | str | None) -> Picture:
     if (entry := format_of(path)) is None:
         raise InputError(f"its name must end in {', '.join(READABLE)}.")
-    names = _module(entry).scenes(path) if entry.has_scenes else [""]
+    module = _module(entry)
+    if entry.name == "Zarr" and (inner := module.scene_folder(path, scene)):
+        return module.open_picture(inner, level, 0)
+    names = module.scenes(path) if entry.has_scenes else [""]
     if not names:
         raise InputError("it is truncated, or holds no image.")
-    picture = _module(entry).open_picture(path, level, _scene_index(names, scene))
+    index = first_scene(path) if scene is None else _scene_index(names, scene)
+    picture = module.open_picture(path, level, index)
     if scene is not None or len(names) == 1:
         return picture
+    which = f"number {index}, which lies in this file," if index else "the first"
     note = Caution(
-        f"The file holds {len(names)} images; only the first was read. Choose one with --scene, "
+        f"The file holds {len(names)} images; only {which} was read. Choose one with --scene, "
         "or name a folder as the output to solve them all."
     )
     return replace(picture, notes=(*picture.notes, note))
 
 
-def _scene_index(names: list[str], scene: int | str | None) -> int:
-    if scene is None:
-        return 0
+def first_scene(path: Path) -> int:
+    """The scene that is read by default: of a set of files, the first that this file holds."""
+    entry = format_of(path)
+    return _module(entry).first_scene(path.absolute()) if entry and entry.name == "TIFF" else 0
+
+
+def _scene_index(names: list[str], scene: int | str) -> int:
     if scene in names:
         return names.index(str(scene))
     if isinstance(scene, int | np.integer) and 0 <= scene < len(names):
@@ -90,18 +109,19 @@ def scenes_of(path: Path) -> list[str]:
     """The name of each image in a file, or "". One that cannot be read counts as one image."""
     entry = format_of(path)
     try:
-        return (entry and entry.has_scenes and _module(entry).scenes(path)) or [""]
+        return (entry and entry.has_scenes and _module(entry).scenes(path.absolute())) or [""]
     except Exception:  # `open_picture` says why
         return [""]
 
 
-def files_of(path: Path) -> tuple[Path, ...]:
-    """Every file that the image is read from."""
-    if is_folder(path):
-        return tuple(pixels.images_in(path))
-    entry = format_of(path)
+def files_of(path: Path, scene: int | str | None = None) -> tuple[Path, ...]:
+    """Every file or Zarr store that the images are read from, or that this one of them is."""
     try:
-        return _module(entry).files_of(path) if entry and entry.name == "TIFF" else (path,)
+        if is_folder(path):
+            return tuple(images_in(path))
+        entry = format_of(path)
+        find = getattr(_module(entry), "files_of", None) if entry else None
+        return find(path.absolute(), scene) if find else (path,)
     except Exception:  # `open_picture` says why
         return (path,)
 
@@ -117,7 +137,7 @@ def load(data: Any, what: str) -> Array:
     except MemoryError:
         raise
     except Exception as error:
-        raise InputError(f"Cannot read {what}: it is damaged or truncated ({error}).") from error
+        raise _unreadable(what, error) from error
 
 
 def check_writable(path: Path, picture: Picture) -> None:

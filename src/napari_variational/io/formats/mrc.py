@@ -11,14 +11,17 @@ import mrcfile
 import numpy as np
 
 from napari_variational._errors import InputError
+from napari_variational.arrays.planes import PlaneReader, Planes
+from napari_variational.io.formats import deltavision
 from napari_variational.io.picture import Picture, named_axes, with_steps
-from napari_variational.io.pixels import PlaneReader, Planes
 
 _EXTENSION_OFFSET = 92  # of the length of the extended header
 _IMOD_STAMP, _IMOD_OFFSET = 1146047817, 152
 
 
 def open_picture(path: Path, level: int, scene: int) -> Picture:
+    if deltavision.is_deltavision(path):
+        return deltavision.open_picture(path, level, scene)
     with _mapped(path) as file:
         if file.data is None:
             raise InputError("it is truncated, or no MRC file.")

@@ -1,5 +1,6 @@
 """Nikon's ND2. Each position of the stage is a scene."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -10,35 +11,57 @@ import nd2
 import numpy as np
 
 from napari_variational._types import Array, Index
+from napari_variational.arrays.planes import PlaneReader, Planes
 from napari_variational.io import metadata
+from napari_variational.io.headers import Header, remembered
+from napari_variational.io.missing import with_missing
 from napari_variational.io.picture import Picture, Steps, named_axes, with_steps
-from napari_variational.io.pixels import PlaneReader, Planes
 
 _IN_A_FRAME = "CYXS"
 
 
+class _Experiment(Header):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.file = nd2.ND2File(path)  # a with statement opens it again
+        with self.file as file:
+            loops = [loop for loop in file.experiment if loop.type == "XYPosLoop"]
+            names = [point.name or "" for loop in loops for point in loop.parameters.points]
+            self.loops = {a: n for a, n in file.sizes.items() if a not in _IN_A_FRAME}
+            count = self.loops.get("P", 1)
+            self.names = names if len(names) == count else [""] * count
+            self.present = _present(file, [*self.loops.values()], path.stat().st_size)
+
+
+def _present(file: Any, counts: list[int], file_size: int) -> Array:
+    """nd2 gives zeros for a frame that is not there, and has no public list of them."""
+    offsets = getattr(getattr(file, "_rdr", None), "_frame_offsets", None)
+    if offsets is None:  # the oldest files
+        return np.ones(counts, bool)
+    frame = math.prod(n for letter, n in file.sizes.items() if letter in _IN_A_FRAME)
+    last = file_size - frame * file.dtype.itemsize * (file.attributes.compressionType != "lossless")
+    return np.reshape([offsets.get(n, math.inf) <= last for n in range(math.prod(counts))], counts)
+
+
 def scenes(path: Path) -> list[str]:
-    with nd2.ND2File(path) as file:
-        loops = [loop for loop in file.experiment if loop.type == "XYPosLoop"]
-        names = [point.name or "" for loop in loops for point in loop.parameters.points]
-        count = file.sizes.get("P", 1)
-    return names if len(names) == count else [""] * count
+    with remembered(_Experiment, path) as experiment:
+        return experiment.names
 
 
 def open_picture(path: Path, level: int, scene: int) -> Picture:
-    with nd2.ND2File(path) as file:
+    with remembered(_Experiment, path) as experiment, experiment.file as file:
         sizes = {letter: n for letter, n in file.sizes.items() if letter != "P"}
-        leading = sum(letter not in _IN_A_FRAME for letter in sizes)
-        opened = partial(_opened, path.absolute(), scene)
-        data = Planes(opened, tuple(sizes.values()), np.dtype(file.dtype), leading)
+        present = experiment.present[*(scene if a == "P" else np.s_[:] for a in experiment.loops)]
+        opened = partial(_opened, path, scene)
+        data = Planes(opened, tuple(sizes.values()), np.dtype(file.dtype), present.ndim)
         picture = named_axes(data, ["loop" if a == "U" else a for a in sizes], **_details(file))
-        return with_steps(picture, _steps(file))
+        return with_missing(with_steps(picture, _steps(file)), present)
 
 
 @contextmanager
 def _opened(path: Path, scene: int) -> Iterator[PlaneReader]:
-    with nd2.ND2File(path) as file:
-        loops = {letter: n for letter, n in file.sizes.items() if letter not in _IN_A_FRAME}
+    with remembered(_Experiment, path) as experiment, experiment.file as file:
+        loops = experiment.loops
 
         def read(index: Index) -> Array:
             rest = iter(index)

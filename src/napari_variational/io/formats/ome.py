@@ -1,21 +1,16 @@
-"""OME-TIFF: calibration, channels and optics in its XML, and images that span several files."""
+"""OME-TIFF: the calibration, the channels and the optics in its XML."""
 
 import re
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
-from xml.etree import ElementTree
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
-import tifffile
 
-from napari_variational._errors import Caution, InputError
 from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
 from napari_variational.io.metadata import conversion, symbol, unit_name
 from napari_variational.io.picture import UNKNOWN, Picture, Steps, channel_count, with_steps
-from napari_variational.io.suffixes import suffix_of
 
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 _NO_COLOUR = 2**31  # the default of the older schemas
@@ -24,11 +19,18 @@ _NO_SUCH_TYPE = ("int64", "uint64", "float16")
 _MODULO = {"angle": "A", "phase": "P", "tile": "R", "lifetime": "H", "lambda": "E"}
 
 
-def calibrated(picture: Picture, xml: str, index: int) -> tuple[Picture, dict[str, Any]]:
-    """The picture with what the XML says of the ``index``-th image that has pixels; our record."""
-    root = ElementTree.fromstring(xml)
-    images = [i for i in root.iterfind("{*}Image") if i.find(".//{*}TiffData") is not None]
-    if index >= len(images) or (pixels := images[index].find("{*}Pixels")) is None:
+class Description:
+    """The parts of the XML that are read. ``images`` are those that have pixels."""
+
+    def __init__(self, root: Element) -> None:
+        self.images = [i for i in root.iterfind("{*}Image") if i.find("*/{*}TiffData") is not None]
+        self.lenses = root.findall(".//{*}Objective")
+        self.entries = {m.get("K", ""): m.text for m in root.iterfind(".//{*}MapAnnotation//{*}M")}
+
+
+def calibrated(picture: Picture, xml: Description, index: int) -> tuple[Picture, dict[str, Any]]:
+    """The picture with what the XML says of the ``index``-th image; our record."""
+    if index >= len(xml.images) or (pixels := xml.images[index].find("{*}Pixels")) is None:
         return picture, {}
     steps = {
         letter: (
@@ -39,12 +41,11 @@ def calibrated(picture: Picture, xml: str, index: int) -> tuple[Picture, dict[st
         if key in pixels.attrib
     }
     picture = with_steps(picture, steps)
-    about = picture.metadata | _optics(root, images[index])
+    about = picture.metadata | _optics(xml.lenses, xml.images[index])
     if "S" not in picture.axes:
         about |= _channels(pixels.findall("{*}Channel"))
-    entries = {m.get("K", ""): m.text for m in root.iterfind(".//{*}MapAnnotation//{*}M")}
     picture = replace(picture, origin=_origin(picture, pixels), metadata=about)
-    return picture, own_record.find(entries)
+    return picture, own_record.find(xml.entries)
 
 
 def _origin(picture: Picture, pixels: Element) -> tuple[float, ...]:
@@ -73,11 +74,11 @@ def _channels(found: list[Element]) -> dict[str, Any]:
     )
 
 
-def _optics(root: Element, image: Element) -> dict[str, Any]:
+def _optics(lenses: list[Element], image: Element) -> dict[str, Any]:
     def attributes(path: str) -> dict[str, str]:
         return {} if (element := image.find(path)) is None else element.attrib
 
-    settings, lenses = attributes("{*}ObjectiveSettings"), root.findall(".//{*}Objective")
+    settings = attributes("{*}ObjectiveSettings")
     used = [lens for lens in lenses if len(lenses) == 1 or lens.get("ID") == settings.get("ID")]
     lens = used[0].attrib if used else {}
     return metadata.described_optics(
@@ -132,51 +133,3 @@ def _channel_entries(picture: Picture) -> dict[str, Any]:
     if all(lengths := metadata.listed(known, "emission", count)):
         entries["EmissionWavelength"] = lengths
     return entries
-
-
-class FileSet(NamedTuple):
-    entry: Path  # the TIFF to open
-    xml: str | None  # a companion's description, which replaces that TIFF's own
-    files: tuple[Path, ...]
-    notes: tuple[str, ...] = ()
-
-
-def file_set(path: Path) -> FileSet:
-    """The set that a TIFF or a companion file belongs to. Most files are their own."""
-    holder, root = path, _description(path)
-    if root is not None and (pointer := root.find("{*}BinaryOnly")) is not None:
-        holder = path.parent / pointer.get("MetadataFile", "")
-        if not holder.is_file():
-            note = Caution(
-                f"The file is a part of a multi-file image, whose metadata in {holder.name} is "
-                "missing. Only this part was read, without its axes."
-            )
-            return FileSet(path, None, (path,), (note,))
-        root = _description(holder)
-    if root is None:
-        return FileSet(path, None, (path,))
-    # A file knows itself by its UUID, so it may have been renamed.
-    names = (
-        uuid.get("FileName")
-        for uuid in root.iterfind(".//{*}TiffData/{*}UUID")
-        if uuid.text != root.get("UUID")
-    )
-    members = [holder.parent / name for name in dict.fromkeys(filter(None, names))]
-    files = tuple(sorted({path, holder, *members}))
-    if not _is_companion(holder):
-        return FileSet(holder, None, files)
-    if not members:
-        raise InputError("it names no TIFF file.")
-    return FileSet(members[0], ElementTree.tostring(root, "unicode"), files)
-
-
-def _is_companion(path: Path) -> bool:
-    return not suffix_of(path).endswith((".tif", ".tiff", ".btf"))
-
-
-def _description(path: Path) -> ElementTree.Element | None:
-    if _is_companion(path):
-        return ElementTree.parse(path).getroot()
-    with tifffile.TiffFile(path) as tiff:
-        xml = tiff.ome_metadata if tiff.pages else None
-    return None if xml is None else ElementTree.fromstring(xml)

@@ -10,6 +10,7 @@ from PIL import ExifTags, Image, ImageSequence, JpegImagePlugin, PngImagePlugin
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.memory import require_memory
+from napari_variational.io.palettes import with_palette
 from napari_variational.io.picture import Picture
 
 _PNG_START, _JPEG_START = b"\x89PNG", b"\xff\xd8"
@@ -35,6 +36,11 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
             pixels = _read_png(path, image) if is_png else _read_jpeg(image)
         with reader(path) as image:  # anew, as a PNG that was verified cannot be read on
             pixels = _upright(pixels, image)
+            if image.mode == "P" and pixels.shape[2:] == (3,):
+                table = np.reshape(image.getpalette() or (), (-1, 3)).T
+                numbers = Picture(_upright(np.asarray(image), image))
+                if (kept := with_palette(numbers, table)) is not None:
+                    return kept
     except (SyntaxError, OSError, imagecodecs.PngError) as error:
         raise InputError(f"it is damaged or truncated ({error}).") from error
     return Picture(pixels, "YXS"[: pixels.ndim])

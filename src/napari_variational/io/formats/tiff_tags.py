@@ -9,7 +9,8 @@ from napari_variational._errors import Caution
 from napari_variational._types import Array
 from napari_variational.io import metadata
 from napari_variational.io.metadata import conversion
-from napari_variational.io.picture import Picture, Steps, channel_count
+from napari_variational.io.palettes import with_palette, with_table
+from napari_variational.io.picture import Picture, Steps
 from napari_variational.io.pixels import LookedUp
 
 _UNITS = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}
@@ -60,9 +61,9 @@ def coloured(picture: Picture, page: Any) -> Picture:
     table = metadata.ramp("FFFFFF")[:, ::-1] if page.colormap is None else page.colormap
     table = (table >> 8 if table.max() > 255 else table).astype(np.uint8)
     if model != "PALETTE" or "C" in picture.axes or _is_ordered(table):
-        table = table[:, np.linspace(0, table.shape[1] - 1, 256).round().astype(int)]
-        shown = metadata.from_tables([table] * channel_count(picture))
-        return replace(picture, metadata=picture.metadata | shown)
+        return with_table(picture, table)
+    if (kept := with_palette(picture, table)) is not None:
+        return kept
     return Picture(
         LookedUp(picture.data, np.ascontiguousarray(table.T)),
         picture.axes + "S",

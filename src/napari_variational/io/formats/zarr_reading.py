@@ -1,5 +1,8 @@
 """Reading plain Zarr arrays, and OME-Zarr up to version 0.6."""
 
+import itertools
+import math
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -9,12 +12,13 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_variational._errors import InputError
+from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import as_dask
 from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
 from napari_variational.io.metadata import unit_name
+from napari_variational.io.missing import absent_chunks_note
 from napari_variational.io.picture import (
     Picture,
     axis_letters,
@@ -26,6 +30,7 @@ from napari_variational.io.suffixes import is_zarr
 
 _NEWEST = (0, 6)
 _ORDER = "TQCSZYX"
+_SAMPLE = 2048  # chunks that are looked for
 
 
 def ome_order(axes: str) -> Shape:
@@ -34,7 +39,33 @@ def ome_order(axes: str) -> Shape:
 
 
 def scenes(path: Path) -> list[str]:
-    return list(_images(_root(path)))
+    """Converters put the images one level down, and a plate has them in its wells."""
+    if _is_image(root := _root(path)):
+        return [""]
+    if plate := _ome(root).get("plate"):
+        wells = [well["path"] for well in plate["wells"]]
+        # A well without an image stays in the list, so that a batch reports it.
+        return [n for w in wells for n in [f"{w}/{m}" for m in _members(path / w)] or [w]]
+    if not (names := _members(path)):
+        raise InputError("it is a group without an image. Give the path of one.")
+    return names
+
+
+def _members(folder: Path) -> list[str]:
+    names = [p.name for p in folder.glob("[!.]*") if is_zarr(p) and _is_image(_root(p))]
+    return sorted(names, key=lambda name: (len(name), name))
+
+
+def scene_folder(path: Path, scene: object) -> Path | None:
+    """Where the scene of this name is. That is found without a list of a plate's many scenes."""
+    if not isinstance(scene, str) or not is_zarr(inner := path / scene):
+        return None
+    is_within = path in inner.parents and ".." not in inner.relative_to(path).parts
+    return inner if is_within and _is_image(_root(inner)) and not _is_image(_root(path)) else None
+
+
+def files_of(path: Path, scene: int | str | None) -> tuple[Path, ...]:
+    return (scene_folder(path, scene) or path,)
 
 
 def label_images(path: Path) -> list[Path]:
@@ -45,22 +76,49 @@ def label_images(path: Path) -> list[Path]:
 
 
 def open_picture(path: Path, level: int, scene: int) -> Picture:
-    node = list(_images(_root(path)).values())[scene]
+    if not _is_image(node := _root(path)):
+        if not (inner := scene_folder(path, name := scenes(path)[scene])):
+            raise InputError(f"it is incomplete: the images of its well {name} are missing.")
+        return open_picture(inner, level, 0)
     if isinstance(node, zarr.Group):
         return _read_ome(node, level)
     if not level and (owner := _pyramid_of(path.absolute())):
         picture = _read_ome(*owner)
         return replace(picture, metadata=picture.metadata | {"levels": 1})
     names = getattr(node.metadata, "dimension_names", None) or node.attrs.get("_ARRAY_DIMENSIONS")
+    array, notes = _checked(node)
     if record := own_record.find(node.attrs):
-        return own_record.completed(Picture(node, **own_record.calibration(record)), record)
-    return named_axes(node, names or ())
+        return own_record.completed(Picture(array, **own_record.calibration(record)), record)
+    return replace(named_axes(array, names or ()), notes=tuple(notes))
+
+
+def _checked(array: Any) -> tuple[Any, list[str]]:
+    """The array, with its chunks found under the names that they have; a note if some are absent.
+
+    Before Zarr 2.8 nothing recorded whether the names are nested, as OME-Zarr 0.2 prescribes.
+    """
+    folder = Path(array.store.root, array.path)
+    if array.metadata.zarr_format == 2 and array.ndim > 1:
+        with os.scandir(folder) as entries:
+            chunk = next((e for e in entries if re.fullmatch(r"\d+(\.\d+)*", e.name)), None)
+        if chunk is not None:
+            about = {"dimension_separator": "/" if chunk.is_dir() else "."}
+            array = zarr.Array.from_dict(array.store_path, array.metadata.to_dict() | about)
+    grid = [-(-n // c) for n, c in zip(array.shape, array.shards or array.chunks, strict=True)]
+    if not (count := math.prod(grid)) or not grid:
+        return array, []
+    # Of very many, a sample. Its step is no multiple of a row, and the last is among them.
+    step = next(n for n in itertools.count(-(-count // _SAMPLE)) if math.gcd(n, count) == 1)
+    places = (np.unravel_index(number, grid) for number in range(count - 1, -1, -step))
+    keys = (array.metadata.encode_chunk_key(tuple(map(int, place))) for place in places)
+    share = float(np.mean([not os.path.exists(f"{folder}/{key}") for key in keys]))
+    return array, [absent_chunks_note(share, array.fill_value)] if share else []
 
 
 def _root(path: Path) -> Any:
     if not is_zarr(path):
         raise InputError("it is no Zarr store, as it has no zarr.json, .zarray or .zgroup.")
-    return zarr.open(path.absolute(), mode="r")
+    return zarr.open(path.absolute(), mode="r", use_consolidated=False)  # a plate's is large
 
 
 def _ome(group: Any) -> Any:
@@ -69,19 +127,6 @@ def _ome(group: Any) -> Any:
 
 def _is_image(node: Any) -> bool:
     return isinstance(node, zarr.Array) or bool(_ome(node).get("multiscales"))
-
-
-def _images(node: Any) -> dict[str, Any]:
-    """By name. Converters put them one level down, and a plate has them in its wells."""
-    if _is_image(node):
-        return {"": node}
-    if plate := _ome(node).get("plate"):
-        wells = {well["path"]: _images(node[well["path"]]) for well in plate["wells"]}
-        return {f"{w}/{name}": image for w, each in wells.items() for name, image in each.items()}
-    members = {name: member for name, member in node.members() if _is_image(member)}
-    if not members:
-        raise InputError("it is a group without an image. Give the path of one.")
-    return dict(sorted(members.items(), key=lambda pair: (len(pair[0]), pair[0])))
 
 
 def _pyramid_of(path: Path) -> tuple[Any, int] | None:
@@ -106,8 +151,10 @@ def _read_ome(group: Any, level: int) -> Picture:
     if not 0 <= level < len(about["datasets"]):
         raise InputError(f"it has no level {level}, but levels 0 to {len(about['datasets']) - 1}.")
     dataset = about["datasets"][level]
-    array, steps = group[dataset["path"]], list(dataset.get("coordinateTransformations", ()))
-    notes = []
+    array, notes = _checked(group[dataset["path"]])
+    record, steps = own_record.find(group.attrs), list(dataset.get("coordinateTransformations", ()))
+    # Labels are mostly empty, and this package is known to leave out empty chunks.
+    notes = [] if "image-label" in _ome(group) else [*map(str if record else Caution, notes)]
     if systems := about.get("coordinateSystems"):  # version 0.6
         target = steps[0].get("output") if steps else None
         name = target.get("name") if isinstance(target, dict) else target
@@ -129,7 +176,7 @@ def _read_ome(group: Any, level: int) -> Picture:
         notes=tuple(notes),
     )
     picture = _unflipped(picture, scale < 0)
-    if record := own_record.find(group.attrs):
+    if record:
         picture.metadata.pop("other_axes", None)  # the record's are in the picture's own order
     if "axes" in record:  # our own files remember the order that the axes had
         picture = transposed(picture, np.argsort(ome_order(record["axes"])).tolist())

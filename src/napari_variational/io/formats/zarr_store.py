@@ -17,7 +17,13 @@ from napari_variational.arrays.checks import as_dask
 from napari_variational.core.tiles.grid import Grid, Piece
 from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
-from napari_variational.io.formats.zarr_reading import ome_order, open_picture, scenes
+from napari_variational.io.formats.zarr_reading import (
+    files_of,
+    ome_order,
+    open_picture,
+    scene_folder,
+    scenes,
+)
 from napari_variational.io.picture import SPACE, Picture, axis_names, channel_count
 from napari_variational.io.suffixes import suffix_of
 
@@ -26,9 +32,11 @@ __all__ = [
     "add_labels",
     "check",
     "copy",
+    "files_of",
     "finish",
     "open_picture",
     "open_sink",
+    "scene_folder",
     "scenes",
     "write",
 ]

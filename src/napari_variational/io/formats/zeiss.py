@@ -1,104 +1,184 @@
-"""Zeiss's CZI. The tiles of a mosaic are put in their places, at full resolution."""
+"""Zeiss's CZI. The tiles of a mosaic are put in their places, and only those in view are read."""
 
+import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import czifile
-import imagecodecs
 import numpy as np
 
-from napari_variational._types import Array, Index
+from napari_variational._errors import Caution, InputError
+from napari_variational._types import Array, Index, Shape
+from napari_variational.arrays.planes import PlaneReader, Planes
 from napari_variational.io import metadata
+from napari_variational.io.formats.zeiss_blocks import Block, Blocks
+from napari_variational.io.headers import Header, remembered
+from napari_variational.io.missing import with_missing
 from napari_variational.io.picture import Picture, Steps, named_axes, with_steps
-from napari_variational.io.pixels import PlaneReader, Planes
 
-_NAMES = {"0": "S", "R": "angle", "I": "illumination", "H": "phase", "V": "view", "B": "block"}
-_IN_A_PLANE = "YX0"
-_LZW, _ZSTD, _ZSTD_WITH_HEADER = 2, 5, 6
+_NAMES = {"R": "angle", "I": "illumination", "H": "phase", "V": "view", "B": "block"}
+_PART = 2048  # pixels across
+_COARSER = 1.5  # the levels of a pyramid are 2 or 3 times apart
+
+
+class _Document(Header):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with warnings.catch_warnings(action="ignore"):  # of parts that it then finds by a search
+            self.blocks = Blocks(path)
+        groups = defaultdict(list)
+        for block in self.blocks.every:
+            groups[block.scene].append(block)
+        numbers = [n for n in sorted(groups) if not all(b.is_coarse for b in groups[n])]
+        self._groups = [groups[number] for number in numbers or sorted(groups)]
+        self._scenes: dict[int, _Scene] = {}
+        root = ElementTree.fromstring(self.blocks.xml or "<a/>")
+        names = [scene.get("Name", "") for scene in root.iterfind(".//Dimensions/S/Scenes/Scene")]
+        self.names = names if len(names) == len(self._groups) else [""] * len(self._groups)
+        self.steps, self.details = _steps(root), _details(root)
+        sizes = {a: root.findtext(f".//Information/Image/Size{a}", "") for a in "TZC"}
+        self.declared = {letter: int(text) for letter, text in sizes.items() if text.isdigit()}
+
+    def scene(self, number: int) -> "_Scene":
+        if number not in self._scenes:
+            self._scenes = {number: _Scene(self._groups[number])}
+        return self._scenes[number]
 
 
 class _Scene:
-    """The subblocks of one scene, and the box that they fill."""
+    """The subblocks of one scene, by level and plane, and the box that they fill."""
 
-    def __init__(self, file: Any, scene: int) -> None:
-        self.blocks = _by_scene(file)[scene]
-        self.axes = self.blocks[0].axes
-        self.start = np.min([block.start for block in self.blocks], axis=0)
-        ends = np.max([np.add(block.start, block.shape) for block in self.blocks], axis=0)
-        self.shape = tuple((ends - self.start).tolist())
-        self.kept = [a for a, n in enumerate(self.shape) if n > 1 or self.axes[a] in "YX"]
-        self.kept.sort(key=lambda axis: _IN_A_PLANE.find(self.axes[axis]))
-        self.leading = [axis for axis in self.kept if self.axes[axis] not in _IN_A_PLANE]
+    def __init__(self, blocks: list[Block]) -> None:
+        # The pyramid's flag is optional, so a level also shows by being finer in the same plane.
+        finest: dict[Index, float] = {}
+        for block in [b for b in blocks if not b.is_coarse] or blocks:
+            finest[block.plane] = min(block.shrinkage, finest.get(block.plane, math.inf))
+        is_flagged = not all(block.is_coarse for block in blocks)
+        fine, coarse = list[Block](), list[Block]()
+        for block in blocks:
+            is_fine = block.shrinkage < _COARSER * finest.get(block.plane, 0)
+            (fine if is_fine and not (is_flagged and block.is_coarse) else coarse).append(block)
+        self.start = np.min([block.start for block in fine], axis=0)
+        ends = np.max([np.add(block.start, block.size) for block in fine], axis=0)
+        self.size: Shape = tuple((ends - self.start).tolist())
+        self.dtype = np.result_type(*{block.dtype for block in fine})
+        self.samples = max(block.samples for block in fine)
+        self.kept = [axis for axis, n in enumerate(self.size[:-2]) if n > 1]
+        self.counts = tuple(self.size[axis] for axis in self.kept)
+        self.levels = {1: self._by_plane([block for block in fine if block.is_there])}
+        largest = max(coarse, key=lambda block: min(block.stored), default=None)
+        base = 3 if largest and round(largest.shrinkage) % 3 == 0 else 2
+        factors = defaultdict(list)
+        for block in coarse:
+            factors[base ** round(math.log(max(block.shrinkage, 1), base))].append(block)
+        for factor in sorted(set(factors) - {1}):
+            level = self._by_plane([block for block in factors[factor] if block.is_there])
+            if level.keys() >= self.levels[1].keys():
+                self.levels[factor] = level
 
+    def _by_plane(self, blocks: list[Block]) -> dict[Index, list[Block]]:
+        """A subblock may span several planes."""
+        planes, start = defaultdict(list), self.start.tolist()
+        for block in blocks:
+            for step in np.ndindex(*(block.size[axis] for axis in self.kept)):
+                index = (
+                    block.start[a] - start[a] + n for a, n in zip(self.kept, step, strict=True)
+                )
+                planes[tuple(index)].append(block)
+        return dict(planes)
 
-def _by_scene(file: Any) -> list[list[Any]]:
-    every = sorted(file.subblock_directory, key=lambda block: block.mosaic_index or 0)
-    finest = [block for block in every if not block.pyramid_type] or every
-    groups = defaultdict(list)
-    for block in finest:
-        groups[dict(zip(block.axes, block.start, strict=True)).get("S", 0)].append(block)
-    return [groups[number] for number in sorted(groups)]
+    def plane_shape(self, factor: int) -> Shape:
+        shape = tuple(max(n // factor, 1) for n in self.size[-2:])
+        return shape + (self.samples,) * (self.samples > 1)
 
 
 def scenes(path: Path) -> list[str]:
-    with czifile.CziFile(path) as file:
-        count, root = len(_by_scene(file)), ElementTree.fromstring(file.metadata() or "<a/>")
-    names = [scene.get("Name", "") for scene in root.iterfind(".//Dimensions/S/Scenes/Scene")]
-    return names if len(names) == count else [""] * count
+    with remembered(_Document, path) as document:
+        return document.names
 
 
 def open_picture(path: Path, level: int, scene: int) -> Picture:
-    with czifile.CziFile(path) as file:
-        box, dtype = _Scene(file, scene), np.dtype(file.dtype)
-        root = ElementTree.fromstring(file.metadata() or "<a/>")
-    shape = tuple(box.shape[axis] for axis in box.kept)
-    data = Planes(partial(_opened, path.absolute(), scene), shape, dtype, len(box.leading))
-    names = [_NAMES.get(box.axes[axis], box.axes[axis]) for axis in box.kept]
-    picture = with_steps(named_axes(data, names, **_details(root)), _steps(root))
-    first = [box.start[axis] * (box.axes[axis] in "YX") for axis in box.kept]
-    return replace(picture, origin=tuple(np.multiply(first, picture.scale).tolist()))
+    with remembered(_Document, path) as document:
+        box, letters = document.scene(scene), document.blocks.letters
+    if level >= len(box.levels):
+        raise InputError(f"it has no level {level}, but levels 0 to {len(box.levels) - 1}.")
+    factor, tiles = list(box.levels)[level], np.zeros(box.counts, int)
+    for index, blocks in box.levels[1].items():
+        tiles[index] = len(blocks)
+    # Where a plane lacks tiles that others have, zeros would pass for a dark specimen.
+    lacking = int(np.sum(tiles.max() - tiles, where=tiles > 0))
+    dtype = np.result_type(box.dtype, np.float32) if lacking else box.dtype
+    opened = partial(_opened, path, scene, factor, dtype, np.nan if lacking else 0)
+    shape, part = box.counts + box.plane_shape(factor), (1,) * tiles.ndim + (_PART, _PART, 4)
+    data = Planes(opened, shape, dtype, tiles.ndim, part[: len(shape)])
+    names = [*(_NAMES.get(letters[axis], letters[axis]) for axis in box.kept), *"YXS"][: data.ndim]
+    picture = named_axes(data, names, levels=len(box.levels), **document.details)
+    picture = with_steps(picture, document.steps)
+    first = dict(zip("YX", box.start[-2:].tolist(), strict=True))
+    steps = list(zip(picture.axes, picture.scale, strict=True))
+    note = Caution(f"The mosaic is incomplete: {lacking} tiles are missing. Its gaps are NaN.")
+    picture = replace(
+        picture,
+        scale=tuple(step * (factor if a in first else 1) for a, step in steps),
+        origin=tuple(
+            step * (first[a] + (factor - 1) / 2) if a in first else 0 for a, step in steps
+        ),
+        notes=(note,) * bool(lacking),
+    )
+    # The sizes in the metadata are those of all scenes together.
+    sizes = dict(zip(letters[:-2], box.size, strict=False))
+    declared = {a: max(n, sizes.get(a, 1)) for a, n in document.declared.items()}
+    total = math.prod((sizes | declared).values()) if len(document.names) == 1 else 0
+    return with_missing(picture, tiles > 0, total)
 
 
 @contextmanager
-def _opened(path: Path, scene: int) -> Iterator[PlaneReader]:
-    with czifile.CziFile(path) as file:
-        box, dtype = _Scene(file, scene), file.dtype
-        starts = np.array([block.start for block in box.blocks]) - box.start
-        stops = starts + [block.shape for block in box.blocks]
-        inner = [axis for axis, letter in enumerate(box.axes) if letter in _IN_A_PLANE]
-
-        def read(index: Index) -> Array:
-            place = np.zeros(len(box.axes), int)
-            place[box.leading] = index
-            holds = np.delete((starts <= place) & (place < stops), inner, axis=1).all(axis=1)
-            plane = np.zeros([box.shape[axis] for axis in inner], dtype)
-            for n in np.flatnonzero(holds):
-                cuts = [slice(None) if a in inner else i for a, i in enumerate(place - starts[n])]
-                tile = _decoded(box.blocks[n])[tuple(cuts)]
-                plane[tuple(slice(starts[n, a], stops[n, a]) for a in inner)] = tile
-            return plane.transpose(np.argsort([_IN_A_PLANE.index(box.axes[a]) for a in inner]))
-
-        yield read
+def _opened(
+    path: Path, scene: int, factor: int, dtype: np.dtype[Any], fill: float
+) -> Iterator[PlaneReader]:
+    with remembered(_Document, path) as document, document.blocks.opened() as decode:
+        yield partial(_Mosaic, document.scene(scene), decode, factor, dtype, fill)
 
 
-def _decoded(block: Any) -> Array:
-    """czifile lacks Zstandard, the default of newer versions of ZEN, and its LZW needs NumPy 1."""
-    if block.compression not in (_LZW, _ZSTD, _ZSTD_WITH_HEADER):
-        return block.data_segment().data()
-    packed = block.data_segment().data(raw=True)
-    header = packed[: packed[0] if block.compression == _ZSTD_WITH_HEADER else 0]
-    decode = imagecodecs.lzw_decode if block.compression == _LZW else imagecodecs.zstd_decode
-    stream = np.frombuffer(decode(packed[len(header) :]), np.uint8)
-    if header[1:] == b"\x01\x01":  # all the low bytes come first, then all the high ones
-        stream = stream.reshape(2, -1).T.ravel()
-    pixels = stream.view(np.dtype(block.dtype).base).reshape(block.shape)
-    return pixels[..., [2, 1, 0, 3][: block.shape[-1]]] if block.shape[-1] > 2 else pixels  # BGR
+@dataclass(frozen=True)
+class _Mosaic:
+    """One plane of one level. Later tiles lie over earlier ones."""
+
+    scene: _Scene
+    decode: Any
+    factor: int
+    dtype: np.dtype[Any]
+    fill: float
+    index: Index
+
+    def __getitem__(self, cuts: tuple[Any, ...]) -> Array:
+        scene, shape = self.scene, self.scene.plane_shape(self.factor)
+        ys, xs = (np.atleast_1d(range(n)[cut]) for n, cut in zip(shape[:2], cuts, strict=False))
+        values = np.full((len(ys), len(xs), scene.samples), self.fill, self.dtype)
+        place = scene.start.copy()
+        place[scene.kept] += np.array(self.index, int)
+        (top, left), bounds = scene.start[-2:].tolist(), (ys.min(), ys.max(), xs.min(), xs.max())
+        low_y, high_y, low_x, high_x = map(int, bounds)
+        for block in scene.levels[self.factor].get(self.index, ()):
+            y, x = (block.start[-2] - top) // self.factor, (block.start[-1] - left) // self.factor
+            height, width = block.size[-2:] if self.factor == 1 else block.stored
+            if y > high_y or x > high_x or y + height <= low_y or x + width <= low_x:
+                continue
+            rows = np.flatnonzero((y <= ys) & (ys < y + height))
+            columns = np.flatnonzero((x <= xs) & (xs < x + width))
+            if rows.size and columns.size:
+                tile = self.decode(block)[*(place[:-2] - block.start[:-2])]
+                # Some modes store more or fewer pixels than they cover.
+                tile = tile.take((ys[rows] - y) * tile.shape[0] // height, axis=0)
+                tile = tile.take((xs[columns] - x) * tile.shape[1] // width, axis=1)
+                values[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1] = tile
+        return values[:, :, *cuts[2:]]
 
 
 def _steps(root: ElementTree.Element) -> Steps:

@@ -18,12 +18,13 @@ from qtpy.QtWidgets import QLabel, QListWidget, QListWidgetItem, QVBoxLayout, QW
 from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.checks import is_dask
-from napari_variational.io import formats, pixels
+from napari_variational.io import formats
+from napari_variational.io.folders import stacked
 from napari_variational.io.formats.zarr_reading import label_images
 from napari_variational.io.metadata import colour_of, listed, lookup_tables, ramp
 from napari_variational.io.picture import Picture, channel_count, one_channel, transposed
 from napari_variational.io.pixels import Subsampled
-from napari_variational.io.suffixes import format_of, is_folder, stem_of
+from napari_variational.io.suffixes import format_of, images_in, is_folder, stem_of
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers.calibration import OPTICS_KEY, optics_of, placement_of
 from napari_variational.widgets.layers.outputs import visible_range
@@ -155,7 +156,6 @@ class SceneList(QWidget):
         self._viewer, self._path, self._names = viewer, path, names
         self.rows = QListWidget()
         self.rows.addItems([f"{scene}  {name}" for scene, name in enumerate(names)])
-        self.rows.setCurrentRow(0)
         self.rows.setToolTip("The images or positions in the file. Double-click one to open it.")
         self.rows.itemActivated.connect(self._open)
         column = QVBoxLayout(self)
@@ -171,20 +171,23 @@ class SceneList(QWidget):
             show_error(str(error))
 
 
-def offer_scenes(path: Path, names: list[str]) -> None:
+def offer_scenes(path: Path, names: list[str], opened: int = 0) -> None:
     """In a dock and not a dialog, which would halt a script that opens the file."""
-    words = f"{path.name} holds {len(names)} images; the first was opened."
+    which = f"number {opened}" if opened else "the first"
+    words = f"{path.name} holds {len(names)} images; {which} was opened."
     if (viewer := napari.current_viewer()) is not None:
         if (earlier := viewer.window.dock_widgets.get(_TITLE)) is not None:
             viewer.window.remove_dock_widget(earlier)
-        viewer.window.add_dock_widget(SceneList(viewer, path, names), name=_TITLE, area="left")
+        scenes = SceneList(viewer, path, names)
+        scenes.rows.setCurrentRow(opened)
+        viewer.window.add_dock_widget(scenes, name=_TITLE, area="left")
         words += " Double-click another in the list of scenes."
     show_info(words)
 
 
 def get_reader(path: _Paths) -> Callable[[_Paths], list[LayerData]] | None:
     known = all(
-        pixels.images_in(each) if is_folder(each) else each.exists() and format_of(each)
+        images_in(each) if is_folder(each) else each.exists() and format_of(each)
         for each in _listed(path)
     )
     return _read if known else None
@@ -198,9 +201,10 @@ def _listed(path: _Paths) -> list[Path]:
 def _read(path: _Paths) -> list[LayerData]:
     first, *rest = paths = _listed(path)
     if not set(rest) <= set(formats.files_of(first)):  # "Open Files as Stack"
-        return picture_layers([pixels.stacked(paths, formats.open_picture)], first.parent.name, {})
+        return picture_layers([stacked(paths, formats.open_picture)], first.parent.name, {})
     if len(names := formats.scenes_of(first)) == 1:
         return file_layers(first)
-    layers = file_layers(first, 0, names[0])
-    offer_scenes(first, names)
+    scene = formats.first_scene(first)
+    layers = file_layers(first, scene, names[scene])
+    offer_scenes(first, names, scene)
     return layers
