@@ -144,7 +144,8 @@ class Item:
         )
 
     def key(self) -> str:
-        files = [f for p in (self.path, *all_files(self.recipe)) for f in formats.files_of(p)]
+        others = [file for path in all_files(self.recipe) for file in formats.files_of(path)]
+        files = [*formats.files_of(self.path, self.reading.scene), *others]
         stamps = [(file.resolve(), file.exists() and stamp(file)) for file in files]
         # Options that are left alone must not change the key of records from before they existed.
         reading = str(self.reading).replace(", scene=None, channel=None", "")

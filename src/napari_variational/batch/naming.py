@@ -19,9 +19,11 @@ from napari_variational.io.suffixes import (
     WRITABLE,
     format_of,
     is_folder,
+    is_litter,
     is_zarr,
     stem_of,
     suffix_of,
+    typed_path,
 )
 from napari_variational.jobs.declarations import JOBS
 
@@ -34,6 +36,7 @@ class Input(NamedTuple):
     files: tuple[Path, ...]  # all that it is read from
     scene: int | None = None  # which of its several images
     label: str = ""  # what tells that scene's result from the others
+    choice: int | str | None = None  # what opens that scene
 
 
 def find_inputs(
@@ -43,7 +46,7 @@ def find_inputs(
     found, seen, passed_over = list[Input](), set[Path](), list[Path]()
     for entry in given:
         # The shells of Windows leave patterns to the program.
-        matches = [] if entry.exists() else sorted(map(Path, glob.glob(str(entry))))
+        matches = [] if os.path.exists(entry) else sorted(map(Path, glob.glob(str(entry))))
         for path in matches or [entry]:
             if stack and not is_folder(path):
                 raise InputError(f"--stack joins the files of a folder, but {path} is none.")
@@ -58,18 +61,30 @@ def find_inputs(
                     seen.update(member.resolve() for member in (file, *found[-1].files))
     if not found:
         raise InputError("inputs is empty. Name at least one file or folder.")
-    return found, _passed_over_notes(passed_over)
+    return found, _passed_over_notes([path for path in passed_over if path.resolve() not in seen])
 
 
 def _passed_over_notes(paths: Sequence[Path]) -> list[str]:
     notes: list[str] = []
-    for are_folders, why in ((False, "of no known format"), (True, "folders; see --recursive")):
-        names = [path.name for path in paths if path.is_dir() == are_folders]
+    for why in dict.fromkeys(reasons := [_why_passed_over(path) for path in paths]):
+        names = [path.name for path, own in zip(paths, reasons, strict=True) if own == why]
         more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-        notes += [
-            Caution(f"Passed over, as they are {why}: {', '.join(names[:_LISTED])}{more}.")
-        ] * bool(names)
+        notes.append(Caution(f"Passed over, as they {why}: {', '.join(names[:_LISTED])}{more}."))
     return notes
+
+
+def _why_passed_over(path: Path) -> str:
+    if not os.path.isdir(path):
+        return "are of no known format"
+    return "are folders; see --recursive" if _can_list(path) else "may not be read"
+
+
+def _can_list(folder: Path) -> bool:
+    try:
+        os.scandir(folder).close()
+    except OSError:
+        return False
+    return True
 
 
 def by_scene(inputs: Iterable[Input]) -> Iterator[Input]:
@@ -78,9 +93,12 @@ def by_scene(inputs: Iterable[Input]) -> Iterator[Input]:
         if len(names := formats.scenes_of(each.path)) == 1:
             yield each
             continue
+        by_name = is_zarr(each.path)  # which takes no list of all the others
         for scene, name in enumerate(names):
             label = f"_s{scene:0{len(str(len(names) - 1))}}_" + re.sub(r"[^\w-]+", "_", name[:40])
-            yield each._replace(scene=scene, label=label.rstrip("_"))
+            yield each._replace(
+                scene=scene, label=label.rstrip("_"), choice=name if by_name else scene
+            )
 
 
 def _folder(folder: Path, output: Path, recursive: bool, passed_over: list[Path]) -> list[Path]:
@@ -101,11 +119,12 @@ def _images_in(
     folder: Path, output: Path, recursive: bool, passed_over: list[Path]
 ) -> Iterator[Path]:
     for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or (path.is_dir() and path.resolve() == output.resolve()):
+        is_output = os.path.isdir(path) and path.resolve() == output.resolve()
+        if path.name.startswith(".") or is_litter(path.name) or is_output:
             continue
         if format_of(path):
             yield path
-        elif recursive and path.is_dir() and not path.is_symlink():
+        elif recursive and not os.path.islink(path) and _can_list(path):
             yield from _images_in(path, output, recursive, passed_over)
         else:
             passed_over.append(path)
@@ -113,7 +132,7 @@ def _images_in(
 
 def check_output(given: str | os.PathLike[str]) -> Path:
     """The absolute path of a file, if it has an image's suffix, and else of a folder."""
-    output = Path(given).expanduser().absolute()
+    output = typed_path(given).absolute()
     if not suffix_of(output) and not output.is_dir():
         if output.exists():
             raise InputError(f"The output {output} is a file, but not of an image format.")
@@ -178,7 +197,7 @@ def _like(path: Path) -> str:
     if is_zarr(path):
         return ".zarr" if _is_bare_array(path) else ".ome.zarr"
     suffix = suffix_of(path)
-    if suffix == ".companion.ome":
+    if suffix in (".companion.ome", ".ome.tf2", ".ome.tf8"):
         return ".ome.tif"
     return suffix if suffix in WRITABLE and not (suffix == ".png" and is_animated(path)) else ".tif"
 

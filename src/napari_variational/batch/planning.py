@@ -22,11 +22,12 @@ from napari_variational.batch.roles import Reading
 from napari_variational.batch.sources import check_learned, main_argument
 from napari_variational.batch.streaming import Pool, open_pool
 from napari_variational.batch.tables import has_objects
+from napari_variational.batch.turns import BusyError, in_turn
 from napari_variational.batch.workspace import Outcome, Step, check_apart, relayed
 from napari_variational.core.results import finish
 from napari_variational.core.tiles.tiling import Sides
 from napari_variational.io import formats
-from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of
+from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of, typed_path
 from napari_variational.jobs.declarations import JOBS
 
 _Path = str | os.PathLike[str]
@@ -93,7 +94,7 @@ def plan_batch(
         found = list(by_scene(found))
     targets = name_outputs(recipe.job, found, output, _checked_format(format, output, recipe.job))
     readings = [
-        reading if each.scene is None else replace(reading, scene=each.scene) for each in found
+        reading if each.scene is None else replace(reading, scene=each.choice) for each in found
     ]
     kind = ChainItem if recipe.before else Item
     items = [
@@ -158,7 +159,7 @@ def _checked_paths(inputs: _Path | Iterable[_Path]) -> list[Path]:
             raise InputTypeError(
                 f"inputs must be names of files, but holds a {type(path).__name__}."
             )
-    return [Path(path).expanduser() for path in given]
+    return [typed_path(path) for path in given]
 
 
 def _check_tiles(recipe: Recipe, tile: Sides, halo: Sides) -> None:
@@ -189,7 +190,7 @@ def _events(items: Sequence[Item], pool: Pool) -> Generator[Event, None, None]:
         if pool.client is not None and not item.is_large():
             small[number] = item
         else:
-            outcome = yield from relayed(item.steps(pool), partial(Event, number))
+            outcome = yield from relayed(_alone(item, pool), partial(Event, number))
             yield Event(number, outcome)
     if small:
         yield from _one_to_a_worker(small, pool)
@@ -215,7 +216,14 @@ def _one_to_a_worker(items: dict[int, Item], pool: Pool) -> Generator[Event, Non
 
 
 def _solve_here(item: Item) -> Outcome:
-    return finish(item.steps(Pool()))
+    return finish(_alone(item, Pool()))
+
+
+def _alone(item: Item, pool: Pool) -> Generator[Step, None, Outcome]:
+    try:
+        return (yield from in_turn(item.target, item.steps(pool)))
+    except BusyError as error:
+        return item.failure(error)
 
 
 def run(

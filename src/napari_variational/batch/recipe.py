@@ -14,6 +14,7 @@ from napari_variational._atomic import atomic_path
 from napari_variational._errors import BAD_INPUT, InputError, InputTypeError
 from napari_variational.batch.generated import Generated
 from napari_variational.core.declaration import Argument, Product
+from napari_variational.io.suffixes import typed_path
 from napari_variational.jobs.declarations import JOBS
 
 LARGEST = 1 << 24  # bytes
@@ -244,7 +245,7 @@ class Recipe:
     def files(self) -> dict[str, Path]:
         """The inputs that are files. Those of earlier steps are in `steps`."""
         return {
-            name: Path(text).expanduser()
+            name: typed_path(text)
             for name, text in self.inputs.items()
             if name != "psf" or Generated.parse(text) is None
         }

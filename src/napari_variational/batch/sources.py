@@ -103,7 +103,8 @@ class Sources:
         picture = derived(grid, blank, axes, factors)
         if not product.channels:  # nor their colours
             picture = replace(picture, metadata={"is_labels": True} if name == "labels" else {})
-        return Destination(path, picture, _geometry(self, axes) if product.components else None)
+        field = _geometry(self, axes, suffix_of(path) == ".mha") if product.components else None
+        return Destination(path, picture, field)
 
 
 def _grid(job: str, pictures: dict[str, Picture], options: dict[str, Any]) -> Picture:
@@ -274,8 +275,8 @@ def _add_other_spacings(sources: Sources) -> None:
                 sources.notes.append(f"The {name} file has another voxel size, which was used.")
 
 
-def _geometry(sources: Sources, axes: tuple[int | None, ...]) -> dict[str, Any]:
-    """What places a displacement in the world, as arguments of `fields.Field`."""
+def _geometry(sources: Sources, axes: tuple[int | None, ...], for_itk: bool) -> dict[str, Any]:
+    """What places a displacement in the world, or in ITK's, as arguments of `fields.Field`."""
     grid, space, kept = sources.grid, sources.space, [axis for axis in axes if axis is not None]
     moving = sources.pictures.get("moving", grid)
     sizes = dict(zip(space, roles.pixel_size(grid, space, []), strict=True))
@@ -287,6 +288,10 @@ def _geometry(sources: Sources, axes: tuple[int | None, ...]) -> dict[str, Any]:
     def to_world(scale: Any, picture: Picture) -> Any:
         matrix = np.diag([*scale, 1.0])
         matrix[:-1, -1] = [picture.origin[axis] if axis in space else 0.0 for axis in kept]
+        to_itk = np.array((grid.metadata | picture.metadata).get("to_itk", ()))
+        if for_itk and "to_itk" in grid.metadata and len(to_itk) == len(space) + 1:
+            rows = [*(kept.index(axis) for axis in space), len(kept)]
+            matrix[rows] = to_itk @ matrix[rows]
         return matrix
 
     return {

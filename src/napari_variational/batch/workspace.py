@@ -15,13 +15,14 @@ from typing import Any, Literal, NamedTuple, TypeVar
 from napari_variational._atomic import atomic_path
 from napari_variational._errors import Caution, Doubt, InputError, gravest_first, marked, of_kind
 from napari_variational.io.formats import files_of
-from napari_variational.io.suffixes import is_zarr
+from napari_variational.io.suffixes import is_litter, is_zarr, suffix_of
 
 _R = TypeVar("_R")
 _Y = TypeVar("_Y")
 _Z = TypeVar("_Z")
 HIDDEN = ".napari-variational"
 _VERSION = 1
+_NAME_LENGTH = 12
 
 
 class Step(NamedTuple):
@@ -107,7 +108,8 @@ def relayed(work: Generator[_Y, None, _R], change: Callable[[_Y], _Z]) -> Genera
 
 def stamp(path: Path) -> list[int]:
     """Changes whenever the file, or any file in the folder, does."""
-    files = (Path(top, name) for top, _, names in os.walk(path) for name in names)
+    walk = os.walk(path)
+    files = (Path(top, name) for top, _, names in walk for name in names if not is_litter(name))
     count = size = latest = 0
     for about in map(Path.stat, files if path.is_dir() else [path]):
         count, size, latest = count + 1, size + about.st_size, max(latest, about.st_mtime_ns)
@@ -144,7 +146,7 @@ def read_json(path: Path) -> Any:
 
 def check_apart(targets: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse to write over an input, into one, or over a folder that holds one."""
-    sources = {_identity(source): source for source in inputs if source.exists()}
+    sources = {_identity(source): source for source in inputs if os.path.exists(source)}
     holders = {
         _identity(up): source for source in sources.values() for up in source.resolve().parents
     }
@@ -166,6 +168,13 @@ def _identity(path: Path) -> object:
     return (about.st_dev, about.st_ino) if about.st_ino else path.resolve()
 
 
+def work_folder(target: Path) -> Path:
+    """Its name is short, as Windows refuses paths of 260 characters."""
+    if target.parent.parent.name == HIDDEN:  # a step of a chain
+        return target.with_suffix("")
+    return target.parent / HIDDEN / digest(target.name)[:_NAME_LENGTH]
+
+
 class Workspace:
     """The making of one input's outputs, which lie in one folder.
 
@@ -174,9 +183,10 @@ class Workspace:
 
     def __init__(self, targets: Sequence[Path], key: str | None, overwrite: bool) -> None:
         self.targets, self.key, self.overwrite = targets, key, overwrite
-        hidden, name = targets[0].parent / HIDDEN, digest(targets[0].name)[:24]
-        name += "" if key else uuid.uuid4().hex[:8]  # a cancelled run may still be clearing up
-        self.folder, self._receipt = hidden / name, hidden / f"{name}.json"
+        self.folder = work_folder(targets[0])
+        self._receipt = self.folder.with_name(f"{digest(targets[0].name)[:24]}.json")
+        if key is None:  # it takes no turn, and a cancelled run may still be clearing up
+            self.folder = self.folder.with_name(uuid.uuid4().hex[:_NAME_LENGTH])
 
     def receipt(self) -> dict[str, Any] | None:
         """What `commit` recorded, if the outputs are still those that this key gave."""
@@ -188,7 +198,8 @@ class Workspace:
     def check_free(self) -> None:
         receipt = read_json(self._receipt)
         for target in self.targets:
-            if target.is_dir() and not is_zarr(target) and any(target.iterdir()):
+            is_plain = target.is_dir() and not is_zarr(target)
+            if is_plain and not all(is_litter(file.name) for file in target.iterdir()):
                 raise FileExistsError(f"Cannot write {target}: it is a folder of other files.")
             if target.is_file() and len(files_of(target)) > 1:
                 raise FileExistsError(
@@ -203,12 +214,16 @@ class Workspace:
         label = digest([_VERSION, self.key, detail])
         if read_json(self.folder / "key.json") != label:
             shutil.rmtree(self.folder, ignore_errors=True)
+            for suffix in ("", ".steps") if self.key else ():  # where release 0.2 kept its work
+                shutil.rmtree(self._receipt.with_suffix(suffix), ignore_errors=True)
         self.folder.mkdir(parents=True, exist_ok=True)
         write_json(self.folder / "key.json", label)
 
     def draft(self, target: Path) -> Path:
         """Where an output is made."""
-        return self.folder / f"draft-{self.targets.index(target)}" / target.name
+        return (
+            self.folder / str(self.targets.index(target)) / f"r{suffix_of(target) or target.suffix}"
+        )
 
     def commit(self, outcome: dict[str, Any] | None = None) -> None:
         """Move the drafts into place. The receipt comes first, so no kill can orphan an output.
@@ -226,7 +241,7 @@ class Workspace:
                 with atomic_path(target) as temporary:
                     shutil.move(self.draft(target), temporary)
             elif target.exists():  # it belongs to an earlier result
-                shutil.move(target, self.folder)
+                shutil.move(target, self.folder / f"old-{self.targets.index(target)}")
         self.discard()
 
     def discard(self) -> None:

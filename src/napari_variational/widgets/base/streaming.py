@@ -22,7 +22,7 @@ from napari_variational.batch.workspace import Step, check_apart
 from napari_variational.core.results import Progress, Result, bare_progress
 from napari_variational.core.tiles.tiling import TiledArray, make_tiling
 from napari_variational.io.picture import transposed
-from napari_variational.io.suffixes import stem_of
+from napari_variational.io.suffixes import stem_of, typed_path
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Task, Update
@@ -134,7 +134,7 @@ class Streamer:
         if not self.path.value.strip() and not self._ask(file_name(request.source, made.main_key)):
             self._status.say("Choose a file to save the whole layer to, or apply to a part of it.")
             return None
-        path = _unused(Path(self.path.value.strip()).expanduser().absolute())
+        path = _unused(typed_path(self.path.value.strip()).absolute())
         sources = (layer.metadata.get("path") or layer.source.path for layer in request.layers)
         check_apart([path], [Path(source) for source in sources if source])
         self.active, self._made = True, made
