@@ -152,8 +152,14 @@ def _option(name: str, value: Any) -> list[str]:
 
 
 def _quoted(word: str) -> str:
-    if os.name != "nt":
-        return shlex.quote(word)
-    return (
-        word if re.fullmatch(r"[\w.:\\=-]+", word) else f'"{word}"'
-    )  # no name there holds a quote
+    return _quoted_for_windows(word) if os.name == "nt" else shlex.quote(word)
+
+
+def _quoted_for_windows(word: str) -> str:
+    """For PowerShell, and for the Command Prompt too where one spelling suits both."""
+    if re.fullmatch(r"[\w.:=-]+", word):
+        return word
+    # PowerShell acts on these within double quotes, and takes curly quotes for straight ones.
+    if not re.search('[$`"\u201c-\u201e]', word):
+        return f'"{word}"'
+    return "'" + re.sub("['\u2018-\u201b]", r"\g<0>\g<0>", word) + "'"
