@@ -1,7 +1,6 @@
 """The command `measure`."""
 
 import sys
-from pathlib import Path
 from typing import Any
 
 from napari_variational._errors import Caution, explain
@@ -9,6 +8,7 @@ from napari_variational.batch.measuring import check_table, find_pairs, measure_
 from napari_variational.batch.plate import count_words
 from napari_variational.batch.roles import Reading
 from napari_variational.cli.reporting import FAILED, say
+from napari_variational.io.suffixes import typed_path
 from napari_variational.segmentation.measurements import Filter
 
 
@@ -18,10 +18,10 @@ def measure_files(options: dict[str, Any]) -> int:
     reading = Reading(
         options["axes"], options["spacing"], options["unit"], None, 0, None, options["channel"]
     )
-    table, image = Path(options["output"]).expanduser(), options["image"]
+    table, image = typed_path(options["output"]), options["image"]
     check_table(table, options["overwrite"])
-    inputs = [Path(name).expanduser() for name in options["inputs"]]
-    pairs = find_pairs(inputs, image and Path(image).expanduser(), table, options["recursive"])
+    inputs = [typed_path(name) for name in options["inputs"]]
+    pairs = find_pairs(inputs, image and typed_path(image), table, options["recursive"])
     found, code = [], 0
     for given, images in pairs:
         try:

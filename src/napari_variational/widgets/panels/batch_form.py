@@ -26,7 +26,7 @@ from napari_variational.batch.naming import Input
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.workspace import Outcome
 from napari_variational.core.results import NOT_CONVERGED
-from napari_variational.io.suffixes import DTYPES, suffix_of
+from napari_variational.io.suffixes import DTYPES, suffix_of, typed_path
 from napari_variational.widgets.base.status import ERROR_COLOUR
 from napari_variational.widgets.controls.basic import LayerChoice, Numbers, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
@@ -67,7 +67,7 @@ class PathRow(Container):
     @property
     def path(self) -> Path | None:
         text = self.box.value.strip().strip('"')  # Windows copies a path with its quotes
-        return Path(text).expanduser().absolute() if text else None
+        return typed_path(text).absolute() if text else None
 
     def _choose(self) -> None:
         self.box.value = self._ask(str(self.path or "")) or self.box.value
