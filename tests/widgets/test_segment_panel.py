@@ -175,14 +175,14 @@ def test_objects_are_counted_and_measured_in_the_layers_units(screen):
     screen.settle(panel)
     layer, inside = viewer.layers["nuclei objects"], objects == 5
     np.testing.assert_array_equal(layer.data, objects)
-    assert panel.count.value == f"{objects.max()} objects of class 2"
+    assert panel.counter.count.value == f"{objects.max()} objects of class 2"
     row, centre = layer.features.iloc[4], np.argwhere(inside).mean(axis=0) * 0.4 + (10, 0)
     found = [row[name] for name in ("label", "area", "y", "x", "mean_intensity")]
     assert found == pytest.approx([5, inside.sum() * 0.16, *centre, image[inside].mean()])
     screen.check_fit_and_tooltips(panel)
-    panel.counted.value = 1
+    panel.counter.counted.value = 1
     screen.settle(panel)
-    assert panel.count.value.endswith("of class 1")
+    assert panel.counter.count.value.endswith("of class 1")
     assert len(layer.features) == layer.data.max()
 
 

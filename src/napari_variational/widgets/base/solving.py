@@ -56,7 +56,7 @@ class SolvingPanel(DockPanel):
         self.request: Request | None = None  # the latest to be started
         self._last: Update | None = None  # the latest that held a result
         self._warnings: list[str] = []
-        self._discard = self._has_iterate = self._is_redrawing = self._owes_redraw = False
+        self._discard = self._has_iterate = self._is_redrawing = self.owes_redraw = False
         self._live_timer = self.timer(_LIVE_DELAY_MS, self._run_warm)
         self._waiting_timer = self.timer(200, self._report_waiting)
         self.status.run.native.clicked.connect(self.run)
@@ -114,6 +114,10 @@ class SolvingPanel(DockPanel):
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         """The layers of a result. This runs in the worker."""
         return [request.like_source(cls.result_key, result.image)]
+
+    def before_show(self, update: Update) -> list[Output]:
+        """The outputs to show now. Set ``owes_redraw`` to have the others made again."""
+        return update.outputs
 
     def after_show(self, update: Update) -> None:
         """Called when the result of ``update`` has been shown."""
@@ -192,7 +196,7 @@ class SolvingPanel(DockPanel):
             self.results.remove(key)
         if self.runner.busy and self.request is not None:
             self.request.display.update(self.display())  # for the iterates to come
-            self._owes_redraw = True  # in case the last is on its way already
+            self.owes_redraw = True  # in case the last is on its way already
         elif self._last is not None and self.results:
             self.runner.submit(partial(self._redraw_task, self._last))
         self._show_buttons()
@@ -267,7 +271,7 @@ class SolvingPanel(DockPanel):
         self._show_buttons()
 
     def _make_task(self, warm: bool, following: bool = False) -> Task | None:
-        self._is_redrawing = self._owes_redraw = False
+        self._is_redrawing = self.owes_redraw = False
         try:
             whole = request = self.make_request()
             if warm and whole.is_whole_layer and self.pace.is_slow(whole.region):
@@ -320,7 +324,7 @@ class SolvingPanel(DockPanel):
         return task
 
     def _redraw_task(self, last: Update) -> Task:
-        self._discard, self._is_redrawing, self._owes_redraw = False, True, False
+        self._discard, self._is_redrawing, self.owes_redraw = False, True, False
         self._is_following = False
         self.results.release_renamed()
         return self.task(replace(last.request, display=self.display()), None, replay=last)
@@ -340,7 +344,7 @@ class SolvingPanel(DockPanel):
         self.streamer.active &= not update.is_last
         if update.is_last:
             self.input_follower.resume()
-        if self._owes_redraw and update.outcome in ("finished", "cancelled"):
+        if self.owes_redraw and update.outcome in ("finished", "cancelled"):
             self.redraw()
         self._show_buttons()
 
@@ -351,6 +355,7 @@ class SolvingPanel(DockPanel):
             self._show_progress(update)
 
     def _show_result(self, update: Update) -> None:
+        update = replace(update, outputs=self.before_show(update))
         request, result = update.request, update.result
         assert update.progress is not None
         # Without the job's own snapshot function, which would keep its buffers alive.
@@ -403,7 +408,7 @@ class SolvingPanel(DockPanel):
 
     def _abandon(self) -> None:
         """Stop, and show nothing more of this solve."""
-        self._discard, self._owes_redraw = True, False
+        self._discard, self.owes_redraw = True, False
         self.cancel()
 
     def _report_waiting(self) -> None:

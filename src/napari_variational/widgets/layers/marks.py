@@ -31,7 +31,7 @@ _PLACEMENT = ("scale", "translate", "rotate", "affine")
 # Giving selected points another colour emits only "current_face_color".
 _POINT_STYLE = ("size", "face_color", "current_face_color", "features")
 _SHAPE_STYLE = ("edge_width", "edge_color", "face_color", "features")
-MASK, SEEDS = _PURPOSES = ("mask", "seeds")
+MASK, SEEDS, EXAMPLES = _PURPOSES = ("mask", "seeds", "examples")
 
 
 def is_too_large_to_paint(source: Image) -> bool:
@@ -129,8 +129,8 @@ def _state(layer: Layer) -> Any:
 class MarksChoice(LayerChoice):
     """A row of ``panel`` that lists layers of marks, and reports edits of the chosen one.
 
-    If ``name`` is `MASK` or `SEEDS`, then for want of a choice it takes up a likely layer. When the
-    chosen layer is deleted it takes no other.
+    If ``name`` is one of the purposes, then for want of a choice it takes up a likely layer. When
+    the chosen layer is deleted it takes no other.
     """
 
     edited = Signal()
@@ -179,7 +179,8 @@ class MarksChoice(LayerChoice):
                 plain.append(layer)
             elif purpose == self.name:
                 named.append(layer)
-        return (named or plain or [None])[-1]
+        # Strokes would pass for examples, so those are known by their name alone.
+        return (named or (plain if self.name != EXAMPLES else []) or [None])[-1]
 
 
 def purpose_of(layer: Layer) -> str | None:

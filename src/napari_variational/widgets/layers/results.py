@@ -48,6 +48,7 @@ class ResultLayers:
         self._whole: _Slots | None = None  # set aside for the time of a preview
         self._made = Provenance()
         self.writing = False
+        self.paintable: set[str] = set()  # the outputs whose edits the panel carries on
 
     def __contains__(self, layer: Layer) -> bool:
         return any(layer is mine.layer for mine in self._written.values())
@@ -174,7 +175,7 @@ class ResultLayers:
         settings |= output.style | ({"multiscale": True} if isinstance(output.data, list) else {})
         settings["name"] += " preview" * (self._whole is not None)
         layer = Layer.create(output.data, settings, output.layer_type)
-        for emitter in _edit_events(layer):
+        for emitter in [layer.events.data] if output.key in self.paintable else _edit_events(layer):
             emitter.connect(self._on_edit)
         return _Written(layer, layer.name, place, _limits_of(layer))
 

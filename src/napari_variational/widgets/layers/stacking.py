@@ -16,6 +16,7 @@ from napari.viewer import Viewer
 
 from napari_variational.widgets.layers.world import from_viewer
 
+TOOL_CURSOR = "cross"  # that of a layer on which a panel's tool is held
 _ADDING = ("additive", "minimum", "multiplicative")
 
 
@@ -65,7 +66,8 @@ def is_blended(layer: Layer) -> bool:
 
 def is_painting(viewer: Viewer) -> bool:
     active = viewer.layers.selection.active
-    return isinstance(active, Labels | Shapes | Points) and active.mode != "pan_zoom"
+    is_marks = isinstance(active, Labels | Shapes | Points)
+    return is_marks and (active.mode != "pan_zoom" or active.cursor == TOOL_CURSOR)
 
 
 def likely_image(viewer: Viewer, images: Sequence[Layer]) -> Layer | None:

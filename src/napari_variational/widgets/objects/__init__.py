@@ -1,0 +1,1 @@
+"""Numbered objects in the viewer: their live table, and the tools that correct them."""

@@ -1,0 +1,292 @@
+"""The Segment panel's numbered objects: their count, and corrections that outlast a solve."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from magicgui.widgets import Label, SpinBox
+from napari.layers import Layer
+
+from napari_variational._errors import InputError
+from napari_variational._types import Array
+from napari_variational.io.metadata import unit_name
+from napari_variational.segmentation import corrections
+from napari_variational.segmentation.corrections import ERASED, Correction
+from napari_variational.segmentation.measurements import Measurements, channels_of, named
+from napari_variational.segmentation.result import SegmentationResult
+from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Update
+from napari_variational.widgets.layers.marks import (
+    add_new_button,
+)
+from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.region import CHANNEL, Region
+from napari_variational.widgets.layers.seeds import batch_axes_of
+from napari_variational.widgets.objects.live import (
+    Edit,
+    LiveTable,
+    counts_in_words,
+    features_of,
+    first_channel,
+    forget_history,
+    frame_in_view,
+    without,
+)
+from napari_variational.widgets.objects.sources import (
+    Intensities,
+    channel_axis_of,
+    grid_of,
+    raw_of,
+)
+from napari_variational.widgets.objects.tools import CorrectionTools
+
+OBJECTS = "objects"
+
+
+def on_grid(values: Array, region: Region) -> Array:
+    """A copy, which the user may edit, that shows on every channel."""
+    if CHANNEL in region.roles:
+        values = np.expand_dims(values, region.roles.index(CHANNEL))
+    return np.array(np.broadcast_to(values, region.shape))
+
+
+def _key(region: Region, label: int) -> tuple[Any, ...]:
+    return region.layer_id, region.level, channel_axis_of(region.roles), label
+
+
+def _box(region: Region) -> tuple[slice, ...]:
+    return without([slice(*ends) for ends in region.bounds], channel_axis_of(region.roles))
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """The corrections of each class of each image, in the image's indices. A worker may read it."""
+
+    steps: dict[tuple[Any, ...], tuple[Correction, ...]]
+
+    def of(self, region: Region, label: int) -> tuple[Correction, ...]:
+        return self.steps.get(_key(region, label), ())
+
+    def replaced(self, region: Region, label: int, steps: Any) -> "Corrected":
+        return Corrected(self.steps | {_key(region, label): tuple(steps)})
+
+    def apply(self, objects: Array, region: Region, label: int) -> Array:
+        if not (steps := self.of(region, label)):
+            return objects
+        marks, spacing = corrections.drawn(steps, _box(region)), region.axis_options["spacing"]
+        return corrections.corrected(objects, marks, batch_axes_of(region), spacing)
+
+    def on_seeds(self, seeds: Array, region: Region, label: int, background: int) -> Array:
+        """What was erased becomes background. An id that no stroke has is not brought in."""
+        marks = corrections.drawn(self.of(region, label), _box(region))
+        ids, seeds = np.unique(seeds), seeds.astype(np.result_type(seeds, np.int32))
+        seeds[marks > 0] = label * (label in ids)
+        seeds[marks == ERASED] = background * (background in ids or not ids.any())
+        return seeds
+
+
+def correction_of(edit: Edit, live: LiveTable, region: Region) -> Correction:
+    found = live.found
+    is_erased = found.labels[edit.pixels] == 0
+    parts = [tuple(at[is_erased] for at in edit.pixels)]
+    parts += map(found.pixels, found.rows_of(edit.numbers, edit.box))
+    values = np.repeat([ERASED, *range(1, len(parts))], [len(part[0]) for part in parts])
+    along = zip(zip(*parts, strict=True), _box(region), strict=True)
+    return Correction(tuple(np.concatenate(at) + cut.start for at, cut in along), values)
+
+
+def counted_class(result: SegmentationResult, chosen: int | None) -> int:
+    """The chosen class if there is such a one, that of the examples, or the first of objects."""
+    if chosen in result.ids:
+        return chosen
+    return result.object_class or next(label for label in result.ids if label != result.background)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objects(Output):
+    """The layer of one class's numbered objects."""
+
+    label: int
+    found: Measurements  # of ``data``, in place
+    corrected: Corrected
+
+
+def objects_output(request: Request, result: SegmentationResult, image: Array) -> Objects:
+    """This runs in the worker."""
+    region, display = request.region, request.display
+    label, corrected = counted_class(result, display["counted"]), display["corrected"]
+    data = on_grid(corrected.apply(result.objects(label), region, label), region)
+    labels, place = first_channel(data, channel_axis_of(region.roles)), region.placement
+    grid = grid_of(region.roles, region.pixel_size, region.to_world, place["axis_labels"])
+    channels = channels_of(image, result._layout)
+    if all(raws := list(map(display["raw"].get, region.channels or [region.layer_id]))):
+        channels = named([each for raw in raws for each in raw.on(grid.to_world, labels.shape)])
+    found = Measurements(labels, grid, channels)
+    updates = {"features": features_of(found, unit_name(place["units"][-1]))}
+    return Objects(
+        OBJECTS, data, "labels", {}, updates, label=label, found=found, corrected=corrected
+    )
+
+
+class _Shown(NamedTuple):
+    """What the objects in the viewer are of."""
+
+    region: Region
+    label: int
+    background: int
+    taught: int  # the class of the examples, or 0
+
+
+class Counter:
+    """Adds its rows to ``panel``. Every edit of the objects' layer is a correction."""
+
+    def __init__(self, panel: JobPanel) -> None:
+        self._panel, add = panel, panel.form.add
+        self.table: LiveTable | None = None
+        self._corrected, self._undone = Corrected({}), list[Correction]()
+        self._shown: _Shown | None = None
+        tooltip = "Add a layer of numbered objects, with their measurements in its features table."
+        switch = panel.add_output_switch(OBJECTS, "Count objects", tooltip)
+        switch.changed.connect(lambda: panel.form.refresh())
+        row: dict[str, Any] = {"when": lambda: switch.value}
+        self.count = add(Label(label="Found", tooltip="The number of objects."), **row)
+        self.count.name = ""  # it is no setting for a recipe
+        self.count.native.setWordWrap(True)
+        tools = CorrectionTools(panel, self.live_table, panel.status.say, self._take_back)
+        self.tools = add(tools, labelled=False, **row)
+        tooltip = "The id of the class to count. At 0, the examples', or the first of objects."
+        chosen = SpinBox(name="counted", label="Class", min=0, max=2**31 - 1, tooltip=tooltip)
+        self.counted = add(chosen, advanced=True, **row)
+        self.counted.changed.connect(panel.redraw)
+        tooltip = "Drop all corrections of these objects, and solve again."
+        add_new_button(panel, "Forget corrections", tooltip, self._forget, advanced=True, **row)
+        panel.results.paintable.add(OBJECTS)
+        panel.listeners.add(panel.viewer.dims.events.point, self._show_count)
+
+    def live_table(self) -> LiveTable:
+        if self.table is None:
+            raise InputError("There are no objects yet. Tick Count objects, and press Run.")
+        return self.table
+
+    def display(self) -> dict[str, Any]:
+        """What `objects_output` needs."""
+        panel, raws = self._panel, {}
+        if (last := panel.request) is not None:  # it may be shown again, whatever is chosen now
+            ids = {layer.unique_id for layer in last.layers}
+            raws = {key: raw for key, raw in last.display["raw"].items() if key in ids}
+        axis = channel_axis_of(panel.axes.roles)
+        for layer in panel.channel_layers():
+            raws.pop(layer.unique_id, None)
+            if (raw := raw_of(panel.viewer, layer)) is not layer:
+                raws[layer.unique_id] = Intensities.of(raw, axis, layer.units[-1])
+        return {"counted": self.counted.value, "raw": raws, "corrected": self._corrections()}
+
+    def lessons(self, inputs: Mapping[str, Any], region: Region) -> dict[str, Callable[[], Any]]:
+        """The marks with the corrections in them: objects as examples, the erased as background."""
+        corrected, shown = self._corrections(), self._shown
+        if shown is None or not corrected.of(region, shown.label):
+            return {}
+        _, label, background, taught = shown
+        shape = without(region.shape, channel_axis_of(region.roles))
+        none = partial(np.zeros, shape, np.uint8)
+        seeds, examples = inputs.get("seeds", none), inputs.get("examples", none)
+        lessons = {"seeds": lambda: corrected.on_seeds(seeds(), region, label, background)}
+        if taught in (0, label):  # all examples are of one class
+            lessons["examples"] = lambda: corrected.apply(examples(), region, label)
+        return lessons
+
+    def make_room(self, outputs: list[Output]) -> list[Output]:
+        """Those to show. Objects that miss a correction made during their solve are made anew."""
+        for output in outputs:
+            if isinstance(output, Objects) and output.corrected is not self._corrections():
+                self._panel.owes_redraw = True
+                return [other for other in outputs if other is not output]
+            if (
+                isinstance(output, Objects)
+                and self.table
+                and self.table.layer in self._panel.results
+            ):
+                self.table.stop()
+        return outputs
+
+    def follow(self, update: Update) -> None:
+        """Take up the objects that have just been shown."""
+        region, result, layer = (
+            update.request.region,
+            update.result,
+            self._panel.results.get(OBJECTS),
+        )
+        for output in update.outputs:
+            if isinstance(output, Objects) and layer is not None:
+                self._leave_table()
+                forget_history(layer)
+                unit, axis = unit_name(layer.units[-1]), channel_axis_of(region.roles)
+                self.table, self._undone = LiveTable(layer, output.found, axis, unit), []
+                self.table.changed.connect(self._on_edit)
+                self._shown = _Shown(region, output.label, result.background, result.object_class)
+                self._show_count()
+
+    def layer_removed(self, layer: Layer) -> None:
+        if self.table is not None and layer is self.table.layer:
+            self._leave_table()
+        if self._shown is not None and layer.unique_id == self._shown.region.layer_id:
+            self._shown = None  # let its memory go
+        self._show_count()
+
+    def close(self) -> None:
+        self.tools.release()
+        self._leave_table()
+
+    def _leave_table(self) -> None:
+        """It stays with its layer, and keeps its features up to date."""
+        if self.table is not None:
+            self.table.flush()
+            self.table.changed.disconnect(self._on_edit)
+            self.table = None
+
+    def _corrections(self) -> Corrected:
+        if self.table is not None:
+            self.table.flush()
+        return self._corrected
+
+    def _show_count(self) -> None:
+        if (table := self.table) is None or self._shown is None:
+            self.count.value = ""
+            return
+        axes = [(table.layer, a) for a in without(range(table.layer.ndim), table.channel_axis)]
+        frame = frame_in_view(self._panel.viewer, table.found, axes)
+        which = f" of class {self._shown.label}"
+        self.count.value = counts_in_words(table.found.counts(), frame, which)
+
+    def _on_edit(self, edit: Edit | None) -> None:
+        self._show_count()
+        table, shown = self.table, self._shown
+        if edit is None or table is None or shown is None or table.layer not in self._panel.results:
+            return
+        steps = list(self._corrected.of(shown.region, shown.label))
+        if edit.kind == "undone":
+            self._undone += steps[-1:]
+            del steps[-1:]
+        elif edit.kind == "redone" and self._undone:
+            steps.append(self._undone.pop())
+        else:
+            steps.append(correction_of(edit, table, shown.region))
+            self._undone.clear()
+        self._corrected = self._corrected.replaced(shown.region, shown.label, steps)
+
+    def _take_back(self, *, all_of_them: bool = False) -> bool:
+        """A correction that a solve has learned from goes only by solving again."""
+        if (shown := self._shown) is None:
+            return False
+        if steps := self._corrections().of(shown.region, shown.label):
+            kept = () if all_of_them else steps[:-1]
+            self._corrected = self._corrected.replaced(shown.region, shown.label, kept)
+            self._panel.run()
+        return bool(steps)
+
+    def _forget(self) -> None:
+        if not self._take_back(all_of_them=True):
+            self._panel.status.say("There are no corrections.")

@@ -1,0 +1,133 @@
+"""A table of objects, and the plot of their count in each frame."""
+
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView
+
+from napari_variational._types import Array
+from napari_variational.segmentation.measurements import Table
+
+_TOOLTIP = "Click a row to see its object, or a heading to sort."
+_COLOUR = "#2a8fe0"
+
+
+class _Model(QAbstractTableModel):
+    """It formats only the cells in view, so its size costs nothing."""
+
+    def __init__(self, parent: QTableView) -> None:
+        super().__init__(parent)
+        self.columns: list[tuple[str, Array]] = []
+        self.rows = np.zeros(0, int)  # of the table, in the order shown
+        self._sorting = 0, Qt.SortOrder.AscendingOrder
+
+    def show(self, table: Table, rows: Array) -> None:
+        self.beginResetModel()
+        self.columns, (column, order) = list(table.items()), self._sorting
+        if 0 <= column < len(self.columns):
+            rows = np.sort(rows)
+            rows = rows[np.argsort(self.columns[column][1][rows], kind="stable")]
+        self.rows = rows[::-1] if order == Qt.SortOrder.DescendingOrder else rows
+        self.endResetModel()
+
+    def sort(self, column: int, order: Any = Qt.SortOrder.AscendingOrder) -> None:
+        self._sorting = column, order
+        self.show(dict(self.columns), self.rows)
+
+    def rowCount(self, parent: QModelIndex | None = None) -> int:
+        return len(self.rows)
+
+    def columnCount(self, parent: QModelIndex | None = None) -> int:
+        return len(self.columns)
+
+    def headerData(self, section: int, orientation: Any, role: int = 0) -> str | None:
+        is_name = orientation == Qt.Orientation.Horizontal and role == Qt.ItemDataRole.DisplayRole
+        return self.columns[section][0] if is_name and section < len(self.columns) else None
+
+    def data(self, index: QModelIndex, role: int = 0) -> Any:
+        if role == Qt.ItemDataRole.TextAlignmentRole:
+            return Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter
+        if role != Qt.ItemDataRole.DisplayRole:
+            return None
+        value = self.columns[index.column()][1][self.rows[index.row()]].item()
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        if isinstance(value, float):
+            return "" if np.isnan(value) else format(value, ".0f" if abs(value) >= 1e4 else ".4g")
+        return str(value)
+
+
+class TableView(QTableView):
+    """Rows are known by their place in the table that is shown, however it is sorted."""
+
+    chosen = Signal(int)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._model = _Model(self)
+        self.setModel(self._model)
+        self.setToolTip(_TOOLTIP)
+        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
+        self.setTabKeyNavigation(False)
+        self.setMinimumHeight(90)
+        self.horizontalHeader().setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
+        self.setSortingEnabled(True)
+        self.setCornerButtonEnabled(False)
+        self.verticalHeader().hide()
+        self.verticalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Fixed)
+        self.verticalHeader().setDefaultSectionSize(self.fontMetrics().height() + 4)
+        self.selectionModel().currentRowChanged.connect(self._on_row)
+        self.clicked.connect(self._on_row)
+
+    def show_table(self, table: Table, rows: Array) -> None:
+        is_new = list(table) != [name for name, _ in self._model.columns]
+        place = self.verticalScrollBar().value()
+        self._model.show(table, rows)
+        self.verticalScrollBar().setValue(place)
+        for column, name in enumerate(table if is_new else ()):
+            width = self.fontMetrics().horizontalAdvance(name.ljust(6, "0"))
+            self.setColumnWidth(column, width + 18)
+
+    def select(self, row: int) -> bool:
+        """Without reporting it. False if that row is not shown."""
+        places, blocked = np.flatnonzero(self._model.rows == row), self.blockSignals(True)
+        for place in places:
+            self.selectRow(int(place))
+        self.blockSignals(blocked)
+        return bool(len(places))
+
+    def _on_row(self, index: QModelIndex, *_: object) -> None:
+        if index.isValid():
+            self.chosen.emit(int(self._model.rows[index.row()]))
+
+
+class CountPlot(pg.PlotWidget):
+    clicked = Signal(int)  # a frame
+
+    def __init__(self) -> None:
+        super().__init__(enableMenu=False)
+        self.setFixedHeight(90)
+        self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.setToolTip("The count in each frame. Click to go to a frame.")
+        self.setMouseEnabled(False, False)
+        self.hideButtons()
+        self.setLabel("left", "count")
+        self.getAxis("left").enableAutoSIPrefix(False)
+        self.curve, self._frames = self.plot(pen=pg.mkPen(_COLOUR, width=2)), 0
+        self.now = pg.InfiniteLine(pen=pg.mkPen("#888"))
+        self.addItem(self.now, ignoreBounds=True)
+        self.scene().sigMouseClicked.connect(self._on_click)
+
+    def show_counts(self, counts: Array) -> None:
+        self._frames = len(counts)
+        self.curve.setData(counts)
+        self.setXRange(0, len(counts) - 1)
+        self.setYRange(0, max(counts.max(), 1))
+
+    def _on_click(self, event: Any) -> None:
+        place = self.getViewBox().mapSceneToView(event.scenePos()).x()
+        self.clicked.emit(int(np.clip(round(place), 0, self._frames - 1)))
