@@ -21,6 +21,9 @@ contributions:
     - id: napari-variational.segment
       title: "Segment"
       python_name: napari_variational.widgets.panels.segment:SegmentPanel
+    - id: napari-variational.measure
+      title: "Measure"
+      python_name: napari_variational.widgets.panels.measure:MeasurePanel
     - id: napari-variational.optical_flow
       title: "Optical flow"
       python_name: napari_variational.widgets.panels.optical_flow:OpticalFlowPanel
@@ -127,6 +130,8 @@ contributions:
       display_name: Inpaint
     - command: napari-variational.segment
       display_name: Segment
+    - command: napari-variational.measure
+      display_name: Measure
     - command: napari-variational.optical_flow
       display_name: Optical flow
     - command: napari-variational.register
@@ -158,6 +163,7 @@ contributions:
     napari/layers/visualize:
       - command: napari-variational.inspect
     napari/layers/measure:
+      - command: napari-variational.measure
       - command: napari-variational.compare
   readers:
     - command: napari-variational.read_image

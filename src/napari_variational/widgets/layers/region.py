@@ -121,7 +121,7 @@ def default_scope(layer: Image) -> str:
 
 
 def default_roles(layer: Image) -> list[str]:
-    return roles_for(grid_shape(layer), layer.axis_labels, bool(layer.rgb))
+    return roles_for(grid_shape(layer), layer.axis_labels, getattr(layer, "rgb", False))
 
 
 def named_time_axis(layer: Image) -> int | None:
