@@ -1,7 +1,10 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
+from napari_variational import fields
 from napari_variational.fields import compose, invert, jacobian_determinant, warp, warp_points
 
 
@@ -19,6 +22,7 @@ def affine(shape, matrix, offset=0.0):
 def test_composition_warps_as_one_after_the_other():
     first, second = bend((60, 60), seed=1), bend((50, 55), seed=2) + 1
     image = np.indices((70, 70), np.float32)[0]
+    warp = partial(fields.warp, interpolation="linear")  # as the first field is interpolated
     once, twice = warp(image, compose(first, second)), warp(warp(image, first), second)
     np.testing.assert_allclose(once[6:, 6:], twice[6:, 6:], atol=1e-4)
     assert abs(warp(image, compose(second, first))[6:50, 6:55] - twice[6:, 6:]).max() > 0.1

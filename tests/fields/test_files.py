@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import tifffile
 from scipy import ndimage
 from scipy.stats import special_ortho_group
 
 from napari_variational import fields
 from napari_variational.fields import Field
+from napari_variational.fields.placing import with_ndim
 
 VERSION_1 = Path(__file__).parents[1] / "released/0.1.0/version-1.nvfield"
 
@@ -72,14 +74,15 @@ def test_simpleitk_applies_the_export_with_the_same_result(tmp_path, rng, ndim):
     transform = sitk.DisplacementFieldTransform(sitk.ReadImage(tmp_path / "a.mha"))
     reference = itk_image(np.zeros(field.shape), field.reference_to_world)
     theirs = sitk.Resample(itk_image(moving, field.moving_to_world), reference, transform)
-    ours = fields.warp(moving, displacement)
+    ours = fields.warp(moving, displacement, interpolation="linear")
     np.testing.assert_allclose(sitk.GetArrayFromImage(theirs), ours, atol=1e-9)
 
 
 @pytest.mark.parametrize(
     ("name", "displacement", "message"),
     [
-        ("a.tif", np.zeros((2, 4, 4)), "must end in"),
+        ("a.png", np.zeros((2, 4, 4)), "must end in"),
+        ("a.tif", np.zeros((2, 3, 5, 4, 4)), "first axis"),
         ("a.flo", np.zeros((3, 4, 4, 4)), "3D field"),
         ("a.mha", np.zeros((2, 5, 4, 4)), "this has 5"),
         ("a.mha", np.full((2, 4, 4), np.nan), "unknown"),
@@ -107,3 +110,63 @@ def test_a_later_version_asks_for_an_upgrade(tmp_path):
         archive.writestr("header.json", json.dumps({"format": "nvfield", "version": 2}))
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         fields.load(tmp_path / "a.nvfield")
+
+
+@pytest.mark.parametrize(("ndim", "frames"), [(2, ()), (3, ()), (2, (4,)), (3, (2,))])
+def test_a_tiff_keeps_the_geometry_and_shows_fiji_the_vectors(tmp_path, rng, ndim, frames):
+    places = [with_ndim(place(rng, ndim), ndim + len(frames)) for _ in range(2)]
+    displacement = rng.normal(size=(ndim, *frames, *(5, 6, 7)[:ndim]))
+    field = Field(displacement, *places, moving_shape=[9] * ndim, metadata={"job": "register"})
+    fields.save(tmp_path / "a.tif", field)
+    back = fields.load(tmp_path / "a.tif")
+    np.testing.assert_allclose(back.displacement, displacement, atol=1e-4)
+    np.testing.assert_equal(vars(back) | {"displacement": 0}, vars(field) | {"displacement": 0})
+    along_x = tifffile.imread(tmp_path / "a.tif")[..., 0, :, :]
+    np.testing.assert_allclose(along_x, field.vectors()[-1], rtol=1e-6)
+
+
+def test_a_tiff_of_fiji_is_in_calibrated_units(tmp_path):
+    vectors = np.float32([3, -2])[:, None, None] * np.ones((2, 6, 7), np.float32)  # x, y
+    for axes in ("CYX", "ZYX"):
+        about = {"axes": axes, "unit": "micron"}
+        tifffile.imwrite(
+            tmp_path / "a.tif", vectors, imagej=True, resolution=(2, 4), metadata=about
+        )
+        field = fields.load(tmp_path / "a.tif")
+        assert field.displacement[:, 0, 0].tolist() == [-8, 6]
+        assert field.units == ("micrometer",) * 2
+    for image, message in ((vectors[0], "a channel for each"), (np.uint8(vectors > 0), "uint8")):
+        tifffile.imwrite(tmp_path / "b.tif", image)
+        with pytest.raises(ValueError, match=message):
+            fields.load(tmp_path / "b.tif")
+
+
+@pytest.mark.parametrize("name", ["a.mha", "a.mhd"])
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_field_that_itk_wrote_moves_points_as_in_itk(tmp_path, rng, name, ndim):
+    to_world, vectors = place(rng, ndim), rng.normal(size=(*(5, 6, 7)[:ndim], ndim))
+    image = sitk.GetImageFromArray(vectors, isVector=True)
+    image.CopyInformation(itk_image(vectors[..., 0], to_world))
+    sitk.WriteImage(image, tmp_path / name, useCompression=True)
+    field, pixel = fields.load(tmp_path / name), [2, 3, 4][:ndim]
+    start = (to_world @ [*pixel, 1])[-2::-1]
+    end = field.moving_to_world @ [*(pixel + field.displacement[:, *pixel]), 1]
+    assert end[-2::-1] == pytest.approx(
+        sitk.DisplacementFieldTransform(image).TransformPoint(start)
+    )
+    sitk.WriteImage(itk_image(vectors[..., 0], to_world), tmp_path / name)
+    with pytest.raises(ValueError, match="it is an image"):
+        fields.load(tmp_path / name)
+
+
+def test_a_claimed_size_is_checked_before_room_is_made(tmp_path):
+    fields.save(tmp_path / "a.nvfield", np.zeros((2, 8, 8)))
+    with zipfile.ZipFile(tmp_path / "a.nvfield") as right:
+        header = right.read("header.json")
+    with zipfile.ZipFile(tmp_path / "b.nvfield", "w") as archive:
+        archive.writestr("header.json", header)
+        with archive.open("displacement.npy", "w") as stream:
+            claim = {"descr": "<f4", "fortran_order": False, "shape": (2, 10**6, 10**6)}
+            np.lib.format.write_array_header_1_0(stream, claim)
+    with pytest.raises(ValueError, match="claims the shape"):
+        fields.load(tmp_path / "b.nvfield")

@@ -1,6 +1,5 @@
 """The map ``x -> x + d[x]``: its composition, inverse and Jacobian, and its action on points."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Literal
@@ -15,6 +14,7 @@ from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers
 from napari_variational.fields.warping import (
     batch_first,
+    linear_trend,
     read_batch_axes,
     read_displacement,
     read_shape,
@@ -26,7 +26,6 @@ _ACCURACY = 1e-3  # pixels
 _PROBE = 0.02  # pixels; still well above the rounding of float32 positions
 _STEPS = 60
 _POINTS_AT_ONCE = 1 << 14
-_POINTS_TO_FIT = 4096
 _LEAST_DETERMINANT = 0.02  # relative to the trend's; below it a Newton step is not trusted
 
 
@@ -68,7 +67,7 @@ class Mapping:
             displacement = displacement[:, *nearest]
         self._field = np.ascontiguousarray(displacement)
         self._last = np.array(unknown.shape)[:, None] - 1.0
-        self._slope, self._offset = _linear_trend(self._field)
+        self._slope, self._offset = linear_trend(self._field)
 
     def forward(self, points: Array) -> Array:
         return self._blanked(self._apply(points), points)
@@ -124,17 +123,6 @@ class Mapping:
         return points, error
 
 
-def _linear_trend(field: Array) -> tuple[Array, Array]:
-    """The least-squares fit ``slope @ x + offset`` to a field."""
-    ndim = len(field)
-    most = math.ceil(_POINTS_TO_FIT ** (1 / ndim))
-    axes = [np.linspace(0, n - 1, min(n, most)).round().astype(int) for n in field.shape[1:]]
-    points = np.reshape(np.meshgrid(*axes, indexing="ij"), (ndim, -1))
-    design = np.vstack([points, np.ones(points.shape[1])])
-    fit = np.linalg.lstsq(design.T, field[:, *points].T)[0].T
-    return fit[:, :-1], fit[:, -1:]
-
-
 def _solve(matrices: Array, right: Array, trend: Array) -> Array:
     """Cramer's rule for each point; the trend stands in for matrices that are near a fold."""
     overall, own = np.linalg.det(trend), determinant(matrices)
@@ -156,7 +144,7 @@ def compose(first: ArrayLike, second: ArrayLike, *, batch_axes: Axes = None) -> 
     Parameters
     ----------
     first, second : array_like
-        Displacements. Beyond its grid, ``first`` keeps the value at its edge.
+        Displacements. Beyond its grid, ``first`` is extrapolated with its linear trend.
     batch_axes : int or sequence of int, optional
         The axes of ``first[0]`` that are not space; by default the surplus leading ones.
 
@@ -176,7 +164,11 @@ def compose(first: ArrayLike, second: ArrayLike, *, batch_axes: Axes = None) -> 
     out = outer.astype(np.result_type(inner, outer))
     sources, targets = batch_first(inner, batch), batch_first(out, batch)
     for index in np.ndindex(targets.shape[: len(batch)]):
-        targets[index] += warp_item(sources[index], targets[index], "linear")
+        source, step = sources[index], targets[index]
+        places = step + np.indices(step.shape[1:], step.dtype)
+        last = np.reshape(source.shape[1:], (-1, *[1] * len(source))) - 1
+        beyond = np.tensordot(linear_trend(source)[0], places - places.clip(0, last), 1)
+        step += warp_item(source, step, "linear") + beyond
     return out
 
 

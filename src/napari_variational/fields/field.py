@@ -7,11 +7,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_variational._errors import InputError, InputTypeError
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Axes, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers
-from napari_variational.fields.algebra import invert, jacobian_determinant
-from napari_variational.fields.warping import read_batch_axes, read_displacement, read_shape
+from napari_variational.fields.affine import AffinePart, decomposed
+from napari_variational.fields.algebra import derivatives, invert, jacobian_determinant
+from napari_variational.fields.warping import (
+    batch_first,
+    linear_trend,
+    read_batch_axes,
+    read_displacement,
+    read_shape,
+)
+
+_PIXELS_AT_ONCE = 1 << 16
 
 
 class Field:
@@ -115,6 +125,58 @@ class Field:
             self.reference_to_world[block]
         )
         return float(ratio) * jacobian_determinant(self.displacement, batch_axes=self.batch_axes)
+
+    def strain(self) -> Array:
+        """The principal strains: by how much lengths differ in the moving image, as fractions.
+
+        A rotation or a shift has none, and a shear has some even where the Jacobian is 1.
+
+        Returns
+        -------
+        ndarray
+            Shape ``(ndim, *grid)``, the largest first. 0.1 is 10 % longer, -0.1 is shorter.
+        """
+        block, ndim = np.ix_(self.spatial_axes, self.spatial_axes), len(self.displacement)
+        outer, inner = self.moving_to_world[block], np.linalg.inv(self.reference_to_world[block])
+        out = np.empty(self.displacement.shape, self.displacement.dtype)
+        sources, targets = (batch_first(a, self.batch_axes) for a in (self.displacement, out))
+        for index in np.ndindex(sources.shape[: len(self.batch_axes)]):
+            slopes = np.moveaxis(derivatives(sources[index]).reshape(ndim, ndim, -1), -1, 0)
+            values = np.full((len(slopes), ndim), np.nan, out.dtype)
+            for start in range(0, len(slopes), _PIXELS_AT_ONCE):
+                checkpoint()
+                part = slice(start, start + _PIXELS_AT_ONCE)
+                known = ~np.isnan(slopes[part]).any(axis=(1, 2))
+                gradient = outer @ slopes[part][known] @ inner
+                squares = np.linalg.eigvalsh(gradient.swapaxes(1, 2) @ gradient)
+                values[part][known] = np.sqrt(np.maximum(squares[:, ::-1], 0)) - 1
+            targets[index] = values.T.reshape(sources[index].shape)
+        return out
+
+    def affine_part(self) -> AffinePart:
+        """The least-squares affine fit, as a matrix and as shift, rotation and scale.
+
+        Of a field with batch axes, take an `item` first.
+        """
+        if self.batch_axes:
+            raise InputError("This field has batch axes. Choose one frame or slice with item().")
+        slope, offset = linear_trend(self.displacement)
+        matrix = np.eye(len(slope) + 1)
+        matrix[:-1] += np.hstack([slope, offset])
+        return decomposed(matrix, self.reference_to_world, self.moving_to_world, self.shape)
+
+    def deformation(self) -> "Field":
+        """What is left when the affine part of each item is undone, on the reference's grid."""
+        out = np.empty(self.displacement.shape, self.displacement.dtype)
+        targets = batch_first(out, self.batch_axes)
+        for index in np.ndindex(targets.shape[: len(self.batch_axes)]):
+            item = self.item(*index)
+            back = np.linalg.pinv(item.affine_part().matrix)
+            back[-1] = np.eye(len(back))[-1]
+            item.reference_to_world, item.moving_to_world = np.eye(len(back)), back
+            targets[index] = item.vectors()
+        names = {name: getattr(self, name) for name in ("batch_axes", "units", "axis_labels")}
+        return Field(out, self.reference_to_world, **names)
 
     def inverse(self) -> "Field":
         """The field with the roles of the two images exchanged. See `invert`."""

@@ -1,5 +1,7 @@
 """Applying a field to images and points that have their own place in the world."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +12,7 @@ from napari_variational._types import Array
 from napari_variational.arrays.checks import result_dtype
 from napari_variational.fields.algebra import warp_points
 from napari_variational.fields.field import Field
-from napari_variational.fields.warping import warp_item
+from napari_variational.fields.warping import anti_aliasing, linear_trend, warp_item
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,13 @@ def pull(field: Field, image: Placed, interpolation: str, fill: float | None = N
         linear = to_image[np.ix_(space, space)]
         displacement = _towards(field.displacement[:, *target], linear, origin[space])
         lengths = [data.shape[surplus + axis] for axis in space]
-        for axis, cut in zip(space, _crop(displacement, lengths), strict=True):
+        blur = anti_aliasing(np.eye(len(space)) + linear_trend(displacement)[0])
+        for axis, cut in zip(space, crop(displacement, lengths, blur), strict=True):
             source[axis] = cut
         for outer in np.ndindex(leading):
             item = np.asarray(data[(*outer, *source)], dtype)
             channels = np.moveaxis(item, -1, 0) if colours else item[None]
-            warped = warp_item(channels, displacement, interpolation, fill)
+            warped = warp_item(channels, displacement, interpolation, fill, blur)
             out[(*outer, *target)] = np.moveaxis(warped, 0, -1) if colours else warped[0]
     return out
 
@@ -125,13 +128,15 @@ def _towards(displacement: Array, linear: Array, offset: Array) -> Array:
     return out
 
 
-def _crop(displacement: Array, lengths: list[int]) -> list[slice]:
+def crop(displacement: Array, lengths: Sequence[int], blur: Sequence[float]) -> list[slice]:
     """The box that the displacement reads, so that no more is loaded. Rebases it in place."""
     box = []
     for axis, (component, length) in enumerate(zip(displacement, lengths, strict=True)):
-        least = np.nan_to_num(np.fmin.reduce(component, axis=None))
-        most = np.nan_to_num(np.fmax.reduce(component, axis=None)) + component.shape[axis]
-        first = int(np.clip(least - 2, 0, length - 1))
+        grid = np.indices(component.shape, component.dtype, sparse=True)[axis]
+        places, margin = component + grid, 3 + math.ceil(3 * blur[axis])
+        least = np.nan_to_num(np.fmin.reduce(places, axis=None))
+        most = np.nan_to_num(np.fmax.reduce(places, axis=None))
+        first = int(np.clip(least - margin, 0, length - 1))
         component -= first
-        box.append(slice(first, int(np.clip(most + 3, first + 1, length))))
+        box.append(slice(first, int(np.clip(most + margin + 1, first + 1, length))))
     return box

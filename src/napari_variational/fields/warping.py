@@ -29,6 +29,9 @@ _FEW_VALUES = 16
 _FLAT_SHARE = 0.7
 _LEAST_FLAT = 0.3  # lone photons have no equal neighbours
 _PIXELS_TO_JUDGE = 1 << 20
+_POINTS_TO_FIT = 4096
+_UNBLURRED = 1.25  # output pixels of up to this size alias no more than interpolation does
+_PLATEAU = 8  # more pixels than a symmetric peak has at its top
 
 
 def sample_displaced(channels: Array, displacement: Array, cubic: bool = False) -> Array:
@@ -134,6 +137,23 @@ def resize_displacement(displacement: Array, shape: Shape) -> Array:
     return resize(displacement * factors.reshape(-1, *[1] * len(shape)), shape)
 
 
+def linear_trend(field: Array) -> tuple[Array, Array]:
+    """The least-squares fit ``slope @ x + offset`` to the known vectors of a field."""
+    ndim = len(field)
+    most = math.ceil(_POINTS_TO_FIT ** (1 / ndim))
+    axes = [np.linspace(0, n - 1, min(n, most)).round().astype(int) for n in field.shape[1:]]
+    points = np.reshape(np.meshgrid(*axes, indexing="ij"), (ndim, -1))
+    points = points[:, ~np.isnan(field[:, *points]).any(axis=0)]
+    design = np.vstack([points, np.ones(points.shape[1])])
+    fit = np.linalg.lstsq(design.T, field[:, *points].T)[0].T
+    return fit[:, :-1], fit[:, -1:]
+
+
+def anti_aliasing(linear: Array) -> list[float]:
+    """The blur along each axis of an image that is to be sampled at ``linear @ x``."""
+    return (0.5 * np.sqrt(np.maximum(np.sum(linear**2, axis=1) - _UNBLURRED**2, 0))).tolist()
+
+
 def read_displacement(value: object, name: str = "displacement") -> Array:
     """A floating-point array with one to three components on its first axis."""
     array = real_numbers(name, value)
@@ -230,7 +250,7 @@ def warp(
     items = _items(image, channel, batch)
     fields = _field_of_each_item(field, items, channel, batch)
     if interpolation == "auto":
-        interpolation = "nearest" if _holds_labels(items) else "linear"
+        interpolation = "nearest" if holds_labels(items) else "linear"
     dtype = image.dtype if interpolation == "nearest" else result_dtype(image)
     fill = _read_fill(fill, dtype)
 
@@ -245,9 +265,26 @@ def warp(
 
 
 def warp_item(
-    channels: Array, displacement: Array, interpolation: str, fill: float | None = None
+    channels: Array,
+    displacement: Array,
+    interpolation: str,
+    fill: float | None = None,
+    blur: Sequence[float] | None = None,
 ) -> Array:
-    """`warp` for one checked item of shape ``(channels, *space)``, in the item's own type."""
+    """`warp` for one checked item of shape ``(channels, *space)``, in the item's own type.
+
+    Here "auto" means an image. Parts of one field must share its `anti_aliasing` as ``blur``.
+    """
+    if interpolation == "auto":
+        if blur is None:
+            blur = anti_aliasing(np.eye(len(displacement)) + linear_trend(displacement)[0])
+        out = warp_item(_blurred(channels, blur), displacement, "cubic")
+        for channel, source in zip(out, channels, strict=True):
+            np.clip(channel, *_limits(source), out=channel)
+        if fill is not None:
+            is_inside = nearest_pixels(np.nan_to_num(displacement), channels.shape[1:])[1]
+            out[:, ~is_inside & ~np.isnan(displacement).any(axis=0)] = fill
+        return out
     unknown = np.isnan(displacement).any(axis=0) if np.isnan(displacement.min()) else None
     if unknown is not None:
         displacement = np.nan_to_num(displacement)
@@ -262,6 +299,22 @@ def warp_item(
     if unknown is not None:
         out[:, unknown] = np.nan if out.dtype.kind == "f" else fill
     return out
+
+
+def _blurred(channels: Array, sigmas: Sequence[float]) -> Array:
+    """Missing pixels stay missing, and do not spread."""
+    if max(sigmas) <= _LEAST_BLUR or not np.isnan(channels.min()):
+        return smooth(channels, sigmas)
+    missing = np.isnan(channels)
+    weight = smooth((~missing).astype(channels.dtype), sigmas)
+    return smooth(np.where(missing, 0, channels), sigmas) / np.where(missing, np.nan, weight)
+
+
+def _limits(image: Array) -> tuple[float, float]:
+    """What interpolation must not pass: zero, and an extreme value that is a plateau."""
+    least, most = np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)
+    is_floor, is_ceiling = (np.count_nonzero(image == end) > _PLATEAU for end in (least, most))
+    return least if is_floor else 0 if least >= 0 else -np.inf, most if is_ceiling else np.inf
 
 
 def _nearest(channels: Array, displacement: Array) -> Array:
@@ -283,7 +336,8 @@ def _around_missing(channels: Array, displacement: Array, cubic: bool) -> Array:
     return out
 
 
-def _holds_labels(items: Array) -> bool:
+def holds_labels(items: Array) -> bool:
+    """Whether an array looks like labels. See the notes of `warp`."""
     if items.dtype.kind == "f":
         return False
     if items.dtype.kind == "b" or items.dtype.itemsize > 2:

@@ -1,15 +1,17 @@
 """Generated samples that move."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import ndimage, spatial
 
+from napari_variational import fields
 from napari_variational._types import Array, Shape
-from napari_variational.fields import warp
 from napari_variational.samples import LayerData
 
 _PIXEL = 0.4  # micrometres
+_warp = partial(fields.warp, interpolation="linear")
 
 
 def letter_e() -> list[LayerData]:
@@ -17,7 +19,7 @@ def letter_e() -> list[LayerData]:
     letter = np.zeros((128, 128), np.float32)
     letter[30:98, 40:52] = letter[30:42, 40:90] = letter[58:70, 40:80] = letter[86:98, 40:90] = 1
     letter = ndimage.gaussian_filter(letter, 1)
-    turned = warp(letter, _turn(letter.shape, np.radians(20)) + np.reshape([3, -5], (2, 1, 1)))
+    turned = _warp(letter, _turn(letter.shape, np.radians(20)) + np.reshape([3, -5], (2, 1, 1)))
     return [
         (letter, {"name": "letter E reference"}, "image"),
         (turned, {"name": "letter E moving"}, "image"),
@@ -32,7 +34,7 @@ def bent_cells() -> list[LayerData]:
     settings = _calibrated("y", "x")
     return [
         (_photograph(sheet, rng), {"name": "cells reference", **settings}, "image"),
-        (_photograph(warp(sheet, bend), rng), {"name": "cells moving", **settings}, "image"),
+        (_photograph(_warp(sheet, bend), rng), {"name": "cells moving", **settings}, "image"),
     ]
 
 
@@ -43,7 +45,7 @@ def moving_sequence() -> list[LayerData]:
     y, x = np.indices(shape) - np.reshape(shape, (2, 1, 1)) / 2
     swirl = 0.11 * np.exp(-(y**2 + x**2) / 70**2)
     drift = np.reshape([0.6, -1.0], (2, 1, 1))
-    frames = [_photograph(warp(sheet, _turn(shape, t * swirl) + t * drift), rng) for t in range(6)]
+    frames = [_photograph(_warp(sheet, _turn(shape, t * swirl) + t * drift), rng) for t in range(6)]
     settings = _calibrated("t", "y", "x") | {
         "scale": (1, _PIXEL, _PIXEL),
         "units": ("s", "um", "um"),
@@ -59,12 +61,12 @@ def two_stains() -> list[LayerData]:
     glowing = ndimage.gaussian_filter(tissue * (0.1 + 0.15 * membranes + nuclei), 0.8)
     absorbed = ndimage.gaussian_filter(tissue * (0.2 + 0.5 * membranes + 0.2 * (nuclei > 0)), 0.8)
     shading = np.linspace(0.7, 1, shape[1])
-    labels = warp(ndimage.label(tissue * nuclei)[0], move)
+    labels = fields.warp(ndimage.label(tissue * nuclei)[0], move)
     settings = _calibrated("y", "x")
     return [
         (_photograph(glowing, rng), {"name": "fluorescence", **settings}, "image"),
         (
-            _photograph(shading * (1 - warp(absorbed, move)), rng),
+            _photograph(shading * (1 - _warp(absorbed, move)), rng),
             {"name": "bright field", **settings},
             "image",
         ),
