@@ -116,7 +116,8 @@ def _jump(part: _Part) -> float | None:
     if part.is_text or part.kind == "C" or len(levels := part.levels) < 3:
         return None
     gaps = np.diff(levels)
-    return levels[gaps.argmax()] if gaps.max() > 1.4 * gaps.min() else None
+    slack = 1 if all(level.is_integer() for level in levels) else 1.4
+    return levels[gaps.argmax()] if gaps.max() > slack * gaps.min() else None
 
 
 def _grid(stems: Sequence[str]) -> tuple[list[_Part], list[str]]:
@@ -220,13 +221,16 @@ def _labelled(part: _Part, columns: list[tuple[str, ...]], place: int) -> _Part:
 
     first = place - sum(1 for _ in itertools.takewhile(joins, columns[:place][::-1]))
     last = place + sum(1 for _ in itertools.takewhile(joins, columns[place + 1 :]))
-    texts = map("".join, zip(*columns[first : last + 1], strict=True))
-    labels = tuple(re.sub(r"^w\d(?=\D)|[_ -]?[tz]$", "", text).strip("_- ") for text in texts)
+    texts = list(map("".join, zip(*columns[first : last + 1], strict=True)))
+    labels = tuple(
+        re.sub(r"^w\d(?=\D)|(?<![^\W\d_])[tz]$", "", text).strip("_- ") for text in texts
+    )
     is_stain = any(map(_STAIN.search, set(labels)))
-    if part.is_text:
-        return replace(part, labels=labels, kind="C" * is_stain)
-    is_named = len({re.sub(r"\d", "", label) for label in labels}) > 1 or is_stain
-    return replace(part, labels=labels * (is_named or not part.word))
+    if part.is_text or len({re.sub(r"[\d.,-]", "", label) for label in labels}) > 1:
+        return _Part(
+            tuple(map(_natural, texts)), part.kind or "C" * is_stain, "", part.word, labels
+        )
+    return replace(part, labels=labels * (is_stain or part.word not in _WORDS))
 
 
 def _complete(parts: list[_Part], count: int) -> list[_Part]:

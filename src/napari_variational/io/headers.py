@@ -18,6 +18,7 @@ class Header:
 
     def __init__(self, path: Path) -> None:
         self.path, self._states = path, dict[Path, object]()
+        self.lock = threading.RLock()  # the libraries' files have one position
         self.watch([path])
 
     def watch(self, files: Iterable[Path]) -> None:
@@ -35,22 +36,23 @@ class Header:
 
 
 _H = TypeVar("_H", bound=Header)
-_idle: list[Any] = []
+_recent: dict[tuple[object, Path], Any] = {}
 _lock = threading.Lock()
 
 
 @contextmanager
 def remembered(kind: Callable[[Path], _H], path: Path, scene: int | None = None) -> Iterator[_H]:
-    """The header, for this thread alone. It is parsed again if its files have changed."""
-    with _lock:
-        header = next((h for h in reversed(_idle) if type(h) is kind and h.path == path), None)
-        if header is not None:
-            _idle.remove(header)
+    """The header, for one thread at a time. It is parsed again if its files have changed."""
+    header = _recent.get((kind, path))
     if header is None or not header.is_current(scene):
         header = kind(path)
-    yield header
     with _lock:
-        _idle[:] = [*_idle, header][-_KEPT:]
+        _recent.pop((kind, path), None)
+        _recent[kind, path] = header
+        if len(_recent) > _KEPT:
+            del _recent[next(iter(_recent))]
+    with header.lock:
+        yield header
 
 
 def _state(path: Path) -> tuple[bool, object]:

@@ -19,7 +19,7 @@ import tifffile
 from napari_variational._errors import Caution, InputError
 from napari_variational.io.formats.ome import Description
 from napari_variational.io.headers import Header
-from napari_variational.io.suffixes import suffix_of
+from napari_variational.io.suffixes import stem_of, suffix_of
 
 _UUIDS = "*/{*}TiffData/{*}UUID"  # below an image
 _SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".ome")
@@ -99,7 +99,7 @@ class FileSet(Header):
         if not (own := self._own(members, is_known)) and not is_known:
             self._alone("but it was renamed, and its place there is not known")
             return
-        found = {m: self.path if m == own else self._sibling(m, own, members) for m in members}
+        found = {m: self.path if m == own else self._sibling(m, own) for m in members}
         self.watch(filter(None, found.values()))
         if any(file is None or file != self.path.parent / m.name for m, file in found.items()):
             self._depend_on_folder()
@@ -147,25 +147,27 @@ class FileSet(Header):
         folder = self.path.parent
         by_name = next((m for m in members if m.name.lower() == self.path.name.lower()), None)
         by_uuid = next((m for m in members if m.uuid == self._uuid), None)
-        # Some programs copy one description, with its UUID, into every file.
-        if by_name and (by_uuid in (None, by_name) or self._is_copied(by_uuid)):
+        if by_name and (by_uuid is None or by_uuid == by_name or self._is_copied(by_uuid)):
             return by_name if by_uuid or self.entry == self.path or not self._uuid else None
         if by_uuid or is_known or (self._uuid and self.entry != self.path):
             return by_uuid
         candidates = [m for m in members if not (folder / m.name).is_file()]
         candidates = candidates if len(candidates) == 1 else members
-        costs = [len(_edit(member.name, self.path.name)[1]) for member in candidates]
+        costs = [  # the fewest letters lost, and then with the stem in one piece
+            (len(_edit(m.name, self.path.name)[1]), stem_of(Path(m.name)) not in self.path.name)
+            for m in candidates
+        ]
         return candidates[costs.index(min(costs))] if costs.count(min(costs)) == 1 else None
 
-    def _is_copied(self, member: _Member | None) -> bool:
-        return member is not None and _uuid_of(self.path.parent / member.name) == self._uuid
+    def _is_copied(self, member: _Member) -> bool:
+        """Some programs copy one description, with its UUID, into every file."""
+        return bool(self._uuid) and _uuid_of(self.path.parent / member.name) == self._uuid
 
-    def _sibling(self, member: _Member, own: _Member | None, every: list[_Member]) -> Path | None:
-        folder, uuids = self.path.parent, {m.uuid for m in every[:2]}
+    def _sibling(self, member: _Member, own: _Member | None) -> Path | None:
+        folder = self.path.parent
         if own is None or self._uuid == own.uuid:
-            if file := self._located(member):
-                return file
-            return folder / member.name if _uuid_of(folder / member.name) in uuids else None
+            found = self._located(member)
+            return found or (folder / member.name if self._is_copied(member) else None)
         # Only the names tell. The others may have been renamed as this one was.
         names = [*_renamed_alike(member.name, own.name, self.path.name)]
         if own.name.lower() == self.path.name.lower() or not (folder / own.name).exists():

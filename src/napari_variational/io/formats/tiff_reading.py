@@ -5,7 +5,7 @@ import math
 import struct
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -110,11 +110,10 @@ def _is_appended(every: list[Any]) -> bool:
 @contextmanager
 def _opened(path: Path, scene: int | None) -> Iterator[_Tiff]:
     with remembered(_Tiff, path, scene) as tiff, _listening():
-        tiff.file.filehandle.open()
-        try:
+        handle = tiff.file.filehandle
+        with closing(handle) if handle.closed else nullcontext():  # this may be within another
+            handle.open()
             yield tiff
-        finally:
-            tiff.file.filehandle.close()
 
 
 class _Pixels:
@@ -218,10 +217,16 @@ def _calibrated(picture: Picture, tiff: _Tiff, index: int) -> tuple[Picture, dic
 
 def _without_absent_pages(picture: Picture, series: Any) -> Picture:
     """An acquisition that was stopped declares more pages than it has."""
-    if series.dataoffset is not None or all(present := [page is not None for page in series]):
+    declared = 0
+    if series.kind == "mmstack":  # tifffile may have shrunk it to what is there
+        summary = series.parent.micromanager_metadata["Summary"]
+        counts = (summary.get(key, 1) for key in ("Frames", "Slices", "Channels", "Positions"))
+        declared = math.prod(max(int(count), 1) for count in counts)
+    elif series.dataoffset is not None or all(page is not None for page in series):
         return picture
     leading = series.shape[: series.ndim - series.keyframe.ndim]
-    return with_missing(picture, np.reshape(present, leading))
+    present = np.reshape([page is not None for page in series], leading)
+    return with_missing(picture, present, declared)
 
 
 def _checked(tiff: Any, series: Any) -> list[str]:

@@ -142,8 +142,10 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
 def _opened(
     path: Path, scene: int, factor: int, dtype: np.dtype[Any], fill: float
 ) -> Iterator[PlaneReader]:
-    with remembered(_Document, path) as document, document.blocks.opened() as decode:
-        yield partial(_Mosaic, document.scene(scene), decode, factor, dtype, fill)
+    with remembered(_Document, path) as document:
+        box = document.scene(scene)
+    with document.blocks.opened() as decode:  # threads decode side by side
+        yield partial(_Mosaic, box, decode, factor, dtype, fill)
 
 
 @dataclass(frozen=True)
