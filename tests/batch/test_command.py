@@ -320,7 +320,7 @@ def test_a_second_run_does_only_what_is_missing_or_changed(small):
         ("denoise a.npy -o b.png", 1, "PNG holds uint8 or uint16"),
         ("denoise a.npy c.npy -o b.tif", 2, "names one file"),
         ("denoise a.npy -o b.tif --summary a.npy", 2, "must end in .json"),
-        ("deconvolve a.npy -o b.tif", 2, "needs 'psf'"),
+        ("deconvolve a.npy -o b.tif --psf estimate()", 2, "no kind of PSF"),
         ("deconvolve a.npy -o b.tif --psf save(file=1)", 2, "no kind of PSF"),
         ("optical-flow a.npy -o b.tif", 1, "no time series"),
         ("run none.json a.npy -o out", 2, "none.json: No such file"),

@@ -8,6 +8,8 @@ from typing import Any
 import napari_variational as nv
 from napari_variational._errors import InputError
 
+_FORMULAS = ("confocal", "disc", "from_beads", "gaussian", "motion", "widefield")
+
 
 @dataclass(frozen=True)
 class Generated:
@@ -20,8 +22,8 @@ class Generated:
     arguments: Mapping[str, Any]
 
     def __call__(self) -> Any:
-        if self.function not in nv.psf.__all__:
-            known = ", ".join(nv.psf.__all__)
+        if self.function not in _FORMULAS:
+            known = ", ".join(_FORMULAS)
             raise InputError(f"'{self.function}' is no kind of PSF. Choose from: {known}.")
         make, wavelengths = getattr(nv.psf, self.function), self.arguments.get("wavelength")
         if not isinstance(wavelengths, list | tuple) or not wavelengths:

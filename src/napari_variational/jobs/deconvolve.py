@@ -1,9 +1,12 @@
 """`deconvolve`: its plan, with one model for all channels or one for each."""
 
+import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import combinations
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,10 +17,12 @@ from napari_variational.arrays import checks
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.layout import Layout
 from napari_variational.core.job import Job, checked_value
+from napari_variational.core.plan import fingerprint, listed_values
 from napari_variational.core.results import ImageResult, Solver
 from napari_variational.estimation.survey import Sample
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.deconvolution import DeconvolveArguments
+from napari_variational.psf.blind import BlurEstimate, estimate_blur
 from napari_variational.restoration.deblurring import Optics
 from napari_variational.restoration.deblurring_weight import DEFAULT_TOL, Blur
 from napari_variational.restoration.model import Model
@@ -28,29 +33,105 @@ from napari_variational.restoration.plan import (
     draft_restoration,
     restoration_copies,
 )
-from napari_variational.restoration.point_spread import prepare_kernel
+from napari_variational.restoration.point_spread import Kernel, prepare_kernel
 from napari_variational.restoration.run import Restoration, resolve_together
 
 # The colours of a photo share their edges and their noise level, and gain from one prior.
 _LEAST_CORRELATION, _MOST_NOISE_RATIO = 0.7, 1.5
 _PSF_SHARE = 0.99  # of a PSF's light lies within its reach
-_REPORTED = ("boundary", "background", "recentre", "psf_background", "psf_origin")
+_SHAPES = {
+    "auto": "the given one, stretched to a core",
+    "gaussian": "a Gaussian",
+    "diffraction": "a widefield diffraction pattern whose core is a Gaussian",
+}
+_REPORTED = (
+    "fit_psf",
+    "psf_width",
+    "psf_shape",
+    "boundary",
+    "background",
+    "recentre",
+    "psf_background",
+    "psf_origin",
+)
 
 
-def draft(arguments: DeconvolveArguments) -> RestorationPlan:
+@dataclass(frozen=True, kw_only=True)
+class DeconvolutionPlan(RestorationPlan):
+    """Its forward operator has the given PSF until `resolve` has estimated the blur.
+
+    Attributes
+    ----------
+    given : array or None
+        The user's PSFs, ``(1 or channels, *space)``.
+    shape_to_fit : str or None
+        The ``psf_shape`` whose widths are still to be estimated.
+    blur : BlurEstimate or None
+        The shape and the widths, unless the given PSF is used as it is.
+    """
+
+    forward: Blur
+    given: Array | None = field(default=None, compare=False)
+    shape_to_fit: str | None = None
+    blur: BlurEstimate | None = None
+    is_estimated: bool = False
+
+    @property
+    def needs_estimates(self) -> bool:
+        return self.shape_to_fit is not None or super().needs_estimates
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        found = super().parameters
+        if self.blur is None:
+            return found
+        rows = [list(row) for row in self.blur.widths]
+        width = rows[0] if self.layout.channel_axis is None else rows
+        return found | {"psf_shape": self.blur.shape, "psf_width": width}
+
+    def describe(self) -> str:
+        if self.blur is None:
+            return super().describe()
+        kind = _SHAPES[self.blur.shape]
+        how = ", estimated from the image's power spectrum" * self.is_estimated
+        width = listed_values(standard_deviation=self.parameters["psf_width"])
+        return f"{super().describe()} The PSF was {kind} with {width} pixels{how}."
+
+    def with_blur(self, blur: BlurEstimate) -> Self:
+        kernels, forward = blur.kernels(self.given), copy.copy(self.forward)
+        forward.optics = replace(forward.optics, kernel=kernels)
+        if self.shape_to_fit is not None:
+            forward.unknown = tuple(not any(row) for row in blur.widths)
+        plan = replace(self, forward=forward, reach=3 * _reach(kernels), blur=blur)
+        is_estimated = self.shape_to_fit is not None
+        return replace(plan, shape_to_fit=None, is_estimated=is_estimated).noting(*blur.notes)
+
+
+class Deconvolution(Restoration):
+    lasting = (*Restoration.lasting, "blur")
+    resolving = "Estimating the blur and the noise"
+
+
+def draft(arguments: DeconvolveArguments) -> DeconvolutionPlan:
     a, image = arguments, np.asarray(arguments.image)
-    plan = draft_restoration(a, DEFAULT_TOL, takes_bound=True)
+    plan = DeconvolutionPlan(**vars(draft_restoration(a, DEFAULT_TOL, takes_bound=True)))
     layout, model, spacing = plan.layout, plan.model, None
     if a.psf_spacing is not None:
         spacing = _checked_psf_spacing(a.psf_spacing, a.spacing, len(layout.space))
-    kernel = prepare_kernel(
-        a.psf,
-        layout,
-        recentre=a.recentre,
-        spacing=spacing,
-        background=a.psf_background,
-        origin=a.psf_origin,
-    )
+    kernel = Kernel(np.ones((1,) * len(layout.item_shape)), ())
+    if a.psf is not None:
+        kernel = prepare_kernel(
+            a.psf,
+            layout,
+            recentre=a.recentre,
+            spacing=spacing,
+            background=a.psf_background,
+            origin=a.psf_origin,
+        )
+        plan = replace(plan, given=kernel.values)
+    stated = _read_blur(a, layout)
+    if stated is None and (a.psf is None or a.fit_psf):
+        plan = replace(plan, shape_to_fit=a.psf_shape)
     channels = _read_channels(a.per_channel, model, image, layout)
     nonnegative = _checked_nonnegative(a.nonnegative, model, a.background, layout.items(image))
     if a.form != "auto":  # it states the energy too
@@ -64,14 +145,15 @@ def draft(arguments: DeconvolveArguments) -> RestorationPlan:
     }
     plan = replace(plan, channels=channels, notes=kernel.notes, reach=3 * _reach(kernel.values))
 
-    def with_form(resolvent: bool) -> RestorationPlan:
+    def with_form(resolvent: bool) -> DeconvolutionPlan:
         factors, floor = (1,) * len(layout.space), a.background if nonnegative else None
         optics = Optics(kernel.values, a.boundary, factors, floor, a.background, resolvent)
         forward = Blur(optics, is_zoom=False, takes_photons=a.nonnegative is not False)
+        forward.is_given = plan.shape_to_fit is None
         form = {"form": "resolvent" if resolvent else "dualised"}
         made = replace(plan, forward=forward, options=options | form)
         made.require_fit(image)
-        return made
+        return made if stated is None else made.with_blur(stated)
 
     resolvent = _uses_resolvent(a.form, is_plain and a.boundary == "periodic", plan.solver)
     try:
@@ -82,7 +164,16 @@ def draft(arguments: DeconvolveArguments) -> RestorationPlan:
         return with_form(False)  # the algorithm may fit the other form
 
 
-def resolve(plan: RestorationPlan, run: Restoration) -> RestorationPlan:
+def resolve(plan: DeconvolutionPlan, run: Restoration) -> RestorationPlan:
+    if (shape := plan.shape_to_fit) is not None:
+        survey = run.surveys[0]
+        key = survey.key, fingerprint(plan.given), shape
+        estimate = partial(estimate_blur, survey, plan.given, shape)
+        plan = plan.with_blur(run.recall("blur", None, key, estimate))
+    return _resolve_models(plan, run)
+
+
+def _resolve_models(plan: RestorationPlan, run: Restoration) -> RestorationPlan:
     """Different stains need models of their own. The plan's weight is their geometric mean."""
     channels, count = plan.channels, plan.layout.item_shape[0]
     if not channels and plan.is_open and count > 1 and not _are_colours(run.surveys[0].sample()):
@@ -108,6 +199,32 @@ def resolve(plan: RestorationPlan, run: Restoration) -> RestorationPlan:
         for row, strength in zip(rows, strengths, strict=True)
     )
     return replace(plan, model=common, channels=channels, strength=1.0)
+
+
+def _read_blur(a: DeconvolveArguments, layout: Layout) -> BlurEstimate | None:
+    """That which ``psf_width`` states."""
+    count, *space = layout.item_shape
+    if a.psf_shape == "diffraction" and len(space) < 2:
+        raise InputError("psf_shape 'diffraction' needs two or three spatial axes.")
+    if a.psf_width is None:
+        if a.psf is not None and not a.fit_psf and a.psf_shape != "auto":
+            raise InputError("psf and psf_shape were both given. Pass one, or turn on fit_psf.")
+        return None
+    given = checks.listed(a.psf_width)
+    rows = given if given and all(map(checks.is_many, given)) else [a.psf_width] * count
+    if len(rows) != count:
+        raise InputError(
+            f"psf_width has {len(rows)} rows, but needs one for each of the {count} channels."
+        )
+    widths = tuple(
+        tuple(
+            checks.number("psf_width", width, at_least=0)
+            for width in checks.per_axis("psf_width", row, len(space))
+        )
+        for row in rows
+    )
+    is_gaussian = a.psf_shape == "auto" and a.psf is None
+    return BlurEstimate("gaussian" if is_gaussian else a.psf_shape, widths)
 
 
 def _read_channels(
@@ -200,7 +317,7 @@ JOB = Job(
     ImageResult,
     draft=draft,
     resolve=resolve,
-    run=Restoration,
+    run=Deconvolution,
     copies=lambda options, _: (restoration_copies(24, options), 1),
 )
 deconvolve = JOB.function()

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_variational._errors import Caution
+from napari_variational._errors import prefixed
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import value_range
@@ -31,6 +31,7 @@ from napari_variational.estimation.noise import Noise, rounding_noise
 from napari_variational.estimation.risk import PROBE, Ladder, least_risk
 from napari_variational.estimation.survey import Survey
 from napari_variational.kernels.threads import limit_threads, parallel_map
+from napari_variational.psf.blind import excess_width, spectrum_of
 from napari_variational.restoration.admm import Preconditioned
 from napari_variational.restoration.deblurring import BlurredEnergy, Camera, Optics
 from napari_variational.restoration.energy import Forward, Kept
@@ -43,10 +44,7 @@ _RIVALS = {"tv": ("hessian", 0.7), "hessian": ("tv", 1 / 0.7)}
 
 _NEAR, _AROUND = 5, 15  # pixels
 
-_TOO_WIDE = Caution(
-    "The image is sharper than this PSF allows, so the weight was kept high. Expect rings or "
-    "hollow objects, and check the PSF and the voxel size."
-)
+_UNTOUCHED = 0.01  # of the usual weight
 _SIGNS = 65_521  # a prime
 _BUDGET = 1 << 15  # pixels of the result, in all windows together
 _MOST_WINDOWS = 4
@@ -63,8 +61,7 @@ class Constants:
     steps_down: int = 2  # halvings of it; further down the estimate rewards a PSF's error
     margin: float = 0.002  # of the risk; by so much TV must win, as the risk misses its steps
     indifference: float = 0.0015  # of the risk; the largest weight within it is taken
-    unexplained: float = 1.2  # a residual above this multiple of the noise blames the PSF
-    caution: float = 4.0  # the multiple of the guess that is then used
+    caution: float = 4.0  # the multiple of the guess that is used under too wide a PSF
     bright: float = 20.0  # a variance above this multiple of the median is glare
 
 
@@ -79,16 +76,18 @@ def weighted_model(
     crops: Crops,
     found: Noise,
     is_open: bool,
-) -> Choice:
-    """With the weight of least risk; if it ``is_open``, with the prior of least risk too."""
+    multiple: float | None = None,
+) -> Model:
+    """With the weight of least risk; if it ``is_open``, with the prior of least risk too.
+
+    Where the risk would mislead, a ``multiple`` of the usual weight is taken instead.
+    """
     low, high = value_range(layout.items(image))
     noise, prior = model.noise_model, model.prior
     if low == high or not crops.values.size:
-        return Choice(replace(model, weight=1.0))  # every weight gives the same result
+        return replace(model, weight=1.0)  # every weight gives the same result
     if not noise.has_risk:
-        return Choice(
-            replace(model, weight=noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6)
-        )
+        return replace(model, weight=noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6)
     windows, optics = sample_windows(image, layout, optics)
     least = max(_LEAST_NOISE * (high - low), rounding_noise(crops))
     level = max(model.noise_level or 0.0, least)
@@ -102,8 +101,8 @@ def weighted_model(
         * math.sqrt(layout.item_shape[0])
         / prior.perimeter(crops)
     )
-    if not windows:
-        return Choice(replace(model, weight=guess))
+    if multiple or not windows:
+        return replace(model, weight=guess * (multiple or 1))
     signs = coloured(_signs(windows[0].shape), found.correlation)
     deviations = noise.deviations(np.array(windows), found)
     probes = deviations * signs
@@ -122,15 +121,7 @@ def weighted_model(
         return lambda weight: sum(trial.risk(weight) for trial in trials)
 
     ladder = Ladder(2.0, CONSTANTS.steps_down, 5)
-    trials = trials_of(model)
-    weight, risk, bend = least_risk(risk_of(trials), guess, ladder)
-    if (
-        weight < guess
-        and bend <= 0
-        and max(trial.misfit for trial in trials) > CONSTANTS.unexplained
-    ):
-        # Lower weights would go on fitting the PSF's error, with speckle.
-        return Choice(replace(model, weight=CONSTANTS.caution * guess), (_TOO_WIDE,))
+    weight, risk, bend = least_risk(risk_of(trials_of(model)), guess, ladder)
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name)
@@ -139,7 +130,7 @@ def weighted_model(
             model, weight = rival, weight * ratio
     if bend > 0 and max(optics.factors) == 1 and noise.is_quadratic:
         weight *= ladder.ratio ** min(math.sqrt(2 * CONSTANTS.indifference * abs(risk) / bend), 2)
-    return Choice(replace(model, weight=weight))
+    return replace(model, weight=weight)
 
 
 def _local_variance(deviations: Array, side: int) -> Array:
@@ -169,7 +160,6 @@ class _Trial:
         self.known = ~np.isnan(window)
         self.probe, self.counts = probe * self.known, counts  # how much each pixel's error counts
         self.kept: list[Kept] = []
-        self.misfit = 0.0  # at the last weight
 
     def risk(self, weight: float) -> float:
         """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
@@ -192,7 +182,6 @@ class _Trial:
             for energy, method in zip(energies, methods, strict=True)
         )
         residual = np.where(self.known, (above + below) / 2 - self.window, 0)
-        self.misfit = inner(residual, residual) / max(inner(self.probe, self.probe), 1e-300)
         response = (above - below) * self.known / PROBE
         sharpened = self._sharpen_twice(self.counts * np.array([residual, response]))
         weighted = self.counts * sharpened
@@ -291,7 +280,18 @@ def _by_contrast(image: Array, layout: Layout, shape: Shape) -> list[Array]:
 
 
 class Blur(Forward):
-    """The forward operator of deconvolution, in which saturated pixels are missing, or of zoom."""
+    """The forward operator of deconvolution, in which saturated pixels are missing, or of zoom.
+
+    Attributes
+    ----------
+    is_given : bool
+        Whether the kernel is the user's, and so is checked against the image.
+    unknown : tuple of bool
+        For each channel, whether the image did not show its blur. It is then hardly smoothed.
+    """
+
+    is_given = False
+    unknown: tuple[bool, ...] = (False,)
 
     def __init__(self, optics: Optics, is_zoom: bool, takes_photons: bool = False) -> None:
         self.takes_photons = takes_photons
@@ -305,11 +305,12 @@ class Blur(Forward):
         blur, kernel = copy.copy(self), self.optics.kernel
         if kernel is not None and len(kernel) > 1:
             blur.optics = replace(self.optics, kernel=kernel[channel : channel + 1])
+        blur.unknown = (self.unknown[channel % len(self.unknown)],)
         return blur
 
     @property
     def key(self) -> object:
-        return self.optics.key, self.takes_photons
+        return self.optics.key, self.takes_photons, self.is_given, self.unknown
 
     def working_size(self, prior: Prior, item_shape: Shape) -> int:
         copies = prior.deblurring_copies(len(item_shape) - 1)
@@ -325,4 +326,18 @@ class Blur(Forward):
     ) -> Choice:
         assert survey is not None
         image = survey.treated(self.treatment)
-        return weighted_model(model, self.optics, image, survey.layout, crops, found, is_open)
+        notes = self._check(survey, found) if self.is_given and model.noise_model.has_risk else ()
+        # Under too wide a PSF the risk rewards low weights, which fit its error with speckle.
+        multiple = CONSTANTS.caution if notes else _UNTOUCHED if all(self.unknown) else None
+        arguments = self.optics, image, survey.layout, crops, found, is_open, multiple
+        return Choice(weighted_model(model, *arguments), notes)
+
+    def _check(self, survey: Survey, found: Noise) -> tuple[str, ...]:
+        kernels, notes = self.optics.kernel, list[str]()
+        assert kernels is not None
+        for n, kernel in enumerate(kernels):
+            own = survey.of_channel(n) if len(kernels) > 1 else survey
+            noise = found if own is survey else replace(found, variances=found.variances[n:])
+            if note := excess_width(spectrum_of(own, noise), kernel, survey.layout):
+                notes.append(prefixed(f"Channel {n}: " * (len(kernels) > 1), note))
+        return tuple(notes)

@@ -12,6 +12,7 @@ from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays.checks import real_array
 from napari_variational.arrays.layout import Layout
+from napari_variational.psf.shapes import stacked
 
 _CORE = 0.25  # of the peak
 _LEAST_SHIFT = 0.05  # pixels; less is not worth the blur of interpolation
@@ -87,9 +88,7 @@ def prepare_kernel(
         if spacing is not None:
             kernel = _resampled(kernel, np.divide(layout.spacing, spacing))
         kernels.append(kernel / kernel.sum())
-    shape = np.max([kernel.shape for kernel in kernels], axis=0)
-    stack = np.stack([_padded(kernel, shape) for kernel in kernels])
-    return Kernel(_trimmed(stack), tuple(dict.fromkeys(notes)))
+    return Kernel(_trimmed(stacked(kernels)), tuple(dict.fromkeys(notes)))
 
 
 def _read(psf: object, layout: Layout) -> Array:
@@ -224,11 +223,6 @@ def _resampled(psf: Array, ratios: Array) -> Array:
             running = np.cumulative_sum(psf, axis=axis, include_initial=True)
             psf = np.diff(interpolate.PchipInterpolator(edges, running, axis)(wanted), axis=axis)
     return psf
-
-
-def _padded(psf: Array, shape: Array) -> Array:
-    before = shape // 2 - np.array(psf.shape) // 2
-    return np.pad(psf, list(zip(before, shape - psf.shape - before, strict=True)))
 
 
 def _trimmed(kernels: Array) -> Array:

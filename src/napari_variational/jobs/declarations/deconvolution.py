@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
-from napari_variational.core.declaration import REQUIRED, option
+from napari_variational.core.declaration import option
 from napari_variational.jobs.declarations.restoration import (
     RestorationArguments,
     weight_option,
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class DeconvolveArguments(RestorationArguments):
-    """Undo a known blur.
+    """Undo a blur, with its PSF or with one that is estimated from the image.
 
     It minimises ``weight * R(u) + data term of (psf * u + background)``. If nothing states the
     energy, it takes the one of "tv" and "hessian" with the lower estimated error under the
@@ -42,14 +42,16 @@ class DeconvolveArguments(RestorationArguments):
     """
 
     image: ArrayLike = image_option("NaN marks a missing pixel, such as a saturated one.")
-    psf: ArrayLike = option(
-        REQUIRED,
+    psf: ArrayLike | None = option(
+        None,
         "The image of a point, with the image's spatial axes; see `napari_variational.psf`. A "
         "further, first axis gives each channel its own. It is scaled to sum to one, and its "
-        "centre is the element ``shape // 2``.",
+        "centre is the element ``shape // 2``. By default it is estimated from the image, as by "
+        "`napari_variational.psf.estimate`.",
         in_files="The image of a point, centred at shape // 2; a further, first axis gives each "
         "channel its own. Instead of a file, a formula: 'gaussian(sigma=2)', or "
-        "'gaussian(sigma=(1,2,2))' in 3D.",
+        "'gaussian(sigma=(1,2,2))' in 3D. By default it is estimated from each image, starting "
+        "from the optics that the file records.",
     )
     weight: float | None = weight_option(above=0)
     _: KW_ONLY
@@ -79,6 +81,22 @@ class DeconvolveArguments(RestorationArguments):
     )
     recentre: bool = option(
         False, "Take the PSF's bright core as its centre, so that the result is not shifted."
+    )
+    fit_psf: bool = option(
+        False,
+        "Take the PSF as a start only, and stretch it along each axis as far as the image demands.",
+    )
+    psf_width: Spacing = option(
+        None,
+        "The blur's standard deviation in pixels: one, one for each spatial axis, or such a row "
+        "for each channel. It takes the place of the estimate, and a given PSF is stretched to it.",
+    )
+    psf_shape: str = option(
+        "auto",
+        "The shape of a PSF that is estimated, or made from psf_width: a Gaussian, or the "
+        "diffraction pattern of a widefield microscope. By default that of the given PSF, or the "
+        "one that fits the image better.",
+        choices=dict.fromkeys(("auto", "gaussian", "diffraction"), ""),
     )
     psf_spacing: Spacing = option(
         None, "The PSF's pixel size, in the unit of the image's. It is resampled to that."

@@ -9,14 +9,14 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 from napari.viewer import Viewer
 
+from napari_variational.batch.optics import optics_of
 from napari_variational.io import formats
-from napari_variational.io.metadata import listed, of_channels, symbol, unit_name
+from napari_variational.io.metadata import of_channels, symbol, unit_name
 from napari_variational.io.picture import (
     UNKNOWN,
     Picture,
     axis_letters,
     axis_names,
-    channel_count,
     default_axes,
     is_other_axis,
     one_channel,
@@ -67,11 +67,6 @@ def placement_of(picture: Picture, rgb: bool) -> dict[str, Any]:
     if "" in names and picture.axes == default_axes(ndim) and not any(picture.units):
         return place  # Y and X are only a default
     return place | {"axis_labels": tuple(n or str(a - ndim) for a, n in enumerate(names))}
-
-
-def optics_of(picture: Picture) -> dict[str, Any]:
-    emission = listed(picture.metadata, "emission", channel_count(picture))
-    return picture.metadata.get("optics", {}) | ({"emission": emission} if all(emission) else {})
 
 
 def is_whole(region: Region) -> bool:

@@ -10,23 +10,33 @@ from napari.viewer import Viewer
 
 from napari_variational._errors import InputError, explain
 from napari_variational._types import Array
+from napari_variational.psf.blind import BlurEstimate
 from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.request import Request
+from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.layers.channels import joint_optics
 from napari_variational.widgets.layers.marks import EditWatcher
 from napari_variational.widgets.layers.outputs import Limits, Output, visible_range
-from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.panels.psf_controls import BlurControls, PsfPreview, looks_like_psf
+from napari_variational.widgets.layers.region import Region, lacks_step
+from napari_variational.widgets.layers.world import has_length_unit
+from napari_variational.widgets.panels.psf_controls import (
+    ESTIMATED,
+    BlurControls,
+    PsfPreview,
+    level_factors,
+    looks_like_psf,
+)
 from napari_variational.widgets.panels.restoration import RestorationPanel
 
 _PREVIEW_DELAY_MS = 30
+_FWHM = 2.355  # standard deviations
 _LARGEST_PREVIEW = 1 << 23  # elements of a layer that the GUI thread may read
 
 
 class DeconvolvePanel(RestorationPanel):
     job_name = "deconvolve"
     result_key = "deconvolved"
-    hint = "Describe the blur and press Run. The weight is estimated from the image."
+    hint = "Press Run. The blur is estimated from the image, unless you describe it."
 
     seconds_per_megapixel = 15.0
 
@@ -61,7 +71,8 @@ class DeconvolvePanel(RestorationPanel):
         return super().applies(name)
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
-        return {"image": region.read, "psf": self.blur.loader(self.source.layer, region)}
+        psf = self.blur.loader(self.source.layer, region)
+        return {"image": region.read} | ({} if psf is None else {"psf": psf})
 
     def options(self, region: Region) -> dict[str, Any]:
         return {**super().options(region), **self.blur.options(self.source.layer, region)}
@@ -73,6 +84,36 @@ class DeconvolvePanel(RestorationPanel):
         limits = limits if request.region.has_colours else contrast(result.image, limits)
         output = request.like_source(cls.result_key, result.image, contrast_limits=limits)
         return [replace(output, contrast=contrast)]
+
+    def describe(self, result: Any) -> str:
+        rows, request = _widths(result), self.request
+        if request is None or not rows.any():
+            return ""
+        region, source = request.region, request.source
+        axes = ", ".join("zyx"[-rows.shape[1] :])
+        each = [" x ".join(f"{width:.2g}" for width in row) for row in rows]
+        words = f"Blur ({axes}): {'; '.join(each)} pixels"
+        if has_length_unit(source) and not any(lacks_step(source, a) for a in region.spatial_axes):
+            sizes = _FWHM * rows * region.axis_options["spacing"]
+            each = [" x ".join(f"{size:.3g}" for size in row) for row in sizes]
+            words += f", FWHM {'; '.join(each)} {source.units[-1]:~P}"
+        return f"{words}."
+
+    def after_show(self, update: Update) -> None:
+        if not update.is_last or not (rows := _widths(update.result)).size:
+            return
+        request, shape = update.request, update.result.parameters["psf_shape"]
+        if self.blur.kind.value != ESTIMATED or request.source is not self.source.layer:
+            return
+        start = request.inputs["psf"]() if shape == "auto" else None
+        starts = None if start is None else start.reshape(-1, *start.shape[-rows.shape[1] :])
+        kernels = BlurEstimate(shape, tuple(map(tuple, rows))).kernels(starts)
+        self._preview_timer.stop()
+        self.preview.show_psf(kernels, request.region.axis_options["spacing"])
+        if (known := rows[rows.any(axis=1)]).size:
+            self.blur.take_widths(
+                known.mean(axis=0) * level_factors(request.source, request.region)
+            )
 
     def _adopt_psf_layer(self) -> None:
         """A layer that is called a PSF is meant as one, and not as the image."""
@@ -98,7 +139,7 @@ class DeconvolvePanel(RestorationPanel):
             low, high = layer.contrast_limits_range
             self.form.set_options({"nonnegative": bool(low >= -0.01 * high)})
             with self.status.not_live():
-                words = self.blur.start_from(layer, joint_optics(self.channel_layers()))
+                words = self.blur.start_from(joint_optics(self.channel_layers()))
             if words and not self.runner.busy:
                 self.status.say(f"{self.status.text} {words}")
         self._preview_soon()
@@ -141,6 +182,8 @@ class DeconvolvePanel(RestorationPanel):
             self.blur.is_volume = len(region.spatial_axes) == 3
             self.form.refresh()
             load = self.blur.loader(self.source.layer, region)
+            if load is None or self.blur.kind.value == ESTIMATED:
+                raise InputError("It is estimated when you press Run.")
             if self.blur.kind.value == "beads":  # too slow for this thread
                 raise InputError("The beads are found and averaged when you press Run.")
             layer = self.blur.layer.layer if self.blur.kind.value == "layer" else None
@@ -152,6 +195,11 @@ class DeconvolvePanel(RestorationPanel):
             )
         except Exception as error:
             self.preview.say(self.reword(explain(error)))
+
+
+def _widths(result: Any) -> Array:
+    """The blur's, of shape ``(channels, axes)``; empty if the PSF was used as it was given."""
+    return np.array(result.parameters["psf_width"] or [], float, ndmin=2)
 
 
 def _contrast(has_background: bool, image: Array, limits: Limits) -> Limits:

@@ -15,17 +15,21 @@ import napari_variational as nv
 from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.batch.generated import Generated
+from napari_variational.batch.optics import recorded_psf
 from napari_variational.io.formats import load
+from napari_variational.psf.shapes import stacked
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.controls.basic import LogSlider, Numbers, OptionalNumber, choice
-from napari_variational.widgets.layers.channels import channels_of
+from napari_variational.widgets.layers.channels import channels_of, joint_optics
 from napari_variational.widgets.layers.region import CHANNEL, SPACE, Region, lacks_step
 from napari_variational.widgets.layers.world import has_length_unit, is_calibrated, to_world
 
 _SIDE = 72
 _GAP = 6
 _GAMMA = 0.5  # faint tails matter
+ESTIMATED = "estimated"
 _KINDS = (
+    ("estimated from the image", ESTIMATED),
     ("soft (Gaussian)", "gaussian"),
     ("out of focus (disc)", "disc"),
     ("motion", "motion"),
@@ -121,13 +125,8 @@ def _from_beads(data: Any, roles: tuple[str, ...], region: Region) -> Array:
         stack = stack[..., :3].mean(axis=-1)
     # Beads are found in the whole volume, even if only one slice of the image is solved.
     each = np.moveaxis(stack, roles.index(CHANNEL), 0) if CHANNEL in roles else stack[None]
-    psfs = [nv.psf.from_beads(channel) for channel in each]
-    shape = np.max([psf.shape for psf in psfs], axis=0)
-    padded = []
-    for psf in psfs:
-        before = shape // 2 - np.array(psf.shape) // 2
-        padded.append(np.pad(psf, list(zip(before, shape - psf.shape - before, strict=True))))
-    values = np.stack(padded, roles.index(CHANNEL)) if CHANNEL in roles else padded[0]
+    psfs = stacked([nv.psf.from_beads(channel) for channel in each])
+    values = np.moveaxis(psfs, 0, roles.index(CHANNEL)) if CHANNEL in roles else psfs[0]
     return _arranged(values, roles, region)
 
 
@@ -189,12 +188,15 @@ class BlurControls:
 
     def __init__(self, panel: JobPanel, changed: Callable[..., None]) -> None:
         self._viewer, self._form, self._changed = panel.viewer, panel.form, changed
-        self.is_volume = False
+        self._channel_layers, self.is_volume = panel.channel_layers, False
         tooltip = "What blurred the image: its point spread function (PSF)."
         self.kind = self._form.add(choice("blur", "Blur", tooltip, _KINDS), on_change=changed)
         self._add_simple_blurs()
         self._add_microscope()
         self._add_layers(panel)
+        tooltip = "Take this PSF as a start, and stretch it along each axis as the image demands."
+        box = CheckBox(name="fit_psf", text="Fit to the image", tooltip=tooltip)
+        self.fit = self._add(box, "gaussian", *_MICROSCOPES, *MEASURED, option=True)
 
     def _add(self, control: Any, *kinds: str, volume: bool = False, **row: Any) -> Any:
         def applies() -> bool:
@@ -207,7 +209,7 @@ class BlurControls:
         def slider(name: str, label: str, tooltip: str, value: float, most: float) -> LogSlider:
             return LogSlider(name, label, tooltip, value, (most / 50, most), _PIXELS)
 
-        tooltip = "The Gaussian's standard deviation. Raise it until edges begin to ring."
+        tooltip = "The Gaussian's standard deviation. It starts from the last estimate."
         self.width = self._add(slider("blur_width", "Width", tooltip, 1.5, 15), "gaussian")
         tooltip = "The Gaussian's standard deviation along the first axis, in planes."
         depth = slider("blur_depth", "Depth", tooltip, 1.5, 15)
@@ -264,14 +266,12 @@ class BlurControls:
         for layers in (self.layer, self.shapes):
             layers.changed.connect(self._changed)
 
-    def start_from(self, layer: Image, optics: dict[str, Any]) -> str:
+    def start_from(self, optics: dict[str, Any]) -> str:
         """Take what the layer's file records of the microscope. Gives a sentence on that."""
         taken = []
         if "numerical_aperture" in optics:
             self.aperture.value = min(max(optics["numerical_aperture"], 0.02), self.aperture.max)
             taken.append("aperture")
-            if self.kind.value == "gaussian" and is_calibrated(layer):
-                self.kind.value = optics.get("microscope", "widefield")
         if index := optics.get("refractive_index"):
             if index not in self.medium.choices:
                 self.medium.set_choice(f"as recorded ({index:.4g})", index)
@@ -285,10 +285,19 @@ class BlurControls:
             taken.append("pinhole")
         return f"From the file: {', '.join(taken)}." if taken else ""
 
-    def loader(self, source: Image, region: Region) -> Callable[[], Array]:
-        """Raises InputError in plain words."""
+    def take_widths(self, widths: Sequence[float]) -> None:
+        """Let the Gaussian start from an estimate, so that it can be corrected."""
+        with self.width.moved.blocked(), self.depth.moved.blocked():
+            self.width.number = round(float(np.mean(widths[-2:])), 2)
+            if len(widths) == 3:
+                self.depth.number = round(widths[0], 2)
+
+    def loader(self, source: Image, region: Region) -> Callable[[], Array] | None:
+        """None if there is nothing to start the estimate from. Raises InputError in plain words."""
         kind, axes = self.kind.value, len(region.spatial_axes)
         factors = level_factors(source, region)
+        if kind == ESTIMATED:
+            return self._recorded(source, region)
         if kind == "beads":
             if self.layer.layer is None:
                 raise InputError("Choose the layer with the beads as the PSF layer.")
@@ -312,10 +321,18 @@ class BlurControls:
         return Generated("motion", {**streak, "ndim": axes})
 
     def options(self, source: Image, region: Region) -> dict[str, Any]:
+        if self.kind.value == ESTIMATED:
+            return {"fit_psf": True} if self._recorded(source, region) else {}
         if self.kind.value not in MEASURED or self.layer.layer is None:
             return {}
         size = psf_pixel_size(self.layer.layer, source, region)
         return {} if size is None else {"psf_spacing": size}
+
+    def _recorded(self, source: Image, region: Region) -> Generated | None:
+        if not has_length_unit(source) or any(lacks_step(source, a) for a in region.spatial_axes):
+            return None
+        optics = joint_optics(self._channel_layers())
+        return recorded_psf(optics, _nanometres(source, region), _channel_count(region))
 
     def _measured(self, region: Region) -> list[Image]:
         """The PSF's layer; or its channels, if it has one for each of the image's."""
@@ -327,26 +344,33 @@ class BlurControls:
             raise InputError(f"'{source.name}' has no pixel size. Fill in Voxel size.")
         if any(lacks_step(source, axis) for axis in region.spatial_axes):
             raise InputError(f"'{source.name}' has no step between planes. Fill in Voxel size.")
-        # A scale without a unit is in micrometres, by custom.
-        unit = float((1 * source.units[-1]).to("nm").magnitude) if has_length_unit(source) else 1e3
         lens = {
             "numerical_aperture": self.aperture.value,
             "wavelength": self._wavelengths(region),
             "refractive_index": self.medium.value,
-            "spacing": [round(step * unit, 6) for step in region.axis_options["spacing"]],
+            "spacing": _nanometres(source, region),
         }
         return {**lens, "pinhole": self.pinhole.value} if self.kind.value == "confocal" else lens
 
     def _wavelengths(self, region: Region) -> Any:
-        lengths = self.emission.number
-        count = region.shape[region.roles.index(CHANNEL)] if CHANNEL in region.roles else 1
-        count = 3 if region.rgb else len(region.channels) or count
+        lengths, count = self.emission.number, _channel_count(region)
         if isinstance(lengths, list) and len(lengths) != count:
             raise InputError(
                 f"{self.emission.label} has {len(lengths)} wavelengths, but needs one"
                 + (f", or one for each of the {count} channels." if count > 1 else ".")
             )
         return lengths
+
+
+def _nanometres(source: Image, region: Region) -> list[float]:
+    """The voxel size. A scale without a unit is in micrometres, by custom."""
+    unit = float((1 * source.units[-1]).to("nm").magnitude) if has_length_unit(source) else 1e3
+    return [round(step * unit, 6) for step in region.axis_options["spacing"]]
+
+
+def _channel_count(region: Region) -> int:
+    count = region.shape[region.roles.index(CHANNEL)] if CHANNEL in region.roles else 1
+    return 3 if region.rgb else len(region.channels) or count
 
 
 def _spin_box(
