@@ -11,6 +11,7 @@ from napari_variational._errors import Caution, InputError, prefixed
 from napari_variational._types import Shape, Window
 from napari_variational.batch import roles
 from napari_variational.batch.generated import Generated
+from napari_variational.batch.optics import starting_options
 from napari_variational.batch.products import Blank, Destination
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.roles import Reading, cropped
@@ -170,6 +171,10 @@ def open_sources(
     for name in [name for name in pictures if name != main]:
         notes += [prefixed(f"{name}: ", note) for note in pictures[name].notes]
     notes += assumed
+    is_blind = job == "deconvolve" and "psf" not in pictures
+    if is_blind and (start := starting_options(pictures[main], space, options)):
+        options |= start
+        notes.append("The PSF was estimated starting from the optics that the file records.")
     sources = Sources(job, pictures, options, [*pictures[main].notes, *notes], (whole, box))
     _add_other_spacings(sources)
     return sources
