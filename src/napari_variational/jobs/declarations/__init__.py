@@ -11,6 +11,7 @@ from napari_variational.jobs.declarations.motion import (
 )
 from napari_variational.jobs.declarations.restoration import ReconstructArguments, ZoomArguments
 from napari_variational.jobs.declarations.segmentation import SegmentArguments
+from napari_variational.jobs.declarations.warping import WarpArguments
 
 JOBS = {
     name: Description(name, declaration)
@@ -26,3 +27,5 @@ JOBS = {
         "stabilize": StabilizeArguments,
     }.items()
 }
+# What a recipe or the command can do. A step that is no job solves nothing, and has no `Job`.
+STEPS = JOBS | {"warp": Description("warp", WarpArguments)}
