@@ -113,14 +113,14 @@ def pieces(
         shape = array.shape[stacked:]
         own = (slice(None),) * stacked + tuple(
             window[axis] if length == layout.shape[axis] else slice(None)
-            for length, axis in zip(shape, _axes(job.arguments[name], shape, layout), strict=True)
+            for length, axis in zip(shape, axes_of(job.arguments[name], shape, layout), strict=True)
         )
         # An array in memory is cut here, so that only its part travels to a worker.
         found[name] = Piece(array[own], ()) if isinstance(array, np.ndarray) else Piece(array, own)
     return found
 
 
-def _axes(argument: Argument, shape: Shape, layout: Layout) -> Shape:
+def axes_of(argument: Argument, shape: Shape, layout: Layout) -> Shape:
     """The image's axes that an array of this shape has: all, all but channels, or space."""
     every = tuple(range(len(layout.shape)))
     for axes in (every, tuple(a for a in every if a != layout.channel_axis), layout.spatial_axes):

@@ -19,7 +19,7 @@ from napari_variational.widgets.layers.region import Region
 if TYPE_CHECKING:
     from napari_variational.widgets.base.request import Request
 
-CHAIN_KEY = "chain"  # in a layer's metadata
+CHAIN_KEY, FILLED_KEY = "chain", "filled"  # in a layer's metadata
 _SAMPLE = 4096  # pixels by which a result is known again
 
 
