@@ -45,7 +45,7 @@ def test_any_unicode_and_line_ending_reads_alike(encoding):
         ("5000", "50.5", "'max_iter' must be a whole number"),
         ("true", "1", "'nonnegative' must be true or false"),
         ("[0.5, 0.5]", '["a"]', "'spacing' must be"),
-        ('"version": 1', '"version": 3, "new": 0', "'version' is 3, but this release reads"),
+        ('"version": 1', '"version": 4, "new": 0', "'version' is 4, but this release reads"),
         ('"version": 1', '"version": "1"', "'version' must be a whole number"),
         ('"version": 1,', "", "'version' is missing"),
         ('"strength": 1.5', '"psf": [[1]]', "'psf' is under both"),

@@ -12,10 +12,10 @@ import numpy as np
 
 from napari_variational._atomic import FullDiskError
 from napari_variational._errors import BAD_INPUT, InputError, prefixed
-from napari_variational.batch.item import Item
+from napari_variational.batch.item import Item, open_step
 from napari_variational.batch.products import Blank
 from napari_variational.batch.recipe import Recipe, main_product
-from napari_variational.batch.sources import Handed, Sources, open_sources
+from napari_variational.batch.sources import Handed, Sources
 from napari_variational.batch.streaming import Pool
 from napari_variational.batch.tables import RESTORATIONS, has_objects
 from napari_variational.batch.workspace import Outcome, Step, Workspace, relayed
@@ -23,7 +23,7 @@ from napari_variational.core.plan import joined_methods
 from napari_variational.core.tiles.tiling import Report
 from napari_variational.io import formats
 from napari_variational.io.picture import UNKNOWN, Picture
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import STEPS
 
 _KEPT = ("converged", "iterations", "gap", "criterion", "parameters")  # of each step's outcome
 
@@ -76,7 +76,7 @@ class ChainItem(Item):
                     # The rehearsal knows no sizes after a zoom, but the outer edges are the same.
                     made = formats.open_picture(links[index - 1].target)
                     handed = _handed(rehearsed[index - 1], made.data, step, made.origin)
-                sources = open_sources(step, self.path, self.reading, handed)
+                sources = open_step(step, self.path, self.reading, handed)
                 if index == len(spaces) > restored:
                     link = replace(link, raw=self._raw(links, rehearsed, restored))
                 work = link.solve(sources, [*spaces, last][index], pool)
@@ -112,7 +112,7 @@ class ChainItem(Item):
         """An item for each step. Its recipe ends with that step, so its key covers those before."""
         steps, links = self.recipe.steps, list[Item]()
         for index, step in enumerate(steps):
-            may_be_cut = JOBS[step.job].may_be_cut(step.inputs)
+            may_be_cut = STEPS[step.job].may_be_cut(step.inputs)
             link: Item = self if may_be_cut else replace(self, tile=None, halo=None)
             if index < len(steps) - 1:
                 recipe, target = Recipe.chain(steps[: index + 1]), self._folder / f"{index}.zarr"
@@ -129,7 +129,7 @@ class ChainItem(Item):
                 nothing = np.broadcast_to(np.float32(0), found[-1].grid.shape)
                 handed = _handed(found[-1], nothing, step)
             with _naming(index, step):
-                found.append(open_sources(step, self.path, self.reading, handed))
+                found.append(open_step(step, self.path, self.reading, handed))
         return found
 
     def _input_dtype(self, sources: Sources) -> np.dtype[Any]:
@@ -161,7 +161,7 @@ def _handed(sources: Sources, data: Any, to: Recipe, origin: Any = None) -> Hand
     if to.channel is not None and channel is not None and "C" not in letters:
         letters[channel] = "C"
     picture = replace(picture, data=data, axes="".join(letters), notes=())
-    if origin is not None and JOBS[sources.job].is_series:  # it may have been cropped
+    if origin is not None and STEPS[sources.job].is_series:  # it may have been cropped
         picture = replace(picture, origin=origin)
     whole, box = sources.extent[0][-len(letters) :], sources.extent[1][-len(letters) :]
     if all(cut == slice(0, n) for cut, n in zip(box, whole, strict=True)):  # there is no region

@@ -28,9 +28,10 @@ from napari_variational.batch.recipe import (
     without_panels,
 )
 from napari_variational.batch.roles import Reading
-from napari_variational.batch.sources import Sources, main_argument, open_sources
+from napari_variational.batch.sources import Handed, Sources, main_argument, open_sources
 from napari_variational.batch.streaming import Pool, stream
 from napari_variational.batch.tables import Tables, table_paths
+from napari_variational.batch.warping import Warping, open_warping
 from napari_variational.batch.workspace import Outcome, Step, Workspace, digest, stamp
 from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Sides, make_tiling
 from napari_variational.io import formats
@@ -71,7 +72,7 @@ class Item:
 
     @property
     def tables(self) -> tuple[Path, ...]:
-        return table_paths(self.recipe.job, self.target)
+        return table_paths(self.recipe.job, self.target) if self.recipe.job in JOBS else ()
 
     def steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
         """Whatever goes wrong is this file's outcome, and does not end the batch."""
@@ -95,7 +96,7 @@ class Item:
             return False
 
     def _is_large(self) -> bool:
-        return self.needs_tiles(open_sources(self.recipe, self.path, self.reading))
+        return self.needs_tiles(open_step(self.recipe, self.path, self.reading))
 
     def _steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
         began, outputs = time.perf_counter(), self.outputs
@@ -121,14 +122,16 @@ class Item:
                 temporary.write_text(f"{outcome.methods}\n", encoding="utf-8")
 
     def _make(self, workspace: Workspace, pool: Pool) -> Generator[Step, None, Outcome]:
-        sources = open_sources(self.recipe, self.path, self.reading)
+        sources = open_step(self.recipe, self.path, self.reading)
         return (yield from self.solve(sources, workspace, pool))
 
     def solve(
         self, sources: Sources, workspace: Workspace, pool: Pool
     ) -> Generator[Step, None, Outcome]:
         """Make the drafts of the outputs."""
-        if self.needs_tiles(sources):
+        if isinstance(sources, Warping):
+            work = self._warp(sources, workspace, pool)
+        elif self.needs_tiles(sources):
             work = self._solve_tiles(sources, workspace, pool)
         else:
             work = self._solve_whole(sources, workspace)
@@ -155,6 +158,8 @@ class Item:
     def needs_tiles(self, sources: Sources) -> bool:
         if self.tile is not None:
             return True
+        if isinstance(sources, Warping):
+            return bool(sources.tiling(None).grid.count > 1)
         size, need = _size_and_need(sources)
         room = min(allowed_memory() / 2, TILE_BYTES if is_zarr(self.path) else math.inf)
         return size > _ALWAYS_WHOLE and need > room
@@ -206,6 +211,15 @@ class Item:
         counts, told = self._tables(sources, workspace).of_tiles(tiling, product)
         return report.noting(*told), tiling.plan.parameters, tiling.plan.methods(), counts
 
+    def _warp(
+        self, warping: Warping, workspace: Workspace, pool: Pool
+    ) -> Generator[Step, None, _Solved]:
+        made = self._destination("image", Blank(warping.grid.shape, warping.dtype), warping)
+        if not workspace.folder.exists():
+            require_disk(self.target.parent, made.size * made.dtype.itemsize)
+        report = yield from stream(warping.tiling(self.tile), {"image": made}, workspace, pool)
+        return report, warping.parameters, warping.methods, ()
+
     def _tables(self, sources: Sources, workspace: Workspace) -> Tables:
         return Tables(list(map(workspace.draft, self.tables)), self.path.name, sources, self.raw)
 
@@ -240,6 +254,12 @@ class Item:
 
     def _input_dtype(self, sources: Sources) -> np.dtype[Any]:
         return np.dtype(sources.pictures[main_argument(self.recipe)].data.dtype)
+
+
+def open_step(
+    recipe: Recipe, path: Path, reading: Reading, handed: Handed | None = None
+) -> Sources:
+    return (open_warping if recipe.job == "warp" else open_sources)(recipe, path, reading, handed)
 
 
 def _size_and_need(sources: Sources) -> tuple[float, float]:

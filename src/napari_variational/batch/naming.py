@@ -25,7 +25,7 @@ from napari_variational.io.suffixes import (
     suffix_of,
     typed_path,
 )
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import STEPS
 
 _LISTED = 8  # names in a note
 
@@ -213,7 +213,7 @@ def _is_bare_array(path: Path) -> bool:
 
 def name_products(job: str, target: Path) -> dict[str, Path]:
     """The file of each array of a result. A displacement goes beside the warped image."""
-    names = [product.name for product in JOBS[job].products]
+    names = [product.name for product in STEPS[job].products]
     if "displacement" not in names:
         return {names[0]: target}
     if suffix_of(target) in FIELDS:

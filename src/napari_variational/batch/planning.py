@@ -19,16 +19,18 @@ from napari_variational.batch.naming import Input, by_scene, check_output, find_
 from napari_variational.batch.plate import Plate
 from napari_variational.batch.recipe import Recipe, all_files, with_files
 from napari_variational.batch.roles import Reading
-from napari_variational.batch.sources import check_learned, main_argument
+from napari_variational.batch.sources import check_learned, is_table, main_argument
 from napari_variational.batch.streaming import Pool, open_pool
 from napari_variational.batch.tables import has_objects
 from napari_variational.batch.turns import BusyError, in_turn
+from napari_variational.batch.warping import read_transform
 from napari_variational.batch.workspace import Outcome, Step, check_apart, relayed
 from napari_variational.core.results import finish
 from napari_variational.core.tiles.tiling import Sides
+from napari_variational.fields import load_landmarks
 from napari_variational.io import formats
 from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of, typed_path
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import STEPS
 
 _Path = str | os.PathLike[str]
 
@@ -120,7 +122,7 @@ def _position_notes(recipe: Recipe) -> list[str]:
         f"save the recipe from the panel, which stores their {job.learned} instead."
         for step in recipe.steps
         for name in step.inputs
-        if (job := JOBS[step.job]).learned and job.arguments[name].is_marks
+        if (job := STEPS[step.job]).learned and job.arguments[name].is_marks
     ]
 
 
@@ -137,15 +139,20 @@ def _checked(recipe: Recipe) -> Recipe:
 
 def _check_step(recipe: Recipe) -> None:
     given = {main_argument(recipe), *recipe.parameters, *recipe.inputs}
-    for name, argument in JOBS[recipe.job].arguments.items():
+    for name, argument in STEPS[recipe.job].arguments.items():
         if argument.is_required and name not in given:
             raise InputError(
                 f"{recipe.job} needs '{name}'. Pass --{name}, or add it to the recipe."
             )
+    if recipe.job == "warp":
+        read_transform(recipe)
+        return
     files = recipe.files()
     for name, text in recipe.inputs.items():
-        if name == JOBS[recipe.job].learned:
+        if name == STEPS[recipe.job].learned:
             check_learned(recipe)
+        elif name == "landmarks" and is_table(files[name]):
+            load_landmarks(files[name])
         elif name in files:
             formats.open_picture(files[name])
         elif generated := Generated.parse(text):
@@ -166,13 +173,13 @@ def _check_tiles(recipe: Recipe, tile: Sides, halo: Sides) -> None:
     for name, sides, least in (("tile", tile, 1), ("halo", halo, 0)):
         for side in () if sides is None else np.ravel(sides).tolist():
             checks.whole_number(name, side, at_least=least)
-    if tile is not None and not any(JOBS[s.job].may_be_cut(s.inputs) for s in recipe.steps):
+    if tile is not None and not any(STEPS[s.job].may_be_cut(s.inputs) for s in recipe.steps):
         jobs = "each step" if recipe.before else recipe.job
         raise InputError(f"tile was given, but {jobs} is solved in tiles over batch axes only.")
 
 
 def _checked_format(name: str | None, output: Path, job: str) -> str | None:
-    has_field = any(product.components for product in JOBS[job].products)
+    has_field = any(product.components for product in STEPS[job].products)
     allowed = WRITABLE + FIELDS * has_field
     suffix = None if name is None else "." + name.lower().lstrip(".")
     for asked in filter(None, (suffix, suffix_of(output))):

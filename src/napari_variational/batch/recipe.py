@@ -15,7 +15,7 @@ from napari_variational._errors import BAD_INPUT, InputError, InputTypeError
 from napari_variational.batch.generated import Generated
 from napari_variational.core.declaration import Argument, Product
 from napari_variational.io.suffixes import typed_path
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import JOBS, STEPS
 
 LARGEST = 1 << 24  # bytes
 _DEEPEST = 32  # lists and braces within one another
@@ -29,11 +29,12 @@ _WORDS = {
     "table": "a list of objects",
     "null": "null",
 }
-VERSION, CHAIN_VERSION = 1, 2
+VERSION, CHAIN_VERSION, STEPS_VERSION = 1, 2, 3  # one job; a chain; with steps that are no jobs
 _SECTIONS = ("parameters", "inputs", "panel")
 _KEYS: dict[float, tuple[str, ...]] = {
     VERSION: ("version", "job", *_SECTIONS),
     CHAIN_VERSION: ("version", "steps"),
+    STEPS_VERSION: ("version", "steps"),
 }
 _MOST_STEPS = 100
 _NO_IMAGES = ("coefficients",)  # main arguments that no job gives
@@ -117,7 +118,7 @@ class Recipe:
     Attributes
     ----------
     job : str
-        The name of the function, such as "denoise".
+        The name of the function, such as "denoise"; or "warp".
     parameters : dict
         Its keyword arguments, as JSON values.
     inputs : dict of str
@@ -141,14 +142,14 @@ class Recipe:
     before: tuple["Recipe", ...] = ()
 
     def __post_init__(self) -> None:
-        check_name("job", self.job, JOBS)
+        check_name("job", self.job, STEPS)
         for section in _SECTIONS:
             if not isinstance(value := getattr(self, section), Mapping):
                 raise InputTypeError(
                     f"'{section}' must be names and values in braces, not {value!r}."
                 )
-        arguments = JOBS[self.job].arguments
-        settings = [name for name in arguments if name not in JOBS[self.job].arrays]
+        arguments = STEPS[self.job].arguments
+        settings = [name for name in arguments if name not in STEPS[self.job].arrays]
         parameters = {}
         for name, value in self.parameters.items():
             if name in arguments and "array" in arguments[name].kinds and isinstance(value, str):
@@ -157,7 +158,7 @@ class Recipe:
             parameters[name] = recipe_value(arguments[name], plain(value))
         arrays = [name for name, argument in arguments.items() if "array" in argument.kinds]
         for name, value in self.inputs.items():
-            check_name(f"input of {self.job}", name, set(arrays) - {JOBS[self.job].main})
+            check_name(f"input of {self.job}", name, set(arrays) - {STEPS[self.job].main})
             if not isinstance(value, str | os.PathLike):
                 raise InputTypeError(
                     f"The input '{name}' must be a file's name, but found {value!r}."
@@ -218,16 +219,16 @@ class Recipe:
         if isinstance(version, bool) or not isinstance(version, int | float) or version % 1:
             raise InputTypeError(f"'version' must be a whole number, but found {version!r}.")
         if version not in _KEYS:  # first, as a newer version may have other keys
-            advice = " Upgrade napari-variational." if version > CHAIN_VERSION else ""
+            advice = " Upgrade napari-variational." if version > STEPS_VERSION else ""
             raise InputError(
-                f"'version' is {version}, but this release reads versions {VERSION} and "
-                f"{CHAIN_VERSION}.{advice}"
+                f"'version' is {version}, but this release reads versions {VERSION} to "
+                f"{STEPS_VERSION}.{advice}"
             )
         if version == VERSION and "steps" in content:
             raise InputError(f"A recipe with 'steps' needs \"version\": {CHAIN_VERSION}.")
-        if version == CHAIN_VERSION and "job" in content:
+        if version != VERSION and "job" in content:
             raise InputError(
-                f"In version {CHAIN_VERSION}, each 'job' belongs in the list 'steps'. For one job "
+                f"In version {version}, each 'job' belongs in the list 'steps'. For one job "
                 f'alone, write "version": {VERSION}.'
             )
         _check_keys("a recipe", content, _KEYS[version], required=2)
@@ -275,20 +276,22 @@ class Recipe:
 
 def main_product(job: str) -> Product:
     """The array of a result that is the next step's input."""
-    return next(product for product in JOBS[job].products if not product.components)
+    return next(product for product in STEPS[job].products if not product.components)
 
 
 def obstacle(first: str, then: str) -> str:
     """Why one job cannot take what another gives. Empty if it can."""
     if not (product := main_product(first)).channels:
         return f"that gives {product.name} and no image, so it must be the last step"
-    if (main := JOBS[then].main) in _NO_IMAGES:
+    if (main := STEPS[then].main) in _NO_IMAGES:
         return f"it takes {main} and no image, so it must be the first step"
     return ""
 
 
 def joined(steps: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The JSON of a recipe from that of its steps."""
+    if any(step["job"] not in JOBS for step in steps):
+        return {"version": STEPS_VERSION, "steps": list(steps)}
     if len(steps) == 1 and "channel" not in steps[0]:
         return {"version": VERSION, **steps[0]}
     return {"version": CHAIN_VERSION, "steps": list(steps)}

@@ -16,13 +16,14 @@ from napari_variational.batch.products import Blank, Destination
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.roles import Reading, cropped
 from napari_variational.core.declaration import Description
+from napari_variational.fields import load_landmarks
 from napari_variational.io import formats
 from napari_variational.io.formats.photos import palette_indices
 from napari_variational.io.metadata import conversion
 from napari_variational.io.picture import Picture, derived, one_channel
 from napari_variational.io.pixels import LookedUp
 from napari_variational.io.suffixes import suffix_of
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import STEPS
 
 
 def as_marks(name: str, path: Path, picture: Picture) -> Picture:
@@ -40,15 +41,19 @@ def as_marks(name: str, path: Path, picture: Picture) -> Picture:
     return picture if plane is None else derived(picture, plane, (0, 1), (1, 1))
 
 
+def is_table(path: Path) -> bool:
+    return path.suffix.lower() in (".csv", ".tsv", ".txt")
+
+
 def learned_options(recipe: Recipe) -> dict[str, Any]:
     """The job reads the file itself."""
-    name, files = JOBS[recipe.job].learned, recipe.files()
+    name, files = STEPS[recipe.job].learned, recipe.files()
     return {name: files[name]} if name in files else {}
 
 
 def check_learned(recipe: Recipe) -> None:
     """Raise if the file cannot be read."""
-    job = JOBS[recipe.job]
+    job = STEPS[recipe.job]
     job.job.load(recipe.files()[job.learned])
 
 
@@ -87,7 +92,7 @@ class Sources:
 
     def narrowed(self, result: Any) -> "Sources":
         """With the grid cut to the ``window`` that the result of a series covers."""
-        job = JOBS[self.job]
+        job = STEPS[self.job]
         if not job.is_series:
             return self
         whole = self.pictures[job.main]
@@ -96,10 +101,11 @@ class Sources:
     def destination(self, name: str, path: Path, blank: Blank) -> Destination:
         """The output for an array of the result, with the calibration that follows."""
         grid = self.grid
-        (product,) = (each for each in JOBS[self.job].products if each.name == name)
-        axes = product.axes(len(grid.axes), self.options["channel_axis"])
+        (product,) = (each for each in STEPS[self.job].products if each.name == name)
+        is_whole = len(blank.shape) == len(grid.axes) + product.components  # with its channels
+        axes = product.axes(len(grid.axes), None if is_whole else self.options["channel_axis"])
         sizes = zip(axes, blank.shape, strict=True)
-        is_cut = JOBS[self.job].is_series  # and not resampled
+        is_cut = STEPS[self.job].is_series  # and not resampled
         factors = [1 if a is None or is_cut else n / grid.shape[a] for a, n in sizes]
         picture = derived(grid, blank, axes, factors)
         if not product.channels:  # nor their colours
@@ -109,18 +115,20 @@ class Sources:
 
 
 def _grid(job: str, pictures: dict[str, Picture], options: dict[str, Any]) -> Picture:
-    name = JOBS[job].arrays[0]
+    name = STEPS[job].arrays[0]
     picture, ndim = pictures[name], len(pictures[name].axes)
-    if not JOBS[job].is_stacked(name, options):
+    if not STEPS[job].is_stacked(name, options):
         return picture
     blank = Blank(picture.shape[1:], picture.data.dtype)
     return derived(picture, blank, range(1, ndim), [1] * (ndim - 1))
 
 
 def main_argument(recipe: Recipe) -> str:
-    """The argument that each file becomes. Without a reference, a file is a time series."""
-    entry = JOBS[recipe.job]
+    """The argument that each file becomes. Without a reference, a file is its own."""
+    entry = STEPS[recipe.job]
     is_optional = not entry.arguments[entry.main].is_required
+    if "reference_channel" in entry.arguments:
+        is_optional = recipe.parameters.get("reference_channel") is not None
     is_series = (
         entry.main != entry.arrays[0] and is_optional and entry.arrays[0] not in recipe.inputs
     )
@@ -131,7 +139,7 @@ def open_sources(
     recipe: Recipe, path: Path, reading: Reading, handed: Handed | None = None
 ) -> Sources:
     """For one step. What an earlier one has ``handed`` on is cut and calibrated already."""
-    job, main, first = recipe.job, main_argument(recipe), JOBS[recipe.job].arrays[0]
+    job, main, first = recipe.job, main_argument(recipe), STEPS[recipe.job].arrays[0]
     if recipe.channel is not None and (handed is not None or reading.channel is None):
         reading = replace(reading, channel=recipe.channel)
     if handed is None:
@@ -150,16 +158,17 @@ def open_sources(
             pictures[name] = cropped(pictures[name], box)
     if "psf" in recipe.inputs and (generated := Generated.parse(recipe.inputs["psf"])):
         options["psf"] = generated()
-    if main != JOBS[job].main and options.get("time_axis") is None:
+    is_series = main != STEPS[job].main and "time_axis" in STEPS[job].arguments
+    if is_series and options.get("time_axis") is None:
         options["time_axis"] = _time_axis(pictures[first])
     grid, assumed = _grid(job, pictures, options), list[str]()
-    if JOBS[job].is_series and options.get("time_axis") is None:
+    if STEPS[job].is_series and options.get("time_axis") is None:
         options["time_axis"] = _frames_axis(grid, options, assumed)
     options, notes = roles.axis_options(job, grid, options, relabelled=reading.axes is not None)
-    for name in set(JOBS[job].arrays) & set(pictures) - {first, main}:
-        pictures[name] = _cropped_alike(pictures[name], whole, box, options, JOBS[job], name)
+    for name in set(STEPS[job].arrays) & set(pictures) - {first, main}:
+        pictures[name] = _cropped_alike(pictures[name], whole, box, options, STEPS[job], name)
     space = [
-        a + JOBS[job].is_stacked(first, options)
+        a + STEPS[job].is_stacked(first, options)
         for a in roles.spatial_axes(options, len(grid.axes))
     ]
     for name in {first, main}:
@@ -177,6 +186,9 @@ def open_sources(
         notes.append("The PSF was estimated starting from the optics that the file records.")
     sources = Sources(job, pictures, options, [*pictures[main].notes, *notes], (whole, box))
     _add_other_spacings(sources)
+    if (file := recipe.files().get("landmarks")) is not None and is_table(file):
+        sizes = [roles.pixel_size(pictures[name], space, []) for name in (first, main)]
+        options["landmarks"] = load_landmarks(file, spacing=sizes[0], moving_spacing=sizes[1])
     return sources
 
 
@@ -195,15 +207,15 @@ def _calibrated(
 def _open_others(recipe: Recipe, path: Path, reading: Reading) -> dict[str, Picture]:
     level, pictures = reading.level, {}
     for name, file in recipe.files().items():
-        if name == JOBS[recipe.job].learned:
+        if name == STEPS[recipe.job].learned or (name == "landmarks" and is_table(file)):
             continue
         picture = formats.open_picture(file)
         if level and picture.shape == formats.open_picture(path, 0, reading.scene).shape:
             with suppress(ValueError):  # it is no pyramid
                 picture = formats.open_picture(file, level)
-        if name == JOBS[recipe.job].arrays[0] and "C" in picture.axes:  # a reference
+        if name == STEPS[recipe.job].arrays[0] and "C" in picture.axes:  # a reference
             picture = _chosen_channel(picture, reading)
-        is_marks = JOBS[recipe.job].arguments[name].is_marks
+        is_marks = STEPS[recipe.job].arguments[name].is_marks
         pictures[name] = as_marks(name, file, picture) if is_marks else picture
     return pictures
 
@@ -266,7 +278,7 @@ def _add_other_spacings(sources: Sources) -> None:
     grid, space = sources.grid, sources.space
     for name, picture in sources.pictures.items():
         key = f"{name}_spacing"
-        if key not in JOBS[sources.job].arguments or key in sources.options:
+        if key not in STEPS[sources.job].arguments or key in sources.options:
             continue
         ndim = len(picture.axes)
         own = space if ndim == len(grid.axes) and name != "psf" else range(ndim)[-len(space) :]

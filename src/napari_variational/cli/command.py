@@ -10,7 +10,7 @@ import napari_variational as nv
 from napari_variational._errors import FORESEEN, InputError, explain
 from napari_variational.batch.recipe import Recipe
 from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, flag_of, parse
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import STEPS
 
 WRONG_USE, INTERRUPTED = 2, 130
 
@@ -80,7 +80,7 @@ def _take_recipe(options: dict[str, Any]) -> Recipe:
         for name, file in given.items():
             recipe = _with_input(recipe, name, file)
         return recipe
-    arguments = JOBS[job].arguments
+    arguments = STEPS[job].arguments
     files = {k: v for k, v in given.items() if "array" in arguments[k].kinds and isinstance(v, str)}
     return Recipe(job, {name: value for name, value in given.items() if name not in files}, files)
 
@@ -90,7 +90,7 @@ def _with_input(recipe: Recipe, name: str, file: str) -> Recipe:
     steps = list(recipe.steps)
     chosen = [i for i, step in enumerate(steps) if name in step.inputs or step.parameters.get(name)]
     if not chosen:
-        chosen = [i for i, step in enumerate(steps) if name in JOBS[step.job].arguments]
+        chosen = [i for i, step in enumerate(steps) if name in STEPS[step.job].arguments]
         if recipe.before and len(chosen) != 1:
             which = "Several steps take it: name it in the recipe" if chosen else "No step takes it"
             raise InputError(f"{flag_of(name)} was given. {which}.")

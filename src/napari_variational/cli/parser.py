@@ -11,7 +11,7 @@ from typing import Any
 import napari_variational as nv
 from napari_variational.core.declaration import Argument
 from napari_variational.io.suffixes import DTYPES
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import JOBS, STEPS
 
 PROGRAM = "napari-variational"
 JOB_PREFIX = "job:"  # tells the job's own arguments from the command's
@@ -132,9 +132,9 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {nv.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     chosen = parser
-    for job in (*JOBS, "run"):
+    for job in (*STEPS, "run"):
         name = job.replace("_", "-")
-        summary = "Run a recipe: one job, or a chain." if job == "run" else JOBS[job].summary
+        summary = "Run a recipe: one job, or a chain." if job == "run" else STEPS[job].summary
         recipe = "RECIPE " if job == "run" else ""
         command = commands.add_parser(
             name,
@@ -184,7 +184,7 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
     if job == "run":
         command.add_argument("recipe", metavar="RECIPE", help="A JSON file.")
     what = "Images or folders of them: TIFF, Zarr, ND2, CZI, LIF, NIfTI, MRC, PNG, JPEG, NPY."
-    if job in JOBS and JOBS[job].varying:
+    if job in STEPS and STEPS[job].varying:
         what += " They are the moving images; see --reference."
     command.add_argument("inputs", metavar="IN", nargs="+", help=what)
     command.add_argument(
@@ -198,7 +198,7 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
         group = command.add_argument_group("files instead of those that the recipe names")
         arrays = {
             name
-            for other in JOBS.values()
+            for other in STEPS.values()
             for name, argument in other.arguments.items()
             if "array" in argument.kinds and name != other.main
         }
@@ -208,8 +208,8 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
             )
     else:
         group = command.add_argument_group("the model")
-        for name, argument in JOBS[job].arguments.items():
-            if name not in (JOBS[job].main, "spacing"):
+        for name, argument in STEPS[job].arguments.items():
+            if name not in (STEPS[job].main, "spacing"):
                 _add_job_option(group, argument)
     _add_file_options(command)
     _add_running_options(command)

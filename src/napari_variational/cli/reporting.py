@@ -17,7 +17,7 @@ from napari_variational.batch.plate import count_words, outliers
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.workspace import Outcome, read_json, to_json, totals
 from napari_variational.core.results import NOT_CONVERGED
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import STEPS
 
 FAILED, DOUBTFUL = 1, 3
 _BAR = "{percentage:3.0f}%|{bar:24}| {elapsed}<{remaining} {desc}"
@@ -101,6 +101,8 @@ def _not_converged(outcome: Outcome) -> str:
 def _verdict(outcome: Outcome) -> str:
     state = "converged in" if outcome.converged else "stopped after"
     before = "done by an earlier run: " if outcome.status == "skipped" else ""
+    if not outcome.iterations and "tol" not in outcome.parameters:  # nothing was solved
+        return f"{before}{outcome.seconds:.1f} s"
     return (
         f"{before}{state} {outcome.iterations} iterations, "
         f"{outcome.criterion} {outcome.gap:.1e}, {outcome.seconds:.1f} s"
@@ -118,7 +120,7 @@ def _settings(job: str, parameters: dict[str, Any]) -> str:
             return ",".join(map(brief, value)) if len(value) <= 8 else "..."
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
-    defaults = {name: argument.default for name, argument in JOBS[job].arguments.items()}
+    defaults = {name: argument.default for name, argument in STEPS[job].arguments.items()}
     words = {
         name: brief(value)
         for name, value in parameters.items()

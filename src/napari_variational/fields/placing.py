@@ -38,6 +38,22 @@ def with_ndim(matrix: Array, ndim: int) -> Array:
     return resized
 
 
+def homogeneous(linear: Array, shift: Array) -> Array:
+    matrix = np.eye(len(shift) + 1)
+    matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
+    return matrix
+
+
+def stretch(scale: Array, shift: Array) -> Array:
+    """The homogeneous matrix of ``scale * x + shift``."""
+    return homogeneous(np.diag(scale), shift)
+
+
+def pixel_sizes(matrix: Array) -> Array:
+    """The length in the world of a step along each axis, from a homogeneous matrix."""
+    return np.linalg.norm(matrix[:-1, :-1], axis=0)
+
+
 def at_rest(field: Field) -> Field:
     """No displacement on the same grid: pulling through it only resamples."""
     zeros = np.broadcast_to(np.float32(0), field.displacement.shape)

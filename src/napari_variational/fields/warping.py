@@ -252,7 +252,7 @@ def warp(
     if interpolation == "auto":
         interpolation = "nearest" if holds_labels(items) else "linear"
     dtype = image.dtype if interpolation == "nearest" else result_dtype(image)
-    fill = _read_fill(fill, dtype)
+    fill = read_fill(fill, dtype)
 
     space = iter(fields.shape[-len(field) :])
     shape = [n if axis in channel + batch else next(space) for axis, n in enumerate(image.shape)]
@@ -401,7 +401,7 @@ def _field_of_each_item(
     )
 
 
-def _read_fill(fill: float | None, dtype: np.dtype[np.generic]) -> float | None:
+def read_fill(fill: float | None, dtype: np.dtype[np.generic]) -> float | None:
     if dtype.kind == "f":
         is_nan = isinstance(fill, float | np.floating) and np.isnan(fill)
         return fill if is_nan else checks.optional_number("fill", fill)

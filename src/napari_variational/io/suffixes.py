@@ -39,7 +39,7 @@ _FORMATS = (
 # A suffix comes before those that it ends in.
 READABLE = {suffix: entry for entry in _FORMATS for suffix in entry.suffixes}
 WRITABLE = tuple(suffix for entry in _FORMATS for suffix in entry.written)
-FIELDS = (".nvfield", ".flo", ".mha")
+FIELDS = (".nvfield", ".flo", ".mha", ".field.tif")
 DTYPES = ("same", "uint8", "uint16", "int16", "float32", "float64")
 _LITTER = (".ds_store", "thumbs.db", "desktop.ini")
 
@@ -59,7 +59,7 @@ def is_litter(name: str) -> bool:
 def suffix_of(path: Path) -> str:
     """In lower case; empty if it is no known one."""
     name = path.name.lower()
-    return next((suffix for suffix in (*READABLE, *FIELDS) if name.endswith(suffix)), "")
+    return next((suffix for suffix in (*FIELDS, *READABLE) if name.endswith(suffix)), "")
 
 
 def stem_of(path: Path) -> str:

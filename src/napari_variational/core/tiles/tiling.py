@@ -308,7 +308,8 @@ def _describe(grid: Grid, layout: Layout, has_seams: bool) -> str:
 
 def _output(product: Product, tried: Array, pilot: Shape, grid: Grid, layout: Layout) -> TiledArray:
     """``tried`` is what the pilot run made of a part of the shape ``pilot``."""
-    axes = product.axes(len(grid.shape), layout.channel_axis)
+    has_channels = tried.ndim == len(grid.shape) + product.components
+    axes = product.axes(len(grid.shape), None if has_channels else layout.channel_axis)
     rows = []
     for axis, length in zip(axes, tried.shape, strict=True):
         if axis is None:

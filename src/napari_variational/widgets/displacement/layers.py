@@ -13,14 +13,14 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field, placing
-from napari_variational.fields.placing import Placed, with_ndim
+from napari_variational.fields.placing import Placed, pixel_sizes, stretch, with_ndim
 from napari_variational.io.metadata import unit_name
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.outputs import image_style
 from napari_variational.widgets.layers.region import grid_shape
-from napari_variational.widgets.layers.world import homogeneous, is_calibrated, to_world
+from napari_variational.widgets.layers.world import is_calibrated, to_world
 
 FIELD_KEY = "displacement"  # in the metadata of a Vectors layer, whose data is only a picture
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -100,16 +100,6 @@ def placed(layer: Layer, grid_to_world: Array, units: Sequence[str]) -> Placed:
         if pixel_sizes(level)[-1] <= 1.001 * wanted:
             chosen = Placed(data, level)
     return chosen
-
-
-def pixel_sizes(matrix: Array) -> Array:
-    """The length in the world of a step along each axis, from a homogeneous matrix."""
-    return np.linalg.norm(matrix[:-1, :-1], axis=0)
-
-
-def stretch(scale: Array, shift: Array) -> Array:
-    """The homogeneous matrix of ``scale * x + shift``."""
-    return homogeneous(np.diag(scale), shift)
 
 
 def placement_of(layer: Layer) -> dict[str, Any]:

@@ -9,13 +9,7 @@ from napari.viewer import Viewer
 from numpy.typing import ArrayLike
 
 from napari_variational._types import Array
-from napari_variational.fields.placing import transformed, with_ndim
-
-
-def homogeneous(linear: Array, shift: Array) -> Array:
-    matrix = np.eye(len(shift) + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
-    return matrix
+from napari_variational.fields.placing import homogeneous, transformed, with_ndim
 
 
 def data_to_world(layer: Any) -> Array:
