@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from skimage.segmentation import find_boundaries
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Window
@@ -168,12 +169,12 @@ def grown(found: Measurements, pixel: Sequence[int]) -> tuple[Pixels, bool]:
         values[~known] = np.median(values[known])
         blur = max(c.blur * width, 1) / pitch
         smooth = ndimage.gaussian_filter(values, blur)
-        slope = ndimage.gaussian_gradient_magnitude(values, blur)
+        slope = _slope(smooth, pitch)
         # Flipping every other sign leaves white noise as it is, and cancels all that is smooth.
-        noise = ndimage.gaussian_gradient_magnitude((values - smooth) * signs, blur)
+        noise = _slope(ndimage.gaussian_filter((values - smooth) * signs, blur), pitch)
         floor = max(np.quantile(noise, 0.25), 1e-3 * slope.max(), 1e-30)
         for region in _regions(smooth, room, rim, at):
-            edge = slope[region & ~ndimage.binary_erosion(region)].mean() / floor
+            edge = slope[find_boundaries(region)].mean() / floor
             score = edge * math.exp(-0.5 * (math.log(region.sum() / size) / c.size_spread) ** 2)
             if edge > c.least_edge and score > best:
                 best, shape = score, region
@@ -182,6 +183,12 @@ def grown(found: Measurements, pixel: Sequence[int]) -> tuple[Pixels, bool]:
         others[at] = False
         shape = free & (ndimage.distance_transform_edt(others, pitch) <= width / 2)
     return _in_labels(shape, tuple(box), grid.batch_axes), best > 0
+
+
+def _slope(values: Array, pitch: Array) -> Array:
+    steps = enumerate(pitch)
+    along = [ndimage.correlate1d(values, np.array([-0.5, 0, 0.5]) / step, a) for a, step in steps]
+    return np.linalg.norm(along, axis=0)
 
 
 def _typical(found: Measurements, pitch: Array) -> tuple[float, float, float]:
@@ -198,7 +205,7 @@ def _regions(smooth: Array, free: Array, rim: Array, at: tuple[int, ...]) -> Ite
     for values in (smooth, -smooth):
         for level in np.linspace(values[at], values[free].min(), _LEVELS + 1)[:-1]:
             pieces, _ = ndimage.label(free & (values >= level))
-            if (region := pieces == pieces[at])[rim].any():
+            if (region := pieces == pieces[at])[rim].any() or region.all():
                 break
             (box,) = ndimage.find_objects(region.view(np.uint8))
             region[box] = ndimage.binary_fill_holes(region[box]) & free[box]

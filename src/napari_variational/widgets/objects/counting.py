@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from magicgui.widgets import Label, SpinBox
 from napari.layers import Layer
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
@@ -25,6 +26,7 @@ from napari_variational.widgets.layers.marks import (
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import CHANNEL, Region
 from napari_variational.widgets.layers.seeds import batch_axes_of
+from napari_variational.widgets.layers.stacking import is_painting
 from napari_variational.widgets.objects.live import (
     Edit,
     LiveTable,
@@ -155,6 +157,7 @@ class Counter:
         self.count = add(Label(label="Found", tooltip="The number of objects."), **row)
         self.count.name = ""  # it is no setting for a recipe
         self.count.native.setWordWrap(True)
+        self.count.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
         tools = CorrectionTools(panel, self.live_table, panel.status.say, self._take_back)
         self.tools = add(tools, labelled=False, **row)
         tooltip = "The id of the class to count. At 0, the examples', or the first of objects."
@@ -221,6 +224,9 @@ class Counter:
         )
         for output in update.outputs:
             if isinstance(output, Objects) and layer is not None:
+                is_new = self.table is None or self.table.layer is not layer
+                if is_new and not is_painting(self._panel.viewer):
+                    self._panel.viewer.layers.selection.active = layer
                 self._leave_table()
                 forget_history(layer)
                 unit, axis = unit_name(layer.units[-1]), channel_axis_of(region.roles)
@@ -232,6 +238,7 @@ class Counter:
     def layer_removed(self, layer: Layer) -> None:
         if self.table is not None and layer is self.table.layer:
             self._leave_table()
+            self._show_classes(True)
         if self._shown is not None and layer.unique_id == self._shown.region.layer_id:
             self._shown = None  # let its memory go
         self._show_count()
@@ -252,6 +259,11 @@ class Counter:
             self.table.flush()
         return self._corrected
 
+    def _show_classes(self, visible: bool) -> None:
+        """Their tint would go on marking an object that has been deleted."""
+        if (layer := self._panel.results.get(self._panel.result_key)) and layer.visible != visible:
+            layer.visible = visible
+
     def _show_count(self) -> None:
         if (table := self.table) is None or self._shown is None:
             self.count.value = ""
@@ -266,6 +278,7 @@ class Counter:
         table, shown = self.table, self._shown
         if edit is None or table is None or shown is None or table.layer not in self._panel.results:
             return
+        self._show_classes(False)
         steps = list(self._corrected.of(shown.region, shown.label))
         if edit.kind == "undone":
             self._undone += steps[-1:]

@@ -53,7 +53,8 @@ def write(layer: Labels, pixels: Pixels, number: int, channel_axis: int | None) 
             f"'{layer.name}' has no number left in {layer.data.dtype}. Give it a larger type with "
             "'Convert data type' in the menu of the layer list."
         )
-    layer.data_setitem(on_all_channels(pixels, layer.data.shape, channel_axis), number, False)
+    with layer.block_history():  # or napari would report it before it is made
+        layer.data_setitem(on_all_channels(pixels, layer.data.shape, channel_axis), number, False)
     layer.refresh(extent=False, thumbnail=False)
 
 
@@ -188,4 +189,4 @@ def counts_in_words(counts: Array, frame: tuple[int, ...] | None, more: str = ""
         return count_words(counts.ravel().tolist()) + more
     low, high = counts.min(), counts.max()
     spread = f"{low} to {high}" if low < high else "the same"
-    return f"{count_words([counts[frame]])}{more} in this frame; {spread} in all {counts.size}"
+    return f"{count_words([int(counts[frame])])}{more} in this frame; {spread} in all {counts.size}"

@@ -154,6 +154,7 @@ class ToolRow(Container):
         self._layer: Labels | None = None
         self.held: Tool | None = None
         self._is_panning, self._listeners = False, Listeners()
+        self._check_timer = panel.timer(0, self._check_selection)
         self._follow = partial(self._on_press)
         self.keys: dict[str, Callable[..., Any]] = {
             "Escape": lambda _: self.release(),
@@ -200,10 +201,17 @@ class ToolRow(Container):
         layer.mouse_drag_callbacks.append(self._follow)
         for key, action in self.keys.items():
             layer.bind_key(key, action, overwrite=True)
-        for emitter in (viewer.layers.selection.events.active, layer.events.mode):
-            self._listeners.add(emitter, self.release)
+        self._listeners.add(layer.events.mode, self.release)
+        self._listeners.add(viewer.layers.selection.events.active, self._on_selection)
         self[tool.text.lower().replace(" ", "_")].native.setChecked(True)
         self._say(tool.advice)
+
+    def _on_selection(self, _: object = None) -> None:
+        self._check_timer.start()  # a result that is being added is selected for a moment
+
+    def _check_selection(self) -> None:
+        if self._panel.viewer.layers.selection.active is not self._layer:
+            self.release()
 
     def _let_go(self) -> None:
         self._listeners.clear()

@@ -18,7 +18,7 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QVBoxLayout
 
-from napari_variational._errors import BAD_INPUT, InputError, explain
+from napari_variational._errors import BAD_INPUT, FORESEEN, InputError, explain
 from napari_variational._stopping import Stopped, stoppable
 from napari_variational.batch.naming import Input, check_output
 from napari_variational.batch.planning import Batch, Event, plan_batch
@@ -40,6 +40,7 @@ from napari_variational.widgets.panels.batch_form import (
     Rows,
     warnings_of,
 )
+from napari_variational.widgets.panels.batch_thumbnails import Thumbnail, read_thumbnail
 from napari_variational.widgets.recipes.chains import (
     Store,
     chain_recipe,
@@ -50,6 +51,7 @@ from napari_variational.widgets.recipes.chains import (
 from napari_variational.widgets.recipes.made import made_of
 
 Pair = tuple[list[LayerData], list[LayerData]]
+Drawn = tuple[int, Thumbnail]  # with the number of its file
 _GAP, _FILL = 0.04, 0.95  # of the input's width, and of the canvas
 _NEWS_MS = 100
 _HINT = "Choose the steps and a folder of images, and press Run."
@@ -57,7 +59,7 @@ _HINT = "Choose the steps and a folder of images, and press Run."
 
 @dataclass(frozen=True)
 class Work:
-    """``news`` gets the `Batch` and then its events, as a runner would drop some of them."""
+    """``news`` gets the `Batch`, its events and thumbnails, as a runner would drop some of them."""
 
     recipe: Path | Sequence[Request]
     inputs: Path
@@ -65,7 +67,7 @@ class Work:
     reading: Reading
     planning: dict[str, Any]
     cluster: tuple[int | None, str | None]
-    news: "queue.SimpleQueue[Batch | Event]" = field(default_factory=queue.SimpleQueue)
+    news: "queue.SimpleQueue[Batch | Event | Drawn]" = field(default_factory=queue.SimpleQueue)
     # Unlike the runner's own stop, this ends only once the tiles and the cluster have.
     stop: threading.Event = field(default_factory=threading.Event)
 
@@ -84,6 +86,12 @@ class Work:
         ):
             while not self.stop.is_set() and (event := next(events, None)) is not None:
                 self.news.put(event)
+                number, news = event
+                if number is not None and isinstance(news, Outcome) and news.counts:
+                    with suppress(*FORESEEN):  # its row does without
+                        self.news.put(
+                            (number, read_thumbnail(batch.items[number], news.outputs[-1]))
+                        )
                 yield bare_progress()
         yield bare_progress(done=True)
 
@@ -231,7 +239,9 @@ class BatchPanel(DockPanel):
     def open_row(self, number: int) -> None:
         """Show a file, with its result if it has one."""
         outcome, name = self.rows.outcomes.get(number), self.rows.name(number)
-        result = outcome.outputs[0] if outcome is not None and outcome.outputs else None
+        result = None
+        if outcome is not None and outcome.outputs:
+            result = outcome.outputs[-1 if outcome.counts else 0]  # the objects that were counted
         reading = partial(read_pair, self.rows.inputs[number], result)
         self._opener.start(reading, partial(self._show_pair, name))
 
@@ -287,6 +297,8 @@ class BatchPanel(DockPanel):
                 self.rows.show_inputs(news.inputs)
                 if any(work.cluster):
                     self.message.say("Waiting for the cluster\N{HORIZONTAL ELLIPSIS}")
+            elif not isinstance(news, Event):
+                self.rows.show_thumbnail(*news)
             elif isinstance(news.news, Outcome):
                 assert news.number is not None
                 self.rows.show_outcome(news.number, news.news)
@@ -314,6 +326,7 @@ class BatchPanel(DockPanel):
         left = [number for number in range(count) if number not in outcomes]
         for number in left:
             self.rows.show_state(number, WAITING)
+        self.rows.compare()
         self._show_fraction(len(outcomes) / max(count, 1))
         self._show_buttons("Resume" if left else "Run")
         if update.outcome == "failed":
@@ -325,10 +338,12 @@ class BatchPanel(DockPanel):
             words = totals(outcomes.values()).replace("skipped", "done earlier")
             if any(outcome.outputs for outcome in outcomes.values()):
                 words += f" The results are in '{work.output.name}'."
-            self.message.say(words, error=bool(troubled))
+            far = len(self.rows.outliers)
+            warnings = [f"{far} {'count stands' if far == 1 else 'counts stand'} out."] * bool(far)
+            self.message.say(words, error=bool(troubled), warnings=warnings)
             self.message.setToolTip(str(work.output))
-            if troubled:
-                self.rows.setCurrentItem(self.rows.topLevelItem(troubled[0]))
+            for number in [*troubled, *sorted(self.rows.outliers)][:1]:
+                self.rows.setCurrentItem(self.rows.topLevelItem(number))
 
     def _show_pair(self, name: str, pair: Pair) -> None:
         hid = self._beside.show(pair)

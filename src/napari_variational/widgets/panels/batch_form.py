@@ -2,15 +2,15 @@
 
 import html
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import CheckBox, Container, Label, LineEdit, PushButton
 from napari.layers import Layer
 from napari.viewer import Viewer
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtGui import QColor, QKeyEvent
+from qtpy.QtCore import QSize, Qt, QUrl, Signal
+from qtpy.QtGui import QColor, QIcon, QKeyEvent, QTextDocument
 from qtpy.QtWidgets import (
     QFileDialog,
     QHeaderView,
@@ -23,6 +23,7 @@ from qtpy.QtWidgets import (
 
 from napari_variational._errors import InputError
 from napari_variational.batch.naming import Input
+from napari_variational.batch.plate import count_words, outliers
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.workspace import Outcome
 from napari_variational.core.results import NOT_CONVERGED
@@ -30,6 +31,7 @@ from napari_variational.io.suffixes import DTYPES, suffix_of, typed_path
 from napari_variational.widgets.base.status import ERROR_COLOUR
 from napari_variational.widgets.controls.basic import LayerChoice, Numbers, OptionalNumber, choice
 from napari_variational.widgets.controls.form import Form
+from napari_variational.widgets.panels.batch_thumbnails import Thumbnail, common_limits, drawn
 from napari_variational.widgets.recipes.made import made_of
 
 RESULTS = "results"  # the output folder within the input folder, unless another is chosen
@@ -45,7 +47,8 @@ _TYPES = (
 _FLAG = re.compile(r"(?:\b([Pp])ass )?--([a-z-]+)")
 WAITING, SOLVING = "waiting", "solving"
 WARNING_COLOUR = "#d98200"
-_NAME, _STATE, _WORDS = range(3)
+_NAME, _STATE, _WORDS, _COUNT = _COLUMNS = range(4)
+_ICON, _IN_DETAILS = 44, 112  # pixels
 _HINT = "Click a file for all its notes. A double click opens its result beside it."
 
 
@@ -220,23 +223,25 @@ class Rows(QTreeWidget):
         self._reword = reword
         self.inputs: list[Input] = []
         self.outcomes: dict[int, Outcome] = {}
-        self.setHeaderLabels(["File", "State", "Warnings"])
+        self.thumbnails: dict[int, Thumbnail] = {}
+        self.outliers: dict[int, str] = {}
+        self.setHeaderLabels(["File", "State", "Warnings", "Count"])
+        self.header().moveSection(_COUNT, 1)
+        self.setIconSize(QSize(_ICON, _ICON))
         self.setRootIsDecorated(False)
-        self.setUniformRowHeights(True)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setMinimumHeight(90)
         self.header().setSectionResizeMode(QHeaderView.ResizeMode.Interactive)
-        self.setColumnWidth(_NAME, 110)
-        self.setColumnWidth(_STATE, self.fontMetrics().horizontalAdvance("not converged") + 16)
         self.details = QTextBrowser()
         self.details.setPlaceholderText(_HINT)
-        self.details.setFixedHeight(5 * self.fontMetrics().lineSpacing())
         self.currentItemChanged.connect(self._show_details)
         self.itemDoubleClicked.connect(self._open_current)
+        self.show_inputs([])
 
     def show_inputs(self, inputs: list[Input]) -> None:
-        self.inputs, self.outcomes = inputs, {}
+        self.inputs, self.outcomes, self.thumbnails, self.outliers = inputs, {}, {}, {}
         self.clear()
+        self._make_room(for_counts=False)
         self.addTopLevelItems(
             [QTreeWidgetItem([self.name(n), WAITING]) for n in range(len(inputs))]
         )
@@ -255,12 +260,50 @@ class Rows(QTreeWidget):
         self.outcomes[number] = outcome
         row, (warnings, _) = self.topLevelItem(number), self._words(outcome)
         self.show_state(number, _state(outcome), " ".join(" ".join(warnings).split()))
-        for column in (_NAME, _STATE, _WORDS):
+        if outcome.counts:
+            self._make_room(for_counts=True)
+            row.setText(_COUNT, _count(outcome))
+        for column in _COLUMNS:
             row.setToolTip(column, self._as_html(number))
             if warnings:
                 row.setForeground(column, QColor(_colour(outcome)))
         if row is self.currentItem():
             self._show_details()
+
+    def show_thumbnail(self, number: int, thumbnail: Thumbnail) -> None:
+        self.thumbnails[number] = thumbnail
+        self._draw([number])
+
+    def compare(self) -> None:
+        """Draw all files at one contrast, and mark the counts that stand out."""
+        self.outliers = outliers({number: each.counts for number, each in self.outcomes.items()})
+        self._draw(self.thumbnails)
+        for number, side in self.outliers.items():
+            row, bold = self.topLevelItem(number), self.font()
+            bold.setBold(True)
+            row.setText(_COUNT, f"{_count(self.outcomes[number])} {side}")
+            for column in (_NAME, _COUNT):
+                row.setFont(column, bold)
+                row.setForeground(column, QColor(WARNING_COLOUR))
+                row.setToolTip(column, self._as_html(number))
+        self._show_details()
+
+    def _draw(self, numbers: Collection[int]) -> None:
+        limits = common_limits(self.thumbnails.values()) if numbers else (0, 1)
+        for number in numbers:
+            self.topLevelItem(number).setIcon(_NAME, QIcon(drawn(self.thumbnails[number], limits)))
+
+    def _make_room(self, *, for_counts: bool) -> None:
+        if self.isColumnHidden(_COUNT) == for_counts:
+            metrics = self.fontMetrics()
+            self.setColumnHidden(_COUNT, not for_counts)
+            self.setColumnWidth(_NAME, 110 + _ICON // 2 * for_counts)
+            self.setColumnWidth(_COUNT, metrics.horizontalAdvance("0000 high") + 16)
+            widest = "doubtful" if for_counts else "not converged"
+            self.setColumnWidth(_STATE, metrics.horizontalAdvance(widest) + 16)
+            self.details.setFixedHeight(
+                _IN_DETAILS + 16 if for_counts else 5 * metrics.lineSpacing()
+            )
 
     def keyPressEvent(self, event: QKeyEvent) -> None:
         if event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter):
@@ -276,6 +319,11 @@ class Rows(QTreeWidget):
         lines = [f"<b>{html.escape(self.name(number))}</b>"]
         if (outcome := self.outcomes.get(number)) is not None:
             warnings, notes = self._words(outcome)
+            if number in self.outliers:
+                count = count_words(outcome.counts)
+                warnings.insert(0, f"{count} is {self.outliers[number]} for this batch.")
+            elif outcome.counts:
+                notes.insert(0, f"{count_words(outcome.counts)}.")
             if outcome.outputs:
                 names = ", ".join(path.name for path in outcome.outputs)
                 notes.append(f"Made {names} in {outcome.seconds:.1f} s.")
@@ -286,11 +334,22 @@ class Rows(QTreeWidget):
 
     def _show_details(self, *_: object) -> None:
         number = self.currentIndex().row()
-        self.details.setHtml(self._as_html(number) if 0 <= number < len(self.inputs) else "")
+        text = self._as_html(number) if 0 <= number < len(self.inputs) else ""
+        if number in self.thumbnails:
+            picture = self.topLevelItem(number).icon(_NAME).pixmap(_IN_DETAILS)
+            kind = QTextDocument.ResourceType.ImageResource
+            self.details.document().addResource(kind, QUrl("thumbnail"), picture)
+            text = f'<table><tr><td><img src="thumbnail"></td><td>{text}</td></tr></table>'
+        self.details.setHtml(text)
 
     def _open_current(self, *_: object) -> None:
         if (number := self.currentIndex().row()) >= 0:
             self.opened.emit(number)
+
+
+def _count(outcome: Outcome) -> str:
+    low, high = min(outcome.counts), max(outcome.counts)
+    return f"{low}\N{EN DASH}" * (low < high) + str(high)
 
 
 def _colour(outcome: Outcome) -> str:

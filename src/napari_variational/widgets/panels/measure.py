@@ -115,6 +115,12 @@ def likely_labels(viewer: Viewer, layers: list[Labels]) -> Labels | None:
     return next(counted, layer)
 
 
+def _segmented(layer: Labels | None) -> tuple[Any, Any]:
+    """The image and its region, if a panel made the layer."""
+    made = None if layer is None else made_of(layer)
+    return next(iter(made.regions.items() if made else ()), (None, None))
+
+
 class MeasurePanel(DockPanel):
     """The table of any Labels layer. It follows every edit, and every choice, by itself."""
 
@@ -125,6 +131,7 @@ class MeasurePanel(DockPanel):
         self.live: LiveTable | None = None  # if the labels can be edited in place
         self._passing = np.zeros(0, bool)
         self._worker, self._timer = BackgroundCall(self), self.timer(_DELAY_MS, self._measure)
+        self._fit_timer = self.timer(_DELAY_MS, self._fit_form)
         self._inputs, self._watcher = Listeners(), EditWatcher(self.measure)
         self.message, self.count = Message(lines=2), Message(lines=1)
         self.plot, self.view = CountPlot(), TableView()
@@ -182,7 +189,7 @@ class MeasurePanel(DockPanel):
         buttons.addWidget(self.finder.native, 5)
         buttons.addWidget(self.save_button.native, 2)
         column.setContentsMargins(6, 6, 6, 6)
-        column.addWidget(self.form, 4)
+        column.addWidget(self.form, 9)
         for widget, stretch in ((self.count, 0), (self.plot, 0), (self.view, 5), (self.message, 0)):
             column.addWidget(widget, stretch)
         column.addLayout(buttons)
@@ -246,6 +253,7 @@ class MeasurePanel(DockPanel):
         earlier = self._images()
         self.all_channels.show_layer(self.image.layer)
         self.form.refresh()
+        self._fit_timer.start()
         if self._images() != earlier:
             self.measure()
 
@@ -271,20 +279,24 @@ class MeasurePanel(DockPanel):
         self.tools.release()
         self.finder.release()
         layer, images = self.source.layer, [each for each in self.image.choices if each]
-        made = None if layer is None else made_of(layer)
-        source, region = next(iter(made.regions.items()), (None, None)) if made else (None, None)
+        source = _segmented(layer)[0]
         if source not in images and layer is not None:
             alike = [each for each in images if grid_shape(each)[-2:] == grid_shape(layer)[-2:]]
             source = likely_image(self.viewer, alike or images)
-        self.image.value = None if source is None else raw_of(self.viewer, source)
-        self._adopt_calibration()
+        with self.image.changed.blocked():
+            self.image.value = None if source is None else raw_of(self.viewer, source)
+        self._guess_roles()
+        self._on_image()
+
+    def _guess_roles(self) -> None:
+        """Those that it was segmented with. Other labels have no channels, unless they say so."""
+        region = _segmented(layer := self.source.layer)[1]
         with self.axes.changed.blocked():
             self.axes.show_layer(layer)
             if region is not None and len(region.roles) == layer.ndim:
                 self.axes.roles = list(region.roles)
             elif layer is not None and not axis_letters(layer.axis_labels):
                 self.axes.roles = [ONE_BY_ONE if r == CHANNEL else r for r in self.axes.roles]
-        self._on_image()
 
     def _on_image(self) -> None:
         self.all_channels.show_layer(self.image.layer)
@@ -293,13 +305,18 @@ class MeasurePanel(DockPanel):
         self.measure()
 
     def _adopt_calibration(self) -> None:
-        """Most programs save labels without a voxel size, and they then lie beside their image."""
+        """Most programs save labels without the names of axes or a voxel size."""
         layer, image = self.source.layer, self.image.layer
-        if layer is None or image is None or is_calibrated(layer) or not is_calibrated(image):
+        if layer is None or image is None or _segmented(layer)[0] is not None:
             return
         axes = list(without(range(image.ndim), self._channel_axis(image)))[-layer.ndim :]
-        if tuple(grid_shape(image)[axis] for axis in axes) == grid_shape(layer):
-            for name in ("scale", "translate", "units", "axis_labels"):
+        if tuple(grid_shape(image)[axis] for axis in axes) != grid_shape(layer):
+            return
+        if axis_letters(image.axis_labels) and not axis_letters(layer.axis_labels):
+            layer.axis_labels = tuple(image.axis_labels[axis] for axis in axes)
+            self._guess_roles()
+        if is_calibrated(image) and not is_calibrated(layer):
+            for name in ("scale", "translate", "units"):
                 setattr(layer, name, tuple(getattr(image, name)[axis] for axis in axes))
             layer.metadata["calibration"] = f"'{layer.name}' got its voxel size from its image."
             self.viewer.fit_to_view()
@@ -315,6 +332,11 @@ class MeasurePanel(DockPanel):
         is_shown = layer is not None and layer.ndim == len(self.axes)
         self.voxel_size.show_layer(layer, self._spatial_axes() if is_shown else [])
         self.axes_line.show_axes(self.axes, self.voxel_size.value)
+        self._fit_timer.start()
+
+    def _fit_form(self) -> None:
+        """The table gets the height that the controls do not need."""
+        self.form.setMaximumHeight(self.form.widget().sizeHint().height())
 
     def _set_voxel_size(self) -> None:
         if (layer := self.source.layer) is not None and (axes := self._spatial_axes()):

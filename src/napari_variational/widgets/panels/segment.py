@@ -1,6 +1,7 @@
 """The Segment panel."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from napari_variational.widgets.layers.marks import (
 )
 from napari_variational.widgets.layers.outputs import Output, highlight_style, label_colours
 from napari_variational.widgets.layers.region import CHANNEL, Region, grid_shape
+from napari_variational.widgets.layers.results import Provenance
 from napari_variational.widgets.layers.seeds import (
     labels_lacking,
     read_examples,
@@ -195,6 +197,11 @@ class SegmentPanel(JobPanel):
         seeds = self._seed_layer()
         colormap = None if seeds is None else seed_colormap(seeds)
         return {**super().display(), **self.counter.display(), "colormap": colormap}
+
+    def provenance(self, request: Request) -> Provenance:
+        """While they are counted, the objects are what is selected, and so saved."""
+        made = super().provenance(request)
+        return replace(made, main_key=OBJECTS) if self.show_objects.value else made
 
     def before_show(self, update: Update) -> list[Output]:
         return self.counter.make_room(update.outputs)
