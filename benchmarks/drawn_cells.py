@@ -57,28 +57,34 @@ def _stained(rng, labels, spread=0.2):
 
 
 def _colony(rng, shape):
-    radius, angles, room = rng.uniform(3, 5.5), _field(rng, shape, 25), _field(rng, shape, 25)
-    places = np.argwhere(room > -0.6)
-    bodies = []
-    for place in places[
-        rng.integers(len(places), size=int(1.5 * len(places) / radius ** len(shape)))
-    ]:
-        axis = _direction(rng, len(shape), angles[tuple(place)] + rng.normal(0, 0.25))
-        half = radius * rng.uniform(1.2, 3.2)
-        bodies.append((place, half + radius, _capsule(axis, half, radius)))
-    return *_packed(rng, shape, bodies, 0.08), radius
+    """Rods, most of which lie along the side of an earlier one."""
+    radius, room = rng.uniform(2.8, 5.5), _field(rng, shape, 25)
+    places, bodies = np.argwhere(room > -0.4), []
+    count = int(0.6 * len(places) / radius ** len(shape))
+    for place in places[rng.integers(len(places), size=count)]:
+        angle = rng.uniform(0, np.pi)
+        for _ in range(rng.integers(1, 7)):
+            axis, half = _direction(rng, len(shape), angle), radius * rng.uniform(1.2, 3.5)
+            bodies.append((place, half + radius, _capsule(axis, half, radius)))
+            across = _direction(rng, len(shape), angle + np.pi / 2)
+            place = place + radius * (rng.uniform(1.75, 2.1) * across + rng.normal() * axis)
+            place, angle = place.clip(0, np.array(shape) - 1), angle + rng.normal(0, 0.08)
+    return *_packed(rng, shape, bodies, 0.12), radius
 
 
 def rods(rng, shape):
     labels, depth, radius = _colony(rng, shape)
-    return _recorded(rng, depth * _stained(rng, labels), radius / 4), labels
+    light = depth * _stained(rng, labels)
+    light += rng.uniform(0, 1) * ndimage.gaussian_filter(light, 3 * radius)
+    return _recorded(rng, light, radius * rng.uniform(0.2, 0.35)), labels
 
 
 def phase_contrast(rng, shape):
     """Dark rods with a bright halo."""
     labels, depth, radius = _colony(rng, shape)
-    light = 1 - 0.9 * depth + 0.8 * ndimage.gaussian_filter(depth, 2.5 * radius)
-    return _recorded(rng, light, radius / 4), labels
+    depth = depth ** rng.uniform(0.4, 1)
+    light = 1 - 1.3 * depth + 0.8 * ndimage.gaussian_filter(depth, 2.5 * radius)
+    return _recorded(rng, 4 * light.clip(0), radius * rng.uniform(0.2, 0.35)), labels
 
 
 def _blobs(rng, shape, radii, overlap, aspects=(1, 1.5), bend=0.0):
@@ -116,21 +122,70 @@ def long_cells(rng, shape):
     return _mottled(rng, labels, depth), labels
 
 
-def membrane_stain(rng, shape):
-    """A sheet of cells with a bright membrane of uneven strength, and a gap in it."""
-    radius = rng.uniform(8, 16 if len(shape) == 2 else 9)
+def branched(rng, shape):
+    """A few cells with long, thin, dim processes."""
+    labels, light = np.zeros(shape, int), np.zeros(shape)
+    grid = np.moveaxis(np.indices(shape, np.float32), 0, -1)
+    for _ in range(25):
+        centre, angle, radius = rng.uniform(0, shape), rng.uniform(0, np.pi), rng.uniform(4, 7)
+        away = _ellipsoid(_direction(rng, 2, angle), 2.5 * radius, radius)(grid - centre)
+        thickness = (1 - away**2).clip(0)
+        for side in range(rng.integers(2, 5)):
+            axis = _direction(rng, 2, angle + np.pi * side + rng.normal(0, 0.35))
+            half = radius * rng.uniform(2, 4)
+            arm = _capsule(axis, half, rng.uniform(1.8, 3))(grid - centre - half * axis)
+            thickness = np.maximum(thickness, 0.4 * (1 - arm**2))
+        if not labels[ndimage.binary_dilation(thickness > 0, iterations=2)].any():
+            labels[thickness > 0] = labels.max() + 1
+            light += np.sqrt(thickness.clip(0))
+    return _mottled(rng, labels, light**2) , labels
+
+
+def chromatin(rng, shape):
+    """Nuclei of very unequal brightness, with rims, nucleoli and coarse texture, among debris."""
+    radius = rng.uniform(7, 15)
+    count = int(rng.uniform(0.1, 0.5) * np.prod(shape) / radius**2)
+    labels, depth = _blobs(rng, shape, radius * rng.lognormal(0, 0.2, count), 0.1, (1, 1.9))
+    texture = np.exp(rng.uniform(0.1, 0.3) * _field(rng, shape, rng.uniform(1, radius / 4)))
+    texture *= 1 - rng.uniform(0.3, 0.8) * (_field(rng, shape, radius / 5) * depth > 1.4)
+    texture *= 1 + rng.uniform(0, 0.6) * (depth < 0.5)
+    debris = rng.uniform(0.4, 1) * (_field(rng, shape, 2) > 2.9)
+    return _recorded(rng, np.maximum(_stained(rng, labels, 0.35) * texture, debris)), labels
+
+
+def _sheet(rng, shape, radius):
+    """Cells that touch on all sides, and a gap among them."""
     count = int(np.prod(shape) / radius ** len(shape))
-    labels, _ = _blobs(rng, shape, radius * rng.lognormal(0, 0.2, count), 0.2)
+    labels, _ = _blobs(rng, shape, radius * rng.lognormal(0, 0.2, count), 0.2, (1, 2))
     labels = segmentation.expand_labels(labels, radius)
     room = _field(rng, shape, 30)
     is_kept = ndimage.mean(room, labels, np.arange(labels.max() + 1)) > np.quantile(room, 0.25)
-    labels = segmentation.relabel_sequential(labels * is_kept[labels])[0]
+    return segmentation.relabel_sequential(labels * is_kept[labels])[0]
+
+
+def membrane_stain(rng, shape):
+    """A sheet of cells with a bright membrane of uneven strength."""
+    labels = _sheet(rng, shape, rng.uniform(7, 14 if len(shape) == 2 else 8))
     membrane = segmentation.find_boundaries(labels) * np.exp(0.35 * _field(rng, shape, 5))
     cytoplasm = rng.uniform(0.1, 0.3) * _stained(rng, labels) * (1 + 0.25 * _field(rng, shape, 2))
     return _recorded(rng, 1.2 * membrane + cytoplasm), labels
 
 
-KINDS = rods, phase_contrast, nuclei, mixed_sizes, long_cells, membrane_stain
+def brightfield(rng, shape):
+    """A sheet of granular cells, as bright as the background, whose dark borders have gaps."""
+    radius = rng.uniform(9, 15)
+    labels = _sheet(rng, shape, radius)
+    borders = segmentation.find_boundaries(labels)
+    depth = ndimage.distance_transform_edt(~borders) * (labels > 0) / radius
+    lines = ndimage.gaussian_filter(borders * (1 + 0.6 * _field(rng, shape, 6)).clip(0), 1)
+    grains = 0.12 * _field(rng, shape, 1.5) * depth.clip(0, 1) ** 0.5 + 0.12 * depth.clip(0, 1)
+    return _recorded(rng, 1 + grains - 0.8 * (lines - ndimage.gaussian_filter(lines, 4))), labels
+
+
+KINDS = (
+    *(rods, phase_contrast, nuclei, chromatin),
+    *(mixed_sizes, long_cells, branched, membrane_stain, brightfield),
+)
 
 
 def strokes(rng, truth, count=5):
@@ -159,7 +214,7 @@ def examples(rng, truth, count=5):
 def f1_score(found, truth, given=None):
     """Objects match if they overlap by more than a half. Those that were ``given`` do not count."""
     if given is not None:
-        is_given = ndimage.mean(given > 0, found, np.arange(found.max() + 1)) > 0.5
+        is_given = 2 * np.bincount(found.ravel(), given.ravel() > 0) > np.bincount(found.ravel())
         found, truth = found * ~is_given[found], truth * (given == 0)
     shared = np.zeros((found.max() + 1, truth.max() + 1))
     np.add.at(shared, (found, truth), 1)

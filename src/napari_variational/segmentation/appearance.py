@@ -21,15 +21,16 @@ from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.layout import Layout
 from napari_variational.segmentation.classifier import Classifier, telling_channels, train
 from napari_variational.segmentation.examples import DEEPEST, Lesson
-from napari_variational.segmentation.features import PER_CHANNEL, Features, features_of
+from napari_variational.segmentation.features import FEATURE_SCALES, PER_CHANNEL, Features, features_of
 from napari_variational.segmentation.illumination import Levels
 from napari_variational.segmentation.network import Network, train_network
 
 _FORMAT, _VERSION = "napari-variational appearance", 2
 _MOST_PIXELS = 4000  # of one label
 # The shares in the network's training: of the examples' insides and rings, of strokes on their
-# class and on others, and of unmarked pixels, which stand in for missing background strokes.
-_SHARES = (2.0, 1.0, 1.0, 1.0, 0.3)
+# class and on others, and of unmarked pixels.
+_SHARES = (2.0, 1.0, 1.0, 1.0, 0.0)
+_QUIET = 0.15  # of the unmarked pixels stand in for the background if it has no strokes
 
 
 class Origin(NamedTuple):
@@ -168,11 +169,14 @@ class Appearance:
         lesson, labels = self._lesson, self._labels
         assert lesson is not None
         is_inside, is_own = lesson.depths > 0, labels == lesson.label
-        groups = np.concatenate([1 - is_inside, np.select([is_own, labels > 0], [2, 3], 4)])
+        if not (is_other := (labels > 0) & ~is_own).any():  # on a plain background all is near 0
+            is_coarse = np.tile(FEATURE_SCALES > 2, self.channels)
+            activity = np.abs(self._table[is_coarse], dtype=np.float32).sum(axis=0)
+            is_other = ~is_own & (activity <= np.quantile(activity[~is_own], _QUIET))
+        groups = np.concatenate([1 - is_inside, np.select([is_own, is_other], [2, 3], 4)])
         is_object = np.isin(groups, (0, 2))
         depths = np.concatenate([lesson.depths / DEEPEST, np.where(is_own, np.nan, 0)])
         shares = (np.array(_SHARES) / np.bincount(groups, minlength=5).clip(1))[groups]
-        shares[groups == 4] *= 3 not in groups
         table = np.hstack([lesson.table, self._table])
         used = features_of(telling_channels(table[:, groups < 4], is_object[groups < 4]))
         return train_network(table, np.array([is_object, depths], np.float32), shares, used)

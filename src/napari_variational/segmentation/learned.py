@@ -214,6 +214,8 @@ class LearnedCosts(DataTerm):
         pitch = self.exposure.pitch
         grain = min(self.appearance._width / 4, _GRAIN)
         fine = smoothed(evidence, grain / pitch)
+        if self.appearance._lesson is not None:  # examples have shown where outlines lie
+            return fine
         return fine + _SHARPEN * (fine - smoothed(fine, _SURROUND / pitch))
 
     def natural_weight(self, item: Item, costs: Array) -> float:
