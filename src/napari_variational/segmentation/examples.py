@@ -77,7 +77,7 @@ def study(examples: Array, pitch: Array) -> tuple[Array, Array, Array]:
             index = np.array(np.nonzero(side))
             index = index[:, spread_indices(index.shape[1], max(most // len(boxes), 1))]
             places.append(np.ravel_multi_index(tuple(index + corner), objects.shape))
-            depths.append(np.ceil(DEEPEST * depth[*index] / depth.max()).astype(np.int8))
+            depths.append(np.ceil(DEEPEST * (depth[*index] / depth.max())).astype(np.int8))
         if not is_section(box):
             ends = zip(box, objects.shape, strict=True)
             is_cut = any(c.start == 0 or c.stop == n for c, n in ends)
