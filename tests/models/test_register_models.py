@@ -90,7 +90,7 @@ def test_the_edge_of_a_round_field_of_view_does_not_hold_the_images():
     pair = (stop * (2 + 0.5 * image) for image in (reference(truth), MOVING))
     result = nv.register(*map(noisy, pair, (0.01, 0.01), (3, 4)))
     assert np.abs(result.displacement - truth)[:, lit].mean() < 0.1
-    assert any("round field of view" in note for note in result.notes)
+    assert any("field stop" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("model", ["rigid", "deformable"])
@@ -158,16 +158,71 @@ def test_the_images_refine_rough_landmarks(rng):
     assert miss(result.displacement, truth) < 0.3
 
 
-LINE = [(10, 10), (20, 20), (40, 40)]
+def test_rough_landmarks_leave_a_clear_match_as_it_is(rng):
+    truth = field_of(MAPS["affine"], SHAPE) + bend(SHAPE, 1.5)
+    pair, clicks = (reference(truth), MOVING), partners(truth) + rng.normal(0, 1.5, (5, 2))
+    plain, marked = nv.register(*pair), nv.register(*pair, landmarks=(POINTS, clicks))
+    np.testing.assert_array_equal(marked.displacement, plain.displacement)
+    left = np.linalg.norm(clicks - partners(plain.displacement), axis=1)
+    np.testing.assert_allclose(marked.landmark_residuals, left, atol=1e-4)
+    assert (marked.warnings, plain.landmark_residuals.shape) == ((), (0,))
+
+
+@pytest.mark.parametrize("is_related", [True, False])
+def test_a_misclick_is_named_and_left_out(is_related):
+    truth = field_of(about_centre(turn(10), (3, -4), SHAPE), SHAPE)
+    clicks = partners(truth) + np.outer(np.arange(5) == 3, (-25, -20))
+    first = reference(truth) if is_related else noisy(cells(SHAPE, 7))
+    result = nv.register(first, MOVING, landmarks=(POINTS, clicks))
+    assert result.matched
+    assert miss(result.displacement, truth) < 0.1
+    assert result.landmark_outliers.tolist() == [False, False, False, True, False]
+    assert result.landmark_residuals[3] == pytest.approx(32, abs=0.5)
+    assert any("landmark pair 4" in warning for warning in result.warnings)
+
+
+def test_one_pair_corrects_its_own_neighbourhood_and_no_other():
+    truth, distance = np.full((2, *SHAPE), 2.0), np.hypot(*(np.indices(SHAPE) - 22))
+    first = np.where(distance < 20, noisy(np.zeros(SHAPE)), reference(truth))
+    result = nv.register(first, MOVING, landmarks=([(22, 22)], [(28, 24)]))
+    assert (result.matched, result.warnings) == (True, ())
+    np.testing.assert_allclose(result.displacement[:, 22, 22], (6, 2), atol=0.05)
+    assert np.abs(result.displacement - truth)[:, distance > 45].max() < 0.15
+
+
+def test_one_pair_chooses_among_the_periods_of_a_lattice():
+    y, x = np.indices(SHAPE) * np.pi / 8
+    pair = noisy(np.cos(y + np.pi / 4) * np.cos(x)), noisy(np.cos(y) * np.cos(x), seed=2)
+    result = nv.register(*pair, model="translation", landmarks=([(40, 40)], [(59, 39)]))
+    assert result.matched
+    np.testing.assert_allclose(result.matrix[:2, 2], (18, 0), atol=0.05)
+
+
+@pytest.mark.parametrize("model", ["rigid", "deformable"])
+def test_a_mirror_image_is_found_and_named(model):
+    matrix = about_centre(turn(50) * [1, -1], (3, -4), SHAPE)
+    result = nv.register(reference(field_of(matrix, SHAPE)), MOVING, model=model)
+    assert result.matched
+    assert miss(result.displacement, field_of(matrix, SHAPE)) < 0.06
+    assert "mirror image" in result.warnings[0]
+
+
+def test_a_symmetric_specimen_is_left_unflipped_with_a_warning():
+    scene = np.minimum(SCENE, SCENE[:, ::-1])
+    truth = np.full((2, *SHAPE), 3.0)
+    result = nv.register(noisy(view(scene, truth)), noisy(middle(scene, SHAPE), seed=2))
+    assert miss(result.displacement, truth) < 0.06
+    assert result.warnings == (
+        "A mirrored match is about as good. If that is the right one, give landmarks.",
+    )
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"landmarks": (POINTS[:2], POINTS[:2])}, "needs 3 pairs of landmarks, but has 2"),
-        ({"landmarks": (LINE, LINE)}, "on one line"),
+        ({"landmarks": np.zeros((2, 0, 2))}, "is empty"),
+        ({"landmarks": (POINTS[[0, 0]], POINTS[:2])}, "at one place"),
         ({"landmarks": (POINTS, POINTS[:4])}, "5 points in the reference and 4"),
-        ({"landmarks": (POINTS, POINTS[:, ::-1])}, "mirror"),
         ({"landmarks": POINTS}, r"shape \(2, pairs, 2\)"),
         ({"landmarks": (POINTS, POINTS * np.nan)}, "NaN"),
         ({"landmarks": (POINTS, POINTS), "method": "convex"}, "stated energy"),

@@ -43,7 +43,7 @@ def draft(arguments: RegisterArguments) -> RegistrationPlan:
                 "landmarks cannot be used with a stated energy. Leave out method, regularizer, "
                 "match='gradient', mismatch, levels and algorithm."
             )
-        landmarks = read_landmarks(a.landmarks, model, geometry)
+        landmarks = read_landmarks(a.landmarks, geometry)
         reported["landmarks"] = np.asarray(a.landmarks, float).tolist()
     return RegistrationPlan.of(
         a,

@@ -176,6 +176,16 @@ def local_contrast(
     return detail
 
 
+def local_correlation(first: Array, second: Array, sides: Array) -> tuple[Array, Array]:
+    """The correlation and the power of the detail near each pixel of two images with channels."""
+    fine, broad, window = ((sigma / sides).tolist() for sigma in (0.8, 2.0, 2.5))
+    a, b = (smooth(x, fine) - smooth(x, broad) for x in (first, second))
+    powers = [smooth(np.sum(x * x, axis=0), window) for x in (a, b)]
+    floored = [power + (1e-4 * power.mean() + 1e-12) for power in powers]
+    power = np.sqrt(floored[0] * floored[1])
+    return smooth(np.sum(a * b, axis=0), window) / power, power
+
+
 def shape_within(space: Shape, spacing: Sequence[float], pixels: int) -> Shape:
     """The finest shape with no more than about this many pixels."""
     shape, pixel = space, min(spacing)

@@ -1,32 +1,27 @@
 """A linear map after a smooth deformation, fitted on one level by Gauss-Newton steps.
 
 The energy is the metric's, plus ``weight`` times the bending energy of a thin plate.
-
-The energy is ``weight * bending + sum of cauchy(error / scale)``. The scale follows the errors
-that remain, so the plate is stiff while the images are far apart or noisy, and yields as they
-come together.
 """
 
-import itertools
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TypeAlias
 
 import numpy as np
 from scipy import ndimage
-from scipy.interpolate import RBFInterpolator
 
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Record, Solution
 from napari_variational.convex.sums import inner
 from napari_variational.core.results import Solver
 from napari_variational.fields import jacobian_determinant
-from napari_variational.fields.warping import resize, sample_at, smooth
+from napari_variational.fields.warping import resize, smooth
 from napari_variational.motion import linear
 from napari_variational.motion.images import per_component
+from napari_variational.motion.landmarks import Landmarks
 from napari_variational.motion.lattice import UNIT_WEIGHT, Plate
 from napari_variational.motion.matching import (
     LONGEST_STEP,
@@ -36,7 +31,6 @@ from napari_variational.motion.matching import (
 from napari_variational.motion.stiffness import UNBENT, Folds, Sample, softest_weight
 
 Measures: TypeAlias = Iterator[tuple[float, float]]  # the residual and the energy after each step
-_SPRING = 20.0  # a pair holds as firmly as this many average nodes of the lattice
 SIMPLEST_FIRST = ("translation", "rigid", "affine")
 _LEAST_AREA = 0.02
 
@@ -54,62 +48,6 @@ def solutions(steps: Measures, solver: Solver, scale: float = 1.0) -> Iterator[S
         yield Solution(np.empty(0), [], gap <= tol, count, gap, "residual", history, name)
         if gap <= tol or count == solver.max_iter:
             return
-
-
-@dataclass(frozen=True, eq=False)
-class Landmarks:
-    """Points ``(count, axes)`` of the reference and of the moving image, at one pixel size."""
-
-    reference: Array
-    moving: Array
-    spacing: Sequence[float]
-
-    @property
-    def rank(self) -> int:
-        """The dimensions that the points span in both images: 0 for one point, 1 for a line."""
-        ranks = []
-        for points in (self.reference, self.moving):
-            centred = (points - points.mean(axis=0)) * self.spacing / min(self.spacing)
-            spreads = np.linalg.svd(centred, compute_uv=False)
-            ranks.append(int(np.sum(spreads > max(0.01 * spreads[0], 0.25))))
-        return min(ranks)
-
-    def matrix(self, model: str) -> Array:
-        return linear.fit_points(self.reference, self.moving, model, self.spacing)
-
-    def bend(self, matrix: Array, space: Shape, shape: Shape) -> Array | None:
-        """The thin-plate spline (Bookstein, 1989) that ``matrix`` leaves, on a coarser grid."""
-        if len(self.reference) <= len(space) + 1:
-            return None
-        left = linear.mapped(np.linalg.inv(matrix), self.moving.T).T - self.reference
-        kernel = {1: "cubic", 2: "thin_plate_spline", 3: "linear"}[len(space)]
-        sides = np.divide(self.spacing, np.max(np.multiply(self.spacing, space)))
-        spline = RBFInterpolator(self.reference * sides, left, None, 1e-9, kernel, degree=1)
-        places = linear.mapped(
-            linear.from_level(np.divide(space, shape).tolist()), np.indices(shape)
-        )
-        values = spline(places.reshape(len(space), -1).T * sides)
-        return np.ascontiguousarray(values.T.reshape(places.shape), np.float32)
-
-    def pull(self, data: Quadratic, matching: Matching, matrix: Array, field: Array) -> Quadratic:
-        """``data`` with a spring for each pair. ``field`` is the level's displacement."""
-        level, lattice = matching.level, matching.lattice
-        to_level = np.linalg.inv(linear.from_level(level.steps))
-        first, second = (linear.mapped(to_level, x.T) for x in (self.reference, self.moving))
-        misses = second - first - sample_at(field, first)
-        misses = np.linalg.solve(linear.on_level(matrix, level)[:-1, :-1], misses)
-        misses *= level.sides[:, None]
-        firmness = _SPRING * float(np.trace(data.curvature).mean()) / len(first)
-        whole, part = np.divmod(first / lattice.gaps[:, None] + 1, 1)
-        force, curvature = data.force.copy(), data.curvature.copy()
-        for corner in itertools.product((0, 1), repeat=len(first)):
-            upper = np.array(corner)[:, None]
-            shares = firmness * np.where(upper, part, 1 - part).prod(axis=0)
-            nodes = tuple((whole + upper).astype(int).clip(0, np.c_[list(lattice.shape)] - 1))
-            for axis, miss in enumerate(misses):
-                np.add.at(force[axis], nodes, shares * miss)
-                np.add.at(curvature[axis, axis], nodes, shares)
-        return Quadratic(data.energy + firmness * float(np.sum(misses**2)) / 2, force, curvature)
 
 
 @dataclass(frozen=True)
@@ -131,7 +69,7 @@ class Deformation:
         """A field at full resolution, as the nearest map of the model and a soft bend."""
         space, affine = motion.shape[1:], linear.linear_part(motion)
         matrix = linear.nearest_map(affine, model, space, spacing)
-        if np.linalg.det(matrix) < _LEAST_AREA:
+        if abs(np.linalg.det(matrix)) < _LEAST_AREA:
             matrix = linear.nearest_map(affine, "translation", space, spacing)
         rest = motion - linear.displacement_of(matrix, space, motion.dtype)
         return cls(matrix, model, softest_weight(1.0), _carried(np.linalg.inv(matrix), rest))
@@ -140,12 +78,25 @@ class Deformation:
     def is_bent(self) -> bool:
         return self.weight < UNBENT
 
+    @property
+    def is_linear(self) -> bool:
+        return self.given is None and self.bend is None
+
+    def field(self, space: Shape) -> Array:
+        """The sum of both fields at full resolution."""
+        fields = [resize(x, space) for x in (self.given, self.bend) if x is not None]
+        return np.sum(fields, axis=0) if fields else np.zeros((len(space), *space), np.float32)
+
+    def plus(self, change: Array, space: Shape) -> "Deformation":
+        """With a change at full resolution, which costs no energy."""
+        given = change if self.given is None else resize(self.given, space) + change
+        return replace(self, given=given)
+
     def unfolded(self, space: Shape) -> "Deformation":
         """With one field at full resolution, which is smoothed where it would fold."""
-        fields = [resize(x, space) for x in (self.given, self.bend) if x is not None]
-        if not fields:
+        if self.is_linear:
             return self
-        bend, width = np.sum(fields, axis=0), 1.0
+        bend, width = self.field(space), 1.0
         while (folds := jacobian_determinant(bend) < _LEAST_AREA).any():
             widths = [width] * len(space)
             near = ndimage.maximum_filter(folds, 2 * math.ceil(2 * width) + 1).astype(bend.dtype)
@@ -259,7 +210,7 @@ class Fitting:
             for matrix, x in ((frame, places), (self.matrix @ frame, bent))
         )
         spacing = np.divide(level.spacing, level.steps).tolist()
-        matrix = linear.fit_points(before, after, model, spacing)
+        matrix = linear.fit_points(before, after, model, spacing, linear.is_mirrored(self.matrix))
         change = linear.on_level(np.linalg.solve(self.matrix, matrix), level)
         return matrix, (bent - linear.mapped(change, places)) * sides
 

@@ -67,7 +67,13 @@ def generators(model: str, axes: int) -> Array:
     return np.array(basis)
 
 
-def fit_points(first: Array, second: Array, model: str, spacing: Sequence[float]) -> Array:
+def is_mirrored(matrix: Array) -> bool:
+    return bool(np.linalg.det(matrix) < 0)
+
+
+def fit_points(
+    first: Array, second: Array, model: str, spacing: Sequence[float], mirrored: bool = False
+) -> Array:
     """The map that takes points ``(count, axes)`` nearest to others (Umeyama, 1991)."""
     sides = np.asarray(spacing, float)
     p, q = ((x - x.mean(axis=0)) * sides for x in (first, second))
@@ -76,7 +82,7 @@ def fit_points(first: Array, second: Array, model: str, spacing: Sequence[float]
         linear += np.linalg.lstsq(p, q - p, rcond=None)[0].T
     elif model != "translation":
         left, values, right = np.linalg.svd(q.T @ p)
-        signs = np.append(np.ones(len(sides) - 1), np.sign(np.linalg.det(left @ right)))
+        signs = np.append(np.ones(len(sides) - 1), (-1) ** (is_mirrored(left @ right) != mirrored))
         linear = left * signs @ right
         if model == "similarity":
             linear *= values @ signs / np.sum(p * p)
@@ -91,7 +97,7 @@ def corners(shape: Shape) -> Array:
 def nearest_map(matrix: Array, model: str, space: Shape, spacing: Sequence[float]) -> Array:
     """The least-squares fit of ``model`` to an affine map, at the image's corners."""
     points = corners(space)
-    return fit_points(points.T, mapped(matrix, points).T, model, spacing)
+    return fit_points(points.T, mapped(matrix, points).T, model, spacing, is_mirrored(matrix))
 
 
 def translation(shift: ArrayLike) -> Array:

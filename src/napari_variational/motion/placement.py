@@ -17,7 +17,7 @@ from napari_variational.fields.warping import shape_at
 from napari_variational.motion import rotations
 from napari_variational.motion.deformation import fit_linear
 from napari_variational.motion.images import Level, Pyramid
-from napari_variational.motion.linear import displacement_of, mapped, on_level
+from napari_variational.motion.linear import displacement_of, is_mirrored, mapped, on_level
 from napari_variational.motion.matching import BLUR, Matching
 from napari_variational.motion.metrics import Agreement, agreement, describe
 
@@ -26,14 +26,15 @@ _BEYOND_DOUBT = 2 * CONVINCING
 _LEAD = 1.5  # over the runner-up
 _SEARCH_PIXELS = {1: 256, 2: 64**2, 3: 24**3}
 _MOST_PIXELS = 16  # times as many, in the larger image
-_RIVALS = 5
+_RIVALS, _LATER_RIVALS = 4, 2
 _WORTH_A_TRY = 0.6  # of the best score
+_AS_PROMISING = 0.75  # of the best score, for a mirror image
+_MOSTLY_ALIKE = 0.7  # a correlation
+_FREER = 1.05  # times the evidence, for a freer model
 AS_GOOD = 0.85  # of the best evidence
 _APART = 3.0  # pixels of the search's level
 _SCALES = (0.84, 1.19, 0.71, 1.41, 0.59, 1.68, 0.5, 2.0)
 _SPACE_ROTATIONS = 600
-# A deformation can bring unrelated images to a fair agreement, so it must earn a good one.
-_BENT_CORRELATION = 0.7
 _MOST_NAMED = 8
 BLANK = "An image that is constant or wholly missing cannot be registered."
 
@@ -42,8 +43,8 @@ class Placement(NamedTuple):
     matrix: Array
     agreement: Agreement
     rival: float = 0.0  # how many pixels away another map does as well, if one does
-    is_inside: bool = False  # whether the edges of round fields of view were hidden
     runner_up: float = 0.0  # the evidence of the best map that lies elsewhere
+    twin: str = ""  # "rotated" or "mirrored", if such a map does as well and was passed over
 
     @property
     def is_convincing(self) -> bool:
@@ -60,6 +61,18 @@ def agreement_of(matching: Matching, displacement: Array) -> Agreement:
     warped, trust = matching.warp(displacement)
     level = matching.level
     return agreement(*(describe(x, trust, level.sides) for x in (level.reference.values, warped)))
+
+
+def _agreement_under(matching: Matching, matrix: Array) -> Agreement:
+    level = matching.level
+    return agreement_of(
+        matching, displacement_of(on_level(matrix, level), level.shape, matching.dtype)
+    )
+
+
+def pooled(fine: Agreement, coarse: Agreement) -> Agreement:
+    """In noisy images the coarser of two levels tells more, and then it counts half."""
+    return fine._replace(evidence=max(fine.evidence, (fine.evidence + coarse.evidence) / 2))
 
 
 def search_shrink(pyramid: Pyramid, share: float = 1.0) -> float:
@@ -87,6 +100,8 @@ class Placing:
     model: str
     guess: Array
     reach: Array | None = None
+    is_wide: bool = True  # whether to go on to finer levels and other scales if nothing is found
+    mirrors: bool = False  # whether to try mirror images
 
     def __post_init__(self) -> None:
         self._shrink = search_shrink(self.pyramid)
@@ -94,6 +109,7 @@ class Placing:
         self._judged: list[Placement] = []
         self._unsure: list[Placement] = []  # not yet judged on the third level
         self._matchings: dict[float, Matching] = {}
+        self._tops: dict[rotations.RotationSearch, float] = {}
         self._models = [self.model]
         if self.model not in ("translation", "rigid"):
             self._models.insert(0, "rigid")
@@ -105,16 +121,31 @@ class Placing:
                 self._look_closer()
             if (best := self._choose()).is_convincing and best.agreement.evidence >= enough:
                 continue
-            found = search.run(maps, peaks)
+            found, is_flipped = search.run(maps, peaks), self._is_flipped(maps[0])
+            if self._best().agreement.correlation < _MOSTLY_ALIKE:
+                # The images as they lie may owe their score to the camera: it sets no standard.
+                found = [one for one in found if self._distance(one.matrix, self.guess) > 1]
             tried: list[Array] = []
+            most = _RIVALS if enough == math.inf and not is_flipped else _LATER_RIVALS
+            top = found[0].score if found else 0.0
+            if is_flipped:  # it must rival the other side
+                top = max(top, self._tops.get(search, 0.0) * _AS_PROMISING / _WORTH_A_TRY)
+            self._tops[search] = max(top, self._tops.get(search, 0.0))
             for score, matrix in found:
-                if score < _WORTH_A_TRY * found[0].score or len(tried) == _RIVALS:
+                if score < _WORTH_A_TRY * top or len(tried) == most:
                     break
                 if all(self._distance(matrix, other) > 2 * _APART for other in tried):
                     tried.append(matrix)
                     self._judge(matrix)
         self._look_closer()
         return self._choose()
+
+    def among(self, starts: Sequence[Array]) -> Placement:
+        """The best of some maps once they are refined, without a search."""
+        for start in starts:
+            self._judge(start)
+        self._look_closer()
+        return self._best()
 
     def _matching(self, depth: int) -> Matching:
         """On the search's level, or on one that is ``depth`` times twice as fine."""
@@ -144,17 +175,23 @@ class Placing:
             ]
 
         yield search, about_axis(search), 1, math.inf if axes == 2 else 2 * _BEYOND_DOUBT
+        # A section may lie face down, and a stack may have been taken from the other side.
+        flips = [np.diag(1 - 2 * np.eye(axes)[axis]) for axis in (-1, 0)[: axes - 1]]
+        flips = flips if self.mirrors and most == math.pi else []
+        for flip in flips:
+            yield search, [rotation @ flip for rotation in about_axis(search)], 1, math.inf
         if axes == 2:
-            if self._shrink > 1:
+            if self._shrink > 1 and self.is_wide:
                 finer = rotations.RotationSearch(self._matching(1).level, window)
-                yield finer, about_axis(finer), 1, CONVINCING
-        else:
+                for flip in (np.eye(2), *flips):
+                    yield finer, [rotation @ flip for rotation in about_axis(finer)], 1, CONVINCING
+        elif self.is_wide:
             yield search, about_axis(search, 1) + about_axis(search, 2), 1, _BEYOND_DOUBT
             if most == math.pi:
                 coarse = level_at(self.pyramid, search_shrink(self.pyramid, 0.3))
                 everywhere = list(given @ rotations.all_rotations(_SPACE_ROTATIONS))
                 yield rotations.RotationSearch(coarse, window), everywhere, 1, _BEYOND_DOUBT
-        if self.model != "rigid" and self.reach is None:
+        if self.model != "rigid" and self.reach is None and self.is_wide:
             for pair in zip(_SCALES[::2], _SCALES[1::2], strict=True):
                 scaled = [scale * rotation for scale in pair for rotation in about_axis(search)]
                 yield search, scaled, 1, CONVINCING
@@ -168,18 +205,22 @@ class Placing:
         return math.pi if ratio >= 2 else 2 * math.asin(ratio / 2)
 
     def _judge(self, matrix: Array) -> None:
-        if all(self._distance(matrix, other.matrix) >= 0.5 for other in self._judged):
+        if self._is_new(matrix):
             found = self._improve(matrix, 0)
             self._judged.append(found)
             self._unsure.append(found)
+
+    def _is_new(self, matrix: Array) -> bool:
+        return all(self._distance(matrix, other.matrix) >= 0.5 for other in self._judged)
 
     def _look_closer(self) -> None:
         """Unlike images may share only fine detail. So a weak match gets one more level."""
         if self._best().agreement.evidence >= _BEYOND_DOUBT or self._shrink <= 1:
             return
         unsure, self._unsure = self._unsure, []
-        for one in sorted(unsure, key=_evidence, reverse=True)[:_RIVALS]:
-            self._judged.append(self._improve(one.matrix, 1))
+        for one in sorted(unsure, key=_evidence, reverse=True)[:_LATER_RIVALS]:
+            if _evidence(one) >= _WORTH_A_TRY * _evidence(self._best()):
+                self._judged.append(self._improve(one.matrix, 1))
 
     def _improve(self, matrix: Array, depth: int) -> Placement:
         """Fit ever freer models on one level, and keep the map that the next one bears out best."""
@@ -188,27 +229,43 @@ class Placing:
             maps.append(fit_linear(self._matching(depth), maps[-1], model, 0.1, 6))
         for one in maps:
             checkpoint()
-            field = displacement_of(on_level(one, finer.level), finer.level.shape, finer.dtype)
-            found.append(Placement(one, agreement_of(finer, field)))
-        return max(found, key=_evidence)
+            found.append(Placement(one, _agreement_under(finer, one)))
+        # The freest model must earn its place.
+        odds = [1.0, 1.0, 1 / _FREER]
+        best = max(zip(odds, found, strict=False), key=lambda x: x[0] * _evidence(x[1]))[1]
+        coarse = _agreement_under(self._matching(depth), best.matrix)
+        return best._replace(agreement=pooled(best.agreement, coarse))
 
     def _best(self) -> Placement:
         return max(self._judged, key=_evidence)
 
     def _choose(self) -> Placement:
-        """The nearest to the guess among the best. Rotations are no rivals of a map without one."""
-        least = AS_GOOD * self._best().agreement.evidence
-        good = [one for one in self._judged if one.agreement.evidence >= least]
+        """The nearest to the guess among the best. A mirror image must be clearly the best."""
+        chosen = self._nearest(self._judged)
+        if self._is_flipped(chosen.matrix) and not chosen.is_convincing:
+            return self._nearest([one for one in self._judged if not self._is_flipped(one.matrix)])
+        return chosen
+
+    def _nearest(self, judged: Sequence[Placement]) -> Placement:
+        """Mirror images are no rivals of a map without one, nor are rotations."""
+        least = AS_GOOD * max(map(_evidence, judged))
+        good = [one for one in judged if one.agreement.evidence >= least]
+        upright = [one for one in good if not self._is_flipped(one.matrix)]
+        twin, good = "mirrored" * (0 < len(upright) < len(good)), upright or good
         nearest = min(good, key=lambda one: self._distance(one.matrix, self.guess))
         same = [one for one in good if self._distance(one.matrix, nearest.matrix) <= _APART]
         chosen = max(same, key=_evidence)
         if not self._is_rotated(chosen.matrix):
-            good = [one for one in good if not self._is_rotated(one.matrix)]
+            plain = [one for one in good if not self._is_rotated(one.matrix)]
+            twin, good = twin or "rotated" * (len(plain) < len(good)), plain
         distances = [self._distance(one.matrix, chosen.matrix) for one in good]
         rival = min((d for d in distances if d > _APART), default=0.0)
         far = (o for o in self._judged if self._distance(o.matrix, chosen.matrix) > 2 * _APART)
         runner_up = max(map(_evidence, far), default=0.0)
-        return chosen._replace(rival=rival * self._shrink, runner_up=runner_up)
+        return chosen._replace(rival=rival * self._shrink, runner_up=runner_up, twin=twin)
+
+    def _is_flipped(self, matrix: Array) -> bool:
+        return is_mirrored(matrix) != is_mirrored(self.guess)
 
     def _is_rotated(self, matrix: Array) -> bool:
         aligned = matrix.copy()
@@ -221,28 +278,6 @@ class Placing:
         change = sides[:, None] * (first - second)[:-1]
         spread = np.sum((change[:, :-1] * self._centre) ** 2) / 3
         return math.sqrt(np.sum((change @ [*self._centre, 1]) ** 2) + spread)
-
-
-def is_borne_out(placement: Placement, final: Agreement) -> bool:
-    """By the linear map that the search found, or by the ``final`` deformation."""
-    if placement.is_convincing:
-        return True
-    return final.evidence >= CONVINCING and final.correlation >= _BENT_CORRELATION
-
-
-def doubt(placement: Placement, final: Agreement) -> str:
-    """Empty for a match that can be trusted."""
-    if not is_borne_out(placement, final):
-        return (
-            "No match was found: the images still differ widely. They may show different things, "
-            "or overlap too little. Try landmarks, or a mask of what they share."
-        )
-    if placement.rival:
-        return (
-            f"The match is ambiguous: another one, {placement.rival:.0f} pixels away, is as good. "
-            "The nearest was taken. Set max_displacement, or give landmarks."
-        )
-    return ""
 
 
 def with_places(text: str, places: Sequence[Index]) -> str:

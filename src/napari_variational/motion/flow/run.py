@@ -16,7 +16,8 @@ from napari_variational.core.plan import Plan, fingerprint, listed_values, start
 from napari_variational.core.results import Result
 from napari_variational.core.run import Outputs, Run, Steps
 from napari_variational.fields.warping import warp_item
-from napari_variational.motion.artefacts import striped_axes, treated_pair, without_stripes
+from napari_variational.motion.artefacts import treated_pair
+from napari_variational.motion.camera import without_camera
 from napari_variational.motion.flow.level import FlowLevel, LinearisedFlow, brightness_change
 from napari_variational.motion.flow.refinement import FlowRefinement, refinement_bytes
 from napari_variational.motion.flow.settings import QUALITIES, Settings
@@ -30,10 +31,6 @@ _SIMILAR_WEIGHT = 2.0
 _WARM_SHRINK = 1.25
 _VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
 _LEAST_AGREEMENT = 0.3
-_STRIPES = (
-    'Stripes or bands along rows or columns were kept out of the match; match="brightness" '
-    "leaves them in."
-)
 
 _BLANK = Caution("An image that is constant or wholly missing shows no motion.")
 _PERIODIC = Caution("The images repeat themselves, so a longer motion would fit as well.")
@@ -158,9 +155,12 @@ class Flow(Run[FlowPlan, FlowResult]):
             yield self.tracker.report("Matching")
             return
         checksum = fingerprint(reference, moving)
-        if self.plan.settings.structure and (axes := striped_axes(reference, moving)):
-            reference, moving = without_stripes(reference, axes), without_stripes(moving, axes)
-            self.tracker.note(_STRIPES)
+        if self.plan.settings.structure:
+            reference, moving, notes = without_camera(
+                reference, moving, self.layout.spacing, only_lines=not self.plan.masking
+            )
+            for note in notes:
+                self.tracker.note(note)
         weight, earlier = self.plan.settings.weight, self.earlier.get("weight", index, checksum)
         is_close = (
             earlier is not None and max(earlier / weight, weight / earlier) <= _SIMILAR_WEIGHT

@@ -15,29 +15,48 @@ from napari_variational._types import Array, Shape
 from napari_variational.fields.warping import resize
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion import linear
-from napari_variational.motion.artefacts import STOP_NOTE, within_stops
+from napari_variational.motion.camera import Separation, separate
 from napari_variational.motion.correlation import compare
 from napari_variational.motion.deformation import Deformation, Fitting, solutions
 from napari_variational.motion.images import Level, Pyramid, Stage, coarse_to_fine
+from napari_variational.motion.landmarks import Landmarks
 from napari_variational.motion.matching import BLUR, Matching
 from napari_variational.motion.metrics import Agreement
 from napari_variational.motion.placement import (
     AS_GOOD,
-    CONVINCING,
     Placement,
     Placing,
     agreement_of,
-    doubt,
-    is_borne_out,
     level_at,
+    listing,
     search_shrink,
 )
+from napari_variational.motion.registration import corrections, verdict
 from napari_variational.motion.registration.stated import Pair, Stages, Verdict, large_motion
 from napari_variational.motion.stiffness import softest_weight
 
 _ROUGH_TOL, _ROUGH_STEPS = 0.03, 8  # for levels that only prepare a finer one
 _CHOOSING_PIXELS = 2**17  # finer levels keep the choices of the last such level
 
+_UNMATCHED = (
+    "No match was found: the images still differ widely. They may show different things, "
+    "or overlap too little. Try landmarks, or a mask of what they share."
+)
+_CAMERA = (
+    "The images agree only in what may be fixed to the camera, such as dust, a sensor pattern or "
+    "a field stop, so a still specimen cannot be told from a lost one. Try landmarks or a mask."
+)
+_AMBIGUOUS = (
+    "The match is ambiguous: another one, {:.0f} pixels away, is as good. "
+    "The nearest was taken. Set max_displacement, or give landmarks."
+)
+_TOO_FEW = "No match was found near the landmarks, and they are too few to count alone. Add more."
+_TWIN = "A {} match is about as good. If that is the right one, give landmarks."
+_MIRRORED = Caution("The moving image is a mirror image of the reference, and was flipped.")
+_OUTLIERS = (
+    "Left out as misplaced: landmark pair {}. Move it, or if it is right, confirm it with a "
+    "second pair nearby."
+)
 _LANDMARKS_ALONE = Caution("The images have too little in common, so only the landmarks count.")
 
 
@@ -55,12 +74,13 @@ CONSTANTS = Constants()
 
 
 class Automatic:
-    """``placement`` is that of an earlier search of the same images, if there was one."""
+    """``search`` is what an earlier search of the same images found, if there was one."""
 
-    def __init__(self, pair: Pair, placement: Placement | None) -> None:
-        self._pair, self._known = pair, placement
+    def __init__(self, pair: Pair, search: Separation | None) -> None:
+        self._pair, self._known = pair, search
         self.pyramid, self.plan, self.tracker = pair.pyramid, pair.plan, pair.tracker
-        self.geometry, self.search, self.landmarks = pair.geometry, pair.search, pair.plan.landmarks
+        self.geometry, self.search = pair.geometry, pair.search
+        self._springs: Landmarks | None = None
 
     def steps(self) -> Stages[Verdict]:
         self._pair.clip_outliers()
@@ -68,26 +88,37 @@ class Automatic:
         self._show(self._as_deformation(self.search.guess))
         if self._known is None:
             yield self.tracker.report("Searching")
-        placement = self._place()
-        self._judge = self._matching_at(search_shrink(self.pyramid) / 2)
-        first = self._start(placement)
-        self._show((yield from self._best_start(first, placement)))
-        self._metrics = [self.plan.match]
-        self._likeness = self._agreement(self._fit).correlation
-        if self.plan.match == "auto":
-            self._metrics = ["correlation", "information"]
-        self._shapes = self.geometry.shapes_from(search_shrink(self.pyramid))
-        words = "Refining, level {number} of {count}"
-        yield from coarse_to_fine(self.pyramid, self._shapes, self._refine, None, words)
-        self._show(self._fit.unfolded(self.geometry.space))  # judge the field that is returned
-        final, why = self._agreement(self._fit), ""
-        if self.landmarks is None:
-            why = doubt(placement, final)
-        elif not is_borne_out(placement, final) and final.evidence < 2 * CONVINCING:
-            self._show(first)
-            self.tracker.note(_LANDMARKS_ALONE)
-        is_linear = self._fit.bend is None and self._fit.given is None
-        return Verdict(why, self._fit.matrix if is_linear else None, placement)
+        found = self._found = self._known or self._search()
+        placement, marks = found.placement, self.plan.landmarks
+        assert placement is not None
+        for note in found.pattern.notes:
+            self.tracker.note(note)
+        self._use(found.pattern.cleaned(self.pyramid))
+        self._show((yield from self._best_start(placement)))
+        yield from self._refine_all()
+        doubt, is_outlier = self._doubt(placement), None
+        if marks is not None:
+            doubt, is_outlier = yield from self._heed(marks, placement, doubt)
+        elif placement.twin and not doubt:
+            self.tracker.note(Caution(_TWIN.format(placement.twin)))
+        if linear.is_mirrored(self._fit.matrix):
+            self.tracker.note(_MIRRORED)
+        return Verdict(doubt, self._fit.matrix if self._fit.is_linear else None, found, is_outlier)
+
+    def _use(self, pyramid: Pyramid) -> None:
+        self.pyramid = pyramid
+        self._judge = self._matching_at(search_shrink(pyramid) / 2)
+
+    def _doubt(self, placement: Placement) -> str:
+        """Empty if the field that is returned can be trusted."""
+        fit, suspects = self._fit.unfolded(self.geometry.space), self._found.suspects
+        if not verdict.is_right(placement, self._agreement(fit)):
+            return _UNMATCHED
+        if suspects:
+            rest = level_at(suspects.cleaned(self.pyramid), search_shrink(self.pyramid) / 2)
+            if self._agreement(fit, Matching(rest, "correlation")).evidence < 5:
+                return _CAMERA
+        return _AMBIGUOUS.format(placement.rival) if placement.rival else ""
 
     def _drop_redundant_channels(self) -> None:
         """The three of a colour picture mostly show the same, at three times the cost."""
@@ -103,41 +134,28 @@ class Automatic:
 
     # Where to start.
 
-    def _place(self) -> Placement:
-        """A round field of view is matched by its inside, unless that shows too little."""
-        whole, known = self.pyramid, self._known
-        if self.plan.masking and (inside := within_stops(whole)) is not None:
-            self.pyramid = inside
-            if known is None or known.is_inside:
-                found = known or self._search()
-                if found.is_convincing or self.landmarks is not None:
-                    self.tracker.note(STOP_NOTE)
-                    return found._replace(is_inside=True)
-            self.pyramid = whole
-        return known or self._search()
+    def _search(self) -> Separation:
+        reach = self.search.reach if self.search.is_bounded else None
 
-    def _search(self) -> Placement:
-        search, model = self.search, self._linear_model
-        if self.landmarks is not None:
-            return Placement(self.landmarks.matrix(model), Agreement(0.0, 0.0))
-        reach = search.reach if search.is_bounded else None
-        return Placing(self.pyramid, model, self._fit.matrix, reach).run()
+        def search(pair: Pyramid, is_wide: bool) -> Placement:
+            return Placing(pair, self._linear_model, self._fit.matrix, reach, is_wide, True).run()
+
+        pair, found = self.pyramid, Separation()
+        if self.plan.masking:
+            found = separate([pair.reference, pair.moving], pair.spacing, search)
+        return found._replace(
+            placement=found.placement or search(found.pattern.cleaned(pair), not found.suspects)
+        )
 
     @property
     def _linear_model(self) -> str:
         model = self.plan.model
         return "affine" if model is None or model == "deformable" else model
 
-    def _start(self, placement: Placement) -> Deformation:
-        start = Deformation(placement.matrix, self._linear_model)
-        if self.landmarks is None or self.plan.model != "deformable":
-            return start
-        shape = self._judge.level.shape
-        return replace(start, given=self.landmarks.bend(start.matrix, self.geometry.space, shape))
-
-    def _best_start(self, placed: Deformation, placement: Placement) -> Stages[Deformation]:
+    def _best_start(self, placement: Placement) -> Stages[Deformation]:
         """Choose the best initial transform: the search's, the user's, or the convex model's."""
-        if self.plan.model != "deformable" or self.landmarks is not None:
+        placed = Deformation(placement.matrix, self._linear_model)
+        if self.plan.model != "deformable":
             self.tracker.skip()
             return placed
         best = max(placed, self._fit, key=lambda fit: self._agreement(fit).evidence)
@@ -171,7 +189,95 @@ class Automatic:
         fit = Deformation.of(resize(motion, space), model, self.geometry.spacing)
         return fit if self.plan.model == "deformable" else Deformation(fit.matrix, model)
 
+    # Landmarks.
+
+    def _heed(
+        self, marks: Landmarks, placement: Placement, doubt: str
+    ) -> Stages[tuple[str, Array]]:
+        """Correct the match where the pairs call for it, or else start again from them."""
+        space, model = self.geometry.space, self._linear_model
+        gross = corrections.GROSS * corrections.diagonal(space, marks.sides)
+        agree = marks.consensus(model, gross)
+        lengths = np.linalg.norm(corrections.misses(marks, self._fit, space) * marks.sides, axis=1)
+        is_outlier = ~agree
+        if doubt or np.mean(lengths < gross) < 0.5:
+            bases = placement.matrix, self._as_deformation(self.search.guess).matrix
+            starts = [some.matrix(model, base) for some in (marks[agree], marks) for base in bases]
+            guided = Placing(self.pyramid, model, starts[0]).among(starts)
+            is_borne_out = (
+                guided.is_convincing and np.median(marks.distances(guided.matrix)) < gross
+            )
+            if doubt or self._outvote(marks[agree], guided if is_borne_out else None, placement):
+                start = starts[not placement.is_convincing]
+                doubt = yield from self._start_from(
+                    marks[agree], start, guided if is_borne_out else None
+                )
+                return doubt, self._named(is_outlier)
+        is_outlier, is_correction = corrections.review(marks, self._fit, self.pyramid)
+        yield from self._correct(marks[~is_outlier], is_correction[~is_outlier])
+        return "", self._named(is_outlier)
+
+    def _outvote(self, marks: Landmarks, guided: Placement | None, placement: Placement) -> bool:
+        """Whether pairs that a trusted match misses show that it is the wrong one as a whole."""
+        model, space = self._linear_model, self.geometry.space
+        if guided is not None:
+            is_as_good = guided.agreement.evidence >= AS_GOOD * placement.agreement.evidence
+            if is_as_good or self.plan.model != "deformable":
+                return True
+        misses = marks.distances(
+            marks.matrix("similarity" if model == "affine" else model, placement.matrix)
+        )
+        gross = corrections.GROSS * corrections.diagonal(space, marks.sides)
+        return len(marks) > len(space) and bool(misses.max() < gross)
+
+    def _start_from(self, marks: Landmarks, matrix: Array, guided: Placement | None) -> Stages[str]:
+        self._use(self._found.suspects.cleaned(self.pyramid))
+        start = Deformation(matrix if guided is None else guided.matrix, self._linear_model)
+        if self.plan.model == "deformable" and guided is None:
+            shape = self._judge.level.shape
+            start = replace(start, given=marks.bend(matrix, self.geometry.space, shape))
+        self._show(start)
+        self._springs = marks
+        yield from self._refine_all()
+        placed = guided or Placement(matrix, self._agreement(start))
+        if guided is not None or verdict.is_right(placed, self._agreement(self._fit)):
+            return ""
+        self._show(start)
+        if not marks.fix(self._linear_model):
+            return _TOO_FEW
+        self.tracker.note(_LANDMARKS_ALONE)
+        return ""
+
+    def _correct(self, marks: Landmarks, is_correction: Array) -> Stages[None]:
+        """Fit again from the corrected field, so that the images can take it up nearby."""
+        fit, space = self._fit, self.geometry.space
+        if not is_correction.any():
+            return
+        self._springs = marks[is_correction]
+        if self.plan.model != "deformable":
+            yield from self._refine_all()
+            return
+        start, near = corrections.corrected(fit, marks, is_correction, space)
+        self._show(start)
+        yield from self._refine_all()
+        fit = corrections.blended(fit, self._fit, near)
+        self._show(corrections.corrected(fit, marks, is_correction, space)[0])
+
+    def _named(self, is_outlier: Array) -> Array:
+        if is_outlier.any():
+            self.tracker.note(Caution(_OUTLIERS.format(listing(np.flatnonzero(is_outlier) + 1))))
+        return is_outlier
+
     # From coarse to fine.
+
+    def _refine_all(self) -> Stages[None]:
+        self._metrics = [self.plan.match]
+        self._likeness = self._agreement(self._fit).correlation
+        if self.plan.match == "auto":
+            self._metrics = ["correlation", "information"]
+        self._shapes = self.geometry.shapes_from(search_shrink(self.pyramid))
+        words = "Refining, level {number} of {count}"
+        yield from coarse_to_fine(self.pyramid, self._shapes, self._refine, None, words)
 
     def _refine(self, level: Level, _: None, stage: Stage) -> Stages[None]:
         yield self.tracker.report(stage.words)
@@ -227,7 +333,7 @@ class Automatic:
         fit = self._fit
         if self.plan.model == "deformable" and not keeps_weight:
             fit = replace(fit, weight=self.plan.weight * softest_weight(self._likeness))
-        return Fitting(Matching(level, metric), fit, self.landmarks)
+        return Fitting(Matching(level, metric), fit, self._springs)
 
     @property
     def _rough_tol(self) -> float:

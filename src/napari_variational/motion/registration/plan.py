@@ -13,13 +13,12 @@ from napari_variational.arrays.checks import real_array
 from napari_variational.arrays.layout import Layout, read_marks
 from napari_variational.arrays.memory import require_memory
 from napari_variational.core.plan import Plan, array_of, listed_values
-from napari_variational.motion.deformation import Landmarks
 from napari_variational.motion.flow.refinement import refinement_bytes
 from napari_variational.motion.images import Geometry
+from napari_variational.motion.landmarks import Landmarks
 from napari_variational.motion.linear import from_level, mapped
 from napari_variational.motion.registration.convex_model import window_size
 
-_SPANS = ("", "at one place", "on one line", "in one plane")
 _MOST_WEIGHTS = 150_000  # in the widest search
 _USEFUL_SIDE = 12  # a smaller reference shows little, so more weights are allowed to avoid it
 _ALLOWANCE = 10
@@ -120,10 +119,10 @@ def read_mask(mask: object, layout: Layout) -> Array | None:
 
 
 def pairs_needed(model: str, axes: int) -> int:
-    return {"translation": 1, "rigid": axes, "similarity": max(axes, 2)}.get(model, axes + 1)
+    return 1
 
 
-def read_landmarks(value: object, model: str, geometry: Geometry) -> Landmarks:
+def read_landmarks(value: object, geometry: Geometry) -> Landmarks:
     axes = len(geometry.space)
     if isinstance(value, list | tuple) and len(value) == 2 and np.ndim(value[0]) == 2:
         counts = [len(points) for points in value]
@@ -140,27 +139,10 @@ def read_landmarks(value: object, model: str, geometry: Geometry) -> Landmarks:
         )
     if np.isnan(points).any():
         raise InputError("landmarks contains NaN. Leave out the pairs that are not known.")
-    count, needed = points.shape[1], pairs_needed(model, axes)
-    if count < needed:
-        raise InputError(
-            f"The {model} model needs {needed} pairs of landmarks, but has {count}. "
-            "Add more, or choose a simpler model."
-        )
-    moving = mapped(np.linalg.inv(from_level(geometry.ratios)), points[1].T).T
-    landmarks = Landmarks(points[0], moving, geometry.spacing)
-    if landmarks.rank < needed - 1:
-        raise InputError(
-            f"The landmarks lie {_SPANS[landmarks.rank + 1]}, which leaves the {model} model open. "
-            "Add a pair away from there."
-        )
-    if len(np.unique(points[0], axis=0)) < count:
+    if len(np.unique(points[0], axis=0)) < points.shape[1]:
         raise InputError("Two landmarks of the reference lie at one place. Remove one pair.")
-    if np.linalg.det(landmarks.matrix("affine" if model == "deformable" else model)) <= 0:
-        raise InputError(
-            "The landmarks mirror the image. Check that the pairs are in one order, or flip the "
-            "moving image first."
-        )
-    return landmarks
+    moving = mapped(np.linalg.inv(from_level(geometry.ratios)), points[1].T).T
+    return Landmarks(points[0], moving, geometry.spacing)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,9 +187,13 @@ class RegistrationPlan(Plan):
             refined = "" if self.method == "convex" else ", refined by linearisation"
             values = listed_values(weight=self.weight, **self.energy)
             return f"Images were registered by a convex model (Esser 2010){refined} ({values})."
-        start = "a search over shifts and rotations"
+        start = "a search over shifts, rotations and reflections"
+        if self.model == "translation":
+            start = "a search over shifts"
         if self.landmarks is not None:
-            start = f"{len(self.landmarks.reference)} pairs of landmarks"
+            start += (
+                f" and {len(self.landmarks)} pair{'s' * (len(self.landmarks) > 1)} of landmarks"
+            )
         metric = _METRICS.get(self.match, "local correlation or mutual information")
         fit = f"{self.model} transform"
         if self.model == "deformable":

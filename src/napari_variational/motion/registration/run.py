@@ -15,13 +15,8 @@ from napari_variational.arrays.values import Units
 from napari_variational.core.plan import fingerprint
 from napari_variational.core.results import Result
 from napari_variational.core.run import Outputs, Run, Steps
-from napari_variational.fields.warping import resize, warp_item
-from napari_variational.motion.artefacts import (
-    STRIPES_NOTE,
-    striped_axes,
-    treated_pair,
-    without_stripes,
-)
+from napari_variational.fields.warping import resize, sample_at, warp_item
+from napari_variational.motion.artefacts import treated_pair
 from napari_variational.motion.flow.settings import Settings
 from napari_variational.motion.images import Frame, Pyramid, has_blank
 from napari_variational.motion.linear import from_level, linear_part
@@ -63,12 +58,19 @@ class RegistrationResult(Result):
         `scipy.ndimage.affine_transform` expects.
     matched : bool
         Whether the match of every pair can be trusted. If not, the first note says why.
+    landmark_residuals : ndarray
+        Of shape ``(*batch, pairs)``: how far the displacement leaves each landmark of the
+        reference from its partner, in pixels of ``moving``.
+    landmark_outliers : ndarray of bool
+        Of that shape: the pairs that were left out as misplaced. A warning names them.
     """
 
     displacement: Array
     warped: Array
     matrix: Array = field(default_factory=lambda: np.empty((0, 0)))
     matched: bool = True
+    landmark_residuals: Array = field(default_factory=lambda: np.empty(0))
+    landmark_outliers: Array = field(default_factory=lambda: np.empty(0, bool))
 
 
 class Registration(Run[RegistrationPlan, RegistrationResult]):
@@ -95,6 +97,7 @@ class Registration(Run[RegistrationPlan, RegistrationResult]):
         self._pair: Pair | None = None  # that which is being aligned
         self.loosening = Loosening()
         self._matrices: dict[Index, Array] = {}
+        self._outliers: dict[Index, Array] = {}
         self._doubts: dict[str, list[Index]] = {}
 
     def images(self) -> Iterable[tuple[Array, Layout]]:
@@ -121,12 +124,6 @@ class Registration(Run[RegistrationPlan, RegistrationResult]):
             yield self.tracker.report("Matching")
             return
         plan = self.plan
-        if self.plan.masking and plan.model is not None:
-            # Stripes that only one image has along an axis may be the specimen's, turned.
-            axes = sorted(set(striped_axes(reference)) & set(striped_axes(moving)))
-            reference, moving = without_stripes(reference, axes), without_stripes(moving, axes)
-            if axes:
-                self.tracker.note(STRIPES_NOTE)
         if plan.method == "convex":  # the model takes intensities as they are
             units = [Units.spanning(*value_range(reference))] * 2
         else:
@@ -144,7 +141,9 @@ class Registration(Run[RegistrationPlan, RegistrationResult]):
         else:
             outcome = yield from (by_hybrid if plan.method == "hybrid" else by_convex_model)(pair)
         self.loosening = Loosening(*map(max, self.loosening, pair.loosening))
-        self.warm.put("searched", index, checksum, outcome.placement or True)
+        self.warm.put("searched", index, checksum, outcome.search or True)
+        if outcome.is_outlier is not None:
+            self._outliers[index] = outcome.is_outlier
         if outcome.matrix is not None:
             self._matrices[index] = from_level(self.geometry.ratios) @ outcome.matrix
         if outcome.doubt:
@@ -161,8 +160,7 @@ class Registration(Run[RegistrationPlan, RegistrationResult]):
     def _checksum(self, *images: Array) -> object:
         """Of all that the search for the large motion depends on."""
         arrays = fingerprint(*images, self.guesses.initial, self.guesses.reach)
-        marks = self.plan.reported.get("landmarks")
-        return self.plan.energy, self.geometry, self.plan.masking, arrays, marks
+        return self.plan.energy, self.geometry, self.plan.masking, arrays
 
     def _is_same(self, reference: Array, moving: Array) -> bool:
         in_place = set(self.geometry.ratios) == {1} and not self.guesses.initial.any()
@@ -203,10 +201,18 @@ class Registration(Run[RegistrationPlan, RegistrationResult]):
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> RegistrationResult:
         axes, displacements = len(self.geometry.space), self.layout.fields(outputs["displacement"])
         matrix = np.empty((*self.layout.batch_shape, axes + 1, axes + 1))
+        points, partners = np.reshape(self.plan.reported.get("landmarks", ()), (2, -1, axes))
+        residuals = np.empty((*self.layout.batch_shape, len(points)))
+        outliers = np.zeros(residuals.shape, bool)
         for index in self.layout.indices():
+            if len(points):
+                reached = points + sample_at(displacements[index], points.T).T
+                residuals[index] = np.linalg.norm(partners - reached, axis=1)
+                outliers[index] = self._outliers.get(index, False)
             known = self._matrices.get(index)
             matrix[index] = linear_part(displacements[index]) if known is None else known
         fields: dict[str, Any] = outputs | summary
+        fields |= {"landmark_residuals": residuals, "landmark_outliers": outliers}
         return RegistrationResult(**fields, matrix=matrix, matched=not self._doubts)
 
 

@@ -19,6 +19,7 @@ from napari_variational.core.results import Progress, Solver, Tracker
 from napari_variational.estimation.survey import Survey, find
 from napari_variational.fields.algebra import jacobian_determinant
 from napari_variational.fields.warping import resize, smooth
+from napari_variational.motion.camera import Separation
 from napari_variational.motion.correlation import best_shift, compare
 from napari_variational.motion.deformation import Deformation, Fitting, solutions
 from napari_variational.motion.flow.refinement import FlowRefinement
@@ -32,7 +33,6 @@ from napari_variational.motion.images import (
     per_component,
 )
 from napari_variational.motion.matching import BLUR, BrightnessMatching
-from napari_variational.motion.placement import Placement
 from napari_variational.motion.registration.convex_model import (
     Loosening,
     Restarted,
@@ -96,7 +96,8 @@ class Pair:
 class Verdict(NamedTuple):
     doubt: str = ""  # why the motion cannot be trusted, if it cannot
     matrix: Array | None = None  # the motion's map, if it has ended up linear
-    placement: Placement | None = None  # of the search over shifts and rotations
+    search: Separation | None = None  # what the search over shifts and rotations found
+    is_outlier: Array | None = None  # for each pair of landmarks
 
 
 def by_convex_model(pair: Pair) -> Stages[Verdict]:

@@ -17,13 +17,13 @@ from napari_variational.core.results import Solver
 from napari_variational.fields.warping import sample_at, shape_at
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion import linear
+from napari_variational.motion.camera import Pattern
 from napari_variational.motion.correlation import correlation_at, local_contrast
 from napari_variational.motion.deformation import SIMPLEST_FIRST, Deformation, Fitting, solutions
 from napari_variational.motion.images import Frame, Level, Pyramid
 from napari_variational.motion.matching import BLUR, Matching
 from napari_variational.motion.stabilization.tracking import (
     MOST_HELD,
-    Fixtures,
     Frames,
     Track,
     corner_of,
@@ -153,7 +153,7 @@ class Course:
     gaps: Array
     sites: Array
     templates: dict[int, Template]
-    fixtures: Fixtures
+    pattern: Pattern
     has_unusable: bool
 
     def during(self, times: slice) -> "Course":
@@ -166,7 +166,7 @@ def find_course(
     frames: Frames, count: int, model: str | None, factor: float, solver: Solver
 ) -> Course:
     """``factor`` multiplies the stiffness."""
-    frames.look_for_fixtures(count)
+    frames.look_for_pattern(count)
     found = track(frames, count)
     matrices, groups = _start(found, frames, model), sites(found, frames.shape)
     scores, steps, gaps = np.zeros(count), np.zeros(count, int), np.zeros(count)
@@ -192,7 +192,7 @@ def find_course(
     return Course(
         freedom or Freedom("translation"),
         *(matrices, scores, is_bad, found.cuts, steps, gaps, places, templates),
-        frames.fixtures,
+        frames.pattern,
         frames.has_unusable,
     )
 

@@ -100,7 +100,7 @@ class StabilizationPlan(Plan):
         plan, layout, courses = replace(self, drift=drift), self.layout, drift.courses.values()
         matrices = plan._gathered(lambda k, c: drift.to_full @ c.matrices @ plan.from_reference(k))
         is_bad, doubts = plan._gathered(lambda _, course: course.is_bad), list(plan._doubts())
-        notes = [*map(Doubt, doubts), *(note for c in courses for note in c.fixtures.notes)]
+        notes = [*map(Doubt, doubts), *(note for c in courses for note in c.pattern.notes)]
         if any(course.has_unusable for course in courses):
             notes.append(bad_pixels.note("some, found frame by frame", True))
         window, centre = [slice(0, n) for n in layout.shape], (np.array(layout.space) - 1) / 2

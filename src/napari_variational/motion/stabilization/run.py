@@ -129,7 +129,7 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
     def _frames_of(self, index: Index) -> Frames:
         which = self.plan.split(index)[0]
         frames = self.plan.frames(self.series, which, self.whole_survey)
-        frames.fixtures = self.plan.courses[self._place(index)[0]].fixtures
+        frames.pattern = self.plan.courses[self._place(index)[0]].pattern
         return frames
 
     def _displacement(self, index: Index, fit: Deformation | None = None) -> Array:

@@ -15,7 +15,8 @@ from napari_variational.estimation import bad_pixels
 from napari_variational.estimation.bad_pixels import Treatment
 from napari_variational.estimation.survey import Survey, find
 from napari_variational.fields.warping import sample_displaced, smooth
-from napari_variational.motion import artefacts, linear
+from napari_variational.motion import linear
+from napari_variational.motion.camera import Pattern, separate
 from napari_variational.motion.correlation import (
     ShiftSearch,
     correlation_at,
@@ -31,36 +32,13 @@ from napari_variational.motion.placement import Placing
 MOST_HELD = 32  # frames
 _PIXELS = {1: 2**18, 2: 2**18, 3: 2**19}  # larger frames are matched at this size
 _TREATMENT = Treatment(missing=bad_pixels.FOREIGN, repaired=bad_pixels.DEFECTS)
-_STOP_SLIP = 0.005  # the share of the pixels in which the stops of two frames may differ
+_SAMPLED = 9  # frames in which the camera's pattern is looked for
 _TRACKING_PIXELS = {1: 1024, 2: 128**2, 3: 40**3}
 _MEMORY = 0.9  # what is left of the running mean after each frame
 _EVIDENT = 5.5  # standard deviations; the best of all shifts reaches about 4.5 by chance
 _WEAKER = 0.5  # of the evidence for the frame before
 _YOUNG = 4  # frames; a mean of fewer is too noisy to tell whether the specimen has changed
 _CHANGED = 0.5  # the correlation with its earlier self at which a specimen is another
-
-
-class Fixtures:
-    """What belongs to the instrument rather than to the specimen, from a few frames."""
-
-    def __init__(self, images: list[Array]) -> None:
-        self.striped_axes = artefacts.striped_axes(*images)
-        stops = [artefacts.outside_stop(image) for image in images]
-        found = [stop for stop in stops if stop is not None]
-        is_still = len(found) == len(stops) > 1 and all(
-            np.mean(stop != found[0]) <= _STOP_SLIP for stop in found
-        )
-        self.outside = found[0] if is_still else None
-
-    @property
-    def notes(self) -> list[str]:
-        return [artefacts.STRIPES_NOTE] * bool(self.striped_axes) + [artefacts.STOP_NOTE] * (
-            self.outside is not None
-        )
-
-    def remove(self, image: Array) -> Array:
-        image = artefacts.without_stripes(image, self.striped_axes)
-        return image if self.outside is None else np.where(self.outside, np.float32(np.nan), image)
 
 
 class Frames:
@@ -86,7 +64,7 @@ class Frames:
         self._series, self._layout, self._place = series, layout, place
         self._channels = slice(None) if channel is None else slice(channel, channel + 1)
         self._masking, self._survey = masking, survey
-        self.fixtures = Fixtures([])
+        self.pattern = Pattern()
         self.has_unusable = False
         space = layout.space
         self.shape: Shape = shape_within(space, layout.spacing, _PIXELS[len(space)])
@@ -95,16 +73,21 @@ class Frames:
         self.to_full = from_level(self.steps)
         self._held: dict[int, Frame | None] = {}
 
-    def look_for_fixtures(self, count: int) -> None:
-        if self._masking:
-            images = map(self._image, sorted({0, count // 2, count - 1}))
-            self.fixtures = Fixtures([image for image in images if not has_blank(image)])
+    def look_for_pattern(self, count: int) -> None:
+        if not self._masking:
+            return
+        times = np.unique(np.linspace(0, count - 1, _SAMPLED).round().astype(int))
+        frames = [f for time in times.tolist() if (f := self._shrunk(time)) is not None]
+        if len(frames) > 1:
+            self.pattern = separate(frames, self.spacing).pattern
 
     def __getitem__(self, time: int) -> Frame | None:
         """With each channel's values mostly from 0 to 1; None if it is blank."""
         if time in self._held:
             return self._held[time]
-        frame = self._prepared(self.fixtures.remove(self._image(time)))
+        frame = self._shrunk(time)
+        if frame is not None:
+            frame = self._prepared(self.pattern.remove(frame))
         if len(self._held) < MOST_HELD:
             self._held[time] = frame
         return frame
@@ -135,11 +118,13 @@ class Frames:
         self.has_unusable |= survey.kinds is not None
         return survey.item((), _TREATMENT)
 
-    def _prepared(self, image: Array) -> Frame | None:
-        if has_blank(image):
+    def _shrunk(self, time: int) -> Frame | None:
+        if has_blank(image := self._image(time)):
             return None
         units, spacing = Units.spanning(*value_range(image)), self._layout.spacing
-        frame = Frame.of(image, units, spacing, np.dtype(np.float32)).shrunk(self.steps)
+        return Frame.of(image, units, spacing, np.dtype(np.float32)).shrunk(self.steps)
+
+    def _prepared(self, frame: Frame) -> Frame:
         values = smooth(frame.values, [BLUR * min(self.spacing) / side for side in self.spacing])
         for channel in values:  # so that bleaching does not show in the template
             sample = channel.ravel()[:: 1 + 2 * (channel.size // 8000)]
