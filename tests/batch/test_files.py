@@ -200,7 +200,9 @@ def test_png_keeps_every_bit(shape, dtype, rng):
     data = rng.integers(0, np.iinfo(dtype).max, shape, dtype)
     Path("a.png").write_bytes(imagecodecs.png_encode(data))
     write("b.PNG", read("a.png"))
-    np.testing.assert_array_equal(imagecodecs.imread("b.PNG", codec="png"), data, strict=True)
+    np.testing.assert_array_equal(
+        imagecodecs.png_decode(Path("b.PNG").read_bytes()), data, strict=True
+    )
 
 
 @pytest.mark.parametrize(("mode", "extra"), [("RGB", {}), ("RGBA", {"transparency": 1})])

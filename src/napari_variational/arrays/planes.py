@@ -77,8 +77,13 @@ class Slab:
 
 def planes_of(whole: Any, leading: int) -> Planes:
     """Any lazy array, plane by plane."""
-    opened = partial(nullcontext, partial(Slab, whole))
+    opened = partial(ready, partial(Slab, whole))
     return Planes(opened, tuple(whole.shape), np.dtype(whole.dtype), leading)
+
+
+def ready(read: PlaneReader) -> AbstractContextManager[PlaneReader]:
+    """For a reader that has nothing to open."""
+    return nullcontext(read)
 
 
 def raw_pixels(

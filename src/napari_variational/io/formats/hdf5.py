@@ -3,8 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Index, Shape
-from napari_variational.arrays.planes import PlaneReader, Planes
+from napari_variational.arrays.planes import Planes, ready
 from napari_variational.io import metadata
 from napari_variational.io.headers import Header, remembered
 from napari_variational.io.missing import absent_chunks_note, with_missing
@@ -149,7 +148,7 @@ def _imaris(path: Path, file: Any, level: int) -> Picture:
     counts = _count(finest.parent, "TimePoint"), _count(finest, "Channel")
     present = np.array([f"{_IMARIS.format(level, *i)}/Data" in file for i in np.ndindex(counts)])
     kept = [axis for axis, n in enumerate(counts) if n > 1]
-    opened = partial(_opened, _Dataset(path, "", volume, stored.dtype), level, kept)
+    opened = partial(ready, partial(_volume, _Dataset(path, "", volume, stored.dtype), level, kept))
     part = (*[1] * len(kept), (stored.chunks or (1,))[0], _PART, _PART)
     data = Planes(opened, (*(counts[a] for a in kept), *volume), stored.dtype, len(kept), part)
     names = [*("TC"[axis] for axis in kept), *SPACE]
@@ -163,13 +162,9 @@ def _imaris(path: Path, file: Any, level: int) -> Picture:
     return with_missing(with_steps(picture, steps), present.reshape(data.shape[: len(kept)]))
 
 
-@contextmanager
-def _opened(like: _Dataset, level: int, kept: list[int]) -> Iterator[PlaneReader]:
-    def read(index: Index) -> _Dataset:
-        place = dict(zip(kept, index, strict=True))
-        return replace(like, name=f"{_IMARIS.format(level, place.get(0, 0), place.get(1, 0))}/Data")
-
-    yield read
+def _volume(like: _Dataset, level: int, kept: list[int], index: Index) -> _Dataset:
+    place = dict(zip(kept, index, strict=True))
+    return replace(like, name=f"{_IMARIS.format(level, place.get(0, 0), place.get(1, 0))}/Data")
 
 
 def _interval(file: Any) -> float:

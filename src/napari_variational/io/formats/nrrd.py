@@ -133,8 +133,8 @@ def _calibrated(picture: Picture, fields: dict[str, str]) -> Picture:
     words = fields.get("space", "").lower()
     letters = "".join(word[:1] for word in words.split("-")) if "-" in words else words
     signs = [1, -1 if letters[1:2] == "a" else 1, -1 if letters[:1] == "r" else 1, 1]
-    units = _each(fields, "spaceunits", size, "mm")[-count:]
-    return oriented(picture, to_world, list(units), np.diag(signs[-count - 1 :]) @ to_world)
+    lengths = _each(fields, "spaceunits", size, "mm")[-count:]
+    return oriented(picture, to_world, lengths, np.diag(signs[-count - 1 :]) @ to_world)
 
 
 def _vector(text: str) -> Array:

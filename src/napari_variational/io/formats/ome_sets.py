@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -235,7 +235,7 @@ def _root(path: Path) -> Element | None:
 def _uuid_of(path: Path) -> str | None:
     """Only the start of the XML is parsed."""
     with suppress(Exception):  # it may be anything
-        parser = ElementTree.XMLPullParser(["start"])
+        parser: Any = ElementTree.XMLPullParser(["start"])
         parser.feed((_text(path) or "")[:4096])
         return next(iter(parser.read_events()))[1].get("UUID")
     return None

@@ -14,11 +14,12 @@ from typing import Any
 import numpy as np
 import tifffile
 import zarr
+from zarr.storage import WrapperStore
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Index
 from napari_variational.arrays.memory import require_memory
-from napari_variational.arrays.planes import Planes
+from napari_variational.arrays.planes import Planes, ready
 from napari_variational.io.formats import imagej, ome, own_record, tiff_makers, tiff_tags
 from napari_variational.io.formats.ome_sets import FileSet
 from napari_variational.io.headers import Header, remembered
@@ -138,7 +139,16 @@ class _Pixels:
             size = math.prod(series.keyframe.chunks) * self.dtype.itemsize
             require_memory(size, "One strip of this file", "Save it in tiles, or as Zarr.")
             with whole.aszarr(level=self.level) as store:
-                return np.asarray(zarr.open_array(store, mode="r")[window])
+                return np.asarray(zarr.open_array(_RangedStore(store), mode="r")[window])
+
+
+class _RangedStore(WrapperStore):
+    """Newer releases of Zarr ask for a part of a chunk, which tifffile's store refuses."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        whole = await super().get(key, prototype)
+        is_all = whole is None or byte_range is None
+        return whole if is_all else whole[byte_range.start : byte_range.end]
 
 
 def files_of(path: Path, scene: int | str | None) -> tuple[Path, ...]:
@@ -190,7 +200,7 @@ def _joined(first: Picture, tiff: _Tiff) -> Picture:
     for series in tiff.series:
         _checked(tiff.file, series)
     frames = [_Pixels(tiff.path, scene, 0, series) for scene, series in enumerate(tiff.series)]
-    opened = partial(nullcontext, partial(_frame, frames))
+    opened = partial(ready, partial(_frame, frames))
     data = Planes(opened, (len(frames), *frames[0].shape), frames[0].dtype, 1)
     about = {key: value for key, value in first.metadata.items() if key != "other_axes"}
     note = f"Its {len(frames)} frames were written one by one, and are joined along the first axis."

@@ -18,6 +18,7 @@ from qtpy.QtWidgets import QLabel, QListWidget, QListWidgetItem, QVBoxLayout, QW
 from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.checks import is_dask
+from napari_variational.fields.files import is_field_file
 from napari_variational.io import formats
 from napari_variational.io.folders import stacked
 from napari_variational.io.formats.zarr_reading import label_images
@@ -125,7 +126,7 @@ def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
     rgb = _is_rgb(finest) and not is_labels
     arrays = [level.data for level in levels]
     made_by = stored_records(listed(known, "recipes", 1)[0])
-    metadata = {OPTICS_KEY: optics_of(finest), **made_by}
+    metadata = {OPTICS_KEY: optics_of(finest), "to_itk": known.get("to_itk"), **made_by}
     settings = {
         **placement_of(finest, rgb),
         "multiscale": len(arrays) > 1,
@@ -186,11 +187,13 @@ def offer_scenes(path: Path, names: list[str], opened: int = 0) -> None:
 
 
 def get_reader(path: _Paths) -> Callable[[_Paths], list[LayerData]] | None:
-    known = all(
-        images_in(each) if is_folder(each) else each.exists() and format_of(each)
-        for each in _listed(path)
-    )
-    return _read if known else None
+    return _read if all(map(_is_image, _listed(path))) else None
+
+
+def _is_image(path: Path) -> bool:
+    if is_folder(path):
+        return bool(images_in(path))
+    return path.exists() and format_of(path) is not None and not is_field_file(path)
 
 
 def _listed(path: _Paths) -> list[Path]:
