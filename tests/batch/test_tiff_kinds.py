@@ -197,8 +197,10 @@ def test_labels_keep_their_numbers_and_photographs_their_colours(name, seed):
     centres.flat[rng.choice(centres.size, count, replace=False)] = np.arange(count) + 1
     distance, nearest = ndimage.distance_transform_edt(centres == 0, return_indices=True)
     touching = centres[*nearest]
-    for numbers in (touching, touching * (distance < 4), data.camera()[seed::6, ::6]):
+    grey = data.camera()[seed::6, ::6]
+    for numbers in (touching, touching * (distance < 4), grey):
         np.testing.assert_array_equal(saved_with_palette(name, numbers, table), numbers)
+        assert ("is_labels" in read(name).metadata) == (numbers is not grey)
     photo = Image.fromarray(data.astronaut()[seed::6, ::6]).quantize(8 << seed)
     colours = np.resize(photo.getpalette(), (256, 3))
     order = rng.permutation(256).astype(np.uint8)

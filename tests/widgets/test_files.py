@@ -19,7 +19,7 @@ from qtpy.QtWidgets import QApplication
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read, write
 from napari_variational.cli import main
-from napari_variational.io.formats import tiff
+from napari_variational.io.formats import tiff_reading
 from napari_variational.widgets.displacement.layers import application
 from napari_variational.widgets.files.reader import get_reader
 
@@ -101,13 +101,13 @@ def test_labels_go_inside_an_ome_zarr_and_what_does_not_fit_is_refused(rng):
 @pytest.mark.parametrize("shape", [(100, 2, 1024, 1024), (1, 2, 9001, 12000)])
 def test_a_large_file_is_read_only_where_it_is_viewed(shape, monkeypatch):
     tifffile.memmap("a.tif", shape=shape, dtype="u2", metadata={"axes": "ZCYX"})[0, 1, 8, 16] = 7
-    sizes, original = [], tiff._Pixels.__getitem__
+    sizes, original = [], tiff_reading._Pixels.__getitem__
 
     def counted(self, window):
         sizes.append((values := original(self, window)).size)
         return values
 
-    monkeypatch.setattr(tiff._Pixels, "__getitem__", counted)
+    monkeypatch.setattr(tiff_reading._Pixels, "__getitem__", counted)
     _, layer = ViewerModel().open("a.tif", plugin=OURS)
     assert 0 < sum(sizes) <= 10 * 1024**2  # of more than 200 million
     assert (layer.data[3][0, 1, 2] if layer.multiscale else layer.data[0, 8, 16]) == 7

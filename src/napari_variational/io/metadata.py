@@ -2,7 +2,8 @@
 
 In `Picture.metadata` each key holds a list with an entry, or None, for each channel:
 "names", "colors" (as "RRGGBB"), "LUTs" (3 x 256 bytes), "limits" (of contrast), "emission" (nm),
-"recipes" (that made it) and "omero" (OME-Zarr's own entry, which may say more).
+"recipes" (that made it), "filled" (a packed mask of the pixels that are no measurements) and
+"omero" (OME-Zarr's own entry, which may say more).
 """
 
 import math
@@ -40,7 +41,7 @@ _NAMES = {
     for name, (sign, _, others) in _ALL.items()
     for spelling in (name, f"{name}s", sign, *others, *(f"{o}s" for o in others))
 } | dict.fromkeys(("pixel", "pixels", "px", "dimensionless"), "")
-KEYS = ("names", "colors", "LUTs", "limits", "emission", "recipes", "omero")
+KEYS = ("names", "colors", "LUTs", "limits", "emission", "recipes", "filled", "omero")
 _NOT_IN_XML = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _CYCLE = ("00FF00", "FF00FF", "00FFFF", "FF0000", "0000FF", "FFFF00")
 # By the first letters of the medium's name, on which the makers agree.

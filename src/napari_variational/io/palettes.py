@@ -38,9 +38,13 @@ def with_palette(picture: Picture, table: Array) -> Picture | None:
     is_flat = 2 * near.shape[1] <= ends[0].size
     if not is_flat and by_number >= _SIMILAR:
         return None
-    note = "The file has a palette, but its numbers look like labels or intensities, and were kept."
+    inside = (ends[0] > 0) & (ends[1] > 0)
+    is_labels = is_flat and 2 * np.sum(ends[0] != ends[1], where=inside) <= inside.sum()
+    what = "labels" if is_labels else "intensities"
+    note = f"The file has a palette, but its numbers look like {what}, so they were kept."
+    about = picture.metadata | ({"is_labels": True} if is_labels else {})
     table = np.pad(table, ((0, 0), (0, max(256 - table.shape[1], 0))))
-    return with_table(replace(picture, notes=(*picture.notes, note)), table)
+    return with_table(replace(picture, notes=(*picture.notes, note), metadata=about), table)
 
 
 def _likeness(pairs: Array, table: Array) -> float:

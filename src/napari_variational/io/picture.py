@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from napari_variational._errors import InputError
-from napari_variational._types import Shape
+from napari_variational._types import Array, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import as_dask
-from napari_variational.io.metadata import listed, of_channels, unit_name
+from napari_variational.io.metadata import described_channels, listed, of_channels, unit_name
+from napari_variational.io.packed_mask import pack, unpack
 
 SPACE, UNKNOWN = "ZYX", "Q"
 Steps = dict[str, tuple[float, str]]  # an axis's letter: its step and unit
@@ -89,6 +90,37 @@ class Picture:
     @property
     def shape(self) -> Shape:
         return tuple(int(n) for n in self.data.shape)
+
+    @property
+    def filled(self) -> Array | None:
+        """Where `inpaint` has filled the picture, as a mask of its shape. None if nowhere."""
+        axes, shape = _one_channel_grid(self)
+        records = listed(self.metadata, "filled", channel_count(self))
+        masks = [record and unpack(record, axes, shape) for record in records]
+        if all(mask is None for mask in masks):
+            return None
+        masks = [np.zeros(shape, bool) if mask is None else mask for mask in masks]
+        return np.stack(masks, self.axes.index("C")) if "C" in self.axes else masks[0]
+
+
+def with_filled(picture: Picture, mask: Any) -> Picture:
+    """With a record of these filled pixels, and of earlier ones. ``mask`` has its shape."""
+    earlier, (axes, _) = picture.filled, _one_channel_grid(picture)
+    mask = mask if earlier is None else mask | earlier
+    channel, count = picture.axes.find("C"), channel_count(picture)
+    masks = [mask] if channel < 0 else [mask[(slice(None),) * channel + (n,)] for n in range(count)]
+    found = described_channels(filled=[pack(each, axes) for each in masks])
+    return replace(picture, metadata=without_filled(picture).metadata | found)
+
+
+def without_filled(picture: Picture) -> Picture:
+    """For pixels that have moved."""
+    return replace(picture, metadata={k: v for k, v in picture.metadata.items() if k != "filled"})
+
+
+def _one_channel_grid(picture: Picture) -> tuple[str, Shape]:
+    sides = zip(picture.axes, picture.shape, strict=True)
+    return picture.axes.replace("C", ""), tuple(n for letter, n in sides if letter != "C")
 
 
 def channel_count(picture: Picture) -> int:

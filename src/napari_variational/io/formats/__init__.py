@@ -156,4 +156,6 @@ def write_picture(path: Path, picture: Picture) -> list[str]:
     is_calibrated = any(picture.units) or set(picture.scale) != {1}
     if is_calibrated and not READABLE[suffix].is_calibrated:
         notes.append(f"A {suffix} file does not keep the voxel size. TIFF and Zarr do.")
+    if "filled" in picture.metadata and not READABLE[suffix].is_calibrated:
+        notes.append(f"A {suffix} file does not keep which pixels were filled. TIFF and Zarr do.")
     return notes

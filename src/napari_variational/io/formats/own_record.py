@@ -10,7 +10,7 @@ from napari_variational.io.picture import Picture, transposed
 
 KEY, _VERSION = "napari_variational", 1
 _CALIBRATION = ("axes", "scale", "units", "origin")
-_DETAILS = ("names", "colors", "emission", "optics", "other_axes", "recipes", "is_labels")
+_DETAILS = ("names", "colors", "emission", "optics", "other_axes", "recipes", "is_labels", "filled")
 
 
 def describe(

@@ -29,7 +29,7 @@ from napari_variational.io.suffixes import format_of, images_in, is_folder, stem
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers.calibration import OPTICS_KEY, optics_of, placement_of
 from napari_variational.widgets.layers.outputs import visible_range
-from napari_variational.widgets.recipes.made import stored_records
+from napari_variational.widgets.recipes.made import FILLED_KEY, stored_records
 
 _LOADED = 1 << 28  # bytes; a larger file is read where it is viewed
 _CHUNK = 2048  # pixels across
@@ -72,7 +72,7 @@ def picture_layers(
         levels = [finest, *_overviews(finest)]
     levels = [_colour_last(replace(level, data=_viewable(level))) for level in levels]
     count = channel_count(finest) if len(finest.axes) > 2 else 1
-    layers = []
+    layers, masks = [], []
     for index, table in enumerate(lookup_tables(finest.metadata, count)):
         own = [one_channel(level, index) for level in levels] if len(finest.axes) > 2 else levels
         data, settings, kind = _layer(own, table)
@@ -84,7 +84,18 @@ def picture_layers(
         if count > 1 and kind == "image":
             settings["blending"] = "additive"
         layers.append((data, settings, kind))
-    return layers
+        if size <= _LOADED and (filled := own[0].filled) is not None:
+            settings["metadata"][FILLED_KEY] = filled
+            masks.append(_filled_layer(filled, own[0], settings))
+    return layers + masks
+
+
+def _filled_layer(filled: Array, picture: Picture, image: dict[str, Any]) -> LayerData:
+    """Hidden at first. With its recipe, no panel takes it for marks of the user's."""
+    rgb = image.get("rgb", False)
+    settings = placement_of(picture, rgb) | {"name": f"{image['name']} filled", "visible": False}
+    settings["metadata"] = {"recipe": image["metadata"].get("recipe", {})}
+    return (filled.any(axis=-1) if rgb else filled).astype(np.uint8), settings, "labels"
 
 
 def _overviews(picture: Picture) -> list[Picture]:
