@@ -179,6 +179,9 @@ class Arguments:
         """Why a local job cannot cut space with these arguments, if it cannot."""
         return ""
 
+    # How many frames on each side help a frame, if no others do. Tiles then cut a series too.
+    time_reach: ClassVar[int | None] = None
+
     @classmethod
     def follows_time(cls, options: Mapping[str, Any]) -> bool:
         """Whether panels and the command pass a file's time axis as ``time_axis``.

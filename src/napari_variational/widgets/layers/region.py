@@ -28,7 +28,7 @@ TIME = "time"  # offered for a job that follows time; to a region it is "one by 
 SLICE_OR_VIEW = THIS_SLICE, VISIBLE_REGION
 
 _TIME_LABELS = "t", "time", "frame"
-_NEIGHBOURS = 3  # frames on each side of the one in view, where frames help each other
+_NEIGHBOURS = 4  # frames on each side of the one in view, where frames help each other
 _ROLE_OF_LABEL = {
     **dict.fromkeys((*_TIME_LABELS, "position", "series"), ONE_BY_ONE),
     **dict.fromkeys(("c", "ch", "channel", "channels"), CHANNEL),
