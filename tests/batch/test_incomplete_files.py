@@ -64,7 +64,16 @@ def test_a_tile_that_one_plane_lacks(rng):
     write_czi("a.czi", [(place, tile) for place in places[:-1]])
     found = read("a.czi")
     np.testing.assert_array_equal(found.data[1], np.hstack([tile, np.nan * tile]))
-    assert "1 tiles are missing" in found.notes[0]
+    assert "missing in up to 50 %" in found.notes[0]
+    corners = [({"X": 5 * n, "Y": 4 * n, "M": n}, tile) for n in (0, 1)]
+    for declared, gap in ((2, 0), (4, np.nan)):  # an outline, or a scan that was stopped
+        xml = f"<Doc><Information><Image><SizeM>{declared}</SizeM></Image></Information></Doc>"
+        write_czi("a.czi", corners, xml)
+        np.testing.assert_array_equal(read("a.czi").data[0, -1], gap)
+        assert "50 %" in read("a.czi").notes[0]
+    write_czi("a.czi", corners)
+    Path("a.czi").write_bytes(Path("a.czi").read_bytes()[:-1])
+    assert np.isnan(read("a.czi").data[-1]).all()
 
 
 def test_the_frames_that_an_nd2_lacks(rng, monkeypatch):

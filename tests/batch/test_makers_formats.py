@@ -100,7 +100,7 @@ def test_the_positions_of_an_nd2_are_scenes(rng, monkeypatch):
         read_frame=pixels.reshape(-1, 2, 5, 6).__getitem__,
     )
     monkeypatch.setattr(nd2, "ND2File", lambda _: nullcontext(file))
-    Path("a.nd2").touch()
+    Path("a.nd2").write_bytes(bytes(99))
     found = read("a.nd2", scene=2)
     np.testing.assert_array_equal(found.data, pixels[:, 2])
     assert (found.axes, found.scale[0], found.units[0]) == ("TZCYX", 1.5, "second")

@@ -136,6 +136,8 @@ def test_metamorph_stk(stacks):
     np.testing.assert_array_equal(found.data, stacks[0])
     assert (found.axes, found.scale) == ("ZYX", (0.5, 0.13, 0.13))
     assert set(found.units) == {"micrometer"}
+    Path("a.stk").write_bytes(Path("a.stk").read_bytes()[:-200])
+    assert "truncated" in read("a.stk").notes[0]
 
 
 def write_svs(path, levels):

@@ -23,6 +23,8 @@ from napari_variational.io.suffixes import (
     suffix_of,
 )
 
+_SHORTEST = 8  # bytes; no format's header is shorter
+
 
 def _module(entry: Format) -> Any:
     try:
@@ -72,6 +74,8 @@ def _open_folder(folder: Path) -> Picture:
 def _open_file(path: Path, level: int, scene: int | str | None) -> Picture:
     if (entry := format_of(path)) is None:
         raise InputError(f"its name must end in {', '.join(READABLE)}.")
+    if path.is_file() and path.stat().st_size < _SHORTEST:
+        raise InputError("it is empty or truncated.")
     module = _module(entry)
     if entry.name == "Zarr" and (inner := module.scene_folder(path, scene)):
         return module.open_picture(inner, level, 0)

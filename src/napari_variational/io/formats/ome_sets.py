@@ -5,9 +5,9 @@ another acquisition. So a file knows its own planes whatever it is called, and t
 only if nothing says that they are strangers.
 """
 
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ import tifffile
 
 from napari_variational._errors import Caution, InputError
 from napari_variational.io.formats.ome import Description
-from napari_variational.io.headers import Header
+from napari_variational.io.headers import Header, remembered
 from napari_variational.io.suffixes import stem_of, suffix_of
 
 _UUIDS = "*/{*}TiffData/{*}UUID"  # below an image
@@ -32,6 +32,13 @@ class _Member(NamedTuple):
     @classmethod
     def of(cls, element: Element) -> "_Member":
         return cls((element.text or "").strip(), element.get("FileName", ""))
+
+
+class _Folder(Header):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        files = sorted(path.glob("[!.]*"), reverse=True)
+        self.by_uuid = {_uuid_of(file): file for file in files if file.suffix.lower() in _SUFFIXES}
 
 
 class FileSet(Header):
@@ -114,7 +121,7 @@ class FileSet(Header):
         root.set("UUID", str(self.entry))
         self.description = Description(root)
         self.options = {"omexml": ElementTree.tostring(root, "unicode")}
-        if not self._is_as_declared or self._namesakes() - set(self.files()):
+        if not self._is_as_declared or self._namesakes() - {f.name for f in self.files()}:
             self.options["is_mmstack"] = False
 
     def _prune(self, root: Element, found: dict[_Member, Path | None]) -> None:
@@ -180,19 +187,16 @@ class FileSet(Header):
         if file.is_file() and (not member.uuid or _uuid_of(file) in (None, member.uuid)):
             return file
         self._depend_on_folder()
-        return self._by_uuid.get(member.uuid)
+        with remembered(_Folder, self.path.parent) as folder:
+            found = folder.by_uuid.get(member.uuid)
+        return found if found and _uuid_of(found) == member.uuid else None
 
-    @cached_property
-    def _by_uuid(self) -> dict[str | None, Path]:
-        files = sorted(self.path.parent.glob("[!.]*"), reverse=True)
-        return {_uuid_of(file): file for file in files if file.suffix.lower() in _SUFFIXES}
-
-    def _namesakes(self) -> set[Path]:
+    def _namesakes(self) -> set[str]:
         """The other files that tifffile would take for parts of a stack of Micro-Manager."""
         prefix, mark, _ = self.path.name.partition("_MMStack")
-        files = self.path.parent.iterdir() if mark else ()
-        alike = {f for f in files if f.name.startswith(prefix + mark) and f.suffix == ".tif"}
-        return alike - {self.path}
+        names = os.listdir(self.path.parent) if mark else ()
+        alike = (name for name in names if name.startswith(prefix + mark) and name.endswith(".tif"))
+        return {name for name in alike if name != self.path.name}
 
 
 def _edit(old: str, new: str) -> tuple[str, str, str, str]:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import struct
 import threading
 from collections.abc import Iterable, Iterator
@@ -16,7 +17,7 @@ import tifffile
 import zarr
 from zarr.storage import WrapperStore
 
-from napari_variational._errors import InputError
+from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array, Index
 from napari_variational.arrays.memory import require_memory
 from napari_variational.arrays.planes import Planes, ready
@@ -36,13 +37,19 @@ _DAMAGE = (
     "series failed to read",
     "failed to reshape",
 )
+# The description, and the records of MetaMorph and Zeiss. tifffile drops a tag that it cannot read.
+_LOST_TAG = re.compile(r"TiffTag (270|33628|33629|34412) .*invalid value offset")
+_CUT_OFF = Caution(
+    "The file is truncated or damaged: its description is missing, so planes may be too, and its "
+    "axes and voxel size may be wrong."
+)
 _PREVIEWS = ("Thumbnail", "Label", "Macro", "Map")  # the series that slide scanners add
 
 
 @contextmanager
-def _listening() -> Iterator[None]:
-    """Turn what tifffile logs about damage into an error."""
-    complaints, thread = [], threading.get_ident()
+def _listening() -> Iterator[list[str]]:
+    """Turn what tifffile logs about damage into an error. Gives all that it logs."""
+    complaints, thread = list[str](), threading.get_ident()
 
     def collect(record: logging.LogRecord) -> bool:
         if record.thread == thread:
@@ -52,7 +59,7 @@ def _listening() -> Iterator[None]:
     logger = logging.getLogger("tifffile")
     logger.addFilter(collect)
     try:
-        yield
+        yield complaints
     finally:
         logger.removeFilter(collect)
     for complaint in complaints:
@@ -65,12 +72,13 @@ class _Tiff(Header):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        with _listening():
+        with _listening() as complaints:
             self.set = files = FileSet(path)
             if files.lost:
                 raise InputError(f"it is a part of a multi-file image that lacks {files.lost[0]}.")
             with tifffile.TiffFile(files.entry, **files.options, **_flags(path)) as self.file:
                 self.series = list(self.file.series)
+        self.notes = files.notes + [_CUT_OFF] * any(map(_LOST_TAG.search, complaints))
         self.images = [  # the series that are no previews of another
             index
             for index, series in enumerate(self.series)
@@ -176,7 +184,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
         if not 0 <= level < len(levels):
             raise InputError(f"it has no level {level}, but levels 0 to {len(levels) - 1}.")
         series = levels[level]
-        notes = [*tiff.set.notes, *_checked(tiff.file, series)]
+        notes = [*tiff.notes, *_checked(tiff.file, series)]
         names = _axis_names(series)
         picture = named_axes(_Pixels(path, scene, level, series), names, levels=len(levels))
         picture = _without_absent_pages(replace(picture, notes=tuple(notes)), series)

@@ -24,6 +24,7 @@ from napari_variational.io.picture import Picture, Steps, named_axes, with_steps
 
 _NAMES = {"R": "angle", "I": "illumination", "H": "phase", "V": "view", "B": "block"}
 _PART = 2048  # pixels across
+_PROBES = 512  # places along each side at which a mosaic is tested for gaps
 _COARSER = 1.5  # the levels of a pyramid are 2 or 3 times apart
 
 
@@ -42,7 +43,7 @@ class _Document(Header):
         names = [scene.get("Name", "") for scene in root.iterfind(".//Dimensions/S/Scenes/Scene")]
         self.names = names if len(names) == len(self._groups) else [""] * len(self._groups)
         self.steps, self.details = _steps(root), _details(root)
-        sizes = {a: root.findtext(f".//Information/Image/Size{a}", "") for a in "TZC"}
+        sizes = {a: root.findtext(f".//Information/Image/Size{a}", "") for a in "TZCM"}
         self.declared = {letter: int(text) for letter, text in sizes.items() if text.isdigit()}
 
     def scene(self, number: int) -> "_Scene":
@@ -71,6 +72,7 @@ class _Scene:
         self.samples = max(block.samples for block in fine)
         self.kept = [axis for axis, n in enumerate(self.size[:-2]) if n > 1]
         self.counts = tuple(self.size[axis] for axis in self.kept)
+        self.is_cut = not all(block.is_there for block in fine)
         self.levels = {1: self._by_plane([block for block in fine if block.is_there])}
         largest = max(coarse, key=lambda block: min(block.stored), default=None)
         base = 3 if largest and round(largest.shrinkage) % 3 == 0 else 2
@@ -93,6 +95,17 @@ class _Scene:
                 planes[tuple(index)].append(block)
         return dict(planes)
 
+    def uncovered(self, blocks: list[Block]) -> float:
+        """About what share of a plane these tiles leave empty."""
+        sides = zip(self.start[-2:], self.size[-2:], strict=True)
+        ys, xs = (first + np.linspace(0, n - 1, min(n, _PROBES)) // 1 for first, n in sides)
+        is_empty = np.ones((len(ys), len(xs)), bool)
+        for block in blocks:
+            (y, x), (height, width) = block.start[-2:], block.size[-2:]
+            rows, columns = ys.searchsorted((y, y + height)), xs.searchsorted((x, x + width))
+            is_empty[slice(*rows), slice(*columns)] = False
+        return float(is_empty.mean())
+
     def plane_shape(self, factor: int) -> Shape:
         shape = tuple(max(n // factor, 1) for n in self.size[-2:])
         return shape + (self.samples,) * (self.samples > 1)
@@ -108,34 +121,51 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
         box, letters = document.scene(scene), document.blocks.letters
     if level >= len(box.levels):
         raise InputError(f"it has no level {level}, but levels 0 to {len(box.levels) - 1}.")
-    factor, tiles = list(box.levels)[level], np.zeros(box.counts, int)
-    for index, blocks in box.levels[1].items():
-        tiles[index] = len(blocks)
-    # Where a plane lacks tiles that others have, zeros would pass for a dark specimen.
-    lacking = int(np.sum(tiles.max() - tiles, where=tiles > 0))
-    dtype = np.result_type(box.dtype, np.float32) if lacking else box.dtype
-    opened = partial(_opened, path, scene, factor, dtype, np.nan if lacking else 0)
-    shape, part = box.counts + box.plane_shape(factor), (1,) * tiles.ndim + (_PART, _PART, 4)
-    data = Planes(opened, shape, dtype, tiles.ndim, part[: len(shape)])
+    factor, present = list(box.levels)[level], np.zeros(box.counts, bool)
+    for index in box.levels[1]:
+        present[index] = True
+    # The sizes in the metadata are those of all scenes together.
+    declared = dict(document.declared) if len(document.names) == 1 else {}
+    fill, notes = _gaps(box, declared.pop("M", 0))
+    dtype = np.result_type(box.dtype, np.float32) if math.isnan(fill) else box.dtype
+    opened = partial(_opened, path, scene, factor, dtype, fill)
+    shape, part = box.counts + box.plane_shape(factor), (1,) * present.ndim + (_PART, _PART, 4)
+    data = Planes(opened, shape, dtype, present.ndim, part[: len(shape)])
     names = [*(_NAMES.get(letters[axis], letters[axis]) for axis in box.kept), *"YXS"][: data.ndim]
     picture = named_axes(data, names, levels=len(box.levels), **document.details)
     picture = with_steps(picture, document.steps)
     first = dict(zip("YX", box.start[-2:].tolist(), strict=True))
     steps = list(zip(picture.axes, picture.scale, strict=True))
-    note = Caution(f"The mosaic is incomplete: {lacking} tiles are missing. Its gaps are NaN.")
     picture = replace(
         picture,
         scale=tuple(step * (factor if a in first else 1) for a, step in steps),
         origin=tuple(
             step * (first[a] + (factor - 1) / 2) if a in first else 0 for a, step in steps
         ),
-        notes=(note,) * bool(lacking),
+        notes=notes,
     )
-    # The sizes in the metadata are those of all scenes together.
     sizes = dict(zip(letters[:-2], box.size, strict=False))
-    declared = {a: max(n, sizes.get(a, 1)) for a, n in document.declared.items()}
-    total = math.prod((sizes | declared).values()) if len(document.names) == 1 else 0
-    return with_missing(picture, tiles > 0, total)
+    sizes |= {letter: max(n, sizes.get(letter, 1)) for letter, n in declared.items()}
+    return with_missing(picture, present, math.prod(sizes.values()))
+
+
+def _gaps(scene: _Scene, declared: int) -> tuple[float, tuple[str, ...]]:
+    """The value of what no tile covers, and a note on it. A slide's outline leaves gaps too."""
+    planes = sorted(scene.levels[1].values(), key=len) or [[]]
+    most, least = scene.uncovered(planes[0]), scene.uncovered(planes[-1])
+    if not most:
+        return 0, ()
+    share = f"{100 * most:.3g} %"
+    if (
+        scene.is_cut
+        or len(planes[-1]) < declared
+        or (most > least and len(planes[0]) < len(planes[-1]))
+    ):
+        why = (
+            f"The mosaic is incomplete or truncated: tiles are missing in up to {share} of a plane."
+        )
+        return math.nan, (Caution(f"{why} Its gaps are NaN."),)
+    return 0, (f"In {share} of the mosaic the tiles are missing or do not meet. It is 0 there.",)
 
 
 @contextmanager

@@ -12,10 +12,10 @@ import dask.array as da
 import napari
 import numpy as np
 from napari.utils.colormaps import Colormap
-from napari.utils.notifications import show_error, show_info
+from napari.utils.notifications import show_error, show_info, show_warning
 from qtpy.QtWidgets import QLabel, QListWidget, QListWidgetItem, QVBoxLayout, QWidget
 
-from napari_variational._errors import InputError
+from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays.checks import is_dask
 from napari_variational.fields.files import is_field_file
@@ -64,7 +64,7 @@ def picture_layers(
     if len(finest.axes) < 2:
         raise InputError(f"'{title}' has one axis, and napari shows two or more.")
     for note in finest.notes:
-        show_info(f"{title}: {note}")
+        (show_warning if isinstance(note, Caution) else show_info)(f"{title}: {note}")
     size = math.prod(finest.shape) * np.dtype(finest.data.dtype).itemsize
     if size <= _LOADED and len(levels) == 1:
         levels = [replace(finest, data=formats.load(finest.data, title))]
