@@ -57,9 +57,8 @@ def overlaps(image, truth, rng, clicks):
 
 
 def report(name, scores):
-    print(
-        f"{name}: overlap {np.mean(scores):.2f}, above 1/2 in {np.mean(np.greater(scores, 0.5)):.0%}"
-    )
+    found = np.mean(np.greater(scores, 0.5))
+    print(f"{name}: overlap {np.mean(scores):.2f}, above 1/2 in {found:.0%}")
 
 
 def main():

@@ -2,11 +2,14 @@ import mouse
 import numpy as np
 import pytest
 from napari.layers import Labels
+from skimage.segmentation import find_boundaries
 
 import napari_variational as nv
 from napari_variational.batch import Recipe
 from napari_variational.samples import seeded
 from napari_variational.widgets.controls.form import restore
+from napari_variational.widgets.objects.mouse import gesture_on
+from napari_variational.widgets.panels.denoise import DenoisePanel
 from napari_variational.widgets.panels.segment import SegmentPanel
 
 
@@ -213,3 +216,123 @@ def test_what_is_remembered_or_saved_works_on_an_image_without_strokes(desk, tmp
     desk.click(panel.memory["forget"])
     desk.click(panel.status.run)
     assert "no seeds" in panel.status.text
+
+
+def use(panel, row, tool, *places):
+    """A click or a drag at these places of the world, without a canvas."""
+    if row.held is None or row.held.text != tool.title():
+        row[tool].native.click()
+    layer = panel.viewer.layers.selection.active
+    row.attempt(lambda: row.held.act(gesture_on(panel.viewer, layer, places)))
+    assert not panel.status.is_error, panel.status.text
+
+
+@pytest.fixture
+def spots(rng):
+    """Twelve squares, the last row of which is dimmer, their picture, and seeds."""
+    truth = np.kron(np.arange(1, 13).reshape(3, 4), np.pad(np.ones((12, 12), int), 6))
+    seeds = np.zeros(truth.shape, np.uint8)
+    seeds[1:3], seeds[23:25], seeds[9:15, 9:15], seeds[9:15, 33:39] = 1, 1, 2, 2
+    image = np.where(truth > 8, 75, 100) * (truth > 0) + rng.normal(20, 3, truth.shape)
+    return truth, image.astype(np.float32), seeds
+
+
+def test_corrections_survive_a_solve_teach_it_and_can_be_undone_after_it(desk, spots):
+    viewer, (truth, image, seeds) = desk.viewer, spots
+    viewer.add_image(image, name="a")
+    strokes = viewer.add_labels(seeds, name="seeds")
+    panel = desk.open(SegmentPanel)
+    panel.show_objects.value = True
+    first = desk.run(panel)
+    layer, counter = viewer.layers["a objects"], panel.counter
+    assert (counter.count.value, viewer.layers.selection.active) == ("12 objects of class 2", layer)
+    assert panel.controls.scope.native.currentText() == "auto: everything like this"
+
+    use(panel, counter.tools, "merge", (36, 12), (36, 36))
+    use(panel, counter.tools, "split", (27, 83.5), (45, 83.5))
+    layer.fill((12, 84), 0)
+    layer.undo()
+    layer.fill((60, 12), 0)  # napari's own tool
+    desk.qtbot.wait(10)
+    assert counter.count.value == "11 objects of class 2"
+    assert layer.features["label"].tolist() == np.unique(layer.data)[1:].tolist()
+    use(panel, counter.tools, "delete", (60, 36))
+
+    def is_corrected():
+        merged, halves = layer.data[36, [12, 36]], layer.data[36, [80, 87]]
+        return len(set(merged)) == 1 and len({0, *halves}) == 3 and layer.data[12, 84] > 0
+
+    strokes.paint((70, 48), 1)
+    desk.settle(panel)
+    assert (is_corrected(), panel.results.get("objects")) == (True, layer)
+    assert not layer.data[np.isin(truth, (9, 10))].any()
+    found = [
+        nv.segment(image[::-1], appearance=r.appearance).labels[::-1] for r in (first, panel.result)
+    ]
+    before, after = (np.mean(each[truth > 8] == 2) for each in found)
+    assert after < before - 0.3
+    layer.undo()  # its history was of the old numbers
+    assert is_corrected()
+    for _ in range(3):
+        counter.tools["undo"].native.click()
+        desk.settle(panel)
+    assert counter.count.value == "11 objects of class 2"
+
+    panel.run()
+    use(panel, counter.tools, "delete", (12, 60))  # while that is being solved
+    desk.settle(panel)
+    assert layer.data[12, 60] == 0
+    desk.click(panel.status.keep)
+    layer.fill((12, 12), 0)
+    desk.wait_until(lambda: len(layer.features) == len(np.unique(layer.data)) - 1)
+
+
+def test_examples_are_drawn_accepted_or_painted_as_rings(desk, spots):
+    viewer, (truth, image, _) = desk.viewer, spots
+    viewer.add_image(image, name="a")
+    panel = desk.open(SegmentPanel)
+    use(panel, panel.example_tools, "outline", (5.5, 5.5), (5.5, 17.5), (17.5, 17.5), (17.5, 5.5))
+    desk.settle(panel)
+    examples, objects = viewer.layers["a examples"], viewer.layers["a objects"]
+    assert (panel.seeds.layer, panel.example_tools.held.text) == (None, "Outline")
+    np.testing.assert_array_equal(examples.data, truth == 1)
+    np.testing.assert_array_equal(objects.data, nv.segment(image, examples=truth == 1).objects(1))
+    for is_example in (True, False):
+        wanted = (objects.data == objects.data[12, 36]) & is_example
+        use(panel, panel.example_tools, "accept", (12, 36))
+        np.testing.assert_array_equal(examples.data == 2, wanted)
+        desk.settle(panel)
+    examples.data = 1 * (find_boundaries(truth, mode="inner") & (truth < 4))
+    np.testing.assert_array_equal(panel.make_request().load()["examples"], truth * (truth < 4))
+
+
+def test_a_denoised_series_with_channels_is_counted_by_frame_on_its_raw_data(desk, spots):
+    viewer, (truth, image, seeds) = desk.viewer, spots
+    frames = np.stack([image, np.where(truth > 6, image[1, 1], image)])
+    raw = np.stack([frames, frames / 2], axis=1)
+    viewer.add_image(raw, name="a", axis_labels=tuple("tcyx"))
+    denoise = desk.open(DenoisePanel)
+    denoise.form.set_options({"weight": 30})
+    desk.run(denoise)
+    viewer.add_labels(np.stack([seeds, seeds * 0])[:, None], name="seeds")
+    panel = desk.open(SegmentPanel)
+    panel.show_objects.value = True
+    desk.run(panel)
+    layer = panel.results.get("objects")
+    viewer.dims.current_step = 1, 1, 0, 0
+    layer.fill((1, 1, 12, 12), 0)
+    desk.qtbot.wait(10)
+    assert panel.counter.count.value == "5 objects of class 2 in this frame; 5 to 12 in all 2"
+    wanted = nv.measure(layer.data[:, 0], raw, channel_axis=1, batch_axes=0)
+    for name in ("label", "frame", "mean_intensity_1"):
+        np.testing.assert_array_equal(layer.features[name], wanted[name])
+
+
+def test_a_colour_picture_of_scribbles_gives_a_class_for_each_colour(desk, bands):
+    viewer, (truth, image) = desk.viewer, bands
+    viewer.add_image(image, name="bands")
+    scribbles = np.zeros((*truth.shape, 3), np.uint8)
+    scribbles[10:50, 15], scribbles[10:50, 45], scribbles[10:50, 75] = (0, 9, 0), (219, 0, 0), 255
+    viewer.add_labels(scribbles)
+    assert desk.run(desk.open(SegmentPanel)).ids == (1, 2, 3)
+    assert agreement(viewer.layers["bands segmented"], [1, 2, 3], truth) > 0.95

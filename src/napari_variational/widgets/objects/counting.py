@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from magicgui.widgets import Label, SpinBox
+from magicgui.widgets import CheckBox, Label, SpinBox
 from napari.layers import Layer
 from qtpy.QtWidgets import QSizePolicy
 
@@ -46,6 +46,7 @@ from napari_variational.widgets.objects.sources import (
 from napari_variational.widgets.objects.tools import CorrectionTools
 
 OBJECTS = "objects"
+_STYLE = {"opacity": 0.4}  # the image must show through, to be outlined and corrected
 
 
 def on_grid(values: Array, region: Region) -> Array:
@@ -129,7 +130,7 @@ def objects_output(request: Request, result: SegmentationResult, image: Array) -
     found = Measurements(labels, grid, channels)
     updates = {"features": features_of(found, unit_name(place["units"][-1]))}
     return Objects(
-        OBJECTS, data, "labels", {}, updates, label=label, found=found, corrected=corrected
+        OBJECTS, data, "labels", _STYLE, updates, label=label, found=found, corrected=corrected
     )
 
 
@@ -160,6 +161,11 @@ class Counter:
         self.count.native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
         tools = CorrectionTools(panel, self.live_table, panel.status.say, self._take_back)
         self.tools = add(tools, labelled=False, **row)
+        tooltip = (
+            "Untick it if you delete objects that look like those you keep. They stay deleted."
+        )
+        learns = CheckBox(name="learns", text="Learn from corrections", value=True, tooltip=tooltip)
+        self.learns = add(learns, **row)
         tooltip = "The id of the class to count. At 0, the examples', or the first of objects."
         chosen = SpinBox(name="counted", label="Class", min=0, max=2**31 - 1, tooltip=tooltip)
         self.counted = add(chosen, advanced=True, **row)
@@ -190,7 +196,7 @@ class Counter:
     def lessons(self, inputs: Mapping[str, Any], region: Region) -> dict[str, Callable[[], Any]]:
         """The marks with the corrections in them: objects as examples, the erased as background."""
         corrected, shown = self._corrections(), self._shown
-        if shown is None or not corrected.of(region, shown.label):
+        if shown is None or not (self.learns.value and corrected.of(region, shown.label)):
             return {}
         _, label, background, taught = shown
         shape = without(region.shape, channel_axis_of(region.roles))
@@ -225,6 +231,8 @@ class Counter:
         for output in update.outputs:
             if isinstance(output, Objects) and layer is not None:
                 is_new = self.table is None or self.table.layer is not layer
+                if is_new and len(result.ids) == 2:
+                    self._show_classes(False)
                 if is_new and not is_painting(self._panel.viewer):
                     self._panel.viewer.layers.selection.active = layer
                 self._leave_table()
@@ -260,7 +268,7 @@ class Counter:
         return self._corrected
 
     def _show_classes(self, visible: bool) -> None:
-        """Their tint would go on marking an object that has been deleted."""
+        """Their tint hides the image, and would go on marking a deleted object."""
         if (layer := self._panel.results.get(self._panel.result_key)) and layer.visible != visible:
             layer.visible = visible
 

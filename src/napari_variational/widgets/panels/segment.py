@@ -1,5 +1,6 @@
 """The Segment panel."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -263,6 +264,9 @@ class SegmentPanel(JobPanel):
     def forget(self) -> None:
         self.memory.hold(None)
         self.status.say("Forgotten. Only the chosen seeds count now.")
+
+    def reword(self, text: str) -> str:
+        return super().reword(re.sub(r"\bnormalize\b", f"'{self.controls.normalize.text}'", text))
 
     def describe(self, result: Any) -> str:
         return f"Found {len(result.ids)} classes."
