@@ -46,7 +46,8 @@ def test_any_real_type_gives_the_same_values(case, dtype):
     unit = 1 / 200 if dtype == "?" and case.answer == "image" else 1
     case.assert_same(getattr(result, case.answer), expected, unit)
     if case.answer == "displacement":
-        warped = nv.warp(case.arguments(image)[1], result.displacement, interpolation="linear")
+        moving = np.asarray(case.arguments(image)[1], result.warped.dtype)
+        warped = nv.warp(moving, result.displacement)
         np.testing.assert_array_equal(result.warped, warped)
 
 

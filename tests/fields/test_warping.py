@@ -65,7 +65,31 @@ def test_labels_keep_their_ids_and_type(dtype):
 )
 def test_camera_images_are_interpolated(image):
     field = shift(image.shape, 0.5, 0.25)
-    np.testing.assert_allclose(warp(image, field), by_scipy(image, field), rtol=1e-6)
+    np.testing.assert_array_equal(warp(image, field), warp(np.float32(image), field), strict=True)
+    linear = warp(image, field, interpolation="linear")
+    np.testing.assert_allclose(linear, by_scipy(image, field), rtol=1e-6)
+
+
+def test_small_spots_keep_their_peaks_and_masks_their_range():
+    spot = np.exp(-np.sum((np.indices((21, 21)) - 10.5) ** 2, axis=0) / 2)
+    half = shift(spot.shape, 0.5, 0.5)
+    assert warp(spot, half).max() > 0.9 > 0.8 > warp(spot, half, interpolation="linear").max()
+    assert warp(spot, half).min() >= 0
+    square = warp(np.pad(np.ones((7, 7)), 7) + 5, half)
+    assert (square.min(), square.max()) == (5, 6)
+
+
+@pytest.mark.parametrize("steps", [(5, 5), (1, 4), (2, 3, 3)])
+def test_spots_keep_their_light_on_a_coarser_grid(steps, rng):
+    shape = [12 * step for step in steps]
+    field = np.indices([12] * len(steps)) * np.reshape(steps, (-1, *[1] * len(steps))) * 1.0
+    field -= np.indices(field.shape[1:])
+    for _ in range(5):
+        spot = np.zeros(shape)
+        spot[tuple(rng.integers(5 * step, 6 * step) for step in steps)] = 1
+        assert warp(spot, field).sum() * np.prod(steps) == pytest.approx(1, abs=0.25)
+    spot[(0,) * len(steps)] = np.nan
+    assert np.isnan(warp(spot, field)).sum() == 1
 
 
 @pytest.mark.parametrize("interpolation", ["nearest", "linear", "cubic"])

@@ -225,8 +225,10 @@ def warp(
         Axes of ``moving`` along which nothing moves. The displacement has them too, or it has
         none of them and serves every item. By default they are its surplus leading axes.
     interpolation : {"auto", "nearest", "linear", "cubic"}
-        "auto" takes nearest neighbours for labels and booleans, and is linear for images.
-        "cubic" (Catmull-Rom) is sharper and can overshoot at edges.
+        "auto" takes nearest neighbours for labels and booleans. For images it is cubic, which
+        keeps the peaks of small spots, with anti-aliasing onto a coarser grid, and without
+        overshoot below zero or beyond a saturated value. The others interpolate and no more;
+        "cubic" is Catmull-Rom.
     fill : float, optional
         The value where ``x + d[x]`` lies outside ``moving``. By default 0 with nearest
         neighbours of integers or booleans, and otherwise the value at the edge.
@@ -241,16 +243,16 @@ def warp(
     -----
     "auto" takes floats for images, and booleans and integers of 32 or 64 bits for labels. Cameras
     and label files both use 8 and 16 bits, so there the content decides: labels have at most 16
-    values, or are flat (70 % of the neighbours that are both off the background are equal). Name
-    the interpolation where the outcome must not depend on the content.
+    values, or are flat (70 % of the neighbours that are both off the background are equal). Where
+    the outcome must not depend on the content, pass images as floats and labels with "nearest".
     """
     image, field = real_numbers("moving", moving), read_displacement(displacement)
     checks.choice("interpolation", interpolation, ("auto", "nearest", "linear", "cubic"))
     channel, batch = _read_roles(image, field, channel_axis, batch_axes)
     items = _items(image, channel, batch)
     fields = _field_of_each_item(field, items, channel, batch)
-    if interpolation == "auto":
-        interpolation = "nearest" if holds_labels(items) else "linear"
+    if interpolation == "auto" and holds_labels(items):
+        interpolation = "nearest"
     dtype = image.dtype if interpolation == "nearest" else result_dtype(image)
     fill = read_fill(fill, dtype)
 

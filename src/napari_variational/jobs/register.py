@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_variational._errors import InputError
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Shape, Spacing
 from napari_variational.arrays.checks import require_usable
 from napari_variational.arrays.layout import Layout, layout_of, spatial_numbers
@@ -23,7 +23,7 @@ _MAX_ITER = {"hybrid": 200, "convex": 10_000}
 
 
 def draft(arguments: RegisterArguments) -> RegistrationPlan:
-    a = arguments
+    a = _as_pair(arguments)
     first, second = (require_usable(name, getattr(a, name)) for name in ("reference", "moving"))
     layout = layout_of(a, first.shape, "reference")
     other = _moving_layout(layout, second.shape, a.moving_spacing)
@@ -45,6 +45,9 @@ def draft(arguments: RegisterArguments) -> RegistrationPlan:
             )
         landmarks = read_landmarks(a.landmarks, geometry)
         reported["landmarks"] = np.asarray(a.landmarks, float).tolist()
+    if a.reference_channel is not None:
+        own = layout_of(arguments, first.shape, "reference")
+        reported |= {"reference_channel": a.reference_channel, **own.parameters}
     return RegistrationPlan.of(
         a,
         layout=layout,
@@ -58,6 +61,45 @@ def draft(arguments: RegisterArguments) -> RegistrationPlan:
         landmarks=landmarks,
         reported=reported,
     )
+
+
+def _as_pair(a: RegisterArguments) -> RegisterArguments:
+    """With ``reference_channel``, each channel is the moving image of a pair of its own."""
+    if (channel := a.reference_channel) is None:
+        if a.moving is None:
+            raise InputTypeError("register() needs moving, or else reference_channel.")
+        return a
+    for name in ("moving", "landmarks", "initial"):
+        if getattr(a, name) is not None:
+            raise InputError(
+                f"reference_channel aligns the channels of one image, so it takes no {name}."
+                + " Give one image, and no other as its reference." * (name == "moving")
+            )
+    image = np.asarray(a.reference)
+    layout = layout_of(a, image.shape, "reference")
+    if (axis := layout.channel_axis) is None or layout.item_shape[0] < 2:
+        raise InputError("reference_channel needs an image with channels, and its channel_axis.")
+    if layout.alpha:
+        raise InputError("The last channel counts as opacity. If it is a stain, pass alpha=False.")
+    if channel >= image.shape[axis]:
+        raise InputError(f"There is no channel {channel}, but 0 to {image.shape[axis] - 1}.")
+    mask = a.mask
+    if mask is not None and np.shape(mask) == layout.pixel_shape:
+        mask = np.broadcast_to(np.expand_dims(mask, axis), image.shape)
+    return replace(
+        a,
+        reference=np.broadcast_to(image.take([channel], axis), image.shape),
+        moving=image,
+        mask=mask,
+        channel_axis=None,
+        batch_axes=(*layout.batch_axes, axis),
+        spacing=layout.spacing,
+        moving_spacing=None,
+    )
+
+
+def _run(plan: RegistrationPlan, arguments: RegisterArguments) -> Registration:
+    return Registration(plan, _as_pair(arguments))
 
 
 def _model(a: RegisterArguments) -> str | None:
@@ -100,5 +142,5 @@ def _for_each_axis(
     return spatial_numbers(name, value, layout.spatial_axes, len(layout.shape), **bounds)
 
 
-JOB = Job(JOBS["register"], RegisterArguments, RegistrationResult, draft=draft, run=Registration)
+JOB = Job(JOBS["register"], RegisterArguments, RegistrationResult, draft=draft, run=_run)
 register = JOB.function()

@@ -130,12 +130,14 @@ class FlowArguments(WithAlpha):
 class RegisterArguments(WithAlpha):
     """Find the rigid, affine or non-rigid transform that brings an image onto a reference.
 
-    It searches over all shifts and rotations, and then fits ``model`` by a metric that survives a
-    change of stain or shading. A call that states an energy gets that energy's minimiser instead,
-    which matches brightness. An energy is stated by ``method="convex"``, ``regularizer="tv"``,
-    ``match="gradient"``, ``mismatch``, ``levels`` or ``algorithm``; and, if there is no ``model``,
-    ``mask`` or ``landmarks``, by ``weight`` or ``match="intensity"``. A finished ``warm_start``
-    for the same images spares the search.
+    It searches over all shifts, rotations and mirror images, and then fits ``model`` by a metric
+    that survives a change of stain or shading. A call that states an energy gets that energy's
+    minimiser instead, which matches brightness.
+
+    An energy is stated by ``method="convex"``, ``regularizer="tv"``, ``match="gradient"``,
+    ``mismatch``, ``levels`` or ``algorithm``; and, if there is no ``model``, ``mask`` or
+    ``landmarks``, by ``weight`` or ``match="intensity"``. A finished ``warm_start`` for the same
+    images spares the search.
 
     Returns
     -------
@@ -158,8 +160,10 @@ class RegisterArguments(WithAlpha):
     reference: ArrayLike = option(
         REQUIRED, "The image that stays put, with 1, 2 or 3 spatial axes. NaN is missing."
     )
-    moving: ArrayLike = option(
-        REQUIRED, "The image to bring onto it. Its size may differ.", has_own_grid=True
+    moving: ArrayLike | None = option(
+        None,
+        "The image to bring onto it. Its size may differ. Leave it out with ``reference_channel``.",
+        has_own_grid=True,
     )
     weight: float | None = option(
         None,
@@ -177,6 +181,15 @@ class RegisterArguments(WithAlpha):
         choices=_MODELS,
         label="Motion",
     )
+    reference_channel: int | None = option(
+        None,
+        "Align the channels of ``reference`` to this one, counted from 0. ``warped`` has all of "
+        "them, and the displacement keeps the channel axis, as each channel has its own.",
+        in_files="In place of --reference: align the channels of each input to this one, counted "
+        "from 0. The result has all of them.",
+        at_least=0,
+        label="Reference channel",
+    )
     mask: ArrayLike | None = option(
         None,
         "Nonzero on the part of the reference to match. It has the reference's shape, with or "
@@ -186,7 +199,9 @@ class RegisterArguments(WithAlpha):
     landmarks: ArrayLike | None = option(
         None,
         "Of shape ``(2, pairs, ndim)``: points of the reference, and their partners in the moving "
-        "image, in pixels. They take the place of the search, and hold the fit.",
+        "image, in pixels. They correct the match near them, or lead the way if none is found. "
+        "One pair is enough.",
+        in_files="Pairs of points that correct the match: a CSV file, ours or BigWarp's.",
     )
     max_displacement: Spacing = option(
         None,

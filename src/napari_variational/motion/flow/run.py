@@ -208,7 +208,7 @@ class Flow(Run[FlowPlan, FlowResult]):
         if is_current and (refinement := self.refinement) is not None:
             displacement = refinement.displacement().astype(outputs["warped"].dtype, copy=False)
             self.layout.fields(outputs["displacement"])[index] = displacement
-            moving = warp_item(moving.astype(displacement.dtype), displacement, "linear")
+            moving = warp_item(moving.astype(displacement.dtype), displacement, "auto")
             if self.plan.settings.structure:
                 reference = self.pairs.images(index)[0]
                 light = brightness_change(reference, moving[: len(reference)], self.layout.spacing)

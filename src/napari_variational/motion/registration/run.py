@@ -49,9 +49,9 @@ class RegistrationResult(Result):
     displacement : ndarray
         In pixels: ``moving[x + displacement[:, x]]`` matches ``reference[x]``, so it includes any
         change of pixel size. The first axis has one component for each spatial axis; the others
-        are the reference's, without its channels.
+        are the reference's, without its channels, unless those were aligned to each other.
     warped : ndarray
-        The moving image on the reference's grid, interpolated linearly.
+        The moving image on the reference's grid, as `warp` gives it.
     matrix : ndarray
         The linear part of the displacement, of shape ``(*batch, ndim + 1, ndim + 1)``. It takes
         ``(*x, 1)`` of the reference to the place in ``moving``, in pixels, as
@@ -112,9 +112,10 @@ class Registration(Run[RegistrationPlan, RegistrationResult]):
         reference, moving = (
             a.items(b)[index] for a, b in zip(self.layouts, self.arrays, strict=True)
         )
+        is_same = self._is_same(reference, moving)
         if self.plan.masking:
             reference, moving = treated_pair((self.surveys[0], self.surveys[1]), (index, index))
-        is_same = self._is_same(reference, moving)
+            is_same = is_same or self._is_same(reference, moving)
         if self.mask is not None:
             reference = np.where(self.mask[index], reference, np.float32(np.nan))
         if is_blank := has_blank(reference, moving):
@@ -193,7 +194,7 @@ class Registration(Run[RegistrationPlan, RegistrationResult]):
         out[...] = self.geometry.to_displacement(motion.astype(out.dtype, copy=False))
         reference, moving = (replace(layout, alpha=False) for layout in self.layouts)
         image = moving.items(self.arrays[1])[index].astype(warped.dtype, copy=False)
-        reference.items(warped)[index] = warp_item(image, out, "linear")
+        reference.items(warped)[index] = warp_item(image, out, "auto")
 
     def doubts(self) -> Iterable[str]:
         return [with_places(text, places) for text, places in self._doubts.items()]

@@ -37,7 +37,7 @@ class StabilizationResult(Result):
         In pixels: ``frame[x + displacement[:, x]]`` holds still. The first axis has one component
         for each spatial axis; the others are those of ``warped``, without its channels.
     warped : ndarray
-        The series without its motion, interpolated linearly.
+        The series without its motion, as `warp` gives it.
     scores : ndarray
         Of shape ``frames``: the correlation of each frame's detail with the template, under its
         linear map. It is 0 for a frame that was not found.
@@ -151,7 +151,7 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
     def _write(self, outputs: Outputs, index: Index, displacement: Array) -> None:
         self._grid.fields(outputs["displacement"])[index] = displacement
         frame = replace(self.layout, alpha=False).items(self.series)[index].astype(self._dtype)
-        warped = warp_item(frame, displacement, "linear", self.plan.fill)
+        warped = warp_item(frame, displacement, "auto", self.plan.fill)
         self._grid.items(outputs["warped"])[index] = warped
 
     def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
