@@ -39,7 +39,8 @@ def reordered(case, answer, order, channel_axis=None):
 def test_any_real_type_gives_the_same_values(case, dtype):
     image = picture() > 110 if dtype == "?" else picture().astype(dtype)
     result = case.run(frozen([np.asfortranarray(array) for array in case.arguments(image)]))
-    images = [value for name, value in vars(result).items() if name not in ("matrix", *SMALL)]
+    small = "matrix", "landmark_residuals", *SMALL
+    images = [value for name, value in vars(result).items() if name not in small]
     floats = [v for v in images if isinstance(v, np.ndarray) and v.dtype.kind == "f"]
     assert {array.dtype for array in floats} == {np.dtype("f8" if is_double(image) else "f4")}
     expected = case.solve(case.arguments(image.astype(float))) if dtype == "?" else case.expected
