@@ -6,6 +6,7 @@
 import argparse
 import itertools
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,7 +24,7 @@ import napari_variational as nv
 from napari_variational.batch import Recipe, in_tiles, read
 
 BLOCK = 128
-PARTS = ("seams", "volume", "files")
+PARTS = ("seams", "volume", "plate", "files")
 
 
 def cells():
@@ -112,6 +113,30 @@ def volume(gigabytes):
     print(f"{memory:.2f} times the memory (target 1, once a tenth fills several tiles)")
 
 
+def plate(fields=9):
+    """The fields are small and are not solved, so that the reading and writing show."""
+    seconds = {}
+    with tempfile.TemporaryDirectory() as folder:
+        nv.batch.write(field := Path(folder, "field.ome.zarr"), np.ones((20, 24), np.uint16))
+        for wells in (1, 38, 384):  # the first pays for the imports
+            path = Path(folder, f"{wells}.ome.zarr")
+            names = [f"{chr(65 + n // 24)}/{n % 24 + 1}" for n in range(wells)]
+            group = zarr.open_group(path, zarr_format=2)
+            group.attrs["plate"] = {"wells": [{"path": name} for name in names]}
+            for name in names:
+                group.require_group(name)
+                for number in range(fields):
+                    shutil.copytree(field, path / name / str(number))
+            began = time.process_time()
+            outcomes = nv.batch.run(Recipe("denoise", {"weight": 0}), path, f"{folder}/out{wells}")
+            seconds[wells] = time.process_time() - began
+            assert [outcome.status for outcome in outcomes] == ["solved"] * wells * fields
+    print(
+        f"Plates of {fields} fields a well: 38 wells take {seconds[38]:.1f} s of CPU time, and 384 "
+        f"take {seconds[384] / seconds[38]:.1f} times that (target: at most 12)"
+    )
+
+
 def files(folder):
     command = [sys.executable, "-X", "importtime", "-m", "napari_variational", "--help"]
     began = time.perf_counter()
@@ -141,5 +166,7 @@ if __name__ == "__main__":
         seams()
     if "volume" in given.only:
         volume(given.gigabytes)
+    if "plate" in given.only:
+        plate()
     if "files" in given.only:
         files(given.data)

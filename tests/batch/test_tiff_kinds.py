@@ -39,6 +39,21 @@ def test_a_renamed_set_is_read_from_its_own_files(name, has_namesake, has_uuids,
     assert f"{1 + has_namesake} solved" in command("denoise", ".", "-o", "out", "--weight", 0)
 
 
+@pytest.mark.parametrize("has_uuids", [False, True])
+def test_a_renamed_part_takes_the_metadata_of_its_own_set(has_uuids, stacks):
+    for name, planes in (("z{}", stacks[0, :2]), ("z{} (1)", stacks[1])):
+        write_planes(name, planes, name, has_uuids)
+        pointer = f'<BinaryOnly MetadataFile="z0.ome.tif" UUID="urn:{name}0"/></OME>'
+        xml = ome_xml([], f"urn:{name}1" * has_uuids).replace("</OME>", pointer)
+        tifffile.tiffcomment(name.format(1) + ".ome.tif", xml)
+    np.testing.assert_array_equal(read("z1.ome.tif").data, stacks[0, :2])
+    np.testing.assert_array_equal(read("z1 (1).ome.tif").data, stacks[1])
+    Path("z0 (1).ome.tif").unlink()
+    found = read("z1 (1).ome.tif")
+    np.testing.assert_array_equal(found.data, stacks[1, 1])
+    assert "metadata in z0.ome.tif is missing" in found.notes[0]
+
+
 def test_files_that_have_swapped_names_or_share_one_uuid(stacks):
     write_planes("z{}", stacks[0], "a", True)
     Path("z0.ome.tif").rename("spare")

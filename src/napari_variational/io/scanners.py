@@ -44,6 +44,11 @@ def oriented(
     )
 
 
+def assumed_unit(to_world: Array) -> str:
+    """ITK counts millimetres, and writes steps of 1 for an image that has no voxel size."""
+    return "" if np.array_equal(to_world[:-1, :-1], np.eye(len(to_world) - 1)) else "millimeter"
+
+
 def component_axis(count: int, dtype: np.dtype[Any]) -> str:
     """ITK stores colour as any other vector."""
     return "S" if count in (3, 4) and dtype == np.uint8 else "C"

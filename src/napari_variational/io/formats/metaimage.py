@@ -1,10 +1,10 @@
-"""MetaImage, as ITK and elastix write it. Lengths are millimetres, by ITK's convention."""
+"""MetaImage, as ITK and elastix write it."""
 
 from pathlib import Path
 
 from napari_variational.fields.metaimage import read_header
 from napari_variational.io.picture import Picture, named_axes
-from napari_variational.io.scanners import component_axis, oriented
+from napari_variational.io.scanners import assumed_unit, component_axis, oriented
 
 
 def files_of(path: Path, scene: int | str | None) -> tuple[Path, ...]:
@@ -17,4 +17,5 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
     names = ["other"] * (ndim - 4) + list("TZYX"[-ndim:])
     names += [component_axis(image.components, image.pixels.dtype)] * (image.components > 1)
     space = slice(max(ndim - 3, 0), None)
-    return oriented(named_axes(image.pixels, names), image.to_world[space, space], "millimeter")
+    to_world = image.to_world[space, space]
+    return oriented(named_axes(image.pixels, names), to_world, assumed_unit(to_world))

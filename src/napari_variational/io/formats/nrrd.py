@@ -1,5 +1,6 @@
 """NRRD, with its pixels attached (.nrrd) or in other files (.nhdr). The first axis is fastest."""
 
+import itertools
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from napari_variational._types import Array, Shape
 from napari_variational.arrays.planes import raw_pixels
 from napari_variational.io.metadata import unit_name
 from napari_variational.io.picture import SPACE, Picture, axis_letters, named_axes
-from napari_variational.io.scanners import component_axis, oriented
+from napari_variational.io.scanners import assumed_unit, component_axis, oriented
 
 _ENCODINGS = {
     "raw": "raw",
@@ -21,6 +22,7 @@ _ENCODINGS = {
     **dict.fromkeys(("ascii", "text", "txt"), "text"),
 }
 _BITS = {"char": 8, "short": 16, "longlong": 64, "int": 32}
+_MOST_FILES = 1 << 16
 _DOMAINS = ("domain", "space", "???", "none")
 
 
@@ -46,7 +48,8 @@ def _header(path: Path) -> tuple[dict[str, str], list[Path], int]:
     names = [fields["datafile"]]
     if found := re.fullmatch(r"(.*%\d*d\S*)\s+(-?\d+)\s+(-?\d+)\s+(-?\d+)(\s+\d+)?", names[0]):
         first, last, step = map(int, found.groups()[1:4])
-        names = [found[1] % n for n in range(first, last + (1 if step > 0 else -1), step)]
+        numbers = range(first, last + (1 if step > 0 else -1), step)
+        names = [found[1] % n for n in numbers[:_MOST_FILES]]
     return fields, [path.parent / name for name in names], 0
 
 
@@ -59,8 +62,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
     shape, dtype = tuple(int(n) for n in fields["sizes"].split()[::-1]), _dtype(fields)
     with files[0].open("rb") if files[0].is_file() else path.open("rb") as stream:
         stream.seek(start)
-        for _ in range(int(fields.get("lineskip", 0))):
-            start += len(stream.readline())
+        start += sum(map(len, itertools.islice(stream, int(fields.get("lineskip", 0)))))
     skip = int(fields.get("byteskip", 0))
     if skip < 0 and encoding != "raw":
         raise InputError("its byte skip is -1, which the format allows for raw data only.")
@@ -129,11 +131,11 @@ def _calibrated(picture: Picture, fields: dict[str, str]) -> Picture:
         to_world[:-1] = np.transpose([*columns, origin])[-count:]
     else:  # a plane that is tilted in its space
         to_world[:-1, :-1] = np.diag(np.linalg.norm(columns, axis=1))
-    # ITK's x points left and its y to the back. Without units, a space has millimetres.
+    # ITK's x points left and its y to the back.
     words = fields.get("space", "").lower()
     letters = "".join(word[:1] for word in words.split("-")) if "-" in words else words
     signs = [1, -1 if letters[1:2] == "a" else 1, -1 if letters[:1] == "r" else 1, 1]
-    lengths = _each(fields, "spaceunits", size, "mm")[-count:]
+    lengths = _each(fields, "spaceunits", size, assumed_unit(to_world))[-count:]
     return oriented(picture, to_world, lengths, np.diag(signs[-count - 1 :]) @ to_world)
 
 

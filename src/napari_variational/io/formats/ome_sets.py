@@ -58,16 +58,20 @@ class FileSet(Header):
         if (root := _root(path)) is None:
             return
         self._uuid = root.get("UUID")
+        self._is_own_xml = True  # and not, for all that is known, a namesake's
         if (pointer := root.find("{*}BinaryOnly")) is not None:
             name = pointer.get("MetadataFile", "")
             holder = self._located(_Member(pointer.get("UUID", ""), name))
             if holder is None or (root := _root(holder)) is None:
                 self._alone(f"whose metadata in {name} is missing")
                 return
-            self.entry = holder
-            self.shared.append(holder)
-            self.watch([holder])
+            self._is_own_xml = root.get("UUID", "") == pointer.get("UUID")
+            self._turn_to(holder)
         self._gather(root)
+
+    def _turn_to(self, holder: Path) -> None:
+        self.entry, self.shared = holder, [self.path, holder]
+        self.watch([holder])
 
     def files(self, image: int | None = None) -> tuple[Path, ...]:
         chosen = self.by_image if image is None else self.by_image[image : image + 1]
@@ -106,6 +110,16 @@ class FileSet(Header):
         if not (own := self._own(members, is_known)) and not is_known:
             self._alone("but it was renamed, and its place there is not known")
             return
+        if own and not (self._is_own_xml or self._uuid):
+            holder = self._sibling(_Member("", self.entry.name), own)
+            if holder != self.entry:  # the metadata were renamed too, or are a namesake's
+                if holder is None or (renamed := _root(holder)) is None:
+                    self._alone(f"whose metadata in {self.entry.name} is missing")
+                    return
+                self._is_own_xml = True
+                self._turn_to(holder)
+                self._gather(renamed)
+                return
         found = {m: self.path if m == own else self._sibling(m, own) for m in members}
         self.watch(filter(None, found.values()))
         if any(file is None or file != self.path.parent / m.name for m, file in found.items()):
@@ -117,8 +131,9 @@ class FileSet(Header):
         if _is_companion(self.entry):
             self.entry = self.by_image[0][0]
         for element in root.iterfind("{*}Image/" + _UUIDS):
-            element.text = element.attrib["FileName"] = str(found[_Member.of(element)])
-        root.set("UUID", str(self.entry))
+            file = found[_Member.of(element)] or self.entry
+            element.text = element.attrib["FileName"] = os.path.relpath(file, self.entry.parent)
+        root.set("UUID", self.entry.name)
         self.description = Description(root)
         self.options = {"omexml": ElementTree.tostring(root, "unicode")}
         if not self._is_as_declared or self._namesakes() - {f.name for f in self.files()}:
@@ -155,16 +170,17 @@ class FileSet(Header):
         by_name = next((m for m in members if m.name.lower() == self.path.name.lower()), None)
         by_uuid = next((m for m in members if m.uuid == self._uuid), None)
         if by_name and (by_uuid is None or by_uuid == by_name or self._is_copied(by_uuid)):
-            return by_name if by_uuid or self.entry == self.path or not self._uuid else None
-        if by_uuid or is_known or (self._uuid and self.entry != self.path):
+            return by_name if by_uuid or self._is_own_xml or not self._uuid else None
+        if by_uuid or is_known or (self._uuid and not self._is_own_xml):
             return by_uuid
-        candidates = [m for m in members if not (folder / m.name).is_file()]
-        candidates = candidates if len(candidates) == 1 else members
         costs = [  # the fewest letters lost, and then with the stem in one piece
             (len(_edit(m.name, self.path.name)[1]), stem_of(Path(m.name)) not in self.path.name)
-            for m in candidates
+            for m in members
         ]
-        return candidates[costs.index(min(costs))] if costs.count(min(costs)) == 1 else None
+        absent = [m for m in members if not (folder / m.name).is_file()]
+        if min(costs)[0] and len(absent) == 1:  # a new name, and not the old one with a number
+            return absent[0]
+        return members[costs.index(min(costs))] if costs.count(min(costs)) == 1 else None
 
     def _is_copied(self, member: _Member) -> bool:
         """Some programs copy one description, with its UUID, into every file."""
