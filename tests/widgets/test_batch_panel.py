@@ -9,6 +9,7 @@ import pytest
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QFileDialog
+from superqt.utils import qimage_to_array
 
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read
@@ -180,3 +181,24 @@ def test_closing_the_dock_stops_the_batch(screen, folder, monkeypatch):
     screen.wait_until(lambda: "solving" in states(panel))
     with screen.qtbot.waitSignal(panel.destroyed, timeout=60_000):
         screen.viewer.window.remove_dock_widget(panel)
+
+
+def test_a_plate_shows_counts_outlines_at_one_contrast_and_its_empty_well(desk, rng):
+    Path("plate").mkdir()
+    spots = np.tile(np.pad(np.ones((6, 6)), 3), (4, 4))
+    for name, level in zip("abcd", (100, 100, 0, 100), strict=True):
+        np.save(f"plate/{name}.npy", level * spots + rng.normal(0, 5, spots.shape))
+    Recipe("segment", {"means": [0, 100], "weight": 100, "background": 1}).save("r.json")
+    panel = with_recipe(desk, "plate")
+    for _ in range(2):  # the second time, from what the first has left
+        run(desk, panel)
+        rows = [panel.rows.topLevelItem(n) for n in range(4)]
+        assert [row.text(3) for row in rows] == ["16", "16", "0 low", "16"]
+        assert panel.message.text().startswith("1 count stands out.")
+        assert "0 objects is low" in panel.rows.details.toPlainText()
+        full, empty = (qimage_to_array(rows[n].icon(0).pixmap(192).toImage()) for n in (0, 2))
+        assert (full[24, 24, 2] > 200, tuple(full[24, 12, :3])) == (True, (255, 220, 0))
+        assert empty[..., :3].max() < 90
+    panel.open_row(0)
+    desk.settle(panel)
+    assert desk.viewer.layers[-1].data.max() == 16

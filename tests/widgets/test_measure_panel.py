@@ -149,8 +149,10 @@ def test_masks_take_the_raw_channels_their_units_and_a_filter(desk, tiles, tmp_p
     with (tmp_path / "t.csv").open(encoding="utf-8-sig") as stream:
         rows = [(row["label"], row["area"], row["unit"]) for row in csv.DictReader(stream)]
     assert rows == [(label, "36", "micrometer") for label in "2346"]
-    desk.click(panel.finder["delete_left_out"])
-    assert np.unique(layer.data).tolist() == [0, 2, 3, 4, 6]
+    desk.click(panel.finder["new_layer"])
+    assert np.unique(viewer.layers[-1].data).tolist() == [0, 2, 3, 4, 6]
+    assert (len(np.unique(layer.data)), viewer.layers[-1].units) == (7, layer.units)
+    panel.exclude_border.value = False
     QTest.keyClick(panel.voxel_size.native, Qt.Key.Key_A, Qt.KeyboardModifier.ControlModifier)
     QTest.keyClicks(panel.voxel_size.native, "2 um\r")
     desk.settle(panel)

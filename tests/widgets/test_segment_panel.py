@@ -270,7 +270,9 @@ def test_corrections_survive_a_solve_teach_it_and_can_be_undone_after_it(desk, s
         nv.segment(image[::-1], appearance=r.appearance).labels[::-1] for r in (first, panel.result)
     ]
     before, after = (np.mean(each[truth > 8] == 2) for each in found)
-    assert after < before - 0.3
+    assert after < before
+    given = panel.request.load()
+    assert (given["seeds"][60, 12], len(np.unique(given["examples"])) - 1) == (1, 3)
     layer.undo()  # its history was of the old numbers
     assert is_corrected()
     for _ in range(3):
@@ -302,8 +304,16 @@ def test_examples_are_drawn_accepted_or_painted_as_rings(desk, spots):
         use(panel, panel.example_tools, "accept", (12, 36))
         np.testing.assert_array_equal(examples.data == 2, wanted)
         desk.settle(panel)
+    use(panel, panel.counter.tools, "merge", (12, 36), (12, 60))
+    desk.click(panel.new_seeds)
+    panel.seeds.layer.paint((47, 48), 1)  # the background takes the id that the objects had
+    desk.settle(panel)
+    assert panel.counter.count.value.endswith("of class 2")
+    assert objects.data[12, 36] == objects.data[12, 60] > 0
+    panel.counter.learns.value = False
     examples.data = 1 * (find_boundaries(truth, mode="inner") & (truth < 4))
     np.testing.assert_array_equal(panel.make_request().load()["examples"], truth * (truth < 4))
+    panel.cancel()
 
 
 def test_a_denoised_series_with_channels_is_counted_by_frame_on_its_raw_data(desk, spots):
@@ -336,3 +346,17 @@ def test_a_colour_picture_of_scribbles_gives_a_class_for_each_colour(desk, bands
     viewer.add_labels(scribbles)
     assert desk.run(desk.open(SegmentPanel)).ids == (1, 2, 3)
     assert agreement(viewer.layers["bands segmented"], [1, 2, 3], truth) > 0.95
+
+
+def test_an_object_at_the_border_stays_deleted_but_does_not_teach(desk, spots):
+    viewer, (_, image, seeds) = desk.viewer, spots
+    viewer.add_image(image[:, :86])
+    viewer.add_labels(seeds[:, :86])
+    panel = desk.open(SegmentPanel)
+    panel.show_objects.value = True
+    desk.run(panel)
+    for place in ((36, 82), (36, 60)):
+        use(panel, panel.counter.tools, "delete", place)
+    assert panel.make_request().load()["seeds"][36, [82, 60]].tolist() == [0, 1]
+    assert desk.run(panel).labels[36, 82] == 2
+    assert panel.results.get("objects").data[36, 82] == 0

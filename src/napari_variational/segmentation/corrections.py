@@ -15,7 +15,7 @@ from napari_variational._types import Array, Window
 from napari_variational.segmentation.measurements import Measurements, boxes_of
 
 Pixels = tuple[Array, ...]
-ERASED = -1
+ERASED, LEFT_OUT = -1, -2  # no object there; the second says nothing of how background looks
 _BLADE = 0.6  # pixels on each side of a cut; from 1/2 on, no two faces touch across it
 _LEVELS = 14  # thresholds that are tried for an outline
 _FIRST_SIZE = 24  # pixels across, while there is no object to go by
@@ -36,7 +36,7 @@ CONSTANTS = Constants()
 
 
 class Correction(NamedTuple):
-    """The objects that an edit touched, whole and numbered from 1, and what it `ERASED`."""
+    """The objects that an edit touched, whole and numbered from 1, and what it erased."""
 
     pixels: Pixels
     values: Array
@@ -49,7 +49,7 @@ def drawn(corrections: Iterable[Correction], box: Window) -> Array:
         pairs = list(zip(pixels, box, strict=True))
         inside = np.all([(at >= cut.start) & (at < cut.stop) for at, cut in pairs], axis=0)
         index = tuple(at[inside] - cut.start for at, cut in pairs)
-        marks[index] = np.where(values > 0, values + count, ERASED)[inside]
+        marks[index] = np.where(values > 0, values + count, values)[inside]
         count += int(values.max(initial=0))
     return marks
 

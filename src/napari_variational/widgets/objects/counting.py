@@ -14,7 +14,7 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.io.metadata import unit_name
 from napari_variational.segmentation import corrections
-from napari_variational.segmentation.corrections import ERASED, Correction
+from napari_variational.segmentation.corrections import ERASED, LEFT_OUT, Correction
 from napari_variational.segmentation.measurements import Measurements, channels_of, named
 from napari_variational.segmentation.result import SegmentationResult
 from napari_variational.widgets.base.panel import JobPanel
@@ -46,6 +46,7 @@ from napari_variational.widgets.objects.sources import (
 from napari_variational.widgets.objects.tools import CorrectionTools
 
 OBJECTS = "objects"
+_MAIN = 0  # the class that is counted by default, whose id changes with the strokes
 _STYLE = {"opacity": 0.4}  # the image must show through, to be outlined and corrected
 
 
@@ -56,8 +57,8 @@ def on_grid(values: Array, region: Region) -> Array:
     return np.array(np.broadcast_to(values, region.shape))
 
 
-def _key(region: Region, label: int) -> tuple[Any, ...]:
-    return region.layer_id, region.level, channel_axis_of(region.roles), label
+def _key(region: Region, slot: int) -> tuple[Any, ...]:
+    return region.layer_id, region.level, channel_axis_of(region.roles), slot
 
 
 def _box(region: Region) -> tuple[slice, ...]:
@@ -66,28 +67,39 @@ def _box(region: Region) -> tuple[slice, ...]:
 
 @dataclass(frozen=True)
 class Corrected:
-    """The corrections of each class of each image, in the image's indices. A worker may read it."""
+    """The corrections of each image, in its indices. A worker may read it.
+
+    A ``slot`` is the id of a class, or `_MAIN`.
+    """
 
     steps: dict[tuple[Any, ...], tuple[Correction, ...]]
 
-    def of(self, region: Region, label: int) -> tuple[Correction, ...]:
-        return self.steps.get(_key(region, label), ())
+    def of(self, region: Region, slot: int) -> tuple[Correction, ...]:
+        return self.steps.get(_key(region, slot), ())
 
-    def replaced(self, region: Region, label: int, steps: Any) -> "Corrected":
-        return Corrected(self.steps | {_key(region, label): tuple(steps)})
+    def replaced(self, region: Region, slot: int, steps: Any) -> "Corrected":
+        return Corrected(self.steps | {_key(region, slot): tuple(steps)})
 
-    def apply(self, objects: Array, region: Region, label: int) -> Array:
-        if not (steps := self.of(region, label)):
+    def apply(self, objects: Array, region: Region, slot: int) -> Array:
+        if not (steps := self.of(region, slot)):
             return objects
         marks, spacing = corrections.drawn(steps, _box(region)), region.axis_options["spacing"]
         return corrections.corrected(objects, marks, batch_axes_of(region), spacing)
 
-    def on_seeds(self, seeds: Array, region: Region, label: int, background: int) -> Array:
-        """What was erased becomes background. An id that no stroke has is not brought in."""
-        marks = corrections.drawn(self.of(region, label), _box(region))
+    def on_seeds(
+        self, seeds: Array, region: Region, classes: Mapping[int, int], background: int
+    ) -> Array:
+        """Objects get the id of their slot's class, and what was erased that of the background.
+
+        The strokes may have changed since, so an id that none of them has is not brought in.
+        """
         ids, seeds = np.unique(seeds), seeds.astype(np.result_type(seeds, np.int32))
-        seeds[marks > 0] = label * (label in ids)
-        seeds[marks == ERASED] = background * (background in ids or not ids.any())
+        known = ids if ids.any() else [*classes.values(), background]
+        for slot, label in classes.items():
+            if steps := self.of(region, slot):
+                marks = corrections.drawn(steps, _box(region))
+                seeds[marks > 0] = label * (label in known)
+                seeds[marks == ERASED] = background * (background in known)
         return seeds
 
 
@@ -96,32 +108,40 @@ def correction_of(edit: Edit, live: LiveTable, region: Region) -> Correction:
     is_erased = found.labels[edit.pixels] == 0
     parts = [tuple(at[is_erased] for at in edit.pixels)]
     parts += map(found.pixels, found.rows_of(edit.numbers, edit.box))
-    values = np.repeat([ERASED, *range(1, len(parts))], [len(part[0]) for part in parts])
+    # An object at the border is deleted for being cut off, however it looks.
+    plane = ((edit.box[axis], found.labels.shape[axis]) for axis in found.grid.spatial_axes[-2:])
+    gone = LEFT_OUT if any(cut.start == 0 or cut.stop == n for cut, n in plane) else ERASED
+    values = np.repeat([gone, *range(1, len(parts))], [len(part[0]) for part in parts])
     along = zip(zip(*parts, strict=True), _box(region), strict=True)
     return Correction(tuple(np.concatenate(at) + cut.start for at, cut in along), values)
 
 
-def counted_class(result: SegmentationResult, chosen: int | None) -> int:
-    """The chosen class if there is such a one, that of the examples, or the first of objects."""
-    if chosen in result.ids:
-        return chosen
-    return result.object_class or next(label for label in result.ids if label != result.background)
+def _classes(result: SegmentationResult) -> dict[int, int]:
+    """The class of each slot. The main one is that of the examples, or the first of objects."""
+    others = (label for label in result.ids if label != result.background)
+    main = result.object_class or next(others)
+    return {_MAIN: main, **{label: label for label in result.ids if label != main}}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Objects(Output):
     """The layer of one class's numbered objects."""
 
-    label: int
+    slot: int
     found: Measurements  # of ``data``, in place
     corrected: Corrected
+
+
+def _objects_in(outputs: list[Output]) -> Objects | None:
+    return next((output for output in outputs if isinstance(output, Objects)), None)
 
 
 def objects_output(request: Request, result: SegmentationResult, image: Array) -> Objects:
     """This runs in the worker."""
     region, display = request.region, request.display
-    label, corrected = counted_class(result, display["counted"]), display["corrected"]
-    data = on_grid(corrected.apply(result.objects(label), region, label), region)
+    classes, corrected = _classes(result), display["corrected"]
+    slot = display["counted"] if display["counted"] in classes else _MAIN
+    data = on_grid(corrected.apply(result.objects(classes[slot]), region, slot), region)
     labels, place = first_channel(data, channel_axis_of(region.roles)), region.placement
     grid = grid_of(region.roles, region.pixel_size, region.to_world, place["axis_labels"])
     channels = channels_of(image, result._layout)
@@ -130,7 +150,7 @@ def objects_output(request: Request, result: SegmentationResult, image: Array) -
     found = Measurements(labels, grid, channels)
     updates = {"features": features_of(found, unit_name(place["units"][-1]))}
     return Objects(
-        OBJECTS, data, "labels", _STYLE, updates, label=label, found=found, corrected=corrected
+        OBJECTS, data, "labels", _STYLE, updates, slot=slot, found=found, corrected=corrected
     )
 
 
@@ -138,9 +158,9 @@ class _Shown(NamedTuple):
     """What the objects in the viewer are of."""
 
     region: Region
-    label: int
+    slot: int
+    classes: dict[int, int]
     background: int
-    taught: int  # the class of the examples, or 0
 
 
 class Counter:
@@ -196,52 +216,50 @@ class Counter:
     def lessons(self, inputs: Mapping[str, Any], region: Region) -> dict[str, Callable[[], Any]]:
         """The marks with the corrections in them: objects as examples, the erased as background."""
         corrected, shown = self._corrections(), self._shown
-        if shown is None or not (self.learns.value and corrected.of(region, shown.label)):
+        if shown is None or not self.learns.value:
             return {}
-        _, label, background, taught = shown
+        _, _, classes, background = shown
+        if not any(corrected.of(region, slot) for slot in classes):
+            return {}
+        if "examples" in inputs:  # they say what the corrected objects are
+            classes = classes | {_MAIN: 0}
         shape = without(region.shape, channel_axis_of(region.roles))
         none = partial(np.zeros, shape, np.uint8)
         seeds, examples = inputs.get("seeds", none), inputs.get("examples", none)
-        lessons = {"seeds": lambda: corrected.on_seeds(seeds(), region, label, background)}
-        if taught in (0, label):  # all examples are of one class
-            lessons["examples"] = lambda: corrected.apply(examples(), region, label)
-        return lessons
+        return {
+            "seeds": lambda: corrected.on_seeds(seeds(), region, classes, background),
+            "examples": lambda: corrected.apply(examples(), region, _MAIN),
+        }
 
     def make_room(self, outputs: list[Output]) -> list[Output]:
         """Those to show. Objects that miss a correction made during their solve are made anew."""
-        for output in outputs:
-            if isinstance(output, Objects) and output.corrected is not self._corrections():
-                self._panel.owes_redraw = True
-                return [other for other in outputs if other is not output]
-            if (
-                isinstance(output, Objects)
-                and self.table
-                and self.table.layer in self._panel.results
-            ):
-                self.table.stop()
+        if (objects := _objects_in(outputs)) is None:
+            return outputs
+        if objects.corrected is not self._corrections():
+            self._panel.owes_redraw = True
+            return [output for output in outputs if output is not objects]
+        if self.table is not None and self.table.layer in self._panel.results:
+            self.table.stop()
         return outputs
 
     def follow(self, update: Update) -> None:
         """Take up the objects that have just been shown."""
-        region, result, layer = (
-            update.request.region,
-            update.result,
-            self._panel.results.get(OBJECTS),
-        )
-        for output in update.outputs:
-            if isinstance(output, Objects) and layer is not None:
-                is_new = self.table is None or self.table.layer is not layer
-                if is_new and len(result.ids) == 2:
-                    self._show_classes(False)
-                if is_new and not is_painting(self._panel.viewer):
-                    self._panel.viewer.layers.selection.active = layer
-                self._leave_table()
-                forget_history(layer)
-                unit, axis = unit_name(layer.units[-1]), channel_axis_of(region.roles)
-                self.table, self._undone = LiveTable(layer, output.found, axis, unit), []
-                self.table.changed.connect(self._on_edit)
-                self._shown = _Shown(region, output.label, result.background, result.object_class)
-                self._show_count()
+        objects, layer = _objects_in(update.outputs), self._panel.results.get(OBJECTS)
+        if objects is None or layer is None:
+            return
+        region, result, viewer = update.request.region, update.result, self._panel.viewer
+        if self.table is None or self.table.layer is not layer:
+            if len(result.ids) == 2:
+                self._show_classes(False)
+            if not is_painting(viewer):
+                viewer.layers.selection.active = layer
+        self._leave_table()
+        forget_history(layer)
+        unit, axis = unit_name(layer.units[-1]), channel_axis_of(region.roles)
+        self.table, self._undone = LiveTable(layer, objects.found, axis, unit), []
+        self.table.changed.connect(self._on_edit)
+        self._shown = _Shown(region, objects.slot, _classes(result), result.background)
+        self._show_count()
 
     def layer_removed(self, layer: Layer) -> None:
         if self.table is not None and layer is self.table.layer:
@@ -278,7 +296,7 @@ class Counter:
             return
         axes = [(table.layer, a) for a in without(range(table.layer.ndim), table.channel_axis)]
         frame = frame_in_view(self._panel.viewer, table.found, axes)
-        which = f" of class {self._shown.label}"
+        which = f" of class {self._shown.classes[self._shown.slot]}"
         self.count.value = counts_in_words(table.found.counts(), frame, which)
 
     def _on_edit(self, edit: Edit | None) -> None:
@@ -287,7 +305,7 @@ class Counter:
         if edit is None or table is None or shown is None or table.layer not in self._panel.results:
             return
         self._show_classes(False)
-        steps = list(self._corrected.of(shown.region, shown.label))
+        steps = list(self._corrected.of(shown.region, shown.slot))
         if edit.kind == "undone":
             self._undone += steps[-1:]
             del steps[-1:]
@@ -296,15 +314,15 @@ class Counter:
         else:
             steps.append(correction_of(edit, table, shown.region))
             self._undone.clear()
-        self._corrected = self._corrected.replaced(shown.region, shown.label, steps)
+        self._corrected = self._corrected.replaced(shown.region, shown.slot, steps)
 
     def _take_back(self, *, all_of_them: bool = False) -> bool:
         """A correction that a solve has learned from goes only by solving again."""
         if (shown := self._shown) is None:
             return False
-        if steps := self._corrections().of(shown.region, shown.label):
+        if steps := self._corrections().of(shown.region, shown.slot):
             kept = () if all_of_them else steps[:-1]
-            self._corrected = self._corrected.replaced(shown.region, shown.label, kept)
+            self._corrected = self._corrected.replaced(shown.region, shown.slot, kept)
             self._panel.run()
         return bool(steps)
 

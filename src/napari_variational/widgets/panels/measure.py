@@ -52,6 +52,7 @@ from napari_variational.widgets.objects.live import (
     counts_in_words,
     first_channel,
     frame_in_view,
+    on_all_channels,
     without,
 )
 from napari_variational.widgets.objects.mouse import Gesture, Tool, ToolRow, point_at
@@ -68,7 +69,10 @@ from napari_variational.widgets.objects.views import CountPlot, TableView
 from napari_variational.widgets.recipes.made import made_of
 
 _DELAY_MS = 50
-_NO_LABELS = "Open labels, or tick Count objects in the Segment panel."
+_NO_LABELS = (
+    "Tick Count objects in the Segment panel, or open labels. If they open as an image, choose "
+    "'Convert to Labels' in the menu of the layer list."
+)
 _POWERS = {1: "", 2: "\N{SUPERSCRIPT TWO}", 3: "\N{SUPERSCRIPT THREE}"}
 
 
@@ -181,8 +185,8 @@ class MeasurePanel(DockPanel):
     def _lay_out(self) -> None:
         tool = Tool("Find row", "Click an object to see its row.", self._find_row)
         self.finder = ToolRow(self, "", [tool], lambda: self._live_table().layer, self.message.say)
-        tooltip = "Delete the objects that are left out from the layer. Undo brings them back."
-        self.finder.add_button("Delete left out", tooltip, self._delete_left_out)
+        tooltip = "Add a layer of only the objects that are listed, to look at or to save."
+        self.finder.add_button("New layer", tooltip, self._copy_listed)
         self.save_button = PushButton(text="Save CSV", tooltip="Save the rows that are listed.")
         self.save_button.native.clicked.connect(self._on_save)
         buttons, column = QHBoxLayout(), QVBoxLayout(self)
@@ -479,13 +483,22 @@ class MeasurePanel(DockPanel):
         row = rows_under(live, gesture)[0]
         return f"Object {live.found.numbers[row]}{' is left out' * (not self.view.select(row))}."
 
-    def _delete_left_out(self) -> None:
+    def _copy_listed(self) -> None:
         live = self._live_table()
         live.flush()
-        if not len(rows := np.flatnonzero(~self._filter().passes(live.found.table()))):
-            raise InputError("No object is left out.")
-        live.write(tuple(map(np.concatenate, zip(*map(live.found.pixels, rows), strict=True))), 0)
-        self.message.say(f"Deleted {len(rows)}. Undo brings them back.")
+        data, settings, _ = live.layer.as_layer_data_tuple()
+        kept = data.copy()
+        for row in np.flatnonzero(~self._passing):
+            kept[on_all_channels(live.found.pixels(row), data.shape, live.channel_axis)] = 0
+        own = {
+            "name": f"{live.layer.name} filtered",
+            "metadata": {},
+            "features": {},
+            "visible": True,
+        }
+        settings.pop("properties", None)
+        live.layer.visible = False
+        self.message.say(f"Added '{self.viewer.add_labels(kept, **settings | own).name}'.")
 
     def _on_save(self) -> None:
         try:

@@ -50,6 +50,7 @@ _SOURCES = (
     ("a classifier's probabilities", "probabilities"),
 )
 _FIRST_LABEL = "Paint a stroke on one region. Press M, and paint on the next."
+_BACKGROUND = "Paint a few strokes on the background, and on whatever is no object."
 _NEXT_LABEL = (
     "Now mark another region, such as the background, with another label: press M on a Labels "
     "layer, or give a shape or point another colour."
@@ -303,7 +304,7 @@ class SegmentPanel(JobPanel):
         return lambda: np.asarray(data[:, *window])
 
     def _on_new_seeds(self) -> None:
-        start_painting(self, self.seeds, _FIRST_LABEL)
+        start_painting(self, self.seeds, _BACKGROUND if self._has_examples() else _FIRST_LABEL)
 
     def _on_other_seeds(self) -> None:
         if self.seeds.layer is not None and not labels_lacking(self.seeds.layer):
