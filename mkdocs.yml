@@ -33,6 +33,7 @@ nav:
       - reconstruct.md
       - inpaint.md
       - segment.md
+      - measure.md
       - optical-flow.md
       - register.md
       - stabilize.md
