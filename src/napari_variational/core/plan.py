@@ -28,6 +28,8 @@ _REFERENCES = {
     "problems. IEEE Trans. Image Process. 22",
     "Ramani et al. 2008": "Monte-Carlo SURE: a black-box optimization of regularization "
     "parameters for general denoising algorithms. IEEE Trans. Image Process. 17",
+    "Blu and Luisier 2007": "The SURE-LET approach to image denoising. IEEE Trans. Image "
+    "Process. 16",
     "Yu and Sapiro 2011": "DCT image denoising: a simple and effective image denoising algorithm. "
     "Image Processing On Line 1",
     "Herbreteau and Kervrann 2022": "Towards a unified view of unsupervised non-local methods for "
