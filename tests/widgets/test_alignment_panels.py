@@ -5,6 +5,8 @@ import csv
 import dask.array as da
 import mouse
 import numpy as np
+import pytest
+from napari.layers import Layer
 from qtpy.QtCore import QPointF, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QFileDialog
@@ -12,8 +14,11 @@ from scenes import about_centre, cells, field_of, film, middle, noisy, turn, vie
 
 import napari_variational as nv
 from napari_variational.widgets.displacement.layers import field_of as field_in
+from napari_variational.widgets.files.reader import file_layers
+from napari_variational.widgets.panels.inspect_displacement import InspectPanel
 from napari_variational.widgets.panels.register import RegisterPanel
 from napari_variational.widgets.panels.stabilize import StabilizePanel
+from napari_variational.widgets.recipes.chains import Store, chain_recipe
 
 SHAPE, SCENE = (80, 88), cells((180, 180))
 MAP = about_centre(turn(40), (3, -5), SHAPE)
@@ -48,7 +53,7 @@ def test_the_map_becomes_the_layers_affine_and_no_pixel_changes(screen):
             moving.data_to_world(partner), fixed.data_to_world(point), atol=0.05
         )
     screen.run(panel)
-    assert "Median shift 0.0" in panel.status.text
+    assert "Shift y +0.0" in panel.status.text.replace("-", "+")
 
 
 def test_a_failed_match_leads_the_status_and_clicked_landmarks_mend_it(screen):
@@ -75,6 +80,97 @@ def test_a_failed_match_leads_the_status_and_clicked_landmarks_mend_it(screen):
     before, points.data = panel.result.matrix, points.data + np.array([4, 0])
     screen.settle(panel)
     np.testing.assert_allclose(panel.result.matrix[:2, 2] - before[:2, 2], (4, 0), atol=1e-3)
+
+
+def test_pairs_are_loaded_listed_with_their_outlier_removed_and_saved(
+    screen, tmp_path, monkeypatch
+):
+    panel, fixed, _ = register(screen)
+    points = np.array([(20, 30), (60, 50), (30, 60), (55, 25), (40, 44)], float)
+    pairs = np.array([points, points @ MAP[:2, :2].T + MAP[:2, 2]])
+    pairs[1, 2] += (14, -12)
+    nv.fields.save_landmarks(tmp_path / "a.csv", pairs, bigwarp=True, spacing=0.5)
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "a.csv"), ""))
+    rows, model = panel.landmarks, panel.landmarks.table.model()
+    screen.click(rows.load_button)
+    screen.settle(panel)
+    table = [[model.index(row, column).data() for column in range(3)] for row in range(5)]
+    assert [row[0] for row in table if "outlier" in row[2]] == ["3"]
+    assert [float(row[1]) for row in table] == pytest.approx([0, 0, 9.2, 0, 0], abs=0.15)
+    screen.check_fit_and_tooltips(panel)
+    rows.table.selectRow(1)
+    assert screen.viewer.scene.camera.center[-2:] == pytest.approx(fixed.data_to_world(points[1]))
+
+    rows.table.selectRow(2)
+    screen.click(rows.remove_button)
+    screen.settle(panel)
+    assert (model.rowCount(), panel.status.warnings) == (4, ())
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "b"), ""))
+    screen.click(rows.save_button)
+    saved = nv.fields.load_landmarks(tmp_path / "b.csv")
+    np.testing.assert_allclose(saved, np.delete(pairs, 2, 1), atol=1e-3)
+
+    nv.fields.save_landmarks(tmp_path / "a.csv", 10 * pairs)
+    screen.click(rows.load_button)
+    assert (panel.status.is_error, model.rowCount()) == (True, 4)
+    assert "outside 'fixed'" in panel.status.text
+
+
+def test_one_pair_is_solved_and_the_view_follows_it(screen):
+    viewer, (panel, fixed, moving) = screen.viewer, register(screen, model="deformable")
+    screen.run(panel)
+    screen.click(panel.landmarks.new)
+    point = np.array([20.0, 30])
+    partner, camera = (MAP @ [*point, 1])[:2], viewer.scene.camera
+    camera.center, camera.zoom = fixed.data_to_world(point), 40
+    mouse.stroke(viewer, fixed.data_to_world(point))
+    screen.settle(panel)
+    assert camera.center[-2:] == pytest.approx(moving.data_to_world(partner), abs=0.3)
+    mouse.stroke(viewer, moving.data_to_world(partner))
+    screen.settle(panel)
+    assert camera.center[-2:] == pytest.approx(fixed.data_to_world(point), abs=0.3)
+    assert panel.result.landmark_residuals == pytest.approx([0], abs=0.3)
+
+
+def test_the_channels_of_a_file_are_aligned_and_the_recipe_serves_another(desk, tmp_path):
+    def channels(scene, step):
+        return np.float32([np.roll(scene, step, 0), scene**2, np.roll(1 - scene, -step, 1)])
+
+    other = noisy(cells(SHAPE, 3))
+    for name, image in (("a", channels(MOVING, 3)), ("b", channels(other, -4))):
+        nv.batch.write(tmp_path / f"{name}.tif", nv.batch.Picture(image, "CYX"))
+    layers = [desk.viewer.add_layer(Layer.create(*new)) for new in file_layers(tmp_path / "a.tif")]
+    panel = desk.open(RegisterPanel)
+    panel.form.set_options({"model": "translation"})
+    panel.source.value, panel.moving.value = layers[1], layers[2]
+    desk.run(panel)
+    warped = np.array([layer.data for layer in panel.results.channels("warped")])
+    assert abs(warped - channels(MOVING, 0))[:, 5:-5, 5:-5].max() < 0.05
+    field = field_in(panel.results.get("displacement"))
+    assert field.displacement[:, 9, 9] == pytest.approx((0, -3), abs=0.1)
+    assert field.metadata["moving"] == layers[2].name
+    assert f"'{layers[0].name}': shift y +" in panel.status.text
+
+    recipe = chain_recipe([panel.request], Store(tmp_path))
+    assert (recipe.inputs, recipe.parameters["reference_channel"]) == ({}, 1)
+    nv.batch.run(recipe, tmp_path / "b.tif", tmp_path / "c.tif")
+    assert (
+        abs(nv.batch.read(tmp_path / "c.tif").data - channels(other, 0))[:, 5:-5, 5:-5].max() < 0.05
+    )
+    desk.click(panel.apply_affine)
+    shifts = [layer.affine.translate for layer in layers]
+    np.testing.assert_allclose(shifts, [(-3, 0), (0, 0), (0, 3)], atol=0.1)
+
+
+def test_the_channels_of_one_layer_are_aligned_and_inspected(desk):
+    image = np.float32([MOVING, np.roll(MOVING, 3, 0)])
+    desk.viewer.add_image(image, axis_labels=tuple("cyx"))
+    panel = desk.open(RegisterPanel)
+    panel.form.set_options({"model": "translation", "reference_channel": 0})
+    assert abs(desk.run(panel).warped[1] - MOVING)[:-4].max() < 0.05
+    inspector = desk.open(InspectPanel)
+    desk.settle(inspector)
+    assert inspector.form.error.value.startswith("Median 0.")
 
 
 def test_a_shape_marks_what_to_match_and_an_empty_mask_is_named(screen):

@@ -1,17 +1,28 @@
+import nibabel
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from napari.layers import Layer
 from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
 
 from napari_variational import fields
+from napari_variational.fields import pictures
 from napari_variational.widgets.displacement import views
 from napari_variational.widgets.files.fields import field_layer, get_reader, write_field
 from napari_variational.widgets.panels.inspect_displacement import InspectPanel
+from napari_variational.widgets.panels.register import RegisterPanel
 
 
 def uniform(shape, *by, **geometry):
     return fields.Field(np.stack([np.full(shape, step, np.float32) for step in by]), **geometry)
+
+
+def swaying(shape, *by, **geometry):
+    """Nearly one shift, but not so nearly that one arrow would do."""
+    field = uniform(shape, *by, **geometry)
+    field.displacement[-1][..., -1, -1] += 0.5
+    return field
 
 
 def add(screen, field):
@@ -45,14 +56,17 @@ def test_every_picture_shows_the_right_values(screen, rng):
     assert "Rim: 5 µm" in panel.form.wheel_legend.words
     assert np.ptp(show(screen, panel, "overlay")[inside].astype(int), axis=-1).max() < 12
     assert not show(screen, panel, "difference")[inside].any()
-    assert "0 after" in panel.text
+    assert panel.form.affine.value == "shift y +4.000, x -3.000 µm"
+    assert len(in_view(layer)) == 1
     viewer.layers["field difference"].contrast_limits = (-9, 9)
     panel.form.moment.value = "before"
     np.testing.assert_allclose(show(screen, panel, "difference"), moving.data - reference.data)
     assert viewer.layers["field difference"].contrast_limits == [-9, 9]
+    reference.colormap, moving.colormap, panel.form.tiles.number = "red", "blue", 2
     board = show(screen, panel, "checkerboard")
-    for tile, source in ((np.s_[:8, :30], reference), (np.s_[:8, 30:60], moving)):
-        assert np.corrcoef(board[tile].ravel(), source.data[tile].ravel())[0, 1] > 0.9999
+    for tile, source, colour in ((np.s_[:15, :60], reference, 0), (np.s_[:15, 60:], moving, 2)):
+        assert np.corrcoef(board[tile][..., colour].ravel(), source.data[tile].ravel())[0, 1] > 0.99
+        assert not board[tile][..., 2 - colour].any()
     assert [other.name for other in viewer.layers] == ["a", "b", "field checkerboard", "field"]
     screen.check_fit_and_tooltips(panel)
 
@@ -79,9 +93,87 @@ def test_the_jacobian_counts_folded_pixels():
     assert "25 % of the pixels (100)" in view.words
 
 
+def test_the_maps_let_the_tissue_through_and_span_a_small_change():
+    y, x = np.indices((40, 40), np.float32)
+    for mirror in (0, -2):
+        field = fields.Field([0 * y, mirror * x + 0.001 * (x - 20) ** 2])
+        output = views.map_view(field, views.JACOBIAN).output
+        assert output.style["contrast_limits"] == pytest.approx((0.96, 1.04), abs=0.005)
+        opacities = output.style["colormap"].map(np.array([0, 0.5, 1]))[:, 3]
+        assert opacities == pytest.approx([0.7, 0, 0.7], abs=0.02)
+    view = views.map_view(fields.Field([0.1 * y, -0.2 * x]), views.STRAIN)
+    np.testing.assert_allclose(view.output.data, 0.2, atol=1e-5)
+    assert "-20.0 to +10.0 %" in view.words
+
+
+def test_the_overlay_is_grey_on_dark_whatever_the_stains_and_does_not_saturate(rng):
+    spots = ndimage.gaussian_filter(1.0 * (rng.random((8, 90, 90)) < 0.0003), 1.5)
+    spots /= spots.max()
+    for first, second in ((spots, 1 - spots), (5 - spots, 9 - 3 * spots**1.3), (spots, spots)):
+        picture = pictures.overlay(first, second).astype(int)
+        assert np.median(picture) < 5
+        assert abs(picture[..., 0] - picture[..., 1])[spots > 0.3].mean() < 12
+        assert (picture[spots > 0.3] == 255).mean() < 0.1
+    magenta, green = pictures.overlay(1 - spots, 1 - np.roll(spots, 30, 2))[spots == 1][0, :2]
+    assert (magenta, green) == (255, 0)
+
+
+def test_the_worst_place_is_found_and_arrows_fade_off_the_tissue(screen, rng):
+    viewer, (y, x) = screen.viewer, np.indices((128, 192))
+    scene = ndimage.gaussian_filter(rng.normal(size=y.shape), 2) * (x < 130)
+    error = 5 * np.exp(-((y - 80) ** 2 + (x - 50) ** 2) / (2 * 16**2))
+    place = {"scale": (0.5, 0.5), "units": ("um", "um")}
+    tissue = viewer.add_image(scene, name="a", **place)
+    other = viewer.add_image(-np.roll(scene, 4, 0), name="b", **place)
+    layer = add(screen, fields.Field([4 + error, 0 * y], place["scale"], units=place["units"]))
+    panel = screen.open(InspectPanel)
+    screen.settle(panel)
+    assert panel.form.error.value.startswith("Median 0.")
+    columns, opacities = layer.data[2:, 0, 1], layer.edge_color[2:, 3]
+    assert opacities[columns > 160].max() < 0.3 < np.median(opacities[columns < 110])
+
+    screen.click(panel.form.worst)
+    assert viewer.scene.camera.center[-2:] == pytest.approx((40, 25), abs=3)
+    assert panel.text.startswith("Place 1 of")
+    assert np.nanmax(viewer.layers["field misalignment"].data) == pytest.approx(2.5, abs=0.6)
+    assert (tissue.visible, other.visible) == (True, False)
+
+    panel.form.part.value = True
+    assert abs(np.median(in_view(layer)[:, 1, 0])) < 2
+    other.data = rng.normal(size=y.shape)
+    panel.form.moving.value, panel.form.moving.value = tissue, other
+    screen.settle(panel)
+    assert "agree almost nowhere" in panel.form.error.value
+
+
+def test_fields_between_nifti_files_go_to_itk_and_come_back(screen, rng, tmp_path):
+    affine = np.diag([2.0, 2, 2, 1])
+    affine[:3, 3] = -30, -20, 5
+    volume = ndimage.gaussian_filter(rng.random((24, 22, 12), np.float32), 1.5)
+    for name, data in (("a", volume), ("b", np.roll(volume, (2, -1), (0, 1)))):
+        nibabel.save(nibabel.Nifti1Image(data, affine), tmp_path / f"{name}.nii")
+        (last,) = screen.viewer.open(tmp_path / f"{name}.nii", plugin="napari-variational")
+    register = screen.open(RegisterPanel)
+    register.form.set_options({"model": "translation"})
+    screen.run(register)
+    panel = screen.open(InspectPanel)
+    panel.save(tmp_path / "field.mha")
+    screen.settle(panel)
+    fixed, moving = (sitk.ReadImage(tmp_path / f"{name}.nii") for name in "ab")
+    transform = sitk.DisplacementFieldTransform(sitk.ReadImage(tmp_path / "field.mha"))
+    theirs = sitk.GetArrayFromImage(sitk.Resample(moving, fixed, transform))
+    np.testing.assert_allclose(theirs[1:-1, 3:-3, 3:-3], volume.T[1:-1, 3:-3, 3:-3], atol=5e-3)
+
+    panel.open(tmp_path / "field.mha")
+    screen.settle(panel)
+    panel.form.moving.value = last
+    assert abs(show(screen, panel, "difference")[1:-1, 3:-3, 3:-3]).max() < 5e-3
+    np.testing.assert_allclose(panel.source.layer.extent.world[0], last.extent.world[0], atol=1e-4)
+
+
 def test_arrows_follow_the_zoom_and_the_controls(screen):
     viewer = screen.viewer
-    layer = add(screen, uniform((900, 900), 0, 3))
+    layer = add(screen, swaying((900, 900), 0, 3))
     panel = screen.open(InspectPanel)
 
     def apart():
@@ -95,7 +187,9 @@ def test_arrows_follow_the_zoom_and_the_controls(screen):
     assert len(layer.data) < 3000
     panel.form.density.number = 0.5
     assert apart() == pytest.approx(far / 2, abs=1)
+    panel.form.density.number = 1
     panel.form.colouring.value, panel.form.length.number = "by direction", 7
+    assert apart() > 7 * 3  # or they would merge
     assert layer.length == 7
     assert (layer.edge_color[2:] == (1, 0, 0, 1)).all()
 
@@ -107,7 +201,7 @@ def test_arrows_follow_the_zoom_and_the_controls(screen):
 def test_arrows_show_on_every_slice_and_in_3d_with_and_without_the_panel(screen):
     viewer, shape = screen.viewer, (3, 70, 90, 90)
     viewer.add_image(np.zeros(shape, np.uint8), scale=(1, 2, 1, 1))
-    layer = add(screen, uniform(shape, 1.5, 2, 3, reference_to_world=(1, 2, 1, 1)))
+    layer = add(screen, swaying(shape, 1.5, 2, 3, reference_to_world=(1, 2, 1, 1)))
 
     def check_slices():
         for t, z in ((0, 0), (1, 37), (2, 69)):
@@ -124,7 +218,9 @@ def test_arrows_show_on_every_slice_and_in_3d_with_and_without_the_panel(screen)
     assert 100 < len(in_view(layer)) < 40_000
     assert (in_view(layer)[:, 1] == (1.5, 2, 3)).all()
     assert viewer.screenshot(flash=False)[..., :3].any()
-    viewer.dims.ndisplay = 2
+    panel.form.figure.value = "deformed grid"
+    assert len(np.unique(in_view(layer)[:, 0, 0])) == 1  # one sheet
+    panel.form.figure.value, viewer.dims.ndisplay = "arrows", 2
     viewer.window.remove_dock_widget(panel)
     check_slices()
 
@@ -161,7 +257,6 @@ def test_a_flo_file_fits_calibrated_colour_images_that_are_opened_after_it(scree
     viewer.add_image(photo, name="a", **place)
     viewer.add_image(np.roll(photo, (2, -3), (0, 1)), name="b", **place)
     assert not show(screen, panel, "difference")[:-2, 3:].any()
-    assert "0 after" in panel.text
 
     panel.apply()
     screen.settle(panel)
@@ -204,11 +299,11 @@ def test_fields_are_saved_and_opened_through_napari(screen, rng, tmp_path, monke
 def test_arrows_and_the_cursor_survive_a_neighbour_in_other_units(screen):
     viewer = screen.viewer
     viewer.add_image(np.zeros((50, 50)), scale=(1000, 1000), units=("nm", "nm"))
-    layer = add(screen, uniform((50, 50), 3, 4, units=("um", "um")))
+    layer = add(screen, swaying((50, 50), 0.3, 0.4, units=("um", "um")))
     viewer.reset_view()
     panel = screen.open(InspectPanel)
     screen.settle(panel)
     assert 100 < len(in_view(layer)) < 1000
     assert layer.edge_width < 1
     viewer.cursor.position = viewer.layers.extent.world.mean(axis=0)
-    assert panel.form.readout.value.startswith("5.00 µm")
+    assert panel.form.readout.value.startswith("0.50 µm")

@@ -9,6 +9,7 @@ from scipy import ndimage
 import napari_variational as nv
 from napari_variational import fields
 from napari_variational.samples.moving import bent_cells, moving_sequence
+from napari_variational.widgets.displacement.arrows import Look, Part
 from napari_variational.widgets.panels.inspect_displacement import InspectPanel
 from napari_variational.widgets.panels.optical_flow import OpticalFlowPanel
 from napari_variational.widgets.panels.register import RegisterPanel
@@ -29,7 +30,9 @@ def value_at(layer, world):
 
 
 @pytest.mark.parametrize("panel_class", [OpticalFlowPanel, RegisterPanel])
-def test_an_arrow_starts_on_a_feature_and_ends_on_it_with_unequal_scales(screen, panel_class):
+def test_an_arrow_starts_on_a_feature_and_ends_on_it_with_unequal_scales(
+    screen, panel_class, monkeypatch
+):
     viewer = screen.viewer
     moving = add_spots(viewer, "moving", SPOTS + STEP, (140, 70), (0.75, 1.5), (-3, -5))
     reference = add_spots(viewer, "fixed", SPOTS, (45, 90), (2, 1), (4, 6))
@@ -37,9 +40,12 @@ def test_an_arrow_starts_on_a_feature_and_ends_on_it_with_unequal_scales(screen,
     assert (panel.source.layer, panel.moving.layer) == (reference, moving)
     screen.run(panel)
     viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 48, 50), 12
+    arrows = viewer.layers["fixed displacement"]
+    monkeypatch.setattr(Part, "is_uniform", False)  # or one arrow would do
+    monkeypatch.setattr(Part, "typical", 0)  # or none would lie on a spot
+    panel.follower.draw(arrows, Look())
     screen.wait_until(lambda: not panel.follower.busy)
 
-    arrows = viewer.layers["fixed displacement"]
     starts = np.array([arrows.data_to_world(start) for start, _ in arrows.data])
     tips = np.array([arrows.data_to_world(a + arrows.length * b) for a, b in arrows.data])
     on_feature = value_at(reference, starts) > 0.8
@@ -116,7 +122,7 @@ def test_channels_share_one_field_and_switches_need_no_solve(screen, rng):
         "a illumination",
         "a displacement",
     ]
-    assert len(viewer.layers["a displacement"].data) > 100
+    assert len(viewer.layers["a displacement"].data) > 2  # which mark its corners
 
 
 def test_a_view_of_a_pyramid_is_registered_inspected_and_exported(screen, rng, tmp_path):
@@ -128,7 +134,7 @@ def test_a_view_of_a_pyramid_is_registered_inspected_and_exported(screen, rng, t
     viewer.scene.camera.zoom = 24
     screen.wait_until(lambda: viewer.layers["a"].data_level == 0)
     screen.run(panel)
-    assert "Median shift 1.5 µm" in panel.status.text
+    assert "Shift y +0.000, x +1.500 µm. No deformation." in panel.status.text
 
     panel.status.live.value = False
     for _ in range(2):
@@ -195,7 +201,7 @@ def test_register_streams_and_takes_a_turned_layer_in_other_units(screen, monkey
 
     panel.runner.updated.connect(record)
     result = screen.run(panel)
-    assert min(streamed) > 100
+    assert max(streamed) > 100
     assert abs(result.displacement - nv.register(fixed, bent).displacement).mean() < 0.05
 
     panel.moving.value = None

@@ -1,5 +1,6 @@
 """Displacement fields on disk: .nvfield, Middlebury .flo, MetaImage for ITK, and TIFF for Fiji."""
 
+import copy
 import json
 import math
 import os
@@ -246,6 +247,22 @@ def _read_flo(path: Path) -> Field:
     return Field(displacement)
 
 
+def in_itk(field: Field, to_itk: Any = None) -> Field:
+    """The field in ITK's world; or with ``to_itk``, in the coordinates of those two files.
+
+    ``metadata["to_itk"]`` holds a matrix from the coordinates of each image, if they are not ITK's.
+    """
+    moved, size = copy.copy(field), len(field.shape) + 1
+    now, wanted = (
+        np.array(pair) if np.shape(pair) == (2, size, size) else np.array([np.eye(size)] * 2)
+        for pair in (field.metadata.get("to_itk"), to_itk)
+    )
+    grids = np.linalg.solve(wanted, now @ [field.reference_to_world, field.moving_to_world])
+    moved.reference_to_world, moved.moving_to_world = grids
+    moved.metadata = field.metadata | {"to_itk": to_itk}
+    return moved
+
+
 def _read_mha(path: Path) -> Field:
     image = read_header(path)
     ndim = len(image.to_world) - 1
@@ -261,7 +278,7 @@ def _read_mha(path: Path) -> Field:
 
 def _write_mha(path: Path, field: Field) -> None:
     """ITK counts axes and components in the opposite order: x, y, z."""
-    field = _single(field, ".mha", 2, 3)
+    field = in_itk(_single(field, ".mha", 2, 3))
     if np.isnan(field.displacement).any():
         raise InputError("A .mha file cannot mark unknown (NaN) vectors. Use .nvfield or .flo.")
     linear = field.reference_to_world[:-1, :-1][::-1, ::-1]

@@ -67,6 +67,16 @@ def before(field: Field) -> Field:
     return rest
 
 
+def is_inside(field: Field) -> Array:
+    """Where the field points into the moving image."""
+    inside, grid = np.ones(field.shape, bool), np.indices(field.shape, np.float32, sparse=True)
+    for axis, steps, n in zip(
+        field.spatial_axes, field.displacement, field.moving_shape, strict=True
+    ):
+        inside &= abs(grid[axis] + steps - (n - 1) / 2) <= n / 2
+    return inside
+
+
 def pull(field: Field, image: Placed, interpolation: str, fill: float | None = None) -> Array:
     """The image warped onto the field's grid. Surplus leading axes and colours are kept."""
     count = len(field.shape)

@@ -1,9 +1,10 @@
 """A field drawn as arrows or as a deformed grid, on a lattice that follows the view."""
 
+import copy
 import math
 import weakref
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,14 @@ from qtpy.QtWidgets import QWidget
 
 from napari_variational._types import Array
 from napari_variational.fields import Field, colour_wheel
-from napari_variational.fields.pictures import usual_range
+from napari_variational.fields.placing import pixel_sizes
 from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.controls.basic import LogSlider
-from napari_variational.widgets.displacement.layers import (
-    FIELD_KEY,
-    field_of,
-    holds_field,
-    pixel_sizes,
-)
+from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, holds_field
+from napari_variational.widgets.displacement.wording import finest_pixel, some_vectors, usual_length
 from napari_variational.widgets.layers.world import canvas_corners, from_viewer, to_viewer
 
-ARROWS, GRID = FIGURES = ("arrows", "deformed grid")
+ARROWS, GRID, NO_FIGURE = FIGURES = ("arrows", "deformed grid", "nothing")
 BY_LENGTH, BY_DIRECTION = "by length", "by direction"
 COLOURINGS = (BY_LENGTH, BY_DIRECTION, "plain")
 
@@ -37,12 +34,17 @@ _PLAIN_COLOUR = (1.0, 0.85, 0.1, 1.0)
 _MOST_SEGMENTS = 40_000  # napari redraws this many at the pace of a slider
 _PIECES_A_CELL = 4
 _OVERVIEW_ARROWS = 24
-_SAMPLE_SIZE = 20_000
+_FEWEST_ARROWS = 4  # across the view
+_UNIFORM = 0.05  # pixels; a field that varies by less is one shift
+_FAINT = 0.2  # the opacity of arrows for which the images give no evidence
 _APART, _WIDTH = 32.0, 2.2  # screen pixels
 _DELAY_MS = 60
 # Shared by all panels, so that several of them agree and draw nothing twice.
 _looks: "weakref.WeakKeyDictionary[Vectors, Look]" = weakref.WeakKeyDictionary()
 _drawn: "weakref.WeakKeyDictionary[Vectors, tuple[Any, ...]]" = weakref.WeakKeyDictionary()
+_parts: "weakref.WeakKeyDictionary[Vectors, tuple[Any, Part]]" = weakref.WeakKeyDictionary()
+# By the field that a layer stores: where the images bear it out, once that has been estimated.
+evidence: "weakref.WeakKeyDictionary[Field, Array]" = weakref.WeakKeyDictionary()
 _following: "weakref.WeakSet[Follower]" = weakref.WeakSet()
 renewed = SignalInstance((object,))  # a layer has a new field
 
@@ -53,6 +55,48 @@ class Look:
     colouring: str = BY_LENGTH
     density: float = 1.0
     length: float = 1.0
+    is_deformation: bool = False  # whether the affine part is left out
+
+    @classmethod
+    def first(cls, field: Field) -> "Look":
+        """A registration's shift and rotation would hide its deformation."""
+        return cls(is_deformation=field.metadata.get("job") == "register")
+
+
+@dataclass(frozen=True)
+class Part:
+    """What is shown of a field: all of it, or its deformation."""
+
+    field: Field
+
+    @classmethod
+    def of(cls, field: Field, look: Look) -> "Part":
+        if not look.is_deformation:
+            return cls(field)
+        if field.batch_axes:
+            return cls(field.deformation())
+        # Undoing the affine part in the geometry spares a copy of the field.
+        part = copy.copy(field)
+        part.moving_to_world = field.reference_to_world @ np.linalg.pinv(field.affine_part().matrix)
+        return cls(part)
+
+    @cached_property
+    def limit(self) -> float:
+        return usual_length(self.field)
+
+    @cached_property
+    def typical(self) -> float:
+        """A length that most arrows do not exceed."""
+        lengths = np.linalg.norm(some_vectors(self.field), axis=0)
+        return float(np.quantile(np.nan_to_num(lengths), 0.8))
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether each item is a pure shift. It looks at every vector only if a sample agrees."""
+        axes = tuple(axis + 1 for axis in self.field.spatial_axes)
+        most = _UNIFORM * finest_pixel(self.field)
+        reads = some_vectors, Field.vectors
+        return all(np.ptp(read(self.field), axis=axes).max() < most for read in reads)
 
 
 @dataclass(frozen=True)
@@ -62,6 +106,7 @@ class Lattice:
     ranges: tuple[range, ...]
     shown: tuple[int, ...]
     width: float
+    is_overview: bool = False
 
     @property
     def count(self) -> int:
@@ -91,7 +136,7 @@ def overview(field: Field) -> Lattice:
         spaced(n, apart / sizes[axis]) if axis in plane else range(n)
         for axis, n in enumerate(field.shape)
     )
-    return Lattice(ranges, field.spatial_axes, float(apart / sizes[plane[-1]] / 16))
+    return Lattice(ranges, field.spatial_axes, float(apart / sizes[plane[-1]] / 16), True)
 
 
 def near(lattice: Lattice, point: Array, look: Look) -> Lattice:
@@ -115,18 +160,6 @@ def corners(shape: tuple[int, ...]) -> Array:
     return data
 
 
-def some_lengths(field: Field) -> Array:
-    """Lengths in the world, from all over the field."""
-    step = math.ceil((math.prod(field.shape) / _SAMPLE_SIZE) ** (1 / len(field.shape)))
-    window = [slice(None, None, step if n > 8 * step else 1) for n in field.shape]
-    return np.linalg.norm(field.vectors(window), axis=0)
-
-
-def usual_length(field: Field) -> float:
-    """The length in the world that the last colour stands for."""
-    return usual_range(some_lengths(field))[1]
-
-
 def in_pixels(field: Field, vectors: Array) -> Array:
     """Steps in the world, components first, as steps on the reference's grid."""
     linear = field.reference_to_world[np.ix_(field.spatial_axes, field.spatial_axes)]
@@ -138,42 +171,60 @@ def length_colours(shares: Array) -> Array:
     return ensure_colormap("turbo").map(0.15 + 0.75 * np.minimum(shares, 1))
 
 
-def drawing(field: Field, lattice: Lattice, look: Look) -> tuple[Array, Array]:
-    """Vectors of shape ``(n, 2, axes)`` in the reference's pixels, and their RGBA colours."""
-    if look.figure == ARROWS:
-        parts = [_sample(field, lattice)]
-    else:
-        lines = [axis for axis in lattice.shown if axis in field.spatial_axes]
-        parts = [_grid_lines(field, lattice, axis, look.length) for axis in lines]
+def drawing(
+    part: Part, lattice: Lattice, look: Look, known: Array | None = None
+) -> tuple[Array, Array]:
+    """Vectors of shape ``(n, 2, axes)`` in the reference's pixels, and their RGBA colours.
+
+    They are faint where they are not ``known``.
+    """
+    field, pieces = part.field, []
+    if look.figure == GRID:
+        lines = [a for a in lattice.shown if a in field.spatial_axes and len(lattice.ranges[a]) > 1]
+        pieces = [_grid_lines(field, lattice, axis, look.length) for axis in lines]
+    elif look.figure == ARROWS and part.limit:
+        if part.is_uniform:
+            lattice, known = _middle(lattice, field), None
+        pieces = [_sample(field, lattice)]
     data, colours = [corners(field.shape)], [np.zeros((2, 4))]
-    limit = usual_length(field) or 1.0
-    for starts, steps, world in parts:
-        known = ~np.isnan(steps).any(axis=-1)
-        data.append(np.stack([starts[known], steps[known]], axis=1))
-        colours.append(_colours(world[:, known], look.colouring, limit))
+    for pixels, starts, steps, world in pieces:
+        kept = ~np.isnan(steps).any(axis=-1)
+        data.append(np.stack([starts[kept], steps[kept]], axis=1))
+        colours.append(_colours(world[:, kept], look.colouring, part.limit or 1.0))
+        if known is not None:
+            colours[-1][~known[*pixels[kept].T], 3] = _FAINT
     return np.concatenate(data), np.concatenate(colours)
 
 
-def _sample(field: Field, lattice: Lattice) -> tuple[Array, Array, Array]:
-    """Starts and steps in pixels, coordinates last; and the steps in the world."""
+def _middle(lattice: Lattice, field: Field) -> Lattice:
+    """One point in each slice."""
+    axes = set(field.spatial_axes[-2:] if lattice.is_overview else lattice.shown)
+    axes &= set(field.spatial_axes)
+    ranges = (r[len(r) // 2 :][:1] if a in axes else r for a, r in enumerate(lattice.ranges))
+    return replace(lattice, ranges=tuple(ranges))
+
+
+def _sample(field: Field, lattice: Lattice) -> tuple[Array, ...]:
+    """The pixels, and starts and steps there, coordinates last; and the steps in the world."""
     world = field.vectors([slice(r.start, r.stop, r.step) for r in lattice.ranges])
-    starts = np.stack(np.meshgrid(*lattice.ranges, indexing="ij"), axis=-1).astype(float)
-    steps = np.zeros_like(starts)
+    pixels = np.stack(np.meshgrid(*lattice.ranges, indexing="ij"), axis=-1)
+    steps = np.zeros(pixels.shape)
     # Tips that left the slice would stretch the range of its slider.
     for axis, component in zip(field.spatial_axes, in_pixels(field, world), strict=True):
         steps[..., axis] = component * (axis in lattice.shown)
-    return starts, steps, world
+    return pixels, pixels.astype(float), steps, world
 
 
 def _grid_lines(
     field: Field, lattice: Lattice, axis: int, magnification: float
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     """The lines along one axis, in short pieces, where they lie in the moving image."""
     ranges, own = list(lattice.ranges), lattice.ranges[axis]
     ranges[axis] = range(own.start - own.start % own.step, own.stop, -(-own.step // _PIECES_A_CELL))
-    starts, steps, world = _sample(field, replace(lattice, ranges=tuple(ranges)))
+    pixels, starts, steps, world = _sample(field, replace(lattice, ranges=tuple(ranges)))
     nodes = starts + magnification * steps
-    return np.delete(nodes, -1, axis), np.diff(nodes, axis=axis), np.delete(world, -1, axis + 1)
+    firsts = (np.delete(each, -1, axis) for each in (pixels, nodes))
+    return *firsts, np.diff(nodes, axis=axis), np.delete(world, -1, axis + 1)
 
 
 def _colours(world: Array, colouring: str, limit: float) -> Array:
@@ -186,7 +237,17 @@ def _colours(world: Array, colouring: str, limit: float) -> Array:
 
 
 def look_of(layer: Vectors) -> Look:
-    return _looks.get(layer, Look())
+    return _looks.get(layer) or Look.first(layer.metadata[FIELD_KEY])
+
+
+def part_of(layer: Vectors) -> Part:
+    """What the layer shows under its look."""
+    field, look = field_of(layer), look_of(layer)
+    stored = weakref.ref(layer.metadata[FIELD_KEY])
+    key = stored, field.reference_to_world.tobytes(), field.units, look.is_deformation
+    if _parts.get(layer, (None,))[0] != key:
+        _parts[layer] = key, Part.of(field, look)
+    return _parts[layer][1]
 
 
 class Follower(QObject):
@@ -217,14 +278,14 @@ class Follower(QObject):
     def draw(self, layer: Vectors, look: Look | None = None) -> None:
         """Draw the layer's field, if it or the view has changed; from now on in ``look``."""
         look = _looks[layer] = look or look_of(layer)
-        field = field_of(layer)
+        part, known = part_of(layer), evidence.get(layer.metadata[FIELD_KEY])
         is_followed = any(other.viewer is self.viewer for other in _following)
-        lattice = self._lattice(layer, look) if is_followed else overview(field)
-        state = (weakref.ref(layer.metadata[FIELD_KEY]), lattice, look)
+        lattice = self._lattice(layer, part, look) if is_followed else overview(part.field)
+        state = (weakref.ref(layer.metadata[FIELD_KEY]), lattice, id(known), look)
         earlier = _drawn.get(layer)
         if state == earlier or self._drawing:
             return
-        data, colours = drawing(field, lattice, look)
+        data, colours = drawing(part, lattice, look, known)
         _drawn[layer], self._drawing = state, True
         try:
             if earlier is None or earlier[-1] != look:  # else napari's own controls have the say
@@ -261,13 +322,18 @@ class Follower(QObject):
         if self in _following and not self._timer.isActive():
             self._timer.start()
 
-    def _lattice(self, layer: Vectors, look: Look) -> Lattice:
-        viewer, shape = self.viewer, layer.metadata[FIELD_KEY].shape
+    def _lattice(self, layer: Vectors, part: Part, look: Look) -> Lattice:
+        viewer, shape = self.viewer, part.field.shape
         hidden = viewer.dims.ndim - layer.ndim
         shown = tuple(sorted(axis - hidden for axis in viewer.dims.displayed if axis >= hidden))
         on_screen = viewer.scene.camera.zoom * pixel_sizes(to_viewer(viewer, layer))
-        # Seen through a volume, arrows pile up, so they need more room.
-        strides = _APART / look.density / on_screen * (2 if len(shown) == 3 else 1)
+        apart = _APART
+        if look.figure == ARROWS:  # those that are longer than their distance merge into streaks
+            drawn = 1.3 * look.length * part.typical * on_screen[-1]
+            drawn /= pixel_sizes(part.field.reference_to_world)[-1]
+            apart = max(apart, min(drawn, min(viewer.canvas.size) / _FEWEST_ARROWS))
+            apart *= 2 if len(shown) == 3 else 1  # seen through a volume, they pile up
+        strides = apart / look.density / on_screen
         ranges = [range(n) for n in shape]
         box = from_viewer(viewer, layer, canvas_corners(viewer))
         for axis in shown:
@@ -278,6 +344,9 @@ class Follower(QObject):
                 ranges[axis] = spaced(shape[axis], max(strides[axis], shape[axis] / 32))
         width = 2 ** (round(3 * np.log2(_WIDTH / on_screen[list(shown) or -1].mean())) / 3)
         point = from_viewer(viewer, layer, viewer.dims.point)
+        if look.figure == GRID and len(shown) == 3:  # one sheet, where the slider was left
+            plane = int(np.clip(np.rint(point[shown[0]]), 0, shape[shown[0]] - 1))
+            ranges[shown[0]] = range(plane, plane + 1)
         return near(Lattice(tuple(ranges), shown, float(width)), point, look)
 
 

@@ -13,6 +13,7 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field, placing
+from napari_variational.fields.files import IN_ITK, in_itk
 from napari_variational.fields.placing import Placed, pixel_sizes, stretch, with_ndim
 from napari_variational.io.metadata import unit_name
 from napari_variational.samples import LayerData
@@ -20,7 +21,7 @@ from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.outputs import image_style
 from napari_variational.widgets.layers.region import grid_shape
-from napari_variational.widgets.layers.world import is_calibrated, to_world
+from napari_variational.widgets.layers.world import is_calibrated, to_viewer, to_world
 
 FIELD_KEY = "displacement"  # in the metadata of a Vectors layer, whose data is only a picture
 _PLACEMENT = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
@@ -64,6 +65,25 @@ def field_for(field: Field, layer: Layer) -> Field:
     field.units, field.axis_labels = units[-count:], layer.axis_labels[-count:]
     field.reference_to_world = field.moving_to_world = with_ndim(to_world(layer, units), count)
     return field
+
+
+def to_itk_of(reference: Layer, moving: Layer) -> list[Any] | None:
+    """How ITK places the files of two layers. One that does not say lies as the reference."""
+    first = reference.metadata.get("to_itk")
+    return None if first is None else [first, moving.metadata.get("to_itk") or first]
+
+
+def lay_on(layer: Vectors, reference: Layer, moving: Layer) -> None:
+    """Move a field that ITK wrote to where napari shows these images. NIfTI's axes differ."""
+    stored, to_itk = layer.metadata[FIELD_KEY], to_itk_of(reference, moving)
+    is_foreign = IN_ITK.items() <= stored.metadata.items() and reference.ndim == layer.ndim
+    if is_foreign and to_itk != stored.metadata.get("to_itk"):
+        field = layer.metadata[FIELD_KEY] = in_itk(stored, to_itk)
+        field.units = shared_units(reference, field.spatial_axes)
+        rest = {"translate": np.zeros(layer.ndim), "affine": np.eye(layer.ndim + 1)}
+        place = placement_for(field.reference_to_world, field.units, reference.axis_labels)
+        for name, value in (rest | place).items():
+            setattr(layer, name, value)
 
 
 def on_own_grid(field: Field, layer: Layer, image: Placed, backwards: bool) -> Placed:
@@ -118,6 +138,19 @@ def placement_for(matrix: Array, units: Sequence[Any], labels: Sequence[str]) ->
     if upright:
         return keywords | {"translate": tuple(matrix[:-1, -1])}
     return keywords | {"affine": matrix @ np.diag([*1 / scale, 1.0])}
+
+
+def look_at(
+    viewer: Viewer, layer: Layer, pixel: Sequence[float], across: float | None = None
+) -> None:
+    """Put a pixel of a layer in the middle of the canvas, with ``across`` pixels in view."""
+    matrix, camera = to_viewer(viewer, layer), viewer.scene.camera
+    point = np.array(viewer.dims.point, float)
+    point[-layer.ndim :] = (matrix @ [*pixel, 1])[:-1]
+    viewer.dims.point = tuple(point)
+    camera.center = tuple(point[list(viewer.dims.displayed)])
+    if across is not None:
+        camera.zoom = min(viewer.canvas.size) / (across * pixel_sizes(matrix)[-2:].min())
 
 
 def raise_above(viewer: Viewer, layers: Iterable[Layer], others: Iterable[Layer]) -> None:
@@ -201,7 +234,7 @@ def _move_pixels(
     copies = np.prod(image.data.shape[:surplus] + image.data.shape[image.ndim :], dtype=float)
     require_memory(np.prod(field.shape, dtype=float) * (8 * copies + 64), "Warping this layer")
     field = field.inverse() if backwards else field
-    how = ("linear", None) if kind == "image" else ("nearest", 0)
+    how = ("auto", None) if kind == "image" else ("nearest", 0)
     matrix = with_ndim(image.to_world, surplus + count)
     matrix[surplus:, surplus:] = field.reference_to_world
     place = placement_for(matrix, settings["units"], settings["axis_labels"])

@@ -14,8 +14,8 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.memory import require_memory
 from napari_variational.fields import Field
-from napari_variational.fields.placing import Placed, pull, transformed
-from napari_variational.widgets.displacement.layers import placed, shared_units, stretch
+from napari_variational.fields.placing import Placed, pull, stretch, transformed
+from napari_variational.widgets.displacement.layers import placed, shared_units
 from napari_variational.widgets.layers.channels import channels_of, joined
 from napari_variational.widgets.layers.region import (
     CHANNEL,
@@ -41,6 +41,8 @@ class Pairing:
     inputs: dict[str, Callable[[], Any]]
     options: dict[str, Any] = field(default_factory=dict)  # the job's keywords that follow
     held_frame: tuple[int, int] | None = None  # the axis and the index, counted from the region
+    # If colours or joined layers are aligned to each other: the one whose field is shown.
+    channel: int | None = None
 
     def cropped(self, window: Window) -> "Pairing":
         """With a part of the region as the reference's grid."""
@@ -55,9 +57,11 @@ class Pairing:
         )
 
     def make_field(self, displacement: Array, metadata: dict[str, Any]) -> Field:
-        """A job's displacement on the region's grid. Channels all show the same arrows."""
+        """A job's displacement on the region's grid. One for all channels is repeated."""
         region = self.region
-        if CHANNEL in region.roles:
+        if self.channel is not None:
+            displacement = displacement[..., self.channel]
+        if CHANNEL in region.roles and displacement.ndim == len(region.shape):
             displacement = np.expand_dims(displacement, region.roles.index(CHANNEL) + 1)
         return Field(
             np.broadcast_to(displacement, (len(displacement), *region.shape)),
@@ -134,6 +138,14 @@ def over_time(region: Region, series: Image, axis: int, frame: int | None) -> Pa
     return replace(pairing, inputs={"reference": at(first), "moving": at(second)})
 
 
+def between_channels(region: Region, image: Image, reference: int, shown: int) -> Pairing:
+    """Pair one channel of the region with each."""
+    pairing = replace(_alone(region, image), options={"reference_channel": reference})
+    if CHANNEL in region.roles:
+        return replace(pairing, held_frame=(region.roles.index(CHANNEL), reference))
+    return replace(pairing, channel=shown)
+
+
 def within(region: Region, series: Image) -> Pairing:
     """Pair the region with itself."""
     return replace(_alone(region, series), inputs={"series": region.read})
@@ -202,4 +214,4 @@ def _resample(image: Placed, to_world: Array, shape: Shape, batch_axes: tuple[in
     needed = np.prod(shape + image.data.shape[len(shape) :], dtype=float) * (40 + 4 * count)
     require_memory(needed, "Resampling the moving image", "Choose a smaller region.")
     rest = Field(np.broadcast_to(np.float32(0), (count, *shape)), to_world, batch_axes=batch_axes)
-    return pull(rest, image, "linear", np.nan)
+    return pull(rest, image, "auto", np.nan)

@@ -5,10 +5,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from napari.layers import Layer
 
 from napari_variational import fields
+from napari_variational._atomic import atomic_path
 from napari_variational._errors import InputError
+from napari_variational.fields.files import is_field_file
 from napari_variational.samples import LayerData
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, placement_for
@@ -18,8 +21,7 @@ _PLACEMENT = ("scale", "translate", "rotate", "shear", "affine", "units", "metad
 
 
 def get_reader(path: _Paths) -> Callable[[_Paths], list[LayerData]] | None:
-    known = all(each.suffix.lower() in (".nvfield", ".flo") for each in _listed(path))
-    return _read if known else None
+    return _read if all(map(is_field_file, _listed(path))) else None
 
 
 def write_field(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
@@ -35,11 +37,15 @@ def write_field(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
 
 
 def save_field(path: str | Path, field: fields.Field) -> None:
-    """A .flo file has no geometry, so it gets the arrows as drawn, in the reference's pixels.
-
-    The field itself points into the moving image's own grid, which may be a crop.
-    """
-    if Path(path).suffix.lower() == ".flo":
+    """As `fields.save`; or to a .txt file, the matrix of the affine part."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".txt":
+        with atomic_path(path) as temporary:
+            np.savetxt(temporary, field.affine_part().matrix, "%.12g")
+        return
+    if suffix == ".flo":
+        # It has no geometry, and the field points into the moving image's own grid, which may be
+        # a crop. So it gets the steps in the world, in the reference's pixels.
         field = fields.Field(arrows.in_pixels(field, field.vectors()), batch_axes=field.batch_axes)
     fields.save(path, field)
 
@@ -48,8 +54,8 @@ def field_layer(field: fields.Field, name: str) -> LayerData:
     """A field as a layer of arrows on every slice."""
     if len(field.shape) < 2:
         raise InputError(f"'{name}' has one axis, and napari shows two or more. Use fields.load.")
-    lattice = arrows.overview(field)
-    data, colours = arrows.drawing(field, lattice, arrows.Look())
+    lattice, look = arrows.overview(field), arrows.Look.first(field)
+    data, colours = arrows.drawing(arrows.Part.of(field, look), lattice, look)
     settings = {
         "name": name,
         "edge_color": colours,

@@ -1,46 +1,68 @@
 """The Inspect displacement panel."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Layer, Vectors
+from napari.layers import Image, Layer, Points, Vectors
 from napari.viewer import Viewer
 from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QFileDialog, QVBoxLayout
 
+from napari_variational import fields
+from napari_variational._errors import InputError
 from napari_variational.fields import Field
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.runner import BackgroundCall
 from napari_variational.widgets.base.status import Message
 from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.displacement import arrows, views
-from napari_variational.widgets.displacement.arrows import Follower, look_of, renewed
+from napari_variational.widgets.displacement.arrows import Follower, look_of, part_of, renewed
 from napari_variational.widgets.displacement.layers import (
     APPLICABLE,
+    FIELD_KEY,
     Applied,
     add_warped,
     application,
     field_for,
     field_of,
     holds_field,
+    lay_on,
+    look_at,
     placed,
     placement_of,
     raise_above,
 )
-from napari_variational.widgets.displacement.views import reach_words, unit_words, value_words
-from napari_variational.widgets.files.fields import save_field
+from napari_variational.widgets.displacement.wording import (
+    affine_words,
+    reach_words,
+    unit_words,
+    value_words,
+)
+from napari_variational.widgets.files.fields import field_layer, save_field
 from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.calibration import adoption_words
+from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.world import from_viewer
 from napari_variational.widgets.panels.inspect_form import NO_PICTURE, InspectForm
 
 _DOCK_NAME = "Inspect displacement (Variational)"  # as napari's menu names it
-_NO_FIELD = "There is no field. Run Optical flow or Register, or open a .nvfield or .flo file."
-_FORMATS = {".nvfield": "Displacement field", ".mha": "SimpleITK", ".flo": "Middlebury"}
+_NO_FIELD = "There is no field. Run Optical flow or Register, or open a field."
+_FORMATS = {
+    ".nvfield": "Displacement field",
+    ".mha": "ITK",
+    ".field.tif": "Fiji",
+    ".flo": "Middlebury",
+    ".txt": "Matrix of the affine part",
+}
+_OPENED = "Displacement field (*.nvfield *.mha *.mhd *.tif *.tiff *.flo)"
+_CHECKED_AT_ONCE = 1 << 22  # pixels; in a larger field the error is estimated when asked for
+_ACROSS = 160  # pixels in view round a bad place
 
 
 class InspectPanel(DockPanel):
@@ -51,6 +73,9 @@ class InspectPanel(DockPanel):
         self.layer_choices += self.form.layer_choices
         self.follower = Follower(self.viewer, self)
         self._viewing, self._acting = BackgroundCall(self), BackgroundCall(self)
+        self._checking, self._is_checking = BackgroundCall(self), False
+        self._check: views.Check | None = None
+        self._visited, self._wants_place = 0, False  # of the check's worst places
         self._shown: str | None = None  # the key of the picture
         self._loading, self._warning = False, ""
         self._message = Message(lines=4)
@@ -63,7 +88,8 @@ class InspectPanel(DockPanel):
 
     @property
     def busy(self) -> bool:
-        return self._viewing.runner.busy or self._acting.runner.busy or self.follower.busy
+        calls = self._viewing, self._acting, self._checking
+        return any(call.runner.busy for call in calls) or self.follower.busy
 
     @property
     def text(self) -> str:
@@ -76,6 +102,37 @@ class InspectPanel(DockPanel):
     def cancel(self) -> None:
         self._viewing.cancel()
         self._acting.cancel()
+        self._stop_checking()
+
+    def go_to_worst(self) -> None:
+        """Show the place with the largest error; each further call, the next largest."""
+        if self.source.layer is None:
+            self._fail(_NO_FIELD)
+        elif self._check is None:
+            self._wants_place = True
+            self._estimate(is_asked=True)
+        elif not self._check.places:
+            self._message.say(self._check.words)
+        else:
+            if self.form.picture.value == NO_PICTURE:
+                self.form.picture.value = views.MISALIGNMENT
+            places, unit = self._check.places, unit_words(field_of(self.source.layer))
+            number, self._visited = self._visited % len(places), self._visited + 1
+            look_at(self.viewer, self.source.layer, places[number], _ACROSS)
+            self.form.worst.text = "Go to the next place"
+            self._message.say(
+                f"Place {number + 1} of {len(places)}, in the middle of the view, is about "
+                f"{self._check.error[places[number]]:.3g} {unit} off. A pair of landmarks there, "
+                "in the Register panel, corrects it."
+            )
+
+    def open(self, path: str | Path) -> None:
+        """Add the field of a file as a layer."""
+
+        def add(field: Field) -> None:
+            self.viewer.add_layer(Layer.create(*field_layer(field, Path(path).stem)))
+
+        self._start(self._acting, partial(fields.load, path), add)
 
     def apply(self) -> None:
         """Add the chosen layers, carried through the field, as new layers."""
@@ -94,9 +151,10 @@ class InspectPanel(DockPanel):
             self._fail(_NO_FIELD)
             return
         field, words = field_of(layer), f"Saved {Path(path).name}."
-        if field.batch_axes and Path(path).suffix.lower() != ".nvfield":
-            point = np.rint(from_viewer(self.viewer, layer, self.viewer.dims.point)).astype(int)
-            field = field.item(*point.clip(0, np.array(field.shape) - 1)[list(field.batch_axes)])
+        suffix = Path(path).suffix.lower()
+        is_whole = suffix == ".nvfield" or (suffix == ".tif" and field.batch_axes == (0,))
+        if field.batch_axes and not is_whole:
+            field = self._item_in_view(layer)
             words = f"Saved the frame in view as {Path(path).name}."
         self._start(
             self._acting, partial(save_field, path, field), lambda _: self._message.say(words)
@@ -107,6 +165,8 @@ class InspectPanel(DockPanel):
 
     def came_to_front(self) -> None:
         self._present()
+        if self._check is None:
+            self._estimate()
 
     def dock_closed(self) -> None:
         self.cancel()
@@ -127,8 +187,19 @@ class InspectPanel(DockPanel):
             form.length.moved,
         ):
             signal.connect(self._on_look)
-        for control in (form.picture, form.moment, form.reference, form.moving):
-            control.changed.connect(self._show_picture)
+        for signal in (
+            form.picture.changed,
+            form.moment.changed,
+            form.bright.changed,
+            form.tiles.moved,
+        ):
+            signal.connect(self._show_picture)
+        for box in (form.reference, form.moving):
+            box.changed.connect(self._on_images)
+        form.part.changed.connect(self._on_part)
+        form.worst.changed.connect(self.go_to_worst)
+        form.open_button.changed.connect(self._ask_and_open)
+        self._checking.failed.connect(self._on_check_failed)
         form.keep.changed.connect(self._keep)
         form.apply_button.changed.connect(self.apply)
         form.save_button.changed.connect(self._ask_and_save)
@@ -140,6 +211,7 @@ class InspectPanel(DockPanel):
         self.listeners.add(self.viewer.layers.selection.events.changed, self._on_selection)
         self.listeners.add(self.viewer.cursor.events.position, self._on_cursor)
         self.listeners.add(self.viewer.dims.events.point, self._on_cursor)
+        self.listeners.add(self.viewer.dims.events.point, self._show_affine)
         self.listeners.add(self.viewer.dims.events.ndisplay, self._on_cursor)
 
     # Following the user.
@@ -156,7 +228,7 @@ class InspectPanel(DockPanel):
             is_named = layer.name in (metadata.get("reference"), metadata.get("moving"))
             if isinstance(layer, Image) and (is_named or len(form.reference.choices) <= 2):
                 form.choose_images(metadata)
-            if not is_named:
+            if not is_named and not (isinstance(layer, Points) and not len(layer.data)):
                 form.other.value = layer
 
     def _on_selection(self) -> None:
@@ -171,6 +243,7 @@ class InspectPanel(DockPanel):
         if (layer := self.source.layer) is None:
             self.cancel()
             self.results.release()
+            self._check, self.form.error.value, self.form.affine.value = None, "", ""
             self._message.say(_NO_FIELD)
             self.form.refresh()
             return
@@ -185,14 +258,48 @@ class InspectPanel(DockPanel):
     def _on_renewed(self, layer: Vectors) -> None:
         """A solve has streamed a field into a layer."""
         if layer is self.source.layer:
-            field = field_of(layer)
-            limit = f"{arrows.usual_length(field) or 1:.3g} {unit_words(field)}"
-            self.form.length_legend.say(f"0 to {limit}")
-            self.form.wheel_legend.say(f"Centre: at rest\nRim: {limit} or more")
-            self._show_picture()
+            self._on_images()
         elif layer not in self.source.choices and layer in self.viewer.layers:
             self.source.refresh()
             self.source.value = layer
+
+    def _on_images(self) -> None:
+        """The field or one of its images is another one."""
+        layer, images = self.source.layer, (self.form.reference.layer, self.form.moving.layer)
+        if layer is None or self._loading:
+            return
+        if None not in images:
+            with self._quietly():
+                lay_on(layer, *images)
+        self._stop_checking()
+        self._check, self._visited, self._wants_place = None, 0, False
+        self.form.worst.text = "Go to the worst place"
+        if arrows.evidence.pop(layer.metadata[FIELD_KEY], None) is not None:
+            self.follower.draw(layer)
+        self._estimate()
+        self._show_affine()
+        self._on_part()
+
+    def _on_part(self) -> None:
+        if (layer := self.source.layer) is not None and not self._loading:
+            if self.form.part.value != look_of(layer).is_deformation:
+                self.follower.draw(
+                    layer, replace(look_of(layer), is_deformation=self.form.part.value)
+                )
+            part = part_of(layer)
+            limit = f"{part.limit or 1:.3g} {unit_words(part.field)}"
+            self.form.length_legend.say(f"0 to {limit}")
+            self.form.wheel_legend.say(f"Centre: at rest\nRim: {limit} or more")
+            self._show_picture()
+
+    def _show_affine(self) -> None:
+        if (layer := self.source.layer) is not None and layer.ndim <= self.viewer.dims.ndim:
+            self.form.affine.value = "\n".join(affine_words(self._item_in_view(layer)))
+
+    def _item_in_view(self, layer: Vectors) -> Field:
+        field = field_of(layer)
+        point = np.rint(from_viewer(self.viewer, layer, self.viewer.dims.point)).astype(int)
+        return field.item(*point.clip(0, np.array(field.shape) - 1)[list(field.batch_axes)])
 
     def _on_look(self) -> None:
         if self.source.layer is not None and not self._loading:
@@ -219,34 +326,97 @@ class InspectPanel(DockPanel):
         finally:
             self._loading = was_loading
 
+    # The error that is left.
+
+    def _pair(self) -> views.Pair:
+        images = self.form.reference.layer, self.form.moving.layer
+        if None in images:
+            raise InputError("Open the two images to compare them.")
+        field = field_for(field_of(self.source.layer), images[0])
+        if images[0] is images[1] and not field.batch_axes:
+            raise InputError("Reference and Moving are the same layer. Choose the two images.")
+        wholes = [channels_of(self.viewer, image) for image in images]
+        if wholes[0] == wholes[1] and images[0] is not images[1]:  # two channels of one image
+            wholes = [[image] for image in images]
+        sides = (
+            [_channel(layer, field) for layer in dict.fromkeys((image, *whole))]
+            for image, whole in zip(images, wholes, strict=True)
+        )
+        return views.Pair(field, *sides)
+
+    def _estimate(self, *, is_asked: bool = False) -> None:
+        """Unasked, only if that is quick, and the panel is in view."""
+        if (layer := self.source.layer) is None or self._is_checking:
+            return
+        try:
+            pair = self._pair()
+        except InputError as error:
+            self._on_check_failed(str(error))
+            return
+        is_quick = math.prod(pair.field.shape) <= _CHECKED_AT_ONCE
+        if is_asked or (is_quick and self.tab.is_in_front):
+            self._is_checking = True
+            self.form.error.value = "Estimating\N{HORIZONTAL ELLIPSIS}"
+            self._checking.start(partial(views.check, pair), partial(self._on_check, layer))
+        else:
+            self.form.error.value = "Not estimated yet."
+
+    def _stop_checking(self) -> None:
+        self._checking.cancel()
+        self._is_checking = False
+
+    def _on_check(self, layer: Vectors, check: views.Check) -> None:
+        self._check, self.form.error.value, self._is_checking = check, check.words, False
+        arrows.evidence[layer.metadata[FIELD_KEY]] = ~np.isnan(check.error)
+        self.follower.draw(layer)
+        if self.form.picture.value == views.MISALIGNMENT:
+            self._show_picture()
+        if self._wants_place:
+            self._wants_place = False
+            self.go_to_worst()
+
+    def _on_check_failed(self, message: str) -> None:
+        self.form.error.value, self._is_checking = message, False
+        if self._wants_place or self.form.picture.value == views.MISALIGNMENT:
+            self._fail(message)
+        self._wants_place = False
+
     # Pictures.
 
     def _show_picture(self) -> None:
         layer, name = self.source.layer, self.form.picture.value
         if layer is None or self._loading:
             return
-        field = field_of(layer)
+        self._viewing.cancel()
         if name == NO_PICTURE:
-            self._viewing.cancel()
             self._remove_picture()
-            self._message.say(f"The field leads from reference to moving. {reach_words(field)}")
+            what = "deformation" if self.form.part.value else "shift"
+            reach = reach_words(part_of(layer).field, what)
+            self._message.say(f"The field leads from reference to moving. {reach}")
             self.form.refresh()
+        elif name == views.MISALIGNMENT and self._check is not None:
+            self._draw_picture(self._check.view)
+        elif name == views.MISALIGNMENT:
+            self._message.say("Working\N{HORIZONTAL ELLIPSIS}")
+            self._estimate(is_asked=True)
         elif name in views.MAPS:
-            self._start(self._viewing, partial(views.map_view, field, name), self._draw_picture)
+            work = partial(views.map_view, part_of(layer).field, name)
+            self._start(self._viewing, work, self._draw_picture)
         else:
-            self._compare(field, name)
+            self._compare(name)
 
-    def _compare(self, field: Field, name: str) -> None:
-        pair = self.form.reference.layer, self.form.moving.layer
-        if None in pair:
-            self._viewing.cancel()
-            self._fail("Open the two images to compare them.")
+    def _compare(self, name: str) -> None:
+        try:
+            shared = self._pair(), self.form.moment.value == "after"
+        except InputError as error:
+            self._fail(str(error))
             return
-        field = field_for(field, pair[0])
-        reference, moving = (placed(one, field.reference_to_world, field.units) for one in pair)
-        after = self.form.moment.value == "after"
-        work = partial(views.comparison, field, name, reference, moving, after)
-        self._start(self._viewing, work, self._draw_picture)
+        works = {
+            views.OVERLAY: partial(views.overlay, *shared, self.form.bright.value),
+            views.CHECKERBOARD: partial(views.checkerboard, *shared, self.form.tiles.number),
+            views.DIFFERENCE: partial(views.difference, *shared),
+        }
+        self._start(self._viewing, works[name], self._draw_picture)
 
     def _draw_picture(self, view: views.View) -> None:
         layer, output = self.source.layer, view.output
@@ -270,7 +440,11 @@ class InspectPanel(DockPanel):
         """The chosen field and its picture, and no other's arrows."""
         if (layer := self.source.layer) is not None:
             stacking.hide(o for o in self.viewer.layers if holds_field(o) and o is not layer)
-            stacking.uncover(self.viewer, self.results.layers, (), any_image=False)
+            mine, reference = self.results.layers, self.form.reference.layer
+            if self._shown in views.OVER_TISSUE and reference is not None:
+                tissue = channels_of(self.viewer, reference)
+                stacking.uncover(self.viewer, tissue, mine, any_image=True)
+            stacking.uncover(self.viewer, mine, (), any_image=False)
             if stacking.was_hidden(layer):
                 stacking.reveal([layer])
 
@@ -319,7 +493,7 @@ class InspectPanel(DockPanel):
             return
         whole = (
             path
-            if Path(path).suffix.lower() in _FORMATS
+            if path.lower().endswith((*_FORMATS, ".tif"))
             else path + suffixes.get(chosen, ".nvfield")
         )
         if whole != path and Path(whole).exists():  # the dialog has not asked about this name
@@ -327,8 +501,21 @@ class InspectPanel(DockPanel):
         else:
             self.save(whole)
 
+    def _ask_and_open(self) -> None:
+        if path := QFileDialog.getOpenFileName(self, "Open field", "", _OPENED)[0]:
+            self.open(path)
+
     def _fail(self, message: str) -> None:
         self._message.say(message, error=True)
+
+
+def _channel(layer: Image, field: Field) -> views.Channel:
+    colours = None if layer.rgb else layer.colormap.map(np.linspace(0, 1, 256))[:, :3]
+    image = placed(layer, field.reference_to_world, field.units)
+    low, high = layer.contrast_limits
+    return views.Channel(
+        image, None if colours is None else colours.astype(np.float32), (low, high)
+    )
 
 
 def _recipe_of(layer: Vectors) -> dict[str, Any]:

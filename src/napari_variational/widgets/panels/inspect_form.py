@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import Container, Label, PushButton, RadioButtons
+from magicgui.widgets import CheckBox, Container, Label, PushButton, RadioButtons
 from napari.layers import Image, Layer, Vectors
 from napari.viewer import Viewer
+from qtpy.QtCore import Qt
 from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_variational._types import Array
 from napari_variational.fields import colour_wheel
@@ -22,6 +24,13 @@ from napari_variational.widgets.layers.channels import channels_of
 _SIZE = 56
 NO_PICTURE = "nothing"
 _DIRECTIONS = (("moving to reference", False), ("reference to moving", True))
+_BRIGHT = (
+    ("automatic", None),
+    ("neither", (False, False)),
+    ("the reference", (True, False)),
+    ("the moving image", (False, True)),
+    ("both", (True, True)),
+)
 
 
 class Legend(Container):
@@ -61,12 +70,25 @@ def length_legend() -> Legend:
     return Legend(np.tile(colours, (12, 1, 1)), "The colours of arrows, from short to long.")
 
 
+def _words(label: str, tooltip: str) -> Label:
+    words = Label(label=label, tooltip=tooltip)
+    words.native.setWordWrap(True)
+    words.native.setMinimumWidth(1)
+    words.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+    policy.setHeightForWidth(True)
+    words.native.setSizePolicy(policy)
+    return words
+
+
 class InspectForm(Form):
     def __init__(self, viewer: Viewer, has_picture: Callable[[], bool]) -> None:
         super().__init__()
         self._viewer = viewer
+        tooltip = "A result of Optical flow or Register, or an opened field."
+        self.source = self.add(LayerChoice(viewer, Vectors, "Field", tooltip, accepts=holds_field))
+        self._build_check(has_picture)
         self._build_arrows()
-        self._build_pictures(has_picture)
         self._build_actions()
         self.advanced_button.hide()
 
@@ -81,12 +103,13 @@ class InspectForm(Form):
     @property
     def look(self) -> arrows.Look:
         numbers = self.density.number, self.length.number
-        return arrows.Look(self.figure.value, self.colouring.value, *numbers)
+        return arrows.Look(self.figure.value, self.colouring.value, *numbers, self.part.value)
 
     @look.setter
     def look(self, look: arrows.Look) -> None:
         self.figure.value, self.colouring.value = look.figure, look.colouring
         self.density.number, self.length.number = look.density, look.length
+        self.part.value = look.is_deformation
 
     def choose_images(self, metadata: dict[str, Any]) -> None:
         """The layers that the field was computed from; failing that, the first two."""
@@ -99,8 +122,14 @@ class InspectForm(Form):
 
     def _build_arrows(self) -> None:
         add = self.add
-        tooltip = "A result of Optical flow or Register, or an opened field."
-        self.source = add(LayerChoice(self._viewer, Vectors, "Field", tooltip, accepts=holds_field))
+        self._add_heading("The field", "What has moved, and how.")
+        tooltip = (
+            "The least-squares affine fit: how the moving image lies against the reference. "
+            "The shift is that of the centre, and the angle is counter-clockwise."
+        )
+        self.affine = add(_words("Affine part", tooltip))
+        tooltip = "Show only the deformation, in the arrows, the grid and the maps of the field."
+        self.part = add(CheckBox(name="part", text="Without the affine part", tooltip=tooltip))
         tooltip = "Arrows from the reference to the moving image, or a square grid carried there."
         self.figure = add(choice("figure", "Draw", tooltip, arrows.FIGURES))
         tooltip = "What the colour of an arrow or a line tells."
@@ -117,31 +146,40 @@ class InspectForm(Form):
         readout.setMinimumWidth(1)
         readout.setFixedHeight(2 * readout.fontMetrics().lineSpacing() + 8)
 
-    def _build_pictures(self, has_picture: Callable[[], bool]) -> None:
+    def _build_check(self, has_picture: Callable[[], bool]) -> None:
         add = self.add
 
-        def compares() -> bool:
-            return self.picture.value in views.COMPARISONS
+        def shows(*names: str) -> Callable[[], bool]:
+            return lambda: self.picture.value in names
 
-        def has_wheel() -> bool:
-            return self.picture.value == views.WHEEL or self.colouring.value == arrows.BY_DIRECTION
-
+        tooltip = "The image that stayed put."
+        self.reference = add(LayerChoice(self._viewer, Image, "Reference", tooltip))
+        tooltip = "The image that moved, before warping."
+        self.moving = add(LayerChoice(self._viewer, Image, "Moving", tooltip))
         self._add_heading("Check the match", "Pictures of the field and of the two images.")
-        tooltip = "A map of the field, or a comparison of the two images, beneath the arrows."
-        pictures = (NO_PICTURE, *views.MAPS, *views.COMPARISONS)
+        tooltip = "How far apart the two images still are, as estimated from their edges."
+        self.error = add(_words("Error left", tooltip))
+        tooltip = "Zoom in on the largest error. Press again for the next largest."
+        self.worst = add(PushButton(text="Go to the worst place", tooltip=tooltip))
+        tooltip = "A comparison of the two images, or a map of the field, beneath the arrows."
+        pictures = (NO_PICTURE, views.MISALIGNMENT, *views.COMPARISONS, *views.MAPS)
         self.picture = add(choice("picture", "Picture", tooltip, pictures))
-        self.wheel_legend = add(wheel_legend(), when=has_wheel)
+        self.wheel_legend = add(
+            wheel_legend(),
+            when=lambda: shows(views.WHEEL)() or self.colouring.value == arrows.BY_DIRECTION,
+        )
         tooltip = "Compare the images as they were, or with the moving one warped."
         moments = RadioButtons(
             label="Warping", choices=("before", "after"), value="after", orientation="horizontal"
         )
         moments.tooltip = tooltip
         moments.native.layout().setContentsMargins(0, 0, 0, 0)
-        self.moment = add(moments, when=compares)
-        tooltip = "The image that stayed put."
-        self.reference = add(LayerChoice(self._viewer, Image, "Reference", tooltip), when=compares)
-        tooltip = "The image that moved, before warping."
-        self.moving = add(LayerChoice(self._viewer, Image, "Moving", tooltip), when=compares)
+        self.moment = add(moments, when=shows(*views.COMPARISONS))
+        tooltip = "Which images have a bright background. The overlay inverts them."
+        bright = choice("bright", "Bright field", tooltip, _BRIGHT)
+        self.bright = add(bright, when=shows(views.OVERLAY))
+        tiles = LogSlider("tiles", "Tile size", "The size of the tiles.", limits=(0.04, 4))
+        self.tiles = add(tiles, when=shows(views.CHECKERBOARD))
         tooltip = "Keep this picture: the next one goes to a new layer."
         self.keep = add(PushButton(text="Keep picture", tooltip=tooltip), when=has_picture)
 
@@ -160,6 +198,10 @@ class InspectForm(Form):
         tooltip = "Save the whole field with its geometry, or export it for other programs."
         text = "Save field\N{HORIZONTAL ELLIPSIS}"
         self.save_button = add(PushButton(text=text, tooltip=tooltip))
+        tooltip = "Open a field from a file, also a TIFF of Fiji's."
+        self.open_button = add(
+            PushButton(text="Open field\N{HORIZONTAL ELLIPSIS}", tooltip=tooltip)
+        )
 
     def _further(self) -> list[Layer]:
         return [layer for layer in self.other.choices if layer is not self.other.layer]

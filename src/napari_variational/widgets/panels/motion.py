@@ -4,30 +4,26 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
 from magicgui.widgets import PushButton
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
-from napari_variational.fields import Field
+from napari_variational.fields import Field, pictures
+from napari_variational.fields.placing import is_inside
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.arrows import Follower, length_slider, look_of
-from napari_variational.widgets.displacement.layers import FIELD_KEY, pixel_sizes, raise_above
+from napari_variational.widgets.displacement.layers import FIELD_KEY, raise_above, to_itk_of
 from napari_variational.widgets.displacement.pairing import Pairing, other_axes
-from napari_variational.widgets.displacement.views import (
-    COLOUR_STYLE,
-    grey,
-    magenta_green,
-    reach_words,
-)
+from napari_variational.widgets.displacement.views import COLOUR_STYLE, grey
+from napari_variational.widgets.displacement.wording import reach_words
 from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.outputs import Output, image_style
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.panels.inspect_displacement import open_inspector
-
-_CROWDED = 0.3  # of the image
 
 _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
 
@@ -36,6 +32,7 @@ _REFERENCE_WORDS, _MOVING_WORDS = ("ref", "fixed", "target"), ("moving",)
 class MotionRequest(Request):
     pairing: Pairing
     names: dict[str, str]  # of the reference and the moving layer
+    to_itk: list[Any] | None = None  # likewise, if their files say how ITK places them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,18 +42,14 @@ class _FieldOutput(Output):
     content: Field
 
 
-def field_output(request: MotionRequest, pairing: Pairing, result: Any, **updates: Any) -> Output:
+def field_output(
+    request: MotionRequest, pairing: Pairing, result: Any, **updates: Any
+) -> _FieldOutput:
     metadata = {"job": request.job_name, "parameters": request.options, **request.names}
+    metadata |= {} if request.to_itk is None else {"to_itk": request.to_itk}
     field = pairing.make_field(result.displacement, metadata)
     corners = arrows.corners(field.shape)
     return _FieldOutput(FIELD_KEY, corners, "vectors", arrows.STYLE, updates, content=field)
-
-
-def _suited_length(field: Field) -> float:
-    """Arrows are to scale, unless they would cover the image, as those of a large rotation do."""
-    extent = (pixel_sizes(field.reference_to_world) * field.shape)[list(field.spatial_axes)].max()
-    share = arrows.usual_length(field) / extent
-    return 0.1 if share > _CROWDED else 1.0
 
 
 class MotionPanel(JobPanel):
@@ -65,7 +58,6 @@ class MotionPanel(JobPanel):
     joins_channels = True
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        self._suited_length = 1.0  # any other is the user's
         super().__init__(napari_viewer)
         self.follower = Follower(self.viewer, self)
 
@@ -86,9 +78,8 @@ class MotionPanel(JobPanel):
             return
         is_new = FIELD_KEY not in layer.metadata
         layer.metadata[FIELD_KEY] = fields[0]
-        if update.is_last and self.arrow_length.number == self._suited_length:
-            self.arrow_length.number = self._suited_length = _suited_length(fields[0])
-        self.follower.draw(layer, arrows.Look(length=self.arrow_length.number) if is_new else None)
+        look = replace(look_of(layer), length=self.arrow_length.number)
+        self.follower.draw(layer, look if is_new else None)
         mine = [other for other in self.viewer.layers if other in self.results]
         raise_above(self.viewer, mine if is_new else [], update.request.layers)
         raise_above(self.viewer, [layer], mine)
@@ -163,11 +154,14 @@ class PairPanel(MotionPanel):
 
     def make_request(self) -> MotionRequest:
         request = super().make_request()
-        moving = self.moving.layer or request.source
+        pairing, moving = self.pairing(request.region), self.moving.layer or request.source
+        if pairing.channel is not None and request.region.channels:
+            moving = request.layers_of(request.region)[pairing.channel]
         style = {**image_style(moving), "name": f"{moving.name} {self.result_key}"}
         return MotionRequest(
             **{**vars(request), "style": style},
-            pairing=self.pairing(request.region),
+            pairing=pairing,
+            to_itk=to_itk_of(request.source, moving),
             names={"reference": request.source.name, "moving": moving.name},
         )
 
@@ -181,17 +175,16 @@ class PairPanel(MotionPanel):
 
     @classmethod
     def outputs(cls, request: Any, arrays: Mapping[str, Any], result: Any) -> list[Output]:
-        region, options = request.region, request.options
+        region = request.region
         outputs = [Output(cls.result_key, result.warped, style=request.style)]
+        shown = field_output(request, request.pairing, result)
         if request.display["overlay"]:
-            reference = arrays["reference"]
-            if options.get("reference_frame") is not None:
-                reference = reference.take([options["reference_frame"]], options["time_axis"])
-            pair = grey(reference, region), grey(result.warped, region)
-            picture = magenta_green(*pair, other_axes(request.region))
+            reference, warped = _compared(request, arrays, result)
+            # The warped image repeats its edge there, which would show as streaks.
+            warped = np.where(is_inside(shown.content), warped, np.float32(np.nan))
+            picture = pictures.overlay(reference, warped, other_axes(region))
             outputs.append(Output("overlay", picture, style=COLOUR_STYLE))
-        outputs += cls.more_outputs(request, result)
-        return [*outputs, field_output(request, request.pairing, result)]
+        return [*outputs, *cls.more_outputs(request, result), shown]
 
     @classmethod
     def more_outputs(cls, request: MotionRequest, result: Any) -> list[Output]:
@@ -239,6 +232,18 @@ class PairPanel(MotionPanel):
         self.stop("Stopped, because the moving image changed.")
         self.release_results()
         self.form.refresh()
+
+
+def _compared(request: MotionRequest, arrays: Mapping[str, Any], result: Any) -> list[Any]:
+    """The reference and the warped image, in grey."""
+    pair, pairing = [arrays["reference"], result.warped], request.pairing
+    if pairing.channel is not None:
+        return [pair[0][..., request.options["reference_channel"]], pair[1][..., pairing.channel]]
+    if pairing.held_frame is not None and "moving" not in arrays:
+        pair[0] = pair[0].take([pairing.held_frame[1]], pairing.held_frame[0])
+    if request.region.channels:
+        return [pictures.blend(list(np.moveaxis(image, -1, 0))) for image in pair]
+    return [grey(image, request.region) for image in pair]
 
 
 def _moving_score(layer: Image) -> int:

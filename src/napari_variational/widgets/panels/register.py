@@ -6,169 +6,39 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import PushButton
-from napari.layers import Labels, Layer, Points, Shapes
+from napari.layers import Labels, Layer, Shapes
 
 from napari_variational._errors import InputError
-from napari_variational._types import Array
-from napari_variational.fields.placing import transformed, with_ndim
+from napari_variational.fields.placing import with_ndim
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.motion.registration.plan import pairs_needed
+from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.controls.basic import choice
-from napari_variational.widgets.displacement.layers import FIELD_KEY, placement_of
-from napari_variational.widgets.displacement.pairing import Pairing, with_layer
+from napari_variational.widgets.displacement.arrows import Look, Part
+from napari_variational.widgets.displacement.layers import FIELD_KEY
+from napari_variational.widgets.displacement.pairing import Pairing, between_channels, with_layer
+from napari_variational.widgets.displacement.wording import affine_words, reach_words
 from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.channels import channels_of
-from napari_variational.widgets.layers.marks import MarksChoice, add_new_button, solve_edit
+from napari_variational.widgets.layers.marks import MarksChoice, solve_edit
 from napari_variational.widgets.layers.rasterise import rasterise
-from napari_variational.widgets.layers.region import SPACE, WHOLE_LAYER, Region, grid_shape
-from napari_variational.widgets.layers.world import to_world, unit_change
+from napari_variational.widgets.layers.region import CHANNEL, WHOLE_LAYER, Region
+from napari_variational.widgets.layers.world import unit_change
+from napari_variational.widgets.panels.landmarks import LandmarkRows
 from napari_variational.widgets.panels.motion import MotionRequest, PairPanel
 
-_COLOURS = ("yellow", "cyan")  # which show on the overlay's magenta and green
-_SIZE = 0.035  # of the image's side
 # How far beyond the region the moving image is read, in lengths of the region.
 _WHOLE_MARGIN, _PREVIEW_MARGIN = 4, 0.5
-
-
-class LandmarkRows:
-    """Rows of ``panel``. While points are added, the canvas shows the image whose turn it is."""
-
-    def __init__(self, panel: PairPanel, needed: Callable[[], int]) -> None:
-        """``needed()`` gives the least number of pairs."""
-        self._panel, self._needed = panel, needed
-        tooltip = "Click a feature in the reference, then the same one in the moving image."
-        self.new = add_new_button(panel, "New landmarks", tooltip, self._on_new)
-        tooltip = "A Points layer on the {} image. Points pair up in their order."
-        self.choices = [
-            MarksChoice(
-                panel,
-                (Points,),
-                f"{side}_landmarks",
-                f"{side.title()} points",
-                tooltip.format(side),
-                when=lambda: any(isinstance(x, Points) for x in panel.viewer.layers),
-            )
-            for side in ("reference", "moving")
-        ]
-        self._turn_timer = panel.timer(0, self._take_turn)  # once the click has been handled
-        for box in self.choices:
-            box.edited.connect(self._on_edit)
-            box.changed.connect(self._on_chosen)
-        panel.listeners.add(panel.viewer.layers.selection.events.active, self._on_active)
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._turn_timer.isActive())
-
-    @property
-    def layers(self) -> list[Any]:
-        """Both, or none."""
-        layers = [choice.layer for choice in self.choices]
-        return [] if None in layers else layers
-
-    def points(self, pairing: Pairing) -> list[Any] | None:
-        """As `register` takes them, in the pixels of the two arrays."""
-        layers = [choice.layer for choice in self.choices]
-        if not any(layer is not None and len(layer.data) for layer in layers):
-            return None
-        if None in layers or layers[0] is layers[1]:
-            raise InputError("Landmarks need two Points layers: one on each image.")
-        grids = pairing.to_world, pairing.to_world @ pairing.moving_to_reference
-        space = list(pairing.region.spatial_axes)
-        found = [_in_pixels(*each, pairing)[:, space] for each in zip(layers, grids, strict=True)]
-        return [points.round(6).tolist() for points in found]
-
-    def rest(self) -> None:
-        """The last change of the layers was no edit."""
-        self._turn_timer.stop()
-
-    def _on_new(self) -> None:
-        panel = self._panel
-        images: list[Any] = [panel.source.layer, panel.moving.layer]
-        if None in images:
-            panel.status.say("Choose a reference and a moving image first.", error=True)
-            return
-        with panel.status.not_live():
-            for image, box, colour in zip(images, self.choices, _COLOURS, strict=True):
-                box.value = panel.viewer.add_points(
-                    name=f"{image.name} landmarks",
-                    ndim=image.ndim,
-                    size=max(_SIZE * max(grid_shape(image)[-2:]), 2),
-                    face_color="transparent",
-                    border_color=colour,
-                    border_width=0.2,
-                    blending="translucent_no_depth",
-                    **placement_of(image),
-                )
-                box.value.current_border_color, box.value.mode = colour, "add"
-        self._take_turn()
-
-    def _on_edit(self) -> None:
-        self._turn_timer.start()
-
-    def _on_chosen(self) -> None:
-        if self._panel.results and (self.layers or not any(c.layer for c in self.choices)):
-            self._panel.run_live()
-
-    def _take_turn(self) -> None:
-        panel, layers = self._panel, self.layers
-        if not layers:
-            return
-        counts = [len(layer.data) for layer in layers]
-        side = int(counts[0] > counts[1])
-        active = panel.viewer.layers.selection.active
-        if active in layers and active.mode == "add":
-            panel.viewer.layers.selection.active = layers[side]
-            self._show(side)
-            layers[side].mode = "add"  # which a hidden layer refuses
-        for layer in layers:
-            numbers = [str(n + 1) for n in range(len(layer.data))]
-            if numbers and np.ravel(layer.text.values).tolist() != numbers:
-                colour = layer.current_border_color
-                layer.text = {"string": numbers, "color": colour, "anchor": "upper_left"}
-        if counts[0] != counts[1]:
-            image = ("reference", "moving image")[side]
-            panel.status.say(f"Now click the partner of point {min(counts) + 1} in the {image}.")
-        elif (lacking := self._needed() - counts[0]) > 0:
-            more = f"{lacking} more pair{'s are' if lacking > 1 else ' is'} needed."
-            panel.status.say(f"Click a feature in the reference. {more}")
-        else:
-            solve_edit(panel)
-
-    def _on_active(self) -> None:
-        active = self._panel.viewer.layers.selection.active
-        if active in self.layers and not self._panel.results.writing:
-            self._show(self.layers.index(active))
-
-    def _show(self, side: int) -> None:
-        panel = self._panel
-        if (image := (panel.source, panel.moving)[side].layer) is not None:
-            stacking.hide(panel.results.layers)
-            front = channels_of(panel.viewer, image)
-            other = (panel.moving, panel.source)[side].layer
-            if other is not None and other not in front:
-                stacking.hide(channels_of(panel.viewer, other))
-            stacking.uncover(panel.viewer, front, (), any_image=True)
-            self.layers[side].visible, self.layers[1 - side].visible = True, False
-
-
-def _in_pixels(layer: Layer, grid: Array, pairing: Pairing) -> Array:
-    ndim = len(grid) - 1
-    points = np.zeros((len(layer.data), ndim))
-    shared = min(layer.ndim, ndim)
-    points[:, -shared:] = layer.data[:, -shared:]
-    return transformed(
-        np.linalg.solve(grid, with_ndim(to_world(layer, pairing.units), ndim)), points
-    )
 
 
 class RegisterPanel(PairPanel):
     job_name = "register"
     hint = "Press Run. If the match fails, add landmarks."
-    no_moving = "choose an image"
+    no_moving = "none, or its own channels"
 
     def build_model(self) -> None:
         add = self.form.add
+        self.reference_channel = self.add_option("reference_channel")
+        self.reference_channel.native.setPlaceholderText("counted from 0")
         kinds = [(text, name) for name, text in JOBS["register"].arguments["model"].choices.items()]
         self.model = self.add_option("model", choice("", "", "", kinds))  # None would be no model
         self.model.value = "deformable"
@@ -179,7 +49,7 @@ class RegisterPanel(PairPanel):
         )
         self.mask_layer.edited.connect(self._on_mask)
         self.mask_layer.changed.connect(self._on_other_mask)
-        self.landmarks = LandmarkRows(self, self._pairs_needed)
+        self.landmarks = LandmarkRows(self)
         tooltip = "Move the moving layer itself by the linear map. No pixel is resampled."
         self.apply_affine = add(
             PushButton(text="Apply as the layer's affine", tooltip=tooltip),
@@ -188,12 +58,29 @@ class RegisterPanel(PairPanel):
         self.apply_affine.native.clicked.connect(self._apply_affine)
 
     def applies(self, name: str) -> bool:
+        if name == "reference_channel":  # of channels that are layers, it is the Reference
+            layer = self.source.layer
+            has_axis = layer is not None and (layer.rgb or CHANNEL in self.axes.roles)
+            return has_axis and self.moving.layer is None
         of_deformations = ("weight", "regularizer", "method", "mismatch")
         return name not in of_deformations or self.model.value == "deformable"
 
     @property
     def busy(self) -> bool:
         return super().busy or self.landmarks.busy
+
+    def own_channels(self) -> list[Layer]:
+        """The reference's channel layers, if they are to be aligned to it."""
+        layers, moving = self.all_channels.offered, self.moving.layer
+        if moving is self.source.layer or moving not in (None, *layers):
+            return []
+        return [] if CHANNEL in self.axes.roles or self.landmarks.are_given else layers
+
+    def has_channels(self) -> bool:
+        return self.moving.layer is not None and super().has_channels()
+
+    def channel_layers(self) -> list[Layer]:
+        return self.own_channels() or super().channel_layers()
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         layer = self.mask_layer.layer
@@ -205,11 +92,42 @@ class RegisterPanel(PairPanel):
         points = self.landmarks.points(self.pairing(region))
         return super().options(region) | ({} if points is None else {"landmarks": points})
 
-    def describe(self, result: Any) -> str:
-        return super().describe(result) if result.matched else ""
+    def after_show(self, update: Update) -> None:
+        super().after_show(update)
+        if update.is_last:
+            self.landmarks.show_residuals(update.result, update.request.pairing)
 
-    def _pairs_needed(self) -> int:
-        return pairs_needed(self.model.value, self.axes.roles.count(SPACE))
+    def describe(self, result: Any) -> str:
+        request = self.request
+        if not result.matched or not isinstance(request, MotionRequest):
+            return ""
+        pairing = request.pairing
+        if pairing.channel is not None:
+            return self._describe_channels(request, result)
+        field = pairing.make_field(result.displacement, {})
+        if any(
+            field.shape[axis] > 1
+            for axis in field.batch_axes
+            if pairing.region.roles[axis] != CHANNEL
+        ):
+            return super().describe(result)
+        field = field.item(*(0 for _ in field.batch_axes))
+        deformation = Part.of(field, Look(is_deformation=True)).field
+        words = "; ".join(affine_words(field))
+        return f"S{words[1:]}. {reach_words(deformation, 'deformation')}"
+
+    def _describe_channels(self, request: MotionRequest, result: Any) -> str:
+        names = [layer.name for layer in request.layers_of(request.region)]
+        names = names if request.region.channels else ["red", "green", "blue"]
+        words = []
+        for channel, name in enumerate(names):
+            field = replace(request.pairing, channel=channel).make_field(result.displacement, {})
+            if channel != request.options["reference_channel"]:
+                first = field.item(*(0 for _ in field.batch_axes))
+                words.append(f"'{name}': {affine_words(first)[0]}.")
+        return " ".join(words) + " These are of the first slice." * (
+            result.matrix[..., 0, 0].size > len(names)
+        )
 
     def _on_mask(self) -> None:
         solve_edit(self)
@@ -224,37 +142,55 @@ class RegisterPanel(PairPanel):
             not isinstance(request, MotionRequest)
             or not self.results
             or self.busy
-            or moving is None
+            or (moving is None and "moving" in request.inputs)
         ):
             self.status.say("Press Run first, and wait for the result.", error=True)
             return
         pairing, space = request.pairing, [*request.region.spatial_axes, -1]
-        if result.matrix.size > len(space) ** 2:
+        matrices = result.matrix.reshape(-1, len(space), len(space))
+        if pairing.channel is not None and request.region.channels:
+            groups = [[layer] for layer in request.layers_of(request.region)]
+        else:
+            images = channels_of(self.viewer, moving or request.source)
+            groups = [
+                [*([moving] if request.source in images else images), *self.landmarks.layers[1:]]
+            ]
+        if len(matrices) > len(groups):
             advice = "Each slice has a map of its own, and a layer has one. Apply to this slice."
             self.status.say(advice, error=True)
             return
-        matrix = np.eye(len(pairing.to_world))
-        matrix[np.ix_(space, space)] = result.matrix.reshape(len(space), -1)
-        to_moving = pairing.to_world @ pairing.moving_to_reference @ matrix
-        back = pairing.to_world @ np.linalg.inv(to_moving)
-        images = channels_of(self.viewer, moving)
-        images = [moving] if request.source in images else images
         for key in (FIELD_KEY, "overlay", self.result_key):
             self.results.remove(key)
         self.release_results()
         with self.status.not_live():
-            for layer in (*images, *self.landmarks.layers[1:]):
-                units = unit_change(layer, pairing.units)
-                change = np.linalg.solve(units, with_ndim(back, layer.ndim) @ units)
-                layer.affine = change @ layer.affine.affine_matrix
+            for layers, own in zip(groups, matrices, strict=True):
+                matrix = np.eye(len(pairing.to_world))
+                matrix[np.ix_(space, space)] = own
+                to_moving = pairing.to_world @ pairing.moving_to_reference @ matrix
+                back = pairing.to_world @ np.linalg.inv(to_moving)
+                for layer in layers:
+                    units = unit_change(layer, pairing.units)
+                    change = np.linalg.solve(units, with_ndim(back, layer.ndim) @ units)
+                    layer.affine = change @ layer.affine.affine_matrix
         self.landmarks.rest()
+        images = [x for layers in groups for x in layers if x not in self.landmarks.layers]
         stacking.uncover(self.viewer, images, (), any_image=False)
-        self.status.say(f"'{moving.name}' now lies on the reference. Its pixels are unchanged.")
+        what = f"'{images[0].name}' now lies" if len(groups) == 1 else "Each channel now lies"
+        self.status.say(f"{what} on the reference. Its pixels are unchanged.")
 
     def pairing(self, region: Region) -> Pairing:
+        if layers := self.own_channels():
+            others = [layer for layer in layers if layer is not self.source.layer]
+            shown = layers.index(self.moving.layer or others[0])
+            return between_channels(
+                region, self.source.layer, layers.index(self.source.layer), shown
+            )
+        if self.applies("reference_channel") and (n := self.reference_channel.number) is not None:
+            return between_channels(region, self.source.layer, int(n), int(not n))
         if self.moving.layer is None:
             raise InputError(
                 "There is no moving image. Open a second one, and choose it as Moving."
+                + " Or give a Reference channel." * self.applies("reference_channel")
             )
         space = list(region.spatial_axes)
         extent = max(region.shape[axis] for axis in space)

@@ -26,7 +26,7 @@ from napari_variational.widgets.controls.axes import TimeAxis
 from napari_variational.widgets.controls.basic import ask_to_save, choice
 from napari_variational.widgets.displacement.layers import FIELD_KEY
 from napari_variational.widgets.displacement.pairing import within
-from napari_variational.widgets.displacement.views import short_unit
+from napari_variational.widgets.displacement.wording import short_unit
 from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import CHANNEL, WHOLE_LAYER, Region, grid_shape
