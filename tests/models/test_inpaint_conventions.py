@@ -102,17 +102,6 @@ def test_each_channel_may_have_its_own_mask_and_lost_ones_are_left(method):
     assert "nothing is known" in result.notes[0]
 
 
-def test_auto_goes_by_width_and_texture():
-    y, x = np.indices((128, 400))
-    image = np.where(x < 200, data.grass()[:128, :400], 0.3 * x + 0.2 * y)
-    mask = np.zeros(image.shape, bool)
-    mask[50:80, 50:80] = mask[50:80, 300:330] = mask[63:66, 80:150] = mask[10, 10] = True
-    result = nv.inpaint(image, mask)
-    assert [hole.method for hole in result.holes] == ["patches", "tgv", "fourier", "fourier"]
-    np.testing.assert_allclose(result.image[:, 200:], image[:, 200:], atol=0.3)
-    assert not result.convex
-
-
 @pytest.mark.parametrize("method", ["auto", "huber"])
 def test_a_long_stroke_is_cut_into_windows_that_join(method):
     y, x = np.indices((600, 600))
@@ -134,15 +123,6 @@ def test_a_warm_start_solves_only_what_changed(method):
     assert second.gap >= first.gap
     image[14, 15] += 50
     assert not nv.inpaint(image, mask, method=method, warm_start=second).holes[0].reused
-
-
-def test_a_fill_is_redone_when_its_source_is_masked(rng):
-    image, mask = rng.random((40, 120)), np.zeros((40, 120), bool)
-    image[:, 80:], mask[18:22, 18:22] = image[:, :40], True
-    first = nv.inpaint(image, mask, method="patches")
-    np.testing.assert_allclose(first.image, image, atol=1e-6)
-    mask[18:22, 98:102] = True
-    assert not nv.inpaint(image, mask, method="patches", warm_start=first).holes[0].reused
 
 
 @pytest.mark.parametrize("method", ["auto", "tgv", "patches"])
@@ -184,6 +164,10 @@ def test_an_empty_mask_returns_the_image_and_says_so(mask):
         ({"method": "patches", "batch_axes": 0}, "2 spatial axes"),
         ({"method": "tv", "source": np.ones((37, 41))}, "source"),
         ({"method": "magic"}, "method must be one of"),
+        ({"grain": True, "weight": 1}, "no grain to add"),
+        ({"time_axis": 0, "batch_axes": 0}, "one role"),
+        ({"choices": [{"at": [1], "attempt": 1}]}, "'at' in choices needs 2 numbers"),
+        ({"choices": [{"at": [1, 1], "method": "magic"}]}, "method in choices must be one of"),
         ({"ridge": 1}, "belong to"),
         ({"warm_start": np.ones(3)}, "warm_start has shape"),
         ({"algorithm": "chambolle-pock-2"}, "does not fit"),

@@ -238,7 +238,8 @@ def test_each_scope_of_a_lazy_multiscale_series(desk, case):
     for scope, frames in (("visible region", 1), ("this slice", 1), ("whole layer", 2)):
         panel.scope.value = scope
         desk.run(panel)
-        assert len(case.shown.data) == (2 if needs_all else frames)
+        has_neighbours = needs_all or panel.followed_axis() is not None
+        assert len(case.shown.data) == (2 if has_neighbours else frames)
         assert case.shown.translate[0] == 2 - len(case.shown.data)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -36,6 +37,10 @@ class Pixels:
     def __len__(self) -> int:
         return self.places.shape[1]
 
+    @cached_property
+    def flat(self) -> Array:
+        return np.ravel_multi_index(tuple(self.places), self.space)
+
     def where(self, chosen: Array) -> "Pixels":
         return Pixels(self.places[:, chosen], self.space)
 
@@ -67,6 +72,13 @@ class Pixels:
         cells = self.places // _TILE[len(self.space)]
         return self._grouped(np.ravel_multi_index(tuple(cells), cells.max(axis=1) + 1))
 
+    def pieces(self, side: int) -> Iterator["Pixels"]:
+        """The pixels in each of the equal parts of their box, which are at most ``side`` long."""
+        lengths = np.array(box_shape(self.box()))[:, None]
+        counts = -(-lengths // side)
+        cells = (self.places - self.places.min(axis=1, keepdims=True)) * counts // lengths
+        return self._grouped(np.ravel_multi_index(tuple(cells), counts.ravel()))
+
     def exceeds_tile(self, margin: int) -> bool:
         side = _TILE[len(self.space)] + 2 * margin
         return math.prod(box_shape(self.box(margin))) > side ** len(self.space)
@@ -76,22 +88,23 @@ class Pixels:
         return map(self.where, np.split(order, np.flatnonzero(np.diff(labels[order])) + 1))
 
 
-def joined(parts: list[Pixels]) -> Pixels:
-    return Pixels(np.concatenate([part.places for part in parts], axis=1), parts[0].space)
-
-
 def box_shape(box: Box) -> Shape:
     return tuple(part.stop - part.start for part in box)
 
 
 @dataclass(frozen=True)
 class Hole:
-    """Pixels that one solve fills, and how. ``size`` is that of the blocks or patches."""
+    """Pixels that one solve fills, and how.
+
+    ``size`` is that of the blocks or patches. ``attempt`` and ``shift`` are those of a `Choice`.
+    """
 
     pixels: Pixels
     method: str
     margin: int
     size: int = 0
+    attempt: int = 0
+    shift: tuple[int, ...] = ()
 
 
 def read_unknown(image: Array, mask: ArrayLike | None, layout: Layout) -> Array:
@@ -152,15 +165,10 @@ def grow(mask: Array, spatial_axes: tuple[int, ...], spacing: tuple[float, ...],
     return grown
 
 
-def window_around(unknown: Array, axes: int) -> Window:
-    """The box of the last ``axes`` that holds every hole and all that its fill can depend on."""
-    box = []
-    for axis in range(unknown.ndim - axes, unknown.ndim):
-        places = np.flatnonzero(
-            unknown.any(axis=tuple(a for a in range(unknown.ndim) if a != axis))
-        )
-        box.append(slice(max(int(places[0]) - _REACH, 0), int(places[-1]) + 1 + _REACH))
-    return tuple(box)
+def window_around(parts: list[Pixels]) -> Window:
+    """The box that holds these pixels and all that their fill can depend on."""
+    corners = np.hstack([np.c_[p.places.min(axis=1), p.places.max(axis=1)] for p in parts])
+    return Pixels(corners, parts[0].space).box(_REACH)
 
 
 def padding_of(survey: Survey, index: Index, unknown: Array, output: Array) -> Array | None:
@@ -208,7 +216,8 @@ def _ends(known: Array, axis: int) -> tuple[Array, Array, Array]:
     return first.clip(0, count - 1), last.clip(0, count - 1), length.astype(np.float32)
 
 
-def whole_patches(usable: Array, size: int) -> Array:
+def whole_patches(usable: Array, size: int | Shape) -> Array:
     """For each place of a patch's first corner, whether all of the patch is usable."""
-    inner = tuple(slice(size // 2, size // 2 + max(n - size + 1, 0)) for n in usable.shape)
+    sides = zip(np.broadcast_to(size, usable.ndim), usable.shape, strict=True)
+    inner = tuple(slice(side // 2, side // 2 + max(n - side + 1, 0)) for side, n in sides)
     return ndimage.minimum_filter(usable, size)[inner]

@@ -225,7 +225,6 @@ class PatchModel:
         values = _with_detail(window.values, ~missing, settings.texture)
         self.grid = PatchGrid(values, missing, window.own, size)
         self.library = Library(_with_detail(source, usable, settings.texture), usable, size)
-        self.copied = np.empty((0, 2), int)  # the corners of the known patches in the fill
 
     def fill(self, monitor: Monitor) -> Steps[Array]:
         yield monitor.report()
@@ -242,7 +241,6 @@ class PatchModel:
             problem, first = energy.problem(), np.arange(ids.shape[1]) == np.zeros_like(energy.ids)
             x = min(energy.variable(even), energy.variable(first), key=problem.energy)
             x = (yield from monitor.solve(problem, x, self.picture)).x
-        self.copied = self.library.corners(energy.ids[energy.weights(x) > 0])
         return self.picture(x)
 
     def _correspondence(self) -> float:

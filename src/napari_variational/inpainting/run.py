@@ -1,7 +1,8 @@
 """One call of `inpaint`: plan the holes of every item, then fill them one after the other."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,27 +12,32 @@ from napari_variational._types import Array, Index
 from napari_variational.arrays.checks import result_dtype, working_dtype
 from napari_variational.arrays.layout import read_marks
 from napari_variational.arrays.memory import require_memory
-from napari_variational.core.plan import start_array
-from napari_variational.core.results import ImageResult, Progress
+from napari_variational.core.plan import fingerprint, start_array
+from napari_variational.core.results import ImageResult, Progress, Result
 from napari_variational.core.run import Outputs, Run
 from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN
-from napari_variational.estimation.survey import Survey
+from napari_variational.estimation.survey import Survey, find
 from napari_variational.inpainting import patches, sparsity
 from napari_variational.inpainting.filling import Item, miniature, require_room
+from napari_variational.inpainting.frames import Frames
 from napari_variational.inpainting.holes import (
+    Box,
     Hole,
     Pixels,
     padding_of,
     read_unknown,
     window_around,
 )
-from napari_variational.inpainting.plan import InpaintingPlan
-from napari_variational.inpainting.planning import Planner, Rounds
+from napari_variational.inpainting.keeping import Fill, Outline, choices_in, take_over
+from napari_variational.inpainting.plan import ADAPTIVE, InpaintingPlan
+from napari_variational.inpainting.planning import Planner
 from napari_variational.inpainting.window import Monitor, Steps
 
-_SOLVES = {"biharmonic": 0, "fourier": sparsity.PASSES, "patches": patches.STAGES}
+_SOLVES = {"auto": 3, "fourier": sparsity.PASSES, "patches": patches.STAGES}
+_WATCHED = 8  # pixels round a hole; its fill is kept while the image there is the same
 NOT_CONVEX = "The model is not convex: convergence is that of its last convex step."
-
+_FROM_FRAMES = "Holes were filled from the frames beside them, as far as those show the place."
+_FRAMES_APART = "A method or a weight was given, so each frame was filled by itself."
 _NOTHING_KNOWN = Caution("Slices or channels of which nothing is known are left as they are.")
 
 
@@ -52,8 +58,11 @@ class InpaintResult(ImageResult):
     ----------
     holes : tuple of named tuples
         For each hole, or group of close holes, that is filled: ``item``, its index along the
-        batch axes; ``bounds``, a start and a stop for each spatial axis; the ``method`` used;
-        and ``reused``, whether the fill was taken over from ``warm_start``.
+        batch axes; ``bounds``, a start and a stop for each spatial axis; the ``method`` used,
+        or "time" for other frames; and ``reused``, whether the fill was taken over from
+        ``warm_start``.
+    filled : ndarray of bool
+        Of the image's shape: the elements that were filled, and so are no measurements.
     convex : bool
         Whether every model was convex. If not, ``converged`` and ``gap`` speak of the last
         convex step, and the fill need not be the best one there is.
@@ -61,10 +70,21 @@ class InpaintResult(ImageResult):
 
     holes: tuple[FilledHole, ...]
     convex: bool
+    filled: Array
+
+
+@dataclass
+class _Work:
+    """What one item needs, and what it takes over from the warm start."""
+
+    outline: Outline
+    is_open: Array
+    kept: list[Fill]
+    holes: list[Hole] = field(default_factory=list)
 
 
 class Inpainting(Run[InpaintingPlan, InpaintResult]):
-    lasting = ("fill",)
+    lasting = ("fills",)
 
     def __init__(self, plan: InpaintingPlan, arguments: Any) -> None:
         super().__init__(plan, arguments.warm_start)
@@ -77,42 +97,119 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
         if plan.weight:  # the whole item is then one hole
             require_room(plan.single_method, layout.item_shape, self.dtype)
         self.start = start_array(arguments.warm_start, "image", image.shape)
-        self._fill_key = plan.own_values(), layout.spacing, solver.algorithm.name, solver.tol
-        if plan.method != "auto" or plan.weight:
-            self._require_fit(plan.single_method)
+        if isinstance(arguments.warm_start, Result) and not plan.weight:
+            self.start = None  # a hole keeps its fill, or gets the one that it would get anyway
+        self._settings = (
+            plan.fill_settings,
+            plan.follows_time,
+            (layout.spacing, solver.algorithm.name, solver.tol),
+            fingerprint(self.source),
+        )
+        self._require_fit(plan.single_method if plan.weight else plan.method)
         self.outputs = {"image": image.astype(result_dtype(image), order="C")}
+        self.filled = np.zeros(image.shape, bool)
         self.holes: list[FilledHole] = []
         self.is_convex = True
-        self._waiting: dict[Index, tuple[Item, Rounds]] = {}
+        self._work: dict[Index, _Work] = {}
+        self._items: dict[Index, Item] = {}
         self._hole_count = 0
 
     def look(self) -> Iterable[Progress[Any]]:
-        plan, axes = self.plan, len(self.layout.space)
-        if plan.masking and (plan.weight or self.unknown.any()):
-            window = () if plan.weight else window_around(self.unknown, axes)
-            self.survey((self.image, self.layout), ignored=self.unknown, window=window)
+        plan, layout, new = self.plan, self.layout, []
+        if plan.weight:
+            if plan.masking:
+                self.survey((self.image, layout), ignored=self.unknown)
+            return ()
+        for index in layout.indices():
+            work = self._work[index] = self._take_over(index)
+            new += [work.outline.pixels.where(work.is_open)] if work.is_open.any() else []
+        if (
+            plan.masking and new
+        ):  # only near the new holes, so that a stroke costs the same anywhere
+            findings = find(self.image, layout, ignored=self.unknown, window=window_around(new))
+            self.surveys.append(Survey(self.image, layout, findings))
+            self._bad_pixels = (findings.kinds,)
         return ()
+
+    def _take_over(self, index: Index) -> _Work:
+        plan, item = self.plan, self._item(index, self.unknown[index])
+        pixels = Pixels.of(item.missing if len(item.channels) else np.zeros_like(item.missing))
+        outline = Outline(pixels, choices_in(plan.choices, self.layout, index, plan.origin))
+        earlier = self.earlier.get("fills", index, self._key(item)) or ()
+        kept, spare, is_open = take_over(
+            earlier, outline, self._settings, partial(self._read, index)
+        )
+        for fill in kept:
+            item.write(fill.pixels, fill.values, item.output)
+        self.warm.put("fills", index, self._key(item), (*spare, *kept))
+        return _Work(outline, is_open, kept)
+
+    def _key(self, item: Item) -> object:
+        return self.layout.item_shape, item.output.dtype, item.channels.tolist()
 
     @property
     def _survey(self) -> Survey | None:
         return self.surveys[0] if self.surveys else None
 
     def prepare(self) -> Steps[None]:
-        tracker = self.tracker
+        plan, tracker, holes = self.plan, self.tracker, []
         for index in self.layout.indices():
             yield tracker.report("Looking at the holes")
-            item = self._item(index)
-            self._waiting[index] = item, self._rounds_of(item)
-        holes = [hole for _, rounds in self._waiting.values() for holes in rounds for hole in holes]
-        for method in sorted({hole.method for hole in holes} - {"biharmonic"}):
+            holes += self._plan_item(index)
+        kept = [fill.method for work in self._work.values() for fill in work.kept]
+        for method in sorted({hole.method for hole in holes} - {plan.method}):
             self._require_fit(method)
-        self._hole_count = len(holes)
-        tracker.parts = sum(_SOLVES.get(hole.method, 1) for hole in holes)
-        if not holes and not self.unknown.any():
+        self._hole_count = len(holes) + len(kept)
+        tracker.parts = sum(_SOLVES.get(hole.method, 1) for hole in holes) + len(kept)
+        if not self._hole_count and not self.unknown.any():
             tracker.note(Caution("The mask is empty, so the image is unchanged."))
-        self.is_convex = all(self.plan.is_convex(hole.method) for hole in holes)
+        elif plan.time_axis is not None:
+            tracker.note(_FROM_FRAMES if plan.follows_time else _FRAMES_APART)
+        methods = {hole.method for hole in holes} | ({plan.method, *kept} if kept else set())
+        self.is_convex = all(map(plan.is_convex, methods))
         if not self.is_convex:
             tracker.note(NOT_CONVEX)
+
+    def _plan_item(self, index: Index) -> list[Hole]:
+        """Each new hole gets a first fill here."""
+        plan, layout, unknown = self.plan, self.layout, self.unknown[index]
+        work, padding = self._work.get(index), None
+        survey = self._survey if work is None or work.is_open.any() else None
+        if survey is not None and (aside := survey.marked(DEFECTS | FOREIGN, index)) is not None:
+            output = layout.items(self.outputs["image"])[index]
+            padding, unknown = padding_of(survey, index, unknown, output), unknown | aside
+        item = self._items[index] = self._item(index, unknown)
+        filled = layout.items(self.filled)[index]
+        if work is None:
+            filled[item.channels] = np.broadcast_to(self.unknown[index], filled.shape)[
+                item.channels
+            ]
+            holes = self._holes_of(index)
+        else:
+            places = work.outline.pixels.places
+            marks = np.broadcast_to(self.unknown[index], filled.shape)[:, *places]
+            marks = marks & np.isin(np.arange(len(filled)), item.channels)[:, None]
+            filled[:, *places] = marks
+            if padding is not None:
+                work.is_open &= (marks & ~padding[:, *places]).any(axis=0)
+            if len(item.channels):
+                planner = Planner(item.missing, item.sources, plan)
+                work.holes = planner.plan(work.outline, work.is_open)
+            holes = work.holes
+            for fill in work.kept:  # the padding may have been drawn over them
+                item.write(fill.pixels, fill.values, item.output)
+        for hole in holes:
+            item.check_memory(hole)
+            if work is not None:
+                item.sketch(hole)
+        return holes
+
+    def _holes_of(self, index: Index) -> list[Hole]:
+        if (work := self._work.get(index)) is not None:
+            return work.holes
+        item = self._items[index]
+        whole = Hole(Pixels.of(np.ones_like(item.missing)), self.plan.single_method, 0)
+        return [whole] * bool(len(item.channels))
 
     def _put_back(self, outputs: Outputs, index: Index) -> None:
         """Known pixels come back as they were. Joint denoising also removes the defects."""
@@ -124,24 +221,59 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
             )
 
     def solve_item(self, index: Index) -> Steps[None]:
-        item, rounds = self._waiting[index]
-        for holes in rounds:
-            for hole in holes:
-                stage = f"Filling hole {len(self.holes) + 1} of {self._hole_count}"
-                yield from self._fill(index, item, hole, stage)
-            for hole in holes:
-                item.filled[*hole.pixels.places] = True
-        del self._waiting[index]
+        item, work, tracker = self._items[index], self._work.get(index), self.tracker
+        for fill in () if work is None else work.kept:
+            if fill.outcome is not None:  # its gap is still part of the result's
+                yield from tracker.follow([fill.outcome], self._stage)
+            self._record(index, fill.pixels.box(), fill.method, reused=True)
+        for hole in self._holes_of(index):
+            yield from self._fill(index, hole)
+        if len(item.lost):
+            yield tracker.report("Filling a lost frame")
+            if item.restore_lost():
+                self.layout.items(self.filled)[index][item.lost] = True
+                self._record(index, tuple(map(slice, item.missing.shape)), "time")
+            else:
+                tracker.note(_NOTHING_KNOWN)
+        del self._items[index]
+        self._work.pop(index, None)
         self._put_back(self.outputs, index)
 
+    def _fill(self, index: Index, hole: Hole) -> Steps[None]:
+        item, monitor = self._items[index], Monitor(self.tracker, self._stage)
+        yield monitor.report()
+        values, method = yield from item.solve(hole, monitor)
+        item.write(hole.pixels, values, item.output)
+        self.tracker.skip(max(_SOLVES.get(hole.method, 1) - monitor.solves, 0))
+        self._record(index, hole.pixels.box(), method)
+        if index in self._work and (monitor.outcome is None or monitor.outcome.converged):
+            box = hole.pixels.box(_WATCHED if hole.method in ADAPTIVE else max(hole.margin, 2))
+            names = self._work[index].outline.names_of(hole.pixels)
+            how = method, monitor.outcome, self._settings
+            fill = Fill(hole.pixels, names, values, *how, box, self._read(index, box))
+            earlier = self.warm.get("fills", index, self._key(item)) or ()
+            self.warm.put("fills", index, self._key(item), (*earlier, fill))
+
+    @property
+    def _stage(self) -> str:
+        return f"Filling hole {min(len(self.holes) + 1, self._hole_count)} of {self._hole_count}"
+
+    def _record(self, index: Index, box: Box, method: str, *, reused: bool = False) -> None:
+        bounds = tuple((cut.start or 0, cut.stop) for cut in box)
+        self.holes.append(FilledHole(index, bounds, method, reused))
+
     def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
-        if is_current and index in self._waiting:
-            self._waiting[index][0].draw_iterate(self.layout.items(outputs["image"])[index])
+        if is_current and index in self._items:
+            self._items[index].draw_iterate(self.layout.items(outputs["image"])[index])
         self._put_back(outputs, index)
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> InpaintResult:
-        holes = tuple(self.holes)
-        return InpaintResult(image=outputs["image"], holes=holes, convex=self.is_convex, **summary)
+        found = {
+            "holes": tuple(sorted(self.holes)),
+            "convex": self.is_convex,
+            "filled": self.filled,
+        }
+        return InpaintResult(image=outputs["image"], **found, **summary)
 
     def _require_fit(self, method: str) -> None:
         shape = self.layout.item_shape
@@ -152,64 +284,35 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
     def _has_holes(self) -> bool:
         return not self.plan.weight or bool(self.unknown.any())
 
-    def _item(self, index: Index) -> Item:
-        items, unknown = self.layout.items, self.unknown[index]
-        output = items(self.outputs["image"])[index]
-        marked = None
-        if (
-            self._survey is not None
-            and (aside := self._survey.marked(DEFECTS | FOREIGN, index)) is not None
-        ):
-            padding = padding_of(self._survey, index, unknown, output)
-            marked = (unknown if padding is None else unknown & ~padding).any(axis=0)
-            unknown = unknown | aside
+    def _read(self, index: Index, box: Box) -> Array:
+        return _read(self.layout.items(self.image), self.unknown, None, index, box)
+
+    def _item(self, index: Index, unknown: Array) -> Item:
+        plan, layout, items, frames = self.plan, self.layout, self.layout.items, None
+        if plan.follows_time and plan.time_axis is not None:
+            place = layout.batch_axes.index(plan.time_axis)
+            kinds = None if self._survey is None else self._survey.kinds
+            arrays = items(self.image), self.unknown, None if kinds is None else items(kinds)
+
+            def read(frame: int, box: Box) -> Array:
+                return _read(*arrays, (*index[:place], frame, *index[place + 1 :]), box)
+
+            frames = Frames(read, index[place], layout.shape[plan.time_axis], layout.spacing)
         return Item(
             items(self.image)[index],
-            output,
+            items(self.outputs["image"])[index],
             unknown,
-            marked,
             None if self.source is None else self.source[index].all(axis=0),
             None if self.start is None else items(self.start)[index],
-            self.plan,
-            self.layout.spacing,
+            frames,
+            plan,
             self.dtype,
         )
 
-    def _rounds_of(self, item: Item) -> Rounds:
-        plan = self.plan
-        if len(item.channels) < len(item.image):
-            self.tracker.note(_NOTHING_KNOWN)
-        if not len(item.channels):
-            return []
-        pixels = Pixels.of(np.ones_like(item.missing) if plan.weight else item.to_fill)
-        if not len(pixels):
-            return []
-        if plan.weight:
-            rounds = [[Hole(pixels, plan.single_method, 0)]]
-        else:
-            planner = Planner(item.image, item.missing, item.sources, plan)
-            rounds = planner.plan(pixels)
-            if item.guess is not None:  # so that holes do not flash up while they wait their turn
-                item.write(
-                    Hole(pixels, "", 0), item.guess[:, *pixels.places][item.channels], item.output
-                )
-        for holes in rounds:
-            for hole in holes:
-                item.check_memory(hole)
-        return rounds
 
-    def _fill(self, index: Index, item: Item, hole: Hole, stage: str) -> Steps[None]:
-        tracker, key = self.tracker, item.fingerprint(hole)
-        monitor, fill = Monitor(tracker, stage), self.earlier.get("fill", key, self._fill_key)
-        reused = fill is not None and item.still_holds(fill)
-        if fill is None or not reused:
-            fill = yield from item.solve(hole, monitor)
-        item.write(hole, fill.values, item.output)
-        if reused and fill.outcome is not None:  # its gap is still part of the result's
-            yield from tracker.follow([fill.outcome], stage)
-            monitor.solves = 1
-        tracker.skip(max(_SOLVES.get(hole.method, 1) - monitor.solves, 0))
-        if fill.outcome is None or fill.outcome.converged:
-            self.warm.put("fill", key, self._fill_key, fill)
-        bounds = tuple((part.start, part.stop) for part in hole.pixels.box())
-        self.holes.append(FilledHole(index, bounds, hole.method, reused))
+def _read(items: Array, unknown: Array, kinds: Array | None, index: Index, box: Box) -> Array:
+    """A crop of one item, with NaN where it is unknown or a bad pixel."""
+    crop, is_unknown = items[index][:, *box], unknown[index][:, *box]
+    if kinds is not None:
+        is_unknown = is_unknown | (kinds[index][:, *box] & (DEFECTS | FOREIGN) != 0)
+    return np.where(is_unknown, np.nan, crop.astype(result_dtype(crop)))

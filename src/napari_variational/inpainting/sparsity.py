@@ -5,6 +5,7 @@ not convex. Each pass minimises its quadratic majoriser at the present fill, and
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -51,9 +52,19 @@ _WRAP_GAP = 8  # free pixels between the ends of the curvelets' periodic grid
 _BALANCE = {"tv": 0.2, "huber": 0.5, "tgv": 0.4, "wavelet": 0.15, "curvelet": 0.3, "dct": 0.15}
 _EXPONENT = 0.5
 _FLOORS = tuple(np.geomspace(0.3, 0.05, 6).tolist())  # of the contrast around the hole
+_LATE_FLOORS = (0.15, 0.087, 0.05)
 _STEPS_PER_PASS = 5
 _SMALL_BLOCK = 12  # and smaller: they fill specks, which settle in a few passes
 PASSES = len(_FLOORS)
+BLOCK = {1: 32, 2: 32, 3: 15}  # by the number of axes
+_SPECK_BLOCK = {1: 12, 2: 12, 3: 6}
+SPECK_PIXELS = 4
+
+
+def block_for(own: Array) -> int:
+    """The side of the Fourier blocks that fill these pixels. Scattered specks need small ones."""
+    count = ndimage.label(own, np.ones((3,) * own.ndim))[1]
+    return (_SPECK_BLOCK if own.sum() <= SPECK_PIXELS * count else BLOCK)[own.ndim]
 
 
 def copies_needed(method: str, axes: int) -> int:
@@ -175,18 +186,18 @@ def _padding(length: int, scales: int) -> int:
 
 
 class ConjugateGradients(Method):
-    """For ``FixedValues(x) + SquaredDistance(K x)``, given about the diagonal of ``K* K``.
+    """For ``FixedValues(x) + SquaredDistance(K x)``, given about the ``inverse`` of ``K* K``.
 
     The residual is the length of the preconditioned gradient, relative to that of the misfit.
     """
 
-    def __init__(self, problem: Problem, start: State, diagonal: Array) -> None:
+    def __init__(self, problem: Problem, start: State, inverse: Callable[[Array], Array]) -> None:
         super().__init__(problem, start)
         ((function, self._operator),) = problem.terms
         assert isinstance(function, SquaredDistance)
         assert isinstance(problem.g, FixedValues)
         assert problem.g.known is not None
-        self._inverse = ~problem.g.known / diagonal
+        self._free, self._inverse = ~problem.g.known, inverse
         misfit = self._operator.apply(self.x) - function.target
         self.y = [misfit]
         self._direction = np.zeros_like(self.x)
@@ -194,8 +205,8 @@ class ConjugateGradients(Method):
         self._turn()
 
     def _turn(self) -> None:
-        gradient = self._operator.adjoint(self.y[0])
-        descent = -self._inverse * gradient
+        gradient = self._operator.adjoint(self.y[0]) * self._free
+        descent = -self._inverse(gradient) * self._free
         before, self._slope = self._slope, -inner(gradient, descent)
         self._direction = descent + self._slope / before * self._direction
 
@@ -220,14 +231,24 @@ def _square(spectra: Array) -> float:
 
 
 class SpectralModel:
-    """The unknown is ``(channels, pixels)``: the missing pixels that the hole's blocks hold."""
+    """The unknown is ``(channels, pixels)``: the missing pixels that the hole's blocks hold.
 
-    def __init__(self, window: Window, size: int) -> None:
-        self._size, dtype = size, window.dtype
+    Given a ``first`` fill ``(channels, own pixels)``, it sharpens that. The energy is then the
+    sparser sum of logarithms, which from a poor start would settle in a poor minimum.
+    """
+
+    def __init__(self, window: Window, size: int, first: Array | None = None) -> None:
+        dtype = window.dtype
+        self._exponent, self._floors = (_EXPONENT, _FLOORS) if first is None else (0, _LATE_FLOORS)
+        if first is None and size <= _SMALL_BLOCK:
+            self._floors = _FLOORS[1::2]
         stride = size // 3
         blocks = touching_blocks(window.own, size, stride)
         taper = hann_window(blocks.shape[1:], dtype)
         self._guess = smooth_guess(window.values, window.unknown)
+        if first is not None:
+            is_open = window.unknown[:, window.own]
+            self._guess[:, window.own] = np.where(is_open, first, window.values[:, window.own])
         slots = np.flatnonzero(window.unknown.any(axis=0).ravel()[blocks])
         self._pixels, columns = np.unique(blocks.ravel()[slots], return_inverse=True)
         heights = taper.ravel()[slots % taper.size]
@@ -258,7 +279,7 @@ class SpectralModel:
         power = np.einsum(
             "c,c...->...", self._shares, np.abs(self._rest + self._spectra(placed)) ** 2
         )
-        return (1 + power / floor**2) ** (_EXPONENT / 2 - 1)
+        return (1 + power / floor**2) ** (self._exponent / 2 - 1)
 
     def _mean_weights(self, weights: Array) -> Array:
         """Each block's, over its whole spectrum, so that the last axis is no different."""
@@ -278,17 +299,18 @@ class SpectralModel:
 
     def fill(self, monitor: Monitor) -> Steps[Array]:
         x = self.start
-        for floor in _FLOORS[1::2] if self._size <= _SMALL_BLOCK else _FLOORS:
+        for floor in self._floors:
             yield monitor.report()
             weights = self.weights(x, floor)
             yield monitor.report()
             diagonal = self._coverage @ self._mean_weights(weights)
-            method = partial(ConjugateGradients, diagonal=diagonal)
+            method = partial(ConjugateGradients, inverse=partial(np.multiply, 1 / diagonal))
+            is_last = floor == self._floors[-1]
             solution = yield from monitor.solve(
                 self.problem(weights),
                 x,
                 self.picture,
-                budget=None if floor == _FLOORS[-1] else _STEPS_PER_PASS,
+                budget=None if is_last and not monitor.is_rough else _STEPS_PER_PASS,
                 default=Algorithm("conjugate-gradients", method),
             )
             x = solution.x

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from scipy import ndimage
 
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Solution
+from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays.crops import spread_sample
 from napari_variational.arrays.values import fill_from_nearest
 from napari_variational.convex import Problem, State
-from napari_variational.core.results import Progress, Tracker
+from napari_variational.core.results import Progress, Solver, Tracker
 
 _T = TypeVar("_T")
 Steps: TypeAlias = Generator[Progress[Any], None, _T]
+_ROUGH_TOL, _ROUGH_ITERATIONS = 2e-2, 200
 _RAMP_PIXELS = 2000
 _RAMP_MISFIT = 0.05  # of the variance
 
@@ -48,10 +50,14 @@ class Window:
         self.values = (offsets / spread).astype(dtype, order="C")
 
     def to_working(self, values: Array) -> Array:
-        return ((values - self.shift) / self.scale).astype(self.dtype)
+        return ((values - self._shift_of(values)) / self.scale).astype(self.dtype)
 
     def to_user(self, values: Array) -> Array:
-        return self.shift + self.scale * values.astype(np.float64)
+        return self._shift_of(values) + self.scale * values.astype(np.float64)
+
+    def _shift_of(self, values: Array) -> Array:
+        """``values`` are a picture, or a list of pixels for each channel."""
+        return self.shift.reshape(-1, *[1] * (values.ndim - 1))
 
 
 def smooth_guess(values: Array, unknown: Array) -> Array:
@@ -81,21 +87,33 @@ def diffuse(values: Array, free: Array, widths: tuple[int, ...]) -> Array:
     return values
 
 
+def side_tracker() -> Tracker[Any]:
+    solver = Solver(find_algorithm("auto"), _ROUGH_TOL, _ROUGH_ITERATIONS)
+    return Tracker(solver, 1, cast(Any, None))
+
+
 class Monitor:
     """Runs the solves of one hole under the job's tracker, and knows how the fill looks now."""
 
-    def __init__(self, tracker: Tracker[Any], stage: str) -> None:
-        self._tracker, self._stage = tracker, stage
+    def __init__(self, tracker: Tracker[Any], stage: str, *, is_rough: bool = False) -> None:
+        self._tracker, self._stage, self.is_rough = tracker, stage, is_rough
         self._draw: Callable[[Array], Array] | None = None
         self._x: Array | None = None
         self.solves = 0
-        self.outcome: Solution | None = None  # of the decisive solve, without its arrays
+        self.outcome: Solution | None = None  # of the worst decisive solve, without its arrays
 
     def picture(self) -> Array | None:
         """The window in working units, once a solve has begun."""
         now = self._tracker.current
         x = self._x if now is None else now.x
         return None if self._draw is None or x is None else self._draw(x)
+
+    def rough(self, *, is_shown: bool = False) -> "Monitor":
+        """For quick solves that have no say in whether the job has converged."""
+        return Monitor(self._tracker if is_shown else side_tracker(), self._stage, is_rough=True)
+
+    def note(self, text: str) -> None:
+        self._tracker.note(text)
 
     def report(self) -> Progress[Any]:
         return self._tracker.report(self._stage)
@@ -114,7 +132,8 @@ class Monitor:
 
         ``default`` stands in for the algorithm "auto".
         """
-        solver = self._tracker.solver
+        solver = side_tracker().solver if self.is_rough else self._tracker.solver
+        is_decisive = budget is None and not self.is_rough
         if default is not None and solver.is_automatic:
             solver = replace(solver, algorithm=default)
         elif budget is not None and default is not None:
@@ -124,9 +143,9 @@ class Monitor:
         self._draw, self._x = draw, None
         solutions = solver.iterate(problem, start)
         solution = yield from self._tracker.follow(
-            solutions, self._stage, energy_scale=energy_scale, decisive=budget is None
+            solutions, self._stage, energy_scale=energy_scale, decisive=is_decisive
         )
         self._x, self.solves = solution.x, self.solves + 1
-        if budget is None:
+        if is_decisive and (self.outcome is None or solution.gap > self.outcome.gap):
             self.outcome = replace(solution, x=np.empty(0), y=(), history=(), iterations=0)
         return solution

@@ -1,4 +1,4 @@
-"""`inpaint`: its plan. The method of each hole is chosen in the run, from what lies around it."""
+"""`inpaint`: its plan. The method of each hole is chosen in the run, by trial."""
 
 import numpy as np
 
@@ -7,26 +7,40 @@ from napari_variational.arrays.layout import layout_of
 from napari_variational.core.job import Job
 from napari_variational.core.results import Solver
 from napari_variational.core.run import read_masking
+from napari_variational.inpainting.keeping import read_choices
 from napari_variational.inpainting.plan import InpaintingPlan
 from napari_variational.inpainting.run import Inpainting, InpaintResult
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.inpainting import InpaintArguments
+from napari_variational.motion.series import with_time_axis
 from napari_variational.restoration.priors import Tgv
 
 
 def draft(arguments: InpaintArguments) -> InpaintingPlan:
-    a, layout = arguments, layout_of(arguments, np.shape(arguments.image))
+    a, shape, time, batch = arguments, np.shape(arguments.image), None, None
+    if a.time_axis is not None:
+        batch = with_time_axis("image", shape, a.time_axis, a.batch_axes, a.channel_axis)
+        time = batch[0]
+    layout = layout_of(a, shape, batch_axes=batch)
+    choices = read_choices(a.choices, layout, JOBS["inpaint"].arguments["method"].choices)
     is_first_order = a.method in ("tv", "huber") or (a.method == "auto" and a.weight)
     solver = Solver.of(a, 1e-4 if is_first_order else 1e-3)
     stated = a.weight, None if a.method == "auto" else a.method
     masking = read_masking(a.mask_unusable, solver, *stated)
-    plan = InpaintingPlan.of(a, layout=layout, solver=solver, masking=masking)
-    _check_fit(plan, len(layout.space), a.source is not None)
+    decided = {"masking": masking, "time_axis": time, "choices": choices}
+    plan, axes = InpaintingPlan.of(a, layout=layout, solver=solver, **decided), len(layout.space)
+    for method in (a.method, *(choice.method for choice in choices)):
+        _check_fit(method, axes)
+    copies = a.method in ("auto", "copies", "patches") and axes == 2 and not a.weight
+    if a.source is not None and not copies:
+        raise InputError(
+            "source says where copies come from, so it needs method 'patches', 'copies' or "
+            "'auto', 2 spatial axes and no weight. Leave it out otherwise."
+        )
     return plan
 
 
-def _check_fit(plan: InpaintingPlan, axes: int, has_source: bool) -> None:
-    method = plan.method
+def _check_fit(method: str, axes: int) -> None:
     if method == "patches" and axes != 2:
         raise InputError(
             f"method 'patches' needs 2 spatial axes, but image has {axes}. "
@@ -34,11 +48,6 @@ def _check_fit(plan: InpaintingPlan, axes: int, has_source: bool) -> None:
         )
     if method == "curvelet" and axes == 1:
         raise InputError("method 'curvelet' needs 2 or 3 spatial axes. Choose 'wavelet' for one.")
-    if has_source and (method not in ("auto", "patches") or axes != 2 or plan.weight):
-        raise InputError(
-            "source says where patches come from, so it needs method 'patches' or 'auto', "
-            "2 spatial axes and no weight. Leave it out otherwise."
-        )
 
 
 JOB = Job(

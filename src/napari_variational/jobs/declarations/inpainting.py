@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from napari_variational.core.declaration import option
 from napari_variational.jobs.declarations.shared import (
@@ -12,6 +13,7 @@ from napari_variational.jobs.declarations.shared import (
     image_option,
     masking_option,
     max_iter_option,
+    time_option,
     tol_option,
 )
 from napari_variational.restoration.parts import TgvParameters
@@ -19,6 +21,7 @@ from napari_variational.restoration.parts import TgvParameters
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+    from napari_variational._types import Rows
     from napari_variational.algorithms import Algorithm
 
 
@@ -27,7 +30,7 @@ class InpaintArguments(TgvParameters, WithAlpha):
     """Fill the masked pixels from their surroundings.
 
     ``spacing`` enters the gradient; transforms and patches work in pixels. With a ``warm_start``,
-    holes that have not changed keep their fill and are not solved again.
+    a hole keeps its fill, bit for bit, until its pixels, the image round it or a setting changes.
 
     Returns
     -------
@@ -64,12 +67,16 @@ class InpaintArguments(TgvParameters, WithAlpha):
     _: KW_ONLY
     method: str = option(
         "auto",
-        "The model of the image. 'auto' takes 'fourier' (few frequencies in overlapping blocks) "
-        "for narrow holes, 'patches' (copies of known patches, 2D only) for wide holes in "
-        "texture, and 'tgv' for other wide holes. The rest are convex: R is the total variation, "
-        "its Huber or second-order form, or the L1 norm of a transform.",
+        "The model of the image. 'auto' hides known pixels beside each hole, and takes the method "
+        "that restores them best: 'kriging' (interpolation with a fitted covariance), 'copies' "
+        "(the mean of similar places), or 'fourier' (few frequencies in overlapping blocks) from "
+        "the mean of those two. 'patches' assembles known patches, in 2D only. The rest are "
+        "convex: R is the total variation, its Huber or second-order form, or the L1 norm of a "
+        "transform.",
         choices={
             "auto": "what suits each hole",
+            "kriging": "smooth shapes (kriging)",
+            "copies": "similar places (copies)",
             "fourier": "fine detail (Fourier blocks)",
             "patches": "copied texture (patches)",
             "tgv": "smooth ramps (TGV)",
@@ -80,6 +87,24 @@ class InpaintArguments(TgvParameters, WithAlpha):
             "dct": "cosine blocks (DCT)",
         },
         label="Fill with",
+    )
+    grain: bool = option(
+        False,
+        "Give the fill the noise and fine texture of its surroundings, so that it cannot be seen. "
+        "Without it, the fill is smoother and has the least error.",
+        label="Grain",
+    )
+    time_axis: int | None = time_option(
+        "With method 'auto', a hole or a lost frame is filled from the frames beside it, following "
+        "the motion.",
+        "a method, a weight",
+    )
+    choices: Rows | None = option(
+        None,
+        "For single holes. Each has 'at', the index of a pixel in the hole (without the channel "
+        "axis, or along the spatial axes alone for every slice), and one of: 'method'; 'attempt', "
+        "from 1, for another fill; 'shift', the steps along the spatial axes from the hole to the "
+        "place to copy. One that is in no hole has no effect.",
     )
     huber: float | None = option(
         None,
@@ -98,8 +123,8 @@ class InpaintArguments(TgvParameters, WithAlpha):
     )
     source: ArrayLike | None = option(
         None,
-        "Nonzero where patches may be copied from. By default, anywhere within 128 pixels of the "
-        "hole's bounding box.",
+        "Nonzero where patches may be copied from; 'auto' then fills wide holes with them. By "
+        "default, anywhere within 128 pixels of the hole's bounding box.",
         is_marks=True,
     )
     patch_size: int | None = option(
@@ -160,5 +185,11 @@ class InpaintArguments(TgvParameters, WithAlpha):
     max_iter: int = max_iter_option(100_000)
 
     def why_whole(self) -> str:
-        has_patches = self.method == "patches" or self.source is not None
+        chosen = (row for row in self.choices or () if isinstance(row, Mapping))
+        is_pointed = any("shift" in row or row.get("method") == "patches" for row in chosen)
+        has_patches = self.method == "patches" or self.source is not None or is_pointed
         return "patches may come from anywhere in the image" if has_patches else ""
+
+    @classmethod
+    def follows_time(cls, options: Mapping[str, Any]) -> bool:
+        return options["method"] == "auto" and not options["weight"]
