@@ -22,7 +22,7 @@ from napari_variational.batch.workspace import Outcome, Step, Workspace, relayed
 from napari_variational.core.plan import joined_methods
 from napari_variational.core.tiles.tiling import Report
 from napari_variational.io import formats
-from napari_variational.io.picture import UNKNOWN, Picture
+from napari_variational.io.picture import UNKNOWN, Picture, without_filled
 from napari_variational.jobs.declarations import STEPS
 
 _KEPT = ("converged", "iterations", "gap", "criterion", "parameters")  # of each step's outcome
@@ -76,6 +76,7 @@ class ChainItem(Item):
                     # The rehearsal knows no sizes after a zoom, but the outer edges are the same.
                     made = formats.open_picture(links[index - 1].target)
                     handed = _handed(rehearsed[index - 1], made.data, step, made.origin)
+                    handed = handed._replace(picture=_as_filled(handed.picture, made))
                 sources = open_step(step, self.path, self.reading, handed)
                 if index == len(spaces) > restored:
                     link = replace(link, raw=self._raw(links, rehearsed, restored))
@@ -167,6 +168,12 @@ def _handed(sources: Sources, data: Any, to: Recipe, origin: Any = None) -> Hand
     if all(cut == slice(0, n) for cut, n in zip(box, whole, strict=True)):  # there is no region
         whole, box = picture.shape, tuple(slice(0, n) for n in picture.shape)
     return Handed(picture, whole, box)
+
+
+def _as_filled(picture: Picture, made: Picture) -> Picture:
+    """With the record of filled pixels that a step has stored."""
+    found = {key: value for key, value in made.metadata.items() if key == "filled"}
+    return replace(picture, metadata=without_filled(picture).metadata | found)
 
 
 @contextmanager

@@ -35,7 +35,7 @@ from napari_variational.batch.warping import Warping, open_warping
 from napari_variational.batch.workspace import Outcome, Step, Workspace, digest, stamp
 from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Sides, make_tiling
 from napari_variational.io import formats
-from napari_variational.io.picture import channel_count
+from napari_variational.io.picture import channel_count, with_filled
 from napari_variational.io.pixels import convert, loss_notes
 from napari_variational.io.suffixes import is_zarr, suffix_of
 from napari_variational.jobs.declarations import JOBS
@@ -176,6 +176,9 @@ class Item:
         result = progress.result()
         notes, sources = list(result.notes), sources.narrowed(result)
         destinations = {k: self._destination(k, getattr(result, k), sources) for k in self.targets}
+        if hasattr(result, "filled"):
+            picture = with_filled(destinations["image"].picture, result.filled)
+            destinations["image"] = replace(destinations["image"], picture=picture)
         workspace.open()
         try:
             for name, destination in destinations.items():

@@ -20,7 +20,7 @@ from napari_variational.fields import load_landmarks
 from napari_variational.io import formats
 from napari_variational.io.formats.photos import palette_indices
 from napari_variational.io.metadata import conversion
-from napari_variational.io.picture import Picture, derived, one_channel
+from napari_variational.io.picture import Picture, derived, one_channel, without_filled
 from napari_variational.io.pixels import LookedUp
 from napari_variational.io.suffixes import suffix_of
 from napari_variational.jobs.declarations import STEPS
@@ -108,6 +108,8 @@ class Sources:
         is_cut = STEPS[self.job].is_series  # and not resampled
         factors = [1 if a is None or is_cut else n / grid.shape[a] for a, n in sizes]
         picture = derived(grid, blank, axes, factors)
+        if name != "image" or picture.shape != grid.shape:
+            picture = without_filled(picture)
         if not product.channels:  # nor their colours
             picture = replace(picture, metadata={"is_labels": True} if name == "labels" else {})
         field = _geometry(self, axes, suffix_of(path) == ".mha") if product.components else None

@@ -7,20 +7,25 @@ import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent import futures
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import dask.array as da
 
 from napari_variational._errors import InputError, gravest_first
 from napari_variational._stopping import stoppable
 from napari_variational._types import Index
 from napari_variational.arrays import checks
+from napari_variational.arrays.checks import as_dask
 from napari_variational.arrays.memory import allowed_memory
 from napari_variational.batch.products import Destination
 from napari_variational.batch.workspace import Step, Workspace, read_json, write_json
+from napari_variational.core.tiles.grid import axes_of
 from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Tile, Tiling
 from napari_variational.io.formats.zarr_store import Sink, finish, open_sink
+from napari_variational.io.picture import with_filled
 from napari_variational.io.pixels import convert, loss_notes
 from napari_variational.kernels.threads import limit_threads, thread_count
 
@@ -155,6 +160,10 @@ def stream(
     """Make the drafts of the outputs. Gives the worst tile's report, with every note."""
     for destination in destinations.values():
         destination.check()
+    if tiling.job.name == "inpaint":  # a store's record is written before its tiles
+        yield Step(0.0, "Recording the mask")
+        picture = with_filled(destinations["image"].picture, _to_fill(tiling))
+        destinations = {"image": replace(destinations["image"], picture=picture)}
     workspace.open([tiling.grid, tiling.plan.parameters])
     sinks = {name: _sink(name, each, tiling, workspace) for name, each in destinations.items()}
     marks = workspace.folder / "tiles"
@@ -188,6 +197,17 @@ def stream(
         notes += loss_notes(lost, destination.size, destination.dtype)
         notes += yield from _finish(sinks[name], destination, workspace, pool)
     return report._replace(notes=gravest_first(notes))
+
+
+def _to_fill(tiling: Tiling) -> Any:
+    """The masked and the NaN elements of the image, lazily."""
+    image, layout = as_dask(tiling.arrays["image"]), tiling.layout
+    marked = da.zeros_like(image, bool)
+    if "mask" in tiling.arrays:
+        mask = as_dask(tiling.arrays["mask"]) != 0
+        axes = axes_of(tiling.job.arguments["mask"], mask.shape, layout)
+        marked |= mask[tuple(slice(None) if a in axes else None for a in range(image.ndim))]
+    return marked | da.isnan(image) if image.dtype.kind == "f" else marked
 
 
 def _is_zarr(destination: Destination) -> bool:

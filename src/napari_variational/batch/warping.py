@@ -39,7 +39,7 @@ from napari_variational.fields.warping import (
 )
 from napari_variational.io import formats
 from napari_variational.io.metadata import conversion, unit_name
-from napari_variational.io.picture import SPACE, Picture, axis_letters, axis_names
+from napari_variational.io.picture import SPACE, Picture, axis_letters, axis_names, without_filled
 
 _SIDES = {1: (1 << 20,), 2: (1024, 1024), 3: (32, 256, 256)}
 _BYTES_A_PIXEL = 40  # and axis
@@ -227,7 +227,7 @@ class Warping(Sources):
         return self.result
 
     def destination(self, name: str, path: Path, blank: Blank) -> Destination:
-        return Destination(path, replace(self.result, data=blank))
+        return Destination(path, without_filled(replace(self.result, data=blank)))
 
     @cached_property
     def interpolation(self) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from napari.layers import Image, Layer
 
 from napari_variational._types import Array
@@ -14,7 +15,7 @@ from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.layers.calibration import OPTICS_KEY
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import Region
-from napari_variational.widgets.recipes.made import Made, Taken, records, taken_by
+from napari_variational.widgets.recipes.made import FILLED_KEY, Made, Taken, records, taken_by
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class Request:
         optics = {k: v for k, v in self.source.metadata.items() if k == OPTICS_KEY}
         return {
             **optics,
+            **self._filled(result),
             **(records(Made(self, result)) if self.job_name in JOBS else alone),
             "source": self.source.name,
             "parameters": result.parameters,
@@ -93,3 +95,19 @@ class Request:
             "gap": result.gap,
             "criterion": result.criterion,
         }
+
+    def _filled(self, result: Result) -> dict[str, Any]:
+        """The pixels that this job or an earlier one has filled, if they have not moved."""
+        found, image = getattr(result, "filled", None), getattr(result, "image", None)
+        earlier, region = self.source.metadata.get(FILLED_KEY), self.region
+        ndim, whole = len(region.shape), tuple(region.data.shape)
+        is_same_grid = image is not None and image.shape[:ndim] == region.shape
+        if (
+            is_same_grid
+            and isinstance(earlier, np.ndarray)
+            and earlier.shape[:ndim] == whole[:ndim]
+        ):
+            masks = [earlier[tuple(slice(*pair) for pair in region.bounds)], found]
+            masks = [m.reshape(*region.shape, -1).any(axis=-1) for m in masks if m is not None]
+            found = np.any(masks, axis=0)
+        return {} if found is None else {FILLED_KEY: found}

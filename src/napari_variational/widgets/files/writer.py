@@ -18,12 +18,12 @@ from napari_variational.arrays.checks import as_dask
 from napari_variational.batch.workspace import Workspace, check_apart, to_json
 from napari_variational.io import formats, metadata
 from napari_variational.io.formats.zarr_store import add_labels
-from napari_variational.io.picture import Picture, channel_count
+from napari_variational.io.picture import Picture, channel_count, with_filled
 from napari_variational.io.suffixes import suffix_of
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers.calibration import OPTICS_KEY, placed_picture
 from napari_variational.widgets.layers.region import roles_for
-from napari_variational.widgets.recipes.made import CHAIN_KEY
+from napari_variational.widgets.recipes.made import CHAIN_KEY, FILLED_KEY
 
 
 def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
@@ -113,13 +113,18 @@ def _picture(data: Any, meta: dict[str, Any], kind: str) -> Picture:
         data = whole.astype(np.int32) if abs(whole).max() < 2**31 else data
     scale = np.array(meta["scale"], float)
     lengths = np.array(data.shape[: len(scale)])
+    forward = tuple(slice(None, None, -1 if step < 0 else 1) for step in scale)
     if (scale < 0).any():  # files have positive steps, so reverse the pixels
-        whole = data if isinstance(data, np.ndarray) else as_dask(data)
-        data = whole[tuple(slice(None, None, -1 if step < 0 else 1) for step in scale)]
+        data = (data if isinstance(data, np.ndarray) else as_dask(data))[forward]
     place = meta | {"translate": meta["translate"] + np.minimum(scale, 0) * (lengths - 1)}
     roles = roles_for(tuple(lengths), meta["axis_labels"], rgb)
     picture = placed_picture(data, place, roles, rgb)
-    return replace(picture, metadata=picture.metadata | _details(meta, kind, picture))
+    picture = replace(picture, metadata=picture.metadata | _details(meta, kind, picture))
+    filled = meta["metadata"].get(FILLED_KEY)
+    if kind != "image" or np.shape(filled)[: len(scale)] != tuple(lengths):
+        return picture
+    filled = filled.reshape(*lengths, -1).any(axis=-1, keepdims=rgb)[forward]  # in any colour
+    return with_filled(picture, np.broadcast_to(filled, picture.shape))
 
 
 def _details(meta: dict[str, Any], kind: str, picture: Picture) -> dict[str, Any]:
