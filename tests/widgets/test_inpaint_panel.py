@@ -1,8 +1,12 @@
+from itertools import pairwise
+
 import dask.array as da
 import mouse
 import numpy as np
 import pytest
+from scipy import ndimage
 
+import napari_variational as nv
 from napari_variational.samples import restoration
 from napari_variational.widgets.panels.inpaint import InpaintPanel
 from napari_variational.widgets.panels.segment import SegmentPanel
@@ -56,6 +60,117 @@ def test_strokes_erases_and_undo_solve_only_what_changed(screen):
     viewer.layers.remove(mask)
     np.testing.assert_array_equal(filled(screen, panel), first)
     assert len(viewer.layers) == 2
+
+
+def grainy(shape, seed=0):
+    rng = np.random.default_rng(seed)
+    shapes = ndimage.gaussian_filter(rng.normal(0, 200, shape), 3, axes=(-2, -1))
+    return np.float32(100 + shapes + rng.normal(0, 4, shape))
+
+
+def test_fills_stay_and_a_selected_hole_takes_choices_that_last(screen, tmp_path):
+    viewer, image = screen.viewer, grainy((64, 96))
+    viewer.add_image(image, scale=(2, 2), translate=(10, -20))
+    panel = screen.open(InpaintPanel)
+    tools = panel.holes.tools
+    screen.click(panel.new_mask)
+    mask = panel.mask_layer.layer
+    mask.brush_size = 9
+    mouse.show_all(viewer)
+    mouse.stroke(viewer, (60, 40), (80, 40))
+    first, hole = filled(screen, panel).copy(), mask.data > 0
+    assert panel.result.parameters["grain"]
+    mouse.stroke(viewer, (60, 64), (80, 64))
+    both = filled(screen, panel).copy()
+    np.testing.assert_array_equal(both[hole], first[hole])
+    np.testing.assert_array_equal(screen.run(panel).image, both)
+
+    screen.click(tools.another)
+    assert "No hole is selected" in panel.status.text
+    screen.click(tools.select)
+    mouse.stroke(viewer, (70, 40))
+    screen.settle(panel)
+    outline = panel.results.get("selected hole")
+    assert outline.get_value((70, 52), world=True) == 1
+    assert outline.get_value((70, 40), world=True) == 0
+    seen = [both]
+    screen.click(tools.another)
+    seen.append(filled(screen, panel).copy())
+    panel.holes.method.value = "tv"
+    panel.holes.method.native.activated.emit(0)
+    seen.append(filled(screen, panel).copy())
+    assert panel.result.holes[0].method == "tv"
+    screen.click(tools.copy)
+    mouse.stroke(viewer, (90, 130))
+    seen.append(filled(screen, panel).copy())
+    for before, after in pairwise(seen):
+        np.testing.assert_array_equal(before != after, hole)
+    (choice,) = panel.result.parameters["choices"]
+    np.testing.assert_allclose(choice["shift"], (10, 45), atol=1)
+
+    mask.undo(), mask.undo()
+    np.testing.assert_array_equal(filled(screen, panel), image)
+    assert panel.results.get("selected hole") is None
+    mask.redo(), mask.redo()
+    np.testing.assert_array_equal(filled(screen, panel), seen[-1])
+    screen.click(tools.brush)
+    assert (viewer.layers.selection.active, mask.mode) == (mask, "paint")
+
+    panel.recipes.save(tmp_path / "r.json")
+    recipe = nv.batch.Recipe.load(tmp_path / "r.json")
+    assert recipe.parameters["choices"] == [choice]
+    panel.form.advanced_button.setChecked(True)
+    panel.refill.native.click()
+    expected = nv.inpaint(image, mask.data, **recipe.parameters).image
+    np.testing.assert_array_equal(filled(screen, panel), expected)
+    other = screen.open(InpaintPanel)
+    other.source.value = viewer.layers[0]
+    other.recipes.load(tmp_path / "r.json")
+    assert "cannot" not in other.status.text
+    np.testing.assert_array_equal(screen.run(other).image, expected)
+
+    viewer.layers.selection.active = other.results.get("inpainted")
+    viewer.layers.save(str(tmp_path / "a.ome.tif"), selected=True, plugin="napari-variational")
+    *_, stored = viewer.open(tmp_path / "a.ome.tif", plugin="napari-variational")
+    np.testing.assert_array_equal(stored.data, mask.data > 0)
+
+
+def test_dust_is_found_or_painted_on_every_frame_and_other_holes_follow_time(screen):
+    viewer, scene = screen.viewer, grainy((48, 160))
+    series = np.stack([scene[:, 16 * t : 16 * t + 64] for t in range(6)])
+    series[:, 10:15, 20:25] = -100
+    viewer.add_image(series, axis_labels=tuple("tyx"), scale=(1, 2, 2), translate=(0, 4, 6))
+    panel = screen.open(InpaintPanel)
+    screen.click(panel.brush.find)
+    screen.settle(panel)
+    assert "Found 1 speck." in panel.status.text
+    specks = panel.mask_layer.layer
+    assert specks.data[10:15, 20:25].all()
+    assert panel.brush.everywhere.value
+    assert screen.run(panel).image.min() > 0
+
+    mouse.show_all(viewer)
+    mouse.stroke(viewer, (70, 30))
+    filled(screen, panel)
+    assert panel.result.filled[:, 33, 12].all()
+    viewer.dims.set_point(0, 2)
+    panel.brush.everywhere.value = False
+    mouse.stroke(viewer, (70, 70))
+    filled(screen, panel)
+    assert panel.result.parameters["time_axis"] == 0
+    assert np.flatnonzero(panel.result.filled[:, 33, 32]).tolist() == [2]
+    assert sum(not hole.reused for hole in panel.result.holes) == 1
+    panel.brush.everywhere.value = True
+    assert viewer.layers.selection.active is specks
+    screen.check_fit_and_tooltips(panel)
+
+
+def test_a_mask_outside_the_image_is_named(screen):
+    screen.viewer.add_image(waves())
+    screen.viewer.add_labels(np.ones((4, 4), np.uint8), name="far mask", translate=(500, 0))
+    panel = screen.open(InpaintPanel)
+    screen.run(panel)
+    assert "'far mask' marks lies outside the image" in panel.status.text
 
 
 def test_marks_on_a_series_after_rolling_the_axes_or_with_fewer_axes(screen):
@@ -164,7 +279,7 @@ def test_the_brick_sample_works_at_the_first_click(screen):
         getattr(screen.viewer, f"add_{kind}")(data, **settings)
     result = screen.run(panel)
     assert result.image.min() > 40
-    assert "1 area with copied texture" in panel.status.text
+    assert "Filled 1 area with" in panel.status.text
     assert not panel.status.warnings
     assert "not convex" in panel.status.details.text()
 

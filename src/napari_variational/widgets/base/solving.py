@@ -154,6 +154,10 @@ class SolvingPanel(DockPanel):
         stale = [layer for layer in update.request.layers if layer.metadata.get(STALE_KEY)]
         return [*map(self.reword, found), *map(stale_input_words, stale[:1])]
 
+    def runs_warm(self) -> bool:
+        """Whether Run, too, goes on from the last result."""
+        return False
+
     def can_warm_start(self, earlier: Request, request: Request) -> bool:
         return earlier.region == request.region
 
@@ -297,6 +301,7 @@ class SolvingPanel(DockPanel):
         self._selects, self._provenance = not warm, self.provenance(request)
         self.input_follower.watch(self.watched_layers(request))
         self.pace.start()
+        warm = self.runs_warm() or warm
         warm = warm and earlier is not None and self.can_warm_start(earlier, request)
         self.request, self._discard, self._has_iterate = request, False, False
         self._warnings = []

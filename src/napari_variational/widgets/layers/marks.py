@@ -34,22 +34,32 @@ _SHAPE_STYLE = ("edge_width", "edge_color", "face_color", "features")
 MASK, SEEDS, EXAMPLES = _PURPOSES = ("mask", "seeds", "examples")
 
 
-def is_too_large_to_paint(source: Image) -> bool:
-    shape = grid_shape(source)
+def is_too_large_to_paint(source: Image, *, is_plane: bool = False) -> bool:
+    shape = grid_shape(source)[-2 * is_plane :]
     return math.prod(shape[-2:]) > _LARGEST_SLICE or math.prod(shape) > _LARGEST_LAYER
 
 
 def new_labels_layer(
-    viewer: Viewer, source: Image, roles: Sequence[str], name: str, **style: Any
+    viewer: Viewer,
+    source: Image,
+    roles: Sequence[str],
+    name: str,
+    *,
+    is_plane: bool = False,
+    **style: Any,
 ) -> Labels:
     """Add an empty Labels layer on ``source``, selected, with the brush active.
 
-    It has the source's grid; if that is too large, the grid of what is in view.
+    It has the source's grid; if that is too large, the grid of what is in view. With ``is_plane``
+    it has only the last two axes, and so lies on every slice.
     """
     viewer.dims.ndisplay = 2  # in 3D the brush paints only on labels that are there already
-    scope = VISIBLE_REGION if is_too_large_to_paint(source) else WHOLE_LAYER
+    scope = VISIBLE_REGION if is_too_large_to_paint(source, is_plane=is_plane) else WHOLE_LAYER
     region = select_region(viewer, source, scope, roles)
-    layer = Labels(np.zeros(region.shape, np.uint16), name=name, **region.placement, **style)
+    shape, place = region.shape, region.placement
+    if is_plane:
+        shape, place = shape[-2:], {key: _of_plane(key, value) for key, value in place.items()}
+    layer = Labels(np.zeros(shape, np.uint16), name=name, **place, **style)
     point = viewer.dims.point
     viewer.add_layer(layer)
     viewer.dims.point = point
@@ -58,6 +68,12 @@ def new_labels_layer(
     layer.brush_size = max(round(_BRUSH / pixel), _THINNEST_BRUSH)
     layer.mode = "paint"
     return layer
+
+
+def _of_plane(key: str, value: Any) -> Any:
+    """The part of a layer's placement that concerns its last two axes."""
+    count = {"affine": 3, "shear": 1}.get(key, 2)
+    return value[-count:, -count:] if key in ("rotate", "affine") else value[-count:]
 
 
 class EditWatcher:

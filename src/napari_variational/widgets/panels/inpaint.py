@@ -1,6 +1,5 @@
 """The Inpaint panel."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -8,35 +7,28 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import SpinBox
-from napari.layers import Labels, Layer, Shapes
+from napari.layers import Layer, Shapes
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.layout import read_layout
+from napari_variational.fields.placing import transformed
 from napari_variational.inpainting.holes import find_defects, grow
-from napari_variational.inpainting.plan import OWN_ARGUMENTS
+from napari_variational.inpainting.plan import NEVER_DENOISING, OWN_ARGUMENTS
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.widgets.base.lifetime import when_destroyed
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
 from napari_variational.widgets.controls.basic import OptionalNumber, choice
-from napari_variational.widgets.controls.lists import LayerTicks
-from napari_variational.widgets.layers.marks import (
-    MASK,
-    EditWatcher,
-    MarksChoice,
-    add_new_button,
-    purpose_of,
-    solve_edit,
-    start_painting,
-)
-from napari_variational.widgets.layers.outputs import Output, highlight_style, label_colours
+from napari_variational.widgets.layers.marks import MarksChoice, add_new_button, solve_edit
+from napari_variational.widgets.layers.outputs import Output, highlight_style
 from napari_variational.widgets.layers.rasterise import rasterise, require_room
 from napari_variational.widgets.layers.region import Region
+from napari_variational.widgets.layers.world import to_world
+from napari_variational.widgets.panels.inpaint_holes import SELECTED, Holes, outline_of
+from napari_variational.widgets.panels.inpaint_masks import MARK_LAYERS, Brush, Masks
 
-MARK_LAYERS = (Labels, Shapes)
-OUTLINE = "#00e5ff"  # napari's first label is dark brown, and a thin line of it is lost
-_UNNAMED = re.compile(r"(Shapes|Labels)( \[\d+\])?")
+_DUST = "If the blemish is in those frames too, paint on every frame."
 _DEFECTS = (
     ("nothing else", "none"),
     ("hot pixels", "hot"),
@@ -45,118 +37,19 @@ _DEFECTS = (
 )
 
 
-class Masks:
-    """Two rows of ``panel``: the chosen mask, and those that are filled along with it."""
-
-    def __init__(self, panel: JobPanel) -> None:
-        self._panel = panel
-        self._watchers: list[EditWatcher] = []
-        tooltip = (
-            "The Labels or Shapes layer that marks what to fill. NaN pixels are always filled."
-        )
-        self.chosen = MarksChoice(panel, MARK_LAYERS, MASK, "Mask", tooltip)
-        tooltip = "Further masks to fill. A mask or a Shapes layer that you add is ticked."
-        self.others = LayerTicks("And", tooltip, self._offered)
-        panel.form.add(self.others, when=lambda: bool(self._offered()))
-        self._last = self.chosen.layer
-        self.chosen.changed.connect(self._on_chosen)
-        self.others.ticked.connect(self._on_ticked)
-        events = panel.viewer.layers.events
-        panel.listeners.add(events.inserted, self._on_inserted)
-        for emitter in (events.removed, events.renamed):
-            panel.listeners.add(emitter, self._refresh)
-        when_destroyed(panel, self._stop)
-        panel.source.changed.connect(self._take_up)
-        self._take_up()
-
-    @property
-    def layers(self) -> list[Layer]:
-        return [layer for layer in (self.chosen.layer, *self.others.layers) if layer is not None]
-
-    def spare(self, layer: Layer | None) -> None:
-        """This layer marks something else."""
-        self._tick([other for other in self.others.layers if other is not layer])
-
-    def make_clear(self) -> None:
-        """napari's shapes are white, and would cover their own fill."""
-        for layer in self.layers:
-            if isinstance(layer, Shapes) and layer.current_face_color in ("white", "#ffffffff"):
-                with layer.events.blocker_all():  # this is no edit
-                    faces, edges = np.array(layer.face_color), np.array(layer.edge_color)
-                    is_white = (faces == 1).all(axis=1)
-                    faces[is_white], edges[is_white] = 0, (0, 0.9, 1, 1)
-                    if len(faces):
-                        layer.face_color, layer.edge_color = faces, edges
-                    layer.current_face_color, layer.current_edge_color = "transparent", OUTLINE
-                for name in ("current_face_color", "current_edge_color", "set_data"):
-                    layer.events[name]()
-
-    def _offered(self) -> list[Layer]:
-        layers = (layer for layer in self._panel.viewer.layers if isinstance(layer, MARK_LAYERS))
-        return [layer for layer in layers if layer is not self.chosen.layer]
-
-    def _take_up(self) -> None:
-        """Of the layers that are there, those that were made for this image or have no name."""
-        source = self._panel.source.layer
-        name = "" if source is None else source.name
-        masks = [layer for layer in self._offered() if layer.name.startswith(f"{name} {MASK}")]
-        self._tick(masks + [o for o in self._offered() if _UNNAMED.fullmatch(o.name)])
-
-    def _on_inserted(self, event: Any) -> None:
-        layer = event.value
-        is_meant = self._panel.tab.is_in_front and layer in self._offered() and _is_new_mask(layer)
-        self._tick([*self.others.layers, *[layer] * is_meant])
-        if is_meant and isinstance(layer, Shapes) and layer.nshapes and self._panel.results:
-            solve_edit(self._panel)
-        if self._panel.tab.is_in_front:
-            self.make_clear()
-
-    def _on_chosen(self) -> None:
-        """Going from one mask in use to another loses neither."""
-        earlier, self._last = self._last, self.chosen.layer
-        was_ticked = self._last is not None and self.others.has(self._last)
-        self._tick([*self.others.layers, earlier] if was_ticked and earlier else [])
-
-    def _on_ticked(self) -> None:
-        self._refresh()
-        solve_edit(self._panel)
-
-    def _tick(self, layers: list[Layer]) -> None:
-        self.others.layers = layers
-        self._refresh()
-
-    def _refresh(self) -> None:
-        self._stop()
-        for layer in self.others.layers:
-            self._watchers.append(EditWatcher(self.chosen.edited.emit))
-            self._watchers[-1].watch(layer)
-        self.others.refresh()
-        self._panel.form.refresh()
-
-    def _stop(self) -> None:
-        while self._watchers:
-            self._watchers.pop().stop()
-
-
-def _is_new_mask(layer: Layer) -> bool:
-    """Labels that come with content are more likely a segmentation."""
-    if "recipe" in layer.metadata or purpose_of(layer) not in (MASK, None):
-        return False
-    if isinstance(layer, Shapes) or purpose_of(layer) == MASK:
-        return True
-    return isinstance(layer.data, np.ndarray) and not layer.data.any()
-
-
 class InpaintPanel(JobPanel):
     job_name = "inpaint"
     result_key = "inpainted"
     hint = "Press New mask and paint over a blemish, or choose a mask and press Run."
     joins_channels = True
     seconds_per_megapixel = 0.1  # the holes count, not the image
+    _is_refilling = False
 
     def build(self) -> None:
         self._add_mask_controls()
         self.method = self.add_option("method")
+        with self.status.not_live():
+            self.add_option("grain").value = True
         tooltip = "A layer that marks where patches may be taken from."
         self.copy_from = MarksChoice(
             self,
@@ -173,13 +66,19 @@ class InpaintPanel(JobPanel):
         self.copy_from.changed.connect(self.masks.spare)
         tooltip = "Add a red layer on the pixels that were filled, after threshold and growing."
         self.show_filled = self.add_output_switch("filled", "Show what was filled", tooltip)
+        self.holes = Holes(self, self.brush, lambda: not self.is_denoising)
+        tooltip = (
+            "Fills stay as they were when they were painted. This solves them again, each with "
+            "the whole mask in view, as the call and the command do."
+        )
+        self.refill = add_new_button(self, "Fill all again", tooltip, self._refill, advanced=True)
 
     def _add_mask_controls(self) -> None:
         add = self.form.add
         self.masks = Masks(self)
         self.mask_layer = self.masks.chosen
-        tooltip = "Add an empty mask on this image and take the brush. Each stroke is then filled."
-        self.new_mask = add_new_button(self, "New mask", tooltip, self._on_new_mask)
+        self.brush = Brush(self, self.masks)
+        self.new_mask = self.brush.new
         tooltip = "Add the pixels that a threshold finds to the mask."
         self.defects = add(choice("defects", "Also fill", tooltip, _DEFECTS), live=True)
         tooltip = (
@@ -194,9 +93,24 @@ class InpaintPanel(JobPanel):
         margin = SpinBox(name="grow", label="Grow by", tooltip=tooltip, min=0, max=100)
         self.margin = add(margin, live=True)
 
+    @property
+    def busy(self) -> bool:
+        return super().busy or self.brush.search.runner.busy
+
+    @property
+    def is_denoising(self) -> bool:
+        """Whether there is a weight. A text that is no number counts as one."""
+        weight = getattr(self.controls, "weight", None)
+        try:
+            return weight is not None and self.applies("weight") and bool(weight.number)
+        except InputError:
+            return True
+
     def applies(self, name: str) -> bool:
         if name == "weight":
-            return self.method.value not in ("fourier", "patches")
+            return self.method.value not in NEVER_DENOISING
+        if name == "grain":
+            return not self.is_denoising
         users = [method for method, own in OWN_ARGUMENTS.items() if name in own]
         return not users or self.method.value in users
 
@@ -205,6 +119,25 @@ class InpaintPanel(JobPanel):
 
     def after_show(self, update: Update) -> None:
         self.masks.make_clear()
+        if not any(output.key == SELECTED for output in update.outputs):
+            self.results.remove(SELECTED)
+
+    def display(self) -> dict[str, Any]:
+        return super().display() | {SELECTED: self.holes.selected}
+
+    def options(self, region: Region) -> dict[str, Any]:
+        rows = [] if self.is_denoising else self.holes.rows(region)
+        return super().options(region) | ({"choices": rows} if rows else {})
+
+    def runs_warm(self) -> bool:
+        """A fill that was accepted stays."""
+        is_refilling, self._is_refilling = self._is_refilling, False
+        return not (is_refilling or self.is_denoising)
+
+    def make_preview(self, whole: Request) -> Request | None:
+        """Going on from the last result costs only the new stroke, and keeps the other fills."""
+        goes_on = self.request is not None and self.request.region == whole.region
+        return whole if goes_on and not self.is_denoising else super().make_preview(whole)
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
         layer, source = self.mask_layer.layer, self.copy_from.layer
@@ -222,26 +155,33 @@ class InpaintPanel(JobPanel):
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
         outputs = super().outputs(request, arrays, result)
         if request.display["filled"]:
-            mask = arrays["mask"]
-            mask = mask.any(axis=-1) if mask.ndim > len(request.region.shape) else mask
+            mask = result.filled.any(axis=-1) if request.region.has_colours else result.filled
             style = highlight_style("red", (0, 1))
             outputs.append(Output("filled", mask.astype(np.uint8), style=style))
+        if (place := request.display[SELECTED]) is not None:
+            outputs += outline_of(result.filled, request.region, place)
         return outputs
 
     def describe(self, result: Any) -> str:
         counts = Counter(hole.method for hole in result.holes)
-        words = {**JOBS["inpaint"].arguments["method"].choices, "biharmonic": "smooth shading"}
+        words = {**JOBS["inpaint"].arguments["method"].choices, "time": "the frames beside it"}
         parts = [f"{n} area{'s' * (n > 1)} with {words[name]}" for name, n in counts.items()]
         kept = sum(hole.reused for hole in result.holes)
-        return f"Filled {', '.join(parts)}{f'; {kept} unchanged' * (kept > 0)}." if parts else ""
+        told = f"Filled {', '.join(parts)}{f'; {kept} unchanged' * (kept > 0)}." if parts else ""
+        return f"{told} {_DUST}" if counts["time"] and not self.brush.everywhere.value else told
 
-    def _on_new_mask(self) -> None:
-        then = "It is filled when the stroke ends." if self.status.live.value else "Then press Run."
-        colours = label_colours({}, others=OUTLINE)
-        advice = f"Paint over a blemish. {then}"
-        layer = start_painting(self, self.mask_layer, advice, colormap=colours)
-        if layer is not None:
-            layer.contour = 1  # so that the fill shows
+    def warnings(self, update: Update) -> list[str]:
+        found = super().warnings(update)
+        if update.result is not None and not update.result.holes:
+            away = [
+                each.name for each in self.masks.layers if _lies_outside(each, self.source.layer)
+            ]
+            found[:0] = [f"What '{name}' marks lies outside the image." for name in away]
+        return found
+
+    def _refill(self) -> None:
+        self._is_refilling = True
+        self.run()
 
     def _on_edit(self) -> None:
         solve_edit(self)
@@ -251,6 +191,21 @@ class InpaintPanel(JobPanel):
         used = () if self.request is None else self.request.layers
         if self.results and used and all(layer in self.viewer.layers for layer in used):
             self.run_live()
+
+
+def _lies_outside(marks: Layer, source: Layer | None) -> bool:
+    """Whether the layer has marks, none of which is within the image's last two axes."""
+    if isinstance(marks.data, np.ndarray):
+        points = np.argwhere(marks.data)
+    else:
+        points = (
+            np.vstack([np.empty((0, marks.ndim)), *marks.data]) if isinstance(marks, Shapes) else []
+        )
+    if source is None or not len(points):
+        return False
+    world = transformed(to_world(marks, source.units), points)[:, -2:]
+    low, high = source.extent.world[:, -2:]
+    return not ((low <= world) & (world <= high)).all(axis=1).any()
 
 
 def _load_mask(
