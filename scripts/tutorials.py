@@ -3,11 +3,14 @@
 import contextlib
 
 import mouse
+import numpy as np
 from qtpy.QtCore import Qt
+from skimage.measure import find_contours
 from stage import PLUGIN
 
 from napari_variational.samples.moving import drifting_series, two_stains
 from napari_variational.samples.restoration import stained_stack
+from napari_variational.samples.seeded import touching_rods
 
 
 def on_disk(stage, layers, path):
@@ -48,6 +51,43 @@ def count(stage, folder):
     mouse.show_all(viewer)
     print("Reopened", ", ".join(layer.name for layer in viewer.layers))
     yield "reopened"
+
+
+def bacteria(stage, folder):
+    viewer, plate = stage.viewer, folder / "plate"
+    (image, settings, _), _, (examples, *_) = touching_rods()
+    empty = np.random.default_rng(0).choice(image[:6].ravel(), image.shape)
+    plate.mkdir()
+    for name, well in {"A1": image, "A2": image[::-1], "A3": empty, "A4": image[:, ::-1]}.items():
+        on_disk(stage, [(well, settings | {"name": name}, "image")], plate / f"{name}.tif")
+    (layer,) = viewer.open(plate / "A1.tif", plugin=PLUGIN)
+    segment = stage.open_panel("Segment")
+    stage.click(segment.example_tools["outline"])
+    for number in range(1, examples.max() + 1):
+        outline = max(find_contours(examples == number, 0.5), key=len)
+        mouse.stroke(viewer, *outline[::4] * layer.scale)
+    print(stage.settle(segment), segment.counter.count.value)
+    yield "outline"
+
+    found = segment.counter.table.found
+    stage.click(segment.counter.tools["delete"])
+    mouse.stroke(viewer, found.centre(np.argmin(found.sizes)) * layer.scale)
+    print(stage.settle(segment), segment.counter.count.value)
+    measure = stage.open_panel("Measure")
+    while measure.busy:
+        stage.wait()
+    measure.view.selectRow(60)
+    stage.wait()
+    yield "measure"
+
+    batch = stage.open_panel("Batch")
+    with contextlib.chdir(folder):
+        batch.form.inputs.box.value = plate.name
+        stage.click(batch.start)
+        while batch.busy:
+            stage.wait()
+    print(batch.message.text())
+    yield "plate"
 
 
 def steady(stage, folder):
@@ -102,4 +142,4 @@ def stains(stage, folder):
     yield "labels"
 
 
-TUTORIALS = {"count": count, "steady": steady, "stains": stains}
+TUTORIALS = {"bacteria": bacteria, "count": count, "steady": steady, "stains": stains}
