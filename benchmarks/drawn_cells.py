@@ -2,7 +2,9 @@
 
 import numpy as np
 from scipy import ndimage
-from skimage import draw, segmentation
+from skimage import data, draw, segmentation, transform
+
+_PHOTOS = "astronaut", "coffee", "chelsea", "rocket"
 
 
 def _field(rng, shape, size):
@@ -97,15 +99,16 @@ def _blobs(rng, shape, radii, overlap, aspects=(1, 1.5), bend=0.0):
 
 
 def _mottled(rng, labels, depth):
-    texture = 1 + rng.uniform(0.05, 0.2) * _field(rng, labels.shape, rng.uniform(1, 2.5))
+    texture = 1 + rng.uniform(0.05, 0.25) * _field(rng, labels.shape, rng.uniform(1, 2.5))
     return _recorded(rng, depth ** rng.uniform(0, 0.7) * texture * _stained(rng, labels))
 
 
 def nuclei(rng, shape):
     radius = rng.uniform(5, 13 if len(shape) == 2 else 7)
     count = int(rng.uniform(0.15, 0.6) * np.prod(shape) / radius ** len(shape) / (len(shape) - 1))
-    labels, depth = _blobs(rng, shape, radius * rng.lognormal(0, 0.12, count), 0.12)
-    return _mottled(rng, labels, depth), labels
+    radii, overlap = radius * rng.lognormal(0, 0.15, count), rng.uniform(0.1, 0.3)
+    labels, depth = _blobs(rng, shape, radii, overlap)
+    return _mottled(rng, labels, depth ** rng.uniform(0, 1) * (labels > 0)), labels
 
 
 def mixed_sizes(rng, shape):
@@ -118,7 +121,7 @@ def mixed_sizes(rng, shape):
 
 def long_cells(rng, shape):
     radii = rng.uniform(3.5, 6) * rng.lognormal(0, 0.15, 60)
-    labels, depth = _blobs(rng, shape, radii, 0.01, (5, 9), 0.2)
+    labels, depth = _blobs(rng, shape, radii, 0.01, (5, 9), rng.uniform(0, 0.25))
     return _mottled(rng, labels, depth), labels
 
 
@@ -138,14 +141,14 @@ def branched(rng, shape):
         if not labels[ndimage.binary_dilation(thickness > 0, iterations=2)].any():
             labels[thickness > 0] = labels.max() + 1
             light += np.sqrt(thickness.clip(0))
-    return _mottled(rng, labels, light**2) , labels
+    return _mottled(rng, labels, light**2), labels
 
 
 def chromatin(rng, shape):
     """Nuclei of very unequal brightness, with rims, nucleoli and coarse texture, among debris."""
     radius = rng.uniform(7, 15)
     count = int(rng.uniform(0.1, 0.5) * np.prod(shape) / radius**2)
-    labels, depth = _blobs(rng, shape, radius * rng.lognormal(0, 0.2, count), 0.1, (1, 1.9))
+    labels, depth = _blobs(rng, shape, radius * rng.lognormal(0, 0.2, count), 0.2, (1, 1.7))
     texture = np.exp(rng.uniform(0.1, 0.3) * _field(rng, shape, rng.uniform(1, radius / 4)))
     texture *= 1 - rng.uniform(0.3, 0.8) * (_field(rng, shape, radius / 5) * depth > 1.4)
     texture *= 1 + rng.uniform(0, 0.6) * (depth < 0.5)
@@ -186,6 +189,7 @@ KINDS = (
     *(rods, phase_contrast, nuclei, chromatin),
     *(mixed_sizes, long_cells, branched, membrane_stain, brightfield),
 )
+VOLUMES = rods, nuclei, membrane_stain  # the kinds that also come in 3D
 
 
 def strokes(rng, truth, count=5):
@@ -221,3 +225,27 @@ def f1_score(found, truth, given=None):
     sizes = shared.sum(axis=1, keepdims=True), shared.sum(axis=0, keepdims=True)
     matches = np.sum((2 * shared > sizes[0] + sizes[1] - shared)[1:, 1:])
     return 2 * matches / (sum(np.count_nonzero(each.ravel()[1:]) for each in sizes) or 1)
+
+
+def collage(rng, side=224):
+    """A piece of one photo, with limbs, pasted on another; its mask; and a few long strokes."""
+
+    def photo():
+        image = getattr(data, rng.choice(_PHOTOS))()
+        image = transform.rescale(
+            image, rng.uniform(1.1, 2) * side / min(image.shape[:2]), channel_axis=-1
+        )
+        y, x = (rng.integers(0, n - side) for n in image.shape[:2])
+        return image[y : y + side, x : x + side]
+
+    grid = np.moveaxis(np.indices((side, side)), 0, -1) - side * rng.uniform(0.4, 0.6, 2)
+    axis, radius = _direction(rng, 2), side * rng.uniform(0.08, 0.2)
+    inside = _ellipsoid(axis, radius * rng.uniform(1.2, 2), radius)(grid) < 1
+    seeds = _capsule(axis, radius * rng.uniform(0.4, 1), 1.5)(grid) < 1
+    for _ in range(rng.integers(4)):
+        limb, half = _direction(rng, 2, rng.uniform(0, 2 * np.pi)), radius * rng.uniform(0.6, 1.1)
+        inside |= _capsule(limb, half, radius * rng.uniform(0.2, 0.4))(grid - half * limb) < 1
+        seeds |= (_capsule(limb, half, 1.5)(grid - half * limb) < 1) & (rng.random() < 0.5)
+    around = np.abs(ndimage.distance_transform_edt(~inside) - rng.uniform(12, 35)) < 1.5
+    around &= np.sin(3 * np.arctan2(*grid.T).T + rng.uniform(0, 7)) > 0
+    return np.where(inside[..., None], photo(), photo()), inside, np.uint8(seeds + 2 * around)

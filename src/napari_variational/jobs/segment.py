@@ -32,7 +32,7 @@ from napari_variational.segmentation.learned import Choices, LearnedCosts
 from napari_variational.segmentation.numerics import by_item
 from napari_variational.segmentation.plan import Reading, SegmentationPlan
 from napari_variational.segmentation.potts import Means, on_kernels
-from napari_variational.segmentation.result import SegmentationResult, tabulate
+from napari_variational.segmentation.result import SegmentationResult
 from napari_variational.segmentation.run import Segmentation
 from napari_variational.segmentation.teaching import Marks
 
@@ -156,7 +156,6 @@ JOB = Job(
     resolve=resolve,
     run=Segmentation,
     learn=_learn_from_all,
-    tabulate=tabulate,
     load=Appearance.load,
 )
 segment = JOB.function()

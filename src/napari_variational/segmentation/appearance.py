@@ -21,7 +21,12 @@ from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.layout import Layout
 from napari_variational.segmentation.classifier import Classifier, telling_channels, train
 from napari_variational.segmentation.examples import DEEPEST, Lesson
-from napari_variational.segmentation.features import FEATURE_SCALES, PER_CHANNEL, Features, features_of
+from napari_variational.segmentation.features import (
+    FEATURE_SCALES,
+    PER_CHANNEL,
+    Features,
+    features_of,
+)
 from napari_variational.segmentation.illumination import Levels
 from napari_variational.segmentation.network import Network, train_network
 

@@ -175,6 +175,11 @@ def _differential(values: Array, steps: Array) -> Array:
     return out.reshape(-1, *values.shape)
 
 
+def valleys(values: Array, steps: Array) -> Array:
+    """The Hessian's largest eigenvalue as bytes, at a scale of ``steps`` pixels along each axis."""
+    return _differential(values, steps)[_DIFFERENTIAL.index("valley")].copy()
+
+
 def _relative(values: Array, sides: list[int], ends: tuple[float, float]) -> Array:
     """Where a pixel lies between the extremes near it. A faint object's outline is at 0 too."""
     low = ndimage.minimum_filter(reduce_blocks(np.minimum, values, sides), 3).clip(*ends)

@@ -17,7 +17,7 @@ from napari_variational.arrays.layout import Layout
 from napari_variational.convex.operators.derivatives import along
 from napari_variational.convex.sums import total
 from napari_variational.segmentation import version_1
-from napari_variational.segmentation.appearance import Appearance, Origin
+from napari_variational.segmentation.appearance import Appearance, Origin, some_of_each
 from napari_variational.segmentation.exposure import Exposure
 from napari_variational.segmentation.features import Features, smoothed
 from napari_variational.segmentation.illumination import Levels
@@ -29,6 +29,7 @@ from napari_variational.segmentation.numerics import (
 )
 from napari_variational.segmentation.potts import DataTerm, Item
 from napari_variational.segmentation.regions import Scene, learn_costs
+from napari_variational.segmentation.scope import is_sample, regions_predict
 from napari_variational.segmentation.teaching import Marks, teach
 
 _DOUBT = 0.02  # added to each probability, as no classifier is sure from a few strokes
@@ -37,8 +38,8 @@ _WEIGHT_PER_WIDTH, _CLASSIFIER_WEIGHTS = 0.2, (0.3, 4.0)
 _GRAIN, _SURROUND, _SHARPEN = 1.2, 6.0, 0.5  # the band-pass: two widths in pixels, and its gain
 _ONLY_MARKED = 2.0  # the locality from which lookalikes count for nothing
 _COARSE_PIXELS = 10_000
+_VALIDATED = 600  # seeded pixels of each label
 _MOST_RAYS, _RAY = 200, 48
-SCOPES = {"similar": "everything like this", "marked": "only what I marked"}
 
 
 class Source(Protocol):
@@ -159,9 +160,20 @@ class LearnedCosts(DataTerm):
             return False
         coarse, strides = self._coarse(chances)
         cells = np.array(np.unravel_index(places, space)) // strides[:, None]
-        side = math.prod(space[-2:] * pitch[-2:]) ** (1 / len(space[-2:]))
-        is_alike = self.appearance._classifier.is_alike[np.ix_(present, present)].any()
-        return is_alike or version_1.marks_regions(coarse, cells, seeds, pitch * strides, side)
+        if self.appearance._classifier.is_alike[np.ix_(present, present)].any():
+            return True
+        if self.appearance._version == 1:
+            side = math.prod(space[-2:] * pitch[-2:]) ** (1 / len(space[-2:]))
+            return version_1.marks_regions(coarse, cells, seeds, pitch * strides, side)
+        scene, labels = source.scene(index, self.channels), np.searchsorted(present, seeds)
+        costs = learn_costs(scene, scene.groups.ravel()[places], labels, 1.0)
+        regional = present[costs.argmin(axis=0)][scene.groups[*(np.s_[::n] for n in strides)]]
+        if is_sample([coarse, regional], cells, seeds, pitch * strides):
+            return False
+        kept, learned = some_of_each(seeds, _VALIDATED), self.appearance
+        table = self._features(source)(index).at(places[kept])
+        unmarked = learned._table[:, learned._labels == 0]
+        return regions_predict(table, unmarked, scene, places[kept], seeds[kept])
 
     def _classify(self, index: Index, source: Source) -> Array:
         assert self.appearance is not None

@@ -3,6 +3,7 @@
 Arrays of shares have the labels along their first axis.
 """
 
+import itertools
 import math
 import threading
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from scipy import ndimage
 from scipy.cluster.vq import vq
 from threadpoolctl import ThreadpoolController
 
-from napari_variational._types import Array, Shape
+from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.layout import Layout
 from napari_variational.convex.operators.derivatives import along
 from napari_variational.kernels.threads import split
@@ -35,6 +36,20 @@ def slabs(shape: Shape, axis: int = 0) -> Iterator[tuple[Any, ...]]:
     """Indices that cut the trailing axes ``shape`` along ``axis`` into pieces of bounded size."""
     for ends in split(shape[axis], -(-math.prod(shape) // _SLAB_PIXELS)):
         yield along(axis - len(shape), slice(*ends))
+
+
+def densest_window(mask: Array, pixels: int) -> Window:
+    """A box of about so many pixels that holds most of the mask, of those on a grid."""
+    sides = list(mask.shape)
+    while math.prod(sides) > pixels:
+        longest = int(np.argmax(sides))
+        sides[longest] = -(-3 * sides[longest] // 4)
+    starts = [{*range(0, n - s, s), n - s} for n, s in zip(mask.shape, sides, strict=True)]
+    windows = (
+        tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))
+        for corner in itertools.product(*map(sorted, starts))
+    )
+    return max(windows, key=lambda window: np.count_nonzero(mask[window]))
 
 
 def block_sides(side: float, spacing: tuple[float, ...]) -> list[int]:

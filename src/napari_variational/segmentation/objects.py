@@ -1,19 +1,39 @@
-"""From the mask of a class to numbered objects, and their measurements."""
+"""From the mask of a class to numbered objects: cut it into fragments, merge, and drop specks."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from skimage.segmentation import watershed
 
 from napari_variational._types import Array, Index
 from napari_variational.arrays.layout import Layout
 from napari_variational.segmentation import version_1
-from napari_variational.segmentation.examples import whole_objects
-from napari_variational.segmentation.numerics import by_item
+from napari_variational.segmentation.examples import is_section, whole_objects
+from napari_variational.segmentation.fragments import Graph, cut, graph_of, grey_image, relief_of
+from napari_variational.segmentation.merging import merge, model, typical_shapes
+from napari_variational.segmentation.numerics import by_item, densest_window, slabs
+from napari_variational.segmentation.shapes import ball_radius
 
-_SIZES = {1: "length", 2: "area", 3: "volume"}
+_TRIAL = 1 << 19  # pixels on which the first rounds find the objects' shapes
+
+
+@dataclass(frozen=True)
+class Constants:
+    finest: float = 1.0  # the least width of smoothing, in pixels
+    smoothing: float = 0.17  # and the usual one, as a share of the objects' half-width
+    speck: float = 0.07  # of the size of a typical object
+    taught_speck: float = 0.2  # of the size of the smallest example
+    core: float = 1.7  # the learned depth that an object reaches, in quarters
+    # What is this bright beside a typical object, this oval, and this wide in pixels, is no speck.
+    bright: float = 0.6
+    oval: float = 0.06
+    radius: float = 2.0
+
+
+CONSTANTS = Constants()
 
 
 class Guide(NamedTuple):
@@ -27,63 +47,133 @@ class Guide(NamedTuple):
     examples: Array | None = None  # on this item
 
 
-def _split(mask: Array, guide: Guide) -> Array:
-    if guide.depths is None:
-        return version_1.split_objects(mask, tuple(guide.pitch), guide.item)
-    depths = ndimage.gaussian_filter(guide.depths, 1 / guide.pitch, output=np.float32)
-    objects = watershed(-depths, ndimage.label((depths > 100) & mask)[0], mask=mask)
-    if guide.examples is not None:
-        examples = whole_objects(guide.examples)
-        objects[np.isin(objects, objects[examples > 0])] = 0
-        objects = np.where(examples > 0, examples + objects.max(), objects)
-    return objects
+class Found(NamedTuple):
+    """For each object of an item, 0 included."""
+
+    sizes: Array
+    is_pinned: Array  # it is an example
+    is_clear: Array  # it is no speck, however small
+    has_core: Array
+
+
+def fragments_of(
+    mask: Array, grey: Array, depths: Array | None, pitch: Array, shapes: Array | None
+) -> tuple[Array, Graph]:
+    """At the scale that suits these ``shapes``."""
+    width = _smoothing(shapes)
+    reliefs = [relief_of(each, mask, pitch, width) for each in (grey, depths) if each is not None]
+    return cut(mask, reliefs, pitch, width)
+
+
+def _smoothing(shapes: Array | None) -> float:
+    half_width = 0 if shapes is None else math.exp(np.median(shapes[:, 1]))
+    return max(CONSTANTS.finest, CONSTANTS.smoothing * half_width)
+
+
+def first_shapes(mask: Array, grey: Array, pitch: Array) -> Array:
+    """Those of the objects that necks and seams alone give."""
+    graph = fragments_of(mask, grey, None, pitch, None)[1]
+    return typical_shapes(merge(graph, model(None, False))[1])
+
+
+def _split(mask: Array, grey: Array, guide: Guide) -> tuple[Array, Graph]:
+    pitch, shapes = guide.pitch, guide.shapes
+    is_measured = shapes is None or not len(shapes)
+    if is_measured:
+        window = densest_window(mask, _TRIAL)
+        shapes = first_shapes(mask[window], grey[window], pitch)
+    fragments, graph = fragments_of(mask, grey, guide.depths, pitch, shapes)
+    if guide.examples is not None:  # what lies in an example must not take a neighbour with it
+        is_taken = _mostly(fragments, _pins(guide.examples) > 0)
+        is_free = ~is_taken[graph.ends].any(axis=0)
+        contacts = {name: getattr(graph, name)[is_free] for name in ("area", "seams", "necks")}
+        graph = graph._replace(ends=graph.ends[:, is_free], **contacts)
+    into, objects = merge(graph, model(shapes, guide.depths is not None))
+    if is_measured and mask.size <= 8 * _TRIAL:
+        into, objects = merge(graph, model(typical_shapes(objects), guide.depths is not None))
+    for slab in slabs(mask.shape):
+        fragments[slab] = into[fragments[slab]] * mask[slab]
+    return fragments, objects
+
+
+def _pins(examples: Array) -> Array:
+    """The examples that are whole objects, and not sections of one."""
+    pins = whole_objects(examples)
+    for number, box in enumerate(ndimage.find_objects(pins), 1):
+        if is_section(box):
+            pins[box][pins[box] == number] = 0
+    return pins
+
+
+def _sizes(labels: Array, count: int) -> Array:
+    return np.sum([np.bincount(labels[s].ravel(), minlength=count) for s in slabs(labels.shape)], 0)
+
+
+def _mostly(labels: Array, mask: Array) -> Array:
+    count = int(labels.max()) + 1
+    return 2 * np.bincount(labels[mask], minlength=count) > _sizes(labels, count)
+
+
+def _typical(values: Array, sizes: Array) -> float:
+    """Weighting by the root of the size keeps both a swarm of specks and one clump from winning."""
+    return float(np.quantile(values, 0.5, weights=np.sqrt(sizes), method="inverted_cdf"))
+
+
+def _item_objects(mask: Array, guide: Guide, split: bool) -> tuple[Array, Found]:
+    c, pitch = CONSTANTS, guide.pitch
+    if guide.is_released or mask.all() or not mask.any():
+        is_cut = split and guide.is_released
+        parts = (
+            version_1.split_objects(mask, pitch, guide.item) if is_cut else ndimage.label(mask)[0]
+        )
+        sizes = _sizes(parts, int(parts.max()) + 1)
+        return parts, Found(sizes, sizes < 0, sizes < 0, sizes > 0)
+    grey = grey_image(guide.item, mask, pitch, guide.depths)
+    if split:
+        parts, graph = _split(mask, grey, guide)
+    else:
+        parts, both = ndimage.label(mask)[0], (grey, guide.depths)
+        reliefs = [relief_of(each, mask, pitch, c.finest) for each in both if each is not None]
+        graph = graph_of(parts, grey, reliefs, pitch)
+    (radius, _, fill), levels = graph.moments.shapes().T, graph.sums[:, 0, 0] / graph.counts.clip(1)
+    usual = _typical(levels, graph.counts)
+    is_clear = (levels > c.bright * usual) & (fill > -c.oval) & (radius > math.log(c.radius))
+    is_clear &= usual > 0.5  # else the objects are no brighter than the background
+    has_core = graph.peaks[:, -1] > (-np.inf if guide.depths is None else c.core)
+    count = total = len(levels)
+    if split and guide.examples is not None:
+        pins = _pins(guide.examples)
+        parts[_mostly(parts, pins > 0)[parts]] = 0
+        np.add(pins, count - 1, out=parts, where=pins > 0)
+        total += int(pins.max())
+    flags = (np.pad(each, (0, total - count)) for each in (is_clear, has_core))
+    return parts, Found(_sizes(parts, total), np.arange(total) >= count, *flags)
 
 
 def find_objects(
     mask: Array, layout: Layout, guide: Callable[[Index], Guide], min_size: int | None, split: bool
 ) -> Array:
-    objects, count = np.zeros(mask.shape, np.int32), 0
+    """Objects 1, 2, ... over all items. Without ``min_size``, specks are dropped."""
+    objects, count, found = np.zeros(mask.shape, np.int32), 0, []
     for index in layout.indices():
-        own = by_item(layout, mask)[index]
-        parts = _split(own, guide(index)) if split else ndimage.label(own)[0]
+        parts, own = _item_objects(by_item(layout, mask)[index], last := guide(index), split)
         np.add(parts, count, out=by_item(layout, objects)[index], where=parts > 0)
-        count += int(parts.max())
-    sizes = np.bincount(objects[objects > 0], minlength=count + 1)
-    is_kept = sizes >= max(version_1.speck_size(sizes) if min_size is None else min_size, 1)
-    return (np.cumsum(is_kept) * is_kept).astype(np.int32)[objects]
-
-
-def measure(
-    objects: Array,
-    image: Array,
-    layout: Layout,
-    to_world: Array,
-    names: Sequence[str],
-    pixel: float,
-) -> dict[str, Array]:
-    """One row for each of the objects 1, 2, ...
-
-    ``to_world`` is the homogeneous matrix from the indices of ``objects`` to positions along the
-    axes ``names``, and ``pixel`` the size of one pixel.
-    """
-    boxes, channel = ndimage.find_objects(objects), layout.channel_axis
-    channels = image[None] if channel is None else np.moveaxis(image, channel, 0)
-    channels = channels[: layout.item_shape[0]]
-    sizes, centres = np.zeros(len(boxes)), np.ones((len(boxes), objects.ndim + 1))
-    means = np.full((len(channels), len(boxes)), np.nan)
-    for row, box in enumerate(boxes):
-        inside = objects[box] == row + 1
-        index = np.nonzero(inside)
-        sizes[row] = len(index[0])
-        centres[row, :-1] = [at.mean() + cut.start for at, cut in zip(index, box, strict=True)]
-        for values, mean in zip(channels, means, strict=True):
-            values = values[box][inside].astype(float)
-            if (known := ~np.isnan(values)).any():
-                mean[row] = values[known].mean()
-    endings = [""] if len(means) == 1 else [f"_{number}" for number in range(len(means))]
-    return {
-        "label": np.arange(1, len(boxes) + 1),
-        _SIZES[len(layout.space)]: sizes * pixel,
-        **dict(zip(names, (to_world @ centres.T)[:-1], strict=True)),
-        **{f"mean_intensity{end}": mean for end, mean in zip(endings, means, strict=True)},
-    }
+        count += len(own.sizes) - 1
+        found.append([each[1:] for each in own])
+    sizes, is_pinned, is_clear, has_core = map(np.concatenate, zip(*found, strict=True))
+    if min_size is not None or not sizes.any():
+        is_kept = is_pinned | (sizes >= (min_size or 0))
+    else:
+        least = CONSTANTS.speck * _typical(sizes, sizes)
+        if last.is_released:
+            least = version_1.speck_size(sizes)
+        elif last.shapes is not None and len(last.shapes):
+            one = ball_radius(math.prod(last.pitch), len(last.pitch))
+            smallest = (math.exp(last.shapes[:, 0].min()) / one) ** len(last.pitch)
+            least = CONSTANTS.taught_speck * smallest
+        is_kept = is_pinned | is_clear | (has_core & (sizes >= least))
+    is_kept = np.append(False, is_kept & (sizes > 0))
+    numbers = (np.cumsum(is_kept) * is_kept).astype(np.int32)
+    for slab in slabs(objects.shape):
+        objects[slab] = numbers[objects[slab]]
+    return objects

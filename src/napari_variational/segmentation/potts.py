@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.distance import cdist
 
+from napari_variational._errors import Doubt
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Method
@@ -28,6 +29,7 @@ from napari_variational.segmentation.regions import Scene, smoothing_width
 
 _LEAST_PROBABILITY = 1e-6
 _SETTLED = 1e-3  # of the image's range
+_CHANCE = 1.4  # times what splitting noise gives is no evidence of two classes
 _SPLIT_NOISE = 0.5  # noise levels; the classes of smoothed noise lie closer together
 # Far above what a boundary round one pixel can cost, so that it acts as a hard constraint.
 _FORBIDDEN = 1e9
@@ -83,6 +85,7 @@ class Means(DataTerm):
 
     def __init__(self, layout: Layout, count: int, means: Array | None) -> None:
         self._layout, self._count, self._given = layout, count, means
+        self._doubts = list[str]()
 
     def prepare(self, image: Array, sample: Sample, treatment: Treatment) -> None:
         self._image, crops = image, sample.crops(treatment)
@@ -93,8 +96,11 @@ class Means(DataTerm):
         points, level = self._points(crops.values), sample.white_noise().level
         self._level = level
         if not self.means.size:
-            smooth = self._points(_smoothed(crops, level))
+            widths = _widths(crops, level)
+            smooth = self._points(_smoothed(crops.values, widths))
+            by_noise = max(sample.white_noise().levels) * _split_of_noise(crops, widths)
             self.means = self._low + self._scale * (self._cluster(smooth, points))
+            self._doubts = self._chance_split(by_noise)
         centres = (self.means - self._low) / self._scale
         misfit = math.sqrt(cdist(points, centres, "sqeuclidean").min(1).mean() / points.shape[1])
         apart = np.sort(cdist(centres, centres), axis=1)[:, 1]
@@ -108,6 +114,18 @@ class Means(DataTerm):
         apart = cdist(self.means, self.means)[np.triu_indices(len(self.means), 1)].min()
         is_split = self._given is None and apart <= _SPLIT_NOISE * self._level
         return bool(is_split or np.linalg.norm(self.means - value, axis=1).min() < apart / 4)
+
+    @property
+    def notes(self) -> list[str]:
+        return self._doubts
+
+    def _chance_split(self, by_noise: float) -> list[str]:
+        apart = cdist(self.means, self.means) + np.diag(np.full(len(self.means), np.inf))
+        if not 0 < apart.min() < _CHANCE * by_noise:
+            return []
+        first, second = sorted(1 + each for each in divmod(int(apart.argmin()), len(apart)))
+        advice = "The image may show nothing." if len(apart) == 2 else "Ask for fewer classes."
+        return [Doubt(f"Classes {first} and {second} differ no more than noise would. {advice}")]
 
     def _points(self, crops: Array) -> Array:
         points = np.moveaxis(crops, 1, -1).reshape(-1, crops.shape[1])
@@ -160,13 +178,22 @@ class Means(DataTerm):
         return bool(np.abs(self.means - before).max() <= _SETTLED * self._scale)
 
 
-def _smoothed(crops: Crops, noise: float) -> Array:
-    """Smoothed as far as their noise calls for, or k-means would split a large, noisy class."""
-    values = crops.values
-    if not noise:
+def _widths(crops: Crops, noise: float) -> list[float]:
+    """The smoothing that the noise calls for, or k-means would split a large, noisy class."""
+    share = noise and noise / max(float(np.nanstd(crops.values)), noise)
+    width = smoothing_width(share, crops.spacing)
+    return [0, 0, *(width * min(crops.spacing) / step for step in crops.spacing)]
+
+
+def _split_of_noise(crops: Crops, widths: list[float]) -> float:
+    """How far apart the means of two classes lie that are found in white noise of deviation 1."""
+    noise = np.random.default_rng(0).normal(size=(1, 1, *np.minimum(crops.values.shape[2:], 64)))
+    return 2 * float(np.mean(noise * np.sign(ndimage.gaussian_filter(noise, widths))))
+
+
+def _smoothed(values: Array, widths: list[float]) -> Array:
+    if not any(widths):
         return values
-    width = smoothing_width(noise / max(float(np.nanstd(values)), noise), crops.spacing)
-    widths = [0, 0, *(width * min(crops.spacing) / step for step in crops.spacing)]
     known = ~np.isnan(values)
     sums, shares = (
         ndimage.gaussian_filter(a, widths) for a in (np.nan_to_num(values), 1.0 * known)

@@ -1,7 +1,6 @@
 """What `segment` returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from napari_variational.core.results import Result
 from napari_variational.segmentation.appearance import Appearance
 from napari_variational.segmentation.exposure import depths_of, zoom_for
 from napari_variational.segmentation.numerics import by_item, find_background
-from napari_variational.segmentation.objects import Guide, find_objects, measure
+from napari_variational.segmentation.objects import Guide, find_objects
 
 _GLANCE = 1 << 16  # pixels
 
@@ -121,26 +120,3 @@ class SegmentationResult(Result):
     def suboptimality(self) -> float:
         """The certificate: ``energy`` exceeds the least possible by at most this share."""
         return relative_gap(self.energy, self.lower_bound)
-
-
-def tabulate(
-    labels: Array,
-    image: Array,
-    result: SegmentationResult,
-    to_world: Array,
-    names: Sequence[str],
-    pixel: float,
-) -> dict[str, Array]:
-    """The table of a file: the objects of every class but the background.
-
-    ``result`` is that of the image, or of the pilot run if ``labels`` were made in tiles.
-    """
-    layout, tables = replace(result._layout, shape=image.shape), []
-    shown = result._image if labels is result.labels else image
-    whole = replace(result, labels=labels, _image=shown, _layout=layout)
-    for label in result.ids:
-        if label != result.background:
-            objects = whole.objects(label)
-            columns = measure(objects, image, layout, to_world, names, pixel)
-            tables.append({"class": np.full(len(columns["label"]), label), **columns})
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

@@ -1,12 +1,17 @@
 """The size and shape of objects, from moments that add up when objects are merged."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.segmentation.numerics import slabs
+
+
+def ball_radius(size: Any, ndim: int) -> Any:
+    """That of a ball of this length, area or volume."""
+    return (size * math.gamma(ndim / 2 + 1)) ** (1 / ndim) / math.sqrt(math.pi)
 
 
 class Moments(NamedTuple):
@@ -41,6 +46,5 @@ class Moments(NamedTuple):
         covariance = means[:, 1:, 1:] - means[:, 1:, :1] * means[:, :1, 1:]
         variances = np.linalg.eigvalsh(covariance + np.diag(self.pitch**2 / 12))
         axes = np.log((ndim + 2) * variances.clip(1e-3)) / 2
-        ball = math.pi ** (ndim / 2) / math.gamma(ndim / 2 + 1)
-        radius = np.log(counts * math.prod(self.pitch) / ball) / ndim
+        radius = np.log(ball_radius(counts * math.prod(self.pitch), ndim))
         return np.stack([radius, axes[:, 0], 2 * (radius - axes.mean(axis=1))], axis=1)

@@ -26,7 +26,9 @@ _BROAD, _LONG = 0.1, 0.35  # a region's breadth and a stroke's length, over the 
 _MOSTLY, _PARTLY = 0.7, 0.4  # of a label's area lies in marked objects; less if strokes are long
 
 
-def split_objects(mask: Array, spacing: tuple[float, ...], item: Array | None = None) -> Array:
+def split_objects(
+    mask: Array, spacing: tuple[float, ...] | Array, item: Array | None = None
+) -> Array:
     """Objects 1, 2, ... Each connected part is worked on in its own box, to spare memory.
 
     ``item`` is the image, of shape ``(channels, *space)``.
