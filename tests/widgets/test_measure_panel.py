@@ -104,6 +104,15 @@ def test_the_tools_reach_through_a_volume_in_both_views(screen, tiles):
             layer.undo()
         assert_follows(panel, viewer.layers[0].data, spacing=(3, 1, 1))
 
+    camera = viewer.scene.camera
+    camera.set_view_direction((-1, 0.3, 0.4), (0, -1, 0))
+    up = np.array(camera.up_direction)
+    offset = np.array([7.5, 29.5, 49.5]) - camera.center
+    place = camera.center[1:] + np.array([-up, np.cross(camera.view_direction, up)]) @ offset
+    screen.click(panel.tools["delete"])
+    mouse.stroke(viewer, place)
+    assert panel.message.text() == "Deleted object 6."
+
 
 def test_naparis_own_edits_measure_only_the_objects_that_they_touch(desk, tiles, monkeypatch):
     labels, image = tiles

@@ -58,7 +58,7 @@ def find_pairs(
     if image is not None and not image.exists():
         raise FileNotFoundError(f"Cannot read {image}: there is no such file or folder.")
     if image is None or not is_folder(image):
-        return ((each, image and [image]) for each in found)
+        return ((each, None if image is None else [image]) for each in found)
     taken = {each.path.resolve() for each in found}
     images, _ = find_inputs([image], table, recursive, stack=False)
     images = [each for each in images if each.path.resolve() not in taken]
@@ -89,7 +89,7 @@ def measure_file(
         labels = replace(labels, axes=reading.axes, metadata={})
     if "S" in labels.axes:
         raise InputError("It is a colour picture. Labels have one number for each pixel.")
-    notes, channels = list(labels.notes), []
+    notes, channels = list(labels.notes), list[Any]()
     if images is not None:
         if len(images) != 1:
             found = ", ".join(path.name for path in images) or "none"

@@ -24,7 +24,7 @@ from napari_variational.widgets.layers.marks import (
     add_new_button,
 )
 from napari_variational.widgets.layers.outputs import Output
-from napari_variational.widgets.layers.region import CHANNEL, Region
+from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.layers.seeds import batch_axes_of
 from napari_variational.widgets.layers.stacking import is_painting
 from napari_variational.widgets.objects.live import (
@@ -52,8 +52,8 @@ _STYLE = {"opacity": 0.4}  # the image must show through, to be outlined and cor
 
 def on_grid(values: Array, region: Region) -> Array:
     """A copy, which the user may edit, that shows on every channel."""
-    if CHANNEL in region.roles:
-        values = np.expand_dims(values, region.roles.index(CHANNEL))
+    if (axis := channel_axis_of(region.roles)) is not None:
+        values = np.expand_dims(values, axis)
     return np.array(np.broadcast_to(values, region.shape))
 
 

@@ -133,7 +133,7 @@ class MeasurePanel(DockPanel):
         self.subject: Subject | None = None
         self.found: Measurements | None = None
         self.live: LiveTable | None = None  # if the labels can be edited in place
-        self._passing = np.zeros(0, bool)
+        self._passing, self._is_chosen = np.zeros(0, bool), False
         self._worker, self._timer = BackgroundCall(self), self.timer(_DELAY_MS, self._measure)
         self._fit_timer = self.timer(_DELAY_MS, self._fit_form)
         self._inputs, self._watcher = Listeners(), EditWatcher(self.measure)
@@ -177,6 +177,7 @@ class MeasurePanel(DockPanel):
         self.tools = add(CorrectionTools(self, self._live_table, self.message.say), labelled=False)
         self.form.advanced_button.hide()
         self.source.changed.connect(self._on_labels)
+        self.source.native.activated.connect(self._on_chosen)
         self.image.changed.connect(self._on_image)
         self.all_channels.changed.connect(self.measure)
         self.form.option_changed.connect(self._show_table)
@@ -248,9 +249,13 @@ class MeasurePanel(DockPanel):
     # Following the viewer.
 
     def came_to_front(self) -> None:
-        selected = likely_labels(self.viewer, list(self.source.choices))
-        if selected is not None and purpose_of(self.source.layer) in ("seeds", "examples"):
-            self.source.value = selected
+        """Until the user chooses from the list, it takes what a new panel would."""
+        likely = likely_labels(self.viewer, list(self.source.choices))
+        if likely is not None and not self._is_chosen:
+            self.source.value = likely
+
+    def _on_chosen(self) -> None:
+        self._is_chosen = True
 
     def refresh_layer_choices(self) -> None:
         super().refresh_layer_choices()
@@ -340,7 +345,7 @@ class MeasurePanel(DockPanel):
 
     def _fit_form(self) -> None:
         """The table gets the height that the controls do not need."""
-        self.form.setMaximumHeight(self.form.widget().sizeHint().height())
+        self.form.setMaximumHeight(self.form.widget().sizeHint().height() + 6)
 
     def _set_voxel_size(self) -> None:
         if (layer := self.source.layer) is not None and (axes := self._spatial_axes()):
@@ -488,7 +493,7 @@ class MeasurePanel(DockPanel):
         live.flush()
         data, settings, _ = live.layer.as_layer_data_tuple()
         kept = data.copy()
-        for row in np.flatnonzero(~self._passing):
+        for row in np.flatnonzero(~self._passing).tolist():
             kept[on_all_channels(live.found.pixels(row), data.shape, live.channel_axis)] = 0
         own = {
             "name": f"{live.layer.name} filtered",
