@@ -1,9 +1,6 @@
 """MRC, as electron microscopes write it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +8,7 @@ import mrcfile
 import numpy as np
 
 from napari_variational._errors import InputError
-from napari_variational.arrays.planes import PlaneReader, Planes
+from napari_variational.arrays.planes import raw_pixels
 from napari_variational.io.formats import deltavision
 from napari_variational.io.picture import Picture, named_axes, with_steps
 
@@ -33,7 +30,7 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
         steps = {a: (float(str(file.voxel_size[a.lower()])), "angstrom") for a in "XYZ"}
         first = {a: float(header.origin[a.lower()]) for a in "XYZ"}
     names = ["volume", "section" if is_stack else letters[0], *letters[1:]][-len(shape) :]
-    data = Planes(partial(_opened, path.absolute()), shape, dtype, len(shape) - 2)
+    data = raw_pixels([path], shape, dtype, start=header.nbytes + int(header.nsymbt))
     picture = with_steps(named_axes(data, names), steps)
     note = "The header calls this a stack of images, not a volume. For a volume, pass --axes ZYX."
     origin = tuple(first.get(letter, 0.0) for letter in picture.axes)
@@ -52,11 +49,4 @@ def _dtype(file: Any) -> np.dtype[Any]:
     """Bytes are signed, unless IMOD wrote them and says that they are not."""
     stamp, flags = np.frombuffer(file.header.tobytes(), file.header.mode.dtype, 2, _IMOD_OFFSET)
     is_unsigned = file.data.dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1
-    return np.dtype(np.uint8) if is_unsigned else file.data.dtype.newbyteorder("=")
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[PlaneReader]:
-    with _mapped(path) as file:
-        dtype = _dtype(file)
-        yield lambda index: file.data[index].astype(dtype)
+    return np.dtype(np.uint8) if is_unsigned else file.data.dtype

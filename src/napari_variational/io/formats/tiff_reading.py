@@ -5,7 +5,7 @@ import math
 import re
 import struct
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -267,19 +267,14 @@ def _checked(tiff: Any, series: Any) -> list[str]:
     claimed = (tiff.imagej_metadata or {}).get("images", 0) if is_plain else 0
     if may_be_cut and (not _ends(tiff) or len(tiff.pages) < claimed):
         raise InputError(f"it is truncated: only a part of shape {series.shape} is there.")
-    share = _empty_share(count for page in pages for count in page.databytecounts)
-    return [absent_chunks_note(share, 0)] if share else []
+    empty = [not count for page in pages for count in page.databytecounts]
+    return [absent_chunks_note(sum(empty) / len(empty), 0)] if any(empty) else []
 
 
 def _ends(tiff: Any) -> bool:
     """Whether the last page says that it is the last."""
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     return tiff.filehandle.read(tiff.tiff.offsetsize) == struct.pack(tiff.tiff.offsetformat, 0)
-
-
-def _empty_share(counts: Iterable[int]) -> float:
-    sizes = np.fromiter(counts, np.int64)
-    return float(np.mean(sizes == 0)) if sizes.size else 0.0
 
 
 def _is_complete(page: Any) -> bool:
