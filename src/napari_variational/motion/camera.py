@@ -40,6 +40,7 @@ _PIXELS = {2: 2**16, 3: 2**17}  # at which places are compared
 _LEAST_SIDE = 32
 _OCTAVES = (0.7, 1.4, 2.8, 5.6)  # pixels; the blurs that part the bands of a sensor pattern
 _PATCH = 256  # pixels a side, in which a sensor pattern is looked for
+_BLOCK = 12
 _RIM = 4  # pixels; the width of a blurred field stop
 _SHADING_SIDE = 48
 _SIGNIFICANT = 6.0  # standard errors
@@ -52,7 +53,7 @@ class Constants:
 
     same: float = 0.8  # the local correlation from which on the images show the same
     margin: int = 1  # pixels that are hidden round such places
-    solid: float = 0.1  # with this share in wide patches, what stays in place is specimen
+    solid: float = 0.4  # with this share in wide patches, what stays in place is specimen
     moving: float = 0.3  # the least area that moves, over the area that stays
     unpulled: float = 0.9  # the share of its evidence that a fit keeps if nothing holds it back
     shading: float = 0.1  # the share of the illumination that two images may differ by
@@ -250,11 +251,15 @@ class _Suspects:
         return (first, second) if first.any() and not (first.all() or second.all()) else None
 
     @cached_property
+    def _solid(self) -> Array:
+        """Where the same is seen in wide patches. Specks, letters and edges are narrow."""
+        width, sides = max(math.sqrt(math.prod(self._level.shape[-2:])) / 20, 6), self._level.sides
+        density = smooth(self._cores.astype(np.float32), (width / sides).tolist())
+        return _widened(density > 0.8, round(1.5 * width), sides) & self._cores
+
+    @property
     def _is_solid(self) -> bool:
-        """Whether the same is seen in wide patches. Specks, letters and edges are narrow."""
-        width = max(math.sqrt(math.prod(self._level.shape[-2:])) / 20, 6)
-        density = smooth(self._cores.astype(np.float32), (width / self._level.sides).tolist())
-        return bool(np.sum(density > 0.7) > CONSTANTS.solid * self._cores.sum())
+        return bool(self._solid.sum() > CONSTANTS.solid * self._cores.sum())
 
     @property
     def needless(self) -> Pattern:
@@ -302,7 +307,7 @@ class _Suspects:
         if same.any():
             moved = sample_displaced(self._images[1], field, cubic=True)
             likeness = np.abs(local_correlation(self._images[0], moved, level.sides)[0])
-            same = same & (1 - likeness > 3 * (1 - self._likeness) + 0.02)
+            same = same & ~self._solid & (1 - likeness > 3 * (1 - self._likeness) + 0.02)
             same &= same.sum() > 0.25 * self._same.sum()
         has_stop = self._outsides is not None and _stops_stay(*self._outsides, field)
         has_sensor = self._has_sensor and _grain_stays(self._pair, fit)
@@ -379,8 +384,11 @@ def _patch(shape: Shape) -> tuple[slice, ...]:
 
 
 def _shared_grain(first: Array, second: Array) -> float:
-    """The correlation of the finest detail's signs, on which a few strong edges have no hold."""
-    return float(np.mean(np.sign(_finest(first)) * np.sign(_finest(second))))
+    """The correlation of the finest detail's signs in a typical block, where edges have no say."""
+    same = np.sign(_finest(first)) * np.sign(_finest(second))
+    rows, columns = (n // _BLOCK for n in same.shape[-2:])
+    blocks = same[..., : rows * _BLOCK, : columns * _BLOCK].reshape(-1, rows, _BLOCK, columns, _BLOCK)
+    return float(np.median(blocks.mean(axis=(0, 2, 4))))
 
 
 def _share_grain(pair: Pyramid) -> bool:

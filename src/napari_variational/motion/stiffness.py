@@ -21,6 +21,7 @@ WEIGHTS = (1000.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3)
 _PERIOD = 6  # nodes: two to fit, a gap, two to score, a gap
 _TILE = 3  # nodes along each side of the parts whose scores count as independent
 _SIGNIFICANT = 3.0  # standard errors, for a freer kind of map
+_PROBABLE = 2.0  # for a plate that has been bent already
 _LIKELY = 1.0  # for a softer plate
 _LEAST_MOTION = 0.03  # pixels
 _EVEN_ODDS, _LIMITS = 4.0, (0.3, 100.0)  # weights; see benchmarks/register_trust.py
@@ -91,7 +92,7 @@ class Folds:
             misses = 0 if best == weight else misses + 1
             if weight <= softest or (misses >= 2 and weight <= min(near, 10)):
                 break
-        needed = _SIGNIFICANT if near >= UNBENT else _LIKELY
+        needed = _SIGNIFICANT if near >= UNBENT else _PROBABLE
         if not self._beats(scored[best], self._linear(model, excess), needed):
             return UNBENT
         return next(w for w, scores in scored.items() if _lead(scored[best], scores) < _LIKELY)

@@ -32,6 +32,7 @@ from napari_variational.motion.placement import (
     search_shrink,
 )
 from napari_variational.motion.registration import corrections, verdict
+from napari_variational.motion.registration.patches import with_patches
 from napari_variational.motion.registration.stated import Pair, Stages, Verdict, large_motion
 from napari_variational.motion.stiffness import softest_weight
 
@@ -93,9 +94,12 @@ class Automatic:
         assert placement is not None
         for note in found.pattern.notes:
             self.tracker.note(note)
+        self._whole = self.pyramid
         self._use(found.pattern.cleaned(self.pyramid))
         self._show((yield from self._best_start(placement)))
         yield from self._refine_all()
+        if self.plan.model == "deformable" and self.plan.weight <= 1:
+            self._show(with_patches(self._fit, self.pyramid.level(self.geometry.space)))
         doubt, is_outlier = self._doubt(placement), None
         if marks is not None:
             doubt, is_outlier = yield from self._heed(marks, placement, doubt)
@@ -281,6 +285,8 @@ class Automatic:
 
     def _refine(self, level: Level, _: None, stage: Stage) -> Stages[None]:
         yield self.tracker.report(stage.words)
+        if stage.is_last and self._found.pattern.has_sensor and self._has_left_its_pixels():
+            level = replace(self._found.pattern, has_sensor=False).cleaned(self._whole).level(level.shape)
         tracker, level = self.tracker, level.blurred(BLUR)
         is_choosing = math.prod(level.shape) <= _CHOOSING_PIXELS or stage.number == 0
         finer = None if stage.is_last else self._shapes[stage.number + 1]
@@ -307,6 +313,11 @@ class Automatic:
         else:
             fitting.settle(self._rough_tol, _ROUGH_STEPS)
         self._show(fitting.outcome())
+
+    def _has_left_its_pixels(self) -> bool:
+        """A sensor pattern is then mere noise, and every pixel can be used."""
+        motion = self._judge.level.to_motion(Fitting(self._judge, self._fit).displacement())
+        return bool(np.quantile(np.linalg.norm(motion[-2:], axis=0), 0.05) > 5 * BLUR)
 
     def _try_metrics(self, level: Level, finer: Shape) -> None:
         judge = Matching(self.pyramid.level(finer).blurred(BLUR), "correlation")
