@@ -180,7 +180,7 @@ class RegistrationPlan(Plan):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {"weight": self.weight, **self.energy, **self.reported, **super().parameters}
+        return {"weight": self.weight, **self.energy, **super().parameters, **self.reported}
 
     def describe(self) -> str:
         if self.model is None:

@@ -55,7 +55,7 @@ class StabilizationPlan(Plan):
         return (
             "Each frame was registered to a mean of the other frames by local correlation, with "
             f"Gauss-Newton steps ({listed_values(**{n: getattr(self, n) for n in names})}), and "
-            f"resampled linearly{' within the area that all good frames show' * self.crop}."
+            f"resampled cubically{' within the area that all good frames show' * self.crop}."
         )
 
     @property
