@@ -1,62 +1,66 @@
-"""How often `register` calls unrelated images matched, and related ones unmatched.
+"""Score `register`'s verdict on drawn pairs, and fit its two logistic models to them.
 
-It prints the evidence that the search finds in each kind of pair, from which the threshold comes,
-and the error of bent pairs at several multiples of the chosen stiffness.
+    python benchmarks/register_trust.py [--first SEED] [--count N]
+
+Fit on one range of seeds, and take the scores from another. Errors of 1.5 to 3 pixels are neither
+right nor wrong.
 """
 
-import itertools
+import argparse
+from unittest.mock import patch
 
 import numpy as np
-from scipy import ndimage
-from skimage import color, data
+from register_cases import draw
+from scipy.optimize import minimize
+from scipy.special import expit
 
 import napari_variational as nv
-
-PHOTOS = ("camera", "coins", "brick", "grass", "moon", "astronaut", "immunohistochemistry", "cell")
-
-
-def scenes(side, rng):
-    for name in PHOTOS:
-        image = getattr(data, name)()
-        image = color.rgb2gray(image) if image.ndim == 3 else image / 255
-        yield ndimage.zoom(image, 1.5 * side / min(image.shape), order=1)
-    for size, level in itertools.product((2, 4), (0, 0.3, 0.5)):
-        field = ndimage.gaussian_filter(rng.normal(size=(2 * side,) * 2), size)
-        yield np.maximum(field / field.max() - level, 0)
+from napari_variational.motion import linear, placement
+from napari_variational.motion.registration import automatic, verdict
 
 
-def seen(scene, side, rng, field=0.0):
-    places = np.indices((side, side)) + side // 4 + field
-    return ndimage.map_coordinates(scene, places) + rng.normal(0, 0.02, (side, side))
+def observe(seed):
+    """The errors of the result and of the search, `matched`, and what the verdict was made of."""
+    case = draw(seed)
+    with patch.object(automatic, "examine", wraps=verdict.examine) as spy:
+        result = nv.register(case.reference, case.moving)
+    arguments = spy.call_args.args
+    found, is_rest = arguments[2:]
+    placed = case.error(linear.displacement_of(found.matrix, case.moving.shape))
+    share = np.nan if is_rest or "torn" in case.kind else placed / len(case.moving)
+    signs = verdict.examine(*arguments)
+    return case.error(result.displacement), share, result.matched, found.terms, signs.terms
 
 
-def evidence(result):
-    return result._warm._kinds["searched"][()][1].agreement.evidence
+def logistic(terms, is_right):
+    """Weights of greatest likelihood, under a weak prior that keeps them finite."""
+    signs, spreads = 2.0 * is_right - 1, terms.std(axis=0)
+
+    def cost(weights):
+        return (
+            np.logaddexp(0, -signs * (terms @ weights)).sum()
+            + np.sum((weights * spreads) ** 2) / 20
+        )
+
+    return minimize(cost, np.zeros(terms.shape[1])).x.round(2).tolist()
 
 
-def report(name, results):
-    low, middle, high = np.quantile([evidence(result) for result in results], (0, 0.5, 1))
-    matched = sum(result.matched for result in results)
-    print(
-        f"{name}: {matched} of {len(results)} matched; evidence {low:.1f}, {middle:.1f}, {high:.1f}"
-    )
-
-
-def main():
-    rng = np.random.default_rng(0)
-    for side in (72, 200):
-        first, second = list(scenes(side, rng)), list(scenes(side, rng))
-        pairs = [*zip(first, second[1:], strict=False), *zip(first[8:], second[8:], strict=True)]
-        others = [nv.register(seen(a, side, rng), seen(b, side, rng)) for a, b in pairs]
-        report(f"{side} pixels, unrelated", others)
-        field = ndimage.gaussian_filter(rng.normal(size=(2, side, side)), (0, 25, 25), mode="wrap")
-        field = 2 * field / np.linalg.norm(field, axis=0).mean() + 3
-        bent = [(np.sin(5 * seen(a, side, rng, field)), seen(a, side, rng)) for a in first]
-        for weight in (0.1, 1, 10):
-            results = [nv.register(*pair, weight, model="deformable") for pair in bent]
-            errors = [np.linalg.norm(r.displacement - field, axis=0).mean() for r in results]
-            report(f"  restained, stiffness x {weight}, error {np.median(errors):.2f}", results)
+def report(rows):
+    error, share, matched, found, signs = map(np.array, zip(*rows, strict=True))
+    right, wrong, known = error < 1.5, error > 3, ~np.isnan(share)
+    for name, kind in (("Right", right), ("Wrong", wrong), ("Unrelated", np.isinf(error))):
+        print(f"{name}: {matched[kind].sum()} of {kind.sum()} matched")
+    chance = expit(signs @ list(vars(verdict.CONSTANTS).values()))
+    for low, high in ((0, 0.1), (0.1, 2 / 3), (2 / 3, 0.9), (0.9, 1)):
+        inside = (right | wrong) & (chance > low) & (chance <= high)
+        print(f"Probability {low:.2f} to {high:.2f}: {right[inside].sum()} of {inside.sum()} right")
+    print("placement:", placement.Constants(*logistic(found[known], share[known] < 0.07)))
+    print("verdict:", verdict.Constants(*logistic(signs[right | wrong], right[right | wrong])))
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--count", type=int, default=150)
+    options = parser.parse_args()
+    report([observe(options.first + k) for k in range(options.count)])

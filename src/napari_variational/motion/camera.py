@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import ConvexHull, QhullError
+from scipy.spatial import ConvexHull
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
@@ -31,6 +31,7 @@ from napari_variational.motion.placement import (
     Placement,
     Placing,
     agreement_of,
+    judge_of,
     level_at,
     search_shrink,
 )
@@ -44,6 +45,8 @@ _BLOCK = 12
 _RIM = 4  # pixels; the width of a blurred field stop
 _SHADING_SIDE = 48
 _SIGNIFICANT = 6.0  # standard errors
+_FILLED = 0.75  # the least width of a field of view, in short sides of the frame
+_POSSIBLE = -1.5  # log odds; even a doubtful motion is better than the camera's
 _DARK = 0.25  # of the way from the corners' value to the median of the middle
 
 
@@ -287,9 +290,9 @@ class _Suspects:
             return None
         rest = self.pattern.cleaned(self._pair)
         placement = search(rest, self.pattern.hidden is None or self._has_rest)
-        if not placement.is_convincing:
+        if placement.odds < _POSSIBLE:
             return None
-        judge = Matching(level_at(rest, search_shrink(rest) / 2), "correlation")
+        judge = judge_of(rest)
         free, held = (_roughly_fitted(pair, placement) for pair in (rest, self._unshared))
         fields = [Fitting(judge, fit).displacement() for fit in (free, held)]
         if _agreeing_share(judge, fields[0]) < CONSTANTS.moving * self._cores.mean():
@@ -314,6 +317,7 @@ class _Suspects:
         has_shading = self.pattern.has_shading and (
             self._has_lines or _shading_stays(*self._shadings, field)
         )
+        has_shading |= has_stop  # light falls off towards a stop, if unlike in two cameras
         return Pattern(
             self._pair.spacing, (), has_sensor, self._hidden(same, has_stop), has_shading
         )
@@ -387,14 +391,19 @@ def _shared_grain(first: Array, second: Array) -> float:
     """The correlation of the finest detail's signs in a typical block, where edges have no say."""
     same = np.sign(_finest(first)) * np.sign(_finest(second))
     rows, columns = (n // _BLOCK for n in same.shape[-2:])
-    blocks = same[..., : rows * _BLOCK, : columns * _BLOCK].reshape(-1, rows, _BLOCK, columns, _BLOCK)
+    blocks = same[..., : rows * _BLOCK, : columns * _BLOCK].reshape(
+        -1, rows, _BLOCK, columns, _BLOCK
+    )
     return float(np.median(blocks.mean(axis=(0, 2, 4))))
 
 
 def _share_grain(pair: Pyramid) -> bool:
     patch = (slice(None), *_patch(pair.space))
     first, second = pair.reference.values[patch], pair.moving.values[patch]
-    return _shared_grain(first, second) > max(_SIGNIFICANT / math.sqrt(first.size), 0.05)
+    smooth_part = max(_shared_grain(first, np.roll(second, (2, 2), (-2, -1))), 0)
+    return _shared_grain(first, second) - smooth_part > max(
+        _SIGNIFICANT / math.sqrt(first.size), 0.05
+    )
 
 
 def _from_squares(values: Array, colour: int) -> Array:
@@ -491,10 +500,9 @@ def _outside_stop(image: Array) -> Array:
         _blurred_planes(plane, 1.0) > corner + _DARK * (np.median(middle) - corner)
     )
     ends = lit & ((lit.cumsum(axis=1) == 1) | (lit[:, ::-1].cumsum(axis=1) == 1)[:, ::-1])
-    try:
-        edges = ConvexHull(np.argwhere(ends)).equations
-    except (QhullError, ValueError):
+    if lit.mean() < 0.3 or np.ptp(np.argwhere(ends), axis=0).min() < _FILLED * min(plane.shape):
         return outside
+    edges = ConvexHull(np.argwhere(ends)).equations
     y, x = np.indices(plane.shape, np.float32, sparse=True)
     for down, across, offset in edges:
         outside |= down * y + across * x > 0.5 - offset

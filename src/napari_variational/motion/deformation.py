@@ -69,7 +69,8 @@ class Deformation:
         """A field at full resolution, as the nearest map of the model and a soft bend."""
         space, affine = motion.shape[1:], linear.linear_part(motion)
         matrix = linear.nearest_map(affine, model, space, spacing)
-        if abs(np.linalg.det(matrix)) < _LEAST_AREA:
+        is_mirrored = linear.is_mirrored(matrix) and np.median(jacobian_determinant(motion)) < 0
+        if np.linalg.det(matrix) * (-1) ** is_mirrored < _LEAST_AREA:
             matrix = linear.nearest_map(affine, "translation", space, spacing)
         rest = motion - linear.displacement_of(matrix, space, motion.dtype)
         return cls(matrix, model, softest_weight(1.0), _carried(np.linalg.inv(matrix), rest))

@@ -6,7 +6,7 @@ detail has had no part in choosing it.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +21,8 @@ from napari_variational.motion.linear import displacement_of, is_mirrored, mappe
 from napari_variational.motion.matching import BLUR, Matching
 from napari_variational.motion.metrics import Agreement, agreement, describe
 
-CONVINCING = 7.0  # standard deviations; benchmarks/register_trust.py shows what chance reaches
-_BEYOND_DOUBT = 2 * CONVINCING
-_LEAD = 1.5  # over the runner-up
+_CHANCE = 5.0  # the evidence that a search finds in any pair
+_BEYOND_DOUBT = 14.0  # evidence that spares a closer look
 _SEARCH_PIXELS = {1: 256, 2: 64**2, 3: 24**3}
 _MOST_PIXELS = 16  # times as many, in the larger image
 _RIVALS, _LATER_RIVALS = 4, 2
@@ -31,12 +30,25 @@ _WORTH_A_TRY = 0.6  # of the best score
 _AS_PROMISING = 0.75  # of the best score, for a mirror image
 _MOSTLY_ALIKE = 0.7  # a correlation
 _FREER = 1.05  # times the evidence, for a freer model
+_TIED = 0.9  # of the best score; of such maps the nearest is always tried
 AS_GOOD = 0.85  # of the best evidence
 _APART = 3.0  # pixels of the search's level
 _SCALES = (0.84, 1.19, 0.71, 1.41, 0.59, 1.68, 0.5, 2.0)
 _SPACE_ROTATIONS = 600
 _MOST_NAMED = 8
 BLANK = "An image that is constant or wholly missing cannot be registered."
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The weights of `Placement.terms` in the log odds (benchmarks/register_trust.py)."""
+
+    base: float = 1.0
+    evidence: float = 6.8
+    runner_up: float = -4.1
+
+
+CONSTANTS = Constants()
 
 
 class Placement(NamedTuple):
@@ -47,10 +59,19 @@ class Placement(NamedTuple):
     twin: str = ""  # "rotated" or "mirrored", if such a map does as well and was passed over
 
     @property
-    def is_convincing(self) -> bool:
+    def terms(self) -> tuple[float, ...]:
         """The widest searches find weak matches in any pair, but then several of them."""
-        needed = min(max(CONVINCING, _LEAD * self.runner_up), _BEYOND_DOUBT)
-        return self.agreement.evidence >= needed
+        evidence = max(self.agreement.evidence, 1)
+        return 1.0, math.log(evidence / 10), math.log(max(self.runner_up / _CHANCE, 1))
+
+    @property
+    def odds(self) -> float:
+        """The log odds that this is the right place."""
+        return float(np.dot(astuple(CONSTANTS), self.terms))
+
+    @property
+    def is_convincing(self) -> bool:
+        return self.odds >= 0
 
 
 def _evidence(placement: Placement) -> float:
@@ -90,6 +111,11 @@ def search_shrink(pyramid: Pyramid, share: float = 1.0) -> float:
 def level_at(pyramid: Pyramid, shrink: float) -> Level:
     pixel = max(shrink, 1) * min(pyramid.spacing)
     return pyramid.level(shape_at(pyramid.space, pyramid.spacing, pixel)).blurred(BLUR)
+
+
+def judge_of(pyramid: Pyramid) -> Matching:
+    """The images on the level that is twice as fine as the search's."""
+    return Matching(level_at(pyramid, search_shrink(pyramid) / 2), "correlation")
 
 
 @dataclass
@@ -137,6 +163,10 @@ class Placing:
                 if all(self._distance(matrix, other) > 2 * _APART for other in tried):
                     tried.append(matrix)
                     self._judge(matrix)
+            if ties := [one.matrix for one in found if one.score >= _TIED * top]:
+                nearest = min(ties, key=lambda matrix: self._distance(matrix, self.guess))
+                if all(self._distance(nearest, other) > 2 * _APART for other in tried):
+                    self._judge(nearest)
         self._look_closer()
         return self._choose()
 
@@ -184,7 +214,7 @@ class Placing:
             if self._shrink > 1 and self.is_wide:
                 finer = rotations.RotationSearch(self._matching(1).level, window)
                 for flip in (np.eye(2), *flips):
-                    yield finer, [rotation @ flip for rotation in about_axis(finer)], 1, CONVINCING
+                    yield finer, [rotation @ flip for rotation in about_axis(finer)], 1, 0.0
         elif self.is_wide:
             yield search, about_axis(search, 1) + about_axis(search, 2), 1, _BEYOND_DOUBT
             if most == math.pi:
@@ -194,7 +224,7 @@ class Placing:
         if self.model != "rigid" and self.reach is None and self.is_wide:
             for pair in zip(_SCALES[::2], _SCALES[1::2], strict=True):
                 scaled = [scale * rotation for scale in pair for rotation in about_axis(search)]
-                yield search, scaled, 1, CONVINCING
+                yield search, scaled, 1, 0.0
 
     def _widest_rotation(self) -> float:
         """That which moves the rim of the reference by the reach."""

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
+from napari_variational.fields import jacobian_determinant
 from napari_variational.fields.warping import smooth
 from napari_variational.motion.correlation import local_correlation
 from napari_variational.motion.deformation import Deformation, Fitting
@@ -19,6 +20,8 @@ from napari_variational.motion.images import Frame, Level
 from napari_variational.motion.matching import BLUR, Matching
 
 _MOST_PATCHES = 12
+_SWELLING = 0.7  # the log of the change of area with which a plate would hide an object
+_UNLIKE = 0.4  # one less the local correlation
 _MARGIN = 12  # pixels round a patch, over which its motion fades
 
 
@@ -27,6 +30,7 @@ class Constants:
     """Fitted to drawn cases (benchmarks/constants.py)."""
 
     unusual: float = 5.0  # times the mismatch that the same contrast has elsewhere
+    rare: float = 0.2  # the share of the strongest detail that may be unlike
     left: float = 0.35  # the share of a patch's mismatch that its motion may leave
     weight: float = 0.03  # of the plate
 
@@ -43,9 +47,11 @@ def with_patches(fit: Deformation, level: Level) -> Deformation:
     if not seen.any():
         return fit
     strong = seen & (power >= np.quantile(power[seen], 0.75))
-    share = np.median(mismatch[strong] / power[strong])  # what a change of stain leaves
-    usual = np.median(mismatch[seen]) + max(share, 0.005) * power
-    labels, count = ndimage.label(seen & (mismatch > CONSTANTS.unusual * usual))
+    shares = mismatch[strong] / power[strong]
+    if np.mean(shares > _UNLIKE) > CONSTANTS.rare:
+        return fit  # the images differ all over, and a soft plate would pair unrelated things
+    usual = np.median(mismatch[seen]) + max(np.median(shares), 0.005) * power
+    labels = ndimage.label(seen & (mismatch > CONSTANTS.unusual * usual))[0]
     sizes = np.bincount(labels.ravel())[1:]
     boxes, change = ndimage.find_objects(labels), np.zeros((len(level.shape), *level.shape))
     margins = np.ceil(_MARGIN / level.sides).astype(int)
@@ -56,11 +62,20 @@ def with_patches(fit: Deformation, level: Level) -> Deformation:
         edges = zip(boxes[k], 2 * margins, strict=True)
         box = tuple(slice(max(edge.start - m, 0), edge.stop + m) for edge, m in edges)
         first, second, known = (x[:, *box] for x in (level.reference.values, warped, trust))
-        crop = Level(Frame(first.copy(), known.copy()), Frame(second.copy(), None), level.steps, level.spacing)
+        crop = Level(
+            Frame(first.copy(), known.copy()),
+            Frame(second.copy(), None),
+            level.steps,
+            level.spacing,
+        )
         motion, moved = _softly_fitted(crop)
         inside = labels[box] == k + 1
         left = _mismatch(first, moved, level.sides)[0]
-        if left[inside].sum() < CONSTANTS.left * mismatch[box][inside].sum():
+        is_mended = left[inside].sum() < CONSTANTS.left * mismatch[box][inside].sum()
+        if (
+            is_mended
+            and np.abs(np.log(jacobian_determinant(motion)[inside].clip(1e-3))).max() < _SWELLING
+        ):
             near = ndimage.maximum_filter(inside, margins + 1).astype(np.float32)
             near = np.minimum(1.5 * smooth(near, (margins / 3).tolist()), 1)
             change[:, *box] += near * (motion - change[:, *box])
