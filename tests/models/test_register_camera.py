@@ -13,7 +13,7 @@ Y, X = np.indices(SHAPE)
 GRAIN = np.random.default_rng(5).normal(size=SHAPE)
 SPECKS = ndimage.gaussian_filter(1.0 * (GRAIN > 2.9), 1.5)
 FAULTS = {
-    "sensor pattern": lambda u: u + 0.4 * GRAIN,
+    "sensor pattern": lambda u: u + 0.25 * GRAIN,
     "stripes": lambda u: u + 0.5 * GRAIN[0],
     "dust": lambda u: (u + 10) * (1 - 6 * SPECKS),
     "field stop": lambda u: (

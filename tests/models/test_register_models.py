@@ -38,7 +38,9 @@ def test_each_model_finds_its_map_and_scipy_can_apply_it(model):
     assert miss(result.displacement, truth) < 0.06
     np.testing.assert_allclose(field_of(result.matrix, SHAPE), result.displacement, atol=1e-4)
     applied = ndimage.affine_transform(MOVING, result.matrix, order=1, mode="nearest")
-    np.testing.assert_allclose(applied, result.warped, atol=1e-4)
+    np.testing.assert_allclose(
+        applied, nv.warp(MOVING, result.displacement, interpolation="linear"), atol=1e-4
+    )
     if model in ("translation", "rigid"):
         linear = result.matrix[:2, :2]
         np.testing.assert_allclose(linear @ linear.T, np.eye(2), atol=1e-12)

@@ -417,7 +417,10 @@ def _from_squares(values: Array, colour: int) -> Array:
 
 
 def _offsets(frames: Sequence[Frame]) -> Array:
-    """The white part of the frames' mean that they all share, by a Wiener filter of its octaves."""
+    """The white part of the frames' mean that they all share.
+
+    Each octave of the mean is shrunk until it is no stronger than it would be without that part.
+    """
     patch = (slice(None), *_patch(frames[0].values.shape[1:]))
     first = frames[0].values[patch]
     scales = [np.sqrt(_sums(_finest(f.values[patch]) ** 2) / first[0].size) + 1e-12 for f in frames]
@@ -429,7 +432,7 @@ def _offsets(frames: Sequence[Frame]) -> Array:
     shared = np.maximum(len(frames) * powers[0] - 1, 0) / (len(frames) - 1) / responses[0]
     offsets = np.zeros_like(mean)
     for band, power, response in zip(bands, powers, responses, strict=True):
-        offsets += band * np.minimum(shared * response / (power + 1e-30), 1)
+        offsets += band * (1 - np.sqrt(np.maximum(1 - shared * response / (power + 1e-30), 0)))
     return offsets
 
 

@@ -190,7 +190,7 @@ class Placing:
         search, axes = rotations.RotationSearch(self._matching(0).level, window), len(self._centre)
         spacing = np.array(self.pyramid.spacing)
         given = self.guess[:-1, :-1] * spacing[:, None] / spacing
-        yield search, [given], _RIVALS, math.inf
+        yield search, [given], 3 * _RIVALS, math.inf
         most = self._widest_rotation()
         if self.model == "translation" or axes == 1 or most < search.step / 2:
             return

@@ -118,10 +118,6 @@ def read_mask(mask: object, layout: Layout) -> Array | None:
     return marks
 
 
-def pairs_needed(model: str, axes: int) -> int:
-    return 1
-
-
 def read_landmarks(value: object, geometry: Geometry) -> Landmarks:
     axes = len(geometry.space)
     if isinstance(value, list | tuple) and len(value) == 2 and np.ndim(value[0]) == 2:
