@@ -1,10 +1,13 @@
 """Drawn pairs for `register`: scenes, motions, stains and faults of the camera, at random."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from drawn_cases import cells, filaments, photo, spots
 from scipy import ndimage
+
+import napari_variational as nv
 
 
 def _smooth(rng, shape, size):
@@ -109,3 +112,52 @@ def draw(seed, side=None, motion=None, partner=None, faults=None, noise=None):
     level = noise or np.exp(rng.uniform(np.log(0.01), np.log(0.15)))
     pair = [np.float32(image + rng.normal(0, level, image.shape)) for image in pair]
     return Case(*pair, truth, weights, (scene.__name__, str(motion), str(partner), *faults))
+
+
+def _loss(case):
+    """0 if right, 1 if doubted, and 3 if wrong in silence."""
+    result = nv.register(case.reference, case.moving)
+    if result.matched:
+        return 3.0 * (case.error(result.displacement) > 1.5)
+    return float(case.weights.any())
+
+
+def camera(seed):
+    """Pairs with two faults of the camera, and pairs that hardly move and have none."""
+    rng = np.random.default_rng(seed)
+    names, seeds = list(_faults(rng, 8)), iter(rng.integers(0, 2**30, 60))
+
+    def case(motion, partner, count):
+        faults = rng.choice(names, count, replace=False).tolist()
+        return partial(_loss, draw(next(seeds), 128, motion, partner, faults, 0.03))
+
+    return {
+        "moved": [case("shifted", partner, 2) for partner in ("same", "inverted") * 12],
+        "unrelated": [case("shifted", "unrelated", 2) for _ in range(10)],
+        "still": [case("still", "same", 2) for _ in range(10)],
+        "clean": [case("slight", partner, 0) for partner in ("same", "mixed") * 8],
+    }
+
+
+def patches(seed):
+    """The error in a patch that has moved, and round spots that only one image has."""
+    rng, grid = np.random.default_rng(seed), np.indices((112, 112))
+
+    def case(scene, has_moved):
+        moving = scene(rng, 112)
+        bell = np.exp(-np.sum((grid - 56) ** 2, axis=0) / (2 * rng.uniform(6, 12) ** 2))
+        truth = has_moved * bell * rng.normal(0, 2, (2, 1, 1))
+        reference = ndimage.map_coordinates(moving, grid + truth, mode="nearest")
+        pair = np.stack([reference, moving]) + rng.normal(0, 0.02, (2, 112, 112))
+        if not has_moved:
+            pair += [
+                ndimage.gaussian_filter(40.0 * (rng.random(bell.shape) < 5e-4), 3) for _ in pair
+            ]
+        weights = ndimage.gaussian_gradient_magnitude(reference, 1.5) * (bell if has_moved else 1)
+        drawn = Case(*pair, truth, weights + 1e-9, ())
+        return lambda: drawn.error(nv.register(*pair).displacement)
+
+    return {
+        name: [case(scene, name == "moved") for scene in SCENES[:4] * 4]
+        for name in ("moved", "changed")
+    }
