@@ -13,6 +13,7 @@ from importlib import import_module
 
 import drawn_cases
 import numpy as np
+import register_cases
 
 METHODS = {
     "deconvolution": "restoration.deblurring_weight",
@@ -21,7 +22,9 @@ METHODS = {
     "bad_pixels": "estimation.plateaus",
     "stripes": "motion.artefacts",
     "self_training": "segmentation.classifier",
-    "registration": "motion.registration.automatic",
+    "registration": "motion.registration.refinement",
+    "camera": "motion.camera",
+    "patches": "motion.registration.patches",
     "flow": "motion.flow.structure",
 }
 
@@ -42,7 +45,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     module = import_module(f"napari_variational.{METHODS[options.method]}")
-    groups = getattr(drawn_cases, options.method)(options.seed)
+    groups = (vars(register_cases) | vars(drawn_cases))[options.method](options.seed)
 
     def losses(constants):
         module.CONSTANTS = constants

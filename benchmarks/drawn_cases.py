@@ -182,7 +182,7 @@ def stripes(seed):
         pair = scene(rng, 96) + rng.normal(0, 0.03, (2, 1, 96, 96))
         rows = np.arange(96)[:, None] / rng.uniform(1, 6)
         pair += strength * np.sin(rows + rng.uniform(0, 7, (2, 1, 1, 1)))
-        return lambda: float(striped_axes(*pair) != [-2] * bool(strength))
+        return lambda: float({a for x in pair for a in striped_axes(x)} != {*[-2] * bool(strength)})
 
     return {
         "none": [case(scene, 0) for scene in _SCENES * 50],
