@@ -5,10 +5,11 @@ import contextlib
 import mouse
 import numpy as np
 from qtpy.QtCore import Qt
-from skimage.measure import find_contours
+from skimage.measure import find_contours, regionprops
 from stage import PLUGIN
 
-from napari_variational.samples.moving import drifting_series, two_stains
+from napari_variational.fields import warp_points
+from napari_variational.samples.moving import drifting_series, remounting, two_stains
 from napari_variational.samples.restoration import stained_stack
 from napari_variational.samples.seeded import touching_rods
 
@@ -126,16 +127,30 @@ def stains(stage, folder):
     print(stage.run(register))
     yield "register"
 
-    field, pixel = register.result.displacement, labels.scale
-    stage.click(register.landmarks.new)
-    for place in ((70, 120), (160, 80), (170, 170)):
-        for point in (place, place + field[:, *place]):
-            mouse.stroke(viewer, point * pixel)
-            print(stage.settle(register))
-    yield "landmarks"
-
     stage.click(register.inspect)
     inspect = stage.open_panel("Inspect")
+    stage.settle(inspect)
+    print(inspect.form.error.value)
+    stage.click(inspect.form.worst)
+    print(stage.settle(inspect))
+    yield "worst"
+
+    # The nucleus nearest to the middle of the view, as a user would find it in both images.
+    centres = np.array([nucleus.centroid for nucleus in regionprops(labels.data)])
+    partners = warp_points(centres, remounting(labels.data.shape), to="moving")
+    pairs = np.array([partners, centres]) * labels.scale
+    pair = pairs[:, np.linalg.norm(pairs[0] - viewer.scene.camera.center[-2:], axis=1).argmin()]
+    stage.choose_tab("Register")
+    stage.click(register.landmarks.new)
+    for point in pair:
+        mouse.stroke(viewer, point)
+        print(stage.settle(register))
+    yield "landmarks"
+
+    stage.choose_tab("Inspect displacement")
+    stage.settle(inspect)
+    print(inspect.form.error.value)
+    viewer.reset_view()
     inspect.form.other.value = labels
     stage.click(inspect.form.apply_button)
     print(stage.settle(inspect))

@@ -54,10 +54,10 @@ def moving_sequence() -> list[LayerData]:
 
 
 def two_stains() -> list[LayerData]:
-    """A section in fluorescence, and turned and bent in bright field, with its nuclei labelled."""
+    """A section in fluorescence, and rotated and deformed in bright field, with its nuclei."""
     rng, shape = np.random.default_rng(5), (256, 256)
     tissue, membranes, nuclei, _ = _cell_parts(shape, rng)
-    move = _bend(shape, 5, rng) + _turn(shape, np.radians(50)) + np.reshape([6, -8], (2, 1, 1))
+    move = remounting(shape)
     glowing = ndimage.gaussian_filter(tissue * (0.1 + 0.15 * membranes + nuclei), 0.8)
     absorbed = ndimage.gaussian_filter(tissue * (0.2 + 0.5 * membranes + 0.2 * (nuclei > 0)), 0.8)
     shading = np.linspace(0.7, 1, shape[1])
@@ -72,6 +72,14 @@ def two_stains() -> list[LayerData]:
         ),
         (labels, {"name": "bright field nuclei", "visible": False, **settings}, "labels"),
     ]
+
+
+def remounting(shape: Shape) -> Array:
+    """From the second image of `two_stains` to the first. One piece has slipped."""
+    distance = np.hypot(*(np.indices(shape) - np.reshape([165, 95], (2, 1, 1))))
+    slip = np.reshape([9, 9], (2, 1, 1)) * np.exp(-((distance / 28) ** 4))
+    rigid = _turn(shape, np.radians(50)) + np.reshape([6, -8], (2, 1, 1))
+    return _bend(shape, 5, np.random.default_rng(5)) + rigid + slip
 
 
 def drifting_series(seed: int = 6) -> list[LayerData]:
