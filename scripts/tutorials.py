@@ -24,6 +24,16 @@ def on_disk(stage, layers, path):
     return path
 
 
+def run_batch(stage, images):
+    batch = stage.open_panel("Batch")
+    with contextlib.chdir(images.parent):
+        batch.form.inputs.box.value = images.name
+        stage.click(batch.start)
+        while batch.busy:
+            stage.wait()
+    print(batch.message.text())
+
+
 def count(stage, folder):
     viewer = stage.viewer
     viewer.open(on_disk(stage, stained_stack(), folder / "stack.ome.tif"), plugin=PLUGIN)
@@ -81,13 +91,7 @@ def bacteria(stage, folder):
     stage.wait()
     yield "measure"
 
-    batch = stage.open_panel("Batch")
-    with contextlib.chdir(folder):
-        batch.form.inputs.box.value = plate.name
-        stage.click(batch.start)
-        while batch.busy:
-            stage.wait()
-    print(batch.message.text())
+    run_batch(stage, plate)
     yield "plate"
 
 
@@ -107,13 +111,7 @@ def steady(stage, folder):
     print(stage.run(denoise))
     yield "denoise"
 
-    batch = stage.open_panel("Batch")
-    with contextlib.chdir(folder):
-        batch.form.inputs.box.value = films.name
-        stage.click(batch.start)
-        while batch.busy:
-            stage.wait()
-    print(batch.message.text())
+    run_batch(stage, films)
     yield "batch"
 
 
