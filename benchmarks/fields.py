@@ -24,7 +24,7 @@ def compare(shape, rng):
     coarse = rng.uniform(-4, 4, (len(shape), *(n // 32 + 1 for n in shape))).astype(np.float32)
     field = np.stack([ndimage.zoom(c, np.divide(shape, c.shape), order=1) for c in coarse])
     positions = np.indices(shape, np.float32) + field
-    ours = seconds(lambda: fields.warp(image, field))
+    ours = seconds(lambda: fields.warp(image, field, interpolation="linear"))
     peer = seconds(lambda: ndimage.map_coordinates(image, positions, order=1, mode="nearest"))
     print(f"warp   {shape}: {1000 * ours:.0f} ms, {ours / peer:.2f} of SciPy's time")
 

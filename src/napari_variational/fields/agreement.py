@@ -32,7 +32,7 @@ _WINDOWS, _REACHES = {1: 2.0, 2: 1.0, 3: 0.6}, {1: 1.0, 2: 1.0, 3: 0.7}
 
 @dataclass(frozen=True)
 class Constants:
-    """Fitted to drawn cases (benchmarks/constants.py). Lengths are in pixels of a level."""
+    """Scored on drawn cases (benchmarks/constants.py). Lengths are in pixels of a level."""
 
     blur: float = 0.9  # before the gradient is taken
     window: float = 7.0  # the standard deviation of the Gaussian window, in 2D

@@ -72,7 +72,7 @@ def _split(text: str, separator: str) -> Table:
                 continue
             if rows or (_count_numbers(cells) >= max(2, filled / 2) and cells[0][:1] != "#"):
                 rows.append((reader.line_num, cells))
-            elif filled > 1:
+            elif filled > 1 and not _columns(titles, _SIDES[0]):  # a row of units may follow
                 titles = cells
     except csv.Error:
         return Table([], [])
