@@ -12,6 +12,7 @@ from dataclasses import asdict, replace
 from importlib import import_module
 
 import drawn_cases
+import misalignment
 import numpy as np
 import register_cases
 
@@ -26,6 +27,7 @@ METHODS = {
     "camera": "motion.camera",
     "patches": "motion.registration.patches",
     "flow": "motion.flow.structure",
+    "misalignment": "fields.agreement",
 }
 
 
@@ -45,7 +47,9 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     module = import_module(f"napari_variational.{METHODS[options.method]}")
-    groups = (vars(register_cases) | vars(drawn_cases))[options.method](options.seed)
+    groups = (vars(misalignment) | vars(register_cases) | vars(drawn_cases))[options.method](
+        options.seed
+    )
 
     def losses(constants):
         module.CONSTANTS = constants

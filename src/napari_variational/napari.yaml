@@ -174,7 +174,7 @@ contributions:
          "*.tf2", "*.tf8", "*.lsm", "*.stk", "*.svs", "*.ndpi", "*.qptiff", "*.scn", "*.bif",
          "*.dv", "*.r3d", "*.h5", "*.hdf5", "*.ims", "*.mha", "*.mhd", "*.nrrd", "*.nhdr"]
     - command: napari-variational.read_field
-      filename_patterns: ["*.nvfield", "*.flo"]
+      filename_patterns: ["*.nvfield", "*.flo", "*.mha", "*.mhd", "*.field.tif"]
   writers:
     - command: napari-variational.write_layers
       display_name: Calibrated image
@@ -183,7 +183,7 @@ contributions:
     - command: napari-variational.write_field
       display_name: Displacement field
       layer_types: [vectors]
-      filename_extensions: [.nvfield, .flo, .mha]
+      filename_extensions: [.nvfield, .flo, .mha, .tif]
   sample_data:
     - command: napari-variational.dim_nuclei
       key: dim_nuclei
