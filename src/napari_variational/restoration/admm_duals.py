@@ -197,8 +197,7 @@ def fastest_dual(
         return _FusedGradient(function, y, step, operator)
     if isinstance(function, GroupNorm) and isinstance(operator, Hessian):
         return _FusedHessian(function, y, step, operator)
-    if operator is None and isinstance(
-        function, SquaredDistance | AbsoluteDistance | KullbackLeibler | Box
-    ):
+    is_plain = type(function) in (SquaredDistance, AbsoluteDistance, KullbackLeibler, Box)
+    if operator is None and is_plain:
         return _FusedData(function, y, step)
     return Dual(function, y, step, operator)

@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import methodcaller
 from typing import Any
 
@@ -52,6 +53,8 @@ _PLACES = 5  # along each axis
 _ITEMS = 8
 DEFAULT_TOL = 3e-3
 
+Risk = Callable[[Model], float]
+
 
 @dataclass(frozen=True)
 class Constants:
@@ -63,6 +66,9 @@ class Constants:
     indifference: float = 0.0015  # of the risk; the largest weight within it is taken
     caution: float = 4.0  # the multiple of the guess that is used under too wide a PSF
     bright: float = 20.0  # a variance above this multiple of the median is glare
+    tempered: float = (
+        8.0  # the glare's greatest noise, over the first level at which it counts less
+    )
 
 
 CONSTANTS = Constants()
@@ -88,49 +94,94 @@ def weighted_model(
         return replace(model, weight=1.0)  # every weight gives the same result
     if not noise.has_risk:
         return replace(model, weight=noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6)
-    windows, optics = sample_windows(image, layout, optics)
-    least = max(_LEAST_NOISE * (high - low), rounding_noise(crops))
-    level = max(model.noise_level or 0.0, least)
-    if level == least:
-        found = Noise.even(least, crops)
-    scale = noise.weight_scale(level, crops.values, least) * noise_width(found.correlation) ** 2
-    guess = (
-        CONSTANTS.guess
-        * scale
-        * optics.noise_gain
-        * math.sqrt(layout.item_shape[0])
-        / prior.perimeter(crops)
+    windows, inner = sample_windows(image, layout, optics)
+    least = max(
+        _LEAST_NOISE * (float(np.ptp(value_range(crops.values))) or high - low),
+        rounding_noise(crops),
     )
+    level, glare = max(model.noise_level or 0.0, least), math.inf
+    if level == least and not found.variances[0].gain:
+        found = Noise.even(least, crops)
+    if found.variances[0].gain:
+        variances = _local_variance(noise.deviations(crops.values, found), _AROUND)
+        glare = _glare(variances)
+        if noise.is_quadratic and variances.max() > glare:
+            least = rounding_noise(crops)
+            level = math.sqrt(variances[variances <= glare].mean())
+    scale = noise.weight_scale(level, crops.values, least) * noise_width(found.correlation) ** 2
+    guess = CONSTANTS.guess * scale * optics.noise_gain / prior.perimeter(crops)
+    model = replace(model, weight=guess * math.sqrt(layout.item_shape[0]) * (multiple or 1))
     if multiple or not windows:
-        return replace(model, weight=guess * (multiple or 1))
-    signs = coloured(_signs(windows[0].shape), found.correlation)
-    deviations = noise.deviations(np.array(windows), found)
-    probes = deviations * signs
-    # Errors count in the units of the data term: for Poisson's, relative to the noise there.
-    variances = np.maximum(_local_variance(deviations, _NEAR), level**2 / CONSTANTS.bright)
-    counts = np.ones_like(variances) if noise.is_quadratic else level / np.sqrt(variances)
-    glare = _local_variance(deviations, _AROUND) > _glare(noise.deviations(crops.values, found))
-    if not glare.all(axis=tuple(range(1, glare.ndim))).any():
-        windows = list(np.where(glare, np.nan, windows))
+        return model
+    trials = partial(_trials, noise=found, level=level, spacing=layout.spacing, optics=inner)
+    bright = None
+    if is_open and noise.is_quadratic and model.offset is not None and glare < math.inf:
+        bright = brightest_window(image, layout, windows[0].shape[1:])
+        if not _local_variance(found.deviations(bright[None]), _AROUND).max() > glare:
+            bright = None
+    # Total variation would turn a bright object's slopes into steps.
+    model = _least_risky(
+        model, partial(trials, windows, glare=glare), optics, is_open and bright is None
+    )
+    return (
+        model if bright is None else _tempered(model, trials([bright], model=model), bright, found)
+    )
 
-    def trials_of(model: Model) -> list[_Trial]:
-        parts = zip(windows, probes, counts, strict=True)
-        return [_Trial(*each, model, layout.spacing, optics) for each in parts]
 
-    def risk_of(trials: list[_Trial]) -> Callable[[float], float]:
-        return lambda weight: sum(trial.risk(weight) for trial in trials)
+def _tempered(model: Model, risk: Risk, bright: Array, noise: Noise) -> Model:
+    """With less weight for the noisy pixels of a very bright object: as much as suits it."""
+    gain = float(np.mean([variance.gain for variance in noise.variances]))
+    model = model.changed(noise="weighted", gain=gain)
+    guess = float(noise.deviations(bright[None]).max()) / CONSTANTS.tempered
+    least = least_risk(
+        lambda level: risk(replace(model, noise_level=level)), guess, Ladder(2.0, 2, 2)
+    )
+    return replace(model, noise_level=least.weight)
 
-    ladder = Ladder(2.0, CONSTANTS.steps_down, 5)
-    weight, risk, bend = least_risk(risk_of(trials_of(model)), guess, ladder)
+
+def _least_risky(model: Model, trials: Callable[..., Risk], optics: Optics, is_open: bool) -> Model:
+    """From the weight that the model has."""
+    assert model.weight is not None
+    ladder, is_quadratic = Ladder(2.0, CONSTANTS.steps_down, 5), model.noise_model.is_quadratic
+    risk_of = trials(model=model)
+    weight, risk, bend = least_risk(
+        lambda w: risk_of(replace(model, weight=w)), model.weight, ladder
+    )
+    model = replace(model, weight=weight)
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
-        rival = replace(model, regularizer=name)
-        margin = CONSTANTS.margin * abs(risk) * (prior.order == 2 and noise.is_quadratic)
-        if risk_of(trials_of(rival))(weight * ratio) < risk - margin:
-            model, weight = rival, weight * ratio
-    if bend > 0 and max(optics.factors) == 1 and noise.is_quadratic:
-        weight *= ladder.ratio ** min(math.sqrt(2 * CONSTANTS.indifference * abs(risk) / bend), 2)
-    return replace(model, weight=weight)
+        rival = replace(model, regularizer=name, weight=weight * ratio)
+        margin = CONSTANTS.margin * abs(risk) * (model.prior.order == 2 and is_quadratic)
+        if trials(model=rival)(rival) < risk - margin:
+            model = rival
+    if bend > 0 and max(optics.factors) == 1 and is_quadratic:
+        steps = min(math.sqrt(2 * CONSTANTS.indifference * abs(risk) / bend), 2)
+        model = model.scaled(ladder.ratio**steps)
+    return model
+
+
+def _trials(
+    windows: list[Array],
+    model: Model,
+    noise: Noise,
+    level: float,
+    spacing: tuple[float, ...],
+    optics: Optics,
+    glare: float = math.inf,
+) -> Risk:
+    """The risk on these windows, of models with this one's prior. It leaves out the ``glare``."""
+    deviations = model.noise_model.deviations(np.array(windows), noise)
+    probes = deviations * coloured(_signs(windows[0].shape), noise.correlation)
+    # Errors count in the units of the data term: for Poisson's, relative to the noise there.
+    counts = np.ones_like(deviations)
+    if not model.noise_model.is_quadratic:
+        variances = _local_variance(deviations, _NEAR)
+        counts = level / np.sqrt(np.maximum(variances, level**2 / CONSTANTS.bright))
+    is_glare = _local_variance(deviations, _AROUND) > glare
+    if not is_glare.all(axis=tuple(range(1, is_glare.ndim))).any():
+        windows = list(np.where(is_glare, np.nan, windows))
+    trials = [_Trial(*each, spacing, optics) for each in zip(windows, probes, counts, strict=True)]
+    return lambda model: sum(trial.risk(model) for trial in trials)
 
 
 def _local_variance(deviations: Array, side: int) -> Array:
@@ -138,9 +189,9 @@ def _local_variance(deviations: Array, side: int) -> Array:
     return ndimage.uniform_filter(variances, side, axes=range(2, variances.ndim))
 
 
-def _glare(deviations: Array) -> float:
+def _glare(variances: Array) -> float:
     """The variance above which an object is left out, as it would choose the weight for all."""
-    median, upper = np.quantile(_local_variance(deviations, _AROUND), (0.5, 0.9))
+    median, upper = np.quantile(variances, (0.5, 0.9))
     return max(CONSTANTS.bright * median, CONSTANTS.bright / 4 * upper) or math.inf
 
 
@@ -152,18 +203,17 @@ class _Trial:
         window: Array,
         probe: Array,
         counts: Array,
-        model: Model,
         spacing: tuple[float, ...],
         optics: Optics,
     ) -> None:
-        self.window, self.model, self.spacing, self.optics = window, model, spacing, optics
+        self.window, self.spacing, self.optics = window, spacing, optics
         self.known = ~np.isnan(window)
         self.probe, self.counts = probe * self.known, counts  # how much each pixel's error counts
         self.kept: list[Kept] = []
 
-    def risk(self, weight: float) -> float:
+    def risk(self, model: Model) -> float:
         """The squared error after the damped inverse, up to a constant (Ramani et al., 2008)."""
-        model, single = replace(self.model, weight=weight), np.dtype(np.float32)
+        single = np.dtype(np.float32)
         sides = (self.window + shift * self.probe for shift in (PROBE, -PROBE))
         energies = [
             BlurredEnergy(model, noisy, self.spacing, single, self.optics) for noisy in sides
@@ -277,6 +327,21 @@ def _by_contrast(image: Array, layout: Layout, shape: Shape) -> list[Array]:
             if present.size and present.min() < present.max():
                 found.append((float(np.std(present, dtype=np.float64)), window))
     return [window for _, window in sorted(found, key=lambda pair: pair[0])]
+
+
+def brightest_window(image: Array, layout: Layout, shape: Shape) -> Array:
+    """That of this shape about the brightest block of any item."""
+    indices, items, places = list(layout.indices()), layout.items(image), []
+    for index in indices[:: math.ceil(len(indices) / _ITEMS)]:
+        blocks = np.nan_to_num(items[index]).sum(axis=0, dtype=np.float32)
+        for axis, n in enumerate(layout.space):
+            blocks = np.add.reduceat(blocks, np.arange(0, n, _NEAR), axis)
+        places.append((blocks.max(), index, np.unravel_index(blocks.argmax(), blocks.shape)))
+    _, index, block = max(places)
+    middle = (np.array(block) + 0.5) * _NEAR
+    corner = np.clip(middle - np.divide(shape, 2), 0, np.subtract(layout.space, shape)).astype(int)
+    part = (slice(start, start + side) for start, side in zip(corner, shape, strict=True))
+    return items[index][(slice(None), *part)].astype(np.float64)
 
 
 class Blur(Forward):

@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import ndimage
 
 from napari_variational._types import Array
 from napari_variational.arrays.checks import value_range
@@ -229,3 +230,71 @@ class Shot(Poisson):
 
     def weight_scale(self, level: float, values: Array, least: float = 0.0) -> float:
         return super().weight_scale(level, values, least) * self.factor
+
+
+class WeightedDistance(SquaredDistance):
+    """``sum(weights * (x - target)**2) / 2``, for positive weights of at most one."""
+
+    def __init__(self, target: Array, weights: Array, **options: Any) -> None:
+        super().__init__(target, **options)
+        self.weights = weights
+
+    @property
+    def strong_convexity(self) -> float:
+        return super().strong_convexity * float(self.weights.min())
+
+    @property
+    def hessian(self) -> Array | None:
+        return None if (plain := super().hessian) is None else plain * self.weights
+
+    def gradient(self, x: Array) -> Array:
+        return self.weights * super().gradient(x)
+
+    def _loss(self, x: Array) -> Array:
+        return self.weights * super()._loss(x)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self.target + (x - self.target) / (1 + step * self.weights)
+
+    def _maximiser(self, y: Array) -> Array:
+        return self.target + y / self.weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weighted(Poisson):
+    """The Gaussian term, in which a pixel counts less where its shot noise exceeds ``noise_level``.
+
+    Its weight there is ``noise_level**2`` over its variance, which the light around it gives.
+    """
+
+    noise_level: float | None
+
+    label = ""
+    description = "a quadratic data term, weighted by the inverse variance in bright places"
+    degree = 2
+    trial_iterations = NoiseModel.trial_iterations
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False  # so neither a bound on the noise nor an FFT can stand for it
+
+    def term(self, target: Array, known: Array | None, bounds: tuple[float, float]) -> Function:
+        light = ndimage.uniform_filter(target, 3, axes=range(1, target.ndim))
+        even = (self.noise_level or 1.0) ** 2 / (self.gain or 1.0)
+        return WeightedDistance(target, even / np.maximum(light, even), known=known, bounds=bounds)
+
+    def units(self, centred: Units, high: float) -> Units:
+        return Units(self.floor, centred.scale)
+
+    def in_units(self, scale: float) -> Self:
+        level, gain = (self.noise_level or 1.0) / scale, (self.gain or 1.0) / scale
+        return replace(self, noise_level=level, gain=gain)
+
+    def own_step_hints(self, weight: float, is_trial: bool) -> StepHints:
+        return NoiseModel.own_step_hints(self, weight, is_trial)
+
+    def relative_weight(self, weight: float, sample: Array) -> float:
+        return NoiseModel.relative_weight(self, weight, sample)
+
+    def weight_scale(self, level: float, values: Array, least: float = 0.0) -> float:
+        return max(level, least)

@@ -12,7 +12,13 @@ NOISE_MODELS: Registry[Any] = Registry(
     "napari_variational.noise_models",
     "napari_variational.plugins:NoiseModel",
     "napari_variational.restoration.noise_models",
-    {"gaussian": "Gaussian", "poisson": "Poisson", "impulse": "Impulse", "shot": "Shot"},
+    {
+        "gaussian": "Gaussian",
+        "poisson": "Poisson",
+        "impulse": "Impulse",
+        "shot": "Shot",
+        "weighted": "Weighted",
+    },
 )
 PRIORS: Registry[Any] = Registry(
     "napari_variational.priors",
