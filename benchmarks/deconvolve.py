@@ -5,10 +5,11 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import drawn_blurs
 import numpy as np
 import tifffile
 from scipy import fft
-from skimage import data, io, transform
+from skimage import data, io, restoration, transform
 
 import napari_variational as nv
 from napari_variational.arrays.layout import read_layout
@@ -78,6 +79,34 @@ def bars(folder):
         )
 
 
+def blind(_):
+    """The gain over the input with no PSF and with the true one, on drawn scenes."""
+    for name, cases in drawn_blurs.blurred(0).items():
+        gains = [
+            [drawn_blurs.gain(nv.deconvolve(image, p).image, image, truth) for p in (None, psf)]
+            for image, psf, truth in cases
+        ]
+        ours, told = np.transpose(gains)
+        print(
+            f"{name}: {ours.mean():.2f} dB, {ours.sum() / told.sum():.0%} of the true PSF's; "
+            f"at worst {ours.min():+.2f} dB"
+        )
+
+
+def glare(_):
+    """The error on an object that is 30 to 1000 times as bright as the rest."""
+    leads = []
+    for image, psf, truth, where in drawn_blurs.glaring(0):
+        light = np.pad(image - 100, 16, "reflect").clip(1e-3)
+        peer = 100 + restoration.richardson_lucy(light, psf, 10, clip=False)[16:-16, 16:-16]
+        ours = nv.deconvolve(image, psf).image
+        leads.append(drawn_blurs.gain(ours[where], peer[where], truth[where]))
+    print(
+        f"bright object: {np.mean(leads):+.1f} dB over 10 Richardson-Lucy iterations, "
+        f"at worst {min(leads):+.1f} dB"
+    )
+
+
 def zoom(folder):
     for name, picture in pictures(folder).items():
         coarse = transform.downscale_local_mean(picture, 4)
@@ -124,7 +153,7 @@ def memory(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (bars, zoom, reconstruct, memory)}
+    parts = {part.__name__: part for part in (bars, blind, glare, zoom, reconstruct, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with classic/ and microscopy/")
     parser.add_argument("--only", choices=list(parts))

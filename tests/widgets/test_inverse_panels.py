@@ -36,6 +36,21 @@ def test_a_layer_called_psf_is_used_at_the_first_click(screen):
         screen.check_fit_and_tooltips(panel)
 
 
+def test_the_blur_is_estimated_shown_and_can_be_corrected(screen, rng):
+    image = rng.normal(ndimage.gaussian_filter(data.camera()[40:328:3, 100:388:3] / 1, (2, 1)), 1)
+    screen.viewer.add_image(image, scale=(0.1, 0.1), units=("um", "um"))
+    panel = screen.open(DeconvolvePanel)
+    result = screen.run(panel)
+    np.testing.assert_array_equal(result.image, nv.deconvolve(image, nonnegative=True).image)
+    down, across = result.parameters["psf_width"]
+    assert f"{down:.2g} x {across:.2g} pixels" in panel.status.text
+    assert f"FWHM {0.2355 * down:.2g} x" in panel.status.text
+    assert panel.preview.picture.max() == 255
+    screen.check_fit_and_tooltips(panel)
+    panel.status.live.value, panel.blur.kind.value = False, "gaussian"
+    assert panel.blur.width.number == pytest.approx((down + across) / 2, abs=0.01)
+
+
 def test_a_drawn_line_gives_the_motion_in_the_images_own_pixels(screen):
     image = ndimage.convolve(PHOTO, nv.psf.motion(10, 36.9))
     screen.viewer.add_image(image, scale=(2, 1), translate=(5, 7))

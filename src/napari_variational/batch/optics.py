@@ -35,9 +35,7 @@ def recorded_psf(
     if optics.get("microscope") != "widefield":
         psf = Generated("confocal", lens | {"pinhole": optics.get("pinhole", 1.0)})
     try:
-        Generated(
-            psf.function, {**psf.arguments, "shape": 1, "wavelength": max(lengths or [_GREEN])}
-        )()
+        Generated(psf.function, {**psf.arguments, "shape": [1] * len(nanometres)})()
     except BAD_INPUT:
         return None
     return psf
@@ -50,7 +48,7 @@ def starting_options(
     is_described = options.get("psf_shape", "auto") != "auto" or any(
         options.get(name) is not None for name in ("psf", "psf_width")
     )
-    factors = [conversion(picture.units[axis], "nm") or 0.0 for axis in space]
+    factors = [conversion(picture.units[axis], "nanometer") or 0.0 for axis in space]
     if is_described or not all(factors):
         return {}
     steps = [picture.scale[axis] * factor for axis, factor in zip(space, factors, strict=True)]

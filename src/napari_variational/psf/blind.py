@@ -48,10 +48,9 @@ _OTHER_SHAPE = Caution(
 class Constants:
     """Fitted to drawn cases (benchmarks/constants.py)."""
 
-    caution: float = 0.3  # standard errors that are taken off, as too wide a PSF does more harm
-    kept: float = 0.3  # pixels; so much blur is left, as any sampled scene has it
+    kept: float = 0.35  # pixels; so much blur is left, as any sampled scene has it
     wider: float = 0.15  # the spread of the log width above a start's; a soft specimen looks so too
-    evidence: float = 2.5  # the log odds by which another shape must beat the first
+    evidence: float = 3.0  # the log odds by which another shape must beat the first
     overruling: float = 10.0  # those by which the image overrules a PSF that is given
     unknown: float = 0.4  # a log width with a larger standard error is no estimate
     widest: float = 4.5  # pixels; an image with nothing finer shows its specimen's smoothness
@@ -226,16 +225,14 @@ class _Channel:
 
 
 def _narrowed(fit: Fit) -> Array:
-    """Widths that the blur is unlikely to be below."""
-    least = fit.scales * np.exp(-CONSTANTS.caution * fit.errors)
-    return np.sqrt(np.maximum(least**2 - CONSTANTS.kept**2, _POINT**2))
+    """The widths, less the blur that is left in the result. Too wide a PSF does more harm."""
+    return np.sqrt(np.maximum(fit.scales**2 - CONSTANTS.kept**2, _POINT**2))
 
 
 def _nearer(fit: Fit, start: Array) -> Array:
-    """The widths, moved towards those of the start by their standard errors."""
+    """The widths; or those of the start, as far as they differ by no more than their errors."""
     logs = np.log(fit.scales / np.maximum(start, 0.01))
-    moved = np.maximum(np.abs(logs) - fit.errors, 0)
-    return start * np.exp(np.sign(logs) * moved)
+    return start * np.exp(logs * np.maximum(1 - fit.errors**2 / (logs**2 + 1e-12), 0))
 
 
 def excess_width(spectrum: Spectrum | None, psf: Array, layout: Layout) -> Caution | None:

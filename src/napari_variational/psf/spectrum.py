@@ -42,10 +42,11 @@ class Constants:
     """What is expected of a scene. Fitted to drawn cases (benchmarks/constants.py)."""
 
     misfit: float = 0.25  # of the log power in a band, however many frequencies it has
-    exponent: float = 2.7  # of the power law
-    exponent_spread: float = 0.45
+    exponent: float = 2.55  # of the power law in a plane
+    per_axis: float = 0.5  # what a further axis adds to it
+    exponent_spread: float = 0.3
     knee: float = 0.02  # cycles per pixel, below which the spectrum levels off
-    knee_spread: float = 0.7  # of its logarithm
+    knee_spread: float = 0.35  # of its logarithm
     anisotropy: float = 0.3  # the spread of the logarithm of an axis's scale
     depth: float = 0.7  # the same along the first axis of a volume
     louder: float = 0.1  # that of the noise's log power above the measured one
@@ -117,7 +118,7 @@ def measure_spectrum(image: Array, layout: Layout, noise: Noise) -> Spectrum | N
     if not counts.any():
         return None
     frequencies, mixing = [a.frequencies for a in axes], [a.mixing for a in axes]
-    colour = _mixed(mixing, _outer(map(_noise_power, frequencies, noise.correlation)))
+    colour = _mixed(mixing, _outer(map(noise_power, frequencies, noise.correlation)))
     # A pattern that is fixed along an axis, as the camera's is along z, adds to its lowest bands.
     tints = [
         *np.meshgrid(*(a.wave for a in axes), indexing="ij"),
@@ -151,7 +152,7 @@ class _Bands(NamedTuple):
         members = np.searchsorted(edges, index, "right") - 1 == np.arange(len(edges))[:, None]
         means = members / members.sum(axis=1, keepdims=True)
         bands = members, edges >= _LOBE, means @ np.cos(2 * np.pi * index / length)
-        if length > _SHORT:
+        if not 1 < length <= _SHORT:
             return cls(*bands, means @ index / length, None)
         fine = (np.arange(max(length, 4)) + 0.5) / (2 * max(length, 4))
         waves = np.subtract.outer(places / length, fine)[..., None] * places
@@ -280,7 +281,11 @@ class _Posterior:
         self.seen = np.log(spectrum.power[used])
         self.trust = 1 / np.sqrt(c.misfit**2 + 1 / spectrum.counts[used])
         self.blur = slice(_BLUR, _BLUR + axes)
-        exponent = (0, 1e-3) if expected.is_white else (c.exponent, c.exponent_spread)
+        exponent = (
+            c.exponent + c.per_axis * (sum(f.size > 1 for f in spectrum.frequencies) - 2),
+            c.exponent_spread,
+        )
+        exponent = (0.0, 1e-3) if expected.is_white else exponent
         priors = [
             *[(0, 2.0), (0, 1e2), (math.log(c.knee), c.knee_spread), exponent],
             *((math.log(scale), expected.below) for scale in expected.scales),
@@ -347,7 +352,7 @@ class _Posterior:
         return np.vstack([np.exp(level + tints @ self.tints) * self.noise, bands])
 
 
-def _noise_power(frequencies: Array, lags: Array) -> Array:
+def noise_power(frequencies: Array, lags: Array) -> Array:
     """The spectrum of noise with this correlation. Offsets of whole lines are left out."""
     falling = lags[1:] - lags[-1]
     waves = np.cos(2 * np.pi * np.outer(frequencies, np.arange(1, len(lags))))

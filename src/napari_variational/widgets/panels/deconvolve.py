@@ -95,7 +95,7 @@ class DeconvolvePanel(RestorationPanel):
         words = f"Blur ({axes}): {'; '.join(each)} pixels"
         if has_length_unit(source) and not any(lacks_step(source, a) for a in region.spatial_axes):
             sizes = _FWHM * rows * region.axis_options["spacing"]
-            each = [" x ".join(f"{size:.3g}" for size in row) for row in sizes]
+            each = [" x ".join(f"{float(f'{size:.2g}'):g}" for size in row) for row in sizes]
             words += f", FWHM {'; '.join(each)} {source.units[-1]:~P}"
         return f"{words}."
 
