@@ -24,7 +24,7 @@ from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.deconvolution import DeconvolveArguments
 from napari_variational.psf.blind import BlurEstimate, estimate_blur
 from napari_variational.restoration.deblurring import Optics
-from napari_variational.restoration.deblurring_weight import DEFAULT_TOL, Blur
+from napari_variational.restoration.deblurring_weight import DEFAULT_TOL, Blur, is_volume
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.plan import (
     CHANNEL_KEYS,
@@ -38,6 +38,8 @@ from napari_variational.restoration.run import Restoration, resolve_together
 
 # The colours of a photo share their edges and their noise level, and gain from one prior.
 _LEAST_CORRELATION, _MOST_NOISE_RATIO = 0.7, 1.5
+# If nothing states the energy. The solve's error is then about a tenth of that which noise leaves.
+_VOLUME_TOL = 1e-2
 _PSF_SHARE = 0.99  # of a PSF's light lies within its reach
 _SHAPES = {
     "auto": "the given one, stretched to a core",
@@ -116,6 +118,8 @@ def draft(arguments: DeconvolveArguments) -> DeconvolutionPlan:
     a, image = arguments, np.asarray(arguments.image)
     plan = DeconvolutionPlan(**vars(draft_restoration(a, DEFAULT_TOL, takes_bound=True)))
     layout, model, spacing = plan.layout, plan.model, None
+    if plan.is_open and a.form == "auto" and a.tol is None and is_volume(layout):
+        plan = replace(plan, solver=replace(plan.solver, tol=_VOLUME_TOL))
     if a.psf_spacing is not None:
         spacing = _checked_psf_spacing(a.psf_spacing, a.spacing, len(layout.space))
     kernel = Kernel(np.ones((1,) * len(layout.item_shape)), ())

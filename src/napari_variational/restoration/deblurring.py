@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import value_range
-from napari_variational.convex import Box, Gradient, Identity, Operator, Problem, State
+from napari_variational.convex import Box, Gradient, GroupNorm, Identity, Operator, Problem, State
 from napari_variational.convex.functions.spectral import BlurredDistance
 from napari_variational.convex.operators.convolution import BlockMean, FftBlur, enlarge
 from napari_variational.convex.sums import length, total
@@ -22,10 +22,12 @@ from napari_variational.restoration.admm import (
     Preconditioned,
     reflected_power,
 )
+from napari_variational.restoration.admm_duals import fastest_dual
 from napari_variational.restoration.energy import ClosedForm, Energy, Kept
 from napari_variational.restoration.model import Model
-from napari_variational.restoration.priors import StepHints
+from napari_variational.restoration.priors import HessianSchatten, StepHints
 
+_STIFFNESS = 300  # of the quadratic prior that stands in for the Hessian's norm, over its weight
 _LEAST_WEIGHT = 1e-15  # in working units; less changes nothing, and would underflow
 
 
@@ -153,12 +155,37 @@ class BlurredEnergy(Energy):
         return asked if self.optics.resolvent else asked.tuned(self.method)
 
     def method(self, problem: Problem, start: State) -> Preconditioned:
-        scales = Gradient(self.target.shape, self.spacing).scales
-        metric = self.camera.metric(scales, self.target.dtype)
-        return Preconditioned(problem, start, metric, self._dual_steps())
+        return Preconditioned(problem, start, self._metric(), self._dual_steps())
 
     def start(self, problem: Problem) -> State:
-        return problem.start(self.prior.variable(self.camera.first_guess(self.target)))
+        guess = self.camera.first_guess(self.target)
+        if self._is_smooth:
+            guess = self._smoothed(np.ascontiguousarray(guess), problem.terms[0].operator)
+        return problem.start(self.prior.variable(guess))
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the problem is near a quadratic one, whose solution one step nearly reaches."""
+        is_hessian = isinstance(self.prior, HessianSchatten) and max(self.optics.factors) == 1
+        return is_hessian and self.noise.degree == 2 and self.model.sigma is None
+
+    def _smoothed(self, guess: Array, hessian: Operator) -> Array:
+        """That step. Noise in the margins, which no data hold, would take long to leave."""
+        stiffness, metric = _STIFFNESS * self.weight, self._metric()
+        metric.set_steps(0.0, 1.0, 0.0, bend=stiffness)
+        misfit = self.camera.operator.apply(guess) - self.target
+        # From zero, and with no bound in reach, a dual step of s pulls with 2 s H* H u.
+        duals = np.zeros(hessian.output_shape, guess.dtype)
+        pull = fastest_dual(GroupNorm(1e30, (0, 1)), duals, stiffness / 2, hessian).pull(
+            guess, False
+        )
+        del duals
+        move, _ = metric.solve(pull, misfit)
+        return np.maximum(guess - move, self.box.low, dtype=guess.dtype)
+
+    def _metric(self) -> Metric:
+        scales = Gradient(self.target.shape, self.spacing).scales
+        return self.camera.metric(scales, self.target.dtype)
 
     def warm_start(self, problem: Problem, image: Array, kept: Kept | None) -> State:
         dtype = self.target.dtype
@@ -202,4 +229,6 @@ class BlurredEnergy(Energy):
             # Small objects on a dark background rest on the bound, and need firmer steps.
             sparsity = (high - low) / (total(self.target) / self.target.size - low)
             data *= min(max(sparsity / 2.5, 1.0), 5.0)
+        if self._is_smooth:
+            return DualSteps(1.8 * prior, 0.6 * data, 0.1 * math.sqrt(prior * data))
         return DualSteps(prior, data, 0.7 * math.sqrt(prior * data), 2 * prior)

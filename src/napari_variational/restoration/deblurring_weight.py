@@ -6,7 +6,6 @@ inverse of the blur, which counts the frequencies that survive it as the eye wou
 """
 
 import copy
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -33,11 +32,18 @@ from napari_variational.estimation.risk import PROBE, Ladder, least_risk
 from napari_variational.estimation.survey import Survey
 from napari_variational.kernels.threads import limit_threads, parallel_map
 from napari_variational.psf.blind import excess_width, spectrum_of
+from napari_variational.psf.spectrum import LEAST_LENGTH
 from napari_variational.restoration.admm import Preconditioned
 from napari_variational.restoration.deblurring import BlurredEnergy, Camera, Optics
+from napari_variational.restoration.deblurring_windows import (
+    brightest_window,
+    large_windows,
+    sample_windows,
+)
 from napari_variational.restoration.energy import Forward, Kept
 from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.priors import Prior
+from napari_variational.restoration.wiener import wiener_weight
 
 _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
 # Each prior's rival, and the ratio of their best weights.
@@ -47,10 +53,6 @@ _NEAR, _AROUND = 5, 15  # pixels
 
 _UNTOUCHED = 0.01  # of the usual weight
 _SIGNS = 65_521  # a prime
-_BUDGET = 1 << 15  # pixels of the result, in all windows together
-_MOST_WINDOWS = 4
-_PLACES = 5  # along each axis
-_ITEMS = 8
 DEFAULT_TOL = 3e-3
 
 Risk = Callable[[Model], float]
@@ -63,20 +65,25 @@ class Constants:
     guess: float = 1.7  # the weight at which the search starts, in units of the noise
     steps_down: int = 2  # halvings of it; further down the estimate rewards a PSF's error
     margin: float = 0.002  # of the risk; by so much TV must win, as the risk misses its steps
+    doubt: float = 10.0  # and by so many times that, where the risk has no minimum
     indifference: float = 0.0015  # of the risk; the largest weight within it is taken
     caution: float = 4.0  # the multiple of the guess that is used under too wide a PSF
+    lowest: float = 1.0  # multiples of the guess, between which a Wiener filter's weight is kept
+    highest: float = 10.0
     bright: float = 20.0  # a variance above this multiple of the median is glare
-    tempered: float = (
-        8.0  # the glare's greatest noise, over the first level at which it counts less
-    )
+    tempered: float = 8.0  # the glare's greatest noise, over the first noise_level to try
 
 
 CONSTANTS = Constants()
 
 
+def is_volume(layout: Layout) -> bool:
+    return len(layout.space) == 3 and min(layout.space) >= LEAST_LENGTH
+
+
 def weighted_model(
     model: Model,
-    optics: Optics,
+    blur: "Blur",
     image: Array,
     layout: Layout,
     crops: Crops,
@@ -89,42 +96,55 @@ def weighted_model(
     Where the risk would mislead, a ``multiple`` of the usual weight is taken instead.
     """
     low, high = value_range(layout.items(image))
-    noise, prior = model.noise_model, model.prior
+    noise, prior, optics = model.noise_model, model.prior, blur.optics
     if low == high or not crops.values.size:
         return replace(model, weight=1.0)  # every weight gives the same result
     if not noise.has_risk:
         return replace(model, weight=noise.weight_by_rule(prior, crops) * optics.noise_gain * 0.6)
-    windows, inner = sample_windows(image, layout, optics)
-    least = max(
-        _LEAST_NOISE * (float(np.ptp(value_range(crops.values))) or high - low),
-        rounding_noise(crops),
-    )
-    level, glare = max(model.noise_level or 0.0, least), math.inf
-    if level == least and not found.variances[0].gain:
-        found = Noise.even(least, crops)
-    if found.variances[0].gain:
-        variances = _local_variance(noise.deviations(crops.values, found), _AROUND)
-        glare = _glare(variances)
-        if noise.is_quadratic and variances.max() > glare:
-            least = rounding_noise(crops)
-            level = math.sqrt(variances[variances <= glare].mean())
+    span = float(np.ptp(value_range(crops.values))) or high - low
+    least = max(_LEAST_NOISE * span, rounding_noise(crops))
+    level = max(model.noise_level or 0.0, least)
+    variances = _local_variance(noise.deviations(crops.values, found), _AROUND)
+    glare = _glare(variances)
+    if has_glare := noise.is_quadratic and bool(variances.max() > glare):
+        least, level = rounding_noise(crops), math.sqrt(variances[variances <= glare].mean())
+    if level == least:
+        found, glare = Noise.even(least, crops), math.inf
     scale = noise.weight_scale(level, crops.values, least) * noise_width(found.correlation) ** 2
     guess = CONSTANTS.guess * scale * optics.noise_gain / prior.perimeter(crops)
-    model = replace(model, weight=guess * math.sqrt(layout.item_shape[0]) * (multiple or 1))
-    if multiple or not windows:
+    guess *= math.sqrt(layout.item_shape[0])
+    model = replace(model, weight=guess * (multiple or 1))
+    if multiple:
         return model
-    trials = partial(_trials, noise=found, level=level, spacing=layout.spacing, optics=inner)
     bright = None
     if is_open and noise.is_quadratic and model.offset is not None and glare < math.inf:
-        bright = brightest_window(image, layout, windows[0].shape[1:])
+        bright = brightest_window(image, layout, optics)
         if not _local_variance(found.deviations(bright[None]), _AROUND).max() > glare:
             bright = None
-    # Total variation would turn a bright object's slopes into steps.
-    model = _least_risky(
-        model, partial(trials, windows, glare=glare), optics, is_open and bright is None
-    )
+    if bright is None and not has_glare and _is_nearly_linear(model, optics, layout):
+        assert optics.kernel is not None
+        if windows := large_windows(image, layout):
+            weight = wiener_weight(windows, optics.kernel, found, layout.spacing)
+            model = model.scaled(min(max(weight / guess, CONSTANTS.lowest), CONSTANTS.highest))
+        return model
+    windows, inner = sample_windows(image, layout, optics)
+    if not windows:
+        return model
+    trials = partial(_trials, noise=found, level=level, spacing=layout.spacing, optics=inner)
+    # Total variation would turn a bright object's slopes into steps, so it is no rival there.
+    may_change = is_open and bright is None
+    model = _least_risky(model, partial(trials, windows, glare=glare), blur, may_change)
+    if bright is None:
+        return model
+    risk = trials([bright], model=model, optics=replace(inner, boundary="unknown"))
+    return _tempered(model, risk, bright, found)
+
+
+def _is_nearly_linear(model: Model, optics: Optics, layout: Layout) -> bool:
+    """Whether a Wiener filter can stand in for trial solves. In a plane it scores lower."""
+    is_smooth = model.noise_model.is_quadratic and model.regularizer == "hessian"
     return (
-        model if bright is None else _tempered(model, trials([bright], model=model), bright, found)
+        is_smooth and is_volume(layout) and optics.kernel is not None and max(optics.factors) == 1
     )
 
 
@@ -139,7 +159,7 @@ def _tempered(model: Model, risk: Risk, bright: Array, noise: Noise) -> Model:
     return replace(model, noise_level=least.weight)
 
 
-def _least_risky(model: Model, trials: Callable[..., Risk], optics: Optics, is_open: bool) -> Model:
+def _least_risky(model: Model, trials: Callable[..., Risk], blur: "Blur", is_open: bool) -> Model:
     """From the weight that the model has."""
     assert model.weight is not None
     ladder, is_quadratic = Ladder(2.0, CONSTANTS.steps_down, 5), model.noise_model.is_quadratic
@@ -147,14 +167,20 @@ def _least_risky(model: Model, trials: Callable[..., Risk], optics: Optics, is_o
     weight, risk, bend = least_risk(
         lambda w: risk_of(replace(model, weight=w)), model.weight, ladder
     )
+    is_blur, doubt = max(blur.factors) == 1, 1.0
+    # A risk that only falls is fitting an error of the PSF, with speckle; unless the scene has
+    # sharp edges, which do call for a low weight under a PSF that is known.
+    is_unsure = model.prior.order == 2 or not blur.is_given
+    if is_blur and is_unsure and weight < model.weight and bend <= 0:
+        weight, risk, doubt = model.weight, risk_of(model), CONSTANTS.doubt
     model = replace(model, weight=weight)
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name, weight=weight * ratio)
-        margin = CONSTANTS.margin * abs(risk) * (model.prior.order == 2 and is_quadratic)
+        margin = doubt * CONSTANTS.margin * abs(risk) * (model.prior.order == 2 and is_quadratic)
         if trials(model=rival)(rival) < risk - margin:
             model = rival
-    if bend > 0 and max(optics.factors) == 1 and is_quadratic:
+    if bend > 0 and is_blur and is_quadratic:
         steps = min(math.sqrt(2 * CONSTANTS.indifference * abs(risk) / bend), 2)
         model = model.scaled(ladder.ratio**steps)
     return model
@@ -275,75 +301,6 @@ def _signs(shape: Shape) -> Array:
     return signs[sum(places) % _SIGNS]
 
 
-def sample_windows(image: Array, layout: Layout, optics: Optics) -> tuple[list[Array], Optics]:
-    """Windows of shape ``(channels, *space)`` that vary, and the optics that apply to them."""
-    channels, *space = layout.item_shape
-    inner = replace(optics, boundary="unknown", resolvent=False)
-    shape = _window_shape(layout, optics)
-    # On a small image the trials would take several times as long as the solve.
-    most = _MOST_WINDOWS - (layout.item_count * math.prod((*space, *optics.factors)) < 4 * _BUDGET)
-    count = min(max(_BUDGET // (math.prod(shape) * math.prod(optics.factors)), 1), most)
-    budget = count * Camera(inner, (channels, *shape)).padded_size
-    whole = Camera(optics, layout.item_shape).padded_size
-    if whole <= 1.1 * budget:
-        shape, inner = tuple(space), replace(optics, resolvent=False)
-        count = min(int(1.1 * budget // whole), 2 * _MOST_WINDOWS)
-    ranked = _by_contrast(image, layout, shape)
-    count = min(count, len(ranked))
-    # Empty background says nothing about the weight, so lean towards the windows with content.
-    shares = np.sqrt((np.arange(count) + 0.6) / count)
-    picks = sorted(set((shares * len(ranked)).astype(int)))
-    return [ranked[pick].astype(np.float64) for pick in picks], inner
-
-
-def _window_shape(layout: Layout, optics: Optics) -> Shape:
-    """Nearly a cube of the result, cut to the image, and no shorter than the PSF."""
-    space, factors = layout.space, optics.factors
-    reach = (1,) * len(space) if optics.kernel is None else optics.kernel.shape[1:]
-
-    def shape(side: int) -> Shape:
-        sides = zip(space, reach, factors, strict=True)
-        return tuple(min(n, max(max(side, k) // f, 8)) for n, k, f in sides)
-
-    side, wanted = 8, _BUDGET / _MOST_WINDOWS / math.prod(factors)
-    while shape(side) != space and math.prod(shape(side + 4)) <= wanted:
-        side += 4
-    return shape(side)
-
-
-def _by_contrast(image: Array, layout: Layout, shape: Shape) -> list[Array]:
-    """Evenly spread windows that are not constant, from the flattest to the busiest."""
-    indices = list(layout.indices())
-    starts = [
-        np.linspace(0, n - side, min(math.ceil(n / side), _PLACES)).astype(int)
-        for n, side in zip(layout.space, shape, strict=True)
-    ]
-    found = []
-    for index in indices[:: math.ceil(len(indices) / _ITEMS)]:
-        for corner in itertools.product(*starts):
-            part = (slice(start, start + side) for start, side in zip(corner, shape, strict=True))
-            window = layout.items(image)[index][(slice(None), *part)]
-            present = window[~np.isnan(window)]
-            if present.size and present.min() < present.max():
-                found.append((float(np.std(present, dtype=np.float64)), window))
-    return [window for _, window in sorted(found, key=lambda pair: pair[0])]
-
-
-def brightest_window(image: Array, layout: Layout, shape: Shape) -> Array:
-    """That of this shape about the brightest block of any item."""
-    indices, items, places = list(layout.indices()), layout.items(image), []
-    for index in indices[:: math.ceil(len(indices) / _ITEMS)]:
-        blocks = np.nan_to_num(items[index]).sum(axis=0, dtype=np.float32)
-        for axis, n in enumerate(layout.space):
-            blocks = np.add.reduceat(blocks, np.arange(0, n, _NEAR), axis)
-        places.append((blocks.max(), index, np.unravel_index(blocks.argmax(), blocks.shape)))
-    _, index, block = max(places)
-    middle = (np.array(block) + 0.5) * _NEAR
-    corner = np.clip(middle - np.divide(shape, 2), 0, np.subtract(layout.space, shape)).astype(int)
-    part = (slice(start, start + side) for start, side in zip(corner, shape, strict=True))
-    return items[index][(slice(None), *part)].astype(np.float64)
-
-
 class Blur(Forward):
     """The forward operator of deconvolution, in which saturated pixels are missing, or of zoom.
 
@@ -394,7 +351,7 @@ class Blur(Forward):
         notes = self._check(survey, found) if self.is_given and model.noise_model.has_risk else ()
         # Under too wide a PSF the risk rewards low weights, which fit its error with speckle.
         multiple = CONSTANTS.caution if notes else _UNTOUCHED if all(self.unknown) else None
-        arguments = self.optics, image, survey.layout, crops, found, is_open, multiple
+        arguments = self, image, survey.layout, crops, found, is_open, multiple
         return Choice(weighted_model(model, *arguments), notes)
 
     def _check(self, survey: Survey, found: Noise) -> tuple[str, ...]:

@@ -88,10 +88,16 @@ class FftBlur(Operator):
 
     def adjoint_spectrum(self, y: Array) -> Array:
         """The spectrum of the image ``y``, spread back over the grid."""
-        spread = np.zeros((*y.shape[: -len(self.axes)], *self.grid), y.dtype)
-        spread[self._seen] = y
-        spectrum: Array = fft.rfftn(spread, axes=self.axes)
-        del spread
+        spread = np.zeros((*y.shape[:-1], self.grid[-1]), y.dtype)
+        spread[..., self._seen[-1]] = y
+        spectrum: Array = fft.rfft(spread)
+        for axis in reversed(self.axes[:-1]):  # one at a time, so that no empty line is transformed
+            checkpoint()
+            shape = list(spectrum.shape)
+            shape[axis] = self.grid[axis]
+            spread = np.zeros(shape, spectrum.dtype)
+            spread[along(axis, self._seen[axis])] = spectrum
+            spectrum = fft.fft(spread, axis=axis, overwrite_x=True)
         checkpoint()
         np.conjugate(spectrum, out=spectrum)  # rather than hold a conjugate of the transfer
         spectrum *= self.transfer(y.dtype)

@@ -26,7 +26,8 @@ class DeconvolveArguments(RestorationArguments):
 
     It minimises ``weight * R(u) + data term of (psf * u + background)``. If nothing states the
     energy, it takes the one of "tv" and "hessian" with the lower estimated error under the
-    detector's noise, and "shot" noise where most pixels get under one photon.
+    detector's noise, and "shot" noise where most pixels get under one photon. An object that
+    far outshines the rest gets "weighted" noise, and a volume a ``tol`` of 1e-2.
 
     Returns
     -------
