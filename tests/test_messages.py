@@ -96,7 +96,7 @@ def test_an_unexpected_error_keeps_its_traceback(tmp_path, monkeypatch, unexpect
     def fault(*_, **__):
         raise ValueError("operands could not be broadcast")
 
-    monkeypatch.setattr("napari_variational.restoration.run.refine", fault)
+    monkeypatch.setattr("napari_variational.denoising.frames.refine", fault)
     np.save(tmp_path / "a.npy", picture())
     (outcome,) = nv.batch.run(Recipe("denoise"), tmp_path / "a.npy", tmp_path / "b.npy")
     assert outcome.error == "Something went wrong (ValueError): operands could not be broadcast"

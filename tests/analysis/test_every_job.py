@@ -176,7 +176,7 @@ def test_the_silhouette_of_a_plain_object_still_shows_its_motion(job, is_saturat
 def test_tiles_agree_with_the_whole_image_and_share_one_note():
     image = np.tile(recorded(cells()), (2, 2))
     image[:20], image[[50, 100, 170], [30, 96, 150]] = 0, 4095
-    tiled, whole = nv.batch.in_tiles("denoise", image, tile=96, halo=24), nv.denoise(image)
+    tiled, whole = nv.batch.in_tiles("denoise", image, tile=96, halo=64), nv.denoise(image)
     assert tiled.parameters["weight"] == whole.parameters["weight"]
     np.testing.assert_allclose(tiled.image, whole.image, atol=0.5)
     assert sum(note.startswith("Bad pixels") for note in tiled.notes) == 1

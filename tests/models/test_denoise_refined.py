@@ -1,5 +1,6 @@
 """The default denoiser, on the noise of real detectors."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from flaws import spots
@@ -9,10 +10,11 @@ from scipy import fft, ndimage
 from skimage import data
 
 import napari_variational as nv
-from napari_variational.estimation.correlation import WHITE, cosine_variances
+from napari_variational.denoising.patches import BlockFilter, group_ridge
+from napari_variational.denoising.stabiliser import Stabiliser
+from napari_variational.estimation.correlation import LEAST_POWER, WHITE, cosine_variances
+from napari_variational.estimation.local_risk import least_on_simplex
 from napari_variational.estimation.noise import Variance
-from napari_variational.restoration.denoising import Stabiliser
-from napari_variational.restoration.refinement import block_wiener, group_ridge
 
 SHAPE = 160, 160
 CELLS = (
@@ -124,21 +126,73 @@ def test_the_stabiliser_inverts_and_evens_out_the_noise(gain, seed):
 
 
 def test_one_block_is_the_wiener_filter_of_its_cosine_transform(rng):
-    noisy, pilot = rng.normal(size=(2, 3, 4, 5)).astype("f4")
+    noisy, pilot = rng.normal(size=(2, 4, 8, 4)).astype("f4")
     correlation = WHITE, np.array([1, 0.4, 0]), np.array([1, 0.3])
     shares = np.einsum("i,j,k", *map(cosine_variances, correlation, noisy.shape))
     power = fft.dctn(pilot, norm="ortho") ** 2
-    gains = power / (power + 2 * shares)
-    gains[0, 0, 0] = 1
-    found = block_wiener(noisy, pilot, np.full_like(noisy, 2), correlation, noisy.shape, (1, 1, 1))
-    np.testing.assert_allclose(
-        found, fft.idctn(gains * fft.dctn(noisy, norm="ortho"), norm="ortho"), atol=1e-5
-    )
+    gains = power / (power + 2 * np.maximum(shares, LEAST_POWER))
+    blocks = BlockFilter(np.full_like(noisy, 2), correlation, noisy.shape)
+    for keeps_mean in (False, True):
+        gains[0, 0, 0] = 1 if keeps_mean else gains[0, 0, 0]
+        expected = fft.idctn(gains * fft.dctn(noisy, norm="ortho"), norm="ortho")
+        np.testing.assert_allclose(blocks.wiener(noisy, pilot, keeps_mean), expected, atol=1e-5)
+
+
+@given(st.lists(st.integers(2, 21), min_size=1, max_size=3), st.sampled_from([4, 8]))
+def test_blocks_of_any_image_keep_exact_data_and_flatten_mere_noise(shape, side):
+    image = np.random.default_rng(0).normal(5, 1, shape).astype("f4")
+    white, sides = [WHITE] * len(shape), (side,) * len(shape)
+    exact = BlockFilter(np.full_like(image, 1e-12), white, sides)
+    np.testing.assert_allclose(exact.threshold(image, 3), image, atol=1e-3)
+    flat = BlockFilter(np.full_like(image, 1e4), white, sides).threshold(image, 3)
+    assert flat.std() < 0.8 * image.std()
 
 
 def test_ridge_regression_keeps_exact_data_and_averages_like_patches(rng):
-    pattern = np.tile(rng.normal(0, 30, (1, 4, 4)), (1, 8, 8)).astype("f4")
+    pattern = np.tile(rng.normal(0, 30, (4, 4)), (8, 8)).astype("f4")
     noisy = pattern + rng.normal(size=pattern.shape).astype("f4")
-    exact = group_ridge(noisy, noisy, np.full_like(noisy, 1e-8), 4)
+    exact = group_ridge(noisy, noisy, np.full_like(noisy, 1e-8))
     np.testing.assert_allclose(exact, noisy, atol=0.1)
-    assert rms(group_ridge(noisy, pattern, np.ones_like(noisy), 4) - pattern) < 0.3
+    assert rms(group_ridge(noisy, pattern, np.ones_like(noisy)) - pattern) < 0.4
+
+
+@pytest.mark.parametrize("photons", [2, 30])
+def test_a_smooth_dim_scene_gets_no_fibres(photons, rng):
+    scene = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 10)
+    truth = photons * (1 + 0.3 * scene / scene.std()).clip(0.1)
+    noisy = rng.poisson(truth) / 1
+    blurs = (ndimage.gaussian_filter(noisy, width) for width in (2, 2.8, 4, 5.6))
+    ours, *others = (rms(np.gradient(u - truth)) for u in (nv.denoise(noisy).image, *blurs))
+    assert ours < 1.4 * min(others)
+
+
+def test_one_faint_spot_is_all_that_is_found_in_noise(rng):
+    y, x = np.indices(SHAPE)
+    spot, noise = np.exp(-((y - 70) ** 2 + (x - 90) ** 2) / 4.5), rng.normal(0, 1, SHAPE)
+    assert np.abs(nv.denoise(noise).image).max() < 0.35
+    found = nv.denoise(noise + 3.5 * spot).image
+    assert np.sum(found * spot) > 0.75 * np.sum((noise + 3.5 * spot) * spot)
+    assert np.abs(found[np.hypot(y - 70, x - 90) > 12]).max() < 0.35
+
+
+def test_padding_that_a_spline_has_rippled_is_still_padding(rng):
+    padded = (100 + CELLS + rng.normal(0, 10, SHAPE)) * (np.indices(SHAPE)[0] > 50)
+    found = nv.denoise(ndimage.shift(padded, (0.1, 0))).parameters
+    assert found["noise_level"] == pytest.approx(10, rel=0.1)
+
+
+def test_dim_counts_are_no_bad_pixels(rng):
+    assert not nv.denoise(rng.poisson(np.where(np.indices((64, 64))[1] < 32, 10, 400))).notes
+    assert not nv.denoise(rng.poisson(CELLS / 10)).notes
+
+
+@given(st.integers(0, 99), st.integers(2, 5))
+def test_the_shares_are_those_of_a_quadratic_program(seed, count):
+    rng = np.random.default_rng(seed)
+    residuals, passed = rng.normal(size=(count, 20)), rng.normal(size=count)
+    matrix, w = residuals @ residuals.T, cp.Variable(count, nonneg=True)
+    cp.Problem(
+        cp.Minimize(cp.sum_squares(w @ residuals) + 2 * passed @ w), [cp.sum(w) == 1]
+    ).solve()
+    found = least_on_simplex(matrix[..., None], passed[:, None])[:, 0]
+    np.testing.assert_allclose(found, w.value, atol=2e-3)

@@ -20,6 +20,7 @@ from napari_variational.algorithms.base import Form, Iterates, Method, smoothnes
 from napari_variational.convex import GroupNorm, Measure, NoiseBall, Problem, State
 from napari_variational.convex.sums import length
 from napari_variational.kernels.engine import FusedEngine, recognise
+from napari_variational.kernels.hessian import HessianEngine, has_hessian_form
 
 Steps = Iterator[tuple[float, float, float]]
 # The gap has stalled if it does not fall by this factor while the iteration count doubles.
@@ -113,8 +114,11 @@ class PrimalDual(Method):
     def __init__(self, problem: Problem, start: State, steps: Steps, *, fused: bool = True) -> None:
         super().__init__(problem, start)
         self.steps = steps
-        structure = recognise(problem) if fused else None
-        self._engine = None if structure is None else FusedEngine(problem, structure, start)
+        self._engine: FusedEngine | HessianEngine | None = None
+        if fused and (structure := recognise(problem)) is not None:
+            self._engine = FusedEngine(problem, structure, start)
+        elif fused and has_hessian_form(problem):
+            self._engine = HessianEngine(problem, start)
         if self._engine is not None:
             self.x, self.y, self.stride = self._engine.x, self._engine.y, self._engine.stride
         self._ahead = self.x

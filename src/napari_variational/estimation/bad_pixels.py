@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_variational._stopping import checkpoint
-from napari_variational._types import Array
+from napari_variational._types import Array, Shape
 from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.kernels.spikes import find_spikes
 
@@ -123,8 +123,12 @@ def as_planes(channel: Array, spacing: tuple[float, ...]) -> Array:
     """A view ``(planes, rows, columns)`` in which the finest axes are the last."""
     if channel.ndim < 3:
         return channel.reshape(*[1] * (3 - channel.ndim), *channel.shape)
-    depth = max(range(3), key=lambda axis: (channel.shape[axis] < LEAST_SIDE, spacing[axis], -axis))
-    return np.moveaxis(channel, depth, 0)
+    return np.moveaxis(channel, depth_axis(channel.shape, spacing), 0)
+
+
+def depth_axis(shape: Shape, spacing: tuple[float, ...]) -> int:
+    """The axis of a volume along which the planes were recorded one after another."""
+    return max(range(3), key=lambda axis: (shape[axis] < LEAST_SIDE, spacing[axis], -axis))
 
 
 def _extend(plane: Array, area: Array) -> None:

@@ -15,8 +15,8 @@ from napari_variational._types import Array
 SIDE = 8
 WHITE = np.array([1.0, 0.0])
 _LAGS = np.arange(12)
-_ORDER = np.add.outer(np.arange(SIDE), np.arange(SIDE))
-LOW = (_ORDER > 0) & (_ORDER < 3)  # blocks are picked for little energy here
+ORDER = np.add.outer(np.arange(SIDE), np.arange(SIDE))
+LOW = (ORDER > 0) & (ORDER < 3)  # blocks are picked for little energy here
 _HIGH, _MIDDLE = slice(5, None), slice(3, 5)
 # By how much the spectrum falls along an axis. Texture alone gives up to 4.
 _COLOURED, _SURELY_COLOURED = 2.0, 6.0
@@ -24,6 +24,10 @@ _PLATEAU = 1.7  # the most that the lowest frequencies of flat blocks may exceed
 _DECILE = 0.32  # the lowest of a mean of five squared normal values
 _OFFSETS = 1.6  # the excess of the zero frequency that shows offsets of whole lines
 _LEAST_AXIAL = 0.15
+_UNDERRATED = 4.0  # how much worse it is to underrate the noise, which then passes for structure
+# Of white noise's, at any frequency. A product of spectra along the axes falls further than real
+# noise does, and what it leaves out would pass for structure.
+LEAST_POWER = 0.15
 
 
 def is_white(correlation: Sequence[Array]) -> bool:
@@ -62,7 +66,34 @@ def plane_correlation(spectrum: Array, quiet_low: float) -> list[Array]:
         has_offsets = excess > _OFFSETS * (1 + (line[1] / line[2] - 1) / 2)
         line[0] = line[1] * excess if has_offsets else line[0]
         found.append(_fitted(line, has_offsets) if np.ptp(line) else WHITE)
-    return found
+    is_blurred = all(lags[1] and not lags[-1] for lags in found)
+    return _refitted(spectrum, found) if levels_off and is_blurred else found
+
+
+def _refitted(spectrum: Array, found: list[Array]) -> list[Array]:
+    """The pair whose product fits the whole spectrum best, where that is strong.
+
+    Noise that was blurred alike in all directions is not separable. Two lines through its weak
+    frequencies would overrate the strong ones.
+    """
+    candidates, spectra = _family(False)
+    weights = np.where(ORDER >= 3, spectrum, 0) ** 2
+    weights /= weights.sum()
+    rows, columns = found
+    for _ in range(4):
+        model = spectra[:, :, None] * cosine_variances(columns, SIDE)
+        errors = np.log(model / np.where(weights > 0, spectrum, 1))
+        errors -= np.sum(errors * weights, (1, 2), keepdims=True)
+        rows, columns = (
+            columns,
+            candidates[
+                np.argmin(
+                    np.sum(errors**2 * np.where(errors < 0, _UNDERRATED, 1) * weights, (1, 2))
+                )
+            ],
+        )
+        spectrum, weights = spectrum.T, weights.T
+    return [rows, columns]
 
 
 def axial_correlation(detail: Array) -> Array:
@@ -116,16 +147,19 @@ def _family(has_offsets: bool) -> tuple[Array, Array]:
     return candidates, np.maximum(np.einsum("ki,nij,kj->nk", basis, matrices, basis), 1e-4)
 
 
-def coloured(white: Array, correlation: tuple[Array, ...]) -> Array:
+def coloured(white: Array, correlation: tuple[Array, ...], least_power: float = 0.0) -> Array:
     """White noise of variance one, given this correlation along its last axes."""
-    for axis, lags in enumerate(correlation, -len(correlation)):
-        if lags[1:].any():
-            length = white.shape[axis]
-            steps = np.minimum(np.arange(length), length - np.arange(length))
-            power = np.maximum(fft.rfft(lags[np.minimum(steps, len(lags) - 1)]).real, 0)
-            gains = np.sqrt(power).reshape(-1, *[1] * (-axis - 1))
-            white = fft.irfft(fft.rfft(white, axis=axis) * gains, length, axis)
-    return white
+    axes = [axis for axis, lags in enumerate(correlation, -len(correlation)) if lags[1:].any()]
+    if not axes:
+        return white
+    power = np.ones(())
+    for axis in axes:
+        length, lags = white.shape[axis], correlation[axis]
+        steps = np.minimum(np.arange(length), length - np.arange(length))
+        line = np.maximum(fft.fft(lags[np.minimum(steps, len(lags) - 1)]).real, 0)
+        power = power * line.reshape(-1, *[1] * (-axis - 1))
+    gains = np.sqrt(np.maximum(power, least_power))
+    return fft.ifftn(fft.fftn(white, axes=axes) * gains, axes=axes).real
 
 
 def noise_width(correlation: tuple[Array, ...]) -> float:

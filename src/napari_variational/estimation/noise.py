@@ -63,6 +63,9 @@ class Variance(NamedTuple):
     def at(self, values: Array) -> Array:
         return np.maximum(self.gain * values + self.intercept, self.floor)
 
+    def times(self, factor: float) -> "Variance":
+        return Variance(*(factor * part for part in self))
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -133,16 +136,21 @@ class _Blocks(NamedTuple):
 
     def table(self, correlation: Sequence[Array] = (WHITE, WHITE)) -> tuple[Array, Array, Array]:
         """The mean, the noise variance and the size of each group."""
-        sides = zip(correlation, self.order.shape, strict=True)
-        shares, is_high = np.outer(*(cosine_variances(*side) for side in sides)), self.order >= 3
-        # The highest frequencies at which the noise is still strong.
-        usable = is_high & (shares >= min(0.3, np.quantile(shares[is_high], 0.85)))
-        band = usable & (np.median(self.order[usable]) <= self.order)
+        band, share = noise_band(self.order, correlation)
         return (
             np.array([self.means[members].mean() for members in self.groups]),
-            np.array([self.powers[m][:, band].mean() for m in self.groups]) / shares[band].mean(),
+            np.array([self.powers[m][:, band].mean() for m in self.groups]) / share,
             np.array([len(members) for members in self.groups]),
         )
+
+
+def noise_band(order: Array, correlation: Sequence[Array]) -> tuple[Array, float]:
+    """The highest frequencies at which the noise is still strong, and its share of them."""
+    sides = zip(correlation, order.shape, strict=True)
+    shares, is_high = np.outer(*(cosine_variances(*side) for side in sides)), order >= 3
+    usable = is_high & (shares >= min(0.3, np.quantile(shares[is_high], 0.85)))
+    band = usable & (np.median(order[usable]) <= order)
+    return band, float(shares[band].mean())
 
 
 def estimate_noise(crops: Crops, effort: float = 1.0, white: bool = False) -> Noise:
@@ -196,12 +204,13 @@ def _blocks(planes: Array, most: int) -> _Blocks | None:
     group, groups = np.searchsorted(edges[1:-1] + 1e-4 * np.ptp(edges), means), []
     for members in (np.flatnonzero(group == number) for number in np.unique(group)):
         if len(members) >= min(_LEAST_GROUP, len(means) // 10):
-            groups.append(members[_flattest(low[members])])
+            groups.append(members[flattest(low[members])])
     steps = np.diff(np.unique(values[:: max(len(values) // 200, 1)]))
     return _Blocks(means, powers, order, groups, float(steps.min())) if groups else None
 
 
-def _flattest(energies: Array) -> Array:
+def flattest(energies: Array) -> Array:
+    """Which blocks count as flat, by their energy at low frequencies."""
     return energies <= np.quantile(energies, CONSTANTS.flat_share) * (1 + 1e-4)
 
 
@@ -210,8 +219,8 @@ def _flat_level(blocks: _Blocks | None) -> float:
     if blocks is None:
         return math.inf
     is_high = blocks.order > 0.55 * blocks.order.max()
-    flattest = _flattest(blocks.powers[:, ~is_high].sum(axis=1))
-    return math.sqrt(blocks.powers[flattest][:, is_high].mean())
+    is_flat = flattest(blocks.powers[:, ~is_high].sum(axis=1))
+    return math.sqrt(blocks.powers[is_flat][:, is_high].mean())
 
 
 def _correlation(channels: list[_Blocks]) -> list[Array]:
@@ -354,10 +363,12 @@ def robust_noise_level(crops: Crops) -> float:
 
 def has_patches(crops: Crops) -> bool:
     """Whether enough patches are free of missing pixels for the estimates to work on."""
-    detail, known = (
-        np.count_nonzero(~np.isnan(a)) for a in (_fine_detail(_planes(crops)), crops.values)
-    )
-    return bool(detail > known / 5)
+    planes = _planes(crops)
+    is_known = ~np.isnan(planes)
+    detail = np.count_nonzero(~np.isnan(_fine_detail(planes)))
+    whole = ndimage.minimum_filter(is_known, _PATCH_SIDE, axes=(1, 2))
+    # If they are few, they lie in the brightest parts and show the noise only there.
+    return bool(min(5 * detail, 10 * np.count_nonzero(whole)) > np.count_nonzero(is_known))
 
 
 def poisson_calibration(

@@ -28,6 +28,7 @@ from napari_variational.kernels.spikes import MOST_PIXELS
 
 _LEAST_LINES, _MOST_LINES = 6, 2000
 _MOST_PIXELS = 1 << 21  # in the planes whose rims are looked at
+_ROUNDING, _RIPPLES = 1e-4, 0.3  # in noise levels: far from the edge of padding, and near it
 _BEYOND = 0.005  # the share of the pixels that may lie beyond an end of the range: the defects
 
 
@@ -60,8 +61,11 @@ CONSTANTS = Constants()
 
 
 class Level(NamedTuple):
+    """``is_rippled`` if it was one value until a spline spread the picture's edge over it."""
+
     value: float
     tolerance: float = 0.0
+    is_rippled: bool = False
 
     def holds(self, values: Array) -> Array:
         if not self.tolerance:
@@ -102,6 +106,8 @@ class Rim:
     @cached_property
     def is_blended(self) -> bool:
         """Whether interpolation has mixed the first pixel with the plateau."""
+        if self.level.is_rippled:
+            return True
         first, second, third = np.abs(self.wide[:, :3]).mean(axis=0)
         return self._is_hard and bool(
             second - first > max(self.blocks.roughness, 3 * (third - second))
@@ -131,7 +137,16 @@ class Rim:
             not _has_enough_profiles(lines) or 4 * len(lines) < self.crossings
         ):  # lone photons are no picture
             return False
+        if self.level.is_rippled:
+            return self._picture_is_noisy()
         noise = float(np.median(np.abs(np.diff(lines[:, 1:], 2)))) / 1.65  # as for white noise
+        # A dim part under shot noise is quieter too, but only by the root of its brightness.
+        beside = self.level.value + float(np.median(lines[:, 1:]))
+        if (
+            0 < tolerance < 5 * self.level.value
+            and 2 * (tolerance / 5) ** 2 * beside > noise**2 * self.level.value
+        ):
+            return False
         # A tolerance also takes in specks of a dark background, which padding has none of.
         if tolerance and (self.is_speckled or tolerance / 5 > CONSTANTS.quiet * noise):
             return False
@@ -208,7 +223,7 @@ def mark_plateaus(
     """
     piled = []
     for end in dict.fromkeys(ends):
-        piled += [Level(end)] * _piles_up(planes, known, end, blocks.quantum)
+        piled += [Level(end)] * _piles_up(planes, known, end, blocks.quantum, CONSTANTS.pile_up)
         checkpoint()
     if not (levels := list(dict.fromkeys([*_flat_levels(planes, known, blocks), *piled]))):
         return False
@@ -228,17 +243,15 @@ def mark_plateaus(
     return found
 
 
-def _piles_up(planes: Array, known: Array | None, end: float, quantum: float) -> bool:
-    """Whether far more pixels have this end of the range than come close to it."""
+def _piles_up(planes: Array, known: Array | None, end: float, quantum: float, ratio: float) -> bool:
+    """Whether ``ratio`` times as many pixels have this end of the range as come close to it."""
 
     def count(mask: Array) -> int:
         return int(np.count_nonzero(mask if known is None else mask & known))
 
     if np.isnan(end) or (exact := count(Level(end).holds(planes))) <= MOST_PIXELS:  # a single speck
         return False
-    return exact > CONSTANTS.pile_up * max(
-        count(Level(end, 1.5 * quantum).holds(planes)) - exact, 1
-    )
+    return exact > ratio * max(count(Level(end, 1.5 * quantum).holds(planes)) - exact, 1)
 
 
 def _flat_levels(planes: Array, known: Array | None, blocks: Blocks) -> list[Level]:
@@ -253,6 +266,8 @@ def _flat_levels(planes: Array, known: Array | None, blocks: Blocks) -> list[Lev
             # A block's range is 3.5 noise levels, and the tolerance 5.
             tolerance = 1.45 * float(np.median(blocks.ranges[quiet]))
             level = Level(float(centres[len(centres) // 2]), tolerance)
+            if 0 < tolerance < _ROUNDING * blocks.roughness:
+                level = Level(level.value, _RIPPLES * blocks.roughness, True)
             levels += [level] * bool(level.holds(centres).mean() > CONSTANTS.agreeing)
     middle = len(planes) // 2
     for side in (np.s_[middle, 0], np.s_[middle, -1], np.s_[middle, :, 0], np.s_[middle, :, -1]):
@@ -283,8 +298,10 @@ def _marks(planes: Array, present: Array, mask: Array, rim: Rim) -> Array | None
             checkpoint()
         return marks
     is_cut = may_be_cut and rim.is_cut(float(np.count_nonzero(mask)) / mask.size)
+    # Zero photons are rarer than one, unless the light is so dim that `is_cut` knows them.
+    is_cut = is_cut and (is_top or _piles_up(planes, present, level.value, blocks.quantum, 1.0))
     is_padding = rim.is_padding(is_top or is_bottom) and (
-        not level.tolerance or _is_frame(mask, present)
+        not level.tolerance or _is_frame(_wide_areas(mask) if level.is_rippled else mask, present)
     )
     if is_cut and (rim.is_speckled or not is_padding):
         marks[mask] = cut

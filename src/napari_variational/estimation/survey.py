@@ -21,6 +21,7 @@ from napari_variational.estimation.bad_pixels import (
     mark_defects,
     sample_blocks,
 )
+from napari_variational.estimation.changes import UsualNoise, without_still_texture
 from napari_variational.estimation.noise import (
     Noise,
     Variance,
@@ -31,6 +32,7 @@ from napari_variational.estimation.noise import (
 from napari_variational.estimation.plateaus import mark_plateaus
 
 _QUICK_BUDGET, _QUICK_EFFORT = 1 << 15, 0.12
+_LAG = 4
 
 
 def range_where(values: Array, where: Array | None) -> tuple[float, float]:
@@ -183,9 +185,12 @@ class Sample:
     @classmethod
     def of_lazy(cls, image: Any, layout: Layout, search: bool) -> "Sample":
         """For an image that is too large to search: the crops are searched instead."""
-        crops = sample_crops(image, layout)
+        return cls.of_crops(sample_crops(image, layout), search)
+
+    @classmethod
+    def of_crops(cls, crops: Crops, search: bool) -> "Sample":
         kinds = np.zeros(crops.values.shape, np.uint8)
-        ranges = np.full((layout.item_shape[0], 2), np.nan)
+        ranges = np.full((crops.values.shape[1], 2), np.nan)
         for channel in range(len(ranges) if len(kinds) else 0):
             values = crops.values[:, channel]
             planes = values.reshape(-1, *(1, *values.shape[1:])[-2:])
@@ -198,7 +203,7 @@ class Sample:
     def range(self) -> tuple[float, float]:
         return value_range(self._ranges)
 
-    def crops(self, treatment: Treatment) -> Crops:
+    def crops(self, treatment: Treatment, keeps_empty: bool = False) -> Crops:
         values, spacing, marks, _ = self._crops
         if marks is None:
             return self._crops
@@ -208,7 +213,8 @@ class Sample:
             strict=True,
         ):
             treatment.apply(values[index], marks[index], self._ranges[index[1]], spacing)
-        return without_empty(self._crops._replace(values=values, marks=None))
+        crops = self._crops._replace(values=values, marks=None)
+        return crops if keeps_empty else without_empty(crops)
 
     @cached_property
     def measurements(self) -> Crops:
@@ -221,6 +227,10 @@ class Sample:
     @cached_property
     def noise(self) -> Noise:
         return estimate_noise(self.measurements, self._effort)
+
+    @cached_property
+    def usual(self) -> UsualNoise | None:
+        return UsualNoise.of(self.measurements, self.noise)
 
     def white_noise(self) -> Noise:
         """For a job in which correlated noise could not be told from detail."""
@@ -241,3 +251,22 @@ class Sample:
     def rough_level(self) -> float:
         """The noise level in a tenth of the time. Fine texture raises it."""
         return robust_noise_level(self.measurements)
+
+
+def noise_between_frames(image: Any, layout: Layout, axis: int, search: bool) -> Noise | None:
+    """The noise in which frames along a batch ``axis`` differ; None for a single frame.
+
+    They lie a few frames apart, as some cameras carry one frame's noise over into the next.
+    """
+    if (lag := min(_LAG, layout.shape[axis] // 2)) < 1:
+        return None
+    first, later = (
+        image[(slice(None),) * axis + (part,)] for part in (slice(-lag), slice(lag, None))
+    )
+    crops = sample_crops(first, replace(layout, shape=first.shape), BUDGET // 2, later)
+    if crops.marks is None or not crops.values.size:
+        return None
+    measured = Sample.of_crops(crops._replace(marks=None), search).crops(
+        Treatment(missing=ANY), keeps_empty=True
+    )
+    return estimate_noise(without_empty(without_still_texture(measured, crops.marks)))

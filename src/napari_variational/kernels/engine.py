@@ -43,11 +43,11 @@ LOSSES = {
     FixedValues: Fixed,
     NoiseBall: Square,
 }
-_HUGE = 1e30  # stands for infinity, which fastmath does not allow
+HUGE = 1e30  # stands for infinity, which fastmath does not allow
 _MAX_DEPTH = 32
 _SLAB = 1 << 16  # elements
 _CACHE_BYTES = 1 << 20  # what the rows of one wavefront should fit in
-_UPDATES_PER_STRIDE = 150_000_000  # about 30 ms, so that a solve can be stopped promptly
+UPDATES_PER_STRIDE = 150_000_000  # about 30 ms, so that a solve can be stopped promptly
 
 
 class Structure(NamedTuple):
@@ -94,6 +94,11 @@ def recognise(problem: Problem) -> Structure | None:
     )
     separate = 0 not in norms[0].axes
     return Structure(data, gradient, regularizer, separate, len(norms) == 2) if fits else None
+
+
+def wavefront_depth(row_bytes: int) -> int:
+    """How many iterations to run at once, so that their rows stay in the cache."""
+    return min(max(_CACHE_BYTES // row_bytes, 4), _MAX_DEPTH)
 
 
 def zeros(grid: Grid, components: int, dtype: DTypeLike) -> Array:
@@ -181,7 +186,7 @@ class FusedEngine:
         target.flags.writeable = False  # one compiled version, whatever the caller passed
         known = None if data.known is None else data.known.reshape(-1).view(np.uint8)
         self._bounds = self._finite(data.box.low, data.box.high)
-        known_bounds = self._bounds if self._radius is None else self._finite(-_HUGE, _HUGE)
+        known_bounds = self._bounds if self._radius is None else self._finite(-HUGE, HUGE)
         self._term = LOSSES[type(data)](*known_bounds)
 
         axes, shape = len(grid.strides), gradient.input_shape
@@ -199,12 +204,11 @@ class FusedEngine:
         self._load(start)
 
         values = x.size + p.size + target.size + (0 if q is None else q.size)
-        rows_in_cache = _CACHE_BYTES * grid.rows // (values * dtype.itemsize)
-        self._depth = min(max(rows_in_cache, 4), _MAX_DEPTH)
-        self.stride = max(1, _UPDATES_PER_STRIDE // values // (2 if self._coupled else 1))
+        self._depth = wavefront_depth(values * dtype.itemsize // grid.rows)
+        self.stride = max(1, UPDATES_PER_STRIDE // values // (2 if self._coupled else 1))
 
     def _finite(self, low: float, high: float) -> tuple[Any, Any]:
-        return self._dtype.type(max(low, -_HUGE)), self._dtype.type(min(high, _HUGE))
+        return self._dtype.type(max(low, -HUGE)), self._dtype.type(min(high, HUGE))
 
     def _load(self, start: State) -> None:
         self.x[...] = start.x
@@ -250,8 +254,8 @@ class FusedEngine:
 
     def _ball_step(self, squared_distance: float) -> float:
         if not self._radius:
-            return _HUGE
-        return min(max(math.sqrt(squared_distance) / self._radius - 1, 0), _HUGE)
+            return HUGE
+        return min(max(math.sqrt(squared_distance) / self._radius - 1, 0), HUGE)
 
     def _distance(self, buffers: Buffers, share: float, step: float) -> Array:
         grid, x, _, p, _, target, known = buffers

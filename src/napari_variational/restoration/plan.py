@@ -15,12 +15,10 @@ from napari_variational.convex.problem import Problem
 from napari_variational.core.plan import Plan, listed_values
 from napari_variational.core.results import Solver
 from napari_variational.core.run import read_masking
-from napari_variational.estimation.noise import Variance
-from napari_variational.restoration.denoising import Identity, StabilisedEnergy, Stabiliser
-from napari_variational.restoration.energy import Energy, Forward
+from napari_variational.restoration.denoising import Identity
+from napari_variational.restoration.energy import Forward
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.parts import PRIORS
-from napari_variational.restoration.refinement import refinement_reach
 
 _LEAST_HALO = {1: 256, 2: 16, 3: 8}
 MOST_DEPTH = {1: 1 << 16, 2: 512, 3: 64}
@@ -39,24 +37,9 @@ class Channel(NamedTuple):
     is_stated: bool = False
 
 
-class Refinement(NamedTuple):
-    """The noise that the refinement of a denoised image assumes. None is yet to be estimated."""
-
-    variances: tuple[Variance, ...] | None = None
-    correlation: tuple[Array, ...] | None = None
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        if self.variances is None or self.correlation is None:
-            return {}
-        length = max(map(len, self.correlation))
-        lags = [np.pad(each, (0, length - len(each)), "edge").tolist() for each in self.correlation]
-        return {"noise_variance": [list(v) for v in self.variances], "noise_correlation": lags}
-
-
 @dataclass(frozen=True, kw_only=True)
 class RestorationPlan(Plan):
-    """Minimise ``weight * R(u) + data term of forward(u)``, and perhaps refine the minimiser.
+    """Minimise ``weight * R(u) + data term of forward(u)``.
 
     Attributes
     ----------
@@ -79,7 +62,6 @@ class RestorationPlan(Plan):
     strength: float = 1.0
     is_open: bool = False
     channels: tuple[Channel, ...] = ()
-    refinement: Refinement | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     reach: Array | float = 0.0
     is_automatic: bool = False
@@ -87,9 +69,6 @@ class RestorationPlan(Plan):
 
     @property
     def needs_estimates(self) -> bool:
-        if self.refinement is not None:
-            needed = self.model.weight, self.model.noise_level, *self.refinement
-            return any(value is None for value in needed)
         return not all(c.model.is_complete for c in self.channels or [Channel(self.model)])
 
     @property
@@ -114,14 +93,7 @@ class RestorationPlan(Plan):
                 {"strength": strength} | {k: own[k] for k in CHANNEL_KEYS if own[k] != common[k]}
                 for strength, own in rows
             ]
-        return found if self.refinement is None else found | self.refinement.parameters
-
-    def energy(self, model: Model, forward: Forward, item: Array, dtype: np.dtype[Any]) -> Energy:
-        variances = None if self.refinement is None else self.refinement.variances
-        if variances is None or not model.noise_level:
-            return forward.energy(model, item, self.layout.spacing, dtype)
-        stabiliser = Stabiliser(variances, model.noise_level)
-        return StabilisedEnergy(model, item, self.layout.spacing, dtype, stabiliser)
+        return found
 
     def require_fit(self, image: Array) -> None:
         """Refuse a named algorithm that cannot solve a problem of this kind."""
@@ -158,12 +130,6 @@ class RestorationPlan(Plan):
         shown = {k: self.options.get(k) for k in ("factor", "softness", "blur", "boundary")}
         if settings := listed_values(**shown, background=self.options.get("background")):
             text += f" Further settings: {settings}."
-        if self.refinement is not None:
-            text += (
-                " The variance was stabilised first. The minimiser was then the pilot estimate for "
-                "Wiener filtering of DCT blocks (Yu and Sapiro 2011) and, in 2D, ridge regression "
-                "on similar patches (Herbreteau and Kervrann 2022)."
-            )
         return text
 
     def halo(self, sample: Array) -> tuple[Shape, list[str]]:
@@ -174,11 +140,7 @@ class RestorationPlan(Plan):
             depth = MOST_DEPTH[len(spacing)]
             notes.append(Caution("The smoothing reaches beyond the halo, so faint seams may show."))
         lengths = _LEAST_HALO[len(spacing)] + depth * min(spacing) / np.array(spacing) + self.reach
-        steps: Array | int = 1
-        if self.refinement is not None and self.refinement.correlation is not None:
-            reach, steps = refinement_reach(self.refinement.correlation)
-            lengths += reach
-        return tuple((np.ceil(lengths / steps) * steps).astype(int).tolist()), notes
+        return tuple(np.ceil(lengths).astype(int).tolist()), notes
 
     def needs_full_pilot(self, is_cut: bool) -> bool:
         """Only a finished solve tells the weight that a noise bound stands for."""

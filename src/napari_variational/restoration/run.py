@@ -1,8 +1,9 @@
 """One run of `denoise`, `deconvolve` or `zoom`: choose what was left open, then solve each item."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,6 @@ from napari_variational.estimation.survey import Sample, Survey
 from napari_variational.restoration.energy import Energy, Forward, Kept
 from napari_variational.restoration.model import Choice, Model
 from napari_variational.restoration.plan import RestorationPlan
-from napari_variational.restoration.refinement import refine
 
 NO_NOISE = Caution("No noise was found, so the image is unchanged. Give a weight to smooth it.")
 _PHOTONS = Caution("These look like single photons. Choose Poisson noise for them.")
@@ -89,7 +89,7 @@ def _fluorescent(given: Model, sample: Sample, gain: float, offset: float) -> Mo
 
 
 class Restoration(ImageRun[RestorationPlan]):
-    """Each item has its bad pixels masked, is minimised, is refined, and gets its padding back."""
+    """Each item has its bad pixels masked, is minimised, and gets its padding back."""
 
     lasting = ("choice",)
 
@@ -123,25 +123,23 @@ class Restoration(ImageRun[RestorationPlan]):
         return ()
 
     def solve_item(self, index: Index) -> Steps:
-        plan, item = self.plan, self.layout.items(self.image)[index]
-        if plan.masking:
-            treatment = plan.forward.treatment
-            treatment = treatment if plan.model.sigma is None else treatment.exact
-            item = self.surveys[0].item(index, treatment)
-        for channels, model, forward in plan.parts:
-            yield from self._minimise((*index, channels), model, forward, item[channels])
-        if plan.refinement is not None:
-            yield self.tracker.report("Refining")
-            variances, correlation = plan.refinement
-            assert variances is not None
-            assert correlation is not None
-            pilots = self.layout.items(self.outputs["image"])[index]
-            for noisy, pilot, variance in zip(item, pilots, variances, strict=True):
-                refine(noisy, pilot, variance, correlation, self.layout.spacing)
-        self._put_back_padding(self.outputs, index)
+        item, spacing = self.item(index), self.layout.spacing
+        for channels, model, forward in self.plan.parts:
+            energy = partial(forward.energy, model, spacing=spacing, dtype=self.dtype)
+            yield from self.minimise((*index, channels), item[channels], energy, forward.stage)
+        self.put_back_padding(self.outputs, index)
 
-    def _minimise(
-        self, place: tuple[Any, ...], model: Model, forward: Forward, item: Array
+    def item(self, index: Index) -> Array:
+        """With its bad pixels treated."""
+        if not self.plan.masking:
+            return self.layout.items(self.image)[index]
+        treatment = self.plan.forward.treatment
+        return self.surveys[0].item(
+            index, treatment if self.plan.model.sigma is None else treatment.exact
+        )
+
+    def minimise(
+        self, place: tuple[Any, ...], item: Array, energy_of: Callable[[Array], Energy], stage: str
     ) -> Steps:
         out = self.layout.items(self.outputs["image"])[place]
         if math.isnan(value_range(item)[0]):
@@ -149,9 +147,9 @@ class Restoration(ImageRun[RestorationPlan]):
             self.tracker.note("Slices that hold only NaN are left so.")
             self.tracker.skip()
             return
-        energy = self.plan.energy(model, forward, item, self.dtype)
+        energy = energy_of(item)
         if (closed := energy.closed_form(item, out)) is None:
-            yield from self._iterate(place, energy, forward.stage)
+            yield from self._iterate(place, energy, stage)
         else:
             self.tracker.skip()
             if closed.note:
@@ -177,7 +175,7 @@ class Restoration(ImageRun[RestorationPlan]):
         if (size := state.x.nbytes + sum(part.nbytes for part in state.y)) <= KEPT_BYTES:
             self.warm.put("state", index, energy.state_key, Kept(state, energy.weight), size)
 
-    def _put_back_padding(self, outputs: Outputs, index: Index) -> None:
+    def put_back_padding(self, outputs: Outputs, index: Index) -> None:
         survey = self.surveys[0] if self.plan.masking and self.surveys else None
         if survey is not None and (padding := survey.marked(FOREIGN, index)) is not None:
             item, out = (self.layout.items(a)[index] for a in (self.image, outputs["image"]))
@@ -186,7 +184,7 @@ class Restoration(ImageRun[RestorationPlan]):
     def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
         super().draw(outputs, index, is_current)
         if is_current:
-            self._put_back_padding(outputs, index)
+            self.put_back_padding(outputs, index)
 
     def conclude(self) -> None:
         if self.plan.model.sigma is not None:
@@ -200,9 +198,12 @@ class Restoration(ImageRun[RestorationPlan]):
         every = tuple(factors.get(axis, 1) for axis in range(output.ndim))
         return enlarge(output, every) if max(every) > 1 else output
 
+    def working_bytes(self) -> int:
+        size = self.plan.forward.working_size(self.plan.model.prior, self.layout.item_shape)
+        return size * self.dtype.itemsize
+
     def _require_memory(self) -> None:
-        forward, image, prior = self.plan.forward, self.image, self.plan.model.prior
-        solve = forward.working_size(prior, self.layout.item_shape) * self.dtype.itemsize
+        forward, image, solve = self.plan.forward, self.image, self.working_bytes()
         output = image.size * math.prod(self._factors) * result_dtype(image).itemsize
         require_memory(solve + output, f"{forward.stage} an image of shape {image.shape}")
 

@@ -31,6 +31,8 @@ from napari_variational.estimation import bad_pixels
 Sides = int | Sequence[int] | None
 TILE_BYTES = 850e6  # for one tile's solve; in smaller tiles of a volume the halos cost too much
 _SAMPLE = 1 << 21  # elements of the pilot run
+_FRAMES = 32  # in a tile of a series whose frames help their neighbours
+_SERIES_SHARE = 8  # such a tile takes the memory of so many single solves
 _CANDIDATES = (0.5, 0.3, 0.7, 0.1, 0.9)  # places for it along the diagonal
 
 
@@ -178,6 +180,8 @@ def make_tiling(
     made, copies = getattr(pilot, about.products[0].name), job.copies(plan.parameters, 0)[0]
     per_pixel = copies * made.itemsize * layout.item_shape[0] * made.size / math.prod(tried)
 
+    time = plan.time_axis if about.declaration.time_reach else None
+    per_pixel *= 1 if time is None else _SERIES_SHARE
     sides, reach, notes = layout.space, (0,) * len(layout.space), list[str]()
     if not obstacle:
         reach, notes = plan.halo(parts[first])
@@ -185,8 +189,11 @@ def make_tiling(
             reach, notes = _per_axis("halo", halo, layout, 0), []
         sides = fitting_sides(layout.space, reach, TILE_BYTES / per_pixel)
     grid = cut(layout, sides if tile is None else _per_axis("tile", tile, layout, 1), reach)
+    if time is not None:
+        grid = _with_neighbours(grid, layout, time, about.declaration.time_reach or 0)
     has_seams = any(grid.tile[axis] < layout.shape[axis] for axis in layout.spatial_axes)
     plan = plan.for_tiles(pilot, has_seams)
+    window_shape = [n for axis, n in enumerate(grid.largest_window) if axis != time]
     return Tiling(
         about,
         plan,
@@ -196,9 +203,17 @@ def make_tiling(
         grid,
         {p.name: _output(p, getattr(pilot, p.name), tried, grid, layout) for p in about.products},
         (_describe(grid, layout, has_seams), *notes[:has_seams], *plan.notes),
-        per_pixel * math.prod(grid.largest_window) / layout.item_shape[0],
+        per_pixel * math.prod(window_shape) / layout.item_shape[0],
         replace(pilot, _warm=None) if about.has_table else None,
     )
+
+
+def _with_neighbours(grid: Grid, layout: Layout, time: int, reach: int) -> Grid:
+    """With runs of frames that overlap by ``reach``, and one series to a tile."""
+    tile = [1 if axis in layout.batch_axes else n for axis, n in enumerate(grid.tile)]
+    halo = list(grid.halo)
+    tile[time], halo[time] = min(_FRAMES, grid.shape[time]), reach
+    return Grid(grid.shape, tuple(tile), tuple(halo))
 
 
 def _pilot_run(job: Any, whole: Any, part: Any, window: Window, is_cut: bool) -> tuple[Plan, Any]:
@@ -273,7 +288,7 @@ def _split(job: Description, arguments: Mapping[str, Any]) -> tuple[dict[str, An
 
 
 def _layout(job: Description, shape: Shape, options: dict[str, Any]) -> Layout:
-    """The roles of the axes. Frames that are compared with each other stay in one tile."""
+    """The roles of the axes. Frames that may all be compared with each other stay in one tile."""
     batch, time = options["batch_axes"], options.get("time_axis")
     if job.is_series:
         time = first_free_axis(shape, batch, options["channel_axis"]) if time is None else time
@@ -282,7 +297,7 @@ def _layout(job: Description, shape: Shape, options: dict[str, Any]) -> Layout:
     layout = read_layout(
         shape, options["channel_axis"], batch, options["spacing"], options.get("alpha")
     )
-    if time is None or job.is_series:
+    if time is None or job.is_series or job.declaration.time_reach is not None:
         return layout
     others = tuple(axis for axis in layout.batch_axes if axis != time % len(shape))
     return replace(layout, batch_axes=others)

@@ -1,0 +1,144 @@
+"""One item in the refinement's units, and its refinement piece by piece."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_variational._types import Array, Shape, Window
+from napari_variational.arrays.values import Units
+from napari_variational.core.tiles.grid import Grid, fitting_sides
+from napari_variational.denoising.refinement import Channel, ChannelNoise, estimates_of, refine
+from napari_variational.denoising.stabiliser import Stabiliser
+from napari_variational.estimation.noise import Variance
+from napari_variational.restoration.denoising import trial_solve
+from napari_variational.restoration.model import Model
+
+_SINGLE = np.dtype(np.float32)
+# In pixels, by the number of axes: how far a cut is felt, and the grid of cells and blocks.
+_REACH = {1: 2048, 2: 96, 3: 8}
+_GRID = {1: 256, 2: 16, 3: 8}
+PIECE = {1: 1 << 22, 2: 1 << 22, 3: 1 << 24}  # the most pixels that are refined at once
+PIECE_COPIES = 28  # the arrays of its size that this takes
+
+
+def refinement_halo(correlation: Sequence[Array], more: Shape | int = 0) -> Shape:
+    """The overlap of tiles along each axis, if the pilot solve needs ``more``."""
+    axes = len(correlation)
+    grid = _GRID[axes] * np.array([2 if lags[-1] > 0 else 1 for lags in correlation])
+    return tuple((grid * -(-(_REACH[axes] + np.array(more)) // grid)).tolist())
+
+
+class Piece(NamedTuple):
+    window: Window  # with the halo
+    core: Window
+    inner: Window  # the core within the window
+
+
+class Frame:
+    """The channels of an item that have noise. Axes of length one are left out.
+
+    Attributes
+    ----------
+    numbers : list of int
+        The item's channel that each of the frame's is.
+    noisy : array
+        ``(channels, *space)``, with the pilot's values where there were none.
+    measured : array or None
+        False where a pixel was missing, or holds no noise.
+    estimates : array
+        ``(channels, 2, *space)``: for each channel a pair, as `LocalRisk` describes.
+    """
+
+    def __init__(
+        self,
+        item: Array,
+        pilots: Array,
+        noises: dict[int, ChannelNoise],
+        units: dict[int, Units],
+        spacing: tuple[float, ...],
+        origin: Shape,
+        noiseless: Array | None,
+    ) -> None:
+        axes = [axis for axis, n in enumerate(item.shape[1:]) if n > 1] or [0]
+        self.numbers, self._units = list(noises), units
+        self.space = tuple(item.shape[1 + axis] for axis in axes)
+        self.spacing = tuple(spacing[axis] for axis in axes)
+        self._origin = [origin[axis] if origin else 0 for axis in axes]
+        self.noises = [_in_units(noise, units[n], axes) for n, noise in noises.items()]
+        self.noisy = np.empty((len(noises), *self.space), _SINGLE)
+        self.estimates = np.empty((len(noises), 2, *self.space), _SINGLE)
+        for n, noisy, estimate in zip(noises, self.noisy, self.estimates, strict=True):
+            noisy[...] = units[n].to_working(item[n], _SINGLE).reshape(self.space)
+            estimate[...] = units[n].to_working(pilots[n], _SINGLE).reshape(self.space)
+        unknown = np.isnan(self.noisy)
+        np.copyto(self.noisy, self.estimates[:, 0], where=unknown)
+        if noiseless is not None:
+            unknown |= noiseless[self.numbers].reshape(unknown.shape)
+        self.measured = ~unknown if unknown.any() else None
+
+    def pieces(self) -> Iterator[Piece]:
+        halo = refinement_halo(self.noises[0].correlation, _GRID[len(self.space)])
+        grid = Grid(self.space, fitting_sides(self.space, halo, PIECE[len(halo)]), halo)
+        for index in grid.indices():
+            window, core = grid.window(index), grid.core(index)
+            sides = zip(window, core, strict=True)
+            inner = tuple(slice(c.start - w.start, c.stop - w.start) for w, c in sides)
+            yield Piece(window, core, inner)
+
+    def channel(self, number: int, window: Window) -> Channel:
+        # Each channel has its own part of the probe, as its noise is its own.
+        origin = [at + side.start for at, side in zip(self._origin, window, strict=True)]
+        origin[-1] += 37 * self.numbers[number]
+        measured = None if self.measured is None else self.measured[number][window]
+        noisy = np.ascontiguousarray(self.noisy[number][window])
+        noise = self.noises[number].within(window)
+        return Channel(noisy, noise, self.spacing, tuple(origin), measured)
+
+    def refine(self, model: Model, out: Array | None) -> None:
+        """Replace the estimates, which minimise ``model``. ``out`` is an item for the result."""
+        pilots = self.estimates[:, 0].copy()
+        for piece in self.pieces():
+            channels = [self.channel(n, piece.window) for n in range(len(self.noisy))]
+            responses = self._responses(model, channels)
+            for n, response in enumerate(responses):
+                channel, pilot = channels.pop(0), pilots[n][piece.window]
+                estimate = refine(channel, np.stack([pilot + response, pilot - response]))
+                self.estimates[n][:, *piece.core] = estimate[:, *piece.inner]
+                if out is not None:
+                    self.write(n, channel.result(estimate), piece, out)
+
+    def _responses(self, model: Model, channels: list[Channel]) -> Array:
+        """How far the probe moves the minimiser."""
+        stabiliser = Stabiliser([noise.variance for noise in self.noises], 1.0)
+        model = replace(model, weight=(model.weight or 0.0) / (model.noise_level or 1.0))
+
+        def minimiser(trial: Array) -> Array:
+            image = trial_solve(model, self.spacing, stabiliser.apply(trial, _SINGLE))
+            stabiliser.invert(image, image)
+            return image
+
+        trials = np.stack([channel.risk.trials for channel in channels], axis=1)
+        ((above, below),) = estimates_of([minimiser], trials)
+        return (above - below) / 2
+
+    def write(self, number: int, image: Array, piece: Piece, out: Array) -> None:
+        """Put one channel of a piece into the item ``out``."""
+        channel = self.numbers[number]
+        place = out[channel].squeeze()[piece.core] if out[channel].size > 1 else out[channel]
+        self._units[channel].to_user(image[piece.inner].astype(out.dtype, copy=False), place)
+
+
+def working_units(pilot: Array, variance: Variance) -> Units:
+    return Units(float(np.mean(pilot, dtype=np.float64)), math.sqrt(variance.floor))
+
+
+def _in_units(noise: ChannelNoise, units: Units, axes: list[int]) -> ChannelNoise:
+    (gain, intercept, floor), (shift, scale) = noise.variance, units
+    variance = Variance(gain / scale, (gain * shift + intercept) / scale**2, floor / scale**2)
+    factors = noise.factors
+    if isinstance(factors, np.ndarray):
+        factors = factors.reshape([factors.shape[axis] for axis in axes]).astype(_SINGLE)
+    return ChannelNoise(variance, tuple(noise.correlation[axis] for axis in axes), factors)

@@ -1,0 +1,169 @@
+"""Denoising a frame with the help of its neighbours in time.
+
+The neighbours are aligned to the frame, which is then split into their common mean and the rest.
+Each part is filtered at its own noise level. SURE decides, region by region, how much of that
+estimate replaces the frame's own.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Window
+from napari_variational.algorithms.catalogue import find_algorithm
+from napari_variational.core.results import Solver, Tracker
+from napari_variational.denoising import refinement
+from napari_variational.denoising.frames import Frame
+from napari_variational.denoising.refinement import Channel, blurred, estimates_of
+from napari_variational.fields.warping import nearest_pixels, sample_displaced
+from napari_variational.motion.flow.refinement import FlowRefinement
+from napari_variational.motion.flow.settings import Settings
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Fitted to drawn series (benchmarks/constants.py)."""
+
+    stiffness: float = 10.0  # the flow's weight. A supple flow would align the noise itself
+    evidence: float = 15.0  # the drop in chi-square, within a window, from which on motion is real
+    unlike: float = 1.0  # the squared difference, in noise variances, at which a neighbour fades
+    window: float = 0.5  # of that in which a single frame's estimates are mixed
+
+
+CONSTANTS = Constants()
+
+_MOTION_WINDOW = {1: 256.0, 2: 16.0, 3: 6.0}  # pixels
+_AROUND = 2.0  # pixels over which two frames are compared
+_FLOW_TOL, _FLOW_ITERATIONS = 2e-2, 12
+
+
+class Neighbour(NamedTuple):
+    """A frame, and the motion that leads to it from the next nearer one."""
+
+    frame: Frame
+    motion: Array | None
+    sign: int
+
+
+def motion_between(first: Frame, second: Frame) -> Array | None:
+    """The displacement from one refined frame to the next; None if nothing moves.
+
+    It is zero wherever it explains no more of their difference than a fit to noise would.
+    """
+    before, after = (frame.estimates.mean(axis=1) for frame in (first, second))
+    if min(first.space) < 4 or not (np.ptp(before) and np.ptp(after)):
+        return None
+    settings = Settings(
+        weight=CONSTANTS.stiffness, huber=0.5, illumination=0.0, edges=0.0, median=0,
+        ratio=2.0, finest=2, warps=2, iterations=_FLOW_ITERATIONS,
+    )  # fmt: skip
+    flow = FlowRefinement(before, after, first.spacing, settings)
+    solver = Solver(find_algorithm("auto"), _FLOW_TOL, _FLOW_ITERATIONS)
+    for _ in flow.steps(Tracker(solver, 1, lambda: None), solver):  # type: ignore[type-var]
+        checkpoint()
+    motion = flow.displacement()
+    drops = np.square(before - after) - np.square(before - sample_displaced(after, motion, True))
+    drop = sum(
+        each / (own.at(image) + other.at(image))
+        for each, image, own, other in zip(drops, before, first.noises, second.noises, strict=True)
+    )
+    widths = _MOTION_WINDOW[len(motion)] * min(first.spacing) / np.array(first.spacing)
+    pixels = np.prod(np.clip(math.sqrt(2 * math.pi) * widths, 1, first.space))
+    evidence = blurred(np.asarray(drop), widths) * np.float32(pixels / CONSTANTS.evidence)
+    share = 2 - 2 / np.clip(evidence, 1, 2)
+    return (motion * share).astype(np.float16) if share.any() else None
+
+
+def denoise_with(frame: Frame, sides: Sequence[Sequence[Neighbour]], out: Array) -> None:
+    """Write the frame's result into the item ``out``. Each side has its nearest neighbour first."""
+    for piece in frame.pieces():
+        channels = [frame.channel(n, piece.window) for n in range(len(frame.noisy))]
+        owns = frame.estimates[:, :, *piece.window]
+        sums = [_Sum(*each) for each in zip(channels, owns, strict=True)]
+        for side in sides:
+            for other, images, is_known in _aligned(side, piece.window):
+                for n, total in enumerate(sums):
+                    noise = other.noises[n].within(piece.window)
+                    total.add(*images[n], noise.at(total.image), is_known[n])
+        for n, total in enumerate(sums):
+            frame.write(n, total.channel.result(total.estimate()), piece, out)
+
+
+def _aligned(side: Sequence[Neighbour], window: Window) -> Iterator[tuple[Frame, Array, Array]]:
+    """Each frame, its noisy and its denoised image for each channel, and where they are known."""
+    path: Array | None = None
+    for frame, motion, sign in side:
+        checkpoint()
+        estimates = frame.estimates[:, :, *window]
+        images = np.stack([frame.noisy[:, *window], (estimates[:, 0] + estimates[:, 1]) / 2], 1)
+        space = images.shape[2:]
+        is_known = (
+            np.ones((len(images), *space), bool)
+            if frame.measured is None
+            else frame.measured[:, *window]
+        )
+        if motion is not None:
+            step = sign * motion[:, *window].astype(np.float32)
+            path = step if path is None else path + sample_displaced(step, path)
+        if path is not None:
+            images = sample_displaced(images.reshape(-1, *space), path, True).reshape(images.shape)
+            index, is_inside = nearest_pixels(path, space)
+            is_known = is_known.reshape(len(images), -1).take(index, axis=1) & is_inside
+        yield frame, images, is_known
+
+
+class _Sum:
+    """One channel of a frame and of its aligned neighbours, added up."""
+
+    def __init__(self, channel: Channel, own: Array) -> None:
+        self.channel, self._own, self._count = channel, own, 1
+        self.image = own.mean(axis=0)
+        self._noisy, self._denoised, self._weight, self._variance = np.zeros(
+            (4, *self.image.shape), np.float32
+        )
+
+    def add(self, noisy: Array, denoised: Array, variance: Array, is_known: Array) -> None:
+        """Where the neighbour clearly shows something else, the frame's estimate stands in."""
+        squares = (
+            np.square(denoised - self.image)
+            * is_known
+            / np.maximum(self.channel.variance, variance)
+        )
+        unlike = self.channel.blurred(squares, _AROUND) / np.float32(CONSTANTS.unlike)
+        weight = np.exp(-np.square(np.minimum(unlike, 4))) * is_known
+        self._noisy += weight * noisy
+        self._denoised += weight * denoised
+        self._variance += weight * weight * variance
+        self._weight += weight
+        self._count += 1
+
+    def estimate(self) -> Array:
+        channel, own, count = self.channel, self._own, self._count
+        if count == 1:
+            return own
+        trials, stand_in = channel.risk.trials, (count - 1 - self._weight) * own
+        mean = (trials + self._noisy + stand_in) / count
+        mean_pilot = (own + self._denoised + stand_in) / count
+        mean_variance = (channel.variance + self._variance) / count**2
+        rest_variance = channel.variance * (1 - 2 / count) + mean_variance
+        filtered = _filtered(channel, mean, mean_pilot, mean_variance, True)
+        filtered += _filtered(channel, trials - mean, own - mean_pilot, rest_variance, False)
+        return channel.risk.mix([own, filtered, mean], CONSTANTS.window * channel.window)
+
+
+def _filtered(
+    channel: Channel, part: Array, pilot: Array, variance: Array, keeps_mean: bool
+) -> Array:
+    """Single frames' estimates lack what only their sum shows, so a threshold adds to the pilot."""
+    small, levels = channel.blocks(0, variance), refinement.CONSTANTS.threshold
+    if channel.has_white_noise:
+        threshold = partial(
+            channel.blocks(1, variance).threshold, levels=levels, keeps_mean=keeps_mean
+        )
+        pilot = (pilot + estimates_of([threshold], part)[0]) / 2
+    return estimates_of([partial(small.wiener, keeps_mean=keeps_mean)], part, pilot)[0]

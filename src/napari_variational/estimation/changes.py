@@ -1,0 +1,130 @@
+"""Whether the noise changes along a series or with depth, and what successive frames show of it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from napari_variational._types import Array
+from napari_variational.arrays.crops import Crops, spread_indices, spread_sample
+from napari_variational.estimation.bad_pixels import as_planes, depth_axis
+from napari_variational.estimation.correlation import LOW, ORDER, SIDE
+from napari_variational.estimation.noise import Noise, Variance, flattest, noise_band
+
+_MOST_BLOCKS = 1024  # of a plane
+_LEAST_BLOCKS = 8
+_LEAST_CHANGE = 0.08  # of the variance; texture alone makes it seem to differ by this much
+_ERRORS = 3.0  # standard errors that a change must exceed besides
+_MOST_CROPS = 32
+_ODD_CROPS = 0.3  # the share that may differ from the rest, by their texture
+_DEPTH_WINDOW = 1.5  # planes
+
+
+class Excess(NamedTuple):
+    """The variance that flat blocks show over that of a model, from ``count`` coefficients."""
+
+    ratio: float = 1.0
+    count: int = 0
+
+
+def excess(planes: Array, variance: Variance, correlation: Sequence[Array]) -> Excess:
+    """For ``(planes, rows, columns)`` with the ``correlation`` along rows and columns."""
+    depth, rows, columns = len(planes), *(n // SIDE for n in planes.shape[1:])
+    if not variance.floor or depth * rows * columns < _LEAST_BLOCKS:
+        return Excess()
+    z, y, x = np.unravel_index(
+        spread_indices(depth * rows * columns, _MOST_BLOCKS), (depth, rows, columns)
+    )
+    grid = planes[:, : rows * SIDE, : columns * SIDE].reshape(depth, rows, SIDE, columns, SIDE)
+    blocks = grid[z, y, :, x].astype(np.float64)
+    blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]  # not padding, and not NaN
+    if len(blocks) < _LEAST_BLOCKS:
+        return Excess()
+    means = blocks.mean(axis=(1, 2), keepdims=True)
+    powers = np.square(fft.dctn(blocks - means, axes=(1, 2), norm="ortho")) / variance.at(means)
+    band, share = noise_band(ORDER, correlation)
+    chosen = powers[flattest(powers[:, LOW].sum(axis=1))][:, band]
+    return Excess(max(float(chosen.mean()) / share, 1e-9), chosen.size)
+
+
+def _change(ratios: Array, counts: Array) -> Array:
+    """The logarithm of each ratio, over what chance and texture can explain."""
+    chance = _LEAST_CHANGE + _ERRORS * np.sqrt(2 / np.maximum(counts, 1e-9))
+    return np.log(np.maximum(ratios, 1e-9)) / chance
+
+
+class UsualNoise(NamedTuple):
+    """The noise of a sample of all frames and planes, and each channel's excess over it there.
+
+    It ``is_uniform`` unless its own crops disagree. It then describes none of them.
+    """
+
+    noise: Noise
+    ratios: tuple[float, ...]
+    is_uniform: bool
+
+    @classmethod
+    def of(cls, crops: Crops, noise: Noise) -> "UsualNoise | None":
+        """None for signals, and if nothing was measured."""
+        if len(crops.spacing) < 2 or not crops.values.size:
+            return None
+        correlation = [noise.correlation[axis] for axis in crops.axes[-2:]]
+        ratios, odd = [], []
+        for values, variance in zip(crops.values.swapaxes(0, 1), noise.variances, strict=True):
+            planes = values.reshape(len(values), -1, *values.shape[-2:])
+            ratios.append(
+                excess(planes.reshape(-1, *planes.shape[2:]), variance, correlation).ratio
+            )
+            some = spread_sample(planes, _MOST_CROPS)
+            each, counts = np.transpose([excess(crop, variance, correlation) for crop in some])
+            odd.append(np.mean(np.abs(_change(each / ratios[-1], counts)) > 1))
+        return cls(noise, tuple(ratios), bool(max(odd) < _ODD_CROPS))
+
+    def fits(self, item: Array, spacing: tuple[float, ...]) -> bool:
+        """Whether no channel of ``(channels, *space)`` has a clearly different noise."""
+        if not self.is_uniform:
+            return False
+        found = [self._excess(item, n, spacing, slice(None)) for n in range(len(item))]
+        ratios, counts = np.transpose(found)
+        return bool((np.abs(_change(ratios / self.ratios, counts)) < 1).all())
+
+    def depth_factors(self, item: Array, channel: int, spacing: tuple[float, ...]) -> Array | float:
+        """What each plane's variance is multiplied by, in a shape that broadcasts."""
+        if item.ndim < 4:
+            return 1.0
+        depth = depth_axis(item.shape[1:], spacing)
+        planes = (slice(z, z + 1) for z in range(item.shape[1 + depth]))
+        ratios, counts = np.transpose([self._excess(item, channel, spacing, z) for z in planes])
+        sums, counts = ndimage.gaussian_filter1d([counts * np.log(ratios), counts], _DEPTH_WINDOW)
+        factors = np.exp(sums / np.maximum(counts, 1e-9))
+        counts *= 2 * math.sqrt(math.pi) * _DEPTH_WINDOW  # of the planes in the window
+        if (np.abs(_change(factors / self.ratios[channel], counts)) < 1).all():
+            return 1.0
+        return factors.reshape([-1 if axis == depth else 1 for axis in range(3)])
+
+    def _excess(self, item: Array, channel: int, spacing: tuple[float, ...], z: slice) -> Excess:
+        correlation = list(self.noise.correlation)
+        if len(correlation) == 3:
+            del correlation[depth_axis(item.shape[1:], spacing)]
+        planes = as_planes(item[channel], spacing)[z]
+        return excess(planes, self.noise.variances[channel], correlation)
+
+
+def without_still_texture(first: Crops, later: Array) -> Crops:
+    """Crops with the brightness of two frames, and only the noise in which they differ.
+
+    ``later`` has the same crops of a later frame. Texture that stays then cannot pass for noise.
+    """
+    mean = (first.values + later) / 2
+    known, axes = ~np.isnan(mean), range(2, mean.ndim)[-2:]
+    sums, counts = (
+        ndimage.gaussian_filter(a, 2.0, axes=axes) for a in (np.where(known, mean, 0), 1.0 * known)
+    )
+    change = (first.values - later) / math.sqrt(2)
+    # Padding, and a frame that was stored twice, show no noise.
+    is_still = ndimage.maximum_filter(change != 0, SIDE - 1, axes=axes) == 0
+    return first._replace(
+        values=np.where(is_still, np.nan, sums / np.maximum(counts, 1e-9) + change)
+    )

@@ -1,0 +1,120 @@
+"""The mix of several denoisers that has the least SURE, region by region.
+
+SURE is quadratic in the shares of a linear mix (Blu and Luisier, 2007). It is summed over a window
+around each cell of a grid, and minimised there among the convex combinations.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array, Shape
+from napari_variational.estimation.correlation import LEAST_POWER, coloured
+from napari_variational.estimation.risk import PROBE
+from napari_variational.kernels.filters import interpolate_axis
+
+_PERIOD = {1: 1 << 14, 2: 256, 3: 64}  # of the probe
+_SWEEPS = 8
+
+
+def unit_probe(shape: Shape, origin: Shape, correlation: Sequence[Array]) -> Array:
+    """Random signs with the noise's correlation. Crops of one image get the same at each place."""
+    pattern = _pattern(tuple(tuple(lags) for lags in correlation))
+    for axis, (start, length) in enumerate(zip(origin, shape, strict=True)):
+        pattern = pattern.take(np.arange(start, start + length), axis, mode="wrap")
+    return pattern
+
+
+@lru_cache(4)
+def _pattern(correlation: tuple[tuple[float, ...], ...]) -> Array:
+    axes = len(correlation)
+    signs = 2.0 * np.random.default_rng(0).integers(0, 2, (_PERIOD[axes],) * axes) - 1
+    if axes == 2:  # so that a transposed image gives the same result
+        signs = np.triu(signs) + np.triu(signs, 1).T
+    return coloured(signs, tuple(map(np.array, correlation)), LEAST_POWER).astype(np.float32)
+
+
+class LocalRisk:
+    """The risk of estimates of one ``noisy`` channel, whose noise has the covariance of ``probe``.
+
+    An estimate is a pair: what a denoiser makes of each of the two images in ``trials``. Their
+    mean is its result, and their difference shows how much noise it passes.
+
+    ``importance`` is how much each pixel's squared error counts; zero where nothing was measured.
+    ``cell`` has the pixels of a cell along each axis.
+    """
+
+    def __init__(self, noisy: Array, probe: Array, importance: Array, cell: Shape) -> None:
+        self.noisy, self._cell = noisy, cell
+        self.trials = np.stack([noisy + PROBE * probe, noisy - PROBE * probe])
+        self._counts = tuple(-(-n // side) for n, side in zip(noisy.shape, cell, strict=True))
+        self._root = np.sqrt(importance)
+        self._pull = probe * importance * np.float32(0.5 / PROBE)
+
+    def mix(self, estimates: Sequence[Array], window: float, caution: float = 1.0) -> Array:
+        """The best mix within a Gaussian ``window``, in cells. Ties go to the first estimate.
+
+        The noise that an estimate passes counts ``caution`` times.
+        """
+        count = len(estimates)
+        residuals = np.empty((math.prod(self._counts), count, math.prod(self._cell)), np.float32)
+        passed = np.empty(residuals.shape[:2])
+        for k, (above, below) in enumerate(estimates):
+            checkpoint()
+            residuals[:, k] = self._by_cell((0.5 * (above + below) - self.noisy) * self._root)
+            passed[:, k] = self._by_cell((above - below) * self._pull).sum(axis=1)
+        products = (residuals @ residuals.transpose(0, 2, 1)).reshape(-1, count * count)
+        del residuals
+        sums = np.concatenate([products, caution * passed], axis=1).T.reshape(-1, *self._counts)
+        sums = ndimage.gaussian_filter(
+            sums, window, mode="constant", truncate=2.0, axes=range(1, sums.ndim)
+        ).reshape(len(sums), -1)
+        shares = least_on_simplex(sums[:-count].reshape(count, count, -1), sums[-count:])
+        # The first estimate takes the rest, so that rounding cannot change a constant.
+        mixed = estimates[0].copy()
+        for share, estimate in zip(shares[1:], estimates[1:], strict=True):
+            if share.any():
+                mixed += self._by_pixel(share) * (estimate - estimates[0])
+        return mixed
+
+    def _by_cell(self, image: Array) -> Array:
+        rest = [(0, -n % side) for n, side in zip(image.shape, self._cell, strict=True)]
+        if any(after for _, after in rest):
+            image = np.pad(image, rest)
+        cut = image.reshape(*itertools.chain(*zip(self._counts, self._cell, strict=True)))
+        order = *range(0, cut.ndim, 2), *range(1, cut.ndim, 2)
+        return cut.transpose(order).reshape(math.prod(self._counts), -1)
+
+    def _by_pixel(self, cells: Array) -> Array:
+        values = cells.reshape(self._counts).astype(np.float32)
+        for axis in reversed(range(values.ndim)):
+            places = (np.arange(self.noisy.shape[axis]) + 0.5) / self._cell[axis] - 0.5
+            values = interpolate_axis(values, places, axis)
+        return values
+
+
+def least_on_simplex(matrices: Array, vectors: Array) -> Array:
+    """For each last index, the ``w >= 0`` of sum one that minimises ``w'A w + 2 b'w``.
+
+    Each step moves the best amount from one entry to another.
+    """
+    shares = np.zeros(vectors.shape)
+    shares[0] = 1
+    slopes = matrices[0] + vectors
+    least = 1e-5 * matrices[0, 0] + 1e-30  # above the rounding of the products
+    moves = [
+        (i, j, matrices[i] - matrices[j], matrices[i, i] + matrices[j, j] - 2 * matrices[i, j])
+        for j, i in itertools.combinations(range(len(vectors)), 2)
+    ]
+    moves = [(i, j, change, np.maximum(bend, least)) for i, j, change, bend in moves]
+    for i, j, change, bend in moves * _SWEEPS:
+        amount = np.minimum(np.maximum((slopes[j] - slopes[i]) / bend, -shares[i]), shares[j])
+        shares[i] += amount
+        shares[j] -= amount
+        slopes += amount * change
+    return shares
