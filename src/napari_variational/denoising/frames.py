@@ -18,17 +18,24 @@ from napari_variational.restoration.model import Model
 
 _SINGLE = np.dtype(np.float32)
 # In pixels, by the number of axes: how far a cut is felt, and the grid of cells and blocks.
-_REACH = {1: 2048, 2: 96, 3: 8}
+_REACH = {1: 2048, 2: 128, 3: 32}
 _GRID = {1: 256, 2: 16, 3: 8}
 PIECE = {1: 1 << 22, 2: 1 << 22, 3: 1 << 24}  # the most pixels that are refined at once
 PIECE_COPIES = 28  # the arrays of its size that this takes
 
 
-def refinement_halo(correlation: Sequence[Array], more: Shape | int = 0) -> Shape:
-    """The overlap of tiles along each axis, if the pilot solve needs ``more``."""
-    axes = len(correlation)
-    grid = _GRID[axes] * np.array([2 if lags[-1] > 0 else 1 for lags in correlation])
-    return tuple((grid * -(-(_REACH[axes] + np.array(more)) // grid)).tolist())
+def refinement_halo(
+    correlation: Sequence[Array], spacing: tuple[float, ...], pilot: Shape | int = 0
+) -> Shape:
+    """The overlap of tiles along each axis, if that of the ``pilot`` solve is given."""
+    reach, grid = _REACH[len(spacing)] * min(spacing) / np.array(spacing), _grid(correlation)
+    lengths = np.maximum(reach, np.array(pilot) + reach / 4)
+    return tuple((grid * np.ceil(lengths / grid - 1e-6).astype(int)).tolist())
+
+
+def _grid(correlation: Sequence[Array]) -> Array:
+    """Blocks are longer along lines that have offsets."""
+    return _GRID[len(correlation)] * np.array([2 if lags[-1] > 0 else 1 for lags in correlation])
 
 
 class Piece(NamedTuple):
@@ -64,23 +71,33 @@ class Frame:
     ) -> None:
         axes = [axis for axis, n in enumerate(item.shape[1:]) if n > 1] or [0]
         self.numbers, self._units = list(noises), units
-        self.space = tuple(item.shape[1 + axis] for axis in axes)
+        space = tuple(item.shape[1 + axis] for axis in axes)
         self.spacing = tuple(spacing[axis] for axis in axes)
-        self._origin = [origin[axis] if origin else 0 for axis in axes]
         self.noises = [_in_units(noise, units[n], axes) for n, noise in noises.items()]
-        self.noisy = np.empty((len(noises), *self.space), _SINGLE)
-        self.estimates = np.empty((len(noises), 2, *self.space), _SINGLE)
-        for n, noisy, estimate in zip(noises, self.noisy, self.estimates, strict=True):
-            noisy[...] = units[n].to_working(item[n], _SINGLE).reshape(self.space)
-            estimate[...] = units[n].to_working(pilots[n], _SINGLE).reshape(self.space)
-        unknown = np.isnan(self.noisy)
-        np.copyto(self.noisy, self.estimates[:, 0], where=unknown)
+        noisy, pilots = (
+            np.stack([units[n].to_working(each[n], _SINGLE).reshape(space) for n in noises])
+            for each in (item, pilots)
+        )
+        unknown = np.isnan(noisy)
+        np.copyto(noisy, pilots, where=unknown)
         if noiseless is not None:
             unknown |= noiseless[self.numbers].reshape(unknown.shape)
+        # A tile is extended back to the grid on which the whole image has its cells and blocks.
+        start = np.array([origin[axis] if origin else 0 for axis in axes])
+        self._margin = start % _grid(self.noises[0].correlation)
+        self._origin = start - self._margin
+        if self._margin.any():
+            margins = [(0, 0), *((before, 0) for before in self._margin)]
+            noisy, pilots, unknown = (
+                np.pad(a, margins, "symmetric") for a in (noisy, pilots, unknown)
+            )
+            self.noises = [noise.padded(self._margin) for noise in self.noises]
+        self.noisy, self.space = noisy, noisy.shape[1:]
+        self.estimates = np.stack([pilots, pilots], axis=1)
         self.measured = ~unknown if unknown.any() else None
 
     def pieces(self) -> Iterator[Piece]:
-        halo = refinement_halo(self.noises[0].correlation, _GRID[len(self.space)])
+        halo = refinement_halo(self.noises[0].correlation, self.spacing)
         grid = Grid(self.space, fitting_sides(self.space, halo, PIECE[len(halo)]), halo)
         for index in grid.indices():
             window, core = grid.window(index), grid.core(index)
@@ -90,7 +107,7 @@ class Frame:
 
     def channel(self, number: int, window: Window) -> Channel:
         # Each channel has its own part of the probe, as its noise is its own.
-        origin = [at + side.start for at, side in zip(self._origin, window, strict=True)]
+        origin = [int(at) + side.start for at, side in zip(self._origin, window, strict=True)]
         origin[-1] += 37 * self.numbers[number]
         measured = None if self.measured is None else self.measured[number][window]
         noisy = np.ascontiguousarray(self.noisy[number][window])
@@ -126,9 +143,14 @@ class Frame:
 
     def write(self, number: int, image: Array, piece: Piece, out: Array) -> None:
         """Put one channel of a piece into the item ``out``."""
-        channel = self.numbers[number]
-        place = out[channel].squeeze()[piece.core] if out[channel].size > 1 else out[channel]
-        self._units[channel].to_user(image[piece.inner].astype(out.dtype, copy=False), place)
+        channel, margins = self.numbers[number], self._margin.tolist()
+        cuts = list(zip(piece.core, margins, strict=True))
+        place = tuple(
+            slice(max(core.start - margin, 0), core.stop - margin) for core, margin in cuts
+        )
+        values = image[piece.inner][tuple(slice(max(m - core.start, 0), None) for core, m in cuts)]
+        target = out[channel].squeeze()[place] if out[channel].size > 1 else out[channel]
+        self._units[channel].to_user(values.astype(out.dtype, copy=False), target)
 
 
 def working_units(pilot: Array, variance: Variance) -> Units:

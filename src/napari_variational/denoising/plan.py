@@ -90,5 +90,5 @@ class DenoisingPlan(RestorationPlan):
     def halo(self, sample: Array) -> tuple[Shape, list[str]]:
         lengths, notes = super().halo(sample)
         if self.refinement is not None and self.refinement.correlation is not None:
-            lengths = refinement_halo(self.refinement.correlation, lengths)
+            lengths = refinement_halo(self.refinement.correlation, self.layout.spacing, lengths)
         return lengths, notes

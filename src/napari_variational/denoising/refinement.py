@@ -70,6 +70,14 @@ class ChannelNoise(NamedTuple):
     def at(self, values: Array) -> Array:
         return (self.variance.at(values) * self.factors).astype(np.float32, copy=False)
 
+    def padded(self, before: Array) -> "ChannelNoise":
+        if not isinstance(self.factors, np.ndarray):
+            return self
+        margins = [
+            (n * (length > 1), 0) for n, length in zip(before, self.factors.shape, strict=True)
+        ]
+        return self._replace(factors=np.pad(self.factors, margins, "symmetric"))
+
     def within(self, window: Window) -> "ChannelNoise":
         if not isinstance(self.factors, np.ndarray):
             return self

@@ -1,4 +1,4 @@
-"""Whether the noise changes along a series or with depth, and what successive frames show of it."""
+"""Whether the noise changes along a series or with depth, and what frames show of it together."""
 
 import math
 from collections.abc import Sequence
@@ -13,13 +13,14 @@ from napari_variational.estimation.bad_pixels import as_planes, depth_axis
 from napari_variational.estimation.correlation import LOW, ORDER, SIDE
 from napari_variational.estimation.noise import Noise, Variance, flattest, noise_band
 
-_MOST_BLOCKS = 1024  # of a plane
-_LEAST_BLOCKS = 8
+_LEAST_BLOCKS, _MOST_BLOCKS = 8, 1024
+_EDGE = 2.5  # times the lower quartile; a flat block with more holds an edge all the same
 _LEAST_CHANGE = 0.08  # of the variance; texture alone makes it seem to differ by this much
 _ERRORS = 3.0  # standard errors that a change must exceed besides
-_MOST_CROPS = 32
-_ODD_CROPS = 0.3  # the share that may differ from the rest, by their texture
-_DEPTH_WINDOW = 1.5  # planes
+_MOST_PARTS = 32
+_ODD_PARTS = 0.25  # the share of a sample's parts that may differ from the rest
+_SLAB = 4  # planes in a part
+_DEPTH_WINDOW = 1.0  # planes
 
 
 class Excess(NamedTuple):
@@ -28,15 +29,18 @@ class Excess(NamedTuple):
     ratio: float = 1.0
     count: int = 0
 
+    def differs(self, usual: float) -> bool:
+        """Whether chance and texture cannot explain its distance from the ``usual`` ratio."""
+        chance = _ERRORS * math.sqrt(2 / self.count) if self.count else math.inf
+        return abs(math.log(self.ratio / usual)) > _LEAST_CHANGE + chance
+
 
 def excess(planes: Array, variance: Variance, correlation: Sequence[Array]) -> Excess:
     """For ``(planes, rows, columns)`` with the ``correlation`` along rows and columns."""
-    depth, rows, columns = len(planes), *(n // SIDE for n in planes.shape[1:])
-    if not variance.floor or depth * rows * columns < _LEAST_BLOCKS:
+    depth, rows, columns = counts = len(planes), planes.shape[1] // SIDE, planes.shape[2] // SIDE
+    if not variance.floor or math.prod(counts) < _LEAST_BLOCKS:
         return Excess()
-    z, y, x = np.unravel_index(
-        spread_indices(depth * rows * columns, _MOST_BLOCKS), (depth, rows, columns)
-    )
+    z, y, x = np.unravel_index(spread_indices(math.prod(counts), _MOST_BLOCKS), counts)
     grid = planes[:, : rows * SIDE, : columns * SIDE].reshape(depth, rows, SIDE, columns, SIDE)
     blocks = grid[z, y, :, x].astype(np.float64)
     blocks = blocks[np.ptp(blocks, axis=(1, 2)) > 0]  # not padding, and not NaN
@@ -46,19 +50,15 @@ def excess(planes: Array, variance: Variance, correlation: Sequence[Array]) -> E
     powers = np.square(fft.dctn(blocks - means, axes=(1, 2), norm="ortho")) / variance.at(means)
     band, share = noise_band(ORDER, correlation)
     chosen = powers[flattest(powers[:, LOW].sum(axis=1))][:, band]
+    energies = chosen.mean(axis=1)
+    chosen = chosen[energies <= _EDGE * np.sort(energies)[len(energies) // 4]]
     return Excess(max(float(chosen.mean()) / share, 1e-9), chosen.size)
-
-
-def _change(ratios: Array, counts: Array) -> Array:
-    """The logarithm of each ratio, over what chance and texture can explain."""
-    chance = _LEAST_CHANGE + _ERRORS * np.sqrt(2 / np.maximum(counts, 1e-9))
-    return np.log(np.maximum(ratios, 1e-9)) / chance
 
 
 class UsualNoise(NamedTuple):
     """The noise of a sample of all frames and planes, and each channel's excess over it there.
 
-    It ``is_uniform`` unless its own crops disagree. It then describes none of them.
+    It ``is_uniform`` unless the sample's own parts disagree. It then describes none of them.
     """
 
     noise: Noise
@@ -71,37 +71,34 @@ class UsualNoise(NamedTuple):
         if len(crops.spacing) < 2 or not crops.values.size:
             return None
         correlation = [noise.correlation[axis] for axis in crops.axes[-2:]]
+        depth = math.prod(crops.values.shape[2:-2])
         ratios, odd = [], []
         for values, variance in zip(crops.values.swapaxes(0, 1), noise.variances, strict=True):
-            planes = values.reshape(len(values), -1, *values.shape[-2:])
-            ratios.append(
-                excess(planes.reshape(-1, *planes.shape[2:]), variance, correlation).ratio
-            )
-            some = spread_sample(planes, _MOST_CROPS)
-            each, counts = np.transpose([excess(crop, variance, correlation) for crop in some])
-            odd.append(np.mean(np.abs(_change(each / ratios[-1], counts)) > 1))
-        return cls(noise, tuple(ratios), bool(max(odd) < _ODD_CROPS))
+            planes = values.reshape(-1, *values.shape[-2:])
+            ratios.append(excess(planes, variance, correlation).ratio)
+            # A slab of small planes needs more of them.
+            slab = min(_SLAB * -(-4096 // (_SLAB * planes[0].size)), -(-depth // 2))
+            starts = spread_sample(np.arange(0, len(planes), slab), _MOST_PARTS)
+            parts = (excess(planes[at : at + slab], variance, correlation) for at in starts)
+            odd.append(np.mean([part.differs(ratios[-1]) for part in parts]))
+        return cls(noise, tuple(ratios), bool(max(odd) <= _ODD_PARTS))
 
     def fits(self, item: Array, spacing: tuple[float, ...]) -> bool:
         """Whether no channel of ``(channels, *space)`` has a clearly different noise."""
-        if not self.is_uniform:
-            return False
-        found = [self._excess(item, n, spacing, slice(None)) for n in range(len(item))]
-        ratios, counts = np.transpose(found)
-        return bool((np.abs(_change(ratios / self.ratios, counts)) < 1).all())
+        return self.is_uniform and not any(
+            self._excess(item, n, spacing, slice(None)).differs(ratio)
+            for n, ratio in enumerate(self.ratios)
+        )
 
     def depth_factors(self, item: Array, channel: int, spacing: tuple[float, ...]) -> Array | float:
         """What each plane's variance is multiplied by, in a shape that broadcasts."""
-        if item.ndim < 4:
+        if item.ndim < 4 or self.is_uniform:
             return 1.0
         depth = depth_axis(item.shape[1:], spacing)
         planes = (slice(z, z + 1) for z in range(item.shape[1 + depth]))
         ratios, counts = np.transpose([self._excess(item, channel, spacing, z) for z in planes])
         sums, counts = ndimage.gaussian_filter1d([counts * np.log(ratios), counts], _DEPTH_WINDOW)
         factors = np.exp(sums / np.maximum(counts, 1e-9))
-        counts *= 2 * math.sqrt(math.pi) * _DEPTH_WINDOW  # of the planes in the window
-        if (np.abs(_change(factors / self.ratios[channel], counts)) < 1).all():
-            return 1.0
         return factors.reshape([-1 if axis == depth else 1 for axis in range(3)])
 
     def _excess(self, item: Array, channel: int, spacing: tuple[float, ...], z: slice) -> Excess:

@@ -13,6 +13,7 @@ from napari_variational.arrays.crops import spread_sample
 from napari_variational.arrays.layout import Layout
 from napari_variational.core.job import Job
 from napari_variational.core.results import ImageResult
+from napari_variational.denoising.frames import PIECE_COPIES
 from napari_variational.denoising.plan import DenoisingPlan, Refinement
 from napari_variational.denoising.refinement import weight_by_rule
 from napari_variational.denoising.run import Denoising
@@ -219,6 +220,9 @@ JOB = Job(
     resolve=resolve,
     resolve_lazily=resolve_lazily,
     run=Denoising,
-    copies=lambda options, _: (restoration_copies(12, options), 1),
+    copies=lambda options, _: (
+        PIECE_COPIES if JOBS["denoise"].follows_time(options) else restoration_copies(12, options),
+        1,
+    ),
 )
 denoise = JOB.function()

@@ -13,11 +13,11 @@ from napari_variational import psf
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.arrays.layout import read_layout
+from napari_variational.denoising.refinement import Channel, ChannelNoise, refine
 from napari_variational.estimation.correlation import WHITE
 from napari_variational.estimation.noise import Variance
 from napari_variational.estimation.survey import find
 from napari_variational.jobs.declarations import JOBS
-from napari_variational.restoration.refinement import refine
 
 
 class Kind(NamedTuple):
@@ -74,8 +74,11 @@ def _denoise(specimen: _Specimen) -> None:
 
 
 def _refine(specimen: _Specimen) -> None:
-    axes, light = specimen.kind.axes, specimen.light
-    refine(light, light.copy(), Variance.even(1.0), (WHITE,) * axes, (1.0,) * axes)
+    light, axes = specimen.light.astype(np.float32), specimen.kind.axes
+    channel = Channel(
+        light, ChannelNoise(Variance.even(1.0), (WHITE,) * axes), (1.0,) * axes, (0,) * axes
+    )
+    refine(channel, channel.risk.trials)
 
 
 def _deconvolve(specimen: _Specimen) -> None:
