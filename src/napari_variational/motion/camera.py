@@ -20,16 +20,28 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import result_dtype, value_range
 from napari_variational.arrays.values import Units, fill_from_nearest
-from napari_variational.fields.warping import resize, resize_displacement, sample_displaced, smooth
+from napari_variational.fields.warping import (
+    nearest_pixels,
+    resize,
+    resize_displacement,
+    sample_displaced,
+    smooth,
+)
 from napari_variational.motion.artefacts import striped_axes, without_stripes
-from napari_variational.motion.correlation import local_correlation, shape_within
+from napari_variational.motion.correlation import (
+    ShiftSearch,
+    correlation_at,
+    local_contrast,
+    local_correlation,
+    shape_within,
+)
 from napari_variational.motion.deformation import Deformation, Fitting
 from napari_variational.motion.images import Frame, Pyramid
-from napari_variational.motion.matching import Matching
-from napari_variational.motion.metrics import describe
+from napari_variational.motion.linear import translation
+from napari_variational.motion.matching import Matching, usable
+from napari_variational.motion.metrics import Agreement, describe
 from napari_variational.motion.placement import (
     Placement,
-    Placing,
     agreement_of,
     judge_of,
     level_at,
@@ -204,7 +216,14 @@ def _have_planes(frames: Sequence[Frame]) -> bool:
 
 
 def _by_shifts(pair: Pyramid, is_wide: bool) -> Placement:
-    return Placing(pair, "translation", np.eye(len(pair.space) + 1), is_wide=False).run()
+    level = level_at(pair, search_shrink(pair) / 2)
+    first, second = (
+        local_contrast(f.values, usable(f.values, f.known), level.sides.tolist(), 1.0)
+        for f in (level.reference, level.moving)
+    )
+    shift, evidence, _ = ShiftSearch(first).peaks(second)[0]
+    found = Agreement(correlation_at(first, second, shift), evidence)
+    return Placement(translation(shift * level.steps), found)
 
 
 class _Suspects:
@@ -292,6 +311,8 @@ class _Suspects:
         placement = search(rest, self.pattern.hidden is None or self._has_rest)
         if placement.odds < _POSSIBLE:
             return None
+        if not self._staying(Deformation(placement.matrix, "affine")):  # spares the fits
+            return None
         judge = judge_of(rest)
         free, held = (_roughly_fitted(pair, placement) for pair in (rest, self._unshared))
         fields = [Fitting(judge, fit).displacement() for fit in (free, held)]
@@ -311,7 +332,8 @@ class _Suspects:
             moved = sample_displaced(self._images[1], field, cubic=True)
             likeness = np.abs(local_correlation(self._images[0], moved, level.sides)[0])
             same = same & ~self._solid & (1 - likeness > 3 * (1 - self._likeness) + 0.02)
-            same &= same.sum() > 0.25 * self._same.sum()
+            inside = nearest_pixels(field, level.shape)[1]  # elsewhere the motion has no say
+            same &= np.sum(same & inside) > 0.25 * np.sum(self._same & inside) + 0.002 * same.size
         has_stop = self._outsides is not None and _stops_stay(*self._outsides, field)
         has_sensor = self._has_sensor and _grain_stays(self._pair, fit)
         has_shading = self.pattern.has_shading and (
@@ -400,10 +422,12 @@ def _shared_grain(first: Array, second: Array) -> float:
 def _share_grain(pair: Pyramid) -> bool:
     patch = (slice(None), *_patch(pair.space))
     first, second = pair.reference.values[patch], pair.moving.values[patch]
-    smooth_part = max(_shared_grain(first, np.roll(second, (2, 2), (-2, -1))), 0)
-    return _shared_grain(first, second) - smooth_part > max(
-        _SIGNIFICANT / math.sqrt(first.size), 0.05
-    )
+    shared = _shared_grain(first, second)
+    if shared < max(_SIGNIFICANT / math.sqrt(first.size), 0.05):
+        return False
+    # In white noise, neighbours have opposite detail. In what a lens has imaged, they do not.
+    beside = [_shared_grain(first, np.roll(second, k, axis)) for k in (-1, 1) for axis in (-2, -1)]
+    return bool(np.mean(beside) < -0.05 * shared)
 
 
 def _from_squares(values: Array, colour: int) -> Array:

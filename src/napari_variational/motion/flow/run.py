@@ -157,7 +157,10 @@ class Flow(Run[FlowPlan, FlowResult]):
         checksum = fingerprint(reference, moving)
         if self.plan.settings.structure:
             reference, moving, notes = without_camera(
-                reference, moving, self.layout.spacing, only_lines=not self.plan.masking
+                reference,
+                moving,
+                self.layout.spacing,
+                only_lines=not self.plan.masking or self.plan.quality == "fast",
             )
             for note in notes:
                 self.tracker.note(note)

@@ -38,10 +38,10 @@ _SLACK = 1.5, 0.04  # how far a part may be off: in pixels, and under a linear m
 class Constants:
     """The weights of `Signs.terms` in the log odds."""
 
-    base: float = 1.0
-    search: float = 0.57
-    evidence: float = 2.4
-    dissent: float = -29.0
+    base: float = 1.1
+    search: float = 0.63
+    evidence: float = 1.0
+    dissent: float = -38.0
 
 
 CONSTANTS = Constants()
