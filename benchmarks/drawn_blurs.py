@@ -85,6 +85,9 @@ def blur(seed):
     }
 
 
+blur_spectrum = blur
+
+
 def glaring(seed):
     """A list of ``(image, psf, truth, where the bright object is)``."""
     rng, cases = np.random.default_rng(seed), []

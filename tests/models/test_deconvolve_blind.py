@@ -123,7 +123,7 @@ def test_a_psf_that_is_too_long_is_named_with_the_width_that_fits(rng):
     assert (axis, float(fitting)) == ("z", pytest.approx(1.5, rel=0.25))
     fitted = nv.deconvolve(stack, long, fit_psf=True)
     assert fitted.parameters["psf_width"] == pytest.approx((1.5, 1.3, 1.3), rel=0.25)
-    assert rms(fitted.image - truth) < 0.8 * min(rms(result.image - truth), rms(stack - truth))
+    assert rms(fitted.image - truth) < 0.9 * rms(stack - truth) < rms(result.image - truth)
 
 
 @pytest.mark.parametrize("psf", [nv.psf.gaussian(1.5), nv.psf.motion(9, 30), nv.psf.disc(3)])

@@ -94,8 +94,8 @@ def estimate(
 ) -> Array:
     """The PSF that blurred an image, estimated from the image's power spectrum.
 
-    It is a Gaussian, or the diffraction pattern of a widefield microscope, with the `widths` under
-    which the spectrum is most likely. They err on the narrow side. A specimen that has no sharp
+    It is a Gaussian, or in a plane perhaps an Airy pattern, with the `widths` under
+    which the spectrum is most likely. A specimen that has no sharp
     edge or point anywhere passes for a wider blur. An image with too little detail gets a warning,
     and a PSF that changes nothing. `deconvolve` makes the same estimate if it is given no PSF.
 
@@ -155,7 +155,9 @@ def estimate_blur(survey: Survey, starts: Array | None = None, shape: str = "aut
     channels = [_Channel(survey.of_channel(n) if count > 1 else survey) for n in range(count)]
     names = [shape]
     if shape == "auto":
-        has_lens = len(space) > 1 and min(space) >= LEAST_LENGTH
+        # In a volume that pattern has cones of haze. To remove haze that is not there would hollow
+        # out every object, and the spectrum does not tell safely.
+        has_lens = len(space) == 2 and min(space) >= LEAST_LENGTH
         names = ["auto"] * (starts is not None) + ["gaussian"] + ["diffraction"] * has_lens
     shapes = {name: _shapes(name, starts, count, len(space)) for name in names}
     fits = {

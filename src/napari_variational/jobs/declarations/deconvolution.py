@@ -95,8 +95,8 @@ class DeconvolveArguments(RestorationArguments):
     psf_shape: str = option(
         "auto",
         "The shape of a PSF that is estimated, or made from psf_width: a Gaussian, or the "
-        "diffraction pattern of a widefield microscope. By default that of the given PSF, or the "
-        "one that fits the image better.",
+        "diffraction pattern of a widefield microscope. By default that of the given PSF, or else "
+        "a Gaussian for a volume, and for a plane the one that fits the image better.",
         choices=dict.fromkeys(("auto", "gaussian", "diffraction"), ""),
     )
     psf_spacing: Spacing = option(

@@ -90,14 +90,17 @@ class DeconvolvePanel(RestorationPanel):
         if request is None or not rows.any():
             return ""
         region, source = request.region, request.source
-        axes = ", ".join("zyx"[-rows.shape[1] :])
-        each = [" x ".join(f"{width:.2g}" for width in row) for row in rows]
-        words = f"Blur ({axes}): {'; '.join(each)} pixels"
-        if has_length_unit(source) and not any(lacks_step(source, a) for a in region.spatial_axes):
-            sizes = _FWHM * rows * region.axis_options["spacing"]
-            each = [" x ".join(f"{float(f'{size:.2g}'):g}" for size in row) for row in sizes]
-            words += f", FWHM {'; '.join(each)} {source.units[-1]:~P}"
-        return f"{words}."
+        axes, parts = ", ".join("zyx"[-rows.shape[1] :]), []
+        has_size = has_length_unit(source) and not any(
+            lacks_step(source, a) for a in region.spatial_axes
+        )
+        for number, row in enumerate(rows):
+            words = f"{_listed(row)} pixels" if row.any() else "not found"
+            if has_size and row.any():
+                sizes = _listed(_FWHM * row * region.axis_options["spacing"])
+                words += f" (FWHM {sizes} {source.units[-1]:~P})"
+            parts.append(f"channel {number}, " * (len(rows) > 1) + words)
+        return f"Blur along {axes}: {'; '.join(parts)}."
 
     def after_show(self, update: Update) -> None:
         if not update.is_last or not (rows := _widths(update.result)).size:
@@ -200,6 +203,10 @@ class DeconvolvePanel(RestorationPanel):
 def _widths(result: Any) -> Array:
     """The blur's, of shape ``(channels, axes)``; empty if the PSF was used as it was given."""
     return np.array(result.parameters["psf_width"] or [], float, ndmin=2)
+
+
+def _listed(sizes: Array) -> str:
+    return " x ".join(np.format_float_positional(size, 2, False, False, "-") for size in sizes)
 
 
 def _contrast(has_background: bool, image: Array, limits: Limits) -> Limits:

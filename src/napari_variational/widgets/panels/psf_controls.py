@@ -52,6 +52,7 @@ class PsfPreview(Label):
         policy = QSizePolicy.Policy
         self.native.setSizePolicy(policy.Expanding, policy.Preferred)  # a message must not widen it
         self.native.setWordWrap(True)
+        self.native.setMinimumHeight(_SIDE)
         self.picture: Array | None = None
 
     def show_psf(self, psf: Array, spacing: Sequence[float]) -> None:
