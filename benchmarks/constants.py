@@ -11,6 +11,7 @@ import argparse
 from dataclasses import asdict, replace
 from importlib import import_module
 
+import drawn_blurs
 import drawn_cases
 import misalignment
 import numpy as np
@@ -18,6 +19,8 @@ import register_cases
 
 METHODS = {
     "deconvolution": "restoration.deblurring_weight",
+    "blur": "psf.blind",
+    "blur_spectrum": "psf.spectrum",
     "psf_floor": "restoration.point_spread",
     "noise": "estimation.noise",
     "bad_pixels": "estimation.plateaus",
@@ -47,9 +50,9 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     module = import_module(f"napari_variational.{METHODS[options.method]}")
-    groups = (vars(misalignment) | vars(register_cases) | vars(drawn_cases))[options.method](
-        options.seed
-    )
+    groups = (vars(drawn_blurs) | vars(misalignment) | vars(register_cases) | vars(drawn_cases))[
+        options.method
+    ](options.seed)
 
     def losses(constants):
         module.CONSTANTS = constants
