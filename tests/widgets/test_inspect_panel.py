@@ -2,6 +2,7 @@ import nibabel
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import tifffile
 from napari.layers import Layer
 from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
@@ -294,6 +295,20 @@ def test_fields_are_saved_and_opened_through_napari(screen, rng, tmp_path, monke
     screen.settle(panel)
     assert panel.is_error
     assert "does not exist" in panel.text
+
+
+@pytest.mark.parametrize("suffix", [".mha", ".field.tif"])
+def test_a_file_opens_as_a_field_only_if_it_is_one(screen, tmp_path, suffix):
+    image = str(tmp_path / f"image.{suffix[-3:]}")
+    sitk.WriteImage(sitk.GetImageFromArray(np.eye(9, dtype=np.float32)), image)
+    fields.save(tmp_path / f"a{suffix}", uniform((9, 9), 1, 2))
+    paths = [image, tmp_path / f"a{suffix}"]
+    opened = screen.viewer.open(paths, plugin="napari-variational")
+    assert [type(layer).__name__ for layer in opened] == ["Image", "Vectors"]
+    for number, layer in enumerate(opened):
+        layer.save(str(tmp_path / f"{number}.tif"), plugin="napari-variational")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "0.tif"), np.eye(9))
+    assert fields.load(tmp_path / "1.tif").displacement[:, 0, 0].tolist() == [1, 2]
 
 
 def test_arrows_and_the_cursor_survive_a_neighbour_in_other_units(screen):

@@ -112,7 +112,7 @@ class Sources:
             picture = without_filled(picture)
         if not product.channels:  # nor their colours
             picture = replace(picture, metadata={"is_labels": True} if name == "labels" else {})
-        field = _geometry(self, axes, suffix_of(path) == ".mha") if product.components else None
+        field = _geometry(self, axes) if product.components else None
         return Destination(path, picture, field)
 
 
@@ -294,8 +294,8 @@ def _add_other_spacings(sources: Sources) -> None:
                 sources.notes.append(f"The {name} file has another voxel size, which was used.")
 
 
-def _geometry(sources: Sources, axes: tuple[int | None, ...], for_itk: bool) -> dict[str, Any]:
-    """What places a displacement in the world, or in ITK's, as arguments of `fields.Field`."""
+def _geometry(sources: Sources, axes: tuple[int | None, ...]) -> dict[str, Any]:
+    """What places a displacement in the world, as arguments of `fields.Field`."""
     grid, space, kept = sources.grid, sources.space, [axis for axis in axes if axis is not None]
     moving = sources.pictures.get("moving", grid)
     sizes = dict(zip(space, roles.pixel_size(grid, space, []), strict=True))
@@ -307,13 +307,11 @@ def _geometry(sources: Sources, axes: tuple[int | None, ...], for_itk: bool) -> 
     def to_world(scale: Any, picture: Picture) -> Any:
         matrix = np.diag([*scale, 1.0])
         matrix[:-1, -1] = [picture.origin[axis] if axis in space else 0.0 for axis in kept]
-        to_itk = np.array((grid.metadata | picture.metadata).get("to_itk", ()))
-        if for_itk and "to_itk" in grid.metadata and len(to_itk) == len(space) + 1:
-            rows = [*(kept.index(axis) for axis in space), len(kept)]
-            matrix[rows] = to_itk @ matrix[rows]
         return matrix
 
+    to_itk = [(grid.metadata | each.metadata).get("to_itk") for each in (grid, moving)]
     return {
+        "metadata": {"to_itk": to_itk} if "to_itk" in grid.metadata else {},
         "reference_to_world": to_world(steps, grid),
         "moving_to_world": to_world(steps * ratios, moving),
         "moving_shape": [moving.shape[axis] for axis in space],

@@ -9,8 +9,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -24,9 +23,9 @@ from napari_variational.batch import roles
 from napari_variational.batch.products import Blank, Destination
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.sources import Handed, Sources
-from napari_variational.core.plan import joined_methods
-from napari_variational.core.tiles.grid import Grid, Piece, cut
-from napari_variational.core.tiles.tiling import Part, Report, Sides
+from napari_variational.core.plan import Plan, joined_methods
+from napari_variational.core.tiles.grid import Piece, cut
+from napari_variational.core.tiles.tiling import Part, Report, Sides, TiledArray, Tiling
 from napari_variational.fields.algebra import Mapping
 from napari_variational.fields.files import IN_ITK
 from napari_variational.fields.landmarks import numbers, read_table, width
@@ -40,6 +39,7 @@ from napari_variational.fields.warping import (
 from napari_variational.io import formats
 from napari_variational.io.metadata import conversion, unit_name
 from napari_variational.io.picture import SPACE, Picture, axis_letters, axis_names, without_filled
+from napari_variational.jobs.declarations import STEPS
 
 _SIDES = {1: (1 << 20,), 2: (1024, 1024), 3: (32, 256, 256)}
 _BYTES_A_PIXEL = 40  # and axis
@@ -163,7 +163,7 @@ def _onto_input(
     matrix = np.linalg.solve(own.to_world, in_unit @ field.moving_to_world)
     by_edges = stretch(ratios, (ratios - 1) / 2)
     corners = np.array([[0] * ndim + [1], [*field.moving_shape, 1]]).T
-    if is_scaled and (abs((matrix - by_edges) @ corners)[:-1].T <= ratios).all():
+    if is_scaled and (ratios >= abs((matrix - by_edges) @ corners)[:-1].T).all():
         return by_edges  # files differ on where a level's first pixel lies
     ends = (matrix @ corners)[:-1].T.clip(0, own.shape)
     covered = abs(ends[1] - ends[0]) / own.shape
@@ -261,19 +261,16 @@ class Warping(Sources):
         how = _METHODS.get(self.interpolation, f"{self.interpolation} interpolation")
         return joined_methods([f"Images were resampled through a stored {what}, by {how}."])
 
-    def tiling(self, tile: Sides) -> Any:
-        """What `stream` needs of a `Tiling`."""
+    def tiling(self, tile: Sides) -> Tiling:
         ndim = len(self.space)
         sides = _SIDES[ndim] if tile is None else tuple(per_axis("tile", tile, ndim))
         grid = cut(self.layout, sides, (0,) * ndim)
         read_fill(self.options.get("fill"), self.dtype)
-        return SimpleNamespace(
-            grid=grid,
-            plan=self,
-            outputs={"image": grid},
-            notes=(),
-            tile_bytes=math.prod(grid.tile) * _BYTES_A_PIXEL * ndim,
-            tile=lambda index: _Tile(self, grid, index),
+        axes, plan = tuple(range(len(grid.shape))), cast("Plan", self)  # it has the parameters
+        output = TiledArray(grid.shape, self.dtype, grid.tile, axes, (1,) * len(axes))
+        size = math.prod(grid.tile) * _BYTES_A_PIXEL * ndim
+        return _Tiling(
+            STEPS[self.job], plan, {}, {}, self.layout, grid, {"image": output}, (), size
         )
 
     @cached_property
@@ -325,17 +322,21 @@ class Warping(Sources):
         return out
 
 
+class _Tiling(Tiling):
+    def tile(self, index: Index) -> Any:
+        return _Tile(cast("Warping", self.plan), self.grid.core(index))
+
+
 class _Tile(NamedTuple):
     warping: Warping
-    grid: Grid
-    index: Index
+    window: Window
 
     @property
     def parts(self) -> dict[str, Part]:
-        return {"image": Part((), self.grid.core(self.index), self.warping.dtype)}
+        return {"image": Part((), self.window, self.warping.dtype)}
 
     def solve(self) -> tuple[dict[str, Array], Report]:
-        return {"image": self.warping.warped(self.grid.core(self.index))}, Report()
+        return {"image": self.warping.warped(self.window)}, Report()
 
 
 def _mapped(matrix: Array, points: Array) -> Array:
@@ -449,7 +450,8 @@ def _through_matrix(
 
 def _on_grid(picture: Picture, whole: Shape, space: list[int], grid: _Space) -> Picture:
     """The whole result, without its pixels."""
-    shape, scale, origin, units = map(list, (whole, picture.scale, picture.origin, picture.units))
+    shape, units = list(whole), list(picture.units)
+    scale, origin = list(picture.scale), list(picture.origin)
     for place, axis in enumerate(space):
         shape[axis], scale[axis] = grid.shape[place], pixel_sizes(grid.to_world)[place]
         origin[axis] = grid.to_world[place, -1]

@@ -93,8 +93,8 @@ def misalignment(
     steps = np.divide(layout.spacing, min(layout.spacing))
     out = np.empty((1, *layout.pixel_shape), np.float32)
     for index in layout.indices():
-        pair = (_grey(layout.items(image)[index]) for image in (first, second))
-        layout.fields(out)[index] = _estimate(*pair, steps=steps)
+        pair = np.stack([_grey(layout.items(image)[index]) for image in (first, second)])
+        layout.fields(out)[index] = _estimate(pair, steps)
     return out[0]
 
 
@@ -107,11 +107,10 @@ def _grey(channels: Array) -> Array:
     return total
 
 
-def _estimate(reference: Array, warped: Array, steps: Array) -> Array:
-    shape, missing = reference.shape, np.isnan(reference + warped)
+def _estimate(pair: Array, steps: Array) -> Array:
+    shape, missing = pair.shape[1:], np.isnan(pair).any(axis=0)
     if missing.all():
         return np.full(shape, np.nan)
-    pair = np.stack([reference, warped])
     if missing.any():
         pair = pair[:, *ndimage.distance_transform_edt(missing, None, False, True)]
     grid = shape_at(shape, steps.tolist(), 2)

@@ -254,8 +254,8 @@ def in_itk(field: Field, to_itk: Any = None) -> Field:
     """
     moved, size = copy.copy(field), len(field.shape) + 1
     now, wanted = (
-        np.array(pair) if np.shape(pair) == (2, size, size) else np.array([np.eye(size)] * 2)
-        for pair in (field.metadata.get("to_itk"), to_itk)
+        pair if pair.shape == (2, size, size) else np.array([np.eye(size)] * 2)
+        for pair in map(np.array, (field.metadata.get("to_itk"), to_itk))
     )
     grids = np.linalg.solve(wanted, now @ [field.reference_to_world, field.moving_to_world])
     moved.reference_to_world, moved.moving_to_world = grids

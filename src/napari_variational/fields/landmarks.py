@@ -244,5 +244,6 @@ def save_landmarks(
         titles = [f"{side}_{axis}" for side in ("reference", "moving") for axis in "zyx"[-ndim:]]
         rows = [titles, *np.hstack(list(pairs)).tolist()]
     with atomic_path(Path(path)) as temporary, temporary.open("w", newline="") as stream:
-        quoting = csv.QUOTE_ALL if bigwarp else csv.QUOTE_MINIMAL
-        csv.writer(stream, quoting=quoting, lineterminator="\n").writerows(rows)
+        csv.writer(
+            stream, quoting=csv.QUOTE_ALL if bigwarp else csv.QUOTE_MINIMAL, lineterminator="\n"
+        ).writerows(rows)

@@ -84,9 +84,7 @@ def contrasted(image: Array, batch_axes: tuple[int, ...] = ()) -> Array:
 
 def blend(channels: Sequence[Array]) -> Array:
     """One grey image in which a dim channel counts as much as a bright one."""
-    return sum(stretched(channel, full_range(channel)) for channel in channels) / np.float32(
-        len(channels)
-    )
+    return np.mean([stretched(channel, full_range(channel)) for channel in channels], axis=0)
 
 
 def bright_backgrounds(reference: Array, moving: Array) -> tuple[bool, bool]:

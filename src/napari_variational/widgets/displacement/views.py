@@ -198,7 +198,7 @@ def difference(pair: Pair, after: bool) -> View:
 def checkerboard(pair: Pair, after: bool, size: float) -> View:
     """``size`` multiplies that of the tiles."""
     field, sizes = pair.field, pixel_sizes(pair.field.reference_to_world)
-    side = size * max(field.shape[axis] * sizes[axis] for axis in field.spatial_axes) / _TILES
+    side = size * max(field.shape[axis] * sizes[axis] for axis in field.spatial_axes[-2:]) / _TILES
     tiles = {axis: max(round(side / sizes[axis]), 1) for axis in field.spatial_axes[-2:]}
     first, second = (
         _painted(images, channels, field.batch_axes)
@@ -230,8 +230,8 @@ def _jacobian(field: Field) -> View:
     folds = f"Folded (pink): {100 * folded / known.size:.3g} % of the pixels ({folded})."
     words = (
         f"{folds if folded else 'Nothing is folded.'} The {size} in the {'mirrored ' * is_mirrored}"
-        f"moving image is {known.min():.3g} (blue) to {known.max():.3g} (orange) times that in "
-        "the reference."
+        f"moving image is {known.min():.3f} to {known.max():.3f} times that in the reference: "
+        "blue is less, orange is more."
     )
     reach = max(pictures.usual_range(abs(known - 1))[1], _LEAST_CHANGE)
     colours, limits = (_FOLDED, (-0.04, 2.0)) if folded else (_SIZE_CHANGE, (1 - reach, 1 + reach))

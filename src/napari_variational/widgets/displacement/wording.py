@@ -54,11 +54,11 @@ def affine_words(field: Field) -> list[str]:
     """Of a field without batch axes: its shift, and any rotation, scale, shear and mirroring."""
     part, labels = field.affine_part(), _labels(field)
     words = [f"shift {_components(field, part.shift)} {unit_words(field)}"]
-    if len(part.rotation) == 1 and abs(part.rotation[0]) >= 0.005:
+    if len(part.rotation) == 1 and round(part.rotation[0], 2):
         words.append(f"rotation {part.rotation[0]:+.2f}°")
-    elif np.linalg.norm(part.rotation) >= 0.005:
-        angles = zip(part.rotation, labels, strict=True)
-        words.append("rotation " + ", ".join(f"{a:+z.2f}° about {name}" for a, name in angles))
+    elif np.round(part.rotation, 2).any():
+        angles = ((a, name) for a, name in zip(part.rotation, labels, strict=True) if round(a, 2))
+        words.append("rotation " + ", ".join(f"{a:+.2f}° about {name}" for a, name in angles))
     if len(factors := {f"{factor:.3f}" for factor in part.scale}) > 1:
         each = zip(labels, part.scale, strict=True)
         words.append("scale " + ", ".join(f"{name} {factor:.3f}" for name, factor in each))

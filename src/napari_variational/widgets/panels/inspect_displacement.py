@@ -443,6 +443,14 @@ class InspectPanel(DockPanel):
             mine, reference = self.results.layers, self.form.reference.layer
             if self._shown in views.OVER_TISSUE and reference is not None:
                 tissue = channels_of(self.viewer, reference)
+                moving = self.form.moving.layer
+                others = () if moving is None else channels_of(self.viewer, moving)
+                stacking.hide(  # these would be added to it
+                    o
+                    for o in self.viewer.layers
+                    if isinstance(o, Image) and o not in (*tissue, *mine)
+                    if any(stacking.depends_on(o, other) for other in others)
+                )
                 stacking.uncover(self.viewer, tissue, mine, any_image=True)
             stacking.uncover(self.viewer, mine, (), any_image=False)
             if stacking.was_hidden(layer):

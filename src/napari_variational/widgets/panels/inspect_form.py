@@ -66,7 +66,7 @@ def wheel_legend() -> Legend:
 
 
 def length_legend() -> Legend:
-    colours = (255 * length_colours(np.linspace(0, 1, 2 * _SIZE))).astype(np.uint8)
+    colours = (255 * length_colours(np.linspace(0, 1, _SIZE))).astype(np.uint8)
     return Legend(np.tile(colours, (12, 1, 1)), "The colours of arrows, from short to long.")
 
 

@@ -175,7 +175,7 @@ class LandmarkRows:
         return min((len(layer.data) for layer in self.layers), default=0)
 
     def _images(self) -> list[Any]:
-        images = [self._panel.source.layer, self._panel.moving.layer]
+        images: list[Any] = [self._panel.source.layer, self._panel.moving.layer]
         if None in images or images[0].ndim != images[1].ndim:
             raise InputError("Choose a reference and a moving image with the same axes first.")
         return images
