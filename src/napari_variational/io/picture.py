@@ -99,8 +99,8 @@ class Picture:
         masks = [record and unpack(record, axes, shape) for record in records]
         if all(mask is None for mask in masks):
             return None
-        masks = [np.zeros(shape, bool) if mask is None else mask for mask in masks]
-        return np.stack(masks, self.axes.index("C")) if "C" in self.axes else masks[0]
+        whole = [np.zeros(shape, bool) if mask is None else mask for mask in masks]
+        return np.stack(whole, self.axes.index("C")) if "C" in self.axes else whole[0]
 
 
 def with_filled(picture: Picture, mask: Any) -> Picture:

@@ -18,6 +18,7 @@ from qtpy.QtWidgets import QLabel, QListWidget, QListWidgetItem, QVBoxLayout, QW
 from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays.checks import is_dask
+from napari_variational.batch.optics import optics_of
 from napari_variational.fields.files import is_field_file
 from napari_variational.io import formats
 from napari_variational.io.folders import stacked
@@ -27,7 +28,7 @@ from napari_variational.io.picture import Picture, channel_count, one_channel, t
 from napari_variational.io.pixels import Subsampled
 from napari_variational.io.suffixes import format_of, images_in, is_folder, stem_of
 from napari_variational.samples import LayerData
-from napari_variational.widgets.layers.calibration import OPTICS_KEY, optics_of, placement_of
+from napari_variational.widgets.layers.calibration import OPTICS_KEY, placement_of
 from napari_variational.widgets.layers.outputs import visible_range
 from napari_variational.widgets.recipes.made import FILLED_KEY, stored_records
 
