@@ -11,9 +11,9 @@ import napari_variational as nv
 def least_seconds(work, repeats=5):
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 
@@ -23,7 +23,7 @@ def stroke_seconds(side):
     stroke[draw.line(200, 200, 300, 300)] = True
     image = np.tile(data.camera().astype(np.float32), (side // 512,) * 2)
     mask = np.pad(morphology.dilation(stroke, morphology.disk(5)), (0, side - 512))
-    return least_seconds(lambda: nv.inpaint(image, mask)) - least_seconds(image.copy)
+    return least_seconds(lambda: nv.inpaint(image, mask, grain=True)) - least_seconds(image.copy)
 
 
 def lost_lines():

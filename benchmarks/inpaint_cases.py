@@ -11,6 +11,7 @@ from scipy import ndimage
 from skimage import data, draw, restoration
 
 import napari_variational as nv
+from napari_variational.inpainting.specks import find_specks
 
 SIDE = 128
 Y, X = np.indices((SIDE, SIDE))
@@ -130,6 +131,27 @@ def grain_error(image, hole):
     return np.abs(detail(nv.inpaint(image * ~hole, hole, grain=True).image) - detail(image)).mean()
 
 
+def dusty(rng, depth):
+    """Spots or membranes that wander under dust and a scratch, which take ``depth`` of the light."""
+    shape = (SIDE + 96,) * 2
+    lines = np.exp(-((field(rng, shape, 8) / 0.2) ** 2))
+    scene = 100 + spots(rng, shape, 250, 2.5, 100) if rng.random() < 0.5 else 200 - 110 * lines
+    path = np.clip(48 + np.cumsum(rng.integers(-8, 9, (rng.integers(6, 20), 2)), axis=0), 0, 96)
+    frames = np.array([scene[y : y + SIDE, x : x + SIDE] for y, x in path])
+    dust = np.hypot(Y - 30, X - 40) < rng.uniform(2, 8)
+    dust |= abs(Y - rng.uniform(-0.3, 0.3) * X - 85) < 1
+    shade = 1 - depth * ndimage.gaussian_filter(dust * 1.0, 0.7)
+    return rng.poisson(frames * shade), dust & bool(depth)
+
+
+def speck_error(frames, dust):
+    """The pixels that are missed, and those that are marked far from any dust, in hundreds."""
+    found = find_specks(frames)[0]
+    return (
+        np.sum(dust & ~found) + np.sum(found & ~ndimage.binary_dilation(dust, iterations=5))
+    ) / 100
+
+
 def _groups(loss, kinds, seed, count, **options):
     rng = np.random.default_rng(seed)
     return {
@@ -153,6 +175,11 @@ def grain(seed):
     return _groups(grain_error, TISSUES | {"background": background_among_cells}, seed, 12)
 
 
+def specks(seed):
+    depths = {"clean": 0, "faint": 0.4, "dark": 0.8}
+    return _groups(speck_error, {k: partial(dusty, depth=v) for k, v in depths.items()}, seed, 12)
+
+
 def stacks(seed):
     kinds = {kind: partial(series, kind=kind) for kind in ("dropped", "still", "part", "dust")}
     groups = _groups(error_ratio, kinds, seed, 4, time_axis=0)
@@ -160,7 +187,7 @@ def stacks(seed):
 
 
 if __name__ == "__main__":
-    for function in (inpainting, grain, stacks):
+    for function in (inpainting, grain, stacks, specks):
         for name, cases in function(int(sys.argv[1]) if sys.argv[1:] else 0).items():
             losses = [case() for case in cases]
             print(

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_variational._errors import InputError
-from napari_variational._types import Array, Index, Shape, Window
+from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.checks import known_mask, value_range
 from napari_variational.arrays.layout import Layout, read_marks
 from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, HOT
-from napari_variational.estimation.survey import Survey, find
+from napari_variational.estimation.survey import find
 
 Box: TypeAlias = tuple[slice, ...]
 _TILE = {1: 1 << 14, 2: 256, 3: 32}
@@ -171,16 +171,15 @@ def window_around(parts: list[Pixels]) -> Window:
     return Pixels(corners, parts[0].space).box(_REACH)
 
 
-def padding_of(survey: Survey, index: Index, unknown: Array, output: Array) -> Array | None:
-    """An item's padding, with the masked pixels that lie in it. These get its value.
+def continue_padding(kinds: Array, unknown: Array, output: Array) -> Array:
+    """Give the masked pixels that lie in padding its value, and return padding with those.
 
     A masked pixel lies in it if the shortest line across its hole has padding at both ends.
     Lines with like ends come first, then those with unlike ends, then those that meet the frame.
     """
-    if (padding := survey.marked(FOREIGN, index)) is None:
-        return None
-    defects = survey.marked(DEFECTS, index)
-    known = ~np.broadcast_to(unknown if defects is None else unknown | defects, padding.shape)
+    if not (padding := kinds & FOREIGN != 0).any():
+        return padding
+    known = ~(unknown | (kinds & DEFECTS != 0))
     for _ in range(2):  # where two long holes cross, no line meets a known pixel at first
         shortest, values = np.full(padding.shape, np.inf, np.float32), output.copy()
         inside = padding.copy()

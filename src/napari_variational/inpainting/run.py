@@ -24,7 +24,7 @@ from napari_variational.inpainting.holes import (
     Box,
     Hole,
     Pixels,
-    padding_of,
+    continue_padding,
     read_unknown,
     window_around,
 )
@@ -113,6 +113,7 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
         self._work: dict[Index, _Work] = {}
         self._items: dict[Index, Item] = {}
         self._hole_count = 0
+        self._surveyed: Box = ()
 
     def look(self) -> Iterable[Progress[Any]]:
         plan, layout, new = self.plan, self.layout, []
@@ -126,7 +127,8 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
         if (
             plan.masking and new
         ):  # only near the new holes, so that a stroke costs the same anywhere
-            findings = find(self.image, layout, ignored=self.unknown, window=window_around(new))
+            self._surveyed = window_around(new)
+            findings = find(self.image, layout, ignored=self.unknown, window=self._surveyed)
             self.surveys.append(Survey(self.image, layout, findings))
             self._bad_pixels = (findings.kinds,)
         return ()
@@ -175,9 +177,14 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
         plan, layout, unknown = self.plan, self.layout, self.unknown[index]
         work, padding = self._work.get(index), None
         survey = self._survey if work is None or work.is_open.any() else None
-        if survey is not None and (aside := survey.marked(DEFECTS | FOREIGN, index)) is not None:
-            output = layout.items(self.outputs["image"])[index]
-            padding, unknown = padding_of(survey, index, unknown, output), unknown | aside
+        if survey is not None and survey.kinds is not None:
+            near, outputs = (slice(None), *self._surveyed), layout.items(self.outputs["image"])
+            kinds = layout.items(survey.kinds)[index][near]
+            if (aside := kinds & (DEFECTS | FOREIGN) != 0).any():
+                unknown = np.array(np.broadcast_to(unknown, layout.item_shape))
+                padding = np.zeros(unknown.shape, bool)
+                padding[near] = continue_padding(kinds, unknown[near], outputs[index][near])
+                unknown[near] |= aside
         item = self._items[index] = self._item(index, unknown)
         filled = layout.items(self.filled)[index]
         if work is None:
@@ -214,11 +221,12 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
     def _put_back(self, outputs: Outputs, index: Index) -> None:
         """Known pixels come back as they were. Joint denoising also removes the defects."""
         kinds = FOREIGN if self.plan.weight else FOREIGN | DEFECTS
-        if self._survey is not None and (mask := self._survey.marked(kinds, index)) is not None:
-            items = self.layout.items
-            np.copyto(
-                items(outputs["image"])[index], items(self._survey.image)[index], "unsafe", mask
+        if self._survey is not None and self._survey.kinds is not None:
+            near, arrays = (*index, slice(None), *self._surveyed), (outputs["image"], self.image)
+            output, image, found = (
+                self.layout.items(a)[near] for a in (*arrays, self._survey.kinds)
             )
+            np.copyto(output, image, "unsafe", found & kinds != 0)
 
     def solve_item(self, index: Index) -> Steps[None]:
         item, work, tracker = self._items[index], self._work.get(index), self.tracker

@@ -21,7 +21,9 @@ _TO_SIGMA = 1.4826  # of a median absolute deviation
 class Constants:
     absent: float = 0.2  # the share of frames in which the specimen may hide a speck
     core: float = 4.0  # in standard deviations of what is typical of a pixel over the frames
+    chance: float = 1.2  # or this many times the most that shuffled frames give
     edge: float = 2.0
+    faint: float = 0.3  # of a speck's strongest contrast
     calm: float = 1.2  # the variance over the frames at a speck, relative to that around it
     steady: float = 0.01  # or relative to its squared contrast
 
@@ -42,23 +44,33 @@ def find_specks(frames: Array) -> tuple[Array, bool]:
             f"but there are {len(frames)}. Paint over the specks instead."
         )
     contrasts = np.array([_contrast(frame) for frame in frames])
-    low, typical, high = np.quantile(contrasts, [CONSTANTS.absent, 0.5, 1 - CONSTANTS.absent], 0)
-    # In nearly every frame it is at least this much brighter, or darker, than its background.
-    lasting = np.maximum(low, -high)
+    typical = np.median(contrasts, axis=0)
+    # With each frame shifted at random, nothing stays in place but by chance.
+    shifts = np.random.default_rng(0).integers(0, typical.shape, (len(frames), 2))
+    shuffled = np.array([np.roll(c, by, (0, 1)) for c, by in zip(contrasts, shifts, strict=True)])
     spread = _TO_SIGMA * np.median(np.abs(typical - np.median(typical)))
     spread = max(spread, 1e-3 * np.abs(typical).max())  # without noise it may be zero
     found = np.zeros(typical.shape, bool)
     for sign in (1, -1):
+        # In nearly every frame it is at least this much brighter, or darker, than its background.
+        lasting, chance = (
+            np.quantile(sign * c, CONSTANTS.absent, 0) for c in (contrasts, shuffled)
+        )
         is_edge = (sign * typical > CONSTANTS.edge * spread) & (lasting > 0)
         # The specimen breaks a faint scratch into pieces, which count as one.
         labels = ndimage.label(ndimage.maximum_filter(is_edge, _GAP))[0] * is_edge
-        cores = np.unique(labels[is_edge & (lasting > CONSTANTS.core * spread)])
+        is_core = is_edge & (
+            lasting > max(CONSTANTS.core * spread, CONSTANTS.chance * chance.max())
+        )
+        cores = np.unique(labels[is_core])
         boxes = ndimage.find_objects(labels)
         for label in cores:
             box = tuple(
                 slice(max(c.start - _AROUND, 0), c.stop + _AROUND) for c in boxes[label - 1]
             )
-            own = labels[box] == label
+            own, strength = labels[box] == label, sign * typical[box]
+            # What drifts along itself leaves faint streaks, which are no part of a strong speck.
+            own &= (strength > CONSTANTS.faint * strength[own].max()) | is_core[box]
             found[box] |= own & _is_fixed(contrasts[:, *box], typical[box], own)
             checkpoint()
     found = ndimage.binary_dilation(ndimage.binary_fill_holes(found), iterations=2)

@@ -176,6 +176,23 @@ def brick_hole() -> list[LayerData]:
     return _damaged("brick wall", wall, mask, 0)
 
 
+def dusty_series() -> list[LayerData]:
+    """Generated tissue that drifts under dust on the camera. A fibre floats through frame 3."""
+    rng, side, count = np.random.default_rng(4), 224, 8
+    shape = (side + 8 * count,) * 2
+    broad, fine = (ndimage.gaussian_filter(rng.normal(size=shape), width) for width in (7, 1.2))
+    tissue = 1 - 0.55 * np.exp(-((broad / broad.std() / 0.18) ** 2)) + 0.06 * fine / fine.std()
+    path = np.rint(32 + 30 * np.sin(np.arange(count)[:, None] / 2.5 + (0, np.pi / 2))).astype(int)
+    series = np.array([tissue[y : y + side, x : x + side] for y, x in path])
+    shadows = np.zeros(series.shape)
+    for centre, radius in (((40, 60), 6), ((150, 180), 4), ((185, 45), 5)):
+        shadows[:, *draw.disk(centre, radius)] = 1
+    shadows[3, *draw.bezier_curve(90, 80, 125, 105, 105, 150, 1)] = 4
+    light = 300 * series * np.exp(-2 * ndimage.gaussian_filter(shadows, (0, 0.9, 0.9)))
+    settings = {"name": "dusty series", "axis_labels": ("t", "y", "x"), "contrast_limits": (0, 400)}
+    return [(rng.poisson(light).astype(np.uint16), settings, "image")]
+
+
 def _damaged(name: str, image: Array, mask: Array, value: int, **style: Any) -> list[LayerData]:
     damaged = image.copy()
     damaged[mask] = value
