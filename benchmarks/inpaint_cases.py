@@ -132,7 +132,7 @@ def grain_error(image, hole):
 
 
 def dusty(rng, depth):
-    """Spots or membranes that wander under dust and a scratch, which take ``depth`` of the light."""
+    """Spots or membranes that wander under dust and a scratch, which bar ``depth`` of the light."""
     shape = (SIDE + 96,) * 2
     lines = np.exp(-((field(rng, shape, 8) / 0.2) ** 2))
     scene = 100 + spots(rng, shape, 250, 2.5, 100) if rng.random() < 0.5 else 200 - 110 * lines

@@ -33,7 +33,7 @@ from napari_variational.inpainting.plan import ADAPTIVE, InpaintingPlan
 from napari_variational.inpainting.planning import Planner
 from napari_variational.inpainting.window import Monitor, Steps
 
-_SOLVES = {"auto": 3, "fourier": sparsity.PASSES, "patches": patches.STAGES}
+_SOLVES = {"auto": 5, "fourier": sparsity.PASSES, "patches": patches.STAGES}
 _WATCHED = 8  # pixels round a hole; its fill is kept while the image there is the same
 NOT_CONVEX = "The model is not convex: convergence is that of its last convex step."
 _FROM_FRAMES = "Holes were filled from the frames beside them, as far as those show the place."

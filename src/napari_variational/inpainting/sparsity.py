@@ -52,7 +52,8 @@ _WRAP_GAP = 8  # free pixels between the ends of the curvelets' periodic grid
 _BALANCE = {"tv": 0.2, "huber": 0.5, "tgv": 0.4, "wavelet": 0.15, "curvelet": 0.3, "dct": 0.15}
 _EXPONENT = 0.5
 _FLOORS = tuple(np.geomspace(0.3, 0.05, 6).tolist())  # of the contrast around the hole
-_LATE_FLOORS = (0.15, 0.087, 0.05)
+# A high floor forgets the first fill. A narrow hole can afford that, and escapes poor minima so.
+_FIRST_FLOOR, _FLOOR_DEPTH = (0.15, 0.45), 1.8
 _STEPS_PER_PASS = 5
 _SMALL_BLOCK = 12  # and smaller: they fill specks, which settle in a few passes
 PASSES = len(_FLOORS)
@@ -239,9 +240,12 @@ class SpectralModel:
 
     def __init__(self, window: Window, size: int, first: Array | None = None) -> None:
         dtype = window.dtype
-        self._exponent, self._floors = (_EXPONENT, _FLOORS) if first is None else (0, _LATE_FLOORS)
-        if first is None and size <= _SMALL_BLOCK:
-            self._floors = _FLOORS[1::2]
+        self._exponent, self._floors = _EXPONENT, _FLOORS[1::2] if size <= _SMALL_BLOCK else _FLOORS
+        if first is not None:
+            depth = ndimage.distance_transform_edt(window.own).max()
+            top, last = np.clip(_FLOOR_DEPTH / depth, *_FIRST_FLOOR), _FLOORS[-1]
+            floors = np.geomspace(top, last, 1 + round(math.log2(top / last)))
+            self._exponent, self._floors = 0, tuple(floors.tolist())
         stride = size // 3
         blocks = touching_blocks(window.own, size, stride)
         taper = hann_window(blocks.shape[1:], dtype)
@@ -299,7 +303,7 @@ class SpectralModel:
 
     def fill(self, monitor: Monitor) -> Steps[Array]:
         x = self.start
-        for floor in self._floors:
+        for floor in self._floors[-3 if monitor.is_rough else 0 :]:
             yield monitor.report()
             weights = self.weights(x, floor)
             yield monitor.report()
