@@ -183,6 +183,23 @@ def test_a_dropped_first_frame_gets_grain_and_a_stated_method_leaves_it(rng):
     assert "nothing is known" in stated.warnings[0]
 
 
+def test_a_dropped_frame_stays_when_its_neighbour_is_painted_on(rng):
+    noisy, mask = rng.normal(100, 5, (3, 24, 24)), np.zeros((3, 24, 24), bool)
+    noisy[1], mask[0, 8:12, 8:12] = np.nan, True
+    first = nv.inpaint(noisy, time_axis=0)
+    second = nv.inpaint(noisy, mask, time_axis=0, warm_start=first)
+    np.testing.assert_array_equal(second.image[1], first.image[1])
+    assert not nv.inpaint(noisy + 1, time_axis=0, warm_start=first).holes[0].reused
+
+
+def test_a_series_in_tiles_sees_the_frames_of_the_next_tile(rng, monkeypatch):
+    monkeypatch.setattr("napari_variational.core.tiles.grid._ITEMS_BUDGET", 1)
+    noisy = rng.normal(100, 5, (16, 16, 16))
+    noisy[[7, 8]] = np.nan
+    tiled = nv.batch.in_tiles("inpaint", noisy, time_axis=0)
+    np.testing.assert_array_equal(tiled.image, nv.inpaint(noisy, time_axis=0).image)
+
+
 def test_the_command_follows_the_time_axis_of_a_file(rng, tmp_path):
     clean, noisy = series(rng, (0, 0), 3)
     noisy[1] = np.nan

@@ -10,7 +10,7 @@ from napari_variational._errors import Caution
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.memory import require_memory
 from napari_variational.convex import Problem
-from napari_variational.inpainting.frames import Frames
+from napari_variational.inpainting.frames import REACH, Frames
 from napari_variational.inpainting.grain import add_grain, with_fill
 from napari_variational.inpainting.holes import Box, Hole, Pixels, box_shape
 from napari_variational.inpainting.kriging import KrigingModel, Spectrum
@@ -24,6 +24,7 @@ from napari_variational.inpainting.trial import Methods
 from napari_variational.inpainting.window import Monitor, Steps, Window, smooth_guess
 
 _PATCH = 3
+_GLIMPSE = 3  # pixels from one sample to the next
 _GRAIN_REACH = {1: 256, 2: 40, 3: 12}
 _SOURCE_UNKNOWN = Caution(
     "A hole is to be copied from a place that is mostly masked or outside the image. "
@@ -164,21 +165,28 @@ class Item:
         donor = np.where(around.unknown, np.nan, around.values)
         return window.to_user(add_grain(picture, donor, around.own, self.spacing, hole.attempt))
 
-    def restore_lost(self) -> bool:
-        """Fill the lost channels from other frames, if any have them."""
+    def glimpse(self) -> Array:
+        """A sample of the lost channels in the frames around this one, to know them again by."""
+        if (frames := self.frames) is None:
+            return np.empty(0)
+        box = tuple(slice(0, n, _GLIMPSE) for n in self.missing.shape)
+        near = range(max(frames.now - REACH, 0), min(frames.now + REACH + 1, frames.count))
+        return np.array([frames.read(frame, box)[self.lost] for frame in near])
+
+    def from_frames(self) -> Array | None:
+        """The lost channels, if other frames have them."""
         box = tuple(slice(0, n) for n in self.missing.shape)
         own = np.ones(self.missing.shape, bool)
         if self.frames is None or (seen := self.frames.predict(box, own, self.lost, own)) is None:
-            return False
+            return None
         if any(channel.all() for channel in np.isnan(seen)):
-            return False
+            return None
         window = Window(seen, np.isnan(seen), own, self.dtype)
         picture = smooth_guess(window.values, window.unknown)
         if self.settings.grain and not window.is_constant:
             donor = window.to_working(self.frames.beside(box, own, self.lost)[0][0][1])
             picture = add_grain(picture, donor, own, self.spacing, 0).reshape(picture.shape)
-        self.output[self.lost] = window.to_user(picture)
-        return True
+        return window.to_user(picture).astype(self.output.dtype)
 
     def write(self, pixels: Pixels, values: Array, output: Array) -> None:
         """Known elements are never written, unless they are denoised."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +10,6 @@ from scipy import ndimage
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.arrays.layout import read_layout
-from napari_variational.core.results import finish
 from napari_variational.estimation.survey import Survey, find
 from napari_variational.fields.warping import warp_item
 from napari_variational.inpainting.holes import Box
@@ -88,12 +88,11 @@ class Frames:
             return np.zeros((len(self.spacing), *reference.shape[1:]), np.float32)
         layout = read_layout(reference.shape, 0, None, self.spacing, False)
         survey = Survey(reference, layout, find(reference, layout, search=False))
-        settings = replace(QUALITIES["accurate"].settings, **automatic_settings([survey], True))
-        refinement, tracker = (
-            FlowRefinement(reference, moving, self.spacing, settings),
-            side_tracker(),
-        )
-        finish(refinement.steps(tracker, tracker.solver), lambda _: checkpoint())
+        chosen: dict[str, Any] = automatic_settings([survey], hasty=True)
+        settings, tracker = replace(QUALITIES["accurate"].settings, **chosen), side_tracker()
+        refinement = FlowRefinement(reference, moving, self.spacing, settings)
+        for _ in refinement.steps(tracker, tracker.solver):
+            checkpoint()
         return refinement.displacement()
 
 

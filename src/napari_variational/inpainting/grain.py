@@ -5,8 +5,8 @@ picture is like its own, scaled to what such cells have and the fill has not. No
 copied, so the fill keeps its shapes.
 """
 
-import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import ndimage
@@ -46,7 +46,7 @@ def add_grain(
         range(own.ndim), key=lambda axis: (round(spacing[axis] / min(spacing), 6), -axis)
     )[:2]
     is_unknown = np.isnan(donor)
-    sides, corners = _known_cells(~is_unknown.any(axis=0), plane)
+    sides, corners = _known_cells(np.asarray(~is_unknown.any(axis=0)), plane)
     if not len(corners):
         return picture[:, own]
     rng = np.random.default_rng(seed)
@@ -54,7 +54,8 @@ def add_grain(
     theirs = _bands(np.where(is_unknown, picture, donor), plane)
     ours = _bands(picture, plane)
     within = np.ravel_multi_index(tuple(np.indices(sides).reshape(own.ndim, -1)), own.shape)
-    taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in sides))).ravel()
+    arches = (np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in sides)
+    taper = reduce(np.multiply.outer, arches).ravel()
     donors = np.ravel_multi_index(tuple(corners.T), own.shape)[:, None] + within
     details = np.moveaxis(theirs[:-1, :, donors], 2, 0)  # (donors, bands, channels, pixels)
     looks = np.moveaxis(theirs[-1][:, donors[:, ::5]], 1, 0).reshape(len(donors), -1)

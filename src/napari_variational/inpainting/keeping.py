@@ -2,7 +2,7 @@
 
 import itertools
 import zlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,17 +142,18 @@ class Fill(NamedTuple):
     seen: Array  # the image in that box, with NaN where it was unknown
 
     def where(self, chosen: Array) -> "Fill":
-        parts = self.pixels.where(chosen), self.names[chosen], self.values[:, chosen]
-        return Fill(*parts, *self[3:])
+        pixels, names = self.pixels.where(chosen), self.names[chosen]
+        return self._replace(pixels=pixels, names=names, values=self.values[:, chosen])
 
-    def fits(self, now: Array) -> bool:
-        """Whether this is the same image. Other holes, then or now, have no say."""
-        is_unknown = np.isnan(now) | np.isnan(self.seen)
-        return bool(((now == self.seen) | is_unknown).all()) and not is_unknown.all()
+
+def is_same_image(now: Array, then: Array) -> bool:
+    """Both have NaN where they are unknown. Holes, then or now, have no say."""
+    is_unknown = np.isnan(now) | np.isnan(then)
+    return bool(((now == then) | is_unknown).all()) and not is_unknown.all()
 
 
 def take_over(
-    earlier: Sequence[Fill], outline: Outline, settings: object, read: Any
+    earlier: Sequence[Fill], outline: Outline, settings: object, read: Callable[[Box], Array]
 ) -> tuple[list[Fill], list[Fill], Array]:
     """The fills whose holes are unchanged, the spare ones, and which pixels are left to fill.
 
@@ -165,7 +166,7 @@ def take_over(
         holds = np.zeros(len(found), bool)
         if len(flat) and fill.settings == settings:
             holds = is_open[found] & (outline.names[found] == fill.names)
-        if holds.any() and fill.fits(read(fill.box)):
+        if holds.any() and is_same_image(read(fill.box), fill.seen):
             is_open[found[holds]] = False
             kept.append(fill.where(holds))
             spare += [] if holds.all() else [fill.where(~holds)]

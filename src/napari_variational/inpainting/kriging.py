@@ -154,7 +154,8 @@ class Filter(Operator):
         axes = range(1, x.ndim)
         return fft.irfftn(self._gains * fft.rfftn(x, axes=axes), x.shape[1:], axes)
 
-    adjoint = apply
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
 
 class KrigingModel:

@@ -28,7 +28,13 @@ from napari_variational.inpainting.holes import (
     read_unknown,
     window_around,
 )
-from napari_variational.inpainting.keeping import Fill, Outline, choices_in, take_over
+from napari_variational.inpainting.keeping import (
+    Fill,
+    Outline,
+    choices_in,
+    is_same_image,
+    take_over,
+)
 from napari_variational.inpainting.plan import ADAPTIVE, InpaintingPlan
 from napari_variational.inpainting.planning import Planner
 from napari_variational.inpainting.window import Monitor, Steps
@@ -84,7 +90,7 @@ class _Work:
 
 
 class Inpainting(Run[InpaintingPlan, InpaintResult]):
-    lasting = ("fills",)
+    lasting = ("fills", "frames")
 
     def __init__(self, plan: InpaintingPlan, arguments: Any) -> None:
         super().__init__(plan, arguments.warm_start)
@@ -222,7 +228,8 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
         """Known pixels come back as they were. Joint denoising also removes the defects."""
         kinds = FOREIGN if self.plan.weight else FOREIGN | DEFECTS
         if self._survey is not None and self._survey.kinds is not None:
-            near, arrays = (*index, slice(None), *self._surveyed), (outputs["image"], self.image)
+            near: Any = (*index, slice(None), *self._surveyed)
+            arrays = outputs["image"], self.image
             output, image, found = (
                 self.layout.items(a)[near] for a in (*arrays, self._survey.kinds)
             )
@@ -238,14 +245,23 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
             yield from self._fill(index, hole)
         if len(item.lost):
             yield tracker.report("Filling a lost frame")
-            if item.restore_lost():
-                self.layout.items(self.filled)[index][item.lost] = True
-                self._record(index, tuple(map(slice, item.missing.shape)), "time")
-            else:
-                tracker.note(_NOTHING_KNOWN)
+            self._restore_lost(index)
         del self._items[index]
         self._work.pop(index, None)
         self._put_back(self.outputs, index)
+
+    def _restore_lost(self, index: Index) -> None:
+        """Channels of which nothing is known stay as they were while the series is the same."""
+        item, beside = self._items[index], self._items[index].glimpse()
+        key = self._key(item), self._settings, beside.shape
+        earlier = self.earlier.get("frames", index, key)
+        is_kept = earlier is not None and is_same_image(beside, earlier[1])
+        if (values := earlier[0] if is_kept else item.from_frames()) is None:
+            self.tracker.note(_NOTHING_KNOWN)
+            return
+        item.output[item.lost], self.layout.items(self.filled)[index][item.lost] = values, True
+        self.warm.put("frames", index, key, (values, beside), values.nbytes)
+        self._record(index, tuple(map(slice, item.missing.shape)), "time", reused=is_kept)
 
     def _fill(self, index: Index, hole: Hole) -> Steps[None]:
         item, monitor = self._items[index], Monitor(self.tracker, self._stage)
@@ -276,12 +292,8 @@ class Inpainting(Run[InpaintingPlan, InpaintResult]):
         self._put_back(outputs, index)
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> InpaintResult:
-        found = {
-            "holes": tuple(sorted(self.holes)),
-            "convex": self.is_convex,
-            "filled": self.filled,
-        }
-        return InpaintResult(image=outputs["image"], **found, **summary)
+        summary |= {"holes": tuple(sorted(self.holes)), "convex": self.is_convex}
+        return InpaintResult(image=outputs["image"], filled=self.filled, **summary)
 
     def _require_fit(self, method: str) -> None:
         shape = self.layout.item_shape

@@ -132,7 +132,7 @@ class Surroundings:
             self._misfits(~self.missing & self.source) if is_confined else self._anywhere
         )
         costs = costs.copy()
-        places = []
+        places: list[tuple[Array, float]] = []
         while len(places) < count and np.isfinite(costs.min()):
             best = np.unravel_index(costs.argmin(), costs.shape)
             offset = np.array([line[at] for line, at in zip(offsets, best, strict=True)])
@@ -194,5 +194,7 @@ def shifted_crop(array: Array, box: Box, offset: Array) -> Array:
     firsts = np.array([cut.start for cut in box]) + offset
     starts = np.maximum(firsts, 0)
     stops = np.maximum(np.minimum(firsts + box_shape(box), array.shape[-len(box) :]), starts)
-    crop[..., *map(slice, starts - firsts, stops - firsts)] = array[..., *map(slice, starts, stops)]
+    inner: Box = tuple(map(slice, starts - firsts, stops - firsts))
+    outer: Box = tuple(map(slice, starts, stops))
+    crop[..., *inner] = array[..., *outer]
     return crop

@@ -47,6 +47,7 @@ class InpaintArguments(TgvParameters, WithAlpha):
 
     arrays = "image", "mask", "source"
     local = True
+    time_reach = 3
 
     image: ArrayLike = image_option("NaN pixels are filled too.")
     mask: ArrayLike | None = option(

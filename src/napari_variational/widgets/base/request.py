@@ -108,6 +108,6 @@ class Request:
             and earlier.shape[:ndim] == whole[:ndim]
         ):
             masks = [earlier[tuple(slice(*pair) for pair in region.bounds)], found]
-            masks = [m.reshape(*region.shape, -1).any(axis=-1) for m in masks if m is not None]
-            found = np.any(masks, axis=0)
+            planes = [m.reshape(*region.shape, -1).any(axis=-1) for m in masks if m is not None]
+            found = np.any(planes, axis=0)
         return {} if found is None else {FILLED_KEY: found}

@@ -195,12 +195,11 @@ class InpaintPanel(JobPanel):
 
 def _lies_outside(marks: Layer, source: Layer | None) -> bool:
     """Whether the layer has marks, none of which is within the image's last two axes."""
-    if isinstance(marks.data, np.ndarray):
+    points = np.empty((0, marks.ndim))
+    if isinstance(marks, Shapes):
+        points = np.vstack([points, *marks.data])
+    elif isinstance(marks.data, np.ndarray):
         points = np.argwhere(marks.data)
-    else:
-        points = (
-            np.vstack([np.empty((0, marks.ndim)), *marks.data]) if isinstance(marks, Shapes) else []
-        )
     if source is None or not len(points):
         return False
     world = transformed(to_world(marks, source.units), points)[:, -2:]

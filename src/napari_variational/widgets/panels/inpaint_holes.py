@@ -69,7 +69,7 @@ class Holes:
         """The inverse of `rows`."""
         self._choices, ndim = [], len(region.shape)
         for row in rows:
-            row, all_axes = dict(row), _pixel_axes(region)
+            row, all_axes = {"at": (), **row}, _pixel_axes(region)
             axes = all_axes if len(row["at"]) == len(all_axes) else region.spatial_axes
             at = dict.fromkeys(set(range(ndim)) - set(all_axes), 0)
             for axis, n in zip(axes, row.pop("at"), strict=True):
@@ -157,6 +157,8 @@ class Holes:
         region, window, hole = self._hole()
         starts = [cut.start + start for cut, (start, _) in zip(window, region.bounds, strict=True)]
         middle = np.argwhere(hole).mean(axis=0) + starts
+        assert self.selected is not None
+        middle[:-2] = self.selected[:-2]  # the slice in view, of a hole that spans several
         self._set({"shift": np.rint(self._pixel(gesture) - middle).astype(int).tolist()})
         return ""
 

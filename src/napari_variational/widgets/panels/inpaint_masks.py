@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox
-from napari.layers import Labels, Layer, Shapes
+from napari.layers import Image, Labels, Layer, Shapes
 from scipy import ndimage
 
 from napari_variational._errors import InputError, explain
@@ -182,9 +182,14 @@ class Brush:
 
     def marks_everywhere(self, pixel: tuple[int, ...]) -> bool:
         """Whether a mask of one plane marks this pixel of the image."""
-        world = self._panel.source.layer.data_to_world(pixel)[-2:]
+        world = self._source().data_to_world(pixel)[-2:]
         planes = (each for each in self._masks.layers if self._is_plane(each))
         return any(isinstance(e, Labels) and e.get_value(world, world=True) for e in planes)
+
+    def _source(self) -> Image:
+        if (source := self._panel.source.layer) is None:
+            raise InputError("There is no image. Open one first.")
+        return source
 
     def _is_stack(self) -> bool:
         return (source := self._panel.source.layer) is not None and source.ndim > 2
@@ -213,8 +218,7 @@ class Brush:
 
     def _add(self, ending: str, *, is_plane: bool) -> Labels:
         panel, colours = self._panel, label_colours({}, others=OUTLINE)
-        if (source := panel.source.layer) is None:
-            raise InputError("There is no image. Open one first.")
+        source = self._source()
         used, name = self._masks.layers, f"{source.name} {MASK}{ending}"
         with panel.status.not_live():
             layer = new_labels_layer(
@@ -241,13 +245,14 @@ class Brush:
 
     def _search_task(self) -> Any:
         """Along time if there is any, or else along the longest axis that holds no channels."""
-        panel, source = self._panel, self._panel.source.layer
+        panel, source = self._panel, self._source()
         if is_too_large_to_paint(source, is_plane=True):
             raise InputError("The frames are too large to search. Paint over the specks instead.")
         region = select_region(panel.viewer, source, WHOLE_LAYER, panel.axes.roles)
         others = range(source.ndim - 2)
         longest = max(others, key=lambda a: region.shape[a] * (region.roles[a] != CHANNEL))
-        axis = longest if panel.axes.time_axis not in others else panel.axes.time_axis
+        time = panel.axes.time_axis
+        axis = time if time is not None and time in others else longest
         here = np.rint(from_viewer(panel.viewer, source, panel.viewer.dims.point))
         index = np.clip(here, 0, np.subtract(region.shape, 1)).astype(int)[:-2].tolist()
         return partial(_specks_of, region, index, axis)
