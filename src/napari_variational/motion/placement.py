@@ -147,28 +147,34 @@ class Placing:
                 self._look_closer()
             if (best := self._choose()).is_convincing and best.agreement.evidence >= enough:
                 continue
-            found, is_flipped = search.run(maps, peaks), self._is_flipped(maps[0])
+            is_flipped = self._is_flipped(maps[0])
+            most = _RIVALS if enough == math.inf and not is_flipped else _LATER_RIVALS
+            found = search.run(maps, peaks)
             if self._best().agreement.correlation < _MOSTLY_ALIKE:
                 # The images as they lie may owe their score to the camera: it sets no standard.
                 found = [one for one in found if self._distance(one.matrix, self.guess) > 1]
-            tried: list[Array] = []
-            most = _RIVALS if enough == math.inf and not is_flipped else _LATER_RIVALS
-            top = found[0].score if found else 0.0
-            if is_flipped:  # it must rival the other side
-                top = max(top, self._tops.get(search, 0.0) * _AS_PROMISING / _WORTH_A_TRY)
-            self._tops[search] = max(top, self._tops.get(search, 0.0))
-            for score, matrix in found:
-                if score < _WORTH_A_TRY * top or len(tried) == most:
-                    break
-                if all(self._distance(matrix, other) > 2 * _APART for other in tried):
-                    tried.append(matrix)
-                    self._judge(matrix)
-            if ties := [one.matrix for one in found if one.score >= _TIED * top]:
-                nearest = min(ties, key=lambda matrix: self._distance(matrix, self.guess))
-                if all(self._distance(nearest, other) > 2 * _APART for other in tried):
-                    self._judge(nearest)
+            own = found[0].score if found else 0.0
+            top = self._tops[search] = max(own, self._tops.get(search, 0.0))
+            if is_flipped:
+                least = _AS_PROMISING * top
+            else:  # scores at other scales cannot be compared
+                least = _WORTH_A_TRY * (top if enough == math.inf else own)
+            self._try([one for one in found if one.score >= least], most)
         self._look_closer()
         return self._choose()
+
+    def _try(self, found: Sequence[rotations.Candidate], most: int) -> None:
+        """Judge the best distinct candidates, and the nearest of those that are tied."""
+        ties = [one.matrix for one in found if one.score >= _TIED * found[0].score]
+        nearest = sorted(ties, key=lambda matrix: self._distance(matrix, self.guess))[:1]
+        tried: list[Array] = []
+        for matrices, limit in (([one.matrix for one in found], most), (nearest, most + 1)):
+            for matrix in matrices:
+                if len(tried) < limit and all(
+                    self._distance(matrix, x) > 2 * _APART for x in tried
+                ):
+                    tried.append(matrix)
+                    self._judge(matrix)
 
     def among(self, starts: Sequence[Array]) -> Placement:
         """The best of some maps once they are refined, without a search."""
@@ -190,9 +196,9 @@ class Placing:
         search, axes = rotations.RotationSearch(self._matching(0).level, window), len(self._centre)
         spacing = np.array(self.pyramid.spacing)
         given = self.guess[:-1, :-1] * spacing[:, None] / spacing
-        yield search, [given], 3 * _RIVALS, math.inf
-        most = self._widest_rotation()
+        shifts, most = (search, [given], 3 * _RIVALS, math.inf), self._widest_rotation()
         if self.model == "translation" or axes == 1 or most < search.step / 2:
+            yield shifts
             return
 
         def about_axis(search: rotations.RotationSearch, axis: int = 0) -> list[Array]:
@@ -204,12 +210,14 @@ class Placing:
                 given @ rotation for rotation in rotations.axial_rotations(search.step, axis, most)
             ]
 
-        yield search, about_axis(search), 1, math.inf if axes == 2 else 2 * _BEYOND_DOUBT
+        # A plane is cheap to rotate, and the best score then spares a look at hopeless shifts.
+        enough = math.inf if axes == 2 else 2 * _BEYOND_DOUBT
+        yield from (shifts, (search, about_axis(search), 1, enough))[:: -1 if axes == 2 else 1]
         # A section may lie face down, and a stack may have been taken from the other side.
         flips = [np.diag(1 - 2 * np.eye(axes)[axis]) for axis in (-1, 0)[: axes - 1]]
         flips = flips if self.mirrors and most == math.pi else []
         for flip in flips:
-            yield search, [rotation @ flip for rotation in about_axis(search)], 1, math.inf
+            yield search, [rotation @ flip for rotation in about_axis(search)], 1, enough
         if axes == 2:
             if self._shrink > 1 and self.is_wide:
                 finer = rotations.RotationSearch(self._matching(1).level, window)
@@ -241,7 +249,7 @@ class Placing:
             self._unsure.append(found)
 
     def _is_new(self, matrix: Array) -> bool:
-        return all(self._distance(matrix, other.matrix) >= 0.5 for other in self._judged)
+        return all(self._distance(matrix, other.matrix) >= 1 for other in self._judged)
 
     def _look_closer(self) -> None:
         """Unlike images may share only fine detail. So a weak match gets one more level."""
