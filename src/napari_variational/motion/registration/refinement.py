@@ -32,9 +32,9 @@ class Constants:
 
     alike: float = 0.7  # a correlation above which brightness can be matched
     least_likeness: float = 0.4  # the correlation at which the tolerance stops growing
-    # The metrics may differ by slices along z, which the judge hardly sees. So chance must not
-    # choose between them: mutual information needs this many times the evidence.
-    clearly: float = 1.03
+    # The metrics may differ by slices along z, which the judge hardly sees, so chance must not
+    # choose between them. The judge resembles local correlation, which therefore needs a lead.
+    clearly: float = 1.04
 
 
 CONSTANTS = Constants()
@@ -119,7 +119,7 @@ class Refinement:
         attempts = parallel_map(attempt, tried)
         found = dict(zip(tried, attempts, strict=True))
         best = max(
-            found, key=lambda m: found[m][0] / (CONSTANTS.clearly if m == "information" else 1)
+            found, key=lambda m: found[m][0] / (CONSTANTS.clearly if m == "correlation" else 1)
         )
         evidence, fit = found[best]
         is_confirmed = evidence >= self._agreement(self._fit, judge).evidence
