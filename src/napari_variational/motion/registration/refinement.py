@@ -32,8 +32,8 @@ class Constants:
 
     alike: float = 0.7  # a correlation above which brightness can be matched
     least_likeness: float = 0.4  # the correlation at which the tolerance stops growing
-    # The metrics may differ by slices along z, which the judge hardly sees, so chance must not
-    # choose between them. The judge resembles local correlation, which therefore needs a lead.
+    # Between unlike images the metrics may differ by slices along z, which the judge hardly sees,
+    # so chance must not choose. The judge resembles local correlation, which needs this lead.
     clearly: float = 1.04
 
 
@@ -118,9 +118,8 @@ class Refinement:
         tried = self._metrics[: None if self._likeness < CONSTANTS.alike else 1]
         attempts = parallel_map(attempt, tried)
         found = dict(zip(tried, attempts, strict=True))
-        best = max(
-            found, key=lambda m: found[m][0] / (CONSTANTS.clearly if m == "correlation" else 1)
-        )
+        lead = CONSTANTS.clearly if self._likeness < CONSTANTS.least_likeness else 1.0
+        best = max(found, key=lambda m: found[m][0] / (lead if m == "correlation" else 1))
         evidence, fit = found[best]
         is_confirmed = evidence >= self._agreement(self._fit, judge).evidence
         # Otherwise correlation leads, as it strays less.
