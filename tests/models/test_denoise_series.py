@@ -39,6 +39,13 @@ def test_unrelated_frames_do_no_harm(rng):
     assert together < 1.02 * alone
 
 
+def test_a_frame_that_was_stored_again_is_no_evidence(rng):
+    truth = series(0, 4)
+    noisy = truth + rng.normal(0, 15, truth.shape[1:])
+    together, alone = (nv.denoise(noisy, **{role: 0}) for role in ("time_axis", "batch_axes"))
+    np.testing.assert_allclose(together.image, alone.image, atol=0.05)
+
+
 def test_volumes_with_channels_are_helped_too(rng):
     volume = SCENE[:96, :64].reshape(2, 3, 16, 2, 32).transpose(0, 1, 3, 2, 4).reshape(2, 6, 16, 32)
     together, alone = errors(np.stack([volume] * 4), rng, channel_axis=1, spacing=(3, 1, 1))

@@ -228,3 +228,16 @@ def test_layers_in_unlike_units_agree_on_the_slice_and_the_spacing(screen, rng):
         panel.scope.value = "this slice"
         viewer.dims.set_current_step(0, 4)
         assert panel.region().bounds[0] == (4, 5)
+
+
+def test_a_named_time_axis_lets_frames_help_each_other_until_the_energy_is_stated(desk, rng):
+    series = data.camera()[100:132, 200:240] + rng.normal(0, 15, (3, 32, 40)).astype("f4")
+    desk.viewer.add_image(series, axis_labels=("t", "y", "x"))
+    panel = desk.open(DenoisePanel)
+    result = desk.run(panel)
+    np.testing.assert_array_equal(result.image, nv.denoise(series, time_axis=0).image)
+    assert any("frames on each side" in note for note in result.notes)
+    panel.status.live.value = False
+    panel.controls.regularizer.value = "huber"
+    found = desk.run(panel).parameters
+    assert (found["time_axis"], found["batch_axes"]) == (None, (0,))

@@ -35,7 +35,7 @@ from napari_variational.restoration.model import Model
 
 @dataclass(frozen=True)
 class Constants:
-    """Fitted to drawn scenes (benchmarks/constants.py). Lengths are in the finest pixels."""
+    """Scored on drawn scenes (benchmarks/constants.py). Lengths are in the finest pixels."""
 
     caution: float = (
         1.1  # how many times passed noise counts in the pilot, which must invent nothing

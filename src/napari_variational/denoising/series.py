@@ -16,6 +16,7 @@ import numpy as np
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Window
 from napari_variational.algorithms.catalogue import find_algorithm
+from napari_variational.convex.sums import inner, length
 from napari_variational.core.results import Solver, Tracker
 from napari_variational.denoising import refinement
 from napari_variational.denoising.frames import Frame
@@ -27,11 +28,13 @@ from napari_variational.motion.flow.settings import Settings
 
 @dataclass(frozen=True)
 class Constants:
-    """Fitted to drawn series (benchmarks/constants.py)."""
+    """Scored on drawn series (benchmarks/constants.py)."""
 
-    stiffness: float = 10.0  # the flow's weight. A supple flow would align the noise itself
-    evidence: float = 15.0  # the drop in chi-square, within a window, from which on motion is real
-    unlike: float = 1.0  # the squared difference, in noise variances, at which a neighbour fades
+    stiffness: float = 20.0  # the flow's weight. A supple flow would align the noise itself
+    evidence: float = 20.0  # the drop in chi-square, within a window, from which on motion is real
+    unlike: float = 0.7  # the squared difference, in noise variances, at which a neighbour fades
+    shared: float = 0.45  # the correlation of two frames' removed parts at which they share noise
+    wiener: float = 0.7  # of the variance, since the pilot has less detail than the truth
     window: float = 0.5  # of that in which a single frame's estimates are mixed
 
 
@@ -118,41 +121,45 @@ def _aligned(side: Sequence[Neighbour], window: Window) -> Iterator[tuple[Frame,
 
 
 class _Sum:
-    """One channel of a frame and of its aligned neighbours, added up."""
+    """One channel of a frame and of its aligned neighbours, in a weighted sum."""
 
     def __init__(self, channel: Channel, own: Array) -> None:
-        self.channel, self._own, self._count = channel, own, 1
-        self.image = own.mean(axis=0)
-        self._noisy, self._denoised, self._weight, self._variance = np.zeros(
-            (4, *self.image.shape), np.float32
-        )
+        self.channel, self._own, self.image = channel, own, own.mean(axis=0)
+        self._removed = (channel.noisy - self.image) / np.sqrt(channel.variance)
+        self._noisy, self._denoised = np.zeros((2, *self.image.shape), np.float32)
+        self._weight, self._variance = np.ones_like(self.image), channel.variance.copy()
 
     def add(self, noisy: Array, denoised: Array, variance: Array, is_known: Array) -> None:
-        """Where the neighbour clearly shows something else, the frame's estimate stands in."""
-        squares = (
-            np.square(denoised - self.image)
-            * is_known
-            / np.maximum(self.channel.variance, variance)
+        """A neighbour fades where it shows something else, and is of no use with the same noise."""
+        removed = (noisy - denoised) * is_known / np.sqrt(variance)
+        if inner(removed, self._removed) > CONSTANTS.shared * length(removed) * length(
+            self._removed
+        ):
+            return
+        squares = np.square(denoised - self.image) * is_known
+        squares /= CONSTANTS.unlike * np.maximum(self.channel.variance, variance)
+        weight = (
+            np.exp(-np.square(np.minimum(self.channel.blurred(squares, _AROUND), 4))) * is_known
         )
-        unlike = self.channel.blurred(squares, _AROUND) / np.float32(CONSTANTS.unlike)
-        weight = np.exp(-np.square(np.minimum(unlike, 4))) * is_known
         self._noisy += weight * noisy
         self._denoised += weight * denoised
         self._variance += weight * weight * variance
         self._weight += weight
-        self._count += 1
 
     def estimate(self) -> Array:
-        channel, own, count = self.channel, self._own, self._count
-        if count == 1:
+        channel, own, weight, trials = (
+            self.channel,
+            self._own,
+            self._weight,
+            self.channel.risk.trials,
+        )
+        if weight.max() == 1:
             return own
-        trials, stand_in = channel.risk.trials, (count - 1 - self._weight) * own
-        mean = (trials + self._noisy + stand_in) / count
-        mean_pilot = (own + self._denoised + stand_in) / count
-        mean_variance = (channel.variance + self._variance) / count**2
-        rest_variance = channel.variance * (1 - 2 / count) + mean_variance
-        filtered = _filtered(channel, mean, mean_pilot, mean_variance, True)
-        filtered += _filtered(channel, trials - mean, own - mean_pilot, rest_variance, False)
+        mean, pilot = (trials + self._noisy) / weight, (own + self._denoised) / weight
+        variance = self._variance / np.square(weight)
+        rest = np.maximum(channel.variance * (1 - 2 / weight) + variance, 1e-3 * variance)
+        filtered = _filtered(channel, mean, pilot, variance, True)
+        filtered += _filtered(channel, trials - mean, own - pilot, rest, False)
         return channel.risk.mix([own, filtered, mean], CONSTANTS.window * channel.window)
 
 
@@ -160,10 +167,9 @@ def _filtered(
     channel: Channel, part: Array, pilot: Array, variance: Array, keeps_mean: bool
 ) -> Array:
     """Single frames' estimates lack what only their sum shows, so a threshold adds to the pilot."""
-    small, levels = channel.blocks(0, variance), refinement.CONSTANTS.threshold
     if channel.has_white_noise:
-        threshold = partial(
-            channel.blocks(1, variance).threshold, levels=levels, keeps_mean=keeps_mean
-        )
+        blocks, levels = channel.blocks(1, variance), refinement.CONSTANTS.threshold
+        threshold = partial(blocks.threshold, levels=levels, keeps_mean=keeps_mean)
         pilot = (pilot + estimates_of([threshold], part)[0]) / 2
-    return estimates_of([partial(small.wiener, keeps_mean=keeps_mean)], part, pilot)[0]
+    blocks = channel.blocks(0, CONSTANTS.wiener * variance)
+    return estimates_of([partial(blocks.wiener, keeps_mean=keeps_mean)], part, pilot)[0]

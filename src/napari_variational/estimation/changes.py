@@ -120,8 +120,9 @@ def without_still_texture(first: Crops, later: Array) -> Crops:
         ndimage.gaussian_filter(a, 2.0, axes=axes) for a in (np.where(known, mean, 0), 1.0 * known)
     )
     change = (first.values - later) / math.sqrt(2)
-    # Padding, and a frame that was stored twice, show no noise.
-    is_still = ndimage.maximum_filter(change != 0, SIDE - 1, axes=axes) == 0
+    # Padding, a blank frame and one that was stored twice show no noise.
+    steps = (np.diff(each, append=each[..., -1:]) != 0 for each in (first.values, later, change))
+    is_still = ~np.all([ndimage.maximum_filter(each, SIDE - 1, axes=axes) for each in steps], 0)
     return first._replace(
         values=np.where(is_still, np.nan, sums / np.maximum(counts, 1e-9) + change)
     )

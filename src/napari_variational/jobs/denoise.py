@@ -116,7 +116,7 @@ def _estimate(
     if (level := model.noise_level) is None:
         level = found.level if given.variances is None else sample.level_under(variances)
     model = replace(model, noise_level=level)
-    notes = [CORRELATED] * (given.correlation is None and not is_white(correlation))
+    notes = [CORRELATED] * (given.correlation is None and level > 0 and not is_white(correlation))
     if model.weight is None:
         model = replace(model, weight=_weight(model, sample, variances, correlation))
         notes += [NO_NOISE] * (not model.weight)
