@@ -14,6 +14,6 @@ def test_frames_help_each_other_unless_told_not_to(command, photo, rng):
         ("none.tif", ["--time-axis", "none"], {"batch_axes": 0}),
         ("stated.tif", ["--weight", "0.1"], {"weight": 0.1, "batch_axes": 0}),
     ):
-        printed = command("denoise", "series.tif", "-o", name, *words)
+        printed = command("denoise", "series.tif", "-o", name, "-v", *words)
         np.testing.assert_array_equal(read(name).data, nv.denoise(series, **options).image)
         assert ("neighbours" in printed) == (name == "time.tif")

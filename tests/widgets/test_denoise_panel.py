@@ -117,7 +117,7 @@ def test_axes_take_roles_from_their_labels_and_from_the_user(desk, rng):
     desk.viewer.add_image(image, axis_labels=("t", "c", "y", "x"))
     panel = desk.open(DenoisePanel)
     assert panel.axes.roles == ["one by one", "channel", "space", "space"]
-    expected = nv.denoise(image, batch_axes=0, channel_axis=1).image
+    expected = nv.denoise(image, time_axis=0, channel_axis=1).image
     np.testing.assert_array_equal(desk.run(panel).image, expected)
     panel.axes.roles = ["space", "one by one", "space", "space"]
     desk.wait_until(lambda: panel.result.parameters["channel_axis"] is None and not panel.busy)

@@ -57,7 +57,7 @@ def draft(arguments: DenoiseArguments) -> DenoisingPlan:
         if shape[time] > 1:  # a lone frame is no fault here
             with_time_axis("image", shape, time, a.batch_axes, a.channel_axis)
         a = replace(a, batch_axes=(time, *checks.listed(a.batch_axes)))
-    plan = DenoisingPlan(**vars(draft_restoration(a, None)) | {"time_axis": time})
+    plan = replace(DenoisingPlan(**vars(draft_restoration(a, None))), time_axis=time)
     given = _read_noise(a.noise_variance, a.noise_correlation, plan.layout)
     if _refines(a, given, plan):
         is_measured = a.noise_level is None and all(part is None for part in given)
