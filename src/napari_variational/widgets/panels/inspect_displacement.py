@@ -243,7 +243,9 @@ class InspectPanel(DockPanel):
         if (layer := self.source.layer) is None:
             self.cancel()
             self.results.release()
-            self._check, self.form.error.value, self.form.affine.value = None, "", ""
+            self._check = None
+            self.form.error.say("")
+            self.form.affine.say("")
             self._message.say(_NO_FIELD)
             self.form.refresh()
             return
@@ -294,7 +296,7 @@ class InspectPanel(DockPanel):
 
     def _show_affine(self) -> None:
         if (layer := self.source.layer) is not None and layer.ndim <= self.viewer.dims.ndim:
-            self.form.affine.value = "\n".join(affine_words(self._item_in_view(layer)))
+            self.form.affine.say("\n".join(affine_words(self._item_in_view(layer))))
 
     def _item_in_view(self, layer: Vectors) -> Field:
         field = field_of(layer)
@@ -356,17 +358,18 @@ class InspectPanel(DockPanel):
         is_quick = math.prod(pair.field.shape) <= _CHECKED_AT_ONCE
         if is_asked or (is_quick and self.tab.is_in_front):
             self._is_checking = True
-            self.form.error.value = "Estimating\N{HORIZONTAL ELLIPSIS}"
+            self.form.error.say("Estimating\N{HORIZONTAL ELLIPSIS}")
             self._checking.start(partial(views.check, pair), partial(self._on_check, layer))
         else:
-            self.form.error.value = "Not estimated yet."
+            self.form.error.say("Not estimated yet.")
 
     def _stop_checking(self) -> None:
         self._checking.cancel()
         self._is_checking = False
 
     def _on_check(self, layer: Vectors, check: views.Check) -> None:
-        self._check, self.form.error.value, self._is_checking = check, check.words, False
+        self._check, self._is_checking = check, False
+        self.form.error.say(check.words)
         arrows.evidence[layer.metadata[FIELD_KEY]] = ~np.isnan(check.error)
         self.follower.draw(layer)
         if self.form.picture.value == views.MISALIGNMENT:
@@ -376,7 +379,8 @@ class InspectPanel(DockPanel):
             self.go_to_worst()
 
     def _on_check_failed(self, message: str) -> None:
-        self.form.error.value, self._is_checking = message, False
+        self._is_checking = False
+        self.form.error.say(message)
         if self._wants_place or self.form.picture.value == views.MISALIGNMENT:
             self._fail(message)
         self._wants_place = False

@@ -21,7 +21,7 @@ from napari_variational.widgets.displacement.arrows import length_colours, lengt
 from napari_variational.widgets.displacement.layers import APPLICABLE, holds_field
 from napari_variational.widgets.layers.channels import channels_of
 
-_SIZE = 56
+_SIZE, _WORDS_WIDTH = 56, 215
 NO_PICTURE = "nothing"
 _DIRECTIONS = (("moving to reference", False), ("reference to moving", True))
 _BRIGHT = (
@@ -70,15 +70,19 @@ def length_legend() -> Legend:
     return Legend(np.tile(colours, (12, 1, 1)), "The colours of arrows, from short to long.")
 
 
-def _words(label: str, tooltip: str) -> Label:
-    words = Label(label=label, tooltip=tooltip)
-    words.native.setWordWrap(True)
-    words.native.setMinimumWidth(1)
-    words.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-    policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-    policy.setHeightForWidth(True)
-    words.native.setSizePolicy(policy)
-    return words
+class Words(Label):
+    """Text that wraps, and never widens the dock."""
+
+    def __init__(self, label: str, tooltip: str) -> None:
+        super().__init__(label=label, tooltip=tooltip)
+        self.native.setWordWrap(True)
+        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+
+    def say(self, text: str) -> None:
+        self.value = text
+        self.native.setMinimumHeight(0)
+        self.native.setMinimumHeight(self.native.heightForWidth(_WORDS_WIDTH))
 
 
 class InspectForm(Form):
@@ -127,7 +131,7 @@ class InspectForm(Form):
             "The least-squares affine fit: how the moving image lies against the reference. "
             "The shift is that of the centre, and the angle is counter-clockwise."
         )
-        self.affine = add(_words("Affine part", tooltip))
+        self.affine = add(Words("Affine part", tooltip))
         tooltip = "Show only the deformation, in the arrows, the grid and the maps of the field."
         self.part = add(CheckBox(name="part", text="Without the affine part", tooltip=tooltip))
         tooltip = "Arrows from the reference to the moving image, or a square grid carried there."
@@ -158,7 +162,7 @@ class InspectForm(Form):
         self.moving = add(LayerChoice(self._viewer, Image, "Moving", tooltip))
         self._add_heading("Check the match", "Pictures of the field and of the two images.")
         tooltip = "How far apart the two images still are, as estimated from their edges."
-        self.error = add(_words("Error left", tooltip))
+        self.error = add(Words("Error left", tooltip))
         tooltip = "Zoom in on the largest error. Press again for the next largest."
         self.worst = add(PushButton(text="Go to the worst place", tooltip=tooltip))
         tooltip = "A comparison of the two images, or a map of the field, beneath the arrows."
