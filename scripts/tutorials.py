@@ -10,7 +10,7 @@ from stage import PLUGIN
 
 from napari_variational.fields import warp_points
 from napari_variational.samples.moving import drifting_series, remounting, two_stains
-from napari_variational.samples.restoration import stained_stack
+from napari_variational.samples.restoration import dusty_series, stained_stack
 from napari_variational.samples.seeded import touching_rods
 
 
@@ -155,4 +155,24 @@ def stains(stage, folder):
     yield "labels"
 
 
-TUTORIALS = {"bacteria": bacteria, "count": count, "steady": steady, "stains": stains}
+def retouch(stage, folder):
+    viewer = stage.viewer
+    viewer.open(on_disk(stage, dusty_series(), folder / "dusty.ome.tif"), plugin=PLUGIN)
+    viewer.dims.set_point(0, 3)
+    inpaint = stage.open_panel("Inpaint")
+    stage.click(inpaint.brush.find)
+    print(stage.settle(inpaint))
+    yield "specks"
+
+    print(stage.run(inpaint))
+    stage.click(inpaint.brush.everywhere)
+    inpaint.mask_layer.layer.brush_size = 9
+    mouse.stroke(viewer, (90, 80), (103, 93), (110, 106), (112, 120), (110, 136), (105, 150))
+    print(stage.settle(inpaint))
+    stage.click(inpaint.holes.tools.select)
+    mouse.stroke(viewer, (110, 106))
+    print(stage.settle(inpaint))
+    yield "stroke"
+
+
+TUTORIALS = {each.__name__: each for each in (bacteria, count, steady, stains, retouch)}
