@@ -19,23 +19,17 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.layout import Layout
-from napari_variational.segmentation.classifier import Classifier, telling_channels, train
+from napari_variational.segmentation.classifier import Classifier, train
 from napari_variational.segmentation.examples import DEEPEST, Lesson
 from napari_variational.segmentation.features import (
-    FEATURE_SCALES,
     PER_CHANNEL,
     Features,
-    features_of,
 )
 from napari_variational.segmentation.illumination import Levels
-from napari_variational.segmentation.network import Network, train_network
+from napari_variational.segmentation.network import Network
 
 _FORMAT, _VERSION = "napari-variational appearance", 2
 _MOST_PIXELS = 4000  # of one label
-# The shares in the network's training: of the examples' insides and rings, of strokes on their
-# class and on others, and of unmarked pixels.
-_SHARES = (2.0, 1.0, 1.0, 1.0, 0.0)
-_QUIET = 0.15  # of the unmarked pixels stand in for the background if it has no strokes
 
 
 class Origin(NamedTuple):
@@ -145,6 +139,8 @@ class Appearance:
         if (lesson := self._lesson) is not None:
             about["examples"] = {"label": lesson.label, "shapes": lesson.shapes.tolist()}
             parts |= {"example_features": lesson.table.tobytes(), "depths": lesson.depths.tobytes()}
+            about["examples"]["used"] = self._network.used.tolist()
+            parts["network"] = self._network.to_bytes()
             if self._origin is not None:
                 parts["examples"] = self._origin.examples.astype("<i8").tobytes()
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
@@ -171,20 +167,8 @@ class Appearance:
     @cached_property
     def _network(self) -> Network:
         """Its outputs are whether a pixel is of the examples' class, and its depth."""
-        lesson, labels = self._lesson, self._labels
-        assert lesson is not None
-        is_inside, is_own = lesson.depths > 0, labels == lesson.label
-        if not (is_other := (labels > 0) & ~is_own).any():  # on a plain background all is near 0
-            is_coarse = np.tile(FEATURE_SCALES > 2, self.channels)
-            activity = np.abs(self._table[is_coarse], dtype=np.float32).sum(axis=0)
-            is_other = ~is_own & (activity <= np.quantile(activity[~is_own], _QUIET))
-        groups = np.concatenate([1 - is_inside, np.select([is_own, is_other], [2, 3], 4)])
-        is_object = np.isin(groups, (0, 2))
-        depths = np.concatenate([lesson.depths / DEEPEST, np.where(is_own, np.nan, 0)])
-        shares = (np.array(_SHARES) / np.bincount(groups, minlength=5).clip(1))[groups]
-        table = np.hstack([lesson.table, self._table])
-        used = features_of(telling_channels(table[:, groups < 4], is_object[groups < 4]))
-        return train_network(table, np.array([is_object, depths], np.float32), shares, used)
+        assert self._lesson is not None
+        return self._lesson.trained(self._table, self._labels)
 
     @property
     def _channels(self) -> Array:
@@ -263,7 +247,7 @@ def _checked(version: object, about: dict[str, Any], parts: dict[str, bytes]) ->
         is_inside = 0 <= every.min() <= every[0].max() < np.prod(origin.checksum[1:])
         if not is_inside or set(origin.marks[1].tolist()) != set(labels[labels > 0].tolist()):
             raise InputError("its strokes do not fit it")
-    return Appearance(
+    appearance = Appearance(
         ids=tuple(sorted(ids)),
         channels=len(ground),
         ndim=about["ndim"],
@@ -277,6 +261,11 @@ def _checked(version: object, about: dict[str, Any], parts: dict[str, bytes]) ->
         _origin=origin,
         _version=version,
     )
+    if lesson is not None:
+        vars(appearance)["_network"] = Network.read(
+            about["examples"]["used"], parts["network"], rows
+        )
+    return appearance
 
 
 def _checked_lesson(about: dict[str, Any], parts: dict[str, bytes], rows: int) -> Lesson:

@@ -3,20 +3,42 @@
 An example shows the inside of an object, each pixel's depth in it, and a ring that is not of it.
 """
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.cluster.vq import vq
+from skimage.measure import label
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_indices
+from napari_variational.segmentation.classifier import telling_channels
+from napari_variational.segmentation.features import FEATURE_SCALES, features_of
+from napari_variational.segmentation.network import Network, train_network
+from napari_variational.segmentation.numerics import serial_blas
 from napari_variational.segmentation.shapes import Moments
 
 _RING, _LEAST_RING = 0.25, 1.5  # its width: a share of the object's greatest depth; in pixels
 _INSIDE, _OUTSIDE = 3000, 1500  # pixels that are taken from one item
 _MOST = 12_000  # pixels that are kept
 DEEPEST = 100
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The shares of the network's training pixels, against 1 for those of the rings."""
+
+    inside: float = 2.0
+    strokes: float = 1.0  # on the examples' class, and again on all others
+    quiet: float = 0.3  # the unmarked pixels that are most like a plain background
+    quietest: float = 0.05  # and how many of them are
+    lookalikes: float = 0.2  # of other classes, at most, for as many pixels as the examples have
+
+
+CONSTANTS = Constants()
 
 
 class Lesson(NamedTuple):
@@ -37,11 +59,60 @@ class Lesson(NamedTuple):
         shapes = np.unique(np.vstack([self.shapes, other.shapes]), axis=0)
         return Lesson(self.label, columns[:-1], columns[-1], shapes)
 
+    def trained(self, table: Array, labels: Array) -> Network:
+        """On the examples, and on pixels with the ``labels`` of strokes, or 0 if unmarked.
+
+        Its outputs are whether a pixel is of the examples' class, and its depth.
+        """
+        c, is_inside, is_own = CONSTANTS, self.depths > 0, labels == self.label
+        is_quiet = self._quiet(table, labels == 0)
+        is_other, is_alike = (labels > 0) & ~is_own, np.zeros(len(labels), bool)
+        is_alike[is_other] = self._resemble(table[:, is_other], table[:, is_quiet])
+        # A deleted cell becomes background, but must not outvote the examples.
+        alike, total = is_alike.sum(), max(is_other.sum(), 1)
+        is_background = is_other & ~is_alike
+        groups = (
+            (is_own, c.strokes),
+            (is_alike, min(c.strokes * alike / total, c.lookalikes * alike / is_inside.sum())),
+            (is_background, c.strokes * is_background.sum() / total),
+            (is_quiet, c.quiet if is_background.sum() > alike else c.strokes),
+        )
+        shares = np.concatenate(
+            [_shared([(is_inside, c.inside), (~is_inside, 1)]), _shared(groups)]
+        )
+        depths = np.concatenate([self.depths / DEEPEST, np.where(is_own, np.nan, 0)])
+        table, is_object = np.hstack([self.table, table]), np.concatenate([is_inside, is_own])
+        used = features_of(telling_channels(table[:, shares > 0], is_object[shares > 0]))
+        half_width = np.exp(self.shapes[:, 1].max()) if len(self.shapes) else np.inf
+        targets = np.array([is_object, depths], np.float32)
+        return train_network(table, targets, shares, used, half_width)
+
+    def _quiet(self, table: Array, is_unmarked: Array) -> Array:
+        """The pixels whose coarse features are nearest to 0, and nearer than the examples'."""
+        is_coarse = np.resize(FEATURE_SCALES, len(table)) > 2
+        own, activity = (
+            np.abs(each[is_coarse], dtype=np.float32).sum(axis=0)
+            for each in (self.table[:, self.depths > 0], table)
+        )
+        most = np.quantile(activity[is_unmarked], CONSTANTS.quietest)
+        return is_unmarked & (activity <= min(most, np.quantile(own, 0.01)))
+
+    def _resemble(self, table: Array, quiet: Array) -> Array:
+        """Whether each pixel's nearest neighbour in the fine features lies inside an example."""
+        is_fine = np.resize(FEATURE_SCALES, len(table)) < 5
+        asked, known = (np.float32(a[is_fine].T) for a in (table, np.hstack([self.table, quiet])))
+        with serial_blas():
+            nearest = vq(asked, known)[0] if len(asked) else np.empty(0, int)
+        return np.pad(self.depths > 0, (0, quiet.shape[1]))[nearest]
+
+
+def _shared(groups: Iterable[tuple[Array, float]]) -> Array:
+    """Each group's share, spread evenly over its pixels."""
+    return np.sum([members * (share / max(members.sum(), 1)) for members, share in groups], axis=0)
+
 
 def whole_objects(examples: Array) -> Array:
     """Numbered from 1. Parts that share a number but do not touch are objects of their own."""
-    from skimage.measure import label
-
     return label(examples, connectivity=examples.ndim).astype(np.int32, copy=False)
 
 
@@ -98,8 +169,8 @@ def class_under(examples: Array, seeds: Array | None, background: int | None) ->
     return under[0] if under else 0
 
 
-def on_background(label: object) -> InputError:
+def on_background(background: int) -> InputError:
     return InputError(
-        f"The examples lie on strokes of the background (label {label}). An example is a whole "
+        f"The examples lie on strokes of the background (label {background}). An example is a whole "
         "object: erase the strokes under it, or move it."
     )

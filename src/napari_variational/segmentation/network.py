@@ -14,7 +14,7 @@ from scipy.special import expit
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.kernels.pixel_features import from_bytes, to_bytes
-from napari_variational.segmentation.features import KINDS, PER_CHANNEL
+from napari_variational.segmentation.features import FEATURE_SCALES, KINDS, PER_CHANNEL
 from napari_variational.segmentation.numerics import serial_blas
 
 _RUN = 1 << 13  # pixels that are evaluated together
@@ -23,7 +23,7 @@ _LEAST_SPREAD = 5.0  # of a feature, in steps of its byte
 
 @dataclass(frozen=True)
 class Constants:
-    """A stored appearance is trained on loading, so they are part of its version."""
+    """Of the training. A stored appearance holds the trained weights."""
 
     hidden: int = 48
     steps: int = 300
@@ -32,6 +32,7 @@ class Constants:
     decay: float = 1e-3
     gain: float = 0.5  # the deviation of its logarithm
     noise: float = 0.4  # in deviations of a feature
+    reach: float = 0.5  # in half-widths: the scale from which that noise grows
 
 
 CONSTANTS = Constants()
@@ -43,6 +44,20 @@ class Network(NamedTuple):
     first_bias: Array
     second: Array  # (outputs, hidden)
     second_bias: Array
+
+    def to_bytes(self) -> bytes:
+        return b"".join(each.astype("<f4").tobytes() for each in self[1:])
+
+    @classmethod
+    def read(cls, features: list[int], content: bytes, rows: int) -> "Network":
+        """From `to_bytes`, for a table of so many ``rows``. Damage raises ValueError."""
+        used, values = np.array(features, np.intp), np.frombuffer(content, "<f4").astype(np.float32)
+        if not (0 <= used.min() <= used.max() < rows and (np.abs(values) < 1e6).all()):
+            raise ValueError("its network is out of range")
+        hidden = (len(values) - 2) // (len(used) + 3)
+        shapes = (hidden, len(used)), (hidden, 1), (2, hidden), (2, 1)
+        parts = np.split(values, np.cumsum([a * b for a, b in shapes[:-1]]))
+        return cls(used, *map(np.reshape, parts, shapes))
 
     @serial_blas()
     def predict(self, table: Array) -> Array:
@@ -57,10 +72,13 @@ class Network(NamedTuple):
 
 
 @serial_blas()
-def train_network(table: Array, targets: Array, shares: Array, used: Array) -> Network:
+def train_network(
+    table: Array, targets: Array, shares: Array, used: Array, half_width: float
+) -> Network:
     """Minimise the cross-entropy with ``targets``, ``(outputs, examples)``, where they are not NaN.
 
-    ``shares`` says how often each column of ``table`` is drawn.
+    ``shares`` says how often each column of ``table`` is drawn. Features that reach far beyond the
+    objects' ``half_width`` tell where an example lies rather than what it is, and get more noise.
     """
     c, rng = CONSTANTS, np.random.default_rng(0)
     drawn = rng.choice(len(shares), (c.steps, c.batch), p=shares / shares.sum())
@@ -79,6 +97,7 @@ def train_network(table: Array, targets: Array, shares: Array, used: Array) -> N
     weights = first, first_bias, second, second_bias
     means, squares = ([np.zeros_like(each) for each in weights] for _ in range(2))
     noise, coded = c.noise * random(16 * c.batch, len(used)), np.empty(c.batch * len(used), np.int8)
+    noise *= np.maximum(FEATURE_SCALES[used % PER_CHANNEL] / (c.reach * half_width), 1)
     for step, rows in enumerate(drawn, 1):
         gains = 1 + is_linear * np.expm1(c.gain * random(c.batch, 1))
         to_bytes((values[rows] * gains).ravel(), coded)
