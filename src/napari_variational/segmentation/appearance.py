@@ -29,6 +29,7 @@ from napari_variational.segmentation.illumination import Levels
 from napari_variational.segmentation.network import Network
 
 _FORMAT, _VERSION = "napari-variational appearance", 2
+_SINCE_2 = "contrast", "sharpness"
 _MOST_PIXELS = 4000  # of one label
 
 
@@ -135,7 +136,8 @@ class Appearance:
             about["origin"] = self._origin.checksum
             parts["marks"] = self._origin.marks.astype("<i8").tobytes()
         if self._version > 1:
-            about |= {"contrast": self._levels.contrast.tolist(), "pixel_size": self._pixel}
+            about |= {name: getattr(self._levels, name).tolist() for name in _SINCE_2}
+            about["pixel_size"] = self._pixel
         if (lesson := self._lesson) is not None:
             about["examples"] = {"label": lesson.label, "shapes": lesson.shapes.tolist()}
             parts |= {"example_features": lesson.table.tobytes(), "depths": lesson.depths.tobytes()}
@@ -222,16 +224,14 @@ def _checked(version: object, about: dict[str, Any], parts: dict[str, bytes]) ->
         raise InputError("its format is unknown")
     labels, width = np.array(about["labels"], np.int64), float(about["width"])
     if version == 1:
-        about |= {"contrast": [0] * len(about["ground"]), "pixel_size": 0}
-    ground, clarity, contrast = np.array(
-        [about[k] for k in ("ground", "clarity", "contrast")], float
-    )
+        about |= {**dict.fromkeys(_SINCE_2, [0] * len(about["ground"])), "pixel_size": 0}
+    ground, clarity, *more = np.array([about[k] for k in ("ground", "clarity", *_SINCE_2)], float)
     rows, pixel = PER_CHANNEL * len(ground), float(about["pixel_size"])
     ids, lesson = set(labels[labels > 0].tolist()), None
     if "examples" in about:
         lesson = _checked_lesson(about["examples"], parts, rows)
         ids |= {lesson.label, about["background"] or lesson.label}
-    numbers = np.concatenate([ground, clarity, contrast, labels, [width, pixel]])
+    numbers = np.concatenate([ground, clarity, *more, labels, [width, pixel]])
     is_sound = np.isfinite(numbers).all() and numbers.min() >= 0 and about["ndim"] in (1, 2, 3)
     if not (
         is_sound and rows and len(ids) > 1 and min(ids) > 0 and about["background"] in (0, *ids)
@@ -253,7 +253,7 @@ def _checked(version: object, about: dict[str, Any], parts: dict[str, bytes]) ->
         ndim=about["ndim"],
         _table=np.frombuffer(parts["features"], np.int8).reshape(rows, len(labels)),
         _labels=labels,
-        _levels=Levels(ground, clarity, 0 * ground, contrast),
+        _levels=Levels(ground, clarity, 0 * ground, *more),
         _width=width,
         _background=about["background"],
         _lesson=lesson,

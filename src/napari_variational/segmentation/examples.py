@@ -171,6 +171,6 @@ def class_under(examples: Array, seeds: Array | None, background: int | None) ->
 
 def on_background(background: int) -> InputError:
     return InputError(
-        f"The examples lie on strokes of the background (label {background}). An example is a whole "
-        "object: erase the strokes under it, or move it."
+        f"The examples lie on strokes of the background (label {background}). An example is a "
+        "whole object: erase the strokes under it, or move it."
     )

@@ -14,6 +14,7 @@ from napari_variational.segmentation.illumination import MODEST, Levels
 
 _NOISIER = 2.5  # times the taught noise, relative to the contrast, is worth a warning
 _HARMLESS_NOISE = 0.1  # of the contrast
+_HAZY = 0.6  # of the taught sharpness
 _MOST_ZOOM = 8.0  # beyond that, the two pixel sizes are more likely in different units
 _SAME_SIZE = 0.02
 
@@ -44,7 +45,8 @@ class Exposure:
         self.pitch: Array = np.divide(layout.spacing, self.zoom * min(layout.spacing))
         self._taught = None if known is None else known._levels
         self._likes: dict[Index, Levels | None] = {}
-        self._seen: dict[Index, tuple[Levels, Array]] = {}  # as measured, and the scales
+        self._levels: dict[Index, Levels] = {}  # as measured
+        self._scales: dict[Index, Array] = {}
 
     def features(
         self, index: Index, make: Callable[[Index, Levels | None, float], Features]
@@ -52,7 +54,7 @@ class Exposure:
         if index not in self._likes:
             self._likes[index] = self._like(index)
         features = make(index, self._likes[index], self.zoom)
-        self._seen[index] = features.levels, features.scales
+        self._levels[index], self._scales[index] = features.levels, features.scales
         self._taught = self._taught or features.levels
         return features
 
@@ -63,8 +65,8 @@ class Exposure:
             return like._replace(contrast=0 * like.contrast)
         if self._known is not None:
             return like
-        nearest = min(self._seen, key=lambda seen: np.abs(np.subtract(seen, index)).sum())
-        levels, scales = self._seen[nearest]
+        nearest = min(self._levels, key=lambda seen: np.abs(np.subtract(seen, index)).sum())
+        levels, scales = self._levels[nearest], self._scales[nearest]
         if (before := self._likes[nearest]) is not None:  # an empty frame changes nothing
             scales = np.where(np.isclose(scales, levels.contrast), scales, before.contrast)
         return like._replace(contrast=scales)
@@ -72,7 +74,7 @@ class Exposure:
     @property
     def contrasts(self) -> Array:
         """Of each channel, in the item that has most."""
-        return np.max([levels.contrast for levels, _ in self._seen.values()], axis=0)
+        return np.max([levels.contrast for levels in self._levels.values()], axis=0)
 
     def notes(self, channels: Array) -> list[str]:
         """What the user should know of the ``channels`` that tell the labels apart."""
@@ -83,45 +85,37 @@ class Exposure:
                 notes.append(f"{sizes} That was allowed for.")
             elif abs(known._pixel / self.pixel - 1) > 1 / 2:
                 notes.append(Caution(f"{sizes} That was ignored: check that the units agree."))
-        if taught is None or not self._seen or (known is not None and known._is_tiled):
+        if taught is None or not self._levels or (known is not None and known._is_tiled):
             return notes
         if not len(channels := channels[taught.contrast[channels] > 0]):
             return notes
-        seen = [levels for levels, _ in self._seen.values()]
-        contrast = np.array([levels.contrast[channels] for levels in seen])
-        clarity = np.array([levels.clarity[channels] for levels in seen])
-        scales = np.array([scales[channels] for _, scales in self._seen.values()])
-        ratios, is_stretched = contrast / taught.contrast[channels], np.isclose(scales, contrast)
+        _, clarity, _, contrast, sharpness = np.stack([*self._levels.values()], 1)[..., channels]
+        ratios = contrast / taught.contrast[channels]
+        is_stretched = np.isclose(np.array([*self._scales.values()])[:, channels], contrast)
         is_unlike = (ratios < 1 / MODEST) | (ratios > MODEST)
         if (chosen := is_unlike & ~is_stretched).any() and not self._normalize:
-            notes.append(
-                Caution(
-                    f"{self._which(chosen)} unlike what was taught, with {_worst(ratios[chosen])} "
-                    "of its contrast, and so taken as it is. If only the exposure differs, turn on "
-                    "normalize."
-                )
-            )
+            words = f"unlike what was taught, with {_worst(ratios[chosen])} of its contrast, and so"
+            advice = "If only the exposure differs, turn on normalize."
+            notes.append(Caution(f"{_which(chosen)} {words} taken as it is. {advice}"))
         if (chosen := is_unlike & is_stretched).any():
-            words = (
-                f"{self._which(chosen)} at {_worst(ratios[chosen])} of the taught contrast, which "
-                "was made up for as a change of exposure."
-            )
-            advice = " If the specimen changes, segment with the appearance and no strokes."
-            notes.append(words if self._normalize else Caution(words + advice))
-        noise = contrast / np.maximum(
-            clarity * np.where(is_stretched, scales, taught.contrast[channels]), 1e-300
-        )
-        limit = np.maximum(_NOISIER / taught.clarity[channels], _HARMLESS_NOISE)
-        if (chosen := noise > limit).any():
-            words = f"{self._which(chosen)} much noisier than what was taught."
-            notes.append(Caution(f"{words} Check the result, or add strokes on such an image."))
+            words = f"{_which(chosen)} at {_worst(ratios[chosen])} of the taught contrast, which"
+            words += " was made up for as a change of exposure."
+            advice = "If the specimen fades, segment with the appearance and no strokes."
+            notes.append(words if self._normalize else Caution(f"{words} {advice}"))
+        noise = np.where(is_stretched, 1, ratios) / clarity.clip(1e-9)
+        is_noisy = noise > np.maximum(_NOISIER / taught.clarity[channels], _HARMLESS_NOISE)
+        is_hazy = is_stretched & (sharpness < _HAZY * taught.sharpness[channels])
+        for chosen, word in ((is_noisy, "noisier"), (is_hazy, "hazier")):
+            if chosen.any():
+                words = f"{_which(chosen)} much {word} than what was taught."
+                notes.append(Caution(f"{words} Check the result, or add strokes on such an image."))
         return notes
 
-    def _which(self, is_meant: Array) -> str:
-        if len(is_meant) == 1:
-            return "The image is"
-        count = int(is_meant.any(axis=1).sum())
-        return f"{count} of {len(is_meant)} frames {'is' if count == 1 else 'are'}"
+
+def _which(is_meant: Array) -> str:
+    count = int(is_meant.any(axis=1).sum())
+    frames = f"{count} of {len(is_meant)} frames {'is' if count == 1 else 'are'}"
+    return "The image is" if len(is_meant) == 1 else frames
 
 
 def depths_of(item: Array, layout: Layout, known: Appearance, normalize: bool) -> Array | None:

@@ -17,7 +17,7 @@ from napari_variational.arrays.values import gaussian_kernel
 from napari_variational.kernels.filters import correlate_axis, interpolate_axis
 from napari_variational.kernels.pixel_features import differential, to_bytes
 from napari_variational.kernels.threads import split
-from napari_variational.segmentation.illumination import Levels, correct
+from napari_variational.segmentation.illumination import MODEST, Levels, correct
 from napari_variational.segmentation.numerics import (
     block_sides,
     reduce_blocks,
@@ -41,6 +41,14 @@ _WHOLE_BYTES, _SLAB_BYTES = 1 << 27, 1 << 24
 def features_of(channels: Array) -> Array:
     """Their rows in a table."""
     return (PER_CHANNEL * channels[:, None] + np.arange(PER_CHANNEL)).ravel()
+
+
+class Extremes(NamedTuple):
+    """The bounds of a neighbourhood's extremes, and a value that it counts as holding, or 0."""
+
+    low: float
+    high: float
+    assumed: int
 
 
 class _Map(NamedTuple):
@@ -117,16 +125,19 @@ def find_features(
         measured.append(measures)
         checkpoint()
         is_bright = (measures if own is None else own)[0] < 0.5
-        for found in _maps(values, spacing, zoom, _BRIGHT_RANGE if is_bright else _DARK_RANGE):
+        ends = _BRIGHT_RANGE if is_bright else _DARK_RANGE
+        # What is faint beside the taught objects is not stretched within its neighbourhood either.
+        is_faint = own is not None and own[3] > 0 and measures[2] < measures[-1] / MODEST
+        for found in _maps(values, spacing, zoom, Extremes(*ends, is_faint * (2 * is_bright - 1))):
             maps.append(found)
             checkpoint()
-    ground, clarity, contrast, scales = np.transpose(measured)
-    return Features(maps, item.shape[1:], Levels(ground, clarity, 0 * contrast, contrast), scales)
+    ground, clarity, contrast, sharpness, scales = np.transpose(measured)
+    return Features(
+        maps, item.shape[1:], Levels(ground, clarity, 0 * contrast, contrast, sharpness), scales
+    )
 
 
-def _maps(
-    values: Array, spacing: tuple[float, ...], zoom: float, ends: tuple[float, float]
-) -> Iterator[_Map]:
+def _maps(values: Array, spacing: tuple[float, ...], zoom: float, ends: Extremes) -> Iterator[_Map]:
     pitch, strides = np.divide(spacing, zoom * min(spacing)), np.ones(len(spacing), int)
     texture, reached = None, 0.0
     for scale in SCALES:
@@ -180,10 +191,12 @@ def valleys(values: Array, steps: Array) -> Array:
     return _differential(values, steps)[_DIFFERENTIAL.index("valley")].copy()
 
 
-def _relative(values: Array, sides: list[int], ends: tuple[float, float]) -> Array:
+def _relative(values: Array, sides: list[int], ends: Extremes) -> Array:
     """Where a pixel lies between the extremes near it. A faint object's outline is at 0 too."""
-    low = ndimage.minimum_filter(reduce_blocks(np.minimum, values, sides), 3).clip(*ends)
-    high = ndimage.maximum_filter(reduce_blocks(np.maximum, values, sides), 3).clip(*ends)
+    low = ndimage.minimum_filter(reduce_blocks(np.minimum, values, sides), 3).clip(*ends[:2])
+    high = ndimage.maximum_filter(reduce_blocks(np.maximum, values, sides), 3).clip(*ends[:2])
+    if ends.assumed:
+        low, high = np.minimum(low, ends.assumed), np.maximum(high, ends.assumed)
     positions = [(np.arange(n) + 0.5) / s - 0.5 for n, s in zip(values.shape, sides, strict=True)]
     relative = values - _interpolated((low + high) / 2, positions)
     relative /= _interpolated((high - low + np.float32(_LEAST_RANGE)) / 2, positions)

@@ -37,6 +37,7 @@ class Constants:
     valley: float = 0.5  # plus each relief, less so much of its curvature
     pinhole: float = 3.5  # the side of a hole that is no outline, in smoothing widths
     contrast: float = 0.3  # what contrast with the background says about the seams' sign
+    pieces: float = 0.3  # what it says that one side falls into smaller pieces than the other
     dark: float = 0.4  # and what is assumed: borders are dark in transmitted light
 
 
@@ -76,9 +77,10 @@ def grey_image(item: Array, mask: Array, pitch: Array, depths: Array | None) -> 
         for slab in slabs(mask.shape):
             values = np.where(np.isnan(channel[slab]), np.median(inside), channel[slab])
             grey[slab] += weight / spread * (values - np.median(outside))
-    window = densest_window(mask, _GLANCE)
-    smooth = smoothed(grey[window], 1.5 / pitch)
-    grey *= _seam_sign(smooth, mask[window], pitch, None if depths is None else depths[window])
+    plane = (int(mask.sum(axis=(1, 2)).argmax()),) if mask.ndim == 3 else ()
+    window, flat = (*plane, *densest_window(mask[plane], _GLANCE)), pitch[-2:]
+    smooth = smoothed(grey[window], 1.5 / flat)
+    grey *= _seam_sign(smooth, mask[window], flat, None if depths is None else depths[window])
     inside = _sample(smoothed(grey, 1.2 / pitch), mask)
     knee = np.float32(abs(np.median(inside)) + inside.std() or 1)
     return np.arcsinh(np.divide(grey, knee, out=grey), out=grey)
@@ -97,6 +99,10 @@ def _seam_sign(grey: Array, mask: Array, pitch: Array, depths: Array | None) -> 
         height = sign * detail / spread
         basins = watershed(-height, ndimage.label(h_maxima(height * mask, 0.7))[0], mask=mask)
         lines = find_boundaries(basins)
+        sizes = np.bincount(ndimage.label(mask & (height >= np.median(height[mask])))[0].ravel())[
+            1:
+        ]
+        votes -= sign * CONSTANTS.pieces * math.log(np.average(sizes, weights=sizes))
         if lines.any() and (mask & ~lines).any():
             votes += sign * (np.median(height[mask & ~lines]) - np.median(height[lines]))
     return 1 if votes > 0 else -1

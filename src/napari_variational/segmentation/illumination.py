@@ -38,7 +38,7 @@ _FAINT = 0.3  # of a strong block's range
 _GAIN_PRIOR = 20.0  # in blocks, for even light
 _MOST_GAIN = 3.0
 _GROUND_SPREAD = 0.42  # of the range
-MODEST = 1.6  # the largest change of exposure, as a factor, that is made up for
+MODEST = 1.8  # the largest change of exposure, as a factor, that is made up for
 
 
 class Levels(NamedTuple):
@@ -48,6 +48,7 @@ class Levels(NamedTuple):
     clarity: Array  # the range over the noise level
     least_range: Array  # in the image's own units; less is not stretched
     contrast: Array  # the range, in the image's own units; 0 to make up for any change of it
+    sharpness: Array  # the steepest steps between grains, over the range
 
 
 class Corrected(NamedTuple):
@@ -55,6 +56,7 @@ class Corrected(NamedTuple):
     ground: float
     clarity: float
     contrast: float  # as measured, in the image's own units
+    sharpness: float
     scale: float  # what became 1
 
 
@@ -73,7 +75,12 @@ def correct(
     low, high = value_range(channel)
     if not low < high:
         return Corrected(
-            np.zeros(channel.shape, np.float32), 0.5, 0.0, 0.0, 0.0 if like is None else like[3]
+            np.zeros(channel.shape, np.float32),
+            0.5,
+            0.0,
+            0.0,
+            0.0,
+            0.0 if like is None else like[3],
         )
     values = np.array(
         Units.spanning(low, high).to_working(channel, np.dtype(np.float32)), order="C"
@@ -104,8 +111,9 @@ def correct(
     # The objects lie on the far side of the background. What is on the other side sets no scale.
     is_bright = (ground if like is None else like[0]) < 0.5
     contrast = scale = span * max(1 - ground if is_bright else ground, 0.25)
+    sharpness = _steepest(grains, block, busy) / contrast
     if like is not None:
-        _, clarity, least, taught = like
+        _, clarity, least, taught, _ = like
         taught /= high - low
         if not taught:
             floor = clarity if span < quiet else min(clarity, 1.5 * math.sqrt(clarity))
@@ -119,7 +127,18 @@ def correct(
     values -= bottom + ground * span
     values /= scale
     clarity = contrast / max(noise, 1e-3 * span)
-    return Corrected(values, ground, clarity, contrast * (high - low), scale * (high - low))
+    return Corrected(
+        values, ground, clarity, contrast * (high - low), sharpness, scale * (high - low)
+    )
+
+
+def _steepest(grains: Array, block: list[int], busy: Array) -> float:
+    """The usual largest step between neighbours in the blocks that have structure."""
+    steps = np.zeros_like(grains)
+    for axis in range(-min(grains.ndim, 2), 0):
+        own = steps[along(axis, slice(1, None))]
+        np.fmax(own, np.abs(np.diff(grains, axis=axis)), out=own)
+    return float(np.quantile(reduce_blocks(np.fmax, steps, block)[busy], 0.75))
 
 
 def _mode_near(places: Array, expected: float | None) -> float:

@@ -31,6 +31,7 @@ class Constants:
     bright: float = 0.6
     oval: float = 0.06
     radius: float = 2.0
+    standing_out: float = 0.3  # the typical grey value below which brightness says nothing
 
 
 CONSTANTS = Constants()
@@ -105,13 +106,18 @@ def _pins(examples: Array) -> Array:
     return pins
 
 
-def _sizes(labels: Array, count: int) -> Array:
-    return np.sum([np.bincount(labels[s].ravel(), minlength=count) for s in slabs(labels.shape)], 0)
+def _sums(labels: Array, count: int, values: Array | None = None) -> Array:
+    """Over each label; without ``values``, its size."""
+    sums = np.zeros(count)
+    for slab in slabs(labels.shape):
+        weights = None if values is None else values[slab].ravel()
+        sums += np.bincount(labels[slab].ravel(), weights, count)
+    return sums
 
 
 def _mostly(labels: Array, mask: Array) -> Array:
     count = int(labels.max()) + 1
-    return 2 * np.bincount(labels[mask], minlength=count) > _sizes(labels, count)
+    return 2 * np.bincount(labels[mask], minlength=count) > _sums(labels, count)
 
 
 def _typical(values: Array, sizes: Array) -> float:
@@ -126,7 +132,7 @@ def _item_objects(mask: Array, guide: Guide, split: bool) -> tuple[Array, Found]
         parts = (
             version_1.split_objects(mask, pitch, guide.item) if is_cut else ndimage.label(mask)[0]
         )
-        sizes = _sizes(parts, int(parts.max()) + 1)
+        sizes = _sums(parts, int(parts.max()) + 1)
         return parts, Found(sizes, sizes < 0, sizes < 0, sizes > 0)
     grey = grey_image(guide.item, mask, pitch, guide.depths)
     if split:
@@ -135,10 +141,11 @@ def _item_objects(mask: Array, guide: Guide, split: bool) -> tuple[Array, Found]
         parts, both = ndimage.label(mask)[0], (grey, guide.depths)
         reliefs = [relief_of(each, mask, pitch, c.finest) for each in both if each is not None]
         graph = graph_of(parts, grey, reliefs, pitch)
-    (radius, _, fill), levels = graph.moments.shapes().T, graph.sums[:, 0, 0] / graph.counts.clip(1)
+    radius, _, fill = graph.moments.shapes().T
+    levels = _sums(parts, len(fill), grey) / graph.counts.clip(1)  # smoothing dims small objects
     usual = _typical(levels, graph.counts)
     is_clear = (levels > c.bright * usual) & (fill > -c.oval) & (radius > math.log(c.radius))
-    is_clear &= usual > 0.5  # else the objects are no brighter than the background
+    is_clear &= usual > c.standing_out
     has_core = graph.peaks[:, -1] > (-np.inf if guide.depths is None else c.core)
     count = total = len(levels)
     if split and guide.examples is not None:
@@ -147,7 +154,7 @@ def _item_objects(mask: Array, guide: Guide, split: bool) -> tuple[Array, Found]
         np.add(pins, count - 1, out=parts, where=pins > 0)
         total += int(pins.max())
     flags = (np.pad(each, (0, total - count)) for each in (is_clear, has_core))
-    return parts, Found(_sizes(parts, total), np.arange(total) >= count, *flags)
+    return parts, Found(_sums(parts, total), np.arange(total) >= count, *flags)
 
 
 def find_objects(
