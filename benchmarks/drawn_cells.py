@@ -1,8 +1,12 @@
 """Generated cells of several kinds, with their true objects, and cases for ``constants.py``."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 from skimage import data, draw, segmentation, transform
+
+import napari_variational as nv
 
 _PHOTOS = "astronaut", "coffee", "chelsea", "rocket"
 
@@ -249,3 +253,35 @@ def collage(rng, side=224):
     around = np.abs(ndimage.distance_transform_edt(~inside) - rng.uniform(12, 35)) < 1.5
     around &= np.sin(3 * np.arctan2(*grid.T).T + rng.uniform(0, 7)) > 0
     return np.where(inside[..., None], photo(), photo()), inside, np.uint8(seeds + 2 * around)
+
+
+def _count_error(image, seeds, given, truth):
+    return 1 - f1_score(nv.segment(image, seeds, examples=given).objects(1), truth, given)
+
+
+def counting(seed):
+    """One less the F1 score: from strokes, from examples, and after one cell was deleted."""
+    rng, groups = np.random.default_rng(seed), {"strokes": [], "examples": [], "deleted": []}
+    for kind in KINDS * 2:
+        image, truth = kind(rng, (192, 192))
+        seeds, given = examples(rng, truth)
+        deleted = 2 * (truth == rng.choice(truth[(truth > 0) & (given == 0)]))
+        marks = (strokes(rng, truth), None), (seeds, given), (deleted, given)
+        for cases, each in zip(groups.values(), marks, strict=True):
+            cases.append(partial(_count_error, image, *each, truth))
+    return groups
+
+
+def scope(seed):
+    """One less the overlap: with an object on a photo, and with cells of which few are marked."""
+    rng = np.random.default_rng(seed)
+
+    def loss(image, inside, seeds):
+        found = nv.segment(image, seeds, channel_axis=2 if image.ndim == 3 else None).labels == 1
+        return 1 - np.sum(found & inside) / np.sum(found | inside)
+
+    scenes = [kind(rng, (192, 192)) for kind in KINDS * 2]
+    return {
+        "photos": [partial(loss, *collage(rng)) for _ in range(18)],
+        "cells": [partial(loss, a, t > 0, strokes(rng, t, rng.integers(1, 6))) for a, t in scenes],
+    }

@@ -93,6 +93,53 @@ def test_a_series_may_fade_and_have_empty_frames():
     assert min(overlap(found[t], truth[t]) for t in (1, 2, 4)) > 0.85
 
 
+def test_a_negative_control_and_an_empty_well_stay_empty(taught, rng):
+    haze = ndimage.gaussian_filter(rng.normal(size=Y.shape), 8)
+    smooth_noise = ndimage.gaussian_filter(recorded(ASKED & False), 2)
+    for image in (recorded(ASKED, 0.2), recorded(0 * ASKED) + 10 * haze / haze.std(), smooth_noise):
+        result = nv.segment(image, appearance=taught.appearance)
+        assert not result.objects(2).any()
+        assert "unlike what was taught" in result.warnings[0]
+    one = nuclei(4, 1)
+    result = nv.segment(recorded(one), appearance=taught.appearance)
+    assert (result.objects(2).max(), result.warnings) == (1, ())
+
+
+def test_a_series_is_followed_as_it_fades_but_not_across_a_jump():
+    truth, seeds = np.stack([TAUGHT] * 5), np.zeros((5, *Y.shape), int)
+    seeds[0] = strokes(TAUGHT)
+    frames = recorded(truth, np.reshape([1, 0.7, 0.5, 0.35, 0.08], (5, 1, 1)))
+    result = nv.segment(frames, seeds, batch_axes=0)
+    assert overlap(result.labels[3] == 2, TAUGHT) > 0.85
+    assert (result.labels[4] == 1).all()
+    assert "1 of 5 frames is unlike" in result.warnings[0]
+    assert "made up for" in result.warnings[1]
+
+
+@pytest.mark.parametrize(
+    ("image", "word"),
+    [
+        (recorded(ASKED) + np.random.default_rng(1).normal(0, 25, Y.shape), "noisier"),
+        (recorded(1.7 * ndimage.gaussian_filter(1.0 * ASKED, 6)), "hazier"),
+    ],
+)
+def test_an_image_of_another_quality_gets_a_warning(taught, image, word):
+    assert word in " ".join(nv.segment(image, appearance=taught.appearance).warnings)
+
+
+def test_another_pixel_size_is_allowed_for():
+    small = (np.hypot(Y % 16 - 8, X % 16 - 8) < 3) & (X < 64)
+    large = (np.hypot(Y % 32 - 16, X % 32 - 16) < 9) & (X >= 64) & (X < 128)
+    image, seeds = recorded(small | large), (1 + small) * (Y < 64) * (X % 4 == 0)
+    known = nv.segment(image, seeds, spacing=0.6, scope="similar").appearance
+    image, truth = (ndimage.zoom(each[64:], 3, order=1) for each in (image, 1.0 * small))
+    found = {size: nv.segment(image, appearance=known, spacing=size) for size in (0.2, None, 200)}
+    right, ignored = (overlap(found[size].labels == 2, truth > 0.5) for size in (0.2, None))
+    assert right > ignored + 0.2
+    assert "allowed for" in found[0.2].notes[-1]
+    assert "units" in found[200].warnings[0]
+
+
 def test_one_telling_channel_among_many(rng):
     others = ndimage.gaussian_filter(rng.normal(2000, 2000, (11, *Y.shape)), (0, 3, 3))
     stack = np.insert(others + rng.normal(0, 150, others.shape), 7, recorded(TAUGHT), axis=0)

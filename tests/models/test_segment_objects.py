@@ -1,9 +1,16 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes
 from scipy import ndimage
+from skimage import measure
 
 import napari_variational as nv
+from napari_variational.kernels.basins import ascend
 from napari_variational.samples.seeded import touching_nuclei
+from napari_variational.segmentation.fragments import Relief, distance_map, graph_of
+from napari_variational.segmentation.shapes import Moments
 
 Y, X = np.indices((60, 120))
 PAIR = (np.hypot(Y - 20, X - 20) < 12) | (np.hypot(Y - 24, X - 40) < 11)
@@ -55,3 +62,62 @@ def test_the_sample_is_counted():
     result = nv.segment(image, seeds)
     assert ndimage.label(result.labels == 2)[1] < 75
     assert result.objects(2).max() == pytest.approx(90, abs=3)
+
+
+def counted(truth, rng, marked, mottle=0.0):
+    pattern = ndimage.gaussian_filter(rng.normal(size=truth.shape), 2)
+    light = ndimage.gaussian_filter(truth * (1 + mottle * pattern / pattern.std()), 0.8)
+    seeds = 2 * ndimage.binary_erosion(marked & truth)
+    seeds[::16] += ~ndimage.binary_dilation(truth, iterations=3)[::16]
+    return nv.segment(light + rng.normal(0, 0.05, truth.shape), seeds).objects(2).max()
+
+
+def test_mottled_spindles_stay_whole(rng):
+    y, x = np.indices((96, 192))
+    assert counted(np.hypot((y % 16 - 8) / 5, (x % 96 - 48) / 40) < 1, rng, y < 16, 0.15) == 12
+
+
+def test_small_cells_beside_large_ones_are_no_specks(rng):
+    y, x = np.indices((96, 168))
+    large = np.hypot(y - 30, x % 56 - 28) < 22
+    assert counted(large | (np.hypot(y - 76, x % 21 - 10) < 4), rng, large & (x < 56)) == 3 + 8
+
+
+@pytest.mark.parametrize("level", [0.1, 2.0], ids=["dark seams", "a membrane stain"])
+def test_a_sheet_without_necks_is_split_by_the_image(rng, level):
+    y, x = np.indices((104, 104)) - 15
+    sheet = (np.minimum(y, x) >= 0) & (np.maximum(y, x) < 74)
+    light = sheet * np.where((y % 18 < 2) | (x % 18 < 2), level, 0.7)
+    image = ndimage.gaussian_filter(light, 0.8) + rng.normal(0, 0.03, sheet.shape)
+    assert nv.segment(image, probabilities=[~sheet, sheet]).objects(2).max() == 16
+
+
+@given(array_shapes(min_dims=3, max_dims=3, max_side=6), st.integers(0, 99))
+def test_each_basin_has_one_peak(shape, seed):
+    rng = np.random.default_rng(seed)
+    height, mask = rng.random(shape, np.float32), rng.random(shape) < 0.8
+    count = ascend(height, mask, np.array([2.0, 1, 1]), basins := np.empty(shape, np.int32))
+    is_peak = mask & (height == ndimage.maximum_filter(height * mask, 3, mode="constant"))
+    assert sorted(basins[is_peak]) == list(range(1, count + 1))
+    np.testing.assert_array_equal(basins > 0, mask)
+    assert measure.label(basins, connectivity=3).max() == count
+
+
+def test_merging_a_graph_is_like_measuring_the_merged_labels(rng, monkeypatch):
+    labels, into = rng.integers(0, 7, (6, 7, 8)), np.array([0, 1, 2, 1, 3, 2, 2])
+    pitch, relief = np.array([2.0, 1, 1]), Relief(*rng.random((2, *labels.shape), np.float32))
+    distance = distance_map(labels > 0, pitch)
+    direct = graph_of(into[labels], distance, [relief], pitch)
+    monkeypatch.setattr("napari_variational.segmentation.numerics._SLAB_PIXELS", 120)
+    merged = graph_of(labels, distance, [relief], pitch).merged(into)
+    for ours, theirs in zip(
+        (merged.moments.sums, *merged[1:]), (direct.moments.sums, *direct[1:]), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs)
+
+
+def test_the_shape_of_an_ellipse():
+    radius, width, fill = Moments.of(
+        1 * (np.hypot((Y - 30.3) / 8, (X - 85.3) / 24) < 1), np.ones(2)
+    ).shapes()[1]
+    assert np.exp([radius, width, fill]) == pytest.approx([np.sqrt(8 * 24), 8, 1], rel=0.02)

@@ -42,6 +42,32 @@ def test_locality_keeps_to_the_marked_nucleus(rng):
     assert overlap(labels == 300, DISTANCES[0] < 14) > 0.85
 
 
+@pytest.mark.parametrize(("scope", "chosen"), [("auto", "similar"), ("marked", "marked")])
+def test_the_result_says_which_scope_it_took(rng, scope, chosen):
+    result = nv.segment(photograph(NUCLEI, rng), two_strokes(), scope=scope)
+    assert result.scope == result.parameters["scope"] == chosen
+    other = nv.segment(photograph(NUCLEI.T, rng), appearance=result.appearance, scope=scope)
+    assert (other.scope, len(other.warnings)) == ("similar", scope == "marked")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_dabs_on_flat_regions_mark_those_regions(seed):
+    rng, seeds = np.random.default_rng(seed), np.zeros((160, 160), np.uint8)
+    for label, (y, x) in enumerate(rng.permutation(CENTRES)[:5], 1):
+        seeds[y - 3 : y + 3, x - 3 : x + 3] = label
+    truth = seeds[*ndimage.distance_transform_edt(seeds == 0, return_indices=True)[1]]
+    result = nv.segment(truth * 40.0 + rng.normal(100, 15, truth.shape), seeds)
+    assert result.scope == "marked"
+    assert np.mean(result.labels == truth) > 0.98
+
+
+def test_classes_that_only_split_noise_get_a_warning(rng):
+    noise = rng.normal(size=NUCLEI.shape)
+    assert "may show nothing" in nv.segment(noise, n_labels=2).warnings[0]
+    assert "fewer classes" in nv.segment(8 * NUCLEI + noise, n_labels=3).warnings[0]
+    assert not nv.segment(NUCLEI + noise, n_labels=2).warnings
+
+
 def test_nuclei_that_look_alike_keep_their_own_ids(rng):
     seeds = np.where(DISTANCES.min(axis=0) < 3, DISTANCES.argmin(axis=0) + 1, 0)
     seeds[64:67, 10:150] = 9

@@ -10,7 +10,6 @@ import numpy as np
 
 from napari_variational._errors import InputError
 from napari_variational._stopping import checkpoint
-from napari_variational._types import Array
 from napari_variational.arrays.checks import require_usable
 from napari_variational.arrays.layout import Layout, layout_of
 from napari_variational.core.job import Job
@@ -26,17 +25,16 @@ from napari_variational.segmentation.labelling import (
     check_background,
     read_label_weights,
     read_labelling,
-    read_marks,
+    read_lesson,
 )
 from napari_variational.segmentation.learned import Choices, LearnedCosts
-from napari_variational.segmentation.numerics import by_item
 from napari_variational.segmentation.plan import Reading, SegmentationPlan
 from napari_variational.segmentation.potts import Means, on_kernels
 from napari_variational.segmentation.result import SegmentationResult
 from napari_variational.segmentation.run import Segmentation
-from napari_variational.segmentation.teaching import Marks
 
 _SEEDED_EDGES = 0.8
+_STATED = "means", "costs", "probabilities"
 _FEW_LABELS = 4
 _ONE_PIECE = 1 << 20  # elements; so few are solved in one tile, unless tiles are asked for
 _LESSON = 1 << 23  # elements that are read at a time to learn from their seeds
@@ -86,50 +84,43 @@ def appearance_of(**arguments: Any) -> Appearance | None:
 def _learn_from_all(
     arrays: Mapping[str, Any], options: Mapping[str, Any], layout: Layout, must_cut: bool
 ) -> dict[str, Any]:
-    """Learn from all seeds first, because most tiles have none."""
+    """Learn from all seeds and examples first, because most tiles have none."""
     known = options["appearance"]
     known = None if known is None else read_appearance(known, layout)
-    size = math.prod(layout.shape)
+    size, drawn = math.prod(layout.shape), [n for n in ("seeds", "examples") if n in arrays]
     is_whole = size <= (_LESSON if layout.item_count == 1 and known is None else _ONE_PIECE)
-    if not _is_taught_by_seeds({**options, **arrays}) or (is_whole and not must_cut):
+    is_stated = any({**options, **arrays}.get(n) is not None for n in _STATED)
+    if is_stated or not drawn or (is_whole and not must_cut):
         return {"appearance": known}
-    none = (0,) * len(layout.space)
+    none, given = (0,) * len(layout.space), {name: arrays[name] for name in ("image", *drawn)}
     grid = cut(layout, fitting_sides(layout.space, none, _LESSON / layout.item_shape[0]), none)
-    given, seeded = {name: arrays[name] for name in ("image", "seeds")}, []
+    lessons = []
     for index in grid.indices():
         parts = pieces(JOB.description, given, options, layout, grid.core(index))
-        seeds = parts["seeds"].read()
-        if variety := len(np.unique(seeds[seeds != 0])):
-            seeded.append((variety, parts))
+        for place, name in enumerate(drawn):  # seeds come first, as they decide the ids
+            marks = parts[name].read()
+            if variety := len(np.unique(marks[marks != 0])):
+                lessons.append(
+                    (place, -variety, {n: parts[n] for n in ("image", *drawn[: place + 1])})
+                )
         checkpoint()
-    for _, parts in sorted(seeded, key=lambda each: -each[0]):
-        image, seeds = parts["image"].read(), parts["seeds"].read()
-        known = _with_lesson(known, image, seeds, options)
+    for *_, parts in sorted(lessons, key=lambda each: each[:2]):
+        known = _with_lesson(known, {**options, **{n: p.read() for n, p in parts.items()}})
     is_enough = known is not None and len(known.ids) > 1  # or else the pilot run says why not
     return {"appearance": known._changed(_is_final=True) if known and is_enough else None}
 
 
-def _with_lesson(
-    known: Appearance | None, image: Array, seeds: Array, options: Mapping[str, Any]
-) -> Appearance | None:
-    """Add the seeds of one part of the image, which may be of a single label."""
-    a = JOB.checked({**options, "image": image})
+def _with_lesson(known: Appearance | None, arguments: Mapping[str, Any]) -> Appearance | None:
+    """Add the marks on one part of the image, which may be of a single label."""
+    a = JOB.checked(arguments)
     layout = layout_of(a, a.image.shape)
-    marks = read_marks("seeds", seeds, layout)
-    assert marks is not None
-    seeds = marks
-    ids = np.union1d(seeds[seeds != 0], np.array(known.ids if known else (), seeds.dtype))
-    data = LearnedCosts(layout, Marks(by_item(layout, seeds)), ids, Choices("similar"), known)
+    marks, ids = read_lesson(a, layout, known)
+    data = LearnedCosts(layout, marks, ids, Choices("similar", normalize=a.normalize), known)
     masking = read_masking(a.mask_unusable, Solver.of(a, 0.0), a.weight)
     survey = Survey(a.image, layout, find(a.image, layout, search=masking is not False))
     reading = Reading(survey, data, masking, partial(WarmStart().recall, WarmStart()))
     data.learn(layout.items(a.image), reading)
     return data.appearance
-
-
-def _is_taught_by_seeds(arguments: Mapping[str, Any]) -> bool:
-    stated = (arguments.get(name) is not None for name in ("means", "costs", "probabilities"))
-    return arguments.get("seeds") is not None and not any(stated)
 
 
 def _read_relaxation(name: str, count: int) -> str:

@@ -94,7 +94,8 @@ def _seam_sign(grey: Array, mask: Array, pitch: Array, depths: Array | None) -> 
     if depths is not None:
         learned = depths - smoothed(depths.astype(np.float32), 5 / pitch)
         return 1 if np.sum(learned * detail, where=mask) >= 0 else -1
-    votes = CONSTANTS.dark + CONSTANTS.contrast * np.median(grey[mask]) / grey[mask].std()
+    contrast = np.median(grey[mask]) / grey[mask].std()  # within a deviation it says nothing
+    votes = CONSTANTS.dark + CONSTANTS.contrast * (contrast - np.clip(contrast, -1, 1))
     for sign in (1, -1):
         height = sign * detail / spread
         basins = watershed(-height, ndimage.label(h_maxima(height * mask, 0.7))[0], mask=mask)

@@ -55,34 +55,44 @@ class Labelling:
     marks: Marks
 
 
+def read_lesson(arguments: Any, layout: Layout, known: Appearance | None) -> tuple[Marks, Array]:
+    """The seeds and examples among the arguments of `segment`, and the ids of all labels."""
+    drawn = (read_marks(name, getattr(arguments, name), layout) for name in ("seeds", "examples"))
+    seeds, examples = (None if each is None else by_item(layout, each) for each in drawn)
+    marks = Marks(seeds, examples, background=arguments.background or 0)
+    painted = np.empty(0, np.uint8) if seeds is None else np.unique(seeds[seeds != 0])
+    if known is None and examples is None:
+        return marks, painted
+    ids = {*(known.ids if known else ()), *painted.tolist()}
+    if examples is not None:
+        channels = np.moveaxis(layout.items(arguments.image), len(layout.batch_axes), 0)
+        if np.isnan(channels[:, examples != 0]).all():
+            raise InputError("The examples lie outside the image's data, on missing pixels (NaN).")
+        marks, ids = _with_class(marks, ids, known)
+    return marks, np.array(sorted(ids), np.min_scalar_type(max(ids)))
+
+
 def read_labelling(arguments: Any, layout: Layout, choices: Choices) -> Labelling:
     """From the arguments of `segment`."""
     image, n_labels = arguments.image, arguments.n_labels
-    seeds, examples = (read_marks(n, getattr(arguments, n), layout) for n in ("seeds", "examples"))
     sources = {name: getattr(arguments, name) for name in _SOURCES}
     given = [name for name, value in sources.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each set the data term. Pass only one.")
-    painted = np.empty(0, np.uint8) if seeds is None else np.unique(seeds[seeds != 0])
-    drawn = (None if each is None else by_item(layout, each) for each in (seeds, examples))
-    marks = Marks(next(drawn), next(drawn), background=arguments.background or 0)
+    known = read_appearance(sources["appearance"], layout) if given == ["appearance"] else None
+    marks, painted = read_lesson(arguments, layout, known)
+    seeds, examples = marks.seeds, marks.examples
     data: DataTerm
-    if examples is not None and given not in ([], ["appearance"]):
+    if examples is not None and given and not known:
         raise InputError(f"examples teach the costs, and {given[0]} sets them. Pass only one.")
-    if given == ["appearance"] or examples is not None:
-        known = read_appearance(sources["appearance"], layout) if given else None
-        if known and seeds is None and examples is None and (own := _own(known, image, layout)):
-            again = replace(arguments, seeds=own[0], examples=own[1], appearance=None)
-            return read_labelling(again, layout, choices._replace(version=known._version))
-        found = {*(known.ids if known else ()), *painted.tolist()}
-        if examples is not None:
-            _check_examples(examples, image, layout)
-            marks, found = _with_class(marks, found, known)
-        ids = np.array(sorted(found), np.min_scalar_type(max(found)))
-        if n_labels not in (None, len(ids)):
-            source = "appearance gives" if given else "seeds and examples give"
-            raise InputError(f"n_labels is {n_labels}, but {source} {len(ids)} labels.")
-        return Labelling(ids, LearnedCosts(layout, marks, ids, choices, known), marks)
+    if known and seeds is None and examples is None and (own := _own(known, image, layout)):
+        again = replace(arguments, seeds=own[0], examples=own[1], appearance=None)
+        return read_labelling(again, layout, choices._replace(version=known._version))
+    if known or examples is not None:
+        if n_labels not in (None, len(painted)):
+            source = "appearance gives" if known else "seeds and examples give"
+            raise InputError(f"n_labels is {n_labels}, but {source} {len(painted)} labels.")
+        return Labelling(painted, LearnedCosts(layout, marks, painted, choices, known), marks)
     if given:
         count, data = _read_source(given[0], sources[given[0]], layout)
     elif seeds is not None:
@@ -114,13 +124,6 @@ def read_labelling(arguments: Any, layout: Layout, choices: Choices) -> Labellin
         )
     ids = np.arange(1, count + 1, dtype=np.min_scalar_type(count))
     return Labelling(ids, data, marks)
-
-
-def _check_examples(examples: Array, image: Array, layout: Layout) -> None:
-    if image.dtype.kind == "f":
-        channels = np.moveaxis(layout.items(image), len(layout.batch_axes), 0)
-        if np.isnan(channels[:, by_item(layout, examples) != 0]).all():
-            raise InputError("The examples lie outside the image's data, on missing pixels (NaN).")
 
 
 def _with_class(marks: Marks, ids: set[int], known: Appearance | None) -> tuple[Marks, set[int]]:

@@ -1,6 +1,6 @@
 """Fragments are merged into objects while a logistic model finds that more likely than not.
 
-This is learned agglomeration (after Nunez-Iglesias et al., 2013). The model weighs the neck, the
+This is learned agglomeration. The model weighs the neck, the
 seam and the shapes of two regions. Shapes are compared with those of the examples, or else with
 those of the objects that a first round has found.
 """

@@ -1,7 +1,7 @@
 """A small neural network that tells of each pixel whether it is in an object, and how deep.
 
 It has one hidden layer, and is trained from scratch on the features of a few outlined objects by
-Adam (Kingma and Ba, 2015). So few objects show few brightnesses and no variety of texture, so each
+Adam. So few objects show few brightnesses and no variety of texture, so each
 training pixel gets a random gain, and noise on every feature.
 """
 

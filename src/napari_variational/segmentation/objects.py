@@ -31,6 +31,7 @@ class Constants:
     bright: float = 0.6
     oval: float = 0.06
     radius: float = 2.0
+    dark: float = 0.15  # of a typical object's brightness: a smaller one below it is a speck
     standing_out: float = 0.3  # the typical grey value below which brightness says nothing
 
 
@@ -147,6 +148,9 @@ def _item_objects(mask: Array, guide: Guide, split: bool) -> tuple[Array, Found]
     is_clear = (levels > c.bright * usual) & (fill > -c.oval) & (radius > math.log(c.radius))
     is_clear &= usual > c.standing_out
     has_core = graph.peaks[:, -1] > (-np.inf if guide.depths is None else c.core)
+    if usual > c.standing_out:  # a scrap of background that the mask took in
+        is_small = graph.counts < _typical(graph.counts, graph.counts) / 2
+        has_core &= ~(is_small & (levels < c.dark * usual))
     count = total = len(levels)
     if split and guide.examples is not None:
         pins = _pins(guide.examples)

@@ -15,7 +15,7 @@ from napari_variational.arrays.layout import Layout
 from napari_variational.segmentation.appearance import Appearance, some_of_each, with_pixels
 from napari_variational.segmentation.classifier import are_alike
 from napari_variational.segmentation.examples import Lesson, on_background, study
-from napari_variational.segmentation.features import Features
+from napari_variational.segmentation.features import FEATURE_SCALES, Features
 
 _STROKED, _UNMARKED = 1000, 4000  # pixels of each label in an item, and of all its pixels
 
@@ -75,10 +75,9 @@ def teach(
     assert learned is not None
     if lesson is None:
         return learned
-    inside, unmarked = lesson.table[:, lesson.depths > 0], learned._table[:, learned._labels == 0]
-    # Strokes that run on beyond an example with no visible outline are not an object's.
-    if is_crossed and are_alike(lesson.table, unmarked, 1 * (lesson.depths > 0), 2).any():
+    if is_crossed and _has_no_outline(lesson, learned):
         raise on_background(marks.label)
+    inside = lesson.table[:, lesson.depths > 0]
     lesson = lesson._replace(label=marks.label or _likeliest(learned, inside, marks.background))
     if (earlier := learned._lesson) is not None:
         if lesson.label != earlier.label:
@@ -88,6 +87,17 @@ def teach(
             )
         lesson = earlier.joined(lesson)
     return _with_lesson(learned, lesson, ids)
+
+
+def _has_no_outline(lesson: Lesson, learned: Appearance) -> bool:
+    """Whether the examples' class is the plainest, and their surroundings look like it too."""
+    is_fine = np.resize(FEATURE_SCALES, len(lesson.table)) < 2
+    ring, table = lesson.table[is_fine][:, lesson.depths == 0], learned._table[is_fine]
+    stroked = {k: table[:, learned._labels == k] for k in np.unique(learned._labels).tolist()}
+    unmarked, own = stroked.pop(0), stroked[lesson.label]
+    plainest = min(stroked, key=lambda k: np.abs(stroked[k], dtype=np.float32).mean())
+    sides = np.repeat([0, 1], [ring.shape[1], own.shape[1]])
+    return plainest == lesson.label and are_alike(np.hstack([ring, own]), unmarked, sides, 2).any()
 
 
 def _likeliest(learned: Appearance, table: Array, background: int) -> int:

@@ -178,5 +178,5 @@ class SegmentArguments(WithAlpha):
 
     def why_whole(self) -> str:
         if self.appearance is None:
-            return "without seeds or an appearance, segment is solved in tiles over batch axes only"
+            return "without marks or an appearance, segment is solved in tiles over batch axes only"
         return ""
