@@ -110,7 +110,6 @@ class DeconvolutionPlan(RestorationPlan):
 
 
 class Deconvolution(Restoration):
-    lasting = (*Restoration.lasting, "blur")
     resolving = "Estimating the blur and the noise"
 
 
@@ -173,7 +172,7 @@ def resolve(plan: DeconvolutionPlan, run: Restoration) -> RestorationPlan:
         survey = run.surveys[0]
         key = survey.key, fingerprint(plan.given), shape
         estimate = partial(estimate_blur, survey, plan.given, shape)
-        plan = plan.with_blur(run.recall("blur", None, key, estimate))
+        plan = plan.with_blur(run.recall("choice", "blur", key, estimate))
     return _resolve_models(plan, run)
 
 

@@ -29,6 +29,7 @@ from napari_variational.psf.spectrum import (
 
 _POINT = 0.2  # pixels; a Gaussian of this width changes nothing
 _LEAST_COUNT = 150  # independent frequencies; a smaller crop shows one object, not a scene
+_WORST_MISFIT = 4.0
 _USUAL = 1.3  # pixels; the width that is expected before the image is seen
 
 _NO_DETAIL = Caution(
@@ -51,7 +52,9 @@ class Constants:
     kept: float = 0.35  # pixels; so much blur is left, as any sampled scene has it
     wider: float = 0.15  # the spread of the log width above a start's; a soft specimen looks so too
     evidence: float = 3.0  # the log odds by which another shape must beat the first
-    overruling: float = 10.0  # those by which the image overrules a PSF that is given
+    overruling: float = 10.0  # those by which it must beat a start
+    alarm: float = 7.0  # those by which a narrower PSF must beat a given one, if the model fits
+    usual_cost: float = 0.25  # of a band where it does; a greater one raises them in proportion
     unknown: float = 0.4  # a log width with a larger standard error is no estimate
     widest: float = 4.5  # pixels; an image with nothing finer shows its specimen's smoothness
     kurtosis: float = 0.5  # the least excess of an image with edges or spots
@@ -248,12 +251,13 @@ def excess_width(spectrum: Spectrum | None, psf: Array, layout: Layout) -> Cauti
     free, fixed = Expected(ones, 1.0, CONSTANTS.wider), Expected(ones, 1e-3, 1e-3)
     fit = fit_blur(spectrum, transfer, free)
     is_wide = fit.scales < CONSTANTS.too_wide
-    # A model that misses the bands by more than it allows for, as on a lattice, proves nothing.
-    if not is_wide.any() or fit.cost > np.count_nonzero(spectrum.counts):
+    # A model that misses the bands by far more than it allows for, as on a lattice, proves nothing.
+    misfit = fit.cost / np.count_nonzero(spectrum.counts) / CONSTANTS.usual_cost
+    if not is_wide.any() or misfit > _WORST_MISFIT:
         return None
     for is_white in (False, True):  # beads have more fine detail than other specimens
         kept = fit_blur(spectrum, transfer, fixed._replace(is_white=is_white))
-        if kept.cost < fit.cost + CONSTANTS.overruling:
+        if kept.cost < fit.cost + CONSTANTS.alarm * max(misfit, 1):
             return None
     is_sure = is_wide & (fit.scales * np.exp(2 * fit.errors) < 1)
     is_wide = is_sure if is_sure.any() else is_wide
