@@ -204,7 +204,7 @@ def test_a_step_that_refuses_leaves_nothing(cells):
         ('[{"job": "segment"}, {"job": "denoise"}]', "Step 2 (denoise) cannot follow segment"),
         ('[{"job": "denoise"}, {"job": "reconstruct"}]', "must be the first step"),
         ('[{"job": "denoise", "channel": 1}, {"job": "segment", "channel": 1}]', "kept only one"),
-        ('[{"job": "denoise"}, {"job": "deconvolve"}]', "Step 2 (deconvolve): deconvolve needs"),
+        ('[{"job": "denoise"}, {"job": "zoom"}]', "Step 2 (zoom): zoom needs"),
         ('[{"job": "denoise"}, {"job": "segmnet"}]', "Step 2: 'segmnet' is no job. Did you mean"),
         ('[{"job": "denoise", "chanel": 1}]', "Did you mean 'channel'?"),
         ('[{"job": "denoise", "channel": true}]', "'channel' must be a whole number"),
