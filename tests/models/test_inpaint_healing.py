@@ -192,6 +192,11 @@ def test_a_dropped_frame_stays_when_its_neighbour_is_painted_on(rng):
     assert not nv.inpaint(noisy + 1, time_axis=0, warm_start=first).holes[0].reused
 
 
+def test_frames_that_share_no_known_pixel_are_filled_alone():
+    series = np.where([X[:6, :12] < 6, X[:6, :12] >= 6], np.nan, 100.0)
+    assert (nv.inpaint(series, time_axis=0).image == 100).all()
+
+
 def test_a_series_in_tiles_sees_the_frames_of_the_next_tile(rng, monkeypatch):
     monkeypatch.setattr("napari_variational.core.tiles.grid._ITEMS_BUDGET", 1)
     noisy = rng.normal(100, 5, (16, 16, 16))

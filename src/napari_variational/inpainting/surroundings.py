@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
@@ -194,7 +195,7 @@ def shifted_crop(array: Array, box: Box, offset: Array) -> Array:
     firsts = np.array([cut.start for cut in box]) + offset
     starts = np.maximum(firsts, 0)
     stops = np.maximum(np.minimum(firsts + box_shape(box), array.shape[-len(box) :]), starts)
-    inner: Box = tuple(map(slice, starts - firsts, stops - firsts))
-    outer: Box = tuple(map(slice, starts, stops))
-    crop[..., *inner] = array[..., *outer]
+    inner: Any = (..., *map(slice, starts - firsts, stops - firsts))
+    outer: Any = (..., *map(slice, starts, stops))
+    crop[inner] = array[outer]
     return crop

@@ -93,11 +93,10 @@ class Methods:
 
     def best(self, monitor: Monitor) -> str:
         """The winner of the trials. Without room for any, it is the favourite."""
-        around, guide = self.around, self.guide
         trials = [trial for at in self._offsets if (trial := self._hiding(at)) is not None]
-        if guide is not None and np.mean(~np.isnan(guide[:, around.own])) >= _LEAST_SEEN:
+        if self._is_seen_in_time():
             # Other frames bring their own noise, but also what the rim cannot tell.
-            allowed = CONSTANTS.frame_noise * np.mean(np.square(around.noise))
+            allowed = CONSTANTS.frame_noise * np.mean(np.square(self.around.noise))
             errors = [trials[0].error(name, monitor) for name in ("time", "kriging") if trials]
             if not errors or errors[0] - allowed <= errors[1]:
                 return "time"
@@ -108,6 +107,14 @@ class Methods:
             if scores.argmin() == 0:
                 break
         return names[scores.argmin()]
+
+    def _is_seen_in_time(self) -> bool:
+        """Whether other frames show enough of the hole, and known pixels to compare them by."""
+        if self.guide is None:
+            return False
+        is_seen = ~np.isnan(self.guide)
+        is_shared = all(channel.any() for channel in is_seen & ~self.around.unknown)
+        return is_shared and bool(is_seen[:, self.around.own].mean() >= _LEAST_SEEN)
 
     def error(self, method: str, monitor: Monitor) -> float:
         """The mean squared error of a trial."""
