@@ -51,7 +51,7 @@ def report(rows):
     for name, kind in (("Right", right), ("Wrong", wrong), ("Unrelated", np.isinf(error))):
         print(f"{name}: {matched[kind].sum()} of {kind.sum()} matched")
     chance = expit(signs @ list(vars(verdict.CONSTANTS).values()))
-    for low, high in ((0, 0.1), (0.1, 2 / 3), (2 / 3, 0.9), (0.9, 1)):
+    for low, high in ((0, 0.1), (0.1, 0.75), (0.75, 0.9), (0.9, 1)):
         inside = (right | wrong) & (chance > low) & (chance <= high)
         print(f"Probability {low:.2f} to {high:.2f}: {right[inside].sum()} of {inside.sum()} right")
     print("placement:", placement.Constants(*logistic(found[known], share[known] < 0.07)))

@@ -337,7 +337,7 @@ class _Suspects:
         has_stop = self._outsides is not None and _stops_stay(*self._outsides, field)
         has_sensor = self._has_sensor and _grain_stays(self._pair, fit)
         has_shading = self.pattern.has_shading and (
-            self._has_lines or _shading_stays(*self._shadings, field)
+            self._has_lines or _shading_stays(self._shadings, field)
         )
         has_shading |= has_stop  # light falls off towards a stop, if unlike in two cameras
         return Pattern(
@@ -436,7 +436,7 @@ def _from_squares(values: Array, colour: int) -> Array:
     around = (
         edged[..., :-2, 1:-1] + edged[..., 2:, 1:-1] + edged[..., 1:-1, :-2] + edged[..., 1:-1, 2:]
     )
-    y, x = np.indices(values.shape[-2:], sparse=True)
+    y, x = np.ogrid[: values.shape[-2], : values.shape[-1]]
     return np.where((y + x) % 2 == colour, values, around / 4)
 
 
@@ -507,7 +507,8 @@ def _unexplained(first: Array, second: Array) -> float:
     return float(1 - np.sum(a * b) / (math.sqrt(np.sum(a * a) * np.sum(b * b)) + 1e-30))
 
 
-def _shading_stays(first: Array, second: Array, field: Array) -> bool:
+def _shading_stays(shadings: Sequence[Array], field: Array) -> bool:
+    first, second = shadings
     moved = sample_displaced(second, resize_displacement(field, first.shape[1:]))
     return _unexplained(first, moved) > 1.2 * _unexplained(first, second)
 

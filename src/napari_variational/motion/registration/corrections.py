@@ -1,13 +1,13 @@
 """Local corrections of a match: by landmarks, and where a patch has moved on its own."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from napari_variational._types import Array, Shape
-from napari_variational.fields.warping import sample_at
+from napari_variational.fields.warping import sample_at, smooth
 from napari_variational.motion import linear
 from napari_variational.motion.deformation import Deformation
 from napari_variational.motion.images import Pyramid
@@ -63,7 +63,7 @@ def review(marks: Landmarks, fit: Deformation, pair: Pyramid) -> Review:
             is_outlier[k] = lengths[k] > 2.5 * click and clicked < matched / 2
         elif len(marks) > 2 and clicked < _CLEAR / 2 + max(matched, 0):
             usual = np.median(np.delete(lengths, k))
-            is_outlier[k] = lengths[k] > max(GROSS * size, _STANDS_OUT * usual)
+            is_outlier[k] = lengths[k] > max(GROSS * size, _STANDS_OUT * max(usual, click))
     return Review(is_outlier, is_correction & ~is_outlier)
 
 
@@ -74,22 +74,18 @@ def _likeness(pair: Pyramid, matrix: Array, field: Array, point: Array, shift: A
     shape = tuple(2 * radii + 1)
     places = np.indices(shape).reshape(len(shape), -1) + (np.rint(point) - radii)[:, None]
     partners = linear.mapped(matrix, places + sample_at(field, places) + shift[:, None])
-    patches = [
-        sample_at(frame.values, at).reshape(-1, *shape)
+    first, second = (
+        smooth(sample_at(frame.values, at).reshape(-1, *shape), (1 / sides).tolist())
         for frame, at in ((pair.reference, places), (pair.moving, partners))
-    ]
-    level = Pyramid(*(replace(pair.reference, values=p, known=None) for p in patches), pair.spacing)
-    frames = (blurred := level.level(shape).blurred(1.0)).reference, blurred.moving
-    return agreement(
-        *(describe(f.values, np.ones_like(f.values), sides) for f in frames)
-    ).correlation
+    )
+    return agreement(*(describe(x, np.ones_like(x), sides) for x in (first, second))).correlation
 
 
 def _width(length: Array | float, size: float) -> Array:
     return np.asarray(np.maximum(_SPREAD[0] * length, _SPREAD[1] * size))
 
 
-def _bells(places: Array, point: Array, width: float, sides: Array) -> Array:
+def _bells(places: Iterable[Array], point: Array, width: float, sides: Array) -> Array:
     squares = sum(((x - at) * side) ** 2 for x, at, side in zip(places, point, sides, strict=True))
     return np.asarray(np.exp(-squares / (2 * width**2)))
 

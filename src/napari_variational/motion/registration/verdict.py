@@ -29,7 +29,7 @@ from napari_variational.motion.placement import (
 _PARTS = 4  # along each side of a plane; they overlap by half
 _TELLING = 5.5  # standard deviations, for the best of a part's shifts
 _CLEARLY = 1.6  # times the score of the place where the part lies
-_LIKELY = math.log(2)  # log odds; a wrong match is twice as bad as a needless doubt
+_LIKELY = math.log(3)  # log odds; a wrong match is three times as bad as a needless doubt
 _SURE = 3.0  # log odds from which on the search has no more to say
 _SLACK = 1.5, 0.04  # how far a part may be off: in pixels, and under a linear model, of the side
 
