@@ -36,6 +36,7 @@ class Constants:
 
     blur: float = 0.9  # before the gradient is taken
     window: float = 7.0  # the standard deviation of the Gaussian window, in 2D
+    wider: float = 2.2  # that of a second window on the finest level, in first ones
     reach: int = 5  # of the shifts, in 2D
     softness: float = 1.0  # squared gradients below this many medians count as weak
     significant: float = 4.3  # the z-score of a peak that is as likely true as not
@@ -116,11 +117,11 @@ def _estimate(pair: Array, steps: Array) -> Array:
     grid = shape_at(shape, steps.tolist(), 2)
     total, weight, strength = np.zeros((3, *grid), np.float32)
     levels = list(_levels(pair, (~missing).astype(np.float32), steps, grid))
-    for reach, length, peak in reversed(levels):
+    for reach, width, length, peak in reversed(levels):
         belief = np.clip((peak - CONSTANTS.significant) / CONSTANTS.doubt + 0.5, 0, 1)
         # If the coarser levels put the match out of this one's reach, a weaker peak is chance.
         is_beyond = total > weight * math.log1p(CONSTANTS.beyond * reach)
-        belief *= ~is_beyond | (peak > CONSTANTS.rival * strength)
+        belief *= ~is_beyond | (peak > CONSTANTS.rival * width * strength)
         total += belief * (np.log1p(length) - total)
         weight += belief * (1 - weight)
         strength += belief * (peak - strength)
@@ -130,8 +131,10 @@ def _estimate(pair: Array, steps: Array) -> Array:
 
 def _levels(
     pair: Array, known: Array, steps: Array, grid: Shape
-) -> Iterator[tuple[float, Array, Array]]:
-    """From fine to coarse: the longest shift, and on ``grid`` the best one's length and z-score."""
+) -> Iterator[tuple[float, float, Array, Array]]:
+    """From fine to coarse: the reach and the window's relative width; and on ``grid`` the length
+    and the z-score of the best shift.
+    """
     shape, ndim, pixel = known.shape, known.ndim, 1.0
     window, reach = CONSTANTS.window * _WINDOWS[ndim], CONSTANTS.reach * _REACHES[ndim]
     apart = steps * shape / grid
@@ -141,13 +144,16 @@ def _levels(
     while pixel == 1 or max(steps * shape) >= _SMALLEST * window * pixel:
         level = shape_at(shape, steps.tolist(), pixel)
         pair, known = resize(pair, level), resize(known, level)
-        length, peak = _match(pair, known, steps * shape / level / pixel, window, reach)
-        # A wide window must not carry its answer into the background beside the tissue.
-        around = smooth(energies, (window * pixel / apart).tolist())
-        is_busy &= (energies > CONSTANTS.background * around).all(axis=0)
-        # Some window always fits by chance, so one at least must be beyond doubt.
-        if peak.max() > CONSTANTS.significant + CONSTANTS.doubt / 2:
-            yield pixel * reach, pixel * resize(length, grid), is_busy * resize(peak, grid)
+        # Faint detail that two stains share shows only in a wide window, and not once shrunk.
+        for width in (window, CONSTANTS.wider * window)[: 1 + (pixel == 1)]:
+            length, peak = _match(pair, known, steps * shape / level / pixel, width, reach)
+            # A wide window must not carry its answer into the background beside the tissue.
+            around = smooth(energies, (width * pixel / apart).tolist())
+            is_busy &= (energies > CONSTANTS.background * around).all(axis=0)
+            # Some window always fits by chance, so one at least must be beyond doubt.
+            if peak.max() > CONSTANTS.significant + CONSTANTS.doubt / 2:
+                found = pixel * resize(length, grid), is_busy * resize(peak, grid)
+                yield pixel * reach, width / window, *found
         pixel *= 2
 
 
