@@ -11,6 +11,7 @@ import argparse
 from dataclasses import asdict, replace
 from importlib import import_module
 
+import denoise_cases
 import drawn_blurs
 import drawn_cases
 import misalignment
@@ -22,6 +23,8 @@ METHODS = {
     "blur": "psf.blind",
     "blur_spectrum": "psf.spectrum",
     "psf_floor": "restoration.point_spread",
+    "denoising": "denoising.refinement",
+    "denoising_in_time": "denoising.series",
     "noise": "estimation.noise",
     "bad_pixels": "estimation.plateaus",
     "stripes": "motion.artefacts",
@@ -50,9 +53,10 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     module = import_module(f"napari_variational.{METHODS[options.method]}")
-    groups = (vars(drawn_blurs) | vars(misalignment) | vars(register_cases) | vars(drawn_cases))[
-        options.method
-    ](options.seed)
+    makers = drawn_cases, register_cases, misalignment, drawn_blurs, denoise_cases
+    groups = next(getattr(m, options.method) for m in makers if hasattr(m, options.method))(
+        options.seed
+    )
 
     def losses(constants):
         module.CONSTANTS = constants
