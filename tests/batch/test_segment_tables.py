@@ -23,7 +23,7 @@ def taught():
     appearance = nv.segment(image, seeds).appearance
     appearance.save("a.nvappearance")
     Recipe("segment", inputs={"appearance": "a.nvappearance"}).save("r.json")
-    other = image[::-1][:150, :200] // 2
+    other = image[::-1][:150, :200] // 4 * 3
     Path("in").mkdir()
     nv.batch.write("in/=1+1,é.tif", Picture(other, "YX", (0.5, 0.5), ("um", "um")))
     return other, nv.segment(other, appearance=appearance)

@@ -209,10 +209,15 @@ def test_what_is_remembered_or_saved_works_on_an_image_without_strokes(desk, tmp
     desk.settle(panel)
     other.recipes.load(tmp_path / "r.json")
     assert "cannot" not in other.status.text
-    second = viewer.add_image(image[::-1] // 2, name="second")
+    second = viewer.add_image(image[::-1] * 0.75, name="second")
     for each in (panel, other):
         each.source.value = second
         assert np.mean(desk.run(each).labels == wanted) > 0.98
+    panel.source.value = viewer.add_image(image[::-1] // 2, name="dim")
+    desk.run(panel)
+    assert "turn on 'Normalise contrast'" in panel.status.warnings[0]
+    panel.controls.normalize.value = True
+    assert np.mean(desk.run(panel).labels == wanted) > 0.98
     desk.click(panel.memory["forget"])
     desk.click(panel.status.run)
     assert "no seeds" in panel.status.text
