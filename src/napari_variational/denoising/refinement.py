@@ -49,7 +49,8 @@ class Constants:
     ridge: float = (
         0.7  # of the variance, since the pilot differs less between patches than the truth
     )
-    significant: float = 4.5  # noise levels, from which on removed structure is put back
+    significant: float = 4.5  # noise levels, from which on an object is taken for real
+    missed: float = 2.5  # noise levels, from which on what was removed of one is put back
 
 
 CONSTANTS = Constants()
@@ -141,9 +142,14 @@ class Channel:
             mean = self.blurred(rest, width)
             # Half way to the data, since few photons have a long tail.
             variance = self.noise.at(image + mean / 2)
-            limit = CONSTANTS.significant**2 * self._passed(width) * variance
-            if (is_clear := np.square(mean) > limit).any():
-                share = np.clip(4 * (np.abs(mean) / np.sqrt(limit) - 1), 0, 1) * is_clear
+            level = np.sqrt(self._passed(width) * variance)
+            score = np.abs(mean) / level
+            if (score > CONSTANTS.missed).any():
+                # What the estimate already shows of an object is evidence for it too.
+                bump = self.blurred(image, width) - self.blurred(image, 2 * width)
+                shown = bump * np.sign(mean) / level
+                whole = (score + np.maximum(shown, 0)) / CONSTANTS.significant
+                share = np.clip(4 * (np.minimum(whole, score / CONSTANTS.missed) - 1), 0, 1)
                 share = np.minimum(8 * self.blurred(share, width), 1)
                 image += share * self.blurred(rest, width / 2)
         return image

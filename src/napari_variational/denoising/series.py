@@ -34,7 +34,7 @@ class Constants:
     evidence: float = 20.0  # the drop in chi-square, within a window, from which on motion is real
     unlike: float = 0.7  # the squared difference, in noise variances, at which a neighbour fades
     shared: float = 0.45  # the correlation of two frames' removed parts at which they share noise
-    wiener: float = 0.7  # of the variance, since the pilot has less detail than the truth
+    wiener: float = 0.7  # of the variance: real series have finer detail than drawn ones
     window: float = 0.5  # of that in which a single frame's estimates are mixed
 
 
