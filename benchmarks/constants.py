@@ -14,6 +14,8 @@ from importlib import import_module
 import denoise_cases
 import drawn_blurs
 import drawn_cases
+import drawn_cells
+import inpaint_cases
 import misalignment
 import numpy as np
 import register_cases
@@ -29,12 +31,30 @@ METHODS = {
     "bad_pixels": "estimation.plateaus",
     "stripes": "motion.artefacts",
     "self_training": "segmentation.classifier",
+    "network": "segmentation.network",
+    "lesson": "segmentation.examples",
+    "fragments": "segmentation.fragments",
+    "specks": "segmentation.objects",
+    "scope": "segmentation.scope",
+    "inpainting": "inpainting.trial",
+    "grain": "inpainting.grain",
+    "dust": "inpainting.specks",
     "registration": "motion.registration.refinement",
     "camera": "motion.camera",
     "patches": "motion.registration.patches",
     "flow": "motion.flow.structure",
     "misalignment": "fields.agreement",
 }
+# One of these has a function of the method's name, which draws its cases.
+GENERATORS = (
+    drawn_cases,
+    drawn_blurs,
+    drawn_cells,
+    denoise_cases,
+    inpaint_cases,
+    register_cases,
+    misalignment,
+)
 
 
 def neighbours(value):
@@ -53,10 +73,8 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     module = import_module(f"napari_variational.{METHODS[options.method]}")
-    makers = drawn_cases, register_cases, misalignment, drawn_blurs, denoise_cases
-    groups = next(getattr(m, options.method) for m in makers if hasattr(m, options.method))(
-        options.seed
-    )
+    owner = next(each for each in GENERATORS if hasattr(each, options.method))
+    groups = getattr(owner, options.method)(options.seed)
 
     def losses(constants):
         module.CONSTANTS = constants

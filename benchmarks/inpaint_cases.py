@@ -175,7 +175,7 @@ def grain(seed):
     return _groups(grain_error, TISSUES | {"background": background_among_cells}, seed, 12)
 
 
-def specks(seed):
+def dust(seed):
     depths = {"clean": 0, "faint": 0.4, "dark": 0.8}
     return _groups(speck_error, {k: partial(dusty, depth=v) for k, v in depths.items()}, seed, 12)
 

@@ -10,7 +10,7 @@ import napari_variational as nv
 from napari_variational.cli import main
 from napari_variational.comparison.result import Run
 from napari_variational.inpainting.run import FilledHole
-from napari_variational.jobs.declarations import JOBS
+from napari_variational.jobs.declarations import STEPS
 
 # Users reach these through results, not by name.
 UNNAMED = {"Comparison.runs[]": Run, "InpaintResult.holes[]": FilledHole}
@@ -25,7 +25,7 @@ def promises():
     for name, value in UNNAMED.items():
         yield from _of_members(name, value)
     yield from (f"algorithm={name}" for name in nv.list_algorithms())
-    for command in (*(job.replace("_", "-") for job in JOBS), "run", "measure"):
+    for command in (*(job.replace("_", "-") for job in STEPS), "run", "measure"):
         with redirect_stdout(io.StringIO()) as text, suppress(SystemExit):
             main([command, "--help"])
         options = re.findall(r"^  (-\S.*?)(?:  |$)", text.getvalue(), re.MULTILINE)

@@ -87,6 +87,9 @@ contributions:
     - id: napari-variational.brick_hole
       title: "Inpaint: hole in a brick wall"
       python_name: napari_variational.samples.restoration:brick_hole
+    - id: napari-variational.dusty_series
+      title: "Inpaint: dusty series"
+      python_name: napari_variational.samples.restoration:dusty_series
     - id: napari-variational.photo_with_seeds
       title: "Segment: photo with seeds"
       python_name: napari_variational.samples.seeded:photo_with_seeds
@@ -218,6 +221,9 @@ contributions:
     - command: napari-variational.brick_hole
       key: brick_hole
       display_name: "Inpaint: hole in a brick wall"
+    - command: napari-variational.dusty_series
+      key: dusty_series
+      display_name: "Inpaint: dusty series"
     - command: napari-variational.photo_with_seeds
       key: photo_with_seeds
       display_name: "Segment: photo with seeds"
