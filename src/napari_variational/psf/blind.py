@@ -176,7 +176,8 @@ def estimate_blur(survey: Survey, starts: Array | None = None, shape: str = "aut
         return sum(fit.cost + margin for channel, fit in each if channel.shows_blur)
 
     best = min(names, key=cost)
-    rows, notes = [], [_OTHER_SHAPE] * (names[0] == "auto" != best)
+    rows = []
+    notes: list[str] = [_OTHER_SHAPE] if names[0] == "auto" != best else []
     for n, (channel, psf, fit) in enumerate(zip(channels, shapes[best], fits[best], strict=True)):
         start = np.array(widths(psf)) if best == "auto" and psf is not None else None
         if not channel.shows_blur:
