@@ -272,6 +272,9 @@ def counting(seed):
     return groups
 
 
+network = lesson = fragments = specks = counting  # the methods that these cases score
+
+
 def scope(seed):
     """One less the overlap: with an object on a photo, and with cells of which few are marked."""
     rng = np.random.default_rng(seed)

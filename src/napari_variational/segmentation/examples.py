@@ -100,7 +100,9 @@ class Lesson(NamedTuple):
     def _resemble(self, table: Array, quiet: Array) -> Array:
         """Whether each pixel's nearest neighbour in the fine features lies inside an example."""
         is_fine = np.resize(FEATURE_SCALES, len(table)) < 5
-        asked, known = (np.float32(a[is_fine].T) for a in (table, np.hstack([self.table, quiet])))
+        asked, known = (
+            a[is_fine].T.astype(np.float32) for a in (table, np.hstack([self.table, quiet]))
+        )
         with serial_blas():
             nearest = vq(asked, known)[0] if len(asked) else np.empty(0, int)
         return np.pad(self.depths > 0, (0, quiet.shape[1]))[nearest]
@@ -126,7 +128,8 @@ def study(examples: Array, pitch: Array) -> tuple[Array, Array, Array]:
 
     Each object gives about as many pixels, so that a large one does not drown the small ones.
     """
-    objects, places, depths, shapes, cut_shapes = whole_objects(examples), [], [], [], []
+    objects = whole_objects(examples)
+    places, depths, shapes, cut_shapes = (list[Array]() for _ in range(4))
     boxes = ndimage.find_objects(objects)
     for number, box in enumerate(boxes, 1):
         reach = _RING * min(
@@ -159,7 +162,7 @@ def study(examples: Array, pitch: Array) -> tuple[Array, Array, Array]:
 def class_under(examples: Array, seeds: Array | None, background: int | None) -> int:
     """The id of the strokes on the examples, or 0 if there are none."""
     under = np.unique([] if seeds is None else seeds[(examples != 0) & (seeds != 0)]).tolist()
-    if background in under:
+    if background and background in under:
         raise on_background(background)
     if len(under) > 1:
         raise InputError(

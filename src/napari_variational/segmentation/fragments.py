@@ -7,7 +7,7 @@ every true border is among theirs.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -53,10 +53,13 @@ class Relief(NamedTuple):
 
 def _sample(values: Array, mask: Array) -> Array:
     """Some of ``values[..., mask]``."""
-    step = max(np.count_nonzero(mask) // (8 * _SAMPLE), 1) | 1
+    step = max(int(np.count_nonzero(mask)) // (8 * _SAMPLE), 1) | 1
     places = step * np.flatnonzero(mask.ravel()[::step])
-    places = places[spread_indices(len(places), _SAMPLE)] if len(places) else mask.argmax()[None]
-    return values[..., *np.unravel_index(places, mask.shape)]
+    places = (
+        places[spread_indices(len(places), _SAMPLE)] if len(places) else np.array([mask.argmax()])
+    )
+    index: tuple[Any, ...] = (..., *np.unravel_index(places, mask.shape))
+    return values[index]
 
 
 def grey_image(item: Array, mask: Array, pitch: Array, depths: Array | None) -> Array:
@@ -125,7 +128,8 @@ def distance_map(mask: Array, pitch: Array) -> Array:
     if mask.all():
         return np.ones(mask.shape, np.float32)
     nearest = ndimage.distance_transform_edt(mask, pitch, False, True)
-    distance, own = np.zeros(mask.shape, np.float32), np.indices(mask.shape, sparse=True)
+    distance = np.zeros(mask.shape, np.float32)
+    own: tuple[Array, ...] = np.indices(mask.shape, sparse=True)
     for slab in slabs(mask.shape):
         for there, here, step in zip(nearest, own, pitch, strict=True):
             distance[slab] += (step * (there[slab] - np.broadcast_to(here, mask.shape)[slab])) ** 2
@@ -195,7 +199,7 @@ def cut(mask: Array, reliefs: list[Relief], pitch: Array, width: float) -> tuple
     solid = remove_small_holes(mask, max_size=pinhole)
     distance = distance_map(solid, pitch)
     checkpoint()
-    height = np.zeros(mask.shape, np.float32)
+    height: Array = np.zeros(mask.shape, np.float32)
     for relief in reliefs:
         height -= relief.valley
     height = smoothed(height, 0.7 / pitch)
@@ -204,9 +208,9 @@ def cut(mask: Array, reliefs: list[Relief], pitch: Array, width: float) -> tuple
         height[slab] += CONSTANTS.distance * np.log1p(distance[slab])
         height[slab] += sum(relief.level[slab] for relief in reliefs)
     fragments, volume = np.empty(mask.shape, np.int32), (1, 1, *mask.shape)[-3:]
-    arrays = (np.ascontiguousarray(each).reshape(volume) for each in (height, solid))
-    ascend(*arrays, np.array([1.0, 1.0, *pitch][-3:]), fragments.reshape(volume))
-    del height, arrays
+    height, solid = (np.ascontiguousarray(each).reshape(volume) for each in (height, solid))
+    ascend(height, solid, np.array([1.0, 1.0, *pitch][-3:]), fragments.reshape(volume))
+    del height
     return fragments, graph_of(fragments, distance, reliefs, pitch)
 
 

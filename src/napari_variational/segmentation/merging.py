@@ -165,6 +165,6 @@ def merge(graph: Graph, scores: Scores) -> tuple[Array, Graph]:
         step, kept = np.unique(step, return_inverse=True)[1], ~is_changed[graph.ends].any(axis=0)
         graph, into, before = graph.merged(step), step[into], odds[kept]
         is_stale = np.isin(graph.ends, step[first]).any(axis=0)
-        odds, stale = np.zeros(len(is_stale)), np.flatnonzero(is_stale)
+        odds, stale = np.zeros(len(graph.area)), np.flatnonzero(is_stale)
         odds[~is_stale] = before  # renumbering keeps the order
     return into, graph

@@ -70,7 +70,7 @@ def teach(
             near, depths, shapes = study(marks.examples[index], pitch)
             own = Lesson(marks.label, features.at(near), depths, shapes)
             lesson = own if lesson is None else lesson.joined(own)
-            is_crossed |= np.isin(near[depths == 0], places[ids[seeds] == marks.label]).any()
+            is_crossed |= any(np.isin(near[depths == 0], places[ids[seeds] == marks.label]))
         checkpoint()
     assert learned is not None
     if lesson is None:
@@ -97,7 +97,8 @@ def _has_no_outline(lesson: Lesson, learned: Appearance) -> bool:
     unmarked, own = stroked.pop(0), stroked[lesson.label]
     plainest = min(stroked, key=lambda k: np.abs(stroked[k], dtype=np.float32).mean())
     sides = np.repeat([0, 1], [ring.shape[1], own.shape[1]])
-    return plainest == lesson.label and are_alike(np.hstack([ring, own]), unmarked, sides, 2).any()
+    is_alike = are_alike(np.hstack([ring, own]), unmarked, sides, 2)
+    return plainest == lesson.label and bool(is_alike.any())
 
 
 def _likeliest(learned: Appearance, table: Array, background: int) -> int:
