@@ -187,7 +187,7 @@ def stacks(seed):
 
 
 if __name__ == "__main__":
-    for function in (inpainting, grain, stacks, specks):
+    for function in (inpainting, grain, stacks, dust):
         for name, cases in function(int(sys.argv[1]) if sys.argv[1:] else 0).items():
             losses = [case() for case in cases]
             print(
