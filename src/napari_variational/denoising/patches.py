@@ -91,9 +91,9 @@ class BlockFilter:
         sums = self._padded(variance)
         for axis, (side, step) in enumerate(zip(self._sides, steps, strict=True)):
             lines = np.moveaxis(sums, axis, 0)
-            lines = sum(lines[start::step] for start in range(step))
+            lines = reduce(np.add, (lines[start::step] for start in range(step)))
             count = len(lines) - side // step + 1
-            lines = sum(lines[start : start + count] for start in range(side // step))
+            lines = reduce(np.add, (lines[start : start + count] for start in range(side // step)))
             sums = np.moveaxis(lines, 0, axis)
         means = np.full((len(shifts), self._used), -1, np.float32)
         for out, shift in zip(means, shifts // steps, strict=True):

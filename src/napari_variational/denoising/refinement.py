@@ -142,7 +142,7 @@ class Channel:
             mean = self.blurred(rest, width)
             # Half way to the data, since few photons have a long tail.
             variance = self.noise.at(image + mean / 2)
-            level = np.sqrt(self._passed(width) * variance)
+            level = np.sqrt(self.passed(width) * variance)
             score = np.abs(mean) / level
             if (score > CONSTANTS.missed).any():
                 # What the estimate already shows of an object is evidence for it too.
@@ -154,7 +154,7 @@ class Channel:
                 image += share * self.blurred(rest, width / 2)
         return image
 
-    def _passed(self, width: float) -> Array:
+    def passed(self, width: float) -> Array:
         """The share of the noise's variance that a blur leaves at each pixel."""
         shares = np.ones((), np.float32)
         for length, scale, lags in zip(

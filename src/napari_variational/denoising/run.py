@@ -27,7 +27,7 @@ _CHANGES = "The noise changes from one frame or plane to another, and was follow
 class _Link(NamedTuple):
     """A refined frame of a series, and the motion to it from the one before."""
 
-    index: Index
+    place: Index
     frame: Frame
     motion: Array | None
 

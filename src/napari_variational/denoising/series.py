@@ -41,6 +41,8 @@ class Constants:
 CONSTANTS = Constants()
 
 _MOTION_WINDOW = {1: 256.0, 2: 16.0, 3: 6.0}  # pixels
+_ENOUGH = 2.0  # neighbours, from which on their estimate counts in full
+_EVENT = 3.0  # pixels over which a frame is compared with the mean of all
 _AROUND = 2.0  # pixels over which two frames are compared
 _FLOW_TOL, _FLOW_ITERATIONS = 2e-2, 12
 
@@ -92,7 +94,7 @@ def denoise_with(frame: Frame, sides: Sequence[Sequence[Neighbour]], out: Array)
             for other, images, is_known in _aligned(side, piece.window):
                 for n, total in enumerate(sums):
                     noise = other.noises[n].within(piece.window)
-                    total.add(*images[n], noise.at(total.image), is_known[n])
+                    total.add(images[n, 0], images[n, 1], noise.at(total.image), is_known[n])
         for n, total in enumerate(sums):
             frame.write(n, total.channel.result(total.estimate()), piece, out)
 
@@ -160,7 +162,15 @@ class _Sum:
         rest = np.maximum(channel.variance * (1 - 2 / weight) + variance, 1e-3 * variance)
         filtered = _filtered(channel, mean, pilot, variance, True)
         filtered += _filtered(channel, trials - mean, own - pilot, rest, False)
-        return channel.risk.mix([own, filtered, mean], CONSTANTS.window * channel.window)
+        # Where no neighbour is alike, as at a brief event, the frame's own estimate must stay.
+        helped = np.minimum(weight - 1, _ENOUGH) / _ENOUGH
+        apart = (channel.noisy - pilot.mean(axis=0)) / np.sqrt(channel.variance)
+        apart *= 1 if channel.measured is None else channel.measured
+        score = np.abs(channel.blurred(apart, _EVENT)) / np.sqrt(channel.passed(_EVENT))
+        is_event = np.clip(score - refinement.CONSTANTS.significant + 1, 0, 1)
+        helped *= 1 - np.minimum(4 * channel.blurred(is_event, _EVENT), 1)
+        estimates = [own, *(own + helped * (each - own) for each in (filtered, mean))]
+        return channel.risk.mix(estimates, CONSTANTS.window * channel.window)
 
 
 def _filtered(

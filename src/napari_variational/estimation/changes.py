@@ -24,14 +24,14 @@ _DEPTH_WINDOW = 1.0  # planes
 
 
 class Excess(NamedTuple):
-    """The variance that flat blocks show over that of a model, from ``count`` coefficients."""
+    """The variance that flat blocks show over that of a model, from ``size`` coefficients."""
 
     ratio: float = 1.0
-    count: int = 0
+    size: int = 0
 
     def differs(self, usual: float) -> bool:
         """Whether chance and texture cannot explain its distance from the ``usual`` ratio."""
-        chance = _ERRORS * math.sqrt(2 / self.count) if self.count else math.inf
+        chance = _ERRORS * math.sqrt(2 / self.size) if self.size else math.inf
         return abs(math.log(self.ratio / usual)) > _LEAST_CHANGE + chance
 
 

@@ -162,9 +162,9 @@ class HessianEngine:
         self._problem, dtype = problem, data.target.dtype
         self._stencils = s = _stencils(hessian, dtype)
         self._factors = np.array([each.scale for each in hessian.stencils], dtype)
-        self._term = LOSSES[type(data)](
-            *np.clip([data.box.low, data.box.high], -HUGE, HUGE).astype(dtype)
-        )
+        kind: Any = type(data)
+        bounds = np.clip([data.box.low, data.box.high], -HUGE, HUGE).astype(dtype)
+        self._term = LOSSES[kind](*bounds)
         self._target = np.ascontiguousarray(data.target).reshape(-1).view()
         self._target.flags.writeable = False  # one compiled version, whatever the caller passed
         self._known = None if data.known is None else data.known.reshape(-1).view(np.uint8)
