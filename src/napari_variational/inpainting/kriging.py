@@ -172,13 +172,14 @@ class KrigingModel:
         self._inside = (slice(None), *map(slice, own.shape))
         self._free = np.pad(window.unknown, pad, constant_values=True)
         rest = window.values if self._ramp is None else window.values - self._ramp
-        self.start = smooth_guess(np.pad(rest, pad), self._free)
+        # In float32, rounding at this condition number steers the conjugate gradients.
+        self.start = smooth_guess(np.pad(rest, pad), self._free).astype(np.float64)
         precision = spectrum.precision(grid)
-        self._whiten = Filter(self.start.shape, np.sqrt(precision).astype(window.dtype))
+        self._whiten = Filter(self.start.shape, np.sqrt(precision))
         # The inverse filter, but for the waves that are longer than the hole is wide.
         frequencies = np.sqrt(sum(np.square(angle) for angle in _angles(grid)))
         damping = precision[frequencies <= max(np.pi / depth / 2, 7 / max(grid))].mean()
-        self._colour = Filter(self.start.shape, (1 / (precision + damping)).astype(window.dtype))
+        self._colour = Filter(self.start.shape, 1 / (precision + damping))
 
     def problem(self) -> Problem:
         misfit = SquaredDistance(np.zeros_like(self.start))
