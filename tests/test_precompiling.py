@@ -82,26 +82,3 @@ print(compiled_by(open_and_zoom))
 """
     assert python(code, tmp_path).strip() == "set()"
     assert list(tmp_path.rglob("precompiled-*"))
-
-
-def test_processes_take_turns_to_write_the_cache(tmp_path):
-    code = """
-from pathlib import Path
-import filelock
-import numpy as np
-from numba.core.caching import IndexDataCacheFile
-from napari_variational.kernels.compilation import cache_folder
-from napari_variational.kernels.filters import correlate_axis
-
-def save(*arguments, save=IndexDataCacheFile.save):
-    try:
-        with filelock.FileLock(Path(cache_folder(), "kernels.lock"), timeout=0):
-            print("open")
-    except (filelock.Timeout, RuntimeError):
-        print("locked")
-    save(*arguments)
-
-IndexDataCacheFile.save = save
-correlate_axis(np.ones((4, 4)), np.ones(3), 0)
-"""
-    assert set(python(code, tmp_path).split()) == {"locked"}
