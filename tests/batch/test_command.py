@@ -338,10 +338,10 @@ def test_what_fits_no_disk_is_refused_and_what_fits_no_memory_is_streamed(
     zarr.create_array("huge.zarr", shape=(10**6,) * 3, chunks=(64,) * 3, dtype="u1")
     assert "GB is free" in command("denoise", "huge.zarr", "-o", "out", code=1)
     tifffile.imwrite("a.tif", data := np.tile(photo, (5, 5)), compression="zlib")
-    monkeypatch.setattr("napari_variational.batch.item.allowed_memory", lambda: 1e8)
+    monkeypatch.setattr("napari_variational.batch.item.allowed_memory", lambda: 2.4e8)
     for module in ("core.tiles.tiling", "batch.item"):
-        monkeypatch.setattr(f"napari_variational.{module}.TILE_BYTES", 4.5e7)
-    assert "Tiled: 4 tiles" in command(
+        monkeypatch.setattr(f"napari_variational.{module}.TILE_BYTES", 1.05e8)
+    assert "Tiled: 6 tiles" in command(
         "denoise", "a.tif", "-o", "b.tif", "--no-mask-unusable", "-v"
     )
     whole = nv.denoise(data, mask_unusable=False)  # tiles judge the photo's glints by themselves
