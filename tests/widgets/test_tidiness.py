@@ -63,7 +63,7 @@ def test_the_axes_and_the_voxel_size_fold_into_one_line(desk):
         np.zeros((2, 5, 16, 16)), scale=(1, 0.5, 0.2, 0.2), axis_labels=tuple("tzyx")
     )
     panel = desk.open(DenoisePanel)
-    assert panel.axes_line.text.endswith("3D; t: one by one; 0.5, 0.2, 0.2")
+    assert panel.axes_line.text.endswith("3D; t: time; 0.5, 0.2, 0.2")
     assert not panel.axes.native.isVisible()
     assert not panel.voxel_size.native.isVisible()
     desk.wait_until(panel.axes_line.native.height)  # until it is laid out
