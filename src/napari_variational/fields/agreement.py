@@ -116,7 +116,7 @@ def _estimate(pair: Array, steps: Array) -> Array:
         pair = pair[:, *ndimage.distance_transform_edt(missing, None, False, True)]
     grid = shape_at(shape, steps.tolist(), 2)
     total, weight, strength = np.zeros((3, *grid), np.float32)
-    levels = list(_levels(pair, (~missing).astype(np.float32), steps, grid))
+    levels = list(_levels(pair, np.asarray(~missing, np.float32), steps, grid))
     for reach, width, length, peak in reversed(levels):
         belief = np.clip((peak - CONSTANTS.significant) / CONSTANTS.doubt + 0.5, 0, 1)
         # If the coarser levels put the match out of this one's reach, a weaker peak is chance.

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
@@ -38,8 +39,8 @@ def with_ndim(matrix: Array, ndim: int) -> Array:
     return resized
 
 
-def homogeneous(linear: Array, shift: Array) -> Array:
-    matrix = np.eye(len(shift) + 1)
+def homogeneous(linear: ArrayLike, shift: ArrayLike = 0.0) -> Array:
+    matrix = np.eye(len(np.asarray(linear)) + 1)
     matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
     return matrix
 

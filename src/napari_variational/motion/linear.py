@@ -13,17 +13,12 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.linalg import expm
 
 from napari_variational._types import Array, Shape
+from napari_variational.fields.placing import homogeneous
 from napari_variational.motion.images import Level
 from napari_variational.motion.matching import LONGEST_STEP, Matching, Quadratic
 
 LINEAR_MODELS = ("translation", "rigid", "similarity", "affine")
 _DAMPING = 1e-4  # of the mean curvature; keeps what the images do not show where it is
-
-
-def homogeneous(linear: ArrayLike, shift: ArrayLike = 0.0) -> Array:
-    matrix = np.eye(len(np.asarray(linear)) + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = linear, shift
-    return matrix
 
 
 def mapped(matrix: Array, places: Array) -> Array:

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
+from napari_variational.fields.placing import homogeneous
 from napari_variational.fields.warping import sample_displaced
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion.correlation import CrossCorrelation
@@ -17,7 +18,6 @@ from napari_variational.motion.linear import (
     corners,
     displacement_of,
     from_level,
-    homogeneous,
     mapped,
 )
 from napari_variational.motion.matching import usable

@@ -12,13 +12,13 @@ from napari.viewer import Viewer
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.memory import require_memory
+from napari_variational.fields.placing import homogeneous
 from napari_variational.io.picture import is_other_axis
 from napari_variational.widgets.layers.world import (
     canvas_corners,
     data_to_world,
     from_viewer,
     has_length_unit,
-    homogeneous,
     to_world,
 )
 
