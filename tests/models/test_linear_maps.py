@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from skimage import transform
 
 import napari_variational as nv
+from napari_variational.fields.placing import homogeneous
 from napari_variational.motion import linear
 from napari_variational.motion.correlation import CrossCorrelation
 from napari_variational.motion.deformation import Deformation, fit_linear
@@ -26,7 +27,7 @@ def some_map(model, shape, spacing, rng, size=0.02):
     basis = linear.generators(model, len(shape))
     amounts = size * rng.uniform(-1, 1, len(basis))
     amounts[: len(shape)] *= 40
-    frame = linear.homogeneous(np.diag(spacing), -np.multiply(spacing, shape) / 2)
+    frame = homogeneous(np.diag(spacing), -np.multiply(spacing, shape) / 2)
     return np.linalg.solve(frame, expm(np.tensordot(amounts, basis, 1)) @ frame)
 
 

@@ -14,6 +14,7 @@ from scipy import ndimage
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.core.results import Solver
+from napari_variational.fields.placing import homogeneous
 from napari_variational.fields.warping import sample_at, shape_at
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion import linear
@@ -268,7 +269,7 @@ def _bridge(matrices: Array, is_bad: Array, shape: Shape) -> None:
     for time in np.flatnonzero(is_bad):
         rotation = matrices[good[np.abs(good - time).argmin()], :-1, :-1]
         place = [np.interp(time, good, along) for along in centres.T]
-        matrices[time] = linear.homogeneous(rotation, place - rotation @ centre)
+        matrices[time] = homogeneous(rotation, place - rotation @ centre)
 
 
 def sites(track: Track, shape: Shape) -> list[list[int]]:
