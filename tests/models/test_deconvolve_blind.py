@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, signal
-from skimage import data, restoration
+from skimage import data, restoration, segmentation
 
 import napari_variational as nv
 from napari_variational.batch import Picture
@@ -243,3 +243,16 @@ def test_the_weighted_data_term_against_cvxpy(algorithm, rng):
     solver = {"algorithm": algorithm, "tol": 1e-7, "max_iter": 50_000}
     found = nv.deconvolve(image, line, 3, boundary="periodic", **camera, **solver)
     np.testing.assert_allclose(found.image, u.value, atol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_crowded_tissue_is_told_from_smoothed_noise(seed):
+    rng = np.random.default_rng(seed)
+    centres = np.ones((232, 232), bool)
+    centres[*(np.indices((16, 16)) * 14.5 + rng.uniform(0, 12, (2, 16, 16))).astype(int)] = False
+    cells = segmentation.watershed(ndimage.distance_transform_edt(centres))
+    walls = 1500 - 1000.0 * segmentation.find_boundaries(cells)
+    found = nv.psf.estimate(recorded(rng, walls, nv.psf.gaussian(2.5, 2)))
+    assert nv.psf.widths(found) == pytest.approx((2.5, 2.5), rel=0.25)
+    with pytest.warns(UserWarning, match="too little detail"):
+        nv.psf.estimate(rng.poisson(900 + 150 * field(rng, (48, 48), 3.5)))

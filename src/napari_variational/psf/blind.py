@@ -57,7 +57,7 @@ class Constants:
     usual_cost: float = 0.25  # of a band where it does; a greater one raises them in proportion
     unknown: float = 0.4  # a log width with a larger standard error is no estimate
     widest: float = 4.5  # pixels; an image with nothing finer shows its specimen's smoothness
-    kurtosis: float = 0.5  # the least excess of an image with edges or spots
+    kurtosis: float = 0.25  # the least excess, of either sign, of an image with edges or spots
     too_wide: float = 0.83  # a given PSF is too wide if less than this share of its width fits
 
 
@@ -218,7 +218,8 @@ class _Channel:
         """Whether it is like smoothed noise, which has the spectrum of beads but no bead."""
         assert self.spectrum is not None
         white = self.free._replace(scales=self.gaussian.scales, is_white=True)
-        if fit_blur(self.spectrum, gaussian_transfer, white).cost > self.gaussian.cost:
+        odds = fit_blur(self.spectrum, gaussian_transfer, white).cost - self.gaussian.cost
+        if odds > CONSTANTS.evidence:
             return False
         crops = self.survey.sample().measurements
         sizes = self.gaussian.scales[list(crops.axes)]
@@ -227,7 +228,9 @@ class _Channel:
         )
         detail = (fine - coarse)[~np.isnan(coarse)]
         excess = np.mean((detail / detail.std()) ** 4) - 3 if detail.any() else np.inf
-        return bool(excess < CONSTANTS.kurtosis)
+        # Spots raise the kurtosis, and crowded membranes lower it. A small image has any by chance.
+        error = math.sqrt(24 * np.prod(np.maximum(2 * sizes, 1)) / max(detail.size, 1))
+        return bool(abs(excess) < max(CONSTANTS.kurtosis, 3 * error))
 
 
 def _narrowed(fit: Fit) -> Array:
