@@ -17,6 +17,7 @@ from napari_variational.denoising.series import Neighbour, denoise_with, motion_
 from napari_variational.denoising.stabiliser import StabilisedEnergy, Stabiliser
 from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, SATURATED
 from napari_variational.estimation.noise import Variance
+from napari_variational.kernels.threads import thread_count
 from napari_variational.restoration.denoising import DenoisingEnergy
 from napari_variational.restoration.model import Model
 from napari_variational.restoration.run import Restoration
@@ -56,7 +57,8 @@ class Denoising(Restoration):
         channels, *space = self.layout.item_shape
         pixels, frames = math.prod(space), 1 + 2 * self.plan.time_reach
         held = pixels * (channels * (3 * frames + 1) + (frames - 1) * len(space) / 2)
-        piece = min(pixels, PIECE[len(space)]) * (PIECE_COPIES + 8 * (channels - 1))
+        filters = 3 * len(space) * min(thread_count(), 2)  # the copies of those that run at once
+        piece = min(pixels, PIECE[len(space)]) * (PIECE_COPIES + filters + 8 * (channels - 1))
         return int(4 * held + max(4 * piece, super().working_bytes()))
 
     def solve_item(self, index: Index) -> Steps:
