@@ -365,3 +365,17 @@ def test_an_object_at_the_border_stays_deleted_but_does_not_teach(desk, spots):
     assert panel.make_request().load()["seeds"][36, [82, 60]].tolist() == [0, 1]
     assert desk.run(panel).labels[36, 82] == 2
     assert panel.results.get("objects").data[36, 82] == 0
+
+
+def test_compiling_for_the_count_leaves_the_status_of_the_solve(desk, monkeypatch):
+    desk.viewer.add_image(np.kron(np.eye(2), np.ones((12, 12))), name="a")
+    panel = desk.open(SegmentPanel)
+    panel.mode.value = "classes"
+    desk.run(panel)
+    words = panel.status.text
+    monkeypatch.setattr("napari_variational.widgets.base.solving.is_compiling", lambda: True)
+    panel.show_objects.value = True
+    assert panel.busy
+    panel._report_waiting()
+    desk.settle(panel)
+    assert panel.status.text == words

@@ -417,7 +417,7 @@ class SolvingPanel(DockPanel):
         self.cancel()
 
     def _report_waiting(self) -> None:
-        if self.runner.busy:
+        if self.runner.busy and not self._is_redrawing:  # no words would follow a redraw's
             if self.runner.halted:
                 self.status.say("Paused; not converged yet.")
             elif is_compiling() and not (self.runner.paused or self.runner.stopping):
