@@ -199,6 +199,17 @@ def test_arrows_follow_the_zoom_and_the_controls(screen):
     assert (in_view(layer)[:, 0] % 1 == (0, 0.5)).all()  # whole pixels, moved by 1.5 x (0, 3)
 
 
+def test_hidden_arrows_can_be_drawn_again_with_fewer_arrows(screen):
+    layer = add(screen, swaying((200, 240), 1, 2))
+    panel = screen.open(InspectPanel)
+    screen.settle(panel)
+    before, layer.visible = len(layer.data), False
+    screen.viewer.scene.camera.zoom /= 4
+    panel.follower.draw(layer)
+    layer.visible = True
+    assert 0 < len(in_view(layer)) < before / 4
+
+
 def test_arrows_show_on_every_slice_and_in_3d_with_and_without_the_panel(screen):
     viewer, shape = screen.viewer, (3, 70, 90, 90)
     viewer.add_image(np.zeros(shape, np.uint8), scale=(1, 2, 1, 1))

@@ -296,6 +296,7 @@ class Follower(QObject):
                 layer.edge_width = lattice.width
             with layer.events.data.blocker():  # this is no edit by the user
                 layer.data = data
+            layer.set_view_slice()  # a hidden layer keeps its old slice, which the colours index
             layer.edge_color = colours
         finally:
             self._drawing = False
