@@ -180,7 +180,7 @@ def test_a_series_is_counted_by_frame_and_one_outline_serves_every_frame(desk, t
     assert_follows(panel, series, batch_axes=0)
     panel.plot.clicked.emit(3)
     assert panel.count.text() == "3 objects in this frame; 2 to 6 in all 5."
-    assert panel.plot.curve.yData.tolist() == [6, 5, 4, 3, 2]
+    assert panel.plot.curves[0].values.tolist() == [6, 5, 4, 3, 2]
 
     panel.source.value = still = viewer.add_labels(labels)
     still.fill((10, 10), 0)

@@ -1,6 +1,7 @@
-"""A table of objects, and the plot of their count in each frame."""
+"""A sortable table, and a plot over time."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyqtgraph as pg
@@ -12,6 +13,7 @@ from napari_variational.segmentation.measurements import Table
 
 _TOOLTIP = "Click a row to see its object, or a heading to sort."
 _COLOUR = "#2a8fe0"
+_MOST_DOTS = 300
 
 
 class _Model(QAbstractTableModel):
@@ -64,11 +66,11 @@ class TableView(QTableView):
 
     chosen = Signal(int)
 
-    def __init__(self) -> None:
+    def __init__(self, tooltip: str = _TOOLTIP) -> None:
         super().__init__()
         self._model = _Model(self)
         self.setModel(self._model)
-        self.setToolTip(_TOOLTIP)
+        self.setToolTip(tooltip)
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
@@ -105,29 +107,54 @@ class TableView(QTableView):
             self.chosen.emit(int(self._model.rows[index.row()]))
 
 
-class CountPlot(pg.PlotWidget):
+class Curve(NamedTuple):
+    frames: Array
+    values: Array  # NaN leaves a gap
+    colour: Any = _COLOUR  # as `pyqtgraph.mkColor` takes it
+    width: float = 2
+
+
+class TimePlot(pg.PlotWidget):
+    """Curves over the frames of a time series, with a cursor at the frame in view."""
+
     clicked = Signal(int)  # a frame
 
-    def __init__(self) -> None:
+    def __init__(self, tooltip: str, height: int = 110) -> None:
         super().__init__(enableMenu=False)
-        self.setFixedHeight(90)
+        self.setFixedHeight(height)
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        self.setToolTip("The count in each frame. Click to go to a frame.")
+        self.setToolTip(f"{tooltip} Click to go to a frame.")
         self.setMouseEnabled(False, False)
         self.hideButtons()
-        self.setLabel("left", "count")
-        self.getAxis("left").enableAutoSIPrefix(False)
-        self.curve, self._frames = self.plot(pen=pg.mkPen(_COLOUR, width=2)), 0
-        self.now = pg.InfiniteLine(pen=pg.mkPen("#888"))
-        self.addItem(self.now, ignoreBounds=True)
+        for side in ("left", "bottom"):
+            self.getAxis(side).enableAutoSIPrefix(False)
+        self.curves: Sequence[Curve] = ()
+        self.now, self._times = pg.InfiniteLine(pen=pg.mkPen("#888")), np.zeros(1)
         self.scene().sigMouseClicked.connect(self._on_click)
 
-    def show_counts(self, counts: Array) -> None:
-        self._frames = len(counts)
-        self.curve.setData(counts)
-        self.setXRange(0, len(counts) - 1)
-        self.setYRange(0, max(counts.max(), 1))
+    def show_curves(
+        self, curves: Sequence[Curve], label: str, times: Array, unit: str = ""
+    ) -> None:
+        """``times`` has the time of every frame of the series, in ``unit`` or else in frames."""
+        self.curves, self._times = curves, times
+        self.clear()
+        self.addItem(self.now, ignoreBounds=True)
+        for frames, values, colour, width in curves:
+            # A value between two gaps has no line.
+            dots = {"symbol": "o", "symbolSize": width + 1, "symbolPen": None}
+            dots = dots | {"symbolBrush": colour} if len(frames) <= _MOST_DOTS else {}
+            pen = pg.mkPen(colour, width=width)
+            self.plot(times[frames], values, pen=pen, connect="finite", **dots)
+        self.setLabel("left", label)
+        self.setLabel("bottom", f"time, {unit}" if unit else "frame")
+        known = np.concatenate([[0.0], *(curve.values for curve in curves)])
+        low, high = np.nanmin(known), np.nanmax(known)
+        self.setRange(xRange=(times[0], times[-1]), yRange=(low, high if high > low else low + 1))
+
+    def show_frame(self, frame: float) -> None:
+        self.now.setPos(np.interp(frame, np.arange(len(self._times)), self._times))
 
     def _on_click(self, event: Any) -> None:
-        place = self.getViewBox().mapSceneToView(event.scenePos()).x()
-        self.clicked.emit(int(np.clip(round(place), 0, self._frames - 1)))
+        if self.curves:
+            time = self.getViewBox().mapSceneToView(event.scenePos()).x()
+            self.clicked.emit(int(np.abs(self._times - time).argmin()))

@@ -65,7 +65,7 @@ from napari_variational.widgets.objects.sources import (
     raw_of,
 )
 from napari_variational.widgets.objects.tools import CorrectionTools, rows_under
-from napari_variational.widgets.objects.views import CountPlot, TableView
+from napari_variational.widgets.objects.views import Curve, TableView, TimePlot
 from napari_variational.widgets.recipes.made import made_of
 
 _DELAY_MS = 50
@@ -138,7 +138,7 @@ class MeasurePanel(DockPanel):
         self._fit_timer = self.timer(_DELAY_MS, self._fit_form)
         self._inputs, self._watcher = Listeners(), EditWatcher(self.measure)
         self.message, self.count = Message(lines=2), Message(lines=1)
-        self.plot, self.view = CountPlot(), TableView()
+        self.plot, self.view = TimePlot("The count in each frame."), TableView()
         self._build_form()
         self._lay_out()
         self._worker.failed.connect(self._fail)
@@ -454,7 +454,8 @@ class MeasurePanel(DockPanel):
         is_series = self.found is not None and np.prod(self.found.frames) > 1
         self.plot.setVisible(bool(is_series))
         if self.found is not None and is_series:
-            self.plot.show_counts(self.found.counts(self._passing).ravel())
+            frames = np.arange(len(counts := self.found.counts(self._passing).ravel()))
+            self.plot.show_curves([Curve(frames, counts)], "count", frames)
         self._show_count()
 
     def _show_count(self) -> None:
@@ -465,7 +466,7 @@ class MeasurePanel(DockPanel):
         words, left_out = counts_in_words(self.found.counts(self._passing), frame), ~self._passing
         self.count.say(words + f". Left out: {left_out.sum()}" * bool(left_out.any()) + ".")
         if frame:
-            self.plot.now.setPos(np.ravel_multi_index(frame, self.found.frames))
+            self.plot.show_frame(int(np.ravel_multi_index(frame, self.found.frames)))
 
     def _show_frame(self, frame: int) -> None:
         assert self.found is not None
