@@ -133,6 +133,10 @@ def test_naparis_own_edits_measure_only_the_objects_that_they_touch(desk, tiles,
         desk.qtbot.wait(10)
         assert (len(shapes), panel.view.model().rowCount()) == (touched, len(np.unique(labels)) - 1)
         assert_follows(panel, image)
+    layer.visible = False  # napari then gives no sign of an undo
+    for step in (layer.undo, layer.redo):
+        step(), step()
+        assert_follows(panel, image)
     layer.data = labels % 3
     desk.settle(panel)
     assert_follows(panel, image)

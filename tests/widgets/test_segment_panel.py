@@ -293,6 +293,13 @@ def test_corrections_survive_a_solve_teach_it_and_can_be_undone_after_it(desk, s
     layer.fill((12, 12), 0)
     desk.wait_until(lambda: len(layer.features) == len(np.unique(layer.data)) - 1)
 
+    panel.setParent(None)
+    again = desk.open(SegmentPanel)
+    assert again.counter.count.value.endswith("corrections kept: 2")
+    desk.run(again)
+    objects = again.results.get("objects").data
+    assert (objects[12, 60], objects[36, 12]) == (0, objects[36, 36])
+
 
 def test_examples_are_drawn_accepted_or_painted_as_rings(desk, spots):
     viewer, (truth, image, _) = desk.viewer, spots

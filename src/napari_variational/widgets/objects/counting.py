@@ -1,5 +1,6 @@
 """The Segment panel's numbered objects: their count, and corrections that outlast a solve."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -20,9 +21,7 @@ from napari_variational.segmentation.result import SegmentationResult
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
-from napari_variational.widgets.layers.marks import (
-    add_new_button,
-)
+from napari_variational.widgets.layers.marks import add_new_button
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import Region
 from napari_variational.widgets.layers.seeds import batch_axes_of
@@ -163,16 +162,24 @@ class _Shown(NamedTuple):
     background: int
 
 
+# What a closed panel leaves with each image, for the next one.
+_left: "weakref.WeakKeyDictionary[Layer, tuple[Corrected, _Shown | None]]" = (
+    weakref.WeakKeyDictionary()
+)
+
+
 class Counter:
     """Adds its rows to ``panel``. Every edit of the objects' layer is a correction."""
 
     def __init__(self, panel: JobPanel) -> None:
         self._panel, add = panel, panel.form.add
         self.table: LiveTable | None = None
-        self._corrected, self._undone = Corrected({}), list[Correction]()
-        self._shown: _Shown | None = None
+        left = [_left.pop(layer) for layer in panel.viewer.layers if layer in _left]
+        steps = {key: own for corrected, _ in left for key, own in corrected.steps.items()}
+        self._corrected, self._undone = Corrected(steps), list[Correction]()
+        self._shown = next((shown for _, shown in left if shown), None)
         tooltip = "Add a layer of numbered objects, with their measurements in its features table."
-        switch = panel.add_output_switch(OBJECTS, "Count objects", tooltip)
+        switch = panel.add_output_switch(OBJECTS, "Count objects", tooltip, value=bool(steps))
         switch.changed.connect(lambda: panel.form.refresh())
         row: dict[str, Any] = {"when": lambda: switch.value}
         self.count = add(Label(label="Found", tooltip="The number of objects."), **row)
@@ -194,6 +201,7 @@ class Counter:
         add_new_button(panel, "Forget corrections", tooltip, self._forget, advanced=True, **row)
         panel.results.paintable.add(OBJECTS)
         panel.listeners.add(panel.viewer.dims.events.point, self._show_count)
+        self._show_count()
 
     def live_table(self) -> LiveTable:
         if self.table is None:
@@ -272,6 +280,11 @@ class Counter:
     def close(self) -> None:
         self.tools.release()
         self._leave_table()
+        steps, shown = self._corrected.steps, self._shown
+        for layer in self._panel.viewer.layers:
+            if own := {key: s for key, s in steps.items() if s and key[0] == layer.unique_id}:
+                is_shown = shown is not None and shown.region.layer_id == layer.unique_id
+                _left[layer] = Corrected(own), shown if is_shown else None
 
     def _leave_table(self) -> None:
         """It stays with its layer, and keeps its features up to date."""
@@ -292,7 +305,8 @@ class Counter:
 
     def _show_count(self) -> None:
         if (table := self.table) is None or self._shown is None:
-            self.count.value = ""
+            count = sum(map(len, self._corrected.steps.values()))
+            self.count.value = f"nothing yet; corrections kept: {count}" * bool(count)
             return
         axes = [(table.layer, a) for a in without(range(table.layer.ndim), table.channel_axis)]
         frame = frame_in_view(self._panel.viewer, table.found, axes)

@@ -77,6 +77,7 @@ class LiveTable:
     ) -> None:
         self.layer, self.found, self.channel_axis, self._unit = layer, found, channel_axis, unit
         self._pending: list[tuple[Kind, Any]] = []
+        self._is_stopped = False
         self._listeners, self._lengths = Listeners(), _history_lengths(layer)
         events = layer.events
         # napari would hold a method weakly.
@@ -85,6 +86,7 @@ class LiveTable:
         self._listeners.add(events.data, partial(self._on_data))
 
     def stop(self) -> None:
+        self._is_stopped = True
         self._listeners.clear()
         self._pending.clear()
 
@@ -94,6 +96,7 @@ class LiveTable:
 
     def flush(self) -> None:
         """Take in the edits so far."""
+        self._on_redraw()  # a hidden layer is not redrawn
         steps, self._pending = self._pending, []
         edits = [self._edit(kind, atoms) for kind, atoms in steps if atoms]
         for edit in edits:
@@ -126,10 +129,11 @@ class LiveTable:
     def _on_redraw(self, _: object = None) -> None:
         """Undo and redo have no event, and only redraw the layer."""
         (done, undone), now = self._lengths, _history_lengths(self.layer)
-        if now == (done - 1, undone + 1):
-            self._note("undone", self.layer._redo_history[-1])
-        elif now == (done + 1, undone - 1):
-            self._note("redone", self.layer._undo_history[-1])
+        if sum(now) == done + undone and not self._is_stopped:
+            for step in range(undone, now[1]):
+                self._note("undone", self.layer._redo_history[step])
+            for step in range(done, now[0]):
+                self._note("redone", self.layer._undo_history[step])
         self._lengths = now
 
     def _on_data(self, _: object = None) -> None:
