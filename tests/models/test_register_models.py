@@ -9,6 +9,7 @@ from scipy import ndimage
 from skimage import transform
 
 import napari_variational as nv
+from napari_variational.motion.landmarks import Landmarks
 
 SHAPE = (96, 104)
 SCENE = cells((220, 220))
@@ -158,6 +159,26 @@ def test_the_images_refine_rough_landmarks(rng):
     marks = POINTS[:3], partners(truth)[:3] + rng.normal(0, 1.5, (3, 2))
     result = nv.register(reference(truth), MOVING, model="rigid", landmarks=marks)
     assert miss(result.displacement, truth) < 0.3
+
+
+@pytest.mark.parametrize("has_landmarks", [False, True])
+def test_a_match_of_one_part_is_doubted_even_where_landmarks_chose_it(has_landmarks, rng):
+    moving = ndimage.gaussian_filter(rng.normal(size=(128, 128)), 1.5)
+    torn = np.hstack([np.roll(moving, 3, 0)[:, :72], np.roll(moving, -20, 0)[:, 72:]])
+    points = np.array([(50, 90), (70, 110), (90, 85.0)])
+    marks = (points, np.add(points, (20, 0))) if has_landmarks else None
+    result = nv.register(torn, moving, model="rigid", landmarks=marks)
+    assert result.matrix[0, 2] == pytest.approx(20 if has_landmarks else -3, abs=0.5)
+    assert not result.matched
+    assert "only in part" in result.warnings[0]
+
+
+def test_among_hundreds_of_pairs_the_first_may_be_the_misplaced_one(rng):
+    points = rng.uniform(0, 100, (500, 3))
+    others = points + 5
+    others[0] += 400
+    agree = Landmarks(points, others, (1, 1, 1)).consensus("rigid", 1.0)
+    assert np.flatnonzero(~agree).tolist() == [0]
 
 
 def test_rough_landmarks_leave_a_clear_match_as_it_is(rng):

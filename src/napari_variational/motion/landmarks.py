@@ -2,10 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import RBFInterpolator
 
 from napari_variational._types import Array, Shape
@@ -81,10 +82,13 @@ class Landmarks:
         size = 1 if kind == "translation" else max(axes, 2)
         if count < size + 2 or self.distances(self.matrix(model, identity)).max() < tolerance / 4:
             return everyone
-        subsets = list(itertools.islice(itertools.combinations(range(count), size), 10**5))
+        subsets: Iterable[ArrayLike] = itertools.combinations(range(count), size)
+        if math.comb(count, size) > _MOST_SUBSETS:
+            rng = np.random.default_rng(0)
+            subsets = (rng.choice(count, size, replace=False) for _ in range(_MOST_SUBSETS))
         maps = (
             linear.fit_points(part.reference, part.moving, kind, self.spacing, is_mirrored)
-            for chosen in subsets[:: math.ceil(len(subsets) / _MOST_SUBSETS)]
+            for chosen in subsets
             if (part := self[np.array(chosen)]).fix(kind)
             for is_mirrored in (False, True)
         )

@@ -190,7 +190,7 @@ class Automatic:
         gross = corrections.GROSS * corrections.diagonal(space, marks.sides)
         misses = np.linalg.norm(corrections.misses(marks, fit, space) * marks.sides, axis=1)
         # A match that holds in part is still worth mending.
-        stands = not doubt or (placement.is_convincing and doubt.startswith(_IN_PART[:24]))
+        stands = not doubt or (placement.is_convincing and doubt.startswith(_IN_PART.split("{")[0]))
         if not stands or np.mean(misses < gross) < 0.5:
             agree = marks.consensus(model, gross)
             bases = [self._guess.matrix, placement.matrix][:: -1 if placement.is_convincing else 1]
@@ -205,6 +205,7 @@ class Automatic:
                 fit, doubt = yield from self._start_from(marks[agree], starts[0], guided)
                 if guided is None:
                     return fit, doubt, ~agree
+                placement = guided
         is_outlier, is_correction = corrections.review(marks, fit, self.pyramid)
         if is_correction.any():
             fit = yield from self._corrected(fit, marks[~is_outlier], is_correction[~is_outlier])
@@ -229,7 +230,8 @@ class Automatic:
         """``guided`` is the landmarks' ``matrix`` as the images have refined it, if they could."""
         model, judge = self._linear_model, judge_of(self.pyramid)
         if guided is not None:
-            return (yield from self._refined(Deformation(guided.matrix, model))), ""
+            fit = yield from self._refined(Deformation(guided.matrix, model))
+            return fit, self._doubt(fit, guided)
         start = Deformation(matrix, model)
         if self._is_deformable:
             start = replace(start, given=marks.bend(matrix, self.geometry.space, judge.level.shape))
