@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_variational._errors import InputError
 from napari_variational._types import Array
 
 # Name: its symbol, its size in metres or seconds, and its other spellings.
@@ -59,10 +60,22 @@ def symbol(name: str) -> str | None:
 
 
 def conversion(source: str, target: str) -> float | None:
-    """What turns a length in ``source`` units into ``target`` units, if anything does."""
-    if source in _LENGTHS and target in _LENGTHS:
-        return _LENGTHS[source][1] / _LENGTHS[target][1]
+    """What turns a length or a time in ``source`` units into ``target`` units, if anything does."""
+    if any(source in kind and target in kind for kind in (_LENGTHS, _TIMES)):
+        return _ALL[source][1] / _ALL[target][1]
     return 1.0 if source == target else None
+
+
+def read_duration(name: str, text: str, usual_unit: str) -> tuple[float, str]:
+    """A number and the name of its unit, from a text such as "30 s"."""
+    number, word = re.split(r"(?=[^\W\d]+$)|$", text.strip(), maxsplit=1)
+    step, unit = positive(number), unit_name(word) if word else usual_unit
+    if step is None or (word and unit not in _TIMES):
+        raise InputError(
+            f"{name} needs a positive number and a unit of time, such as '30 s' or '5 min', "
+            f"but it was '{text}'."
+        )
+    return step, unit
 
 
 def described_channels(**lists: Iterable[Any]) -> dict[str, Any]:
