@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from magicgui.widgets import ComboBox, Container, LineEdit, PushButton
-from napari.layers import Image
+from napari.layers import Image, Layer
+from napari.viewer import Viewer
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_variational._errors import InputError
-from napari_variational.io.metadata import conversion, symbol, unit_name
+from napari_variational.io.metadata import conversion, read_duration, symbol, unit_name
 from napari_variational.widgets.controls.basic import choice, keep_narrow, pass_wheel_on
+from napari_variational.widgets.layers.calibration import name_time_axis, set_voxel_size
 from napari_variational.widgets.layers.region import (
     CHANNEL,
     ONE_BY_ONE,
@@ -24,7 +26,7 @@ from napari_variational.widgets.layers.region import (
     named_time_axis,
     pixel_size,
 )
-from napari_variational.widgets.layers.world import is_calibrated
+from napari_variational.widgets.layers.world import frame_interval, has_length_unit
 
 _ROLES_TOOLTIP = (
     "space: neighbours along this axis are treated together.\n"
@@ -39,6 +41,10 @@ _TIME_TOOLTIP = "The axis along which the frames follow each other."
 _VOXEL_TOOLTIP = (
     "The step along each axis of space, as the solve and the PSF use it.\n"
     "Type another, such as '0.4, 0.1, 0.1 um', to set the layer's scale."
+)
+_INTERVAL_TOOLTIP = (
+    "The time from one frame to the next, from the file if it records that.\n"
+    "Type another, such as '30 s' or '5 min', to set the layer's scale along time."
 )
 _WORDS = re.compile(r"([-+.\d]+(?:e[-+]?\d+)?)|([^\W\dx][^\W\d]*|[^\s,;x*\N{MULTIPLICATION SIGN}])")
 
@@ -140,7 +146,7 @@ class VoxelSize(LineEdit):
 
     def show_layer(self, layer: Image | None, axes: Sequence[int]) -> None:
         text = ""
-        if layer is not None and axes and is_calibrated(layer):
+        if layer is not None and any(has_length_unit(layer) or layer.scale[a] != 1 for a in axes):
             sizes = pixel_size(layer)
             numbers = ("?" if lacks_step(layer, axis) else f"{sizes[axis]:.5g}" for axis in axes)
             text = f"{', '.join(numbers)} {symbol(unit_name(layer.units[-1])) or ''}".strip()
@@ -171,6 +177,26 @@ class VoxelSize(LineEdit):
 def _usual_unit(layer: Image) -> str:
     own = unit_name(layer.units[-1])
     return own if conversion(own, "meter") else "micrometer"
+
+
+class FrameInterval(LineEdit):
+    def __init__(self) -> None:
+        super().__init__(label="Frame interval", tooltip=_INTERVAL_TOOLTIP)
+        self.native.setPlaceholderText("unknown: speeds per frame")
+
+    def show_layer(self, layer: Layer | None, axis: int | None) -> None:
+        step, unit = (1, "frame") if layer is None or axis is None else frame_interval(layer, axis)
+        self.value = "" if unit == "frame" else f"{step:.6g} {symbol(unit) or unit}"
+
+    def set_on(self, viewer: Viewer, layer: Layer, axis: int) -> None:
+        """Put what was typed on the layer and those on its grid. Raises InputError."""
+        step, unit = 1.0, "pixel"
+        if self.value.strip():
+            own = frame_interval(layer, axis)[1]
+            step, unit = read_duration(self.label, self.value, "second" if own == "frame" else own)
+        set_voxel_size(viewer, layer, [axis], [step], unit)
+        name_time_axis(viewer, layer, axis)
+        self.show_layer(layer, axis)
 
 
 class AxesLine(PushButton):

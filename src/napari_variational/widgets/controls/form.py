@@ -27,7 +27,7 @@ from napari_variational.widgets.controls.basic import (
     OptionalNumber,
     pass_wheel_on,
 )
-from napari_variational.widgets.layers.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE
+from napari_variational.widgets.layers.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE, is_rgb
 
 _FROM_LAYERS = ("channel_axis", "batch_axes", "spacing", "moving_spacing", "initial", "landmarks")
 
@@ -251,7 +251,7 @@ def _set_roles(panel: Any, recipe: Recipe) -> None:
     count, parameters = len(panel.axes), recipe.parameters
     roles = recipe.panel.get("axes")
     if roles is None and count and {"channel_axis", "batch_axes"} & set(parameters):
-        ndim, batch = count + panel.source.layer.rgb, parameters.get("batch_axes")
+        ndim, batch = count + is_rgb(panel.source.layer), parameters.get("batch_axes")
         named = dict.fromkeys(batch if isinstance(batch, list) else [batch], ONE_BY_ONE)
         named[parameters.get("channel_axis")] = CHANNEL
         roles = [named.get(axis, named.get(axis - ndim, SPACE)) for axis in range(count)]

@@ -22,7 +22,12 @@ from napari_variational.io.picture import (
     one_channel,
 )
 from napari_variational.io.suffixes import format_of
-from napari_variational.widgets.layers.region import CHANNEL, SPACE, Region, grid_shape
+from napari_variational.widgets.layers.region import (
+    CHANNEL,
+    SPACE,
+    Region,
+    grid_shape,
+)
 from napari_variational.widgets.layers.world import data_to_world, is_calibrated
 
 OPTICS_KEY = "optics"  # in a layer's metadata: the microscope, and each channel's "emission"
@@ -129,6 +134,15 @@ def set_voxel_size(
         scale[axis], units[axis] = np.copysign(size, scale[axis]), unit
         shift[axis] *= factor
     return _place(viewer, layer, scale, units, shift)
+
+
+def name_time_axis(viewer: Viewer, layer: Layer, axis: int) -> None:
+    """Label the axis "t" on all layers of this grid, so that every panel takes it for time."""
+    if axis_letters([layer.axis_labels[axis]]):
+        return
+    for each in [o for o in viewer.layers if o.ndim == layer.ndim and _lies_on(o, layer)]:
+        labels = [str(a - each.ndim) if x == "t" else x for a, x in enumerate(each.axis_labels)]
+        each.axis_labels = (*labels[:axis], "t", *labels[axis + 1 :])
 
 
 def _place(

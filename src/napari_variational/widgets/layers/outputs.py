@@ -54,6 +54,8 @@ def image_style(layer: Image) -> dict[str, Any]:
 
 def covering_style(layer: Image) -> dict[str, Any]:
     """For a result that takes its source's place: in a composite, or else by lying on it."""
+    if not isinstance(layer, Image):
+        return {}
     own = {"opacity": layer.opacity} if is_blended(layer) else {"blending": "translucent_no_depth"}
     return image_style(layer) | own
 

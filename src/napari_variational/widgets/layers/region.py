@@ -110,6 +110,10 @@ def grid_shape(layer: Image) -> Shape:
     return tuple(int(n) for n in layer.data.shape[: layer.ndim])
 
 
+def is_rgb(layer: Image) -> bool:
+    return bool(getattr(layer, "rgb", False))  # labels have no such attribute
+
+
 def is_lazy(layer: Image | None) -> bool:
     return layer is not None and (layer.multiscale or not isinstance(layer.data, np.ndarray))
 
@@ -121,12 +125,22 @@ def default_scope(layer: Image) -> str:
 
 
 def default_roles(layer: Image) -> list[str]:
-    return roles_for(grid_shape(layer), layer.axis_labels, getattr(layer, "rgb", False))
+    return roles_for(grid_shape(layer), _axis_labels(layer), is_rgb(layer))
 
 
 def named_time_axis(layer: Image) -> int | None:
-    labels = (str(label).lower() for label in layer.axis_labels)
+    labels = (str(label).lower() for label in _axis_labels(layer))
     return next((axis for axis, label in enumerate(labels) if label in _TIME_LABELS), None)
+
+
+def _axis_labels(layer: Image) -> list[str]:
+    """An axis without a name is time if it has such a unit, or was time to the job before."""
+    used = layer.metadata.get("parameters")
+    time = used.get("time_axis") if isinstance(used, dict) else None
+    return [
+        "t" if (axis == time or unit.is_compatible_with("s")) and not label[:1].isalpha() else label
+        for axis, (label, unit) in enumerate(zip(layer.axis_labels, layer.units, strict=True))
+    ]
 
 
 def roles_for(shape: Shape, labels: Sequence[object], rgb: bool) -> list[str]:
@@ -173,7 +187,7 @@ def select_region(
 
     It has all of ``whole_axis``, and along ``time_axis`` the frames beside the one in view.
     """
-    if roles.count(CHANNEL) + layer.rgb > 1:
+    if roles.count(CHANNEL) + is_rgb(layer) > 1:
         raise InputError("Only one axis can hold channels. Set the others to 'one by one'.")
     level = int(layer.data_level) if layer.multiscale and scope == VISIBLE_REGION else 0
     data = layer.data[level] if layer.multiscale else layer.data
@@ -213,7 +227,7 @@ def select_region(
         level,
         tuple(bounds),
         tuple(roles),
-        bool(layer.rgb),
+        is_rgb(layer),
         tuple(map(float, pixel_size(layer) * factors)),
         data,
         placement,

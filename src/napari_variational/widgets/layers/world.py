@@ -22,6 +22,13 @@ def has_length_unit(layer: Layer, axis: int = -1) -> bool:
     return bool(layer.units[axis].is_compatible_with("um"))
 
 
+def frame_interval(layer: Layer, axis: int) -> tuple[float, str]:
+    """The time between two frames and the name of its unit, or else 1 and "frame"."""
+    if not layer.units[axis].is_compatible_with("s"):
+        return 1.0, "frame"
+    return float(np.linalg.norm(data_to_world(layer)[:-1, :-1][:, axis])), str(layer.units[axis])
+
+
 def is_calibrated(layer: Layer) -> bool:
     return has_length_unit(layer) or any(step != 1 for step in layer.scale)
 
