@@ -34,13 +34,20 @@ from napari_variational.widgets.base.runner import has_busy_runner
 from napari_variational.widgets.controls.basic import LayerChoice
 from napari_variational.widgets.layers.calibration import adopt_from_files
 from napari_variational.widgets.layers.results import ResultLayers
+from napari_variational.widgets.layers.stacking import origin_of
 
 _SUFFIXES = (" (Variational)", " (napari-variational)")  # of the names that napari gives docks
 _TYPED_IN = (QLineEdit, QAbstractSpinBox, QComboBox, QAbstractItemView)
 
 
 class DockPanel(QWidget):
-    """Keeps lists of layers up to date, and lets go of everything when its dock is closed."""
+    """Keeps lists of layers up to date, and lets go of everything when its dock is closed.
+
+    For as long as it `is_untouched`, it chooses its input again whenever it comes to the front or
+    a result is selected.
+    """
+
+    source: LayerChoice  # the list of its main input
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
@@ -60,10 +67,20 @@ class DockPanel(QWidget):
         self.listeners.add(self.viewer.dims.events.ndisplay, self._on_ndisplay)
         when_destroyed(self, self.listeners.clear)
         self.tab = Tab(self)
+        self.tab.raised.connect(self.follow_selection)
         self.tab.raised.connect(self.came_to_front)
+        self.listeners.add(self.viewer.layers.selection.events.changed, self._on_selected)
         precompile_napari()
 
     # What a subclass extends.
+
+    def take_selection(self) -> None:
+        """Choose the input that the selected layers suggest. Call it when the panel opens."""
+
+    @property
+    def is_untouched(self) -> bool:
+        """Whether the user has neither picked an input nor worked on one."""
+        return not (self.source.is_picked or self.results)
 
     def layer_removed(self, layer: Layer) -> None:
         self.results.release(layer)
@@ -78,6 +95,10 @@ class DockPanel(QWidget):
         self.results.release()
 
     # What a subclass calls.
+
+    def follow_selection(self) -> None:
+        if self.is_untouched:
+            self.take_selection()
 
     def refresh_layer_choices(self) -> None:
         for box in self.layer_choices:
@@ -113,6 +134,10 @@ class DockPanel(QWidget):
 
     def _on_new_layer(self, event: Any) -> None:
         adopt_from_files(self.viewer, [event.value])
+
+    def _on_selected(self, event: Any) -> None:
+        if any(map(origin_of, event.added)):
+            self.follow_selection()
 
     def _on_removed(self, event: Any) -> None:
         self.layer_removed(event.value)

@@ -46,11 +46,15 @@ from napari_variational.widgets.layers.region import (
     select_region,
 )
 from napari_variational.widgets.layers.results import Provenance
-from napari_variational.widgets.layers.stacking import likely_image
+from napari_variational.widgets.layers.stacking import (
+    depends_on,
+    likely_image,
+    origin_of,
+    versions_of,
+)
 from napari_variational.widgets.recipes.menu import RecipeMenu
 
 _VIEW_DELAY_MS = 200
-_NO_IMAGE = "There is no image. Open one, or try File > Open Sample."
 
 _LAST = ("mask_unusable", "algorithm", "tol", "max_iter")
 
@@ -66,6 +70,8 @@ class JobPanel(SolvingPanel):
     job_name: ClassVar[str]
     hint: ClassVar[str] = "Press Run."
     source_label: ClassVar[str] = "Image"
+    source_type: ClassVar[type[Layer]] = Image
+    no_source: ClassVar[str] = "There is no image. Open one, or try File > Open Sample."
     joins_channels: ClassVar[bool] = False  # whether it can work on a region with ``channels``
     preview_scopes: ClassVar[tuple[str, ...]] = (THIS_SLICE,)  # what Live may cut the whole to
 
@@ -78,11 +84,12 @@ class JobPanel(SolvingPanel):
         tooltip = "Try settings on one slice or on what is in view, then run the whole layer."
         self.scope = choice("scope", "Apply to", tooltip, SCOPES)
         self.scope.value, self._preview_scope = WHOLE_LAYER, THIS_SLICE
-        self._is_source_chosen = False
         self._view_timer = self.timer(_VIEW_DELAY_MS, self._follow_view)
         self._precompile_timer = self.timer(0, self._precompile)
 
-        self.source = self.add_layer_choice(Image, self.source_label, "The layer to work on.")
+        self.source = self.add_layer_choice(
+            self.source_type, self.source_label, "The layer to work on."
+        )
         if (likely := likely_image(self.viewer, self.source.choices)) is not None:
             self.source.value = likely
         self.all_channels = self.form.add(
@@ -221,7 +228,7 @@ class JobPanel(SolvingPanel):
     def require_source(self) -> Image | None:
         """The source layer. If there is none, the panel says so."""
         if self.source.layer is None:
-            self.status.say(_NO_IMAGE, error=True)
+            self.status.say(self.no_source, error=True)
         return self.source.layer
 
     def channel_layers(self) -> list[Layer]:
@@ -233,7 +240,7 @@ class JobPanel(SolvingPanel):
     def region(self) -> Region:
         layer = self.source.layer
         if layer is None:
-            raise InputError(_NO_IMAGE)
+            raise InputError(self.no_source)
         if len(self.axes) != layer.ndim:
             self.axes.show_layer(layer)
         uncut = self.whole_axis(), self.followed_axis()
@@ -293,13 +300,24 @@ class JobPanel(SolvingPanel):
             self.all_channels.show_layer(self.source.layer)
             self.form.refresh()
 
-    def came_to_front(self) -> None:
-        """A panel that has done nothing yet starts from the selected image, as a new one does."""
-        likely = likely_image(self.viewer, self.source.choices)
-        is_free = self.request is None and not self._is_source_chosen and len(self._images()) < 2
-        if is_free and likely in self.viewer.layers.selection:
+    def take_selection(self) -> None:
+        if (
+            likely := likely_image(self.viewer, self.source.choices, self.source.layer)
+        ) is not None:
             self.source.value = likely
+
+    def came_to_front(self) -> None:
+        """A panel that is in use keeps its input, and says so if another version is selected."""
         super().came_to_front()
+        status, layer = self.status, self.source.layer
+        if layer is None or self.busy or status.is_error:
+            return
+        for other in versions_of(layer, self.viewer.layers.selection)[:1]:
+            is_later = other is not layer and depends_on(other, layer)
+            is_own = any(depends_on(other, own) for own in self.results.layers)
+            if is_later and not is_own and getattr(origin_of(other), "job", "") != self.job_name:
+                words = f"This panel still works on '{layer.name}', not on '{other.name}'."
+                status.say(status.text, warnings=[words, *status.warnings])
 
     def reword(self, text: str) -> str:
         return self.form.with_labels(text)
@@ -322,7 +340,6 @@ class JobPanel(SolvingPanel):
         viewer = self.viewer
         self.form.option_changed.connect(self.run_live)
         self.source.changed.connect(self._on_source)
-        self.source.native.activated.connect(self._on_source_chosen)
         self.scope.changed.connect(self._on_scope)
         self.axes.changed.connect(self.form.refresh)
         self.axes.changed.connect(self._on_view)
@@ -360,7 +377,7 @@ class JobPanel(SolvingPanel):
             with self.scope.changed.blocked():
                 self.scope.value = self.first_scope(layer)
         if not self.runner.busy:
-            hint = "Open an image, or try File > Open Sample." if layer is None else self.hint
+            hint = self.no_source if layer is None else self.hint
             self.status.say(" ".join(filter(None, (hint, *map(adoption_words, self._chosen())))))
         self.form.refresh()
         self._precompile_timer.start()
@@ -378,9 +395,6 @@ class JobPanel(SolvingPanel):
 
     def _show_axes(self) -> None:
         self.axes_line.show_axes(self.axes, self.voxel_size.value)
-
-    def _on_source_chosen(self) -> None:
-        self._is_source_chosen = True
 
     def _images(self) -> list[LayerChoice]:
         """The lists of the images that the job solves: one, or two for a pair."""

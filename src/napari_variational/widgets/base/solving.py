@@ -236,6 +236,10 @@ class SolvingPanel(DockPanel):
 
     # Following the viewer.
 
+    @property
+    def is_untouched(self) -> bool:
+        return self.request is None and not self.busy and super().is_untouched
+
     def came_to_front(self) -> None:
         if self.results:
             self.flip.show_after(any_image=False)

@@ -219,6 +219,9 @@ class LayerChoice(ComboBox):
         super().__init__(label=label, tooltip=tooltip, choices=choices)
         keep_narrow(self)
         self._show_full_names()
+        self._picked: object = None  # the id of the user's choice, or the text of no layer
+        self._viewer = viewer
+        self.native.activated.connect(self._on_activated)
         selected = [layer for layer in self.choices if layer in viewer.layers.selection]
         if selected:
             self.value = selected[0]
@@ -227,8 +230,20 @@ class LayerChoice(ComboBox):
     def layer(self) -> Layer | None:
         return self.value if len(self.choices) else None
 
+    @property
+    def is_picked(self) -> bool:
+        """Whether it shows what the user has picked from the list."""
+        return self._picked == self._entry()
+
+    def pick(self, layer: Layer | None) -> None:
+        """Choose as the user would."""
+        self.value = layer
+        self._on_activated()
+
     def refresh(self) -> None:
         before = self.layer
+        if not self._viewer.layers:  # a cleared viewer starts afresh
+            self._picked = None
         with self.changed.blocked():
             self.native.clear()  # or magicgui would keep the old order
             self.reset_choices()
@@ -237,6 +252,12 @@ class LayerChoice(ComboBox):
                 self.value = before
         if self.layer is not before:
             self.changed.emit(self.layer)
+
+    def _entry(self) -> object:
+        return self.native.currentText() if self.layer is None else self.layer.unique_id
+
+    def _on_activated(self) -> None:
+        self._picked = self._entry()
 
     def _show_full_names(self) -> None:
         for index, layer in enumerate(self.choices):

@@ -153,12 +153,14 @@ def look_at(
         camera.zoom = min(viewer.canvas.size) / (across * pixel_sizes(matrix)[-2:].min())
 
 
-def raise_above(viewer: Viewer, layers: Iterable[Layer], others: Iterable[Layer]) -> None:
+def raise_above(viewer: Viewer, layers: Sequence[Layer], others: Iterable[Layer]) -> None:
     """Move ``layers`` up the list if any of ``others`` would cover them."""
-    mine = sorted(viewer.layers.index(layer) for layer in layers)
-    top = max((viewer.layers.index(other) for other in others if other in viewer.layers), default=0)
-    if mine and mine[0] < top:
-        viewer.layers.move_multiple(mine, top + 1)
+    listed = viewer.layers
+    below = [other for other in others if other in listed and other not in layers]
+    for layer in sorted(layers, key=listed.index):  # napari's move_multiple may change their order
+        if (place := listed.index(layer)) < (top := max(map(listed.index, below), default=0)):
+            listed.move(place, top + 1)
+        below.append(layer)
 
 
 def application(field: Field, layer: Layer, backwards: bool) -> Callable[[], Applied]:
@@ -199,7 +201,9 @@ def add_warped(
     for original, ((data, settings, kind), _) in zip(originals, applied, strict=True):
         added.append(Layer.create(data, {**settings, "metadata": dict(metadata)}, kind))
         siblings = added[wholes.index(wholes[len(added) - 1])].unique_id
-        stacking.record(added[-1], "warp", [field, original], original, siblings=siblings)
+        stacking.record(
+            added[-1], "warp", [field, original], original, siblings=siblings, solve=siblings
+        )
         if kind == "image":
             stacking.insert(viewer, added[-1])
         else:

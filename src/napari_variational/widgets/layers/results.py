@@ -135,6 +135,7 @@ class ResultLayers:
                         own if is_version else None,
                         siblings=first.unique_id if len(parts) > 1 else None,
                         is_part=made.is_part,
+                        solve=self.layers[0].unique_id,
                     )
                     if is_new:
                         self._insert(layer)

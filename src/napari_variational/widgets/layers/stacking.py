@@ -30,6 +30,7 @@ class Origin:
     root: object = None  # the first of those versions
     siblings: object = None  # what it shares with the other channels of the same result
     is_part: bool = False  # it covers only some of its parent
+    solve: object = None  # what it shares with all other layers of the same result
 
 
 _origins: "weakref.WeakKeyDictionary[Layer, Origin]" = weakref.WeakKeyDictionary()
@@ -54,6 +55,12 @@ def depends_on(layer: Layer, other: Layer) -> bool:
     return other.unique_id in _lineage(layer)
 
 
+def is_made_with(layer: Layer, other: Layer) -> bool:
+    """Whether ``layer`` was made from ``other``, or by the same solve."""
+    solves = [_origins[each].solve if each in _origins else None for each in (layer, other)]
+    return depends_on(layer, other) or (solves[0] is not None and solves[0] == solves[1])
+
+
 def is_annotation(layer: Layer) -> bool:
     """Whether it is a result that is no processed image, such as an overlay."""
     return layer in _origins and _origins[layer].parent is None
@@ -70,13 +77,40 @@ def is_painting(viewer: Viewer) -> bool:
     return is_marks and (active.mode != "pan_zoom" or active.cursor == TOOL_CURSOR)
 
 
-def likely_image(viewer: Viewer, images: Sequence[Layer]) -> Layer | None:
-    """The selected image, or else the one that is seen."""
-    plain = [layer for layer in images if not is_annotation(layer)]
-    selected = [layer for layer in plain if layer in viewer.layers.selection]
-    seen = [layer for layer in plain if layer.visible]
+def likely_image(
+    viewer: Viewer, images: Sequence[Layer], current: Layer | None = None
+) -> Layer | None:
+    """The selected image. Failing that, the one that is seen: beneath a selected result, such as
+    arrows or labels, or else in the place of ``current``.
+    """
+    plain, selection = [x for x in images if not is_annotation(x)], viewer.layers.selection
+    if selected := [layer for layer in plain if layer in selection]:
+        return selected[0]
+    roots = frozenset().union(*(_lineage(layer) for layer in selection if layer in _origins))
+    related = [layer for layer in plain if _root(layer) in roots]
+    if not related and current is not None:
+        related = versions_of(current, plain)
+    return newest(related or plain)
+
+
+def likely_result(viewer: Viewer, layers: Sequence[Layer | None]) -> Layer | None:
+    """The selected one, or the one that came with the selected result, or else the topmost."""
+    selection, known = viewer.layers.selection, [x for x in layers if x is not None]
+    selected = [layer for layer in known if layer in selection]
+    related = [layer for layer in known if any(is_made_with(o, layer) for o in selection)]
+    return next(iter(selected or related[::-1] or known[::-1]), None)
+
+
+def versions_of(layer: Layer, layers: Iterable[Layer]) -> list[Layer]:
+    return [other for other in layers if _root(other) == _root(layer)]
+
+
+def newest(images: Sequence[Layer]) -> Layer | None:
+    """The topmost result's first channel, or else the first image. Visible ones come first."""
+    seen = [layer for layer in images if layer.visible] or images
     results = [layer for layer in seen if layer in _origins]
-    return next(iter(selected or results[::-1] or seen), None)
+    channels = (x for x in results if _origins[x].solve == _origins[results[-1]].solve)
+    return next(channels, seen[0] if seen else None)
 
 
 def insert(viewer: Viewer, layer: Layer, above: Iterable[Layer] = ()) -> None:
@@ -178,7 +212,7 @@ def _parent(layers: Iterable[Layer], layer: Layer) -> Layer | None:
 
 def _on_removed(event: Any) -> None:
     """The version that a deleted one had replaced comes back."""
-    versions = [layer for layer in event.source if _root(layer) == _root(event.value)]
+    versions = versions_of(event.value, event.source)
     if event.value.visible and not any(layer.visible for layer in versions):
         parent = _parent(versions, event.value)
         earlier = [layer for layer in versions if layer in _hidden]

@@ -32,6 +32,7 @@ from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import BackgroundCall, Runner, Task, Update
 from napari_variational.widgets.base.status import Message
 from napari_variational.widgets.files.reader import file_layers
+from napari_variational.widgets.layers.stacking import likely_result
 from napari_variational.widgets.layers.world import canvas_corners
 from napari_variational.widgets.panels.batch_form import (
     SOLVING,
@@ -172,9 +173,7 @@ class BatchPanel(DockPanel):
         self._opener.failed.connect(self._fail)
         self.rows.opened.connect(self.open_row)
         self.source.changed.connect(self._on_source)
-        self.listeners.add(self.viewer.layers.events.inserted, self._follow_results)
-        if not any(layer in self.viewer.layers.selection for layer in self.source.choices):
-            self.source.value = [None, *self.source.choices][-2]  # the topmost result, if any
+        self.take_selection()
         self._on_source()
         self._show_buttons("Run")
         self.message.say(_HINT)
@@ -261,11 +260,13 @@ class BatchPanel(DockPanel):
             return recipe
         raise InputError("Choose a recipe file, or run a job so that there is a result to repeat.")
 
-    def _follow_results(self, event: Any) -> None:
-        """The newest result is the current chain, unless a recipe or a batch is in use."""
+    @property
+    def is_untouched(self) -> bool:
         has_recipe = self.source.layer is None and self.form.recipe.path is not None
-        if event.value in self.source.choices and not (has_recipe or self._has_begun()):
-            self.source.value = event.value
+        return super().is_untouched and not (has_recipe or self._has_begun())
+
+    def take_selection(self) -> None:
+        self.source.value = likely_result(self.viewer, self.source.choices)
 
     def _has_begun(self) -> bool:
         return self.runner.busy or self.start.text == "Resume"

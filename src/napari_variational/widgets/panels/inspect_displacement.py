@@ -83,8 +83,10 @@ class InspectPanel(DockPanel):
         column.setContentsMargins(6, 6, 6, 6)
         column.addWidget(self.form, 1)
         column.addWidget(self._message)
+        self.take_selection()
         self._connect()
         self._on_source()
+        self.take_selection()  # its layer to warp, which the field has just set
 
     @property
     def busy(self) -> bool:
@@ -162,6 +164,17 @@ class InspectPanel(DockPanel):
 
     def sizeHint(self) -> QSize:
         return QSize(340, 620)
+
+    def take_selection(self) -> None:
+        """The field of the selected result. Any other result is the layer to warp."""
+        if (field := stacking.likely_result(self.viewer, self.source.choices)) is None:
+            return
+        self.source.value, form = field, self.form
+        for layer in form.other.choices:
+            is_other = stacking.origin_of(layer) and not stacking.is_made_with(layer, field)
+            if is_other and layer in self.viewer.layers.selection and not form.other.is_picked:
+                form.other.value = layer
+                break
 
     def came_to_front(self) -> None:
         self._present()
@@ -546,5 +559,5 @@ def open_inspector(viewer: Viewer, layer: Vectors | None) -> None:
         panel = InspectPanel(viewer)
         viewer.window.add_dock_widget(panel, name=_DOCK_NAME)
     if layer is not None:
-        panel.source.value = layer
+        panel.source.pick(layer)
     panel.tab.bring_to_front()

@@ -133,7 +133,7 @@ class MeasurePanel(DockPanel):
         self.subject: Subject | None = None
         self.found: Measurements | None = None
         self.live: LiveTable | None = None  # if the labels can be edited in place
-        self._passing, self._is_chosen = np.zeros(0, bool), False
+        self._passing = np.zeros(0, bool)
         self._worker, self._timer = BackgroundCall(self), self.timer(_DELAY_MS, self._measure)
         self._fit_timer = self.timer(_DELAY_MS, self._fit_form)
         self._inputs, self._watcher = Listeners(), EditWatcher(self.measure)
@@ -177,7 +177,6 @@ class MeasurePanel(DockPanel):
         self.tools = add(CorrectionTools(self, self._live_table, self.message.say), labelled=False)
         self.form.advanced_button.hide()
         self.source.changed.connect(self._on_labels)
-        self.source.native.activated.connect(self._on_chosen)
         self.image.changed.connect(self._on_image)
         self.all_channels.changed.connect(self.measure)
         self.form.option_changed.connect(self._show_table)
@@ -248,14 +247,11 @@ class MeasurePanel(DockPanel):
 
     # Following the viewer.
 
-    def came_to_front(self) -> None:
-        """Until the user chooses from the list, it takes what a new panel would."""
-        likely = likely_labels(self.viewer, list(self.source.choices))
-        if likely is not None and not self._is_chosen:
+    def take_selection(self) -> None:
+        if (likely := likely_labels(self.viewer, list(self.source.choices))) is not None:
             self.source.value = likely
-
-    def _on_chosen(self) -> None:
-        self._is_chosen = True
+        if not self.image.is_picked:
+            self.image.value = self._likely_image()
 
     def refresh_layer_choices(self) -> None:
         super().refresh_layer_choices()
@@ -287,15 +283,18 @@ class MeasurePanel(DockPanel):
     def _on_labels(self) -> None:
         self.tools.release()
         self.finder.release()
+        with self.image.changed.blocked():
+            self.image.value = self._likely_image()
+        self._guess_roles()
+        self._on_image()
+
+    def _likely_image(self) -> Layer | None:
         layer, images = self.source.layer, [each for each in self.image.choices if each]
         source = _segmented(layer)[0]
         if source not in images and layer is not None:
             alike = [each for each in images if grid_shape(each)[-2:] == grid_shape(layer)[-2:]]
             source = likely_image(self.viewer, alike or images)
-        with self.image.changed.blocked():
-            self.image.value = None if source is None else raw_of(self.viewer, source)
-        self._guess_roles()
-        self._on_image()
+        return None if source is None else raw_of(self.viewer, source)
 
     def _guess_roles(self) -> None:
         """Those that it was segmented with. Other labels have no channels, unless they say so."""

@@ -20,6 +20,7 @@ from napari_variational.widgets.displacement.layers import FIELD_KEY, raise_abov
 from napari_variational.widgets.displacement.pairing import Pairing, other_axes
 from napari_variational.widgets.displacement.views import COLOUR_STYLE, grey
 from napari_variational.widgets.displacement.wording import reach_words
+from napari_variational.widgets.layers import stacking
 from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.outputs import Output, image_style
 from napari_variational.widgets.layers.region import Region
@@ -100,14 +101,11 @@ class PairPanel(MotionPanel):
     no_moving: ClassVar[str]  # the text of the entry for no moving layer
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        self._chosen_by_user = False
         super().__init__(napari_viewer)
         self.source.tooltip = "The image that stays put. Arrows start on its features."
-        self.listeners.add(self.viewer.layers.events.inserted, self._preselect)
+        self.listeners.add(self.viewer.layers.events.inserted, self._on_inserted)
         self.moving.changed.connect(self._on_moving)
-        for box in (self.source, self.moving):
-            box.native.activated.connect(self._on_activated)
-        self._preselect()
+        self.take_selection()
 
     def build(self) -> None:
         tooltip = "The image that is warped onto the reference. Arrows end on its features."
@@ -195,17 +193,23 @@ class PairPanel(MotionPanel):
             return ""
         return reach_words(self.request.pairing.make_field(result.displacement, {}))
 
-    def _preselect(self) -> None:
-        """Until the user chooses, pair up the likeliest images."""
-        self._chosen_by_user &= len(self.viewer.layers) > 1  # a cleared viewer starts afresh
-        if self._chosen_by_user or self.results.writing or self.request is not None:
-            return
-        images = [layer for layer in self.source.choices if "recipe" not in layer.metadata]
+    @property
+    def is_untouched(self) -> bool:
+        return super().is_untouched and not self.moving.is_picked
+
+    def take_selection(self) -> None:
+        """Pair up the likeliest images. A result pairs with other images' latest versions."""
+        images = [layer for layer in self.source.choices if not stacking.is_annotation(layer)]
         selected = [layer for layer in images if layer in self.viewer.layers.selection]
-        if images:
-            anchor = (selected or images)[-1]
-            alike = [layer for layer in images if layer.ndim == anchor.ndim]
-            self.source.value, self.moving.value = self.likely_pair(anchor, selected, alike)
+        if (anchor := stacking.likely_image(self.viewer, images, self.source.layer)) is None:
+            return
+        alike = [layer for layer in images if layer.ndim == anchor.ndim]
+        standing = []  # one version of each image, in the order of the first ones
+        for versions in (stacking.versions_of(layer, alike) for layer in alike):
+            other = stacking.newest(versions) if stacking.origin_of(anchor) else versions[0]
+            standing.append(anchor if anchor in versions else other)
+        pair = self.likely_pair(anchor, selected, list(dict.fromkeys(standing)))
+        self.source.value, self.moving.value = pair
 
     def likely_pair(
         self, anchor: Image, selected: list[Image], alike: list[Image]
@@ -224,8 +228,10 @@ class PairPanel(MotionPanel):
         reference, moving = sorted(pair, key=_moving_score)
         return reference, moving
 
-    def _on_activated(self) -> None:
-        self._chosen_by_user = True
+    def _on_inserted(self, event: Any) -> None:
+        """An image that the user opens may be the other half of the pair."""
+        if isinstance(event.value, Image) and stacking.origin_of(event.value) is None:
+            self.follow_selection()
 
     def _on_moving(self) -> None:
         """The results bear the name and the look of the earlier moving image."""
