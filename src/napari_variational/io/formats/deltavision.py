@@ -9,6 +9,7 @@ from napari_variational._errors import InputError
 from napari_variational.arrays.planes import raw_pixels
 from napari_variational.io import metadata
 from napari_variational.io.picture import Picture, named_axes, with_steps
+from napari_variational.io.timing import with_times
 
 _HEADER = 1024
 _STAMPS = {b"\xa0\xc0": "<", b"\xc0\xa0": ">"}  # -16224 at byte 96, in either order of bytes
@@ -50,10 +51,11 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
     picture = named_axes(data, [*sizes, "Y", "X"], **metadata.described_channels(emission=emission))
     voxel = np.frombuffer(header, f"{order}f4", 3, 40)
     steps = {a: (float(str(size)), "micrometer") for a, size in zip("XYZ", voxel, strict=True)}
+    picture = with_steps(picture, steps)
     # Each section may have a record of integers and then floats. The second float is its time.
     whole, others = struct.unpack_from(f"{order}2H", header, 128)
     if times > 1 and others > 1 and extension >= 4 * (whole + others) * sections:
         records = np.fromfile(path, f"{order}f4", (whole + others) * sections, offset=_HEADER)
         stamps = records[whole + 1 :: whole + others].reshape(*sizes.values())
-        steps["T"] = float(np.median(np.diff(stamps, axis=picture.axes.index("T")))), "second"
-    return with_steps(picture, steps)
+        return with_times(picture, stamps[*(np.s_[:] if a == "T" else 0 for a in sizes)])
+    return picture

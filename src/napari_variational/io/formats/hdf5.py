@@ -19,6 +19,7 @@ from napari_variational.io import metadata
 from napari_variational.io.headers import Header, remembered
 from napari_variational.io.missing import absent_chunks_note, with_missing
 from napari_variational.io.picture import SPACE, Picture, Steps, named_axes, with_steps
+from napari_variational.io.timing import with_times
 
 with suppress(ImportError):  # it registers LZ4, Blosc and other codecs
     import hdf5plugin  # noqa: F401
@@ -153,13 +154,14 @@ def _imaris(path: Path, file: Any, level: int) -> Picture:
     data = Planes(opened, (*(counts[a] for a in kept), *volume), stored.dtype, len(kept), part)
     names = [*("TC"[axis] for axis in kept), *SPACE]
     picture = named_axes(data, names, levels=levels, **_details(file, image, counts[1]))
-    steps, origin = {"T": (_interval(file), "second")}, {}
+    steps, origin = {}, {}
     for number, (letter, n) in enumerate(zip("XYZ", volume[::-1], strict=True)):
         low, high = (float(image.get(f"Ext{end}{number}", 0)) for end in ("Min", "Max"))
         steps[letter] = (high - low) / n, metadata.unit_name(image.get("Unit", "um"))
         origin[letter] = low + max(steps[letter][0], 0) / 2  # the extents are outer edges
     picture = replace(picture, origin=tuple(origin.get(letter, 0.0) for letter in picture.axes))
-    return with_missing(with_steps(picture, steps), present.reshape(data.shape[: len(kept)]))
+    picture = with_times(with_steps(picture, steps), _times(file))
+    return with_missing(picture, present.reshape(data.shape[: len(kept)]))
 
 
 def _volume(like: _Dataset, level: int, kept: list[int], index: Index) -> _Dataset:
@@ -167,14 +169,13 @@ def _volume(like: _Dataset, level: int, kept: list[int], index: Index) -> _Datas
     return replace(like, name=f"{_IMARIS.format(level, place.get(0, 0), place.get(1, 0))}/Data")
 
 
-def _interval(file: Any) -> float:
-    """The median time between frames; 0 if it is not known."""
+def _times(file: Any) -> Array:
+    """Of the frames, in seconds; none if they are not known."""
     about = _texts(file.get("DataSetInfo/TimeInfo"))
     stamps = [value for key, value in about.items() if re.fullmatch(r"TimePoint\d+", key)]
     with suppress(ValueError):
-        gaps = np.diff(np.sort(np.array(stamps, "datetime64[ms]"))).astype(float)
-        return float(np.median(gaps)) / 1000 if gaps.size else 0.0
-    return 0.0
+        return np.sort(np.array(stamps, "datetime64[ms]")).astype(float) / 1000
+    return np.empty(0)
 
 
 def _details(file: Any, image: dict[str, str], count: int) -> dict[str, Any]:

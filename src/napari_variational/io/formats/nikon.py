@@ -16,6 +16,7 @@ from napari_variational.io import metadata
 from napari_variational.io.headers import Header, remembered
 from napari_variational.io.missing import with_missing
 from napari_variational.io.picture import Picture, Steps, named_axes, with_steps
+from napari_variational.io.timing import with_times
 
 _IN_A_FRAME = "CYXS"
 
@@ -31,6 +32,18 @@ class _Experiment(Header):
             count = self.loops.get("P", 1)
             self.names = names if len(names) == count else [""] * count
             self.present = _present(file, [*self.loops.values()], path.stat().st_size)
+        self._times: dict[int, list[float]] = {}
+
+    def times(self, file: Any, scene: int) -> list[float]:
+        """In seconds, of the first plane of each frame that is there."""
+        if scene not in self._times and "T" in self.loops and _recorded(file):
+            firsts = tuple({"T": np.s_[:], "P": scene}.get(letter, 0) for letter in self.loops)
+            numbers = np.arange(self.present.size).reshape(self.present.shape)[firsts]
+            self._times[scene] = [
+                file.frame_metadata(number).channels[0].time.relativeTimeMs / 1000
+                for number in numbers[np.logical_and.accumulate(self.present[firsts])].tolist()
+            ]
+        return self._times.get(scene, [])
 
 
 def _present(file: Any, counts: list[int], file_size: int) -> Array:
@@ -55,7 +68,8 @@ def open_picture(path: Path, level: int, scene: int) -> Picture:
         opened = partial(_opened, path, scene)
         data = Planes(opened, tuple(sizes.values()), np.dtype(file.dtype), present.ndim)
         picture = named_axes(data, ["loop" if a == "U" else a for a in sizes], **_details(file))
-        return with_missing(with_steps(picture, _steps(file)), present)
+        picture = with_times(with_steps(picture, _steps(file)), experiment.times(file, scene))
+        return with_missing(picture, present)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import count, takewhile
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -11,6 +12,7 @@ from napari_variational.io import metadata
 from napari_variational.io.formats import own_record
 from napari_variational.io.metadata import conversion, symbol, unit_name
 from napari_variational.io.picture import UNKNOWN, Picture, Steps, channel_count, with_steps
+from napari_variational.io.timing import with_times
 
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 _NO_COLOUR = 2**31  # the default of the older schemas
@@ -40,12 +42,23 @@ def calibrated(picture: Picture, xml: Description, index: int) -> tuple[Picture,
         for letter, key in _STEPS.items()
         if key in pixels.attrib
     }
-    picture = with_steps(picture, steps)
+    picture = with_times(with_steps(picture, steps), _times(pixels))
     about = picture.metadata | _optics(xml.lenses, xml.images[index])
     if "S" not in picture.axes:
         about |= _channels(pixels.findall("{*}Channel"))
     picture = replace(picture, origin=_origin(picture, pixels), metadata=about)
     return picture, own_record.find(xml.entries)
+
+
+def _times(pixels: Element) -> list[float]:
+    """In seconds, of the first plane of each frame, up to the first that has no time."""
+    found = {
+        int(plane.get("TheT", 0)): float(plane.attrib["DeltaT"])
+        * (conversion(unit_name(plane.get("DeltaTUnit", "s")), "second") or 0)
+        for plane in pixels.iterfind("{*}Plane[@DeltaT]")
+        if plane.get("TheZ", "0") == plane.get("TheC", "0") == "0"
+    }
+    return [found[frame] for frame in takewhile(found.__contains__, count())]
 
 
 def _origin(picture: Picture, pixels: Element) -> tuple[float, ...]:
@@ -123,13 +136,13 @@ def description(picture: Picture, stored: str, steps: Steps) -> dict[str, Any]:
 
 
 def _channel_entries(picture: Picture) -> dict[str, Any]:
-    known, count = picture.metadata, channel_count(picture)
+    known, channels = picture.metadata, channel_count(picture)
     entries: dict[str, Any] = {}
-    if any(names := metadata.printable_names(known, count)):
+    if any(names := metadata.printable_names(known, channels)):
         entries["Name"] = names
-    if any(metadata.listed(known, "colors", count)):
-        rgba = (bytes.fromhex(f"{colour}FF") for colour in metadata.colours(known, count))
+    if any(metadata.listed(known, "colors", channels)):
+        rgba = (bytes.fromhex(f"{colour}FF") for colour in metadata.colours(known, channels))
         entries["Color"] = [int.from_bytes(each, signed=True) for each in rgba]
-    if all(lengths := metadata.listed(known, "emission", count)):
+    if all(lengths := metadata.listed(known, "emission", channels)):
         entries["EmissionWavelength"] = lengths
     return entries

@@ -10,6 +10,7 @@ import numpy as np
 from napari_variational.io import metadata
 from napari_variational.io.formats import tiff_tags
 from napari_variational.io.picture import Picture, Steps, with_steps
+from napari_variational.io.timing import with_times
 
 _Found = tuple[Steps, dict[str, Any]]
 _NDPI_FOCUS = 65424  # the tag of a plane's depth, in nanometres
@@ -21,7 +22,13 @@ def calibrated(picture: Picture, tiff: Any, series: Any) -> Picture:
     steps, channels = _MAKERS[maker](tiff, series) if maker else ({}, {})
     steps = {letter: pair for letter, pair in steps.items() if metadata.positive(pair[0])}
     picture = replace(picture, metadata=picture.metadata | channels)
-    return with_steps(picture, tiff_tags.steps(series.keyframe) | steps)
+    return with_times(with_steps(picture, tiff_tags.steps(series.keyframe) | steps), _times(tiff))
+
+
+def _times(tiff: Any) -> Any:
+    if tiff.is_stk:  # in milliseconds of the day
+        return np.unwrap(np.ravel(tiff.stk_metadata.get("TimeCreated", ())) / 1000, period=86400)
+    return ()
 
 
 def _lsm(tiff: Any, series: Any) -> _Found:
@@ -41,8 +48,6 @@ def _stk(tiff: Any, series: Any) -> _Found:
     if about.get("SpatialCalibration", True):
         unit = metadata.unit_name(about.get("CalibrationUnits"))
         steps |= {a: (float(about.get(f"{a}Calibration", 0)), unit) for a in "XY"}
-    if len(times := np.ravel(about.get("TimeCreated", ()))) > 1:  # milliseconds of the day
-        steps["T"] = float(np.median(np.diff(times.astype(float)))) / 1000, "second"
     return steps, {}
 
 
