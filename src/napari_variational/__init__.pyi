@@ -25,11 +25,13 @@ from .jobs.reconstruct import reconstruct as reconstruct
 from .jobs.register import register as register
 from .jobs.segment import segment as segment
 from .jobs.stabilize import stabilize as stabilize
+from .jobs.track import track as track
 from .jobs.zoom import zoom as zoom
 from .motion.flow.run import FlowResult as FlowResult
 from .motion.registration.run import RegistrationResult as RegistrationResult
 from .motion.stabilization.run import StabilizationResult as StabilizationResult
 from .segmentation.appearance import Appearance as Appearance
 from .segmentation.result import SegmentationResult as SegmentationResult
+from .tracking.result import TrackingResult as TrackingResult
 
 __version__: str

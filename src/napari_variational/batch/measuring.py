@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from napari_variational._atomic import atomic_path, require_writable
+from napari_variational._csv import rows_of, with_names, with_unit, write_rows
 from napari_variational._errors import Caution, InputError
 from napari_variational.batch import roles
 from napari_variational.batch.naming import Input, find_inputs
 from napari_variational.batch.plate import place_of
 from napari_variational.batch.sources import as_marks
-from napari_variational.batch.tables import grid_of, rows_of, with_names, with_unit, write_rows
+from napari_variational.batch.tables import grid_of
 from napari_variational.io import formats
 from napari_variational.io.picture import Picture, derived, one_channel
 from napari_variational.io.suffixes import is_folder, stem_of

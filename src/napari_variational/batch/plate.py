@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from napari_variational._atomic import naming_full_disk
+from napari_variational._csv import ENCODING, cell, write_rows
 from napari_variational._errors import Caution
 from napari_variational.batch.naming import Input
-from napari_variational.batch.tables import ENCODING, cell, write_rows
 from napari_variational.batch.workspace import Outcome, Workspace
 
 OBJECTS, COUNTS = "objects.csv", "counts.csv"

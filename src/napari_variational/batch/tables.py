@@ -1,14 +1,14 @@
 """The table of measurements that goes beside a result, as CSV, and the objects that it lists."""
 
-import csv
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_variational._csv import with_names, with_unit, write_csv
 from napari_variational._errors import Caution
 from napari_variational._types import Array
 from napari_variational.arrays.memory import allowed_memory
@@ -26,13 +26,10 @@ from napari_variational.segmentation.result import SegmentationResult
 
 # These change intensities and move nothing, so objects are measured on the image before them.
 RESTORATIONS = ("denoise", "deconvolve", "inpaint")
-# Without the byte-order mark, Excel reads the file in the system's own code page.
-ENCODING = "utf-8-sig"
 _BYTES_TO_MEASURE = 24  # for each pixel, beside the image
 _TOO_LARGE = Caution(
     "The result is too large to measure in memory. Measure parts of it, with --region."
 )
-_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def has_objects(job: str) -> bool:
@@ -128,40 +125,3 @@ class Tables:
     def _write(self, columns: Mapping[str, Any]) -> None:
         unit = self.sources.grid.units[self.sources.space[-1]]
         write_csv(self.drafts[0], with_unit(with_names({"file": self.name}, columns), unit))
-
-
-def with_names(names: Mapping[str, Any], columns: Mapping[str, Any]) -> dict[str, Any]:
-    """With first columns that hold the same in every row."""
-    rows = len(next(iter(columns.values())))
-    return {key: [value] * rows for key, value in names.items()} | dict(columns)
-
-
-def with_unit(columns: Mapping[str, Any], unit: str) -> dict[str, Any]:
-    return {**columns, "unit": [unit or "pixel"] * len(next(iter(columns.values())))}
-
-
-def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
-    write_rows(path, list(columns), rows_of(columns))
-
-
-def rows_of(columns: Mapping[str, Any]) -> Iterable[dict[str, str]]:
-    for row in zip(*columns.values(), strict=True):
-        yield dict(zip(columns, map(cell, row), strict=True))
-
-
-def write_rows(path: Path, names: Sequence[str], rows: Iterable[Mapping[str, str]]) -> None:
-    """A row is empty in the columns that it lacks."""
-    path.parent.mkdir(exist_ok=True)
-    with path.open("w", newline="", encoding=ENCODING, errors="replace") as stream:
-        writer = csv.DictWriter(stream, names)
-        writer.writerow({name: cell(name) for name in names})
-        writer.writerows(rows)
-
-
-def cell(value: Any) -> str:
-    """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
-    if isinstance(value, str):
-        return "'" * (value[:1].isspace() or value.startswith(_FORMULA_STARTS)) + value
-    if isinstance(value, np.integer):
-        return str(value)
-    return "" if math.isnan(value) else f"{value:.10g}"

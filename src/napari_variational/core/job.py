@@ -53,6 +53,8 @@ class Job(Generic[_P, _R]):
         Fills in a draft, from the surveys and the warm start of its run.
     read : callable
         Checks an image argument, and gives it as an array.
+    streams : bool
+        Whether the run reads its arrays frame by frame, so that lazy ones need no tiles.
     copies : callable
         For the options and the number of spatial axes: about how many arrays of the result's
         size a solve holds, and how many pixels of the result one of the image becomes.
@@ -75,6 +77,7 @@ class Job(Generic[_P, _R]):
     run: Callable[[Any, Any], Run[Any, _R]]
     resolve: Callable[[Any, Any], Plan] | None = None
     read: Callable[[str, object], Array] = real_array
+    streams: bool = False
     copies: Callable[[Mapping[str, Any], int], tuple[int, int]] = lambda *_: (24, 1)
     learn: Callable[..., dict[str, Any]] | None = None
     resolve_lazily: Callable[[Any, Any], Plan] | None = None
@@ -111,13 +114,13 @@ class Job(Generic[_P, _R]):
 
     def begin(self, given: Mapping[str, Any]) -> Run[Any, _R]:
         """Check all that can be checked at once. Nothing is estimated or solved yet."""
-        arguments = self.checked(given)
+        arguments = self.checked(given, is_lazy=self.streams)
         return self.run(self.draft(arguments), arguments)
 
     def steps(self, *args: Any, **kwargs: Any) -> Iterator[Progress[_R]]:
         """Dask and Zarr arrays are solved tile by tile."""
         given, about = self.bind(*args, **kwargs), self.description
-        if any(_is_chunked(given[name]) for name in (about.arrays[0], about.main)):
+        if not self.streams and any(_is_chunked(given[n]) for n in (about.arrays[0], about.main)):
             from napari_variational.core.tiles.result import begin_tiled  # Dask is slow to import
 
             return begin_tiled(about, given)

@@ -1,9 +1,10 @@
 """`measure`: a table of numbered objects."""
 
-import numpy as np
+from collections.abc import Mapping
+
 from numpy.typing import ArrayLike
 
-from napari_variational._errors import InputError
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array, Axes, Spacing
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import read_layout
@@ -13,7 +14,9 @@ from napari_variational.segmentation.measurements import (
     Measurements,
     channels_of,
     read_labels,
+    require_same_grid,
 )
+from napari_variational.tracking.tables import with_tracks
 
 
 def measure(
@@ -27,6 +30,9 @@ def measure(
     min_size: float | None = None,
     max_size: float | None = None,
     exclude_border: bool = False,
+    time_axis: int | None = None,
+    interval: float | None = None,
+    parents: Mapping[int, int] | None = None,
 ) -> dict[str, Array]:
     """Measure the size, shape, position and intensity of numbered objects.
 
@@ -49,6 +55,13 @@ def measure(
         Leave out the objects of a smaller or a larger area (volume in 3D), in that unit.
     exclude_border : bool
         Leave out the objects that touch the border of the image.
+    time_axis : int, optional
+        In place of ``batch_axes``, for labels whose numbers last from frame to frame, as those of
+        `track` do. The table gains ``track``, ``parent``, ``time`` and ``speed``.
+    interval : float, optional
+        The time between frames. Times and speeds are in its unit; by default in frames.
+    parents : dict, optional
+        The mother of each daughter track, as `track` gives them.
 
     Returns
     -------
@@ -64,21 +77,32 @@ def measure(
     (array([1, 7]), array([0.5 , 0.25]), array([15.,  5.]))
     """
     wanted, numbers = Filter(min_size, max_size, exclude_border), read_labels("labels", labels)
-    if image is None:
-        if channel_axis is not None:
-            raise InputError("channel_axis is an axis of the image, but no image was given.")
-        layout, channels = read_layout(numbers.shape, None, batch_axes, spacing, name="labels"), {}
-    else:
-        values = checks.real_numbers("image", image)
-        shape = list(values.shape)
-        if channel_axis is not None:
-            del shape[checks.axis("channel_axis", channel_axis, values.shape, "image")]
-        if numbers.shape != tuple(shape):
-            has_more = channel_axis is None and np.ndim(values) == numbers.ndim + 1
-            raise InputError(
-                f"labels has shape {numbers.shape}, but must have shape {tuple(shape)}, as the "
-                "image has." + " If the image has channels, pass channel_axis." * has_more
-            )
-        layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
-        channels = channels_of(values, layout)
-    return wanted.apply(Measurements(numbers, Grid.of(layout), channels).table())
+    values = None if image is None else checks.real_numbers("image", image)
+    shape = require_same_grid(numbers.shape, getattr(values, "shape", None), channel_axis)
+    name, step = (
+        "labels" if values is None else "image",
+        checks.optional_number("interval", interval, above=0),
+    )
+    if time_axis is not None:
+        if checks.listed(batch_axes):
+            raise InputError("time_axis and batch_axes were both given. Measure one series.")
+        batch_axes = checks.axis("time_axis", time_axis, shape, name)
+    elif interval is not None or parents is not None:
+        raise InputError("interval and parents are for tracked labels. Pass their time_axis too.")
+    layout = read_layout(
+        shape, channel_axis, batch_axes, spacing, None if values is None else alpha, name
+    )
+    channels = {} if values is None else channels_of(values, layout)
+    table = Measurements(numbers, Grid.of(layout), channels).table()
+    if time_axis is not None:
+        table = with_tracks(table, _read_parents(parents), step or 1.0)
+    return wanted.apply(table)
+
+
+def _read_parents(parents: object) -> dict[int, int]:
+    if not isinstance(parents := {} if parents is None else parents, Mapping):
+        raise InputTypeError(f"parents must map daughters to mothers, but found {parents!r}.")
+    return {
+        checks.whole_number("A daughter", daughter): checks.whole_number("A mother", mother)
+        for daughter, mother in parents.items()
+    }

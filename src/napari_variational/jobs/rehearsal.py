@@ -152,6 +152,12 @@ def _stabilize(specimen: _Specimen) -> None:
     specimen.call("stabilize", series, model="deformable")
 
 
+def _track(specimen: _Specimen) -> None:
+    labels = [np.roll(ndimage.label(specimen.objects)[0], shift, axis=-1) for shift in range(2)]
+    series = np.stack([specimen.image(shift) for shift in range(2)])
+    nv.track(labels, series, channel_axis=-1 if specimen.kind.has_channels else None)
+
+
 _CALLS: dict[str, Callable[[_Specimen], None]] = {
     "denoise": _denoise,
     "deconvolve": _deconvolve,
@@ -162,6 +168,7 @@ _CALLS: dict[str, Callable[[_Specimen], None]] = {
     "optical_flow": _optical_flow,
     "register": _register,
     "stabilize": _stabilize,
+    "track": _track,
 }
 
 # What a second process takes on, so that both have about as much to compile.

@@ -10,7 +10,7 @@ from skimage.measure import perimeter_crofton, regionprops
 
 from napari_variational._errors import InputError
 from napari_variational._stopping import checkpoint
-from napari_variational._types import Array, Window
+from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
 
@@ -90,6 +90,24 @@ def read_labels(name: str, value: object) -> Array:
     return labels.astype(np.int64) if labels.dtype.kind == "f" else labels
 
 
+def require_same_grid(labels: Shape, image: Shape | None, channel_axis: int | None) -> Shape:
+    """The shape among whose axes the arguments count: the image's, if there is one."""
+    if image is None:
+        if channel_axis is not None:
+            raise InputError("channel_axis is an axis of the image, but no image was given.")
+        return labels
+    shape = list(image)
+    if channel_axis is not None:
+        del shape[checks.axis("channel_axis", channel_axis, image, "image")]
+    if labels != tuple(shape):
+        has_more = channel_axis is None and len(image) == len(labels) + 1
+        raise InputError(
+            f"labels has shape {labels}, but must have shape {tuple(shape)}, as the image has."
+            + " If the image has channels, pass channel_axis." * has_more
+        )
+    return image
+
+
 def channels_of(image: Array, layout: Layout) -> dict[str, Array]:
     """Views of each channel but alpha, by the ending of their columns."""
     if layout.channel_axis is None:
@@ -116,14 +134,16 @@ class Measurements:
     """A row for each number in each frame, in the order of the frames and then of the numbers.
 
     It reads ``labels`` and ``channels`` in place, so after an edit `update` has to measure only
-    the objects that changed.
+    the objects that changed. Without ``shapes`` it is several times as fast.
     """
 
-    def __init__(self, labels: Array, grid: Grid, channels: Mapping[str, Array]) -> None:
+    def __init__(
+        self, labels: Array, grid: Grid, channels: Mapping[str, Array], *, shapes: bool = True
+    ) -> None:
         self.labels, self.grid, self.channels = labels, grid, channels
         self.frames = tuple(labels.shape[axis] for axis in grid.batch_axes)
         self._space = grid.spatial_axes
-        self._shapes = _SHAPES[len(self._space)]
+        self._shapes = _SHAPES[len(self._space)] if shapes else ()
         self.numbers, self._low, self._high, self._values = self._rows(
             self._find(tuple(slice(0, n) for n in labels.shape))
         )
@@ -237,7 +257,9 @@ class Measurements:
             values = values[~np.isnan(values)]
             totals.append(values.sum() if len(values) else math.nan)
             means.append(totals[-1] / max(len(values), 1))
-        shape = _shape(inside.squeeze(self.grid.batch_axes), self.grid.spacing)
+        shape = (
+            _shape(inside.squeeze(self.grid.batch_axes), self.grid.spacing) if self._shapes else []
+        )
         return [len(index[0]), *centre, *shape, *means, *totals]
 
 
@@ -247,8 +269,6 @@ def _shifted(box: Window, by: Sequence[slice]) -> Window:
 
 def _shape(inside: Array, spacing: tuple[float, ...]) -> list[float]:
     """The columns of ``_SHAPES``."""
-    if inside.ndim == 1:
-        return []
     unit = min(spacing)
     (region,) = regionprops(inside.view(np.uint8), spacing=np.divide(spacing, unit).round(9))
     if inside.ndim == 3:

@@ -10,7 +10,17 @@ from napari_variational.io.picture import Picture, transposed
 
 KEY, _VERSION = "napari_variational", 1
 _CALIBRATION = ("axes", "scale", "units", "origin")
-_DETAILS = ("names", "colors", "emission", "optics", "other_axes", "recipes", "is_labels", "filled")
+_DETAILS: tuple[str, ...] = (
+    "names",
+    "colors",
+    "emission",
+    "optics",
+    "other_axes",
+    "recipes",
+    "is_labels",
+    "filled",
+)
+_DETAILS += ("parents",)  # of tracked labels: pairs of a daughter and her mother
 
 
 def describe(

@@ -11,6 +11,7 @@ from napari_variational.jobs.declarations.motion import (
 )
 from napari_variational.jobs.declarations.restoration import ReconstructArguments, ZoomArguments
 from napari_variational.jobs.declarations.segmentation import SegmentArguments
+from napari_variational.jobs.declarations.tracking import TrackArguments
 from napari_variational.jobs.declarations.warping import WarpArguments
 
 JOBS = {
@@ -25,6 +26,7 @@ JOBS = {
         "optical_flow": FlowArguments,
         "register": RegisterArguments,
         "stabilize": StabilizeArguments,
+        "track": TrackArguments,
     }.items()
 }
 # What a recipe or the command can do. A step that is no job solves nothing, and has no `Job`.

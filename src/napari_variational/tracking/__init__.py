@@ -1,0 +1,1 @@
+"""Following numbered objects through time: links, divisions, edits and tables."""
