@@ -25,6 +25,15 @@ def _loss(noisy, truth, order=0, **options):
     return 10 * np.log10(np.mean(np.square(np.diff(error, order))))
 
 
+def _erased(rng, shape, width, significance):
+    """The squared share of its height that a spot loses, in tenths."""
+    places = np.indices(shape).T - np.multiply(shape, rng.uniform(0.35, 0.65, len(shape)))
+    spot = np.exp(-np.square(places).sum(axis=-1).T / (2 * width**2))
+    noisy = rng.normal(significance * spot / np.linalg.norm(spot))
+    core = spot * (spot > 0.8)
+    return lambda: 10 * (1 - np.vdot(nv.denoise(noisy).image, core) / np.vdot(noisy, core)) ** 2
+
+
 def denoising(seed):
     rng = np.random.default_rng(seed)
 
@@ -41,6 +50,12 @@ def denoising(seed):
         "detail": [case(scene) for scene in scenes * 4],
         "smooth": [case(smooth, order=1) for _ in range(4)],
         "lone spot": [case(lone_spot) for _ in range(4)],
+        "faint spots": [
+            _erased(rng, shape, width, significance)
+            for shape, widest in (((128, 128), 12), ((32, 48, 48), 4.5))
+            for width in np.geomspace(0.8, widest, 6)
+            for significance in (5.5, 8)
+        ],
         "resampled": [case(scene, is_resampled=True) for scene in scenes],
     }
 

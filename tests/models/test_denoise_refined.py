@@ -1,5 +1,7 @@
 """The default denoiser, on the noise of real detectors."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -10,11 +12,13 @@ from scipy import fft, ndimage
 from skimage import data
 
 import napari_variational as nv
+from napari_variational.denoising import frames
 from napari_variational.denoising.patches import BlockFilter, group_ridge
 from napari_variational.denoising.stabiliser import Stabiliser
 from napari_variational.estimation.correlation import LEAST_POWER, WHITE, cosine_variances
 from napari_variational.estimation.local_risk import least_on_simplex
 from napari_variational.estimation.noise import Variance
+from napari_variational.kernels.threads import limit_threads
 
 SHAPE = 160, 160
 CELLS = (
@@ -173,6 +177,36 @@ def test_one_faint_spot_is_all_that_is_found_in_noise(rng):
     found = nv.denoise(noise + 3.5 * spot).image
     assert np.sum(found * spot) > 0.75 * np.sum((noise + 3.5 * spot) * spot)
     assert np.abs(found[np.hypot(y - 70, x - 90) > 12]).max() < 0.35
+
+
+@pytest.mark.parametrize(("shape", "widest"), [((128, 128), 10), ((24, 40, 40), 4)])
+def test_spots_that_barely_stand_out_keep_most_of_their_height(shape, widest, rng):
+    squares, kept = np.square(np.indices(shape).T - np.divide(shape, 2)).sum(axis=-1).T, []
+    for width in np.geomspace(2, widest, 10):
+        spot, noise = np.exp(-squares / (2 * width**2)), rng.normal(size=shape)
+        unit, core = spot / np.linalg.norm(spot), spot > 0.8
+        noisy = noise + (5.5 - np.vdot(noise, unit)) * unit  # by exactly 5.5 noise levels
+        kept.append(nv.denoise(noisy).image[core].mean() / (5.5 * unit[core].mean()))
+    assert 0.62 < np.mean(kept) < 1
+
+
+def test_a_volume_in_pieces_has_no_seams_and_fits_its_estimate_of_memory(rng, monkeypatch):
+    truth = 10 + 30.0 * (ndimage.gaussian_filter(rng.normal(size=(32, 48, 256)), 3) > 0.02)
+    noisy, stated, results, peaks = rng.poisson(truth).astype("f4"), [], [], []
+    monkeypatch.setattr(
+        "napari_variational.restoration.run.require_memory", lambda size, _: stated.append(size)
+    )
+    nv.denoise(noisy[..., :32])  # compiles
+    for pixels in (noisy.size, noisy.size // 2):
+        monkeypatch.setattr(frames, "PIECE", pixels)
+        tracemalloc.start()
+        with limit_threads(2):
+            results.append(nv.denoise(noisy).image)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert 0.7 * stated[1] < peaks[0] < 1.05 * stated[1]
+    assert peaks[1] < 0.75 * peaks[0]
+    assert 0 < rms(results[1] - results[0]) < 0.02 * rms(results[0] - truth)
 
 
 def test_padding_that_a_spline_has_rippled_is_still_padding(rng):

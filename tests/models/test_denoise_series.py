@@ -106,5 +106,5 @@ def test_rising_noise_is_followed(options, rng):
 def test_a_large_frame_is_refined_in_pieces_with_the_same_result(rng, monkeypatch):
     noisy = np.tile(SCENE[:16], (2, 1, 5)) + rng.normal(0, 15, (2, 16, 640))
     whole = nv.denoise(noisy, time_axis=0).image
-    monkeypatch.setitem(frames.PIECE, 2, 1)
+    monkeypatch.setattr(frames, "PIECE", 1)
     assert 0 < rms(nv.denoise(noisy, time_axis=0).image - whole) < 0.1

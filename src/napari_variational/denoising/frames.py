@@ -18,10 +18,10 @@ from napari_variational.restoration.model import Model
 
 _SINGLE = np.dtype(np.float32)
 # In pixels, by the number of axes: how far a cut is felt, and the grid of cells and blocks.
-_REACH = {1: 2048, 2: 128, 3: 32}
+_REACH = {1: 2048, 2: 128, 3: 16}
 _GRID = {1: 256, 2: 16, 3: 8}
-PIECE = {1: 1 << 22, 2: 1 << 22, 3: 1 << 24}  # the most pixels that are refined at once
-PIECE_COPIES = 28  # the arrays of its size that this takes
+PIECE = 1 << 22  # the most pixels that are refined at once
+PIECE_COPIES = 28  # the arrays of its size that this takes, for one channel on two threads
 
 
 def refinement_halo(
@@ -56,7 +56,8 @@ class Frame:
     measured : array or None
         False where a pixel was missing, or holds no noise.
     estimates : array
-        ``(channels, 2, *space)``: for each channel a pair, as `LocalRisk` describes.
+        ``(channels, 2, *space)``: for each channel a pair, as `LocalRisk` describes. Until they
+        are refined, both are the pilot.
     """
 
     def __init__(
@@ -93,12 +94,12 @@ class Frame:
             )
             self.noises = [noise.padded(self._margin) for noise in self.noises]
         self.noisy, self.space = noisy, noisy.shape[1:]
-        self.estimates = np.stack([pilots, pilots], axis=1)
+        self.estimates = np.broadcast_to(pilots[:, None], (len(pilots), 2, *self.space))
         self.measured = ~unknown if unknown.any() else None
 
     def pieces(self) -> Iterator[Piece]:
         halo = refinement_halo(self.noises[0].correlation, self.spacing)
-        grid = Grid(self.space, fitting_sides(self.space, halo, PIECE[len(halo)]), halo)
+        grid = Grid(self.space, fitting_sides(self.space, halo, PIECE), halo)
         for index in grid.indices():
             window, core = grid.window(index), grid.core(index)
             sides = zip(window, core, strict=True)
@@ -115,20 +116,24 @@ class Frame:
         return Channel(noisy, noise, self.spacing, tuple(origin), measured)
 
     def refine(self, model: Model, out: Array | None) -> None:
-        """Replace the estimates, which minimise ``model``. ``out`` is an item for the result."""
-        pilots = self.estimates[:, 0].copy()
+        """Refine the minimiser of ``model`` into the item ``out``, or else into the estimates."""
+        pilots = self.estimates[:, 0]
+        if out is None:
+            self.estimates = np.empty(self.estimates.shape, _SINGLE)
         for piece in self.pieces():
             channels = [self.channel(n, piece.window) for n in range(len(self.noisy))]
-            responses = self._responses(model, channels)
-            for n, response in enumerate(responses):
-                channel, pilot = channels.pop(0), pilots[n][piece.window]
-                estimate = refine(channel, np.stack([pilot + response, pilot - response]))
-                self.estimates[n][:, *piece.core] = estimate[:, *piece.inner]
-                if out is not None:
+            minimisers = self._minimisers(model, channels, pilots[:, *piece.window])
+            for n in range(len(self.noisy)):
+                channel = channels.pop(0)
+                estimate = refine(channel, minimisers.pop(0))
+                if out is None:
+                    self.estimates[n][:, *piece.core] = estimate[:, *piece.inner]
+                else:
                     self.write(n, channel.result(estimate), piece, out)
+                del channel, estimate
 
-    def _responses(self, model: Model, channels: list[Channel]) -> Array:
-        """How far the probe moves the minimiser."""
+    def _minimisers(self, model: Model, channels: list[Channel], pilots: Array) -> list[Array]:
+        """Each pilot as a pair, moved as far as the probe moves the minimiser."""
         stabiliser = Stabiliser([noise.variance for noise in self.noises], 1.0)
         model = replace(model, weight=(model.weight or 0.0) / (model.noise_level or 1.0))
 
@@ -139,7 +144,7 @@ class Frame:
 
         trials = np.stack([channel.risk.trials for channel in channels], axis=1)
         ((above, below),) = estimates_of([minimiser], trials)
-        return (above - below) / 2
+        return [np.stack([p + r, p - r]) for p, r in zip(pilots, (above - below) / 2, strict=True)]
 
     def write(self, number: int, image: Array, piece: Piece, out: Array) -> None:
         """Put one channel of a piece into the item ``out``."""

@@ -50,7 +50,7 @@ class BlockFilter:
         )
         self._used = -(-math.prod(counts) // LANES) * LANES
         # An odd number of cache lines, or all elements of a block would compete for the same ones.
-        self._length = 16 * (-(-(self._used + 2 * math.prod(counts[1:]) + 2) // 16) | 1)
+        self._length = 16 * (-(-(self._used + _strides(counts).sum()) // 16) | 1)
         shifts, offsets, bases, window = _grids(sides, counts, self._length)
         spectrum = _outer(
             [cosine_variances(*each) for each in zip(correlation, sides, strict=True)]
@@ -114,7 +114,9 @@ class BlockFilter:
                 blocks, noisy, pilot, threshold, self._variances, span, sums, weights, scratch
             )
         axes, used = len(self._shape), np.s_[:, : math.prod(self._counts)]
-        lines = (sums[used] / weights[used]).reshape(*self._sides, *self._counts)
+        lines = np.divide(sums[used], weights[used], out=sums[used])
+        del noisy, pilot, weights
+        lines = lines.reshape(*self._sides, *self._counts)
         order = itertools.chain(*zip(range(axes, 2 * axes), range(axes), strict=True))
         image = lines.transpose(*order).reshape(np.multiply(self._counts, self._sides))
         return image[tuple(map(slice, self._shape))]
@@ -132,13 +134,18 @@ def _shifts(sides: Shape) -> Array:
     return shifts
 
 
+def _strides(counts: Shape) -> Array:
+    return np.cumprod([1, *counts[:0:-1]])[::-1]
+
+
 def _grids(sides: Shape, counts: Shape, length: int) -> tuple[Array, Array, Array, Array]:
     """The grids' shifts, and the offsets, bases and window of `patch_filters.Blocks`."""
     shifts = _shifts(sides)
     places = shifts.T[:, :, None] + np.indices(sides).reshape(len(sides), 1, -1)
     block, phase = np.divmod(places, np.reshape(sides, (-1, 1, 1)))
-    strides = [math.prod(counts[axis + 1 :]) for axis in range(len(counts))]
-    offsets = length * np.ravel_multi_index(tuple(phase), sides) + np.tensordot(strides, block, 1)
+    offsets = length * np.ravel_multi_index(tuple(phase), sides) + np.tensordot(
+        _strides(counts), block, 1
+    )
     return shifts, np.ascontiguousarray(offsets), *_bases(sides)
 
 

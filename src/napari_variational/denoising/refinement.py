@@ -41,16 +41,15 @@ class Constants:
         1.1  # how many times passed noise counts in the pilot, which must invent nothing
     )
     window: float = 2.0  # cells, in a plane; half as many in a volume
-    blur: float = 3.0  # the narrower of two, in a plane; the other is twice as wide
+    blur: float = 6.0  # the widest, in a plane; half as wide in a volume
     hessian: float = 1.0  # its weight, in noise levels for a line
     variation: float = 2.9  # its weight where SURE gives none, in noise levels for a perimeter
     iterations: int = 24  # of that solve
     threshold: float = 2.9  # noise levels, for the cosine coefficients
-    ridge: float = (
-        0.7  # of the variance, since the pilot differs less between patches than the truth
-    )
-    significant: float = 4.5  # noise levels, from which on an object is taken for real
-    missed: float = 2.5  # noise levels, from which on what was removed of one is put back
+    fine: float = 0.7  # of the variance, for filters of small detail, which the pilot underrates
+    significant: float = 4.5  # noise levels, from which on a small object is taken for real
+    missed: float = 0.45  # the share of that which must have been removed, to be put back
+    shown: float = 1.6  # an object's height under a blur of its width, over its band's
 
 
 CONSTANTS = Constants()
@@ -58,7 +57,7 @@ CONSTANTS = Constants()
 _CELL = {1: 256, 2: 16, 3: 8}
 _BLOCKS = {1: (8, 16, 32), 2: (8, 16, 32), 3: (4, 8, 16)}
 _AROUND = 2.0  # the blur that shows the brightness, and with it the noise's variance
-_SCALES = (4.0, 2.0, 1.0)  # of the structure that is looked for in what was removed
+_SCALES = (8.0, 4.0, 2.0, 1.0)  # of the objects that are looked for; in a volume, the last three
 
 
 class ChannelNoise(NamedTuple):
@@ -134,24 +133,29 @@ class Channel:
 
         A window is too large to heed one small object in a quiet scene.
         """
-        image = estimate.mean(axis=0)
-        for width in _SCALES:
+        image, widths = estimate.mean(axis=0), _SCALES[self.noisy.ndim // 3 :]
+        coarse, wider = self.blurred(image, 2 * widths[0]), np.float32(0)
+        finest = self.passed(widths[-1]).min()
+        for width in widths:
             rest = self.noisy - image
             if self.measured is not None:
                 rest *= self.measured
-            mean = self.blurred(rest, width)
-            # Half way to the data, since few photons have a long tail.
-            variance = self.noise.at(image + mean / 2)
-            level = np.sqrt(self.passed(width) * variance)
-            score = np.abs(mean) / level
-            if (score > CONSTANTS.missed).any():
-                # What the estimate already shows of an object is evidence for it too.
-                bump = self.blurred(image, width) - self.blurred(image, 2 * width)
-                shown = bump * np.sign(mean) / level
-                whole = (score + np.maximum(shown, 0)) / CONSTANTS.significant
-                share = np.clip(4 * (np.minimum(whole, score / CONSTANTS.missed) - 1), 0, 1)
-                share = np.minimum(8 * self.blurred(share, width), 1)
-                image += share * self.blurred(rest, width / 2)
+            mean, fine = self.blurred(rest, width), self.blurred(image, width)
+            band, sign = np.subtract(fine, coarse, out=coarse), np.sign(mean)
+            # What the estimate already shows of an object is evidence for it too, unless that is
+            # the top of a wider one.
+            shown = np.maximum(band * sign - np.maximum(wider * sign, 0) / 2, 0)
+            coarse, wider, passed = fine, band, self.passed(width)
+            # There are fewer places for a wide object, so chance explains less of it.
+            levels = CONSTANTS.significant**2 - 2 * math.log(finest / passed.min())
+            # The variance is taken half way to the data, since few photons have a long tail.
+            least = np.sqrt(levels * passed * self.noise.at(image + mean / 2))
+            score = np.abs(mean, out=mean)
+            score = np.minimum(score + CONSTANTS.shown * shown, score / CONSTANTS.missed) / least
+            del mean, sign, shown, passed, least
+            if (score > 1).any():
+                share = self.blurred(np.clip(4 * (score - 1), 0, 1), width)
+                image += np.minimum(12 * share, 1) * self.blurred(rest, width / 2)
         return image
 
     def passed(self, width: float) -> Array:
@@ -168,8 +172,8 @@ def blurred(image: Array, widths: Array) -> Array:
     """A Gaussian blur whose border is a mirror, as a repeated edge would repeat its noise."""
     for axis, (length, width) in enumerate(zip(image.shape, widths, strict=True)):
         reach = math.ceil(3 * width)
-        places = np.arange(-reach, length + reach) % (2 * length)
-        image = image.take(np.minimum(places, 2 * length - 1 - places), axis)
+        margins = [(reach * (other == axis),) * 2 for other in range(image.ndim)]
+        image = np.pad(image, margins, "symmetric")
         image = smooth(image, [width * (other == axis) for other in range(image.ndim)])
         image = image[(slice(None),) * axis + (slice(reach, reach + length),)]
     return image
@@ -207,22 +211,24 @@ def estimates_of(denoisers: Sequence[Callable[..., Array]], *pairs: Array) -> li
 def refine(channel: Channel, total_variation: Array) -> Array:
     """The best estimate of the channel, given that of ``total_variation``."""
     trials, axes = channel.risk.trials, channel.noisy.ndim
-    blur = CONSTANTS.blur * (2 / 3 if axes == 3 else 1)
+    blur = CONSTANTS.blur * (0.5 if axes == 3 else 1)
     denoisers: list[Callable[..., Array]] = [
-        partial(channel.blurred, width=2 * blur),
         partial(channel.blurred, width=blur),
-        partial(_hessian, channel),
+        partial(channel.blurred, width=blur / 2),
+        # In a volume a narrow blur scores as well, and the solve would double the cost.
+        partial(channel.blurred, width=blur / 4) if axes == 3 else partial(_hessian, channel),
     ]
     if channel.has_white_noise:
         denoisers.append(partial(channel.blocks(1).threshold, levels=CONSTANTS.threshold))
     first = [*estimates_of(denoisers, trials), total_variation]
     pilot = channel.risk.mix(first, channel.window, CONSTANTS.caution)
-    del first
-    second = estimates_of([channel.blocks(size).wiener for size in (2, 0)], trials, pilot)
+    del first, total_variation
+    fine = np.float32(CONSTANTS.fine) * channel.variance
+    second = estimates_of([channel.blocks(2).wiener, channel.blocks(0, fine).wiener], trials, pilot)
     if has_groups(channel.noisy.shape):  # it takes the noise for white within a patch
-        scale = CONSTANTS.ridge * noise_width(channel.noise.correlation) ** 2
-        ridge = partial(group_ridge, variance=np.float32(scale) * channel.variance)
+        ridge = partial(group_ridge, variance=fine * noise_width(channel.noise.correlation) ** 2)
         second += estimates_of([ridge], trials, (second[0] + second[1]) / 2)
+    del fine
     return channel.risk.mix([pilot, *second], channel.window)
 
 

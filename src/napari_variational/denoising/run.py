@@ -9,6 +9,7 @@ import numpy as np
 from napari_variational._types import Array, Index
 from napari_variational.arrays.crops import Crops
 from napari_variational.arrays.values import Units
+from napari_variational.core.plan import KEPT_BYTES
 from napari_variational.core.run import Steps
 from napari_variational.denoising.frames import PIECE, PIECE_COPIES, Frame, working_units
 from napari_variational.denoising.plan import DenoisingPlan
@@ -56,10 +57,11 @@ class Denoising(Restoration):
             return super().working_bytes()
         channels, *space = self.layout.item_shape
         pixels, frames = math.prod(space), 1 + 2 * self.plan.time_reach
-        held = pixels * (channels * (3 * frames + 1) + (frames - 1) * len(space) / 2)
-        filters = 3 * len(space) * min(thread_count(), 2)  # the copies of those that run at once
-        piece = min(pixels, PIECE[len(space)]) * (PIECE_COPIES + filters + 8 * (channels - 1))
-        return int(4 * held + max(4 * piece, super().working_bytes()))
+        held = pixels * (channels * (3 * frames - 1) + (frames - 1) * (1 + len(space) / 2))
+        state = min(4 * math.prod(self.layout.shape) * (1 + len(space)), KEPT_BYTES)
+        copies = PIECE_COPIES + 4 * (min(thread_count(), 8) - 2) + 20 * (channels - 1)
+        refining = state + 4 * min(pixels, PIECE) * copies
+        return int(4 * held + max(refining, super().working_bytes()))
 
     def solve_item(self, index: Index) -> Steps:
         if self.plan.refinement is None:

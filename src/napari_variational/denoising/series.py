@@ -34,7 +34,6 @@ class Constants:
     evidence: float = 20.0  # the drop in chi-square, within a window, from which on motion is real
     unlike: float = 0.7  # the squared difference, in noise variances, at which a neighbour fades
     shared: float = 0.45  # the correlation of two frames' removed parts at which they share noise
-    wiener: float = 0.7  # of the variance: real series have finer detail than drawn ones
     window: float = 0.5  # of that in which a single frame's estimates are mixed
 
 
@@ -181,5 +180,5 @@ def _filtered(
         blocks, levels = channel.blocks(1, variance), refinement.CONSTANTS.threshold
         threshold = partial(blocks.threshold, levels=levels, keeps_mean=keeps_mean)
         pilot = (pilot + estimates_of([threshold], part)[0]) / 2
-    blocks = channel.blocks(0, CONSTANTS.wiener * variance)
+    blocks = channel.blocks(0, refinement.CONSTANTS.fine * variance)
     return estimates_of([partial(blocks.wiener, keeps_mean=keeps_mean)], part, pilot)[0]

@@ -7,19 +7,20 @@ around each cell of a grid, and minimised there among the convex combinations.
 import itertools
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import ndimage
 
-from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.estimation.correlation import LEAST_POWER, coloured
 from napari_variational.estimation.risk import PROBE
 from napari_variational.kernels.filters import interpolate_axis
+from napari_variational.kernels.threads import parallel_map
 
 _PERIOD = {1: 1 << 14, 2: 256, 3: 64}  # of the probe
 _SWEEPS = 8
+_SLAB = 1 << 16  # pixels whose residuals are held at once
 
 
 def unit_probe(shape: Shape, origin: Shape, correlation: Sequence[Array]) -> Array:
@@ -61,16 +62,12 @@ class LocalRisk:
 
         The noise that an estimate passes counts ``caution`` times.
         """
-        count = len(estimates)
-        residuals = np.empty((math.prod(self._counts), count, math.prod(self._cell)), np.float32)
-        passed = np.empty(residuals.shape[:2])
-        for k, (above, below) in enumerate(estimates):
-            checkpoint()
-            residuals[:, k] = self._by_cell((0.5 * (above + below) - self.noisy) * self._root)
-            passed[:, k] = self._by_cell((above - below) * self._pull).sum(axis=1)
-        products = (residuals @ residuals.transpose(0, 2, 1)).reshape(-1, count * count)
-        del residuals
-        sums = np.concatenate([products, caution * passed], axis=1).T.reshape(-1, *self._counts)
+        count, side = len(estimates), self._cell[0]
+        step = side * max(_SLAB // (side * self.noisy[0].size), 1)
+        slabs = [slice(start, start + step) for start in range(0, len(self.noisy), step)]
+        sums = np.concatenate(parallel_map(partial(self._terms, estimates), slabs))
+        sums[:, -count:] *= caution
+        sums = sums.T.reshape(-1, *self._counts)
         sums = ndimage.gaussian_filter(
             sums, window, mode="constant", truncate=2.0, axes=range(1, sums.ndim)
         ).reshape(len(sums), -1)
@@ -79,16 +76,29 @@ class LocalRisk:
         mixed = estimates[0].copy()
         for share, estimate in zip(shares[1:], estimates[1:], strict=True):
             if share.any():
-                mixed += self._by_pixel(share) * (estimate - estimates[0])
+                by_pixel = self._by_pixel(share)
+                for rows in slabs:
+                    mixed[:, rows] += by_pixel[rows] * (estimate[:, rows] - estimates[0][:, rows])
         return mixed
+
+    def _terms(self, estimates: Sequence[Array], rows: slice) -> Array:
+        """For each cell: the products of all residuals, then the noise that each one passes."""
+        residuals, passed = [], []
+        for above, below in (estimate[:, rows] for estimate in estimates):
+            residual = (0.5 * (above + below) - self.noisy[rows]) * self._root[rows]
+            residuals.append(self._by_cell(residual))
+            passed.append(self._by_cell((above - below) * self._pull[rows]).sum(axis=1))
+        stack = np.stack(residuals, axis=1)
+        products = (stack @ stack.transpose(0, 2, 1)).reshape(len(stack), -1)
+        return np.column_stack([products, *passed]).astype(np.float64)
 
     def _by_cell(self, image: Array) -> Array:
         rest = [(0, -n % side) for n, side in zip(image.shape, self._cell, strict=True)]
         if any(after for _, after in rest):
             image = np.pad(image, rest)
-        cut = image.reshape(*itertools.chain(*zip(self._counts, self._cell, strict=True)))
+        cut = image.reshape(-1, self._cell[0], *np.ravel([self._counts, self._cell], "F")[2:])
         order = *range(0, cut.ndim, 2), *range(1, cut.ndim, 2)
-        return cut.transpose(order).reshape(math.prod(self._counts), -1)
+        return cut.transpose(order).reshape(-1, math.prod(self._cell))
 
     def _by_pixel(self, cells: Array) -> Array:
         values = cells.reshape(self._counts).astype(np.float32)

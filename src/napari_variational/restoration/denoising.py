@@ -132,7 +132,9 @@ def trial_solve(model: Model, spacing: tuple[float, ...], noisy: Array) -> Array
     method = Automatic(problem, energy.start(problem))
     is_plain = energy.noise.is_quadratic and method.name == "pdhg-adaptive"
     method.advance(_PLAIN_TRIAL_ITERATIONS if is_plain else _TRIAL_ITERATIONS)
-    return energy.units.shift + energy.units.scale * energy.prior.image(method.x).astype(np.float64)
+    image = energy.prior.image(method.x).astype(noisy.dtype, copy=False)
+    del method
+    return energy.units.shift + energy.units.scale * image
 
 
 class Identity(Forward):
