@@ -154,6 +154,7 @@ class Tab(QObject):
     """The place of its parent, a panel, among the others."""
 
     raised = Signal()  # it has come to the front
+    covered = Signal()  # another has
 
     def __init__(self, panel: QWidget) -> None:
         super().__init__(panel)
@@ -223,6 +224,8 @@ class Tab(QObject):
         self.mark(self._needs_attention)
         if is_visible and not was_in_front:
             self.raised.emit()
+        elif was_in_front and not is_visible:
+            self.covered.emit()
 
 
 def take_key(control: QWidget | None, event: QKeyEvent) -> bool:
