@@ -17,7 +17,7 @@ UNNAMED = {"Comparison.runs[]": Run, "InpaintResult.holes[]": FilledHole}
 # Users never make these, so their constructors are not public.
 ONLY_RETURNED = (Warning, nv.Result, nv.Progress, nv.algorithms.Solution)
 ONLY_RETURNED += (nv.batch.Outcome, nv.batch.TiledResult, nv.Analysis, nv.ChannelAnalysis)
-ONLY_RETURNED += (nv.Appearance,)
+ONLY_RETURNED += (nv.Appearance, nv.fields.Speeds)
 
 
 def promises():

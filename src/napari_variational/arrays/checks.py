@@ -133,6 +133,19 @@ def real_numbers(name: str, value: object) -> Array:
     return array
 
 
+def read_labels(name: str, value: object) -> Array:
+    """Whole numbers from 0. ImageJ stores them as floats."""
+    labels = real_numbers(name, value)
+    if labels.dtype == bool:
+        return labels.view(np.uint8)
+    if labels.size and labels.dtype.kind == "f" and (labels % 1 != 0).any():
+        raise InputError(f"{name} must be whole numbers, one for each object, but has others.")
+    if labels.size and not 0 <= int(labels.min()) <= int(labels.max()) < 2**63:
+        found = labels.min() if labels.min() < 0 else labels.max()
+        raise InputError(f"{name} must be 0 for the background and from 1 up, but holds {found}.")
+    return labels.astype(np.int64) if labels.dtype.kind == "f" else labels
+
+
 def value_range(array: Array) -> tuple[float, float]:
     """The least and the greatest value that is not NaN; both NaN if there is none."""
     low, high = float(array.min()), float(array.max())

@@ -11,13 +11,17 @@ from napari_variational.fields.field import Field
 from napari_variational.fields.files import load, save
 from napari_variational.fields.landmarks import load_landmarks, save_landmarks
 from napari_variational.fields.pictures import colour_wheel
+from napari_variational.fields.velocity import Speeds, curl, divergence, speeds
 from napari_variational.fields.warping import warp
 
 __all__ = [
     "AffinePart",
     "Field",
+    "Speeds",
     "colour_wheel",
     "compose",
+    "curl",
+    "divergence",
     "invert",
     "jacobian_determinant",
     "load",
@@ -25,6 +29,7 @@ __all__ = [
     "misalignment",
     "save",
     "save_landmarks",
+    "speeds",
     "warp",
     "warp_points",
 ]
