@@ -181,6 +181,7 @@ class Arguments:
 
     # How many frames on each side help a frame, if no others do. Tiles then cut a series too.
     time_reach: ClassVar[int | None] = None
+    least_frames: ClassVar[int] = 1  # of such a series
 
     @classmethod
     def follows_time(cls, options: Mapping[str, Any]) -> bool:
@@ -235,6 +236,10 @@ class Description:
         """Whether frames help each other under these options, unless they are told not to."""
         defaults = {name: argument.default for name, argument in self.arguments.items()}
         return self.declaration.follows_time({**defaults, **options})
+
+    def time_reach(self, options: Mapping[str, Any]) -> int | None:
+        """None if any frame may be compared with any other."""
+        return self.declaration.time_reach if options.get("reference_frame") is None else None
 
     def is_stacked(self, name: str, options: Mapping[str, Any]) -> bool:
         """Whether an array has a further, first axis under these options."""

@@ -180,7 +180,7 @@ def make_tiling(
     made, copies = getattr(pilot, about.products[0].name), job.copies(plan.parameters, 0)[0]
     per_pixel = copies * made.itemsize * layout.item_shape[0] * made.size / math.prod(tried)
 
-    time = plan.time_axis if about.declaration.time_reach else None
+    time = plan.time_axis if about.time_reach(options) else None
     per_pixel *= 1 if time is None else _SERIES_SHARE
     sides, reach, notes = layout.space, (0,) * len(layout.space), list[str]()
     if not obstacle:
@@ -190,9 +190,10 @@ def make_tiling(
         sides = fitting_sides(layout.space, reach, TILE_BYTES / per_pixel)
     grid = cut(layout, sides if tile is None else _per_axis("tile", tile, layout, 1), reach)
     if time is not None:
-        grid = _with_neighbours(grid, layout, time, about.declaration.time_reach or 0)
+        grid = _with_neighbours(grid, layout, time, about.time_reach(options) or 0)
     has_seams = any(grid.tile[axis] < layout.shape[axis] for axis in layout.spatial_axes)
     plan = plan.for_tiles(pilot, has_seams)
+    products = [(p, a) for p in about.products if (a := getattr(pilot, p.name)) is not None]
     window_shape = [n for axis, n in enumerate(grid.largest_window) if axis != time]
     return Tiling(
         about,
@@ -201,7 +202,7 @@ def make_tiling(
         options,
         layout,
         grid,
-        {p.name: _output(p, getattr(pilot, p.name), tried, grid, layout) for p in about.products},
+        {p.name: _output(p, array, tried, grid, layout) for p, array in products},
         (_describe(grid, layout, has_seams), *notes[:has_seams], *plan.notes),
         per_pixel * math.prod(window_shape) / layout.item_shape[0],
         replace(pilot, _warm=None) if about.has_table else None,
@@ -248,7 +249,9 @@ def _richest_window(
         return tuple(slice(0, n) for n in layout.shape)
     none = (0,) * len(layout.space)
     cores = fitting_sides(layout.space, none, _SAMPLE / layout.item_shape[0])
-    sides = cut(layout, cores if local else layout.space, none).tile
+    sides = list(cut(layout, cores if local else layout.space, none).tile)
+    if (time := options.get("time_axis")) is not None:
+        sides[time] = min(max(sides[time], job.declaration.least_frames), layout.shape[time])
     best: Window = ()
     most, first = -1.0, next(iter(arrays))
     for place in _CANDIDATES:
@@ -297,7 +300,7 @@ def _layout(job: Description, shape: Shape, options: dict[str, Any]) -> Layout:
     layout = read_layout(
         shape, options["channel_axis"], batch, options["spacing"], options.get("alpha")
     )
-    if time is None or job.is_series or job.declaration.time_reach is not None:
+    if time is None or job.is_series or job.time_reach(options) is not None:
         return layout
     others = tuple(axis for axis in layout.batch_axes if axis != time % len(shape))
     return replace(layout, batch_axes=others)
