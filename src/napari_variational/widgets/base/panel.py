@@ -36,9 +36,11 @@ from napari_variational.widgets.layers.channels import channels_of, joined, laye
 from napari_variational.widgets.layers.outputs import BAD_PIXELS, LEGEND, covering_style
 from napari_variational.widgets.layers.region import (
     CHANNEL,
+    ONE_BY_ONE,
     SCOPES,
     SPACE,
     THIS_SLICE,
+    TIME,
     WHOLE_LAYER,
     Region,
     default_scope,
@@ -378,9 +380,22 @@ class JobPanel(SolvingPanel):
                 self.scope.value = self.first_scope(layer)
         if not self.runner.busy:
             hint = self.no_source if layer is None else self.hint
-            self.status.say(" ".join(filter(None, (hint, *map(adoption_words, self._chosen())))))
+            words = hint, self._guess_words(), *map(adoption_words, self._chosen())
+            self.status.say(" ".join(filter(None, words)))
         self.form.refresh()
         self._precompile_timer.start()
+
+    def _guess_words(self) -> str:
+        """A time series without names for its axes looks like a stack."""
+        axes, layer = self._spatial_axes(), self.source.layer
+        has_box = "time_axis" in self.form.controls(options=False)
+        if len(axes) < 3 or layer.axis_labels[axes[0]][:1].isalpha() or has_box:
+            return ""
+        role = TIME if self.axes.offers_time else ONE_BY_ONE
+        return (
+            f"Axis {axes[0]} has no name, so it is taken for depth. If it is time, click the line "
+            f"of axes and choose '{role}'."
+        )
 
     def _precompile(self) -> None:
         """For the source as it is read now; without one, for a grey plane."""

@@ -55,6 +55,7 @@ class AxisRoles(Container):
     def __init__(self, *, offers_time: bool = False) -> None:
         tooltip = _ROLES_TOOLTIP + _TIME_ROLE_TOOLTIP * offers_time
         super().__init__(label="Axes", tooltip=tooltip, labels=False)
+        self.offers_time = offers_time
         self._offered = (*ROLES, TIME) if offers_time else ROLES
         self.margins = (0, 0, 0, 0)
         self.native.layout().setSpacing(2)
