@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_variational._errors import InputError
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import known_mask, require_usable
@@ -14,6 +14,7 @@ from napari_variational.arrays.layout import layout_of
 from napari_variational.core.job import Job
 from napari_variational.core.results import Solver
 from napari_variational.core.run import read_masking
+from napari_variational.fields.velocity import fitted_labels
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.motion import FlowArguments
 from napari_variational.motion.flow.run import AUTOMATIC, Flow, FlowPlan, FlowResult
@@ -37,6 +38,16 @@ def draft(arguments: FlowArguments) -> FlowPlan:
         if frame is not None:
             frame = checks.index("reference_frame", frame, first.shape[time], "frames")
     layout = layout_of(a, first.shape, "reference", batch)
+    for name in ("interval", "time_unit", "labels"):
+        if getattr(a, name) is not None and (time is None or frame is not None):
+            raise InputError(
+                f"{name} is for the speeds from each frame to the next. Pass one series with its "
+                "time_axis, and no reference_frame."
+            )
+    if not isinstance(a.time_unit, str | None):
+        raise InputTypeError(f"time_unit must be a name such as 's', but found {a.time_unit!r}.")
+    if a.labels is not None:
+        fitted_labels(checks.read_labels("labels", a.labels), layout)
     is_open = a.weight is None and Solver.of(a, 0.0).is_automatic and a.illumination
     match = a.match or ("structure" if is_open else "brightness")
     if match == "structure" and not a.illumination:

@@ -53,7 +53,9 @@ class FlowArguments(WithAlpha):
     array([ 2., -1.])
     """
 
-    arrays, products, varying = ("reference", "moving"), _MOTION, "moving"
+    arrays, varying = ("reference", "moving", "labels"), "moving"
+    products = (*_MOTION, Product("speed", channels=False))
+    time_reach, least_frames = 1, 2
 
     reference: ArrayLike = option(
         REQUIRED,
@@ -116,6 +118,26 @@ class FlowArguments(WithAlpha):
         None,
         "For a time series: find the motion from this frame to each frame instead. ``warped`` is "
         "then the series with its motion removed.",
+    )
+    interval: float | None = option(
+        None,
+        "The time between two frames. Speeds are in the unit of ``spacing`` per unit of this; "
+        "without the two, in pixels per frame.",
+        above=0,
+        in_files="The time between two frames, instead of the file's.",
+    )
+    time_unit: str | None = option(
+        None,
+        "The name of the interval's unit, such as 's' or 'min', for ``methods``.",
+        in_files="The unit of time for speeds and for --interval, such as s, min or h. By default "
+        "the file's, or else seconds.",
+    )
+    labels: ArrayLike | None = option(
+        None,
+        "A mask, or a number for each object, within which the result's ``table`` is measured: "
+        "for each frame, or one for all. It does not change the motion.",
+        is_marks=True,
+        in_files="A mask or labels, for each frame or for all, within which speeds are tabulated.",
     )
     mask_unusable: bool | None = masking_option("a ``weight`` or an ``algorithm``")
     algorithm: str | Algorithm = algorithm_option("Only 'auto' runs on compiled kernels.")

@@ -1,20 +1,23 @@
 """The plan of `optical_flow`, and its run: refine pair after pair."""
 
 import math
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from napari_variational._errors import Caution
-from napari_variational._types import Array, Index
+from napari_variational._types import Array, Index, Window
 from napari_variational.arrays.checks import least_dtype, result_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
 from napari_variational.core.plan import Plan, fingerprint, listed_values, start_array
 from napari_variational.core.results import Result
 from napari_variational.core.run import Outputs, Run, Steps
+from napari_variational.fields.velocity import speeds
 from napari_variational.fields.warping import warp_item
 from napari_variational.motion.artefacts import treated_pair
 from napari_variational.motion.camera import without_camera
@@ -24,6 +27,7 @@ from napari_variational.motion.flow.settings import QUALITIES, Settings
 from napari_variational.motion.images import Frame, has_blank
 from napari_variational.motion.placement import listing
 from napari_variational.motion.series import Pairs
+from napari_variational.motion.speed import pair_speed
 
 AUTOMATIC = ("weight", "huber", "blur")
 # A finished result for the same images and a similar weight has no use for coarse levels.
@@ -52,11 +56,23 @@ class FlowResult(Result):
     illumination : ndarray
         The change of brightness, in the images' units: ``warped`` is close to
         ``reference + illumination``.
+    speed : ndarray or None
+        For a series, from frame to frame: the length of the displacement over ``interval``, in
+        the unit of ``spacing``. It is 0 where the motion cannot be told from noise, and NaN where
+        the images do not show it, as in the last frame.
+    table : dict of ndarray
+        For such a series: the means over each of ``labels`` in each frame. See `fields.speeds`.
     """
 
     displacement: Array
     warped: Array
     illumination: Array
+    speed: Array | None = None
+    _labels: Array | None = None
+
+    @cached_property
+    def table(self) -> dict[str, Array]:
+        return speeds(self, self._labels).table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +85,17 @@ class FlowPlan(Plan):
     illumination: bool
     match: str
     reference_frame: int | None
+    interval: float | None
+    time_unit: str | None
+    first_frame: int = 0  # of a tile
+
+    @property
+    def has_speed(self) -> bool:
+        return self.time_axis is not None and self.reference_frame is None
+
+    def within(self, window: Window) -> Self:
+        first = 0 if self.time_axis is None else window[self.time_axis].start
+        return replace(super().within(window), first_frame=first)
 
     @property
     def needs_estimates(self) -> bool:
@@ -76,7 +103,8 @@ class FlowPlan(Plan):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return self.own_values() | {"time_axis": self.time_axis} | super().parameters
+        own = {name: value for name, value in self.own_values().items() if name != "first_frame"}
+        return own | {"time_axis": self.time_axis} | super().parameters
 
     @property
     def settings(self) -> Settings:
@@ -94,7 +122,7 @@ class FlowPlan(Plan):
         compared = "brightness" + ", with a field of illumination changes" * self.illumination
         if self.match == "structure":
             compared = "normalised gradients (Haber and Modersitzki 2006)"
-        names = (*AUTOMATIC, "quality", "reference_frame")
+        names = (*AUTOMATIC, "quality", "reference_frame", "interval", "time_unit")
         return (
             "Motion was estimated by coarse-to-fine TV-L1 optical flow (Chambolle and Pock 2010) "
             f"on {compared} ({listed_values(**{name: getattr(self, name) for name in names})})."
@@ -109,7 +137,9 @@ class Flow(Run[FlowPlan, FlowResult]):
         super().__init__(plan, arguments.warm_start, plan.settings.warps)
         shape, field_shape = self.layout.shape, self.layout.field_shape
         dtype = np.result_type(result_dtype(pairs.reference), result_dtype(pairs.moving))
-        outputs = (math.prod(field_shape) + 2 * math.prod(shape)) * dtype.itemsize
+        outputs = (
+            math.prod(field_shape) + (2 + plan.has_speed) * math.prod(shape)
+        ) * dtype.itemsize
         require_memory(
             outputs
             + refinement_bytes(
@@ -123,6 +153,9 @@ class Flow(Run[FlowPlan, FlowResult]):
         self.start = None if start is None else np.nan_to_num(start)
         shapes = {"displacement": field_shape, "warped": shape, "illumination": shape}
         self.outputs = {name: np.zeros(size, dtype) for name, size in shapes.items()}
+        if plan.has_speed:
+            self.outputs["speed"] = np.full(self.layout.pixel_shape, np.nan, dtype)
+        self._labels = arguments.labels
         self.refinement: FlowRefinement | None = None
 
         self._lost: list[Index] = []
@@ -138,6 +171,16 @@ class Flow(Run[FlowPlan, FlowResult]):
         yield from self._refine(index)
         self.draw(self.outputs, index, is_current=True)
         self.refinement = None
+        if self.plan.has_speed and self.pairs.sources(index)[1] != index:
+            self._measure_speed(index)
+
+    def _measure_speed(self, index: Index) -> None:
+        layout, outputs = self.layout, self.outputs
+        frames = *self.pairs.images(index), layout.items(outputs["warped"])[index]
+        displacement = layout.fields(outputs["displacement"])[index]
+        confidence = np.ones(layout.space)
+        length = pair_speed(frames, displacement, confidence, layout.spacing)
+        layout.fields(outputs["speed"][None])[index] = length / (self.plan.interval or 1)
 
     def _refine(self, index: Index) -> Steps:
         reference, moving = self.pairs.images(index)
@@ -199,7 +242,9 @@ class Flow(Run[FlowPlan, FlowResult]):
     def doubts(self) -> Iterable[str]:
         if not self._lost:
             return ()
-        where = listing(list(dict.fromkeys(map(self.pairs.name, sorted(self._lost)))))
+        first = [self.plan.first_frame * (a == self.plan.time_axis) for a in self.layout.batch_axes]
+        lost = (tuple(map(operator.add, index, first)) for index in sorted(self._lost))
+        where = listing(list(dict.fromkeys(map(self.pairs.name, lost))))
         return (
             f"The images have too little in common{where and f' at {where}'}, so that motion "
             "cannot be trusted. One may be dark or blurred, or the motion too large.",
@@ -222,7 +267,7 @@ class Flow(Run[FlowPlan, FlowResult]):
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> FlowResult:
         fields: dict[str, Any] = outputs | summary
-        return FlowResult(**fields)
+        return FlowResult(**fields, _labels=self._labels)
 
 
 def _miniature() -> LinearisedFlow:
