@@ -240,7 +240,9 @@ def test_a_chain_moves_with_its_files_and_one_job_stays_version_1():
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)
-@given(st.lists(st.sampled_from(sorted(set(JOBS) - {"segment", "reconstruct"})), min_size=2))
+@given(
+    st.lists(st.sampled_from(sorted(set(JOBS) - {"segment", "reconstruct", "track"})), min_size=2)
+)
 def test_chaining_is_associative_and_survives_json(jobs):
     steps = tuple(Recipe(job, panel={"place": n}) for n, job in enumerate(jobs))
     cut = len(steps) // 2

@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_variational._atomic import FullDiskError
 from napari_variational._errors import BAD_INPUT, InputError, prefixed
+from napari_variational.batch import tracking
 from napari_variational.batch.item import Item, open_step
 from napari_variational.batch.products import Blank
 from napari_variational.batch.recipe import Recipe, main_product
@@ -38,7 +39,7 @@ class _Interim(Item):
 
     @property
     def tables(self) -> tuple[Path, ...]:
-        return ()
+        return super().tables if has_objects(self.recipe.job) else ()
 
 
 @dataclass(frozen=True)
@@ -72,13 +73,15 @@ class ChainItem(Item):
         for index in range(resumed, len(links)):
             link, step, handed = links[index], self.recipe.steps[index], None
             with _naming(index, step):
-                if index:
+                if index and step.job == "track":
+                    handed = self._objects(links, rehearsed, restored)
+                elif index:
                     # The rehearsal knows no sizes after a zoom, but the outer edges are the same.
                     made = formats.open_picture(links[index - 1].target)
                     handed = _handed(rehearsed[index - 1], made.data, step, made.origin)
                     handed = handed._replace(picture=_as_filled(handed.picture, made))
                 sources = open_step(step, self.path, self.reading, handed)
-                if index == len(spaces) > restored:
+                if step.job == "segment" and index > restored:
                     link = replace(link, raw=self._raw(links, rehearsed, restored))
                 work = link.solve(sources, [*spaces, last][index], pool)
                 outcome = yield from relayed(work, partial(_share, index, len(links), step.job))
@@ -92,9 +95,14 @@ class ChainItem(Item):
             outcomes[-1] = replace(outcomes[-1], notes=(*outcomes[-1].notes, note))
         return outcomes
 
+    @property
+    def _segmenting(self) -> int:
+        """The last step that takes an image."""
+        return len(self.recipe.before) - (self.recipe.job == "track")
+
     def _first_restoration(self) -> int:
-        """The step on whose input the objects of the last are measured."""
-        first = len(self.recipe.before)
+        """The step on whose input objects are measured."""
+        first = self._segmenting
         while has_objects(self.recipe.job) and first:
             if self.recipe.before[first - 1].job not in RESTORATIONS:
                 break
@@ -102,12 +110,19 @@ class ChainItem(Item):
         return first
 
     def _raw(self, links: Sequence[Item], rehearsed: Sequence[Sources], first: int) -> Any:
-        """The input of step ``first``, with the channels that reach the last step."""
+        """The input of step ``first``, with the channels that reach the segmentation."""
         data = (formats.open_picture(links[first - 1].target) if first else rehearsed[0].grid).data
-        for index in range(max(first, 1), len(links)):
+        for index in range(max(first, 1), self._segmenting + 1):
             step = self.recipe.steps[index]
             data = _handed(rehearsed[index - 1], data, step).one_channel(step.channel).picture.data
         return data
+
+    def _objects(self, links: Sequence[Item], rehearsed: Sequence[Sources], first: int) -> Handed:
+        """What tracking takes: the numbered objects, and the image that they are measured on."""
+        if not (path := links[-2].tables[-1]).exists():
+            raise InputError("The series is too large to number its objects. Pass --region.")
+        made, image = formats.open_picture(path), self._raw(links, rehearsed, first)
+        return tracking.handed(rehearsed[-2], made, image)
 
     def _links(self) -> list[Item]:
         """An item for each step. Its recipe ends with that step, so its key covers those before."""
@@ -126,7 +141,9 @@ class ChainItem(Item):
         """Each step's arguments without any pixels, so that axes that do not fit fail at once."""
         found, handed = list[Sources](), None
         for index, step in enumerate(self.recipe.steps):
-            if found:
+            if found and step.job == "track":
+                handed = tracking.handed(found[-1])
+            elif found:
                 nothing = np.broadcast_to(np.float32(0), found[-1].grid.shape)
                 handed = _handed(found[-1], nothing, step)
             with _naming(index, step):

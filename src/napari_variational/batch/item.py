@@ -18,6 +18,7 @@ from napari_variational._atomic import (
 )
 from napari_variational._errors import InputError, explain
 from napari_variational.arrays.memory import allowed_memory
+from napari_variational.batch import tracking
 from napari_variational.batch.naming import name_products
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.recipe import (
@@ -32,7 +33,7 @@ from napari_variational.batch.sources import Handed, Sources, main_argument, ope
 from napari_variational.batch.streaming import Pool, stream
 from napari_variational.batch.tables import Tables, table_paths
 from napari_variational.batch.warping import Warping, open_warping
-from napari_variational.batch.workspace import Outcome, Step, Workspace, digest, stamp
+from napari_variational.batch.workspace import CTC_ENDING, Outcome, Step, Workspace, digest, stamp
 from napari_variational.core.tiles.tiling import TILE_BYTES, Report, Sides, make_tiling
 from napari_variational.io import formats
 from napari_variational.io.picture import channel_count, with_filled
@@ -60,6 +61,7 @@ class Item:
     halo: Sides
     overwrite: bool
     writes_methods: bool = False
+    writes_ctc: bool = False
     raw: Any = None  # the pixels to measure objects on, if they are not the job's input
 
     @property
@@ -68,7 +70,8 @@ class Item:
 
     @property
     def outputs(self) -> tuple[Path, ...]:
-        return (*self.targets.values(), *self.tables)
+        ctc = [self.target.with_name(self.target.name + CTC_ENDING)] * self.writes_ctc
+        return (*self.targets.values(), *self.tables, *ctc)
 
     @property
     def tables(self) -> tuple[Path, ...]:
@@ -131,6 +134,8 @@ class Item:
         """Make the drafts of the outputs."""
         if isinstance(sources, Warping):
             work = self._warp(sources, workspace, pool)
+        elif sources.job == "track":
+            work = self._track(sources, workspace)
         elif self.needs_tiles(sources):
             work = self._solve_tiles(sources, workspace, pool)
         else:
@@ -152,10 +157,12 @@ class Item:
         stamps = [(file.resolve(), file.exists() and stamp(file)) for file in files]
         # Options that are left alone must not change the key of records from before they existed.
         reading = str(self.reading).replace(", scene=None, channel=None", "")
-        how = reading, self.dtype, self.tile, self.halo
+        how = reading, self.dtype, self.tile, self.halo, *["ctc"] * self.writes_ctc
         return digest([nv.__version__, without_panels(self.recipe).to_dict(), stamps, how])
 
     def needs_tiles(self, sources: Sources) -> bool:
+        if sources.job == "track":  # it reads frame by frame
+            return False
         if self.tile is not None:
             return True
         if isinstance(sources, Warping):
@@ -223,6 +230,23 @@ class Item:
         report = yield from stream(warping.tiling(self.tile), {"image": made}, workspace, pool)
         return report, warping.parameters, warping.methods, ()
 
+    def _track(self, sources: Sources, workspace: Workspace) -> Generator[Step, None, _Solved]:
+        blank = Blank(sources.grid.shape, np.dtype(np.uint16))
+        self._destination("labels", blank, sources).check()
+        result = yield from tracking.solve(sources)
+        destination = self._destination(
+            "labels", blank._replace(dtype=result.labels.dtype), sources
+        )
+        workspace.open()
+        try:
+            drafts = list(map(workspace.draft, self.outputs))
+            work = tracking.write(result, sources, destination, drafts, self.path.name)
+            counts, told = yield from work
+        except BaseException:
+            workspace.discard()
+            raise
+        return Report.of(result).noting(*told), result.parameters, result.methods, counts
+
     def _tables(self, sources: Sources, workspace: Workspace) -> Tables:
         return Tables(list(map(workspace.draft, self.tables)), self.path.name, sources, self.raw)
 
@@ -262,7 +286,8 @@ class Item:
 def open_step(
     recipe: Recipe, path: Path, reading: Reading, handed: Handed | None = None
 ) -> Sources:
-    return (open_warping if recipe.job == "warp" else open_sources)(recipe, path, reading, handed)
+    opener = {"warp": open_warping, "track": tracking.open_tracking}.get(recipe.job, open_sources)
+    return opener(recipe, path, reading, handed)
 
 
 def _size_and_need(sources: Sources) -> tuple[float, float]:

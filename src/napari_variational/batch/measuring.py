@@ -11,6 +11,7 @@ import numpy as np
 from napari_variational._atomic import atomic_path, require_writable
 from napari_variational._csv import rows_of, with_names, with_unit, write_rows
 from napari_variational._errors import Caution, InputError
+from napari_variational.arrays.checks import as_dask, read_labels
 from napari_variational.batch import roles
 from napari_variational.batch.naming import Input, find_inputs
 from napari_variational.batch.plate import place_of
@@ -22,10 +23,11 @@ from napari_variational.io.suffixes import is_folder, stem_of
 from napari_variational.segmentation.measurements import (
     Filter,
     Measurements,
+    Table,
     mask_warnings,
     named,
-    read_labels,
 )
+from napari_variational.tracking.tables import with_tracks
 
 
 @dataclass(frozen=True)
@@ -81,37 +83,86 @@ def _namesakes(labels: Input, images: Sequence[Input]) -> list[Path]:
     return [i.path for i, score in zip(images, scores, strict=True) if score == best and score[0]]
 
 
+def only_image(images: Sequence[Path]) -> Path:
+    if len(images) != 1:
+        found = ", ".join(path.name for path in images) or "none"
+        raise InputError(f"It needs one image whose name begins its own, but found {found}.")
+    return images[0]
+
+
+def open_labels(path: Path, reading: roles.Reading) -> Picture:
+    labels = as_marks("seeds", path, formats.open_picture(path, reading.level, reading.scene))
+    if reading.axes is not None:
+        labels = replace(labels, axes=reading.axes, metadata=_lineage(labels))
+    if "S" in labels.axes:
+        raise InputError("It is a colour picture. Labels have one number for each pixel.")
+    return labels
+
+
+def _lineage(labels: Picture) -> dict[str, Any]:
+    return {key: value for key, value in labels.metadata.items() if key == "parents"}
+
+
+def with_image(
+    labels: Picture, image: Picture, name: str, reading: roles.Reading
+) -> tuple[Picture, list[Any]]:
+    """The labels with the image's axes and voxel size, and its channels, which may be lazy."""
+    grid, channels = _channels(image, labels.shape, name)
+    # Most programs save labels without the names of the axes and the voxel size.
+    if any(grid.units) or not any(labels.units):
+        axes = labels.axes if reading.axes is not None or "Q" in grid.axes else grid.axes
+        labels = replace(
+            grid, data=labels.data, axes=axes, metadata=_lineage(labels), notes=labels.notes
+        )
+    return replace(labels, notes=(*labels.notes, *image.notes)), channels
+
+
+def with_space(labels: Picture, space: Sequence[int], reading: roles.Reading) -> Picture:
+    """With the user's voxel size, and the letters Z, Y and X on these axes if they are free."""
+    if reading.spacing is not None or reading.unit is not None:
+        labels = roles.recalibrated(labels, space, reading.spacing, reading.unit)
+    letters = dict(zip(space[::-1], "XYZ", strict=False))
+    if set(letters.values()) & {a for n, a in enumerate(labels.axes) if n not in space}:
+        return labels
+    return replace(labels, axes="".join(letters.get(*p) for p in enumerate(labels.axes)))
+
+
+def tracked_table(table: Table, labels: Picture) -> dict[str, Any]:
+    """With the track and the speed, if the labels are the result of tracking."""
+    if "parents" not in labels.metadata or "frame" not in table or "T" not in labels.axes:
+        return table
+    axis = labels.axes.index("T")
+    interval = labels.scale[axis]
+    unit = labels.units[axis] or ("frame" if interval == 1 else "")
+    table = with_tracks(table, dict(labels.metadata["parents"]), interval)
+    table.pop("t", None)
+    return table | {"time_unit": np.full(len(table["label"]), unit)}
+
+
 def measure_file(
     given: Input, images: list[Path] | None, reading: roles.Reading, wanted: Filter
 ) -> Measured:
-    labels = as_marks("seeds", given.path, formats.open_picture(given.path))
-    names = {"file": place_of(given)}
-    if reading.axes is not None:
-        labels = replace(labels, axes=reading.axes, metadata={})
-    if "S" in labels.axes:
-        raise InputError("It is a colour picture. Labels have one number for each pixel.")
-    notes, channels = list(labels.notes), list[Any]()
+    labels, names, channels = (
+        open_labels(given.path, reading),
+        {"file": place_of(given)},
+        list[Any](),
+    )
     if images is not None:
-        if len(images) != 1:
-            found = ", ".join(path.name for path in images) or "none"
-            raise InputError(f"It needs one image whose name begins its own, but found {found}.")
-        image, names["image"] = formats.open_picture(images[0]), images[0].name
+        image, names["image"] = formats.open_picture(only_image(images)), images[0].name
         if reading.channel is not None:
             image = one_channel(image, reading.channel)
-        grid, channels = _channels(image, labels.shape, images[0].name)
-        labels = _calibrated_like(labels, grid, keeps_axes=reading.axes is not None)
-        notes += image.notes
+        image = replace(image, data=formats.load(image.data, images[0].name))
+        labels, channels = with_image(labels, image, images[0].name, reading)
     options, guesses = roles.axis_options("segment", labels, {"channel_axis": None})
     space = roles.spatial_axes(options, len(labels.axes))
-    if reading.spacing is not None or reading.unit is not None:
-        labels = roles.recalibrated(labels, space, reading.spacing, reading.unit)
-    notes += [note for note in guesses if reading.spacing is None or "--spacing" not in note]
-    letters = dict(zip(space[::-1], "XYZ", strict=False))
-    if not set(letters.values()) & {a for n, a in enumerate(labels.axes) if n not in space}:
-        labels = replace(labels, axes="".join(letters.get(*p) for p in enumerate(labels.axes)))
+    labels = with_space(labels, space, reading)
+    notes = [
+        *labels.notes,
+        *(n for n in guesses if reading.spacing is None or "--spacing" not in n),
+    ]
     numbers = read_labels("The file", formats.load(labels.data, str(given.path)))
     measured = Measurements(numbers, grid_of(labels, range(numbers.ndim), space), named(channels))
-    table = measured.table()
+    table = tracked_table(measured.table(), labels)
     counts = measured.counts(wanted.passes(table)).ravel().tolist()
     table = with_unit(with_names(names, wanted.apply(table)), labels.units[space[-1]])
     return Measured(table, counts, [*notes, *map(Caution, mask_warnings(measured))])
@@ -119,7 +170,8 @@ def measure_file(
 
 def _channels(image: Picture, shape: tuple[int, ...], name: str) -> tuple[Picture, list[Any]]:
     """The image's grid, and its channels. They lie along the one axis that the labels lack."""
-    values, every = formats.load(image.data, name), range(len(image.axes))
+    values = image.data if isinstance(image.data, np.ndarray) else as_dask(image.data)
+    every = range(len(image.axes))
     if values.dtype.kind == "c":
         raise InputError(f"{name} holds complex numbers, which are no intensities.")
     if image.shape == shape:
@@ -135,11 +187,3 @@ def _channels(image: Picture, shape: tuple[int, ...], name: str) -> tuple[Pictur
         f"It has shape {shape}, but {name} has shape {image.shape} ({image.axes}). They must agree "
         "but for an axis of channels."
     )
-
-
-def _calibrated_like(labels: Picture, image: Picture, *, keeps_axes: bool) -> Picture:
-    """Most programs save labels without the names of the axes and the voxel size."""
-    if any(labels.units) and not any(image.units):
-        return labels
-    is_named = keeps_axes or "Q" in image.axes
-    return replace(image, data=labels.data, axes=labels.axes if is_named else image.axes)

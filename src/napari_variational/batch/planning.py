@@ -29,7 +29,14 @@ from napari_variational.core.results import finish
 from napari_variational.core.tiles.tiling import Sides
 from napari_variational.fields import load_landmarks
 from napari_variational.io import formats
-from napari_variational.io.suffixes import DTYPES, FIELDS, WRITABLE, suffix_of, typed_path
+from napari_variational.io.suffixes import (
+    DTYPES,
+    FIELDS,
+    WRITABLE,
+    is_folder,
+    suffix_of,
+    typed_path,
+)
 from napari_variational.jobs.declarations import STEPS
 
 _Path = str | os.PathLike[str]
@@ -82,6 +89,7 @@ def plan_batch(
     tile: Sides = None,
     halo: Sides = None,
     methods: bool = True,
+    ctc: bool = False,
 ) -> Batch:
     """See `run`. Refuses what would fail for every file, and writes nothing."""
     if not isinstance(recipe, Recipe | str | os.PathLike):
@@ -90,6 +98,8 @@ def plan_batch(
     if dtype is not None:
         checks.choice("dtype", dtype, DTYPES)
     _check_tiles(recipe, tile, halo)
+    if checks.flag("ctc", ctc) and recipe.job != "track":
+        raise InputError(f"ctc was given, but {recipe.job} gives no tracks.")
     output = check_output(output)
     found, notes = find_inputs(_checked_paths(inputs), output, recursive, stack)
     if reading.scene is None and not suffix_of(output):
@@ -100,7 +110,7 @@ def plan_batch(
     ]
     kind = ChainItem if recipe.before else Item
     items = [
-        kind(recipe, each.path.absolute(), target, how, dtype, tile, halo, overwrite, methods)
+        kind(recipe, each.path.absolute(), target, how, dtype, tile, halo, overwrite, methods, ctc)
         for each, target, how in zip(found, targets, readings, strict=True)
     ]
     written = [path for item in items for path in item.outputs]
@@ -153,6 +163,8 @@ def _check_step(recipe: Recipe) -> None:
             check_learned(recipe)
         elif name == "landmarks" and is_table(files[name]):
             load_landmarks(files[name])
+        elif recipe.job == "track" and is_folder(files[name]):
+            continue  # each file has its own image there
         elif name in files:
             formats.open_picture(files[name])
         elif generated := Generated.parse(text):
@@ -253,6 +265,7 @@ def run(
     tile: int | Sequence[int] | None = None,
     halo: int | Sequence[int] | None = None,
     methods: bool = True,
+    ctc: bool = False,
     workers: int | None = None,
     scheduler: Any = None,
     on_progress: Callable[[float, str], object] | None = None,
@@ -302,6 +315,8 @@ def run(
         tiled.
     methods : bool
         Write each outcome's ``methods`` beside its result, as ``NAME.methods.txt``.
+    ctc : bool
+        Write tracks in the Cell Tracking Challenge's layout too, in a folder ``NAME.ctc``.
     workers : int, optional
         Start a local dask.distributed cluster of this many processes. They import the calling
         script, so it needs ``if __name__ == "__main__":``.
@@ -330,6 +345,7 @@ def run(
         tile=tile,
         halo=halo,
         methods=methods,
+        ctc=ctc,
     )
 
     def watch(event: Event) -> None:

@@ -29,7 +29,7 @@ _WORDS = {
     "table": "a list of objects",
     "null": "null",
 }
-VERSION, CHAIN_VERSION, STEPS_VERSION = 1, 2, 3  # one job; a chain; with steps that are no jobs
+VERSION, CHAIN_VERSION, STEPS_VERSION = 1, 2, 3  # one job; a chain; with warp or track
 _SECTIONS = ("parameters", "inputs", "panel")
 _KEYS: dict[float, tuple[str, ...]] = {
     VERSION: ("version", "job", *_SECTIONS),
@@ -270,6 +270,8 @@ class Recipe:
             why = obstacle(first.job, then.job)
             if is_single and then.channel:
                 why = f"it takes channel {then.channel}, but an earlier step kept only one"
+            if then.job == "track" and (then.channel is not None or then.inputs):
+                why = why or "it takes the image of that step, so it has no 'channel' or 'inputs'"
             if why:
                 raise InputError(f"Step {number} ({then.job}) cannot follow {first.job}: {why}.")
 
@@ -281,8 +283,13 @@ def main_product(job: str) -> Product:
 
 def obstacle(first: str, then: str) -> str:
     """Why one job cannot take what another gives. Empty if it can."""
+    if then == "track":
+        return (
+            "" if first == "segment" else "it takes labels, so it must follow segment or be first"
+        )
     if not (product := main_product(first)).channels:
-        return f"that gives {product.name} and no image, so it must be the last step"
+        but = ", but for track" * (first == "segment")
+        return f"that gives {product.name} and no image, so it must be the last step{but}"
     if (main := STEPS[then].main) in _NO_IMAGES:
         return f"it takes {main} and no image, so it must be the first step"
     return ""
@@ -290,7 +297,8 @@ def obstacle(first: str, then: str) -> str:
 
 def joined(steps: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The JSON of a recipe from that of its steps."""
-    if any(step["job"] not in JOBS for step in steps):
+    is_tracked = len(steps) > 1 and steps[-1]["job"] == "track"
+    if is_tracked or any(step["job"] not in JOBS for step in steps):
         return {"version": STEPS_VERSION, "steps": list(steps)}
     if len(steps) == 1 and "channel" not in steps[0]:
         return {"version": VERSION, **steps[0]}

@@ -38,6 +38,8 @@ def has_objects(job: str) -> bool:
 
 def table_paths(job: str, target: Path) -> tuple[Path, ...]:
     """The table, and any objects. The whole name is kept, to part ``a.tif`` from ``a.png``."""
+    if job == "track":
+        return tuple(target.with_name(target.name + end) for end in (".csv", ".tracks.csv"))
     own = suffix_of(target)
     suffix = own if own.endswith((".zarr", ".ome.tif")) else ".tif"
     endings = [".csv"] * JOBS[job].has_table + [f".objects{suffix}"] * has_objects(job)

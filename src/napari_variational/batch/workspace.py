@@ -16,6 +16,7 @@ from napari_variational._atomic import atomic_path
 from napari_variational._errors import Caution, Doubt, InputError, gravest_first, marked, of_kind
 from napari_variational.io.formats import files_of
 from napari_variational.io.suffixes import is_litter, is_zarr, suffix_of
+from napari_variational.tracking.ctc import is_ctc_file
 
 _R = TypeVar("_R")
 _Y = TypeVar("_Y")
@@ -23,6 +24,7 @@ _Z = TypeVar("_Z")
 HIDDEN = ".napari-variational"
 _VERSION = 1
 _NAME_LENGTH = 12
+CTC_ENDING = ".ctc"
 
 
 class Step(NamedTuple):
@@ -57,7 +59,7 @@ class Outcome:
         For each step of a chain its "job", "converged", "iterations", "gap", "criterion" and
         "parameters". Empty for a single job.
     counts : tuple of int
-        For `segment`, the number of objects in each frame; an image that is no series has one.
+        For `segment` and `track`, the number of objects in each frame. A lone image has one.
     seconds : float
         For reading, solving and writing.
     """
@@ -199,7 +201,8 @@ class Workspace:
         receipt = read_json(self._receipt)
         for target in self.targets:
             is_plain = target.is_dir() and not is_zarr(target)
-            if is_plain and not all(is_litter(file.name) for file in target.iterdir()):
+            names = [n for n in (os.listdir(target) if is_plain else ()) if not is_litter(n)]
+            if names and not (target.suffix == CTC_ENDING and all(map(is_ctc_file, names))):
                 raise FileExistsError(f"Cannot write {target}: it is a folder of other files.")
             if target.is_file() and len(files_of(target)) > 1:
                 raise FileExistsError(

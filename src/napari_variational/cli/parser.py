@@ -186,6 +186,8 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
     what = "Images or folders of them: TIFF, Zarr, ND2, CZI, LIF, NIfTI, MRC, PNG, JPEG, NPY."
     if job in STEPS and STEPS[job].varying:
         what += " They are the moving images; see --reference."
+    if job == "track":
+        what = "Time series of labels, from any program, or folders of them."
     command.add_argument("inputs", metavar="IN", nargs="+", help=what)
     command.add_argument(
         "-o",
@@ -211,7 +213,7 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
         for name, argument in STEPS[job].arguments.items():
             if name not in (STEPS[job].main, "spacing"):
                 _add_job_option(group, argument)
-    _add_file_options(command)
+    _add_file_options(command, has_tracks=job in ("track", "run"))
     _add_running_options(command)
 
 
@@ -233,7 +235,7 @@ def _add_job_option(group: Any, argument: Argument) -> None:
     )
 
 
-def _add_file_options(command: argparse.ArgumentParser) -> None:
+def _add_file_options(command: argparse.ArgumentParser, *, has_tracks: bool) -> None:
     add = command.add_argument_group("reading").add_argument
     add(
         "--axes",
@@ -279,6 +281,9 @@ def _add_file_options(command: argparse.ArgumentParser) -> None:
         help="Round to this type and report any clipping; 'same' is the input's. "
         "Default: floating point, and 'same' for PNG.",
     )
+    if has_tracks:
+        words = "Write tracks in the Cell Tracking Challenge's layout too, in a folder NAME.ctc."
+        add("--ctc", action="store_true", help=words)
     add("--overwrite", action="store_true", help="Replace existing files, but never an input.")
     add(
         "--summary",

@@ -13,7 +13,6 @@ from napari_variational.segmentation.measurements import (
     Grid,
     Measurements,
     channels_of,
-    read_labels,
     require_same_grid,
 )
 from napari_variational.tracking.tables import with_tracks
@@ -76,7 +75,10 @@ def measure(
     >>> table["label"], table["area"], table["mean_intensity"]
     (array([1, 7]), array([0.5 , 0.25]), array([15.,  5.]))
     """
-    wanted, numbers = Filter(min_size, max_size, exclude_border), read_labels("labels", labels)
+    wanted, numbers = (
+        Filter(min_size, max_size, exclude_border),
+        checks.read_labels("labels", labels),
+    )
     values = None if image is None else checks.real_numbers("image", image)
     shape = require_same_grid(numbers.shape, getattr(values, "shape", None), channel_axis)
     name, step = (

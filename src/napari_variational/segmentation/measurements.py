@@ -12,6 +12,7 @@ from napari_variational._errors import InputError
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays import checks
+from napari_variational.arrays.checks import read_labels as read_labels
 from napari_variational.arrays.layout import Layout
 
 Table = dict[str, Array]
@@ -75,19 +76,6 @@ class Filter:
     def apply(self, table: Table) -> Table:
         kept = self.passes(table)
         return {name: column[kept] for name, column in table.items()}
-
-
-def read_labels(name: str, value: object) -> Array:
-    """Whole numbers from 0. ImageJ stores them as floats."""
-    labels = checks.real_numbers(name, value)
-    if labels.dtype == bool:
-        return labels.view(np.uint8)
-    if labels.size and labels.dtype.kind == "f" and (labels % 1 != 0).any():
-        raise InputError(f"{name} must be whole numbers, one for each object, but has others.")
-    if labels.size and not 0 <= int(labels.min()) <= int(labels.max()) < 2**63:
-        found = labels.min() if labels.min() < 0 else labels.max()
-        raise InputError(f"{name} must be 0 for the background and from 1 up, but holds {found}.")
-    return labels.astype(np.int64) if labels.dtype.kind == "f" else labels
 
 
 def require_same_grid(labels: Shape, image: Shape | None, channel_axis: int | None) -> Shape:
@@ -164,7 +152,7 @@ class Measurements:
         inside = np.nonzero(self.labels[self.box(row)] == self.numbers[row])
         return tuple(at + low for at, low in zip(inside, self._low[row], strict=True))
 
-    def centre(self, row: int) -> Array:
+    def centre(self, row: int | slice) -> Array:
         """The centroid, in indices."""
         return self._values[row, 1 : 1 + self.labels.ndim]
 

@@ -17,7 +17,10 @@ from napari_variational._types import Array
 from napari_variational.tracking.lineage import sources, spans
 
 _MOST = 2**16 - 1
-_OWN = re.compile(r"mask\d+\.tif|res_track\.txt|\.DS_Store")
+
+
+def is_ctc_file(name: str) -> bool:
+    return bool(re.fullmatch(r"mask\d+\.tif|res_track\.txt|\.DS_Store", name))
 
 
 def renumbered(frame: Array, old: Array, new: Array, dtype: DTypeLike) -> Array:
@@ -33,7 +36,7 @@ def write_ctc(
     """``labels`` are numbered by track, with time first. They are read twice, a frame at a time."""
     if os.path.lexists(folder):
         names = os.listdir(folder) if folder.is_dir() else [""]
-        if not all(map(_OWN.fullmatch, names)):
+        if not all(map(is_ctc_file, names)):
             raise FileExistsError(
                 f"{folder} exists, and holds more than tracks. Name a new folder."
             )

@@ -14,7 +14,6 @@ from napari_variational.core.plan import Plan, joined_methods, listed_values
 from napari_variational.core.results import Progress
 from napari_variational.core.run import Outputs, Run, Steps
 from napari_variational.motion.placement import listing
-from napari_variational.segmentation.measurements import read_labels
 from napari_variational.tracking.events import Events
 from napari_variational.tracking.lineage import number_tracks
 from napari_variational.tracking.linking import Links, link
@@ -100,7 +99,7 @@ class Tracking(Run[TrackingPlan, TrackingResult]):
 
     def _frames(self, shape: Array) -> Iterator[tuple[Array, Array | None]]:
         for index in range(len(self._labels)):
-            labels, image = read_labels("labels", self._labels[index]).reshape(shape), None
+            labels, image = checks.read_labels("labels", self._labels[index]).reshape(shape), None
             if self._image is not None:
                 image = checks.real_numbers("image", self._image[index]).reshape(-1, *shape)
             yield labels, image
