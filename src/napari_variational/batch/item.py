@@ -30,7 +30,8 @@ from napari_variational.batch.recipe import (
 )
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.sources import Handed, Sources, main_argument, open_sources
-from napari_variational.batch.streaming import Pool, stream
+from napari_variational.batch.speeds import has_speeds, speed_paths, stored_flow, write_speeds
+from napari_variational.batch.streaming import Pool, sink_path, stream
 from napari_variational.batch.tables import Tables, table_paths
 from napari_variational.batch.warping import Warping, open_warping
 from napari_variational.batch.workspace import CTC_ENDING, Outcome, Step, Workspace, digest, stamp
@@ -66,7 +67,8 @@ class Item:
 
     @property
     def targets(self) -> dict[str, Path]:
-        return name_products(self.recipe.job, self.target)
+        speed = {"speed": speed_paths(self.target)[0]} if has_speeds(self.recipe) else {}
+        return name_products(self.recipe.job, self.target) | speed
 
     @property
     def outputs(self) -> tuple[Path, ...]:
@@ -75,6 +77,8 @@ class Item:
 
     @property
     def tables(self) -> tuple[Path, ...]:
+        if has_speeds(self.recipe):
+            return tuple(speed_paths(self.target)[1:])
         return table_paths(self.recipe.job, self.target) if self.recipe.job in JOBS else ()
 
     def steps(self, pool: Pool) -> Generator[Step, None, Outcome]:
@@ -192,7 +196,11 @@ class Item:
                 values, lost = convert(getattr(result, name), destination.dtype)
                 notes += loss_notes(lost, destination.size, destination.dtype)
                 notes += destination.write(workspace.draft(destination.path), values)
-            counts, told = self._tables(sources, workspace).of_result(result, arrays.get("image"))
+            tables = self._tables(sources, workspace)
+            if "speed" in destinations:
+                counts, told = (), write_speeds(tables.drafts, tables.name, sources, result)
+            else:
+                counts, told = tables.of_result(result, arrays.get("image"))
         except BaseException:
             workspace.discard()
             raise
@@ -218,7 +226,14 @@ class Item:
         destinations = {k: self._destination(k, tiling.outputs[k], sources) for k in self.targets}
         report = yield from stream(tiling, destinations, workspace, pool)
         product = workspace.draft(self.outputs[0])
-        counts, told = self._tables(sources, workspace).of_tiles(tiling, product)
+        tables = self._tables(sources, workspace)
+        if "speed" in destinations:
+            flow = stored_flow(
+                tiling, {k: sink_path(k, d, workspace) for k, d in destinations.items()}
+            )
+            counts, told = (), write_speeds(tables.drafts, tables.name, sources, flow)
+        else:
+            counts, told = tables.of_tiles(tiling, product)
         return report.noting(*told), tiling.plan.parameters, tiling.plan.methods(), counts
 
     def _warp(
@@ -267,7 +282,7 @@ class Item:
     def _dtype(self, name: str, natural: np.dtype[Any], sources: Sources) -> np.dtype[Any]:
         is_png = suffix_of(self.targets[name]) == ".png"
         asked = None if self.dtype in (None, "same") else np.dtype(self.dtype)
-        if name == "displacement":
+        if name in ("displacement", "speed"):
             return natural
         if natural.kind == "c" and asked is not None:
             raise InputError(f"The result is complex, so it cannot be {asked}. Leave out --dtype.")

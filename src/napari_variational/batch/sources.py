@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_variational._errors import Caution, InputError, prefixed
 from napari_variational._types import Shape, Window
-from napari_variational.batch import roles
+from napari_variational.batch import roles, timing
 from napari_variational.batch.generated import Generated
 from napari_variational.batch.optics import starting_options
 from napari_variational.batch.products import Blank, Destination
@@ -179,6 +179,9 @@ def open_sources(
     if reading.spacing is not None:
         options["spacing"] = roles.pixel_size(pictures[first], space, [])
         notes = [note for note in notes if "spacing" not in note]
+    is_steps = options.get("time_axis") is not None and options.get("reference_frame") is None
+    if is_steps and "interval" in STEPS[job].arguments:
+        pictures[first] = timing.calibrate(pictures[first], options, notes)
     for name in [name for name in pictures if name != main]:
         notes += [prefixed(f"{name}: ", note) for note in pictures[name].notes]
     notes += assumed

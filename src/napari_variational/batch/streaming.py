@@ -215,10 +215,14 @@ def _is_zarr(destination: Destination) -> bool:
 
 
 def _sink(name: str, destination: Destination, tiling: Tiling, workspace: Workspace) -> Sink:
+    path, tile = sink_path(name, destination, workspace), tiling.outputs[name].tile
+    return open_sink(path, destination.picture, tile, by_planes=not _is_zarr(destination))
+
+
+def sink_path(name: str, destination: Destination, workspace: Workspace) -> Path:
     """Only Zarr takes tiles side by side, so the other formats are copied from one at the end."""
     is_final = _is_zarr(destination)
-    path = workspace.draft(destination.path) if is_final else workspace.folder / f"{name}.zarr"
-    return open_sink(path, destination.picture, tiling.outputs[name].tile, by_planes=not is_final)
+    return workspace.draft(destination.path) if is_final else workspace.folder / f"{name}.zarr"
 
 
 def _solve_into(tile: Tile, sinks: Mapping[str, Sink], mark: Path) -> None:

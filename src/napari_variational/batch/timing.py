@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_variational._errors import Caution, InputError
+from napari_variational.arrays import checks
 from napari_variational.batch import roles
 from napari_variational.io.metadata import conversion, unit_name
 from napari_variational.io.picture import Picture
@@ -16,7 +17,8 @@ def calibrate(picture: Picture, options: dict[str, Any], notes: list[str]) -> Pi
 
     Gives the picture with the interval that is used, so that the outputs record it.
     """
-    axis, given = options["time_axis"], options.get("interval")
+    axis = checks.axis("time_axis", options["time_axis"], picture.shape, "the series")
+    given = checks.optional_number("interval", options.get("interval"), above=0)
     own, asked = picture.units[axis], unit_name(options.get("time_unit"))
     if asked and conversion(asked, "second") is None:
         raise InputError(f"time_unit must be such as 's', 'min' or 'h', but found {asked!r}.")

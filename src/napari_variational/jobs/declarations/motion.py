@@ -128,7 +128,7 @@ class FlowArguments(WithAlpha):
     )
     time_unit: str | None = option(
         None,
-        "The name of the interval's unit, such as 's' or 'min', for ``methods``.",
+        "The name of the interval's unit, such as 's' or 'min', for the record.",
         in_files="The unit of time for speeds and for --interval, such as s, min or h. By default "
         "the file's, or else seconds.",
     )
