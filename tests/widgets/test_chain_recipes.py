@@ -8,6 +8,7 @@ import weakref
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from gui import PANELS
 from qtpy.QtCore import QStandardPaths
@@ -167,3 +168,24 @@ def test_copies_start_later_if_they_must_and_the_chain_holds_no_deleted_pixels(d
     assert pixels() is None
     assert check_copies(desk, panel, "image")[1] == "denoise"
     assert jobs_saved(desk, panel) == ["denoise"] * 2
+
+
+def test_tracks_go_on_from_a_segmentation(desk, cells):
+    series = np.stack([np.roll(cells, 2 * t, -1) for t in range(4)])
+    nv.batch.write("t.tif", Picture(series, "TCYX", (30, 1, 0.5, 0.5), ("s", "", "um", "um")))
+    layers = [desk.viewer.add_image(data, **how) for data, how, _ in file_layers(Path("t.tif"))]
+    segment = open_panel(desk, "segment", layers[0])
+    segment.mode.value, segment.show_objects.value = "classes", True
+    desk.run(segment)
+    panel = desk.open(PANELS["track"])
+    tracked = result_layer(desk, panel)
+    assert np.unique(tracked.data).tolist() == [0, 1, 2]
+    assert list(panel.request.layers) == [segment.results.get("objects"), *layers]
+    check_copies(desk, panel, "labels")
+
+    assert jobs_saved(desk, panel) == ["segment", "track"]
+    assert main(["run", "saved.json", "t.tif", "-o", "again.tif"]) == 0
+    np.testing.assert_array_equal(nv.batch.read("again.tif").data.squeeze(), tracked.data)
+    panel.review.save_table(Path("own.csv"))
+    own, again = (pd.read_csv(name) for name in ("own.csv", "again.tif.csv"))
+    pd.testing.assert_frame_equal(own, again[own.columns])

@@ -14,6 +14,7 @@ from napari.layers import Image
 from napari.utils.io import imsave
 from qtpy.QtCore import QThreadPool
 from skimage import data
+from skimage.measure import label
 
 import napari_variational as nv
 from napari_variational.jobs.declarations import JOBS
@@ -39,12 +40,13 @@ class Case:
         self.desk, self.job, self.layers = desk, job, desk.viewer.layers
         self.calls, self.before_solve = [], lambda: None
         self.hold = threading.Event()  # while set, the job stays at its first iterate
+        self.is_waiting = False  # or else at its first report, if it has no iterates
         self._iterate = getattr(nv, job).iterate
         monkeypatch.setattr(getattr(nv, job), "iterate", self._watched)
 
     def open(self, image=GREY, *, wrap=np.copy, **settings):
         viewer = self.desk.viewer
-        if self.job == "stabilize" and wrap is np.copy:
+        if self.job in ("stabilize", "track") and wrap is np.copy:
             image = np.stack([np.roll(image, shift, 1) for shift in range(3)])
             settings |= {"axis_labels": ("t", "y", "x")}
         self.source = viewer.add_image(wrap(image), name="a", **settings)
@@ -56,6 +58,8 @@ class Case:
             marks[..., 3:6, 4:20], marks[..., 22:25, 25:36] = 1, 2
             place = {name: value for name, value in settings.items() if name in PLACE}
             viewer.add_labels(marks, name="marks", **place)
+        elif self.job == "track":
+            self.source = viewer.add_labels(label(image > 100, connectivity=1), **settings)
         self.inputs = list(self.layers)
         self.panel = self.desk.open(PANELS[self.job])
         return self.panel
@@ -69,12 +73,12 @@ class Case:
         panel.form.set_options(ITERATIVE.get(self.job, {}))
         self.hold.set()
         self.desk.click(panel.status.run)
-        self.desk.wait_until(lambda: self.shown is not None or not panel.busy)
+        self.desk.wait_until(lambda: self.shown or self.is_waiting or not panel.busy)
         assert panel.busy, panel.status.text
         return panel
 
     def change_a_setting(self, tolerance):
-        self.panel.form.set_options({"tol": tolerance})
+        self.panel.form.set_options({"tol": tolerance, "max_distance": 1 / tolerance})
         self.panel.form.option_changed.emit()
 
     def _watched(self, **arguments):
@@ -83,17 +87,26 @@ class Case:
         self.before_solve()
         for progress in self._iterate(**arguments):
             for extra in count():
-                if not (progress.iterations and self.hold.is_set()):
+                self.is_waiting = self.job == "track"
+                if not ((progress.iterations or self.is_waiting) and self.hold.is_set()):
                     break
                 time.sleep(0.002)
-                yield replace(progress, done=False, iterations=progress.iterations + extra)
+                yield replace(
+                    progress,
+                    done=False,
+                    iterations=progress.iterations and progress.iterations + extra,
+                )
             yield progress
 
 
-@pytest.fixture(params=JOBS)
+@pytest.fixture(params=[job for job in JOBS if job != "track"])
 def case(request, desk, monkeypatch):
     monkeypatch.setattr("napari_variational.widgets.base.runner._ITERATE_SECONDS", 0)
     return Case(desk, request.param, monkeypatch)
+
+
+# Tracking has no iterates, no tolerance and no scope.
+with_track = pytest.mark.parametrize("case", JOBS, indirect=True)
 
 
 def test_the_first_click_gives_a_layer_on_its_source_and_a_setting_solves_again(desk, case):
@@ -142,7 +155,11 @@ def test_a_solve_streams_through_renaming_and_pauses_and_is_cancelled(desk, case
     assert list(case.layers) == layers
 
 
-@pytest.mark.parametrize("which", ["source", "shown"])
+@pytest.mark.parametrize(
+    ("case", "which"),
+    [(job, w) for job in JOBS for w in ("source", "shown") if (job, w) != ("track", "shown")],
+    indirect=["case"],
+)
 def test_deleting_a_layer_stops_the_solve(desk, case, which):
     panel = case.start_and_hold()
     layer = getattr(case, which)
@@ -153,6 +170,7 @@ def test_deleting_a_layer_stops_the_solve(desk, case, which):
     assert list(case.layers) == layers
 
 
+@with_track
 def test_closing_the_dock_ends_the_worker_and_the_listening(desk, case):
     panel = case.start_and_hold()
     with desk.qtbot.waitSignal(panel.destroyed, timeout=60_000):
@@ -163,6 +181,7 @@ def test_closing_the_dock_ends_the_worker_and_the_listening(desk, case):
     desk.viewer.theme = "light"
 
 
+@with_track
 def test_a_result_that_the_user_took_is_never_overwritten(desk, case):
     panel = case.open()
     desk.run(panel)
@@ -181,11 +200,12 @@ def test_a_result_that_the_user_took_is_never_overwritten(desk, case):
         assert case.shown not in (None, layer)
 
 
+@with_track
 def test_errors_and_warnings_show_in_the_panel_which_stays_usable(desk, case, unexpected_errors):
     empty = desk.open(PANELS[case.job])
     desk.click(empty.status.run)
     assert empty.status.is_error
-    assert "There is no image" in empty.status.text
+    assert empty.status.text.startswith(("There is no image", "There are no objects"))
     empty.setParent(None)
 
     panel = case.open()

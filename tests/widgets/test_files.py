@@ -123,7 +123,7 @@ def test_files_open_as_a_stack_and_other_folders_are_left_alone():
         assert (layer.data[:, 0, 0].tolist(), layer.axis_labels[0]) == ([8, 9, 10], "t")
 
 
-@pytest.mark.parametrize("name", sorted(set(PANELS) - {"inspect", "batch", "measure"}))
+@pytest.mark.parametrize("name", sorted(set(PANELS) - {"inspect", "batch", "measure", "track"}))
 def test_every_panel_shows_the_files_voxel_size_and_takes_another(desk, stack, name):
     (layer,) = desk.viewer.open("stack.tif", plugin="napari")
     seeds = desk.viewer.add_labels(np.zeros(stack.shape, np.uint8))

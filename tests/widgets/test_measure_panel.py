@@ -70,8 +70,9 @@ def test_each_tool_works_by_mouse_and_is_undone(screen, tiles):
 
     layer.mode = "paint"
     assert (panel.tools.held, panel.tools["add"].native.isChecked()) == (None, False)
-    screen.click(panel.finder["find_row"])
+    layer.mode = "pan_zoom"
     mouse.stroke(viewer, (30, 30))
+    mouse.stroke(viewer, (10, 10), (10, 20), (10, 10))  # a drag is no click
     assert panel.view.currentIndex().row() == 4
     panel.view.sortByColumn(0, Qt.SortOrder.DescendingOrder)
     QTest.mouseClick(panel.view.viewport(), Qt.MouseButton.LeftButton, pos=QPoint(5, 5))
@@ -162,7 +163,7 @@ def test_masks_take_the_raw_channels_their_units_and_a_filter(desk, tiles, tmp_p
     with (tmp_path / "t.csv").open(encoding="utf-8-sig") as stream:
         rows = [(row["label"], row["area"], row["unit"]) for row in csv.DictReader(stream)]
     assert rows == [(label, "36", "micrometer") for label in "2346"]
-    desk.click(panel.finder["new_layer"])
+    desk.click(panel.buttons["new_layer"])
     assert np.unique(viewer.layers[-1].data).tolist() == [0, 2, 3, 4, 6]
     assert (len(np.unique(layer.data)), viewer.layers[-1].units) == (7, layer.units)
     panel.exclude_border.value = False
@@ -182,9 +183,9 @@ def test_a_series_is_counted_by_frame_and_one_outline_serves_every_frame(desk, t
     viewer.add_labels(np.stack([labels * (labels > gone) for gone in range(5)]))
     panel = opened(desk)
     assert_follows(panel, series, batch_axes=0)
-    panel.plot.clicked.emit(3)
+    panel.series.plot.clicked.emit(3)
     assert panel.count.text() == "3 objects in this frame; 2 to 6 in all 5."
-    assert panel.plot.curves[0].values.tolist() == [6, 5, 4, 3, 2]
+    assert panel.series.plot.curves[0].values.tolist() == [6, 5, 4, 3, 2]
 
     panel.source.value = still = viewer.add_labels(labels)
     still.fill((10, 10), 0)
@@ -193,6 +194,9 @@ def test_a_series_is_counted_by_frame_and_one_outline_serves_every_frame(desk, t
     np.testing.assert_array_equal(panel.table()["mean_intensity"], wanted["mean_intensity"])
     panel.show_object(7)
     assert viewer.dims.current_step[0] == 1
+    panel.series.quantity.value = "mean_intensity"
+    curve = panel.series.plot.curves[0]
+    np.testing.assert_array_equal(curve.values, wanted["mean_intensity"][wanted["label"] == 4])
 
 
 def test_lazy_labels_on_a_part_or_another_grid_of_the_image(desk, tiles):

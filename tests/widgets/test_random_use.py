@@ -2,6 +2,7 @@
 
 import os
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,16 +13,19 @@ from skimage import data
 
 import napari_variational as nv
 from napari_variational.widgets.base.panel import JobPanel
+from napari_variational.widgets.objects.mouse import gesture_on
 from napari_variational.widgets.panels.compare import ComparePanel
 from napari_variational.widgets.panels.deconvolve import DeconvolvePanel
 from napari_variational.widgets.panels.denoise import DenoisePanel
 from napari_variational.widgets.panels.inpaint import InpaintPanel
 from napari_variational.widgets.panels.inspect_displacement import InspectPanel
+from napari_variational.widgets.panels.measure import MeasurePanel
 from napari_variational.widgets.panels.optical_flow import OpticalFlowPanel
 from napari_variational.widgets.panels.reconstruct import ReconstructPanel
 from napari_variational.widgets.panels.register import RegisterPanel
 from napari_variational.widgets.panels.segment import SegmentPanel
 from napari_variational.widgets.panels.stabilize import StabilizePanel
+from napari_variational.widgets.panels.track import TrackPanel
 from napari_variational.widgets.panels.zoom import ZoomPanel
 
 PAIRS = [
@@ -31,6 +35,7 @@ PAIRS = [
     (OpticalFlowPanel, InspectPanel),
     (RegisterPanel, ComparePanel),
     (StabilizePanel, DenoisePanel, SegmentPanel),
+    (TrackPanel, MeasurePanel),
 ]
 SEEDS = range(int(os.environ.get("STORM_SEEDS", "1")))
 ACTIONS = 50
@@ -41,7 +46,8 @@ class Storm:
     def __init__(self, screen, kinds, seed):
         self.screen, self.viewer, self.rng = screen, screen.viewer, np.random.default_rng(seed)
         self.inputs = []  # (layer, what its data must still be)
-        self.has_series = StabilizePanel in kinds
+        self.has_tracks = TrackPanel in kinds
+        self.has_series = self.has_tracks or StabilizePanel in kinds
         self.add_inputs()
         self.panels = [screen.open(kind) for kind in kinds]
         self.run()
@@ -55,6 +61,8 @@ class Storm:
         images = [np.roll(PICTURE, shift, 1).astype(np.float32) for shift in (0, 2)]
         if self.has_series:
             images[1] = np.stack([np.roll(images[1], shift, 0) for shift in range(3)])
+        if self.has_tracks:
+            marks = np.stack([np.roll(marks, shift, 0) for shift in range(3)])
         for layer in (*map(Image, images), Labels(marks)):
             self.inputs.append((self.viewer.add_layer(layer), layer.data.copy()))
 
@@ -86,7 +94,7 @@ class Storm:
         layer, expected = self.pick(mine)
         np.testing.assert_array_equal(layer.data, expected)
         layer.brush_size = 4
-        layer.paint(self.rng.integers(0, 48, 2), int(self.rng.integers(3)))
+        layer.paint(self.rng.integers(layer.data.shape), int(self.rng.integers(3)))
         expected[...] = layer.data
 
     def chain(self):
@@ -98,6 +106,16 @@ class Storm:
             second.source.value = layer
             second.tab.bring_to_front()
             second.status.run.native.click()
+
+    def relink(self):
+        """Use any tool or button for links on any object, whether or not that makes sense."""
+        review = self.panels[0].review
+        self.pick([*review.tools, *review.tools, *review.doubts]).native.click()
+        for _ in range(2 * (review.tools.held is not None)):
+            layer = review.tracks().layer
+            pixel = self.pick([*np.argwhere(layer.data), (0, 0, 0)])
+            click = gesture_on(self.viewer, layer, [pixel])
+            review.tools.attempt(partial(review.tools.held.act, click))
 
     def flip(self):
         self.press("before")
@@ -122,11 +140,13 @@ class Storm:
         often = [self.run, self.change_a_control] * 3
         seldom = [self.interrupt, self.paint, self.rename, self.reorder, self.delete]
         seldom += [self.chain, self.chain, self.flip]
+        often += [self.relink] * 4 * self.has_tracks
         for step in range(ACTIONS):
             (self.reopen_a_dock if step == ACTIONS // 2 else self.pick(often + seldom))()
             self.screen.qtbot.wait(int(self.pick([1, 1, 10, 60])))
             for panel in self.panels:
-                text = panel.status.text if isinstance(panel, JobPanel) else panel.text
+                said = getattr(panel, "status", panel)
+                text = panel.message.text() if isinstance(panel, MeasurePanel) else said.text
                 assert "Something went wrong" not in text
 
 

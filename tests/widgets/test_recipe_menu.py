@@ -65,6 +65,12 @@ def add_series(viewer):
     viewer.add_image(np.stack([data.camera()[100 + t : 148 + t, 200:256] for t in range(5)]))
 
 
+def add_objects(viewer):
+    add_series(viewer)
+    squares = np.kron([[1, 2], [3, 4]], np.pad(np.ones((8, 12), np.uint8), 8))
+    viewer.add_labels(np.stack([np.roll(squares, -t, 0) for t in range(5)]))
+
+
 # The module of each panel, what it needs besides the image, and settings that are not its own.
 CASES = {
     "denoise": (None, {"strength": 1.7, "noise_level": 9.0}),
@@ -76,6 +82,7 @@ CASES = {
     "optical_flow": (add_moved, {"quality": "fast", "illumination": False}),
     "register": (add_moved, {"weight": 2.0, "max_displacement": 5.0}),
     "stabilize": (add_series, {"crop": True, "reference_frame": 1, "model": "rigid"}),
+    "track": (add_objects, {"max_gap": 1, "max_distance": 9.0, "motion": "none"}),
 }
 
 

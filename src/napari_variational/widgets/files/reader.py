@@ -30,7 +30,7 @@ from napari_variational.io.suffixes import format_of, images_in, is_folder, stem
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers.calibration import OPTICS_KEY, placement_of
 from napari_variational.widgets.layers.outputs import visible_range
-from napari_variational.widgets.recipes.made import FILLED_KEY, stored_records
+from napari_variational.widgets.recipes.made import FILLED_KEY, PARENTS_KEY, stored_records
 
 _LOADED = 1 << 28  # bytes; a larger file is read where it is viewed
 _CHUNK = 2048  # pixels across
@@ -146,6 +146,7 @@ def _layer(levels: Sequence[Picture], table: Array) -> LayerData:
     }
     data = arrays if len(arrays) > 1 else arrays[0]
     if is_labels:
+        settings["metadata"] |= {PARENTS_KEY: known[PARENTS_KEY]} if PARENTS_KEY in known else {}
         return data, settings, "labels"
     settings |= {"rgb": True} if rgb else {"rgb": False, "colormap": _colormap(table)}
     if limits := listed(known, "limits", 1)[0]:

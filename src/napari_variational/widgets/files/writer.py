@@ -23,7 +23,7 @@ from napari_variational.io.suffixes import suffix_of
 from napari_variational.samples import LayerData
 from napari_variational.widgets.layers.calibration import OPTICS_KEY, placed_picture
 from napari_variational.widgets.layers.region import roles_for
-from napari_variational.widgets.recipes.made import CHAIN_KEY, FILLED_KEY
+from napari_variational.widgets.recipes.made import CHAIN_KEY, FILLED_KEY, PARENTS_KEY
 
 
 def write_layers(path: str, layers: Sequence[LayerData]) -> list[str]:
@@ -92,6 +92,7 @@ def _joined(layers: Sequence[LayerData]) -> Picture:
     is_loaded = all(isinstance(array, np.ndarray) for array in arrays)
     data = np.stack(arrays, axis) if is_loaded else da.stack(list(map(as_dask, arrays)), axis)
     lists = {k: [metadata.listed(p.metadata, k, 1)[0] for p in pictures] for k in metadata.KEYS}
+    shared = {key: value for key, value in first.metadata.items() if key != PARENTS_KEY}
 
     def widened(values: Sequence[Any], new: Any) -> tuple[Any, ...]:
         return (*values[:axis], new, *values[axis:])
@@ -102,7 +103,7 @@ def _joined(layers: Sequence[LayerData]) -> Picture:
         widened(first.scale, 1.0),
         widened(first.units, ""),
         origin=widened(first.origin, 0.0),
-        metadata=first.metadata | metadata.described_channels(**lists),
+        metadata=shared | metadata.described_channels(**lists),
     )
 
 
@@ -139,7 +140,8 @@ def _details(meta: dict[str, Any], kind: str, picture: Picture) -> dict[str, Any
     if count == 1:
         found["names"] = [meta["name"]]
     if kind == "labels":
-        return found | {"is_labels": True}
+        lineage = {key: value for key, value in meta["metadata"].items() if key == PARENTS_KEY}
+        return found | lineage | {"is_labels": True}
     if count > 1 or meta["rgb"]:
         return found
     table = ensure_colormap(meta["colormap"]).map(np.linspace(0, 1, 256))[:, :3].T

@@ -11,6 +11,7 @@ from magicgui.widgets import CheckBox, Label, SpinBox
 from napari.layers import Layer
 from qtpy.QtWidgets import QSizePolicy
 
+from napari_variational._csv import with_unit
 from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.io.metadata import unit_name
@@ -30,7 +31,6 @@ from napari_variational.widgets.objects.live import (
     Edit,
     LiveTable,
     counts_in_words,
-    features_of,
     first_channel,
     forget_history,
     frame_in_view,
@@ -131,6 +131,15 @@ class Objects(Output):
     corrected: Corrected
 
 
+def _features(found: Measurements, unit: str) -> dict[str, Any]:
+    table = with_unit(found.table(), unit)
+    return {"index": table["label"], **table}  # napari finds a label's row by "index"
+
+
+def _show_features(table: LiveTable, unit: str, _: object = None) -> None:
+    table.layer.features = _features(table.found, unit)
+
+
 def _objects_in(outputs: list[Output]) -> Objects | None:
     return next((output for output in outputs if isinstance(output, Objects)), None)
 
@@ -147,7 +156,7 @@ def objects_output(request: Request, result: SegmentationResult, image: Array) -
     if all(raws := list(map(display["raw"].get, region.channels or [region.layer_id]))):
         channels = named([each for raw in raws for each in raw.on(grid.to_world, labels.shape)])
     found = Measurements(labels, grid, channels)
-    updates = {"features": features_of(found, unit_name(place["units"][-1]))}
+    updates = {"features": _features(found, unit_name(place["units"][-1]))}
     return Objects(
         OBJECTS, data, "labels", _STYLE, updates, slot=slot, found=found, corrected=corrected
     )
@@ -264,7 +273,8 @@ class Counter:
         self._leave_table()
         forget_history(layer)
         unit, axis = unit_name(layer.units[-1]), channel_axis_of(region.roles)
-        self.table, self._undone = LiveTable(layer, objects.found, axis, unit), []
+        self.table, self._undone = LiveTable(layer, objects.found, axis, stays=True), []
+        self.table.changed.connect(partial(_show_features, self.table, unit))
         self.table.changed.connect(self._on_edit)
         self._shown = _Shown(region, objects.slot, _classes(result), result.background)
         self._show_count()

@@ -59,7 +59,7 @@ class ExampleTools(ToolRow):
         outline, space = gesture.enclosed(), enumerate(roles[-len(gesture.shape) :])
         depth = [a for a, role in space if role == SPACE and a not in gesture.displayed]
         number = continued(first_channel(layer.data, axis), outline, depth)
-        write(layer, outline, number or int(layer.data.max()) + 1, axis)
+        write(layer, [(outline, number or int(layer.data.max()) + 1)], axis)
         return ""
 
     def _accept(self, gesture: Gesture) -> str:
@@ -76,5 +76,5 @@ class ExampleTools(ToolRow):
         if ((index < 0) | (index >= known.shape)).any():
             raise InputError(f"That object reaches outside '{layer.name}'.")
         pixels: Pixels = tuple(index.astype(int).T)
-        write(layer, pixels, 0 if known[pixels].all() else int(known.max()) + 1, axis)
+        write(layer, [(pixels, 0 if known[pixels].all() else int(known.max()) + 1)], axis)
         return ""

@@ -13,7 +13,6 @@ from qtpy.QtCore import QTimer
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Window
 from napari_variational.batch.plate import count_words
-from napari_variational.batch.tables import with_unit
 from napari_variational.segmentation.corrections import Pixels
 from napari_variational.segmentation.measurements import Measurements
 from napari_variational.widgets.base.lifetime import Listeners
@@ -46,39 +45,36 @@ def on_all_channels(pixels: Pixels, shape: Sequence[int], axis: int | None) -> P
     return (*repeated[:axis], np.arange(shape[axis]).repeat(len(pixels[0])), *repeated[axis:])
 
 
-def write(layer: Labels, pixels: Pixels, number: int, channel_axis: int | None) -> None:
-    """As one step that napari can undo."""
-    if number > np.iinfo(layer.data.dtype).max:
+def write(layer: Labels, changes: Sequence[tuple[Pixels, int]], channel_axis: int | None) -> None:
+    """Give these pixels these numbers, as one step that napari can undo."""
+    if max(number for _, number in changes) > np.iinfo(layer.data.dtype).max:
         raise InputError(
             f"'{layer.name}' has no number left in {layer.data.dtype}. Give it a larger type with "
             "'Convert data type' in the menu of the layer list."
         )
     with layer.block_history():  # or napari would report it before it is made
-        layer.data_setitem(on_all_channels(pixels, layer.data.shape, channel_axis), number, False)
+        for pixels, number in changes:
+            index = on_all_channels(pixels, layer.data.shape, channel_axis)
+            layer.data_setitem(index, number, False)
     layer.refresh(extent=False, thumbnail=False)
-
-
-def features_of(found: Measurements, unit: str) -> dict[str, Any]:
-    table = with_unit(found.table(), unit)
-    return {"index": table["label"], **table}  # napari finds a label's row by "index"
 
 
 class LiveTable:
     """``found`` reads the layer's pixels in place; along ``channel_axis`` they repeat.
 
-    It holds no Qt object, so it may stay with its layer after a panel has gone. With a ``unit``
-    it keeps the layer's features up to date.
+    It holds no Qt object, so it may stay with its layer after a panel has gone. One that
+    ``stays`` also measures new data of the same shape; any other stops then.
     """
 
     changed = Signal(object)  # an `Edit`, or None if all pixels were replaced
 
     def __init__(
-        self, layer: Labels, found: Measurements, channel_axis: int | None, unit: str | None = None
+        self, layer: Labels, found: Measurements, channel_axis: int | None, *, stays: bool = False
     ) -> None:
-        self.layer, self.found, self.channel_axis, self._unit = layer, found, channel_axis, unit
+        self.layer, self.found, self.channel_axis, self._stays = layer, found, channel_axis, stays
         self._pending: list[tuple[Kind, Any]] = []
-        self._is_stopped = False
-        self._listeners, self._lengths = Listeners(), _history_lengths(layer)
+        self.is_stopped = False
+        self._listeners, self._lengths = Listeners(), history_lengths(layer)
         events = layer.events
         # napari would hold a method weakly.
         self._listeners.add(events.paint, partial(self._on_paint))
@@ -86,12 +82,15 @@ class LiveTable:
         self._listeners.add(events.data, partial(self._on_data))
 
     def stop(self) -> None:
-        self._is_stopped = True
+        self.is_stopped = True
         self._listeners.clear()
         self._pending.clear()
 
     def write(self, pixels: Pixels, number: int) -> None:
-        write(self.layer, pixels, number, self.channel_axis)
+        self.write_all([(pixels, number)])
+
+    def write_all(self, changes: Sequence[tuple[Pixels, int]]) -> None:
+        write(self.layer, changes, self.channel_axis)
         self.flush()
 
     def flush(self) -> None:
@@ -102,12 +101,7 @@ class LiveTable:
         for edit in edits:
             self.found.update(edit.numbers, edit.box)
         for edit in edits:
-            self._announce(edit)
-
-    def _announce(self, edit: Edit | None) -> None:
-        if self._unit is not None:
-            self.layer.features = features_of(self.found, self._unit)
-        self.changed.emit(edit)
+            self.changed.emit(edit)
 
     def _edit(self, kind: Kind, atoms: Iterable[Any]) -> Edit:
         changes = [_changes(atom) for atom in atoms]
@@ -120,7 +114,7 @@ class LiveTable:
 
     def _note(self, kind: Kind, atoms: Any) -> None:
         self._pending.append((kind, list(atoms)))
-        self._lengths = _history_lengths(self.layer)
+        self._lengths = history_lengths(self.layer)
         QTimer.singleShot(0, partial(self.flush))  # napari reports an edit before it makes it
 
     def _on_paint(self, event: Any) -> None:
@@ -128,8 +122,8 @@ class LiveTable:
 
     def _on_redraw(self, _: object = None) -> None:
         """Undo and redo have no event, and only redraw the layer."""
-        (done, undone), now = self._lengths, _history_lengths(self.layer)
-        if sum(now) == done + undone and not self._is_stopped:
+        (done, undone), now = self._lengths, history_lengths(self.layer)
+        if sum(now) == done + undone and not self.is_stopped:
             for step in range(undone, now[1]):
                 self._note("undone", self.layer._redo_history[step])
             for step in range(done, now[0]):
@@ -139,28 +133,24 @@ class LiveTable:
     def _on_data(self, _: object = None) -> None:
         self._pending.clear()
         old, data = self.found, self.layer.data
-        is_array = isinstance(data, np.ndarray) and self._unit is not None
+        is_array = isinstance(data, np.ndarray) and self._stays
         if is_array and without(data.shape, self.channel_axis) == old.labels.shape:
             self.found = Measurements(
                 first_channel(data, self.channel_axis), old.grid, old.channels
             )
-            self._announce(None)
         else:
             self.stop()
-            self.changed.emit(None)
+        self.changed.emit(None)
 
 
-def _history_lengths(layer: Labels) -> tuple[int, int]:
+def history_lengths(layer: Labels) -> tuple[int, int]:
+    """How many steps can be undone, and redone."""
     return len(getattr(layer, "_undo_history", ())), len(getattr(layer, "_redo_history", ()))
-
-
-def can_undo(layer: Labels) -> bool:
-    return _history_lengths(layer)[0] > 0
 
 
 def forget_history(layer: Labels) -> None:
     """napari keeps it when the pixels are replaced, and would undo old edits on the new ones."""
-    if any(_history_lengths(layer)):
+    if any(history_lengths(layer)):
         mode, layer.editable = layer.mode, False
         layer.editable, layer.mode = True, mode
 

@@ -16,12 +16,12 @@ from qtpy.QtGui import QColor, QPainter, QPen, QPolygonF
 from qtpy.QtWidgets import QOpenGLWidget, QSizePolicy, QWidget
 from skimage.draw import polygon
 
-from napari_variational._errors import BAD_INPUT, InputError, explain
+from napari_variational._errors import FORESEEN, InputError, explain
 from napari_variational._types import Array
 from napari_variational.segmentation.corrections import Pixels
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
-from napari_variational.widgets.layers.stacking import TOOL_CURSOR
+from napari_variational.widgets.layers.stacking import TOOL_CURSOR, is_painting
 from napari_variational.widgets.layers.world import from_viewer, to_viewer
 
 _JITTER = 4  # screen pixels; a shorter drag is a click
@@ -131,8 +131,35 @@ class Trace(QWidget):
                 painter.drawPolyline(self._points)
 
 
-class ToolRow(Container):
-    """At most one tool is held in a viewer. It is let go when its layer is no longer selected.
+class ButtonRow(Container):
+    """Each button's action gives what to say, or raises InputError."""
+
+    def __init__(self, label: str, tooltip: str, say: Callable[..., None]) -> None:
+        super().__init__(layout="horizontal", labels=False, label=label, tooltip=tooltip)
+        self.margins = (0, 0, 0, 0)
+        self.native.layout().setSpacing(2)
+        self._say = say
+
+    def add_button(self, text: str, tooltip: str, action: Callable[[], str | None]) -> PushButton:
+        self.append(
+            button := PushButton(name=text.lower().replace(" ", "_"), text=text, tooltip=tooltip)
+        )
+        button.native.setFocusPolicy(Qt.FocusPolicy.TabFocus)  # the space bar pans
+        button.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        button.native.setMinimumWidth(44)
+        button.native.clicked.connect(lambda: self.attempt(action))
+        return button
+
+    def attempt(self, action: Callable[[], str | None]) -> None:
+        try:
+            if words := action():
+                self._say(words)
+        except FORESEEN as error:
+            self._say(explain(error), error=True)
+
+
+class ToolRow(ButtonRow):
+    """At most one tool is held in a viewer. It is let go with its layer or its panel's tab.
 
     ``prepare`` gives the layer for a tool that is taken, or raises InputError. ``keys`` act while
     one is held.
@@ -147,10 +174,8 @@ class ToolRow(Container):
         say: Callable[..., None],
     ) -> None:
         tooltip = "Press a tool and use it on the image. The space bar moves the view; Escape ends."
-        super().__init__(layout="horizontal", labels=False, label=label, tooltip=tooltip)
-        self.margins = (0, 0, 0, 0)
-        self.native.layout().setSpacing(2)
-        self._panel, self._prepare, self._say = panel, prepare, say
+        super().__init__(label, tooltip, say)
+        self._panel, self._prepare = panel, prepare
         self._layer: Labels | None = None
         self.held: Tool | None = None
         self._is_panning, self._listeners = False, Listeners()
@@ -163,24 +188,8 @@ class ToolRow(Container):
         for tool in tools:
             button = self.add_button(tool.text, tool.advice, partial(self._toggle, tool))
             button.native.setCheckable(True)
+        panel.tab.covered.connect(self.release)
         when_destroyed(panel, self._let_go)
-
-    def add_button(self, text: str, tooltip: str, action: Callable[[], None]) -> PushButton:
-        self.append(
-            button := PushButton(name=text.lower().replace(" ", "_"), text=text, tooltip=tooltip)
-        )
-        button.native.setFocusPolicy(Qt.FocusPolicy.TabFocus)  # the space bar pans
-        button.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        button.native.setMinimumWidth(44)
-        button.native.clicked.connect(lambda: self.attempt(action))
-        return button
-
-    def attempt(self, action: Callable[[], str | None]) -> None:
-        try:
-            if words := action():
-                self._say(words)
-        except BAD_INPUT as error:
-            self._say(explain(error), error=True)
 
     def release(self, _: object = None) -> None:
         self._let_go()
@@ -250,6 +259,28 @@ class ToolRow(Container):
         if tool is self.held and (tool.drags or not is_drag):
             gesture = gesture_on(viewer, layer, places if is_drag else places[:1], inwards)
             self.attempt(partial(tool.act, gesture))
+
+
+def follow_clicks(
+    panel: DockPanel, layer: Callable[[], Labels | None], act: Callable[[Gesture], None]
+) -> None:
+    """Pass on the plain clicks on the canvas, in the indices of a layer, while the panel shows."""
+    viewer = panel.viewer
+
+    def on_press(_: Viewer, event: Any) -> Iterator[None]:
+        is_free = getattr(viewer.layers.selection.active, "mode", "pan_zoom") == "pan_zoom"
+        if event.button != _LEFT_BUTTON or is_painting(viewer) or not is_free:
+            return
+        place, start, inwards = event.position, np.array(event.pos), event.view_direction
+        while event.type != "mouse_release":
+            yield
+            if np.abs(event.pos - start).max() > _JITTER:
+                return
+        if panel.isVisible() and panel.tab.is_in_front and (own := layer()) is not None:
+            act(gesture_on(viewer, own, [place], inwards))
+
+    viewer.mouse_drag_callbacks.append(on_press)
+    when_destroyed(panel, partial(viewer.mouse_drag_callbacks.remove, on_press))
 
 
 def point_at(panel: DockPanel, layer: Labels, ends: Array) -> None:

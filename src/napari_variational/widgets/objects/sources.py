@@ -15,6 +15,8 @@ from napari_variational._types import Array, Shape
 from napari_variational.arrays.memory import require_memory
 from napari_variational.batch.tables import RESTORATIONS
 from napari_variational.segmentation.measurements import Grid
+from napari_variational.widgets.controls.basic import LayerChoice
+from napari_variational.widgets.controls.lists import ChannelSwitch
 from napari_variational.widgets.layers.region import CHANNEL, SPACE
 from napari_variational.widgets.layers.stacking import origin_of
 from napari_variational.widgets.layers.world import to_world
@@ -28,6 +30,12 @@ def raw_of(viewer: Viewer, layer: Layer) -> Layer:
         return layer
     parent = next((each for each in viewer.layers if each.unique_id == origin.parent), None)
     return layer if parent is None else raw_of(viewer, parent)
+
+
+def chosen_channels(image: LayerChoice, switch: ChannelSwitch) -> list[Image]:
+    if switch.offered and switch.value:
+        return switch.offered
+    return [] if image.layer is None else [image.layer]
 
 
 def channel_axis_of(roles: Sequence[str]) -> int | None:

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from statistics import mode
+from typing import Any
 
 import numpy as np
-from napari.layers import Labels
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.segmentation import corrections
 from napari_variational.segmentation.corrections import Pixels
 from napari_variational.widgets.base.dock import DockPanel
-from napari_variational.widgets.objects.live import LiveTable, can_undo
+from napari_variational.widgets.objects.live import LiveTable, history_lengths
 from napari_variational.widgets.objects.mouse import Gesture, Tool, ToolRow
 
 _MISSED = "There is no object there."
@@ -40,8 +40,8 @@ def continued(labels: Array, outline: Pixels, depth_axes: Sequence[int]) -> int:
     return 0
 
 
-class CorrectionTools(ToolRow):
-    """``table`` gives the table of the layer to correct, or raises InputError.
+class EditingTools(ToolRow):
+    """Tools with Undo. ``table`` gives the table of the layer to correct, or raises InputError.
 
     ``undo_earlier`` takes back a correction that is no longer in the layer's history.
     """
@@ -49,33 +49,37 @@ class CorrectionTools(ToolRow):
     def __init__(
         self,
         panel: DockPanel,
+        tools: Sequence[Tool],
         table: Callable[[], LiveTable],
         say: Callable[..., None],
         undo_earlier: Callable[[], bool] = lambda: False,
     ) -> None:
+        super().__init__(panel, "Correct", tools, lambda: table().layer, say)
+        self._table, self._undo_earlier = table, undo_earlier
+        self.add_button("Undo", "Take back the last correction (Ctrl+Z).", self._undo)
+        self.keys["Control-Z"] = lambda _: self.attempt(self._undo)
+
+    def _undo(self) -> str:
+        live = self._table()
+        live.flush()
+        if history_lengths(live.layer)[0]:
+            live.layer.undo()
+            live.flush()
+        elif not self._undo_earlier():
+            raise InputError("There is nothing to undo.")
+        return "Undone."
+
+
+class CorrectionTools(EditingTools):
+    def __init__(self, panel: DockPanel, *others: Any) -> None:
+        """The other arguments are those of `EditingTools`."""
         tools = (
             Tool("Delete", "Click an object to delete it.", self._delete),
             Tool("Merge", "Drag across objects to make them one.", self._merge, drags=True),
             Tool("Split", "Draw a line across an object to cut it.", self._split, drags=True),
             Tool("Add", "Click a missed object, or draw round it.", self._add, drags=True),
         )
-        super().__init__(panel, "Correct", tools, self._editable, say)
-        self._table, self._undo_earlier = table, undo_earlier
-        self.add_button("Undo", "Take back the last correction (Ctrl+Z).", self._undo)
-        self.keys["Control-Z"] = lambda _: self.attempt(self._undo)
-
-    def _editable(self) -> Labels:
-        return self._table().layer
-
-    def _undo(self) -> None:
-        live = self._table()
-        live.flush()
-        if can_undo(live.layer):
-            live.layer.undo()
-            live.flush()
-        elif not self._undo_earlier():
-            raise InputError("There is nothing to undo.")
-        self._say("Undone.")
+        super().__init__(panel, tools, *others)
 
     def _delete(self, gesture: Gesture) -> str:
         live = self._table()

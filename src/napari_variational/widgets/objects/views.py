@@ -1,6 +1,6 @@
 """A sortable table, and a plot over time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,7 +85,10 @@ class TableView(QTableView):
         self.selectionModel().currentRowChanged.connect(self._on_row)
         self.clicked.connect(self._on_row)
 
-    def show_table(self, table: Table, rows: Array) -> None:
+    def show_table(self, table: Table, rows: Array, units: Mapping[str, str] | None = None) -> None:
+        """``units`` stand in the headings of their columns."""
+        units = units or {}
+        table = {f"{k} ({units[k]})" if units.get(k) else k: column for k, column in table.items()}
         is_new = list(table) != [name for name, _ in self._model.columns]
         place = self.verticalScrollBar().value()
         self._model.show(table, rows)
@@ -97,6 +100,7 @@ class TableView(QTableView):
     def select(self, row: int) -> bool:
         """Without reporting it. False if that row is not shown."""
         places, blocked = np.flatnonzero(self._model.rows == row), self.blockSignals(True)
+        self.clearSelection()
         for place in places:
             self.selectRow(int(place))
         self.blockSignals(blocked)

@@ -1,128 +1,60 @@
 """The Measure panel."""
 
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import CheckBox, PushButton
-from napari.layers import Image, Labels, Layer
+from magicgui.widgets import CheckBox
+from napari.layers import Image, Labels
 from napari.viewer import Viewer
 from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QHBoxLayout, QVBoxLayout
-from scipy.linalg import block_diag
+from qtpy.QtWidgets import QVBoxLayout
 
-from napari_variational._atomic import atomic_path
-from napari_variational._errors import BAD_INPUT, FORESEEN, InputError, explain
-from napari_variational.batch.tables import with_unit, write_csv
-from napari_variational.io.metadata import symbol, unit_name
-from napari_variational.io.picture import axis_letters
-from napari_variational.segmentation.measurements import (
-    Filter,
-    Grid,
-    Measurements,
-    mask_warnings,
-    named,
-    read_labels,
-)
+from napari_variational._errors import BAD_INPUT, InputError, explain
+from napari_variational.segmentation.measurements import SIZES, Filter, Measurements, Table
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.base.runner import BackgroundCall
-from napari_variational.widgets.base.status import Message, apply_theme
+from napari_variational.widgets.base.status import Message
+from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.controls.axes import AxesLine, AxisRoles, VoxelSize
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, ask_to_save
 from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.controls.lists import ChannelSwitch
-from napari_variational.widgets.layers.calibration import set_voxel_size
-from napari_variational.widgets.layers.marks import EditWatcher, purpose_of
-from napari_variational.widgets.layers.region import (
-    CHANNEL,
-    ONE_BY_ONE,
-    SPACE,
-    default_roles,
-    grid_shape,
-    is_lazy,
-    pixel_size,
-)
-from napari_variational.widgets.layers.stacking import likely_image
-from napari_variational.widgets.layers.world import from_viewer, is_calibrated, to_viewer, to_world
+from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
+from napari_variational.widgets.layers.marks import EditWatcher
+from napari_variational.widgets.layers.region import SPACE, is_lazy
+from napari_variational.widgets.objects.curves import SeriesPlot, unit_of
 from napari_variational.widgets.objects.live import (
     LiveTable,
     counts_in_words,
-    first_channel,
     frame_in_view,
     on_all_channels,
-    without,
 )
-from napari_variational.widgets.objects.mouse import Gesture, Tool, ToolRow, point_at
-from napari_variational.widgets.objects.sources import (
-    Intensities,
-    channel_axis_of,
-    finest,
-    grid_of,
-    loaded,
-    raw_of,
+from napari_variational.widgets.objects.mouse import ButtonRow, Gesture, follow_clicks
+from napari_variational.widgets.objects.sources import chosen_channels, raw_of
+from napari_variational.widgets.objects.subject import (
+    NO_LABELS,
+    Subject,
+    adopt_calibration,
+    image_of,
+    likely_labels,
+    likely_roles,
 )
-from napari_variational.widgets.objects.tools import CorrectionTools, rows_under
-from napari_variational.widgets.objects.views import Curve, TableView, TimePlot
-from napari_variational.widgets.recipes.made import made_of
+from napari_variational.widgets.objects.tools import CorrectionTools
+from napari_variational.widgets.objects.tracks import (
+    parents_of,
+    save_table,
+    track_table,
+    with_units,
+)
+from napari_variational.widgets.objects.views import TableView
+from napari_variational.widgets.recipes.made import PARENTS_KEY
 
 _DELAY_MS = 50
-_NO_LABELS = (
-    "Tick Count objects in the Segment panel, or open labels. If they open as an image, choose "
-    "'Convert to Labels' in the menu of the layer list."
-)
-_POWERS = {1: "", 2: "\N{SUPERSCRIPT TWO}", 3: "\N{SUPERSCRIPT THREE}"}
-
-
-@dataclass(frozen=True)
-class Subject:
-    """What is measured. The worker may use all but ``axes``."""
-
-    name: str
-    data: Any
-    channel_axis: int | None
-    grid: Grid
-    images: list[Intensities]
-    unit: str
-    axes: list[tuple[Layer, int]]  # whose each axis of the grid is: an image may add frames
-
-    def measure(self) -> tuple[Measurements, list[str]]:
-        """With warnings."""
-        whole = read_labels(f"'{self.name}'", loaded(self.data, self.name))
-        labels, axis = first_channel(whole, self.channel_axis), self.channel_axis
-        if axis is not None and (whole != np.expand_dims(labels, axis)).any():
-            raise InputError(
-                f"'{self.name}' differs from channel to channel. Set that axis to 'one by one'."
-            )
-        own = self.grid.to_world[-labels.ndim - 1 :, -labels.ndim - 1 :], labels.shape
-        channels = [channel for image in self.images for channel in image.on(*own)]
-        if channels and channels[0].shape != labels.shape:
-            labels = np.broadcast_to(labels, channels[0].shape)
-        found = Measurements(labels, self.grid, named(channels))
-        return found, mask_warnings(found) + [
-            f"'{image.name}' lies on another grid, so it was sampled at the pixels of the labels."
-            for image in self.images[:1]
-            if not image.is_on(*own)
-        ]
-
-
-def likely_labels(viewer: Viewer, layers: list[Labels]) -> Labels | None:
-    """The selected or the topmost that are no marks. Classes stand for their objects."""
-    plain = [layer for layer in layers if purpose_of(layer) != "seeds"] or layers
-    plain = [layer for layer in plain if purpose_of(layer) != "examples"] or plain
-    selected = [layer for layer in plain if layer in viewer.layers.selection]
-    if (layer := next(reversed(selected or plain), None)) is None or made_of(layer) is None:
-        return layer
-    counted = (o for o in plain if made_of(o) is made_of(layer) and "label" in o.features)
-    return next(counted, layer)
-
-
-def _segmented(layer: Labels | None) -> tuple[Any, Any]:
-    """The image and its region, if a panel made the layer."""
-    made = None if layer is None else made_of(layer)
-    return next(iter(made.regions.items() if made else ()), (None, None))
+_HINT = "Click an object to find its row."
+_PLACEMENT = ("scale", "translate", "rotate", "affine")
 
 
 class MeasurePanel(DockPanel):
@@ -134,20 +66,19 @@ class MeasurePanel(DockPanel):
         self.found: Measurements | None = None
         self.live: LiveTable | None = None  # if the labels can be edited in place
         self._passing = np.zeros(0, bool)
+        self._listed = np.zeros(0, int)  # the object of each row of the table; a track's first
         self._worker, self._timer = BackgroundCall(self), self.timer(_DELAY_MS, self._measure)
         self._fit_timer = self.timer(_DELAY_MS, self._fit_form)
         self._inputs, self._watcher = Listeners(), EditWatcher(self.measure)
         self.message, self.count = Message(lines=2), Message(lines=1)
-        self.plot, self.view = TimePlot("The count in each frame."), TableView()
+        self.series, self.view = SeriesPlot(self), TableView()
         self._build_form()
         self._lay_out()
         self._worker.failed.connect(self._fail)
         self.view.chosen.connect(self.show_object)
-        self.plot.clicked.connect(self._show_frame)
         self.listeners.add(self.viewer.dims.events.point, self._show_count)
-        self.listeners.add(self.viewer.events.theme, self._on_theme)
+        follow_clicks(self, lambda: self.subject and self.subject.layer, self._on_click)
         when_destroyed(self, self._let_go)
-        self._on_theme()
         self._on_labels()
 
     def _build_form(self) -> None:
@@ -155,11 +86,10 @@ class MeasurePanel(DockPanel):
         add = self.form.add
         tooltip = "A layer with a number for each object, from any program."
         self.source = add(LayerChoice(viewer, Labels, "Objects", tooltip))
-        if (likely := likely_labels(viewer, list(self.source.choices))) is not None:
-            self.source.value = likely
         tooltip = "The layer whose intensities are measured. By default the raw one."
         self.image = add(LayerChoice(viewer, Image, "Intensity of", tooltip, none="no image"))
         self.layer_choices += [self.source, self.image]
+        self.take_selection()
         self.all_channels = add(ChannelSwitch(viewer), when=lambda: bool(self.all_channels.offered))
         self.axes, self.voxel_size, line = AxisRoles(), VoxelSize(), AxesLine()
         self.axes_line = add(line, on_change=self._show_axes)
@@ -174,29 +104,32 @@ class MeasurePanel(DockPanel):
         )
         tooltip = "Objects that the border cuts are measured too small."
         self.exclude_border = add(CheckBox(text="Leave out those at the border", tooltip=tooltip))
+        tooltip = "Tick it if another program has tracked these labels. Else use the Track panel."
+        lasting = CheckBox(text="Each number is one cell in all frames", tooltip=tooltip)
+        self.numbers_last = add(lasting, when=self._may_be_tracks)
+        tooltip = "List each track's duration, path and mean speed, and not its objects."
+        each_track = CheckBox(text="One row for each track", tooltip=tooltip)
+        self.each_track = add(each_track, when=lambda: self._parents() is not None)
         self.tools = add(CorrectionTools(self, self._live_table, self.message.say), labelled=False)
         self.form.advanced_button.hide()
         self.source.changed.connect(self._on_labels)
         self.image.changed.connect(self._on_image)
         self.all_channels.changed.connect(self.measure)
         self.form.option_changed.connect(self._show_table)
-        self.exclude_border.changed.connect(self._show_table)
+        for box in (self.exclude_border, lasting, each_track):
+            box.changed.connect(self._show_table)
 
     def _lay_out(self) -> None:
-        tool = Tool("Find row", "Click an object to see its row.", self._find_row)
-        self.finder = ToolRow(self, "", [tool], lambda: self._live_table().layer, self.message.say)
+        self.buttons = ButtonRow("", "", self.message.say)
         tooltip = "Add a layer of only the objects that are listed, to look at or to save."
-        self.finder.add_button("New layer", tooltip, self._copy_listed)
-        self.save_button = PushButton(text="Save CSV", tooltip="Save the rows that are listed.")
-        self.save_button.native.clicked.connect(self._on_save)
-        buttons, column = QHBoxLayout(), QVBoxLayout(self)
-        buttons.addWidget(self.finder.native, 5)
-        buttons.addWidget(self.save_button.native, 2)
+        self.buttons.add_button("New layer", tooltip, self._copy_listed)
+        self.save_button = self.buttons.add_button("Save CSV", "Save the listed rows.", self._ask)
+        column = QVBoxLayout(self)
         column.setContentsMargins(6, 6, 6, 6)
-        column.addWidget(self.form, 9)
-        for widget, stretch in ((self.count, 0), (self.plot, 0), (self.view, 5), (self.message, 0)):
+        for widget, stretch in ((self.form, 9), (self.count, 0), (self.series, 0), (self.view, 5)):
             column.addWidget(widget, stretch)
-        column.addLayout(buttons)
+        column.addWidget(self.message)
+        column.addWidget(self.buttons.native)
 
     def sizeHint(self) -> QSize:
         return QSize(340, 620)
@@ -211,44 +144,35 @@ class MeasurePanel(DockPanel):
 
     def measure(self, *_: object) -> None:
         """Measure all objects again, soon. No old row stays meanwhile."""
-        self._drop()
+        self._worker.cancel()
+        self._let_go()
+        self.subject = self.found = self.live = None
         self._show_axes()
         self._show_table()
         self._timer.start()
 
     def table(self) -> dict[str, Any]:
-        """The rows that pass the filter."""
+        """The rows that are listed, with their units."""
         if self.live is not None:
             self.live.flush()
         if self.found is None or self.subject is None:
             raise InputError("Still measuring." if self.busy else "There is no table.")
-        return with_unit(self._filter().apply(self.found.table()), self.subject.unit)
+        table = self._with_tracks(self._filter().apply(self.found.table()), self.each_track.value)
+        return with_units(table, self.subject)
 
     def save(self, path: Path) -> None:
-        table = self.table()
-        with atomic_path(path) as temporary:
-            write_csv(temporary, table)
-        self.message.say(f"Saved {len(table['label'])} rows to {path.name}.")
+        self.message.say(save_table(path, self.table()))
 
     def show_object(self, row: int) -> None:
-        """Go to its slice, and point at it in the middle of the canvas."""
-        if self.found is None or self.subject is None:
-            return
-        layer, box = self.source.layer, self.found.box(row)
-        pixels = np.transpose(self.found.pixels(row))
-        inner = pixels[np.argmin(np.square(pixels - self.found.centre(row)).sum(axis=1))]
-        self._go_to(dict(enumerate(inner)))
-        layer.selected_label, layer.visible = int(self.found.numbers[row]), True
-        ends = np.zeros((2, layer.ndim))
-        for (owner, axis), cut in zip(self.subject.axes, box, strict=True):
-            if owner is layer:
-                ends[:, axis] = cut.start - 0.5, cut.stop - 0.5
-        point_at(self, layer, ends)
+        """Go to the object of a row of the table, and plot its track."""
+        if self.found is not None and self.subject is not None:
+            self.subject.show_object(self, self.found, self._listed[row])
+            self.series.show_track(int(self.found.numbers[self._listed[row]]))
 
     # Following the viewer.
 
     def take_selection(self) -> None:
-        if (likely := likely_labels(self.viewer, list(self.source.choices))) is not None:
+        if (likely := likely_labels(self.viewer, self.source.choices)) is not None:
             self.source.value = likely
         if not self.image.is_picked:
             self.image.value = self._likely_image()
@@ -257,15 +181,13 @@ class MeasurePanel(DockPanel):
         super().refresh_layer_choices()
         earlier = self._images()
         self.all_channels.show_layer(self.image.layer)
-        self.form.refresh()
-        self._fit_timer.start()
+        self._refresh_form()
         if self._images() != earlier:
             self.measure()
 
     def dock_closed(self) -> None:
         self.cancel()
         self.tools.release()
-        self.finder.release()
         self._let_go()
         super().dock_closed()
 
@@ -275,62 +197,31 @@ class MeasurePanel(DockPanel):
         if self.live is not None:
             self.live.stop()
 
-    def _drop(self) -> None:
-        self._worker.cancel()
-        self._let_go()
-        self.subject = self.found = self.live = None
-
     def _on_labels(self) -> None:
         self.tools.release()
-        self.finder.release()
-        with self.image.changed.blocked():
+        with self.image.changed.blocked(), self.numbers_last.changed.blocked():
             self.image.value = self._likely_image()
+            self.numbers_last.value = False
+        self.series.show_track(0)
         self._guess_roles()
         self._on_image()
 
-    def _likely_image(self) -> Layer | None:
-        layer, images = self.source.layer, [each for each in self.image.choices if each]
-        source = _segmented(layer)[0]
-        if source not in images and layer is not None:
-            alike = [each for each in images if grid_shape(each)[-2:] == grid_shape(layer)[-2:]]
-            source = likely_image(self.viewer, alike or images)
-        return None if source is None else raw_of(self.viewer, source)
+    def _likely_image(self) -> Image | None:
+        image = image_of(self.viewer, self.source.layer)
+        return image and raw_of(self.viewer, image)
 
     def _guess_roles(self) -> None:
-        """Those that it was segmented with. Other labels have no channels, unless they say so."""
-        region = _segmented(layer := self.source.layer)[1]
         with self.axes.changed.blocked():
-            self.axes.show_layer(layer)
-            if region is not None and len(region.roles) == layer.ndim:
-                self.axes.roles = list(region.roles)
-            elif layer is not None and not axis_letters(layer.axis_labels):
-                self.axes.roles = [ONE_BY_ONE if r == CHANNEL else r for r in self.axes.roles]
+            self.axes.show_layer(layer := self.source.layer)
+            if layer is not None:
+                self.axes.roles = likely_roles(layer)
 
     def _on_image(self) -> None:
-        self.all_channels.show_layer(self.image.layer)
-        self._adopt_calibration()
-        self.form.refresh()
-        self.measure()
-
-    def _adopt_calibration(self) -> None:
-        """Most programs save labels without the names of axes or a voxel size."""
         layer, image = self.source.layer, self.image.layer
-        if layer is None or image is None or _segmented(layer)[0] is not None:
-            return
-        axes = list(without(range(image.ndim), self._channel_axis(image)))[-layer.ndim :]
-        if tuple(grid_shape(image)[axis] for axis in axes) != grid_shape(layer):
-            return
-        if axis_letters(image.axis_labels) and not axis_letters(layer.axis_labels):
-            layer.axis_labels = tuple(image.axis_labels[axis] for axis in axes)
+        self.all_channels.show_layer(image)
+        if layer and image and adopt_calibration(self.viewer, layer, image, self.axes.roles):
             self._guess_roles()
-        if is_calibrated(image) and not is_calibrated(layer):
-            for name in ("scale", "translate", "units"):
-                setattr(layer, name, tuple(getattr(image, name)[axis] for axis in axes))
-            layer.metadata["calibration"] = f"'{layer.name}' got its voxel size from its image."
-            self.viewer.fit_to_view()
-
-    def _on_theme(self) -> None:
-        apply_theme(self.plot, self.viewer.theme)
+        self.measure()
 
     def _spatial_axes(self) -> list[int]:
         return [axis for axis, role in enumerate(self.axes.roles) if role == SPACE]
@@ -340,6 +231,10 @@ class MeasurePanel(DockPanel):
         is_shown = layer is not None and layer.ndim == len(self.axes)
         self.voxel_size.show_layer(layer, self._spatial_axes() if is_shown else [])
         self.axes_line.show_axes(self.axes, self.voxel_size.value)
+        self._fit_timer.start()
+
+    def _refresh_form(self) -> None:
+        self.form.refresh()
         self._fit_timer.start()
 
     def _fit_form(self) -> None:
@@ -357,48 +252,21 @@ class MeasurePanel(DockPanel):
     # Measuring.
 
     def _images(self) -> list[Image]:
-        if self.all_channels.offered and self.all_channels.value:
-            return self.all_channels.offered
-        return [] if self.image.layer is None else [self.image.layer]
-
-    def _channel_axis(self, image: Image) -> int | None:
-        if grid_shape(image) == grid_shape(self.source.layer):
-            return channel_axis_of(self.axes.roles)
-        return channel_axis_of(default_roles(image))
-
-    def _subject(self, layer: Labels) -> Subject:
-        if len(self.axes) != layer.ndim:
-            self.axes.show_layer(layer)
-        roles, unit, layers = self.axes.roles, layer.units[-1], self._images()
-        if roles.count(CHANNEL) > 1:
-            raise InputError("Only one axis can hold channels. Set the others to 'one by one'.")
-        images = [Intensities.of(each, self._channel_axis(each), unit) for each in layers]
-        channel, matrix = channel_axis_of(roles), to_world(layer, [unit] * layer.ndim)
-        axes = [(layer, axis) for axis in without(range(layer.ndim), channel)]
-        sizes, names = list(pixel_size(layer)), list(layer.axis_labels)
-        if images and (extra := len(images[0].shape) - len(axes)) > 0:  # one outline for all frames
-            own = without(range(layers[0].ndim), images[0].channel_axis)[:extra]
-            axes = [(layers[0], axis) for axis in own] + axes
-            roles, sizes = [ONE_BY_ONE] * extra + roles, [1.0] * extra + sizes
-            if not axis_letters(names):
-                names = list(layers[0].axis_labels[-layer.ndim :])
-            names = [layers[0].axis_labels[axis] for axis in own] + names
-            matrix = block_diag(images[0].to_world[:extra, :extra], matrix)
-            matrix[:extra, -1] = images[0].to_world[:extra, -1]
-        grid = grid_of(roles, sizes, matrix, names)
-        return Subject(layer.name, finest(layer), channel, grid, images, unit_name(unit), axes)
+        return chosen_channels(self.image, self.all_channels)
 
     def _measure(self) -> None:
         if (layer := self.source.layer) is None:
-            self.message.say(_NO_LABELS)
+            self.message.say(NO_LABELS)
             return
         self._watcher.watch(layer)
         self._inputs.add(layer.events.units, self.measure)
         for image in self._images():
-            for name in ("data", "scale", "translate", "rotate", "affine", "units"):
+            for name in ("data", "units", *_PLACEMENT):
                 self._inputs.add(image.events[name], self.measure)
+        if len(self.axes) != layer.ndim:
+            self._guess_roles()
         try:
-            subject = self._subject(layer)
+            subject = Subject.of(layer, self.axes.roles, self._images())
         except BAD_INPUT as error:
             self._fail(explain(error))
             return
@@ -406,22 +274,21 @@ class MeasurePanel(DockPanel):
         self._worker.start(subject.measure, partial(self._on_measured, subject))
 
     def _on_measured(self, subject: Subject, outcome: tuple[Measurements, list[str]]) -> None:
-        self.subject, (self.found, warnings), layer = subject, outcome, self.source.layer
-        if not is_lazy(layer) and all(owner is layer for owner, _ in subject.axes):
+        self.subject, (self.found, warnings), layer = subject, outcome, subject.layer
+        if not (is_lazy(layer) or subject.added_axes):
             self._watcher.stop()
             self.live = LiveTable(layer, self.found, subject.channel_axis)
             self.live.changed.connect(self._on_edit)
-            for name in ("scale", "translate", "rotate", "affine"):
+            for name in _PLACEMENT:
                 self._inputs.add(layer.events[name], self.measure)
-        unit = (symbol(subject.unit) or subject.unit) + _POWERS[len(subject.grid.spacing)]
+        self._inputs.add(layer.events.metadata, self._show_table)  # it holds the lineage
+        unit = unit_of(SIZES[len(subject.grid.spacing)], subject) if subject.unit else "pixels"
         for box in (self.min_size, self.max_size):
-            box.native.setPlaceholderText(f"any size, in {unit if subject.unit else 'pixels'}")
+            box.native.setPlaceholderText(f"any size, in {unit}")
         names = [f"'{image.name}'" for image in subject.images]
         names = [f"{name} ({n})" for n, name in enumerate(names)] if len(names) > 1 else names
-        words = f"Intensities are those of {', '.join(names)}." * bool(names)
-        self.message.say(
-            f"{words} {layer.metadata.get('calibration', '')}".strip(), warnings=warnings
-        )
+        words = f"Intensities are those of {', '.join(names)}." * bool(names), adoption_words(layer)
+        self.message.say(" ".join([*filter(None, words), _HINT]), warnings=warnings)
         self._show_table()
 
     def _on_edit(self, edit: object) -> None:
@@ -430,11 +297,33 @@ class MeasurePanel(DockPanel):
     def _filter(self) -> Filter:
         return Filter(self.min_size.number, self.max_size.number, self.exclude_border.value)
 
+    def _is_series(self) -> bool:
+        return self.found is not None and len(self.found.frames) == 1 and self.found.frames[0] > 1
+
+    def _may_be_tracks(self) -> bool:
+        """Whether only the user can tell."""
+        if self.subject is None or not self._is_series():
+            return False
+        return PARENTS_KEY not in self.subject.layer.metadata and not self.subject.added_axes
+
+    def _parents(self) -> dict[int, int] | None:
+        """None unless the numbers are tracks, as they are if one outline serves all frames."""
+        if self.subject is None or not self._is_series():
+            return None
+        is_stated = self.numbers_last.value or self.subject.added_axes
+        parents = parents_of(self.subject.layer)
+        return {} if parents is None and is_stated else parents
+
+    def _with_tracks(self, table: Table, each_track: bool) -> Table:
+        if self.subject is None or (parents := self._parents()) is None:
+            return table
+        return track_table(table, self.subject, parents, each_track=each_track)
+
     def _live_table(self) -> LiveTable:
         if self.live is not None:
             return self.live
         if self.found is None:
-            raise InputError("Still measuring." if self.busy else _NO_LABELS)
+            raise InputError("Still measuring." if self.busy else NO_LABELS)
         raise InputError(
             "These tools need labels that are in memory, with no fewer axes than the image."
         )
@@ -445,16 +334,24 @@ class MeasurePanel(DockPanel):
         table, self._passing = {}, np.zeros(len(self.found or ()), bool)
         try:
             if self.found is not None:
-                self._passing = self._filter().passes(table := self.found.table())
+                self._passing = self._filter().passes(whole := self.found.table())
+                table = {name: column[self._passing] for name, column in whole.items()}
         except BAD_INPUT as error:
             self._fail(self.form.with_labels(explain(error)))
-        self.view.show_table(table, np.flatnonzero(self._passing))
+        self._listed = np.flatnonzero(self._passing)
+        if self.found is None or self.subject is None or not table:
+            self.series.clear()
+        else:
+            objects = self._with_tracks(table, False)
+            self.series.show_table(self.subject, self.found, objects, self._passing)
+            if self.each_track.value and "track" in objects:
+                self._listed = self._listed[np.unique(objects["track"], return_index=True)[1]]
+                objects = self._with_tracks(table, True)
+            table = objects
+        units = {name: unit_of(name, self.subject) for name in table if self.subject}
+        self.view.show_table(table, np.arange(len(self._listed)), units)
         self.save_button.enabled = bool(table)
-        is_series = self.found is not None and np.prod(self.found.frames) > 1
-        self.plot.setVisible(bool(is_series))
-        if self.found is not None and is_series:
-            frames = np.arange(len(counts := self.found.counts(self._passing).ravel()))
-            self.plot.show_curves([Curve(frames, counts)], "count", frames)
+        self._refresh_form()
         self._show_count()
 
     def _show_count(self) -> None:
@@ -464,53 +361,40 @@ class MeasurePanel(DockPanel):
         frame = frame_in_view(self.viewer, self.found, self.subject.axes)
         words, left_out = counts_in_words(self.found.counts(self._passing), frame), ~self._passing
         self.count.say(words + f". Left out: {left_out.sum()}" * bool(left_out.any()) + ".")
-        if frame:
-            self.plot.show_frame(int(np.ravel_multi_index(frame, self.found.frames)))
 
-    def _show_frame(self, frame: int) -> None:
-        assert self.found is not None
-        index = np.unravel_index(frame, self.found.frames)
-        self._go_to(dict(zip(self.found.grid.batch_axes, index, strict=True)))
+    def _on_click(self, click: Gesture) -> None:
+        """Select the row of the object, or of its track."""
+        if self.live is not None:
+            self.live.flush()
+        found, subject, listed = self.found, self.subject, self._listed
+        if found is None or subject is None:
+            return
+        if (row := subject.row_under(self.viewer, found, click)) is not None:
+            subject.layer.selected_label = number = int(found.numbers[row])
+            is_by_track = self.each_track.value and self._parents() is not None
+            places = np.flatnonzero(
+                found.numbers[listed] == number if is_by_track else listed == row
+            )
+            self.view.select(places[0] if len(places) else -1)
+            self.series.show_track(number)
+            self.message.say(f"Object {number}{' is left out' * (not self._passing[row])}.")
 
-    def _go_to(self, index: dict[int, Any]) -> None:
-        """Move the sliders to these indices of the measurements' axes."""
-        assert self.subject is not None
-        dims = self.viewer.dims
-        for place, at in index.items():
-            layer, axis = self.subject.axes[place]
-            if (slider := axis + dims.ndim - layer.ndim) not in dims.displayed:
-                point = from_viewer(self.viewer, layer, dims.point)
-                point[axis] = at
-                dims.set_point(slider, (to_viewer(self.viewer, layer) @ [*point, 1])[axis])
-
-    def _find_row(self, gesture: Gesture) -> str:
-        live = self._live_table()
-        row = rows_under(live, gesture)[0]
-        return f"Object {live.found.numbers[row]}{' is left out' * (not self.view.select(row))}."
-
-    def _copy_listed(self) -> None:
+    def _copy_listed(self) -> str:
         live = self._live_table()
         live.flush()
         data, settings, _ = live.layer.as_layer_data_tuple()
         kept = data.copy()
         for row in np.flatnonzero(~self._passing).tolist():
             kept[on_all_channels(live.found.pixels(row), data.shape, live.channel_axis)] = 0
-        own = {
-            "name": f"{live.layer.name} filtered",
-            "metadata": {},
-            "features": {},
-            "visible": True,
-        }
+        lineage = {key: value for key, value in settings["metadata"].items() if key == PARENTS_KEY}
+        own = {"name": f"{live.layer.name} filtered", "metadata": lineage, "features": {}}
         settings.pop("properties", None)
         live.layer.visible = False
-        self.message.say(f"Added '{self.viewer.add_labels(kept, **settings | own).name}'.")
+        return f"Added '{self.viewer.add_labels(kept, **settings | own | {'visible': True}).name}'."
 
-    def _on_save(self) -> None:
-        try:
-            if path := ask_to_save(self, "table", f"{self.source.layer.name}.csv"):
-                self.save(path)
-        except FORESEEN as error:
-            self._fail(explain(error))
+    def _ask(self) -> None:
+        if path := ask_to_save(self, "table", file_name(self.source.layer, "table.csv")):
+            self.save(path)
 
     def _fail(self, words: str) -> None:
         self.message.say(words, error=True)

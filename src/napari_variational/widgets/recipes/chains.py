@@ -162,8 +162,16 @@ def repeatable(requests: Sequence[Request]) -> list[Request]:
 
 def chain_recipe(requests: Sequence[Request], store: Store) -> Recipe:
     return Recipe.chain(
-        replace(recipe_of(request, store), channel=taken(request).channel) for request in requests
+        replace(recipe_of(_in_chain(request), store), channel=taken(request).channel)
+        for request in requests
     )
+
+
+def _in_chain(request: Request) -> Request:
+    """After Segment, Track gets its image from that step."""
+    if request.job_name != "track" or taken(request).earlier is None:
+        return request
+    return replace(request, inputs={request.main: request.inputs[request.main]})
 
 
 def in_words(jobs: Sequence[str]) -> str:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from napari_variational.widgets.base.request import Request
 
 CHAIN_KEY, FILLED_KEY = "chain", "filled"  # in a layer's metadata
+PARENTS_KEY = "parents"  # in that of tracked labels: pairs of a daughter and her mother
 _SAMPLE = 4096  # pixels by which a result is known again
 
 

@@ -168,7 +168,7 @@ class RecipeMenu(QMenu):
         if left := chain[: -len(requests)]:
             words += (
                 f" It starts from the result of {_in_words(left)}, because only a part of that "
-                "is used, or its input is gone."
+                "is used, it may be corrected by hand, or its input is gone."
             )
         return words + f" It reads copies of what has no file, in {store.folder}." * bool(
             store.files
