@@ -21,6 +21,9 @@ contributions:
     - id: napari-variational.segment
       title: "Segment"
       python_name: napari_variational.widgets.panels.segment:SegmentPanel
+    - id: napari-variational.track
+      title: "Track"
+      python_name: napari_variational.widgets.panels.track:TrackPanel
     - id: napari-variational.measure
       title: "Measure"
       python_name: napari_variational.widgets.panels.measure:MeasurePanel
@@ -105,6 +108,9 @@ contributions:
     - id: napari-variational.volume_with_seeds
       title: "Segment: volume with seeds (3D)"
       python_name: napari_variational.samples.seeded:volume_with_seeds
+    - id: napari-variational.dividing_nuclei
+      title: "Track: dividing nuclei"
+      python_name: napari_variational.samples.dividing:dividing_nuclei
     - id: napari-variational.moving_sequence
       title: "Optical flow: moving sequence"
       python_name: napari_variational.samples.moving:moving_sequence
@@ -133,6 +139,8 @@ contributions:
       display_name: Inpaint
     - command: napari-variational.segment
       display_name: Segment
+    - command: napari-variational.track
+      display_name: Track
     - command: napari-variational.measure
       display_name: Measure
     - command: napari-variational.optical_flow
@@ -165,6 +173,8 @@ contributions:
       - command: napari-variational.batch
     napari/layers/visualize:
       - command: napari-variational.inspect
+    napari/layers/track:
+      - command: napari-variational.track
     napari/layers/measure:
       - command: napari-variational.measure
       - command: napari-variational.compare
@@ -239,6 +249,9 @@ contributions:
     - command: napari-variational.volume_with_seeds
       key: volume_with_seeds
       display_name: "Segment: volume with seeds (3D)"
+    - command: napari-variational.dividing_nuclei
+      key: dividing_nuclei
+      display_name: "Track: dividing nuclei"
     - command: napari-variational.moving_sequence
       key: moving_sequence
       display_name: "Optical flow: moving sequence"
