@@ -94,7 +94,7 @@ class RecipeMenu(QMenu):
 
     def _copy_methods(self) -> str:
         panel = self.parent()
-        layer = panel.results.get(panel.result_key) or panel.source.layer
+        layer = next(iter(panel.results.layers), panel.source.layer)
         if (made := None if layer is None else made_of(layer)) is None:
             raise InputError("Press Run first: the paragraph states the values that were chosen.")
         QApplication.clipboard().setText(joined_methods(step.methods for step in made.steps))
