@@ -16,7 +16,7 @@ EVERY = {name: kind for name, kind in PANELS.items() if issubclass(kind, DockPan
 
 def starts_from(panel, results):
     """Whether it lists the result, or all of its channels, or the field that came with it."""
-    if hasattr(panel, "channel_layers"):
+    if getattr(panel, "source_type", None) is Image:
         return panel.channel_layers() == (results if panel.joins_channels else results[:1])
     listed = [box.layer for box in panel.layer_choices if box.layer is not None]
     images = [layer for layer in listed if isinstance(layer, Image)]
