@@ -70,7 +70,9 @@ def test_unknown_pixels_count_in_no_mean_and_are_reported():
     assert found.table["label"].tolist() == [5, 2**40] * 2
     np.testing.assert_allclose(found.table["speed"], [5, np.nan] * 2)
     np.testing.assert_allclose(found.table["coverage"], [0.5, 0, 1, 0])
-    assert "only 25%" in fields.speeds(flow_of(field, known), np.indices((6, 8))[1] > 3).warnings[0]
+    assert (
+        "only 25 %" in fields.speeds(flow_of(field, known), np.indices((6, 8))[1] > 3).warnings[0]
+    )
 
 
 def test_a_lazy_flow_with_labels_over_time_gives_the_same_whichever_axis_is_time(rng):

@@ -21,12 +21,12 @@ from napari_variational.fields.warping import batch_first, read_batch_axes, read
 _HALF = 0.5
 _UNKNOWN = Caution("The images show no motion that can be followed there, so no speed is known.")
 _SPARSE = (
-    "The speed is known on only {:.0%} of the labelled pixels, and the means are of those. "
+    "The speed is known on only {:.0f} % of the labelled pixels, and the means are of those. "
     "See the column 'coverage'."
 )
 _SLOW = Caution(
-    "Most of the motion cannot be told from noise, and counts as rest. If things move slowly, "
-    "see the velocity, or measure on every second or fifth frame."
+    "Most of the motion cannot be told from noise, and counts as rest. For slow motion, see the "
+    "velocity, or take frames further apart."
 )
 
 
@@ -280,7 +280,7 @@ class _Sums:
         elif not known.any():
             warnings = [_UNKNOWN]
         elif has_labels and known.sum() < _HALF * sizes.sum():
-            warnings.append(Caution(_SPARSE.format(known.sum() / sizes.sum())))
+            warnings.append(Caution(_SPARSE.format(100 * known.sum() / sizes.sum())))
         return Speeds(
             speed=means[0],
             velocity=means[1 : 1 + ndim],
