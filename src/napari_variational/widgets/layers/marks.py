@@ -12,6 +12,7 @@ from psygnal import Signal
 from qtpy.QtCore import Qt
 
 from napari_variational._errors import InputError
+from napari_variational._types import Array
 from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.controls.basic import LayerChoice
@@ -21,7 +22,7 @@ from napari_variational.widgets.layers.region import (
     grid_shape,
     select_region,
 )
-from napari_variational.widgets.layers.world import to_viewer
+from napari_variational.widgets.layers.world import to_viewer, to_world
 
 # In pixels. napari holds a paintable layer in memory whole, and draws a slice as one texture.
 _LARGEST_SLICE, _LARGEST_LAYER = 1 << 26, 1 << 30
@@ -82,8 +83,11 @@ class EditWatcher:
     It follows one layer at a time. Call `stop` when its panel is destroyed.
     """
 
-    def __init__(self, callback: Callable[[], object]) -> None:
-        self._callback = callback
+    def __init__(
+        self, callback: Callable[[], object], moved: Callable[[], object] | None = None
+    ) -> None:
+        """``moved`` is called in place of ``callback`` when only the layer's placement changes."""
+        self._callback, self._moved = callback, moved or callback
         self._listeners = Listeners()
         self._layer: Any = None
         self._state: Any = None
@@ -97,7 +101,7 @@ class EditWatcher:
         events, self._state = layer.events, _state(layer)
         self._listeners.add(events.data, self._on_data)
         for name in _PLACEMENT:
-            self._listeners.add(events[name], self._on_edit)
+            self._listeners.add(events[name], self._on_move)
         if isinstance(layer, Labels):
             self._listeners.add(events.paint, self._on_edit)
             self._listeners.add(events.set_data, self._on_redraw)
@@ -111,6 +115,9 @@ class EditWatcher:
     def _on_data(self, event: Any) -> None:
         if getattr(event, "action", None) not in ("adding", "changing", "removing"):
             self._on_edit()
+
+    def _on_move(self) -> None:
+        self._moved()
 
     def _on_redraw(self) -> None:
         if _state(self._layer) != self._state:
@@ -166,9 +173,11 @@ class MarksChoice(LayerChoice):
         self.name = name
         selected = [layer for layer in self.choices if layer in panel.viewer.layers.selection]
         self.value = self._likeliest(selected) or self._likeliest(self.choices)
-        self._watcher = EditWatcher(self.edited.emit)
-        self._watcher.watch(self.layer)
-        self.changed.connect(self._watcher.watch)
+        self._source, self._place = panel.source, np.zeros(0)
+        self._watcher = EditWatcher(self.edited.emit, panel.timer(0, self._on_move).start)
+        self._watch()
+        for box in (self, panel.source):
+            box.changed.connect(self._watch)
         when_destroyed(panel, self._watcher.stop)
         panel.layer_choices.append(panel.form.add(self, **row))
 
@@ -182,6 +191,25 @@ class MarksChoice(LayerChoice):
                 self.value = before if before in self.choices else None
         if self.layer is not before:
             self.changed.emit(self.layer)
+
+    def _watch(self) -> None:
+        self._watcher.watch(self.layer)
+        self._place = self._on_source()
+
+    def _on_source(self) -> Array:
+        """The matrix from the marks' pixels to the image's, along the axes that they share."""
+        layer, source = self.layer, self._source.layer
+        if layer is None or source is None:
+            return np.zeros(0)
+        own = slice(-min(layer.ndim, source.ndim) - 1, None)
+        image, marks = (to_world(each, source.units)[own, own] for each in (source, layer))
+        return np.linalg.solve(image, marks)
+
+    def _on_move(self) -> None:
+        """A voxel size that the marks get with their image is no edit."""
+        earlier, self._place = self._place, self._on_source()
+        if earlier.shape != self._place.shape or not np.allclose(earlier, self._place):
+            self.edited.emit()
 
     def _likeliest(self, layers: Iterable[Layer | None]) -> Layer | None:
         """The topmost, by preference named for this purpose; no result, nor another's marks."""
