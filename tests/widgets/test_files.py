@@ -20,7 +20,7 @@ import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read, write
 from napari_variational.cli import main
 from napari_variational.io.formats import tiff_reading
-from napari_variational.widgets.displacement.layers import application
+from napari_variational.widgets.displacement.applying import application
 from napari_variational.widgets.files.reader import get_reader
 
 OURS, VOXEL = "napari-variational", (0.4, 0.1, 0.1)

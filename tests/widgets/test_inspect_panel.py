@@ -8,6 +8,8 @@ from qtpy.QtWidgets import QFileDialog
 from scipy import ndimage
 
 from napari_variational import fields
+from napari_variational.batch import Picture, write
+from napari_variational.cli import main
 from napari_variational.fields import pictures
 from napari_variational.widgets.displacement import views
 from napari_variational.widgets.files.fields import field_layer, get_reader, write_field
@@ -333,3 +335,41 @@ def test_arrows_and_the_cursor_survive_a_neighbour_in_other_units(screen):
     assert layer.edge_width < 1
     viewer.cursor.position = viewer.layers.extent.world.mean(axis=0)
     assert panel.form.readout.value.startswith("0.50 µm")
+
+
+@pytest.mark.parametrize("command", [["optical-flow", "--quality", "fast"], ["stabilize"]])
+def test_a_series_field_from_the_command_is_checked_on_the_right_frames(
+    desk, rng, tmp_path, command
+):
+    scene = ndimage.gaussian_filter(rng.random((48, 48), np.float32), 1.5, mode="wrap")
+    series = np.stack([np.roll(scene, 3 * frame, 1) for frame in range(3)])
+    write(tmp_path / "a.tif", Picture(series, "TYX"))
+    assert not main([*command, str(tmp_path / "a.tif"), "-o", str(tmp_path / "b.tif")])
+    desk.viewer.add_image(series, name="a")
+    desk.viewer.add_image(0 * series, name="unrelated")
+    panel = desk.open(InspectPanel)
+    panel.open(tmp_path / "b.nvfield")
+    desk.settle(panel)
+    panel.form.picture.value = "difference"
+    desk.settle(panel)
+    assert np.nanmean(abs(desk.viewer.layers["b difference"].data)) < 0.1 * scene.std()
+    panel.form.picture.value = "magnitude"
+    desk.settle(panel)
+    mean = float(panel.text.split()[1])  # without the frame that is at rest by definition
+    assert mean == pytest.approx(4.5 if command == ["stabilize"] else 3, abs=0.1)
+
+
+def test_renamed_images_are_found_again_and_a_save_is_not_cut_short(desk, rng, tmp_path):
+    scene = ndimage.gaussian_filter(rng.random((40, 40), np.float32), 1.5)
+    _, *pair = (desk.viewer.add_image(np.roll(scene, n, 0)) for n in range(3))
+    register = desk.open(RegisterPanel)
+    register.model.value = "translation"
+    desk.run(register)
+    pair[0].name, pair[1].name = "before", "after"
+    panel = desk.open(InspectPanel)
+    assert [panel.form.reference.layer, panel.form.moving.layer] == pair
+    panel.save(tmp_path / "a.nvfield")
+    panel.apply()
+    assert panel.is_error
+    desk.settle(panel)
+    assert panel.text == "Saved a.nvfield."

@@ -313,8 +313,15 @@ def _geometry(sources: Sources, axes: tuple[int | None, ...]) -> dict[str, Any]:
         return matrix
 
     to_itk = [(grid.metadata | each.metadata).get("to_itk") for each in (grid, moving)]
+    metadata: dict[str, Any] = {"to_itk": to_itk} if "to_itk" in grid.metadata else {}
+    if (time := sources.options.get("time_axis")) is not None:  # which frames it pairs
+        held, axis = sources.options.get("reference_frame"), time % len(grid.axes)
+        if held is None and not STEPS[sources.job].is_series:
+            metadata["next_frame"] = kept.index(axis)
+        else:
+            metadata["held_frame"] = kept.index(axis), (held or 0) % grid.shape[axis]
     return {
-        "metadata": {"to_itk": to_itk} if "to_itk" in grid.metadata else {},
+        "metadata": metadata,
         "reference_to_world": to_world(steps, grid),
         "moving_to_world": to_world(steps * ratios, moving),
         "moving_shape": [moving.shape[axis] for axis in space],

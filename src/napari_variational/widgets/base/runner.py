@@ -289,6 +289,11 @@ class BackgroundCall(QObject):
         self.runner.updated.connect(self._on_update)
         self._deliver: Callable[[Any], None] | None = None
 
+    @property
+    def is_pending(self) -> bool:
+        """Whether an outcome is still to be delivered."""
+        return self._deliver is not None
+
     def start(self, work: Callable[[], Any], deliver: Callable[[Any], None]) -> None:
         """Call ``work`` in the worker, then ``deliver`` with its outcome on the GUI thread."""
         self._deliver = partial(deliver)  # a new object, by which this request is known

@@ -97,7 +97,7 @@ class Check:
     @property
     def view(self) -> View:
         top = max(pictures.usual_range(self.error)[1], _LEAST_ERROR * self.pixel)
-        output = rescaling(MISALIGNMENT, self.error, _scalar_style(_ERROR, (0, top)))
+        output = rescaling(MISALIGNMENT, self.error, scalar_style(_ERROR, (0, top)))
         return View(output, "Green is aligned and red is not. Without colour it is unknown.")
 
 
@@ -152,7 +152,7 @@ def _without_colours(image: Array) -> Array:
 
 
 def signed_style(values: Array) -> dict[str, Any]:
-    return _scalar_style(_SIGNED, symmetric_limits(values))
+    return scalar_style(_SIGNED, symmetric_limits(values))
 
 
 def rescaling(key: str, values: Array, style: dict[str, Any]) -> Output:
@@ -170,9 +170,11 @@ def map_view(field: Field, name: str) -> View:
         words = "Hue is the direction" + " along the last two axes" * (len(field.displacement) > 2)
         return View(Output(name, picture, style=COLOUR_STYLE), words + "; white is at rest.")
     lengths = np.linalg.norm(field.vectors(), axis=0)
-    known = _known(lengths)
+    # The last or the held frame of a series is at rest by definition.
+    has_moved = (lengths > 0).any(axis=field.spatial_axes, keepdims=True)
+    known = _known(np.where(has_moved | ~has_moved.any(), lengths, np.nan))
     words = f"Mean {known.mean(dtype=float):.3g} {unit}, largest {known.max():.3g} {unit}."
-    return View(rescaling(name, lengths, _scalar_style("viridis", (0, limit))), words)
+    return View(rescaling(name, lengths, scalar_style("viridis", (0, limit))), words)
 
 
 def overlay(pair: Pair, after: bool, bright: tuple[bool, bool] | None) -> View:
@@ -237,7 +239,7 @@ def _jacobian(field: Field) -> View:
     colours, limits = (_FOLDED, (-0.04, 2.0)) if folded else (_SIZE_CHANGE, (1 - reach, 1 + reach))
     updates = {"contrast_limits": limits, "colormap": colours}
     return View(
-        Output(JACOBIAN, values, style=_scalar_style(colours, limits), updates=updates), words
+        Output(JACOBIAN, values, style=scalar_style(colours, limits), updates=updates), words
     )
 
 
@@ -249,10 +251,10 @@ def _strain(field: Field) -> View:
         "The largest change of length in any direction, as a fraction. Lengths in the moving "
         f"image differ by {100 * least.min():+z.1f} to {100 * most.max():+z.1f} %."
     )
-    return View(rescaling(STRAIN, values, _scalar_style(_STRAIN, (0, top))), words)
+    return View(rescaling(STRAIN, values, scalar_style(_STRAIN, (0, top))), words)
 
 
-def _scalar_style(colormap: Any, limits: tuple[float, float]) -> dict[str, Any]:
+def scalar_style(colormap: Any, limits: tuple[float, float]) -> dict[str, Any]:
     return {"colormap": colormap, "contrast_limits": limits, "rgb": False, **_ON_TOP}
 
 

@@ -8,8 +8,8 @@ from napari_variational._types import Array
 from napari_variational.fields import Field
 from napari_variational.fields.pictures import usual_range
 from napari_variational.fields.placing import pixel_sizes
+from napari_variational.io.metadata import symbol, unit_name
 
-_SHORT_UNITS = {"pixel": "px", "micrometer": "µm", "nanometer": "nm", "millimeter": "mm"}
 _SHORTEST_ARROW = 1 / 60  # of the image, that shows its direction
 _SAMPLE_SIZE = 20_000
 _NOTHING = 0.005  # pixels
@@ -36,7 +36,7 @@ def unit_words(field: Field) -> str:
 
 
 def short_unit(unit: str) -> str:
-    return _SHORT_UNITS.get(unit, unit)
+    return symbol(name := unit_name(unit)) or name or "px"
 
 
 def reach_words(field: Field, what: str = "shift") -> str:

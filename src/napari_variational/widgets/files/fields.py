@@ -1,5 +1,6 @@
 """napari's reader and writer of displacement fields."""
 
+import copy
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from napari_variational import fields
 from napari_variational._atomic import atomic_path
 from napari_variational._errors import InputError
 from napari_variational.fields.files import is_field_file
+from napari_variational.fields.placing import stretch
 from napari_variational.samples import LayerData
 from napari_variational.widgets.displacement import arrows
 from napari_variational.widgets.displacement.layers import FIELD_KEY, field_of, placement_for
@@ -54,6 +56,13 @@ def field_layer(field: fields.Field, name: str) -> LayerData:
     """A field as a layer of arrows on every slice."""
     if len(field.shape) < 2:
         raise InputError(f"'{name}' has one axis, and napari shows two or more. Use fields.load.")
+    if (time := field.metadata.get("next_frame")) in field.batch_axes:
+        field = copy.copy(field)
+        field.metadata = {
+            key: value for key, value in field.metadata.items() if key != "next_frame"
+        }
+        step = stretch(np.ones(len(field.shape)), np.eye(len(field.shape))[time])
+        field.moving_to_world = field.moving_to_world @ step
     lattice, look = arrows.overview(field), arrows.Look.first(field)
     data, colours = arrows.drawing(arrows.Part.of(field, look), lattice, look)
     settings = {

@@ -1,42 +1,32 @@
 """The Inspect displacement panel."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from napari.layers import Image, Layer, Points, Vectors
 from napari.viewer import Viewer
 from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QFileDialog, QVBoxLayout
+from qtpy.QtWidgets import QVBoxLayout
 
-from napari_variational import fields
 from napari_variational._errors import InputError
-from napari_variational.fields import Field
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.runner import BackgroundCall
 from napari_variational.widgets.base.status import Message
-from napari_variational.widgets.base.streaming import file_name
 from napari_variational.widgets.displacement import arrows, views
+from napari_variational.widgets.displacement.applying import APPLICABLE
 from napari_variational.widgets.displacement.arrows import Follower, look_of, part_of, renewed
 from napari_variational.widgets.displacement.layers import (
-    APPLICABLE,
     FIELD_KEY,
-    Applied,
-    add_warped,
-    application,
-    field_for,
     field_of,
     holds_field,
+    index_in_view,
     lay_on,
-    look_at,
-    placed,
     placement_of,
     raise_above,
+    recipe_of,
 )
 from napari_variational.widgets.displacement.wording import (
     affine_words,
@@ -44,25 +34,15 @@ from napari_variational.widgets.displacement.wording import (
     unit_words,
     value_words,
 )
-from napari_variational.widgets.files.fields import field_layer, save_field
 from napari_variational.widgets.layers import stacking
-from napari_variational.widgets.layers.calibration import adoption_words
 from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.world import from_viewer
-from napari_variational.widgets.panels.inspect_form import NO_PICTURE, InspectForm
+from napari_variational.widgets.panels.inspect_actions import FieldActions
+from napari_variational.widgets.panels.inspect_check import ErrorCheck
+from napari_variational.widgets.panels.inspect_form import NO_FIELD, NO_PICTURE, InspectForm
 
 _DOCK_NAME = "Inspect displacement (Variational)"  # as napari's menu names it
-_NO_FIELD = "There is no field. Run Optical flow or Register, or open a field."
-_FORMATS = {
-    ".nvfield": "Displacement field",
-    ".mha": "ITK",
-    ".field.tif": "Fiji",
-    ".flo": "Middlebury",
-    ".txt": "Matrix of the affine part",
-}
-_OPENED = "Displacement field (*.nvfield *.mha *.mhd *.tif *.tiff *.flo)"
-_CHECKED_AT_ONCE = 1 << 22  # pixels; in a larger field the error is estimated when asked for
-_ACROSS = 160  # pixels in view round a bad place
+_WORKING = "Working\N{HORIZONTAL ELLIPSIS}"
 
 
 class InspectPanel(DockPanel):
@@ -72,17 +52,17 @@ class InspectPanel(DockPanel):
         self.source = self.form.source
         self.layer_choices += self.form.layer_choices
         self.follower = Follower(self.viewer, self)
-        self._viewing, self._acting = BackgroundCall(self), BackgroundCall(self)
-        self._checking, self._is_checking = BackgroundCall(self), False
-        self._check: views.Check | None = None
-        self._visited, self._wants_place = 0, False  # of the check's worst places
+        self.message, self._viewing = Message(lines=4), BackgroundCall(self)
+        self._check, self._actions = ErrorCheck(self), FieldActions(self)
+        self.go_to_worst, self.apply = self._check.go_to_worst, self._actions.apply
+        self.open, self.save = self._actions.open, self._actions.save
         self._shown: str | None = None  # the key of the picture
-        self._loading, self._warning = False, ""
-        self._message = Message(lines=4)
+        self._fitted: tuple[int, ...] | None = None  # the item whose affine part shows
+        self._loading = False
         column = QVBoxLayout(self)
         column.setContentsMargins(6, 6, 6, 6)
         column.addWidget(self.form, 1)
-        column.addWidget(self._message)
+        column.addWidget(self.message)
         self.take_selection()
         self._connect()
         self._on_source()
@@ -90,84 +70,31 @@ class InspectPanel(DockPanel):
 
     @property
     def busy(self) -> bool:
-        calls = self._viewing, self._acting, self._checking
+        calls = self._viewing, self._actions.worker, self._check.worker
         return any(call.runner.busy for call in calls) or self.follower.busy
 
     @property
     def text(self) -> str:
-        return self._message.text()
+        return self.message.text()
 
     @property
     def is_error(self) -> bool:
-        return self._message.is_error
+        return self.message.is_error
 
     def cancel(self) -> None:
         self._viewing.cancel()
-        self._acting.cancel()
-        self._stop_checking()
-
-    def go_to_worst(self) -> None:
-        """Show the place with the largest error; each further call, the next largest."""
-        if self.source.layer is None:
-            self._fail(_NO_FIELD)
-        elif self._check is None:
-            self._wants_place = True
-            self._estimate(is_asked=True)
-        elif not self._check.places:
-            self._message.say(self._check.words)
-        else:
-            if self.form.picture.value == NO_PICTURE:
-                self.form.picture.value = views.MISALIGNMENT
-            places, unit = self._check.places, unit_words(field_of(self.source.layer))
-            number, self._visited = self._visited % len(places), self._visited + 1
-            look_at(self.viewer, self.source.layer, places[number], _ACROSS)
-            self.form.worst.text = "Go to the next place"
-            self._message.say(
-                f"Place {number + 1} of {len(places)}, in the middle of the view, is about "
-                f"{self._check.error[places[number]]:.3g} {unit} off. A pair of landmarks there, "
-                "in the Register panel, corrects it."
-            )
-
-    def open(self, path: str | Path) -> None:
-        """Add the field of a file as a layer."""
-
-        def add(field: Field) -> None:
-            self.viewer.add_layer(Layer.create(*field_layer(field, Path(path).stem)))
-
-        self._start(self._acting, partial(fields.load, path), add)
-
-    def apply(self) -> None:
-        """Add the chosen layers, carried through the field, as new layers."""
-        if self.source.layer is None or self.form.other.layer is None:
-            self._fail(_NO_FIELD if self.source.layer is None else "There is no layer to warp.")
-            return
-        field, backwards = field_of(self.source.layer), self.form.direction.value
-        layers = [o for o in self.viewer.layers if o in self.form.to_warp]
-        works = [application(field, layer, backwards) for layer in layers]
-        then = partial(self._add_layers, self.source.layer, layers)
-        self._start(self._acting, lambda: [work() for work in works], then)
-
-    def save(self, path: str | Path) -> None:
-        """Write the field; for formats that hold only one, that of the frame in view."""
-        if (layer := self.source.layer) is None:
-            self._fail(_NO_FIELD)
-            return
-        field, words = field_of(layer), f"Saved {Path(path).name}."
-        suffix = Path(path).suffix.lower()
-        is_whole = suffix == ".nvfield" or (suffix == ".tif" and field.batch_axes == (0,))
-        if field.batch_axes and not is_whole:
-            field = self._item_in_view(layer)
-            words = f"Saved the frame in view as {Path(path).name}."
-        self._start(
-            self._acting, partial(save_field, path, field), lambda _: self._message.say(words)
-        )
+        self._actions.worker.cancel()
+        self._check.worker.cancel()
 
     def sizeHint(self) -> QSize:
         return QSize(340, 620)
 
     def take_selection(self) -> None:
         """The field of the selected result. Any other result is the layer to warp."""
-        if (field := stacking.likely_result(self.viewer, self.source.choices)) is None:
+        if (
+            self._loading
+            or (field := stacking.likely_result(self.viewer, self.source.choices)) is None
+        ):
             return
         self.source.value, form = field, self.form
         for layer in form.other.choices:
@@ -178,8 +105,7 @@ class InspectPanel(DockPanel):
 
     def came_to_front(self) -> None:
         self._present()
-        if self._check is None:
-            self._estimate()
+        self._check.estimate()
 
     def dock_closed(self) -> None:
         self.cancel()
@@ -210,15 +136,8 @@ class InspectPanel(DockPanel):
         for box in (form.reference, form.moving):
             box.changed.connect(self._on_images)
         form.part.changed.connect(self._on_part)
-        form.worst.changed.connect(self.go_to_worst)
-        form.open_button.changed.connect(self._ask_and_open)
-        self._checking.failed.connect(self._on_check_failed)
         form.keep.changed.connect(self._keep)
-        form.apply_button.changed.connect(self.apply)
-        form.save_button.changed.connect(self._ask_and_save)
-        for call in (self._viewing, self._acting):
-            call.failed.connect(self._fail)
-        self._acting.runner.warned.connect(self._on_warning)
+        self._viewing.failed.connect(self._fail)
         self.listeners.add(renewed, self._on_renewed)
         self.listeners.add(self.viewer.layers.events.inserted, self._on_inserted)
         self.listeners.add(self.viewer.layers.selection.events.changed, self._on_selection)
@@ -240,7 +159,7 @@ class InspectPanel(DockPanel):
             metadata = field_of(self.source.layer).metadata
             is_named = layer.name in (metadata.get("reference"), metadata.get("moving"))
             if isinstance(layer, Image) and (is_named or len(form.reference.choices) <= 2):
-                form.choose_images(metadata)
+                form.choose_images()
             if not is_named and not (isinstance(layer, Points) and not len(layer.data)):
                 form.other.value = layer
 
@@ -254,18 +173,17 @@ class InspectPanel(DockPanel):
     def _on_source(self) -> None:
         self.form.readout.value = ""
         if (layer := self.source.layer) is None:
-            self.cancel()
+            self._viewing.cancel()
             self.results.release()
-            self._check = None
-            self.form.error.say("")
+            self._check.forget()
             self.form.affine.say("")
-            self._message.say(_NO_FIELD)
+            self.message.say(NO_FIELD)
             self.form.refresh()
             return
-        with self._quietly():
+        with self.quietly():
             self._remove_picture()
             self.form.look = look_of(layer)
-            self.form.choose_images(field_of(layer).metadata)
+            self.form.choose_images()
         self._on_renewed(layer)
         if self.tab.is_in_front:
             self._present()
@@ -284,14 +202,13 @@ class InspectPanel(DockPanel):
         if layer is None or self._loading:
             return
         if None not in images:
-            with self._quietly():
+            with self.quietly():
                 lay_on(layer, *images)
-        self._stop_checking()
-        self._check, self._visited, self._wants_place = None, 0, False
-        self.form.worst.text = "Go to the worst place"
+        self._check.forget()
+        self._fitted = None
         if arrows.evidence.pop(layer.metadata[FIELD_KEY], None) is not None:
             self.follower.draw(layer)
-        self._estimate()
+        self._check.estimate()
         self._show_affine()
         self._on_part()
 
@@ -308,13 +225,13 @@ class InspectPanel(DockPanel):
             self._show_picture()
 
     def _show_affine(self) -> None:
-        if (layer := self.source.layer) is not None and layer.ndim <= self.viewer.dims.ndim:
-            self.form.affine.say("\n".join(affine_words(self._item_in_view(layer))))
-
-    def _item_in_view(self, layer: Vectors) -> Field:
-        field = field_of(layer)
-        point = np.rint(from_viewer(self.viewer, layer, self.viewer.dims.point)).astype(int)
-        return field.item(*point.clip(0, np.array(field.shape) - 1)[list(field.batch_axes)])
+        layer = self.source.layer
+        if layer is None or layer.ndim > self.viewer.dims.ndim:
+            return
+        # A slider through a volume must not fit all of it again at each step.
+        if (index := index_in_view(self.viewer, layer)) != self._fitted:
+            self._fitted = index
+            self.form.affine.say("\n".join(affine_words(field_of(layer).item(*index))))
 
     def _on_look(self) -> None:
         if self.source.layer is not None and not self._loading:
@@ -333,70 +250,13 @@ class InspectPanel(DockPanel):
             self.form.readout.value = value_words(field_of(layer), place)
 
     @contextmanager
-    def _quietly(self) -> Iterator[None]:
+    def quietly(self) -> Iterator[None]:
         """Set controls and add layers without taking that for the user's doing."""
         was_loading, self._loading = self._loading, True
         try:
             yield
         finally:
             self._loading = was_loading
-
-    # The error that is left.
-
-    def _pair(self) -> views.Pair:
-        images = self.form.reference.layer, self.form.moving.layer
-        if None in images:
-            raise InputError("Open the two images to compare them.")
-        field = field_for(field_of(self.source.layer), images[0])
-        if images[0] is images[1] and not field.batch_axes:
-            raise InputError("Reference and Moving are the same layer. Choose the two images.")
-        wholes = [channels_of(self.viewer, image) for image in images]
-        if wholes[0] == wholes[1] and images[0] is not images[1]:  # two channels of one image
-            wholes = [[image] for image in images]
-        sides = (
-            [_channel(layer, field) for layer in dict.fromkeys((image, *whole))]
-            for image, whole in zip(images, wholes, strict=True)
-        )
-        return views.Pair(field, *sides)
-
-    def _estimate(self, *, is_asked: bool = False) -> None:
-        """Unasked, only if that is quick, and the panel is in view."""
-        if (layer := self.source.layer) is None or self._is_checking:
-            return
-        try:
-            pair = self._pair()
-        except InputError as error:
-            self._on_check_failed(str(error))
-            return
-        is_quick = math.prod(pair.field.shape) <= _CHECKED_AT_ONCE
-        if is_asked or (is_quick and self.tab.is_in_front):
-            self._is_checking = True
-            self.form.error.say("Estimating\N{HORIZONTAL ELLIPSIS}")
-            self._checking.start(partial(views.check, pair), partial(self._on_check, layer))
-        else:
-            self.form.error.say("Not estimated yet.")
-
-    def _stop_checking(self) -> None:
-        self._checking.cancel()
-        self._is_checking = False
-
-    def _on_check(self, layer: Vectors, check: views.Check) -> None:
-        self._check, self._is_checking = check, False
-        self.form.error.say(check.words)
-        arrows.evidence[layer.metadata[FIELD_KEY]] = ~np.isnan(check.error)
-        self.follower.draw(layer)
-        if self.form.picture.value == views.MISALIGNMENT:
-            self._show_picture()
-        if self._wants_place:
-            self._wants_place = False
-            self.go_to_worst()
-
-    def _on_check_failed(self, message: str) -> None:
-        self._is_checking = False
-        self.form.error.say(message)
-        if self._wants_place or self.form.picture.value == views.MISALIGNMENT:
-            self._fail(message)
-        self._wants_place = False
 
     # Pictures.
 
@@ -409,22 +269,19 @@ class InspectPanel(DockPanel):
             self._remove_picture()
             what = "deformation" if self.form.part.value else "shift"
             reach = reach_words(part_of(layer).field, what)
-            self._message.say(f"The field leads from reference to moving. {reach}")
+            self.message.say(f"The field leads from reference to moving. {reach}")
             self.form.refresh()
-        elif name == views.MISALIGNMENT and self._check is not None:
-            self._draw_picture(self._check.view)
         elif name == views.MISALIGNMENT:
-            self._message.say("Working\N{HORIZONTAL ELLIPSIS}")
-            self._estimate(is_asked=True)
+            self.message.say(_WORKING)
+            self._check.estimate(self._draw_check)
         elif name in views.MAPS:
-            work = partial(views.map_view, part_of(layer).field, name)
-            self._start(self._viewing, work, self._draw_picture)
+            self._start(partial(views.map_view, part_of(layer).field, name))
         else:
             self._compare(name)
 
     def _compare(self, name: str) -> None:
         try:
-            shared = self._pair(), self.form.moment.value == "after"
+            shared = self._check.pair(), self.form.moment.value == "after"
         except InputError as error:
             self._fail(str(error))
             return
@@ -433,7 +290,15 @@ class InspectPanel(DockPanel):
             views.CHECKERBOARD: partial(views.checkerboard, *shared, self.form.tiles.number),
             views.DIFFERENCE: partial(views.difference, *shared),
         }
-        self._start(self._viewing, works[name], self._draw_picture)
+        self._start(works[name])
+
+    def _start(self, work: Callable[[], views.View]) -> None:
+        self.message.say(_WORKING)
+        self._viewing.start(work, self._draw_picture)
+
+    def _draw_check(self, check: views.Check) -> None:
+        if self.form.picture.value == views.MISALIGNMENT:
+            self._draw_picture(check.view)
 
     def _draw_picture(self, view: views.View) -> None:
         layer, output = self.source.layer, view.output
@@ -441,7 +306,7 @@ class InspectPanel(DockPanel):
         if output.key != self._shown:
             self._remove_picture()
         is_new, self._shown = self.results.get(output.key) is None, output.key
-        self.results.show([output], layer, placement_of(layer), _recipe_of(layer))
+        self.results.show([output], layer, placement_of(layer), recipe_of(layer))
         picture = self.results.get(output.key)
         if is_new and picture is not None:
             picture.colorbar.visible = output.key in views.WITH_COLOUR_BAR
@@ -450,7 +315,7 @@ class InspectPanel(DockPanel):
             raise_above(self.viewer, [layer], [picture])
         if self.tab.is_in_front:
             self._present()
-        self._message.say(view.words)
+        self.message.say(view.words)
         self.form.refresh()
 
     def _present(self) -> None:
@@ -481,71 +346,11 @@ class InspectPanel(DockPanel):
 
     def _keep(self) -> None:
         self.results.release()
-        self._message.say("Kept. The next picture goes to a new layer.")
+        self.message.say("Kept. The next picture goes to a new layer.")
         self.form.refresh()
-
-    # Actions.
-
-    def _start(
-        self, call: BackgroundCall, work: Callable[[], Any], then: Callable[[Any], None]
-    ) -> None:
-        self._message.say("Working\N{HORIZONTAL ELLIPSIS}")
-        self._warning = ""
-        call.start(work, then)
-
-    def _on_warning(self, text: str) -> None:
-        self._warning = text
-
-    def _add_layers(self, field: Vectors, originals: list[Layer], applied: list[Applied]) -> None:
-        with self._quietly():
-            self._remove_picture()
-            self.form.picture.value = NO_PICTURE  # it would cover them
-            added = add_warped(self.viewer, field, originals, applied, _recipe_of(field))
-        names = ", ".join(f"'{layer.name}'" for layer in added)
-        warnings = [*(lacks for _, lacks in applied), self._warning]
-        words = (f"Added {names}.", *map(adoption_words, originals), *dict.fromkeys(warnings))
-        self._message.say(" ".join(filter(None, words)), warnings=warnings)
-        self.form.refresh()
-
-    def _ask_and_save(self) -> None:
-        if self.source.layer is None:
-            self._fail(_NO_FIELD)
-            return
-        suffixes = {f"{text} (*{suffix})": suffix for suffix, text in _FORMATS.items()}
-        name = file_name(self.source.layer, "").strip()
-        path, chosen = QFileDialog.getSaveFileName(self, "Save field", name, ";;".join(suffixes))
-        if not path:
-            return
-        whole = (
-            path
-            if path.lower().endswith((*_FORMATS, ".tif"))
-            else path + suffixes.get(chosen, ".nvfield")
-        )
-        if whole != path and Path(whole).exists():  # the dialog has not asked about this name
-            self._fail(f"{Path(whole).name} exists. Choose it by its full name to replace it.")
-        else:
-            self.save(whole)
-
-    def _ask_and_open(self) -> None:
-        if path := QFileDialog.getOpenFileName(self, "Open field", "", _OPENED)[0]:
-            self.open(path)
 
     def _fail(self, message: str) -> None:
-        self._message.say(message, error=True)
-
-
-def _channel(layer: Image, field: Field) -> views.Channel:
-    colours = None if layer.rgb else layer.colormap.map(np.linspace(0, 1, 256))[:, :3]
-    image = placed(layer, field.reference_to_world, field.units)
-    low, high = layer.contrast_limits
-    return views.Channel(
-        image, None if colours is None else colours.astype(np.float32), (low, high)
-    )
-
-
-def _recipe_of(layer: Vectors) -> dict[str, Any]:
-    """The metadata of what is made from a field: how that was computed, if it is known."""
-    return {"recipe": layer.metadata["recipe"]} if "recipe" in layer.metadata else {}
+        self.message.say(message, error=True)
 
 
 def open_inspector(viewer: Viewer, layer: Vectors | None) -> None:

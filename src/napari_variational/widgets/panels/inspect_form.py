@@ -1,7 +1,6 @@
 """The controls of the Inspect displacement panel, and the key to its colours."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, Container, Label, PushButton, RadioButtons
@@ -17,12 +16,16 @@ from napari_variational.widgets.controls.basic import LayerChoice, LogSlider, ch
 from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.controls.lists import LayerTicks
 from napari_variational.widgets.displacement import arrows, views
+from napari_variational.widgets.displacement.applying import APPLICABLE
 from napari_variational.widgets.displacement.arrows import length_colours, length_slider
-from napari_variational.widgets.displacement.layers import APPLICABLE, holds_field
+from napari_variational.widgets.displacement.layers import FIELD_KEY, holds_field
 from napari_variational.widgets.layers.channels import channels_of
+from napari_variational.widgets.layers.stacking import is_annotation
+from napari_variational.widgets.recipes.made import made_of
 
 _SIZE, _WORDS_WIDTH = 56, 215
 NO_PICTURE = "nothing"
+NO_FIELD = "There is no field. Run Optical flow or Register, or open a field."
 _DIRECTIONS = (("moving to reference", False), ("reference to moving", True))
 _BRIGHT = (
     ("automatic", None),
@@ -82,7 +85,7 @@ class Words(Label):
     def say(self, text: str) -> None:
         self.value = text
         self.native.setMinimumHeight(0)
-        self.native.setMinimumHeight(self.native.heightForWidth(_WORDS_WIDTH))
+        self.native.setMinimumHeight(max(self.native.heightForWidth(_WORDS_WIDTH), 0))
 
 
 class InspectForm(Form):
@@ -115,14 +118,25 @@ class InspectForm(Form):
         self.density.number, self.length.number = look.density, look.length
         self.part.value = look.is_deformation
 
-    def choose_images(self, metadata: dict[str, Any]) -> None:
-        """The layers that the field was computed from; failing that, the first two."""
-        images = {layer.name: layer for layer in self.reference.choices}
-        if images:
-            first = list(images.values())[:2]
-            self.reference.value = images.get(metadata.get("reference"), first[0])
-            self.other.value = self.moving.value = images.get(metadata.get("moving"), first[-1])
-            self._tick_channels()
+    def choose_images(self) -> None:
+        """The layers that the field was computed from; else those of their names, or the first."""
+        if not (images := [x for x in self.reference.choices if not is_annotation(x)]):
+            return
+        field, made = self.source.layer.metadata[FIELD_KEY], made_of(self.source.layer)
+        metadata, named = field.metadata, {layer.name: layer for layer in images}
+        pair = [named.get(metadata.get("reference")), named.get(metadata.get("moving"))]
+        if made is not None:  # they may have been renamed since
+            for side, known in enumerate((made.regions, made.readers)):
+                if pair[side] not in made.layers:
+                    pair[side] = next((layer for layer in known if layer in images), pair[side])
+        batch = list(field.batch_axes)
+        is_shifted = (field.moving_to_world[batch] != field.reference_to_world[batch]).any()
+        is_one_series = is_shifted or metadata.get("held_frame") is not None
+        self.reference.value = first = pair[0] or images[0]
+        self.other.value = self.moving.value = pair[1] or (
+            first if is_one_series else images[:2][-1]
+        )
+        self._tick_channels()
 
     def _build_arrows(self) -> None:
         add = self.add
