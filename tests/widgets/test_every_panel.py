@@ -250,7 +250,7 @@ def test_each_scope_of_a_lazy_multiscale_series(desk, case):
     panel = case.open(series, wrap=pyramid, axis_labels=("t", "y", "x"))
     panel.status.live.value = False
     if case.job == "optical_flow":  # by default it follows the series through time
-        panel.moving.value = case.layers["b"]
+        panel.source.value, panel.moving.value = case.inputs
     needs_all = case.job == "stabilize"  # of the frames
     first = "whole layer" if needs_all else "visible region"
     assert (panel.scope.value, panel.axes.roles[0]) == (first, "one by one")

@@ -43,6 +43,11 @@ class InputFollower:
     def busy(self) -> bool:
         return self._timer.isActive()
 
+    @property
+    def has_changed(self) -> bool:
+        """Whether an input has, since the last solve began."""
+        return self._changed is not None
+
     def watch(self, layers: Iterable[Layer]) -> None:
         """A solve is starting, and reads these as they are now."""
         self._listeners.clear()

@@ -479,7 +479,7 @@ class JobPanel(SolvingPanel):
             return
         try:
             with self._scoped(self._preview_scope if is_preview else self.scope.value):
-                has_changed = self.region() != request.region
+                has_changed = not request.region.is_solved_like(self.region())
         except InputError:  # a preview is out of view for now; otherwise the solve says why
             has_changed = is_whole and not is_preview
         if has_changed:

@@ -154,6 +154,9 @@ class SolvingPanel(DockPanel):
         stale = [layer for layer in update.request.layers if layer.metadata.get(STALE_KEY)]
         return [*map(self.reword, found), *map(stale_input_words, stale[:1])]
 
+    def convert(self, earlier: Request, request: Request, result: Any) -> Any:
+        """The result of ``earlier`` in the units of ``request``; None if they differ in more."""
+
     def runs_warm(self) -> bool:
         """Whether Run, too, goes on from the last result."""
         return False
@@ -282,7 +285,8 @@ class SolvingPanel(DockPanel):
         self._is_redrawing = self.owes_redraw = False
         try:
             whole = request = self.make_request()
-            if warm and whole.is_whole_layer and self.pace.is_slow(whole.region):
+            replay = self._converted(whole) if warm and not following else None
+            if warm and not replay and whole.is_whole_layer and self.pace.is_slow(whole.region):
                 if (part := self.make_preview(whole)) is None:
                     return self._wait_for_run()
                 request = part
@@ -313,7 +317,19 @@ class SolvingPanel(DockPanel):
         self.status.details.say("")
         self.status.show_fraction(0)
         self._waiting_timer.start()
-        return self.task(request, self.result if warm else None)
+        self.pace.is_fair = replay is None
+        return self.task(request, self.result if warm else None, replay)
+
+    def _converted(self, request: Request) -> Update | None:
+        """The last update, with the result for ``request`` if that takes no solve."""
+        last = self._last
+        if last is None or last.progress is None or last.outcome != "finished":
+            return None
+        if self.input_follower.has_changed or self.is_previewing:
+            return None
+        if (result := self.convert(last.request, request, last.result)) is None:
+            return None
+        return replace(last, progress=replace(last.progress, _snapshot=lambda: result))
 
     def _wait_for_run(self) -> Task | None:
         if self.results:
@@ -384,7 +400,7 @@ class SolvingPanel(DockPanel):
         is_new = [layer for layer in self.results.layers if layer not in earlier]
         if (is_first or is_new) and not self._is_following:
             self.flip.show_after()
-            is_wanted = (is_first and self._selects) or self.results.get(self.result_key) in is_new
+            is_wanted = (is_first and self._selects) or self.results.get(made.main_key) in is_new
             if is_wanted and not stacking.is_painting(self.viewer):
                 self.results.select()
         elif is_first and self.tab.is_in_front and not self.status.before.value:

@@ -17,6 +17,8 @@ from napari.viewer import Viewer
 from qtpy.QtWidgets import QFileDialog
 
 from napari_variational.batch.arrays import read, stream_to
+from napari_variational.batch.naming import name_products
+from napari_variational.batch.speeds import speed_paths, stored_flow
 from napari_variational.batch.streaming import Pool
 from napari_variational.batch.workspace import Step, check_apart
 from napari_variational.core.results import Progress, Result, bare_progress
@@ -49,6 +51,7 @@ class Streamed(Result):
     output: TiledArray
     levels: list[Any]
     findings: dict[str, Any]  # see `Plan.findings`
+    flow: Any = None  # what `fields.speeds` reads, if the job has found speeds
 
 
 def file_task(request: Request, path: Path) -> Task:
@@ -83,6 +86,7 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
     if request.region.channels:  # the file has them before the axes of space
         last = sorted(range(len(levels[0].axes)), key=lambda axis: levels[0].axes[axis] == "C")
         levels = [transposed(level, last) for level in levels]
+    files = name_products(request.job_name, path) | {"speed": speed_paths(path)[0]}
     return Streamed(
         **report._asdict(),
         methods=tiling.plan.methods(),
@@ -93,6 +97,7 @@ def _solve(request: Request, path: Path) -> Generator[Step, None, Streamed]:
         output=tiling.outputs[product],
         findings=tiling.plan.findings,
         levels=[level.data for level in levels],
+        flow=stored_flow(tiling, files) if files["speed"].exists() else None,
     )
 
 

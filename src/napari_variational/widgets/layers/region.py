@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,12 @@ class Region:
             "batch_axes": tuple(a for a, role in enumerate(self.roles) if role == ONE_BY_ONE),
             "spacing": tuple(self.pixel_size[axis] for axis in self.spatial_axes),
         }
+
+    def is_solved_like(self, later: "Region") -> bool:
+        """Whether it is the same, but for a frame interval or a first size of its square pixels."""
+        old, new = (set(each.axis_options["spacing"]) for each in (self, later))
+        is_alike = self.axis_options == later.axis_options or (old == {1} and len(new) == 1)
+        return is_alike and replace(self, pixel_size=later.pixel_size) == later
 
     def translate_to(self, index: Array) -> tuple[float, ...]:
         """The ``translate`` of a layer like this region whose first pixel lies at ``index``."""

@@ -174,13 +174,13 @@ def uncover(
 
 
 def hide_rivals(viewer: Viewer, mine: Collection[Layer], spared: Collection[Layer]) -> None:
-    """Hide the labels and marks of an earlier run of the same job, and any other arrows."""
+    """Hide the labels and marks of an earlier run of the same job, and other arrows and maps."""
     jobs = {_origins[layer].job for layer in mine}
     hide(
         other
         for other in viewer.layers
         if is_annotation(other) and is_blended(other) and other not in (*mine, *spared)
-        if _origins[other].job in jobs or isinstance(other, Vectors)
+        if _origins[other].job in jobs or isinstance(other, Vectors | Image)
         if any(_overlap(other, layer) for layer in mine)
     )
 

@@ -61,6 +61,14 @@ def to_viewer(viewer: Viewer, layer: Layer) -> Array:
     return to_world(layer, viewer.dims.units or ())
 
 
+def go_to_index(viewer: Viewer, layer: Layer, axis: int, index: float) -> None:
+    """Move the slider of one of the layer's axes."""
+    point = from_viewer(viewer, layer, viewer.dims.point)
+    point[axis] = index
+    place = (to_viewer(viewer, layer) @ [*point, 1])[axis]
+    viewer.dims.set_point(viewer.dims.ndim - layer.ndim + axis, place)
+
+
 def from_viewer(viewer: Viewer, layer: Layer, points: ArrayLike) -> Array:
     """Points of the viewer's world in the layer's pixels."""
     own = np.asarray(points, float)[..., -layer.ndim :]
