@@ -2,6 +2,7 @@
 
 import csv
 
+import dask.array as da
 import numpy as np
 import pytest
 from gui import PANELS
@@ -119,3 +120,12 @@ def test_every_map_lies_on_its_series(desk, axes):
     desk.settle(panel)
     assert panel.speeds.found is None
     assert not any("coverage" in layer.name for layer in desk.viewer.layers)
+
+
+def test_a_lazy_series_is_measured_from_its_files(desk, tmp_path):
+    desk.viewer.add_image(da.from_array(SERIES), axis_labels=tuple("tyx"))
+    panel = open_flow(desk)
+    panel.scope.value, panel.streamer.path.value = "whole layer", str(tmp_path / "out")
+    desk.run(panel)
+    np.testing.assert_allclose(panel.speeds.found.table["speed"], 2, rtol=0.03)
+    assert "Mean speed 2 px/frame" in panel.speeds.message.text()

@@ -18,6 +18,7 @@ from napari_variational.arrays.layout import Layout
 from napari_variational.batch.naming import name_products
 from napari_variational.batch.products import Blank, Destination, require_disk
 from napari_variational.batch.sources import Sources
+from napari_variational.batch.speeds import speed_paths
 from napari_variational.batch.streaming import Pool, open_pool, stream
 from napari_variational.batch.workspace import Step, Workspace
 from napari_variational.core.results import finish
@@ -72,7 +73,7 @@ def write(
     path : str or path-like
     data : array, Picture or TiledResult
         A `TiledResult` is solved into the file in bounded memory; its ``converged`` and ``gap``
-        cost nothing afterwards. A displacement goes into a second file beside ``warped``.
+        cost nothing afterwards. A displacement, and any speed, go into files beside ``warped``.
     like : Picture, optional
         The image that ``data`` was made from, whose calibration it gets. Without it, a last
         axis of 3 or 4 is colour.
@@ -144,6 +145,8 @@ def stream_to(
     """Solve a tiling into its files. If it is stopped, it leaves nothing."""
     job = tiling.job.name
     targets = name_products(job, target)
+    if "speed" in tiling.outputs:
+        targets["speed"] = speed_paths(target)[0]
     pictures = {name: Picture(array) for name, array in tiling.arrays.items()}
     if not tiling.job.is_stacked(first := next(iter(pictures)), tiling.options):
         pictures[first] = like or _described(tiling.layout)

@@ -25,7 +25,7 @@ class TiledResult:
 
     Attributes
     ----------
-    image, labels, displacement, warped : dask.array.Array
+    image, labels, displacement, warped, speed : dask.array.Array
         Those that the job's own result has, with one chunk to a tile.
     scores, bad_frames, drift, matrices, window, matched
         Those of `stabilize`, which are known at once.
