@@ -197,10 +197,11 @@ class Item:
                 notes += loss_notes(lost, destination.size, destination.dtype)
                 notes += destination.write(workspace.draft(destination.path), values)
             tables = self._tables(sources, workspace)
-            if "speed" in destinations:
-                counts, told = (), write_speeds(tables.drafts, tables.name, sources, result)
-            else:
-                counts, told = tables.of_result(result, arrays.get("image"))
+            counts, told = (
+                ((), write_speeds(tables.drafts, tables.name, sources, result))
+                if "speed" in destinations
+                else tables.of_result(result, arrays.get("image"))
+            )
         except BaseException:
             workspace.discard()
             raise
@@ -227,11 +228,12 @@ class Item:
         report = yield from stream(tiling, destinations, workspace, pool)
         product = workspace.draft(self.outputs[0])
         tables = self._tables(sources, workspace)
+        counts: tuple[int, ...] = ()
         if "speed" in destinations:
             flow = stored_flow(
                 tiling, {k: sink_path(k, d, workspace) for k, d in destinations.items()}
             )
-            counts, told = (), write_speeds(tables.drafts, tables.name, sources, flow)
+            told = write_speeds(tables.drafts, tables.name, sources, flow)
         else:
             counts, told = tables.of_tiles(tiling, product)
         return report.noting(*told), tiling.plan.parameters, tiling.plan.methods(), counts

@@ -389,7 +389,7 @@ class JobPanel(SolvingPanel):
         """A time series without names for its axes looks like a stack."""
         axes, layer = self._spatial_axes(), self.source.layer
         has_box = "time_axis" in self.form.controls(options=False)
-        if len(axes) < 3 or layer.axis_labels[axes[0]][:1].isalpha() or has_box:
+        if layer is None or len(axes) < 3 or has_box or layer.axis_labels[axes[0]][:1].isalpha():
             return ""
         role = TIME if self.axes.offers_time else ONE_BY_ONE
         return (

@@ -63,7 +63,7 @@ class SeriesFlow:
         """The mean speed: of the rows of a table, or else of the whole result."""
         if found is None:
             steps = np.moveaxis(self.flow.speed, self.time_axis, 0)[:-1]
-            counts = [(np.nansum(s, dtype=float), np.sum(~np.isnan(s)), s.size) for s in steps]
+            counts: Any = [(np.nansum(s, dtype=float), np.sum(~np.isnan(s)), s.size) for s in steps]
         else:
             known = found.table["coverage"] * found.table["pixels"]
             counts = np.transpose([found.table[SPEED] * known, known, found.table["pixels"]])

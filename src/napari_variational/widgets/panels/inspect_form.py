@@ -126,7 +126,7 @@ class InspectForm(Form):
         metadata, named = field.metadata, {layer.name: layer for layer in images}
         pair = [named.get(metadata.get("reference")), named.get(metadata.get("moving"))]
         if made is not None:  # they may have been renamed since
-            for side, known in enumerate((made.regions, made.readers)):
+            for side, known in enumerate((list(made.regions), list(made.readers))):
                 if pair[side] not in made.layers:
                     pair[side] = next((layer for layer in known if layer in images), pair[side])
         batch = list(field.batch_axes)

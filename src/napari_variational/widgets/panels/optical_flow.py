@@ -182,7 +182,8 @@ class OpticalFlowPanel(PairPanel):
 
     def _show_interval(self) -> None:
         layer, time = self.source.layer, self.time_axis.value
-        self.interval.show_layer(layer, time if self._is_series and time < layer.ndim else None)
+        is_known = layer is not None and self._is_series and time < layer.ndim
+        self.interval.show_layer(layer, time if is_known else None)
 
     def _set_interval(self) -> bool:
         try:

@@ -181,8 +181,7 @@ class SpeedRows:
             {} if arrows is None else {k: v for k, v in arrows.metadata.items() if k != FIELD_KEY}
         )
         results.show([output], request.source, place, metadata, panel.provenance(request))
-        if is_new:
-            layer = results.get(output.key)
+        if is_new and (layer := results.get(output.key)) is not None:
             layer.colorbar.visible = True
             raise_above(panel.viewer, [arrows] * (arrows is not None), [layer])
 
