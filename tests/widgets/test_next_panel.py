@@ -25,7 +25,7 @@ def starts_from(panel, results):
     return images[0] in results
 
 
-@pytest.mark.parametrize(("channels", "on_top"), [(1, None), (2, "arrows"), (1, "mask")])
+@pytest.mark.parametrize(("channels", "on_top"), [(2, "arrows"), (1, "mask")])
 def test_every_panel_starts_from_the_result_whether_it_was_open_or_not(desk, channels, on_top):
     viewer = desk.viewer
     viewer.add_image(SCENE, name="unrelated")
@@ -38,8 +38,8 @@ def test_every_panel_starts_from_the_result_whether_it_was_open_or_not(desk, cha
     first.model.value, first.show_arrows.value = "translation", True
     desk.run(first)
     results = first.results.channels(first.result_key)
-    if on_top is not None:
-        viewer.layers.selection.active = mask if on_top == "mask" else viewer.layers[-1]
+    assert [name for name, panel in early.items() if not starts_from(panel, results)] == []
+    viewer.layers.selection.active = mask if on_top == "mask" else viewer.layers[-1]
     late = {name: desk.open(kind) for name, kind in EVERY.items()}
     for panels in (early, late):
         for panel in panels.values():

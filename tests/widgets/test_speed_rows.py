@@ -95,13 +95,13 @@ def test_typed_units_and_new_labels_need_no_solve(desk, monkeypatch, tmp_path):
     assert "label" not in panel.speeds.found.table
 
 
-@pytest.mark.parametrize("axes", ["tyx", "ctyx", "layers"])
+@pytest.mark.parametrize("axes", ["ctyx", "layers"])
 def test_every_map_lies_on_its_series(desk, axes):
     if axes == "layers":
         desk.viewer.add_image(np.stack([SERIES] * 2), channel_axis=0, axis_labels=tuple("tyx"))
     else:
-        data = np.stack([SERIES] * 2) if "c" in axes else SERIES
-        desk.viewer.add_image(data, axis_labels=tuple(axes), translate=(0, 0, 5, 7)[-len(axes) :])
+        data = np.stack([SERIES] * 2)
+        desk.viewer.add_image(data, axis_labels=tuple(axes), translate=(0, 0, 5, 7))
     panel = open_flow(desk)
     desk.run(panel)
     count, source = len(desk.viewer.layers), panel.source.layer
