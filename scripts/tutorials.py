@@ -9,6 +9,7 @@ from skimage.measure import find_contours, regionprops
 from stage import PLUGIN
 
 from napari_variational.fields import warp_points
+from napari_variational.samples.dividing import dividing_nuclei
 from napari_variational.samples.moving import drifting_series, remounting, two_stains
 from napari_variational.samples.restoration import dusty_series, stained_stack
 from napari_variational.samples.seeded import touching_rods
@@ -95,6 +96,40 @@ def bacteria(stage, folder):
     yield "plate"
 
 
+def follow(stage, folder):
+    viewer, (film, (masks, *_)) = stage.viewer, dividing_nuclei()
+    (layer,) = viewer.open(on_disk(stage, [film], folder / "nuclei.ome.tif"), plugin=PLUGIN)
+    segment = stage.open_panel("Segment")
+    stage.click(segment.example_tools["outline"])
+    for number in (1, 2, 3):
+        outline = max(find_contours(masks[viewer.dims.current_step[0]] == number, 0.5), key=len)
+        mouse.stroke(viewer, *outline[::4] * layer.scale[1:])
+    stage.settle(segment)
+    print(stage.run(segment), segment.counter.count.value)
+
+    track = stage.open_panel("Track")
+    print(stage.run(track))
+    result = track.result
+    mother = result.parents[sorted(result.parents)[2]]
+    _, frame, *centre = result.tracks[result.tracks[:, 0] == mother][-1]
+    viewer.dims.set_current_step(0, frame)
+    mouse.stroke(viewer, centre * layer.scale[1:])
+    assert track.review.series.track == mother
+    stage.click_plot(track.review.series.plot, 200)
+    yield "track"
+
+    measure = stage.open_panel("Measure")
+    while measure.busy:
+        stage.wait()
+    stage.click(measure.each_track)
+    measure.series.quantity.value = "speed"
+    measure.view.selectRow(6)
+    stage.wait()
+    measure.save(folder / "speeds.csv")
+    print(measure.message.text())
+    yield "speeds"
+
+
 def steady(stage, folder):
     viewer, films = stage.viewer, folder / "films"
     films.mkdir()
@@ -175,4 +210,4 @@ def retouch(stage, folder):
     yield "stroke"
 
 
-TUTORIALS = {each.__name__: each for each in (bacteria, count, steady, stains, retouch)}
+TUTORIALS = {each.__name__: each for each in (bacteria, count, follow, steady, stains, retouch)}

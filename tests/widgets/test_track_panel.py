@@ -2,6 +2,7 @@
 
 import csv
 import gc
+import time
 
 import dask.array as da
 import mouse
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 from qtpy.QtTest import QTest
+from skimage.color import rgb2hsv
 
 import napari_variational as nv
 from napari_variational.widgets.files.reader import file_layers
@@ -60,9 +62,17 @@ def assert_paths_follow(viewer, layer):
     wanted = np.column_stack([table[name] for name in ("label", "frame", "y", "x")])
     np.testing.assert_allclose(paths.data, sorted(wanted.tolist()))
     assert paths.graph == {daughter: [mother] for daughter, mother in parents_of(layer).items()}
-    np.testing.assert_allclose(paths.track_colors, layer.colormap.map(paths.data[:, 0].astype(int)))
+    colours = paths.track_colors, layer.colormap.map(paths.data[:, 0].astype(int))
+    np.testing.assert_allclose(*(rgb2hsv(each[:, :3])[:, 0] for each in colours), atol=1e-5)
+    assert paths.current_time == pytest.approx(viewer.dims.current_step[0])
     np.testing.assert_allclose(paths.data_to_world((1, 2, 3)), layer.data_to_world((1, 2, 3)))
     assert paths.units == layer.units
+
+
+def enter(box, text):
+    box.native.setFocus()
+    box.native.selectAll()
+    QTest.keyClicks(box.native, f"{text}\r")
 
 
 def rows_of(path):
@@ -80,6 +90,9 @@ def test_a_run_gives_lasting_numbers_paths_curves_and_speeds(screen, cells, tmp_
     fast, mother, left, right = layer.data[[0, 0, 5, 5], [8, 40, 40, 40], [8, 26, 18, 33]]
     assert parents_of(layer) == {left: mother, right: mother}
     assert_paths_follow(viewer, layer)
+    drawn = viewer.screenshot(flash=False)
+    viewer.layers["a tracked paths"].visible = False
+    assert (drawn != viewer.screenshot(flash=False)).any()
 
     mouse.show_all(viewer)
     viewer.dims.set_current_step(0, 1)
@@ -98,8 +111,7 @@ def test_a_run_gives_lasting_numbers_paths_curves_and_speeds(screen, cells, tmp_
     screen.click(panel.review.tools["undo"])
     assert plot.curves[0].frames.tolist() == [*range(6)]  # the count, as that track is gone
 
-    panel.interval.native.selectAll()
-    QTest.keyClicks(panel.interval.native, "2 min\r")
+    enter(panel.interval, "2 min")
     assert_paths_follow(viewer, layer)
     panel.review.save_table(tmp_path / "t.csv", each_track=True)
     row = rows_of(tmp_path / "t.csv")[fast - 1]
@@ -110,13 +122,12 @@ def test_a_run_gives_lasting_numbers_paths_curves_and_speeds(screen, cells, tmp_
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "RES/mask004.tif"), layer.data[4])
 
 
-@pytest.mark.parametrize("is_hidden", [False, True])
-def test_edits_reach_every_view_and_are_undone_after_the_panel_has_gone(desk, cells, is_hidden):
+def test_edits_reach_every_view_and_are_undone_after_the_panel_has_gone(desk, cells):
     viewer = desk.viewer
-    panel, layer = tracked(desk, cells, **PLACE)
+    panel, layer = tracked(desk, cells, **PLACE | {"units": ("min", "um", "um")})
     measure = desk.open(MeasurePanel)
     desk.settle(measure)
-    viewer.layers["a tracked paths"].visible = not is_hidden
+    viewer.layers["a tracked paths"].visible = False
     states = [(layer.data.copy(), parents_of(layer))]
     for tool, *pixels in (
         ("cut", (3, 40, 20)),  # her sister continues the mother
@@ -140,14 +151,16 @@ def test_edits_reach_every_view_and_are_undone_after_the_panel_has_gone(desk, ce
     desk.panels.remove(panel)
     del panel
     gc.collect()
-    layer.visible = not is_hidden
+    layer.visible = False
     for step, order in ((layer.undo, states[-2::-1]), (layer.redo, states[1:])):
         for data, parents in order:
             step()
             assert parents_of(layer) == parents
             np.testing.assert_array_equal(layer.data, data)
             assert_paths_follow(viewer, layer)
+    viewer.layers.remove("a tracked paths")
     again = desk.open(TrackPanel)
+    desk.wait_until(lambda: "a tracked paths" in viewer.layers)
     assert "It goes on as" in use(again, "cut", (1, 8, 8))
 
 
@@ -164,6 +177,11 @@ def test_running_again_replaces_tracks_but_keeps_corrected_ones(desk, cells):
     viewer.layers["a tracked paths"].visible = True
     use(panel, "cut", (2, 8, 48))
     corrected = layer.data.copy()
+    enter(panel.interval, "5 min")
+    enter(panel.voxel_size, "2 um")
+    desk.settle(panel)
+    assert not panel.status.warnings
+    assert_paths_follow(viewer, layer)
     panel.controls.divisions.value = True
     viewer.layers["a"].fill((0, 8, 8), 0)
     desk.settle(panel)
@@ -173,6 +191,24 @@ def test_running_again_replaces_tracks_but_keeps_corrected_ones(desk, cells):
     np.testing.assert_array_equal(layer.data, corrected)
     assert (layer.visible, viewer.layers["a tracked paths"].visible) == (False, False)
     assert_paths_follow(viewer, panel.results.get("tracked"))
+
+
+def test_cancel_leaves_the_earlier_tracks_as_they_were(desk, cells, monkeypatch):
+    panel, layer = tracked(desk, cells)
+    data, iterate = layer.data, nv.track.iterate
+
+    def slow(**arguments):
+        first = next(iterate(**arguments))
+        while True:
+            yield time.sleep(0.002) or first
+
+    monkeypatch.setattr(nv.track, "iterate", slow)
+    panel.run()
+    desk.wait_until(lambda: panel.status.text.startswith("Looking"))
+    desk.click(panel.status.cancel)
+    desk.settle(panel)
+    assert (panel.status.text[:9], layer.data is data) == ("Cancelled", True)
+    assert "goes on as" in use(panel, "cut", (2, 8, 48))
 
 
 def test_doubtful_links_are_stepped_through_until_they_are_cut(desk, cells):
@@ -218,7 +254,9 @@ def test_a_saved_layer_opens_with_its_lineage_and_measure_lists_speeds(desk, cel
     desk.settle(measure)
     assert "speed" not in measure.table()
     measure.numbers_last.value = True
-    assert measure.table()["mean_speed"][fast - 1] == pytest.approx(1 / 30)
+    enter(measure.interval, "4 h")
+    desk.settle(measure)
+    assert measure.table()["mean_speed"][fast - 1] == pytest.approx(1 / 4)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def unit_of(column: str, subject: Subject) -> str:
 class SeriesPlot(QWidget):
     """The track that was clicked, or else the count of objects in each frame."""
 
-    def __init__(self, panel: DockPanel) -> None:
+    def __init__(self, panel: DockPanel, height: int = 110) -> None:
         super().__init__()
         self._viewer = panel.viewer
         self._shown: tuple[Subject, Measurements, Table, Array] | None = None
@@ -45,7 +45,7 @@ class SeriesPlot(QWidget):
         self.quantity = choice("", "", "What is plotted against time.", self._choices)
         self.quantity.changed.connect(self._draw)
         pass_wheel_on(self.quantity.native)
-        self.plot = TimePlot("A cell's curve is thick; those of its mother and daughters are thin.")
+        self.plot = TimePlot("The cell's curve is thick, and its relatives' are thin.", height)
         self._header = QWidget()
         row, column = QHBoxLayout(self._header), QVBoxLayout(self)
         row.addWidget(self.title, 3)
@@ -128,5 +128,6 @@ class SeriesPlot(QWidget):
             frames = np.arange(table["frame"][rows].min(), table["frame"][rows].max() + 1)
             values = np.full(len(frames), np.nan)
             values[table["frame"][rows] - frames[0]] = table[self.quantity.value][rows]
-            colour = QColor.fromRgbF(*subject.layer.colormap.map(track)[:3].tolist())
+            own = QColor.fromRgbF(*subject.layer.colormap.map(track)[:3].tolist())
+            colour = QColor.fromHslF(own.hslHueF(), own.hslSaturationF(), 0.55)  # for either theme
             yield Curve(frames, values, colour, 3 if track == self.track else 1)

@@ -44,12 +44,12 @@ class TrackReview:
         self._tracks: LiveTracks | None = None
         self._layer: Labels | None = None
         self._paths: Tracks | None = None  # of the result that is being replaced
-        self._listeners = Listeners()
+        self._listeners, self._paths_timer = Listeners(), panel.timer(0, self._restore_paths)
         self._reader, self._writer = BackgroundCall(panel), BackgroundCall(panel)
         for worker in (self._reader, self._writer):
             worker.failed.connect(partial(say, error=True))
             worker.runner.updated.connect(show_buttons)
-        self.series = SeriesPlot(panel)
+        self.series = SeriesPlot(panel, 140)
         self.doubts = DoubtSteps(self.tracks, self._show_object, say)
         self.tools = LinkTools(panel, self.tracks, say)
         self.saving = ButtonRow("Save", "Save the tracks as they are now.", say)
@@ -88,6 +88,7 @@ class TrackReview:
         self._layer, viewer = layer, self._panel.viewer
         if (known := LiveTracks.of(layer)) is not None:
             self._follow(known)
+            self._paths_timer.start()  # a layer may be on its way out just now
         elif is_lazy(layer):
             self.close()  # Run loads them
         else:
@@ -162,6 +163,10 @@ class TrackReview:
         self._listeners.add(tracks.layer.events.selected_label, self._on_selected)
         self.series.show_track(0)
         self._plot()
+
+    def _restore_paths(self) -> None:
+        if self._tracks is not None and self._tracks.paths not in self._panel.viewer.layers:
+            self._tracks.show_paths(self._panel.viewer)
 
     def _table(self, tracks: LiveTracks, each_track: bool = False) -> tuple[Subject, Table]:
         subject, parents = tracks.subject(), parents_of(tracks.layer) or {}

@@ -32,9 +32,8 @@ from napari_variational.widgets.layers.region import (
 from napari_variational.widgets.layers.stacking import likely_image
 from napari_variational.widgets.layers.world import (
     frame_interval,
-    from_viewer,
+    go_to_index,
     is_calibrated,
-    to_viewer,
     to_world,
 )
 from napari_variational.widgets.objects.live import first_channel, frame_in_view, without
@@ -126,13 +125,10 @@ class Subject:
 
     def go_to(self, viewer: Viewer, index: Mapping[int, Any]) -> None:
         """Move the sliders to these indices along axes of the grid."""
-        dims = viewer.dims
         for place, at in index.items():
             layer, axis = self.axes[place]
-            if (slider := axis + dims.ndim - layer.ndim) not in dims.displayed:
-                point = from_viewer(viewer, layer, dims.point)
-                point[axis] = at
-                dims.set_point(slider, (to_viewer(viewer, layer) @ [*point, 1])[axis])
+            if axis + viewer.dims.ndim - layer.ndim not in viewer.dims.displayed:
+                go_to_index(viewer, layer, axis, at)
 
     def show_object(self, panel: DockPanel, found: Measurements, row: int) -> None:
         """Go to its slice, select its number, and point at it in the middle of the canvas."""
@@ -211,7 +207,7 @@ def adopt_calibration(viewer: Viewer, labels: Labels, image: Image, roles: Seque
     ):
         labels.axis_labels = tuple(image.axis_labels[axis] for axis in axes)
     if is_calibrated(image) and not is_calibrated(labels):
-        for name in ("scale", "translate", "units"):
+        for name in ("units", "scale", "translate"):
             setattr(labels, name, tuple(getattr(image, name)[axis] for axis in axes))
         labels.metadata["calibration"] = f"'{labels.name}' got its voxel size from its image."
         viewer.fit_to_view()

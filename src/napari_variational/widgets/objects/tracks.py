@@ -23,7 +23,8 @@ from napari_variational.widgets.objects.subject import Subject, inner_pixel
 from napari_variational.widgets.recipes.made import PARENTS_KEY
 
 _ALL = slice(None)
-_PLACEMENT = ("scale", "translate", "rotate", "affine", "units", "axis_labels")
+# napari goes on slicing in the old units until the scale is set.
+_PLACEMENT = ("units", "scale", "translate", "rotate", "affine", "axis_labels")
 _known: "weakref.WeakValueDictionary[object, LiveTracks]" = weakref.WeakValueDictionary()
 
 
@@ -191,10 +192,8 @@ class LiveTracks:
             self._draw()
 
     def _publish(self) -> None:
-        """For files, for other panels, and for napari's status bar."""
-        layer, tracks = self.layer, np.unique(self.live.found.numbers)
-        mothers = [self._parents.get(track, 0) for track in tracks.tolist()]
-        layer.features = {"index": tracks, "track": tracks, "parent": mothers}
+        """For files, and for the panels."""
+        layer = self.layer
         layer.metadata[PARENTS_KEY] = [[int(d), int(m)] for d, m in sorted(self._parents.items())]
         layer.events.metadata()
 
@@ -228,8 +227,11 @@ class LiveTracks:
             setattr(self.paths, name, value[own, own] if np.ndim(value) == 2 else value[own])
 
     def _colour(self, _: object = None) -> None:
+        """Those of the labels, at full brightness so that they show on them."""
         if self.paths is not None and self.paths.color_by == "track_id":
-            self.paths.track_colors = self.layer.colormap.map(self.paths.data[:, 0].astype(int))
+            colours = np.array(self.layer.colormap.map(self.paths.data[:, 0].astype(int)))
+            colours[:, :3] /= colours[:, :3].max(axis=1, keepdims=True).clip(1e-6)
+            self.paths.track_colors = colours
 
     def _follow_hiding(self, _: object = None) -> None:
         """That by a panel. A user may well hide the labels to see the paths alone."""

@@ -13,18 +13,19 @@ from qtpy.QtWidgets import QVBoxLayout
 
 from napari_variational._errors import BAD_INPUT, InputError, explain
 from napari_variational.segmentation.measurements import SIZES, Filter, Measurements, Table
+from napari_variational.tracking.lineage import spans
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.base.runner import BackgroundCall
 from napari_variational.widgets.base.status import Message
 from napari_variational.widgets.base.streaming import file_name
-from napari_variational.widgets.controls.axes import AxesLine, AxisRoles, VoxelSize
+from napari_variational.widgets.controls.axes import AxesLine, AxisRoles, FrameInterval, VoxelSize
 from napari_variational.widgets.controls.basic import LayerChoice, OptionalNumber, ask_to_save
 from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.controls.lists import ChannelSwitch
 from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
 from napari_variational.widgets.layers.marks import EditWatcher
-from napari_variational.widgets.layers.region import SPACE, is_lazy
+from napari_variational.widgets.layers.region import ONE_BY_ONE, SPACE, is_lazy
 from napari_variational.widgets.objects.curves import SeriesPlot, unit_of
 from napari_variational.widgets.objects.live import (
     LiveTable,
@@ -54,6 +55,7 @@ from napari_variational.widgets.recipes.made import PARENTS_KEY
 
 _DELAY_MS = 50
 _HINT = "Click an object to find its row."
+_FIRST = ("track", "frame", "speed", "mean_speed", "duration")
 _PLACEMENT = ("scale", "translate", "rotate", "affine")
 
 
@@ -66,7 +68,7 @@ class MeasurePanel(DockPanel):
         self.found: Measurements | None = None
         self.live: LiveTable | None = None  # if the labels can be edited in place
         self._passing = np.zeros(0, bool)
-        self._listed = np.zeros(0, int)  # the object of each row of the table; a track's first
+        self._listed = np.zeros(0, int)  # the object of each row of the table; a track's last
         self._worker, self._timer = BackgroundCall(self), self.timer(_DELAY_MS, self._measure)
         self._fit_timer = self.timer(_DELAY_MS, self._fit_form)
         self._inputs, self._watcher = Listeners(), EditWatcher(self.measure)
@@ -95,6 +97,11 @@ class MeasurePanel(DockPanel):
         self.axes_line = add(line, on_change=self._show_axes)
         add(self.axes, when=lambda: line.is_open and len(self.axes) > 2, on_change=self.measure)
         add(self.voxel_size, when=lambda: line.is_open, on_change=self._set_voxel_size)
+        self.interval = add(
+            FrameInterval(),
+            when=lambda: line.is_open and self._time_axis() is not None,
+            on_change=self._set_interval,
+        )
         self.min_size, self.max_size = (
             add(OptionalNumber(name, label, f"Leave out {which} objects, by area or volume."))
             for name, label, which in (
@@ -226,10 +233,15 @@ class MeasurePanel(DockPanel):
     def _spatial_axes(self) -> list[int]:
         return [axis for axis, role in enumerate(self.axes.roles) if role == SPACE]
 
+    def _time_axis(self) -> int | None:
+        roles = self.axes.roles
+        return roles.index(ONE_BY_ONE) if roles.count(ONE_BY_ONE) == 1 else None
+
     def _show_axes(self) -> None:
         layer = self.source.layer
         is_shown = layer is not None and layer.ndim == len(self.axes)
         self.voxel_size.show_layer(layer, self._spatial_axes() if is_shown else [])
+        self.interval.show_layer(layer, self._time_axis() if is_shown else None)
         self.axes_line.show_axes(self.axes, self.voxel_size.value)
         self._fit_timer.start()
 
@@ -248,6 +260,12 @@ class MeasurePanel(DockPanel):
             except InputError as error:
                 self._fail(str(error))
         self._show_axes()
+
+    def _set_interval(self) -> None:
+        if (axis := self._time_axis()) is not None:
+            self.buttons.attempt(
+                partial(self.interval.set_on, self.viewer, self.source.layer, axis)
+            )
 
     # Measuring.
 
@@ -345,9 +363,10 @@ class MeasurePanel(DockPanel):
             objects = self._with_tracks(table, False)
             self.series.show_table(self.subject, self.found, objects, self._passing)
             if self.each_track.value and "track" in objects:
-                self._listed = self._listed[np.unique(objects["track"], return_index=True)[1]]
+                self._listed = self._listed[spans(objects["track"], objects["frame"])[2]]
                 objects = self._with_tracks(table, True)
-            table = objects
+            first = [name for name in _FIRST if name in objects and "track" in objects]
+            table = {name: objects[name] for name in first} | objects  # a dock shows few columns
         units = {name: unit_of(name, self.subject) for name in table if self.subject}
         self.view.show_table(table, np.arange(len(self._listed)), units)
         self.save_button.enabled = bool(table)

@@ -47,6 +47,12 @@ from napari_variational.widgets.objects.tracks import LiveTracks
 from napari_variational.widgets.recipes.made import PARENTS_KEY, Taken, made_of
 
 
+def _without_units(request: Request) -> dict[str, Any]:
+    options, unit = request.options, min(request.options["spacing"])
+    lengths = np.divide([*options["spacing"], options.get("max_distance", 0)], unit).round(6)
+    return options | {"spacing": lengths.tolist(), "interval": None, "time_unit": None}
+
+
 class TrackPanel(JobPanel):
     job_name = "track"
     result_key = "tracked"
@@ -197,10 +203,23 @@ class TrackPanel(JobPanel):
 
     def run_live(self, *_: object) -> None:
         """Only Run leaves corrections behind."""
+        if self._is_up_to_date():
+            return
         if not self._corrected():
             super().run_live()
         elif not self.status.is_muted:
             self.input_follower.mark_stale("the settings have changed")
+
+    def _is_up_to_date(self) -> bool:
+        """Units change no link, unless there is a longest step."""
+        if self.request is None or self.busy or not self.results:
+            return False
+        try:
+            requests = self.request, self.make_request()
+        except InputError:
+            return False
+        old, new = ((each.layers, each.region.roles, _without_units(each)) for each in requests)
+        return old == new
 
     def follow_input(self) -> bool:
         return not self._corrected() and super().follow_input()
@@ -256,9 +275,9 @@ class TrackPanel(JobPanel):
 
     def describe(self, result: Any) -> str:
         tracks, doubts = len(result.track_table()["track"]), len(result.doubtful["track"])
-        return (
-            f"Tracks: {tracks}. Divisions: {len(set(result.parents.values()))}. "
-            f"Doubtful links: {doubts}." + " Press Next to check them." * bool(doubts)
+        words = f"Tracks: {tracks}. Divisions: {len(set(result.parents.values()))}. "
+        return words + (
+            f"Doubtful links: {doubts}; press Next." if doubts else "No link is doubtful."
         )
 
     def _corrected(self) -> int:
