@@ -8,11 +8,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scenes import about_centre, bend, cells, field_of, film, noisy, turn, view, walk
+from scipy import ndimage
 
 import napari_variational as nv
 from napari_variational.batch import Picture, Recipe, read, write
 from napari_variational.cli import main
 from napari_variational.core.tiles import grid
+from napari_variational.motion.stabilization import layers
+from napari_variational.motion.stabilization.noise import without_noise
 
 SHIFTS = walk(10)
 FILM = film(SHIFTS)
@@ -90,6 +93,156 @@ def test_bends_are_removed_unless_a_linear_model_is_asked_for(bent):
     np.testing.assert_array_equal(again.displacement, free.displacement)
 
 
+def growing(sizes, shifts=SHIFTS):
+    """A colony whose size changes while it drifts."""
+    grid = np.indices((80, 80)) - 39.5
+    colony = (cells((80, 80)) + 0.3) * (np.hypot(*grid) < 18)
+    steps = zip(sizes, shifts[:, :, None, None] / 2, strict=True)
+    return noisy([view(colony, (grid - shift) / size - grid) for size, shift in steps])
+
+
+@pytest.mark.parametrize("sizes", [np.linspace(1, 1.3, 10), np.repeat([1, 0.93], 5)])
+def test_a_lasting_change_of_size_stays_unless_it_is_to_go(sizes):
+    frames = growing(sizes)
+    kept, removed = nv.stabilize(frames), nv.stabilize(frames, keep_changes=False)
+    assert (kept.parameters["model"], kept.parameters["keep_changes"]) == ("translation", True)
+    assert (kept.warnings, "size or shape" in kept.notes[0]) == ((), True)
+    # A colony has no one place, so its growth may pass for a drift.
+    errors = kept.drift - SHIFTS / 2
+    slopes, offsets = np.polyfit(sizes, errors, 1)
+    np.testing.assert_allclose(errors, np.outer(sizes, slopes) + offsets, atol=0.3)
+    stated = nv.stabilize(frames, model="similarity")
+    assert not stated.parameters["keep_changes"]
+    for result in (removed, stated):
+        areas = (result.warped > 0.15).sum(axis=(1, 2))
+        assert np.ptp(areas) < 0.06 * areas[0]
+        assert "were removed" in result.methods
+
+
+def test_jitter_of_size_goes_while_growth_stays():
+    sizes = np.linspace(1, 1.12, 10)
+    frames = growing(sizes * (1 + 0.04 * (-1) ** np.arange(10)))
+    result = nv.stabilize(frames, model="similarity", keep_changes=True)
+    radii = np.sqrt((result.warped > 0.15).sum(axis=(1, 2)) / np.pi)
+    assert np.abs(np.diff(radii, 2)).max() < 0.5  # it was 3
+    assert radii[-1] > 1.07 * radii[0]
+
+
+def test_deformations_go_while_a_slow_stretch_stays():
+    scene, grid = cells((130, 130)), np.indices((88, 96))
+    stretches = [np.stack([0 * grid[0], (grid[1] - 48) * t / 120]) for t in range(-5, 5)]
+    frames = noisy([view(scene, s + bend((88, 96), 1.2, t)) for t, s in enumerate(stretches)])
+    result = nv.stabilize(frames)
+    assert result.parameters["model"] == "deformable"
+    # Over the series the stretch grows by 0.075, of which none may be undone.
+    slopes = np.polyfit(np.arange(96), result.displacement[1].mean(axis=1).T, 1)[0]
+    assert abs(9 * np.polyfit(np.arange(10), slopes, 1)[0]) < 0.015
+
+
+@pytest.mark.parametrize("shape", [(96, 96), (8, 48, 48)])
+def test_dust_and_a_sensor_pattern_do_not_hold_a_faint_specimen_back(shape, rng):
+    shifts = np.outer(np.arange(8) > 3, [0, 5, -9][-len(shape) :]) + rng.normal(0, 0.4, (8, 1))
+    light = np.geomspace(1, 0.6, 8).reshape(-1, *[1] * len(shape))
+    dust = np.exp(-8 * ndimage.gaussian_filter(1.0 * (rng.random(shape[-2:]) < 0.003), 2))
+    frames = light * (film(shifts, shape) + 10) * dust + rng.normal(0, 0.3, shape[-2:])
+    result = nv.stabilize(np.stack([frames, 2 * frames], -1), channel_axis=-1)
+    np.testing.assert_allclose(result.drift, shifts - shifts[0], atol=0.5)
+    assert "fixed to the camera" in result.notes[0]
+
+
+def test_a_jump_or_a_crawling_cell_is_not_taken_for_the_camera():
+    jump = np.outer(np.arange(8) > 3, (9, -14))
+    assert nv.stabilize(film(jump)).notes == ()
+    y, x = np.indices(SHAPE)
+    cell = np.array([2.0 * (np.hypot(y - 30, x - 20 - 2 * t) < 6) for t in range(8)])
+    result = nv.stabilize(film(0 * jump) + cell)
+    assert np.abs(result.displacement).max() < 0.1
+    assert not any("camera" in note for note in result.notes)
+
+
+def test_the_likelihood_of_two_layers_is_that_of_a_gaussian_and_has_its_gradient(rng):
+    values = rng.normal(size=(4, 6)) + 1j * rng.normal(size=(4, 6))
+    waves = layers._Waves(values, rng.normal(size=(2, 6)), np.arange(6) % 2, rng.normal(0, 0.3, 4))
+    model = layers._Model(*(rng.normal(size=shape) for shape in ((4, 2), 2, (3, 2))))
+
+    def dense(shifts, fading, powers):
+        total, (u, v) = 0, 1 + np.outer(fading, waves.light)
+        for y, k, (p, s, n) in zip(
+            values.T, waves.numbers.T, np.exp(powers.T)[waves.bands], strict=True
+        ):
+            e = v * np.exp(-1j * shifts @ k)
+            covariance = p * np.outer(u, u) + s * np.outer(e, e.conj()) + n * np.eye(4)
+            total += np.vdot(y, np.linalg.solve(covariance, y)).real
+            total += np.linalg.slogdet(covariance)[1]
+        return total
+
+    cost, slopes = waves.cost(model)
+    assert cost == pytest.approx(dense(*model), rel=1e-5)
+    for n, slope in enumerate(slopes):
+        step = 1e-6 * rng.normal(size=slope.shape)
+        moved = dense(*(part + step if k == n else part for k, part in enumerate(model)))
+        assert moved - dense(*model) == pytest.approx(np.sum(slope * step), rel=1e-3)
+
+
+@pytest.mark.parametrize("shake", [0, 3])
+def test_frames_of_a_photon_a_pixel_are_found_and_get_no_jitter(shake, rng):
+    shifts = rng.normal(0, 1, (10, 2)) * shake
+    scene = ndimage.gaussian_filter(45.0 * (rng.random((130, 130)) < 0.002), 3) + 0.1
+    frames = [view(scene, np.zeros((2, 96, 96)) - shift[:, None, None]) for shift in shifts]
+    result = nv.stabilize(rng.poisson(frames))
+    assert (result.matched, result.parameters["model"]) == (True, "translation")
+    errors = result.drift - shifts
+    assert np.linalg.norm(errors - errors.mean(axis=0), axis=1).mean() < 0.2 * shake + 1e-6
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000), st.sampled_from([0.01, 1.0]))
+def test_a_clear_motion_and_a_lone_twitch_are_not_taken_for_noise(seed, error):
+    noise = np.random.default_rng(seed).normal(0, error, (200, 2))
+    path = noise + 50 * error * walk(200, seed=seed)
+    np.testing.assert_allclose(without_noise(path, np.full(2, error)), path, atol=0.2 * error)
+    noise[77] = 6 * error
+    assert (without_noise(noise, np.full(2, error))[77] > 5 * error).all()
+
+
+HALVES = np.where(np.arange(SHAPE[1]) < 26, film(SHIFTS / 4), film(-SHIFTS / 4, seed=4))
+LEFT = np.pad(np.ones((44, 16), bool), ((10, 10), (4, 52)))
+
+
+def test_a_marked_region_holds_still_against_the_rest():
+    np.testing.assert_allclose(nv.stabilize(HALVES).drift, -SHIFTS / 4, atol=0.4)
+    result = nv.stabilize(HALVES, mask=LEFT, reference_frame=4)
+    np.testing.assert_allclose(result.drift, (SHIFTS - SHIFTS[4]) / 4, atol=0.15)
+    assert (result.matched, "marked region" in result.methods) == (True, True)
+    in_time = LEFT * (np.arange(10) == 4)[:, None, None]
+    lazy = nv.stabilize(da.from_array(HALVES), mask=da.from_array(in_time), reference_frame=4)
+    np.testing.assert_array_equal(lazy.warped, result.warped)
+    other = nv.stabilize(HALVES, mask=LEFT[:, ::-1], reference_frame=4, warm_start=result)
+    np.testing.assert_allclose(other.drift, (SHIFTS[4] - SHIFTS) / 4, atol=0.15)
+
+
+def test_the_region_goes_along_with_the_specimen_and_an_empty_one_is_doubted():
+    y, x = np.indices((64, 160))
+    patch = cells((64, 160)) * (np.hypot(y - 32, x - 20) < 14)
+    frames = noisy([np.roll(patch, 11 * t, axis=1) for t in range(10)])
+    result = nv.stabilize(frames, mask=np.hypot(y - 32, x - 64) < 14, reference_frame=4)
+    np.testing.assert_allclose(result.drift[:, 1], 11 * np.arange(-4, 6), atol=0.15)
+    empty = nv.stabilize(frames[:3], mask=(abs(y - 32) < 12) & (x > 130))
+    assert (empty.matched, empty.displacement.any()) == (False, False)
+    assert empty.warnings[0].startswith("The marked region was found in no other frame")
+
+
+def test_the_command_takes_a_region_and_keeps_it_in_its_recipe(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("a.ome.tif", Picture(HALVES, "TYX"))
+    write("left.png", 255 * LEFT.astype(np.uint8))
+    assert main(["stabilize", "a.ome.tif", "-o", "b.tif", "--mask", "left.png"]) == 0
+    Recipe("stabilize", {"keep_changes": True}, {"mask": "left.png"}).save("r.json")
+    assert main(["run", "r.json", "a.ome.tif", "-o", "c.tif"]) == 0
+    for name in ("b.tif", "c.tif"):
+        np.testing.assert_array_equal(read(name).data, nv.stabilize(HALVES, mask=LEFT).warped)
+
+
 @pytest.mark.parametrize("bad", [0, 4, 9])
 @pytest.mark.parametrize("kind", ["dark", "blank", "missing"])
 def test_a_bad_frame_is_flagged_and_harms_no_other(bad, kind):
@@ -144,6 +297,7 @@ def test_cropping_keeps_the_largest_area_that_all_frames_show():
 def test_a_lazy_series_gives_the_same_in_runs_of_frames(bent, crop, monkeypatch):
     monkeypatch.setattr(grid, "_ITEMS_BUDGET", 3 * bent[0].size)
     monkeypatch.setattr("napari_variational.motion.stabilization.course.MOST_HELD", 5)
+    monkeypatch.setattr("napari_variational.motion.stabilization.template.MOST_HELD", 5)
     whole, lazy = (nv.stabilize(x, crop=crop) for x in (bent, da.from_array(bent, (1, -1, -1))))
     assert lazy.warped.numblocks == (3, 1, 1)
     np.testing.assert_array_equal(lazy.scores, whole.scores)
@@ -199,6 +353,10 @@ def test_a_chain_goes_on_from_the_cropped_series(tmp_path, monkeypatch):
         (FILM, {"time_axis": 0, "channel_axis": 0}, "one role"),
         (FILM, {"model": "bendy"}, "model must be one of"),
         (FILM, {"stiffness": 0}, "stiffness"),
+        (FILM[0], {}, "one image, with no time axis"),
+        (FILM, {"mask": 0 * LEFT}, "mask is empty"),
+        (FILM, {"mask": LEFT.T}, r"mask has shape \(72, 64\)"),
+        (FILM, {"mask": LEFT * (np.arange(72) == 9)}, "too little to follow"),
         (FILM * np.nan, {}, "only NaN"),
     ],
 )

@@ -237,6 +237,31 @@ def test_a_series_is_steadied_plotted_saved_and_inspected(screen, tmp_path, monk
     np.testing.assert_allclose(field.vectors()[:, 7, 3, 3], SHIFTS[7] / 2, atol=0.05)
 
 
+def test_a_region_is_drawn_held_still_and_saved_in_a_recipe(screen, tmp_path):
+    frames = np.where(np.arange(72) < 28, film(SHIFTS / 3), film(-SHIFTS / 3, seed=4))
+    screen.viewer.add_image(frames, name="film", **SERIES)
+    panel = screen.open(StabilizePanel)
+    panel.frame.value = 2
+    screen.click(panel.new_region)
+    assert screen.viewer.dims.current_step[0] == 2
+    screen.click(panel.status.run)
+    assert (panel.status.is_error, "is empty" in panel.status.text) == (True, True)
+    mouse.show_all(screen.viewer)
+    mouse.stroke(screen.viewer, (4, 2), (15, 8), (28, 11))
+    screen.settle(panel)
+    np.testing.assert_allclose(panel.result.drift, (SHIFTS - SHIFTS[2]) / 3, atol=0.15)
+    assert "size and shape were kept" in panel.status.text
+    panel.recipes.save(tmp_path / "still.json")
+    screen.settle(panel)
+    mask = nv.batch.Recipe.load(tmp_path / "still.json").files()["mask"]
+    assert nv.batch.read(mask).shape == frames.shape[1:]
+
+    marks = np.zeros(frames.shape, np.uint8)
+    marks[5, 10:54, 40:66] = 1  # painted in one frame, which is not the reference
+    panel.mask_layer.value = screen.viewer.add_labels(marks, **SERIES)
+    np.testing.assert_allclose(screen.run(panel).drift, (SHIFTS[2] - SHIFTS) / 3, atol=0.15)
+
+
 def test_one_channel_layer_is_followed_and_all_come_back(desk):
     frames = np.stack([film(0 * SHIFTS, seed=3), film(SHIFTS)])
     desk.viewer.add_image(frames, channel_axis=0, name=["still", "drifting"])

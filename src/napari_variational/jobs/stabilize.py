@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from napari_variational._errors import InputTypeError
+from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import require_usable
@@ -26,6 +26,7 @@ from napari_variational.motion.stabilization.run import (
 )
 
 _TOL = 0.03
+_FEW_LINES, _LINE_SCAN = 4, 8  # so few lines, or lines so many times their number, are no image
 
 
 def draft(arguments: StabilizeArguments) -> StabilizationPlan:
@@ -41,6 +42,14 @@ def draft(arguments: StabilizeArguments) -> StabilizationPlan:
     time = first_free_axis(shape, a.batch_axes, a.channel_axis) if time is None else time
     axes = with_time_axis("series", shape, time, a.batch_axes, a.channel_axis)
     layout = layout_of(a, shape, "series", axes)
+    is_image = len(layout.space) == 1 and shape[time] > max(
+        _FEW_LINES, layout.space[0] / _LINE_SCAN
+    )
+    if is_image and a.time_axis is None:
+        raise InputError(
+            f"series has shape {shape}: that is one image, with no time axis. Pass a stack of "
+            "frames; or, if each line is a frame of a line scan, pass time_axis."
+        )
     if channel is not None:
         channel = checks.index("match_channel", channel, layout.item_shape[0], "channels")
     is_nan = isinstance(a.fill, float) and math.isnan(a.fill)
@@ -50,6 +59,8 @@ def draft(arguments: StabilizeArguments) -> StabilizationPlan:
         solver=Solver.of(a, _TOL),
         masking=a.mask_unusable is not False,
         time_axis=axes[0],
+        keep_changes=a.model is None if a.keep_changes is None else a.keep_changes,
+        has_mask=a.mask is not None,
         match_channel=channel,
         reference_frame=checks.index(
             "reference_frame", a.reference_frame, shape[axes[0]], "frames"
@@ -59,14 +70,15 @@ def draft(arguments: StabilizeArguments) -> StabilizationPlan:
 
 
 def resolve(plan: StabilizationPlan, run: Stabilization) -> StabilizationPlan:
-    key = replace(plan, reference_frame=0, crop=False, fill=None), fingerprint(run.series)
-    follow = partial(plan.follow, run.series, run.whole_survey)
-    return plan.with_drift(run.recall("drift", 0, key, follow))
+    marks = [region and (region.time, fingerprint(region.mask)) for region in run.regions.values()]
+    key = replace(plan, reference_frame=0, crop=False, fill=None), fingerprint(run.series), marks
+    follow = partial(plan.follow, run.series, run.regions, run.whole_survey)
+    return plan.with_courses(run.recall("drift", 0, key, follow))
 
 
 def resolve_lazily(whole: StabilizeArguments, _: StabilizeArguments) -> StabilizationPlan:
     plan = draft(whole)
-    return plan.with_drift(plan.follow(whole.series, None))
+    return plan.with_courses(plan.follow(whole.series, plan.regions(whole.mask), None))
 
 
 JOB = Job(

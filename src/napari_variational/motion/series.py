@@ -1,11 +1,17 @@
 """The time axis of a series, and which image is matched with which."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Axes, Index, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import Layout
+
+_T = TypeVar("_T")
 
 
 def with_time_axis(
@@ -22,6 +28,12 @@ def with_time_axis(
     if shape[axis] < 2:
         raise InputError(f"time_axis {time_axis} has one frame, but motion needs at least two.")
     return [axis, *others]
+
+
+def spread(frames: Sequence[_T], most: int) -> list[_T]:
+    """At most so many, evenly spaced from the first to the last."""
+    places = np.linspace(0, len(frames) - 1, min(most, len(frames))).round().astype(int)
+    return [frames[place] for place in places]
 
 
 @dataclass(frozen=True)

@@ -320,7 +320,7 @@ class StabilizeArguments(WithAlpha):
     array([0., 2., 4., 6.])
     """
 
-    arrays, products = ("series",), _MOTION
+    arrays, products = ("series", "mask"), _MOTION
     has_table = is_series = True
 
     series: ArrayLike = option(
@@ -340,6 +340,20 @@ class StabilizeArguments(WithAlpha):
         "'deformable' too deforms only as far as the frames call for.",
         choices=_MODELS,
         label="Motion",
+    )
+    keep_changes: bool | None = option(
+        None,
+        "Whether lasting changes of size and shape, such as growth or contraction, stay in the "
+        "series while drift and jitter are removed. By default they do, unless a ``model`` is "
+        "given. With False the specimen is held at one shape, as far as the model can.",
+        label="Lasting changes",
+    )
+    mask: ArrayLike | None = option(
+        None,
+        "Nonzero on the region to hold still, as it lies in the reference frame; by default "
+        "everything. It has the shape of a frame or of the series. Of a series, only the marked "
+        "frame that is nearest to the reference frame counts.",
+        is_marks=True,
     )
     match_channel: int | None = option(
         None,
@@ -369,8 +383,8 @@ class StabilizeArguments(WithAlpha):
     )
     mask_unusable: bool | None = option(
         None,
-        "Whether hot and dead pixels, padding, stripes and the edge of a round field of view are "
-        "kept out of the match. By default they are. The frames themselves keep them.",
+        "Whether hot and dead pixels, padding, stripes, dust and a sensor pattern are kept out of "
+        "the match. By default they are. The frames themselves keep them.",
         choices={True: "mask them", False: "use as they are"},
         label="Bad pixels",
     )

@@ -6,6 +6,7 @@ It is found in two passes that hold few frames. The deformations can follow in a
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,120 +16,53 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.core.results import Solver
 from napari_variational.fields.placing import homogeneous
-from napari_variational.fields.warping import sample_at, shape_at
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.motion import linear
-from napari_variational.motion.camera import Pattern
-from napari_variational.motion.correlation import correlation_at, local_contrast
-from napari_variational.motion.deformation import SIMPLEST_FIRST, Deformation, Fitting, solutions
-from napari_variational.motion.images import Frame, Level, Pyramid
-from napari_variational.motion.matching import BLUR, Matching
-from napari_variational.motion.stabilization.tracking import (
-    MOST_HELD,
-    Frames,
-    Track,
-    corner_of,
-    filled,
-    mean_frame,
-    onto,
-    track,
-)
-from napari_variational.motion.stiffness import UNBENT, Folds
+from napari_variational.motion.deformation import SIMPLEST_FIRST, solutions
+from napari_variational.motion.series import spread
+from napari_variational.motion.stabilization.fixed_pattern import FixedPattern
+from napari_variational.motion.stabilization.frames import MOST_HELD, Frames, Region, corner_of
+from napari_variational.motion.stabilization.lasting import Lasting, jitter_samples
+from napari_variational.motion.stabilization.noise import standard_error, without_noise
+from napari_variational.motion.stabilization.template import Template, score
+from napari_variational.motion.stabilization.tracking import Track, track
+from napari_variational.motion.stiffness import UNBENT, Folds, Sample
 
 _ROTATED = 0.03  # radians; smaller rotations may be the first pass's own error
+_EXPLAINED = 0.9  # of the misfit of shifts, what may be left if the rotations are real
 _PROBES = 8  # frames on which the model is chosen
+_ROUNDS = 4
 _SOFTEST = 0.3
 _BAD = 0.5  # of the median score of the frames around
+_GRADUAL = 0.75  # of the score of the good frame beside it
 _AROUND = 31  # frames
 _REACH = 0.25  # of a side; frames that have drifted further get another template
-_ROUGH_TOL, _ROUGH_STEPS = 0.05, 4
+_RIGID = SIMPLEST_FIRST[:2]
 
 
 class Freedom(NamedTuple):
     model: str  # of the matrices
     weight: float = UNBENT
 
-
-@dataclass(frozen=True)
-class Template:
-    """On a grid that begins at ``corner`` of the first frame's.
-
-    ``members`` are the frames in it, each with the map from this grid by which it was added.
-    """
-
-    corner: Array
-    spacing: tuple[float, ...]
-    total: Array
-    weights: Array
-    members: dict[int, Deformation]
-
-    @classmethod
-    def around(cls, frames: Frames, times: Sequence[int], matrices: Array) -> "Template":
-        corners = np.array([corner_of(matrices[time], frames.shape) for time in times])
-        corner = np.rint(corners.min(axis=0))
-        shape = np.add(frames.shape, np.rint(corners.max(axis=0)) - corner).astype(int)
-        nothing = np.zeros((1, *shape), np.float32)
-        empty = cls(corner, frames.spacing, nothing, nothing, {})
-        members = {t: empty.start(matrices[t], "translation") for t in spread(times, MOST_HELD)}
-        return empty.remade(frames, members)
-
     @property
-    def shape(self) -> Shape:
-        return self.total.shape[1:]
+    def name(self) -> str:
+        return "deformable" if self.weight < UNBENT else self.model
 
-    def start(self, matrix: Array, model: str) -> Deformation:
-        """A map from the first frame, as one from this grid."""
-        return Deformation(matrix @ linear.translation(self.corner), model)
 
-    def from_first(self, fit: Deformation) -> Array:
-        return fit.matrix @ linear.translation(-self.corner)
+class Wishes(NamedTuple):
+    """The user's choices. ``stiffness`` multiplies the one that is found."""
 
-    def bend_at(self, fit: Deformation, places: Array) -> Array:
-        """At places ``(axes, ...)`` of the first frame. Beyond this grid it is that at the edge."""
-        assert fit.bend is not None
-        flat = places.reshape(len(places), -1) - self.corner[:, None].astype(places.dtype)
-        return sample_at(fit.bend, flat).reshape(places.shape)
+    model: str | None
+    stiffness: float
+    keeps_changes: bool
+    solver: Solver
 
-    def remade(self, frames: Frames, members: dict[int, Deformation]) -> "Template":
-        total = weights = np.zeros((1, *self.shape), np.float32)
-        for time, fit in members.items():
-            checkpoint()
-            part = self._part(frames.tracked(time), fit)
-            total, weights = total + part[0], weights + part[1]
-        return replace(self, total=total, weights=weights, members=members)
 
-    def improved(self, frames: Frames, model: str, weight: float) -> "Template":
-        """With each member fitted once more."""
+class Site(NamedTuple):
+    """What the deformation of a frame is found with."""
 
-        def refit(time: int, fit: Deformation) -> Deformation:
-            start = replace(fit, model=model, weight=weight)
-            return self.approach(self.level(frames.tracked(time), time), start)
-
-        fits = parallel_map(lambda member: refit(*member), list(self.members.items()))
-        return self.remade(frames, dict(zip(self.members, fits, strict=True)))
-
-    def level(self, frame: Frame, time: int | None) -> Level:
-        """A frame beside the mean of the others; it would match its own noise where it lies."""
-        total, weights = self.total, self.weights
-        if time in self.members and len(self.members) > 1:
-            own = self._part(frame, self.members[time])
-            total, weights = total - own[0], weights - own[1]
-        return Level(mean_frame(total, weights), frame, (1.0,) * len(self.shape), self.spacing)
-
-    def approach(self, level: Level, start: Deformation) -> Deformation:
-        """A rough fit. A deformation begins at half the size, from where it reaches further."""
-        if start.is_bent:
-            level = self.halved(level)
-        fitting = Fitting(Matching(level, "correlation"), start)
-        fitting.settle(_ROUGH_TOL, _ROUGH_STEPS)
-        return fitting.outcome()
-
-    def halved(self, level: Level) -> Level:
-        shape = shape_at(self.shape, self.spacing, 2 * min(self.spacing))
-        return Pyramid(level.reference, level.moving, self.spacing).level(shape).blurred(BLUR)
-
-    def _part(self, frame: Frame, fit: Deformation) -> tuple[Array, Array]:
-        return onto(frame, fit.motion(self.shape, frame.values.dtype))
+    template: Template
+    lasting: Lasting | None
 
 
 @dataclass(frozen=True)
@@ -137,14 +71,21 @@ class Course:
 
     Attributes
     ----------
+    shape, to_full, pattern
+        Those of `Frames`.
     matrices : array
-        The maps from the first frame, in the pixels of `Frames`.
-    sites : array
-        The index in ``templates``, or -1 for a frame that is not bent.
+        The maps from the first frame, or from the region's, in the pixels of `Frames`.
+    places : array
+        The key in ``sites``, or -1 for a frame that is not bent.
     steps, gaps : array
         Of the fits of the matrices.
+    has_changes : bool
+        Whether non-rigid motion was found and left in.
     """
 
+    shape: Shape
+    to_full: Array
+    pattern: FixedPattern
     freedom: Freedom
     matrices: Array
     scores: Array
@@ -152,127 +93,204 @@ class Course:
     cuts: list[int]
     steps: Array
     gaps: Array
-    sites: Array
-    templates: dict[int, Template]
-    pattern: Pattern
+    places: Array
+    sites: dict[int, Site]
     has_unusable: bool
+    has_changes: bool
 
     def during(self, times: slice) -> "Course":
-        """Without the templates that those frames do not need."""
-        needed = set(self.sites[times].tolist())
-        return replace(self, templates={k: t for k, t in self.templates.items() if k in needed})
+        """Without the sites that those frames do not need."""
+        needed = set(self.places[times].tolist())
+        return replace(self, sites={k: site for k, site in self.sites.items() if k in needed})
 
 
-def find_course(
-    frames: Frames, count: int, model: str | None, factor: float, solver: Solver
-) -> Course:
-    """``factor`` multiplies the stiffness."""
-    frames.look_for_pattern(count)
-    found = track(frames, count)
-    matrices, groups = _start(found, frames, model), sites(found, frames.shape)
+def find_course(frames: Frames, region: Region | None, count: int, wishes: Wishes) -> Course:
+    """The model is chosen on the largest group of frames that share a template."""
+    found = track(frames, region, count)
+    groups = sorted(_groups(found, frames.shape), key=len, reverse=True)
+    corner, box = (0, frames.shape) if region is None else region.box()
+    centre = corner + (np.array(box) - 1) / 2
+    matrices, base = _start(found, frames, region, groups, centre, wishes.model)
     scores, steps, gaps = np.zeros(count), np.zeros(count, int), np.zeros(count)
-    places, templates = np.full(count, -1), {}
-    freedom = None if model in (None, "deformable") else Freedom(str(model))
-    for site, times in enumerate(sorted(groups, key=len, reverse=True)):
+    places, sites, error = np.full(count, -1), {}, np.zeros(len(centre))
+    freedom, has_changes = Freedom(base), False
+    for key, times in enumerate(groups):
         if count > MOST_HELD:
             frames.hold_next()
-        template = Template.around(frames, times, matrices)
-        base = "translation" if _are_shifts(matrices) else "rigid"
-        template = template.improved(frames, base, UNBENT)
-        freedom = freedom or (_choose(template, frames, base, factor))
-        if freedom != Freedom(base):
-            template = template.improved(frames, *freedom)
-        fits = parallel_map(partial(_fit, template, frames, matrices, freedom, solver), times)
-        for time, fit in zip(times, fits, strict=True):
-            matrices[time], scores[time], steps[time], gaps[time] = fit
+        template = Template.around(frames, region, times, matrices).improved(frames, base, UNBENT)
+        for time, member in template.members.items():
+            matrices[time] = template.from_first(member)
+        if not key:
+            freedom, has_changes = _choose(template, frames, times, matrices, base, wishes)
+        site = _site(template, frames, times, matrices, base, freedom, wishes.keeps_changes)
+        if site.lasting is not None:
+            has_changes |= site.lasting.is_found
+            if not (key or site.lasting.has_jitter or wishes.model in linear.LINEAR_MODELS):
+                freedom, site = Freedom(base), Site(template, None)
+        template = site.template
+        if not key and freedom.weight == UNBENT:
+            probes = spread(list(template.members.items()), _PROBES)
+            error = standard_error([template.fitting(frames, *member) for member in probes])
+        fit = partial(_fit, site, frames, matrices, freedom, base, wishes.solver)
+        for time, fitted in zip(times, parallel_map(fit, times), strict=True):
+            matrices[time], scores[time], steps[time], gaps[time] = fitted
         if freedom.weight < UNBENT and len(times) > 1:
-            places[times], templates[site] = site, template
+            places[times], sites[key] = key, site
     is_bad = _are_bad(scores, found.epochs >= 0)
     places[is_bad], gaps[is_bad] = -1, 0
-    _bridge(matrices, is_bad, frames.shape)
+    _finish(matrices, is_bad, centre, error)
     return Course(
-        freedom or Freedom("translation"),
-        *(matrices, scores, is_bad, found.cuts, steps, gaps, places, templates),
-        frames.pattern,
-        frames.has_unusable,
+        *(frames.shape, frames.to_full, frames.pattern, freedom, matrices, scores, is_bad),
+        *(found.cuts, steps, gaps, places, sites, frames.has_unusable, has_changes),
     )
 
 
-def _start(found: Track, frames: Frames, model: str | None) -> Array:
-    """The track, without its rotations if they are slight or not wanted."""
+def _start(
+    found: Track,
+    frames: Frames,
+    region: Region | None,
+    groups: list[list[int]],
+    centre: Array,
+    model: str | None,
+) -> tuple[Array, str]:
+    """The track and its model: without rotations if they are slight, unwanted or from noise."""
+    shifts = np.array(
+        [linear.translation(x - centre) for x in found.matrices[:, :-1] @ [*centre, 1]]
+    )
     sides = np.array(frames.spacing)
     rotations = found.matrices[:, :-1, :-1] * sides[:, None] / sides
-    slips = np.abs(rotations - np.median(rotations, axis=0)).max(axis=(1, 2))
-    if model != "translation" and slips.max() > _ROTATED:
-        return found.matrices.copy()
-    return np.array(
-        [linear.nearest_map(m, "translation", frames.shape, frames.spacing) for m in found.matrices]
-    )
+
+    def is_rotated(times: Sequence[int]) -> bool:
+        return bool(np.abs(rotations[times] - np.median(rotations[times], axis=0)).max() > _ROTATED)
+
+    def misfit(matrices: Array, model: str) -> float:
+        template = Template.around(frames, region, spread(groups[0], _PROBES), matrices)
+        template = template.improved(frames, model, UNBENT)
+        scores = [score(template.fitting(frames, *member)) for member in template.members.items()]
+        return 1.01 - float(np.mean(scores))
+
+    if model == "translation" or not groups or not is_rotated(range(len(shifts))):
+        return shifts, "translation"
+    if is_rotated(groups[0]) and (
+        misfit(found.matrices, "rigid") > _EXPLAINED * misfit(shifts, "translation")
+    ):
+        return shifts, "translation"
+    return found.matrices.copy(), "rigid"
 
 
-def _are_shifts(matrices: Array) -> bool:
-    return np.allclose(matrices[:, :-1, :-1], np.eye(matrices.shape[1] - 1), rtol=0, atol=1e-12)
+def _choose(
+    template: Template,
+    frames: Frames,
+    times: Sequence[int],
+    matrices: Array,
+    base: str,
+    wishes: Wishes,
+) -> tuple[Freedom, bool]:
+    """The freedom, and whether a freer motion is left in."""
+    if wishes.model not in (None, "deformable"):
+        return Freedom(str(wishes.model)), False
+    probes = spread(list(template.members.items()), _PROBES)
+    freedom = _simplest([template.sample(frames, *member) for member in probes], base)
+    if wishes.keeps_changes and freedom.name not in _RIGID:
+        samples = jitter_samples(template, frames, times, matrices)
+        if (jitter := _simplest(samples, base) if samples else Freedom(base)).name in _RIGID:
+            return jitter, True
+        freedom = freedom if freedom.weight < UNBENT or jitter.weight == UNBENT else jitter
+    if freedom.weight < UNBENT:
+        freedom = Freedom(base, wishes.stiffness * freedom.weight)
+    return freedom, False
 
 
-def _choose(template: Template, frames: Frames, base: str, factor: float) -> Freedom:
-    """By how well each predicts the parts of a few frames that it has not seen."""
-    samples = []
-    for time in spread(list(template.members), _PROBES):
-        level = template.level(frames.tracked(time), time)
-        matching = Matching(template.halved(level), "correlation")
-        samples.append(Fitting(matching, template.members[time]).sample())
+def _site(
+    template: Template,
+    frames: Frames,
+    times: Sequence[int],
+    matrices: Array,
+    base: str,
+    freedom: Freedom,
+    keeps_changes: bool,
+) -> Site:
+    """With the members fitted as freely as every frame will be."""
+    if freedom != Freedom(base):
+        template = template.improved(frames, *freedom)
+    if not keeps_changes or freedom.name in _RIGID:
+        return Site(template, None)
+    lasting = Lasting.of(template, frames, times, matrices)
+    if lasting.is_found and lasting.has_jitter:
+        # What the members do not follow of a change, a frame's own fit would take for jitter.
+        for _ in range(_ROUNDS):
+            template = template.improved(frames, *freedom)
+        lasting = Lasting.of(template, frames, times, matrices)
+    return Site(template, lasting)
+
+
+def _simplest(samples: Sequence[Sample], base: str) -> Freedom:
+    """By how well each predicts the parts of the frames that it has not seen."""
     folds = Folds(samples)
     model = folds.simplest_model(dict.fromkeys(SIMPLEST_FIRST[SIMPLEST_FIRST.index(base) :]))
     weight = folds.weight(UNBENT, _SOFTEST, model)
-    return Freedom(base, factor * weight) if weight < UNBENT else Freedom(model)
+    return Freedom(base, weight) if weight < UNBENT else Freedom(model)
 
 
 def _fit(
-    template: Template, frames: Frames, matrices: Array, freedom: Freedom, solver: Solver, time: int
+    site: Site,
+    frames: Frames,
+    matrices: Array,
+    freedom: Freedom,
+    base: str,
+    solver: Solver,
+    time: int,
 ) -> tuple[Array, float, int, float]:
     """A frame's matrix and score, and the steps and the residual of that fit."""
     checkpoint()
-    matching = Matching(template.level(frames.tracked(time), time), "correlation")
-    matrix, member = matrices[time], template.members.get(time)
-    start = template.start(matrix if member is None else template.from_first(member), freedom.model)
-    fitting, steps, gap = Fitting(matching, start), 0, 0.0
+    template, member = site.template, site.template.members.get(time)
+    start = template.start(matrices[time], freedom.model)
+    fitting = template.fitting(frames, time, replace(start, matrix=(member or start).matrix))
+    steps, gap = 0, 0.0
     if freedom.weight < UNBENT:  # the deformation will do the rest
         fitting.settle(0.1, 1 if member else 4)
     else:
         for solution in solutions(fitting.steps(), solver):
             checkpoint()
             steps, gap = solution.iterations, solution.gap
-    warped, trust = matching.warp(fitting.displacement())
-    sides = matching.level.sides.tolist()
-    details = [
-        local_contrast(filled(Frame(values, trust)), trust, sides, 1.5)
-        for values in (matching.level.reference.values, warped)
-    ]
-    score = correlation_at(details[0], details[1], np.zeros(len(sides)))
-    return template.from_first(fitting.outcome()), score, steps, gap
+    fit = fitting.outcome()
+    if site.lasting is not None and not fit.is_bent:
+        if member is None:
+            start = template.approach(fitting.matching.level, replace(start, model=base))
+        fit = replace(fit, matrix=site.lasting.steadied(time, start.matrix, fit, template))
+    return template.from_first(fit), score(fitting), steps, gap
 
 
 def _are_bad(scores: Array, is_found: Array) -> Array:
     is_bad = ~is_found
     usual = ndimage.median_filter(scores[is_found], _AROUND, mode="mirror")
     is_bad[is_found] = scores[is_found] < _BAD * usual
+    # A template fits ever less as the specimen changes, but a fault comes at once.
+    for times in (range(len(scores)), range(len(scores))[::-1]):
+        for last, time in pairwise(times):
+            if is_found[time] and not is_bad[last] and scores[time] > _GRADUAL * scores[last]:
+                is_bad[time] = False
     return is_bad
 
 
-def _bridge(matrices: Array, is_bad: Array, shape: Shape) -> None:
-    """A bad frame is rotated as the nearest good one, and shifted between those around it."""
-    good, centre = np.flatnonzero(~is_bad), (np.array(shape) - 1) / 2
+def _finish(matrices: Array, is_bad: Array, centre: Array, error: Array) -> None:
+    """Take the noise out of the path of the ``centre``, and bridge the bad frames.
+
+    A bad frame is rotated as the nearest good one, and shifted between those around it.
+    """
+    good = np.flatnonzero(~is_bad)
     if not len(good):
-        matrices[...] = np.eye(len(shape) + 1)
+        matrices[...] = np.eye(len(centre) + 1)
         return
-    centres = matrices[good, :-1] @ [*centre, 1]
-    for time in np.flatnonzero(is_bad):
-        rotation = matrices[good[np.abs(good - time).argmin()], :-1, :-1]
-        place = [np.interp(time, good, along) for along in centres.T]
-        matrices[time] = homogeneous(rotation, place - rotation @ centre)
+    path = without_noise(matrices[good, :-1] @ [*centre, 1], error)
+    times = np.arange(len(matrices))
+    places = np.transpose([np.interp(times, good, along) for along in path.T])
+    nearest = good[np.rint(np.interp(times, good, range(len(good)))).astype(int)]
+    for time, rotation in enumerate(matrices[nearest, :-1, :-1]):
+        matrices[time] = homogeneous(rotation, places[time] - rotation @ centre)
 
 
-def sites(track: Track, shape: Shape) -> list[list[int]]:
+def _groups(track: Track, shape: Shape) -> list[list[int]]:
     """The frames of each template."""
     groups: list[list[int]] = []
     anchors: list[tuple[Array, list[int]]] = []
@@ -286,8 +304,3 @@ def sites(track: Track, shape: Shape) -> list[list[int]]:
             anchors.append((corner, group))
         group.append(time)
     return groups
-
-
-def spread(times: Sequence[int], most: int) -> list[int]:
-    places = np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)
-    return [times[place] for place in places]

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,18 +14,21 @@ from napari_variational.estimation import bad_pixels
 from napari_variational.estimation.survey import Survey
 from napari_variational.motion import linear
 from napari_variational.motion.placement import listing
-from napari_variational.motion.stabilization.course import Course, find_course
-from napari_variational.motion.stabilization.tracking import Frames
-from napari_variational.motion.stiffness import UNBENT
+from napari_variational.motion.stabilization.course import Course, Wishes, find_course
+from napari_variational.motion.stabilization.fixed_pattern import find_pattern
+from napari_variational.motion.stabilization.frames import (
+    Frames,
+    Region,
+    matched_shape,
+    read_region,
+)
 
-_REPORTED = ("time_axis", "model", "stiffness", "match_channel", "reference_frame", "crop", "fill")
-
-
-class Drift(NamedTuple):
-    """The course of each series. ``to_full`` maps the pixels in which frames are matched."""
-
-    courses: dict[Index, Course]
-    to_full: Array
+_OF_THE_MATCH = ("model", "stiffness", "match_channel", "reference_frame")
+_REPORTED = ("time_axis", *_OF_THE_MATCH, "keep_changes", "crop", "fill")
+_KEPT = (
+    "The specimen changes its size or shape. That was left in, and only drift and jitter were "
+    "removed. keep_changes=False removes it too."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,12 +40,14 @@ class StabilizationPlan(Plan):
 
     time_axis: int
     model: str | None
+    keep_changes: bool
+    has_mask: bool
     stiffness: float
     match_channel: int | None
     reference_frame: int
     crop: bool
     fill: float | None
-    drift: Drift | None = None
+    courses: Mapping[Index, Course] = field(default_factory=dict)  # of each series, once known
     offset: Index | int = 0
     found: Mapping[str, Any] = field(default_factory=dict)
 
@@ -51,11 +57,13 @@ class StabilizationPlan(Plan):
         return {name: getattr(self, name) for name in _REPORTED} | shared
 
     def describe(self) -> str:
-        names = ("model", "stiffness", "match_channel", "reference_frame")
+        values = listed_values(**{name: getattr(self, name) for name in _OF_THE_MATCH})
+        changes = "were kept" if self.keep_changes else "were removed as far as the model allows"
         return (
-            "Each frame was registered to a mean of the other frames by local correlation, with "
-            f"Gauss-Newton steps ({listed_values(**{n: getattr(self, n) for n in names})}), and "
-            f"resampled cubically{' within the area that all good frames show' * self.crop}."
+            f"Each frame was registered{', within a marked region,' * self.has_mask} to a mean of "
+            f"the other frames by local correlation, with Gauss-Newton steps ({values}), and "
+            f"resampled cubically{' within the area that all good frames show' * self.crop}. "
+            f"Lasting changes of size and shape {changes}."
         )
 
     @property
@@ -63,11 +71,9 @@ class StabilizationPlan(Plan):
         return dict(self.found)
 
     def within(self, window: Window) -> Self:
-        assert self.drift is not None
-        courses = {k: c.during(window[self.time_axis]) for k, c in self.drift.courses.items()}
+        courses = {k: c.during(window[self.time_axis]) for k, c in self.courses.items()}
         offset = tuple(window[axis].start for axis in self.layout.batch_axes)
-        drift = self.drift._replace(courses=courses)
-        return replace(super().within(window), drift=drift, offset=offset)
+        return replace(super().within(window), courses=courses, offset=offset)
 
     def split(self, index: Index) -> tuple[Index, int]:
         """An item's index as that of its series, and its time."""
@@ -78,29 +84,39 @@ class StabilizationPlan(Plan):
         at = self.layout.batch_axes.index(self.time_axis)
         return (*which[:at], time, *which[at:])
 
-    def frames(self, series: Any, which: Index, survey: Survey | None) -> Frames:
-        return Frames(
-            series,
-            self.layout,
-            lambda time: self.joined(which, time),
-            self.match_channel,
-            bool(self.masking),
-            survey,
-        )
+    def frames(self, series: Any, which: Index, shape: Shape, survey: Survey | None) -> Frames:
+        place, masking = partial(self.joined, which), bool(self.masking)
+        return Frames(series, self.layout, place, shape, self.match_channel, masking, survey)
 
-    def follow(self, series: Any, survey: Survey | None) -> Drift:
-        """Find the drift of a series, which may be lazy."""
+    def regions(self, mask: Any) -> dict[Index, Region | None]:
+        """Of each series: as marked in the reference frame, or else in the nearest frame."""
+        every = np.ndindex(self.split(self.layout.batch_shape)[0])
+        if mask is None:
+            return dict.fromkeys(every)
+        times = range(self.layout.shape[self.time_axis])
+        nearest = sorted(times, key=lambda time: abs(time - self.reference_frame))
+        return {k: read_region(mask, self.layout, partial(self.joined, k), nearest) for k in every}
+
+    def follow(
+        self, series: Any, regions: Mapping[Index, Region | None], survey: Survey | None
+    ) -> dict[Index, Course]:
+        """Find the drift of each series, which may be lazy."""
         courses, count = {}, self.layout.shape[self.time_axis]
-        for which in np.ndindex(self.split(self.layout.batch_shape)[0]):
-            frames = self.frames(series, which, survey)
-            courses[which] = find_course(frames, count, self.model, self.stiffness, self.solver)
-        return Drift(courses, frames.to_full)
+        wishes = Wishes(self.model, self.stiffness, self.keep_changes, self.solver)
+        for which, marked in regions.items():
+            frames = self.frames(series, which, matched_shape(self.layout, marked), survey)
+            region = None if marked is None else marked.resized(frames.shape)
+            if self.masking:
+                frames.pattern = find_pattern(frames.plain, count, *(region or (count // 2, None)))
+            courses[which] = find_course(frames, region, count, wishes)
+        return courses
 
-    def with_drift(self, drift: Drift) -> Self:
-        plan, layout, courses = replace(self, drift=drift), self.layout, drift.courses.values()
-        matrices = plan._gathered(lambda k, c: drift.to_full @ c.matrices @ plan.from_reference(k))
+    def with_courses(self, known: Mapping[Index, Course]) -> Self:
+        plan, layout, courses = replace(self, courses=known), self.layout, known.values()
+        matrices = plan._gathered(lambda k, c: c.to_full @ c.matrices @ plan.from_reference(k))
         is_bad, doubts = plan._gathered(lambda _, course: course.is_bad), list(plan._doubts())
         notes = [*map(Doubt, doubts), *(note for c in courses for note in c.pattern.notes)]
+        notes += [_KEPT] * any(course.has_changes for course in courses)
         if any(course.has_unusable for course in courses):
             notes.append(bad_pixels.note("some, found frame by frame", True))
         window, centre = [slice(0, n) for n in layout.shape], (np.array(layout.space) - 1) / 2
@@ -117,20 +133,14 @@ class StabilizationPlan(Plan):
             "window": tuple(window),
             "matched": not doubts,
         }
-        models = {"deformable" if c.freedom.weight < UNBENT else c.freedom.model for c in courses}
+        models = {course.freedom.name for course in courses}
         model = self.model or (models.pop() if len(models) == 1 else None)
         return replace(plan, model=model, found=found).noting(*notes)
 
-    @property
-    def courses(self) -> dict[Index, Course]:
-        return {} if self.drift is None else self.drift.courses
-
     def from_reference(self, which: Index) -> Array:
         """The map from the series' pixels in the reference frame to those of `Course`."""
-        assert self.drift is not None
-        return np.linalg.inv(
-            self.drift.to_full @ self.courses[which].matrices[self.reference_frame]
-        )
+        course = self.courses[which]
+        return np.linalg.inv(course.to_full @ course.matrices[self.reference_frame])
 
     def _gathered(self, values: Callable[[Index, Course], Array]) -> Array:
         parts = {which: values(which, course) for which, course in self.courses.items()}
@@ -144,7 +154,12 @@ class StabilizationPlan(Plan):
         for which, course in self.courses.items():
             where = f" of series {listing(which)}" if which else ""
             bad = np.flatnonzero(course.is_bad).tolist()
-            if len(bad) == len(course.is_bad):
+            if len(bad) == len(course.is_bad) and self.has_mask:
+                yield (
+                    f"The marked region{where} was found in no other frame, so the frames were "
+                    "left as they are. It may show too little detail: mark a larger or another one."
+                )
+            elif len(bad) == len(course.is_bad):
                 yield (
                     f"No two frames{where} match, so they were left as they are. They may be too "
                     "dark or too noisy, or the time axis may be another."

@@ -19,8 +19,8 @@ from napari_variational.fields.warping import warp_item
 from napari_variational.motion import linear
 from napari_variational.motion.deformation import Deformation, Fitting, solutions
 from napari_variational.motion.matching import Matching
+from napari_variational.motion.stabilization.frames import Frames
 from napari_variational.motion.stabilization.plan import StabilizationPlan
-from napari_variational.motion.stabilization.tracking import Frames
 
 _FINER = 4.0  # the stiffness was chosen at half the size, where four pixels vote as one
 
@@ -72,6 +72,7 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
     def __init__(self, plan: StabilizationPlan, arguments: Any) -> None:
         layout, series = plan.layout, arguments.series
         self.series: Array = series
+        self.regions = {} if plan.courses else plan.regions(arguments.mask)
         self._dtype = result_dtype(series)
         require_memory(
             2 * (math.prod(layout.field_shape) + series.size) * self._dtype.itemsize,
@@ -82,7 +83,7 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
         self.prepare()
 
     def images(self) -> Iterable[tuple[Array, Layout]]:
-        return [(self.series, self.layout)] if self.plan.drift is None else []
+        return [(self.series, self.layout)] if not self.plan.courses else []
 
     @property
     def whole_survey(self) -> Survey | None:
@@ -105,15 +106,16 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
         which, time = self._place(index)
         course = plan.courses[which]
         stage = f"Frame {time + 1} of {len(course.scores)}"
-        template = course.templates.get(int(course.sites[time]))
-        frame = None if template is None else self._frames_of(index)[self.plan.split(index)[1]]
-        if template is None or frame is None:
+        site = course.sites.get(int(course.places[time]))
+        frame = None if site is None else self._frames_of(index)[self.plan.split(index)[1]]
+        if site is None or frame is None:
             steps, gap = int(course.steps[time]), float(course.gaps[time])
             history, is_done = [Record(steps, gap, 0.0, 0.0)], gap <= tracker.solver.tol
             fitted = Solution(np.empty(0), [], is_done, steps, gap, "residual", history, "auto")
             yield from tracker.follow([fitted], stage)
             self._write(self.outputs, index, self._displacement(index))
             return
+        template = site.template
         level, weight = template.level(frame, time), course.freedom.weight
         start = template.members.get(time)
         if start is None:
@@ -128,24 +130,25 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
 
     def _frames_of(self, index: Index) -> Frames:
         which = self.plan.split(index)[0]
-        frames = self.plan.frames(self.series, which, self.whole_survey)
-        frames.pattern = self.plan.courses[self._place(index)[0]].pattern
+        course = self.plan.courses[self._place(index)[0]]
+        frames = self.plan.frames(self.series, which, course.shape, self.whole_survey)
+        frames.pattern = course.pattern
         return frames
 
     def _displacement(self, index: Index, fit: Deformation | None = None) -> Array:
         plan, space = self.plan, self._grid.space
-        assert plan.drift is not None
         which, time = self._place(index)
         course, window = plan.courses[which], plan.findings["window"]
         corner = linear.translation([window[axis].start for axis in self.layout.spatial_axes])
         to_course = plan.from_reference(which) @ corner
-        if fit is None:
-            matrix = plan.drift.to_full @ course.matrices[time] @ to_course
+        if fit is None or fit.bend is None:
+            matrix = course.to_full @ course.matrices[time] @ to_course
             return linear.displacement_of(matrix, space, self._dtype)
-        template = course.templates[int(course.sites[time])]
-        onward = plan.drift.to_full @ template.from_first(fit)
+        template, lasting = course.sites[int(course.places[time])]
+        bend = fit.bend if lasting is None else lasting.jitter(time, fit.bend)
+        onward = course.to_full @ template.from_first(fit)
         places = linear.displacement_of(to_course, space) + np.indices(space, np.float32)
-        bend = np.tensordot(onward[:-1, :-1].astype(np.float32), template.bend_at(fit, places), 1)
+        bend = np.tensordot(onward[:-1, :-1].astype(np.float32), template.bend_at(bend, places), 1)
         return linear.displacement_of(onward @ to_course, space, self._dtype) + bend
 
     def _write(self, outputs: Outputs, index: Index, displacement: Array) -> None:
@@ -162,7 +165,7 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
         self._grid.items(outputs["warped"])[index] = frame[:, *cuts]
 
     def _findings(self) -> dict[str, Any]:
-        if self.plan.drift is not None:
+        if self.plan.courses:
             return self.plan.findings
         frames, axes = self.layout.batch_shape, len(self.layout.space)
         return {
@@ -176,7 +179,6 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> StabilizationResult:
         fields: dict[str, Any] = {**outputs, **summary, **self._findings()}
-
         return StabilizationResult(**fields)
 
 

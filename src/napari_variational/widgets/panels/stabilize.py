@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from magicgui.widgets import PushButton, SpinBox
-from napari.layers import Image
+from napari.layers import Image, Labels, Shapes
 from napari.viewer import Viewer
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
@@ -28,13 +28,20 @@ from napari_variational.widgets.displacement.layers import FIELD_KEY
 from napari_variational.widgets.displacement.pairing import within
 from napari_variational.widgets.displacement.wording import short_unit
 from napari_variational.widgets.layers import stacking
+from napari_variational.widgets.layers.marks import MarksChoice, add_new_button, solve_edit
 from napari_variational.widgets.layers.outputs import Output
+from napari_variational.widgets.layers.rasterise import rasterise
 from napari_variational.widgets.layers.region import CHANNEL, WHOLE_LAYER, Region, grid_shape
-from napari_variational.widgets.layers.world import from_viewer, to_viewer
+from napari_variational.widgets.layers.world import from_viewer, go_to_index
 from napari_variational.widgets.panels.motion import MotionPanel, MotionRequest, field_output
 
 _COLOURS = ("#3aa655", "#e08a2a", "#2a8fe0")  # of z, y and x
 _BAD = "#e0452a"
+_CHANGES = [
+    ("keep, unless Motion is set", None),
+    ("keep (growth, contraction)", True),
+    ("remove (hold one shape)", False),
+]
 _FOUND = {
     "translation": "shifts",
     "rigid": "shifts and rotations",
@@ -117,6 +124,18 @@ class StabilizePanel(MotionPanel):
         add = self.form.add
         self.time_axis = add(TimeAxis(self.axes), live=True, when=lambda: len(self.axes) > 2)
         self.model = self.add_option("model")
+        self.keep_changes = self.add_option("keep_changes", choice("", "", "", _CHANGES))
+        tooltip = (
+            "A Shapes or Labels layer that marks the region to hold still, as it lies in the frame "
+            "in which it is drawn. A layer without a time axis counts for the reference frame."
+        )
+        self.mask_layer = MarksChoice(
+            self, (Labels, Shapes), "region", "Hold still", tooltip, none="the whole image"
+        )
+        self.mask_layer.edited.connect(self._on_mask)
+        self.mask_layer.changed.connect(self._on_other_mask)
+        tooltip = "Go to the reference frame, and add a Shapes layer to draw the region on."
+        self.new_region = add_new_button(self, "Draw a region", tooltip, self._start_drawing)
         channels = choice("", "", "", self._channel_choices)
         self.match_channel = self.add_option("match_channel", channels)
         self.crop = self.add_option("crop")
@@ -137,6 +156,8 @@ class StabilizePanel(MotionPanel):
     def applies(self, name: str) -> bool:
         if name == "match_channel":
             return len(self._channel_choices()) > 2
+        if name == "keep_changes":
+            return self.model.value not in ("translation", "rigid")
         return name != "stiffness" or self.model.value in (None, "deformable")
 
     def first_scope(self, layer: Image) -> str:
@@ -154,7 +175,19 @@ class StabilizePanel(MotionPanel):
         return super().region()
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
-        return {"series": region.read}
+        layer = self.mask_layer.layer
+        if layer is None:
+            return {"series": region.read}
+        if isinstance(layer, Shapes) and not layer.nshapes:
+            raise InputError(f"'{layer.name}' is empty. Draw the region to hold still.")
+        lacking = range(len(region.shape) - layer.ndim)
+        others = [axis for axis in range(len(region.shape)) if axis not in region.spatial_axes]
+        if not set(others) <= set(lacking):
+            return {"series": region.read, "mask": rasterise(layer, region)}
+        # One frame's marks take little memory, and suit any series in a recipe.
+        bounds = [(a, a + 1) if n in others else (a, b) for n, (a, b) in enumerate(region.bounds)]
+        draw = rasterise(layer, replace(region, bounds=tuple(bounds)))
+        return {"series": region.read, "mask": lambda: draw().squeeze(tuple(others))}
 
     def options(self, region: Region) -> dict[str, Any]:
         options, time = super().options(region), self.time_axis.value
@@ -203,7 +236,11 @@ class StabilizePanel(MotionPanel):
         drift, unit = _in_units(self.request, result)
         kind = _FOUND.get(model, "affine motion") if model else "motion"
         reach = np.linalg.norm(drift, axis=-1).max()
-        return f"Removed {kind}; the view drifted by up to {reach:.3g} {unit}."
+        is_kept = result.parameters["keep_changes"] or model in ("translation", "rigid")
+        return (
+            f"Removed {kind}; the view drifted by up to {reach:.3g} {unit}. Lasting changes of "
+            f"size and shape were {'kept' if is_kept else 'removed too'}."
+        )
 
     def save(self, path: str | Path) -> None:
         """Save the drift and the scores as CSV, in the layer's units."""
@@ -228,6 +265,25 @@ class StabilizePanel(MotionPanel):
         if self._course is not None and layer in self._course[0].layers:
             self._course = None
             self._show_course()
+
+    def _start_drawing(self) -> None:
+        if (source := self.require_source()) is None or source.ndim < 3:
+            return
+        self.viewer.dims.ndisplay = 2
+        go_to_index(self.viewer, source, self.time_axis.value, self.frame.value)
+        look = {"face_color": "transparent", "edge_color": "yellow", "units": source.units[-2:]}
+        layer = Shapes(ndim=2, name=f"{source.name} region", scale=source.scale[-2:], **look)
+        with self.status.not_live():
+            self.mask_layer.value = self.viewer.add_layer(layer)
+        layer.mode = "add_rectangle"
+        self.status.say("Drag a rectangle over what is to hold still, as it lies in this frame.")
+
+    def _on_mask(self) -> None:
+        solve_edit(self)
+
+    def _on_other_mask(self) -> None:
+        if self.results:
+            self.run_live()
 
     def _ask_for_table(self) -> None:
         assert self._course is not None
@@ -295,11 +351,8 @@ class StabilizePanel(MotionPanel):
 
     def _go_to(self, frame: int) -> None:
         assert self._course is not None
-        layer, time = self._course[0].source, self._course[0].options["time_axis"]
-        row = to_viewer(self.viewer, layer)[time]
-        self.viewer.dims.set_point(
-            self.viewer.dims.ndim - layer.ndim + time, row[time] * frame + row[-1]
-        )
+        request = self._course[0]
+        go_to_index(self.viewer, request.source, request.options["time_axis"], frame)
 
 
 def _in_units(request: MotionRequest, result: Any) -> tuple[Any, str]:
