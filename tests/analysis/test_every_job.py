@@ -96,7 +96,9 @@ def test_a_flaw_does_no_harm_and_is_told_in_one_note(job, flaw):
     if error(result, rest) > 1.1 * error(flawless(job), rest) + slack:
         assert error(result, rest) <= 1.1 * error(call(camera(flaw, marked=True)), rest) + slack
     told = [note for note in result.notes if note.startswith("Bad pixels")]
-    if (job, flaw) != ("classes", "round, at the offset"):  # there it is the background's class
+    if (job, flaw) == ("optical_flow", "clipped"):  # it estimates no noise, and matches them
+        assert not told
+    elif (job, flaw) != ("classes", "round, at the offset"):  # there it is the background's class
         assert len(told) == 1
         assert kind in told[0]
     if kind == "padding" and hasattr(result, "image"):

@@ -54,7 +54,7 @@ class FlowArguments(WithAlpha):
     """
 
     arrays, varying = ("reference", "moving", "labels"), "moving"
-    products = (*_MOTION, Product("speed", channels=False))
+    products = (*_MOTION, Product("confidence", channels=False), Product("speed", channels=False))
     time_reach, least_frames = 1, 2
 
     reference: ArrayLike = option(
@@ -69,7 +69,7 @@ class FlowArguments(WithAlpha):
     weight: float | None = option(
         None,
         "More gives smoother motion. It does not depend on the units of intensity, and is usually "
-        "between 0.3 and 10. By default it grows with the noise in the images.",
+        "between 0.3 and 20. By default it is chosen by cross-validation.",
         above=0,
         label="Weight",
     )
@@ -89,6 +89,12 @@ class FlowArguments(WithAlpha):
         choices={"structure": "structure", "brightness": "brightness"},
         label="Match",
     )
+    adaptive: bool | None = option(
+        None,
+        "Whether the weight is lowered where it would flatten a motion, and areas that show only "
+        "noise are left out of the match. It needs 'structure', and is the default unless a "
+        "``weight`` or an ``algorithm`` is given.",
+    )
     illumination: bool = option(
         True,
         "Whether brightness may change between the images, as it does with bleaching or shading.",
@@ -98,13 +104,13 @@ class FlowArguments(WithAlpha):
         None,
         "The slope of the motion, in pixels per pixel, below which its penalty is quadratic. Take "
         "0.01 for objects that slide past each other and 0.3 for tissue that deforms. By default "
-        "it grows with the noise.",
+        "it is chosen from the images.",
         above=0,
     )
     blur: float | None = option(
         None,
         "The standard deviation, in pixels, of the blur on the images before they are compared. "
-        "By default it grows with the noise.",
+        "By default it is chosen from the images.",
         at_least=0,
     )
     time_axis: int | None = option(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,13 +16,15 @@ from napari_variational.arrays.checks import least_dtype, result_dtype, value_ra
 from napari_variational.arrays.values import Units
 from napari_variational.convex import State
 from napari_variational.core.results import Progress, Result, Solver, Tracker
-from napari_variational.fields.warping import pyramid_shapes, resize, resize_displacement
+from napari_variational.fields.warping import pyramid_shapes, resize, resize_displacement, shape_at
 from napari_variational.motion.correlation import (
     ShiftSearch,
     correlation_at,
     local_contrast,
     shape_within,
 )
+from napari_variational.motion.flow.adaptive import AdaptiveLevel
+from napari_variational.motion.flow.evidence import STEPS, Evidence
 from napari_variational.motion.flow.level import FlowLevel, FusedFlow, LinearisedFlow
 from napari_variational.motion.flow.settings import LEAST_HASTY, Settings
 from napari_variational.motion.flow.structure import StructureLevel
@@ -65,7 +68,8 @@ class FlowRefinement:
 
     The images share their origin and pixel size, but may differ in shape. ``start`` is a
     displacement on the reference's grid. ``coarsest`` is the greatest factor by which the images
-    are shrunk; the default uses the whole pyramid.
+    are shrunk; the default uses the whole pyramid. Adaptive settings match only the ``counted``
+    pixels. Only a refinement that ``is_judged`` has `evidence`.
     """
 
     def __init__(
@@ -77,6 +81,8 @@ class FlowRefinement:
         *,
         start: Array | None = None,
         coarsest: float | None = None,
+        counted: Array | None = None,
+        is_judged: bool = False,
     ) -> None:
         self._item_shape = reference.shape
         # Sizes are rounded at halves, where the last bit of the unit of length would decide.
@@ -85,7 +91,7 @@ class FlowRefinement:
             reference, moving, spacing = reference[:, None], moving[:, None], spacing * 2
             start = None if start is None else np.stack([np.zeros_like(start), start])
         self._reference, self._moving, self._spacing = reference, moving, spacing
-        self._settings, self._start = settings, start
+        self._settings, self._start, self._counted = settings, start, counted
         self._space: Shape = reference.shape[1:]
         self._shapes = pyramid_shapes(self._space, spacing, settings.ratio)
         self._finest = sum(
@@ -98,19 +104,38 @@ class FlowRefinement:
         self._duals: Sequence[Array] | None = None
         self._shifts: list[Array] = []  # of large parts of the image
         self._first = np.zeros(len(spacing))  # the shift to begin with
+        self._is_judged = is_judged
+        self._judges: list[Level] = []
+        self.is_done = False
         self.period = math.inf  # in pixels, if the images repeat themselves
 
     def displacement(self) -> Array:
-        """The displacement so far, at full resolution, in a new array."""
+        """The displacement so far, at full resolution, in a new array.
+
+        Once it is found, adaptive settings keep only what the `evidence` supports.
+        """
         if self._now is not None:
             level, x = self._now
-            field = resize_displacement(level.displacement(x), self._space)
+            field = level.displacement(x)
+            if self._judges and self.is_done and isinstance(level, AdaptiveLevel):
+                field = self.evidence.supported(level.signal)
+            field = resize_displacement(field, self._space)
         elif self._start is not None:
             field = np.array(self._start)
         else:
             field = np.zeros((len(self._space), *self._space), np.float32)
         space = self._item_shape[1:]
         return field[-len(space) :].reshape(-1, *space)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """For the motion, once it is found."""
+        assert self._now is not None
+        level, x = self._now
+        return Evidence(self._judges, level.displacement(x))
+
+    def confidence(self) -> Array:
+        return resize(self.evidence.confidence, self._space).reshape(self._item_shape[1:])
 
     def illumination(self) -> Array:
         """How much brighter the warped image is than the reference, by the model; a new array."""
@@ -151,6 +176,7 @@ class FlowRefinement:
         yield from coarse_to_fine(
             pyramid, shapes, refine, None, "Matching, level {number} of {count}"
         )
+        self.is_done = True
 
     def _pyramid(self, dtype: np.dtype[Any]) -> Pyramid:
         ends = [*value_range(self._reference), *value_range(self._moving)]
@@ -161,7 +187,10 @@ class FlowRefinement:
         )
         pyramid = Pyramid(reference, moving, self._spacing)
         pyramid.build(self._shapes, self._shapes[self._finest :])
-        if self._settings.structure:
+        if self._is_judged:
+            sizes = (shape_at(self._space, self._spacing, step) for step in STEPS)
+            self._judges = [pyramid.level(shape, keep=True) for shape in sizes]
+        if self._settings.structure and (self._start is None or self._counted is None):
             checkpoint()
             self._search(pyramid)
         return pyramid
@@ -195,11 +224,16 @@ class FlowRefinement:
         """Carry the motion, the light and the gain over to this level."""
         reference, shape = images.reference, images.shape
         blur = self._settings.blur * min(self._spacing) / min(images.spacing)
-        kind = StructureLevel if self._settings.structure else FlowLevel
         settings = replace(self._settings, blur=blur)
         if settings.hasty:  # proposals pay most on the last level but one
             settings = replace(settings, proposals=shape in self._shapes[self._finest + 1 :][:1])
-        level = kind(reference, images.moving, images.spacing, settings)
+        if settings.adaptive and shape in self._shapes[:2]:  # a wide median gains nothing there
+            settings = replace(settings, median=1)
+        parts = reference, images.moving, images.spacing, settings
+        if settings.adaptive:
+            level: FlowLevel = AdaptiveLevel(*parts, self._now and self._now[0], self._counted)
+        else:
+            level = (StructureLevel if settings.structure else FlowLevel)(*parts)
         checkpoint()
         if self._now is None:
             motion = self._start
@@ -239,11 +273,13 @@ class FlowRefinement:
             problem = level.linearise(self._now[1], step_ratio)
             yield tracker.report(stage)
             solutions = self._solve(level, problem, solver if decisive else brief)
-            del problem  # so that it is freed before the next is made
             if is_finest:
                 yield from tracker.follow(solutions, stage, decisive=decisive)
             else:
                 yield from (tracker.report(stage) for _ in solutions)
+            if isinstance(level, AdaptiveLevel) and not decisive:
+                level.learn(problem, self._now[1])
+            del problem  # so that it is freed before the next is made
         self._duals = None
 
     def _solve(

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,6 +17,8 @@ from napari_variational.arrays.memory import require_memory
 from napari_variational.core.plan import Plan, fingerprint, listed_values, start_array
 from napari_variational.core.results import Result
 from napari_variational.core.run import Outputs, Run, Steps
+from napari_variational.estimation.bad_pixels import CLIPPED
+from napari_variational.estimation.survey import Survey
 from napari_variational.fields.velocity import speeds
 from napari_variational.fields.warping import warp_item
 from napari_variational.motion.artefacts import treated_pair
@@ -29,6 +31,7 @@ from napari_variational.motion.placement import listing
 from napari_variational.motion.series import Pairs
 from napari_variational.motion.speed import pair_speed
 
+Pair = tuple[Array, Array]
 AUTOMATIC = ("weight", "huber", "blur")
 # A finished result for the same images and a similar weight has no use for coarse levels.
 _SIMILAR_WEIGHT = 2.0
@@ -36,6 +39,10 @@ _WARM_SHRINK = 1.25
 _VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
 _LEAST_AGREEMENT = 0.3
 
+_SPEEDS = (
+    " Speeds were measured where the images bore the motion out. A step of less than a pixel "
+    "counted as rest unless a local score test on the two frames told it from noise."
+)
 _BLANK = Caution("An image that is constant or wholly missing shows no motion.")
 _PERIODIC = Caution("The images repeat themselves, so a longer motion would fit as well.")
 
@@ -56,6 +63,9 @@ class FlowResult(Result):
     illumination : ndarray
         The change of brightness, in the images' units: ``warped`` is close to
         ``reference + illumination``.
+    confidence : ndarray
+        From 0 to 1, for each pixel of the displacement: how clearly the images' detail agrees under
+        it. At 0, as on empty background, the motion was not measured but filled in.
     speed : ndarray or None
         For a series, from frame to frame: the length of the displacement over ``interval``, in
         the unit of ``spacing``. It is 0 where the motion cannot be told from noise, and NaN where
@@ -67,6 +77,7 @@ class FlowResult(Result):
     displacement: Array
     warped: Array
     illumination: Array
+    confidence: Array
     speed: Array | None = None
     _labels: Array | None = None
 
@@ -84,7 +95,9 @@ class FlowPlan(Plan):
     strength: float
     illumination: bool
     match: str
+    adaptive: bool
     reference_frame: int | None
+    validated: tuple[str, ...] = ()  # the values that cross-validation chose
     interval: float | None
     time_unit: str | None
     first_frame: int = 0  # of a tile
@@ -99,11 +112,12 @@ class FlowPlan(Plan):
 
     @property
     def needs_estimates(self) -> bool:
-        return None in (self.weight, self.huber, self.blur)
+        return not self.adaptive and None in (self.weight, self.huber, self.blur)
 
     @property
     def parameters(self) -> dict[str, Any]:
-        own = {name: value for name, value in self.own_values().items() if name != "first_frame"}
+        private = "first_frame", "validated"
+        own = {name: value for name, value in self.own_values().items() if name not in private}
         return own | {"time_axis": self.time_axis} | super().parameters
 
     @property
@@ -112,6 +126,8 @@ class FlowPlan(Plan):
         # A line is quick either way, and has too few neighbours to recover from a hasty step.
         quality = QUALITIES["accurate" if axes == 1 else self.quality]
         settings = quality.structure if self.match == "structure" else quality.settings
+        if self.adaptive:
+            settings = quality.adaptive
         if axes == 3:
             settings = replace(settings, ratio=max(settings.ratio, _VOLUME_RATIO))
         if not self.illumination:
@@ -122,14 +138,45 @@ class FlowPlan(Plan):
         compared = "brightness" + ", with a field of illumination changes" * self.illumination
         if self.match == "structure":
             compared = "normalised gradients (Haber and Modersitzki 2006)"
-        names = (*AUTOMATIC, "quality", "reference_frame", "interval", "time_unit")
-        return (
+        names = (*AUTOMATIC, "quality", "reference_frame")
+        text = (
             "Motion was estimated by coarse-to-fine TV-L1 optical flow (Chambolle and Pock 2010) "
             f"on {compared} ({listed_values(**{name: getattr(self, name) for name in names})})."
         )
+        if self.validated:
+            text += f" Cross-validation chose the {listing(list(self.validated))}."
+        if self.adaptive:
+            text += (
+                " The weight was lowered where the residuals were correlated with the image "
+                "gradient, and the motion of areas that showed only noise was interpolated."
+            )
+        return text + _SPEEDS * self.has_speed
+
+
+def matched_pair(
+    plan: FlowPlan, surveys: Sequence[Survey], sources: tuple[Index, Index], images: Pair
+) -> tuple[Pair, list[str]]:
+    """The ``images`` without what must not be matched, and notes on that."""
+    if plan.masking:
+        images = treated_pair((surveys[0], surveys[-1]), sources)
+    if not plan.settings.structure or _are_same(*images) or has_blank(*images):
+        return images, []
+    only_lines = not plan.masking or plan.quality == "fast"
+    reference, moving, notes = without_camera(*images, plan.layout.spacing, only_lines)
+    return (reference, moving), notes
+
+
+def _are_same(reference: Array, moving: Array) -> bool:
+    return all(  # a few pixels mostly tell
+        np.array_equal(reference[..., ::step], moving[..., ::step], equal_nan=True)
+        for step in (64, 1)
+    )
 
 
 class Flow(Run[FlowPlan, FlowResult]):
+    lasting = ("choice",)
+    resolving = "Choosing the smoothness"
+
     def __init__(self, plan: FlowPlan, arguments: Any) -> None:
         first, second, solver = arguments.reference, arguments.moving, plan.solver
         series = plan.layout, plan.time_axis, plan.reference_frame
@@ -137,9 +184,11 @@ class Flow(Run[FlowPlan, FlowResult]):
         super().__init__(plan, arguments.warm_start, plan.settings.warps)
         shape, field_shape = self.layout.shape, self.layout.field_shape
         dtype = np.result_type(result_dtype(pairs.reference), result_dtype(pairs.moving))
-        outputs = (
-            math.prod(field_shape) + (2 + plan.has_speed) * math.prod(shape)
-        ) * dtype.itemsize
+        shapes = {"displacement": field_shape, "warped": shape, "illumination": shape}
+        shapes |= dict.fromkeys(
+            ["confidence", *["speed"] * plan.has_speed], self.layout.pixel_shape
+        )
+        outputs = sum(map(math.prod, shapes.values())) * dtype.itemsize
         require_memory(
             outputs
             + refinement_bytes(
@@ -151,13 +200,13 @@ class Flow(Run[FlowPlan, FlowResult]):
         solver.require_fit(_miniature)
         start = start_array(arguments.warm_start, "displacement", field_shape)
         self.start = None if start is None else np.nan_to_num(start)
-        shapes = {"displacement": field_shape, "warped": shape, "illumination": shape}
         self.outputs = {name: np.zeros(size, dtype) for name, size in shapes.items()}
         if plan.has_speed:
-            self.outputs["speed"] = np.full(self.layout.pixel_shape, np.nan, dtype)
+            self.outputs["speed"][...] = np.nan
         self._labels = arguments.labels
         self.refinement: FlowRefinement | None = None
 
+        self._ready: dict[Index, tuple[Pair, list[str]]] = {}
         self._lost: list[Index] = []
         self._followed: set[Index] = set()
 
@@ -166,6 +215,20 @@ class Flow(Run[FlowPlan, FlowResult]):
 
     def images(self) -> Iterable[tuple[Array, Layout]]:
         return [(image, self.layout) for image in self.pairs.arrays]
+
+    def matched(self, index: Index) -> tuple[Pair, list[str]]:
+        """As `matched_pair`. The first is kept, since the choice and the solve both need it."""
+        if (pair := self._ready.pop(index, None)) is None:
+            sources, images = self.pairs.sources(index), self.pairs.images(index)
+            pair = matched_pair(self.plan, self.surveys, sources, images)
+            if self.layout.item_count == 1 and self.plan.weight is None:
+                self._ready[index] = pair
+        return pair
+
+    def prepare(self) -> Iterable[Any]:
+        if self.plan.adaptive:  # nothing is estimated without them
+            self.disregard(CLIPPED)
+        return ()
 
     def solve_item(self, index: Index) -> Steps:
         yield from self._refine(index)
@@ -178,35 +241,25 @@ class Flow(Run[FlowPlan, FlowResult]):
         layout, outputs = self.layout, self.outputs
         frames = *self.pairs.images(index), layout.items(outputs["warped"])[index]
         displacement = layout.fields(outputs["displacement"])[index]
-        confidence = np.ones(layout.space)
+        confidence = self._confidence(outputs, index)
         length = pair_speed(frames, displacement, confidence, layout.spacing)
         layout.fields(outputs["speed"][None])[index] = length / (self.plan.interval or 1)
 
     def _refine(self, index: Index) -> Steps:
-        reference, moving = self.pairs.images(index)
-        if self.plan.masking:
-            surveys = self.surveys[0], self.surveys[-1]
-            reference, moving = treated_pair(surveys, self.pairs.sources(index))
-        is_same = all(  # a few pixels mostly tell
-            np.array_equal(reference[..., ::step], moving[..., ::step], equal_nan=True)
-            for step in (64, 1)
-        )
-        if is_same or has_blank(reference, moving):
+        (reference, moving), notes = self.matched(index)
+        self._ready.clear()
+        for note in notes:
+            self.tracker.note(note)
+        is_same, is_blank = _are_same(reference, moving), has_blank(reference, moving)
+        if is_same or is_blank:
             if not is_same:
                 self.tracker.note(_BLANK)
+            is_last = self.plan.has_speed and self.pairs.sources(index)[1] == index
+            self._confidence(self.outputs, index)[...] = not (is_blank or is_last)
             self.tracker.skip(self.plan.settings.warps)
             yield self.tracker.report("Matching")
             return
         checksum = fingerprint(reference, moving)
-        if self.plan.settings.structure:
-            reference, moving, notes = without_camera(
-                reference,
-                moving,
-                self.layout.spacing,
-                only_lines=not self.plan.masking or self.plan.quality == "fast",
-            )
-            for note in notes:
-                self.tracker.note(note)
         weight, earlier = self.plan.settings.weight, self.earlier.get("weight", index, checksum)
         is_close = (
             earlier is not None and max(earlier / weight, weight / earlier) <= _SIMILAR_WEIGHT
@@ -217,6 +270,7 @@ class Flow(Run[FlowPlan, FlowResult]):
             self.layout.spacing,
             self.plan.settings,
             start=self._start(index),
+            is_judged=True,
             coarsest=_WARM_SHRINK if is_close else None,
         )
         yield from self.refinement.steps(self.tracker, self.plan.solver)
@@ -257,6 +311,8 @@ class Flow(Run[FlowPlan, FlowResult]):
             displacement = refinement.displacement().astype(outputs["warped"].dtype, copy=False)
             self.layout.fields(outputs["displacement"])[index] = displacement
             moving = warp_item(moving.astype(displacement.dtype), displacement, "auto")
+            if refinement.is_done:
+                self._confidence(outputs, index)[...] = refinement.confidence()
             if self.plan.settings.structure:
                 reference = self.pairs.images(index)[0]
                 light = brightness_change(reference, moving[: len(reference)], self.layout.spacing)
@@ -264,6 +320,9 @@ class Flow(Run[FlowPlan, FlowResult]):
                 light = refinement.illumination()
             self.layout.items(outputs["illumination"])[index] = light
         with_alpha.items(outputs["warped"])[index] = moving
+
+    def _confidence(self, outputs: Outputs, index: Index) -> Array:
+        return np.asarray(self.layout.fields(outputs["confidence"][None])[index][0])
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> FlowResult:
         fields: dict[str, Any] = outputs | summary

@@ -53,6 +53,8 @@ class Settings:
         With ``structure``: whether pixels try their neighbours' motions on each level.
     hasty : bool
         Whether large levels get one warp, only one level proposals, and the noise a rough estimate.
+    adaptive : bool
+        With ``structure``: whether noise is kept out of the match, and the weight varies locally.
     """
 
     weight: float = 0.7
@@ -68,11 +70,13 @@ class Settings:
     structure: bool = False
     proposals: bool = False
     hasty: bool = False
+    adaptive: bool = False
 
 
 class Quality(NamedTuple):
     settings: Settings
     structure: Settings
+    adaptive: Settings
     tol: float
 
     def tolerance(self, match: str, pixels: int) -> float:
@@ -82,19 +86,22 @@ class Quality(NamedTuple):
 
 
 _FAST = Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1)
+_ACCURATE = Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True)
+_HASTY = replace(_FAST, warps=2, structure=True, hasty=True)
 QUALITIES = {
     "accurate": Quality(
-        Settings(),
-        Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True),
-        1e-3,
+        Settings(), _ACCURATE, replace(_ACCURATE, adaptive=True, iterations=30), 1e-3
     ),
-    "fast": Quality(_FAST, replace(_FAST, warps=2, structure=True, hasty=True), 2e-2),
+    "fast": Quality(_FAST, _HASTY, replace(_HASTY, adaptive=True), 2e-2),
 }
+# Adaptive, and without the time to cross-validate.
+FAST_CHOICE = {"weight": 1.5, "huber": 0.025, "blur": 0.7}
 
 
 def automatic_settings(surveys: Sequence[Survey], hasty: bool = False) -> dict[str, float]:
     """``weight``, ``huber`` and ``blur``. Noise hides the edges of the motion, so all three grow.
 
+    They complete a stated energy, and so must stay as they are.
     The rules were fitted to natural scenes and to micrographs under known deformations.
     """
     noise = max(_noisiness(survey.sample(quick=True), hasty) for survey in surveys)

@@ -66,11 +66,14 @@ class StructureLevel(FlowLevel):
     def _blurred(self, values: Array, sigma: float) -> Array:
         return smooth(values, [sigma * scale for scale in self._scales])
 
+    def _smoothed(self, frame: Frame, blur: float) -> Array:
+        return self._blurred(frame.values, blur)
+
     def _compare(self, reference: Frame, moving: Frame) -> None:
         k, blur = self._constants, max(self.settings.blur, self._constants.least_blur)
-        fixed = self._blurred(reference.values, blur)
+        fixed = self._smoothed(reference, blur)
         first, steepness = self._normalised(fixed, reference.known)
-        second, _ = self._normalised(self._blurred(moving.values, blur), moving.known)
+        second, _ = self._normalised(self._smoothed(moving, blur), moving.known)
         # The solver takes channels in turn, so their order must not depend on that of the axes.
         parts = first.reshape(self._axes, -1)
         order = np.argsort([inner(part, part) for part in parts])
@@ -127,6 +130,15 @@ class StructureLevel(FlowLevel):
             difference *= self._known
         return self._blurred(np.abs(difference, out=difference).sum(axis=0), self._constants.patch)
 
+    def differences(self, displacement: Array) -> Array:
+        """The length of the mismatch at each pixel."""
+        difference = self._moving.warp(displacement)[0] - self._reference
+        return np.sqrt(np.einsum("c...,c...->...", difference, difference))
+
+    def overlap(self, displacement: Array) -> Array:
+        """From 0 where either image has no data, to 1."""
+        return self._overlap(displacement, self._moving.warp(displacement)[1]).sum(axis=0)
+
     def mended(self, x: Array, shifts: list[Array]) -> Array:
         """Try other motions at each pixel, since linearising cannot undo a coarse level's error.
 
@@ -135,7 +147,8 @@ class StructureLevel(FlowLevel):
         """
         k, field = self._constants, self.displacement(x)
         if not (shifts or self.settings.proposals):
-            return self._stiffened(x)
+            self._weigh(x)
+            return x
         least = self._mismatch(field)
         for shift in shifts:
             checkpoint()
@@ -158,13 +171,14 @@ class StructureLevel(FlowLevel):
             usual = 2 * float(least.mean(dtype=float)) + 1e-6
             votes = 1 / (1 + (least / usual) ** 2)
             field = guided_median(field, self._guide, votes, self._offsets(), _LEAST_RANGE)
-        return self._stiffened(self.without_outliers(field / self._to_pixels))
+        x = self.without_outliers(field / self._to_pixels)
+        self._weigh(x)
+        return x
 
-    def _stiffened(self, x: Array) -> Array:
+    def _weigh(self, x: Array) -> None:
         """What only one image shows acts as noise does, and calls for a stiffer motion."""
         unmatched = max(self._constants.expected - self.agreement(x), 0)
         self._weight *= 1 + self._constants.stiffening * unmatched
-        return x
 
     def _offsets(self) -> Array:
         """A sparse disc of neighbours."""

@@ -1,0 +1,133 @@
+"""A level whose data term and weight adapt, place by place, to what the images show.
+
+The data term is switched off where an image shows no more than noise, which the motion would
+otherwise align. The weight is lowered where the mismatch that is left pulls one way throughout a
+window, which noise does not do but a flattened motion does.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_variational._types import Array
+from napari_variational.arrays.crops import spread_sample
+from napari_variational.convex.sums import inner
+from napari_variational.fields.warping import resize, sample_displaced
+from napari_variational.motion.flow.level import FlowLevel, LinearisedFlow
+from napari_variational.motion.flow.settings import Settings
+from napari_variational.motion.flow.structure import StructureLevel
+from napari_variational.motion.images import Frame
+
+
+@dataclass(frozen=True)
+class Constants:
+    """Fitted to generated pairs (benchmarks/constants.py). Lengths are in level pixels."""
+
+    band: float = 4.0  # times the blur; broader detail is shading
+    window: float = 3.6  # likewise
+    uneven: float = 3.0  # the most noise, in lower quartiles of the mismatch
+    noisy: float = 1.7  # times the power of the noise, above which detail begins to count
+    signal: float = 0.45  # the share of the power beyond that at which it counts in full
+    weak: float = 0.04  # the correlation of the rest, from which on it is weak detail and not noise
+    weak_errors: float = 4.0  # what that is uncertain by, times the root of the count
+    weak_clear: float = 0.15  # above that, the correlation at which it counts in full
+    chance: float = 0.26  # the correlation of mismatch and slope that noise gives in a window
+    clear: float = 0.2  # above that, the correlation at which the weight is lowest
+    faint: float = 0.3  # of the mean power; a weaker pull counts less
+    spread: float = 1.5  # makes up for the blur that widens the relief
+    lasting: float = 0.9  # the share of the relief that the next level inherits
+    supple: float = 0.4  # the weight that relief tends to
+    relief: float = 0.75  # how far, in logarithms
+    agreeing: float = 0.65  # below this agreement of the images, a mismatch is no sign of motion
+
+
+CONSTANTS = Constants()
+_SHARPEST = 0.7  # pixels; with less blur, the samples of a window are no more independent
+_WIDENING = {1: 4.0, 2: 1.0, 3: 0.75}  # so that windows hold about as many samples
+
+
+class AdaptiveLevel(StructureLevel):
+    """``coarser`` is the level before. Only the ``counted`` pixels, on any grid, are matched.
+
+    Attributes
+    ----------
+    signal : ndarray
+        From 0 where the images show only noise, to 1.
+    """
+
+    def __init__(
+        self,
+        reference: Frame,
+        moving: Frame,
+        spacing: tuple[float, ...],
+        settings: Settings,
+        coarser: FlowLevel | None,
+        counted: Array | None = None,
+    ) -> None:
+        self._details: list[Array] = []
+        super().__init__(reference, moving, spacing, settings)
+        k = CONSTANTS
+        widening = _WIDENING[max(sum(n > 1 for n in self.shape), 1)]
+        self._window = k.window * widening * max(settings.blur, _SHARPEST)
+        self._lowest = min(k.supple / settings.weight, 1) ** k.relief
+        self._relief: Array = np.zeros_like(self._weight)
+        self.signal = np.ones_like(self._weight)
+        if isinstance(coarser, AdaptiveLevel):
+            self._relief = k.lasting * resize(coarser._relief, self.shape)
+        if counted is not None:
+            counted = resize(counted, self.shape)[None]
+            self._known = counted if self._known is None else counted * self._known
+
+    def _smoothed(self, frame: Frame, blur: float) -> Array:
+        values = super()._smoothed(frame, blur)
+        detail = values - self._blurred(values, CONSTANTS.band * blur)
+        self._details.append(detail if frame.known is None else detail * frame.known)
+        return values
+
+    def _weigh(self, x: Array) -> None:
+        """The noise is what the images do not share. It is not told by its looks, which small
+        particles have too."""
+        super()._weigh(x)
+        self._full_weight = self._weight
+        self._relieve(0.0)
+        k, (first, second), self._details = CONSTANTS, self._details, []
+        second = sample_displaced(second, self.displacement(x), cubic=True)
+        second *= math.sqrt(inner(first, first) / (inner(second, second) + 1e-30))
+        squares = np.array([first * first + second * second, (first - second) ** 2]).sum(axis=1)
+        power, mismatch = self._blurred(squares, self._window)
+        # A strong mismatch in one place is a motion that is still to be found.
+        usual = np.quantile(spread_sample(mismatch.ravel(), 4000), 0.25)
+        noise = k.noisy * np.minimum(mismatch, k.uneven * usual)
+        self.signal = np.clip((1 - noise / (power + 1e-20)) / k.signal, 0, 1)
+        # Detail that is weak all over stands out in no window, but does in all of them together.
+        rest = (1 - mismatch / (power + 1e-20))[self.signal < 0.5]
+        if rest.size:
+            shared = (
+                np.median(spread_sample(rest, 4000)) - k.weak_errors / math.sqrt(rest.size) - k.weak
+            )
+            self.signal = np.maximum(self.signal, min(max(float(shared) / k.weak_clear, 0), 1))
+
+    def _trust(self, displacement: Array, outside: Array) -> Array:
+        trust = super()._trust(displacement, outside)
+        trust *= self.signal
+        return trust
+
+    def learn(self, problem: LinearisedFlow, x: Array) -> None:
+        """Lower the weight where the solution leaves a mismatch that a shift would explain."""
+        k, slopes = CONSTANTS, problem.constancy.slopes
+        agreeing = min((self.agreement(x) - k.agreeing) / 0.2, 1)
+        if agreeing <= 0:
+            return
+        left = problem.mismatch.offset + np.einsum("ac...,a...->c...", slopes, x)
+        pulls = np.einsum("ac...,c...->a...", slopes, left * problem.mismatch.trust)
+        power = np.einsum("a...,a...->...", pulls, pulls)
+        power, *pulls = self._blurred(np.array([power, *pulls]), self._window)
+        power += k.faint * power.mean() + 1e-20
+        correlation = np.sqrt(sum(pull * pull for pull in pulls) / power)
+        pulled = np.clip((correlation - k.chance) / k.clear, 0, 1)
+        self._relieve(k.spread * agreeing * self._blurred(pulled, self._window))
+
+    def _relieve(self, more: Array | float) -> None:
+        self._relief = np.minimum(self._relief + more, 1)
+        self._weight = self._full_weight * np.exp(math.log(self._lowest) * self._relief)
