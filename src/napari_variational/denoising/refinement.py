@@ -47,8 +47,8 @@ class Constants:
     iterations: int = 24  # of that solve
     threshold: float = 2.9  # noise levels, for the cosine coefficients
     fine: float = 0.7  # of the variance, for filters of small detail, which the pilot underrates
-    significant: float = 4.5  # noise levels, from which on a small object is taken for real
-    missed: float = 0.45  # the share of that which must have been removed, to be put back
+    significant: float = 4.6  # noise levels, from which on a small object is taken for real
+    missed: float = 0.44  # the share of that which must have been removed, to be put back
     shown: float = 1.6  # an object's height under a blur of its width, over its band's
 
 
@@ -155,7 +155,7 @@ class Channel:
             del mean, sign, shown, passed, least
             if (score > 1).any():
                 share = self.blurred(np.clip(4 * (score - 1), 0, 1), width)
-                image += np.minimum(12 * share, 1) * self.blurred(rest, width / 2)
+                image += np.minimum(8 * share, 1) * self.blurred(rest, width / 2)
         return image
 
     def passed(self, width: float) -> Array:
