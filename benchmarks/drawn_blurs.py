@@ -31,6 +31,24 @@ def vesicles(rng):
     )
 
 
+def soft_bodies(rng, side):
+    body = _field(rng, (side, side), rng.uniform(4, 8)) > 0.4
+    return ndimage.gaussian_filter(1.0 * body, rng.uniform(1.2, 3))
+
+
+def blobs(rng, side):
+    return sum(
+        ndimage.gaussian_filter(1.0 * (rng.random((side, side)) < 0.008 / size**2), size) * size**2
+        for size in rng.uniform(1.2, 3) * np.array([1, 1.3, 1.7, 2.2])
+    )
+
+
+def domes(rng, side):
+    places = np.indices((side, side)) - rng.uniform(0, side, (14, 2, 1, 1))
+    heights = 1 - np.square(places).sum(axis=1) / rng.uniform(6, 14, (14, 1, 1)) ** 2
+    return np.sum(heights.clip(0) ** rng.integers(1, 3, (14, 1, 1)), axis=0)
+
+
 def _psf(rng, kind, axes):
     widths = np.array([rng.uniform(1, 2.5), *[rng.uniform(0.9, 2 if axes == 3 else 3)] * 2])[-axes:]
     if kind == "gaussian":
@@ -50,13 +68,17 @@ def blurred(seed):
         return np.float32(rng.poisson(signal.fftconvolve(beyond, psf, "valid"))), psf, truth
 
     planes, volumes = (photo, cells, filaments, spots) * 2, (bodies, threads, vesicles) * 2
-    return {
-        f"2D {kind}": [case(scene(rng, 176), kind) for scene in planes]
-        for kind in ("gaussian", "widefield")
-    } | {
-        f"3D {kind}": [case(scene(rng), kind) for scene in volumes]
-        for kind in ("gaussian", "confocal", "widefield")
-    }
+    return (
+        {
+            f"2D {kind}": [case(scene(rng, 176), kind) for scene in planes]
+            for kind in ("gaussian", "widefield")
+        }
+        | {
+            f"3D {kind}": [case(scene(rng), kind) for scene in volumes]
+            for kind in ("gaussian", "confocal", "widefield")
+        }
+        | {"soft": [case(scene(rng, 176), "gaussian") for scene in (soft_bodies, blobs, domes) * 3]}
+    )
 
 
 def gain(result, image, truth):

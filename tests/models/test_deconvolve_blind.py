@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -20,6 +21,7 @@ from napari_variational.psf.spectrum import stretched_transfer
 from napari_variational.restoration.wiener import wiener_weight
 
 PHOTO = data.camera()[40:424:3, 100:484:3].astype(float)
+LARGE = data.camera()[40:424:2, 100:484:2].astype(float)  # enough to show that it is sharp
 LENS = {"numerical_aperture": 1.2, "refractive_index": 1.33, "microscope": "confocal"}
 
 
@@ -44,13 +46,15 @@ def recorded(rng, scene, psf):
 @pytest.mark.parametrize("widths", [(1, 1), (2.5, 2.5), (0.9, 2.2), (2.2, 1.2, 1.2), (2,)])
 def test_the_width_is_found_along_each_axis(widths, rng):
     scene = {1: lambda: 10 * bodies(rng, 2000), 2: lambda: 8 * PHOTO, 3: lambda: bodies(rng)}
-    psf = nv.psf.estimate(recorded(rng, scene[len(widths)](), nv.psf.gaussian(widths)))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*the specimen's own")  # plain bodies may be soft ones
+        psf = nv.psf.estimate(recorded(rng, scene[len(widths)](), nv.psf.gaussian(widths)))
     assert psf.sum() == pytest.approx(1)
     assert nv.psf.widths(psf) == pytest.approx(widths, rel=0.15)
 
 
 def test_no_psf_gives_most_of_the_gain_and_says_what_it_took(rng):
-    truth, psf = 8 * PHOTO, nv.psf.gaussian(1.8, 2)
+    truth, psf = 8 * LARGE, nv.psf.gaussian(1.8, 2)
     image = recorded(rng, truth, psf)
     result, told = nv.deconvolve(image), nv.deconvolve(image, psf)
     found, best = (np.log(rms(image - truth) / rms(r.image - truth)) for r in (result, told))
@@ -58,15 +62,16 @@ def test_no_psf_gives_most_of_the_gain_and_says_what_it_took(rng):
     assert result.warnings == told.warnings == ()
     assert f"{result.parameters['psf_width'][0]:.4g}" in result.methods
     assert "estimated" in result.methods
+    assert "finest details for sharp" in result.notes[0]
     again = nv.deconvolve(image, **json.loads(json.dumps(result.parameters)))
     np.testing.assert_array_equal(again.image, result.image)
-    by_hand = nv.deconvolve(image, nv.psf.estimate(image)).image
-    np.testing.assert_allclose(by_hand, result.image, atol=0.1)
+    by_hand = nv.deconvolve(image, nv.psf.estimate(image), regularizer="hessian").image
+    np.testing.assert_allclose(by_hand, nv.deconvolve(image, regularizer="hessian").image, atol=0.1)
 
 
 def test_each_channel_has_its_own_blur_and_an_empty_one_is_named(rng):
-    blurred = [recorded(rng, 8 * PHOTO[:80, :80], nv.psf.gaussian(w, 2)) for w in (1.1, 2)]
-    image = np.stack([*blurred, rng.poisson(50, (80, 80))], axis=1)
+    blurred = [recorded(rng, 8 * LARGE, nv.psf.gaussian(w, 2)) for w in (1.1, 2)]
+    image = np.stack([*blurred, rng.poisson(50, LARGE.shape)], axis=1)
     result = nv.deconvolve(image, channel_axis=1)
     np.testing.assert_allclose(result.parameters["psf_width"], [[1.1] * 2, [2] * 2, [0, 0]], 0.2)
     (warning,) = result.warnings
@@ -87,6 +92,32 @@ def test_an_image_without_detail_gets_a_warning_and_stays(kind, rng):
     assert rms(result.image - image) < 1
     with pytest.warns(UserWarning, match="too little detail"):
         assert nv.psf.estimate(image).shape == (1, 1)
+
+
+@pytest.mark.parametrize("kind", ["bodies", "spots", "domes"])
+def test_a_soft_specimen_is_not_sharpened_beyond_itself(kind, rng):
+    places = np.indices((128, 128)) - rng.uniform(0, 128, (12, 2, 1, 1))
+    truth = (
+        50
+        + {
+            "bodies": 1000 * ndimage.gaussian_filter(1.0 * (field(rng, (128, 128), 7) > 0.8), 2),
+            "spots": 1000 * np.exp(-np.square(places).sum(axis=1) / (2 * 2**2)).sum(axis=0),
+            "domes": 1000
+            * np.square((1 - np.square(places).sum(axis=1) / 100).clip(0)).sum(axis=0),
+        }[kind]
+    )
+    image = recorded(rng, truth, nv.psf.gaussian(1.4, 2))
+    result = nv.deconvolve(image)
+    assert rms(result.image - truth) < 0.7 * rms(image - truth)
+    with pytest.warns(UserWarning, match="the specimen's own") as caught:
+        whole = nv.psf.estimate(image)
+    assert result.warnings == (str(caught[0].message),)
+    assert f"at most {nv.psf.widths(whole)[0]:.1f} x" in result.warnings[0]
+    assert rms(nv.deconvolve(image, whole).image - truth) > rms(image - truth)
+
+    optics = nv.deconvolve(image, nv.psf.gaussian(1.4, 2), fit_psf=True)
+    assert optics.parameters["psf_width"] == pytest.approx((1.4, 1.4), rel=0.05)
+    assert not optics.warnings
 
 
 def test_a_sharp_image_is_not_sharpened(rng):

@@ -25,12 +25,15 @@ from napari_variational.psf.spectrum import (
     gaussian_transfer,
     measure_spectrum,
     stretched_transfer,
+    usual_exponent,
 )
 
 _POINT = 0.2  # pixels; a Gaussian of this width changes nothing
 _LEAST_COUNT = 150  # independent frequencies; a smaller crop shows one object, not a scene
 _WORST_MISFIT = 4.0
 _USUAL = 1.3  # pixels; the width that is expected before the image is seen
+_ANY_EXPONENT = 1.5  # the spread of a scene's exponent, where nothing is assumed of it
+_NOTABLE = 0.85  # a width that doubt has cut to less than this share is warned of
 
 _NO_DETAIL = Caution(
     "The image holds too little detail to show its blur, so it was left nearly as it is. "
@@ -38,6 +41,14 @@ _NO_DETAIL = Caution(
 )
 _NOT_FITTED = Caution(
     "The image holds too little detail to show its blur, so the PSF was used as it is, unchecked."
+)
+_SOFT = (
+    "The image does not show how much of its softness is the specimen's own. The blur's width is "
+    "at most {} pixels, and with no PSF only {} is removed. Give a measured PSF, or a width."
+)
+_SHARP = (
+    "The estimate of the blur takes the image's finest details for sharp. If they are soft in the "
+    "specimen, they come out too thin."
 )
 _OTHER_SHAPE = Caution(
     "The image's blur is unlike the PSF that the estimate started from, so that was set aside. "
@@ -51,13 +62,17 @@ class Constants:
 
     kept: float = 0.35  # pixels; so much blur is left, as any sampled scene has it
     wider: float = 0.15  # the spread of the log width above a start's; a soft specimen looks so too
-    evidence: float = 3.0  # the log odds by which another shape must beat the first
+    evidence: float = 6.0  # the log odds by which an Airy pattern must beat a Gaussian
     overruling: float = 10.0  # those by which it must beat a start
     alarm: float = 7.0  # those by which a narrower PSF must beat a given one, if the model fits
     usual_cost: float = 0.25  # of a band where it does; a greater one raises them in proportion
     unknown: float = 0.4  # a log width with a larger standard error is no estimate
     widest: float = 4.5  # pixels; an image with nothing finer shows its specimen's smoothness
     kurtosis: float = 0.25  # the least excess, of either sign, of an image with edges or spots
+    unsure: float = 0.5  # the standard error of a scene's exponent, from which on it may be soft
+    steep: float = 0.7  # the excess of that exponent, from which on its own fit counts
+    sampled: float = 1.1  # pixels; the blur of optics that the pixels just resolve
+    caution: float = 0.65  # how far full doubt moves the log width towards that
     too_wide: float = 0.83  # a given PSF is too wide if less than this share of its width fits
 
 
@@ -97,10 +112,10 @@ def estimate(
 ) -> Array:
     """The PSF that blurred an image, estimated from the image's power spectrum.
 
-    It is a Gaussian, or in a plane perhaps an Airy pattern, with the `widths` under
-    which the spectrum is most likely. A specimen that has no sharp
-    edge or point anywhere passes for a wider blur. An image with too little detail gets a warning,
-    and a PSF that changes nothing. `deconvolve` makes the same estimate if it is given no PSF.
+    It is a Gaussian, or in a plane perhaps an Airy pattern, with the `widths` under which the
+    spectrum is most likely. An image with too little detail gets a warning, and a PSF that changes
+    nothing. With no PSF, `deconvolve` uses this one; unless the specimen may be soft, which passes
+    for a wider blur. There is then a warning, and `deconvolve` removes only a part.
 
     Parameters
     ----------
@@ -123,7 +138,7 @@ def estimate(
     layout = read_layout(values.shape, channel_axis, batch_axes, spacing, alpha)
     require_usable("image", layout.items(values))
     starts = None if start is None else _read_start(start, layout)
-    blur = estimate_blur(Survey(values, layout, find(values, layout)), starts)
+    blur = estimate_blur(Survey(values, layout, find(values, layout)), starts, is_cautious=False)
     for note in of_kind(Caution, blur.notes):
         warn_at_caller(note)
     kernels = blur.kernels(starts)
@@ -152,8 +167,13 @@ def spectrum_of(survey: Survey, noise: Noise | None = None) -> Spectrum | None:
     return measure_spectrum(image, survey.layout, noise or survey.sample().noise)
 
 
-def estimate_blur(survey: Survey, starts: Array | None = None, shape: str = "auto") -> BlurEstimate:
-    """``starts`` are the PSFs to start from, ``(1 or channels, *space)``."""
+def estimate_blur(
+    survey: Survey, starts: Array | None = None, shape: str = "auto", is_cautious: bool = True
+) -> BlurEstimate:
+    """``starts`` are the PSFs to start from, ``(1 or channels, *space)``.
+
+    If it ``is_cautious``, a specimen that may be soft keeps some of its softness.
+    """
     count, *space = survey.layout.item_shape
     channels = [_Channel(survey.of_channel(n) if count > 1 else survey) for n in range(count)]
     names = [shape]
@@ -161,6 +181,7 @@ def estimate_blur(survey: Survey, starts: Array | None = None, shape: str = "aut
         # In a volume that pattern has cones of haze. To remove haze that is not there would hollow
         # out every object, and the spectrum does not tell safely.
         has_lens = len(space) == 2 and min(space) >= LEAST_LENGTH
+        has_lens &= not any(channel.doubt for channel in channels)
         names = ["auto"] * (starts is not None) + ["gaussian"] + ["diffraction"] * has_lens
     shapes = {name: _shapes(name, starts, count, len(space)) for name in names}
     fits = {
@@ -180,47 +201,73 @@ def estimate_blur(survey: Survey, starts: Array | None = None, shape: str = "aut
     notes: list[str] = [_OTHER_SHAPE] if names[0] == "auto" != best else []
     for n, (channel, psf, fit) in enumerate(zip(channels, shapes[best], fits[best], strict=True)):
         start = np.array(widths(psf)) if best == "auto" and psf is not None else None
+        note = ""
         if not channel.shows_blur:
             note = _NO_DETAIL if start is None else _NOT_FITTED
-            notes.append(prefixed(f"Channel {n}: " * (count > 1), note))
             found = np.zeros(len(space)) if start is None else start
+        elif start is not None:
+            found = _nearer(fit, start)
+            found = found * np.minimum(start / found, 1) ** channel.doubt
         else:
-            found = _narrowed(fit) * channel.is_shown if start is None else _nearer(fit, start)
+            most, safe = (_narrowed(fit.scales * k) * channel.is_shown for k in (1, channel.safe))
+            found = safe if is_cautious else most
+            note = _SHARP
+            if (safe < _NOTABLE * most).any():
+                note = Caution(_SOFT.format(_listed(most), _listed(safe)))
+        if note:
+            notes.append(prefixed(f"Channel {n}: " * (count > 1), note))
         rows.append(tuple(found.round(3).tolist()))
     return BlurEstimate(best, tuple(rows), tuple(notes))
 
 
+def _listed(sizes: Array) -> str:
+    return " x ".join(f"{size:.1f}" for size in sizes)
+
+
 class _Channel:
-    """One channel's spectrum, and along which axes it shows its blur."""
+    """One channel's spectrum, and along which axes it shows its blur.
+
+    A specimen with fine detail follows a shallow power law until the blur ends it. A soft one may
+    follow a steep law or a flat one, or show none for long. ``doubt``, from zero to one, says how
+    far the spectrum fails to rule that out, and ``safe`` is the share of the width to remove then.
+    """
 
     def __init__(self, survey: Survey) -> None:
         self.survey, self.spectrum = survey, spectrum_of(survey)
         usual = np.full(len(survey.layout.space), _USUAL)
         self.free = Expected(usual, 1.0, 1.0)
-        self.gaussian = fit = Fit(usual, np.ones(len(usual)), 0.0)
-        if self.spectrum is not None:
-            self.gaussian = fit = fit_blur(self.spectrum, gaussian_transfer, self.free)
+        self.gaussian, self.shows_blur, self.doubt = Fit(usual, usual, 0.0), False, 0.0
+        if self.spectrum is None:
+            return
+        self.gaussian = fit = fit_blur(self.spectrum, gaussian_transfer, self.free)
+        expected = usual_exponent(self.spectrum)
+        loose = self.free._replace(exponent=(expected, _ANY_EXPONENT))
+        soft = fit_blur(self.spectrum, gaussian_transfer, loose)
+        exponent, error = soft.exponent
+        doubts = 4 * (error - CONSTANTS.unsure), 1 - 2 * (exponent - 2 * error)
+        self.doubt = float(np.clip(max(doubts), 0, 1))
+        steep = np.clip((exponent - expected - CONSTANTS.steep) / 2, 0, 1)
+        to_optics = (CONSTANTS.sampled / fit.scales) ** (CONSTANTS.caution * self.doubt)
+        self.safe = np.minimum(to_optics, (soft.scales / fit.scales) ** steep).clip(max=1)
         # The logarithm of a width well below a pixel is uncertain, but the width is not.
         self.is_shown = fit.errors * np.minimum(2 * fit.scales, 1) < CONSTANTS.unknown
         self.is_shown &= np.greater_equal(survey.layout.space, LEAST_LENGTH)
         finest = np.min(fit.scales * np.exp(2 * fit.errors), where=self.is_shown, initial=np.inf)
-        self.shows_blur = bool(finest < CONSTANTS.widest) and not self._is_mottle()
+        self.shows_blur = finest < CONSTANTS.widest and not (
+            exponent < 3 * error and self._is_mottle()
+        )
 
     def fit(self, psf: Array | None, is_start: bool) -> Fit:
         """Its scales are widths. ``psf`` None is a Gaussian."""
         if psf is None or self.spectrum is None or not self.shows_blur:
             return self.gaussian
         own, stretched = np.maximum(widths(psf), 0.01), stretched_transfer(psf)
-        expected = Expected(own, 1.0, CONSTANTS.wider) if is_start else self.free
+        # A soft specimen is no evidence against the start's shape.
+        expected = Expected(own, 1.0, max(CONSTANTS.wider, self.doubt)) if is_start else self.free
         return fit_blur(self.spectrum, lambda f, sizes: stretched(f, sizes / own), expected)
 
     def _is_mottle(self) -> bool:
         """Whether it is like smoothed noise, which has the spectrum of beads but no bead."""
-        assert self.spectrum is not None
-        white = self.free._replace(scales=self.gaussian.scales, is_white=True)
-        odds = fit_blur(self.spectrum, gaussian_transfer, white).cost - self.gaussian.cost
-        if odds > CONSTANTS.evidence:
-            return False
         crops = self.survey.sample().measurements
         sizes = self.gaussian.scales[list(crops.axes)]
         fine, coarse = (
@@ -233,9 +280,9 @@ class _Channel:
         return bool(abs(excess) < max(CONSTANTS.kurtosis, 3 * error))
 
 
-def _narrowed(fit: Fit) -> Array:
+def _narrowed(sizes: Array) -> Array:
     """The widths, less the blur that is left in the result. Too wide a PSF does more harm."""
-    return np.sqrt(np.maximum(fit.scales**2 - CONSTANTS.kept**2, _POINT**2))
+    return np.sqrt(np.maximum(sizes**2 - CONSTANTS.kept**2, _POINT**2))
 
 
 def _nearer(fit: Fit, start: Array) -> Array:
@@ -259,8 +306,8 @@ def excess_width(spectrum: Spectrum | None, psf: Array, layout: Layout) -> Cauti
     misfit = fit.cost / np.count_nonzero(spectrum.counts) / CONSTANTS.usual_cost
     if not is_wide.any() or misfit > _WORST_MISFIT:
         return None
-    for is_white in (False, True):  # beads have more fine detail than other specimens
-        kept = fit_blur(spectrum, transfer, fixed._replace(is_white=is_white))
+    for exponent in (None, (0.0, 1e-3)):  # beads have more fine detail than other specimens
+        kept = fit_blur(spectrum, transfer, fixed._replace(exponent=exponent))
         if kept.cost < fit.cost + CONSTANTS.alarm * max(misfit, 1):
             return None
     is_sure = is_wide & (fit.scales * np.exp(2 * fit.errors) < 1)

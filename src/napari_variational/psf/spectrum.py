@@ -75,13 +75,14 @@ class Expected(NamedTuple):
     scales: Array
     below: float  # by how much their logarithms may lie below that
     above: float
-    is_white: bool = False  # whether the scene's spectrum is flat, as that of points is
+    exponent: tuple[float, float] | None = None  # the scene's and its spread, if not the usual
 
 
 class Fit(NamedTuple):
     scales: Array  # of the blur, along each axis
     errors: Array  # the standard errors of their logarithms
     cost: float  # the negative log posterior, up to a constant of the spectrum
+    exponent: tuple[float, float] = (0.0, 0.0)  # of the scene's power law, and its standard error
 
 
 def _mixed(matrices: Sequence[Array | None], values: Array) -> Array:
@@ -230,6 +231,12 @@ def stretched_transfer(kernel: Array) -> Transfer:
     return transfer
 
 
+def usual_exponent(spectrum: Spectrum) -> float:
+    """That of a scene with edges and fine texture."""
+    axes = sum(f.size > 1 for f in spectrum.frequencies)
+    return CONSTANTS.exponent + CONSTANTS.per_axis * (axes - 2)
+
+
 def fit_blur(spectrum: Spectrum, transfer: Transfer, expected: Expected) -> Fit:
     """The scales of greatest posterior probability."""
     posterior = _Posterior(spectrum, transfer, expected)
@@ -242,7 +249,7 @@ def fit_blur(spectrum: Spectrum, transfer: Transfer, expected: Expected) -> Fit:
         )
         x, cost = _minimise(posterior, x)
     errors = np.sqrt(np.diag(np.linalg.inv(posterior.derivatives(x)[1])))
-    return Fit(np.exp(x[posterior.blur]), errors[posterior.blur], cost)
+    return Fit(np.exp(x[posterior.blur]), errors[posterior.blur], cost, (x[3], errors[3]))
 
 
 def _minimise(posterior: "_Posterior", x: Array) -> tuple[Array, float]:
@@ -281,11 +288,7 @@ class _Posterior:
         self.seen = np.log(spectrum.power[used])
         self.trust = 1 / np.sqrt(c.misfit**2 + 1 / spectrum.counts[used])
         self.blur = slice(_BLUR, _BLUR + axes)
-        exponent = (
-            c.exponent + c.per_axis * (sum(f.size > 1 for f in spectrum.frequencies) - 2),
-            c.exponent_spread,
-        )
-        exponent = (0.0, 1e-3) if expected.is_white else exponent
+        exponent = expected.exponent or (usual_exponent(spectrum), c.exponent_spread)
         priors = [
             *[(0, 2.0), (0, 1e2), (math.log(c.knee), c.knee_spread), exponent],
             *((math.log(scale), expected.below) for scale in expected.scales),

@@ -66,7 +66,6 @@ class Constants:
     steps_down: int = 2  # halvings of it; further down the estimate rewards a PSF's error
     margin: float = 0.002  # of the risk; by so much TV must win, as the risk misses its steps
     doubt: float = 10.0  # and by so many times that, where the risk has no minimum
-    indifference: float = 0.0015  # of the risk; the largest weight within it is taken
     caution: float = 4.0  # the multiple of the guess that is used under too wide a PSF
     lowest: float = 1.0  # multiples of the guess, between which a Wiener filter's weight is kept
     highest: float = 10.0
@@ -95,6 +94,9 @@ def weighted_model(
 
     Where the risk would mislead, a ``multiple`` of the usual weight is taken instead.
     """
+    if is_open and not blur.is_given:
+        # Total variation would win where the estimate is too wide, by turning slopes into steps.
+        model = model.changed(regularizer="hessian")
     low, high = value_range(layout.items(image))
     noise, prior, optics = model.noise_model, model.prior, blur.optics
     if low == high or not crops.values.size:
@@ -132,7 +134,7 @@ def weighted_model(
         return model
     trials = partial(_trials, noise=found, level=level, spacing=layout.spacing, optics=inner)
     # Total variation would turn a bright object's slopes into steps, so it is no rival there.
-    may_change = is_open and bright is None
+    may_change = is_open and bright is None and blur.is_given
     model = _least_risky(model, partial(trials, windows, glare=glare), blur, may_change)
     if bright is None:
         return model
@@ -180,9 +182,6 @@ def _least_risky(model: Model, trials: Callable[..., Risk], blur: "Blur", is_ope
         margin = doubt * CONSTANTS.margin * abs(risk) * (model.prior.order == 2 and is_quadratic)
         if trials(model=rival)(rival) < risk - margin:
             model = rival
-    if bend > 0 and is_blur and is_quadratic:
-        steps = min(math.sqrt(2 * CONSTANTS.indifference * abs(risk) / bend), 2)
-        model = model.scaled(ladder.ratio**steps)
     return model
 
 
