@@ -66,7 +66,8 @@ class Desk:
         for panel in self.panels:
             try:
                 panel.cancel()
-                self.settle(panel)
+                # One that is deleted while it works stays busy, but isEnabled then raises.
+                self.wait_until(lambda panel=panel: not (panel.isEnabled() and panel.busy))
             except RuntimeError:  # the test deleted it
                 continue
         assert QThreadPool.globalInstance().waitForDone(PATIENCE_MS)

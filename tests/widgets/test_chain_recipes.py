@@ -178,6 +178,10 @@ def test_tracks_go_on_from_a_segmentation(desk, cells):
     segment.mode.value, segment.show_objects.value = "classes", True
     desk.run(segment)
     panel = desk.open(PANELS["track"])
+    panel.source.value = segment.results.get("segmented")
+    panel.run()
+    assert "holds classes" in panel.status.text
+    panel.source.value = segment.results.get("objects")
     tracked = result_layer(desk, panel)
     assert np.unique(tracked.data).tolist() == [0, 1, 2]
     assert list(panel.request.layers) == [segment.results.get("objects"), *layers]

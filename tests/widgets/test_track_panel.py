@@ -260,7 +260,7 @@ def test_a_saved_layer_opens_with_its_lineage_and_measure_lists_speeds(desk, cel
 
 
 @pytest.mark.parametrize(
-    ("axes", "wrap"), [("tzyx", np.copy), ("tcyx", np.copy), ("ztyx", da.from_array)]
+    ("axes", "wrap"), [("t123", np.copy), ("tcyx", np.copy), ("ztyx", da.from_array)]
 )
 def test_volumes_channels_and_lazy_labels(desk, cells, axes, wrap):
     other = 1 - axes.index("t")

@@ -51,4 +51,5 @@ def _colony(rng: np.random.Generator) -> Iterator[tuple[Array, Array, Array]]:
         ages[mothers], sisters = 0, places[mothers] - 2 * steps[mothers]
         places = np.vstack([places, sisters])
         headings = np.append(headings, headings[mothers] + np.pi)
-        ages, stains, paces = (np.append(each, each[mothers]) for each in (ages, stains, paces))
+        rows = np.append(np.arange(len(ages)), mothers)
+        ages, stains, paces = ages[rows], stains[rows], paces[rows]

@@ -49,7 +49,7 @@ class LinkTools(EditingTools):
         row, found, frames = rows_under(tracks.live, gesture)[0], tracks.live.found, tracks.frames
         first = None if self._first is None else found.row_at(self._first)
         if first is None or frames[first] == frames[row]:
-            self._first = tuple(inner_pixel(found, row))
+            self._first = inner_pixel(found, row)
             tracks.layer.selected_label = number = int(found.numbers[row])
             return (
                 f"Track {number} in frame {frames[row]}. Now go to another frame, with the slider "

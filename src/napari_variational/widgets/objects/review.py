@@ -175,7 +175,7 @@ class TrackReview:
         )
 
     def _plot(self) -> None:
-        if (tracks := self._tracks) is not None:
+        if (tracks := self._tracks) is not None and not tracks.live.is_stopped:
             subject, table = self._table(tracks)
             self.series.show_table(subject, tracks.live.found, table)
 

@@ -142,10 +142,10 @@ class Subject:
         point_at(panel, layer, ends)
 
 
-def inner_pixel(found: Measurements, row: int) -> Array:
+def inner_pixel(found: Measurements, row: int) -> tuple[int, ...]:
     """The object's pixel that is nearest to its centroid."""
     pixels = np.transpose(found.pixels(row))
-    return pixels[np.argmin(np.square(pixels - found.centre(row)).sum(axis=1))]
+    return tuple(pixels[np.argmin(np.square(pixels - found.centre(row)).sum(axis=1))].tolist())
 
 
 def one_channel(labels: Array, axis: int | None, name: str) -> Array:

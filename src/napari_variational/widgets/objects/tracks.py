@@ -129,7 +129,7 @@ class LiveTracks:
         """Carry out a function of `lineage`. Gives the new numbers of ``rows``."""
         found = self.live.found
         numbers, parents = plan(found.numbers, self.frames, self._parents, *rows)
-        changed = np.flatnonzero(numbers != found.numbers)
+        changed = np.flatnonzero(numbers != found.numbers).tolist()
         changes = [(found.pixels(row), int(numbers[row])) for row in changed]
         if not changes:  # napari records no step in which no pixel is written
             pixel = tuple(at[:1] for at in found.pixels(rows[0]))
@@ -169,7 +169,7 @@ class LiveTracks:
         rows = {key: row for row, key in enumerate(keys)}
         names = ("source_track", "source_frame", "track", "frame", "probability")
         return [
-            Doubt(*(tuple(inner_pixel(found, rows[end])) for end in ((a, s), (b, t))), chance)
+            Doubt(inner_pixel(found, rows[a, s]), inner_pixel(found, rows[b, t]), chance)
             for a, s, b, t, chance in zip(*(links[name].tolist() for name in names), strict=True)
         ]
 
@@ -185,7 +185,8 @@ class LiveTracks:
             source, target = (self._done, self._undone)[:: 1 if edit.kind == "undone" else -1]
             target.append(self._parents)
             self._parents = source.pop() if source else self._parents
-        if self.live.is_stopped:
+        if self.live.is_stopped:  # the layer has another shape now
+            stacking.hide([self.paths] if self.paths else [])
             self.stop()
         else:
             self._publish()

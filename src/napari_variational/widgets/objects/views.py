@@ -153,7 +153,8 @@ class TimePlot(pg.PlotWidget):
         self.setLabel("bottom", f"time, {unit}" if unit else "frame")
         known = np.concatenate([[0.0], *(curve.values for curve in curves)])
         low, high = np.nanmin(known), np.nanmax(known)
-        self.setRange(xRange=(times[0], times[-1]), yRange=(low, high if high > low else low + 1))
+        self.setXRange(times[0], times[-1])
+        self.setYRange(low, high if high > low else low + 1, padding=0.12)  # room for the top label
 
     def show_frame(self, frame: float) -> None:
         self.now.setPos(np.interp(frame, np.arange(len(self._times)), self._times))

@@ -368,7 +368,8 @@ class MeasurePanel(DockPanel):
             first = [name for name in _FIRST if name in objects and "track" in objects]
             table = {name: objects[name] for name in first} | objects  # a dock shows few columns
         units = {name: unit_of(name, self.subject) for name in table if self.subject}
-        self.view.show_table(table, np.arange(len(self._listed)), units)
+        order = np.argsort(table.get("track", self._listed), kind="stable")
+        self.view.show_table(table, order, units)
         self.save_button.enabled = bool(table)
         self._refresh_form()
         self._show_count()

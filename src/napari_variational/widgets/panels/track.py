@@ -53,6 +53,18 @@ def _without_units(request: Request) -> dict[str, Any]:
     return options | {"spacing": lengths.tolist(), "interval": None, "time_unit": None}
 
 
+def _is_segmented(layer: Labels) -> bool:
+    return getattr(made_of(layer), "job", "") == "segment"
+
+
+def _likely_roles(layer: Labels) -> list[str]:
+    """Before the time axis is marked. An axis of which nothing is known is space."""
+    if layer.ndim == 3:
+        return [SPACE] * 3
+    known = (made_of(layer) or label[:1].isalpha() for label in layer.axis_labels)
+    return [role if k else SPACE for role, k in zip(likely_roles(layer), known, strict=True)]
+
+
 class TrackPanel(JobPanel):
     job_name = "track"
     result_key = "tracked"
@@ -116,9 +128,12 @@ class TrackPanel(JobPanel):
     # The request.
 
     def region(self) -> Region:
-        layer = self.source.layer
-        if layer is not None and layer.ndim < 3:
+        if (layer := self.source.layer) is None:
+            raise InputError(self.no_source)
+        if layer.ndim < 3:
             raise InputError(f"'{layer.name}' has no time axis. Choose labels of a time series.")
+        if _is_segmented(layer) and "label" not in layer.features:
+            raise InputError(f"'{layer.name}' holds classes. Tick Count objects in Segment.")
         self.time_axis.mark()
         region, time = super().region(), self.time_axis.value
         if axis_letters([layer.axis_labels[time]]) not in ("", "T") and not self._is_time_picked:
@@ -134,8 +149,8 @@ class TrackPanel(JobPanel):
         others = [a for a, role in enumerate(self.axes.roles) if role == ONE_BY_ONE and a != time]
         if others:
             raise InputError(
-                f"Axis {self.axes[others[0]].label} is 'one by one', but one series is tracked at "
-                "a time. Give it another role, or choose 'Split Stack' in the layer list's menu."
+                f"'{self.axes[others[0]].label}' is 'one by one', but one series is tracked at a "
+                "time. Give it another role, or choose 'Split Stack' in the layer list's menu."
             )
         roles = (role if a == time else self.axes.roles[a] for a, role in enumerate(region.roles))
         return replace(region, roles=tuple(roles))  # a single slice is still space
@@ -144,7 +159,7 @@ class TrackPanel(JobPanel):
         return self.source.layer, *self._channels()
 
     def inputs(self, region: Region) -> dict[str, Callable[[], Any]]:
-        axis, name = channel_axis_of(region.roles), self.source.layer.name
+        axis, name = channel_axis_of(region.roles), self.source.value.name
         inputs: dict[str, Callable[[], Any]] = {"labels": region.read}
         if axis is not None or is_lazy(self.source.layer):  # corrections need them in memory
             inputs["labels"] = lambda: one_channel(region.read(), axis, name)
@@ -164,7 +179,7 @@ class TrackPanel(JobPanel):
         }
 
     def _image_region(self, labels: Region) -> Region | None:
-        layer, image = self.source.layer, self.image.layer
+        layer, image = self.source.value, self.image.layer
         if image is None:
             return None
         own, axis = channel_axis_of(labels.roles), image_channel_axis(image, layer, labels.roles)
@@ -186,8 +201,12 @@ class TrackPanel(JobPanel):
         """In a recipe it goes on from Segment, if it has that step's objects and its image."""
         request = super().make_request()
         made, (labels, *images) = made_of(request.source), request.layers
-        is_next = made is not None and made.job == "segment" and "label" in labels.features
-        if is_next and images and set(images) <= set(made.layers):
+        if (
+            made is not None
+            and _is_segmented(labels)
+            and images
+            and set(images) <= set(made.layers)
+        ):
             return replace(request, taken=Taken(made, is_whole=False))  # they may be corrected
         return replace(request, taken=Taken())
 
@@ -237,7 +256,7 @@ class TrackPanel(JobPanel):
 
     def before_show(self, update: Update) -> list[Output]:
         layer, self._left = self.results.get(self.result_key), []
-        if count := self._corrected():
+        if layer is not None and (count := self._corrected()):
             self.results.release()
             self._left = [
                 f"Your corrections ({count}) stay in '{layer.name}', which is hidden now. "
@@ -249,6 +268,7 @@ class TrackPanel(JobPanel):
 
     def after_show(self, update: Update) -> None:
         layer, result = self.results.get(self.result_key), update.result
+        assert layer is not None
         layer.metadata[PARENTS_KEY] = list(result.parents.items())
         forget_history(layer)
         self._show_source(False)
@@ -311,7 +331,7 @@ class TrackPanel(JobPanel):
     def voxel_size_changed(self) -> None:
         super().voxel_size_changed()
         layer = self.source.layer
-        is_known = self._is_series() and self.time_axis.value < layer.ndim
+        is_known = layer is not None and self._is_series() and self.time_axis.value < layer.ndim
         self.interval.show_layer(layer, self.time_axis.value if is_known else None)
 
     def _is_series(self) -> bool:
@@ -325,7 +345,7 @@ class TrackPanel(JobPanel):
         if layer is not None and self.image.layer is not None:
             adopt_calibration(self.viewer, layer, self.image.layer, likely_roles(layer))
         self._on_time_axis()
-        if self._is_series() and PARENTS_KEY in layer.metadata:
+        if layer is not None and self._is_series() and PARENTS_KEY in layer.metadata:
             self.review.show(layer, self.axes.roles, self._channels())
             self.status.say(f"'{layer.name}' is tracked already. Correct it, or Run to start anew.")
 
@@ -345,14 +365,12 @@ class TrackPanel(JobPanel):
             self.run_live()
 
     def _on_time_axis(self) -> None:
-        """Of the other axes, only channels are not space."""
         layer = self.source.layer
         self.time_axis.show_layer(layer, self._is_series())
         if self._is_series():
             with self.axes.changed.blocked():
                 self.axes.show_layer(layer)
-                roles = likely_roles(layer)
-                self.axes.roles = [SPACE] * 3 if layer.ndim == 3 else roles
+                self.axes.roles = _likely_roles(layer)
                 self.time_axis.mark()
         self.voxel_size_changed()
         self.form.refresh()
