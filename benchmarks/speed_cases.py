@@ -18,6 +18,7 @@ KINDS = {
     "still, smoothed noise": 0.0,
     "slow": 0.1,
     "brisk": 0.4,
+    "fast": 6.0,
     "patch": 0.4,
     "beside it": 0.0,
 }

@@ -117,3 +117,13 @@ def test_a_recipe_keeps_the_files_calibration_through_a_chain(film):
     assert [rows_of("c.tif.csv")[0][name] for name in ("unit", "time_unit")] == ["pixel", "frame"]
     (outcome,) = nv.batch.run(Recipe("optical_flow", FAST | {"interval": 2}), "a.tif", "d.tif")
     assert "the file's is 30" in outcome.warnings[0]
+
+
+def test_specks_that_jump_past_their_own_size_are_measured_and_empty_background_is_not(rng):
+    scene = np.zeros((64, 128))
+    scene[:, :56] = ndimage.gaussian_filter(60.0 * (rng.random((64, 56)) < 0.02), 0.8)
+    series = [np.roll(scene, 7 * frame, 1) + rng.normal(0, 0.2, scene.shape) for frame in range(2)]
+    labels = np.where(scene > 2, 1, 2 * (np.arange(128) > 96))
+    table = nv.optical_flow(series, time_axis=0, labels=labels).table
+    assert table["speed"][0] == pytest.approx(7, rel=0.03)
+    assert table["coverage"].round(1).tolist() == [1, 0]

@@ -28,11 +28,11 @@ class Constants:
     windows: int = 3
     chance: float = 1e-3  # that noise passes for motion in one window
     fitted: float = 1.15  # the noise is at most so many times the residual of the flow
-    plain: float = 1.0  # a step so long needs no test, which holds only for short ones
+    long: float = 1.0  # a step so long that shows no motion is unknown, and not rest
 
 
 CONSTANTS = Constants()
-_CONFIDENT = 0.5
+CONFIDENT = 0.5  # the least confidence of a motion that counts as measured
 _AREA = 2 * math.sqrt(math.pi)  # the pixels that a Gaussian window averages, over its width
 
 
@@ -46,9 +46,9 @@ def pair_speed(
     sizes = np.asarray(spacing, displacement.dtype)
     lengths = np.linalg.norm(displacement * sizes.reshape(-1, *[1] * len(sizes)), axis=0)
     missing = np.any([np.isnan(frame).any(axis=0) for frame in frames], axis=0)
-    is_long = lengths > CONSTANTS.plain * sizes.min()
-    has_moved = is_long | _has_moved(frames, displacement, missing, sizes / sizes.min())
-    is_known = (confidence >= _CONFIDENT) & ~missing & is_inside(Field(displacement))
+    has_moved = _has_moved(frames, displacement, missing, sizes / sizes.min())
+    is_known = (confidence >= CONFIDENT) & ~missing & is_inside(Field(displacement))
+    is_known &= has_moved | (lengths < CONSTANTS.long * sizes.min())
     return np.where(is_known, lengths * has_moved, np.nan)
 
 

@@ -56,15 +56,20 @@ class Pairing:
             moving_to_reference=np.linalg.solve(move, self.moving_to_reference),
         )
 
+    def on_grid(self, values: Array, leading: int = 0) -> Array:
+        """A result that may lack the region's axis of channels, repeated along that."""
+        shape, roles = self.region.shape, self.region.roles
+        if CHANNEL in roles and values.ndim < leading + len(shape):
+            values = np.expand_dims(values, leading + roles.index(CHANNEL))
+        return np.broadcast_to(values, (*values.shape[:leading], *shape))
+
     def make_field(self, displacement: Array, metadata: dict[str, Any]) -> Field:
         """A job's displacement on the region's grid. One for all channels is repeated."""
         region = self.region
         if self.channel is not None:
             displacement = displacement[..., self.channel]
-        if CHANNEL in region.roles and displacement.ndim == len(region.shape):
-            displacement = np.expand_dims(displacement, region.roles.index(CHANNEL) + 1)
         return Field(
-            np.broadcast_to(displacement, (len(displacement), *region.shape)),
+            self.on_grid(displacement, leading=1),
             self.to_world,
             self.to_world @ self.moving_to_reference,
             moving_shape=[self.moving_shape[axis] for axis in region.spatial_axes],

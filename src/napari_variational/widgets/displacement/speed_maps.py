@@ -14,7 +14,7 @@ from napari_variational.io.metadata import unit_name
 from napari_variational.widgets.displacement.layers import placement_for
 from napari_variational.widgets.displacement.pairing import Pairing
 from napari_variational.widgets.displacement.views import rescaling, scalar_style, signed_style
-from napari_variational.widgets.layers.outputs import Output, visible_range
+from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import CHANNEL, SPACE
 
 SPEED, NET_SPEED, DIVERGENCE, CURL, COVERAGE = QUANTITIES = (
@@ -89,9 +89,7 @@ class SeriesFlow:
         if quantity in (DIVERGENCE, CURL):
             style = signed_style(sample)
         else:
-            style = scalar_style(
-                "viridis", (0, 1 if quantity == COVERAGE else visible_range(sample)[1])
-            )
+            style = scalar_style("viridis", (0, 1 if quantity == COVERAGE else _top(sample)))
         # A mean shows on every frame. napari repeats a layer by itself only along its first axes.
         lacking = [
             a for a, role in enumerate(region.roles) if role == CHANNEL or (is_mean and a == time)
@@ -131,3 +129,9 @@ class SeriesFlow:
             values = fields.curl(flow.displacement, spacing=used["spacing"], **shared)
             values = values[0] if values.ndim > flow.speed.ndim else values
         return np.where(np.isnan(np.asarray(flow.speed)), np.nan, values)
+
+
+def _top(speeds: Array) -> float:
+    """The end of the colour scale. Rest does not count, as there may be little else."""
+    sample = speeds.ravel()[:: max(speeds.size // 200_000, 1) | 1]
+    return float(np.quantile(sample[sample > 0], 0.99)) if (sample > 0).any() else 1.0

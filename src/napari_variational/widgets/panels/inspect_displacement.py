@@ -335,6 +335,7 @@ class InspectPanel(DockPanel):
                 )
                 stacking.uncover(self.viewer, tissue, mine, any_image=True)
             stacking.uncover(self.viewer, mine, (), any_image=False)
+            stacking.hide_rivals(self.viewer, mine, [layer])
             if stacking.was_hidden(layer):
                 stacking.reveal([layer])
 

@@ -23,7 +23,7 @@ from napari_variational.widgets.layers.channels import channels_of
 from napari_variational.widgets.layers.stacking import is_annotation
 from napari_variational.widgets.recipes.made import made_of
 
-_SIZE, _WORDS_WIDTH = 56, 215
+_SIZE = 56
 NO_PICTURE = "nothing"
 NO_FIELD = "There is no field. Run Optical flow or Register, or open a field."
 _DIRECTIONS = (("moving to reference", False), ("reference to moving", True))
@@ -78,14 +78,12 @@ class Words(Label):
 
     def __init__(self, label: str, tooltip: str) -> None:
         super().__init__(label=label, tooltip=tooltip)
-        self.native.setWordWrap(True)
         self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self.native.setWordWrap(True)  # after the policy, to which it adds a height for each width
         self.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
 
     def say(self, text: str) -> None:
         self.value = text
-        self.native.setMinimumHeight(0)
-        self.native.setMinimumHeight(max(self.native.heightForWidth(_WORDS_WIDTH), 0))
 
 
 class InspectForm(Form):

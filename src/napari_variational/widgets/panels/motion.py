@@ -9,8 +9,10 @@ from magicgui.widgets import PushButton
 from napari.layers import Image, Layer
 from napari.viewer import Viewer
 
+from napari_variational._types import Array
 from napari_variational.fields import Field, pictures
 from napari_variational.fields.placing import is_inside
+from napari_variational.motion.speed import CONFIDENT
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
@@ -41,6 +43,7 @@ class _FieldOutput(Output):
     """The arrows depend on the view, so the GUI thread draws them from ``content``."""
 
     content: Field
+    known: Array | None  # where the images show the motion, if the job tells
 
 
 def field_output(
@@ -50,7 +53,11 @@ def field_output(
     metadata |= {} if request.to_itk is None else {"to_itk": request.to_itk}
     field = pairing.make_field(result.displacement, metadata)
     corners = arrows.corners(field.shape)
-    return _FieldOutput(FIELD_KEY, corners, "vectors", arrows.STYLE, updates, content=field)
+    known = None
+    if hasattr(result, "confidence"):
+        known = pairing.on_grid(result.confidence >= CONFIDENT)
+    style = arrows.STYLE
+    return _FieldOutput(FIELD_KEY, corners, "vectors", style, updates, content=field, known=known)
 
 
 class MotionPanel(JobPanel):
@@ -74,11 +81,13 @@ class MotionPanel(JobPanel):
 
     def after_show(self, update: Update) -> None:
         layer = self.results.get(FIELD_KEY)
-        fields = [out.content for out in update.outputs if isinstance(out, _FieldOutput)]
+        fields = [out for out in update.outputs if isinstance(out, _FieldOutput)]
         if layer is None or not fields:
             return
         is_new = FIELD_KEY not in layer.metadata
-        layer.metadata[FIELD_KEY] = fields[0]
+        layer.metadata[FIELD_KEY] = fields[0].content
+        if fields[0].known is not None:
+            arrows.evidence[fields[0].content] = fields[0].known
         look = replace(look_of(layer), length=self.arrow_length.number)
         self.follower.draw(layer, look if is_new else None)
         mine = [other for other in self.viewer.layers if other in self.results]
