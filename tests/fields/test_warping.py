@@ -79,6 +79,16 @@ def test_small_spots_keep_their_peaks_and_masks_their_range():
     assert (square.min(), square.max()) == (5, 6)
 
 
+@pytest.mark.parametrize("axes", [2, 3])
+def test_peaks_and_sums_hardly_depend_on_the_phase_of_a_shift(axes, rng):
+    grid, half = np.indices((21,) * axes), shift((21,) * axes, *[0.5] * axes)
+    spot = np.exp(-np.sum((grid - 10.5) ** 2, axis=0) / 2)
+    assert warp(spot, half).max() > 0.98**axes > warp(spot, half, interpolation="cubic").max()
+    photons = np.pad(rng.poisson(0.3, (11,) * axes), 5).astype(float)
+    moved = warp(photons, half)
+    assert (moved.min(), moved.sum()) == (0, pytest.approx(photons.sum(), rel=0.005))
+
+
 @pytest.mark.parametrize("steps", [(5, 5), (1, 4), (2, 3, 3)])
 def test_spots_keep_their_light_on_a_coarser_grid(steps, rng):
     shape = [12 * step for step in steps]

@@ -13,7 +13,7 @@ from napari_variational._types import Array
 from napari_variational.arrays.checks import result_dtype
 from napari_variational.fields.algebra import warp_points
 from napari_variational.fields.field import Field
-from napari_variational.fields.warping import anti_aliasing, linear_trend, warp_item
+from napari_variational.fields.warping import REACH, anti_aliasing, linear_trend, warp_item
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,7 @@ def crop(displacement: Array, lengths: Sequence[int], blur: Sequence[float]) -> 
     box = []
     for axis, (component, length) in enumerate(zip(displacement, lengths, strict=True)):
         grid = np.indices(component.shape, component.dtype, sparse=True)[axis]
-        places, margin = component + grid, 3 + math.ceil(3 * blur[axis])
+        places, margin = component + grid, REACH + math.ceil(3 * blur[axis])
         least = np.nan_to_num(np.fmin.reduce(places, axis=None))
         most = np.nan_to_num(np.fmax.reduce(places, axis=None))
         first = int(np.clip(least - margin, 0, length - 1))

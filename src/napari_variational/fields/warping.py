@@ -19,7 +19,12 @@ from napari_variational._types import Array, Axes, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers, result_dtype
 from napari_variational.kernels.filters import correlate_axis, interpolate_axis
-from napari_variational.kernels.interpolation import cubic_rows, displaced_planes, linear_rows
+from napari_variational.kernels.interpolation import (
+    Spline,
+    cubic_rows,
+    displaced_planes,
+    linear_rows,
+)
 from napari_variational.kernels.threads import parallel_map, row_strips
 
 _ANTI_ALIAS = 0.7  # the blur that an image should have, in its own pixels
@@ -31,6 +36,8 @@ _LEAST_FLAT = 0.3  # lone photons have no equal neighbours
 _PIXELS_TO_JUDGE = 1 << 20
 _POINTS_TO_FIT = 4096
 _UNBLURRED = 1.25  # output pixels of up to this size alias no more than interpolation does
+_REPAYMENTS = 3
+REACH = 14  # pixels round a place that count for its spline
 _PLATEAU = 8  # more pixels than a symmetric peak has at its top
 
 
@@ -225,10 +232,10 @@ def warp(
         Axes of ``moving`` along which nothing moves. The displacement has them too, or it has
         none of them and serves every item. By default they are its surplus leading axes.
     interpolation : {"auto", "nearest", "linear", "cubic"}
-        "auto" takes nearest neighbours for labels and booleans. For images it is cubic, which
-        keeps the peaks of small spots, with anti-aliasing onto a coarser grid, and without
-        overshoot below zero or beyond a saturated value. The others interpolate and no more;
-        "cubic" is Catmull-Rom.
+        "auto" takes nearest neighbours for labels and booleans. For images it is a cubic
+        spline, which keeps the peaks and sums of small spots, with anti-aliasing onto a coarser
+        grid, and without overshoot below zero or beyond a saturated value. The others interpolate
+        and no more; "cubic" is Catmull-Rom.
     fill : float, optional
         The value where ``x + d[x]`` lies outside ``moving``. By default 0 with nearest
         neighbours of integers or booleans, and otherwise the value at the edge.
@@ -280,9 +287,9 @@ def warp_item(
     if interpolation == "auto":
         if blur is None:
             blur = anti_aliasing(np.eye(len(displacement)) + linear_trend(displacement)[0])
-        out = warp_item(_blurred(channels, blur), displacement, "cubic")
+        out = _interpolated(_blurred(channels, blur), displacement)
         for channel, source in zip(out, channels, strict=True):
-            np.clip(channel, *_limits(source), out=channel)
+            _keep_within(channel, *_limits(source))
         if fill is not None:
             is_inside = nearest_pixels(np.nan_to_num(displacement), channels.shape[1:])[1]
             out[:, ~is_inside & ~np.isnan(displacement).any(axis=0)] = fill
@@ -301,6 +308,29 @@ def warp_item(
     if unknown is not None:
         out[:, unknown] = np.nan if out.dtype.kind == "f" else fill
     return out
+
+
+def _interpolated(channels: Array, displacement: Array) -> Array:
+    """By a cubic spline, which changes peaks and noise less than Catmull-Rom does.
+
+    That serves for lines and round missing values, and is exact for whole steps.
+    """
+    is_plain = len(displacement) > 1 and not np.isnan(channels.min() + displacement.min())
+    if is_plain and not np.array_equal(displacement, np.rint(displacement)):
+        return Spline(np.ascontiguousarray(channels)).warp(displacement)[0]
+    return warp_item(channels, displacement, "cubic")
+
+
+def _keep_within(image: Array, least: float, most: float) -> None:
+    """Clip in place. What a raised pixel gains is taken from those near it, so sums are kept."""
+    widths = [1.0] * image.ndim
+    for _ in range(_REPAYMENTS):
+        if not (is_low := image < least).any():
+            break
+        lack, rest = np.where(is_low, least - image, 0), np.fmax(image - least, 0)
+        shares = lack / np.maximum(smooth(rest, widths), 1e-3 * lack + np.finfo(image.dtype).tiny)
+        image += lack - rest * smooth(shares, widths)
+    np.clip(image, least, most, out=image)
 
 
 def _blurred(channels: Array, sigmas: Sequence[float]) -> Array:
