@@ -283,9 +283,14 @@ def _loss(case):
     return np.log(0.05 + case.error(nv.stabilize(case.series, 0, **case.options)))
 
 
-def stabilization(seed):
-    """The logarithm of the error."""
-    return {kind: [partial(_loss, draw(kind, seed, n)) for n in range(8)] for kind in KINDS}
+def _losses(kinds, seed):
+    """For benchmarks/constants.py: the logarithm of the error."""
+    return {kind: [partial(_loss, draw(kind, seed, n)) for n in range(10)] for kind in kinds}
+
+
+tracking_frames = partial(_losses, ("drifting", "changing", "photons", "photons_still"))
+lasting = partial(_losses, ("changing", "deforming", "both"))
+fixed_pattern = partial(_losses, ("drifting", "passing", "camera", "camera_still"))
 
 
 def main():

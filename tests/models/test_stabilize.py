@@ -278,7 +278,9 @@ def test_volumes_lines_and_several_positions():
     result = nv.stabilize(film(shifts, (16, 40, 40)), spacing=(2, 1, 1))
     np.testing.assert_allclose(result.drift, shifts, atol=0.15)
     shifts = walk(5, (2,))
-    np.testing.assert_allclose(nv.stabilize(film(shifts, (600,))).drift, shifts, atol=0.15)
+    lines = nv.stabilize(film(shifts, (600,)))
+    np.testing.assert_allclose(lines.drift, shifts, atol=0.15)
+    assert lines.warnings[0].startswith("This is one image with no time axis")
     both = nv.stabilize(np.stack([FILM, film(-SHIFTS)]), 1, batch_axes=0)
     np.testing.assert_allclose(both.drift, [SHIFTS, -SHIFTS], atol=0.1)
 
@@ -353,7 +355,6 @@ def test_a_chain_goes_on_from_the_cropped_series(tmp_path, monkeypatch):
         (FILM, {"time_axis": 0, "channel_axis": 0}, "one role"),
         (FILM, {"model": "bendy"}, "model must be one of"),
         (FILM, {"stiffness": 0}, "stiffness"),
-        (FILM[0], {}, "one image, with no time axis"),
         (FILM, {"mask": 0 * LEFT}, "mask is empty"),
         (FILM, {"mask": LEFT.T}, r"mask has shape \(72, 64\)"),
         (FILM, {"mask": LEFT * (np.arange(72) == 9)}, "too little to follow"),

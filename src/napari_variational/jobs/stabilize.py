@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from napari_variational._errors import InputError, InputTypeError
+from napari_variational._errors import Caution, InputTypeError
 from napari_variational._types import Array
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import require_usable
@@ -26,7 +26,10 @@ from napari_variational.motion.stabilization.run import (
 )
 
 _TOL = 0.03
-_FEW_LINES, _LINE_SCAN = 4, 8  # so few lines, or lines so many times their number, are no image
+_LINES = Caution(
+    "This is one image with no time axis, so each line was taken as a frame. Pass a stack of "
+    "frames; or, for a line scan, pass time_axis."
+)
 
 
 def draft(arguments: StabilizeArguments) -> StabilizationPlan:
@@ -42,14 +45,6 @@ def draft(arguments: StabilizeArguments) -> StabilizationPlan:
     time = first_free_axis(shape, a.batch_axes, a.channel_axis) if time is None else time
     axes = with_time_axis("series", shape, time, a.batch_axes, a.channel_axis)
     layout = layout_of(a, shape, "series", axes)
-    is_image = len(layout.space) == 1 and shape[time] > max(
-        _FEW_LINES, layout.space[0] / _LINE_SCAN
-    )
-    if is_image and a.time_axis is None:
-        raise InputError(
-            f"series has shape {shape}: that is one image, with no time axis. Pass a stack of "
-            "frames; or, if each line is a frame of a line scan, pass time_axis."
-        )
     if channel is not None:
         channel = checks.index("match_channel", channel, layout.item_shape[0], "channels")
     is_nan = isinstance(a.fill, float) and math.isnan(a.fill)
@@ -59,6 +54,7 @@ def draft(arguments: StabilizeArguments) -> StabilizationPlan:
         solver=Solver.of(a, _TOL),
         masking=a.mask_unusable is not False,
         time_axis=axes[0],
+        notes=(_LINES,) * (a.time_axis is None and len(layout.space) == 1),
         keep_changes=a.model is None if a.keep_changes is None else a.keep_changes,
         has_mask=a.mask is not None,
         match_channel=channel,

@@ -31,7 +31,7 @@ from napari_variational.motion.stiffness import UNBENT, Folds, Sample
 _ROTATED = 0.03  # radians; smaller rotations may be the first pass's own error
 _EXPLAINED = 0.9  # of the misfit of shifts, what may be left if the rotations are real
 _PROBES = 8  # frames on which the model is chosen
-_ROUNDS = 4
+_ROUNDS = 3  # further fits of the members, if they must follow a lasting change
 _SOFTEST = 0.3
 _BAD = 0.5  # of the median score of the frames around
 _GRADUAL = 0.75  # of the score of the good frame beside it
@@ -124,7 +124,7 @@ def find_course(frames: Frames, region: Region | None, count: int, wishes: Wishe
             freedom, has_changes = _choose(template, frames, times, matrices, base, wishes)
         site = _site(template, frames, times, matrices, base, freedom, wishes.keeps_changes)
         if site.lasting is not None:
-            has_changes |= site.lasting.is_found
+            has_changes = True
             if not (key or site.lasting.has_jitter or wishes.model in linear.LINEAR_MODELS):
                 freedom, site = Freedom(base), Site(template, None)
         template = site.template
@@ -211,12 +211,14 @@ def _site(
     keeps_changes: bool,
 ) -> Site:
     """With the members fitted as freely as every frame will be."""
-    if freedom != Freedom(base):
+    for _ in range((freedom != Freedom(base)) + (freedom.weight < UNBENT)):  # a bend needs two
         template = template.improved(frames, *freedom)
     if not keeps_changes or freedom.name in _RIGID:
         return Site(template, None)
     lasting = Lasting.of(template, frames, times, matrices)
-    if lasting.is_found and lasting.has_jitter:
+    if not lasting.is_found:
+        return Site(template, None)
+    if lasting.has_jitter:
         # What the members do not follow of a change, a frame's own fit would take for jitter.
         for _ in range(_ROUNDS):
             template = template.improved(frames, *freedom)

@@ -23,7 +23,6 @@ from napari_variational.motion.stiffness import Sample
 _PROBES = 8  # frames that are compared with their neighbours
 _NEIGHBOURS = 2  # on each side
 _CELL = 8  # pixels of the grid on which the motions are compared
-_NOTABLE = 0.5  # pixels
 _LEAST_AREA = 0.1  # of a template
 _MEDIAN = 3  # frames on each side; a change that outlasts them is followed
 
@@ -34,6 +33,7 @@ class Constants:
 
     pooled: float = 2.0  # cells over which the evidence is averaged
     better: float = 0.9  # of a simpler trend's error, what a freer one must stay below
+    clear: float = 0.6  # and somewhere below this, if there is a trend at all
     least: float = 0.1  # the share of jitter in the motion from which on some is removed
     whole: float = 0.3  # and all
 
@@ -79,6 +79,7 @@ class Lasting:
     times: list[int]
     trend: Array
     share: Array
+    has_trend: bool
 
     @classmethod
     def of(
@@ -107,24 +108,27 @@ class Lasting:
         known = list(template.members)
         fields = np.array([field(*member) for member in template.members.items()])
         trend, least = np.zeros_like(fields), np.full(shape, np.inf)
-        for fitted, errors in _trends(np.array(known), fields):
-            error = pooled(errors**2)
+        trends = [(x, pooled(errors**2)) for x, errors in _trends(np.array(known), fields)]
+        for fitted, error in trends:
             is_better = error < CONSTANTS.better * least
             trend += smooth(is_better.astype(np.float32), [1.0] * len(shape)) * (fitted - trend)
             least = np.where(is_better, error, least)
+        # Of the many places of a deformation, some show a slight trend by chance.
+        clear = CONSTANTS.clear if free.is_bent else 1.0
+        has_trend = bool(np.any(least < clear * trends[0][1]))
         if not (probes := _probes(template, times)):
-            return cls(known, trend, np.zeros(shape, np.float32))
+            return cls(known, trend, np.zeros(shape, np.float32), has_trend)
         past = np.array(parallel_map(lambda probe: against(probe.time, probe.before), probes))
         future = np.array(parallel_map(lambda probe: against(probe.time, probe.after), probes))
         motion = np.maximum(pooled((fields - trend) ** 2), pooled((past + future) ** 2) / 4)
         share = pooled(past * future) / (motion + 1e-12)
         share = np.interp(share, (CONSTANTS.least, CONSTANTS.whole), (0, 1))
-        return cls(known, trend, share.astype(np.float32))
+        return cls(known, trend, share.astype(np.float32), has_trend)
 
     @property
     def is_found(self) -> bool:
-        """Whether anything changes by enough to matter."""
-        return bool(self.trend.std(axis=0).max() > _NOTABLE or self.share.mean() < 0.5)
+        """Whether any of the motion lasts."""
+        return self.has_trend or bool(np.mean(self.share == 0) > _LEAST_AREA)
 
     @property
     def has_jitter(self) -> bool:
