@@ -45,6 +45,7 @@ KINDS = {
     "runners": Kind(30, speed=11, diffusion=1, variety=0.05),
     "sheet": SHEET,
     "uniform sheet": replace(SHEET, variety=0.01, elongation=1),
+    "racing sheet": replace(SHEET, swirl=17, variety=0.03, elongation=1),
     "packed": Kind(130, radius=8, swirl=4, diffusion=1, division=0.01, frames=8),
     "divisions": Kind(18, division=0.06),
     "large daughters": Kind(18, division=0.05, daughter=0.85),

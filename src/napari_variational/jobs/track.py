@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_variational._errors import InputError
+from napari_variational._stopping import checkpoint
+from napari_variational._types import Array
 from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.layout import first_free_axis, read_layout
@@ -51,12 +53,20 @@ def draft(arguments: TrackArguments) -> TrackingPlan:
     )
 
 
+def _flow(first: Array, second: Array, spacing: Array) -> Array:
+    """It only starts the fit, so a rough one will do."""
+    options = {"channel_axis": 0, "spacing": tuple(spacing), "quality": "fast"}
+    for progress in JOBS["optical_flow"].job.steps(first, second, **options):  # noqa: B007
+        checkpoint()
+    return progress.result().displacement
+
+
 JOB = Job(
     JOBS["track"],
     TrackArguments,
     TrackingResult,
     draft=draft,
-    run=lambda plan, arguments: Tracking(plan, _with_arrays(arguments)),
+    run=lambda plan, arguments: Tracking(plan, _with_arrays(arguments), _flow),
     streams=True,
 )
 track = JOB.function()

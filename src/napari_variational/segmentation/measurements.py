@@ -270,12 +270,18 @@ def _shape(inside: Array, spacing: tuple[float, ...]) -> list[float]:
     return [*(unit * length for length in lengths), region.eccentricity, perimeter]
 
 
-def mask_warnings(found: Measurements) -> list[str]:
-    """A mask, or a map of classes, passes for a few scattered objects."""
-    if not 0 < len(np.unique(found.numbers)) <= _CLASSES:
+def mask_warnings(found: Measurements | Array) -> list[str]:
+    """A mask, or a map of classes, passes for a few scattered objects. An array is one frame."""
+    if isinstance(found, Measurements):
+        labels, numbers = found.labels, found.numbers.tolist()
+        boxes = list(map(found.box, range(len(numbers))[:_CLASSES]))
+    else:
+        labels, objects = found, dict(boxes_of(found))
+        numbers, boxes = list(objects), list(objects.values())
+    if len(set(numbers)) > _CLASSES:
         return []
-    for row, number in enumerate(found.numbers[:_CLASSES]):
-        inside = found.labels[found.box(row)] == number
+    for number, box in zip(numbers, boxes, strict=False):
+        inside = labels[box] == number
         if (pieces := ndimage.label(inside, np.ones((3,) * inside.ndim))[1]) > _CLASSES:
             return [
                 f"Number {number} lies in {pieces} separate pieces, which count as one object. "

@@ -23,6 +23,7 @@ from napari_variational.tracking.linking import Links
 from napari_variational.tracking.objects import Objects, Search
 
 _SAMPLE = 2000  # objects from whose links the motion over several frames is learned
+_SETTLED = 100.0  # the odds of a link that nothing may replace
 _NEAR = 4  # candidates for a gap or a fork
 
 
@@ -50,14 +51,27 @@ class Events:
         self.search = Search(objects, np.arange(len(objects)))
         self._is_part = np.zeros(len(objects), bool)  # of a fault, and so no daughter
         linked = np.flatnonzero(links.source >= 0)
-        second = np.random.default_rng(0).permutation(linked)[:_SAMPLE]
-        self._sample = first = links.source[second]
-        self.likeness = Likeness(objects).fit(first, second)
-        misses = objects.position[second] - objects.position[first] - links.predicted[first]
-        self.spread = Spread(FINEST_STEP, objects.radius, objects.ndim).fit(length(misses))
+        self._sample = links.source[np.random.default_rng(0).permutation(linked)[:_SAMPLE]]
+        self._learn(np.ones(len(objects)))
+
+    def _learn(self, weights: Array) -> None:
+        """Fit one model of a step to the links that leave these objects, and judge all by it."""
+        objects, links = self.objects, self.links
+        first = links.source
+        second = np.flatnonzero((first >= 0) & (objects.frame[first] + 1 == objects.frame))
+        first = first[second]
+        places = objects.position[first] + links.predicted[first]
+        misses, weights = objects.position[second] - places, weights[first]
+        self.likeness = Likeness(objects).fit(first, second, weights)
         # The centre of two parts is less certain than that of one object.
-        noise = np.random.default_rng(0).normal(0, objects.radius / 6, misses.shape)
-        self._centre = Spread(FINEST_STEP, objects.radius, objects.ndim).fit(length(misses + noise))
+        blur = likelihood.CONSTANTS.centre_spread * objects.radius
+        self.spread, self._centre = (
+            Spread(FINEST_STEP, objects.radius, objects.ndim).fit(length(each), weights)
+            for each in (misses, np.random.default_rng(0).normal(misses, blur))
+        )
+        odds = self._fits(first, second, places, self.spread)
+        odds -= links.ending[first] + links.arising[second]
+        links.odds[second] = np.where(links.odds[second] < _SETTLED, odds, _SETTLED)
 
     # Gaps.
 
@@ -196,20 +210,27 @@ class Events:
                 parts.update(forks.parts[:, at])
                 yield forks.whole[at], forks.parts[:, at], weights[at] / (1 + rivals[at])
 
-    def _division_odds(self, forks: _Forks) -> Array:
-        """Without the rate of divisions."""
+    def _division_odds(self, forks: _Forks, size: float, distance: float) -> Array:
+        """If daughters have this ``size`` and ``distance``. Without the rate of divisions."""
         constants, (total, ratio) = likelihood.CONSTANTS, self._sizes(forks)
-        odds = self._split_odds(forks, constants.sister_distance, 0.35)
-        odds += _heavy(total - np.log(2 * constants.daughter_size), constants.daughter_spread)
-        return odds + _heavy(ratio, constants.sister_spread)
+        slack = 1 + (self.objects.margin[forks.parts] == 0).any(0)  # the border hides a part
+        odds = self._split_odds(forks, distance, constants.distance_spread)
+        odds += _heavy(total - np.log(2 * size), slack * constants.daughter_spread)
+        odds += sum(self.likeness.of_intensity(forks.whole, part) for part in forks.parts)
+        return odds + _heavy(ratio, slack * constants.sister_spread)
+
+    def _cut_odds(self, forks: _Forks) -> Array:
+        """That the parts are pieces of one object. Without the rate of such faults."""
+        constants, (total, ratio) = likelihood.CONSTANTS, self._sizes(forks)
+        odds = self._split_odds(forks, 1.0, constants.fault_spread)
+        return odds + _heavy(total, constants.fault_spread) + _heavy(ratio, constants.piece_spread)
 
     def mend(self) -> None:
         """Follow objects that are joined and part again, or are cut in two and join again."""
         objects, links, constants = self.objects, self.links, likelihood.CONSTANTS
         forks = self._forks(1)
-        total, ratio = self._sizes(forks)
-        odds = self._split_odds(forks, 0.95, 0.2) + _heavy(total, 0.12) + _heavy(ratio, 0.8)
-        odds = np.logaddexp(odds, self._division_odds(forks)) + np.log(constants.error_rate)
+        dividing = self._division_odds(forks, constants.daughter_size, constants.sister_distance)
+        odds = np.logaddexp(self._cut_odds(forks), dividing) + np.log(constants.error_rate)
         splits = {
             whole: parts for whole, parts, _ in self._best(forks, self._gains(forks, odds, 1))
         }
@@ -219,8 +240,8 @@ class Events:
             self.spread.typical + objects.radius / 3
         )
         change = np.log(objects.volume[forks.whole] / objects.volume[forks.parts].max(0))
-        odds = np.log(constants.contact_rate * self._centre(forks.misses)) - apart**2 / 4
-        odds += _heavy(total, 0.12) - np.log(self.likeness.chance_of_size(change))
+        odds = np.log(constants.contact_rate * self._centre(forks.misses)) - apart**2 / 2
+        odds += _heavy(total, constants.fault_spread) - np.log(self.likeness.chance_of_size(change))
         odds -= links.ending[forks.parts].sum(0) + links.arising[forks.whole]
         merges = {
             whole: parts for whole, parts, _ in self._best(forks, self._gains(forks, odds, -1))
@@ -281,20 +302,37 @@ class Events:
         links, freed = self.links, np.asarray(freed, int)
         links.source[freed[freed >= 0]] = -1
         links.source[np.isin(links.source, first)] = -1
-        links.put(np.asarray(first), np.asarray(second), 100.0, sure)
+        links.put(np.asarray(first), np.asarray(second), _SETTLED, sure)
 
     def divide(self) -> None:
+        """Find divisions, and from them how common they are and what daughters are like."""
         objects, links, following = self.objects, self.links, self.links.successors()
-        forks = self._forks(1)
-        # A speck beside a cell is no daughter: it does not last.
-        is_brief = (following[forks.parts] < 0) & (objects.frame[forks.parts] < objects.frame[-1])
-        odds = self._division_odds(forks) + (is_brief * links.ending[forks.parts]).sum(0)
-        odds[self._is_part[forks.parts].any(0)] = -1e3
-        gains = self._gains(forks, odds, 1)
-        rate = prior = likelihood.CONSTANTS.division_rate
-        for _ in range(3):
-            weights = np.bincount(forks.whole, rate * np.exp(gains.clip(-60, 60)))
-            rate = ((weights / (1 + weights)).sum() + 1) / (len(objects) + 1 / prior)
+        constants, forks = likelihood.CONSTANTS, self._forks(1)
+        # Daughters last. Parts that do not may be a speck beside a cell, or pieces of it.
+        is_lost, is_last = (
+            following[forks.parts] < 0,
+            objects.frame[forks.parts] == objects.frame[-1],
+        )
+        faults = np.where(
+            is_last[0], (links.mended + 1) / (len(objects) + 1 / constants.division_rate), 1
+        )
+        pieces = self._gains(forks, self._cut_odds(forks) + np.log(faults), 1)
+        against = is_lost.any(0) * np.logaddexp(0, pieces) + 1e3 * self._is_part[forks.parts].any(0)
+        against -= (is_lost * ~is_last * links.ending[forks.parts]).sum(0)
+        seen = np.array([self._sizes(forks)[0] - np.log(2), np.log(forks.distance / forks.contact)])
+        usual = prior = np.log([constants.daughter_size, constants.sister_distance])
+        rate = constants.first_rate
+        for _ in range(4):
+            checkpoint()
+            gains = self._gains(forks, self._division_odds(forks, *np.exp(usual)) - against, 1)
+            weights = rate * np.exp(gains.clip(-60, 60))
+            rivals = 1 + np.bincount(forks.whole, weights, len(objects))
+            shares = weights / rivals[forks.whole]
+            usual = (seen @ shares + constants.prior_links * prior) / (
+                shares.sum() + constants.prior_links
+            )
+            rate = (shares.sum() + 1) / (len(objects) + 1 / constants.division_rate)
+            self._learn(1 / rivals)  # a link from a mother to one daughter is no ordinary step
         for mother, daughters, sure in self._best(forks, gains + np.log(rate)):
             if following[mother] >= 0 and links.source[following[mother]] == mother:
                 links.source[following[mother]] = -1

@@ -25,13 +25,18 @@ class Constants:
     neighbours: int = 10  # whose steps predict that of an object
     candidates: int = 8  # for each object
     least_probability: float = 0.25  # of a link that is made
-    chance: float = 0.5  # the evidence for each object that unrelated frames may reach
+    chance: float = 1.0  # the evidence for each object that unrelated frames may reach
     benefit: float = 4.0  # the log odds that two frames are related, before they are seen
     division_rate: float = 0.01  # for each object and frame, before any is seen
+    first_rate: float = 0.1  # that from which the fit of the rate starts
+    centre_spread: float = 0.2  # of the centre of two parts, in radii
     daughter_size: float = 0.55  # over that of the mother
     daughter_spread: float = 0.35  # of its logarithm
     sister_spread: float = 0.25  # of the logarithm of the ratio of sisters' sizes
     sister_distance: float = 1.25  # over that at which they would touch
+    distance_spread: float = 0.35  # of its logarithm
+    fault_spread: float = 0.15  # of the logarithms of the size and the distance of touching parts
+    piece_spread: float = 0.8  # of the logarithm of the ratio of two pieces' sizes
     error_rate: float = 0.02  # of objects that the segmentation cuts in two
     contact_rate: float = 0.1  # of touching objects that it joins
     temperature: float = 1.0  # divides the log odds that are reported
@@ -128,6 +133,13 @@ class Likeness:
             ratio = linked(change, group) / chance(change)
             total += weight * np.log(CONSTANTS.changed + (1 - CONSTANTS.changed) * ratio)
         return total
+
+    def of_intensity(self, first: Array, second: Array) -> Array:
+        """That logarithm for the intensity alone, if it is as likely to have changed as not."""
+        change = length(self._features[2][first] - self._features[2][second])
+        return self._weights[2] * np.log(
+            (1 + self._linked[2](change) / self._chance[2](change)) / 2
+        )
 
     def chance_of_size(self, change: Array) -> Array:
         """The density of the difference of two unrelated objects' log sizes."""

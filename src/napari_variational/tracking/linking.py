@@ -136,6 +136,8 @@ class _Fit:
         by_overlap = (
             self.overlapping * shared.data[kept] / objects.volume[first] / objects.volume[second]
         )
+        # It was measured after the proposed motion, so it counts only where the model expects that.
+        by_overlap *= length(self.predicted - self.start.steps)[first] < objects.radius
         self._by_overlap = by_overlap / (by_distance + by_overlap)
         against = (self.ending / (1 - self.ending))[first] * (self.arising * objects.density)[
             second
@@ -201,6 +203,8 @@ def _fit(block: _Block, proposals: Mapping[int, Mapping[str, Proposal]]) -> tupl
     names, results = list(next(iter(proposals.values()))), []
     for name in names:
         start = block.joined({frame: each[name] for frame, each in proposals.items()})
+        # Any proposal makes some objects overlap, so that has no say in the choice.
+        start = start._replace(overlap=sparse.csr_array(start.overlap.shape))
         trial = _Fit(block, start, trusts_start=len(names) == 1).run(_TRIAL_ROUNDS)
         results.append((trial.evidence(), trial.predicted))
     evidence, predicted = map(np.array, zip(*results, strict=True))
@@ -238,8 +242,11 @@ def link(
         block = _Block(objects[low:high], max_gap, max_distance)
         fit, taken = _fit(block, {frame: proposals[frame] for frame in seen})
         counts, is_own = block.by_pair(np.ones(high - low)), np.isin(block.frames, own)
-        needed = constants.chance * np.minimum(counts, np.roll(counts, -1)) - constants.benefit
-        is_related = fit.evidence() > needed
+        # Whoever states the longest step vouches for the frames.
+        chance = constants.chance * np.isinf(max_distance)
+        surplus = fit.evidence() - chance * np.minimum(counts, np.roll(counts, -1))
+        is_series = surplus[is_own].clip(-constants.benefit).sum() > -constants.benefit / 2
+        is_related = surplus > (-1 if is_series else 1) * constants.benefit
         links.unrelated += block.frames[is_own & ~is_related].tolist()
         links.starts.update(np.compress(is_own & is_related, taken).tolist())
         shares = fit.shares * (is_own & is_related)[block.pair[fit.first]]

@@ -1,6 +1,6 @@
 """The one pass over the frames: a table of their objects, and proposals of how these move."""
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
@@ -9,10 +9,10 @@ import numpy as np
 from scipy import fft, ndimage, sparse
 from scipy.spatial import KDTree
 
-import napari_variational as nv
-from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 
+# The displacement between two images with a first axis of channels, given their pixel size.
+Flow = Callable[[Array, Array, Array], Array]
 _FLOW_DIAMETER = 8  # pixels of an object, to which the frames are shrunk to find their motion
 _DENSITY_NEIGHBOURS = 8
 
@@ -119,7 +119,10 @@ class _Frame:
         if self.image is None or not len(found):
             return found
         for channel, column in zip(self.image, found.T, strict=True):
-            values, outside = channel[self.pixels], channel[(self.rows < 0) & ~np.isnan(channel)]
+            values, outside = (
+                channel[self.pixels].astype(float),
+                channel[(self.rows < 0) & ~np.isnan(channel)],
+            )
             known = self._mean(~np.isnan(values))
             background = outside.mean(dtype=float) if outside.size else np.fmin.reduce(values)
             contrast = self._mean(np.nan_to_num(values - background)) / np.maximum(known, 1e-9)
@@ -170,34 +173,31 @@ def _shift(first: Array, second: Array) -> Array:
     return np.where(2 * peak > shape, peak - shape, peak)
 
 
-def _flow(first: Array, second: Array, spacing: Array, places: Array) -> Array:
-    if not (np.isfinite(first) & np.isfinite(second)).any():
-        return np.zeros_like(places)
-    size = max(np.nanmax(np.abs(first)), np.nanmax(np.abs(second))) or 1
-    for progress in nv.optical_flow.iterate(  # noqa: B007
-        first / size, second / size, channel_axis=0, spacing=tuple(spacing), quality="fast"
-    ):
-        checkpoint()
-    field = progress.result().displacement
-    return np.column_stack(
-        [ndimage.map_coordinates(part, places.T, order=1, mode="nearest") for part in field]
-    )
-
-
-def _propose(first: _Frame, second: _Frame, name: str) -> Proposal:
+def _propose(first: _Frame, second: _Frame, name: str, flow: Flow) -> Proposal:
     objects, spacing = first.objects, first.spacing
     steps = np.zeros_like(objects.position)
     factors = (2 * objects.radius / _FLOW_DIAMETER / spacing).astype(int)
     factors = np.minimum(factors, np.array(first.rows.shape) // _FLOW_DIAMETER).clip(1)
     if name != "still":
         a, b = (frame.shrunk(factors, is_mask=name == "drift") for frame in (first, second))
-        places = (objects.position / spacing + 0.5) / factors - 0.5
-        steps += _shift(a[0], b[0]) if name == "drift" else _flow(a, b, spacing * factors, places)
+        places = (objects.position / spacing + 0.5).T / factors[:, None] - 0.5
+        if name == "drift":
+            steps += _shift(a[0], b[0])
+        elif (np.isfinite(a) & np.isfinite(b)).any():
+            size = max(np.nanmax(np.abs(a)), np.nanmax(np.abs(b))) or 1
+            for step, part in zip(
+                steps.T, flow(a / size, b / size, spacing * factors), strict=True
+            ):
+                step[:] = ndimage.map_coordinates(part, places, order=1, mode="nearest")
     return first.proposal(second, steps * factors)
 
 
 def observe(
-    frames: Iterable[tuple[Array, Array | None]], spacing: Array, names: Sequence[str], max_gap: int
+    frames: Iterable[tuple[Array, Array | None]],
+    spacing: Array,
+    names: Sequence[str],
+    max_gap: int,
+    flow: Flow,
 ) -> Generator[int, None, tuple[Objects, dict[int, dict[str, Proposal]]]]:
     """Yields each frame's index. Gives the objects, and the named proposals by their first frame.
 
@@ -210,7 +210,7 @@ def observe(
         parts.append(frame.objects)
         if len(frame.objects):
             if last is not None and index - last.index <= max_gap + 1:
-                proposals[last.index] = {name: _propose(last, frame, name) for name in names}
+                proposals[last.index] = {name: _propose(last, frame, name, flow) for name in names}
             last = frame
         yield index
     return Objects.joined(parts), proposals

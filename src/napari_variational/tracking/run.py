@@ -7,17 +7,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_variational._errors import Caution
+from napari_variational._errors import Caution, Doubt
 from napari_variational._types import Array, Index
 from napari_variational.arrays import checks
 from napari_variational.core.plan import Plan, joined_methods, listed_values
 from napari_variational.core.results import Progress
 from napari_variational.core.run import Outputs, Run, Steps
 from napari_variational.motion.placement import listing
+from napari_variational.segmentation.measurements import mask_warnings
 from napari_variational.tracking.events import Events
 from napari_variational.tracking.lineage import number_tracks
 from napari_variational.tracking.linking import Links, link
-from napari_variational.tracking.objects import observe
+from napari_variational.tracking.objects import Flow, observe
 from napari_variational.tracking.result import DOUBTFUL, Rows, TrackingResult
 
 _T = TypeVar("_T")
@@ -56,12 +57,13 @@ class TrackingPlan(Plan):
 class Tracking(Run[TrackingPlan, TrackingResult]):
     """Until the objects are linked, the result has none."""
 
-    def __init__(self, plan: TrackingPlan, arguments: Any) -> None:
+    def __init__(self, plan: TrackingPlan, arguments: Any, flow: Flow) -> None:
         super().__init__(plan, None, 0)
         layout, (time,) = plan.layout, plan.layout.batch_axes
         self._time = time - (layout.channel_axis is not None and layout.channel_axis < time)
         self._labels = np.moveaxis(arguments.labels, self._time, 0)
         self._image = None if arguments.image is None else layout.items(arguments.image)
+        self._flow = flow
         self._rows = Rows.none(len(layout.space))
         self._parents: dict[int, int] = {}
         self._numbered = np.broadcast_to(np.uint16(0), self._labels.shape)
@@ -74,7 +76,9 @@ class Tracking(Run[TrackingPlan, TrackingResult]):
         is_used = space > 1  # a single plane of a volume is a plane
         unit = min(np.compress(is_used, self.layout.spacing))
         spacing, count = np.compress(is_used, self.layout.spacing) / unit, len(self._labels)
-        work = observe(self._frames(space[is_used]), spacing, _PROPOSALS[plan.motion], plan.max_gap)
+        work = observe(
+            self._frames(space[is_used]), spacing, _PROPOSALS[plan.motion], plan.max_gap, self._flow
+        )
         objects, proposals = yield from self._report(work, "Measuring", lambda t: 0.7 * t / count)
         if not len(objects):
             self.tracker.note(Caution("The labels hold no objects."))
@@ -98,8 +102,12 @@ class Tracking(Run[TrackingPlan, TrackingResult]):
         self._say(links)
 
     def _frames(self, shape: Array) -> Iterator[tuple[Array, Array | None]]:
+        is_seen = False
         for index in range(len(self._labels)):
             labels, image = checks.read_labels("labels", self._labels[index]).reshape(shape), None
+            if not is_seen and (is_seen := labels.any()):
+                for words in mask_warnings(labels):
+                    self.tracker.note(Caution(words))
             if self._image is not None:
                 image = checks.real_numbers("image", self._image[index]).reshape(-1, *shape)
             yield labels, image
@@ -120,9 +128,10 @@ class Tracking(Run[TrackingPlan, TrackingResult]):
         if links.unrelated:
             where = listing([f"frame {frame}" for frame in links.unrelated])
             note(
-                Caution(
+                Doubt(
                     f"The objects of {where} match those of the next no better than by chance, so "
-                    "they are not linked. The frames may be unrelated, or too far apart in time."
+                    "they are not linked. The frames may be unrelated, or too far apart in time. "
+                    "To link them all the same, state the longest step (max_distance)."
                 )
             )
         if doubtful := np.count_nonzero(linked & (links.probability < DOUBTFUL)):
