@@ -26,11 +26,13 @@ class Kind:
     elongation: float = 1.2
     diffusion: float = 1.5
     speed: float = 0  # of a run that keeps its direction for some frames
+    runners: float = 1  # the share of cells that run
     swirl: float = 0
     jitter: float = 0  # of the stage
     division: float = 0
     daughter: float = 0.5  # her size over that of her mother
     missed: float = 0
+    hidden: float = 0  # mothers that are missed in their last frame
     specks: float = 0
     arrivals: float = 0  # of whole cells, beside others
     cuts: float = 0
@@ -43,11 +45,13 @@ KINDS = {
     "slow": Kind(),
     "sparse fast": Kind(12, diffusion=7, flicker=0.06),
     "runners": Kind(30, speed=11, diffusion=1, variety=0.05),
+    "few runners": Kind(20, speed=8, runners=0.1, diffusion=0.3, missed=0.15),
     "sheet": SHEET,
     "uniform sheet": replace(SHEET, variety=0.01, elongation=1),
     "racing sheet": replace(SHEET, swirl=17, variety=0.03, elongation=1),
     "packed": Kind(130, radius=8, swirl=4, diffusion=1, division=0.01, frames=8),
     "divisions": Kind(18, division=0.06),
+    "hidden mothers": Kind(18, division=0.06, hidden=0.5),
     "large daughters": Kind(18, division=0.05, daughter=0.85),
     "dividing sheet": replace(SHEET, count=70, swirl=7, division=0.03),
     "missed": Kind(missed=0.1, speed=3),
@@ -55,12 +59,14 @@ KINDS = {
     "arrivals": Kind(arrivals=0.04, specks=0.1),
     "faults": Kind(45, cuts=0.03, joins=0.3),
     "stage jumps": Kind(40, jitter=14),
+    "long jumps": replace(PARTICLES, count=60, jitter=20, diffusion=1, frames=6),
     "particles": replace(PARTICLES, diffusion=2, missed=0.03),
     "streaming particles": replace(PARTICLES, diffusion=0.7, swirl=7),
     "rods": Kind(60, elongation=3, radius=5, diffusion=2.5, division=0.03),
     "volume": Kind(
         30, (16, 80, 80), (3, 1, 1), 8, diffusion=2, swirl=4, division=0.03, missed=0.03
     ),
+    "dividing volume": Kind(30, (36, 72, 72), (2, 1, 1), 8, radius=5, division=0.06),
     "few": Kind(3, (80, 80), frames=6, diffusion=3, division=0.05, missed=0.05),
 }
 
@@ -168,7 +174,10 @@ def draw(kind, seed):
             stream = np.sin(cells["place"][:, -2:] @ waves.T + phases) @ across
             cells["place"][:, -2:] += kind.swirl / 1.55 / 4 * stream
         cells["run"] = 0.95 * cells["run"] + rng.normal(0, 0.2 * kind.speed, (count, ndim))
-        cells["place"] += cells["run"] + rng.normal(0, kind.diffusion, (count, ndim))
+        is_running = cells["number"] % 10 < 10 * kind.runners
+        cells["place"] += is_running[:, None] * cells["run"] + rng.normal(
+            0, kind.diffusion, (count, ndim)
+        )
         cells["axis"] += rng.normal(0, 0.15, (count, ndim))
         cells["axis"] /= np.linalg.norm(cells["axis"], axis=1, keepdims=True)
         cells["age"] += 1
@@ -176,6 +185,10 @@ def draw(kind, seed):
         offset = rng.normal(0, kind.jitter, ndim)
         divides = (rng.random(count) < kind.division) & (cells["age"] > 4)
         mothers = {name: values[divides] for name, values in cells.items()}
+        for number in mothers["number"][
+            : int(kind.hidden and rng.binomial(divides.sum(), kind.hidden))
+        ]:
+            frames[-1][0][truth == number] = truth[truth == number] = 0
         apart = (
             mothers["axis"] * (mothers["radius"] * rng.uniform(0.7, 1.3, divides.sum()))[:, None]
         )
@@ -227,7 +240,7 @@ def score(scene, result):
     links, divisions = _events(identities(result.labels, scene.truth), result.parents)
     right, families = _events(identities(scene.truth, scene.truth), scene.parents)
     # One whose mother or daughter is not seen at the time cannot be asked for.
-    families = {f for f in families if f[0][0] + 1 == f[1][0] == f[2][0] > 0}
+    families = {f for f in families if 0 <= f[0][0] < f[1][0] == f[2][0] <= f[0][0] + 3}
     gaps = [{(a, b) for a, b in each if b[0] - a[0] > 1} for each in (links, right)]
     pairs = (links, right), gaps, (divisions, families)
     return np.array([(len(found & true), len(found), len(true)) for found, true in pairs])

@@ -12,7 +12,6 @@ from napari_variational._errors import InputError
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays import checks
-from napari_variational.arrays.checks import read_labels as read_labels
 from napari_variational.arrays.layout import Layout
 
 Table = dict[str, Array]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import nnls
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.special import xlogy
 
@@ -20,14 +21,19 @@ class Constants:
 
     prior_links: float = 4.0  # how many links a prior is worth
     tail: float = 2.0  # the power by which the prior of a scale falls, away from the typical one
-    changed: float = 0.02  # the share of links along which a feature changes beyond recognition
+    wild: float = 1.0  # how many of the longest are left out of a fit
+    changed: float = 0.05  # the share of links along which a feature changes beyond recognition
     least_rate: float = 0.01  # of objects that end, and of those that are new
     neighbours: int = 10  # whose steps predict that of an object
+    straight: float = (
+        0.2  # the share of objects that go straight on through a gap, whatever others do
+    )
     candidates: int = 8  # for each object
-    least_probability: float = 0.25  # of a link that is made
+    least_probability: float = 0.2  # of a link that is made
     chance: float = 1.0  # the evidence for each object that unrelated frames may reach
     benefit: float = 4.0  # the log odds that two frames are related, before they are seen
     division_rate: float = 0.01  # for each object and frame, before any is seen
+    hidden_rate: float = 0.1  # of mothers that are missed in a frame before they divide
     first_rate: float = 0.1  # that from which the fit of the rate starts
     centre_spread: float = 0.2  # of the centre of two parts, in radii
     daughter_size: float = 0.55  # over that of the mother
@@ -37,9 +43,8 @@ class Constants:
     distance_spread: float = 0.35  # of its logarithm
     fault_spread: float = 0.15  # of the logarithms of the size and the distance of touching parts
     piece_spread: float = 0.8  # of the logarithm of the ratio of two pieces' sizes
-    error_rate: float = 0.02  # of objects that the segmentation cuts in two
-    contact_rate: float = 0.1  # of touching objects that it joins
-    temperature: float = 1.0  # divides the log odds that are reported
+    fault_rate: float = 0.3  # of splits and merges; it is high, as they count only in pairs
+    temperature: float = 1.25  # divides the log odds that are reported
 
 
 CONSTANTS = Constants()
@@ -67,17 +72,24 @@ class Spread:
     def __call__(self, lengths: Array, group: Array | int = 0) -> Array:
         return self._table[group, self._bins(lengths)] + 1e-100
 
+    def over(self, other: "Spread", lengths: Array, group: Array) -> Array:
+        """The ratio of two densities, made to fall beyond the typical length."""
+        ratios, start = self._table / (other._table + 1e-100), self._bins(np.array(self.typical))
+        ratios[:, start:] = np.minimum.accumulate(ratios[:, start:], axis=1)
+        return ratios[group, self._bins(lengths)]
+
     def fit(self, lengths: Array, weights: Array | None = None, group: Array | int = 0) -> "Spread":
         size = len(_LENGTHS)
         flat = np.bincount(group * size + self._bins(lengths), weights, self._groups * size)
         counts = flat.reshape(-1, size).astype(float)
-        # The longest is left out, or one wild link would make itself likely.
-        counts = np.minimum(counts, (counts[:, ::-1].cumsum(1)[:, ::-1] - 1).clip(0))
+        # The longest are left out, or a wild link would make itself likely.
+        counts = np.minimum(counts, (counts[:, ::-1].cumsum(1)[:, ::-1] - CONSTANTS.wild).clip(0))
         logs = np.log(self._finest * np.maximum(_LENGTHS / self._ndim**0.5, 1))
         mean = (counts.sum(0) @ logs + np.log(self._guess)) / (counts.sum() + 1)
         self.typical = float(np.exp(mean))
         centres = np.exp((counts @ logs + mean) / (counts.sum(1) + 1))
-        prior = CONSTANTS.prior_links * np.array([self._prior(c, CONSTANTS.tail) for c in centres])
+        power = CONSTANTS.tail * (counts.sum() + 1) / (counts.sum() + CONSTANTS.prior_links)
+        prior = CONSTANTS.prior_links * np.array([self._prior(c, power) for c in centres])
         shares = np.ones_like(prior)
         for _ in range(25):
             shares = prior + shares * ((counts / (shares @ self._parts + 1e-300)) @ self._parts.T)
@@ -107,43 +119,40 @@ class Likeness:
         self._is_cut = objects.margin == 0
         trace = np.einsum("nii->n", objects.moments)[:, None]
         shape = objects.moments.reshape(len(objects), -1) / trace
-        self._features = [np.log(objects.volume)[:, None], shape, objects.intensity]
+        self._features = {"size": np.log(objects.volume)[:, None], "shape": shape}
+        if objects.intensity.any():
+            self._features["intensity"] = objects.intensity
         first, second = np.random.default_rng(0).integers(len(objects), size=(2, 2000))
-        weights = np.full(len(first), min(len(objects) / len(first), 1))
-        self._linked = [Spread(0.01, 0.1, groups=2) for _ in self._features]
-        self._chance = [
-            Spread(0.01, 0.4).fit(change, weights) for change in self.changes(first, second)
-        ]
-        self._weights = [1.0, 1.0, float(objects.intensity.any())]
+        weights = (first != second) * min(len(objects) / len(first), 1.0)
+        self._linked = {name: Spread(0.01, 0.1, groups=2) for name in self._features}
+        self._chance = {
+            name: Spread(0.01, 0.4).fit(self._change(name, first, second), weights)
+            for name in self._features
+        }
 
-    def changes(self, first: Array, second: Array) -> list[Array]:
-        return [length(each[first] - each[second]) for each in self._features]
+    def _change(self, name: str, first: Array, second: Array) -> Array:
+        return length(self._features[name][first] - self._features[name][second])
 
-    def fit(self, first: Array, second: Array, weights: Array | None = None) -> "Likeness":
-        group = np.int64(self._is_cut[first] | self._is_cut[second])
-        for spread, change in zip(self._linked, self.changes(first, second), strict=True):
-            spread.fit(change, weights, group)
+    def _ratio(self, name: str, first: Array, second: Array) -> Array:
+        group = (self._is_cut[first] | self._is_cut[second]).astype(int)
+        return self._linked[name].over(self._chance[name], self._change(name, first, second), group)
+
+    def fit(self, first: Array, second: Array, weights: Array) -> "Likeness":
+        group = (self._is_cut[first] | self._is_cut[second]).astype(int)
+        for name, spread in self._linked.items():
+            spread.fit(self._change(name, first, second), weights, group)
         return self
 
     def __call__(self, first: Array, second: Array) -> Array:
         """The logarithm of the ratio."""
-        group, total = np.int64(self._is_cut[first] | self._is_cut[second]), np.zeros(len(first))
-        each = self._linked, self._chance, self.changes(first, second), self._weights
-        for linked, chance, change, weight in zip(*each, strict=True):
-            ratio = linked(change, group) / chance(change)
-            total += weight * np.log(CONSTANTS.changed + (1 - CONSTANTS.changed) * ratio)
-        return total
+        ratios = np.array([self._ratio(name, first, second) for name in self._features])
+        return np.log(CONSTANTS.changed + (1 - CONSTANTS.changed) * ratios).sum(axis=0)
 
-    def of_intensity(self, first: Array, second: Array) -> Array:
-        """That logarithm for the intensity alone, if it is as likely to have changed as not."""
-        change = length(self._features[2][first] - self._features[2][second])
-        return self._weights[2] * np.log(
-            (1 + self._linked[2](change) / self._chance[2](change)) / 2
-        )
-
-    def chance_of_size(self, change: Array) -> Array:
-        """The density of the difference of two unrelated objects' log sizes."""
-        return 0.9 * self._chance[0](np.abs(change)) + 0.1 / (np.pi * (1 + change**2))
+    def of_intensity(self, first: Array, second: Array) -> Array | float:
+        """That for the intensity alone, if it is as likely to have changed as not."""
+        if "intensity" not in self._features:
+            return 0.0
+        return np.log((1 + self._ratio("intensity", first, second)) / 2)
 
 
 class Neighbours:
@@ -174,7 +183,8 @@ class Neighbours:
 def regress(steps: Array, sure: Array, *kinds: tuple[list[Array], Array]) -> Array:
     """The least-squares prediction of ``steps``, from the predictors that each object has.
 
-    A kind is some predictors, and which objects have them. One that does not help gets no weight.
+    A kind is some predictors, and which objects have them. One that does not help gets no weight,
+    and none a negative one, which would explain two objects that are mistaken for each other.
     """
     predicted = np.zeros_like(steps)
     codes = sum(has.astype(int) << place for place, (_, has) in enumerate(kinds))
@@ -184,7 +194,8 @@ def regress(steps: Array, sure: Array, *kinds: tuple[list[Array], Array]) -> Arr
         weighted = (terms * weights[:, None, None]).reshape(-1, terms.shape[2]).T
         normal = weighted @ terms.reshape(-1, terms.shape[2])
         ridge = 0.01 + np.diag(normal) / (weights.sum() + 1) / 2
-        factors = np.linalg.solve(normal + np.diag(ridge), weighted @ steps.ravel())
+        root = np.linalg.cholesky(normal + np.diag(ridge))
+        factors = nnls(root.T, np.linalg.solve(root, weighted @ steps.ravel()))[0]
         predicted[codes == code] = terms[codes == code] @ factors
     return predicted
 

@@ -1,4 +1,4 @@
-"""Links from each frame to the next, by expectation-maximisation from several proposed motions.
+"""Links from each frame to the next, by expectation-maximisation from rest and from optical flow.
 
 Optical flow brings an object onto some other one even in unrelated frames. So a proposal only
 starts the fit. Each is then judged by one model, which predicts an object's step from the steps of
@@ -8,6 +8,7 @@ its neighbours and from its own last step, and each pair of frames takes the lik
 from collections import Counter
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +30,7 @@ from napari_variational.tracking.likelihood import (
 from napari_variational.tracking.objects import Objects, Proposal, Search
 
 # Frames are linked in blocks, which bounds the memory and lets the model change over time.
-_BLOCK_OBJECTS, _BLOCK_PAIRS = 2000, 8
+_BLOCK_OBJECTS, _BLOCK_PAIRS = 1000, 8
 _TRIAL_ROUNDS, _ROUNDS = 4, 5
 
 
@@ -53,7 +54,8 @@ class Links:
         found[self.source[linked]] = linked
         return found
 
-    def put(self, first: Array | int, second: Array | int, odds: object, sure: object) -> None:
+    def put(self, first: Any, second: Any, odds: Any, sure: Any) -> None:
+        second = np.asarray(second)
         self.source[second], self.odds[second], self.probability[second] = first, odds, sure
 
 
@@ -90,10 +92,12 @@ class _Fit:
         self.block, self.start, self._trusts_start = block, start, trusts_start
         objects = block.objects
         self.likeness = Likeness(objects)
-        # Objects are grouped by their last step: unknown, short or long.
-        self.spread = Spread(FINEST_STEP, objects.radius, objects.ndim, groups=3)
+        # Steps are grouped by the miss of the one before: unknown, short or long. Where it is
+        # unknown, the step after may stand in.
+        self.spread = Spread(FINEST_STEP, objects.radius, objects.ndim, groups=4)
         self.group, self.stretch = np.zeros(len(objects), int), np.ones(objects.ndim)
         self.overlapping, self.predicted = 0.1, start.steps.astype(float)
+        self.onward = np.zeros_like(self.predicted)  # what its next step says of that to an object
         self.ending, self.arising = np.full((2, len(objects)), 0.1)
 
     def run(self, rounds: int) -> "_Fit":
@@ -130,7 +134,7 @@ class _Fit:
         kept = length(moves) <= block.max_distance * block.lag[shared.row]
         self.first, self.second = first, second = shared.row[kept], shared.col[kept]
         self.moves = moves[kept]
-        by_distance = self.spread(self._misses(), self.group[first])
+        by_distance = self.spread(*self._distances())
         by_distance *= (1 - self.overlapping) / block.lag[first] ** (objects.ndim / 2)
         # Over all shifts, the overlap of two objects sums to the product of their volumes.
         by_overlap = (
@@ -146,8 +150,14 @@ class _Fit:
         self.shares = marginals(first, second, self.odds)
 
     def _misses(self) -> Array:
-        misses = (self.moves - self.predicted[self.first]) / self.stretch
-        return length(misses) / np.sqrt(self.block.lag[self.first])
+        is_new = self.group[self.first, None] == 0
+        return self.moves - self.predicted[self.first] - is_new * self.onward[self.second]
+
+    def _distances(self) -> tuple[Array, Array]:
+        """The scaled length of each miss, and its group."""
+        group = self.group[self.first]
+        group[(group == 0) & self.onward.any(axis=1)[self.second]] = 3
+        return length(self._misses() / self.stretch) / np.sqrt(self.block.lag[self.first]), group
 
     def _learn(self) -> None:
         block, size = self.block, len(self.ending)
@@ -159,10 +169,11 @@ class _Fit:
         self.overlapping = (shares @ self._by_overlap[kept] + 0.5) / (shares.sum() + 5)
         self.likeness.fit(first, second, shares)
         self._predict()
-        misses = np.abs(self.moves - self.predicted[first])
+        misses = np.abs(self._misses())
         widths = (shares @ misses + 10 * self.spread.typical) / (shares.sum() + 10) + FINEST_STEP
         self.stretch = widths / np.exp(np.log(widths).mean())
-        self.spread.fit(self._misses(), shares, self.group[first])
+        distances, group = self._distances()
+        self.spread.fit(distances, shares, group)
         steps = np.column_stack([block.by_pair(np.abs(part)) for part in self.predicted.T])
         reach = length(steps) / block.by_pair(np.ones(size)) + 2 * self.spread.typical
         for name, ends, among, lag in (
@@ -179,11 +190,14 @@ class _Fit:
         likely = self.shares > 0.5
         before[self.second[likely]], known[self.second[likely]] = self.first[likely], True
         pace = (self.block.lag / self.block.lag[before])[:, None]
-        own = [pace * each[before] for each in (steps, mean, local)]
+        own = [pace * each[before] for each in (steps, -mean, -local)]
         kinds = [([mean, local], has_others), (own, known)]
         if self._trusts_start:
             kinds.append(([self.start.steps], self.block.leads))
         self.predicted = regress(steps, sure, *kinds)
+        own_part = (steps - regress(steps, sure, kinds[0])) * (sure > 0.5)[:, None]
+        earlier, later = own_part[before[known]], own_part[known]
+        self.onward = own_part * np.vdot(earlier, later) / (np.vdot(later, later) + 1)
         last = length(steps - self.predicted)[before]
         self.group = known * (1 + (last > self.spread.typical * steps.shape[1] ** 0.5))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from napari_variational._types import Array
@@ -129,12 +129,12 @@ class _Frame:
             column[:] = np.arcsinh(3 * contrast / (np.abs(contrast).mean() or 1))
         return found
 
-    def shrunk(self, factors: Array, *, is_mask: bool) -> Array:
-        """Block means, with a first axis of channels. In the mask, touching objects are apart."""
+    def shrunk(self, factors: Array) -> Array:
+        """Block means of the image, or else of the objects. The first axis has the channels."""
         planes = self.image
-        if is_mask or planes is None:
+        if planes is None:
             inside = self.rows >= 0
-            for axis in range(inside.ndim):
+            for axis in range(inside.ndim):  # with a line between those that touch
                 following = np.roll(self.rows, -1, axis)
                 inside &= (following < 0) | (following == self.rows)
             planes = inside[None]
@@ -165,31 +165,24 @@ def _density(places: Array, extent: Array) -> Array:
     return (_DENSITY_NEIGHBOURS - 1) / sides.prod(axis=1)
 
 
-def _shift(first: Array, second: Array) -> Array:
-    """The peak of the cross-correlation."""
-    shape = [fft.next_fast_len(side + side // 2, real=True) for side in first.shape]
-    a, b = (fft.rfftn(each - each.mean(), shape) for each in (first, second))
-    peak = np.array(np.unravel_index(fft.irfftn(a.conj() * b, shape).argmax(), shape))
-    return np.where(2 * peak > shape, peak - shape, peak)
+def _carried(first: _Frame, second: _Frame, flow: Flow) -> Array:
+    """The optical flow at each object's centre, in pixels."""
+    objects, spacing = first.objects, first.spacing
+    factors = (2 * objects.radius / _FLOW_DIAMETER / spacing).astype(int)
+    factors = np.minimum(factors, np.array(first.rows.shape) // _FLOW_DIAMETER).clip(1)
+    a, b = first.shrunk(factors), second.shrunk(factors)
+    if not (np.isfinite(a) & np.isfinite(b)).any():
+        return np.zeros_like(objects.position)
+    size = max(np.nanmax(np.abs(a)), np.nanmax(np.abs(b))) or 1
+    places = (objects.position / spacing + 0.5).T / factors[:, None] - 0.5
+    field = flow(a / size, b / size, spacing * factors)
+    steps = [ndimage.map_coordinates(part, places, order=1, mode="nearest") for part in field]
+    return np.column_stack(steps) * factors
 
 
 def _propose(first: _Frame, second: _Frame, name: str, flow: Flow) -> Proposal:
-    objects, spacing = first.objects, first.spacing
-    steps = np.zeros_like(objects.position)
-    factors = (2 * objects.radius / _FLOW_DIAMETER / spacing).astype(int)
-    factors = np.minimum(factors, np.array(first.rows.shape) // _FLOW_DIAMETER).clip(1)
-    if name != "still":
-        a, b = (frame.shrunk(factors, is_mask=name == "drift") for frame in (first, second))
-        places = (objects.position / spacing + 0.5).T / factors[:, None] - 0.5
-        if name == "drift":
-            steps += _shift(a[0], b[0])
-        elif (np.isfinite(a) & np.isfinite(b)).any():
-            size = max(np.nanmax(np.abs(a)), np.nanmax(np.abs(b))) or 1
-            for step, part in zip(
-                steps.T, flow(a / size, b / size, spacing * factors), strict=True
-            ):
-                step[:] = ndimage.map_coordinates(part, places, order=1, mode="nearest")
-    return first.proposal(second, steps * factors)
+    steps = _carried(first, second, flow) if name == "flow" else 0 * first.objects.position
+    return first.proposal(second, steps)
 
 
 def observe(
@@ -201,8 +194,8 @@ def observe(
 ) -> Generator[int, None, tuple[Objects, dict[int, dict[str, Proposal]]]]:
     """Yields each frame's index. Gives the objects, and the named proposals by their first frame.
 
-    A frame is its labels, and its image with a first axis of channels. A proposal leads to the
-    next frame that has objects.
+    A frame is its labels, and its image with a first axis of channels. A proposal is "still" or
+    "flow", and leads to the next frame that has objects.
     """
     parts, proposals, last = [], {}, None
     for index, (labels, image) in enumerate(frames):

@@ -15,14 +15,15 @@ from napari_variational.core.results import Progress
 from napari_variational.core.run import Outputs, Run, Steps
 from napari_variational.motion.placement import listing
 from napari_variational.segmentation.measurements import mask_warnings
-from napari_variational.tracking.events import Events
+from napari_variational.tracking.forks import Forks
+from napari_variational.tracking.gaps import StepModel
 from napari_variational.tracking.lineage import number_tracks
 from napari_variational.tracking.linking import Links, link
 from napari_variational.tracking.objects import Flow, observe
 from napari_variational.tracking.result import DOUBTFUL, Rows, TrackingResult
 
 _T = TypeVar("_T")
-_PROPOSALS = {"auto": ("still", "drift", "flow"), "flow": ("flow",), "none": ("still", "drift")}
+_PROPOSALS = {"auto": ("still", "flow"), "flow": ("flow",), "none": ("still",)}
 _MANY_DOUBTFUL = 0.1
 
 
@@ -86,12 +87,13 @@ class Tracking(Run[TrackingPlan, TrackingResult]):
         limits = plan.max_gap, (plan.max_distance or np.inf) / unit
         linking = link(objects, proposals, *limits)
         links = yield from self._report(linking, "Linking", lambda share: 0.7 + 0.25 * share)
+        proposals.clear()
         if (links.source >= 0).any():
-            events = Events(objects, links, *limits)
-            events.mend()
-            events.close_gaps()
+            forks = Forks(model := StepModel(objects, links, *limits))
+            forks.mend()
+            model.close_gaps()
             if plan.divisions:
-                events.divide()
+                forks.divide()
         tracks, parents = number_tracks(links.source)
         centres = np.zeros((len(objects), len(space)))
         centres[:, is_used] = objects.position / spacing
