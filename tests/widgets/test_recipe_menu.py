@@ -95,6 +95,7 @@ def test_every_panel_is_reproduced(desk, job):
     if prepare is not None:
         prepare(desk.viewer)
     panel, other = desk.open(panel_class), desk.open(panel_class)
+    other.source.pick(other.source.layer)  # or it would go on from the first one's result
     panel.status.live.value = other.status.live.value = False
     controls = panel.form.controls(options=False) | panel.form.controls(options=True)
     for name, value in settings.items():

@@ -129,3 +129,20 @@ def test_a_lazy_series_is_measured_from_its_files(desk, tmp_path):
     desk.run(panel)
     np.testing.assert_allclose(panel.speeds.found.table["speed"], 2, rtol=0.03)
     assert "Mean speed 2 px/frame" in panel.speeds.message.text()
+
+
+def test_a_recipe_leaves_the_calibration_to_each_file_unless_it_was_typed(desk, tmp_path):
+    for name, steps in (("a.tif", (4, 0.5, 0.5)), ("b.tif", (30, 0.1, 0.1))):
+        write(tmp_path / name, Picture(SERIES, "TYX", steps, ("s", "um", "um")))
+    ((data, settings, _),) = file_layers(tmp_path / "a.tif")
+    desk.viewer.add_image(np.asarray(data), **settings)
+    panel = open_flow(desk)
+    for typed, interval in (("", 30), ("8 s", 8)):
+        if typed:
+            type_in(panel.interval, typed)
+        panel.recipes.save(tmp_path / "flow.json")
+        recipe, output = nv.batch.Recipe.load(tmp_path / "flow.json"), tmp_path / f"{interval}.tif"
+        (outcome,) = nv.batch.run(recipe, tmp_path / "b.tif", output)
+        speed = read(f"{output}.speed.tif").data
+        assert np.nanmedian(speed) == pytest.approx(0.2 / interval, rel=0.03)
+        assert bool(outcome.warnings) == bool(typed)

@@ -17,6 +17,7 @@ from napari_variational.batch.generated import Generated
 from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.workspace import digest
 from napari_variational.io import formats
+from napari_variational.io.metadata import conversion
 from napari_variational.io.picture import Picture, one_channel, transposed
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.widgets.base.request import Request
@@ -163,8 +164,27 @@ def repeatable(requests: Sequence[Request]) -> list[Request]:
 def chain_recipe(requests: Sequence[Request], store: Store) -> Recipe:
     return Recipe.chain(
         replace(recipe_of(_in_chain(request), store), channel=taken(request).channel)
-        for request in requests
+        for request in without_files_interval(requests)
     )
+
+
+def without_files_interval(requests: Sequence[Request]) -> list[Request]:
+    """A frame interval that came from the file is left to each file. A typed one stays."""
+    layer, steps = requests[0].main_layer, list(requests)
+    path = None if layer is None else layer.metadata.get("path") or layer.source.path
+    if layer is None or not path or not any("interval" in request.options for request in requests):
+        return steps
+    try:
+        picture = formats.open_picture(Path(path), 0, part_of_file(layer).get("scene"))
+    except (ValueError, TypeError, OSError):  # another plugin's format
+        return steps
+    time = picture.axes.find("T")
+    for index, request in enumerate(requests if time >= 0 else ()):
+        options = dict(request.options)
+        factor = conversion(picture.units[time], options.get("time_unit", "second")) or 0
+        if math.isclose(options.pop("interval", -1), factor * picture.scale[time], rel_tol=1e-5):
+            steps[index] = replace(request, options=options)
+    return steps
 
 
 def _in_chain(request: Request) -> Request:

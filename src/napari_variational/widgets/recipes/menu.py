@@ -23,6 +23,7 @@ from napari_variational.widgets.recipes.chains import (
     in_words,
     recipe_of,
     repeatable,
+    without_files_interval,
     without_positions,
 )
 from napari_variational.widgets.recipes.made import made_of
@@ -127,7 +128,7 @@ class RecipeMenu(QMenu):
         panel, store = self.parent(), Store(path.absolute().parent, f"{path.stem}.")
         requests = chain_of(request, panel.viewer.layers)
         if alone or len(requests) == 1:
-            recipe, steps = recipe_of(requests[-1], store), ""
+            recipe, steps = recipe_of(without_files_interval(requests)[-1], store), ""
         else:
             recipe, steps = chain_recipe(requests, store), f" ({_in_words(requests)})"
         recipe.save(path)

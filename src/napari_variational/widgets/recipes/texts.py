@@ -141,6 +141,8 @@ def _has_spacing(picture: Picture | None, spacing: Any, recipe: Recipe) -> bool:
     if picture is None or any(v is not None for k, v in options.items() if k.endswith("_spacing")):
         return False
     own = roles.pixel_size(picture, roles.spatial_axes(options, len(picture.axes)), [])
+    if "interval" in JOBS[recipe.job].arguments and options.get("time_axis") is not None:
+        return bool(np.allclose(spacing, own, atol=0))  # speeds depend on the size itself
     return _is_in_proportion(spacing, own)
 
 
