@@ -168,6 +168,7 @@ def test_running_again_replaces_tracks_but_keeps_corrected_ones(desk, cells):
     viewer = desk.viewer
     panel, layer = tracked(desk, cells)
     layers = list(viewer.layers)
+    assert layer.axis_labels[0] == "t"
     viewer.layers["a tracked paths"].visible = layer.visible = False
     panel.controls.divisions.value = False
     desk.settle(panel)

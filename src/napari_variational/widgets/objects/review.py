@@ -97,7 +97,7 @@ class TrackReview:
             except BAD_INPUT as error:
                 self._panel.status.say(explain(error), error=True)
             else:
-                self._read(subject, roles, doubtful)
+                self._read(subject, roles, images, doubtful)
         self._panel.form.refresh()
 
     def take_back(self, layer: Labels) -> None:
@@ -138,12 +138,18 @@ class TrackReview:
         self.series.clear()
         self._tracks = self._layer = self._paths = None
 
-    def _read(self, subject: Subject, roles: Sequence[str], doubtful: Table | None) -> None:
+    def _read(
+        self,
+        subject: Subject,
+        roles: Sequence[str],
+        images: Sequence[Image],
+        doubtful: Table | None,
+    ) -> None:
         layer, history = subject.layer, history_lengths(subject.layer)
 
         def take(outcome: tuple[Measurements, list[str]]) -> None:
             if layer.data is not subject.data or history_lengths(layer) != history:
-                self.show(layer, roles, [])  # it was edited meanwhile
+                self.show(layer, roles, images)  # it was edited meanwhile
                 return
             tracks = LiveTracks.of(layer) or LiveTracks(subject, roles, outcome[0], doubtful)
             status, (found, warnings) = self._panel.status, outcome

@@ -31,7 +31,7 @@ from napari_variational.widgets.layers.region import (
 from napari_variational.widgets.layers.results import Provenance
 from napari_variational.widgets.layers.world import frame_interval
 from napari_variational.widgets.objects.counting import on_grid
-from napari_variational.widgets.objects.live import forget_history, without
+from napari_variational.widgets.objects.live import forget_history, history_lengths, without
 from napari_variational.widgets.objects.review import TrackReview
 from napari_variational.widgets.objects.sources import channel_axis_of, chosen_channels
 from napari_variational.widgets.objects.subject import (
@@ -251,8 +251,12 @@ class TrackPanel(JobPanel):
 
     @classmethod
     def outputs(cls, request: Request, arrays: Mapping[str, Any], result: Any) -> list[Output]:
-        labels = on_grid(np.asarray(result.labels), request.region)
-        return [Output(cls.result_key, labels, "labels", {"opacity": 0.5})]
+        region, time = request.region, request.region.roles.index(ONE_BY_ONE)
+        labels, names = on_grid(result.labels, region), list(region.placement["axis_labels"])
+        if not axis_letters(names):  # or a file would call it depth
+            names[time] = "t"
+        updates = {"axis_labels": tuple(names)}
+        return [Output(cls.result_key, labels, "labels", {"opacity": 0.5}, updates)]
 
     def before_show(self, update: Update) -> list[Output]:
         layer, self._left = self.results.get(self.result_key), []
@@ -302,9 +306,10 @@ class TrackPanel(JobPanel):
 
     def _corrected(self) -> int:
         """How many edits the result has had."""
-        layer = self.results.get(self.result_key)
-        tracks = None if layer is None else LiveTracks.of(layer)
-        return 0 if tracks is None else tracks.edits
+        if (layer := self.results.get(self.result_key)) is None:
+            return 0
+        tracks = LiveTracks.of(layer)  # it comes a moment after the layer
+        return max(history_lengths(layer)[0], tracks.edits if tracks else 0)
 
     def _show_source(self, shown: bool) -> None:
         """Its colours would mix with those of the tracks."""
