@@ -8,7 +8,7 @@ import numpy as np
 from magicgui.widgets import CheckBox
 from napari.layers import Image, Labels
 from napari.viewer import Viewer
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QEvent, QObject, QSize
 from qtpy.QtWidgets import QVBoxLayout
 
 from napari_variational._errors import BAD_INPUT, InputError, explain
@@ -70,7 +70,6 @@ class MeasurePanel(DockPanel):
         self._passing = np.zeros(0, bool)
         self._listed = np.zeros(0, int)  # the object of each row of the table; a track's last
         self._worker, self._timer = BackgroundCall(self), self.timer(_DELAY_MS, self._measure)
-        self._fit_timer = self.timer(_DELAY_MS, self._fit_form)
         self._inputs, self._watcher = Listeners(), EditWatcher(self.measure)
         self.message, self.count = Message(lines=2), Message(lines=1)
         self.series, self.view = SeriesPlot(self), TableView()
@@ -137,6 +136,13 @@ class MeasurePanel(DockPanel):
             column.addWidget(widget, stretch)
         column.addWidget(self.message)
         column.addWidget(self.buttons.native)
+        self.form.widget().installEventFilter(self)
+
+    def eventFilter(self, page: QObject, event: QEvent) -> bool:
+        """The table gets the height that the controls do not need."""
+        if event.type() == QEvent.Type.LayoutRequest:
+            self.form.setMaximumHeight(page.sizeHint().height() + 6)
+        return False
 
     def sizeHint(self) -> QSize:
         return QSize(340, 620)
@@ -188,7 +194,7 @@ class MeasurePanel(DockPanel):
         super().refresh_layer_choices()
         earlier = self._images()
         self.all_channels.show_layer(self.image.layer)
-        self._refresh_form()
+        self.form.refresh()
         if self._images() != earlier:
             self.measure()
 
@@ -243,15 +249,6 @@ class MeasurePanel(DockPanel):
         self.voxel_size.show_layer(layer, self._spatial_axes() if is_shown else [])
         self.interval.show_layer(layer, self._time_axis() if is_shown else None)
         self.axes_line.show_axes(self.axes, self.voxel_size.value)
-        self._fit_timer.start()
-
-    def _refresh_form(self) -> None:
-        self.form.refresh()
-        self._fit_timer.start()
-
-    def _fit_form(self) -> None:
-        """The table gets the height that the controls do not need."""
-        self.form.setMaximumHeight(self.form.widget().sizeHint().height() + 6)
 
     def _set_voxel_size(self) -> None:
         if (layer := self.source.layer) is not None and (axes := self._spatial_axes()):
@@ -371,7 +368,7 @@ class MeasurePanel(DockPanel):
         order = np.argsort(table.get("track", self._listed), kind="stable")
         self.view.show_table(table, order, units)
         self.save_button.enabled = bool(table)
-        self._refresh_form()
+        self.form.refresh()
         self._show_count()
 
     def _show_count(self) -> None:
