@@ -49,9 +49,11 @@ def _pair(rng, scene, kind):
 
 
 def _means(arguments, where):
-    """With and without the test against noise."""
+    """With and without the test against noise. NaN if nothing is known there."""
     speed = pair_speed(*arguments)
     known = where & ~np.isnan(speed)
+    if not known.any():
+        return np.nan, np.nan
     return speed[known].mean(), np.hypot(*arguments[1])[known].mean()
 
 
@@ -64,12 +66,12 @@ def speed(seed):
     """The error of the mean speed, in tenths of a pixel."""
 
     def case(arguments, truth, where):
-        return lambda: 10 * abs(_means(arguments, where)[0] - truth)
+        return lambda: 10 * abs(np.nan_to_num(_means(arguments, where)[0]) - truth)
 
     return {kind: [case(*pair) for pair in pairs] for kind, pairs in _pairs(seed).items()}
 
 
 if __name__ == "__main__":
     for name, drawn in _pairs(int(sys.argv[1]) if sys.argv[1:] else 0).items():
-        found, raw = np.mean([_means(arguments, where) for arguments, _, where in drawn], axis=0)
+        found, raw = np.nanmean([_means(arguments, where) for arguments, _, where in drawn], axis=0)
         print(f"{name}: true {KINDS[name]}, speed {found:.4f}, raw speed {raw:.4f}")

@@ -53,7 +53,7 @@ def _of_members(path, cls):
         names -= set(vars(interface))
     for name in sorted(name for name in names if not name.startswith("_")):
         yield f"{path}.{name}"
-        if inspect.isroutine(member := getattr(cls, name, None)):
+        if inspect.isroutine(member := getattr(cls, name, None)) and callable(member):
             yield from _of_parameters(f"{path}.{name}", member)
 
 
