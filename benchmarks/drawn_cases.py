@@ -3,10 +3,8 @@
 A generator takes a seed and gives its cases by group. No real image with a known answer has a say.
 """
 
-from functools import partial
 
 import numpy as np
-from layered_scenes import FLAWS, layered, tissue
 from scipy import ndimage
 from skimage import color, data
 
@@ -257,17 +255,3 @@ def registration(seed):
     kinds = ("deformed", "restained", "apart")
     groups = {kind: [case(scene, kind) for scene in _SCENES * 2] for kind in kinds}
     return groups | {"objects": [objects() for _ in range(10)]}
-
-
-def flow(seed):
-    """The log of the endpoint error: on layered scenes, and on micrographs with flaws."""
-
-    def loss(reference, moving, truth):
-        found = nv.optical_flow(reference, moving, tol=0.01).displacement
-        return np.log(np.linalg.norm(found - truth, axis=0).mean())
-
-    flaws = enumerate([None, *FLAWS] * 2, 100 * seed + 10)
-    return {
-        "layered": [partial(loss, *layered(100 * seed + n)) for n in range(10)],
-        "tissue": [partial(loss, *tissue(n, 128, flaw)) for n, flaw in flaws],
-    }

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import cv2
+import flow_scenes
 import numpy as np
 from PIL import Image
 from scipy import ndimage
@@ -69,10 +70,33 @@ def race(solvers, pairs, repeats):
     return errors.mean(axis=1), seconds.mean(axis=1)
 
 
+def drawn(seed):
+    """The mean error in each region of each kind of generated scene."""
+    solvers = {quality: partial(ours, quality) for quality in PEERS}
+    for kind, cases in flow_scenes.kinds(seed).items():
+        if cases[0][0].ndim == 2:
+            solvers["DeepFlow"] = lambda a, b: opencv(
+                PEERS["accurate"][1], *(x / max(a.max(), b.max()) for x in (a, b))
+            )
+        else:
+            del solvers["DeepFlow"]
+        for name, solve in solvers.items():
+            found = [flow_scenes.errors(solve(a, b), *truth) for a, b, *truth in cases]
+            regions = [np.mean([e[n] for e in found if n < len(e)]) for n in range(len(found[0]))]
+            print(f"{kind:10} {name:9}", *(f"{error:.2f}" for error in regions))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path)
-    root = parser.parse_args().data
+    parser.add_argument(
+        "--drawn", type=int, metavar="SEED", help="score the generated scenes instead"
+    )
+    options = parser.parse_args()
+    if options.drawn is not None:
+        drawn(options.drawn)
+        return
+    root = options.data
     sets = {} if root is None else {"Middlebury": middlebury(root)}
     sets |= {"bent, 1 % noise": bent(0.01), "bent, 5 % noise, bleached": bent(0.05, 0.7)}
     ours("fast", *bent(0.01)[0][:2])  # compiles

@@ -4,9 +4,14 @@ Each is ``(reference, moving, true displacement, regions)``. The error is taken 
 regions by itself, so that a small patch counts as much as all that is round it.
 """
 
+from functools import partial
+
 import numpy as np
+from layered_scenes import FLAWS, layered, tissue
 from scipy import ndimage
 from skimage import data
+
+import napari_variational as nv
 
 
 def _between(rng, low, high):
@@ -159,3 +164,35 @@ def photons(seed, shape=(128, 128)):
     scene = _rendered(places, _between(rng, 3, 15), size, shape)
     pair = _moved(scene, truth).clip(0), scene
     return *np.float32(rng.poisson(pair)), truth, [pair[0] > 1]
+
+
+def _throughout(reference, moving, truth):
+    return reference, moving, truth, [np.ones(reference.shape, bool)]
+
+
+def kinds(seed):
+    """Some cases of each kind. The scenes of `layered_scenes` are among them."""
+    first, volume = 100 * seed, (24, 48, 48)
+    counts = {particles: 12, cells: 8, patch: 9, stream: 6, still: 6, photons: 8}
+    drawn = {
+        make.__name__: [make(first + n) for n in range(count)] for make, count in counts.items()
+    }
+    flaws = enumerate([None, *FLAWS], first + 10)
+    return drawn | {
+        "flawed": [_throughout(*tissue(n, 128, flaw)) for n, flaw in flaws],
+        "layered": [_throughout(*layered(first + n, (160, 200))) for n in range(5)],
+        "volumes": [make(first + n, volume) for make in (particles, cells, patch) for n in (0, 1)],
+    }
+
+
+def flow(seed):
+    """For `constants.py`: the log of the error, to which a negligible one is added."""
+
+    def loss(reference, moving, truth, regions):
+        found = nv.optical_flow(reference, moving, tol=0.01).displacement
+        return np.log(np.add(errors(found, truth, regions), 0.03)).mean()
+
+    return {name: [partial(loss, *case) for case in cases] for name, cases in kinds(seed).items()}
+
+
+flow_adaptation = flow_evidence = flow_validation = flow

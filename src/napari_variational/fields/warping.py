@@ -8,6 +8,7 @@ different shapes cover the same extent, from the outer edge of the first pixel t
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -113,10 +114,16 @@ def smooth(array: Array, sigmas: Sequence[float]) -> Array:
     """Blur with a Gaussian. The array itself is returned if there is nothing to do."""
     for axis, sigma in enumerate(sigmas, array.ndim - len(sigmas)):
         if sigma > _LEAST_BLUR:
-            reach = math.ceil(3 * sigma)
-            taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-            array = correlate_axis(array, taps / taps.sum(), axis)
+            array = correlate_axis(array, gaussian_taps(float(sigma)), axis)
     return array
+
+
+@lru_cache(256)
+def gaussian_taps(sigma: float) -> Array:
+    """Those of `smooth`. They are shared, and must not be changed."""
+    reach = math.ceil(3 * sigma)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return np.asarray(taps / taps.sum())
 
 
 def resize(array: Array, shape: Shape, steps: Sequence[float] | None = None) -> Array:

@@ -35,15 +35,16 @@ class Constants:
     chance: float = 0.26  # the correlation of mismatch and slope that noise gives in a window
     clear: float = 0.2  # above that, the correlation at which the weight is lowest
     faint: float = 0.3  # of the mean power; a weaker pull counts less
-    spread: float = 1.5  # makes up for the blur that widens the relief
-    lasting: float = 0.9  # the share of the relief that the next level inherits
+    spread: float = 1.25  # makes up for the blur that widens the relief
+    lasting: float = 0.87  # the share of the relief that the next level inherits
     supple: float = 0.4  # the weight that relief tends to
-    relief: float = 0.75  # how far, in logarithms
-    agreeing: float = 0.65  # below this agreement of the images, a mismatch is no sign of motion
+    relief: float = 0.9  # how far, in logarithms
+    agreeing: float = 0.6  # below this agreement of the images, a mismatch is no sign of motion
 
 
 CONSTANTS = Constants()
 _SHARPEST = 0.7  # pixels; with less blur, the samples of a window are no more independent
+_SAMPLE = 20_000  # pixels
 _WIDENING = {1: 4.0, 2: 1.0, 3: 0.75}  # so that windows hold about as many samples
 
 
@@ -75,38 +76,43 @@ class AdaptiveLevel(StructureLevel):
         self.signal = np.ones_like(self._weight)
         if isinstance(coarser, AdaptiveLevel):
             self._relief = k.lasting * resize(coarser._relief, self.shape)
+            if not settings.finds_noise:
+                self.signal = resize(coarser.signal, self.shape)
         if counted is not None:
             counted = resize(counted, self.shape)[None]
             self._known = counted if self._known is None else counted * self._known
 
     def _smoothed(self, frame: Frame, blur: float) -> Array:
         values = super()._smoothed(frame, blur)
-        detail = values - self._blurred(values, CONSTANTS.band * blur)
-        self._details.append(detail if frame.known is None else detail * frame.known)
+        if self.settings.finds_noise:
+            detail = values - self._blurred(values, CONSTANTS.band * blur)
+            self._details.append(detail if frame.known is None else detail * frame.known)
         return values
 
     def _weigh(self, x: Array) -> None:
-        """The noise is what the images do not share. It is not told by its looks, which small
-        particles have too."""
         super()._weigh(x)
         self._full_weight = self._weight
         self._relieve(0.0)
-        k, (first, second), self._details = CONSTANTS, self._details, []
-        second = sample_displaced(second, self.displacement(x), cubic=True)
+        if self._details:
+            (first, second), self._details = self._details, []
+            self.signal = self._signal(first, sample_displaced(second, self.displacement(x), True))
+
+    def _signal(self, first: Array, second: Array) -> Array:
+        """Noise is what the aligned details do not share. In one image, particles look like it."""
+        k = CONSTANTS
         second *= math.sqrt(inner(first, first) / (inner(second, second) + 1e-30))
         squares = np.array([first * first + second * second, (first - second) ** 2]).sum(axis=1)
         power, mismatch = self._blurred(squares, self._window)
+        power += 1e-20
         # A strong mismatch in one place is a motion that is still to be found.
-        usual = np.quantile(spread_sample(mismatch.ravel(), 4000), 0.25)
-        noise = k.noisy * np.minimum(mismatch, k.uneven * usual)
-        self.signal = np.clip((1 - noise / (power + 1e-20)) / k.signal, 0, 1)
+        noise = np.minimum(mismatch, k.uneven * _quantile(mismatch, 0.25))
+        signal = (1 - k.noisy * noise / power) / k.signal
         # Detail that is weak all over stands out in no window, but does in all of them together.
-        rest = (1 - mismatch / (power + 1e-20))[self.signal < 0.5]
-        if rest.size:
-            shared = (
-                np.median(spread_sample(rest, 4000)) - k.weak_errors / math.sqrt(rest.size) - k.weak
-            )
-            self.signal = np.maximum(self.signal, min(max(float(shared) / k.weak_clear, 0), 1))
+        is_quiet, least = signal < 0.5, 0.0
+        if count := np.count_nonzero(is_quiet):
+            shared = 1 - _quantile(mismatch[is_quiet] / power[is_quiet], 0.5)
+            least = (shared - k.weak - k.weak_errors / math.sqrt(count)) / k.weak_clear
+        return np.asarray(np.clip(signal, min(max(least, 0.0), 1.0), 1.0))
 
     def _trust(self, displacement: Array, outside: Array) -> Array:
         trust = super()._trust(displacement, outside)
@@ -116,7 +122,7 @@ class AdaptiveLevel(StructureLevel):
     def learn(self, problem: LinearisedFlow, x: Array) -> None:
         """Lower the weight where the solution leaves a mismatch that a shift would explain."""
         k, slopes = CONSTANTS, problem.constancy.slopes
-        agreeing = min((self.agreement(x) - k.agreeing) / 0.2, 1)
+        agreeing = min((self._agreement - k.agreeing) / 0.2, 1)
         if agreeing <= 0:
             return
         left = problem.mismatch.offset + np.einsum("ac...,a...->c...", slopes, x)
@@ -131,3 +137,9 @@ class AdaptiveLevel(StructureLevel):
     def _relieve(self, more: Array | float) -> None:
         self._relief = np.minimum(self._relief + more, 1)
         self._weight = self._full_weight * np.exp(math.log(self._lowest) * self._relief)
+
+
+def _quantile(values: Array, share: float) -> float:
+    sample = spread_sample(values.ravel(), _SAMPLE)
+    rank = int(share * len(sample))
+    return float(np.partition(sample, rank)[rank])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.fields.warping import resize, resize_displacement, smooth
+from napari_variational.fields.warping import gaussian_taps, resize, resize_displacement, smooth
 from napari_variational.kernels.interpolation import Spline
 from napari_variational.motion.images import Level
 
@@ -25,7 +25,7 @@ class Constants:
 
 
 CONSTANTS = Constants()
-STEPS = 2, 4  # the pixel sizes at which the images are compared
+STEPS, HASTY_STEPS = (2, 4), (3,)  # the pixel sizes at which the images are compared
 _FLAT = 1e-4  # of the mean power; weaker detail is a tail or a rounding error
 
 
@@ -92,9 +92,9 @@ class Evidence:
         """Of the window's mean, if the products were independent and of unit variance."""
         scores = self._summed(products)
         for axis, width in enumerate(self._window, -len(self._window)):
-            reach, length = math.ceil(3 * width), scores.shape[axis]
-            taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-            variance = np.convolve(np.ones(length), (taps / taps.sum()) ** 2)[reach:-reach]
+            taps = gaussian_taps(width)
+            reach = len(taps) // 2
+            variance = np.convolve(np.ones(scores.shape[axis]), taps**2)[reach:-reach]
             scores /= np.sqrt(variance).astype(scores.dtype).reshape(-1, *[1] * (-1 - axis))
         return scores
 

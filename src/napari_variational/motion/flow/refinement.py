@@ -24,7 +24,7 @@ from napari_variational.motion.correlation import (
     shape_within,
 )
 from napari_variational.motion.flow.adaptive import AdaptiveLevel
-from napari_variational.motion.flow.evidence import STEPS, Evidence
+from napari_variational.motion.flow.evidence import HASTY_STEPS, STEPS, Evidence
 from napari_variational.motion.flow.level import FlowLevel, FusedFlow, LinearisedFlow
 from napari_variational.motion.flow.settings import LEAST_HASTY, Settings
 from napari_variational.motion.flow.structure import StructureLevel
@@ -188,7 +188,8 @@ class FlowRefinement:
         pyramid = Pyramid(reference, moving, self._spacing)
         pyramid.build(self._shapes, self._shapes[self._finest :])
         if self._is_judged:
-            sizes = (shape_at(self._space, self._spacing, step) for step in STEPS)
+            steps = HASTY_STEPS if self._finest else STEPS
+            sizes = (shape_at(self._space, self._spacing, step) for step in steps)
             self._judges = [pyramid.level(shape, keep=True) for shape in sizes]
         if self._settings.structure and (self._start is None or self._counted is None):
             checkpoint()
@@ -227,6 +228,9 @@ class FlowRefinement:
         settings = replace(self._settings, blur=blur)
         if settings.hasty:  # proposals pay most on the last level but one
             settings = replace(settings, proposals=shape in self._shapes[self._finest + 1 :][:1])
+            # The first has seen too little motion to judge by, and half resolution is costly.
+            if self._now is None or (self._finest and shape == self._shapes[self._finest]):
+                settings = replace(settings, finds_noise=False)
         if settings.adaptive and shape in self._shapes[:2]:  # a wide median gains nothing there
             settings = replace(settings, median=1)
         parts = reference, images.moving, images.spacing, settings

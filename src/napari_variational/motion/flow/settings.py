@@ -55,6 +55,8 @@ class Settings:
         Whether large levels get one warp, only one level proposals, and the noise a rough estimate.
     adaptive : bool
         With ``structure``: whether noise is kept out of the match, and the weight varies locally.
+    finds_noise : bool
+        With ``adaptive``: whether a level looks for the noise, or takes the coarser one's word.
     """
 
     weight: float = 0.7
@@ -71,6 +73,7 @@ class Settings:
     proposals: bool = False
     hasty: bool = False
     adaptive: bool = False
+    finds_noise: bool = True
 
 
 class Quality(NamedTuple):

@@ -177,7 +177,8 @@ class StructureLevel(FlowLevel):
 
     def _weigh(self, x: Array) -> None:
         """What only one image shows acts as noise does, and calls for a stiffer motion."""
-        unmatched = max(self._constants.expected - self.agreement(x), 0)
+        self._agreement = self.agreement(x)
+        unmatched = max(self._constants.expected - self._agreement, 0)
         self._weight *= 1 + self._constants.stiffening * unmatched
 
     def _offsets(self) -> Array:

@@ -102,7 +102,7 @@ def _fitted(
 
 
 def _crop(reference: Array, moving: Array, spacing: tuple[float, ...]) -> _Crop:
-    """Where a rough match has the most evidence. The part of ``moving`` follows that match."""
+    """Where a rough match has evidence and varies most. The part of ``moving`` follows it."""
     if len(spacing) == 1:  # a line is an image of one row
         reference, moving, spacing = reference[:, None], moving[:, None], spacing * 2
     frames = [
@@ -181,7 +181,7 @@ def _best_blur(crops: list[_Crop]) -> float:
                 np.sum(weights * a * b, dtype=float)
                 for a, b in ((guess, target), (guess, guess), (target, target))
             )
-            scores[number] += cross / math.sqrt(first * second + 1e-30)
+            scores[number] += crop.trust.sum() * cross / math.sqrt(first * second + 1e-30)
     best = float(np.argmax(scores)) if scores.any() else len(scores) - 1
     if 0 < best < len(scores) - 1:  # the top of a parabola
         before, top, after = scores[int(best) - 1 : int(best) + 2]
