@@ -29,8 +29,15 @@ from napari_variational.widgets.controls.basic import (
 )
 from napari_variational.widgets.layers.region import CHANNEL, ONE_BY_ONE, ROLES, SPACE, is_rgb
 
-_FROM_LAYERS = ("channel_axis", "batch_axes", "spacing", "moving_spacing", "initial", "landmarks")
-_FROM_LAYERS += ("time_unit",)
+_FROM_LAYERS = (
+    "channel_axis",
+    "batch_axes",
+    "spacing",
+    "moving_spacing",
+    "initial",
+    "landmarks",
+    "time_unit",
+)
 
 
 @dataclass(frozen=True)
