@@ -76,7 +76,7 @@ class Tables:
             return self._write_objects(result, image)
         if self.drafts:
             grid, tabulate = self._grid(), JOBS[self.sources.job].job.tabulate
-            self._write(tabulate(None, None, result, grid.to_world, grid.names, 1.0))
+            self._write(tabulate(result, grid.to_world, grid.names))
         return (), []
 
     def of_tiles(self, tiling: Tiling, product: Path) -> tuple[tuple[int, ...], list[str]]:

@@ -182,9 +182,7 @@ class Stabilization(Run[StabilizationPlan, StabilizationResult]):
         return StabilizationResult(**fields)
 
 
-def tabulate_drift(
-    warped: object, series: object, result: Any, to_world: Array, names: Sequence[str], pixel: float
-) -> dict[str, Array]:
+def tabulate_drift(result: Any, to_world: Array, names: Sequence[str]) -> dict[str, Array]:
     """``to_world`` takes the indices along the axes ``names``, without channels, to positions."""
     options = result.parameters
     time, channel = options["time_axis"], options["channel_axis"]

@@ -15,9 +15,9 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_variational._atomic import atomic_path
+from napari_variational._csv import write_csv
 from napari_variational._errors import InputError, explain
 from napari_variational._types import Array
-from napari_variational.batch.tables import write_csv
 from napari_variational.motion.stabilization.run import tabulate_drift
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
@@ -250,7 +250,7 @@ class StabilizePanel(MotionPanel):
         kept = [axis for axis, role in enumerate(region.roles) if role != CHANNEL]
         to_world = pairing.to_world[np.ix_([*kept, -1], [*kept, -1])]
         names = [_axis_name(region, axis) for axis in kept]
-        columns = tabulate_drift(None, None, result, to_world, names, 1.0)
+        columns = tabulate_drift(result, to_world, names)
         rows = len(columns["score"])
         try:
             with atomic_path(Path(path)) as draft:
