@@ -219,11 +219,14 @@ def camera(rng, paths="drift drift shake creep jump", axes=2, deforms=False):
         "gain": 1 + 0.03 * size * _smooth(rng, plane, 0.8),
     }
     label = (np.abs(y + 0.3) < 0.05) & (np.abs(x) < 0.25) & (_smooth(rng, plane, 1.5) > 0)
+    radii = np.hypot(*np.indices(_room(where)[-2:]) - MARGIN - plane[0] / 2)
+    body = radii < (np.inf if rng.random() < 0.7 else plane[0] / 4)  # tissue, or one colony
+    words += " colony" * (not body.all())
     if deforms:
         motion += rng.uniform(0.5, 1) * _smooth(rng, motion.shape, (0, 0, 25, 25))
 
     def film(light):
-        series = light * (8 + _filmed(_tissue(rng, _room(where)), motion))
+        series = light * (8 + _filmed(body * _tissue(rng, _room(where)), motion))
         series *= np.prod([shades[name] for name in shades if name in faults], axis=0)
         series += 0.3 * size * rng.normal(size=plane) * ("sensor" in faults)
         series += rng.normal(0, noise, series.shape)

@@ -157,7 +157,7 @@ def test_a_jump_or_a_crawling_cell_is_not_taken_for_the_camera():
     cell = np.array([2.0 * (np.hypot(y - 30, x - 20 - 2 * t) < 6) for t in range(8)])
     result = nv.stabilize(film(0 * jump) + cell)
     assert np.abs(result.displacement).max() < 0.1
-    assert not any("camera" in note for note in result.notes)
+    assert (result.warnings, any("camera" in note for note in result.notes)) == ((), False)
 
 
 def test_the_likelihood_of_two_layers_is_that_of_a_gaussian_and_has_its_gradient(rng):

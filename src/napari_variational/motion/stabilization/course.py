@@ -29,9 +29,7 @@ from napari_variational.motion.stabilization.tracking import Track, track
 from napari_variational.motion.stiffness import UNBENT, Folds, Sample
 
 _ROTATED = 0.03  # radians; smaller rotations may be the first pass's own error
-_EXPLAINED = 0.9  # of the misfit of shifts, what may be left if the rotations are real
 _PROBES = 8  # frames on which the model is chosen
-_ROUNDS = 3  # further fits of the members, if they must follow a lasting change
 _SOFTEST = 0.3
 _BAD = 0.5  # of the median score of the frames around
 _GRADUAL = 0.75  # of the score of the good frame beside it
@@ -110,7 +108,7 @@ def find_course(frames: Frames, region: Region | None, count: int, wishes: Wishe
     groups = sorted(_groups(found, frames.shape), key=len, reverse=True)
     corner, box = (0, frames.shape) if region is None else region.box()
     centre = corner + (np.array(box) - 1) / 2
-    matrices, base = _start(found, frames, region, groups, centre, wishes.model)
+    matrices, base = _start(found, frames.spacing, centre, wishes.model)
     scores, steps, gaps = np.zeros(count), np.zeros(count, int), np.zeros(count)
     places, sites, error = np.full(count, -1), {}, np.zeros(len(centre))
     freedom, has_changes = Freedom(base), False
@@ -146,36 +144,15 @@ def find_course(frames: Frames, region: Region | None, count: int, wishes: Wishe
 
 
 def _start(
-    found: Track,
-    frames: Frames,
-    region: Region | None,
-    groups: list[list[int]],
-    centre: Array,
-    model: str | None,
+    found: Track, spacing: Sequence[float], centre: Array, model: str | None
 ) -> tuple[Array, str]:
-    """The track and its model: without rotations if they are slight, unwanted or from noise."""
-    shifts = np.array(
-        [linear.translation(x - centre) for x in found.matrices[:, :-1] @ [*centre, 1]]
-    )
-    sides = np.array(frames.spacing)
+    """The track and its model: without rotations if they are slight or not wanted."""
+    sides = np.array(spacing)
     rotations = found.matrices[:, :-1, :-1] * sides[:, None] / sides
-
-    def is_rotated(times: Sequence[int]) -> bool:
-        return bool(np.abs(rotations[times] - np.median(rotations[times], axis=0)).max() > _ROTATED)
-
-    def misfit(matrices: Array, model: str) -> float:
-        template = Template.around(frames, region, spread(groups[0], _PROBES), matrices)
-        template = template.improved(frames, model, UNBENT)
-        scores = [score(template.fitting(frames, *member)) for member in template.members.items()]
-        return 1.01 - float(np.mean(scores))
-
-    if model == "translation" or not groups or not is_rotated(range(len(shifts))):
-        return shifts, "translation"
-    if is_rotated(groups[0]) and (
-        misfit(found.matrices, "rigid") > _EXPLAINED * misfit(shifts, "translation")
-    ):
-        return shifts, "translation"
-    return found.matrices.copy(), "rigid"
+    if model != "translation" and np.abs(rotations - np.median(rotations, axis=0)).max() > _ROTATED:
+        return found.matrices.copy(), "rigid"
+    shifts = found.matrices[:, :-1] @ [*centre, 1] - centre
+    return np.array([linear.translation(shift) for shift in shifts]), "translation"
 
 
 def _choose(
@@ -216,14 +193,7 @@ def _site(
     if not keeps_changes or freedom.name in _RIGID:
         return Site(template, None)
     lasting = Lasting.of(template, frames, times, matrices)
-    if not lasting.is_found:
-        return Site(template, None)
-    if lasting.has_jitter:
-        # What the members do not follow of a change, a frame's own fit would take for jitter.
-        for _ in range(_ROUNDS):
-            template = template.improved(frames, *freedom)
-        lasting = Lasting.of(template, frames, times, matrices)
-    return Site(template, lasting)
+    return Site(template, lasting if lasting.is_found else None)
 
 
 def _simplest(samples: Sequence[Sample], base: str) -> Freedom:

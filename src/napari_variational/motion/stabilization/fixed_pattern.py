@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
@@ -19,7 +20,15 @@ from napari_variational.motion.stabilization.layers import Layers
 _SAMPLED = 12  # frames
 _LEAST_SIDE = 32
 _PAD = 12  # pixels over which a frame fades out
-_BLUR = 1.2  # pixels
+_REACH = 0.4  # of a side, over which shifts are searched
+# Bands of detail, as the two blurs in pixels whose difference they are.
+_DETAIL, _FINE, _FINEST = (1.0, 3.5), (0.0, 2.5), (0.0, 0.7)
+_NEAR = (2.0, 2.0)  # pixels over which power is averaged
+_COARSE = (16, 16)  # the grid on which it is seen how widely a layer is scattered
+_PARTLY = (
+    "A smaller part of the view moves against the rest, which was held still. If the rest is dust "
+    "or a sensor pattern, mark that part as the region to hold still."
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,7 @@ class Constants:
     evident: float = 5.0  # standard deviations, for a motion
     moved: float = 0.85  # of the misfit without any motion, what may be left
     left: float = 0.75  # of the misfit without a pattern, what may be left with one
-    together: float = 2.0  # times the chance overlap, if both layers are one specimen
+    together: float = 3.0  # times their overlap by chance, from which on the layers are one object
     moving: float = 0.7  # the least extent of what moves, over that of what stays
     white: float = 0.4  # the share of a sensor pattern's detail that is finer than a lens shows
 
@@ -39,25 +48,33 @@ CONSTANTS = Constants()
 
 @dataclass(frozen=True)
 class FixedPattern:
-    """``lines`` are the axes along which each line of each frame has its own offset."""
+    """``lines`` are the axes along which each line of each frame has its own offset.
+
+    ``is_spared`` says that something stays in place, but was taken for the specimen.
+    """
 
     lines: tuple[int, ...] = ()
     image: Array | None = None
+    is_spared: bool = False
 
     @property
     def notes(self) -> list[str]:
         parts = ["stripes"] * bool(self.lines)
         parts += ["dust, marks or a sensor pattern"] * (self.image is not None)
         text = f"Taken as fixed to the camera, and kept out of the match: {'; '.join(parts)}."
-        return [f"{text} mask_unusable=False turns this off."] * bool(parts)
+        return [f"{text} mask_unusable=False turns this off."] * bool(parts) + [
+            _PARTLY
+        ] * self.is_spared
 
     def remove(self, frame: Frame) -> Frame:
         values = frame.values
         if self.lines:
             values = without_stripes(values, self.lines, frame.known)
         if self.image is not None:  # each frame has its own units, and dust fades with the light
-            axes, detail = tuple(range(1, values.ndim)), _band(self.image, 0, 2)
-            sums = [np.sum(x * detail, axes, keepdims=True) for x in (_band(values, 0, 2), detail)]
+            axes, detail = tuple(range(1, values.ndim)), _band(self.image, *_FINE)
+            sums = [
+                np.sum(x * detail, axes, keepdims=True) for x in (_band(values, *_FINE), detail)
+            ]
             values = values - sums[0] / (sums[1] + 1e-30) * self.image
         return replace(frame, values=values)
 
@@ -85,7 +102,7 @@ def find_pattern(
     light = np.array([units.shift + units.scale * float(f.values.mean()) for f, units in frames])
     light = (light - light.mean()) / (np.abs(light).mean() + np.ptp(light) + 1e-300)
     images -= images.mean(axis=tuple(range(2, images.ndim)), keepdims=True)
-    window = _taper(space) * (1 if mask is None else smooth(mask.astype(np.float32), [2, 2]))
+    window = _taper(space) * (1 if mask is None else smooth(mask.astype(np.float32), _NEAR))
     layers = Layers(images * window, light, shifts)
     # Beyond its border a frame fades out, so that the pattern is known up to there.
     padded = np.pad(images, [(0, 0)] * (images.ndim - 2) + [(_PAD, _PAD)] * 2, "symmetric")
@@ -99,8 +116,11 @@ def find_pattern(
         and left < CONSTANTS.left * _misfit(images, layers.shifts, mask)
         and layers.misfit_left() < CONSTANTS.left
     )
-    is_found = is_needed and _is_camera(pattern, specimen, window)
-    return replace(striped, image=pattern if is_found else None)
+    if not is_needed:
+        return striped
+    (box,) = ndimage.find_objects((window > 0).reshape(-1, *space[-2:]).max(axis=0).view(np.uint8))
+    is_camera = _is_camera(*((x * window)[..., *box] for x in (pattern, specimen)))
+    return replace(striped, image=pattern if is_camera else None, is_spared=is_camera is False)
 
 
 def _misfit(images: Sequence[Array] | Array, shifts: Array, mask: Array | None) -> float:
@@ -109,7 +129,7 @@ def _misfit(images: Sequence[Array] | Array, shifts: Array, mask: Array | None) 
     values, weights = np.zeros((2, len(images), *images[0].shape), np.float32)
     for n, (image, shift) in enumerate(zip(images, shifts, strict=True)):
         field = linear.displacement_of(linear.translation(shift), shape)
-        values[n] = sample_displaced(_band(image, 0.8, 4), field, cubic=True)
+        values[n] = sample_displaced(_band(image, *_DETAIL), field, cubic=True)
         weights[n] = nearest_pixels(field, shape)[1] * (True if mask is None else mask)
     mean = np.sum(values * weights, axis=0) / np.maximum(weights.sum(axis=0), 1)
     return float(np.sum(weights * _beyond_gain(values, mean, weights) ** 2) / weights.sum())
@@ -129,13 +149,13 @@ def _rough_shifts(images: Array, mask: Array | None) -> Array | None:
     What is fixed adds an even function to a cross-correlation, so the odd part shows only motion.
     """
     space = images.shape[2:]
-    reach = np.multiply(0.4, space).astype(int)
-    search, details = CrossCorrelation(space, space, -reach, reach), _band(images, _BLUR, 3 * _BLUR)
+    reach = np.multiply(_REACH, space).astype(int)
+    search, details = CrossCorrelation(space, space, -reach, reach), _band(images, *_DETAIL)
     if len(space) == 3 and space[0] > 2:  # the camera is the same in every plane
         details -= details.mean(axis=2, keepdims=True)
     # Places count by how much of their detail changes.
     changes = _beyond_gain(details, details.mean(axis=0), np.ones(1, np.float32))
-    changing, power = (smooth(np.mean(x * x, axis=0), [2, 2]) for x in (changes, details))
+    changing, power = (smooth(np.mean(x * x, axis=0), _NEAR) for x in (changes, details))
     usual = changing.mean(axis=tuple(range(1, changing.ndim)), keepdims=True)
     weights = np.sqrt(changing) / (power + usual + 1e-20) * (True if mask is None else mask)
     spectra = [search.transform(detail * weights) for detail in details]
@@ -155,22 +175,22 @@ def _rough_shifts(images: Array, mask: Array | None) -> Array | None:
     return found
 
 
-def _is_camera(pattern: Array, specimen: Array, window: Array) -> bool:
-    """Whether the layer that stays is the camera's, and not the still part of the specimen."""
-    stays, moves = (
-        smooth(np.sum(_band(x * window, 1, 3) ** 2, axis=0), [2, 2]) for x in (pattern, specimen)
-    )
-    finest = np.sum(_band(pattern * window, 0, 0.7) ** 2)
-    if finest > CONSTANTS.white * np.sum(_band(pattern * window, 0, 3) ** 2):
+def _is_camera(pattern: Array, specimen: Array) -> bool | None:
+    """Whether the layer that stays is the camera's, and not the still part of the specimen.
+
+    None if both layers lie at one place, as those of an object that changes do.
+    """
+    finest, fine = (np.sum(_band(pattern, *band) ** 2) for band in (_FINEST, _FINE))
+    if finest > CONSTANTS.white * fine:
         return True
-    if (
-        np.sum(stays * moves) * np.broadcast_to(window, stays.shape).sum()
-        > CONSTANTS.together * stays.sum() * moves.sum()
-    ):
-        return False
+    near = [smooth(np.sum(_band(x, *_DETAIL) ** 2, axis=0), _NEAR) for x in (pattern, specimen)]
+    if np.mean(near[0] * near[1]) > CONSTANTS.together * near[0].mean() * near[1].mean():
+        return None
     # The specimen either covers as much as the specks do, or is scattered as widely.
-    broad = [smooth(resize(np.sqrt(x), (16, 16)), [1, 1]) ** 2 for x in (stays, moves)]
-    return any(_extent(b) >= CONSTANTS.moving * _extent(a) for a, b in ((stays, moves), broad))
+    broad = [smooth(resize(np.sqrt(power), _COARSE), [1, 1]) ** 2 for power in near]
+    return any(
+        _extent(moves) >= CONSTANTS.moving * _extent(stays) for stays, moves in (near, broad)
+    )
 
 
 def _extent(power: Array) -> float:

@@ -24,7 +24,7 @@ _PROBES = 8  # frames that are compared with their neighbours
 _NEIGHBOURS = 2  # on each side
 _CELL = 8  # pixels of the grid on which the motions are compared
 _LEAST_AREA = 0.1  # of a template
-_MEDIAN = 3  # frames on each side; a change that outlasts them is followed
+_DEGREES = 4  # of the polynomials in time, each of which needs three frames
 
 
 @dataclass(frozen=True)
@@ -156,25 +156,18 @@ def _beyond(rigid: Array, fit: Deformation, template: Template, shape: Shape) ->
     """How far a fit goes beyond a rigid map, in the template's pixels, on a grid of ``shape``."""
     if fit.bend is not None:
         return resize(fit.bend, shape)
-    places = linear.mapped(linear.from_level(np.divide(template.shape, shape)), np.indices(shape))
+    to_template = linear.from_level(np.divide(template.shape, shape).tolist())
+    places = linear.mapped(to_template, np.indices(shape))
     return (linear.mapped(np.linalg.solve(rigid, fit.matrix), places) - places).astype(np.float32)
 
 
 def _trends(times: Array, fields: Array) -> list[tuple[Array, Array]]:
-    """Ever freer ones, each with the errors that it makes in a frame that it has not seen."""
+    """Polynomials in time, each with the errors that it makes in a frame that it has not seen."""
     count, found = len(times), []
-    for degree in range(min(4, max(count // 3, 1))):
+    for degree in range(min(_DEGREES, max(count // 3, 1))):
         powers = np.vander((times - times.mean()) / max(np.ptp(times), 1), degree + 1)
         hat = powers @ np.linalg.pinv(powers)
         fitted = np.tensordot(hat, fields, 1)
         unseen = np.maximum(1 - hat.diagonal(), 1e-6).reshape(-1, *[1] * (fields.ndim - 1))
         found.append((fitted, (fields - fitted) / unseen))
-    if count > 2 * _MEDIAN:  # a running median follows a sudden change
-        near = [range(max(n - _MEDIAN, 0), min(n + _MEDIAN + 1, count)) for n in range(count)]
-        others = [[k for k in window if k != n] for n, window in enumerate(near)]
-        fitted, predicted = (
-            np.array([np.median(fields[list(window)], axis=0) for window in windows])
-            for windows in (near, others)
-        )
-        found.append((fitted, fields - predicted))
     return found

@@ -14,6 +14,8 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 
 _FAINT, _STRONG = -14.0, 3.0  # the bounds of the logarithm of a power, over its band's
+# For the shifts, the fadings and the powers: the scale of a step, and the bounds.
+_RANGES = (1.0, -np.inf, np.inf), (1.0, -3.0, 3.0), (2.0, _FAINT, _STRONG)
 _WAVES = 3000  # on which the likelihood is evaluated
 _FEW = 30  # waves; the noise of a band with fewer is uncertain
 _RINGS = np.pi * 2.0 ** np.arange(-5, 0.1, 0.5)  # between the bands, in radians a pixel
@@ -69,8 +71,7 @@ class _Waves(NamedTuple):
     def fitted(self, start: _Model, most_pattern: float) -> _Model:
         """The likeliest model, with the pattern's powers below a bound."""
         sizes, count = [part.size for part in start], len(self.bands)
-        scales = np.repeat([1, 1, 2], sizes)
-        low, high = (np.repeat(x, sizes) for x in ([-np.inf, -3, _FAINT], [np.inf, 3, _STRONG]))
+        scales, low, high = np.repeat(_RANGES, sizes, axis=0).T
         high[-sizes[-1] :][: sizes[-1] // 3] = most_pattern
 
         def unpacked(x: Array) -> _Model:

@@ -1,7 +1,6 @@
 """The first pass: each frame is shrunk, and found in a running mean of those before it."""
 
 import math
-from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,7 +35,6 @@ _BLURS = (1.0, 1.6, 2.5, 4.0)  # pixels
 _PAIRS = 4  # on which the blur is chosen
 _LEAST_MARGIN = 24  # pixels that are searched round a region
 _YOUNG = 4  # frames; a mean of fewer is too noisy to tell whether the specimen has changed
-_PENDING = 8  # frames that wait to be looked for again
 
 
 @dataclass(frozen=True)
@@ -131,14 +129,14 @@ class _RunningMean:
         self.count, self._evidence = 1, 0.0
         self._founding: tuple[Array, Array] | None = None
 
-    def find(self, frame: Frame, guess: Array, may_rotate: bool = True) -> Array | None:
+    def find(self, frame: Frame, guess: Array) -> Array | None:
         """By a shift from the ``guess`` if that is evident, and else by a search over rotations."""
         view, to_grid = self._view, np.linalg.inv(self._to_world)
         search = view.search(mean_frame(self._total, self._weights))
         mean = mean_frame(self._total, self._weights, view.mask)
         shift = self._shift(search, frame, guess)
         checkpoint()
-        if shift is None and may_rotate:
+        if shift is None:
             pair, is_wide = Pyramid(mean, frame, view.spacing), view.blur == _BLURS[0]
             found = Placing(pair, "rigid", guess @ self._to_world, is_wide=is_wide).run()
             guess = found.matrix @ to_grid
@@ -224,7 +222,6 @@ def _follow(view: _View, times: range, track: Track) -> None:
     matrices, epochs, cuts = track
     guess, mean, epoch = matrices[times[0]].copy(), None, 0
     stray: tuple[int, _RunningMean] | None = None  # the latest frame that matched nothing
-    pending: deque[tuple[int, Frame]] = deque(maxlen=_PENDING)
     for time in times:
         checkpoint()
         matrices[time] = guess
@@ -235,17 +232,10 @@ def _follow(view: _View, times: range, track: Track) -> None:
             cuts += [stray[0]] * (mean is not None)
             epoch += mean is not None
             epochs[stray[0]], mean = epoch, stray[1]
-            pending.pop()
         if found is None or mean is None:
             stray = time, _RunningMean(view, frame, guess)
-            pending.append((time, frame))
             continue
         mean.add(frame, found)
         epochs[time], stray = epoch, None
         matrices[time] = guess = found
-        # A frame that one noisy neighbour could not place may be clear in a mean of several.
-        while pending and (mean.count > _YOUNG or time == times[-1]):
-            earlier, frame = pending.pop()
-            if (found := mean.find(frame, matrices[earlier], may_rotate=False)) is not None:
-                matrices[earlier], epochs[earlier] = found, epoch
         epoch += mean.has_changed()
