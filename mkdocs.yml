@@ -34,6 +34,7 @@ nav:
       - inpaint.md
       - segment.md
       - measure.md
+      - track.md
       - optical-flow.md
       - register.md
       - stabilize.md

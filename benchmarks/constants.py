@@ -15,10 +15,12 @@ import denoise_cases
 import drawn_blurs
 import drawn_cases
 import drawn_cells
+import flow_scenes
 import inpaint_cases
 import misalignment
 import numpy as np
 import register_cases
+import speed_cases
 
 METHODS = {
     "deconvolution": "restoration.deblurring_weight",
@@ -43,6 +45,10 @@ METHODS = {
     "camera": "motion.camera",
     "patches": "motion.registration.patches",
     "flow": "motion.flow.structure",
+    "speed": "motion.speed",
+    "flow_adaptation": "motion.flow.adaptive",
+    "flow_evidence": "motion.flow.evidence",
+    "flow_validation": "motion.flow.validation",
     "misalignment": "fields.agreement",
 }
 # One of these has a function of the method's name, which draws its cases.
@@ -51,9 +57,11 @@ GENERATORS = (
     drawn_blurs,
     drawn_cells,
     denoise_cases,
+    flow_scenes,
     inpaint_cases,
     register_cases,
     misalignment,
+    speed_cases,
 )
 
 
