@@ -107,3 +107,10 @@ def test_what_cannot_be_tracked_is_named_and_leaves_nothing(command):
         Recipe.chain([Recipe("denoise"), Recipe("track")])
     with pytest.raises(ValueError, match="takes the image of that step"):
         Recipe.chain([segment, Recipe("track", channel=0)])
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.zarr"])
+def test_a_damaged_lineage_is_left_out_with_a_warning(name, command):
+    write(name, Picture(colony()[0], "TYX", metadata={"parents": [[3, "x"], 7]}))
+    assert "record of divisions is damaged" in command("measure", name, "-o", "a.csv")
+    assert "parent" not in rows("a.csv")[0]

@@ -203,8 +203,7 @@ def regress(steps: Array, sure: Array, *kinds: tuple[list[Array], Array]) -> Arr
 def marginals(first: Array, second: Array, odds: Array) -> Array:
     """The probability of each link, if no object has two, by belief propagation.
 
-    See Williams and Lau 2014, Approximate evaluation of marginal association probabilities with
-    belief propagation. ``odds`` are logarithms, here and below.
+    ``odds`` are logarithms, here and below.
     """
     weights, back = np.exp(odds.clip(-60, 25)), np.ones(len(odds))
     for _ in range(_MESSAGES):

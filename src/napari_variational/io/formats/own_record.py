@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from napari_variational._errors import InputError
+from napari_variational._errors import Caution, InputError
 from napari_variational.io.picture import Picture, transposed
 
 KEY, _VERSION = "napari_variational", 1
@@ -65,9 +65,19 @@ def calibration(record: Mapping[str, Any]) -> dict[str, Any]:
     return {name: record[name] for name in _CALIBRATION if name in record}
 
 
+def _are_pairs(value: object) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(pair, list) and list(map(type, pair)) == [int, int] for pair in value
+    )
+
+
 def completed(picture: Picture, record: Mapping[str, Any]) -> Picture:
     """With the record's details and axes. Another program may have edited the file's own."""
     picture = replace(picture, metadata=record.get("details", {}) | picture.metadata)
+    if not _are_pairs(picture.metadata.get("parents", [])):
+        del picture.metadata["parents"]
+        note = Caution("The file's record of divisions is damaged, and was left out.")
+        picture = replace(picture, notes=(*picture.notes, note))
     if origins := record.get("origins"):
         picture = replace(picture, origin=tuple(origins.get(a, 0.0) for a in picture.axes))
     renamed = record.get("renamed")
