@@ -19,8 +19,9 @@ from napari_variational.batch.recipe import Recipe, main_product
 from napari_variational.batch.sources import Handed, Sources
 from napari_variational.batch.streaming import Pool
 from napari_variational.batch.tables import RESTORATIONS, has_objects
-from napari_variational.batch.workspace import Outcome, Step, Workspace, relayed
+from napari_variational.batch.workspace import Outcome, Step, Workspace
 from napari_variational.core.plan import joined_methods
+from napari_variational.core.results import relayed
 from napari_variational.core.tiles.tiling import Report
 from napari_variational.io import formats
 from napari_variational.io.picture import UNKNOWN, Picture, without_filled

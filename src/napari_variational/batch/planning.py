@@ -24,8 +24,8 @@ from napari_variational.batch.streaming import Pool, open_pool
 from napari_variational.batch.tables import has_objects
 from napari_variational.batch.turns import BusyError, in_turn
 from napari_variational.batch.warping import read_transform
-from napari_variational.batch.workspace import Outcome, Step, check_apart, relayed
-from napari_variational.core.results import finish
+from napari_variational.batch.workspace import Outcome, Step, check_apart
+from napari_variational.core.results import finish, relayed
 from napari_variational.core.tiles.tiling import Sides
 from napari_variational.fields import load_landmarks
 from napari_variational.io import formats

@@ -6,11 +6,11 @@ import os
 import shutil
 import uuid
 from collections import Counter
-from collections.abc import Callable, Collection, Generator, Iterable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 from napari_variational._atomic import atomic_path
 from napari_variational._errors import Caution, Doubt, InputError, gravest_first, marked, of_kind
@@ -18,9 +18,6 @@ from napari_variational.io.formats import files_of
 from napari_variational.io.suffixes import is_litter, is_zarr, suffix_of
 from napari_variational.tracking.ctc import is_ctc_file
 
-_R = TypeVar("_R")
-_Y = TypeVar("_Y")
-_Z = TypeVar("_Z")
 HIDDEN = ".napari-variational"
 _VERSION = 1
 _NAME_LENGTH = 12
@@ -95,17 +92,6 @@ def totals(outcomes: Collection[Outcome]) -> str:
     counts["not converged"] = sum(o.status != "failed" and not o.converged for o in outcomes)
     counts["doubtful"] = sum(bool(outcome.doubts) for outcome in outcomes)
     return ", ".join(f"{count} {word}" for word, count in counts.items() if count) + "."
-
-
-def relayed(work: Generator[_Y, None, _R], change: Callable[[_Y], _Z]) -> Generator[_Z, None, _R]:
-    """Like ``yield from work``, but each item is changed on the way."""
-    with closing(work):
-        while True:
-            try:
-                item = next(work)
-            except StopIteration as end:
-                return end.value
-            yield change(item)
 
 
 def stamp(path: Path) -> list[int]:

@@ -18,6 +18,7 @@ from napari_variational.convex.problem import Criterion
 _T = TypeVar("_T")
 NOT_CONVERGED = Caution("Not converged: the iteration limit was reached. Raise max_iter.")
 _Y = TypeVar("_Y")
+_Z = TypeVar("_Z")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -297,3 +298,14 @@ def finish(work: Generator[_Y, None, _T], watch: Callable[[_Y], object] = id) ->
             except StopIteration as end:
                 return end.value
             watch(item)
+
+
+def relayed(work: Generator[_Y, None, _T], change: Callable[[_Y], _Z]) -> Generator[_Z, None, _T]:
+    """Like ``yield from work``, but each item is changed on the way."""
+    with closing(work):
+        while True:
+            try:
+                item = next(work)
+            except StopIteration as end:
+                return end.value
+            yield change(item)

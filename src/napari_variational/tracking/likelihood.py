@@ -187,7 +187,7 @@ def regress(steps: Array, sure: Array, *kinds: tuple[list[Array], Array]) -> Arr
     and none a negative one, which would explain two objects that are mistaken for each other.
     """
     predicted = np.zeros_like(steps)
-    codes = sum(has.astype(int) << place for place, (_, has) in enumerate(kinds))
+    codes = 2 ** np.arange(len(kinds)) @ np.array([has for _, has in kinds])
     for code in np.unique(codes[codes > 0]):
         terms = np.dstack([t for n, (some, _) in enumerate(kinds) if code >> n & 1 for t in some])
         weights = sure * (codes & code == code)

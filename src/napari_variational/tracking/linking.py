@@ -156,7 +156,7 @@ class _Fit:
     def _distances(self) -> tuple[Array, Array]:
         """The scaled length of each miss, and its group."""
         group = self.group[self.first]
-        group[(group == 0) & self.onward.any(axis=1)[self.second]] = 3
+        group[(group == 0) & (length(self.onward) > 0)[self.second]] = 3
         return length(self._misses() / self.stretch) / np.sqrt(self.block.lag[self.first]), group
 
     def _learn(self) -> None:
@@ -241,7 +241,8 @@ def link(
     size, constants = len(objects), likelihood.CONSTANTS
     links = Links(
         np.full(size, -1),
-        *np.zeros((2, size)),
+        np.zeros(size),
+        np.zeros(size),
         np.zeros_like(objects.position),
         np.full(size, np.log(0.1)),
         np.log(0.1 * objects.density),

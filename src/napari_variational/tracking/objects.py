@@ -104,10 +104,10 @@ class _Frame:
             numbers.astype(np.int64),
             self.sizes * spacing.prod(),
             centres * spacing,
-            np.float32((moments + np.eye(labels.ndim) / 12) * np.outer(spacing, spacing)),
-            np.float32(self._intensity()),
-            np.float32(margin),
-            _density((centres + 0.5) * spacing, labels.shape * spacing),
+            ((moments + np.eye(labels.ndim) / 12) * np.outer(spacing, spacing)).astype(np.float32),
+            self._intensity().astype(np.float32),
+            margin.astype(np.float32),
+            _density((centres + 0.5) * spacing, spacing * labels.shape),
         )
 
     def _mean(self, values: Array) -> Array:
@@ -145,7 +145,7 @@ class _Frame:
 
     def proposal(self, other: "_Frame", steps: Array) -> Proposal:
         """For ``steps`` in pixels."""
-        moves, shape = np.rint(steps).astype(int).T, other.rows.shape
+        moves, shape = np.rint(steps).astype(int).T, list(map(int, other.rows.shape))
         moved = [at + move[self.owners] for at, move in zip(self.pixels, moves, strict=True)]
         met = other.rows.ravel()[np.ravel_multi_index(moved, shape, mode="clip")]
         for at, side in zip(moved, shape, strict=True):
@@ -153,7 +153,7 @@ class _Frame:
         volumes = np.full(np.count_nonzero(met >= 0), self.spacing.prod(), np.float32)
         pairs = np.int32(self.owners[met >= 0]), met[met >= 0]
         overlap = sparse.coo_array((volumes, pairs), (len(self.sizes), len(other.sizes)))
-        return Proposal(np.float32(steps * self.spacing), overlap.tocsr().copy())
+        return Proposal((steps * self.spacing).astype(np.float32), overlap.tocsr().copy())
 
 
 def _density(places: Array, extent: Array) -> Array:

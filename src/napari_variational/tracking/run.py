@@ -1,9 +1,8 @@
 """The plan of `track`, and its run: observe the frames, link their objects, number them anew."""
 
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from napari_variational._errors import Caution, Doubt
 from napari_variational._types import Array, Index
 from napari_variational.arrays import checks
 from napari_variational.core.plan import Plan, joined_methods, listed_values
-from napari_variational.core.results import Progress
+from napari_variational.core.results import Progress, relayed
 from napari_variational.core.run import Outputs, Run, Steps
 from napari_variational.motion.placement import listing
 from napari_variational.segmentation.measurements import mask_warnings
@@ -22,7 +21,6 @@ from napari_variational.tracking.linking import Links, link
 from napari_variational.tracking.objects import Flow, observe
 from napari_variational.tracking.result import DOUBTFUL, Rows, TrackingResult
 
-_T = TypeVar("_T")
 _PROPOSALS = {"auto": ("still", "flow"), "flow": ("flow",), "none": ("still",)}
 _MANY_DOUBTFUL = 0.1
 
@@ -80,13 +78,15 @@ class Tracking(Run[TrackingPlan, TrackingResult]):
         work = observe(
             self._frames(space[is_used]), spacing, _PROPOSALS[plan.motion], plan.max_gap, self._flow
         )
-        objects, proposals = yield from self._report(work, "Measuring", lambda t: 0.7 * t / count)
+        objects, proposals = yield from relayed(
+            work, lambda t: self._at("Measuring", 0.7 * t / count)
+        )
         if not len(objects):
             self.tracker.note(Caution("The labels hold no objects."))
             return
         limits = plan.max_gap, (plan.max_distance or np.inf) / unit
         linking = link(objects, proposals, *limits)
-        links = yield from self._report(linking, "Linking", lambda share: 0.7 + 0.25 * share)
+        links = yield from relayed(linking, lambda share: self._at("Linking", 0.7 + 0.25 * share))
         proposals.clear()
         if (links.source >= 0).any():
             forks = Forks(model := StepModel(objects, links, *limits))
@@ -107,23 +107,15 @@ class Tracking(Run[TrackingPlan, TrackingResult]):
         is_seen = False
         for index in range(len(self._labels)):
             labels, image = checks.read_labels("labels", self._labels[index]).reshape(shape), None
-            if not is_seen and (is_seen := labels.any()):
+            if not is_seen and (is_seen := bool(labels.any())):
                 for words in mask_warnings(labels):
                     self.tracker.note(Caution(words))
             if self._image is not None:
                 image = checks.real_numbers("image", self._image[index]).reshape(-1, *shape)
             yield labels, image
 
-    def _report(
-        self, work: Generator[Any, None, _T], stage: str, share: Callable[[Any], float]
-    ) -> Generator[Progress[Any], None, _T]:
-        with closing(work):
-            while True:
-                try:
-                    done = next(work)
-                except StopIteration as end:
-                    return end.value
-                yield replace(self.tracker.report(stage), fraction=share(done))
+    def _at(self, stage: str, fraction: float) -> Progress[Any]:
+        return replace(self.tracker.report(stage), fraction=fraction)
 
     def _say(self, links: Links) -> None:
         note, linked = self.tracker.note, links.source >= 0
