@@ -145,6 +145,14 @@ def test_the_estimate_ignores_what_is_not_blur(flaw, rng):
     assert nv.psf.widths(nv.psf.estimate(image)) == pytest.approx((2, 2), rel=0.17)
 
 
+def test_a_cameras_fixed_pattern_is_not_taken_for_sharp_detail(rng):
+    scene = 15 + 300.0 * (field(rng, (24, 56, 56), 2) > 2.2)
+    stack = recorded(rng, scene, nv.psf.gaussian(1.4, 3)) + rng.normal(0, 3, (56, 56))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*the specimen's own")
+        assert nv.psf.widths(nv.psf.estimate(stack)) == pytest.approx([1.4] * 3, rel=0.25)
+
+
 def test_a_psf_that_is_too_long_is_named_with_the_width_that_fits(rng):
     truth, long = bodies(rng), nv.psf.gaussian((2.8, 1.3, 1.3))
     stack = recorded(rng, truth, nv.psf.gaussian((1.5, 1.3, 1.3)))

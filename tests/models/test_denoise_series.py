@@ -103,6 +103,14 @@ def test_rising_noise_is_followed(options, rng):
     assert not any("was followed" in note for note in steady.notes)
 
 
+def test_fine_texture_that_stays_is_not_taken_for_noise(rng):
+    truth = np.stack([ndimage.gaussian_filter(rng.uniform(0, 100, (64, 64)), 0.5)] * 4)
+    noisy = truth + rng.normal(0, 4, truth.shape)
+    result = nv.denoise(noisy, time_axis=0)
+    assert result.parameters["noise_level"] == pytest.approx(4, rel=0.15)
+    assert rms(result.image - truth) < 4 < rms(nv.denoise(noisy, batch_axes=0).image - truth) / 2
+
+
 def test_a_large_frame_is_refined_in_pieces_with_the_same_result(rng, monkeypatch):
     noisy = np.tile(SCENE[:16], (2, 1, 5)) + rng.normal(0, 15, (2, 16, 640))
     whole = nv.denoise(noisy, time_axis=0).image

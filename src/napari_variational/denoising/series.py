@@ -40,7 +40,6 @@ class Constants:
 CONSTANTS = Constants()
 
 _MOTION_WINDOW = {1: 256.0, 2: 16.0, 3: 6.0}  # pixels
-_ENOUGH = 2.0  # neighbours, from which on their estimate counts in full
 _EVENT = 3.0  # pixels over which a frame is compared with the mean of all
 _AROUND = 2.0  # pixels over which two frames are compared
 _FLOW_TOL, _FLOW_ITERATIONS = 2e-2, 12
@@ -162,7 +161,7 @@ class _Sum:
         filtered = _filtered(channel, mean, pilot, variance, True)
         filtered += _filtered(channel, trials - mean, own - pilot, rest, False)
         # Where no neighbour is alike, as at a brief event, the frame's own estimate must stay.
-        helped = np.minimum(weight - 1, _ENOUGH) / _ENOUGH
+        helped = np.minimum(weight - 1, 1)
         apart = (channel.noisy - pilot.mean(axis=0)) / np.sqrt(channel.variance)
         apart *= 1 if channel.measured is None else channel.measured
         score = np.abs(channel.blurred(apart, _EVENT)) / np.sqrt(channel.passed(_EVENT))

@@ -42,6 +42,7 @@ from napari_variational.restoration.run import (
 
 _LEAST_SIDE = 16  # pixels, along two axes
 _WEIGHT_PIXELS = 1 << 16  # the minimiser is one estimate of several, so a rough weight serves
+_CLEARLY_LOWER = 0.9
 _ONE_BY_ONE = Caution(
     "The energy is stated, so the frames along time_axis were solved one by one. Leave out the "
     "weight, sigma, noise and regularizer to let them help each other."
@@ -109,8 +110,10 @@ def _estimate(
         if given.variances is None and plan.time_axis is not None:
             search = plan.masking is not False
             changing = noise_between_frames(image, plan.layout, plan.time_axis, search)
-            # Texture raises the one estimate, and motion the other.
-            found = changing if changing and 0 < changing.level < found.level else found
+            # Texture raises the one estimate, and motion the other. Without either, the first
+            # follows the brightness better.
+            if changing and 0 < changing.level < _CLEARLY_LOWER * found.level:
+                found = changing
     variances = given.variances or found.variances
     correlation = given.correlation or found.correlation
     if (level := model.noise_level) is None:

@@ -64,8 +64,7 @@ class Constants:
 
     guess: float = 1.7  # the weight at which the search starts, in units of the noise
     steps_down: int = 2  # halvings of it; further down the estimate rewards a PSF's error
-    margin: float = 0.002  # of the risk; by so much TV must win, as the risk misses its steps
-    doubt: float = 10.0  # and by so many times that, where the risk has no minimum
+    margin: float = 0.01  # of the risk; by so much TV must win, as the risk misses its steps
     caution: float = 4.0  # the multiple of the guess that is used under too wide a PSF
     lowest: float = 1.0  # multiples of the guess, between which a Wiener filter's weight is kept
     highest: float = 10.0
@@ -169,17 +168,16 @@ def _least_risky(model: Model, trials: Callable[..., Risk], blur: "Blur", is_ope
     weight, risk, bend = least_risk(
         lambda w: risk_of(replace(model, weight=w)), model.weight, ladder
     )
-    is_blur, doubt = max(blur.factors) == 1, 1.0
     # A risk that only falls is fitting an error of the PSF, with speckle; unless the scene has
     # sharp edges, which do call for a low weight under a PSF that is known.
     is_unsure = model.prior.order == 2 or not blur.is_given
-    if is_blur and is_unsure and weight < model.weight and bend <= 0:
-        weight, risk, doubt = model.weight, risk_of(model), CONSTANTS.doubt
+    if max(blur.factors) == 1 and is_unsure and weight < model.weight and bend <= 0:
+        weight, risk = model.weight, risk_of(model)
     model = replace(model, weight=weight)
     if is_open:
         name, ratio = _RIVALS[model.regularizer]
         rival = replace(model, regularizer=name, weight=weight * ratio)
-        margin = doubt * CONSTANTS.margin * abs(risk) * (model.prior.order == 2 and is_quadratic)
+        margin = CONSTANTS.margin * abs(risk) * (model.prior.order == 2 and is_quadratic)
         if trials(model=rival)(rival) < risk - margin:
             model = rival
     return model
