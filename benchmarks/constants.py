@@ -15,12 +15,14 @@ import denoise_cases
 import drawn_blurs
 import drawn_cases
 import drawn_cells
+import drawn_tracks
 import flow_scenes
 import inpaint_cases
 import misalignment
 import numpy as np
 import register_cases
 import speed_cases
+import stabilize_cases
 
 METHODS = {
     "deconvolution": "restoration.deblurring_weight",
@@ -45,10 +47,14 @@ METHODS = {
     "camera": "motion.camera",
     "patches": "motion.registration.patches",
     "flow": "motion.flow.structure",
+    "tracking_frames": "motion.stabilization.tracking",
+    "lasting": "motion.stabilization.lasting",
+    "fixed_pattern": "motion.stabilization.fixed_pattern",
     "speed": "motion.speed",
     "flow_adaptation": "motion.flow.adaptive",
     "flow_evidence": "motion.flow.evidence",
     "flow_validation": "motion.flow.validation",
+    "tracking": "tracking.likelihood",
     "misalignment": "fields.agreement",
 }
 # One of these has a function of the method's name, which draws its cases.
@@ -56,12 +62,14 @@ GENERATORS = (
     drawn_cases,
     drawn_blurs,
     drawn_cells,
+    drawn_tracks,
     denoise_cases,
     flow_scenes,
     inpaint_cases,
     register_cases,
     misalignment,
     speed_cases,
+    stabilize_cases,
 )
 
 
