@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,7 @@ class Evidence:
     def _summed(self, values: Array) -> Array:
         """Under the window, with nothing beyond the border."""
         axes = len(self._window)
-        inner = (..., *[slice(1, -1)] * axes)
+        inner: tuple[Any, ...] = (..., *[slice(1, -1)] * axes)
         padded = np.zeros(
             (*values.shape[:-axes], *(n + 2 for n in values.shape[-axes:])), values.dtype
         )

@@ -48,6 +48,7 @@ _SEARCHED = 256 * 256, 96 * 96  # pixels, with and without proposals
 _CLEAR_PEAK = 6.0  # standard deviations
 _REPEATING = 0.5  # the least correlation at which equal peaks mean a pattern, and not chance
 _PIXELS_A_PERIOD = 4
+_LEAST_AGREEMENT, _SPARSE_AGREEMENT = 0.3, 0.6  # of the images, and of what is more than noise
 
 
 def refinement_bytes(
@@ -151,11 +152,15 @@ class FlowRefinement:
         change += np.multiply(light, scale, dtype=change.dtype)
         return change.reshape(self._item_shape)
 
-    def agreement(self) -> float | None:
-        """How well the structure of the images correlates under the motion, if it was compared."""
-        if self._now is not None and isinstance(level := self._now[0], StructureLevel):
-            return level.agreement(self._now[1])
-        return None
+    def is_lost(self) -> bool:
+        """Whether structure was compared, and correlates too little under the motion."""
+        assert self._now is not None
+        level, x = self._now
+        if not isinstance(level, StructureLevel) or level.agreement(x) >= _LEAST_AGREEMENT:
+            return False
+        if isinstance(level, AdaptiveLevel) and self.evidence.confidence.max() == 1:
+            return level.agreement(x, level.signal) < _SPARSE_AGREEMENT  # the rest may be empty
+        return True
 
     def steps(self, tracker: Tracker[_R], solver: Solver) -> Iterator[Progress[_R]]:
         """Refine. Each warp of the finest level is one part of ``tracker``; the last decides."""

@@ -37,7 +37,6 @@ AUTOMATIC = ("weight", "huber", "blur")
 _SIMILAR_WEIGHT = 2.0
 _WARM_SHRINK = 1.25
 _VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
-_LEAST_AGREEMENT = 0.3
 
 _SPEEDS = (
     " Speeds were measured where the images bore the motion out. A step of less than a pixel "
@@ -275,8 +274,7 @@ class Flow(Run[FlowPlan, FlowResult]):
         )
         yield from self.refinement.steps(self.tracker, self.plan.solver)
         self.warm.put("weight", index, checksum, weight)
-        agreement = self.refinement.agreement()
-        if agreement is not None and agreement < _LEAST_AGREEMENT:
+        if self.refinement.is_lost():
             self._lost.append(index)
         else:
             self._followed.add(index)

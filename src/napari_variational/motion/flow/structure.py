@@ -188,7 +188,7 @@ class StructureLevel(FlowLevel):
         box = box[np.linalg.norm(box, axis=1) < radius + 0.5]
         return np.asarray(np.rint(2 * box * self._scales), np.intp)
 
-    def agreement(self, x: Array) -> float:
+    def agreement(self, x: Array, where: Array | None = None) -> float:
         """The correlation of what is compared, where the images overlap."""
         step = max(int((x[0].size / _AGREEMENT_SAMPLE) ** (1 / self._axes)), 1)
         displacement = self.displacement(self._every(step, x))
@@ -197,6 +197,8 @@ class StructureLevel(FlowLevel):
             self._overlap(displacement, outside, step),
             self._every(step, self._reference),
         )
+        if where is not None:
+            trust *= self._every(step, where)
         pairs = (warped, fixed), (warped, warped), (fixed, fixed)
         cross, first, second = (float(np.sum(trust * a * b, dtype=float)) for a, b in pairs)
         return cross / max(math.sqrt(first * second), 1e-30)
