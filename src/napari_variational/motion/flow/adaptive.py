@@ -89,13 +89,13 @@ class AdaptiveLevel(StructureLevel):
             self._details.append(detail if frame.known is None else detail * frame.known)
         return values
 
-    def _weigh(self, x: Array) -> None:
-        super()._weigh(x)
-        self._full_weight = self._weight
-        self._relieve(0.0)
+    def _weigh(self, x: Array, where: Array | None = None) -> None:
         if self._details:
             (first, second), self._details = self._details, []
             self.signal = self._signal(first, sample_displaced(second, self.displacement(x), True))
+        super()._weigh(x, self.signal)  # empty background is no reason to stiffen the specimen
+        self._full_weight = self._weight
+        self._relieve(0.0)
 
     def _signal(self, first: Array, second: Array) -> Array:
         """Noise is what the aligned details do not share. In one image, particles look like it."""

@@ -175,9 +175,9 @@ class StructureLevel(FlowLevel):
         self._weigh(x)
         return x
 
-    def _weigh(self, x: Array) -> None:
+    def _weigh(self, x: Array, where: Array | None = None) -> None:
         """What only one image shows acts as noise does, and calls for a stiffer motion."""
-        self._agreement = self.agreement(x)
+        self._agreement = self.agreement(x, where)
         unmatched = max(self._constants.expected - self._agreement, 0)
         self._weight *= 1 + self._constants.stiffening * unmatched
 
