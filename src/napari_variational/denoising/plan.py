@@ -69,12 +69,14 @@ class DenoisingPlan(RestorationPlan):
     def describe(self) -> str:
         text = super().describe()
         if self.refinement is not None:
+            hessian = " and a Hessian-Schatten estimate (Lefkimmiatis et al. 2013)"
+            hessian *= sum(n > 1 for n in self.layout.space) < 3
             text += (
                 " The variance was stabilised first. Region by region, the minimiser was mixed "
-                "with Gaussian blurs in the shares of least SURE (Blu and Luisier 2007). That was "
-                "the pilot estimate for filters on DCT blocks (Yu and Sapiro 2011) and, in 2D, "
-                "ridge regression on similar patches (Herbreteau and Kervrann 2022), which were "
-                "mixed in the same way."
+                f"with Gaussian blurs{hessian} in "
+                "the shares of least SURE (Blu and Luisier 2007). That was the pilot estimate for "
+                "filters on DCT blocks (Yu and Sapiro 2011) and, in 2D, ridge regression on "
+                "similar patches (Herbreteau and Kervrann 2022), which were mixed in the same way."
             )
         if self.time_reach:
             text += (

@@ -13,9 +13,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape, Window
+from napari_variational.algorithms.primal_dual import Automatic
 from napari_variational.arrays.crops import Crops
-from napari_variational.denoising.patches import BlockFilter, block_sides, group_ridge, has_groups
+from napari_variational.convex import GroupNorm, Problem, SquaredDistance
+from napari_variational.convex.operators.derivatives import Hessian
+from napari_variational.denoising.patches import (
+    BlockFilter,
+    block_sides,
+    group_ridge,
+    has_groups,
+)
 from napari_variational.estimation.correlation import is_white, noise_width
 from napari_variational.estimation.local_risk import LocalRisk, unit_probe
 from napari_variational.estimation.noise import Variance
@@ -32,8 +41,10 @@ class Constants:
         1.1  # how many times passed noise counts in the pilot, which must invent nothing
     )
     window: float = 2.0  # cells, in a plane; half as many in a volume
-    blur: float = 6.0  # the widest of three, in a plane; half as wide in a volume
-    variation: float = 2.9  # TV's weight where SURE gives none, in noise levels for a perimeter
+    blur: float = 6.0  # the widest, in a plane; half as wide in a volume
+    hessian: float = 1.0  # its weight, in noise levels for a line
+    variation: float = 2.9  # its weight where SURE gives none, in noise levels for a perimeter
+    iterations: int = 24  # of that solve
     threshold: float = 2.9  # noise levels, for the cosine coefficients
     fine: float = 0.7  # of the variance, for filters of small detail, which the pilot underrates
     significant: float = 4.6  # noise levels, from which on a small object is taken for real
@@ -123,7 +134,7 @@ class Channel:
         A window is too large to heed one small object in a quiet scene.
         """
         image, widths = estimate.mean(axis=0), _SCALES[self.noisy.ndim // 3 :]
-        coarse, wider = self.blurred(image, 2 * widths[0]), np.zeros((), np.float32)
+        coarse, wider = self.blurred(image, 2 * widths[0]), np.float32(0)
         finest = self.passed(widths[-1]).min()
         for width in widths:
             rest = self.noisy - image
@@ -199,8 +210,14 @@ def estimates_of(denoisers: Sequence[Callable[..., Array]], *pairs: Array) -> li
 
 def refine(channel: Channel, total_variation: Array) -> Array:
     """The best estimate of the channel, given that of ``total_variation``."""
-    trials, blur = channel.risk.trials, CONSTANTS.blur / (2 if channel.noisy.ndim == 3 else 1)
-    denoisers = [partial(channel.blurred, width=blur / ratio) for ratio in (1, 2, 4)]
+    trials, axes = channel.risk.trials, channel.noisy.ndim
+    blur = CONSTANTS.blur * (0.5 if axes == 3 else 1)
+    denoisers: list[Callable[..., Array]] = [
+        partial(channel.blurred, width=blur),
+        partial(channel.blurred, width=blur / 2),
+        # In a volume a narrow blur scores as well, and the solve would double the cost.
+        partial(channel.blurred, width=blur / 4) if axes == 3 else partial(_hessian, channel),
+    ]
     if channel.has_white_noise:
         denoisers.append(partial(channel.blocks(1).threshold, levels=CONSTANTS.threshold))
     first = [*estimates_of(denoisers, trials), total_variation]
@@ -213,3 +230,19 @@ def refine(channel: Channel, total_variation: Array) -> Array:
         second += estimates_of([ridge], trials, (second[0] + second[1]) / 2)
     del fine
     return channel.risk.mix([pilot, *second], channel.window)
+
+
+def _hessian(channel: Channel, noisy: Array) -> Array:
+    """A fixed number of steps towards the minimiser, with a weight that follows the noise."""
+    weight = (
+        CONSTANTS.hessian * noise_width(channel.noise.correlation) ** 2 / np.sum(channel.scales**2)
+    )
+    norm = GroupNorm(np.float32(weight) * np.sqrt(channel.variance), (0, 1))
+    problem = Problem(
+        SquaredDistance(noisy[None]), [(norm, Hessian((1, *noisy.shape), channel.spacing))]
+    )
+    method = Automatic(problem, problem.start(noisy[None]))
+    for done in range(0, CONSTANTS.iterations, method.stride):
+        checkpoint()
+        method.advance(min(method.stride, CONSTANTS.iterations - done))
+    return method.x[0]
