@@ -3,7 +3,6 @@
 A generator takes a seed and gives its cases by group. No real image with a known answer has a say.
 """
 
-
 import numpy as np
 from scipy import ndimage
 from skimage import color, data

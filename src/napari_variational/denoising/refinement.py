@@ -134,7 +134,7 @@ class Channel:
         A window is too large to heed one small object in a quiet scene.
         """
         image, widths = estimate.mean(axis=0), _SCALES[self.noisy.ndim // 3 :]
-        coarse, wider = self.blurred(image, 2 * widths[0]), np.float32(0)
+        coarse, wider = self.blurred(image, 2 * widths[0]), np.zeros((), np.float32)
         finest = self.passed(widths[-1]).min()
         for width in widths:
             rest = self.noisy - image

@@ -37,7 +37,7 @@ class _Experiment(Header):
     def times(self, file: Any, scene: int) -> list[float]:
         """In seconds, of the first plane of each frame that is there."""
         if scene not in self._times and "T" in self.loops and _recorded(file):
-            firsts = tuple({"T": np.s_[:], "P": scene}.get(letter, 0) for letter in self.loops)
+            firsts: Any = tuple({"T": np.s_[:], "P": scene}.get(a, 0) for a in self.loops)
             numbers = np.arange(self.present.size).reshape(self.present.shape)[firsts]
             self._times[scene] = [
                 file.frame_metadata(number).channels[0].time.relativeTimeMs / 1000
