@@ -147,7 +147,13 @@ def test_dust_and_a_sensor_pattern_do_not_hold_a_faint_specimen_back(shape, rng)
     frames = light * (film(shifts, shape) + 10) * dust + rng.normal(0, 0.3, shape[-2:])
     result = nv.stabilize(np.stack([frames, 2 * frames], -1), channel_axis=-1)
     np.testing.assert_allclose(result.drift, shifts - shifts[0], atol=0.5)
-    assert "fixed to the camera" in result.notes[0]
+    assert any("fixed to the camera" in note for note in result.notes)
+
+
+def test_there_is_a_warning_if_about_as_much_stays_as_moves():
+    shifts = np.outer(np.arange(10), (1.5, 0))
+    frames = np.where(np.indices(SHAPE)[1] < SHAPE[1] / 2, film(shifts), film(0 * shifts))
+    assert "unclear which part" in nv.stabilize(frames).warnings[-1]
 
 
 def test_a_jump_or_a_crawling_cell_is_not_taken_for_the_camera():

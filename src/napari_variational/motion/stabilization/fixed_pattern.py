@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from napari_variational._errors import Caution
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.values import Units
@@ -25,6 +26,10 @@ _REACH = 0.4  # of a side, over which shifts are searched
 _DETAIL, _FINE, _FINEST = (1.0, 3.5), (0.0, 2.5), (0.0, 0.7)
 _NEAR = (2.0, 2.0)  # pixels over which power is averaged
 _COARSE = (16, 16)  # the grid on which it is seen how widely a layer is scattered
+_EITHER = Caution(
+    "About as much of the view stays in place as moves, so it is unclear which part is the "
+    "specimen. Check the result, and if the wrong part holds still, mark a region to hold."
+)
 _PARTLY = (
     "A smaller part of the view moves against the rest, which was held still. If the rest is dust "
     "or a sensor pattern, mark that part as the region to hold still."
@@ -40,6 +45,8 @@ class Constants:
     left: float = 0.75  # of the misfit without a pattern, what may be left with one
     together: float = 3.0  # times their overlap by chance, from which on the layers are one object
     moving: float = 0.7  # the least extent of what moves, over that of what stays
+    unsure_from: float = 0.55  # between these two, that choice is a guess
+    unsure_to: float = 1.3
     white: float = 0.4  # the share of a sensor pattern's detail that is finer than a lens shows
 
 
@@ -51,20 +58,21 @@ class FixedPattern:
     """``lines`` are the axes along which each line of each frame has its own offset.
 
     ``is_spared`` says that something stays in place, but was taken for the specimen.
+    ``is_guess`` says that the other choice is about as likely.
     """
 
     lines: tuple[int, ...] = ()
     image: Array | None = None
     is_spared: bool = False
+    is_guess: bool = False
 
     @property
     def notes(self) -> list[str]:
         parts = ["stripes"] * bool(self.lines)
         parts += ["dust, marks or a sensor pattern"] * (self.image is not None)
         text = f"Taken as fixed to the camera, and kept out of the match: {'; '.join(parts)}."
-        return [f"{text} mask_unusable=False turns this off."] * bool(parts) + [
-            _PARTLY
-        ] * self.is_spared
+        notes = [f"{text} mask_unusable=False turns this off."] * bool(parts)
+        return notes + ([_EITHER] if self.is_guess else [_PARTLY] * self.is_spared)
 
     def remove(self, frame: Frame) -> Frame:
         values = frame.values
@@ -119,8 +127,12 @@ def find_pattern(
     if not is_needed:
         return striped
     (box,) = ndimage.find_objects((window > 0).reshape(-1, *space[-2:]).max(axis=0).view(np.uint8))
-    is_camera = _is_camera(*((x * window)[..., *box] for x in (pattern, specimen)))
-    return replace(striped, image=pattern if is_camera else None, is_spared=is_camera is False)
+    if (ratio := _moving_extent(*((x * window)[..., *box] for x in (pattern, specimen)))) is None:
+        return striped
+    is_camera = ratio >= CONSTANTS.moving
+    is_guess = CONSTANTS.unsure_from < ratio < CONSTANTS.unsure_to
+    image = pattern if is_camera else None
+    return replace(striped, image=image, is_spared=not is_camera, is_guess=is_guess)
 
 
 def _misfit(images: Sequence[Array] | Array, shifts: Array, mask: Array | None) -> float:
@@ -175,22 +187,20 @@ def _rough_shifts(images: Array, mask: Array | None) -> Array | None:
     return found
 
 
-def _is_camera(pattern: Array, specimen: Array) -> bool | None:
-    """Whether the layer that stays is the camera's, and not the still part of the specimen.
+def _moving_extent(pattern: Array, specimen: Array) -> float | None:
+    """Over that of the layer that stays. The larger, the likelier that one is the camera's.
 
     None if both layers lie at one place, as those of an object that changes do.
     """
     finest, fine = (np.sum(_band(pattern, *band) ** 2) for band in (_FINEST, _FINE))
-    if finest > CONSTANTS.white * fine:
-        return True
+    if finest > CONSTANTS.white * fine:  # no lens shows such detail
+        return np.inf
     near = [smooth(np.sum(_band(x, *_DETAIL) ** 2, axis=0), _NEAR) for x in (pattern, specimen)]
     if np.mean(near[0] * near[1]) > CONSTANTS.together * near[0].mean() * near[1].mean():
         return None
     # The specimen either covers as much as the specks do, or is scattered as widely.
     broad = [smooth(resize(np.sqrt(power), _COARSE), [1, 1]) ** 2 for power in near]
-    return any(
-        _extent(moves) >= CONSTANTS.moving * _extent(stays) for stays, moves in (near, broad)
-    )
+    return max(_extent(moves) / (_extent(stays) + 1e-30) for stays, moves in (near, broad))
 
 
 def _extent(power: Array) -> float:
