@@ -140,6 +140,21 @@ def stream(seed, shape=(128, 128)):
     return *_recorded(rng, _moved(scene, truth), scene), truth, [_inner(shape)]
 
 
+def crowd(seed, shape=(160, 160)):
+    """Nuclei that look alike, in a sheet that swirls by up to their own diameter."""
+    rng = np.random.default_rng(seed)
+    size = rng.uniform(2.2, 3.5)
+    down, across = np.gradient(_waves(rng, shape, rng.uniform(28, 45)))
+    truth = np.array([across, -down])
+    truth *= rng.uniform(1.5, 3) * size / np.linalg.norm(truth, axis=0).mean()
+    places = np.mgrid[tuple(slice(-20, n + 20, 6.5 * size) for n in shape)].reshape(2, -1)
+    places += rng.normal(0, size, places.shape)
+    moved = places + [ndimage.map_coordinates(part, places, mode="nearest") for part in truth]
+    heights = rng.uniform(60, 200, places.shape[1])
+    pair = [_rendered(p, heights, size, shape) for p in (places, moved)]
+    return *np.float32(rng.poisson(np.add(pair, 20))), truth, [(pair[0] > 30) & _inner(shape)]
+
+
 def still(seed, shape=(128, 128)):
     """Nothing moves. Every other seed has noise alone, which neighbouring pixels may share."""
     rng = np.random.default_rng(seed)
@@ -173,7 +188,7 @@ def _throughout(reference, moving, truth):
 def kinds(seed):
     """Some cases of each kind. The scenes of `layered_scenes` are among them."""
     first, volume = 100 * seed, (24, 48, 48)
-    counts = {particles: 12, cells: 8, patch: 9, stream: 6, still: 6, photons: 8}
+    counts = {particles: 12, cells: 8, patch: 9, stream: 6, still: 6, photons: 8, crowd: 8}
     drawn = {
         make.__name__: [make(first + n) for n in range(count)] for make, count in counts.items()
     }

@@ -114,3 +114,19 @@ def test_only_a_call_that_states_no_energy_adapts_by_default(rng):
     assert "chose the huber, blur" in asked.methods
     with pytest.raises(ValueError, match='needs match="structure"'):
         nv.optical_flow(*pair, match="brightness", adaptive=True)
+
+
+@pytest.mark.parametrize("quality", ["accurate", "fast"])
+def test_a_crowd_that_swirls_by_a_diameter_is_not_taken_for_noise(rng, quality):
+    def motion(y, x):
+        return 11 * np.array([np.sin(y / 51) * np.cos(x / 51), -np.cos(y / 51) * np.sin(x / 51)])
+
+    def image(places):
+        rows, columns = np.exp(-((np.arange(160) - places[..., None]) ** 2) / 16)
+        return rng.poisson(20 + (heights * rows.T) @ columns)
+
+    places = np.mgrid[-10:171:20, -10:171:20].reshape(2, -1) + rng.normal(0, 3, (2, 100))
+    heights = rng.uniform(60, 200, 100)
+    pair = image(places), image(places + motion(*places))
+    found = misses(nv.optical_flow(*pair, quality=quality), motion(*np.indices((160, 160))))
+    assert np.mean(found[pair[0] > 60] < 2) > 0.8

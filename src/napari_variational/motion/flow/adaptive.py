@@ -6,7 +6,7 @@ window, which noise does not do but a flattened motion does.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from napari_variational.fields.warping import resize, sample_displaced
 from napari_variational.motion.flow.level import FlowLevel, LinearisedFlow
 from napari_variational.motion.flow.settings import Settings
 from napari_variational.motion.flow.structure import StructureLevel
-from napari_variational.motion.images import Frame
+from napari_variational.motion.images import Frame, Level
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,15 @@ class Constants:
 
     band: float = 4.0  # times the blur; broader detail is shading
     window: float = 3.6  # likewise
+    most: float = 10.0  # the most that this quartile can be, in variances of one image's noise
     uneven: float = 3.0  # the most noise, in lower quartiles of the mismatch
     noisy: float = 1.7  # times the power of the noise, above which detail begins to count
     signal: float = 0.45  # the share of the power beyond that at which it counts in full
     weak: float = 0.04  # the correlation of the rest, from which on it is weak detail and not noise
     weak_errors: float = 4.0  # what that is uncertain by, times the root of the count
     weak_clear: float = 0.15  # above that, the correlation at which it counts in full
+    coarse: float = 0.25  # the blur below which a level is coarse
+    bending: float = 0.2  # the least huber there, or a swirl would be flattened
     chance: float = 0.26  # the correlation of mismatch and slope that noise gives in a window
     clear: float = 0.2  # above that, the correlation at which the weight is lowest
     faint: float = 0.3  # of the mean power; a weaker pull counts less
@@ -39,7 +42,7 @@ class Constants:
     lasting: float = 0.87  # the share of the relief that the next level inherits
     supple: float = 0.4  # the weight that relief tends to
     relief: float = 0.9  # how far, in logarithms
-    agreeing: float = 0.6  # below this agreement of the images, a mismatch is no sign of motion
+    agreeing: float = 0.3  # below this agreement of the images, a mismatch is no sign of motion
 
 
 CONSTANTS = Constants()
@@ -50,6 +53,8 @@ _WIDENING = {1: 4.0, 2: 1.0, 3: 0.75}  # so that windows hold about as many samp
 
 class AdaptiveLevel(StructureLevel):
     """``coarser`` is the level before. Only the ``counted`` pixels, on any grid, are matched.
+
+    ``noise`` is the most variance that a pixel's noise can have, summed over the channels.
 
     Attributes
     ----------
@@ -64,9 +69,13 @@ class AdaptiveLevel(StructureLevel):
         spacing: tuple[float, ...],
         settings: Settings,
         coarser: FlowLevel | None,
+        noise: float,
         counted: Array | None = None,
     ) -> None:
         self._details: list[Array] = []
+        self._noise = noise
+        if not settings.hasty and settings.blur < CONSTANTS.coarse:
+            settings = replace(settings, huber=max(settings.huber, CONSTANTS.bending))
         super().__init__(reference, moving, spacing, settings)
         k = CONSTANTS
         widening = _WIDENING[max(sum(n > 1 for n in self.shape), 1)]
@@ -105,7 +114,8 @@ class AdaptiveLevel(StructureLevel):
         power, mismatch = self._blurred(squares, self._window)
         power += 1e-20
         # A strong mismatch in one place is a motion that is still to be found.
-        noise = np.minimum(mismatch, k.uneven * _quantile(mismatch, 0.25))
+        usual = min(_quantile(mismatch, 0.25), k.most * self._noise)
+        noise = np.minimum(mismatch, k.uneven * usual)
         signal = (1 - k.noisy * noise / power) / k.signal
         # Detail that is weak all over stands out in no window, but does in all of them together.
         is_quiet, least = signal < 0.5, 0.0
@@ -137,6 +147,19 @@ class AdaptiveLevel(StructureLevel):
     def _relieve(self, more: Array | float) -> None:
         self._relief = np.minimum(self._relief + more, 1)
         self._weight = self._full_weight * np.exp(math.log(self._lowest) * self._relief)
+
+
+def noise_density(level: Level) -> float:
+    """The variance of white noise, times the volume of a pixel, whatever the motion is.
+
+    Fine detail raises it, so it only bounds the noise.
+    """
+    total = 0.0
+    for values in (*level.reference.values, *level.moving.values):
+        for axis in np.flatnonzero(np.greater(values.shape, 1)):
+            values = np.diff(values, axis=axis) / math.sqrt(2)
+        total += math.pi / 4 * float(np.abs(values).mean(dtype=float)) ** 2
+    return total * math.prod(level.steps)
 
 
 def _quantile(values: Array, share: float) -> float:

@@ -23,7 +23,7 @@ from napari_variational.motion.correlation import (
     local_contrast,
     shape_within,
 )
-from napari_variational.motion.flow.adaptive import AdaptiveLevel
+from napari_variational.motion.flow.adaptive import AdaptiveLevel, noise_density
 from napari_variational.motion.flow.evidence import HASTY_STEPS, STEPS, Evidence
 from napari_variational.motion.flow.level import FlowLevel, FusedFlow, LinearisedFlow
 from napari_variational.motion.flow.settings import LEAST_HASTY, Settings
@@ -107,6 +107,7 @@ class FlowRefinement:
         self._first = np.zeros(len(spacing))  # the shift to begin with
         self._is_judged = is_judged
         self._judges: list[Level] = []
+        self._noise = 0.0
         self.is_done = False
         self.period = math.inf  # in pixels, if the images repeat themselves
 
@@ -118,7 +119,7 @@ class FlowRefinement:
         if self._now is not None:
             level, x = self._now
             field = level.displacement(x)
-            if self._judges and self.is_done and isinstance(level, AdaptiveLevel):
+            if self._is_judged and self.is_done and isinstance(level, AdaptiveLevel):
                 field = self.evidence.supported(level.signal)
             field = resize_displacement(field, self._space)
         elif self._start is not None:
@@ -192,10 +193,12 @@ class FlowRefinement:
         )
         pyramid = Pyramid(reference, moving, self._spacing)
         pyramid.build(self._shapes, self._shapes[self._finest :])
-        if self._is_judged:
+        if self._is_judged or self._settings.adaptive:
             steps = HASTY_STEPS if self._finest else STEPS
             sizes = (shape_at(self._space, self._spacing, step) for step in steps)
             self._judges = [pyramid.level(shape, keep=True) for shape in sizes]
+        if self._settings.adaptive:
+            self._noise = noise_density(self._judges[0])
         if self._settings.structure and (self._start is None or self._counted is None):
             checkpoint()
             self._search(pyramid)
@@ -238,9 +241,12 @@ class FlowRefinement:
                 settings = replace(settings, finds_noise=False)
         if settings.adaptive and shape in self._shapes[:2]:  # a wide median gains nothing there
             settings = replace(settings, median=1)
+        noise = self._noise / math.prod(images.steps)
         parts = reference, images.moving, images.spacing, settings
         if settings.adaptive:
-            level: FlowLevel = AdaptiveLevel(*parts, self._now and self._now[0], self._counted)
+            level: FlowLevel = AdaptiveLevel(
+                *parts, self._now and self._now[0], noise, self._counted
+            )
         else:
             level = (StructureLevel if settings.structure else FlowLevel)(*parts)
         checkpoint()

@@ -98,7 +98,7 @@ QUALITIES = {
     "fast": Quality(_FAST, _HASTY, replace(_HASTY, adaptive=True), 2e-2),
 }
 # Adaptive, and without the time to cross-validate.
-FAST_CHOICE = {"weight": 1.5, "huber": 0.025, "blur": 0.7}
+FAST_CHOICE = {"weight": 1.3, "huber": 0.035, "blur": 0.7}
 
 
 def automatic_settings(surveys: Sequence[Survey], hasty: bool = False) -> dict[str, float]:

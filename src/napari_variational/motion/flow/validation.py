@@ -16,12 +16,14 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays.checks import value_range
+from napari_variational.arrays.layout import read_layout
 from napari_variational.arrays.values import Units
 from napari_variational.core.results import Solver, Tracker
+from napari_variational.estimation.survey import Survey, find
 from napari_variational.fields.warping import resize, sample_displaced, smooth
 from napari_variational.motion.correlation import shape_within
 from napari_variational.motion.flow.refinement import FlowRefinement
-from napari_variational.motion.flow.settings import Settings
+from napari_variational.motion.flow.settings import Settings, automatic_settings
 from napari_variational.motion.flow.structure import StructureLevel
 from napari_variational.motion.images import Frame, has_blank, per_component
 
@@ -33,6 +35,9 @@ class Constants:
     blur: float = 1.3  # times the blur that predicts best
     weight: float = 4.5  # of the first candidate, at a blur of one pixel
     growth: float = 2.0  # the power of the blur that this grows with
+    most_blur: float = 1.3  # times what would suit the noise of one image
+    most_weight: float = 1.05  # likewise
+    most_growth: float = 1.7  # the power of that weight, which is 1 without noise
     step: float = 2.0  # between the candidates' weights
     sharp: float = 0.025  # the huber of motion with edges
     smooth: float = 0.2  # and that of a current
@@ -47,7 +52,7 @@ _BLOCK = 8  # pixels a side; the blur hardly reaches into its middle
 _BLURS = np.geomspace(0.27, 2.16, 7)
 _LEAST_BLUR = 0.47  # less makes the images no sharper than interpolation leaves them
 _TRIAL = Settings(
-    weight=3.0, huber=0.1, blur=0.8, ratio=2.0, warps=2, iterations=16, median=1,
+    weight=2.0, huber=0.1, blur=0.8, ratio=2.0, warps=2, iterations=16, median=1,
     structure=True, adaptive=True,
 )  # fmt: skip
 
@@ -74,8 +79,12 @@ def cross_validated(
     """One ``weight``, ``huber`` and ``blur`` for all pairs of images ``(channels, *space)``."""
     k = CONSTANTS
     crops = [_crop(*pair, spacing) for pair in pairs if not has_blank(*pair)]
-    blur = given["blur"] if "blur" in given else _best_blur(crops)
+    # A motion that the trial has missed passes for noise, so one image alone sets a bound.
+    most = automatic_settings([_survey(crop) for crop in crops]) if crops else {}
+    if (blur := given.get("blur")) is None:
+        blur = round(min(_best_blur(crops), k.most_blur * most.get("blur", math.inf)), 2)
     weight = k.weight * max(blur, _LEAST_BLUR) ** k.growth
+    weight = min(weight, k.most_weight * most.get("weight", math.inf) ** k.most_growth)
     candidates: list[dict[str, Any]] = []
     for factor, huber in product((1, k.step), (k.sharp, k.smooth)):
         each = {"weight": round(factor * weight, 2), "huber": huber, "blur": blur} | given
@@ -88,12 +97,22 @@ def cross_validated(
     return candidates[int(np.argmin(changes.sum(axis=1) + k.errors * errors))]
 
 
+def _survey(crop: _Crop) -> Survey:
+    image = _with_gaps(crop.reference)
+    layout = read_layout(image.shape, 0, None, crop.spacing, False)
+    return Survey(image, layout, find(image, layout, search=False))
+
+
+def _with_gaps(frame: Frame) -> Array:
+    return (
+        frame.values if frame.known is None else np.where(frame.known > 0.5, frame.values, np.nan)
+    )
+
+
 def _fitted(
     frames: Iterable[Frame], spacing: tuple[float, ...], settings: Settings, **options: Any
 ) -> FlowRefinement:
-    first, second = (
-        f.values if f.known is None else np.where(f.known > 0.5, f.values, np.nan) for f in frames
-    )
+    first, second = map(_with_gaps, frames)
     refinement = FlowRefinement(first, second, spacing, settings, **options)
     solver = Solver(find_algorithm("auto"), 1e-2, settings.iterations)
     for _ in refinement.steps(Tracker(solver, 1, lambda: None), solver):  # type: ignore[type-var]
