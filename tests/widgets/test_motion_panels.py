@@ -41,8 +41,8 @@ def test_an_arrow_starts_on_a_feature_and_ends_on_it_with_unequal_scales(
     screen.run(panel)
     viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 48, 50), 12
     arrows = viewer.layers["fixed displacement"]
-    monkeypatch.setattr(Part, "is_uniform", False)  # or one arrow would do
-    monkeypatch.setattr(Part, "typical", 0)  # or none would lie on a spot
+    monkeypatch.setattr(Part, "is_uniform", property(lambda _: False))  # or one arrow would do
+    monkeypatch.setattr(Part, "typical", property(lambda _: 0))  # or none would lie on a spot
     panel.follower.draw(arrows, Look())
     screen.wait_until(lambda: not panel.follower.busy)
 
