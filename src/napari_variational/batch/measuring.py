@@ -142,11 +142,8 @@ def tracked_table(table: Table, labels: Picture) -> dict[str, Any]:
 def measure_file(
     given: Input, images: list[Path] | None, reading: roles.Reading, wanted: Filter
 ) -> Measured:
-    labels, names, channels = (
-        open_labels(given.path, reading),
-        {"file": place_of(given)},
-        list[Any](),
-    )
+    labels = open_labels(given.path, reading)
+    names, channels = {"file": place_of(given)}, list[Any]()
     if images is not None:
         image, names["image"] = formats.open_picture(only_image(images)), images[0].name
         if reading.channel is not None:

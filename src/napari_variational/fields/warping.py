@@ -38,6 +38,7 @@ _PIXELS_TO_JUDGE = 1 << 20
 _POINTS_TO_FIT = 4096
 _UNBLURRED = 1.25  # output pixels of up to this size alias no more than interpolation does
 _REPAYMENTS = 3
+_WHOLE = 1e-6  # pixels by which a whole step may be off through rounding
 REACH = 14  # pixels round a place that count for its spline
 _PLATEAU = 8  # more pixels than a symmetric peak has at its top
 
@@ -323,7 +324,7 @@ def _interpolated(channels: Array, displacement: Array) -> Array:
     That serves for lines and round missing values, and is exact for whole steps.
     """
     is_plain = len(displacement) > 1 and not np.isnan(channels.min() + displacement.min())
-    if is_plain and not np.array_equal(displacement, np.rint(displacement)):
+    if is_plain and np.abs(displacement - np.rint(displacement)).max() > _WHOLE:
         return Spline(np.ascontiguousarray(channels)).warp(displacement)[0]
     return warp_item(channels, displacement, "cubic")
 

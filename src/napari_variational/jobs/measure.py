@@ -75,16 +75,12 @@ def measure(
     >>> table["label"], table["area"], table["mean_intensity"]
     (array([1, 7]), array([0.5 , 0.25]), array([15.,  5.]))
     """
-    wanted, numbers = (
-        Filter(min_size, max_size, exclude_border),
-        checks.read_labels("labels", labels),
-    )
+    wanted = Filter(min_size, max_size, exclude_border)
+    numbers = checks.read_labels("labels", labels)
     values = None if image is None else checks.real_numbers("image", image)
     shape = require_same_grid(numbers.shape, getattr(values, "shape", None), channel_axis)
-    name, step = (
-        "labels" if values is None else "image",
-        checks.optional_number("interval", interval, above=0),
-    )
+    name = "labels" if values is None else "image"
+    step = checks.optional_number("interval", interval, above=0)
     if time_axis is not None:
         if checks.listed(batch_axes):
             raise InputError("time_axis and batch_axes were both given. Measure one series.")

@@ -73,9 +73,8 @@ class LearnedCosts(DataTerm):
         self.depths: Array | None = None
         self._classified: dict[Index, Array] = {}
         self._scope = "similar" if choices.scope == "auto" else choices.scope
-        self._share = self._most_share = (
-            0.0  # of the regional model in the present item, and in any
-        )
+        # Of the regional model: in the present item, and in any.
+        self._share = self._most_share = 0.0
 
     def claims(self, padding: Array, value: Array) -> bool:
         """If a label has most of its seeds on it."""

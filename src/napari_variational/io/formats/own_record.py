@@ -10,7 +10,7 @@ from napari_variational.io.picture import Picture, transposed
 
 KEY, _VERSION = "napari_variational", 1
 _CALIBRATION = ("axes", "scale", "units", "origin")
-_DETAILS: tuple[str, ...] = (
+_DETAILS = (
     "names",
     "colors",
     "emission",
@@ -19,8 +19,8 @@ _DETAILS: tuple[str, ...] = (
     "recipes",
     "is_labels",
     "filled",
+    "parents",  # of tracked labels: pairs of a daughter and her mother
 )
-_DETAILS += ("parents",)  # of tracked labels: pairs of a daughter and her mother
 
 
 def describe(

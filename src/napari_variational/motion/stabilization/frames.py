@@ -56,13 +56,13 @@ def read_region(
     mask: Any, layout: Layout, place: Callable[[int], Index], times: Sequence[int]
 ) -> Region:
     """From the first of ``times`` at which the mask, which may be lazy, marks anything."""
-    shape = tuple(np.shape(mask))
+    mask = mask if hasattr(mask, "dtype") else real_array("mask", mask)
+    shape = tuple(mask.shape)
     if shape not in (allowed := dict.fromkeys((layout.space, layout.pixel_shape, layout.shape))):
         raise InputError(
             f"mask has shape {shape}, but must have that of a frame or of the series: "
             f"{' or '.join(map(str, allowed))}."
         )
-    mask = mask if hasattr(mask, "dtype") else np.asarray(mask)
     for time in times[:1] if shape == layout.space else times:
         window, kept = _window(layout, place(time)), range(len(layout.shape))
         if shape != layout.shape:
