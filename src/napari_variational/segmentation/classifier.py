@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from napari_variational._types import Array
+from napari_variational.convex.sums import serial_blas
 from napari_variational.kernels.pixel_features import from_bytes, grow_tree, project, vote
 from napari_variational.kernels.threads import parallel_map, split, thread_count
 from napari_variational.segmentation.features import (
@@ -22,7 +23,6 @@ from napari_variational.segmentation.features import (
     PER_CHANNEL,
     features_of,
 )
-from napari_variational.segmentation.numerics import serial_blas
 
 _TREES, _DEPTH, _TRIALS = 32, 6, 8
 _RIDGE = 0.002  # for each example

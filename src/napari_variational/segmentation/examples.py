@@ -15,10 +15,10 @@ from skimage.measure import label
 from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_indices
+from napari_variational.convex.sums import serial_blas
 from napari_variational.segmentation.classifier import telling_channels
 from napari_variational.segmentation.features import FEATURE_SCALES, features_of
 from napari_variational.segmentation.network import Network, train_network
-from napari_variational.segmentation.numerics import serial_blas
 from napari_variational.segmentation.shapes import Moments
 
 _RING, _LEAST_RING = 0.25, 1.5  # its width: a share of the object's greatest depth; in pixels

@@ -23,11 +23,11 @@ from napari_variational.arrays.checks import value_range
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.convex.operators.derivatives import along
+from napari_variational.convex.sums import serial_blas
 from napari_variational.segmentation.numerics import (
     block_means,
     block_sides,
     reduce_blocks,
-    serial_blas,
 )
 
 _GRAIN, _CELL, _BLOCK = 3, 2, 6  # pixels averaged against noise; grains to a cell and to a block

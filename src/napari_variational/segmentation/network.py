@@ -13,9 +13,9 @@ from scipy.special import expit
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
+from napari_variational.convex.sums import serial_blas
 from napari_variational.kernels.pixel_features import from_bytes, to_bytes
 from napari_variational.segmentation.features import FEATURE_SCALES, KINDS, PER_CHANNEL
-from napari_variational.segmentation.numerics import serial_blas
 
 _RUN = 1 << 13  # pixels that are evaluated together
 _LEAST_SPREAD = 5.0  # of a feature, in steps of its byte

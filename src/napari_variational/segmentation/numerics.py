@@ -5,16 +5,12 @@ Arrays of shares have the labels along their first axis.
 
 import itertools
 import math
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 from scipy.cluster.vq import vq
-from threadpoolctl import ThreadpoolController
 
 from napari_variational._types import Array, Shape, Window
 from napari_variational.arrays.layout import Layout
@@ -22,14 +18,6 @@ from napari_variational.convex.operators.derivatives import along
 from napari_variational.kernels.threads import split
 
 _SLAB_PIXELS = 1 << 19
-_controller = cache(ThreadpoolController)
-_turn = threading.RLock()  # the limit is the process's, so two threads must not interleave it
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    with _turn, _controller().limit(limits=1, user_api="blas"):
-        yield
 
 
 def slabs(shape: Shape, axis: int = 0) -> Iterator[tuple[Any, ...]]:

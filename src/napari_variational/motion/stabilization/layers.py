@@ -12,6 +12,7 @@ from scipy import fft, optimize
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
+from napari_variational.convex.sums import serial_blas
 
 _FAINT, _STRONG = -14.0, 3.0  # the bounds of the logarithm of a power, over its band's
 # For the shifts, the fadings and the powers: the scale of a step, and the bounds.
@@ -68,6 +69,7 @@ class _Waves(NamedTuple):
             np.array([np.bincount(self.bands, x, model.powers.shape[1]) for x in on_powers]),
         )
 
+    @serial_blas()
     def fitted(self, start: _Model, most_pattern: float) -> _Model:
         """The likeliest model, with the pattern's powers below a bound."""
         sizes, count = [part.size for part in start], len(self.bands)
