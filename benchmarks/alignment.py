@@ -47,7 +47,7 @@ def sample(image, places, order=3):
     return ndi.map_coordinates(np.float32(image), places, order=order, mode="nearest")
 
 
-def turn(angle):
+def rotation(angle):
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
 
@@ -122,7 +122,7 @@ def elastix(a, b, stages, grid=32, spacing=None, steps=250, levels=4):
 
 
 def search(a, b, angles):
-    """The turn and shift at which edges run most alike, whatever their sign; on small images."""
+    """The rotation and shift that best align the edges, whatever their sign; on small images."""
     factor = max(max(a.shape[:2]) / 128, 1)
 
     def edges(image):
@@ -135,13 +135,13 @@ def search(a, b, angles):
     spectrum, edges_a = fft.fft2(edges(small_b), size), edges(small_a)
     grid, centre, best = np.indices(small_a.shape), (np.array(small_a.shape) - 1) / 2, (-np.inf,)
     for angle in angles:
-        places = grid + about_centre(turn(-angle), 0, small_a.shape)
-        turned = ndi.map_coordinates(edges_a, places, order=1) * np.complex64(np.exp(2j * angle))
-        match = fft.ifft2(spectrum * fft.fft2(turned, size).conj()).real
+        places = grid + about_centre(rotation(-angle), 0, small_a.shape)
+        rotated = ndi.map_coordinates(edges_a, places, order=1) * np.complex64(np.exp(2j * angle))
+        match = fft.ifft2(spectrum * fft.fft2(rotated, size).conj()).real
         match -= ndi.uniform_filter(match, 15, mode="wrap")  # a sharp peak, not a broad one
         peak = np.array(np.unravel_index(match.argmax(), size))
         best = max(best, (match.max(), angle, *np.where(peak < small_b.shape, peak, peak - size)))
-    matrix = turn(best[1])
+    matrix = rotation(best[1])
     shift = (centre + best[2:] + 0.5) * step_b - 0.5 - matrix @ ((centre + 0.5) * step_a - 0.5)
     return matrix, shift
 
@@ -197,7 +197,7 @@ def stackreg(a, b, model="RIGID_BODY"):
     return linear(matrix[1::-1, 1::-1], matrix[1::-1, 2], a.shape)
 
 
-SMALL_TURNS, ALL_TURNS = np.radians(np.arange(-21, 22, 3)), np.radians(np.arange(-180, 180, 3))
+SMALL_ANGLES, ALL_ANGLES = np.radians(np.arange(-21, 22, 3)), np.radians(np.arange(-180, 180, 3))
 
 
 def searched(method, angles):
@@ -235,13 +235,13 @@ def _channels(data):
 
 
 def modalities(data, rng):
-    """Mean error in pixels on tissue (10 is lost); two stains, bent, turned and shifted."""
+    """Mean error in pixels on tissue (10 is lost); two stains, deformed, rotated and shifted."""
     cases = []
     for first, second in _channels(data):
         moving = second[24:-24, 24:-24][:, :380]
         for angle, shift in ((0.02, 4), (0.17, 16)):
             sign, shape = rng.choice([-1, 1], 3), moving.shape
-            truth = about_centre(turn(angle * sign[0]), shift * sign[1:], shape)
+            truth = about_centre(rotation(angle * sign[0]), shift * sign[1:], shape)
             truth += bend(shape, 3, 40, rng)
             reference = sample(first, np.indices(shape) + truth + 24)
             where = tissue(reference) & within(truth, shape)
@@ -258,7 +258,7 @@ def modalities(data, rng):
         ),
         "nothing done": unmoved,
         "elastix rigid, B-spline": partial(elastix, stages=["rigid", "bspline"], grid=40),
-        "search over turns, then elastix": searched(splines, SMALL_TURNS),
+        "search over rotations, then elastix": searched(splines, SMALL_ANGLES),
     }
 
 
@@ -287,7 +287,7 @@ def _misses(field, p, q, spacing=1):
 
 
 def landmarks(data, rng):
-    """Median miss of experts' landmarks, in % of the diagonal; restained sections, then retinas."""
+    """Median landmark error, in % of the diagonal; restained sections, then retinas."""
     cases = []
     for (a, p), (b, q) in _marked(data):
         (a, step_a), (b, step_b) = (shrink(x, max(a.shape) / 600) for x in (a, b))
@@ -307,7 +307,9 @@ def landmarks(data, rng):
         "elastix rigid, affine, B-spline": (
             partial(elastix, stages=["rigid", "affine", "bspline"], grid=64)
         ),
-        "flattened, search over turns, then elastix": flattened(searched(splines, SMALL_TURNS)),
+        "flattened, search over rotations, then elastix": flattened(
+            searched(splines, SMALL_ANGLES)
+        ),
     }
 
 
@@ -349,7 +351,7 @@ def _views(pairs, matrices, rng, size=224):
     cases = []
     for n, ((first, second), matrix) in enumerate(zip(pairs, matrices, strict=False)):
         room, shape = (np.array(second.shape) - size) // 2, (size, size)
-        away = turn(rng.uniform(0, 2 * np.pi))[0] * (20, 50, 80)[n % 3]
+        away = rotation(rng.uniform(0, 2 * np.pi))[0] * (20, 50, 80)[n % 3]
         corner = room + np.clip(away, -room, room).astype(int)
         moving = np.float32(second[corner[0] :, corner[1] :][:size, :size])
         truth = about_centre(matrix, room - corner + rng.uniform(-0.5, 0.5, 2), shape)
@@ -360,7 +362,7 @@ def _views(pairs, matrices, rng, size=224):
 
 
 def rigid(data, rng):
-    """Mean error in pixels (10 is lost); any turn, overlap down to a half."""
+    """Mean error in pixels (10 is lost); any rotation, overlap down to a half."""
     pairs = [*_aligned(data), *_sections(data)]
     angles = [
         (2, 160, 20, 100, 45, 175, 70)[n % 7] * rng.choice([-1, 1]) for n in range(len(pairs))
@@ -369,20 +371,20 @@ def rigid(data, rng):
     def polish(a, b, _):
         return elastix(a, b, ["rigid"], levels=2)
 
-    return _views(pairs, map(turn, np.radians(angles)), rng), {
+    return _views(pairs, map(rotation, np.radians(angles)), rng), {
         OURS: lambda a, b: nv().register(a, b, model="rigid").displacement,
         "the same, the plain call": lambda a, b: nv().register(a, b).displacement,
         "pystackreg": stackreg,
         "elastix rigid": partial(elastix, stages=["rigid"]),
         "SIFT, RANSAC, then OpenCV ECC": lambda a, b: from_start(a, b, sift(a, b), ecc),
-        "search over turns, then elastix": searched(polish, ALL_TURNS),
+        "search over rotations, then elastix": searched(polish, ALL_ANGLES),
     }
 
 
 def affine(data, rng):
-    """Mean error in pixels (10 is lost); turns to 15 degrees, stretch and shear to 10 %."""
+    """Mean error in pixels (10 is lost); rotation to 15 degrees, stretch and shear to 10 %."""
     pairs, model = _aligned(data), ski.transform.AffineTransform
-    maps = [turn(rng.uniform(-0.26, 0.26)) + rng.uniform(-0.1, 0.1, (2, 2)) for _ in pairs]
+    maps = [rotation(rng.uniform(-0.26, 0.26)) + rng.uniform(-0.1, 0.1, (2, 2)) for _ in pairs]
 
     def polish(a, b, _):
         return elastix(a, b, ["affine"], levels=3)
@@ -395,7 +397,7 @@ def affine(data, rng):
         "SIFT, RANSAC, then OpenCV ECC": (
             lambda a, b: from_start(a, b, sift(a, b, model), partial(ecc, model="AFFINE"))
         ),
-        "search over turns, then elastix": searched(polish, SMALL_TURNS),
+        "search over rotations, then elastix": searched(polish, SMALL_ANGLES),
     }
 
 
@@ -486,7 +488,7 @@ def to_template(method, passes=1):
 
 
 def series(data, rng):
-    """Motion left, in pixels; 16 noisy frames. Two series only drift, four also bend."""
+    """Motion left, in pixels; 16 noisy frames. Two series only drift, four also deform."""
     cases = []
     for folder, kind in zip(
         _fields(data), [(0, 1), (0, 0.25)] + 2 * [(1.5, 1), (1.5, 0.25)], strict=False

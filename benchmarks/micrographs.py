@@ -112,7 +112,7 @@ def stacks(data, rng):
 
 
 def scribbles(inside, rng):
-    """Five straight strokes on the objects (1) and five on the ground (2), kept within each."""
+    """Five straight strokes on the objects (1) and five on the background (2), kept within each."""
     seeds = np.zeros(inside.shape, np.uint8)
     for value, region, reach in ((1, inside, 20), (2, ~inside, 40)):
         places = np.argwhere(ndi.binary_erosion(region, iterations=2))
