@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
+from drawn_cases import add_seeds
 from scipy import ndimage
 
 from napari_variational.arrays.layout import read_layout
@@ -64,21 +65,23 @@ def report(name, scores):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("changes", nargs="*")
-    parser.add_argument("--seed", type=int, default=0)
+    add_seeds(parser)
     parser.add_argument("--data", type=Path)
     options = parser.parse_args()
     changes = {name: float(value) for name, value in (c.split("=") for c in options.changes)}
     corrections.CONSTANTS = replace(corrections.CONSTANTS, **changes)
-    rng = np.random.default_rng(options.seed)
+    rngs = [np.random.default_rng(seed) for seed in options.seeds]
     if options.data:
         for path in sorted(options.data.glob("*/truth.tif")):
-            image = tifffile.imread(path.with_name("image.tif"))
-            report(path.parent.name, list(overlaps(image, tifffile.imread(path), rng, 40)))
+            image, truth = tifffile.imread(path.with_name("image.tif")), tifffile.imread(path)
+            report(path.parent.name, [s for rng in rngs for s in overlaps(image, truth, rng, 40)])
         return
-    scenes = [scene(rng) for _ in range(40)]
-    report("drawn", [score for each in scenes for score in overlaps(*each, rng, 4)])
-    blanks = [measured(truth * (truth < 9), rng.normal(size=truth.shape)) for _, truth in scenes]
-    outlined = [corrections.grown(b, rng.choice(np.argwhere(b.labels == 0)))[1] for b in blanks]
+    scenes = [(*scene(rng), rng) for rng in rngs for _ in range(40)]
+    report("drawn", [score for each in scenes for score in overlaps(*each, 4)])
+    outlined = []
+    for _, truth, rng in scenes:
+        blank = measured(truth * (truth < 9), rng.normal(size=truth.shape))
+        outlined.append(corrections.grown(blank, rng.choice(np.argwhere(blank.labels == 0)))[1])
     print(f"noise alone: outlined in {np.mean(outlined):.0%}")
 
 

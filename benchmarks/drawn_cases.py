@@ -14,6 +14,12 @@ from napari_variational.restoration.point_spread import _without_background
 _PHOTOS = ("camera", "coins", "astronaut", "immunohistochemistry", "coffee", "chelsea", "brick")
 
 
+def add_seeds(parser):
+    """Give a script ``--seeds``. No constant may be fitted on the default ones."""
+    words = "the figures are means over these"
+    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103], help=words)
+
+
 def photo(rng, side):
     image = getattr(data, rng.choice(_PHOTOS))()
     image = color.rgb2gray(image) if image.ndim == 3 else image / 255

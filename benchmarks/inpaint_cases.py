@@ -3,10 +3,11 @@
 `constants.py` scores the tuned numbers on them. Run alone, this prints the mean of each group.
 """
 
-import sys
+import argparse
 from functools import partial
 
 import numpy as np
+from drawn_cases import add_seeds
 from scipy import ndimage
 from skimage import data, draw, restoration
 
@@ -187,9 +188,13 @@ def stacks(seed):
 
 
 if __name__ == "__main__":
-    for function in (inpainting, grain, stacks, dust):
-        for name, cases in function(int(sys.argv[1]) if sys.argv[1:] else 0).items():
-            losses = [case() for case in cases]
-            print(
-                f"{function.__name__}, {name}: mean {np.mean(losses):.2f}, worst {max(losses):.2f}"
-            )
+    parts = {part.__name__: part for part in (inpainting, grain, stacks, dust)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    add_seeds(parser)
+    options = parser.parse_args()
+    for part in options.parts:
+        draws = [parts[part](seed) for seed in options.seeds]
+        for name in draws[0]:
+            losses = [case() for groups in draws for case in groups[name]]
+            print(f"{part}, {name}: mean {np.mean(losses):.2f}, worst {max(losses):.2f}")

@@ -1,15 +1,16 @@
 """Score `register`'s verdict on drawn pairs, and fit its two logistic models to them.
 
-    python benchmarks/register_trust.py [--first SEED] [--count N]
+    python benchmarks/register_trust.py [--seeds N ...] [--count N]
 
-Fit on one range of seeds, and take the scores from another. Errors of 1.5 to 3 pixels are neither
-right nor wrong.
+Fit with ``--seeds 0 --count 150`` or more, and take the scores from other seeds. Errors of 1.5 to 3
+pixels are neither right nor wrong.
 """
 
 import argparse
 from unittest.mock import patch
 
 import numpy as np
+from drawn_cases import add_seeds
 from register_cases import draw
 from scipy.optimize import minimize
 from scipy.special import expit
@@ -60,7 +61,7 @@ def report(rows):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=150)
+    add_seeds(parser)
+    parser.add_argument("--count", type=int, default=50, help="pairs for each seed")
     options = parser.parse_args()
-    report([observe(options.first + k) for k in range(options.count)])
+    report([observe(10_000 * seed + k) for seed in options.seeds for k in range(options.count)])

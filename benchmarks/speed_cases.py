@@ -1,12 +1,12 @@
 """The mean speed of drawn series that are still, slow, or have one part that moves.
 
-python benchmarks/speed_cases.py [SEED]
+python benchmarks/speed_cases.py [--seeds N ...]
 """
 
-import sys
+import argparse
 
 import numpy as np
-from drawn_cases import cells, filaments, photo, spots
+from drawn_cases import add_seeds, cells, filaments, photo, spots
 from scipy import ndimage
 
 import napari_variational as nv
@@ -72,6 +72,9 @@ def speed(seed):
 
 
 if __name__ == "__main__":
-    for name, drawn in _pairs(int(sys.argv[1]) if sys.argv[1:] else 0).items():
-        found, raw = np.nanmean([_means(arguments, where) for arguments, _, where in drawn], axis=0)
-        print(f"{name}: true {KINDS[name]}, speed {found:.4f}, raw speed {raw:.4f}")
+    add_seeds(parser := argparse.ArgumentParser(description=__doc__))
+    draws = [_pairs(seed) for seed in parser.parse_args().seeds]
+    for name, true in KINDS.items():
+        means = [_means(arguments, where) for pairs in draws for arguments, _, where in pairs[name]]
+        found, raw = np.nanmean(means, axis=0)
+        print(f"{name}: true {true}, speed {found:.4f}, raw speed {raw:.4f}")

@@ -1,14 +1,16 @@
 """Drawn time series for `stabilize`: drift, lasting changes, few photons and faults of the camera.
 
-python benchmarks/stabilize_cases.py [--seed N] [--count N] [--each] [KIND ...]
+python benchmarks/stabilize_cases.py [--seeds N ...] [--count N] [--each] [KIND ...]
 """
 
 import argparse
+import itertools
 import time
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from drawn_cases import add_seeds
 from scipy import ndimage
 
 import napari_variational as nv
@@ -299,14 +301,14 @@ fixed_pattern = partial(_losses, ("drifting", "passing", "camera", "camera_still
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--count", type=int, default=12)
+    add_seeds(parser)
+    parser.add_argument("--count", type=int, default=8, help="of each kind and seed")
     parser.add_argument("--each", action="store_true", help="print every case")
     options = parser.parse_args()
     for kind in options.kinds:
         errors, alarms, seconds = [], [], 0.0
-        for number in range(options.count):
-            case, began = draw(kind, options.seed, number), time.process_time()
+        for seed, number in itertools.product(options.seeds, range(options.count)):
+            case, began = draw(kind, seed, number), time.process_time()
             result = nv.stabilize(case.series, 0, **case.options)
             seconds += time.process_time() - began
             errors.append(case.error(result))
@@ -315,12 +317,16 @@ def main():
             if options.each:
                 said = [note[:50] for note in result.warnings] * alarms[-1]
                 print(
-                    f"{number:3} {errors[-1]:6.2f}", result.parameters["model"], case.words, *said
+                    f"{seed} {number:3} {errors[-1]:6.2f}",
+                    result.parameters["model"],
+                    case.words,
+                    *said,
                 )
         silent = np.sum((np.array(errors) > 1) & ~np.array(alarms))
         print(
             f"{kind}: median error {np.median(errors):.3f}, mean {np.mean(errors):.3f}; "
-            f"{sum(alarms)} doubted, {silent} over a pixel in silence; {seconds:.0f} s",
+            f"{np.sum(np.array(errors) > 1)} of {len(errors)} over a pixel, {silent} of them in "
+            f"silence; {sum(alarms)} doubted; {seconds:.0f} s",
             flush=True,
         )
 

@@ -1,6 +1,6 @@
 """Scores of `track` on drawn series, the calibration of its doubt, and how it scales.
 
-python benchmarks/track.py [kinds] [scaling] [--seed N]
+python benchmarks/track.py [kinds] [scaling] [--seeds N ...]
 """
 
 import argparse
@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 import zarr
+from drawn_cases import add_seeds
 from drawn_tracks import KINDS, draw, identities, score, track, unrelated
 
 import napari_variational as nv
@@ -30,16 +31,16 @@ def verdicts(scene, result):
             )
 
 
-def kinds(seed):
+def kinds(seeds):
     print(f"{'':22}links F1  without flow  gaps and divisions (right, found, true)  null links")
     judged = []
     for name, kind in KINDS.items():
-        scenes = [draw(kind, (seed, index)) for index in range(3)]
+        scenes = [draw(kind, (seed, 0)) for seed in seeds]
         results = list(map(track, scenes))
         counts = sum(map(score, scenes, results))
         plain = sum(score(scene, track(scene, motion="none")) for scene in scenes)
         scores = (f"{2 * each[0, 0] / each[0, 1:].sum():<10.3f}" for each in (counts, plain))
-        invented = len(track(unrelated(kind, seed)).links["track"])
+        invented = sum(len(track(unrelated(kind, seed)).links["track"]) for seed in seeds)
         print(f"{name:21}", *scores, *(f"{each!s:16}" for each in counts[1:]), invented, flush=True)
         judged += [pair for each in zip(scenes, results, strict=True) for pair in verdicts(*each)]
     sure, is_right = np.transpose(judged)
@@ -50,9 +51,9 @@ def kinds(seed):
         print(f"{low:4} to {high:4} {among.sum():6}  {stated:.3f}   {right:.3f}")
 
 
-def scaling(seed):
+def scaling(seeds):
     """From Zarr on disk. A series runs forth and back, and more objects fill a larger field."""
-    base = draw(replace(KINDS["missed"], count=60, shape=(192, 192), speed=0, frames=21), seed)
+    base = draw(replace(KINDS["missed"], count=60, shape=(192, 192), speed=0, frames=21), seeds[0])
     nv.track(base.labels[:2], base.image[:2])
     for frames, across in ((20, (1, 1)), (200, (1, 1)), (20, (2, 5))):
         with tempfile.TemporaryDirectory() as folder:
@@ -85,7 +86,7 @@ def scaling(seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["kinds", "scaling"])
-    parser.add_argument("--seed", type=int, default=0)
+    add_seeds(parser)
     options = parser.parse_args()
     for part in options.parts:
-        {"kinds": kinds, "scaling": scaling}[part](options.seed)
+        {"kinds": kinds, "scaling": scaling}[part](options.seeds)

@@ -30,7 +30,7 @@ nv = partial(load, OURS)
 cv2 = partial(load, "cv2")
 
 
-def _centre_crop(image, side=256):
+def centre_crop(image, side=256):
     y, x = (np.array(image.shape[:2]) - side).clip(0) // 2
     return np.float32(image[y : y + side, x : x + side])
 
@@ -88,7 +88,7 @@ def _brushed(data, rng):
     """Yield raw micrographs, each with the masks of two brush strokes and two dabs."""
     paths = [*data.glob("membranes/*/image.png"), *data.glob("fluorescence/*/raw_1.png")]
     paths += data.glob("nuclei/stained*/image.png")
-    for image in (_centre_crop(read(path)) for path in sorted(paths)):
+    for image in (centre_crop(read(path)) for path in sorted(paths)):
         holes = []
         for n, centre in enumerate([(64, 64), (64, 192), (192, 192), (192, 64)]):
             is_stroke = n % 2
@@ -154,6 +154,20 @@ def grain(data, rng):
 
 # Deconvolution without a PSF.
 
+_RADIUS = np.hypot(*np.ogrid[-12:13, -12:13])
+
+
+def airy(width):
+    """A PSF of 25 x 25 pixels, whose core is like a Gaussian of that standard deviation."""
+    v = 1.35 * _RADIUS / width + 1e-9
+    psf = (j1(v) / v) ** 2
+    return psf / psf.sum()
+
+
+def _gaussian(width):
+    psf = np.exp(-((_RADIUS / width) ** 2) / 2)
+    return psf / psf.sum()
+
 
 def blind(data, rng):
     """Gain in dB over the input; micrographs, blurred by an unknown 0.8 to 3 pixels."""
@@ -161,10 +175,7 @@ def blind(data, rng):
     paths = [*data.glob("fluorescence/*/truth.png"), *data.glob("membranes/*/image.png")]
     for n, path in enumerate(sorted(paths)):
         scene = 2000 * (unit(ski.transform.downscale_local_mean(read(path), 2)) + 0.05)
-        radius, width = np.hypot(*np.ogrid[-12:13, -12:13]), rng.uniform(0.8, 3)
-        v = 1.35 * radius / width + 1e-9
-        psf = (j1(v) / v) ** 2 if n % 2 else np.exp(-((radius / width) ** 2) / 2)
-        psf /= psf.sum()
+        psf = (airy if n % 2 else _gaussian)(rng.uniform(0.8, 3))
         image = np.float32(rng.poisson(fftconvolve(scene, psf, "valid")))
 
         def gain(u, image=image, truth=scene[12:-12, 12:-12]):
@@ -189,7 +200,7 @@ def _area_under_roc(found, wrong, right):
 def where_wrong(data, rng):
     """Area under the ROC curve of a map of misalignment; pairs deformed in three places."""
     cases = []
-    for a, b in (map(_centre_crop, pair) for pair in _aligned(data)[:10]):
+    for a, b in (map(centre_crop, pair) for pair in _aligned(data)[:10]):
         grid, specimen, error = np.indices(a.shape), tissue(a), 0
         places = np.argwhere(specimen)
         for centre in places[rng.choice(len(places), 3)]:
