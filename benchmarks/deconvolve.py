@@ -8,6 +8,7 @@ from pathlib import Path
 import drawn_blurs
 import numpy as np
 import tifffile
+from drawn_cases import add_seeds
 from scipy import fft
 from skimage import data, io, restoration, transform
 
@@ -79,9 +80,11 @@ def bars(folder):
         )
 
 
-def blind(_):
+def blind(seeds):
     """The gain over the input with no PSF and with the true one, on drawn scenes."""
-    for name, cases in drawn_blurs.blurred(0).items():
+    draws = [drawn_blurs.blurred(seed) for seed in seeds]
+    for name in draws[0]:
+        cases = [case for groups in draws for case in groups[name]]
         gains = [
             [drawn_blurs.gain(nv.deconvolve(image, p).image, image, truth) for p in (None, psf)]
             for image, psf, truth in cases
@@ -93,10 +96,10 @@ def blind(_):
         )
 
 
-def glare(_):
+def glare(seeds):
     """The error on an object that is 30 to 1000 times as bright as the rest."""
     leads = []
-    for image, psf, truth, where in drawn_blurs.glaring(0):
+    for image, psf, truth, where in (case for s in seeds for case in drawn_blurs.glaring(s)):
         light = np.pad(image - 100, 16, "reflect").clip(1e-3)
         peer = 100 + restoration.richardson_lucy(light, psf, 10, clip=False)[16:-16, 16:-16]
         ours = nv.deconvolve(image, psf).image
@@ -157,6 +160,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with classic/ and microscopy/")
     parser.add_argument("--only", choices=list(parts))
+    add_seeds(parser)
     arguments = parser.parse_args()
     for key in [arguments.only] if arguments.only else parts:
-        parts[key](arguments.data)
+        parts[key](arguments.seeds if key in ("blind", "glare") else arguments.data)
