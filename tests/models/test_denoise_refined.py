@@ -1,6 +1,7 @@
 """The default denoiser, on the noise of real detectors."""
 
 import tracemalloc
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from flaws import spots
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 from skimage import data
 
@@ -158,6 +160,30 @@ def test_ridge_regression_keeps_exact_data_and_averages_like_patches(rng):
     exact = group_ridge(noisy, noisy, np.full_like(noisy, 1e-8))
     np.testing.assert_allclose(exact, noisy, atol=0.1)
     assert rms(group_ridge(noisy, pattern, np.ones_like(noisy)) - pattern) < 0.4
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (19, 37)])
+def test_ridge_regression_solves_each_groups_constrained_least_squares(shape, rng):
+    noisy, pilot = rng.normal(size=(2, *shape)).astype("f4")
+    guides, patches = (sliding_window_view(each, (8, 8)) for each in (pilot, noisy))
+    sums, weights = np.zeros((2, *shape))
+    grids = (product(*([*range(s, n - 8, 8), n - 8] for n in shape)) for s in (0, 4))
+    for origin in set().union(*grids):
+        near = [p for p in np.ndindex(guides.shape[:2]) if np.abs(np.subtract(p, origin)).max() < 8]
+        distances = np.array([np.square(guides[p] - guides[origin]).sum() for p in near])
+        *order, beyond = np.argsort(distances)[:17]
+        shares = np.clip((1 - distances[order] / distances[beyond]) / 0.03, 1e-4, 1)
+        places = [near[n] for n in order]
+        x, y = (np.array([each[p].ravel() for p in places], float) for each in (guides, patches))
+        system = np.ones((17, 17))
+        system[:16, :16], system[16, 16] = x @ x.T + np.diag(64 * 0.5 / shares), 0
+        mixes = np.linalg.solve(system, np.vstack([x @ x.T, np.ones(16)]))[:16].T
+        for (row, column), mix, share in zip(places, mixes, shares, strict=True):
+            window = np.s_[row : row + 8, column : column + 8]
+            sums[window] += share / (mix @ mix) * (mix @ y).reshape(8, 8)
+            weights[window] += share / (mix @ mix)
+    found = group_ridge(noisy, pilot, np.full_like(noisy, 0.5))
+    np.testing.assert_allclose(found, sums / weights, atol=1e-3)
 
 
 @pytest.mark.parametrize("photons", [2, 30])

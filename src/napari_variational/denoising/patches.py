@@ -105,7 +105,7 @@ class BlockFilter:
     def _filter(self, noisy: Array, pilot: Array, threshold: float, keeps_mean: bool) -> Array:
         blocks = self._blocks._replace(passing=int(keeps_mean))
         sums, weights = np.zeros_like(noisy), np.zeros_like(noisy)
-        scratch = padded_zeros(((3 * len(noisy) + 1) * LANES,), np.float32)
+        scratch = padded_zeros((3 * len(noisy) * LANES,), np.float32)
         step = LANES * max(_SPAN // len(noisy) // LANES, 1)
         for start in range(0, self._used, step):
             checkpoint()
@@ -152,10 +152,9 @@ def _grids(sides: Shape, counts: Shape, length: int) -> tuple[Array, Array, Arra
 @cache
 def _bases(sides: Shape) -> tuple[Array, Array]:
     moving = [side for side in sides if side > 1]
-    bases = np.zeros((2, len(moving), max(sides) ** 2), np.float32)
+    bases = np.zeros((len(moving), max(sides) ** 2), np.float32)
     for axis, side in enumerate(moving):
-        basis = fft.dct(np.eye(side), axis=0, norm="ortho")
-        bases[:, axis, : side * side] = basis.ravel(), basis.T.ravel()
+        bases[axis, : side * side] = fft.dct(np.eye(side), axis=0, norm="ortho").ravel()
     return bases, _outer([np.kaiser(side, _KAISER) for side in sides])
 
 
@@ -170,19 +169,18 @@ def has_groups(shape: Shape) -> bool:
 
 def group_ridge(noisy: Array, pilot: Array, variance: Array) -> Array:
     """Mix each patch of a plane from the similar ones near it, as the ``pilot`` suggests."""
-    guide = padded_zeros(noisy.shape, np.float32, 32)
-    guide[...] = pilot
-    grids = (  # the second lies on the corners of the first
-        np.ix_(*(np.append(np.arange(shift, n - SIDE, SIDE), n - SIDE) for n in noisy.shape))
-        for shift in (0, SIDE // 2)
-    )
-    origins = np.unique(
-        np.concatenate([np.ravel_multi_index(g, noisy.shape).ravel() for g in grids])
-    )
-    means = ndimage.uniform_filter(variance, SIDE, origin=-SIDE // 2)
-    values, scratch = np.ascontiguousarray(noisy), patch_filters.Scratch.new()
-    sums, weights = np.zeros_like(values), np.zeros_like(values)
-    for some in np.array_split(origins, 1 + noisy.size // _SPAN):
+    # Rows have an odd number of cache lines, or a patch's would compete for the same ones.
+    shape = len(noisy) + 2 * SIDE, 16 * (-(-(noisy.shape[1] + 2 * SIDE) // 16) | 1)
+    inside = tuple(slice(SIDE, SIDE + n) for n in noisy.shape)
+    values, guide, means, sums, weights = (np.zeros(shape, np.float32) for _ in range(5))
+    guide[...] = patch_filters.FAR
+    values[inside], guide[inside] = noisy, pilot
+    ndimage.uniform_filter(variance, SIDE, means[inside], origin=-SIDE // 2)
+    is_origin = np.zeros(shape, bool)
+    for shift in (0, SIDE // 2):  # the second grid lies on the corners of the first
+        is_origin[np.ix_(*([*range(SIDE + shift, n, SIDE), n] for n in noisy.shape))] = True
+    scratch = patch_filters.Scratch.new()
+    for some in np.array_split(np.flatnonzero(is_origin), 1 + noisy.size // _SPAN):
         checkpoint()
         patch_filters.filter_groups(values, guide, means, some, sums, weights, scratch)
-    return sums / weights
+    return sums[inside] / weights[inside]
