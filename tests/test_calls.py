@@ -3,12 +3,14 @@
 import gc
 import inspect
 import json
+import os
 import pickle
 import subprocess
 import sys
 import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +19,7 @@ from scipy import ndimage
 
 import napari_variational as nv
 from napari_variational._stopping import Stopped, stoppable
-from napari_variational.kernels.threads import limit_threads, parallel_map
+from napari_variational.kernels.threads import _Pool, limit_threads, parallel_map
 
 
 def test_the_library_imports_neither_napari_nor_qt():
@@ -205,14 +207,14 @@ def test_a_callback_stops_work_that_has_no_reports(case, monkeypatch):
 
 
 def test_work_goes_on_in_the_calling_thread_once_the_pool_has_shut_down(monkeypatch):
-    (ended := ThreadPoolExecutor(1)).shutdown()  # as at the interpreter's exit
+    (ended := _Pool(1)).shutdown()  # as at the interpreter's exit
     monkeypatch.setattr("napari_variational.kernels.threads._pool", lambda: ended)
     with limit_threads(3):
         assert parallel_map(abs, [-1, -2, -3]) == [1, 2, 3]
 
 
 def test_a_busy_pool_holds_nothing_of_a_call_that_has_ended(monkeypatch):
-    with ThreadPoolExecutor(1) as pool, limit_threads(2):
+    with _Pool(1) as pool, limit_threads(2):
         monkeypatch.setattr("napari_variational.kernels.threads._pool", lambda: pool)
         pool.submit((go := threading.Event()).wait)  # so that the call's task stays in the queue
         array = np.ones(3)
@@ -221,3 +223,21 @@ def test_a_busy_pool_holds_nothing_of_a_call_that_has_ended(monkeypatch):
         is_freed = held() is None
         go.set()
     assert is_freed
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are threads placed")
+@pytest.mark.parametrize("core", [0, -1])
+def test_the_pool_keeps_off_the_callers_core_and_leaves_the_caller_free(core, monkeypatch):
+    cores, both = os.sched_getaffinity(0), threading.Barrier(2)
+    core = sorted(cores)[core]
+    library = SimpleNamespace(sched_getcpu=lambda: core)
+    monkeypatch.setattr("napari_variational.kernels.threads._c_library", lambda: library)
+
+    def allowed(_):
+        both.wait(30)
+        return frozenset(os.sched_getaffinity(0))
+
+    with _Pool(1) as pool, limit_threads(2):
+        monkeypatch.setattr("napari_variational.kernels.threads._pool", lambda: pool)
+        _, found = (parallel_map(allowed, [0, 1]) for _ in range(2))  # the first starts the thread
+    assert set(found) == {frozenset(cores), frozenset(cores - {core} or cores)}

@@ -7,9 +7,12 @@ take a strip that narrows by a row at either side per iteration; the wedges left
 strips are filled afterwards. Every row sees the same arithmetic whatever the number of threads.
 """
 
+import ctypes
 import os
+import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
@@ -53,10 +56,41 @@ def limit_threads(count: int) -> Iterator[None]:
         _limit.reset(token)
 
 
+class _Pool(ThreadPoolExecutor):
+    """On Linux, its threads keep off the core of the thread that last gave them work.
+
+    The scheduler often wakes a thread on its waker's core, above all in a virtual machine, and
+    takes longer to move it than a task lasts. The two would then take turns beside an idle core.
+    """
+
+    def __init__(self, size: int | None) -> None:
+        self._members: list[int] = []
+        self._placed: object = None
+        super().__init__(size, "variational", self._enrol)
+
+    def _enrol(self) -> None:
+        _limit.set(1)  # waiting on the pool from inside it can hang
+        self._members.append(threading.get_native_id())
+
+    def make_room(self) -> None:
+        if sys.platform == "linux":
+            with suppress(OSError, AttributeError):  # a sandbox or another C library may refuse
+                cores, members = os.sched_getaffinity(0), self._members.copy()
+                others = cores - {_c_library().sched_getcpu()} or cores
+                if self._placed != (others, members):
+                    self._placed = others, members
+                    for member in members:
+                        os.sched_setaffinity(member, others)
+
+
 @cache
-def _pool() -> ThreadPoolExecutor:
-    # Pool threads do not split their own work again: waiting on the pool from inside it can hang.
-    return ThreadPoolExecutor(os.cpu_count(), "variational", _limit.set, (1,))
+def _c_library() -> ctypes.CDLL:
+    return ctypes.PyDLL(None)
+
+
+@cache
+def _pool() -> _Pool:
+    return _Pool(os.cpu_count())
 
 
 if hasattr(os, "register_at_fork"):
@@ -71,6 +105,9 @@ def split(count: int, parts: int) -> list[tuple[int, int]]:
 
 def parallel_map(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
     """``[function(item) for item in items]`` on the pool, with this thread taking part."""
+    if len(items) == 1:  # most calls on small images, where the rest would cost more than the work
+        checkpoint()
+        return [function(items[0])]
     results: dict[int, _R] = {}
     pending, watchers = enumerate(items), current_watchers()  # next() is atomic
 
@@ -84,16 +121,18 @@ def parallel_map(function: Callable[[_T], _R], items: Sequence[_T]) -> list[_R]:
         work()
         return list(results.values())
     # The pool holds a task for a moment after its end, and must not keep the caller's arrays alive.
-    held, futures = [work], []
+    held, futures, pool = [work], [], _pool()
+    pool.make_room()
     with suppress(RuntimeError):  # at exit the pool takes no more, and this thread does it all
         for _ in range(helpers):
-            futures.append(_pool().submit(_call_first, held))
+            futures.append(pool.submit(_call_first, held))
     try:
         with limit_threads(1):
             work()
     finally:
         started = [future for future in futures if not future.cancel()]
-        wait(started)  # all of them, as they may write to arrays that an error would free
+        for future in started:
+            future.exception()  # wait for all, as they may write to arrays that an error would free
         held.clear()
         for future in started:
             future.result()
@@ -137,6 +176,8 @@ def row_strips(rows: int, work: int, least_rows: int = 1) -> list[tuple[int, int
 
     Much work is cut into several runs for each, so that it can be stopped between them.
     """
+    if work < 2 * _WORK_PER_THREAD:
+        return [(0, rows)]
     turns = 1 + work // (_WORK_PER_TURN * thread_count())
     return split(rows, min(turns * thread_count(), work // _WORK_PER_THREAD, rows // least_rows))
 
