@@ -30,7 +30,7 @@ def _erased(rng, shape, width, significance):
     places = np.indices(shape).T - np.multiply(shape, rng.uniform(0.35, 0.65, len(shape)))
     spot = np.exp(-np.square(places).sum(axis=-1).T / (2 * width**2))
     noisy = rng.normal(significance * spot / np.linalg.norm(spot))
-    core = spot * (spot > 0.8)
+    core = spot * (spot > 0.8 * spot.max())
     return lambda: 10 * (1 - np.vdot(nv.denoise(noisy).image, core) / np.vdot(noisy, core)) ** 2
 
 

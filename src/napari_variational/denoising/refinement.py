@@ -28,7 +28,8 @@ from napari_variational.denoising.patches import (
 from napari_variational.estimation.correlation import is_white, noise_width
 from napari_variational.estimation.local_risk import LocalRisk, unit_probe
 from napari_variational.estimation.noise import Variance
-from napari_variational.fields.warping import smooth
+from napari_variational.fields.warping import gaussian_taps, smooth
+from napari_variational.kernels.filters import correlate_axis
 from napari_variational.kernels.threads import parallel_map
 from napari_variational.restoration.model import Model
 
@@ -133,30 +134,42 @@ class Channel:
 
         A window is too large to heed one small object in a quiet scene.
         """
-        image, widths = estimate.mean(axis=0), _SCALES[self.noisy.ndim // 3 :]
-        coarse, wider = self.blurred(image, 2 * widths[0]), np.zeros((), np.float32)
+        image, widths = (estimate[0] + estimate[1]) / 2, _SCALES[self.noisy.ndim // 3 :]
+        coarse, wider = self.blurred(image, 2 * widths[0]), np.zeros_like(image)
         finest = self.passed(widths[-1]).min()
         for width in widths:
             rest = self.noisy - image
             if self.measured is not None:
                 rest *= self.measured
-            mean, fine = self.blurred(rest, width), self.blurred(image, width)
-            band, sign = np.subtract(fine, coarse, out=coarse), np.sign(mean)
-            # What the estimate already shows of an object is evidence for it too, unless that is
-            # the top of a wider one.
-            shown = np.maximum(band * sign - np.maximum(wider * sign, 0) / 2, 0)
-            coarse, wider, passed = fine, band, self.passed(width)
+            mean, fine = parallel_map(partial(self.blurred, width=width), [rest, image])
+            band, passed = np.subtract(fine, coarse, out=coarse), self.passed(width)
             # There are fewer places for a wide object, so chance explains less of it.
-            levels = CONSTANTS.significant**2 - 2 * math.log(finest / passed.min())
-            # The variance is taken half way to the data, since few photons have a long tail.
-            least = np.sqrt(levels * passed * self.noise.at(image + mean / 2))
-            score = np.abs(mean, out=mean)
-            score = np.minimum(score + CONSTANTS.shown * shown, score / CONSTANTS.missed) / least
-            del mean, sign, shown, passed, least
-            if (score > 1).any():
-                share = self.blurred(np.clip(4 * (score - 1), 0, 1), width)
-                image += np.minimum(8 * share, 1) * self.blurred(rest, width / 2)
+            passed *= CONSTANTS.significant**2 - 2 * math.log(finest / passed.min())
+            rate = partial(self._significance, image, mean, band, wider, passed)
+            score = np.concatenate(parallel_map(rate, self.risk.slabs))
+            coarse, wider = fine, band
+            del mean, passed, rate
+            if score.any():
+                share, detail = parallel_map(
+                    lambda each: self.blurred(*each), [(score, width), (rest, width / 2)]
+                )
+                image += np.minimum(8 * share, 1) * detail
         return image
+
+    def _significance(
+        self, image: Array, mean: Array, band: Array, wider: Array, bound: Array, rows: slice
+    ) -> Array:
+        """From 0 to 1, where the ``mean`` of the rest exceeds ``bound`` times the variance."""
+        image, mean, band, wider, bound = (each[rows] for each in (image, mean, band, wider, bound))
+        # What the estimate already shows of an object is evidence for it too, unless that is
+        # the top of a wider one.
+        sign, score = np.sign(mean), np.abs(mean)
+        shown = np.maximum(band * sign - np.maximum(wider * sign, 0) / 2, 0)
+        # The variance is taken half way to the data, since few photons have a long tail.
+        noise = self.noise.within((rows, *[slice(None)] * (image.ndim - 1)))
+        least = np.sqrt(bound * noise.at(image + mean / 2))
+        score = np.minimum(score + CONSTANTS.shown * shown, score / CONSTANTS.missed) / least
+        return np.clip(4 * (score - 1), 0, 1)
 
     def passed(self, width: float) -> Array:
         """The share of the noise's variance that a blur leaves at each pixel."""
@@ -170,12 +183,11 @@ class Channel:
 
 def blurred(image: Array, widths: Array) -> Array:
     """A Gaussian blur whose border is a mirror, as a repeated edge would repeat its noise."""
-    for axis, (length, width) in enumerate(zip(image.shape, widths, strict=True)):
+    for axis, width in enumerate(widths):
         reach = math.ceil(3 * width)
         margins = [(reach * (other == axis),) * 2 for other in range(image.ndim)]
-        image = np.pad(image, margins, "symmetric")
-        image = smooth(image, [width * (other == axis) for other in range(image.ndim)])
-        image = image[(slice(None),) * axis + (slice(reach, reach + length),)]
+        taps = gaussian_taps(float(width))
+        image = correlate_axis(np.pad(image, margins, "symmetric"), taps, axis, -reach)
     return image
 
 

@@ -39,17 +39,25 @@ class Stabiliser:
         if not gain:
             return values * (self.level / np.sqrt(floor) if floor else 1)
         # The signed distance from the knee, at which the line meets the floor, over the floor.
-        x = (gain * values + intercept) / floor - 1
-        y = np.where(x > 0, 2 * (np.sqrt(1 + np.abs(x)) - 1), x)
-        return y * (self.level * np.sqrt(floor) / gain)
+        values *= gain / floor
+        values += intercept / floor - 1
+        root = np.maximum(values, 0)
+        root += 1
+        np.sqrt(root, out=root)
+        root += 1
+        values /= root  # above the knee, that is the root less one
+        values *= 2 * self.level * np.sqrt(floor) / gain
+        return values
 
     def _backward(self, values: Array, variance: Variance) -> Array:
         gain, intercept, floor = variance
         if not gain:
             return values / (self.level / np.sqrt(floor) if floor else 1)
-        y = values / (self.level * np.sqrt(floor) / gain)
-        x = np.where(y > 0, y + y * y / 4, y)
-        return ((x + 1) * floor - intercept) / gain
+        values *= gain / (2 * self.level * np.sqrt(floor))
+        values *= 2 + np.maximum(values, 0)
+        values += 1 - intercept / floor
+        values *= floor / gain
+        return values
 
 
 class StabilisedEnergy(DenoisingEnergy):

@@ -56,29 +56,34 @@ class LocalRisk:
         self._counts = tuple(-(-n // side) for n, side in zip(noisy.shape, cell, strict=True))
         self._root = np.sqrt(importance)
         self._pull = probe * importance * np.float32(0.5 / PROBE)
+        step = cell[0] * max(_SLAB // (cell[0] * noisy[0].size), 1)
+        self.slabs = [slice(start, start + step) for start in range(0, len(noisy), step)]
 
     def mix(self, estimates: Sequence[Array], window: float, caution: float = 1.0) -> Array:
         """The best mix within a Gaussian ``window``, in cells. Ties go to the first estimate.
 
         The noise that an estimate passes counts ``caution`` times.
         """
-        count, side = len(estimates), self._cell[0]
-        step = side * max(_SLAB // (side * self.noisy[0].size), 1)
-        slabs = [slice(start, start + step) for start in range(0, len(self.noisy), step)]
-        sums = np.concatenate(parallel_map(partial(self._terms, estimates), slabs))
+        count = len(estimates)
+        sums = np.concatenate(parallel_map(partial(self._terms, estimates), self.slabs))
         sums[:, -count:] *= caution
         sums = sums.T.reshape(-1, *self._counts)
         sums = ndimage.gaussian_filter(
             sums, window, mode="constant", truncate=2.0, axes=range(1, sums.ndim)
         ).reshape(len(sums), -1)
         shares = least_on_simplex(sums[:-count].reshape(count, count, -1), sums[-count:])
-        # The first estimate takes the rest, so that rounding cannot change a constant.
-        mixed = estimates[0].copy()
-        for share, estimate in zip(shares[1:], estimates[1:], strict=True):
-            if share.any():
-                by_pixel = self._by_pixel(share)
-                for rows in slabs:
-                    mixed[:, rows] += by_pixel[rows] * (estimate[:, rows] - estimates[0][:, rows])
+        used = [n for n in range(1, count) if shares[n].any()]
+        across, mixed = [self._across(shares[n]) for n in used], np.empty_like(estimates[0])
+
+        def blend(rows: slice) -> None:
+            # The first estimate takes the rest, so that rounding cannot change a constant.
+            mixed[:, rows] = first = estimates[0][:, rows]
+            for n, share in zip(used, across, strict=True):
+                change = estimates[n][:, rows] - first
+                change *= interpolate_axis(share, self._places(0)[rows], 0)
+                mixed[:, rows] += change
+
+        parallel_map(blend, self.slabs)
         return mixed
 
     def _terms(self, estimates: Sequence[Array], rows: slice) -> Array:
@@ -100,12 +105,15 @@ class LocalRisk:
         order = *range(0, cut.ndim, 2), *range(1, cut.ndim, 2)
         return cut.transpose(order).reshape(-1, math.prod(self._cell))
 
-    def _by_pixel(self, cells: Array) -> Array:
+    def _across(self, cells: Array) -> Array:
+        """Interpolated to the pixels along all axes but the first."""
         values = cells.reshape(self._counts).astype(np.float32)
-        for axis in reversed(range(values.ndim)):
-            places = (np.arange(self.noisy.shape[axis]) + 0.5) / self._cell[axis] - 0.5
-            values = interpolate_axis(values, places, axis)
+        for axis in range(values.ndim - 1, 0, -1):
+            values = interpolate_axis(values, self._places(axis), axis)
         return values
+
+    def _places(self, axis: int) -> Array:
+        return (np.arange(self.noisy.shape[axis]) + 0.5) / self._cell[axis] - 0.5
 
 
 def least_on_simplex(matrices: Array, vectors: Array) -> Array:

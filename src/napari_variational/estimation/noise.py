@@ -6,9 +6,11 @@ biasing the noise in the high band (Ponomarenko and others, 2007).
 """
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,6 +18,7 @@ from scipy import fft, ndimage
 
 from napari_variational._types import Array
 from napari_variational.arrays.crops import Crops, spread_indices, spread_sample
+from napari_variational.convex.sums import serial_blas
 from napari_variational.estimation.correlation import (
     LOW,
     SIDE,
@@ -25,6 +28,7 @@ from napari_variational.estimation.correlation import (
     is_white,
     plane_correlation,
 )
+from napari_variational.kernels.threads import parallel_map
 
 _MAD_TO_SIGMA = 1.4826
 _MOST_PATCHES, _MOST_BLOCKS = 30_000, 12_000  # they overlap, so more tell little more
@@ -161,10 +165,13 @@ def estimate_noise(crops: Crops, effort: float = 1.0, white: bool = False) -> No
     axes, channels = len(crops.spacing), crops.values.shape[1]
     singles = [Crops(crops.values[:, [c]], crops.spacing) for c in range(channels)]
     most = int(effort * _MOST_BLOCKS) // math.isqrt(channels)
-    every = [_blocks(_planes(single), most) for single in singles]
-    blocks = [each if each is not None and each.are_many else None for each in every]
+    tasks: list[Any] = [partial(_blocks, _planes(single), most) for single in singles]
+    tasks += [partial(_centred_patches, _planes(single), effort / channels) for single in singles]
+    samples: list[Any] = parallel_map(operator.call, tasks)
+    blocks = [each if each is not None and each.are_many else None for each in samples[:channels]]
     # Texture can only raise an estimate, so take the lower of two that it misleads differently.
-    bounds = [_subspace_level(single, effort / channels) for single in singles]
+    bounds = list(map(_subspace_level, singles, samples[channels:]))
+    del samples
     levels = list(map(min, bounds, map(_flat_level, blocks)))
     if not any(blocks) or min(crops.values.shape[-2:]) < SIDE:
         return Noise.white(levels, axes)
@@ -286,26 +293,34 @@ def _line(means: Array, variances: Array, counts: Array) -> Variance | None:
     )
 
 
-def _subspace_level(crops: Crops, effort: float) -> float:
+def _centred_patches(planes: Array, effort: float) -> Array | None:
+    """The largest that are many enough for their covariance, if any are. None for a drawing."""
+    most = int(max(effort, _LEAST_EFFORT) * _MOST_PATCHES)
+    if _is_drawing(planes, most // 10):
+        return None
+    for side in (7, 5, 3):
+        patches = _patches(planes, side, most)
+        if patches.shape[1] > 4 and len(patches) >= _PATCHES_PER_DIMENSION * patches.shape[1]:
+            patches -= patches.mean(axis=0)
+            return patches
+    return patches[:0]
+
+
+def _subspace_level(crops: Crops, patches: Array | None) -> float:
     """The noise level from the covariance of patches.
 
     Image patches, textured ones too, lie near a subspace; in the other directions only noise
     varies. So the smallest eigenvalues of their covariance cluster round the noise variance,
     and the cluster ends where its mean leaves its median (Chen, Zhu and Heng, 2015).
     """
-    planes, most = _planes(crops), int(max(effort, _LEAST_EFFORT) * _MOST_PATCHES)
-    if _is_drawing(planes, most // 10):
+    if patches is None:
         return 0.0
-    for side in (7, 5, 3):
-        patches = _patches(planes, side, most)
-        if patches.shape[1] > 4 and len(patches) >= _PATCHES_PER_DIMENSION * patches.shape[1]:
-            break
-    else:
+    if not len(patches):
         return robust_noise_level(crops)
-    patches -= patches.mean(axis=0)
-    scale = float(np.abs(patches).max()) or 1.0
-    patches /= scale
-    spectrum = np.linalg.eigvalsh(patches.T @ patches / len(patches))
+    scale = float(max(patches.max(), -patches.min())) or 1.0
+    patches *= 1 / scale
+    with serial_blas():
+        spectrum = np.linalg.eigvalsh(patches.T @ patches / len(patches))
     count = len(spectrum)
     while count > 2 and spectrum[:count].mean() > np.median(spectrum[:count]):
         count -= 1
