@@ -1,8 +1,10 @@
 import csv
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 from PIL import Image
+from skimage.data import camera
 
 import napari_variational as nv
 from napari_variational import convex as cx
@@ -45,6 +47,73 @@ def test_files(race, tmp_path):
     assert (plots == (0x2A, 0x8F, 0xE0)).all(axis=-1).sum() > 300  # the first curve
 
 
+def test_the_svg_has_axes_a_legend_and_guides_of_the_right_slopes(race, tmp_path):
+    race.save_svg(tmp_path / "race.svg", "distance")
+    root = ElementTree.parse(tmp_path / "race.svg").getroot()
+    texts = [element.text for element in root.findall("{*}text")]
+    assert {"iterations", "seconds", "O(1/N)", "O(1/N²)", "1  fista"} <= set(texts)
+    ticks = [e for e in root.findall("{*}text") if e.text.startswith("1e")]
+    across = np.diff([float(e.get("x")) for e in ticks if e.get("text-anchor") == "middle"])[0]
+    up = np.diff([float(e.get("y")) for e in ticks if e.get("text-anchor") == "end"])[0]
+    for power, line in enumerate(root.findall("{*}polyline[@stroke-dasharray]")[:2], 1):
+        ends = np.array([pair.split(",") for pair in line.get("points").split()], float)
+        width, height = np.diff(ends, axis=0)[0] / (across, up)
+        assert height / width == pytest.approx(-power, rel=0.01)
+    before = (tmp_path / "race.svg").read_bytes()
+    with pytest.raises(ValueError, match="measure"):
+        race.save_svg(tmp_path / "race.svg", "speed")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def rms(a, b):
+    return np.sqrt(np.mean(np.square(a - b)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_distances_are_those_to_an_independent_minimiser(dtype):
+    image = (100 * IMAGE + 500).astype(dtype)
+    exact = nv.denoise(image.astype(float), 10, algorithm="interior-point", tol=1e-13).image
+    race = nv.compare_algorithms(image, ["fista", "cgm"], weight=10, tolerances=1e-6)
+    assert rms(race.minimizer, exact) <= race.minimizer_error + 1e-10  # that of the oracle
+    for name, run in race.runs.items():
+        for count, found in list(run.distances.items())[::-7]:
+            *_, last = nv.denoise.iterate(image, 10, algorithm=name, tol=1e-6, max_iter=count)
+            assert found == pytest.approx(rms(last.result().image, exact), rel=0.1)
+    assert min(race.runs["fista"].distances.values()) < 1e-3
+    assert not race.warnings
+
+
+def test_the_rates_are_those_of_chambolle_and_pock():
+    """Their table 1: 1/N for algorithm 1, and 1/N^2 for algorithm 2 and AHMOD."""
+    # A much smaller image soon reaches a linear rate.
+    image = camera()[::4, ::4] / 255 + np.random.default_rng(1).normal(0, 0.1, (128, 128))
+    rates = {"chambolle-pock-1": 1, "chambolle-pock-2": 2, "ahmod": 2}
+    limits = {"tolerances": 1e-12, "max_iter": 2000}
+    with pytest.warns(nv.ConvergenceWarning):
+        race = nv.compare_algorithms(image, list(rates), weight=1 / 8, **limits)
+    for name, (counts, distances) in race.curves("distance").items():
+        late = counts >= 300
+        slope = np.polyfit(np.log(counts[late]), np.log(distances[late]), 1)[0]
+        assert -slope == pytest.approx(rates[name], abs=0.35), name
+
+
+def test_a_minimiser_that_is_not_unique_is_not_passed_off_as_an_error():
+    """Every monotone ramp across the hole has the least total variation."""
+    signal, hole = np.repeat([0.0, 1.0], 10), np.abs(np.arange(20) - 9.5) < 5
+    race = nv.compare_algorithms(
+        signal, ["admm", "pdhgmp"], model=nv.inpaint, mask=hole, method="tv"
+    )
+    assert race.minimizer_error > 0.01
+    assert not any(run.distances for run in race.runs.values())
+    assert "several minimisers" in race.warnings[0]
+
+
+def test_several_solves_have_no_distances():
+    race = nv.compare_algorithms(np.stack([IMAGE] * 2), ["fista"], weight=0.1, batch_axes=0)
+    assert race.minimizer is None
+    assert "single solve" in str(race)
+
+
 def test_an_automatic_weight_is_the_one_that_the_job_would_choose():
     race = nv.compare_algorithms(IMAGE, ["fista", "gpabb"], strength=2)
     weight = nv.denoise(IMAGE, strength=2).parameters["weight"]
@@ -64,6 +133,7 @@ def test_a_problem_and_an_algorithm_of_ones_own():
     race = nv.compare_algorithms(problem, [Algorithm("mine", Diverging), "cgm"], start=IMAGE)
     assert race.runs["mine"].failure == "it diverged"
     assert (race.converged, race.parameters["algorithm"]) == (True, "cgm")
+    assert rms(race.minimizer, nv.denoise(IMAGE, 0.1, tol=1e-10).image) < 1e-5
 
 
 def test_limits():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 from qtpy.QtCore import Qt
+from qtpy.QtSvg import QSvgRenderer
 from qtpy.QtWidgets import QFileDialog
 
 import napari_variational as nv
@@ -35,24 +36,38 @@ def test_a_race_is_plotted_sorted_and_saved(screen, tmp_path, monkeypatch):
     panel.table.sortByColumn(5, Qt.SortOrder.AscendingOrder)
     assert column(panel, 0) == [*sorted(counts, key=counts.get), "chambolle-pock-3"]
     assert column(panel, 5) == [*map(str, sorted(counts.values())), "n/a"]
-    x, gaps = panel.plots[0].curves["fista"].getData()
+    x, distances = panel.small.plots[0].curves["fista"].getData()
+    assert 10 ** distances[-1] == pytest.approx(panel.race.runs["fista"].distances[counts["fista"]])
+    screen.click(panel.enlarge)
+    large = panel.large.plots[0]
+    assert panel.large.isWindow()
+    assert large.width() > 2 * panel.small.plots[0].width()
+    np.testing.assert_array_equal(large.curves["fista"].getData(), (x, distances))
+    slopes = [np.divide(*np.diff(line.getData())[::-1]).item() for line in large.guides.values()]
+    assert slopes == pytest.approx([-1, -2])
+    panel.large.measure.value = "gap"
+    x, gaps = panel.small.plots[0].curves["fista"].getData()
     assert 10 ** x[-1] == pytest.approx(counts["fista"])
     assert gaps[-1] <= -4 < gaps[0]
-    panel.measure.value = "energy"
-    assert panel.plots[0].curves["fista"].getData()[1][0] < gaps[0]
+    panel.small.measure.value = "energy"
+    assert panel.small.plots[0].curves["fista"].getData()[1][0] < gaps[0]
 
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(tmp_path / "race"), ""))
-    screen.click(panel.save_csv)
-    screen.click(panel.save_png)
+    for action in panel.large.menu.actions():
+        action.trigger()
+    assert "energy above the least" in (tmp_path / "race.svg").read_text(encoding="utf-8")
+    assert QSvgRenderer(str(tmp_path / "race.svg")).isValid()
     rows = list(csv.DictReader((tmp_path / "race.csv").read_text().splitlines()))
     assert rows[1]["iterations to 0.0001"] == str(counts["admm"])
     with Image.open(tmp_path / "race.png") as picture:
         assert picture.width > 1000
-    screen.click(panel.save_csv)  # the dialog has not asked about the name with its suffix
+    panel.small.menu.actions()[-1].trigger()  # the dialog has not asked about this name
     assert "race.csv exists" in panel.status.text
     panel.save(tmp_path / "absent" / "race.csv")
     assert panel.status.is_error
     screen.check_fit_and_tooltips(panel)
+    panel.dock_closed()
+    assert not panel.large.isVisible()
 
 
 def test_curves_grow_live_and_survive_cancel(desk):
@@ -63,7 +78,7 @@ def test_curves_grow_live_and_survive_cancel(desk):
     assert "No algorithm is ticked" in panel.status.text
     panel.tree.tick(["subgradient", "fista"])
     limits = {"max_iter": 10**8, "max_seconds": 1e4, "tolerances": (1e-3, 1e-6, 1e-9)}
-    panel.form.set_options({"weight": 0.1, **limits})
+    panel.form.set_options({"weight": 0.1, "distances": False, **limits})
     desk.click(panel.status.run)
     desk.wait_until(lambda: panel.race is not None and panel.race.runs["subgradient"].history)
     assert panel.busy
@@ -71,7 +86,8 @@ def test_curves_grow_live_and_survive_cancel(desk):
     desk.settle(panel)
     assert "Cancelled" in panel.status.text
     assert not panel.race.converged
-    assert panel.plots[1].curves["subgradient"].getData()[0].size > 0
+    assert panel.small.measure.value == "energy"  # there are no distances to plot
+    assert panel.small.plots[1].curves["subgradient"].getData()[0].size > 0
 
 
 def test_every_model_runs(desk):
@@ -84,6 +100,11 @@ def test_every_model_runs(desk):
         desk.run(panel)
         history = panel.race.runs["pdhgmp"].history
         assert history[-1].gap < history[0].gap, model
+        if model.startswith("Segment"):  # two of its three labels fit one grey equally well
+            assert "several minimisers" in panel.status.warnings[0]
+        else:
+            distances = panel.race.runs["pdhgmp"].distances
+            assert distances[30] < distances[1], model
 
 
 def test_the_drop_down_list_explains_every_name(qtbot):

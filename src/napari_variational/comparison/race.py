@@ -2,28 +2,44 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_variational._errors import InputError, InputTypeError
+from napari_variational._errors import Caution, InputError, InputTypeError
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Record
 from napari_variational.algorithms.catalogue import MisfitError, find_algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_array
+from napari_variational.comparison.minimizer import (
+    EXACT,
+    MARGIN,
+    Minimizer,
+    distance,
+    find_minimizer,
+    is_at_check,
+    point_of,
+)
 from napari_variational.comparison.result import Comparison, Run
 from napari_variational.convex import Problem, State
 from napari_variational.convex.problem import Criterion
 from napari_variational.core.job import Callback, JobFunction, both_forms
-from napari_variational.core.results import Progress, Result, Solver, Tracker
+from napari_variational.core.results import ImageResult, Progress, Solver, Tracker, relayed
 from napari_variational.jobs.denoise import denoise
 
 DEFAULT_ALGORITHMS = (
     *("auto", "chambolle-pock-1", "chambolle-pock-2", "admm", "fista", "gpbb-nm"),
     *("chambolle", "extragradient"),
+)
+_SPACING = 1.03  # of the iterations at which the distance is measured
+NO_MINIMIZER = "No distances were measured: they need a convex model with a single solve."
+_UNSURE = (
+    "The minimiser is known only to {:.1g}, so distances under ten times that are left out. "
+    "The model may have several minimisers, or need higher limits: compare the energies."
 )
 
 
@@ -31,19 +47,25 @@ DEFAULT_ALGORITHMS = (
 def solve_problem(
     problem: Problem,
     *,
-    algorithm: Algorithm,
+    algorithm: str | Algorithm,
     tol: float,
     max_iter: int,
     start: Array | State | None = None,
     callback: Callback = None,
-) -> Iterator[Progress[Result]]:
-    """A bare problem as a job."""
-    solver = Solver(algorithm, tol, max_iter)
+) -> Iterator[Progress[ImageResult]]:
+    """A bare problem as a job, whose image is the primal point."""
+    solver = Solver(find_algorithm(algorithm), tol, max_iter)
     solutions = solver.iterate(problem, np.zeros(problem.shape) if start is None else start)
-    tracker: Tracker[Result] = Tracker(solver, 1, lambda: Result(**tracker.summary()))
+    latest: list[Array] = []
 
-    def steps() -> Iterator[Progress[Result]]:
-        yield from tracker.follow(solutions)
+    def snapshot() -> ImageResult:
+        x = latest[0] if tracker.current is None else tracker.current.x
+        return ImageResult(image=np.array(x), **tracker.summary())
+
+    tracker: Tracker[ImageResult] = Tracker(solver, 1, snapshot)
+
+    def steps() -> Iterator[Progress[ImageResult]]:
+        latest.append((yield from tracker.follow(solutions)).x)
         yield tracker.finish()
 
     return steps()
@@ -57,13 +79,17 @@ class Race:
     entrants: dict[str, Algorithm]
     tolerances: tuple[float, ...]
     max_iter: int
-    max_seconds: float | None
+    max_seconds: float
+    wants_distances: bool
+    minimizer: Minimizer | None = None
+    notes: list[str] = field(default_factory=list)
     runs: dict[str, Run] = field(default_factory=dict)
+    distances: dict[str, dict[int, float]] = field(default_factory=dict)
     criterion: Criterion = "gap"
 
-    def _begin(self, name: str, max_iter: int) -> Iterator[Progress[Any]]:
-        solver = {"algorithm": self.entrants[name], "tol": self.tolerances[-1]}
-        return self.model.iterate(self.data, **self.options, **solver, max_iter=max_iter)
+    def _begin(self, name: str, max_iter: int, **changes: Any) -> Iterator[Progress[Any]]:
+        solver = {"algorithm": self.entrants.get(name, name), "tol": self.tolerances[-1]}
+        return self.model.iterate(self.data, **self.options | solver | changes, max_iter=max_iter)
 
     def check(self, report_misfits: bool) -> None:
         """A job checks its arguments before it is first advanced."""
@@ -81,28 +107,78 @@ class Race:
 
     def steps(self) -> Iterator[Progress[Comparison]]:
         names = [name for name, run in self.runs.items() if not run.failure]
+        first = 0.3 * self.wants_distances  # the minimiser's share of the work
+        each = (1 - first) / len(names)
         for index, name in enumerate(names):
             try:
-                for _ in self._warm_up(name):
-                    yield self._progress(f"{name}: preparing", index / len(names))
-                for now in self._begin(name, self.max_iter):
-                    self.criterion = now.criterion
-                    yield self._progress(name, (index + now.fraction) / len(names), now)
-                    if now.history and now.history[-1].seconds >= (self.max_seconds or math.inf):
-                        break
-                self.runs[name] = _last_solve(now)
+                # This compiles and imports off the clock.
+                for trial in self._begin(name, 1):  # noqa: B007
+                    yield self._progress(f"{name}: preparing", index and first + index * each)
+                self._keep_weight(trial)
+                if self.wants_distances:
+                    self.wants_distances = False
+                    yield from self._find_minimizer(trial, first)
+                for now in self._timed(name):
+                    yield self._progress(name, first + (index + now.fraction) * each, now)
+                self.runs[name] = self._run(name, now)
             except (MisfitError, FloatingPointError) as error:
                 self.runs[name] = Run(failure=_words(error))
         yield self._progress("Done", 1.0, done=True)
 
-    def _warm_up(self, name: str) -> Iterator[None]:
-        """Compile and import off the clock. An automatic weight is then kept for every run."""
-        for last in self._begin(name, 1):  # noqa: B007
-            yield
+    def _keep_weight(self, trial: Progress[Any]) -> None:
+        """An automatic weight is chosen once, for every run."""
         is_automatic = self.options.get("weight") is None and self.options.get("sigma") is None
-        if is_automatic and (weight := last.result().parameters.get("weight")):
+        if is_automatic and (weight := trial.result().parameters.get("weight")):
             self.options = {**self.options, "weight": weight}
             self.options.pop("strength", None)
+
+    def _find_minimizer(self, trial: Progress[Any], share: float) -> Iterator[Progress[Comparison]]:
+        def solve(max_iter: int, is_flat: bool) -> Iterator[Progress[Any]]:
+            changes = self._flat_start(trial.result()) if is_flat else {}
+            return self._begin("auto", max_iter, tol=EXACT, **changes)
+
+        def report(done: float) -> Progress[Comparison]:
+            return self._progress("Finding the minimiser", share * done)
+
+        if len({record.part for record in trial.history}) != 1 or point_of(trial) is None:
+            self.notes.append(NO_MINIMIZER)
+            return
+        is_unique = False
+        with suppress(MisfitError):  # this algorithm needs strong convexity
+            for _ in self._begin("chambolle-pock-2", 1):
+                yield report(0)
+            is_unique = True
+        limits = self.tolerances[-1], self.max_iter, self.max_seconds
+        search = find_minimizer(solve, *limits, is_unique=is_unique)
+        self.minimizer = yield from relayed(search, report)
+
+    def _flat_start(self, result: Any) -> dict[str, Array]:
+        if not isinstance(result, ImageResult):
+            return {"warm_start": np.full_like(result.labels, result.ids[-1])}
+        # Not the mean, which may be the usual start.
+        flat = np.full_like(result.image, np.nanmax(result.image))
+        return {"start" if self.model is solve_problem else "warm_start": flat}
+
+    def _timed(self, name: str) -> Iterator[Progress[Any]]:
+        """The steps of one algorithm, up to the limit of time, with their distances measured."""
+        found = self.distances[name] = {}
+        due = 0.0
+        for now in self._begin(name, self.max_iter):
+            self.criterion = now.criterion
+            is_late = bool(now.history) and now.history[-1].seconds >= self.max_seconds
+            is_due = now.iterations >= due or now.done or is_late
+            if self.minimizer is not None and is_due and is_at_check(now):
+                due = _SPACING * now.iterations
+                apart = distance(point_of(now), self.minimizer.point)
+                if apart >= MARGIN * self.minimizer.error:
+                    found[now.iterations] = apart
+            yield now
+            if is_late:
+                return
+
+    def _run(self, name: str, now: Progress[Any]) -> Run:
+        last_solve = tuple(record for record in now.history if record.part == now.history[-1].part)
+        return Run(last_solve, distances=dict(self.distances[name]))
 
     def _progress(
         self, stage: str, fraction: float, now: Progress[Any] | None = None, done: bool = False
@@ -110,9 +186,8 @@ class Race:
         """With ``now``, the stage is the algorithm that is running."""
 
         def snapshot() -> Comparison:
-            return self._result(
-                self.runs | ({} if now is None else {stage: _last_solve(now)}), done
-            )
+            running = {} if now is None else {stage: self._run(stage, now)}
+            return self._result(self.runs | running, done)
 
         return Progress(
             stage=stage,
@@ -137,9 +212,17 @@ class Race:
         is_trivial = done and any(not (run.history or run.failure) for run in runs.values())
         if is_trivial:
             notes.append("There was nothing to solve.")
+        else:
+            notes += self.notes
+        point, error, least = self.minimizer or (None, math.nan, math.inf)
+        if point is not None and done and sum(map(_is_cut, runs.values())) > len(runs) / 2:
+            notes.append(Caution(_UNSURE.format(error)))
         return Comparison(
             runs=runs,
             tolerances=self.tolerances,
+            minimizer=point,
+            minimizer_error=error,
+            _least_energy=least,
             converged=is_trivial or (done and end(winner).gap <= tol),
             iterations=end(winner).iteration,
             gap=0.0 if is_trivial else end(winner).gap,
@@ -150,8 +233,9 @@ class Race:
         )
 
 
-def _last_solve(now: Progress[Any]) -> Run:
-    return Run(tuple(record for record in now.history if record.part == now.history[-1].part))
+def _is_cut(run: Run) -> bool:
+    """Whether most of it was nearer to the minimiser than can be measured."""
+    return bool(run.history) and 2 * max(run.distances, default=0) < run.history[-1].iteration
 
 
 def _words(error: Exception) -> str:
@@ -167,6 +251,7 @@ def compare_algorithms(
     tolerances: Sequence[float] = (1e-2, 1e-3, 1e-4),
     max_iter: int = 2000,
     max_seconds: float | None = None,
+    distances: bool = True,
     callback: Callback = None,
     **options: Any,
 ) -> Iterator[Progress[Comparison]]:
@@ -189,6 +274,10 @@ def compare_algorithms(
         The limit for each algorithm.
     max_seconds : float, optional
         Another limit for each. Times leave out compilation and the checks of convergence.
+    distances : bool
+        Measure each algorithm's distance to the minimiser too. That is found first, by "auto" in
+        40 times the iterations that it needs for the race, and within 10 times ``max_iter`` and 3
+        times ``max_seconds``; twice, if the model is not strongly convex.
     callback : callable, optional
         Called with each `Progress`. If it returns True, the race stops.
     **options
@@ -227,7 +316,8 @@ def compare_algorithms(
         {algorithm.name: algorithm for algorithm in map(find_algorithm, entrants)},
         tuple(sorted(goals, reverse=True)),
         checks.whole_number("max_iter", max_iter, at_least=1),
-        checks.optional_number("max_seconds", max_seconds, above=0),
+        checks.optional_number("max_seconds", max_seconds, above=0) or math.inf,
+        checks.flag("distances", distances),
     )
     race.check(report_misfits=algorithms is not None)
     return race.steps()

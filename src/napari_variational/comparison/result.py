@@ -4,78 +4,20 @@ import csv
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
 
 from napari_variational._atomic import atomic_path
 from napari_variational._types import Array
 from napari_variational.algorithms import Record
 from napari_variational.arrays import checks
+from napari_variational.comparison.chart import Chart
 from napari_variational.core.results import Result
 
-Curves = Mapping[str, tuple[Array, Array]]
-
-# Legible on white and on napari's dark theme.
-_COLOURS = (
-    *("#2a8fe0", "#f08c1a", "#3aa655", "#e5534b", "#a371f7", "#17b5c4"),
-    *("#e066b3", "#a8a81e", "#a9745b", "#8a939e", "#5865f2", "#7cc242"),
-)
-_SIDE, _MARGIN, _LEGEND, _LINE = 1200, 170, 560, 46  # pixels, before the picture is halved
-MEASURES = ("gap", "energy")
+MEASURES = ("gap", "energy", "distance")
 CLOCKS = ("iterations", "seconds")
-
-
-def colour(index: int) -> str:
-    return _COLOURS[index % len(_COLOURS)]
-
-
-def draw_chart(plots: Mapping[str, Curves], title: str) -> Image.Image:
-    """One plot for each label of the x axis, and a legend. Curves end in their number."""
-    names = list(next(iter(plots.values())))
-    right = len(plots) * (_SIDE + _MARGIN)
-    height = max(_SIDE, _LINE * len(names) + _MARGIN)
-    picture = Image.new("RGB", (right + _LEGEND, height), "white")
-    pen = ImageDraw.Draw(picture)
-    pen.font = ImageFont.load_default(32)
-    for index, (label, curves) in enumerate(plots.items()):
-        left = _MARGIN + index * (_SIDE + _MARGIN)
-        box = (left, _MARGIN // 2, left + _SIDE, _SIDE - _MARGIN)
-        _draw_plot(pen, box, curves)
-        pen.text((left, box[1] - 20), title, "black", anchor="ls")
-        pen.text((left + _SIDE / 2, box[3] + 80), label, "black", anchor="mt")
-    for index, name in enumerate(names):
-        place = (right + 80, _MARGIN // 2 + _LINE * index)
-        pen.text(place, f"{index + 1}  {name}", colour(index))
-    return picture.reduce(2)
-
-
-def _decades(values: list[Array]) -> range:
-    logs = np.log10(np.concatenate([[], *values]))
-    low, high = (math.floor(logs.min()), math.ceil(logs.max())) if logs.size else (0, 1)
-    return range(low, max(high, low + 1) + 1)
-
-
-def _draw_plot(pen: Any, box: tuple[int, int, int, int], curves: Curves) -> None:
-    left, top, right, bottom = box
-    across, up = (_decades([curve[axis] for curve in curves.values()]) for axis in (0, 1))
-    columns, rows = np.linspace(left, right, len(across)), np.linspace(bottom, top, len(up))
-    for decade, x in zip(across, columns, strict=True):
-        pen.line((x, top, x, bottom), "#dddddd", 2)
-        pen.text((x, bottom + 16), f"1e{decade}", "black", anchor="mt")
-    for decade, y in zip(up, rows, strict=True):
-        pen.line((left, y, right, y), "#dddddd", 2)
-        pen.text((left - 16, y), f"1e{decade}", "black", anchor="rm")
-    pen.rectangle(box, outline="black", width=2)
-    for index, (xs, ys) in enumerate(curves.values()):
-        if xs.size:
-            places = np.interp(np.log10(xs), across, columns), np.interp(np.log10(ys), up, rows)
-            points = list(zip(*places, strict=True))
-            pen.line(points, colour(index), 4)
-            pen.circle(points[-1], 7, colour(index))
-            pen.text(points[-1], f"  {index + 1}", colour(index), anchor="lm")
 
 
 @dataclass(frozen=True)
@@ -88,10 +30,13 @@ class Run:
         Its checks of convergence. Of a job that makes several solves, those of the last.
     failure : str
         Why it does not fit the model, or that it diverged; empty otherwise.
+    distances : mapping
+        From the iteration to the distance from the minimiser, at some of the checks.
     """
 
     history: tuple[Record, ...] = ()
     failure: str = ""
+    distances: Mapping[int, float] = field(default_factory=dict)
 
     def first_within(self, tol: float) -> Record | None:
         """The first check at which the gap was at most ``tol``."""
@@ -109,12 +54,21 @@ class Comparison(Result):
     ----------
     runs : mapping
         For each algorithm's name, its run: the ``history`` of its checks; ``first_within(tol)``,
-        the first of them that met a tolerance; and ``failure``, why it could not run, or "".
+        the first of them that met a tolerance; ``failure``, why it could not run, or ""; and
+        ``distances``, from the iteration to the root-mean-square distance from the minimiser, in
+        the result's units. Distances under ten times ``minimizer_error`` are left out.
     tolerances : tuple of float
+    minimizer : ndarray or None
+        The image, or the relaxed labels, of a far longer solve. None if no distances were measured.
+    minimizer_error : float
+        An estimate of its own distance from the true minimiser; of several, from the others.
     """
 
     runs: Mapping[str, Run]
     tolerances: tuple[float, ...]
+    minimizer: Array | None = None
+    minimizer_error: float = math.nan
+    _least_energy: float = math.inf
 
     def table(self) -> list[dict[str, Any]]:
         """A row for each algorithm: iterations and seconds to each tolerance, or None."""
@@ -136,20 +90,22 @@ class Comparison(Result):
 
         Parameters
         ----------
-        measure : {"gap", "energy"}
-            The energy is given as its relative excess over the least that any run reached.
+        measure : {"gap", "energy", "distance"}
+            The energy is given as its relative excess over the least that any solve reached.
         against : {"iterations", "seconds"}
         """
         checks.choice("measure", measure, MEASURES)
         checks.choice("against", against, CLOCKS)
         tables = {n: np.array(run.history).reshape(-1, 5) for n, run in self.runs.items()}
-        least = min((t[:, 2].min(initial=math.inf) for t in tables.values()), default=math.inf)
+        least = min(t[:, 2].min(initial=self._least_energy) for t in tables.values())
         curves = {}
         for name, table in tables.items():
             iterations, y, energy, seconds, _ = table.T
             if measure == "energy":
                 with np.errstate(invalid="ignore"):
                     y = (energy - least) / (abs(least) or 1)
+            elif measure == "distance":
+                y = np.array([self.runs[name].distances.get(n, math.nan) for n in iterations])
             x = iterations if against == "iterations" else seconds
             shown = np.isfinite(y) & (y > 0) & (x > 0)
             curves[name] = x[shown], y[shown]
@@ -159,8 +115,9 @@ class Comparison(Result):
         """Write the `table` or, with ``history``, every check of every run."""
         lines: list[Any]
         if history:
-            lines = [("algorithm", "iteration", self.criterion, "energy", "seconds")]
-            lines += [(n, *record[:4]) for n, run in self.runs.items() for record in run.history]
+            lines = [("algorithm", "iteration", self.criterion, "energy", "seconds", "distance")]
+            for name, run in self.runs.items():
+                lines += [(name, *r[:4], run.distances.get(r.iteration)) for r in run.history]
         else:
             rows = self.table()
             lines = [*map(list, rows[:1]), *(row.values() for row in rows)]
@@ -168,11 +125,21 @@ class Comparison(Result):
             csv.writer(file).writerows(lines)
 
     def save_png(self, path: str | os.PathLike[str], measure: str = "gap") -> None:
-        """Draw the `curves` against iterations and against seconds, side by side."""
-        plots = {clock: self.curves(measure, clock) for clock in CLOCKS}
-        title = f"relative {self.criterion}" if measure == "gap" else "energy above the least"
+        """Draw the `curves` against iterations and against seconds, side by side.
+
+        The first plot has guides with the slopes of the rates O(1/N) and O(1/N^2).
+        """
         with atomic_path(path) as partial:
-            draw_chart(plots, title).save(partial, "PNG")
+            self._chart(measure).write_png(partial)
+
+    def save_svg(self, path: str | os.PathLike[str], measure: str = "gap") -> None:
+        """Write the plots of `save_png` as vector graphics, with text that can be edited."""
+        with atomic_path(path) as partial:
+            self._chart(measure).write_svg(partial)
+
+    def _chart(self, measure: str) -> Chart:
+        plots = {clock: self.curves(measure, clock) for clock in CLOCKS}
+        return Chart(plots, measure_words(measure, self.criterion))
 
     def __str__(self) -> str:
         lines = [["algorithm", *(f"to {tol:g}" for tol in self.tolerances)]]
@@ -183,3 +150,12 @@ class Comparison(Result):
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         padded = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
         return "\n".join([*padded, *self.notes])
+
+
+def measure_words(measure: str, criterion: str) -> str:
+    """The title of the vertical axis."""
+    return {
+        "gap": "relative duality gap" if criterion == "gap" else "relative residual",
+        "energy": "relative energy above the least",
+        "distance": "RMS distance to the minimiser",
+    }[measure]

@@ -8,14 +8,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pyqtgraph as pg
-from magicgui.widgets import PushButton
+from magicgui.widgets import CheckBox, PushButton
 from napari.layers import Image
 from napari.viewer import Viewer
-from qtpy.QtCore import QSize, Qt
-from qtpy.QtGui import QColor, QIcon, QPixmap
+from qtpy.QtCore import QEvent, QSize, Qt, Signal
+from qtpy.QtGui import QAction, QColor, QIcon, QPixmap
 from qtpy.QtWidgets import (
     QHBoxLayout,
     QHeaderView,
+    QMenu,
     QSizePolicy,
     QTableWidget,
     QTableWidgetItem,
@@ -27,9 +28,10 @@ import napari_variational as nv
 from napari_variational._errors import InputError, explain
 from napari_variational._types import Array
 from napari_variational.arrays.checks import real_array, value_range
-from napari_variational.comparison import Comparison, compare_algorithms
-from napari_variational.comparison.race import DEFAULT_ALGORITHMS
-from napari_variational.comparison.result import CLOCKS, colour
+from napari_variational.comparison import Comparison, chart, compare_algorithms
+from napari_variational.comparison.chart import colour
+from napari_variational.comparison.race import DEFAULT_ALGORITHMS, NO_MINIMIZER
+from napari_variational.comparison.result import CLOCKS, measure_words
 from napari_variational.core.results import Progress
 from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
@@ -47,7 +49,23 @@ from napari_variational.widgets.layers.region import THIS_SLICE, WHOLE_LAYER, Re
 # From the image and the panel's options, the other arguments of `compare_algorithms`.
 Arguments = Callable[[Array, Mapping[str, Any]], dict[str, Any]]
 _SORT_KEY = Qt.ItemDataRole.UserRole
-_MOST_POINTS = 300
+_GREY = "#8a939e"
+_PLOT_TIP = "Lower and further left is faster."
+_GUIDES_TIP = " The dashed line has the slope of the rate O(1/N), and the dotted one of O(1/N²)."
+_MEASURES = (
+    ("Distance to the minimiser", "distance"),
+    ("Duality gap", "gap"),
+    ("Energy", "energy"),
+)
+_MEASURE_TIP = (
+    "What to plot: the root-mean-square distance to the result of a far longer solve, the duality "
+    "gap or residual at which the algorithms stop, or the energy above the least found."
+)
+_FILES = {
+    "Plots as SVG": ("plots", "algorithms.svg"),
+    "Plots as PNG": ("plots", "algorithms.png"),
+    "Table as CSV": ("table", "algorithms.csv"),
+}
 _SECONDS = 3.0
 _GOALS = (
     ("1e-2, 1e-3, 1e-4", (1e-2, 1e-3, 1e-4)),
@@ -101,14 +119,17 @@ def power_of_ten(tolerance: float) -> str:
 
 
 class RacePlot(pg.PlotWidget):
-    """Both axes are logarithmic. The table is its legend."""
+    """Both axes are logarithmic. The table is the legend of a small one."""
 
-    def __init__(self, against: str) -> None:
+    double_clicked = Signal()
+
+    def __init__(self, against: str, *, is_large: bool = False) -> None:
         sides = {side: DecadeAxis(side) for side in ("left", "bottom")}
         super().__init__(axisItems=sides, enableMenu=False)
-        self.against = against
+        self.against, self._is_large = against, is_large
         self.curves: dict[str, pg.PlotDataItem] = {}
-        self.setToolTip("Lower and further left is faster. The colours are those of the table.")
+        self.guides: dict[str, pg.PlotDataItem] = {}
+        self.setToolTip(_PLOT_TIP + _GUIDES_TIP * (against == "iterations"))
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.setMinimumHeight(125)
         self.setFocusPolicy(Qt.FocusPolicy.NoFocus)
@@ -116,31 +137,75 @@ class RacePlot(pg.PlotWidget):
         self.hideButtons()
         self.setLabel("bottom", against)
         self.setRange(xRange=(0, 3.2) if against == "iterations" else (-3, 0.2), yRange=(-4, 0.2))
+        self.showGrid(is_large, is_large, 0.25)
+        if is_large and against == "iterations":
+            self.addLegend(offset=(10, -10), labelTextColor=_GREY, verSpacing=-4)
         for axis in sides.values():
             axis.enableAutoSIPrefix(False)
 
+    def mouseDoubleClickEvent(self, event: QEvent) -> None:
+        self.double_clicked.emit()
+
     def show_race(self, race: Comparison, measure: str) -> None:
         if list(self.curves) != list(race.runs):
-            self.clear()
-            self.curves = {
-                name: self.plot(pen=pg.mkPen(colour(index), width=2), symbolBrush=colour(index))
-                for index, name in enumerate(race.runs)
-            }
-        corners = []
-        for name, (x, y) in race.curves(measure, self.against).items():
-            kept = np.unique(np.geomspace(1, max(x.size, 1), _MOST_POINTS).round().astype(int)) - 1
-            points = np.log10([x, y])[:, kept[: x.size]]
-            symbol = "o" if x.size == 1 else None  # one point draws no line
+            self._add_lines(list(race.runs))
+        logs = chart.logarithms(race.curves(measure, self.against))
+        for name, points in logs.items():
+            symbol = "o" if points.shape[1] == 1 else None  # one point draws no line
             self.curves[name].setData(*points, symbol=symbol, symbolSize=6, symbolPen=None)
-            corners.append(points)
-        if (shown := np.hstack(corners)).size:
+        shown = np.hstack(list(logs.values()))
+        for name, line in self.guides.items():
+            line.setData(*chart.guides(shown).get(name, ([], [])))
+        if shown.size:
             low, high = np.floor(shown.min(axis=1)), shown.max(axis=1) + 0.2
             self.setRange(xRange=(low[0], high[0]), yRange=(low[1], high[1]), padding=0.04)
-        if self.against == "iterations":
-            label = (
-                CRITERION_NAMES[race.criterion] if measure == "gap" else "energy above the least"
+        if self._is_large:
+            self.setLabel("left", measure_words(measure, race.criterion))
+        elif self.against == "iterations":
+            self.setLabel("left", CRITERION_NAMES[race.criterion] if measure == "gap" else measure)
+
+    def _add_lines(self, names: list[str]) -> None:
+        self.clear()
+        self.curves = {
+            name: self.plot(
+                name=name,
+                pen=pg.mkPen(colour(i), width=2),
+                symbolBrush=colour(i),
+                antialias=self._is_large,
             )
-            self.setLabel("left", label)
+            for i, name in enumerate(names)
+        }
+        self.guides = {
+            name: self.plot(name=name, pen=pg.mkPen(_GREY, width=1, dash=dashes))
+            for name, dashes in chart.DASHES.items()
+            if self.against == "iterations"
+        }
+
+
+class RacePlots(QWidget):
+    """The plots against iterations and seconds, over a row of controls."""
+
+    def __init__(self, parent: QWidget | None = None, *, is_large: bool = False) -> None:
+        super().__init__(parent)
+        self.plots = [RacePlot(clock, is_large=is_large) for clock in CLOCKS]
+        self.measure = choice("measure", "Plot", _MEASURE_TIP, _MEASURES)
+        pass_wheel_on(self.measure.native)
+        self.save = PushButton(text="Save", tooltip="Save the plots or the table.", enabled=False)
+        self.menu = QMenu(self.save.native)
+        self.save.native.setMenu(self.menu)
+        self.save.min_width = 70
+        plots, self.buttons, self.column = QHBoxLayout(), QHBoxLayout(), QVBoxLayout(self)
+        for plot in self.plots:
+            plots.addWidget(plot)
+        for control in (self.measure, self.save):
+            self.buttons.addWidget(control.native)
+        self.column.addLayout(plots, 1)
+        self.column.addLayout(self.buttons)
+
+    def show_race(self, race: Comparison) -> None:
+        for plot in self.plots:
+            plot.show_race(race, self.measure.value)
+        self.save.enabled = True
 
 
 class _Cell(QTableWidgetItem):
@@ -212,7 +277,7 @@ class ComparePanel(JobPanel):
             unused.native.hide()
         status.details_button.hide()
         self.layout().setStretch(0, 2)
-        self.layout().addWidget(self._views, 3)
+        self.layout().addWidget(self.small, 3)
 
     def build(self) -> None:
         tooltip = "The energy that every algorithm minimises."
@@ -225,29 +290,28 @@ class ComparePanel(JobPanel):
         self._build_views()
 
     def _build_views(self) -> None:
-        self.plots, self.table = [RacePlot(clock) for clock in CLOCKS], RaceTable()
-        tooltip = "Plot the distance from the optimum, or the energy above the least found."
-        shown = (("Plot the gap", "gap"), ("Plot the energy", "energy"))
-        self.measure = choice("measure", "Plot", tooltip, shown)
-        pass_wheel_on(self.measure.native)
-        self.measure.changed.connect(self._show_race)
-        self.save_csv = PushButton(text="Save CSV", tooltip="Save the table.", enabled=False)
-        self.save_png = PushButton(text="Save PNG", tooltip="Save the plots.", enabled=False)
-        self.save_csv.native.clicked.connect(self._ask_for_csv)
-        self.save_png.native.clicked.connect(self._ask_for_png)
-        plots, buttons, self._views = QHBoxLayout(), QHBoxLayout(), QWidget()
-        for plot in self.plots:
-            plots.addWidget(plot)
-        for control in (self.measure, self.save_csv, self.save_png):
-            buttons.addWidget(control.native)
-        column = QVBoxLayout(self._views)
-        column.setContentsMargins(0, 0, 0, 0)
-        column.addLayout(plots, 1)
-        column.addWidget(self.table, 1)
-        column.addLayout(buttons)
+        self.small, self.table = RacePlots(), RaceTable()
+        self.large = RacePlots(self, is_large=True)
+        self.large.setWindowFlag(Qt.WindowType.Window)
+        self.large.setWindowTitle("Compare algorithms")
+        self.large.resize(1100, 600)
+        self.large.buttons.insertStretch(1, 3)
+        self.large.measure.min_width = 240
+        self.enlarge = PushButton(text="Enlarge", tooltip="Open the plots in a large window.")
+        self.enlarge.native.clicked.connect(self._open_large)
+        self.small.buttons.insertWidget(1, self.enlarge.native)
+        self.small.column.insertWidget(1, self.table, 1)
+        self.small.column.setContentsMargins(0, 0, 0, 0)
+        for plot in self.small.plots:
+            plot.double_clicked.connect(self._open_large)
+        for view in (self.small, self.large):
+            view.measure.changed.connect(self._on_measure)
+            view.menu.triggered.connect(self._ask_and_save)
+            for text, file in _FILES.items():
+                view.menu.addAction(text).setData(file)
 
     def build_last_rows(self) -> None:
-        add = self.form.add
+        add, tip = self.form.add, "A long solve, from which the distances are measured."
         add(self.scope, advanced=True)
         self.add_axes(advanced=True)
         for control in (
@@ -255,6 +319,7 @@ class ComparePanel(JobPanel):
             choice("tolerances", "Tolerances", "The gaps, or residuals, to time.", _GOALS),
             OptionalNumber("max_seconds", "Time limit", "Seconds for each.", f"{_SECONDS:g}"),
             OptionalNumber("max_iter", "Iteration limit", "For each.", "2000", whole=True),
+            CheckBox(name="distances", text="Find the minimiser first", value=True, tooltip=tip),
         ):
             add(control, option=True, advanced=True)
 
@@ -290,7 +355,9 @@ class ComparePanel(JobPanel):
         return Task(steps, lambda _: [], request, may_be_left=True)
 
     def after_show(self, update: Update) -> None:
-        self.race = update.result
+        self.race = race = update.result
+        if self.small.measure.value == "distance" and _lacks_distances(race, update):
+            self.small.measure.value = "energy"
         self._show_race()
 
     def closing_words(self, update: Update) -> str:
@@ -299,14 +366,19 @@ class ComparePanel(JobPanel):
         return _verdict(update.result)
 
     def warnings(self, update: Update) -> list[str]:
-        return []  # the verdict says how far each got
+        return list(update.result.warnings) if update.result is not None else []
+
+    def dock_closed(self) -> None:
+        self.large.close()
+        super().dock_closed()
 
     def save(self, path: str | Path) -> None:
         """Save the table or the plots, by the suffix of ``path``."""
         assert self.race is not None
+        plotters = {".svg": self.race.save_svg, ".png": self.race.save_png}
         try:
-            if Path(path).suffix.lower() == ".png":
-                self.race.save_png(path, self.measure.value)
+            if plot := plotters.get(Path(path).suffix.lower()):
+                plot(path, self.small.measure.value)
             else:
                 self.race.save_csv(path)
         except OSError as error:
@@ -314,25 +386,37 @@ class ComparePanel(JobPanel):
         else:
             self.status.say(f"Saved {Path(path).name}.")
 
-    def _ask_for_csv(self) -> None:
-        self._ask_and_save("table", "algorithms.csv")
-
-    def _ask_for_png(self) -> None:
-        self._ask_and_save("plots", "algorithms.png")
-
-    def _ask_and_save(self, kind: str, name: str) -> None:
+    def _ask_and_save(self, action: QAction) -> None:
         try:
-            if path := ask_to_save(self, kind, name):
+            if path := ask_to_save(self, *action.data()):
                 self.save(path)
         except InputError as error:
             self.status.say(str(error), error=True)
 
+    def _open_large(self) -> None:
+        self.large.show()
+        self.large.raise_()
+        self._show_race()
+
+    def _on_measure(self, measure: str) -> None:
+        for view in (self.small, self.large):
+            with view.measure.changed.blocked():
+                view.measure.value = measure
+        self._show_race()
+
     def _show_race(self) -> None:
         if self.race is not None:
-            for plot in self.plots:
-                plot.show_race(self.race, self.measure.value)
+            self.small.show_race(self.race)
             self.table.show_race(self.race)
-            self.save_csv.enabled = self.save_png.enabled = True
+            if self.large.isVisible():
+                self.large.show_race(self.race)
+
+
+def _lacks_distances(race: Comparison, update: Update) -> bool:
+    """Whether the plot of distances will stay empty."""
+    runs = race.runs.values()
+    is_settled = race.minimizer is None or update.outcome == "finished"
+    return is_settled and any(r.history for r in runs) and not any(r.distances for r in runs)
 
 
 def _verdict(race: Comparison) -> str:
@@ -346,4 +430,6 @@ def _verdict(race: Comparison) -> str:
         words = f"None reached a {goal}; {winner} came closest. The limits are under Advanced."
     if failed := sum(bool(run.failure) for run in race.runs.values()):
         words += f" {failed} could not solve this model: point at 'n/a' to see why."
-    return words
+    if race.minimizer is not None and not race.warnings:
+        words += f" The minimiser is known to {race.minimizer_error:.0e}."
+    return " ".join([words, *(note for note in race.notes if note == NO_MINIMIZER)])
