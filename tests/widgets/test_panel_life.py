@@ -160,3 +160,15 @@ def test_a_panel_sees_through_the_proxy_that_the_menu_gives_it(desk, rng):
     panel = desk.open(lambda viewer: DenoisePanel(PublicOnlyProxy(viewer)))
     assert panel.viewer is desk.viewer
     assert panel.source.layer is layer
+
+
+def test_the_status_bar_reads_features_after_a_switch_to_3d(desk):
+    """With the key, so that the mouse has not moved; and after the panel has gone."""
+    viewer = desk.viewer
+    desk.open(DenoisePanel).dock_closed()
+    viewer.add_labels(np.ones((4, 20, 20), int), features={"index": [1], "area": [7]})
+    viewer.mouse_over_canvas, viewer.cursor.viewbox = True, (0, 0)
+    viewer.cursor.position = (1, 5, 5)
+    viewer.dims.ndisplay = 3
+    viewer.update_status_from_cursor()
+    assert "area: 7" in viewer.status["value"]

@@ -26,6 +26,7 @@ from qtpy.QtWidgets import (
 from napari_variational.widgets.base.lifetime import (
     Listeners,
     delete_when_idle,
+    guard_status_bar,
     make_canvas_current,
     when_destroyed,
 )
@@ -70,6 +71,7 @@ class DockPanel(QWidget):
         self.tab.raised.connect(self.follow_selection)
         self.tab.raised.connect(self.came_to_front)
         self.listeners.add(self.viewer.layers.selection.events.changed, self._on_selected)
+        guard_status_bar(self.viewer)
         precompile_napari()
 
     # What a subclass extends.

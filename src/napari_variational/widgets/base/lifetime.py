@@ -4,6 +4,7 @@ napari hands a closed panel back to Python. The garbage collector may run in a w
 empties callbacks before it deletes the widget that calls them: either ends the process.
 """
 
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from qtpy.QtWidgets import QOpenGLWidget, QWidget
 
 _POLL_MS = 100
 _held: dict[object, tuple[QObject, Callable[..., object], Callable[[], object]]] = {}
+_guarded: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
 def when_destroyed(owner: QObject, action: Callable[[], object]) -> None:
@@ -51,6 +53,26 @@ def make_canvas_current(panel: QWidget, *_: object) -> None:
     window = panel.window().parent() or panel.window()  # a floating dock is a window too
     for canvas in window.findChildren(QOpenGLWidget):
         canvas.makeCurrent()
+
+
+def guard_status_bar(viewer: Any) -> None:
+    """For as long as the viewer lasts, because result layers outlast their panels.
+
+    After a switch to 3D, napari's cursor has no direction of view until the mouse moves. Its status
+    bar then raises an error over labels that have features, such as Segment's objects.
+    """
+    if viewer not in _guarded:
+        _guarded.add(viewer)
+        aim = partial(_aim_cursor, weakref.ref(viewer))
+        for emitter in (viewer.dims.events.ndisplay, viewer.dims.events.ndim):
+            emitter.connect(aim, position="first")
+        aim()
+
+
+def _aim_cursor(reference: Callable[[], Any], *_: object) -> None:
+    if (viewer := reference()) is not None and len(shown := viewer.dims.displayed) == 3:
+        direction = viewer.scene.camera.calculate_nd_view_direction(viewer.dims.ndim, shown)
+        viewer.cursor._view_direction = direction
 
 
 class Listeners:
