@@ -19,8 +19,11 @@ def with_names(names: Mapping[str, Any], columns: Mapping[str, Any]) -> dict[str
     return {key: [value] * rows for key, value in names.items()} | dict(columns)
 
 
-def with_unit(columns: Mapping[str, Any], unit: str) -> dict[str, Any]:
-    return {**columns, "unit": [unit or "pixel"] * len(next(iter(columns.values())))}
+def with_unit(columns: Mapping[str, Any], unit: str, time: str | None = None) -> dict[str, Any]:
+    """With last columns for the unit of length and, if given, that of time."""
+    rows = len(next(iter(columns.values())))
+    times = {} if time is None else {"time_unit": [time] * rows}
+    return {**columns, "unit": [unit or "pixel"] * rows, **times}
 
 
 def write_csv(path: Path, columns: Mapping[str, Any]) -> None:

@@ -43,10 +43,6 @@ def unit_symbols(length: str, time: str) -> tuple[str, str]:
     return f"{'px' if length == 'pixel' else symbol(length) or length}/{per}", f"1/{per}"
 
 
-def with_units(table: dict[str, Any], length: str, time: str) -> dict[str, Any]:
-    return with_unit(table, length) | {"time_unit": [time] * len(table["frame"])}
-
-
 def stored_flow(tiling: Tiling, paths: Mapping[str, Path]) -> Any:
     """What `fields.speeds` needs of a result, lazily, from the files that its tiles went to."""
     arrays = {
@@ -62,7 +58,7 @@ def write_speeds(drafts: Sequence[Path], name: str, sources: Sources, flow: Any)
     found = fields.speeds(flow, None if labels is None else labels.data)
     length = length_unit(grid.units[sources.space[-1]], options["spacing"])
     time = options["time_unit"] or "frame"
-    write_csv(drafts[0], with_units(with_names({"file": name}, found.table), length, time))
+    write_csv(drafts[0], with_unit(with_names({"file": name}, found.table), length, time))
 
     speed, rate = unit_symbols(length, time)
     letters = "zyx"[-len(found.velocity) :]

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from napari_variational import fields
+from napari_variational._csv import with_unit
 from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
-from napari_variational.batch.speeds import length_unit, unit_symbols, with_units
+from napari_variational.batch.speeds import length_unit, unit_symbols
 from napari_variational.io.metadata import unit_name
 from napari_variational.widgets.displacement.layers import placement_for
 from napari_variational.widgets.displacement.pairing import Pairing
@@ -50,7 +51,7 @@ class SeriesFlow:
         return {SPEED: speed, NET_SPEED: speed, COVERAGE: "share"}.get(quantity, rate)
 
     def table(self, found: fields.Speeds) -> dict[str, Any]:
-        return with_units(found.table, *self.units)
+        return with_unit(found.table, *self.units)
 
     def column(self, found: fields.Speeds, quantity: str) -> Array:
         """A value for each row of the table."""

@@ -9,6 +9,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer, Tracks
 from qtpy.QtWidgets import QFileDialog
 
+from napari_variational._csv import with_unit
 from napari_variational._errors import BAD_INPUT, InputError, explain
 from napari_variational.segmentation.measurements import Measurements, Table
 from napari_variational.tracking.ctc import write_ctc
@@ -30,7 +31,6 @@ from napari_variational.widgets.objects.tracks import (
     parents_of,
     save_table,
     track_table,
-    with_units,
 )
 
 _NO_PATHS = "napari draws paths only with two or three axes after time, so there are none."
@@ -108,7 +108,7 @@ class TrackReview:
 
     def save_table(self, path: Path, *, each_track: bool = False) -> str:
         subject, table = self._table(self.tracks(), each_track)
-        return save_table(path, with_units(table, subject))
+        return save_table(path, with_unit(table, subject.unit, subject.interval[1]))
 
     def save_ctc(self, folder: Path) -> str:
         found, parents = self.tracks().live.found, parents_of(self._layer)

@@ -11,7 +11,7 @@ from napari.layers import Labels, Tracks
 from napari.viewer import Viewer
 
 from napari_variational._atomic import atomic_path
-from napari_variational._csv import with_unit, write_csv
+from napari_variational._csv import write_csv
 from napari_variational._types import Array
 from napari_variational.segmentation.measurements import Measurements, Table
 from napari_variational.tracking import lineage
@@ -44,12 +44,6 @@ def track_table(
     table = {name: column for name, column in table.items() if name != "t"}  # it gets "time"
     table = with_tracks(table, parents, subject.interval[0])
     return by_track(table) if each_track else table
-
-
-def with_units(table: Table, subject: Subject) -> dict[str, Any]:
-    """As it is saved."""
-    times = {"time_unit": [subject.interval[1]] * len(table["track"])} if "track" in table else {}
-    return with_unit(table, subject.unit) | times
 
 
 def save_table(path: Path, table: Mapping[str, Any]) -> str:

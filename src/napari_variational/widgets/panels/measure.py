@@ -11,9 +11,11 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QObject, QSize
 from qtpy.QtWidgets import QVBoxLayout
 
+from napari_variational._csv import with_unit
 from napari_variational._errors import BAD_INPUT, InputError, explain
 from napari_variational.segmentation.measurements import SIZES, Filter, Measurements, Table
 from napari_variational.tracking.lineage import spans
+from napari_variational.tracking.tables import by_track
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.lifetime import Listeners, when_destroyed
 from napari_variational.widgets.base.runner import BackgroundCall
@@ -44,12 +46,7 @@ from napari_variational.widgets.objects.subject import (
     likely_roles,
 )
 from napari_variational.widgets.objects.tools import CorrectionTools
-from napari_variational.widgets.objects.tracks import (
-    parents_of,
-    save_table,
-    track_table,
-    with_units,
-)
+from napari_variational.widgets.objects.tracks import parents_of, save_table, track_table
 from napari_variational.widgets.objects.views import TableView
 from napari_variational.widgets.recipes.made import PARENTS_KEY
 
@@ -171,7 +168,8 @@ class MeasurePanel(DockPanel):
         if self.found is None or self.subject is None:
             raise InputError("Still measuring." if self.busy else "There is no table.")
         table = self._with_tracks(self._filter().apply(self.found.table()), self.each_track.value)
-        return with_units(table, self.subject)
+        time_unit = self.subject.interval[1] if "track" in table else None
+        return with_unit(table, self.subject.unit, time_unit)
 
     def save(self, path: Path) -> None:
         self.message.say(save_table(path, self.table()))
@@ -329,7 +327,7 @@ class MeasurePanel(DockPanel):
         parents = parents_of(self.subject.layer)
         return {} if parents is None and is_stated else parents
 
-    def _with_tracks(self, table: Table, each_track: bool) -> Table:
+    def _with_tracks(self, table: Table, each_track: bool = False) -> Table:
         if self.subject is None or (parents := self._parents()) is None:
             return table
         return track_table(table, self.subject, parents, each_track=each_track)
@@ -357,11 +355,11 @@ class MeasurePanel(DockPanel):
         if self.found is None or self.subject is None or not table:
             self.series.clear()
         else:
-            objects = self._with_tracks(table, False)
+            objects = self._with_tracks(table)
             self.series.show_table(self.subject, self.found, objects, self._passing)
             if self.each_track.value and "track" in objects:
                 self._listed = self._listed[spans(objects["track"], objects["frame"])[2]]
-                objects = self._with_tracks(table, True)
+                objects = by_track(objects)
             first = [name for name in _FIRST if name in objects and "track" in objects]
             table = {name: objects[name] for name in first} | objects  # a dock shows few columns
         units = {name: unit_of(name, self.subject) for name in table if self.subject}

@@ -12,6 +12,7 @@ from napari.viewer import Viewer
 from napari_variational._errors import InputError
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
+from napari_variational.widgets.base.series import SeriesPanel
 from napari_variational.widgets.base.streaming import Streamed
 from napari_variational.widgets.controls.axes import FrameInterval, TimeAxis
 from napari_variational.widgets.controls.basic import choice
@@ -22,7 +23,6 @@ from napari_variational.widgets.displacement.views import grey, rescaling, signe
 from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.region import ONE_BY_ONE, Region, default_roles, grid_shape
 from napari_variational.widgets.layers.results import Provenance
-from napari_variational.widgets.layers.world import frame_interval
 from napari_variational.widgets.panels.motion import MotionRequest, PairPanel
 from napari_variational.widgets.panels.speeds import SpeedRows
 
@@ -30,7 +30,7 @@ _TARGETS = (("the next frame", "next"), ("one frame (correct motion)", "fixed"))
 _CALIBRATION = ("spacing", "interval", "time_unit")
 
 
-class OpticalFlowPanel(PairPanel):
+class OpticalFlowPanel(SeriesPanel, PairPanel):
     job_name = "optical_flow"
     hint = "Press Run. Choose two images, or one time series."
     no_moving = "itself, over time"
@@ -44,19 +44,19 @@ class OpticalFlowPanel(PairPanel):
 
     def build_model(self) -> None:
         add = self.form.add
-        self.time_axis = add(TimeAxis(self.axes), live=True, when=lambda: self._is_series)
-        self.interval = add(FrameInterval(), when=self._has_speeds, on_change=self._set_interval)
+        self.time_axis = add(TimeAxis(self.axes), live=True, when=self.is_series)
+        self.interval = add(FrameInterval(), when=self._has_speeds, on_change=self.set_interval)
         tooltip = "Measure the motion from frame to frame, or hold the whole series still."
         self.target = add(
             choice("target", "Compare with", tooltip, _TARGETS),
             live=True,
-            when=lambda: self._is_series,
+            when=self.is_series,
         )
         tooltip = "The frame that all others are warped onto."
         self.frame = add(
             SpinBox(name="frame", label="Frame", tooltip=tooltip),
             live=True,
-            when=lambda: self._is_series and self.target.value == "fixed",
+            when=lambda: self.is_series() and self.target.value == "fixed",
         )
         self.quality, self.strength = self.add_option("quality"), self.add_option("strength")
         self.speeds = SpeedRows(self, self._has_speeds)
@@ -68,14 +68,6 @@ class OpticalFlowPanel(PairPanel):
     @property
     def busy(self) -> bool:
         return super().busy or self.speeds.busy
-
-    def run(self) -> None:
-        if not self.interval.native.isModified() or self._set_interval():
-            super().run()
-
-    def voxel_size_changed(self) -> None:
-        super().voxel_size_changed()
-        self._show_interval()
 
     def layer_removed(self, layer: Layer) -> None:
         if self.request is not None and layer is self.request.source:
@@ -97,8 +89,7 @@ class OpticalFlowPanel(PairPanel):
     def options(self, region: Region) -> dict[str, Any]:
         if not _is_steps(options := super().options(region)):
             return options
-        step, unit = frame_interval(self.source.layer, options["time_axis"])
-        return options | ({} if unit == "frame" else {"interval": step, "time_unit": unit})
+        return options | self.interval_options(options["time_axis"])
 
     def provenance(self, request: Request) -> Provenance:
         made = super().provenance(request)
@@ -141,7 +132,7 @@ class OpticalFlowPanel(PairPanel):
 
     def pairing(self, region: Region) -> Pairing:
         reference, moving = self.source.value, self.moving.layer
-        if self._is_series:
+        if self.is_series():
             frame = self.frame.value if self.target.value == "fixed" else None
             return over_time(region, reference, self.time_axis.value, frame)
         if moving is None:
@@ -162,13 +153,11 @@ class OpticalFlowPanel(PairPanel):
         change = grey(result.illumination, request.region)
         return [rescaling("illumination", change, signed_style(change))]
 
-    @property
-    def _is_series(self) -> bool:
-        layer = self.source.layer
-        return layer is not None and layer.ndim > 2 and self.moving.layer in (None, layer)
+    def is_series(self) -> bool:
+        return super().is_series() and self.moving.layer in (None, self.source.layer)
 
     def _has_speeds(self) -> bool:
-        return self._is_series and self.target.value == "next"
+        return self.is_series() and self.target.value == "next"
 
     def _take_speeds(self, update: Update) -> None:
         result = update.result
@@ -180,31 +169,13 @@ class OpticalFlowPanel(PairPanel):
             else:
                 self.speeds.clear()
 
-    def _show_interval(self) -> None:
-        layer, time = self.source.layer, self.time_axis.value
-        is_known = layer is not None and self._is_series and time < layer.ndim
-        self.interval.show_layer(layer, time if is_known else None)
-
-    def _set_interval(self) -> bool:
-        try:
-            if self._is_series:
-                self.interval.set_on(self.viewer, self.source.layer, self.time_axis.value)
-        except InputError as error:
-            self.status.say(str(error), error=True)
-            return False
-        finally:
-            self._show_interval()
-        if self.results or self.runner.busy:
-            self.run_live()
-        return True
-
     def _on_series(self) -> None:
         """Keep the time axis, the roles and the frame in step with the chosen layers."""
-        self.time_axis.show_layer(self.source.layer, self._is_series)
-        if self._is_series:
+        self.time_axis.show_layer(self.source.layer, self.is_series())
+        if self.is_series():
             with self.frame.changed.blocked():
                 self.frame.max = grid_shape(self.source.value)[self.time_axis.value] - 1
-        self._show_interval()
+        self.show_interval()
         self.form.refresh()
 
 

@@ -10,8 +10,6 @@ from magicgui.widgets import CheckBox, PushButton
 from napari.layers import Labels, Shapes
 
 from napari_variational import fields
-from napari_variational._atomic import atomic_path
-from napari_variational._csv import write_csv
 from napari_variational._errors import FORESEEN, InputError, explain
 from napari_variational.core.results import Result
 from napari_variational.io.metadata import symbol
@@ -33,6 +31,7 @@ from napari_variational.widgets.layers.outputs import Output
 from napari_variational.widgets.layers.rasterise import rasterise
 from napari_variational.widgets.layers.region import CHANNEL, Region
 from napari_variational.widgets.layers.world import from_viewer, go_to_index
+from napari_variational.widgets.objects.tracks import save_table
 from napari_variational.widgets.objects.views import Curve, TableView, TimePlot
 
 _NO_MAP = "nothing"
@@ -131,9 +130,7 @@ class SpeedRows:
     def save(self, path: str | Path) -> None:
         if self.series is None or self.found is None:
             raise InputError("There is no table yet. Press Run, and wait for the result.")
-        with atomic_path(Path(path)) as draft:
-            write_csv(draft, self.series.table(self.found))
-        self._panel.status.say(f"Saved {len(self.found.table['frame'])} rows to {Path(path).name}.")
+        self._panel.status.say(save_table(Path(path), self.series.table(self.found)))
 
     def _measure(self, *_: object) -> None:
         self._worker.cancel()

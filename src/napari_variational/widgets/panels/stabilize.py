@@ -15,7 +15,7 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_variational._atomic import atomic_path
-from napari_variational._csv import write_csv
+from napari_variational._csv import with_unit, write_csv
 from napari_variational._errors import InputError, explain
 from napari_variational._types import Array
 from napari_variational.motion.stabilization.run import tabulate_drift
@@ -251,10 +251,9 @@ class StabilizePanel(MotionPanel):
         to_world = pairing.to_world[np.ix_([*kept, -1], [*kept, -1])]
         names = [_axis_name(region, axis) for axis in kept]
         columns = tabulate_drift(result, to_world, names)
-        rows = len(columns["score"])
         try:
             with atomic_path(Path(path)) as draft:
-                write_csv(draft, {**columns, "unit": [_in_units(request, result)[1]] * rows})
+                write_csv(draft, with_unit(columns, _in_units(request, result)[1]))
         except OSError as error:
             self.status.say(explain(error), error=True)
         else:

@@ -10,9 +10,9 @@ from napari.viewer import Viewer
 
 from napari_variational._errors import InputError
 from napari_variational.io.picture import axis_letters
-from napari_variational.widgets.base.panel import JobPanel
 from napari_variational.widgets.base.request import Request
 from napari_variational.widgets.base.runner import Update
+from napari_variational.widgets.base.series import SeriesPanel
 from napari_variational.widgets.controls.axes import FrameInterval, TimeAxis
 from napari_variational.widgets.controls.lists import ChannelSwitch
 from napari_variational.widgets.layers import stacking
@@ -29,7 +29,6 @@ from napari_variational.widgets.layers.region import (
     select_region,
 )
 from napari_variational.widgets.layers.results import Provenance
-from napari_variational.widgets.layers.world import frame_interval
 from napari_variational.widgets.objects.counting import on_grid
 from napari_variational.widgets.objects.live import forget_history, history_lengths, without
 from napari_variational.widgets.objects.review import TrackReview
@@ -65,7 +64,7 @@ def _likely_roles(layer: Labels) -> list[str]:
     return [role if k else SPACE for role, k in zip(likely_roles(layer), known, strict=True)]
 
 
-class TrackPanel(JobPanel):
+class TrackPanel(SeriesPanel):
     job_name = "track"
     result_key = "tracked"
     source_label, source_type = "Objects", Labels
@@ -94,8 +93,8 @@ class TrackPanel(JobPanel):
         self.image = self.add_layer_choice(Image, "Image", tooltip, none="no image", name="image")
         switch = self.image_channels = ChannelSwitch(self.viewer)
         add(switch, when=lambda: bool(switch.offered), on_change=self._on_image)
-        self.time_axis = add(TimeAxis(self.axes), live=True, when=self._is_series)
-        self.interval = add(FrameInterval(), when=self._is_series, on_change=self._set_interval)
+        self.time_axis = add(TimeAxis(self.axes), live=True, when=self.is_series)
+        self.interval = add(FrameInterval(), when=self.is_series, on_change=self.set_interval)
         self.add_axes()
         for name in ("max_gap", "divisions"):
             self.add_option(name)
@@ -168,14 +167,13 @@ class TrackPanel(JobPanel):
 
     def options(self, region: Region) -> dict[str, Any]:
         """The axes are counted on the image, if there is one."""
-        layer, time, image = self.source.layer, self.time_axis.value, self._image_region(region)
+        image = self._image_region(region)
         roles = without(region.roles, channel_axis_of(region.roles))
-        step, unit = frame_interval(layer, time)
         return self.form.options() | {
             "time_axis": (roles if image is None else image.roles).index(ONE_BY_ONE),
             "channel_axis": None if image is None else image.axis_options["channel_axis"],
             "spacing": region.axis_options["spacing"],
-            **({} if unit == "frame" else {"interval": step, "time_unit": unit}),
+            **self.interval_options(self.time_axis.value),
         }
 
     def _image_region(self, labels: Region) -> Region | None:
@@ -215,10 +213,6 @@ class TrackPanel(JobPanel):
 
     def provenance(self, request: Request) -> Provenance:
         return Provenance(self.job_name, request.layers, self.result_key, request.layers[1:])
-
-    def run(self) -> None:
-        if not self.interval.native.isModified() or self._set_interval():
-            super().run()
 
     def run_live(self, *_: object) -> None:
         """Only Run leaves corrections behind."""
@@ -333,15 +327,6 @@ class TrackPanel(JobPanel):
         self.review.close()
         super().dock_closed()
 
-    def voxel_size_changed(self) -> None:
-        super().voxel_size_changed()
-        layer = self.source.layer
-        is_known = layer is not None and self._is_series() and self.time_axis.value < layer.ndim
-        self.interval.show_layer(layer, self.time_axis.value if is_known else None)
-
-    def _is_series(self) -> bool:
-        return self.source.layer is not None and self.source.layer.ndim > 2
-
     def _on_labels(self) -> None:
         layer, self._is_time_picked = self.source.layer, False
         with self.image.changed.blocked():
@@ -350,7 +335,7 @@ class TrackPanel(JobPanel):
         if layer is not None and self.image.layer is not None:
             adopt_calibration(self.viewer, layer, self.image.layer, likely_roles(layer))
         self._on_time_axis()
-        if layer is not None and self._is_series() and PARENTS_KEY in layer.metadata:
+        if layer is not None and self.is_series() and PARENTS_KEY in layer.metadata:
             self.review.show(layer, self.axes.roles, self._channels())
             self.status.say(f"'{layer.name}' is tracked already. Correct it, or Run to start anew.")
 
@@ -371,8 +356,8 @@ class TrackPanel(JobPanel):
 
     def _on_time_axis(self) -> None:
         layer = self.source.layer
-        self.time_axis.show_layer(layer, self._is_series())
-        if self._is_series():
+        self.time_axis.show_layer(layer, self.is_series())
+        if self.is_series():
             with self.axes.changed.blocked():
                 self.axes.show_layer(layer)
                 self.axes.roles = _likely_roles(layer)
@@ -382,12 +367,3 @@ class TrackPanel(JobPanel):
 
     def _on_time_picked(self) -> None:
         self._is_time_picked = True
-
-    def _set_interval(self) -> bool:
-        try:
-            if self._is_series():
-                self.interval.set_on(self.viewer, self.source.layer, self.time_axis.value)
-        except InputError as error:
-            self.status.say(str(error), error=True)
-            return False
-        return True
