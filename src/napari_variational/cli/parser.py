@@ -239,8 +239,8 @@ def _add_file_options(command: argparse.ArgumentParser, *, has_tracks: bool) -> 
     add = command.add_argument_group("reading").add_argument
     add(
         "--axes",
-        help="A letter for each axis, instead of the file's: Z, Y, X (space), T (solved one by "
-        "one), C (channels), S (RGB). For example TZCYX.",
+        help="A letter for each axis, instead of the file's: Z, Y, X (space), T (time), "
+        "C (channels), S (RGB). For example TZCYX.",
     )
     add(
         "--spacing",
