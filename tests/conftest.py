@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+from devices import device, place  # noqa: F401
 from hypothesis import HealthCheck, settings
 
 # Seeded, and without deadlines: the first example may have to compile a kernel.

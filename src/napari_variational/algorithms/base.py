@@ -11,9 +11,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from napari_variational._types import Array
+from napari_variational.arrays.portable import (
+    cast,
+    contiguous,
+    namespace,
+    on_device,
+    widened,
+)
 from napari_variational.convex import (
     Gradient,
     GroupNorm,
@@ -25,6 +30,7 @@ from napari_variational.convex import (
     Term,
     Zero,
 )
+from napari_variational.convex.placing import held_arrays
 
 Iterates = Iterator[tuple[Array, Array]]
 Iteration = Callable[["Form", Array, Array], Iterates]
@@ -108,17 +114,18 @@ class Form:
         self.problem, self.g, self.norm = problem, problem.g, problem.norm
         self.sigma, self.tau = problem.steps
         self._shapes = [term.operator.output_shape for term in problem.terms]
-        self._cuts = list(itertools.accumulate(map(math.prod, self._shapes)))[:-1]
+        ends = itertools.accumulate(map(math.prod, self._shapes), initial=0)
+        self._cuts = list(itertools.starmap(slice, itertools.pairwise(ends)))
 
     def join(self, parts: Iterable[Array]) -> Array:
-        listed = list(parts)
-        return np.concatenate(listed, axis=None) if self._cuts else listed[0]
+        first, *others = parts
+        return namespace(first).concat([first, *others], axis=None) if others else first
 
     def split(self, y: Array) -> Sequence[Array]:
-        if not self._cuts:
+        if len(self._cuts) == 1:
             return [y]
-        pieces = zip(np.split(y, self._cuts), self._shapes, strict=True)
-        return [piece.reshape(shape) for piece, shape in pieces]
+        pieces = zip(self._cuts, self._shapes, strict=True)
+        return [namespace(y).reshape(y[cut], shape) for cut, shape in pieces]
 
     def apply(self, x: Array) -> Array:
         return self.join(term.operator.apply(x) for term in self.problem.terms)
@@ -173,7 +180,7 @@ class Form:
 
     def group_inner(self, a: Array, b: Array) -> Array:
         """The inner product within each group of the norm."""
-        return np.sum(a * b, axis=self.regularizer.axes, keepdims=True)
+        return namespace(a).sum(a * b, axis=self.regularizer.axes, keepdims=True)
 
 
 class Generated(Method):
@@ -184,16 +191,15 @@ class Generated(Method):
     ) -> None:
         super().__init__(problem, start)
         self._form = form = Form(problem)
-        self._dtype = start.x.dtype
-        dtype = np.float64 if needs_float64 else self._dtype
-        x, y = (np.ascontiguousarray(a, dtype) for a in (start.x, form.join(start.y)))
+        x = contiguous(widened(start.x) if needs_float64 else start.x)
+        y = contiguous(cast(form.join(start.y), x))
         self._iterates = iteration(form, x, y)
 
     def step(self) -> None:
         if (pair := next(self._iterates, None)) is None:
             self.exhausted = True
             return
-        self.x, y = (array.astype(self._dtype, copy=False) for array in pair)
+        self.x, y = [cast(array, self.x) for array in pair]
         self.y = self._form.split(y)
 
 
@@ -227,6 +233,11 @@ def first_of(*checks: Obstacle) -> Obstacle:
 
 def _unless(fits: object, words: str) -> str | None:
     return None if fits else words
+
+
+def on_host(problem: Problem) -> str | None:
+    fits = not any(map(on_device, held_arrays(problem)))
+    return _unless(fits, "it runs on the CPU only")
 
 
 def smoothness(problem: Problem) -> float:

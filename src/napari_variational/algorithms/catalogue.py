@@ -53,7 +53,8 @@ def with_rule(
 def generated(
     name: str, summary: str, iteration: Iteration, *checks: Obstacle, float64: bool = False
 ) -> Algorithm:
-    """A method that is written as a generator."""
+    """A method that is written as a generator. Those in ``float64`` use SciPy or kernels."""
+    checks += (needs.on_host,) * float64
     start = partial(Generated, iteration, needs_float64=float64)
     return Algorithm(name, start, first_of(*checks), summary=summary)
 
@@ -159,7 +160,7 @@ FAMILIES: dict[str, tuple[Algorithm, ...]] = {
         generated("time-marching", "Rudin, Osher and Fatemi's diffusion. Slow.",
                   direct.time_marching, _BALLS),
         generated("marquina-osher", "Time marching at a local speed. Slow.",
-                  partial(direct.time_marching, local=True), _ROF),
+                  partial(direct.time_marching, local=True), _ROF, needs.on_host),
         generated("lagged-diffusivity", "Vogel and Oman's fixed point.",
                   direct.lagged_diffusivity, _SMALL_ROF, float64=True),
     ),

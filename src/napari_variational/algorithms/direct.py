@@ -22,6 +22,12 @@ import scipy
 
 from napari_variational._types import Array
 from napari_variational.algorithms.base import Form, Iterates
+from napari_variational.arrays.portable import (
+    at_least,
+    largest,
+    namespace,
+    size,
+)
 from napari_variational.convex import Gradient, NoiseBall
 from napari_variational.convex.sums import inner
 
@@ -75,11 +81,13 @@ def factorise(matrix: Matrix) -> Callable[[Array], Array]:
 def first_smoothing(form: Form, x: Array) -> float:
     """A quarter of the typical gradient: on Zhu's noisy pictures, about his ``beta = 100``."""
     image = form.apply(x)
-    return math.sqrt(inner(image, image) / x.size) / 4 or form.weight
+    return math.sqrt(inner(image, image) / size(x)) / 4 or form.weight
 
 
 def smoothed_norms(form: Form, image: Array, eps: float) -> Array:
-    return np.maximum(np.sqrt(form.group_inner(image, image) + eps**2), form.regularizer.huber)
+    return at_least(
+        namespace(image).sqrt(form.group_inner(image, image) + eps**2), form.regularizer.huber
+    )
 
 
 def _shrunk(form: Form, eps: float, least: float, image: Array, y: Array, slope: Array) -> float:
@@ -104,7 +112,7 @@ def time_marching(form: Form, x: Array, y: Array, *, local: bool = False) -> Ite
         yield x, y
         slope = form.g.gradient(x) + form.adjoint(y)
         if edges is None:
-            stiffness = form.norm**2 * float(diffusivity.max())
+            stiffness = form.norm**2 * largest(diffusivity)
         else:
             stiffness = 2 * (edges @ np.broadcast_to(diffusivity, y.shape).ravel()).reshape(x.shape)
         eps = _shrunk(form, eps, least, image, y, slope)

@@ -18,8 +18,18 @@ from napari_variational._types import Array
 from napari_variational.algorithms.base import Algorithm, Method
 from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays import checks
+from napari_variational.arrays.portable import (
+    HOST,
+    Place,
+    is_floating,
+    size,
+    to_place,
+    wait_for,
+)
 from napari_variational.convex import Measure, Problem, State
+from napari_variational.convex.placing import held_arrays, moved, moved_state, place_of_problem
 from napari_variational.convex.problem import Criterion
+from napari_variational.convex.sums import length
 
 _FIRST_CHECK = 16
 
@@ -97,8 +107,11 @@ def iterate(
     """Solve step by step. The last item is the outcome. See `solve` for the parameters."""
     tol = checks.number("tol", tol, at_least=0)
     max_iter = checks.whole_number("max_iter", max_iter, at_least=1)
+    given = [start.x, *start.y] if isinstance(start, State) else [start]
+    place = place_of_problem(problem, *given)
+    problem = moved(problem, place)
     chosen = find_algorithm(algorithm, problem)
-    return _run(problem, _checked_start(problem, start), chosen, tol, max_iter)
+    return _run(problem, _checked_start(problem, start, place), chosen, tol, max_iter)
 
 
 def solve(
@@ -111,6 +124,9 @@ def solve(
     callback: Callable[[Solution], object] | None = None,
 ) -> Solution:
     """Minimise a problem.
+
+    If it or its start holds arrays of PyTorch or CuPy, it is solved on their device, and the
+    solution's arrays lie there too.
 
     Parameters
     ----------
@@ -147,15 +163,21 @@ def warn_unconverged(criterion: str, gap: float, iterations: int) -> None:
     )
 
 
-def _checked_start(problem: Problem, start: Array | State | None) -> State:
+def _checked_start(problem: Problem, start: Array | State | None, place: Place) -> State:
+    xp = place.xp
+    if start is None:  # a GPU is slow in float64, so it gets that only if the data have it
+        is_wide = place is HOST or any(a.dtype == xp.float64 for a in held_arrays(problem))
+        start = xp.zeros(
+            problem.shape, dtype=xp.float64 if is_wide else xp.float32, device=place.device
+        )
     if not isinstance(start, State):
-        x = np.zeros(problem.shape) if start is None else np.asarray(start)
-        start = problem.start(x if x.dtype.kind == "f" else x.astype(np.float32))
+        x = to_place(start, place)
+        start = problem.start(x if is_floating(x) else xp.astype(x, xp.float32))
     expected = [problem.shape, *(term.operator.output_shape for term in problem.terms)]
-    found = [start.x.shape, *(part.shape for part in start.y)]
+    found = [tuple(part.shape) for part in (start.x, *start.y)]
     if found != expected:
         raise InputError(f"start must have the shapes {expected}, but found {found}.")
-    return start
+    return moved_state(start, place)
 
 
 def _run(
@@ -185,6 +207,8 @@ def _run(
         steps, began = min(method.stride, due - count), time.perf_counter()
         method._will_be_measured = count + steps == due
         method.advance(steps)
+        if method._will_be_measured:
+            wait_for(method.x)
         seconds += time.perf_counter() - began
         count += steps
 
@@ -236,7 +260,7 @@ class _Settling(Method):
         now = self._watch(self.x)
         while len(self._seen) > 1 and 2 * self._seen[1][0] <= self._count:
             del self._seen[0]
-        drift = math.sqrt(np.mean(np.square(now - self._seen[0][1], dtype=np.float64)))
+        drift = length(now - self._seen[0][1]) / math.sqrt(size(now))
         if self._count >= 1.2 * self._seen[-1][0]:
             self._seen.append((self._count, now))
         return Measure(max(residual, drift), energy)

@@ -13,6 +13,10 @@ from napari_variational._types import Array
 from napari_variational.algorithms.base import Form, Iterates, anisotropic
 from napari_variational.algorithms.direct import gradient_of
 from napari_variational.algorithms.proximal_gradient import LONG_STEP
+from napari_variational.arrays.portable import (
+    at_least,
+    cast,
+)
 from napari_variational.convex.sums import inner
 from napari_variational.kernels.coordinate_sweeps import relax_blocks, relax_pixels
 
@@ -59,7 +63,8 @@ class _Dual:
         """How hard each group on its ball's rim is pressed outwards; zero for the others."""
         form = self.form
         on_rim = form.regularizer.norms(self.y) >= _ON_THE_RIM * form.weight
-        return on_rim * np.maximum(form.group_inner(self.y, self.descent), 0) / form.weight**2
+        outwards = at_least(form.group_inner(self.y, self.descent), 0)
+        return cast(on_rim, outwards) * outwards / form.weight**2
 
     def backtrack(
         self, trial: Callable[[float], Array], alpha: float, factor: float

@@ -17,6 +17,11 @@ import numpy as np
 from napari_variational._types import Array
 from napari_variational.algorithms import base
 from napari_variational.algorithms.base import Form, Iterates, Method, smoothness, with_dual_data
+from napari_variational.arrays.portable import (
+    is_zero,
+    on_device,
+    size,
+)
 from napari_variational.convex import GroupNorm, Measure, NoiseBall, Problem, State
 from napari_variational.convex.sums import length
 from napari_variational.kernels.engine import FusedEngine, recognise
@@ -73,7 +78,7 @@ def constrained_steps(problem: Problem) -> Steps:
     ball, norm = problem.g, problem.terms[0].function
     assert isinstance(ball, NoiseBall)
     assert isinstance(norm, GroupNorm)
-    unit = ball.radius / math.sqrt(ball.target.size) / float(norm.weight)
+    unit = ball.radius / math.sqrt(size(ball.target)) / float(norm.weight)
     for k in itertools.count():
         dual = 0.2 + 0.08 * k
         yield dual / unit * 8 / problem.norm**2, 0.5 / dual * unit, 0.0
@@ -115,6 +120,7 @@ class PrimalDual(Method):
         super().__init__(problem, start)
         self.steps = steps
         self._engine: FusedEngine | HessianEngine | None = None
+        fused = fused and not on_device(start.x)
         if fused and (structure := recognise(problem)) is not None:
             self._engine = FusedEngine(problem, structure, start)
         elif fused and has_hessian_form(problem):
@@ -152,7 +158,7 @@ class Automatic(PrimalDual):
 
     def __init__(self, problem: Problem, start: State) -> None:
         if problem.curvature > 0 and not _is_barely_convex(problem):
-            is_warm = any(any(part.strides) and part.any() for part in start.y)
+            is_warm = not all(map(is_zero, start.y))
             first = _WARM_START if is_warm else 0
             self.name, steps = "pdhg-adaptive", adaptive_steps(problem, first)
         else:

@@ -7,10 +7,15 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from napari_variational._types import Array
 from napari_variational.algorithms.base import Form, Iterates, smoothness
+from napari_variational.arrays.portable import (
+    at_least,
+    cast,
+    epsilon,
+    namespace,
+    widened,
+)
 
 # Steps below 2 / Lipschitz converge. This is Zhu's 0.248 for a constant of 8.
 LONG_STEP = 1.984
@@ -38,10 +43,10 @@ def proximal_gradient(form: Form, x: Array, y: Array) -> Iterates:
 
 def subgradient_descent(form: Form, x: Array, y: Array) -> Iterates:
     """Zhu (3.4) with steps ``2 / (k + 2)``. The mean of the subgradients is the dual point."""
-    norm, tiny = form.regularizer, float(np.finfo(x.dtype).eps)
+    norm, tiny = form.regularizer, epsilon(x)
     for count in itertools.count():
         image = form.apply(x)
-        slope = form.weight * image / np.maximum(norm.norms(image), norm.huber or tiny**2)
+        slope = form.weight * image / at_least(norm.norms(image), norm.huber or tiny**2)
         y = form.project(y + 2 / (count + 2) * (slope - y))  # rounding drifts outwards
         x = form.best_primal(y)
         yield x, y
@@ -73,11 +78,11 @@ def _nesterov(
     step: float,
 ) -> Iterator[Array]:
     """Nesterov (2005): blend a gradient step with a step from the start along all gradients."""
-    point, gathered = start, np.zeros_like(start)
+    point, gathered = start, namespace(start).zeros_like(start)
     for k in itertools.count(1):
         slope = gradient(point)
         near = prox(point - step * slope, step)
-        gathered += k / 2 * slope
+        gathered += cast(k / 2 * slope, gathered)
         far = prox(start - step * gathered, step * k * (k + 1) / 4)
         point = (2 * far + k * near) / (k + 2)
         yield near
@@ -116,7 +121,7 @@ def smoothed_nesterov(form: Form, x: Array, y: Array) -> Iterates:
 
 
 def _smoothed_run(form: Form, x: Array, centre: Array, mu: float) -> Iterates:
-    mean, count = centre.astype(np.float64), 0  # rounding would drift out of the domain
+    mean, count = widened(centre), 0  # rounding would drift out of the domain
 
     def gradient(point: Array) -> Array:
         nonlocal mean, count
@@ -125,4 +130,4 @@ def _smoothed_run(form: Form, x: Array, centre: Array, mu: float) -> Iterates:
         return form.adjoint(slope)
 
     for point in _nesterov(gradient, form.g.prox, x, mu / form.norm**2):
-        yield point, mean.astype(x.dtype)
+        yield point, cast(mean, x)

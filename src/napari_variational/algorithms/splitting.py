@@ -5,11 +5,19 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy
 
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms.base import Form, Iterates, with_dual_data
-from napari_variational.convex import Function, Problem, Term
+from napari_variational.arrays.portable import (
+    at_most,
+    beside,
+    cast,
+    epsilon,
+    is_floating,
+    largest,
+    namespace,
+)
+from napari_variational.convex import Function, Problem, Term, fft
 from napari_variational.convex.functions.partitions import Simplex, project_onto_simplex
 from napari_variational.convex.operators.motion import WindowAverage
 from napari_variational.convex.sums import inner, length
@@ -28,18 +36,19 @@ def normal_solver(form: Form, hessian: float | Array, penalty: float, like: Arra
         return hessian * x + penalty * form.adjoint(form.apply(x))
 
     for forward, backward in _bases(like.shape):
-        if (spectrum := _spectrum(system, forward, backward, like.shape)) is not None:
-            inverse = np.zeros(spectrum.shape, like.dtype)
-            np.divide(1, spectrum, out=inverse, where=spectrum > 1e-12 * spectrum.max())
+        if (spectrum := _spectrum(system, forward, backward, like)) is not None:
+            is_held = spectrum > max(1e-12, 16 * epsilon(spectrum)) * largest(spectrum)
+            inverse = cast(1 / namespace(like).where(is_held, spectrum, math.inf), like)
             return partial(_filtered, forward, backward, inverse)
     return partial(conjugate_gradients, system)
 
 
 def _bases(shape: Shape) -> list[tuple[Map, Map]]:
-    fft, axes = scipy.fft, [axis for axis, n in enumerate(shape) if n > 1] or [0]
+    axes = [axis for axis, n in enumerate(shape, -len(shape)) if n > 1] or [-1]
+    lengths = [shape[axis] for axis in axes]
     return [
-        (partial(fft.dctn, axes=axes, norm="ortho"), partial(fft.idctn, axes=axes, norm="ortho")),
-        (partial(fft.rfftn, axes=axes), partial(fft.irfftn, s=[shape[a] for a in axes], axes=axes)),
+        (partial(fft.dctn, axes=axes), partial(fft.idctn, axes=axes)),
+        (partial(fft.rfftn, axes=axes), partial(fft.irfftn, axes=axes, lengths=lengths)),
     ]
 
 
@@ -47,17 +56,18 @@ def _filtered(forward: Map, backward: Map, factors: Array, x: Array) -> Array:
     return backward(factors * forward(x))
 
 
-def _spectrum(system: Map, forward: Map, backward: Map, shape: Shape) -> Array | None:
+def _spectrum(system: Map, forward: Map, backward: Map, like: Array) -> Array | None:
     """The eigenvalues, if the basis diagonalises the system. Probing suits any user's operator."""
-    noise = np.random.default_rng(0).standard_normal(shape)
-    spectrum = forward(system(backward(np.ones_like(forward(noise))))).real
+    xp, noise = namespace(like), beside(np.random.default_rng(0).standard_normal(like.shape), like)
+    spectrum = forward(system(backward(xp.ones_like(forward(noise)))))
+    spectrum = spectrum if is_floating(spectrum) else xp.real(spectrum)
     answer = system(noise)
     error = length(_filtered(forward, backward, spectrum, noise) - answer)
     return spectrum if error <= _DIAGONAL * length(answer) else None
 
 
 def conjugate_gradients(system: Map, residual: Array) -> Array:
-    x, direction = np.zeros_like(residual), residual
+    x, direction = namespace(residual).zeros_like(residual), residual
     size = inner(residual, residual)
     goal = _CG_REDUCTION**2 * size
     for _ in range(_CG_STEPS):
@@ -191,7 +201,8 @@ def consensus_admm(form: Form, x: Array, y: Array) -> Iterates:
     # The multiplier of x = u is always K* of that of K u = z.
     pulls = [term.operator.adjoint(p) for term, p in zip(terms, multipliers, strict=True)]
     while True:
-        mean = np.mean([u - pull / rho for u, pull in zip(copies, pulls, strict=True)], axis=0)
+        first, *others = (u - pull / rho for u, pull in zip(copies, pulls, strict=True))
+        mean = sum(others, first) / len(terms)
         x, duals = form.g.prox(mean, 1 / (rho * len(terms))), []
         for i, (function, operator) in enumerate(terms):
             u, p = copies[i], multipliers[i]
@@ -213,12 +224,13 @@ def relaxed_simplex(form: Form, x: Array, y: Array) -> Iterates:
     axis, costs = simplex.axis, 0.0 if simplex.costs is None else simplex.costs
     # The constraint x >= 0 is weighed like all other terms together.
     sigma, tau = form.sigma / math.sqrt(2), form.tau / math.sqrt(2)
-    multiplier = np.zeros_like(x)
+    xp = namespace(x)
+    multiplier = xp.zeros_like(x)
     pull = before = form.adjoint(y)
     while True:
-        x = np.subtract(x, tau * (2 * pull - before + costs), dtype=x.dtype)
-        x += 1 / x.shape[axis] - x.mean(axis=axis, keepdims=True)
+        x = x - cast(tau * (2 * pull - before + costs), x)
+        x += 1 / x.shape[axis] - xp.mean(x, axis=axis, keepdims=True)
         y = form.dual_step(y, x, sigma)
-        multiplier = np.minimum(multiplier + sigma * form.norm**2 * x, 0)
+        multiplier = at_most(multiplier + sigma * form.norm**2 * x, 0)
         before, pull = pull, form.adjoint(y) + multiplier
         yield project_onto_simplex(x, axis), y

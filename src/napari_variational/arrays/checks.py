@@ -11,9 +11,10 @@ import numpy as np
 from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array
 from napari_variational.arrays.memory import require_memory
+from napari_variational.arrays.portable import to_host
 
 # Below this tolerance the rounding of float32 shows in the gap.
-_FLOAT32_TOLERANCE = 1e-6
+FLOAT32_TOLERANCE = 1e-6
 _MAGNITUDES = {4: (1e-35, 1e37), 8: (1e-70, 1e70)}  # for float32 and float64
 _CHUNK_BYTES = 1 << 23
 
@@ -114,7 +115,7 @@ def _unwrapped(value: object) -> object:
 def real_numbers(name: str, value: object) -> Array:
     """An array of real numbers without infinities. Masked elements become NaN."""
     try:
-        array = np.asarray(value)
+        array = to_host(value)
     except ValueError as error:
         raise InputError(f"{name} must be a rectangular array: {error}") from error
     if array.dtype.kind not in "biuf":
@@ -196,7 +197,7 @@ def known_mask(array: Array) -> Array | None:
 
 def least_dtype(tol: float) -> np.dtype[np.floating]:
     """The smallest type in which a solve can reach ``tol``."""
-    return np.dtype(np.float64 if 0 < tol < _FLOAT32_TOLERANCE else np.float32)
+    return np.dtype(np.float64 if 0 < tol < FLOAT32_TOLERANCE else np.float32)
 
 
 def working_dtype(array: Array, tol: float) -> np.dtype[np.floating]:

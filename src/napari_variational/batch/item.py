@@ -17,6 +17,7 @@ from napari_variational._atomic import (
     require_writable,
 )
 from napari_variational._errors import InputError, explain
+from napari_variational.arrays.devices import Device
 from napari_variational.arrays.memory import allowed_memory
 from napari_variational.batch import tracking
 from napari_variational.batch.naming import name_products
@@ -173,6 +174,8 @@ class Item:
             return bool(sources.tiling(None).grid.count > 1)
         size, need = _size_and_need(sources)
         room = min(allowed_memory() / 2, TILE_BYTES if is_zarr(self.path) else math.inf)
+        if not (device := _device(sources)).is_host:
+            room = device.room()
         return size > _ALWAYS_WHOLE and need > room
 
     def _solve_whole(
@@ -314,10 +317,14 @@ def _size_and_need(sources: Sources) -> tuple[float, float]:
     return size, size * max(np.dtype(sources.grid.data.dtype).itemsize, 4) * copies
 
 
+def _device(sources: Sources) -> Device:
+    return Device.named(sources.options.get("device", "cpu"))
+
+
 def _tile_that_fits(sources: Sources) -> int | None:
     """None for the usual tiles, unless a limit forbids them. A power of two, so runs resume."""
     room, shape = allowed_memory() / 2, sources.grid.shape
-    if room >= TILE_BYTES or not JOBS[sources.job].local:
+    if room >= TILE_BYTES or not JOBS[sources.job].local or not _device(sources).is_host:
         return None
     channel = sources.options["channel_axis"]
     within = [*sources.space, None if channel is None else channel % len(shape)]

@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
-import numpy as np
-
 from napari_variational._errors import InputError, InputTypeError
 from napari_variational._types import Array, Shape
+from napari_variational.arrays.portable import (
+    namespace,
+    zeros,
+)
 from napari_variational.convex.functions.base import Function
 from napari_variational.convex.functions.data_terms import FixedValues, NoiseBall
 from napari_variational.convex.functions.norms import WeightedBall
@@ -53,6 +55,8 @@ def relative_gap(primal: float, dual: float) -> float:
 
 class Problem:
     """``min G(x) + sum F_i(K_i x)``.
+
+    If its functions hold arrays of PyTorch or CuPy, it is solved on their device.
 
     Parameters
     ----------
@@ -114,8 +118,8 @@ class Problem:
 
     def start(self, x: Array) -> State:
         """The state with primal point ``x`` and a zero dual (a view that takes no memory)."""
-        zero = np.zeros((), x.dtype)
-        return State(x, [np.broadcast_to(zero, t.operator.output_shape) for t in self.terms])
+        xp, zero = namespace(x), zeros((), x)
+        return State(x, [xp.broadcast_to(zero, t.operator.output_shape) for t in self.terms])
 
     def adjoint(self, y: Sequence[Array]) -> Array:
         """``sum K_i* y_i``."""

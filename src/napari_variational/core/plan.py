@@ -4,7 +4,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -137,17 +137,16 @@ class Plan(ABC):
         not looked for.
     time_axis : int or None
         One of the layout's batch axes, if the items along it are the frames of a series.
-    device : str
-        Where the solves run. There is only "cpu".
     notes : tuple of str
         What the user should know about these choices.
     """
+
+    has_device: ClassVar[bool] = False  # whether the job takes ``device``
 
     layout: Layout
     solver: Solver
     masking: bool | None = False
     time_axis: int | None = None
-    device: str = "cpu"
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -174,6 +173,8 @@ class Plan(ABC):
         """The job's keyword arguments that repeat this plan."""
         batch = tuple(axis for axis in self.layout.batch_axes if axis != self.time_axis)
         shared = {**self.layout.parameters, "batch_axes": batch, "mask_unusable": self.masking}
+        if self.has_device:
+            shared["device"] = self.solver.device.name
         return shared | self.solver.parameters
 
     @abstractmethod
@@ -186,7 +187,8 @@ class Plan(ABC):
         if self.masking:
             text += " Any hot, dead and padding pixels were masked."
         named = "" if solver.is_automatic else f"algorithm {solver.algorithm.name} and "
-        accuracy = f" The solver ran with {named}tolerance {solver.tol:g}."
+        where = "" if solver.device.is_host else f", on {solver.device.description}"
+        accuracy = f" The solver ran with {named}tolerance {solver.tol:g}{where}."
         return joined_methods([text + accuracy])
 
     def noting(self, *notes: str) -> Self:

@@ -6,17 +6,26 @@ import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from napari_variational._errors import Caution, of_kind
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Method, Record, Solution, iterate
 from napari_variational.algorithms.catalogue import find_algorithm
+from napari_variational.arrays.checks import FLOAT32_TOLERANCE
+from napari_variational.arrays.devices import Device
 from napari_variational.convex import Problem, State
+from napari_variational.convex.placing import moved
 from napari_variational.convex.problem import Criterion
+from napari_variational.core.offloading import offloaded
 
 _T = TypeVar("_T")
 NOT_CONVERGED = Caution("Not converged: the iteration limit was reached. Raise max_iter.")
+_SINGLE_PRECISION = Caution(
+    "Not converged: this device has no float64, which so small a tolerance needs. Raise tol, or "
+    "use the CPU."
+)
 _Y = TypeVar("_Y")
 _Z = TypeVar("_Z")
 
@@ -144,17 +153,20 @@ _R = TypeVar("_R", bound=Result)
 
 @dataclass(frozen=True)
 class Solver:
-    """The checked ``algorithm``, ``tol`` and ``max_iter`` of a job."""
+    """The checked ``algorithm``, ``tol``, ``max_iter`` and ``device`` of a job."""
 
     algorithm: Algorithm
     tol: float
     max_iter: int
+    device: Device = Device()
 
     @classmethod
     def of(cls, arguments: Any, usual_tol: float) -> "Solver":
         """From a job's checked arguments."""
         tol = usual_tol if arguments.tol is None else arguments.tol
-        return cls(find_algorithm(getattr(arguments, "algorithm", "auto")), tol, arguments.max_iter)
+        algorithm = find_algorithm(getattr(arguments, "algorithm", "auto"))
+        device = Device.named(getattr(arguments, "device", "cpu"))
+        return cls(algorithm, tol, arguments.max_iter, device)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -163,6 +175,11 @@ class Solver:
     @property
     def is_automatic(self) -> bool:
         return self.algorithm.name == "auto"
+
+    @property
+    def lacks_precision(self) -> bool:
+        """Whether ``tol`` needs the float64 that the device does not have."""
+        return self.tol < FLOAT32_TOLERANCE and not self.device.place.has_float64
 
     def tuned(self, method: Callable[[Problem, State], Method]) -> "Solver":
         """With a job's own method in the place of "auto"."""
@@ -173,12 +190,14 @@ class Solver:
     def require_fit(self, miniature: Callable[[], Problem]) -> None:
         """Refuse, before any work, a named algorithm that cannot solve problems of this kind."""
         if not self.is_automatic:
-            find_algorithm(self.algorithm, miniature())
+            find_algorithm(self.algorithm, moved(miniature(), self.device.place))
 
     def iterate(self, problem: Problem, start: Array | State) -> Iterator[Solution]:
-        return iterate(
-            problem, start, algorithm=self.algorithm, tol=self.tol, max_iter=self.max_iter
-        )
+        """On the device. The solutions' arrays lie where those of the start do."""
+        run = partial(iterate, algorithm=self.algorithm, tol=self.tol, max_iter=self.max_iter)
+        if self.device.is_host:
+            return run(problem, start)
+        return offloaded(self.device, run, problem, start)
 
 
 class Tracker(Generic[_R]):
@@ -272,7 +291,8 @@ class Tracker(Generic[_R]):
         """The fields that every `Result` has."""
         now = self.current
         running = math.inf if now is None else now.gap
-        notes = [NOT_CONVERGED] * (self.done and not self._converged)
+        why = _SINGLE_PRECISION if self.solver.lacks_precision else NOT_CONVERGED
+        notes = [why] * (self.done and not self._converged)
         return {
             "converged": self.done and self._converged,
             "iterations": max(self._iterations, 0 if now is None else now.iterations),

@@ -61,12 +61,13 @@ class Run(ABC, Generic[_P, _R]):
     def steps(self, resolve: Callable[[_P, Self], _P] | None = None) -> Iterator[Progress[_R]]:
         yield self.tracker.report("Looking at the image")
         yield from self.look()
-        if resolve is not None:
-            yield self.tracker.report(self.resolving)
-            self.plan = resolve(self.plan, self)
-        yield from self.prepare()
-        yield from self.solve_items()
-        self.conclude()
+        with self.plan.solver.device.explaining():
+            if resolve is not None:
+                yield self.tracker.report(self.resolving)
+                self.plan = resolve(self.plan, self)
+            yield from self.prepare()
+            yield from self.solve_items()
+            self.conclude()
         self.start, self.earlier = None, WarmStart()
         yield self.tracker.finish()
 

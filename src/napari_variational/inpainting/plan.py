@@ -43,6 +43,7 @@ _IN_TIME = (
     "2010), or where those failed by "
 )
 ADAPTIVE = ("auto", "kriging", "copies")  # they learn from the surroundings of each hole
+ON_DEVICE = ("tv", "huber", "tgv", "wavelet", "curvelet", "dct")
 NEVER_DENOISING = ("kriging", "copies", "fourier", "patches")
 _OF_PATCHES = ("patch_size", "candidates", "patch_loss", "agreement", "correspondence", "texture")
 OWN_ARGUMENTS = {  # those that only some methods use
@@ -55,6 +56,8 @@ OWN_ARGUMENTS = {  # those that only some methods use
 
 @dataclass(frozen=True, kw_only=True)
 class InpaintingPlan(Plan):
+    has_device = True
+
     method: str
     weight: float | None
     huber: float | None

@@ -16,6 +16,7 @@ from napari_variational.algorithms import Algorithm, Method
 from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.algorithms.driver import settling
 from napari_variational.arrays.checks import value_range
+from napari_variational.arrays.portable import Constant, namespace
 from napari_variational.convex import (
     FixedValues,
     Function,
@@ -138,13 +139,20 @@ class SparseModel:
         holes = self.window.unknown & self.window.own
         # Cosine blocks are short, so nothing creeps far.
         if problem.criterion == "residual" and holes.any() and self.method != "dct":
-            default = settling(find_algorithm("auto"), lambda x: _DRIFT * self.picture(x)[holes])
+            places = Constant(np.flatnonzero(holes))
+
+            def watched(x: Array) -> Array:
+                xp = namespace(x)
+                return _DRIFT * xp.take(xp.reshape(self.picture(x), (-1,)), places.beside(x))
+
+            default = settling(find_algorithm("auto"), watched)
         solution = yield from monitor.solve(
             problem,
             self.start(guess),
             self.picture,
             default=default,
             energy_scale=self.energy_scale,
+            is_portable=True,
         )
         return self.picture(solution.x)
 

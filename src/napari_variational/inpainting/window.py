@@ -11,6 +11,7 @@ from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Solution
 from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays.crops import spread_sample
+from napari_variational.arrays.devices import Device
 from napari_variational.arrays.values import fill_from_nearest
 from napari_variational.convex import Problem, State
 from napari_variational.core.results import Progress, Solver, Tracker
@@ -127,13 +128,16 @@ class Monitor:
         budget: int | None = None,
         default: Algorithm | None = None,
         energy_scale: float = 1.0,
+        is_portable: bool = False,
     ) -> Steps[Solution]:
         """Solve to the job's tolerance; or, given a ``budget``, only prepare a later solve.
 
-        ``default`` stands in for the algorithm "auto".
+        ``default`` stands in for the algorithm "auto". Only a portable problem goes to the device.
         """
         solver = side_tracker().solver if self.is_rough else self._tracker.solver
         is_decisive = budget is None and not self.is_rough
+        if not (is_portable or solver.device.is_host):
+            solver = replace(solver, device=Device())
         if default is not None and solver.is_automatic:
             solver = replace(solver, algorithm=default)
         elif budget is not None and default is not None:

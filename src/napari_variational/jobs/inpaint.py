@@ -1,14 +1,17 @@
 """`inpaint`: its plan. The method of each hole is chosen in the run, by trial."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_variational._errors import InputError
+from napari_variational.arrays.devices import Device
 from napari_variational.arrays.layout import layout_of
 from napari_variational.core.job import Job
 from napari_variational.core.results import Solver
 from napari_variational.core.run import read_masking
 from napari_variational.inpainting.keeping import read_choices
-from napari_variational.inpainting.plan import InpaintingPlan
+from napari_variational.inpainting.plan import ON_DEVICE, InpaintingPlan
 from napari_variational.inpainting.run import Inpainting, InpaintResult
 from napari_variational.jobs.declarations import JOBS
 from napari_variational.jobs.declarations.inpainting import InpaintArguments
@@ -25,9 +28,14 @@ def draft(arguments: InpaintArguments) -> InpaintingPlan:
     choices = read_choices(a.choices, layout, JOBS["inpaint"].arguments["method"].choices)
     is_first_order = a.method in ("tv", "huber") or (a.method == "auto" and a.weight)
     solver = Solver.of(a, 1e-4 if is_first_order else 1e-3)
+    methods = "tv" if is_first_order else a.method, *(choice.method for choice in choices)
+    notes: tuple[str, ...] = ()
+    if not (solver.device.is_host or set(methods) & set(ON_DEVICE)):
+        solver = replace(solver, device=Device())
+        notes = (f"Method {a.method!r} ran on the CPU. A GPU serves {', '.join(ON_DEVICE)}.",)
     stated = a.weight, None if a.method == "auto" else a.method
     masking = read_masking(a.mask_unusable, solver, *stated)
-    decided = {"masking": masking, "time_axis": time, "choices": choices}
+    decided = {"masking": masking, "time_axis": time, "choices": choices, "notes": notes}
     plan, axes = InpaintingPlan.of(a, layout=layout, solver=solver, **decided), len(layout.space)
     for method in (a.method, *(choice.method for choice in choices)):
         _check_fit(method, axes)

@@ -32,6 +32,8 @@ _NOT_REAL = Caution(
 
 @dataclass(frozen=True, kw_only=True)
 class ReconstructionPlan(Plan):
+    has_device = True
+
     domain: str
     prior: str
     sigma: float | None

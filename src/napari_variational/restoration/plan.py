@@ -57,6 +57,8 @@ class RestorationPlan(Plan):
         That which ``sigma`` turned out to stand for.
     """
 
+    has_device = True
+
     forward: Forward
     model: Model
     strength: float = 1.0

@@ -188,7 +188,7 @@ class Tgv(TgvParameters, Prior):
         return x
 
     def image(self, x: Array) -> Array:
-        return x[0]
+        return x[0, ...]
 
     def denoising_copies(self, axes: int) -> int:
         return 4 + 3 * axes + axes * (axes + 1) // 2

@@ -168,12 +168,14 @@ class Restoration(ImageRun[RestorationPlan]):
             start = energy.warm_start(problem, self.layout.items(self.start)[place], kept)
         solutions = energy.solver(self.tracker.solver).iterate(problem, start)
         del start
-        state = (yield from self.follow(place, solutions, energy.write, stage, energy.scale)).state
+        solution = yield from self.follow(place, solutions, energy.write, stage, energy.scale)
         if energy.model.sigma is not None:
-            self._equivalent_weights.append(energy.equivalent_weight(problem, state))
+            self._equivalent_weights.append(energy.equivalent_weight(problem, solution.state))
         # A large state would make the result several times its image's size.
-        if (size := state.x.nbytes + sum(part.nbytes for part in state.y)) <= KEPT_BYTES:
-            self.warm.put("state", index, energy.state_key, Kept(state, energy.weight), size)
+        duals = sum(math.prod(term.operator.output_shape) for term in problem.terms)
+        if (size := solution.x.nbytes + duals * solution.x.itemsize) <= KEPT_BYTES:
+            kept = Kept(solution.state, energy.weight)
+            self.warm.put("state", index, energy.state_key, kept, size)
 
     def put_back_padding(self, outputs: Outputs, index: Index) -> None:
         survey = self.surveys[0] if self.plan.masking and self.surveys else None

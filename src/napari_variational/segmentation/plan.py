@@ -28,6 +28,8 @@ _TREATMENT = Treatment(missing=PADDING, repaired=DEFECTS, capped=GLARE)
 class SegmentationPlan(Plan):
     """Its fields are the job's arguments. ``source`` says where the costs come from."""
 
+    has_device = True
+
     weight: float | None
     strength: float
     relaxation: str

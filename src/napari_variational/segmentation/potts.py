@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from napari_variational._errors import Doubt
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Method
+from napari_variational.algorithms.primal_dual import PrimalDual, fixed_steps
 from napari_variational.arrays.checks import value_range
 from napari_variational.arrays.crops import Crops, spread_sample
 from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.portable import on_device
 from napari_variational.arrays.values import Units
 from napari_variational.convex import Function, Gradient, GroupNorm, Measure, Problem, State
 from napari_variational.convex.functions.partitions import PairedDifferences, Simplex, TwoLabels
@@ -310,8 +313,45 @@ class _Fused(Method):
         return Measure(relative_gap(primal, dual), primal)
 
 
+class _Swept(Method):
+    """The same iteration for the tight relaxation on a device.
+
+    An exact projection would make the host wait in every iteration. Here one of Dykstra's sweeps
+    goes on from that of the last iteration, and its pulls bound the boundary length from above.
+    """
+
+    def __init__(self, problem: Problem, start: State) -> None:
+        super().__init__(problem, start)
+        ((length, self._gradient),) = problem.terms
+        assert isinstance(length, PairedDifferences)
+        self._length, self._ahead, self._dual = length, start.x, start.y[0]
+        self._pulls = length.no_pulls(self._dual)
+
+    def step(self) -> None:
+        sigma, tau = self.problem.steps
+        ascended = self._dual + sigma * self._gradient.apply(self._ahead)
+        self._dual = self._length.approach(ascended, self._pulls)
+        new = self.problem.primal_step(self.x, [self._dual], tau)
+        self.x, self._ahead = new, 2 * new - self.x
+
+    def measure(self) -> Measure:
+        length, problem = self._length, self.problem
+        self.y = [length.inside(self._dual)]
+        parts = self._pulls * (length.weight / problem.steps[0])
+        primal = problem.g(self.x) + length.upper_bound(self._gradient.apply(self.x), parts)
+        return Measure(relative_gap(primal, problem.dual_energy(self.y)), primal)
+
+
+def _fastest(problem: Problem, start: State, tol: float) -> Method:
+    if not on_device(start.x):
+        return _Fused(problem, start, tol)
+    if isinstance(problem.terms[0].function, PairedDifferences):
+        return _Swept(problem, start)
+    return PrimalDual(problem, start, fixed_steps(problem))
+
+
 def on_kernels(algorithm: Algorithm, tol: float) -> Algorithm:
-    """The fused form of an algorithm, if it has one."""
+    """The fused form of an algorithm, if it has one; on a device, the form that suits that."""
     if algorithm.name not in ("auto", "chambolle-pock-1"):
         return algorithm
-    return replace(algorithm, start=lambda problem, start: _Fused(problem, start, tol))
+    return replace(algorithm, start=partial(_fastest, tol=tol))

@@ -181,6 +181,8 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
             for slab in slabs(self.layout.space):
                 shares[slab] = problem.assignment(solution.x[slab])
             rounded = numerics.one_hot(numerics.largest(shares), len(shares))
+            if not self.plan.solver.device.is_host:  # the kernels certify the rounded labels
+                problem.start_engine(solution.state, self.plan.solver.tol)
             energy, bound = problem.certificate(rounded, solution.y)
             certificate = scale * energy, scale * min(max(bound, 0.0), energy)
             if problem.is_fused:

@@ -7,11 +7,27 @@ import numpy as np
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
+from napari_variational.arrays.portable import (
+    as_array,
+    at_least,
+    beside,
+    cast,
+    epsilon,
+    is_floating,
+    namespace,
+    peak,
+    widened,
+)
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.functions.simple import Box
-from napari_variational.convex.sums import inner, length, total
+from napari_variational.convex.sums import inner, lazy_inner, length, total
 
 UNBOUNDED = (-math.inf, math.inf)
+
+
+def _infinity(sign: Array) -> Array:
+    xp = namespace(sign)
+    return xp.copysign(xp.full_like(sign, math.inf), sign)
 
 
 class _Measured(Function):
@@ -24,13 +40,15 @@ class _Measured(Function):
         known: Array | None = None,
         bounds: tuple[float, float] = UNBOUNDED,
     ) -> None:
-        target = np.asarray(target)
-        self.target = target if target.dtype.kind == "f" else target.astype(np.float32)
-        self.known = None if known is None else np.broadcast_to(known, target.shape).astype(bool)
+        target, xp = as_array(target), namespace(target)
+        self.target = target if is_floating(target) else xp.astype(target, xp.float32)
+        if known is not None:
+            known = xp.astype(xp.broadcast_to(beside(known, target), target.shape), xp.bool)
+        self.known = known
         self.box = Box(*bounds)
 
     def _where_known(self, known: Array, missing: Array | float) -> Array:
-        return known if self.known is None else np.where(self.known, known, missing)
+        return known if self.known is None else namespace(known).where(self.known, known, missing)
 
 
 class _Pointwise(_Measured):
@@ -59,12 +77,12 @@ class _Pointwise(_Measured):
     def conjugate_gradient(self, y: Array) -> Array:
         if self.known is None:
             return self._bounded(self._maximiser(y))
-        free = np.where(y == 0, y, np.copysign(np.inf, y))
+        free = namespace(y).where(y == 0, y, _infinity(y))
         return self._bounded(self._where_known(self._maximiser(y), free))
 
     def conjugate_value(self, y: Array) -> float:
-        best = self.conjugate_gradient(y)
-        return inner(best, y) - self(best) if np.isfinite(best).all() else math.inf
+        best, xp = self.conjugate_gradient(y), namespace(y)
+        return inner(best, y) - self(best) if xp.all(xp.isfinite(best)) else math.inf
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
         result = super().conjugate_prox(y, step)
@@ -101,7 +119,7 @@ class SquaredDistance(_Pointwise):
     def hessian(self) -> float | Array | None:
         if not self.box.is_finite:
             return None
-        return 1.0 if self.known is None else self.known.astype(self.target.dtype)
+        return 1.0 if self.known is None else cast(self.known, self.target)
 
     def gradient(self, x: Array) -> Array:
         if not self.box.is_finite:
@@ -109,13 +127,13 @@ class SquaredDistance(_Pointwise):
         return self._where_known(x - self.target, 0)
 
     def _loss(self, x: Array) -> Array:
-        return np.asarray(0.5 * np.square(x - self.target))
+        return 0.5 * namespace(x).square(x - self.target)
 
     def _prox(self, x: Array, step: float) -> Array:
-        return np.asarray(self.target + (x - self.target) / (1 + step))
+        return self.target + (x - self.target) / (1 + step)
 
     def _maximiser(self, y: Array) -> Array:
-        return np.asarray(self.target + y)
+        return self.target + y
 
 
 class AbsoluteDistance(_Pointwise):
@@ -131,16 +149,16 @@ class AbsoluteDistance(_Pointwise):
     def conjugate_prox(self, y: Array, step: float) -> Array:
         if not self.box.is_finite:
             return super().conjugate_prox(y, step)
-        return self._where_known(np.clip(y - step * self.target, -1, 1), 0)
+        return self._where_known(namespace(y).clip(y - step * self.target, -1, 1), 0)
 
     def _loss(self, x: Array) -> Array:
-        return np.asarray(np.abs(x - self.target))
+        return abs(x - self.target)
 
     def _prox(self, x: Array, step: float) -> Array:
-        return np.asarray(x - np.clip(x - self.target, -step, step))
+        return x - namespace(x).clip(x - self.target, -step, step)
 
     def _maximiser(self, y: Array) -> Array:
-        return np.where(np.abs(y) <= 1, self.target, np.copysign(np.inf, y))
+        return namespace(y).where(abs(y) <= 1, self.target, _infinity(y))
 
 
 class KullbackLeibler(_Pointwise):
@@ -150,21 +168,21 @@ class KullbackLeibler(_Pointwise):
     """
 
     def _loss(self, x: Array) -> Array:
-        counts = self.target.astype(np.float64)
+        xp, counts = namespace(x), widened(self.target)
         with np.errstate(divide="ignore", invalid="ignore"):
-            loss = x - counts + np.where(counts > 0, counts * np.log(counts / x), 0)
-        return np.where(x < 0, np.inf, loss)
+            loss = x - counts + xp.where(counts > 0, counts * xp.log(counts / x), 0)
+        return xp.where(x < 0, math.inf, loss)
 
     def _prox(self, x: Array, step: float) -> Array:
-        half, product = (x - step) / 2, step * self.target
-        larger = np.abs(half) + np.sqrt(half * half + product)
+        xp, half, product = namespace(x), (x - step) / 2, step * self.target
+        larger = abs(half) + xp.sqrt(half * half + product)
         # The positive root of a quadratic, in the form that does not cancel.
-        return np.where(half >= 0, larger, product / np.where(half >= 0, 1, larger))
+        return xp.where(half >= 0, larger, product / xp.where(half >= 0, 1, larger))
 
     def _maximiser(self, y: Array) -> Array:
-        below = y < 1
-        beyond = np.where((y == 1) & (self.target == 0), self.target, np.inf)
-        return np.where(below, self.target / np.where(below, 1 - y, 1), beyond)
+        xp, below = namespace(y), y < 1
+        beyond = xp.where((y == 1) & (self.target == 0), self.target, math.inf)
+        return xp.where(below, self.target / xp.where(below, 1 - y, 1), beyond)
 
 
 class FixedValues(_Pointwise):
@@ -174,11 +192,12 @@ class FixedValues(_Pointwise):
     """
 
     def _loss(self, x: Array) -> Array:
-        slack = FEASIBILITY_SLACK * float(np.abs(self.target).max())
-        return np.where(np.abs(x - self.target) <= slack, 0.0, np.inf)
+        slack = FEASIBILITY_SLACK * peak(self.target)
+        xp = namespace(x)
+        return xp.where(abs(x - self.target) <= slack, xp.zeros_like(x), math.inf)
 
     def _prox(self, x: Array, step: float) -> Array:
-        return self.target.astype(x.dtype)
+        return namespace(x).astype(self.target, x.dtype)
 
     def _maximiser(self, y: Array) -> Array:
         return self.target
@@ -208,7 +227,7 @@ class NoiseBall(_Measured):
         return self.known is None or self.box.conjugate_is_finite
 
     def __call__(self, x: Array) -> float:
-        rounding = float(np.finfo(x.dtype).eps) * length(self.target)
+        rounding = epsilon(x) * length(self.target)
         distance = length(self._where_known(x - self.target, 0))
         if distance > self.radius * (1 + FEASIBILITY_SLACK) + rounding:
             return math.inf
@@ -216,9 +235,10 @@ class NoiseBall(_Measured):
 
     def prox(self, x: Array, step: float) -> Array:
         offset = self._where_known(x - self.target, 0)
-        distance = length(offset)
-        inside = self.target + offset * (self.radius / distance if distance > self.radius else 1)
-        return inside if self.known is None else np.where(self.known, inside, self.box.prox(x, 1))
+        distance = lazy_inner(offset, offset) ** 0.5
+        share = self.radius / at_least(distance, self.radius) if self.radius else 0.0
+        inside = self.target + offset * cast(share, offset)
+        return inside if self.known is None else self._where_known(inside, self.box.prox(x, 1))
 
     def conjugate_value(self, y: Array) -> float:
         measured = self._where_known(y, 0)

@@ -1,8 +1,12 @@
 """The three functions of a linearised motion problem."""
 
-import numpy as np
+from collections.abc import Callable
 
 from napari_variational._types import Array
+from napari_variational.arrays.portable import (
+    namespace,
+    size,
+)
 from napari_variational.convex.functions.base import Function
 from napari_variational.convex.functions.norms import GroupNorm
 from napari_variational.convex.functions.simple import Translated
@@ -49,7 +53,7 @@ class Mismatch(Translated):
     def __init__(self, offset: Array, trust: Array, huber: float) -> None:
         super().__init__(GroupNorm(trust, (), huber=huber), offset)
         self.trust, self.huber = trust, float(huber)
-        self.floor = self.huber / 2 * offset.size
+        self.floor = self.huber / 2 * size(offset)
 
     def __call__(self, x: Array) -> float:
         return super().__call__(x) + self.floor
@@ -74,19 +78,23 @@ class MotionVariation(Function):
 
     @staticmethod
     def _groups(x: Array) -> list[Array]:
-        return np.split(x, [len(x)], axis=1)
+        parts = slice(x.shape[0]), slice(x.shape[0], None)
+        return [x[:, part, ...] for part in parts]
+
+    def _each(self, change: Callable[[Array], Array], x: Array) -> Array:
+        return namespace(x).concat([change(part) for part in self._groups(x)], axis=1)
 
     def __call__(self, x: Array) -> float:
         return sum(map(self._norm, self._groups(x)))
 
     def prox(self, x: Array, step: float) -> Array:
-        return np.concatenate([self._norm.prox(part, step) for part in self._groups(x)], 1)
+        return self._each(lambda part: self._norm.prox(part, step), x)
 
     def conjugate_value(self, y: Array) -> float:
         return sum(map(self._norm.conjugate_value, self._groups(y)))
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
-        return np.concatenate([self._norm.conjugate_prox(p, step) for p in self._groups(y)], 1)
+        return self._each(lambda part: self._norm.conjugate_prox(part, step), y)
 
     def gradient(self, x: Array) -> Array:
-        return np.concatenate([self._norm.gradient(part) for part in self._groups(x)], 1)
+        return self._each(self._norm.gradient, x)

@@ -1,11 +1,24 @@
 """Sums of Euclidean norms, as in the total variation, and balls of weighted norms."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
+from napari_variational.arrays.portable import (
+    as_array,
+    at_least,
+    at_most,
+    cast,
+    epsilon,
+    largest,
+    least,
+    namespace,
+    on_device,
+    peak,
+)
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.sums import inner, length, total
 
@@ -29,15 +42,16 @@ class GroupNorm(Function):
     def __init__(
         self, weight: float | Array = 1.0, axes: tuple[int, ...] = (0,), *, huber: float = 0.0
     ) -> None:
-        if not (np.all(np.asarray(weight) >= 0) and huber >= 0):
+        if not (namespace(weight).all(as_array(weight) >= 0) and huber >= 0):
             raise InputError("weight and huber must not be negative or NaN.")
-        self.weight = weight if isinstance(weight, np.ndarray) else float(weight)
+        is_array = isinstance(weight, np.ndarray) or on_device(weight)
+        self.weight = as_array(weight) if is_array else float(weight)
         self.axes = tuple(axes)
         self.huber = float(huber)
 
     @property
     def smoothness(self) -> float:
-        return float(np.max(self.weight)) / self.huber if self.huber else math.inf
+        return largest(self.weight) / self.huber if self.huber else math.inf
 
     @property
     def is_finite(self) -> bool:
@@ -46,46 +60,48 @@ class GroupNorm(Function):
     def norms(self, x: Array) -> Array:
         """The norm of each group, with ``axes`` kept at length one."""
         if not self.axes:
-            return np.abs(x)
-        return np.sqrt(np.sum(x * x, axis=self.axes, keepdims=True))
+            return abs(x)
+        xp = namespace(x)
+        return xp.sqrt(xp.sum(x * x, axis=self.axes, keepdims=True))
 
     def __call__(self, x: Array) -> float:
         cost = self.norms(x)
         if self.huber:
-            rounded = np.minimum(cost, self.huber)
+            rounded = at_most(cost, self.huber)
             cost = rounded * (cost - rounded / 2) / self.huber
         return total(self.weight * cost)
 
     def prox(self, x: Array, step: float) -> Array:
         reach = step * self.weight
-        return x - x * self._ratio(reach, np.maximum(self.norms(x), self.huber + reach))
+        return x - x * self._ratio(reach, at_least(self.norms(x), self.huber + reach))
 
     def conjugate_value(self, y: Array) -> float:
-        if np.any(self.norms(y) > self.weight * (1 + FEASIBILITY_SLACK)):
+        if namespace(y).any(self.norms(y) > self.weight * (1 + FEASIBILITY_SLACK)):
             return math.inf
         return self.huber / 2 * inner(y, self._ratio(y, self.weight)) if self.huber else 0.0
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
         floor = self.weight + step * self.huber
-        return y * self._ratio(self.weight, np.maximum(self.norms(y), floor))
+        return y * self._ratio(self.weight, at_least(self.norms(y), floor))
 
     def gradient(self, x: Array) -> Array:
         if not self.huber:
             return super().gradient(x)
-        return x * self._ratio(self.weight, np.maximum(self.norms(x), self.huber))
+        return x * self._ratio(self.weight, at_least(self.norms(x), self.huber))
 
     @staticmethod
     def _ratio(top: float | Array, bottom: float | Array) -> Array:
         """``top / bottom``, where a zero weight makes both zero and the ratio is taken as zero."""
-        tiny = np.finfo(np.result_type(top, bottom)).tiny
-        ratio: Array = top / np.maximum(bottom, tiny)
-        return ratio
+        like: Any = top if isinstance(bottom, float) else bottom
+        tiny = float(namespace(like).finfo(like.dtype).smallest_normal)
+        floored: Any = max(bottom, tiny) if isinstance(bottom, float) else at_least(bottom, tiny)
+        return top / floored
 
 
 def _norm(values: Array, order: float) -> float:
     if order == 2:
         return length(values)
-    return total(np.abs(values)) if order == 1 else float(np.abs(values).max())
+    return total(abs(values)) if order == 1 else peak(values)
 
 
 class WeightedBall(Function):
@@ -103,7 +119,7 @@ class WeightedBall(Function):
     def __init__(self, centre: Array, weights: Array, radius: float, order: float = 2) -> None:
         if order not in (1, 2, math.inf):
             raise InputError(f"order must be 1, 2 or infinity, but found {order}.")
-        if not (radius > 0 and weights.min() > 0):
+        if not (radius > 0 and least(weights) > 0):
             raise InputError("radius and weights must be positive.")
         self.centre, self.weights, self.radius, self.order = centre, weights, float(radius), order
         self._squares = weights * weights
@@ -121,18 +137,18 @@ class WeightedBall(Function):
         return inner(y, self.centre) + self.radius * _norm(y / self.weights, dual_order)
 
     def prox(self, x: Array, step: float) -> Array:
-        return np.add(self.centre, self._project(x - self.centre), dtype=x.dtype)
+        return cast(self.centre, x) + cast(self._project(x - self.centre), x)
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
         # In this form the result is exactly zero wherever the constraint is slack.
         offset = y / step - self.centre
-        return np.multiply(offset - self._project(offset), step, dtype=y.dtype)
+        return cast(offset - self._project(offset), y) * step
 
     def _project(self, offset: Array) -> Array:
         if self.order == math.inf:
             limits = self.radius / self.weights
-            return np.minimum(np.maximum(offset, -limits), limits)
-        precision = 16 * float(np.finfo(offset.dtype).eps)
+            return at_most(at_least(offset, -limits), limits)
+        precision = 16 * epsilon(offset)
         shrink = self._shrink_evenly if self.order == 2 else self._shrink_sparsely
         # Newton's method approaches the constraint's multiplier from below, and never passes it.
         multiplier = 0.0
@@ -154,7 +170,7 @@ class WeightedBall(Function):
         return shrunk, square * (math.sqrt(square) / self.radius - 1) / slope
 
     def _shrink_sparsely(self, offset: Array, multiplier: float) -> tuple[Array, float]:
-        sizes = np.maximum(np.abs(offset) - multiplier * self.weights, 0)
+        sizes = at_least(abs(offset) - multiplier * self.weights, 0)
         excess = total(self.weights * sizes) - self.radius
-        increase = excess / total(self._squares * (sizes > 0)) if excess > 0 else 0.0
-        return np.copysign(sizes, offset), increase
+        increase = excess / total(self._squares * cast(sizes > 0, sizes)) if excess > 0 else 0.0
+        return namespace(sizes).copysign(sizes, offset), increase

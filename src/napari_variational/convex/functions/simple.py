@@ -2,10 +2,19 @@
 
 import math
 
-import numpy as np
-
 from napari_variational._errors import InputError
 from napari_variational._types import Array
+from napari_variational.arrays.portable import (
+    at_least,
+    at_most,
+    cast,
+    copy,
+    is_zero,
+    largest,
+    least,
+    namespace,
+    size,
+)
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.sums import inner, total
 
@@ -27,21 +36,21 @@ class Box(Function):
         return math.isfinite(self.low) and math.isfinite(self.high)
 
     def __call__(self, x: Array) -> float:
-        if self.is_finite or not x.size:
+        if self.is_finite or not size(x):
             return 0.0
-        least, most = float(x.min()), float(x.max())
-        slack = FEASIBILITY_SLACK * max(abs(least), abs(most))
-        return 0.0 if self.low - slack <= least and most <= self.high + slack else math.inf
+        low, high = least(x), largest(x)
+        slack = FEASIBILITY_SLACK * max(abs(low), abs(high))
+        return 0.0 if self.low - slack <= low and high <= self.high + slack else math.inf
 
     def prox(self, x: Array, step: float) -> Array:
-        return np.clip(x, self.low, self.high)
+        return namespace(x).clip(x, self.low, self.high)
 
     def conjugate_value(self, y: Array) -> float:
-        parts = (self.high, total(np.maximum(y, 0))), (self.low, total(np.minimum(y, 0)))
+        parts = (self.high, total(at_least(y, 0))), (self.low, total(at_most(y, 0)))
         return float(sum(bound * mass for bound, mass in parts if mass))
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
-        return y - np.clip(y, step * self.low, step * self.high)
+        return y - namespace(y).clip(y, step * self.low, step * self.high)
 
 
 class Zero(Box):
@@ -59,7 +68,7 @@ class Zero(Box):
         return 0.0
 
     def gradient(self, x: Array) -> Array:
-        return np.zeros_like(x)
+        return namespace(x).zeros_like(x)
 
 
 class OnFirst(Function):
@@ -77,24 +86,24 @@ class OnFirst(Function):
         return self.function.is_finite
 
     def __call__(self, x: Array) -> float:
-        return self.function(x[0])
+        return self.function(x[0, ...])
 
     def prox(self, x: Array, step: float) -> Array:
-        result = x.copy()
-        result[0] = self.function.prox(x[0], step)
+        result = copy(x)
+        result[0, ...] = self.function.prox(x[0, ...], step)
         return result
 
     def conjugate_value(self, y: Array) -> float:
-        return math.inf if y[1:].any() else self.function.conjugate_value(y[0])
+        return self.function.conjugate_value(y[0, ...]) if is_zero(y[1:, ...]) else math.inf
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
-        result = np.zeros_like(y)
-        result[0] = self.function.conjugate_prox(y[0], step)
+        result = namespace(y).zeros_like(y)
+        result[0, ...] = self.function.conjugate_prox(y[0, ...], step)
         return result
 
     def gradient(self, x: Array) -> Array:
-        result = np.zeros_like(x)
-        result[0] = self.function.gradient(x[0])
+        result = namespace(x).zeros_like(x)
+        result[0, ...] = self.function.gradient(x[0, ...])
         return result
 
 
@@ -128,19 +137,19 @@ class Translated(Function):
         return self.function(x + self.offset)
 
     def prox(self, x: Array, step: float) -> Array:
-        return np.subtract(self.function.prox(x + self.offset, step), self.offset, dtype=x.dtype)
+        return cast(self.function.prox(x + self.offset, step), x) - cast(self.offset, x)
 
     def conjugate_value(self, y: Array) -> float:
         return self.function.conjugate_value(y) - inner(y, self.offset)
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
-        return self.function.conjugate_prox(np.add(y, step * self.offset, dtype=y.dtype), step)
+        return self.function.conjugate_prox(y + cast(step * self.offset, y), step)
 
     def gradient(self, x: Array) -> Array:
-        return self.function.gradient(np.add(x, self.offset, dtype=x.dtype))
+        return self.function.gradient(x + cast(self.offset, x))
 
     def conjugate_gradient(self, y: Array) -> Array:
-        return np.subtract(self.function.conjugate_gradient(y), self.offset, dtype=y.dtype)
+        return cast(self.function.conjugate_gradient(y), y) - cast(self.offset, y)
 
 
 class WithRidge(Function):

@@ -4,10 +4,19 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array
+from napari_variational.arrays.portable import (
+    beside,
+    cast,
+    dtype_name,
+    epsilon,
+    largest,
+    namespace,
+    peak,
+)
+from napari_variational.convex import fft
 from napari_variational.convex.functions.base import FEASIBILITY_SLACK, Function
 from napari_variational.convex.operators.convolution import FftBlur
 from napari_variational.convex.operators.derivatives import Gradient
@@ -29,12 +38,12 @@ class BlurredDistance(Function):
         if blur.boundary != "periodic":
             raise InputError(f"blur must have a periodic boundary, but has {blur.boundary!r}.")
         self.blur, self.target = blur, target
-        self._power = np.square(np.abs(blur.transfer(target.dtype)))
+        self._power = abs(blur.transfer_beside(target)) ** 2
         self._pull = blur.adjoint_spectrum(target)
 
     @property
     def smoothness(self) -> float:
-        return float(self._power.max())
+        return largest(self._power)
 
     def __call__(self, x: Array) -> float:
         residual = self.blur.apply(x) - self.target
@@ -48,16 +57,15 @@ class BlurredDistance(Function):
 
     def conjugate_value(self, y: Array) -> float:
         """Infinite unless ``y`` lacks the frequencies that the blur removes."""
-        spectrum = self._spectrum(y)
-        rounding = float(np.finfo(y.dtype).eps)
-        lost = np.broadcast_to(self._power <= rounding**2 * self.smoothness, spectrum.shape)
-        if np.abs(spectrum[lost]).max(initial=0) > math.sqrt(rounding) * np.abs(spectrum).max():
+        xp, spectrum, rounding = namespace(y), self._spectrum(y), epsilon(y)
+        lost = self._power <= rounding**2 * self.smoothness
+        if largest(xp.where(lost, abs(spectrum), 0.0)) > math.sqrt(rounding) * peak(spectrum):
             return math.inf
-        best = self._image((spectrum + self._pull) / np.where(lost, np.inf, self._power))
+        best = self._image((spectrum + self._pull) / xp.where(lost, math.inf, self._power))
         return inner(best, y) - self(best)
 
     def _spectrum(self, x: Array) -> Array:
-        return fft.rfftn(x, axes=self.blur.axes)
+        return fft.rfftn(x, self.blur.axes)
 
     def _image(self, spectrum: Array) -> Array:
         return self.blur.scene_of(spectrum)
@@ -85,9 +93,10 @@ class SquaredGradient(Function):
         # The DCT diagonalises D* D.
         lengths = offset.shape[-len(spacing) :]
         frequencies = np.ix_(*(np.arange(n) / n for n in lengths))
-        self._spectrum = np.zeros(lengths, offset.dtype)
+        spectrum = np.zeros(lengths, dtype_name(offset))
         for scale, frequency in zip(self._gradient.scales, frequencies, strict=True):
-            self._spectrum += weight * (2 * scale * np.sin(np.pi / 2 * frequency)) ** 2
+            spectrum += weight * (2 * scale * np.sin(np.pi / 2 * frequency)) ** 2
+        self._spectrum = beside(spectrum, offset)
 
     @property
     def smoothness(self) -> float:
@@ -102,20 +111,20 @@ class SquaredGradient(Function):
 
     def prox(self, x: Array, step: float) -> Array:
         smoothed = self._filter(x + self.offset, 1 / (1 + step * self._spectrum))
-        return np.subtract(smoothed, self.offset, dtype=x.dtype)
+        return cast(smoothed, x) - cast(self.offset, x)
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
-        shifted = np.add(y, step * self.offset, dtype=y.dtype)
+        shifted = y + cast(step * self.offset, y)
         return self._filter(shifted, self._spectrum / (step + self._spectrum))
 
     def conjugate_value(self, y: Array) -> float:
-        if np.abs(y.mean(axis=self._axes)).max() > FEASIBILITY_SLACK * np.abs(y).max():
+        xp = namespace(y)
+        if peak(xp.mean(y, axis=self._axes)) > FEASIBILITY_SLACK * peak(y):
             return math.inf
-        inverse = 1 / np.where(self._spectrum > 0, self._spectrum, np.inf)
+        inverse = 1 / xp.where(self._spectrum > 0, self._spectrum, math.inf)
         return inner(y, self._filter(y, inverse)) / 2 - inner(y, self.offset)
 
     def _filter(self, x: Array, gains: Array) -> Array:
-        coefficients = fft.dctn(x, axes=self._axes)
-        coefficients *= gains
-        result: Array = fft.idctn(coefficients, axes=self._axes, overwrite_x=True)
-        return result
+        coefficients = fft.dctn(x, self._axes)
+        coefficients *= cast(gains, x)
+        return fft.idctn(coefficients, self._axes, overwrite=True)

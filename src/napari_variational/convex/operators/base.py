@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
-
 from napari_variational._types import Array, Shape
+from napari_variational.arrays.portable import (
+    copy,
+    zeros,
+)
 
 
 class Operator(ABC):
@@ -40,10 +42,10 @@ class Identity(Operator):
         super().__init__(shape, shape, 1.0)
 
     def apply(self, x: Array) -> Array:
-        return x.copy()
+        return copy(x)
 
     def adjoint(self, y: Array) -> Array:
-        return y.copy()
+        return copy(y)
 
 
 class OfFirst(Operator):
@@ -54,9 +56,9 @@ class OfFirst(Operator):
         self.operator = operator
 
     def apply(self, x: Array) -> Array:
-        return self.operator.apply(x[0])
+        return self.operator.apply(x[0, ...])
 
     def adjoint(self, y: Array) -> Array:
-        result = np.zeros(self.input_shape, y.dtype)
-        result[0] = self.operator.adjoint(y)
+        result = zeros(self.input_shape, y)
+        result[0, ...] = self.operator.adjoint(y)
         return result

@@ -2,15 +2,28 @@
 
 import itertools
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy.fft import next_fast_len
 
 from napari_variational._errors import InputError
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays import checks
+from napari_variational.arrays.portable import (
+    Constant,
+    beside,
+    contiguous,
+    copy,
+    dtype_name,
+    namespace,
+    on_device,
+    to_host,
+    zeros,
+)
+from napari_variational.convex import fft
 from napari_variational.convex.operators.base import Operator
 from napari_variational.convex.operators.derivatives import along
 
@@ -23,7 +36,7 @@ class FftBlur(Operator):
     def __init__(
         self, kernel: Array, shape: Shape, boundary: str = "unknown", axes: int | None = None
     ) -> None:
-        self.kernel = kernel = np.asarray(kernel, np.float64)
+        self.kernel = kernel = np.asarray(to_host(kernel), np.float64)
         self.boundary = checks.choice("boundary", boundary, BOUNDARIES)
         if kernel.ndim != len(shape):
             raise InputError(f"kernel needs {len(shape)} axes, but has shape {kernel.shape}.")
@@ -40,7 +53,12 @@ class FftBlur(Operator):
         )
         self._reached = (..., *map(slice, reached))
         self.frame: tuple[Any, ...] = self._seen if boundary == "unknown" else (...,)
-        self._transfers: dict[np.dtype[Any], Array] = {}
+        self._transfers = Constant(partial(_transfer, kernel, self.grid))
+        self._sources = [
+            np.pad(np.arange(n), margins, "symmetric")
+            for n, margins in zip(space, self._margins, strict=True)
+        ]
+        self._mirrors = [Constant(sources) for sources in self._sources]
         scene = (*shape[:-count], *reached) if boundary == "unknown" else shape
         norm = float(np.abs(kernel).sum(axis=self.axes).max())
         if boundary == "reflect":
@@ -49,9 +67,11 @@ class FftBlur(Operator):
 
     def transfer(self, dtype: np.dtype[Any]) -> Array:
         """The kernel's real FFT on the `grid`, for arrays of this real type."""
-        if dtype not in self._transfers:
-            self._transfers[dtype] = kernel_spectrum(self.kernel.astype(dtype), self.grid)
-        return self._transfers[dtype]
+        return self.transfer_beside(np.empty(0, dtype))
+
+    def transfer_beside(self, x: Array) -> Array:
+        """The same for the type and the place of the real array ``x``."""
+        return self._transfers.beside(x)
 
     def mirror_images(self) -> list[Array]:
         """The kernel, flipped along each set of the axes along which it is not symmetric."""
@@ -66,21 +86,22 @@ class FftBlur(Operator):
         if self.boundary == "reflect":
             x = self.extend(x)
         checkpoint()
-        return self.image_of(fft.rfftn(x, self.grid, self.axes))
+        return self.image_of(fft.rfftn(x, self.axes, self.grid))
 
     def adjoint(self, y: Array) -> Array:
         scene = self.scene_of(self.adjoint_spectrum(y))
-        return self._fold(scene) if self.boundary == "reflect" else np.ascontiguousarray(scene)
+        return self._fold(scene) if self.boundary == "reflect" else contiguous(scene)
 
     def extend(self, image: Array) -> Array:
         """The image, mirrored as far as the kernel reaches."""
-        unblurred = [(0, 0)] * (image.ndim - len(self.axes))
-        return np.pad(image, unblurred + self._margins, "symmetric")
+        for axis, mirror in zip(self.axes, self._mirrors, strict=True):
+            image = namespace(image).take(image, mirror.beside(image), axis=axis)
+        return image
 
     def image_of(self, spectrum: Array) -> Array:
         """The blurred image of the scene that has this spectrum, which is overwritten."""
-        spectrum *= self.transfer(spectrum.real.dtype)
-        return np.ascontiguousarray(self._inverse(spectrum, self._seen))
+        spectrum *= self.transfer_beside(namespace(spectrum).real(spectrum))
+        return contiguous(self._inverse(spectrum, self._seen))
 
     def scene_of(self, spectrum: Array) -> Array:
         """The scene that has this spectrum, which is overwritten. It may be a strided view."""
@@ -88,53 +109,69 @@ class FftBlur(Operator):
 
     def adjoint_spectrum(self, y: Array) -> Array:
         """The spectrum of the image ``y``, spread back over the grid."""
-        spread = np.zeros((*y.shape[:-1], self.grid[-1]), y.dtype)
-        spread[..., self._seen[-1]] = y
-        spectrum: Array = fft.rfft(spread)
-        for axis in reversed(self.axes[:-1]):  # one at a time, so that no empty line is transformed
-            checkpoint()
+        if on_device(y):
+            spread = zeros((*y.shape[: self.axes[0]], *self.grid), y)
+            spread[self._seen] = y
+            return fft.rfftn(spread, self.axes) * namespace(y).conj(self.transfer_beside(y))
+        spectrum = y
+        for axis in reversed(self.axes):  # one at a time, so that no empty line is transformed
             shape = list(spectrum.shape)
             shape[axis] = self.grid[axis]
-            spread = np.zeros(shape, spectrum.dtype)
+            spread = zeros(tuple(shape), spectrum)
             spread[along(axis, self._seen[axis])] = spectrum
-            spectrum = fft.fft(spread, axis=axis, overwrite_x=True)
-        checkpoint()
+            transform = fft.rfftn if axis == -1 else partial(fft.fftn, overwrite=True)
+            spectrum = transform(spread, [axis])
+            checkpoint()
         np.conjugate(spectrum, out=spectrum)  # rather than hold a conjugate of the transfer
-        spectrum *= self.transfer(y.dtype)
+        spectrum *= self.transfer_beside(y)
         return np.conjugate(spectrum, out=spectrum)
 
     def _inverse(self, spectrum: Array, window: tuple[Any, ...]) -> Array:
-        """One axis at a time and in place, leaving out the lines that the window drops."""
+        """The host takes one axis at a time, and leaves out the lines that the window drops."""
         checkpoint()
+        if on_device(spectrum):
+            return fft.irfftn(spectrum, self.axes, self.grid)[window]
         for axis in self.axes[:-1]:
-            spectrum = fft.ifft(spectrum, axis=axis, overwrite_x=True)[along(axis, window[axis])]
-        return fft.irfft(spectrum, self.grid[-1])[..., window[-1]]
+            spectrum = fft.ifftn(spectrum, [axis], overwrite=True)[along(axis, window[axis])]
+        return fft.irfftn(spectrum, [-1], self.grid[-1:])[..., window[-1]]
 
     def _fold(self, scene: Array) -> Array:
-        """The adjoint of `extend`."""
-        for axis, margins in zip(self.axes, self._margins, strict=True):
-            length = self.output_shape[axis]
-            sources = np.pad(np.arange(length), margins, "symmetric")
-            folded = scene[along(axis, self._seen[axis])].copy()
-            for index in (*range(margins[0]), *range(margins[0] + length, len(sources))):
-                folded[along(axis, int(sources[index]))] += scene[along(axis, index)]
+        """The adjoint of `extend`. Each mirror image is added in one piece."""
+        xp = namespace(scene)
+        for axis, sources in zip(self.axes, self._sources, strict=True):
+            folded = copy(scene[along(axis, self._seen[axis])])
+            cuts = [0, *(np.flatnonzero(np.diff(sources) == 0) + 1).tolist(), len(sources)]
+            for start, stop in itertools.pairwise(cuts):
+                if start != self._seen[axis].start:
+                    first, last = int(sources[start]), int(sources[stop - 1])
+                    piece = scene[along(axis, slice(start, stop))]
+                    piece = xp.flip(piece, axis=axis) if first > last else piece
+                    folded[along(axis, slice(min(first, last), max(first, last) + 1))] += piece
             scene = folded
         return scene
 
 
+def _transfer(kernel: Array, grid: Shape, like: Array) -> Array:
+    return kernel_spectrum(beside(kernel.astype(dtype_name(like)), like), grid)
+
+
 def fast_shape(shape: Shape) -> Shape:
-    return tuple(int(fft.next_fast_len(n, real=True)) for n in shape)
+    return tuple(int(next_fast_len(n, real=True)) for n in shape)
 
 
 def kernel_spectrum(kernel: Array, grid: Shape) -> Array:
     """The real FFT over the last axes of a kernel wrapped round the origin of the grid."""
-    axes = range(-len(grid), 0)
-    wrapped = np.zeros((*kernel.shape[: -len(grid)], *grid), kernel.dtype)
-    places = ((np.arange(kernel.shape[a]) - kernel.shape[a] // 2) % grid[a] for a in axes)
-    index: Any = (..., *np.ix_(*places))
-    checkpoint()
-    np.add.at(wrapped, index, kernel)
-    return fft.rfftn(wrapped, axes=tuple(axes))
+    xp, axes = namespace(kernel), range(-len(grid), 0)
+    for axis in axes:
+        n, taps, shape = grid[axis], kernel.shape[axis], list(kernel.shape)
+        shape[axis] = n
+        wrapped = zeros(tuple(shape), kernel)
+        for start in range(0, taps, n):  # more than once if the kernel is longer than the grid
+            piece = kernel[along(axis, slice(start, min(start + n, taps)))]
+            wrapped[along(axis, slice(piece.shape[axis]))] += piece
+        kernel = xp.roll(wrapped, -(taps // 2), axis=axis)
+        checkpoint()
+    return fft.rfftn(kernel, axes)
 
 
 class Convolution(Operator):
@@ -175,7 +212,7 @@ class Convolution(Operator):
 def enlarge(values: Array, factors: Shape) -> Array:
     """A new array in which each element is repeated along the last axes."""
     for axis in reversed(range(-len(factors), 0)):
-        values = np.repeat(values, factors[axis], axis)
+        values = namespace(values).repeat(values, factors[axis], axis=axis)
     return values
 
 

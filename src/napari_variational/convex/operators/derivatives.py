@@ -14,9 +14,14 @@ import numpy as np
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
+from napari_variational.arrays.portable import (
+    copy,
+    empty,
+    namespace,
+    on_device,
+    zeros,
+)
 from napari_variational.convex.operators.base import Operator
-
-SIGNS = (1, -1, -1, 1)
 
 
 def along(axis: int, part: slice | int) -> tuple[Any, ...]:
@@ -24,10 +29,18 @@ def along(axis: int, part: slice | int) -> tuple[Any, ...]:
     return (..., part, *[slice(None)] * (-axis - 1))
 
 
+def blocks(x: Array) -> list[Array]:
+    """Views of the entries along the first axis."""
+    return [x[index, ...] for index in range(x.shape[0])]
+
+
 def difference(x: Array, axis: int, out: Array) -> Array:
     """Write the forward difference along a negative ``axis``; it is zero at the last index."""
     head, tail = along(axis, slice(-1)), along(axis, slice(1, None))
-    np.subtract(x[tail], x[head], out=out[head])
+    if on_device(x):
+        out[head] = x[tail] - x[head]
+    else:
+        np.subtract(x[tail], x[head], out=out[head])
     out[along(axis, slice(-1, None))] = 0
     return out
 
@@ -62,22 +75,22 @@ class Gradient(Operator):
         super().__init__(shape, (len(spacing), *shape), 2 * math.hypot(*self.scales))
 
     def apply(self, x: Array) -> Array:
-        result = np.empty(self.output_shape, x.dtype)
-        for part, axis, scale in zip(result, self.axes, self.scales, strict=True):
+        result = empty(self.output_shape, x)
+        for part, axis, scale in zip(blocks(result), self.axes, self.scales, strict=True):
             difference(x, axis, part)
             if scale != 1:
                 part *= scale
         return result
 
     def adjoint(self, y: Array) -> Array:
-        result = np.zeros(self.input_shape, y.dtype)
-        for part, axis, scale in zip(y, self.axes, self.scales, strict=True):
+        result = zeros(self.input_shape, y)
+        for part, axis, scale in zip(blocks(y), self.axes, self.scales, strict=True):
             add_difference_adjoint(part, axis, scale, result)
         return result
 
 
 class Stencil(NamedTuple):
-    """One entry of the Hessian: ``scale`` times four pixels with the `SIGNS`."""
+    """One entry of the Hessian: ``scale`` times four pixels with the signs + - - +."""
 
     scale: float
     steps: Array  # (4, axes): from the pixel to each of the four
@@ -101,33 +114,34 @@ class Hessian(Operator):
             self.stencils.append(Stencil(scale, steps))
         self.input_shape, self.output_shape = tuple(shape), (len(self.stencils), *shape)
         self.norm = gradient.norm**2
-
-    def _part(self, stencil: Stencil, step: Array) -> tuple[Any, ...]:
-        """The pixels at ``step`` from those whose stencil lies within the frame."""
-        space = self.input_shape[-len(step) :]
-        starts, stops = -stencil.steps.min(axis=0), space - stencil.steps.max(axis=0)
-        return (
-            ...,
-            *(slice(a + s, max(a, b) + s) for a, b, s in zip(starts, stops, step, strict=True)),
-        )
+        space = self.input_shape[-len(spacing) :]
+        self._entries = [
+            (index, each.scale, [_part(each, step, space) for step in (0 * units[0], *each.steps)])
+            for index, each in enumerate(self.stencils)
+            if all(np.ptp(each.steps, axis=0) < space)
+        ]
 
     def apply(self, x: Array) -> Array:
-        y = np.zeros(self.output_shape, x.dtype)
-        for stencil, out in zip(self.stencils, y, strict=True):
-            terms = (
-                sign * x[self._part(stencil, step)]
-                for sign, step in zip(SIGNS, stencil.steps, strict=True)
-            )
-            out[self._part(stencil, 0 * stencil.steps[0])] = stencil.scale * sum(terms)
+        y = zeros(self.output_shape, x)
+        for index, scale, (inside, a, b, c, d) in self._entries:
+            y[(index, *inside)] = scale * (x[a] - x[b] - x[c] + x[d])
         return y
 
     def adjoint(self, y: Array) -> Array:
-        x = np.zeros(self.input_shape, y.dtype)
-        for stencil, entry in zip(self.stencils, y, strict=True):
-            inner = stencil.scale * entry[self._part(stencil, 0 * stencil.steps[0])]
-            for sign, step in zip(SIGNS, stencil.steps, strict=True):
-                x[self._part(stencil, step)] += sign * inner
+        x = zeros(self.input_shape, y)
+        for index, scale, (inside, a, b, c, d) in self._entries:
+            entry = scale * y[(index, *inside)]
+            x[a] += entry
+            x[b] -= entry
+            x[c] -= entry
+            x[d] += entry
         return x
+
+
+def _part(stencil: Stencil, step: Array, space: Shape) -> tuple[Any, ...]:
+    """The pixels at ``step`` from those whose stencil lies within the frame."""
+    starts, stops = step - stencil.steps.min(axis=0), step + space - stencil.steps.max(axis=0)
+    return (..., *map(slice, starts.tolist(), stops.tolist()))
 
 
 def _clear_last(values: Array, *axes: int) -> Array:
@@ -150,14 +164,14 @@ class GradientMinusSlope(Operator):
         self.gradient, self.coupling = gradient, float(coupling)
 
     def apply(self, x: Array) -> Array:
-        result = self.gradient.apply(x[0]) - self.coupling * x[1:]
-        for part, axis in zip(result, self.gradient.axes, strict=True):
+        result = self.gradient.apply(x[0, ...]) - self.coupling * x[1:, ...]
+        for part, axis in zip(blocks(result), self.gradient.axes, strict=True):
             _clear_last(part, axis)
         return result
 
     def adjoint(self, y: Array) -> Array:
-        result = np.concatenate([self.gradient.adjoint(y)[None], -self.coupling * y])
-        for part, axis in zip(result[1:], self.gradient.axes, strict=True):
+        result = namespace(y).concat([self.gradient.adjoint(y)[None, ...], -self.coupling * y])
+        for part, axis in zip(blocks(result)[1:], self.gradient.axes, strict=True):
             _clear_last(part, axis)
         return result
 
@@ -173,21 +187,20 @@ class SymmetricGradient(Operator):
 
     def apply(self, x: Array) -> Array:
         axes, scales = self.gradient.axes, self.gradient.scales
-        result = np.zeros(self.output_shape, x.dtype)
-        scratch = np.empty_like(x[0])
-        for part, pair in zip(result, self.pairs, strict=True):
+        result, scratch = zeros(self.output_shape, x), empty(x.shape[1:], x)
+        for part, pair in zip(blocks(result), self.pairs, strict=True):
             for a, b, share in self._halves(*pair):
-                part += share * scales[a] * difference(x[1 + b], axes[a], scratch)
+                part += share * scales[a] * difference(x[1 + b, ...], axes[a], scratch)
             _clear_last(part, *(axes[a] for a in pair))
         return result
 
     def adjoint(self, y: Array) -> Array:
         axes, scales = self.gradient.axes, self.gradient.scales
-        result = np.zeros(self.input_shape, y.dtype)
-        for part, pair in zip(y, self.pairs, strict=True):
-            inside = _clear_last(part.copy(), *(axes[a] for a in pair))
+        result = zeros(self.input_shape, y)
+        for part, pair in zip(blocks(y), self.pairs, strict=True):
+            inside = _clear_last(copy(part), *(axes[a] for a in pair))
             for a, b, share in self._halves(*pair):
-                add_difference_adjoint(inside, axes[a], share * scales[a], result[1 + b])
+                add_difference_adjoint(inside, axes[a], share * scales[a], result[1 + b, ...])
         return result
 
     @staticmethod

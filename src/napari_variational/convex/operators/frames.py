@@ -4,16 +4,27 @@ The coarsest band is left out, so that a constant costs nothing.
 """
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, sparse
+from scipy import sparse
 
 from napari_variational._errors import InputError
 from napari_variational._types import Array, Shape
+from napari_variational.arrays.portable import (
+    contiguous,
+    copy,
+    namespace,
+    zeros,
+)
+from napari_variational.convex import fft
 from napari_variational.convex.operators.base import Operator
+from napari_variational.convex.operators.derivatives import blocks
+from napari_variational.convex.operators.transforms import to_complex, to_parts
+from napari_variational.convex.sparse import Sparse
 
 _SPLINE_FILTERS = np.array([[1, 2, 1], [-math.sqrt(2), 0, math.sqrt(2)], [-1, 2, -1]]) / 4
 
@@ -36,41 +47,37 @@ class Framelets(Operator):
         super().__init__(shape, (levels * self._bands, *shape), 1.0)
 
     def apply(self, x: Array) -> Array:
-        result = np.empty(self.output_shape, x.dtype)
-        levels = result.reshape(-1, self._bands, *x.shape)
-        for banks, details in zip(self._filters, levels, strict=True):
-            bands = x[None]
+        xp, shape, details = namespace(x), self.input_shape, []
+        for banks in self._filters:
+            bands = x[None, ...]
             for axis, bank in enumerate(banks, 2):
-                filtered = bank.astype(x.dtype) @ _flat(np.moveaxis(bands, axis, 0), bank.shape[1])
-                others = np.delete(bands.shape, axis)
-                bands = np.moveaxis(filtered.reshape(3, -1, *others), 1, axis + 1)
-                bands = bands.reshape(-1, *x.shape)
-            x, details[...] = bands[0] / 2, bands[1:]
-        return result
+                parted = (*bands.shape[:axis], 3, *bands.shape[axis:])
+                bands = xp.moveaxis(xp.reshape(bank.times(bands, axis), parted), axis, 0)
+                bands = xp.reshape(bands, (-1, *shape))
+            x = bands[0, ...] / 2
+            details.append(bands[1:, ...])
+        return xp.concat(details)
 
     def adjoint(self, y: Array) -> Array:
-        x = np.zeros(self.input_shape, y.dtype)
-        levels = y.reshape(-1, self._bands, *x.shape)
+        xp, shape = namespace(y), self.input_shape
+        x, levels = zeros(shape, y), blocks(xp.reshape(y, (-1, self._bands, *shape)))
         for banks, details in zip(self._filters[::-1], levels[::-1], strict=True):
-            bands = np.concatenate([x[None] / 2, details])
+            bands = xp.concat([x[None, ...] / 2, details])
             for axis, bank in reversed(list(enumerate(banks, 2))):
-                bands = np.moveaxis(bands.reshape(3, -1, *x.shape), axis + 1, 1)
-                merged = bank.T.astype(y.dtype) @ _flat(bands, bank.shape[0])
-                bands = np.moveaxis(merged.reshape(bands.shape[1:]), 0, axis)
-            x = bands[0]
-        return np.ascontiguousarray(x)
+                bands = xp.moveaxis(xp.reshape(bands, (3, -1, *shape)), 0, axis)
+                merged = (*bands.shape[:axis], bank.shape[0], *bands.shape[axis + 2 :])
+                bands = bank.transposed.times(xp.reshape(bands, merged), axis)
+            x = bands[0, ...]
+        return contiguous(x)
 
 
-def _flat(values: Array, rows: int) -> Array:
-    return values.reshape(rows, -1)
-
-
-def _filter_bank(length: int, step: int) -> sparse.csr_array:
+def _filter_bank(length: int, step: int) -> Sparse:
     """The three filters along one axis, one below the other, with taps ``step`` apart."""
     columns = mirror(np.arange(length)[:, None] + [-step, 0, step], length)
     taps = np.repeat(_SPLINE_FILTERS, length, axis=0).ravel()
     starts = np.arange(0, taps.size + 1, 3)
-    return sparse.csr_array((taps, np.tile(columns.ravel(), 3), starts), (3 * length, length))
+    parts = taps, np.tile(columns.ravel(), 3), starts
+    return Sparse(sparse.csr_array(parts, (3 * length, length)))
 
 
 class Curvelets(Operator):
@@ -85,25 +92,44 @@ class Curvelets(Operator):
 
         if any(n % max(2 ** (scales - 1), 4) for n in shape[1:]):
             raise InputError(f"shape {shape} does not divide into {scales} scales.")
-        self._transform = UDCT(tuple(shape[1:]), num_scales=scales)
-        sizes = [
-            sum(math.prod(wedge) for direction in scale for wedge in direction)
-            for scale in self._transform.coefficient_shapes()
-        ]
-        self._coarse = sizes[0]
+        # A wedge is the spectrum times a window, folded onto a coarser grid. The library's windows
+        # make one matrix of that, and the wedges of a direction share an inverse FFT.
+        transform = UDCT(tuple(shape[1:]), num_scales=scales)
+        self._axes = tuple(range(1 - len(shape), 0))
+        self._directions: list[tuple[slice, Shape]] = []
+        folds, octaves, count = [], [], 0
+        for scale, grids in list(enumerate(transform.coefficient_shapes()))[1:]:
+            for windows, (grid, *_) in zip(transform.windows[scale], grids, strict=True):
+                folds += [_folding(window.to_dense(), grid) for window in windows]
+                length = len(windows) * math.prod(grid)
+                self._directions.append((slice(count, count + length), (len(windows), *grid)))
+                octaves.append(np.full(length, scales - 1 - scale, np.uint8))
+                count += length
+        self._fold = Sparse(math.sqrt(2) * sparse.vstack(folds))
         # For each coefficient, how many scales it lies above the finest.
-        self.octaves = np.repeat(np.arange(scales - 1, dtype=np.uint8)[::-1], sizes[1:])
-        super().__init__(shape, (2, shape[0], sum(sizes[1:])), 1.0 + 1e-4)  # its windows are cut
+        self.octaves = np.concatenate(octaves)
+        super().__init__(shape, (2, shape[0], count), 1.0 + 1e-4)  # its windows are cut
+
+    def _each_wedge(self, transform: Callable[..., Array], flat: Array) -> Array:
+        xp, channels = namespace(flat), flat.shape[0]
+        wedges = (xp.reshape(flat[:, cut], (channels, *shape)) for cut, shape in self._directions)
+        done = (transform(part, self._axes, ortho=True) for part in wedges)
+        return xp.concat([xp.reshape(part, (channels, -1)) for part in done], axis=1)
 
     def apply(self, x: Array) -> Array:
-        transform = self._transform
-        details = np.array([transform.vect(transform.forward(c))[self._coarse :] for c in x])
-        return np.array([details.real, details.imag], x.dtype)
+        spectrum = namespace(x).reshape(fft.fftn(x, self._axes, ortho=True), (x.shape[0], -1))
+        return to_parts(self._each_wedge(fft.ifftn, self._fold.times(spectrum, 1)))
 
     def adjoint(self, y: Array) -> Array:
-        transform = self._transform
-        coefficients = np.pad(y[0] + 1j * y[1], ((0, 0), (self._coarse, 0)))
-        return np.array([transform.backward(transform.struct(c)) for c in coefficients], y.dtype)
+        xp, spectrum = namespace(y), self._each_wedge(fft.fftn, to_complex(y))
+        spectrum = xp.reshape(self._fold.transposed.times(spectrum, 1), self.input_shape)
+        return contiguous(xp.real(fft.ifftn(spectrum, self._axes, ortho=True)))
+
+
+def _folding(window: Array, grid: Shape) -> sparse.coo_array:
+    places = np.nonzero(window)
+    rows, columns = np.ravel_multi_index(places, grid, mode="wrap"), np.flatnonzero(window)
+    return sparse.coo_array((window[places], (rows, columns)), (math.prod(grid), window.size))
 
 
 def touching_blocks(wanted: Array, size: int, stride: int) -> Array:
@@ -135,27 +161,27 @@ class BlockCosines(Operator):
     """The DCT of each of `touching_blocks`, without its mean: ``(channels, blocks, *block)``."""
 
     def __init__(self, shape: Shape, blocks: Array) -> None:
-        self._blocks = blocks
-        self._axes = tuple(range(2, blocks.ndim + 1))
+        self._axes = tuple(range(1 - blocks.ndim, 0))
         self._mean: tuple[Any, ...] = (..., *[0] * len(self._axes))
         coverage = np.bincount(blocks.ravel())
         # Divided by the usual overlap, so that a weight means the same for any stride.
-        self._gain = 1 / math.sqrt(np.median(coverage[coverage > 0]))
-        super().__init__(shape, (shape[0], *blocks.shape), self._gain * math.sqrt(coverage.max()))
+        gain = 1 / math.sqrt(np.median(coverage[coverage > 0]))
+        picks = np.full(blocks.size, gain), blocks.ravel(), np.arange(blocks.size + 1)
+        self._pick = Sparse(sparse.csr_array(picks, (blocks.size, math.prod(shape[1:]))))
+        super().__init__(shape, (shape[0], *blocks.shape), gain * math.sqrt(coverage.max()))
 
     def apply(self, x: Array) -> Array:
-        pixels = np.take(self._gain * x.reshape(len(x), -1), self._blocks, axis=1)
-        result = fft.dctn(pixels, axes=self._axes, norm="ortho", overwrite_x=True)
+        xp = namespace(x)
+        pixels = xp.reshape(self._pick.times(xp.reshape(x, (x.shape[0], -1)), 1), self.output_shape)
+        result = fft.dctn(pixels, self._axes, overwrite=True)
         result[self._mean] = 0
         return result
 
     def adjoint(self, y: Array) -> Array:
-        y = self._gain * y
+        xp, y = namespace(y), copy(y)
         y[self._mean] = 0
-        pixels = fft.idctn(y, axes=self._axes, norm="ortho", overwrite_x=True)
-        size = math.prod(self.input_shape[1:])
-        sums = [np.bincount(self._blocks.ravel(), channel.ravel(), size) for channel in pixels]
-        return np.array(sums, y.dtype).reshape(self.input_shape)
+        pixels = xp.reshape(fft.idctn(y, self._axes, overwrite=True), (y.shape[0], -1))
+        return contiguous(xp.reshape(self._pick.transposed.times(pixels, 1), self.input_shape))
 
 
 class BlockSpectra(Operator):
@@ -170,12 +196,13 @@ class BlockSpectra(Operator):
     gains : array
         A factor for each block and frequency, ``(blocks, *half spectrum)``.
 
-    The input is ``(channels, pixels)``. Real and imaginary parts alternate in the output.
+    The input is ``(channels, pixels)``. Real and imaginary parts alternate in the output. It takes
+    NumPy's arrays only.
     """
 
     def __init__(self, placing: sparse.csc_array, shape: Shape, gains: Array) -> None:
         self._placing, self._collecting, self._shape = placing, placing.T, shape
-        self._axes = tuple(range(2, len(shape)))
+        self._axes = tuple(range(2 - len(shape), 0))
         # A frequency whose mirror image is not stored counts twice.
         last = np.arange(gains.shape[-1])
         repeats = np.where((last == 0) | (2 * last == shape[-1]), 1, 2).astype(gains.dtype)
@@ -192,10 +219,10 @@ class BlockSpectra(Operator):
 
     def apply(self, x: Array) -> Array:
         pixels = (self._placing @ x.T).T.reshape(self._shape).astype(x.dtype, copy=False)
-        return self.weigh(np.ascontiguousarray(fft.rfftn(pixels, axes=self._axes, norm="ortho")))
+        return self.weigh(np.ascontiguousarray(fft.rfftn(pixels, self._axes, ortho=True)))
 
     def adjoint(self, y: Array) -> Array:
         parts = np.multiply(y, self._backward, dtype=y.dtype, order="C")
         spectra = parts.view(np.result_type(y.dtype, np.complex64))
-        pixels = fft.irfftn(spectra, self._shape[2:], self._axes, "ortho", overwrite_x=True)
+        pixels = fft.irfftn(spectra, self._axes, self._shape[2:], ortho=True, overwrite=True)
         return np.array([self._collecting @ channel.ravel() for channel in pixels], y.dtype)

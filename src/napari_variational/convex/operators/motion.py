@@ -7,8 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from napari_variational._types import Array, Shape
+from napari_variational.arrays.portable import (
+    Constant,
+    cast,
+    empty,
+    largest,
+    namespace,
+    on_device,
+    to_host,
+)
 from napari_variational.convex.operators.base import Operator
 from napari_variational.convex.operators.derivatives import Gradient
+
+
+def _summed(a: Array, b: Array, subscripts: str, axis: int | tuple[int, ...]) -> Array:
+    """``sum(a * b, axis)``. The host does without the product's memory; the API has no einsum."""
+    return namespace(a).sum(a * b, axis=axis) if on_device(a) else np.einsum(subscripts, a, b)
 
 
 class Constancy(Operator):
@@ -28,22 +42,24 @@ class Constancy(Operator):
     def __init__(self, slopes: Array, illumination: float = 0.0) -> None:
         self.slopes, self.illumination = slopes, float(illumination)
         axes, channels, *space = slopes.shape
-        steepest = float(np.einsum("ac...,ac...->...", slopes, slopes).max())
+        self._slopes = Constant(slopes)
+        steepest = largest(_summed(slopes, slopes, "ac...,ac...->...", (0, 1)))
         shape = (axes + channels * bool(illumination), *space)
         super().__init__(shape, slopes.shape[1:], math.sqrt(steepest + illumination**2))
 
     def apply(self, x: Array) -> Array:
-        axes = len(self.slopes)
-        result = np.einsum("ac...,a...->c...", self.slopes, x[:axes]).astype(x.dtype, copy=False)
+        axes, slopes = self.slopes.shape[0], self._slopes.beside(x)
+        result = cast(_summed(slopes, x[:axes, None, ...], "ac...,ac...->c...", 0), x)
         if self.illumination:
-            result -= self.illumination * x[axes:]
+            result -= self.illumination * x[axes:, ...]
         return result
 
     def adjoint(self, y: Array) -> Array:
-        result, axes = np.empty(self.input_shape, y.dtype), len(self.slopes)
-        result[:axes] = np.einsum("ac...,c...->a...", self.slopes, y)
+        result, axes = empty(self.input_shape, y), self.slopes.shape[0]
+        slopes = self._slopes.beside(y)
+        result[:axes, ...] = cast(_summed(slopes, y[None, ...], "ac...,ac...->a...", 1), y)
         if self.illumination:
-            result[axes:] = -self.illumination * y
+            result[axes:, ...] = -self.illumination * y
         return result
 
 
@@ -59,28 +75,28 @@ class WindowAverage(Operator):
     """
 
     def __init__(self, values: Array, space: Shape) -> None:
-        self.values = values
+        self.values = values = to_host(values)
+        self._values = Constant(values)
         # Pixels do not mix, so K K* is one small matrix for each of them.
         self._gram = np.einsum("kw...,lw...->...kl", values, values)
         norm = math.sqrt(np.abs(self._gram).sum(axis=-1).max())
         super().__init__((values.shape[1], *space), (len(values), *space), norm)
 
     def apply(self, x: Array) -> Array:
-        result: Array = np.einsum("kw...,w...->k...", self.values, x)
-        return result.astype(x.dtype, copy=False)
+        return cast(_summed(self._values.beside(x), x[None, ...], "kw...,kw...->k...", 1), x)
 
     def adjoint(self, y: Array) -> Array:
-        result: Array = np.einsum("kw...,k...->w...", self.values, y)
-        return result.astype(y.dtype, copy=False)
+        return cast(_summed(self._values.beside(y), y[:, None, ...], "kw...,kw...->w...", 0), y)
 
     def resolvent(self, x: Array) -> Array:
         """The solution ``u`` of ``u + K* K u = x``, by Woodbury's formula."""
-        y = np.einsum("...kl,l...->k...", self._small_inverse, self.apply(x))
-        return x - self.adjoint(y.astype(x.dtype, copy=False))
+        y = _summed(self._small_inverse.beside(x), self.apply(x)[None, ...], "kl...,kl...->k...", 1)
+        return x - self.adjoint(cast(y, x))
 
     @cached_property
-    def _small_inverse(self) -> Array:
-        return np.linalg.inv(np.eye(len(self.values)) + self._gram)
+    def _small_inverse(self) -> Constant:
+        inverse = np.linalg.inv(np.eye(len(self.values)) + self._gram)
+        return Constant(np.moveaxis(inverse, (-2, -1), (0, 1)))
 
 
 class GradientOfAverage(Operator):

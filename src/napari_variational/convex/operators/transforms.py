@@ -2,14 +2,26 @@
 
 import itertools
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
+from napari_variational.arrays.portable import (
+    Constant,
+    contiguous,
+    copy,
+    empty,
+    namespace,
+    on_device,
+    to_host,
+    zeros,
+)
+from napari_variational.convex import fft
 from napari_variational.convex.operators.base import Operator
+from napari_variational.convex.operators.derivatives import along
 
 _HALF_ROOT = math.sqrt(0.5)
 
@@ -23,11 +35,11 @@ class Cosine(Operator):
 
     def apply(self, x: Array) -> Array:
         checkpoint()
-        return fft.dctn(x, axes=self.axes, norm="ortho")
+        return fft.dctn(x, self.axes)
 
     def adjoint(self, y: Array) -> Array:
         checkpoint()
-        return fft.idctn(y, axes=self.axes, norm="ortho")
+        return fft.idctn(y, self.axes)
 
 
 class Fourier(Operator):
@@ -42,24 +54,24 @@ class Fourier(Operator):
         self.axes, self.complex_input = tuple(range(-axes, 0)), complex_input
 
     def apply(self, x: Array) -> Array:
-        values = to_complex(x.reshape(self.output_shape)) if self.complex_input else x
-        return to_parts(fft.fftn(values, axes=self.axes, norm="ortho"))
+        if self.complex_input:
+            x = to_complex(namespace(x).reshape(x, self.output_shape))
+        return to_parts(fft.fftn(x, self.axes, ortho=True))
 
     def adjoint(self, y: Array) -> Array:
-        values = fft.ifftn(to_complex(y), axes=self.axes, norm="ortho", overwrite_x=True)
+        xp, values = namespace(y), fft.ifftn(to_complex(y), self.axes, ortho=True, overwrite=True)
         if self.complex_input:
-            return to_parts(values).reshape(self.input_shape)
-        return np.ascontiguousarray(values.real)
+            return xp.reshape(to_parts(values), self.input_shape)
+        return contiguous(xp.real(values))
 
 
 def to_parts(values: Array) -> Array:
-    return np.stack([values.real, values.imag])
+    xp = namespace(values)
+    return xp.stack([xp.real(values), xp.imag(values)])
 
 
 def to_complex(parts: Array) -> Array:
-    values = np.empty(parts.shape[1:], np.result_type(parts.dtype, np.complex64))
-    values.real, values.imag = parts
-    return values
+    return fft.joined(parts[0, ...], parts[1, ...])
 
 
 def most_levels(space: Shape) -> int:
@@ -82,28 +94,28 @@ class Haar(Operator):
         ]
 
     def apply(self, x: Array) -> Array:
-        result = x.copy()
+        result = copy(x)
         for corner, axis in itertools.product(self._corners, self.axes):
-            _rotate_pairs(np.moveaxis(result[corner], axis, 0), forward=True)
+            _rotate_pairs(result[corner], axis, forward=True)
         return result
 
     def adjoint(self, y: Array) -> Array:
-        result = y.copy()
+        result = copy(y)
         for corner, axis in itertools.product(self._corners[::-1], self.axes):
-            _rotate_pairs(np.moveaxis(result[corner], axis, 0), forward=False)
+            _rotate_pairs(result[corner], axis, forward=False)
         return result
 
 
-def _rotate_pairs(values: Array, *, forward: bool) -> None:
-    """Between neighbours and their sums and differences, along the first axis and in place."""
-    count, pairs = len(values), len(values) // 2
+def _rotate_pairs(values: Array, axis: int, *, forward: bool) -> None:
+    """Between neighbours and their sums and differences, along an axis and in place."""
+    count, pairs = values.shape[axis], values.shape[axis] // 2
     neighbours = slice(0, 2 * pairs, 2), slice(1, None, 2), slice(2 * pairs, None)
     bands = slice(pairs), slice(count - pairs, None), slice(pairs, count - pairs)
     source, target = (neighbours, bands) if forward else (bands, neighbours)
-    a, b, single = (values[part] for part in source)
-    results = _HALF_ROOT * (a + b), _HALF_ROOT * (a - b), single.copy()
+    a, b, single = (values[along(axis, part)] for part in source)
+    results = _HALF_ROOT * (a + b), _HALF_ROOT * (a - b), copy(single)
     for part, result in zip(target, results, strict=True):
-        values[part] = result
+        values[along(axis, part)] = result
 
 
 class UndecimatedHaar(Operator):
@@ -129,28 +141,30 @@ class UndecimatedHaar(Operator):
         return slice(first, first + self._details + 1)
 
     def apply(self, x: Array) -> Array:
-        result = np.empty(self.output_shape, x.dtype)
+        xp, result = namespace(x), empty(self.output_shape, x)
         for level in range(self.levels):
-            bands = result[self._bands(level)]
-            np.multiply(x, 1 / len(bands), out=bands[0])
+            bands = result[self._bands(level), ...]
+            bands[0, ...] = x * (1 / bands.shape[0])
             for done, axis in enumerate(reversed(self.axes)):
-                means, details = bands[: 1 << done], bands[1 << done : 2 << done]
-                ahead = np.roll(means, -(1 << level), axis)
-                np.subtract(means, ahead, out=details)
+                means, details = bands[: 1 << done, ...], bands[1 << done : 2 << done, ...]
+                ahead = xp.roll(means, -(1 << level), axis=axis)
+                details[...] = means
+                details -= ahead
                 means += ahead
-            x = bands[0]
+            x = bands[0, ...]
         return result
 
     def adjoint(self, y: Array) -> Array:
-        x = y[0]
+        xp, x = namespace(y), y[0, ...]
         for level in reversed(range(self.levels)):
-            bands = np.concatenate([x[None], y[self._bands(level)][1:]])
+            bands = xp.concat([x[None, ...], y[self._bands(level), ...][1:, ...]])
             for axis in self.axes:
-                means, details = np.split(bands, 2)
-                bands = np.roll(means - details, 1 << level, axis)
+                half = bands.shape[0] // 2
+                means, details = bands[:half, ...], bands[half:, ...]
+                bands = xp.roll(means - details, 1 << level, axis=axis)
                 bands += means
                 bands += details
-            x = bands[0] / (self._details + 1)
+            x = bands[0, ...] / (self._details + 1)
         return x
 
 
@@ -164,24 +178,37 @@ class Selection(Operator):
         self, transform: Operator, known: Array, gains: Array | float = 1.0, norm: float = math.inf
     ) -> None:
         self.transform = transform
-        self._places = np.flatnonzero(np.broadcast_to(known, transform.output_shape))
-        self._gains = self._pick(np.asarray(gains)) if np.ndim(gains) else gains
+        whole = transform.output_shape
+        known = np.broadcast_to(to_host(known), whole)
+        self._places, gains = np.flatnonzero(known), to_host(gains)
+        self._picks, self._ranks = Constant(self._places), Constant(partial(_ranks, known))
+        picked = np.broadcast_to(gains, whole).ravel()[self._places] if gains.ndim else gains
+        self._gains = None if np.all(gains == 1) else Constant.typed(picked)
         norm = min(norm, transform.norm * float(np.max(gains)))
         super().__init__(transform.input_shape, self._places.shape, norm)
 
-    def _pick(self, coefficients: Array) -> Array:
-        return np.broadcast_to(coefficients, self.transform.output_shape).ravel()[self._places]
+    def _scaled(self, values: Array) -> Array:
+        return values if self._gains is None else values * self._gains.beside(values)
 
     def measured(self, coefficients: Array) -> Array:
         """What `apply` gives for an image that has these coefficients."""
-        values = self._pick(coefficients)
-        values *= self._gains
-        return values
+        xp = namespace(coefficients)
+        flat = xp.reshape(xp.broadcast_to(coefficients, self.transform.output_shape), (-1,))
+        return self._scaled(xp.take(flat, self._picks.beside(flat)))
 
     def apply(self, x: Array) -> Array:
         return self.measured(self.transform.apply(x))
 
     def adjoint(self, y: Array) -> Array:
-        coefficients = np.zeros(self.transform.output_shape, y.dtype)
-        coefficients.reshape(-1)[self._places] = y * self._gains
-        return self.transform.adjoint(coefficients)
+        xp, shape = namespace(y), self.transform.output_shape
+        if on_device(y):  # the array API can gather, but not scatter
+            flat = xp.take(xp.concat([zeros((1,), y), self._scaled(y)]), self._ranks.beside(y))
+        else:
+            flat = np.zeros(math.prod(shape), y.dtype)
+            flat[self._places] = self._scaled(y)
+        return self.transform.adjoint(xp.reshape(flat, shape))
+
+
+def _ranks(known: Array, _: Array) -> Array:
+    """The known elements are numbered from 1, and the others get 0."""
+    return np.cumsum(known != 0) * (known != 0).ravel()

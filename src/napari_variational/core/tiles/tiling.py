@@ -106,7 +106,8 @@ class Tile:
         arguments, first = job.checked(arrays | self.options), self.job.arrays[0]
         if first == "image":
             require_usable(first, self.plan.layout.items(arguments.image))
-        result = _run(job.run(self.plan, arguments).steps())
+        with self.plan.solver.device.turn():
+            result = _run(job.run(self.plan, arguments).steps())
         cores = {name: getattr(result, name)[part.core] for name, part in self.parts.items()}
         same = bad_pixels.note("some, found tile by tile", bool(self.plan.masking))  # one for all
         notes = self.plan.tile_notes(result, arrays, self.reach)
@@ -187,7 +188,8 @@ def make_tiling(
         reach, notes = plan.halo(parts[first])
         if halo is not None:
             reach, notes = _per_axis("halo", halo, layout, 0), []
-        sides = fitting_sides(layout.space, reach, TILE_BYTES / per_pixel)
+        room = TILE_BYTES if plan.solver.device.is_host else plan.solver.device.room()
+        sides = fitting_sides(layout.space, reach, room / per_pixel)
     grid = cut(layout, sides if tile is None else _per_axis("tile", tile, layout, 1), reach)
     if time is not None:
         grid = _with_neighbours(grid, layout, time, about.time_reach(options) or 0)

@@ -13,6 +13,7 @@ from napari_variational.jobs.declarations.restoration import (
 )
 from napari_variational.jobs.declarations.shared import (
     algorithm_option,
+    device_option,
     image_option,
     max_iter_option,
     strength_option,
@@ -81,6 +82,7 @@ class DenoiseArguments(RestorationArguments):
         "Each frame is denoised with the help of its neighbours, following the motion.",
         "a weight, sigma, noise, regularizer",
     )
+    device: str = device_option("The estimates and the refinement stay on the CPU.")
     algorithm: str | Algorithm = algorithm_option()
     tol: float | None = tol_option(
         "The relative duality gap at which to stop, 1e-4 by default. 'tgv' and 'hessian' have no "

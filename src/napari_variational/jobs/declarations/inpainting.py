@@ -10,6 +10,7 @@ from napari_variational.core.declaration import option
 from napari_variational.jobs.declarations.shared import (
     WithAlpha,
     algorithm_option,
+    device_option,
     image_option,
     masking_option,
     max_iter_option,
@@ -178,6 +179,10 @@ class InpaintArguments(TgvParameters, WithAlpha):
         label="Hide the seam",
     )
     mask_unusable: bool | None = masking_option("a ``weight``, ``method`` or ``algorithm``")
+    device: str = device_option(
+        "It serves 'tv', 'huber', 'tgv', 'wavelet', 'curvelet' and 'dct'. The other methods stay "
+        "on the CPU."
+    )
     algorithm: str | Algorithm = algorithm_option()
     tol: float | None = tol_option(
         "The relative duality gap, or residual, at which each hole stops. By default 1e-4 for "

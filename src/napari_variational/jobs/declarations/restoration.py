@@ -11,6 +11,7 @@ from napari_variational.jobs.declarations.shared import (
     WithAlpha,
     WithAxes,
     algorithm_option,
+    device_option,
     image_option,
     masking_option,
     max_iter_option,
@@ -77,6 +78,7 @@ class RestorationArguments(PoissonParameters, HuberParameters, TgvParameters, Wi
     mask_unusable: bool | None = masking_option(
         "a ``weight``, ``sigma``, ``noise``, ``regularizer`` or ``algorithm``"
     )
+    device: str = device_option()
     algorithm: str | Algorithm = algorithm_option(BY_TRANSFORMS)
     tol: float | None = tol_option(RESIDUAL.format("3e-3"))
     max_iter: int = max_iter_option(10_000)
@@ -207,6 +209,7 @@ class ReconstructArguments(WithAxes):
         "Whether the image behind Fourier coefficients has a phase. The result is then complex.",
         label="The image has a phase",
     )
+    device: str = device_option()
     algorithm: str | Algorithm = algorithm_option(BY_TRANSFORMS)
     tol: float | None = tol_option(RESIDUAL.format("1e-3"))
     max_iter: int = max_iter_option(20_000)

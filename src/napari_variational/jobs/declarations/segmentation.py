@@ -10,6 +10,7 @@ from napari_variational.core.declaration import Product, option
 from napari_variational.jobs.declarations.shared import (
     WithAlpha,
     algorithm_option,
+    device_option,
     image_option,
     masking_option,
     max_iter_option,
@@ -169,6 +170,7 @@ class SegmentArguments(WithAlpha):
         empty="all 1",
     )
     mask_unusable: bool | None = masking_option("a ``weight``, an ``algorithm`` or the data term")
+    device: str = device_option("It serves the Potts solve. Learning stays on the CPU.")
     algorithm: str | Algorithm = algorithm_option()
     tol: float | None = tol_option(
         "The relative duality gap at which to stop: by default 1e-3, or 3e-4 for 'tight', and "

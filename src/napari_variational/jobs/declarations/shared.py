@@ -48,6 +48,15 @@ def algorithm_option(more: str = "'auto' takes the fastest method that fits the 
     return option("auto", f"See `list_algorithms`. {more}", label="Algorithm")
 
 
+def device_option(more: str = "") -> Any:
+    return option(
+        "cpu",
+        "Where the iterations run: 'cpu', an NVIDIA GPU ('cuda', or 'cuda:1' for the second) or "
+        "Apple's ('mps'). GPUs need PyTorch, from the extra ``gpu``. 'torch-cpu' runs their code "
+        f"on the CPU, slowly. {more}".strip(),
+    )
+
+
 def tol_option(words: str) -> Any:
     return option(None, words, at_least=0, label="Tolerance")
 
