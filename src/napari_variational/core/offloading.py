@@ -10,9 +10,16 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array
 from napari_variational.algorithms import Solution
 from napari_variational.arrays.devices import Device
-from napari_variational.arrays.portable import on_device, size, to_host
+from napari_variational.arrays.portable import (
+    HOST,
+    dtype_name,
+    is_floating,
+    on_device,
+    size,
+    to_host,
+)
 from napari_variational.convex import Problem, State
-from napari_variational.convex.placing import moved, moved_state
+from napari_variational.convex.placing import held_arrays, moved, moved_state, place_of_problem
 
 # Arrays of the primal's and of the dual's size that any algorithm holds at once.
 _LEAST_COPIES = 3, 2
@@ -25,12 +32,18 @@ def offloaded(
     problem: Problem,
     start: Array | State,
 ) -> Iterator[Solution]:
-    """The solutions of ``iterate`` on the device. They look like the host's, if the start does."""
+    """The solutions of ``iterate`` on the device. They look like the host's, if the problem does.
+
+    The start may lie there already.
+    """
     start = start if isinstance(start, State) else problem.start(start)
-    if on_device(start.x):
+    if place_of_problem(problem) is not HOST:
         yield from iterate(problem, start)
         return
-    dtype, (primals, duals) = start.x.dtype, _LEAST_COPIES
+    held = (
+        a.dtype for a in (start.x, *held_arrays(problem)) if not on_device(a) and is_floating(a)
+    )
+    dtype, (primals, duals) = next(held, np.dtype(dtype_name(start.x))), _LEAST_COPIES
     count = primals * size(start.x) + duals * sum(map(size, start.y))
     device.require_memory(count * (dtype.itemsize if device.place.has_float64 else 4))
     solutions = iterate(moved(problem, device.place), moved_state(start, device.place))
@@ -46,6 +59,13 @@ def offloaded(
                 "It must be written against the array API. Use the CPU."
             ) from error
         raise
+
+
+def state_in_place(solution: Solution) -> State:
+    """The start for a further solve on the same device, without a trip to the host."""
+    if not isinstance(solution, _Remote):
+        return solution.state
+    return State(solution._there["x"][0], solution._there["y"])
 
 
 class _Remote(Solution):

@@ -193,7 +193,7 @@ class Solver:
             find_algorithm(self.algorithm, moved(miniature(), self.device.place))
 
     def iterate(self, problem: Problem, start: Array | State) -> Iterator[Solution]:
-        """On the device. The solutions' arrays lie where those of the start do."""
+        """On the device. The solutions' arrays lie where those of the problem do."""
         run = partial(iterate, algorithm=self.algorithm, tol=self.tol, max_iter=self.max_iter)
         if self.device.is_host:
             return run(problem, start)

@@ -15,6 +15,7 @@ from napari_variational.arrays.checks import result_dtype
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.memory import require_memory
 from napari_variational.convex import State
+from napari_variational.core.offloading import state_in_place
 from napari_variational.core.plan import fingerprint
 from napari_variational.core.results import Progress
 from napari_variational.core.run import Outputs, Run
@@ -209,7 +210,7 @@ class Segmentation(Run[SegmentationPlan, SegmentationResult]):
             return start
         # The simple relaxation is far cheaper, differs only at junctions, and its dual is feasible.
         simple = self._problem(costs, problem.arrays.edges, "simple")
-        return (yield from self._follow(simple, start, scale, decisive=False)).state
+        return state_in_place((yield from self._follow(simple, start, scale, decisive=False)))
 
     def _follow(
         self, problem: Potts, start: State, scale: float, decisive: bool
