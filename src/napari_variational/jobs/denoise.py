@@ -9,8 +9,8 @@ from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import as_dask, real_array
-from napari_variational.arrays.crops import spread_sample
-from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.crops import sample_crops, spread_sample
+from napari_variational.arrays.layout import Layout, read_layout
 from napari_variational.core.job import Job
 from napari_variational.core.results import ImageResult
 from napari_variational.denoising.frames import PIECE_COPIES
@@ -139,6 +139,10 @@ def _weight(
         return weight_by_rule(model, crops, correlation)
     if level and crops.values.size:
         values = spread_sample(crops.values, max(_WEIGHT_PIXELS // crops.values[0, 0].size, 1))
+        if values[0, 0].size > _WEIGHT_PIXELS:  # an image that was taken whole
+            layout = read_layout(values.shape[1:], 0, spacing=crops.spacing, alpha=False)
+            crops = sample_crops(values[0], layout, _WEIGHT_PIXELS)
+            values = crops.values
         values = Stabiliser(variances, level).apply(values.swapaxes(0, 1), np.dtype(float))
         crops = crops._replace(values=values.swapaxes(0, 1))
     return denoising_weight(
