@@ -86,7 +86,7 @@ class RestorationArguments(PoissonParameters, HuberParameters, TgvParameters, Wi
 
 @dataclass(frozen=True)
 class ZoomArguments(RestorationArguments):
-    """Enlarge an image: find the regular one whose blocks of pixels average to it.
+    """Upsample an image by a whole factor, with sharp edges.
 
     It minimises ``weight * R(u) + data term of the block means of the (blurred) result``. The
     result's pixel size is ``spacing / factor``. Opacity is enlarged by repetition.
@@ -130,7 +130,7 @@ def _has_bands(options: Mapping[str, Any]) -> bool:
 
 @dataclass(frozen=True)
 class ReconstructArguments(WithAxes):
-    """Find the most regular image that has the known coefficients.
+    """Rebuild an image from some of its Fourier, cosine or wavelet coefficients.
 
     ``channel_axis``, ``batch_axes`` and ``spacing`` count the axes of the image, not the bands.
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class SegmentArguments(WithAlpha):
-    """Partition an image.
+    """Segment an image from scribbles, example objects or intensity classes.
 
     It minimises ``weight * boundary length + cost of the labels``. The costs come from ``means``,
     ``costs`` or ``probabilities`` if one is given; else they are learned from ``seeds``,
