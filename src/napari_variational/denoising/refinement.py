@@ -129,6 +129,11 @@ class Channel:
         sides = block_sides(shape, self.spacing, correlation, _BLOCKS[len(shape)][size])
         return BlockFilter(self.variance if variance is None else variance, correlation, sides)
 
+    def ridge(self, trials: Array, pilot: Array, variance: Array) -> Array:
+        """The estimate from similar patches. It takes the noise for white within a patch."""
+        variance = np.float32(CONSTANTS.fine * noise_width(self.noise.correlation) ** 2) * variance
+        return estimates_of([partial(group_ridge, variance=variance)], trials, pilot)[0]
+
     def result(self, estimate: Array) -> Array:
         """The estimate, with what is significant in the rest put back.
 
@@ -237,10 +242,9 @@ def refine(channel: Channel, total_variation: Array) -> Array:
     del first, total_variation
     fine = np.float32(CONSTANTS.fine) * channel.variance
     second = estimates_of([channel.blocks(2).wiener, channel.blocks(0, fine).wiener], trials, pilot)
-    if has_groups(channel.noisy.shape):  # it takes the noise for white within a patch
-        ridge = partial(group_ridge, variance=fine * noise_width(channel.noise.correlation) ** 2)
-        second += estimates_of([ridge], trials, (second[0] + second[1]) / 2)
     del fine
+    if has_groups(channel.noisy.shape):
+        second.append(channel.ridge(trials, (second[0] + second[1]) / 2, channel.variance))
     return channel.risk.mix([pilot, *second], channel.window)
 
 

@@ -20,6 +20,7 @@ from napari_variational.convex.sums import inner, length
 from napari_variational.core.results import Solver, Tracker
 from napari_variational.denoising import refinement
 from napari_variational.denoising.frames import Frame
+from napari_variational.denoising.patches import has_groups
 from napari_variational.denoising.refinement import Channel, blurred, estimates_of
 from napari_variational.fields.warping import nearest_pixels, sample_displaced
 from napari_variational.motion.flow.refinement import FlowRefinement
@@ -34,7 +35,8 @@ class Constants:
     evidence: float = 20.0  # the drop in chi-square, within a window, from which on motion is real
     unlike: float = 0.7  # the squared difference, in noise variances, at which a neighbour fades
     shared: float = 0.45  # the correlation of two frames' removed parts at which they share noise
-    window: float = 0.5  # of that in which a single frame's estimates are mixed
+    groups: float = 0.5  # the share of ridge regression in the estimate of the frames' mean
+    window: float = 0.75  # of that in which a single frame's estimates are mixed
 
 
 CONSTANTS = Constants()
@@ -159,6 +161,8 @@ class _Sum:
         variance = self._variance / np.square(weight)
         rest = np.maximum(channel.variance * (1 - 2 / weight) + variance, 1e-3 * variance)
         filtered = _filtered(channel, mean, pilot, variance, True)
+        if has_groups(channel.noisy.shape):
+            filtered += CONSTANTS.groups * (channel.ridge(mean, filtered, variance) - filtered)
         filtered += _filtered(channel, trials - mean, own - pilot, rest, False)
         # Where no neighbour is alike, as at a brief event, the frame's own estimate must stay.
         helped = np.minimum(weight - 1, 1)
