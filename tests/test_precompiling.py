@@ -1,6 +1,7 @@
 """Kernels are compiled ahead of the first run: by the command, and when a panel opens."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -38,9 +39,11 @@ def test_every_job_is_rehearsed_without_an_error_or_a_warning(job, kind, monkeyp
     assert lowered == [19]
 
 
-def test_after_the_command_a_job_compiles_nothing(tmp_path):
-    said = python("", tmp_path, "-m", "napari_variational", "compile", "zoom", "--ndim", "2")
-    assert said.startswith("zoom: ready")
+def test_after_the_command_a_job_compiles_nothing(tmp_path, monkeypatch):
+    monkeypatch.setenv("NAPARI_VARIATIONAL_THREADS", "2")  # so that two processes share the jobs
+    words = "compile", "zoom", "reconstruct", "--ndim", "2"
+    said = python("", tmp_path, "-m", "napari_variational", *words)
+    assert sorted(re.findall(r"(\w+): ready after", said)) == ["reconstruct", "zoom"]
     assert str(tmp_path) in said
     code = """
 import napari_variational as nv
