@@ -47,6 +47,7 @@ nav:
       - batch.md
       - recipes.md
       - large-data.md
+      - gpu.md
       - coming-from.md
   - Reference:
       - algorithms.md

@@ -7,8 +7,10 @@ GPUs it has none, and it refuses both a silent trip to the host and all that the
 import re
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 import array_api_strict as strict
+import numpy as np
 import pytest
 
 from napari_variational.arrays import devices, portable
@@ -63,9 +65,11 @@ def counting_transfers():
 
             patch.setattr(owner, name, watched)
 
-        def up(values):
-            if isinstance(values, portable.np.ndarray):
+        def up(values, is_torch=False):
+            if isinstance(values, np.ndarray):
                 seen.up.append(values.size)
+            elif isinstance(values, int | float) and is_torch:  # that copy waits too
+                seen.scalars += 1
 
         def down(values):
             seen.down.append(portable.size(values))
@@ -81,7 +85,7 @@ def counting_transfers():
 
             kinds.append(torch.Tensor)
             for name in ("asarray", "as_tensor", "from_numpy", "tensor"):
-                watch(torch, name, up)
+                watch(torch, name, partial(up, is_torch=True))
             for name in ("numpy", "tolist"):  # NumPy's own conversion goes through the first
                 watch(torch.Tensor, name, down)
             watch(torch.Tensor, "item", scalar)

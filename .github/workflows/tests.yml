@@ -24,7 +24,7 @@ jobs:
         with:
           python-version: "3.11"
           cache: pip
-      - run: scripts/test
+      - run: bash .ci/run
 
   # A newer Python brings newer releases of the file libraries, and another generation of czifile.
   tests:

@@ -13,9 +13,11 @@ from devices import counting_transfers
 from scenes import cells, noisy
 
 import napari_variational as nv
+from napari_variational.algorithms.catalogue import find_algorithm
 from napari_variational.arrays import devices
 from napari_variational.arrays.devices import Device, list_devices
 from napari_variational.cli import main
+from napari_variational.core.results import Solver
 
 IMAGE = noisy(cells((24, 28), size=3), 0.05)
 VOLUME = noisy(cells((6, 10, 12)), 0.05)
@@ -165,6 +167,19 @@ def test_too_little_memory_is_refused_before_anything_is_sent(device, monkeypatc
     ):
         nv.denoise(IMAGE, 0.05, device=device)
     assert not seen.up
+
+
+def test_a_function_that_knows_only_numpy_is_named():
+    pytest.importorskip("torch")
+
+    class Homemade(nv.convex.SquaredDistance):
+        def prox(self, x, step):
+            return super().prox(x, step).astype(x.dtype)
+
+    terms = [(nv.convex.GroupNorm(0.1), nv.convex.Gradient(IMAGE.shape))]
+    solver = Solver(find_algorithm("auto"), 1e-3, 10, Device("torch-cpu"))
+    with pytest.raises(ValueError, match="Homemade cannot run on device 'torch-cpu'"):
+        list(solver.iterate(nv.convex.Problem(Homemade(IMAGE), terms), IMAGE))
 
 
 def test_memory_that_runs_out_during_a_solve_is_explained(monkeypatch):

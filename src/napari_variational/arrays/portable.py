@@ -186,16 +186,23 @@ def epsilon(x: Array) -> float:
 
 
 def at_least(x: Array, bound: Array | float) -> Array:
-    """``maximum``, which would copy a Python number to the device at every call."""
-    if on_device(x) and not on_device(bound):
+    """PyTorch's ``maximum`` would copy a Python number to the device at every call."""
+    if _library(x.__class__) == "torch" and not on_device(bound):
         return namespace(x).clip(x, float(bound), None)
     return namespace(x).maximum(x, bound)
 
 
 def at_most(x: Array, bound: Array | float) -> Array:
-    if on_device(x) and not on_device(bound):
+    if _library(x.__class__) == "torch" and not on_device(bound):
         return namespace(x).clip(x, None, float(bound))
     return namespace(x).minimum(x, bound)
+
+
+def clipped(x: Array, low: float, high: float) -> Array:
+    """CuPy's ``clip`` is replaced by one with masks, which wait for the device."""
+    if _library(x.__class__) in ("", "torch"):
+        return namespace(x).clip(x, low, high)
+    return at_most(at_least(x, low), high)
 
 
 def largest(values: Array | float) -> float:

@@ -12,6 +12,7 @@ from napari_variational.arrays.portable import (
     at_least,
     beside,
     cast,
+    clipped,
     epsilon,
     is_floating,
     namespace,
@@ -149,13 +150,13 @@ class AbsoluteDistance(_Pointwise):
     def conjugate_prox(self, y: Array, step: float) -> Array:
         if not self.box.is_finite:
             return super().conjugate_prox(y, step)
-        return self._where_known(namespace(y).clip(y - step * self.target, -1, 1), 0)
+        return self._where_known(clipped(y - step * self.target, -1, 1), 0)
 
     def _loss(self, x: Array) -> Array:
         return abs(x - self.target)
 
     def _prox(self, x: Array, step: float) -> Array:
-        return x - namespace(x).clip(x - self.target, -step, step)
+        return x - clipped(x - self.target, -step, step)
 
     def _maximiser(self, y: Array) -> Array:
         return namespace(y).where(abs(y) <= 1, self.target, _infinity(y))

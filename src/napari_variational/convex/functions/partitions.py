@@ -11,6 +11,7 @@ from napari_variational.arrays.portable import (
     at_least,
     at_most,
     cast,
+    clipped,
     copy,
     epsilon,
     largest,
@@ -102,7 +103,7 @@ class TwoLabels(Function):
         return Box(0, 1)(x) + inner(self.difference, x - cast(self.difference < 0, x))
 
     def prox(self, x: Array, step: float) -> Array:
-        return namespace(x).clip(x - cast(step * self.difference, x), 0, 1)
+        return clipped(x - cast(step * self.difference, x), 0, 1)
 
     def conjugate_value(self, y: Array) -> float:
         return total(at_least(y - at_least(self.difference, 0), at_most(self.difference, 0)))

@@ -8,6 +8,7 @@ from napari_variational.arrays.portable import (
     at_least,
     at_most,
     cast,
+    clipped,
     copy,
     is_zero,
     largest,
@@ -43,14 +44,14 @@ class Box(Function):
         return 0.0 if self.low - slack <= low and high <= self.high + slack else math.inf
 
     def prox(self, x: Array, step: float) -> Array:
-        return namespace(x).clip(x, self.low, self.high)
+        return clipped(x, self.low, self.high)
 
     def conjugate_value(self, y: Array) -> float:
         parts = (self.high, total(at_least(y, 0))), (self.low, total(at_most(y, 0)))
         return float(sum(bound * mass for bound, mass in parts if mass))
 
     def conjugate_prox(self, y: Array, step: float) -> Array:
-        return y - namespace(y).clip(y, step * self.low, step * self.high)
+        return y - clipped(y, step * self.low, step * self.high)
 
 
 class Zero(Box):
