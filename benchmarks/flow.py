@@ -12,6 +12,7 @@ from pathlib import Path
 import cv2
 import flow_scenes
 import numpy as np
+from drawn_cases import add_seeds
 from PIL import Image
 from scipy import ndimage
 from skimage import data
@@ -70,31 +71,30 @@ def race(solvers, pairs, repeats):
     return errors.mean(axis=1), seconds.mean(axis=1)
 
 
-def drawn(seed):
+def drawn(seeds):
     """The mean error in each region of each kind of generated scene."""
-    solvers = {quality: partial(ours, quality) for quality in PEERS}
-    for kind, cases in flow_scenes.kinds(seed).items():
+    draws = [flow_scenes.kinds(seed) for seed in seeds]
+    for kind in draws[0]:
+        cases = [case for kinds in draws for case in kinds[kind]]
+        solvers = {quality: partial(ours, quality) for quality in PEERS}
         if cases[0][0].ndim == 2:
             solvers["DeepFlow"] = lambda a, b: opencv(
                 PEERS["accurate"][1], *(x / max(a.max(), b.max()) for x in (a, b))
             )
-        else:
-            del solvers["DeepFlow"]
         for name, solve in solvers.items():
             found = [flow_scenes.errors(solve(a, b), *truth) for a, b, *truth in cases]
             regions = [np.mean([e[n] for e in found if n < len(e)]) for n in range(len(found[0]))]
-            print(f"{kind:10} {name:9}", *(f"{error:.2f}" for error in regions))
+            print(f"{kind:10} {name:9}", *(f"{error:.2f}" for error in regions), flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path)
-    parser.add_argument(
-        "--drawn", type=int, metavar="SEED", help="score the generated scenes instead"
-    )
+    parser.add_argument("--drawn", action="store_true", help="score the generated scenes instead")
+    add_seeds(parser)
     options = parser.parse_args()
-    if options.drawn is not None:
-        drawn(options.drawn)
+    if options.drawn:
+        drawn(options.seeds)
         return
     root = options.data
     sets = {} if root is None else {"Middlebury": middlebury(root)}
