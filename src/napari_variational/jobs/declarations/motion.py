@@ -266,9 +266,9 @@ class RegisterArguments(WithAlpha):
     )
     method: str = option(
         "hybrid",
-        "How a stated energy is minimised. 'convex' states one, and solves Esser's model (2010, "
-        "equation 4.7) on every level. 'hybrid' by itself states none. With one, it solves that "
-        "model on the coarsest level and refines by linearising, which is faster and more precise.",
+        "The default, 'hybrid', searches all rotations and then fits ``model``. Only if another "
+        "argument states an energy does it solve Esser's convex model (2010, equation 4.7) on the "
+        "coarsest level and refine that. 'convex' solves it on every level, which is slower.",
         choices={"hybrid": "search, then refine (hybrid)", "convex": "search only (convex, slow)"},
         label="Method",
     )
@@ -303,7 +303,7 @@ class RegisterArguments(WithAlpha):
 
 @dataclass(frozen=True)
 class StabilizeArguments(WithAlpha):
-    """Hold a time series still, and score each frame.
+    """Correct drift and motion in a time series, and score each frame.
 
     Each frame is matched to a mean of the others by local correlation, so bleaching and cells
     that light up do not move it. The slices along ``batch_axes`` are series of their own, such as
@@ -321,8 +321,8 @@ class StabilizeArguments(WithAlpha):
     >>> from scipy import ndimage
     >>> import napari_variational as nv
     >>> scene = ndimage.gaussian_filter(np.random.default_rng(0).random((64, 80)), 2)
-    >>> film = np.stack([scene[:, 8 - 2 * t : 72 - 2 * t] for t in range(4)])
-    >>> nv.stabilize(film).drift[:, 1].round(1) + 0
+    >>> series = np.stack([scene[:, 8 - 2 * t : 72 - 2 * t] for t in range(4)])
+    >>> nv.stabilize(series).drift[:, 1].round(1) + 0
     array([0., 2., 4., 6.])
     """
 
