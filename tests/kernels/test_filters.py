@@ -4,10 +4,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from napari_variational.kernels.filters import correlate_axis, median
+from napari_variational.kernels.filters import (
+    NO_TAPS,
+    correlate,
+    correlate_axis,
+    guided_median,
+    median,
+)
 from napari_variational.kernels.interpolation import Spline
 
-shapes = st.lists(st.integers(1, 9), min_size=1, max_size=4).map(tuple)
+shapes = st.lists(st.integers(1, 9) | st.sampled_from([32, 45]), min_size=1, max_size=3).map(tuple)
 
 
 def noise(shape):
@@ -20,6 +26,28 @@ def test_correlation_repeats_the_edge(shape, axis, count, margin):
     padded = np.pad(array, [(margin * (a == axis),) * 2 for a in range(array.ndim)], "edge")
     expected = ndimage.correlate1d(padded, taps, axis, mode="nearest")
     np.testing.assert_allclose(correlate_axis(array, taps, axis, margin), expected, atol=1e-5)
+
+
+@given(shapes, st.lists(st.sampled_from([0, 3, 7]), min_size=1, max_size=3), st.integers(0, 2))
+def test_correlation_along_several_axes_is_that_along_each(shape, counts, margin):
+    array = expected = noise(shape)
+    taps = [noise(count) if count else NO_TAPS for count in counts[: len(shape)]]
+    for axis, each in enumerate(taps, len(shape) - len(taps)):
+        expected = correlate_axis(expected, each, axis, margin) if len(each) else expected
+    np.testing.assert_allclose(correlate(array, taps, margin), expected, atol=1e-4)
+
+
+def test_the_guided_median_is_the_weighted_one_where_the_field_varies():
+    (*field, guide, votes), offsets = noise((4, 30, 40)), np.indices((3, 3)).reshape(2, -1).T - 1
+    field, votes = np.array(field), abs(votes)
+    field[:, :12] *= 0.01
+    found = guided_median(field, guide, votes, offsets, 0.5)
+    np.testing.assert_array_equal(found[:, :11], field[:, :11])
+    for y, x in (15, 1), (20, 20), (28, 38):
+        box = np.s_[y - 1 : y + 2, x - 1 : x + 2]
+        weights = votes[box] / (1 + (guide[box] - guide[y, x]) ** 2) ** 2
+        expected = np.quantile(field[1][box], 0.5, weights=weights, method="inverted_cdf")
+        assert found[1, y, x] == pytest.approx(expected, abs=float(np.ptp(field[1][box])) / 500)
 
 
 @pytest.mark.parametrize("radii", [(0, 2, 2), (0, 1, 1), (1, 1, 1), (0, 0, 3), (0, 0, 0)])

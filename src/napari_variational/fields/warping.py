@@ -19,7 +19,7 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array, Axes, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers, result_dtype
-from napari_variational.kernels.filters import correlate_axis, interpolate_axis
+from napari_variational.kernels.filters import NO_TAPS, correlate, correlate_axis, interpolate_axis
 from napari_variational.kernels.interpolation import (
     Spline,
     cubic_rows,
@@ -113,10 +113,9 @@ def pyramid_shapes(
 
 def smooth(array: Array, sigmas: Sequence[float]) -> Array:
     """Blur with a Gaussian. The array itself is returned if there is nothing to do."""
-    for axis, sigma in enumerate(sigmas, array.ndim - len(sigmas)):
-        if sigma > _LEAST_BLUR:
-            array = correlate_axis(array, gaussian_taps(float(sigma)), axis)
-    return array
+    return correlate(
+        array, [gaussian_taps(float(s)) if s > _LEAST_BLUR else NO_TAPS for s in sigmas]
+    )
 
 
 @lru_cache(256)
@@ -141,7 +140,8 @@ def resize(array: Array, shape: Shape, steps: Sequence[float] | None = None) -> 
     for k in order if math.prod(steps) > 1 else reversed(order):
         if steps[k] != 1 or shape[k] != array.shape[first + k]:
             sigma = _ANTI_ALIAS * math.sqrt(max(steps[k] ** 2 - 1, 0))
-            array = smooth(array, [sigma * (axis == k) for axis in order])
+            if sigma > _LEAST_BLUR:
+                array = correlate_axis(array, gaussian_taps(sigma), first + k)
             array = interpolate_axis(array, (np.arange(shape[k]) + 0.5) * steps[k] - 0.5, first + k)
     return array
 
@@ -324,7 +324,8 @@ def _interpolated(channels: Array, displacement: Array) -> Array:
     That serves for lines and round missing values, and is exact for whole steps.
     """
     is_plain = len(displacement) > 1 and not np.isnan(channels.min() + displacement.min())
-    if is_plain and np.abs(displacement - np.rint(displacement)).max() > _WHOLE:
+    parts = displacement[..., ::64], displacement  # a few pixels mostly tell
+    if is_plain and any(np.abs(part - np.rint(part)).max() > _WHOLE for part in parts):
         return Spline(np.ascontiguousarray(channels)).warp(displacement)[0]
     return warp_item(channels, displacement, "cubic")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel, subroutine
-from napari_variational.kernels.filters import correlate_axis
+from napari_variational.kernels.filters import correlate
 from napari_variational.kernels.losses import clip
 from napari_variational.kernels.pointers import Pointer, at, like
 from napari_variational.kernels.threads import parallel_map, row_strips
@@ -146,9 +146,7 @@ class Spline:
 
     def __init__(self, image: Array) -> None:
         self._space = image.shape[1:]
-        for axis in range(1, image.ndim):
-            image = correlate_axis(image, _SHARPEN, axis, _MARGIN)
-        self._coefficients = image
+        self._coefficients = correlate(image, [_SHARPEN] * len(self._space), _MARGIN)
 
     def warp(self, displacement: Array) -> tuple[Array, Array]:
         """The image at ``x + displacement[x]``, and how many pixels outside it that lies."""
