@@ -1,6 +1,7 @@
 """`optical_flow` on known motions, and the conventions that every job keeps."""
 
 import json
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -266,6 +267,19 @@ def test_every_snapshot_is_full_size_and_stays_as_it_was():
     assert len({copy.tobytes() for _, copy in snapshots}) > 5
     for result, copy in snapshots:
         np.testing.assert_array_equal(result.displacement, copy)
+
+
+def test_the_warped_image_does_not_depend_on_when_it_is_read():
+    reference, moving = A.copy(), 0.8 * B
+    early, late, stored = (nv.optical_flow(reference, moving, quality="fast") for _ in range(3))
+    several = nv.optical_flow([A, A], [moving, moving], batch_axes=0, quality="fast")
+    np.testing.assert_array_equal(early.warped, nv.warp(moving, early.displacement))
+    np.testing.assert_array_equal(early.illumination, several.illumination[0])
+    reference[...] = moving[...] = late.displacement[...] = 0
+    for result in (late, pickle.loads(pickle.dumps(stored))):
+        np.testing.assert_array_equal(result.warped, early.warped)
+        np.testing.assert_array_equal(result.illumination, early.illumination)
+    assert late.warped is late.warped
 
 
 def test_stopping_early_is_reported():

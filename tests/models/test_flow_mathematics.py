@@ -71,6 +71,7 @@ def test_the_parts_obey_the_laws(rng, beta):
 @pytest.mark.parametrize(("space", "spacing", "channels", "beta"), CASES)
 def test_the_minimiser_is_that_of_cvxpy(rng, space, spacing, channels, beta, algorithm):
     problem = random_problem(rng, space, spacing, channels, beta)
+    problem.relaxation = 1.8  # only the fused method takes it
     least, best = least_energy(problem, spacing, beta)
     solution = solve(problem, problem.damping.centre, algorithm=algorithm, tol=2e-6)
     assert solution.history[-1].energy == pytest.approx(least, rel=1e-5)
@@ -88,8 +89,9 @@ def numpy_iterations(problem, count):
     p, s = (np.zeros(term.operator.output_shape) for term in problem.terms)
     constancy, mismatch = problem.constancy, problem.mismatch
     reach = step * (np.sum(constancy.slopes**2, axis=0) + constancy.illumination**2)
-    for _ in range(count):
-        p = problem.variation.conjugate_prox(p + sigma * problem.gradient.apply(ahead), sigma)
+    for relaxation in [problem.relaxation] * (count - 1) + [1]:
+        q = problem.variation.conjugate_prox(p + sigma * problem.gradient.apply(ahead), sigma)
+        p = p + relaxation * (q - p)
         free = problem.damping.prox(x - tau * problem.gradient.adjoint(p), tau)
         for c in range(len(s)):
             s[c] = 0
@@ -97,7 +99,7 @@ def numpy_iterations(problem, count):
             bound = mismatch.trust[c]
             s[c] = np.clip(bound * residual[c] / (bound * reach[c] + CORNER), -bound, bound)
         new = free - step * constancy.adjoint(s)
-        x, ahead = new, 2 * new - x
+        x, ahead = x + relaxation * (new - x), 2 * new - x
     return x, p, s
 
 
@@ -105,8 +107,10 @@ def numpy_iterations(problem, count):
     ("space", "spacing", "channels", "beta"),
     [*CASES, ((1, 9), (1, 1), 1, 0.5), ((9, 1), (1, 1), 1, 0.5), ((3, 1100), (1, 1), 2, 0.5)],
 )
-def test_the_sweep_and_its_gap_are_those_of_numpy(rng, space, spacing, channels, beta):
+@pytest.mark.parametrize("relaxation", [1.0, 1.8])
+def test_the_sweep_and_its_gap_are_those_of_numpy(rng, space, spacing, channels, beta, relaxation):
     problem = random_problem(rng, space, spacing, channels, beta)
+    problem.relaxation = relaxation
     method = FusedFlow(problem, problem.start(problem.damping.centre))
     method.advance(7)
     for found, expected in zip((method.x, *method.y), numpy_iterations(problem, 7), strict=True):

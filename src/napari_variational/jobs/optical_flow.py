@@ -1,6 +1,5 @@
 """`optical_flow`: its plan, with the smoothness that suits the images."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -68,7 +67,7 @@ def draft(arguments: FlowArguments) -> FlowPlan:
             'illumination=False holds brightness constant, but match="structure" ignores '
             'brightness. Pass match="brightness", or leave one out.'
         )
-    solver = Solver.of(a, QUALITIES[a.quality].tolerance(match, math.prod(layout.space)))
+    solver = Solver.of(a, QUALITIES[a.quality].tolerance(match, adaptive, layout.space))
     return FlowPlan.of(
         a,
         layout=layout,

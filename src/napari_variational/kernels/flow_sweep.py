@@ -49,9 +49,25 @@ def _dual_chunk(
     weight: Pointer,
     square: Pointer,
     constants: Constants,
+    relaxation: Any,
 ) -> None:
     """Ascend in the duals of one group of fields, and shrink them together."""
     size, last, step = grid.rows * grid.row, len(grid.strides) - 1, constants.dual_step
+    if last == 1 and fields[0] == 0:  # the motion in a plane needs one pass
+        v, q = at(ahead, size), at(p, size)
+        p1, q1 = at(p, grid.block), at(q, grid.block)
+        for j in range(count):
+            a, _, b = gradient_at(grid, inside, down, ahead, j)
+            c, _, d = gradient_at(grid, inside, down, v, j)
+            e, f, g, h = p[j], p1[j], q[j], q1[j]
+            a, b, c, d = e + step * a, f + step * b, g + step * c, h + step * d
+            length = math.sqrt(a * a + b * b + c * c + d * d)
+            least = weight[j] + step * constants.huber
+            factor = relaxation * weight[j] / (length if length > least else least)
+            kept = like(step, 1) - relaxation
+            p[j], p1[j] = factor * a + kept * e, factor * b + kept * f
+            q[j], q1[j] = factor * c + kept * g, factor * d + kept * h
+        return
     fill_zero(square, count)
     for field in range(*fields):
         u, first = at(ahead, field * size), at(p, field * size)
@@ -59,23 +75,21 @@ def _dual_chunk(
         for j in range(count):
             a, b, c = gradient_at(grid, inside, down, u, j)
             a, c = first[j] + step * a, final[j] + step * c
-            first[j], final[j] = a, c
             if last == 2:
                 b = middle[j] + step * b
-                middle[j] = b
             square[j] += a * a + b * b + c * c
     for j in range(count):
         length, least = math.sqrt(square[j]), weight[j] + step * constants.huber
-        square[j] = weight[j] / (length if length > least else least)
+        square[j] = relaxation * weight[j] / (length if length > least else least)
     for field in range(*fields):
-        first = at(p, field * size)
+        u, first = at(ahead, field * size), at(p, field * size)
         middle, final = at(first, grid.block), at(first, last * grid.block)
         for j in range(count):
-            factor = square[j]
-            first[j] *= factor
-            final[j] *= factor
+            a, b, c = gradient_at(grid, inside, down, u, j)
+            own, other = square[j] + (like(step, 1) - relaxation), square[j] * step
+            first[j], final[j] = own * first[j] + other * a, own * final[j] + other * c
             if last == 2:
-                middle[j] *= factor
+                middle[j] = own * middle[j] + other * b
 
 
 @subroutine
@@ -142,6 +156,7 @@ def _primal_chunk(
     terms: tuple[Pointer, Pointer, Pointer, Pointer],
     z: Pointer,
     constants: Constants,
+    relaxation: Any,
 ) -> None:
     """Descend, then match each channel in turn while the others' duals stay as they are."""
     centre, slopes, offset, trust = terms
@@ -166,7 +181,7 @@ def _primal_chunk(
     for field in range(grid.channels):
         u, extrapolated, new = at(x, field * size), at(ahead, field * size), at(z, field * CHUNK)
         for j in range(count):
-            extrapolated[j], u[j] = new[j] + (new[j] - u[j]), new[j]
+            extrapolated[j], u[j] = new[j] + (new[j] - u[j]), u[j] + relaxation * (new[j] - u[j])
 
 
 @kernel
@@ -178,17 +193,18 @@ def sweep(
     ahead: Array,
     p: Array,
     s: Array,
-    depth: int,
+    relaxations: Array,
     band: Band,
     scratch: Array,
 ) -> None:
-    """Run ``depth`` iterations on the band.
+    """Run one iteration on the band for each of ``relaxations``, by which its steps are lengthened.
 
     ``scratch`` starts as zeros, and holds a chunk for each axis and each channel.
     """
     axes, channels = len(grid.strides), len(s) // (grid.rows * grid.row)
     inside, weight, centre = at(terms.inside, 0), at(terms.weight, 0), at(terms.centre, 0)
     slopes, offset, trust = at(terms.slopes, 0), at(terms.offset, 0), at(terms.trust, 0)
+    depth = len(relaxations)
     first, stop = front_range(band, depth)
     for front in range(first, stop):
         for k in range(depth):
@@ -200,12 +216,16 @@ def sweep(
                 for group in range(1 + (grid.channels > axes)):
                     fields = (axes, grid.channels) if group else (0, axes)
                     chunk = at(inside, start), down, at(ahead, i), at(p, i), at(weight, i)
-                    _dual_chunk(grid, fields, count, *chunk, at(scratch, 0), constants)
+                    _dual_chunk(
+                        grid, fields, count, *chunk, at(scratch, 0), constants, relaxations[k]
+                    )
             for start in range(0, grid.row * primal_due, CHUNK):
                 i, count = row * grid.row + start, min(CHUNK, grid.row - start)
                 state = at(x, i), at(ahead, i), at(p, i), at(s, i)
                 data = at(centre, i), at(slopes, i), at(offset, i), at(trust, i)
-                _primal_chunk(grid, channels, count, *state, data, at(scratch, 0), constants)
+                _primal_chunk(
+                    grid, channels, count, *state, data, at(scratch, 0), constants, relaxations[k]
+                )
 
 
 @subroutine

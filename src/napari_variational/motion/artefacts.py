@@ -66,6 +66,12 @@ def _middle(values: Array) -> Array:
     return total / np.maximum(central.sum(axis=-1), 1).astype(total.dtype)
 
 
+def _median(values: Array, axis: int) -> Array:
+    """As NumPy's, in a fraction of its time for a few values."""
+    count = values.shape[axis]
+    return np.sort(values, axis).take([(count - 1) // 2, count // 2], axis).sum(axis) / 2
+
+
 def _are_striped(lines: Array) -> bool:
     planes = lines.reshape(-1, *lines.shape[-2:]) if lines.ndim == 2 else lines
     planes = planes[:: 1 + len(planes) // 4]
@@ -73,16 +79,17 @@ def _are_striped(lines: Array) -> bool:
     columns = np.linspace(0, planes.shape[-1] - 1, _PARTS * count).astype(int)
     for gap in (1, 4):  # broad bands stand out of the noise only over several lines
         rows = spread_indices(planes.shape[1] - gap, _LINES)
-        before, after = (planes[:, chosen[:, None], columns] for chosen in (rows, rows + gap))
+        before, after = (planes[:, chosen].take(columns, -1) for chosen in (rows, rows + gap))
         steps = np.subtract(after, before, dtype=np.result_type(planes, np.float32))
         parts = _middle(steps.reshape(len(steps), -1, _PARTS, count))
-        means = parts.mean(axis=-1, keepdims=True)
-        parts -= np.median(parts, axis=1, keepdims=True)
+        # The quarters go first, since NumPy is slow along a short last axis.
+        centred = np.moveaxis(parts - _median(parts, 1)[:, None], -1, 0).reshape(_PARTS, -1).copy()
         # What even the weakest part has, if all have one sign. Medians ignore a few long edges.
-        common = np.maximum(parts.min(axis=-1), 0) + np.minimum(parts.max(axis=-1), 0)
-        usual = np.median(np.abs(parts.mean(axis=-1)))
-        if usual > 0 and np.median(np.abs(common)) > CONSTANTS.common * usual:
-            return bool(np.abs(np.nan_to_num(steps - means)).mean() > CONSTANTS.least_rest * usual)
+        common = np.maximum(centred.min(axis=0), 0) + np.minimum(centred.max(axis=0), 0)
+        usual = _median(np.abs(centred.mean(axis=0)), 0)
+        if usual > 0 and _median(np.abs(common), 0) > CONSTANTS.common * usual:
+            rest = np.abs(np.nan_to_num(steps - parts.mean(axis=-1, keepdims=True)))
+            return bool(rest.mean(dtype=float) > CONSTANTS.least_rest * usual)
     return False
 
 

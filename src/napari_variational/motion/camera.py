@@ -176,6 +176,8 @@ def without_camera(
 ) -> tuple[Array, Array, list[str]]:
     """Two images ``(channels, *space)`` in which NaN is missing, and a note of what they lost."""
     images = reference, moving
+    if only_lines and not (_has_planes(reference) and any(map(striped_axes, images))):
+        return reference, moving, []
     units = Units.spanning(*value_range(reference))
     frames = [Frame.of(image, units, spacing, np.dtype(np.float32)) for image in images]
     pattern = _striped(frames, spacing, set.union) if only_lines else separate(frames, spacing)[0]
@@ -202,7 +204,11 @@ def _striped(
 
 
 def _have_planes(frames: Sequence[Frame]) -> bool:
-    return all(f.values.ndim > 2 and min(f.values.shape[-2:]) >= _LEAST_SIDE for f in frames)
+    return all(_has_planes(frame.values) for frame in frames)
+
+
+def _has_planes(image: Array) -> bool:
+    return image.ndim > 2 and min(image.shape[-2:]) >= _LEAST_SIDE
 
 
 def _by_shifts(pair: Pyramid, is_wide: bool) -> Placement:

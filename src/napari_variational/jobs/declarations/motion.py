@@ -149,7 +149,7 @@ class FlowArguments(WithAlpha):
     algorithm: str | Algorithm = algorithm_option("Only 'auto' runs on compiled kernels.")
     tol: float | None = tol_option(
         "The relative duality gap at which the last linearised problem stops: by default 1e-3 for "
-        "'accurate' and 2e-2 for 'fast', or 0.1 where that matches the structure of large images."
+        "'accurate' and 2e-2 for 'fast', or 0.1 to 0.3 if that matches large images by structure."
     )
     max_iter: int = max_iter_option(20_000)
 

@@ -26,7 +26,7 @@ from napari_variational.motion.correlation import (
 from napari_variational.motion.flow.adaptive import AdaptiveLevel, noise_density
 from napari_variational.motion.flow.evidence import HASTY_STEPS, STEPS, Evidence
 from napari_variational.motion.flow.level import FlowLevel, FusedFlow, LinearisedFlow
-from napari_variational.motion.flow.settings import LEAST_HASTY, Settings
+from napari_variational.motion.flow.settings import LEAST_HASTY, LEAST_SKIPPED_TO, Settings
 from napari_variational.motion.flow.structure import StructureLevel
 from napari_variational.motion.images import (
     Frame,
@@ -39,7 +39,6 @@ from napari_variational.motion.images import (
 
 _R = TypeVar("_R", bound=Result)
 
-_LEAST_SKIPPED_TO = 128 * 128  # pixels; smaller levels are quick, and lose too much
 _EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
 _COARSE_STEP_RATIO = 3.0  # on coarse levels, longer primal steps carry large motions farther
 _NAMED_ITERATIONS_FACTOR = 20
@@ -96,7 +95,7 @@ class FlowRefinement:
         self._space: Shape = reference.shape[1:]
         self._shapes = pyramid_shapes(self._space, spacing, settings.ratio)
         self._finest = sum(
-            math.prod(shape) >= _LEAST_SKIPPED_TO for shape in self._shapes[1 : settings.finest + 1]
+            math.prod(shape) >= LEAST_SKIPPED_TO for shape in self._shapes[1 : settings.finest + 1]
         )
         if coarsest is not None:
             self._drop_levels(coarsest)
@@ -285,7 +284,9 @@ class FlowRefinement:
                 self._now = level, level.without_outliers(self._now[1])
             yield tracker.report(stage)
             decisive = is_finest and warp == warps
-            problem = level.linearise(self._now[1], step_ratio)
+            problem = level.linearise(
+                self._now[1], step_ratio, settings.relaxation if decisive else 1.0
+            )
             yield tracker.report(stage)
             solutions = self._solve(level, problem, solver if decisive else brief)
             if is_finest:

@@ -2,9 +2,9 @@
 
 import math
 import operator
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +25,7 @@ from napari_variational.motion.artefacts import treated_pair
 from napari_variational.motion.camera import without_camera
 from napari_variational.motion.flow.level import FlowLevel, LinearisedFlow, brightness_change
 from napari_variational.motion.flow.refinement import FlowRefinement, refinement_bytes
-from napari_variational.motion.flow.settings import QUALITIES, Settings
+from napari_variational.motion.flow.settings import QUALITIES, Settings, is_large_plane
 from napari_variational.motion.images import Frame, has_blank
 from napari_variational.motion.placement import listing
 from napari_variational.motion.series import Pairs
@@ -46,11 +46,29 @@ _BLANK = Caution("An image that is constant or wholly missing shows no motion.")
 _PERIODIC = Caution("The images repeat themselves, so a longer motion would fit as well.")
 
 
+class _Deferred:
+    """An array field that may be given as a function, which is called when it is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: object, value: Array | Callable[[], Array]) -> None:
+        vars(result)[self._name] = value
+
+    def __get__(self, result: object, owner: type | None = None) -> Array:
+        if result is None:  # tells the dataclass that there is no default
+            raise AttributeError(self._name)
+        if callable(value := vars(result)[self._name]):
+            value = vars(result)[self._name] = value()
+        return np.asarray(value)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FlowResult(Result):
     """The `Result` of `optical_flow`.
 
     ``converged`` and ``gap`` describe the last linearised problem of each pair of images.
+    For a single pair, ``warped`` and ``illumination`` may be computed when they are first read.
 
     Attributes
     ----------
@@ -74,8 +92,8 @@ class FlowResult(Result):
     """
 
     displacement: Array
-    warped: Array
-    illumination: Array
+    warped: _Deferred = _Deferred()
+    illumination: _Deferred = _Deferred()
     confidence: Array
     speed: Array | None = None
     _labels: Array | None = None
@@ -83,6 +101,9 @@ class FlowResult(Result):
     @cached_property
     def table(self) -> dict[str, Array]:
         return speeds(self, self._labels).table
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +147,7 @@ class FlowPlan(Plan):
         quality = QUALITIES["accurate" if axes == 1 else self.quality]
         settings = quality.structure if self.match == "structure" else quality.settings
         if self.adaptive:
-            settings = quality.adaptive
+            settings = quality.large if is_large_plane(self.layout.space) else quality.adaptive
         if axes == 3:
             settings = replace(settings, ratio=max(settings.ratio, _VOLUME_RATIO))
         if not self.illumination:
@@ -204,7 +225,7 @@ class Flow(Run[FlowPlan, FlowResult]):
             self.outputs["speed"][...] = np.nan
         self._labels = arguments.labels
         self.refinement: FlowRefinement | None = None
-
+        self._deferred: dict[str, Callable[[], Array]] = {}
         self._ready: dict[Index, tuple[Pair, list[str]]] = {}
         self._lost: list[Index] = []
         self._followed: set[Index] = set()
@@ -231,7 +252,10 @@ class Flow(Run[FlowPlan, FlowResult]):
 
     def solve_item(self, index: Index) -> Steps:
         yield from self._refine(index)
-        self.draw(self.outputs, index, is_current=True)
+        if self.layout.item_count == 1 and self.plan.settings.structure and self.refinement:
+            self._defer_images(index, self._draw_motion(self.outputs, index, self.refinement))
+        else:
+            self.draw(self.outputs, index, is_current=True)
         self.refinement = None
         if self.plan.has_speed and self.pairs.sources(index)[1] != index:
             self._measure_speed(index)
@@ -258,7 +282,7 @@ class Flow(Run[FlowPlan, FlowResult]):
             self.tracker.skip(self.plan.settings.warps)
             yield self.tracker.report("Matching")
             return
-        checksum = fingerprint(reference, moving)
+        checksum = [survey.key for survey in self.surveys] or fingerprint(reference, moving)
         weight, earlier = self.plan.settings.weight, self.earlier.get("weight", index, checksum)
         is_close = (
             earlier is not None and max(earlier / weight, weight / earlier) <= _SIMILAR_WEIGHT
@@ -306,11 +330,7 @@ class Flow(Run[FlowPlan, FlowResult]):
         with_alpha = replace(self.layout, alpha=False)
         moving = with_alpha.items(self.pairs.moving)[self.pairs.sources(index)[1]]
         if is_current and (refinement := self.refinement) is not None:
-            displacement = refinement.displacement().astype(outputs["warped"].dtype, copy=False)
-            self.layout.fields(outputs["displacement"])[index] = displacement
-            moving = warp_item(moving.astype(displacement.dtype), displacement, "auto")
-            if refinement.is_done:
-                self._confidence(outputs, index)[...] = refinement.confidence()
+            moving = _warped(moving, self._draw_motion(outputs, index, refinement))
             if self.plan.settings.structure:
                 reference = self.pairs.images(index)[0]
                 light = brightness_change(reference, moving[: len(reference)], self.layout.spacing)
@@ -319,12 +339,42 @@ class Flow(Run[FlowPlan, FlowResult]):
             self.layout.items(outputs["illumination"])[index] = light
         with_alpha.items(outputs["warped"])[index] = moving
 
+    def _draw_motion(self, outputs: Outputs, index: Index, refinement: FlowRefinement) -> Array:
+        displacement = refinement.displacement().astype(outputs["warped"].dtype, copy=False)
+        self.layout.fields(outputs["displacement"])[index] = displacement
+        if refinement.is_done:
+            self._confidence(outputs, index)[...] = refinement.confidence()
+        return displacement
+
+    def _defer_images(self, index: Index, displacement: Array) -> None:
+        """Leave what only some callers read until they do. The inputs may have changed by then."""
+        layout, with_alpha = self.layout, replace(self.layout, alpha=False)
+        reference = self.pairs.images(index)[0].copy()
+        moving = with_alpha.items(self.pairs.moving)[index].copy()
+        warp = cache(partial(_warped, moving, displacement))
+
+        def warped() -> Array:
+            image = np.empty(layout.shape, displacement.dtype)
+            with_alpha.items(image)[index] = warp()
+            return image
+
+        def illumination() -> Array:
+            image, after = np.zeros(layout.shape, warp().dtype), warp()[: len(reference)]
+            layout.items(image)[index] = brightness_change(reference, after, layout.spacing)
+            return image
+
+        self._deferred = {"warped": warped, "illumination": illumination}
+
     def _confidence(self, outputs: Outputs, index: Index) -> Array:
         return np.asarray(self.layout.fields(outputs["confidence"][None])[index][0])
 
     def result(self, outputs: Outputs, summary: dict[str, Any]) -> FlowResult:
-        fields: dict[str, Any] = outputs | summary
-        return FlowResult(**fields, _labels=self._labels)
+        parts: dict[str, Any] = outputs | self._deferred | summary
+        return FlowResult(**parts, _labels=self._labels)
+
+
+def _warped(moving: Array, displacement: Array) -> Array:
+    return warp_item(moving.astype(displacement.dtype, copy=False), displacement, "auto")
 
 
 def _miniature() -> LinearisedFlow:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_variational._types import Array
+from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import value_range
 from napari_variational.convex.sums import total
 from napari_variational.estimation.bad_pixels import DEFECTS, PADDING, SATURATED, Treatment
@@ -15,7 +15,10 @@ from napari_variational.estimation.survey import Sample, Survey
 from napari_variational.fields.warping import smooth
 
 LEAST_HASTY = 100 * 100  # pixels of a level
+LEAST_SKIPPED_TO = 128 * 128  # likewise; smaller levels are quick, and lose too much
 _HASTY_TOL = 0.1
+_RELAXED_TOL = 0.3  # over-relaxed steps are about as far on by then
+_RELAXATION = 1.8  # with several channels, 1.9 is slower again
 _STRUCTURE_BLUR = 2.0
 _TEXTURE = 0.6  # the noisiness that fine texture alone suggests
 _PURE_NOISE = 12.0  # about the noisiness of an image that shows nothing else
@@ -47,10 +50,14 @@ class Settings:
         Linearisations on each level.
     iterations : int
         For each linearisation but the very last, which runs to the tolerance.
+    relaxation : float
+        Of the steps of that last solve; below 2. In the others it would flatten swirls.
     structure : bool
         Whether normalised gradients are compared, instead of brightness and a field of light.
     proposals : bool
         With ``structure``: whether pixels try their neighbours' motions on each level.
+    reaches : tuple of int
+        How far away those neighbours are, in multiples of the nearest.
     hasty : bool
         Whether large levels get one warp, only one level proposals, and the noise a rough estimate.
     adaptive : bool
@@ -69,8 +76,10 @@ class Settings:
     finest: int = 0
     warps: int = 5
     iterations: int = 16
+    relaxation: float = 1.0
     structure: bool = False
     proposals: bool = False
+    reaches: tuple[int, ...] = (3, 1)
     hasty: bool = False
     adaptive: bool = False
     finds_noise: bool = True
@@ -80,22 +89,28 @@ class Quality(NamedTuple):
     settings: Settings
     structure: Settings
     adaptive: Settings
+    large: Settings  # adaptive, for a large plane
     tol: float
 
-    def tolerance(self, match: str, pixels: int) -> float:
+    def tolerance(self, match: str, adaptive: bool, space: Shape) -> float:
         """Haste gains nothing on a small image."""
-        is_hasty = match == "structure" and self.structure.hasty and pixels >= 4 * LEAST_HASTY
-        return _HASTY_TOL if is_hasty else self.tol
+        if match != "structure" or not self.structure.hasty or math.prod(space) < 4 * LEAST_HASTY:
+            return self.tol
+        return _RELAXED_TOL if adaptive and is_large_plane(space) else _HASTY_TOL
+
+
+def is_large_plane(space: Shape) -> bool:
+    return len(space) == 2 and math.prod(space) >= 4 * LEAST_SKIPPED_TO
 
 
 _FAST = Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1)
 _ACCURATE = Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True)
 _HASTY = replace(_FAST, warps=2, structure=True, hasty=True)
+_ADAPTIVE = replace(_ACCURATE, adaptive=True, iterations=30, relaxation=_RELAXATION)
+_LARGE = replace(_HASTY, adaptive=True, relaxation=_RELAXATION, reaches=(2,))
 QUALITIES = {
-    "accurate": Quality(
-        Settings(), _ACCURATE, replace(_ACCURATE, adaptive=True, iterations=30), 1e-3
-    ),
-    "fast": Quality(_FAST, _HASTY, replace(_HASTY, adaptive=True), 2e-2),
+    "accurate": Quality(Settings(), _ACCURATE, _ADAPTIVE, _ADAPTIVE, 1e-3),
+    "fast": Quality(_FAST, _HASTY, replace(_HASTY, adaptive=True), _LARGE, 2e-2),
 }
 # Adaptive, and without the time to cross-validate.
 FAST_CHOICE = {"weight": 1.3, "huber": 0.035, "blur": 0.7}

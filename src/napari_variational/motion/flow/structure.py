@@ -33,7 +33,7 @@ class Constants:
     squeeze: float = 10.0  # how fast trust falls where the motion covers things up
     patch: float = 1.5  # over which proposals are compared
     margin: float = 0.8  # a proposal must lower the mismatch to this share
-    reach: float = 4.0  # of the nearer proposals; the others come from three times as far
+    reach: float = 4.0  # of the nearest proposals
     shift_patch: float = 3.0
     shift_margin: float = 0.9
     expected: float = 0.8  # the agreement below which the weight grows
@@ -160,7 +160,7 @@ class StructureLevel(FlowLevel):
             np.copyto(least, cost, where=wins)
         if self.settings.proposals:
             cost = least * k.margin
-            for reach in (3 * k.reach, k.reach):
+            for reach in (k.reach * times for times in self.settings.reaches):
                 for proposal in _neighbours(field.copy(), [round(reach * s) for s in self._scales]):
                     checkpoint()
                     other = self._mismatch(proposal)
