@@ -139,7 +139,8 @@ def _weight(
         return weight_by_rule(model, crops, correlation)
     if level and crops.values.size:
         values = spread_sample(crops.values, max(_WEIGHT_PIXELS // crops.values[0, 0].size, 1))
-        if values[0, 0].size > _WEIGHT_PIXELS:  # an image that was taken whole
+        # A plane may have been taken whole. Smaller crops of a volume would lose faint spots.
+        if len(crops.spacing) == 2 and values[0, 0].size > 2 * _WEIGHT_PIXELS:
             layout = read_layout(values.shape[1:], 0, spacing=crops.spacing, alpha=False)
             crops = sample_crops(values[0], layout, _WEIGHT_PIXELS)
             values = crops.values
