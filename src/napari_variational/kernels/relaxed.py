@@ -266,23 +266,31 @@ def hessian_pull(
 ) -> None:
     """Renew ``adjoint = H* y``, and put ``old + reach * (new - old)`` into ``pull``.
 
-    ``y`` is zero wherever a stencil leaves the frame, so flat offsets need no other test.
+    ``y`` is zero wherever a stencil leaves the frame, so flat offsets need only stay within it.
+    The first of an entry's offsets is its least, and the last its greatest.
     """
     channels, planes, rows, columns = pull.shape
-    total = np.empty(columns, pull.dtype)
     for channel in range(channels):
         for line in range(span[0], span[1]):
             start = (channel * planes * rows + line) * columns
-            total[:] = 0
-            for entry in range(len(y)):
-                for k in range(4):
-                    source = start - offsets[entry, k]
-                    first, stop = max(-source, 0), min(columns, pull.size - source)
-                    factor = scales[entry] if k in (0, 3) else -scales[entry]
-                    dual, out = at(y, entry * pull.size + source + first), at(total, first)
-                    for i in range(stop - first):
-                        out[i] += factor * dual[i]
             old, out = at(adjoint, start), at(pull, start)
             for i in range(columns):
-                out[i] = old[i] + reach * (total[i] - old[i])
-                old[i] = total[i]
+                out[i] = 0
+            for entry in range(len(y)):
+                dual, scale = at(y, entry * pull.size + start), scales[entry]
+                if offsets[entry, 3] <= start <= pull.size - columns + offsets[entry, 0]:
+                    a, b = at(dual, -offsets[entry, 0]), at(dual, -offsets[entry, 1])
+                    c, d = at(dual, -offsets[entry, 2]), at(dual, -offsets[entry, 3])
+                    for i in range(columns):
+                        out[i] += scale * (a[i] - b[i] - c[i] + d[i])
+                    continue
+                for k in range(4):
+                    offset, factor = offsets[entry, k], scale if k in (0, 3) else -scale
+                    first = max(offset - start, 0)
+                    a, part = at(dual, first - offset), at(out, first)
+                    for i in range(min(columns, pull.size - start + offset) - first):
+                        part[i] += factor * a[i]
+            for i in range(columns):
+                new = out[i]
+                out[i] = old[i] + reach * (new - old[i])
+                old[i] = new

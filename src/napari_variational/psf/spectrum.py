@@ -19,6 +19,7 @@ from napari_variational._types import Array, Shape
 from napari_variational.arrays.crops import spread_indices
 from napari_variational.arrays.layout import Layout
 from napari_variational.arrays.values import fill_from_nearest
+from napari_variational.convex.sums import inner
 from napari_variational.estimation.noise import Noise
 
 LEAST_LENGTH = 8  # a shorter axis shows no blur
@@ -170,6 +171,7 @@ def _periodograms(items: Array, shape: Shape, noise: Noise) -> tuple[Array, floa
     ]
     grid = (*items.shape[: -len(shape)], *map(len, starts))
     total, floor, count = np.zeros((*shape[:-1], shape[-1] // 2 + 1)), 0.0, 0
+    squared = np.square(taper)
     for number in spread_indices(math.prod(grid), max(_BUDGET // taper.size, 1)):
         checkpoint()
         place = np.unravel_index(number, grid)
@@ -177,8 +179,8 @@ def _periodograms(items: Array, shape: Shape, noise: Noise) -> tuple[Array, floa
         part = (slice(line[n], line[n] + side) for line, n, side in corner)
         values = _filled(items[(*index, *part)], taper)
         if values is not None and (size := np.ptp(values)):
-            floor += float(np.vdot(noise.variances[index[-1]].at(values) * taper, taper))
-            values -= np.vdot(values, taper) / taper.sum()
+            floor += inner(noise.variances[index[-1]].at(values), squared)
+            values -= inner(values, taper) / taper.sum()
             spectrum = fft.rfftn((values * taper / size).astype(np.float32))
             total += size**2 * np.square(np.abs(spectrum), dtype=np.float64)
             count += 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.layout import Layout
+from napari_variational.convex.operators.derivatives import along
 from napari_variational.restoration.deblurring import Camera, Optics
 
 _BUDGET = 1 << 15  # pixels of the result, in all windows of trial solves together
@@ -83,14 +84,25 @@ def _by_contrast(image: Array, layout: Layout, shape: Shape) -> list[Array]:
     return [window for _, window in sorted(found, key=lambda pair: pair[0])]
 
 
+def _block_sums(values: Array, axis: int) -> Array:
+    """As ``add.reduceat``, which is many times slower along a leading axis."""
+    sums, *others = (values[along(axis, slice(k, None, _BLOCK))] for k in range(_BLOCK))
+    sums = sums.astype(np.float32)
+    for part in others:
+        sums[along(axis, slice(part.shape[axis]))] += part
+    return sums
+
+
 def brightest_window(image: Array, layout: Layout, optics: Optics) -> Array:
     """That about the brightest block of any item."""
     shape = _window_shape(layout, optics)
     indices, items, places = list(layout.indices()), layout.items(image), []
     for index in indices[:: math.ceil(len(indices) / _ITEMS)]:
-        blocks = np.nan_to_num(items[index]).sum(axis=0, dtype=np.float32)
-        for axis, n in enumerate(layout.space):
-            blocks = np.add.reduceat(blocks, np.arange(0, n, _BLOCK), axis)
+        item = items[index]
+        blocks = np.nan_to_num(item) if math.isnan(item.min()) else item
+        for axis in range(-len(layout.space), 0):
+            blocks = _block_sums(blocks, axis)
+        blocks = blocks.sum(axis=0)
         places.append((blocks.max(), index, np.unravel_index(blocks.argmax(), blocks.shape)))
     _, index, block = max(places)
     middle = (np.array(block) + 0.5) * _BLOCK
