@@ -139,7 +139,7 @@ def test_the_metric_bounds_the_normal_matrix_as_the_proof_of_convergence_needs(
 ):
     camera = Camera(Optics(kernel[None], boundary, factors), (1, 3, 4))
     operator, gradient = camera.operator, Gradient(camera.operator.input_shape, (2, 1))
-    metric = camera.metric(gradient.scales, np.dtype(float))
+    metric = camera.metric(gradient.scales, np.zeros(0))
     metric.set_steps(0.01, 1.0, 0.0)
 
     def step(x):
@@ -161,7 +161,7 @@ def test_the_fused_steps_are_those_of_numpy(shape, noise, kind, rng):
     optics = Optics(kernel / kernel.sum(), "unknown", (1,) * axes, floor=1.0)
     energy = BlurredEnergy(model, item, (2, 1, 1.5)[:axes], np.dtype(float), optics)
     problem, methods = energy.problem(), []
-    metric = energy.camera.metric(problem.terms[0].operator.scales, np.dtype(float))
+    metric = energy.camera.metric(problem.terms[0].operator.scales, np.zeros(0))
     for fused in (True, False):
         steps = DualSteps(0.5, 0.3, 0.2)
         methods.append(Preconditioned(problem, energy.start(problem), metric, steps, fused=fused))

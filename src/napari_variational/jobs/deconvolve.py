@@ -151,6 +151,7 @@ def draft(arguments: DeconvolveArguments) -> DeconvolutionPlan:
     def with_form(resolvent: bool) -> DeconvolutionPlan:
         factors, floor = (1,) * len(layout.space), a.background if nonnegative else None
         optics = Optics(kernel.values, a.boundary, factors, floor, a.background, resolvent)
+        optics = replace(optics, device=plan.solver.device)
         forward = Blur(optics, is_zoom=False, takes_photons=a.nonnegative is not False)
         forward.is_given = plan.shape_to_fit is None
         form = {"form": "resolvent" if resolvent else "dualised"}

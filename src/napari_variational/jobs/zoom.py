@@ -31,9 +31,10 @@ def draft(arguments: ZoomArguments) -> RestorationPlan:
     factors, blurs = (checks.per_axis(n, getattr(arguments, n), axes) for n in ("factor", "blur"))
     factor = tuple(checks.whole_number("factor", each, at_least=1) for each in factors)
     blur = tuple(checks.number("blur", each, at_least=0) for each in blurs)
+    optics = replace(_optics(factor, softness, blur), device=plan.solver.device)
     plan = replace(
         plan,
-        forward=Blur(_optics(factor, softness, blur), is_zoom=True),
+        forward=Blur(optics, is_zoom=True),
         is_open=False,
         options={"factor": factor, "softness": softness, "blur": blur},
         reach=6 * max(blur),

@@ -11,19 +11,37 @@ length of one such step in the metric of the steps, relative to the size of the 
 
 ``D`` is the gradient, and ``A`` the operator of the data term. The closer ``M`` is to that sum,
 the closer the iteration is to ADMM; where it is equal, it is ADMM.
+
+The iteration runs where its start lies. Only a step that is measured waits for a device.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy.fft import get_workers, set_workers
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Method
+from napari_variational.arrays.portable import (
+    at_least,
+    at_most,
+    beside,
+    cast,
+    copy,
+    empty,
+    epsilon,
+    is_zero,
+    namespace,
+    on_device,
+    size,
+    zeros,
+)
 from napari_variational.convex import (
     Function,
     Gradient,
@@ -35,15 +53,17 @@ from napari_variational.convex import (
     Operator,
     Problem,
     State,
+    fft,
 )
 from napari_variational.convex.operators.convolution import FftBlur, kernel_spectrum
 from napari_variational.convex.operators.derivatives import Hessian
 from napari_variational.convex.problem import PRIMAL_SHARE
 from napari_variational.convex.sums import inner, length
-from napari_variational.kernels.threads import split, thread_count
+from napari_variational.kernels.threads import parallel_map, split, thread_count
 from napari_variational.restoration.admm_duals import RELAXATION, SLAB, Dual, fastest_dual
 
 _ELEMENTS_PER_STRIDE = 4_000_000  # about 40 ms
+_HESSIAN_DECAY = 1.8  # the power of the count with which the residual falls under that prior
 _ELEMENTS_PER_THREAD = 100_000  # smaller FFTs are quicker on one thread
 
 
@@ -56,19 +76,41 @@ class DualSteps(NamedTuple):
     second_order: float = 0.0
 
 
+def _typed(values: Array, like: Array) -> Array:
+    """With the place and the type of ``like``."""
+    return cast(beside(values, like), like)
+
+
+def fft_threads(image: Array) -> AbstractContextManager[None]:
+    """Within it, the host transforms on as many threads as this image keeps busy."""
+    return set_workers(max(1, min(thread_count(), size(image) // _ELEMENTS_PER_THREAD)))
+
+
+def _side_by_side(like: Array, *tasks: Callable[[], Any]) -> list[Any]:
+    """Each with its share of the `fft_threads`, so that what lies between FFTs is parallel too."""
+    if on_device(like) or (workers := get_workers()) == 1:
+        return [task() for task in tasks]
+
+    def run(task: Callable[[], Any]) -> Any:
+        with set_workers(math.ceil(workers / len(tasks))):
+            return task()
+
+    return parallel_map(run, tasks)
+
+
 class Metric(ABC):
-    """``power`` bounds ``A*A`` at each frequency; ``scales`` are those of the gradient."""
+    """``power`` bounds ``A*A`` at each frequency; ``scales`` are those of the gradient.
+
+    It solves for arrays of the type and the place of ``like``.
+    """
 
     def __init__(
-        self,
-        operator: Operator,
-        power: Array | float,
-        scales: Sequence[float],
-        dtype: np.dtype[Any],
+        self, operator: Operator, power: Array | float, scales: Sequence[float], like: Array
     ) -> None:
-        self.operator, self.power, self.scales, self.dtype = operator, power, scales, dtype
+        self.operator, self.scales, self._like = operator, scales, empty((0,), like)
+        self.power = power if isinstance(power, float) else _typed(power, like)
         self.axes = tuple(range(-len(scales), 0))
-        self._inverse: Array = np.ones((), dtype)
+        self._inverse: Array | float = 1.0
 
     @abstractmethod
     def _frequencies(self) -> list[Array]:
@@ -81,22 +123,16 @@ class Metric(ABC):
     def set_steps(self, smooth: float, data: float, plain: float, bend: float = 0.0) -> None:
         """``bend`` is the factor of ``(D*D)^2``, which bounds the Hessian's ``H*H``."""
         total = data * self.power + plain
-        if bend:
+        if smooth or bend:
             lines = zip(self.scales, np.ix_(*self._frequencies()), strict=True)
-            laplacian = sum(
-                np.square(2 * s * np.sin(np.pi * wave), dtype=self.dtype) for s, wave in lines
-            )
-            total = total + bend * laplacian**2
-        if smooth:
-            waves = np.ix_(*self._frequencies())
-            for scale, wave in zip(self.scales, waves, strict=True):
-                total = total + (smooth * (2 * scale * np.sin(np.pi * wave)) ** 2).astype(
-                    self.dtype
-                )
+            squares = (np.square(2 * scale * np.sin(np.pi * wave)) for scale, wave in lines)
+            laplacian = sum(_typed(square, self._like) for square in squares)
+            total = total + laplacian * (bend * laplacian + smooth if bend else smooth)
         checkpoint()
-        total = np.asarray(total, self.dtype)
-        # No term holds a frequency at which M is zero, so nothing pulls on it either.
-        self._inverse = np.divide(1, total, out=np.zeros_like(total), where=total > 0)
+        if isinstance(total, float):
+            self._inverse = 1 / total
+        else:  # no term holds a frequency at which M is zero, so nothing pulls on it either
+            self._inverse = 1 / namespace(total).where(total > 0, total, math.inf)
 
     def solve(self, pull: Array, data_pull: Array) -> tuple[Array, Array]:
         """``move = M^-1 (pull + A* data_pull)`` and ``A move``. ``pull`` is left as it is."""
@@ -122,20 +158,20 @@ class Preconditioned(Method):
         fused: bool = True,
     ) -> None:
         super().__init__(problem, start)
-        self.x = np.array(start.x, order="C")
-        self.y = [_own_copy(part, self.x.dtype) for part in start.y]
+        self.x = copy(start.x)
+        is_cold = all(map(is_zero, start.y))  # fresh zeros are far quicker than a copy
+        self.y = [zeros(y.shape, self.x) if is_cold else copy(cast(y, self.x)) for y in start.y]
         self._has_slopes = isinstance(problem.g, OnFirst)
         self._metric = metric
-        self._workers = max(1, min(thread_count(), self._image.size // _ELEMENTS_PER_THREAD))
-        self.stride = max(1, _ELEMENTS_PER_STRIDE // max(part.size for part in (self.x, *self.y)))
+        self.stride = max(1, _ELEMENTS_PER_STRIDE // max(map(size, (self.x, *self.y))))
         make = fastest_dual if fused else Dual
         *prior, data = problem.terms
         pairs = zip(prior, self.y, (steps.prior, steps.second_order), strict=False)
         self._prior = [make(term.function, y, step, term.operator) for term, y, step in pairs]
         self._data = make(data.function, self.y[-1], steps.data)
-        with fft.set_workers(self._workers):
+        with fft_threads(self._image):
             self.seen = metric.operator.apply(self._image)  # kept up to date, to save two FFTs
-            self._bound = self._bound_dual(start, steps.bound, make)
+            self._bound = self._bound_dual(is_cold, steps.bound, make)
         self._set_metric(steps)
         self._residual = math.inf
 
@@ -144,17 +180,17 @@ class Preconditioned(Method):
         return self._first(self.x)
 
     def _first(self, blocks: Array) -> Array:
-        return blocks[0] if self._has_slopes else blocks
+        return blocks[0, ...] if self._has_slopes else blocks
 
-    def _bound_dual(self, start: State, step: float, make: Callable[..., Dual]) -> Dual | None:
+    def _bound_dual(self, is_cold: bool, step: float, make: Callable[..., Dual]) -> Dual | None:
         """The bound's multiplier is no part of a `State`, but follows from the other duals."""
         g = self.problem.g
         box = g.function if isinstance(g, OnFirst) else g
         if box.is_finite:
             return None
-        if not any(start.y[0].strides):  # a cold start
-            return make(box, np.zeros_like(self._image), step)
-        return make(box, np.minimum(-self._first(self.problem.adjoint(self.y)), 0), step)
+        if is_cold:
+            return make(box, zeros(self._image.shape, self.x), step)
+        return make(box, at_most(-self._first(self.problem.adjoint(self.y)), 0.0), step)
 
     def _set_metric(self, steps: DualSteps) -> None:
         first = self.problem.terms[0].operator
@@ -166,6 +202,7 @@ class Preconditioned(Method):
             self._metric.set_steps(2 * steps.prior, steps.data, plain)
         elif isinstance(first, Hessian):
             self._metric.set_steps(0.0, steps.data, plain, bend=steps.prior)
+            self._decay = _HESSIAN_DECAY
         elif isinstance(first, Gradient):
             self._metric.set_steps(steps.prior, steps.data, plain)
         else:
@@ -175,7 +212,7 @@ class Preconditioned(Method):
         self.advance(1)
 
     def advance(self, count: int) -> None:
-        with fft.set_workers(self._workers):
+        with fft_threads(self._image):
             for left in reversed(range(count)):
                 self._iterate(measured=self._will_be_measured and not left)
 
@@ -192,43 +229,40 @@ class Preconditioned(Method):
         if measured:
             moved = inner(move, image_pull) + inner(seen_move, data_pull)
             if self._has_slopes:
-                moved += self._slope_step * inner(pull[1:], pull[1:])
+                moved += self._slope_step * inner(pull[1:, ...], pull[1:, ...])
             self._residual = self._relative(max(moved, 0.0))
-        _subtract(self._image, move, RELAXATION)
-        _subtract(self.seen, seen_move, RELAXATION)
+        _side_by_side(
+            move,
+            lambda: _subtract(self._image, move, RELAXATION),
+            lambda: _subtract(self.seen, seen_move, RELAXATION),
+        )
         if self._has_slopes:
-            _subtract(self.x[1:], pull[1:], RELAXATION * self._slope_step)
+            _subtract(self.x[1:, ...], pull[1:, ...], RELAXATION * self._slope_step)
 
     def _relative(self, moved: float) -> float:
         """The residual, given the squared length of the primal move."""
-        size = 0.0
+        state = 0.0
         for dual in filter(None, (*self._prior, self._data, self._bound)):
             change, own, seen = dual.squares
             moved += change / dual.step
-            size += own / dual.step + PRIMAL_SHARE * dual.step * seen
+            state += own / dual.step + PRIMAL_SHARE * dual.step * seen
         if not moved:
             return 0.0
-        return math.sqrt(moved / size) if size else math.inf
+        return math.sqrt(moved / state) if state else math.inf
 
     def measure(self) -> Measure:
         """The energy is that of the image within its bound; a noise bound adds nothing to it."""
         x = self.x if self._bound is None else self.problem.g.prox(self.x, 1.0)
         energy = sum(dual.energy(x) for dual in self._prior)
-        with fft.set_workers(self._workers):
-            self.seen = seen = self._metric.operator.apply(self._image)  # without its drift
-            if self._bound is not None:
-                seen = self._metric.operator.apply(self._first(x))
-        del x
+        images = [self._image] if self._bound is None else [self._image, self._first(x)]
+        with fft_threads(self._image):
+            views = _side_by_side(x, *(partial(self._metric.operator.apply, u) for u in images))
+        self.seen, seen = views[0], views[-1]  # the first without its drift
+        del x, images
         residual, data = self._residual, self._data.function
         if isinstance(data, NoiseBall) and data.radius:  # a small step does not say that it is met
             residual = max(residual, length(seen - data.prox(seen, 1.0)) / data.radius)
         return Measure(residual, energy + _data_energy(self._data.function, seen))
-
-
-def _own_copy(dual: Array, dtype: np.dtype[Any]) -> Array:
-    """A cold start is one broadcast zero, and fresh zeros are far quicker than its copy."""
-    is_zero = dual.size and not any(dual.strides) and not dual.flat[0]
-    return np.zeros(dual.shape, dtype) if is_zero else np.array(dual, dtype, order="C")
 
 
 def _data_energy(data: Function, seen: Array) -> float:
@@ -236,11 +270,12 @@ def _data_energy(data: Function, seen: Array) -> float:
         return 0.0
     if not isinstance(data, KullbackLeibler):
         return data(seen)
-    total, least = 0.0, np.finfo(seen.dtype).eps  # the FFT's rounding can make darkness negative
-    for first, stop in split(seen.shape[1], math.ceil(seen.size / SLAB)):  # it works in float64
-        part = np.s_[:, first:stop]
+    total, least = 0.0, epsilon(seen)  # the FFT's rounding can make darkness negative
+    slabs = 1 if on_device(seen) else math.ceil(size(seen) / SLAB)  # it works in float64
+    for first, stop in split(seen.shape[1], slabs):
+        part = np.s_[:, first:stop, ...]
         known = None if data.known is None else data.known[part]
-        total += KullbackLeibler(data.target[part], known=known)(np.maximum(seen[part], least))
+        total += KullbackLeibler(data.target[part], known=known)(at_least(seen[part], least))
     return total
 
 
@@ -257,13 +292,13 @@ class CosineMetric(Metric):
         return [np.arange(n) / (2 * n) for n in self.operator.input_shape[self.axes[0] :]]
 
     def _divide(self, pull: Array) -> Array:
-        if not self._inverse.ndim:
+        if isinstance(self._inverse, float):
             return pull * self._inverse
         checkpoint()
-        spectrum = fft.dctn(pull, axes=self.axes, overwrite_x=True)
+        spectrum = fft.dctn(pull, self.axes, overwrite=True)
         checkpoint()
         spectrum *= self._inverse
-        return fft.idctn(spectrum, axes=self.axes, overwrite_x=True)
+        return fft.idctn(spectrum, self.axes, overwrite=True)
 
 
 class FourierMetric(Metric):
@@ -274,12 +309,12 @@ class FourierMetric(Metric):
         return self.operator.input_shape[self.axes[0] :]
 
     def _frequencies(self) -> list[Array]:
-        return [*map(fft.fftfreq, self.grid[:-1]), fft.rfftfreq(self.grid[-1])]
+        return [*map(np.fft.fftfreq, self.grid[:-1]), np.fft.rfftfreq(self.grid[-1])]
 
     def _divide(self, pull: Array) -> Array:
-        spectrum = fft.rfftn(pull, self.grid, self.axes)
+        spectrum = fft.rfftn(pull, self.axes, self.grid)
         spectrum *= self._inverse
-        return fft.irfftn(spectrum, self.grid, self.axes, overwrite_x=True)
+        return fft.irfftn(spectrum, self.axes, self.grid, overwrite=True)
 
 
 class ConvolutionMetric(FourierMetric):
@@ -287,37 +322,46 @@ class ConvolutionMetric(FourierMetric):
 
     operator: FftBlur
 
-    def __init__(self, blur: FftBlur, scales: Sequence[float], dtype: np.dtype[Any]) -> None:
-        super().__init__(blur, np.square(np.abs(blur.transfer(dtype))), scales, dtype)
+    def __init__(self, blur: FftBlur, scales: Sequence[float], like: Array) -> None:
+        super().__init__(blur, abs(blur.transfer_beside(like)) ** 2, scales, like)
 
     @property
     def grid(self) -> Shape:
         return self.operator.grid
 
     def solve(self, pull: Array, data_pull: Array) -> tuple[Array, Array]:
-        spectrum = self.operator.adjoint_spectrum(data_pull)
-        spectrum += fft.rfftn(pull, self.grid, self.axes)
+        blur = self.operator
+        spectrum, twin = _side_by_side(
+            pull,
+            lambda: blur.adjoint_spectrum(data_pull),
+            lambda: fft.rfftn(pull, self.axes, self.grid),
+        )
         checkpoint()
+        spectrum += twin
         spectrum *= self._inverse
-        seen = self.operator.image_of(spectrum.copy())
-        return self.operator.scene_of(spectrum), seen
+        twin[...] = spectrum
+        move, seen = _side_by_side(
+            pull, lambda: blur.scene_of(spectrum), lambda: blur.image_of(twin)
+        )
+        return move, seen
 
 
-def reflected_power(blur: FftBlur, dtype: np.dtype[Any]) -> Array:
+def reflected_power(blur: FftBlur, like: Array) -> Array:
     """A bound on ``A*A`` after a DCT, for a reflecting blur; exact if its kernel is symmetric.
 
     The mirrored image repeats with twice its length, and each of its parts shows the image as
     one mirror image of the kernel blurs it.
     """
-    space = blur.input_shape[blur.axes[0] :]
-    power = np.zeros((*blur.kernel.shape[: blur.axes[0]], *space), dtype)
+    xp, space = namespace(like), blur.input_shape[blur.axes[0] :]
+    power = zeros((*blur.kernel.shape[: blur.axes[0]], *space), like)
     for kernel in blur.mirror_images():
-        spectrum = kernel.astype(np.result_type(dtype, np.complex64))
+        real = _typed(kernel, like)
+        spectrum = fft.joined(real, xp.zeros_like(real))
         for axis, n in zip(blur.axes, space, strict=True):
-            along_last = np.moveaxis(spectrum, axis, -1)
-            parts = (
-                kernel_spectrum(p, (2 * n,))[..., :n] for p in (along_last.real, along_last.imag)
+            along_last = xp.moveaxis(spectrum, axis, -1)
+            real, imaginary = (
+                kernel_spectrum(part(along_last), (2 * n,))[..., :n] for part in (xp.real, xp.imag)
             )
-            spectrum = np.moveaxis(next(parts) + 1j * next(parts), -1, axis)
-        power += np.square(np.abs(spectrum))
+            spectrum = xp.moveaxis(real + 1j * imaginary, -1, axis)
+        power += abs(spectrum) ** 2
     return power

@@ -1,10 +1,11 @@
-"""The dual step of one term: in NumPy for any function, and compiled for the common ones."""
+"""The dual step of one term: portable for any function, and compiled for the common ones."""
 
 import math
 
 import numpy as np
 
 from napari_variational._types import Array
+from napari_variational.arrays.portable import on_device
 from napari_variational.convex import (
     AbsoluteDistance,
     Box,
@@ -55,12 +56,14 @@ class Dual:
 
     def pull(self, x: Array, measured: bool) -> Array:
         """Take the step, and return ``K* (y + 2 d)``."""
-        seen = x if self.operator is None else self.operator.apply(x)
-        change = self.function.conjugate_prox(self.y + self.step * seen, self.step)
+        moved = self.step * x if self.operator is None else self.operator.apply(self.step * x)
+        seen = inner(moved, moved) / self.step**2 if measured else 0.0
+        moved += self.y
+        change = self.function.conjugate_prox(moved, self.step)
+        del moved
         change -= self.y
         if measured:
-            self.squares = np.array([inner(part, part) for part in (change, self.y, seen)])
-        del seen
+            self.squares = np.array([inner(change, change), inner(self.y, self.y), seen])
         change *= RELAXATION
         self.y += change
         change *= 2 / RELAXATION - 1
@@ -193,6 +196,8 @@ def fastest_dual(
     function: Function, y: Array, step: float, operator: Operator | None = None
 ) -> Dual:
     """For the terms that models state: on items ``(channels, *space)``, with no bounds."""
+    if on_device(y):
+        return Dual(function, y, step, operator)
     if isinstance(function, GroupNorm) and isinstance(operator, Gradient):
         return _FusedGradient(function, y, step, operator)
     if isinstance(function, GroupNorm) and isinstance(operator, Hessian):

@@ -21,16 +21,19 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import value_range
 from napari_variational.arrays.crops import Crops
+from napari_variational.arrays.devices import Device
 from napari_variational.arrays.layout import Layout
+from napari_variational.arrays.portable import to_host
 from napari_variational.convex import State
 from napari_variational.convex.operators.convolution import kernel_spectrum
+from napari_variational.convex.placing import moved, moved_state
 from napari_variational.convex.sums import inner
 from napari_variational.estimation.bad_pixels import DEFECTS, FOREIGN, TOPPED, Treatment
 from napari_variational.estimation.correlation import coloured, noise_width
 from napari_variational.estimation.noise import Noise, rounding_noise
 from napari_variational.estimation.risk import PROBE, Ladder, least_risk
 from napari_variational.estimation.survey import Survey
-from napari_variational.kernels.threads import limit_threads, parallel_map
+from napari_variational.kernels.threads import limit_threads, parallel_map, thread_count
 from napari_variational.psf.blind import excess_width, spectrum_of
 from napari_variational.psf.spectrum import LEAST_LENGTH
 from napari_variational.restoration.admm import Preconditioned
@@ -50,6 +53,10 @@ _LEAST_NOISE = 3e-4  # of the range; even exact data need some weight
 _RIVALS = {"tv": ("hessian", 0.7), "hessian": ("tv", 1 / 0.7)}
 
 _NEAR, _AROUND = 5, 15  # pixels
+
+# Below so many elements, to launch an iteration's hundred operations on a GPU takes the host longer
+# than to run its fused kernels.
+_LEAST_FOR_DEVICE = 100_000
 
 _UNTOUCHED = 0.01  # of the usual weight
 _SIGNS = 65_521  # a prime
@@ -229,6 +236,8 @@ class _Trial:
         spacing: tuple[float, ...],
         optics: Optics,
     ) -> None:
+        if Camera(optics, window.shape).padded_size < _LEAST_FOR_DEVICE:
+            optics = replace(optics, device=Device())
         self.window, self.spacing, self.optics = window, spacing, optics
         self.known = ~np.isnan(window)
         self.probe, self.counts = probe * self.known, counts  # how much each pixel's error counts
@@ -251,7 +260,7 @@ class _Trial:
             ]
         methods = _run(energies, self.kept, later)
         above, below = (
-            energy.units.shift + energy.units.scale * method.seen.astype(np.float64)
+            energy.units.shift + energy.units.scale * to_host(method.seen).astype(np.float64)
             for energy, method in zip(energies, methods, strict=True)
         )
         residual = np.where(self.known, (above + below) / 2 - self.window, 0)
@@ -274,18 +283,23 @@ class _Trial:
 def _run(
     energies: list[BlurredEnergy], starts: Sequence[Kept | None], count: int
 ) -> list[Preconditioned]:
-    """Iterate on the energies side by side, with one thread each."""
-    methods = []
+    """Iterate on the energies side by side, with one thread each; on a device, in turn."""
+    methods, device = [], energies[0].optics.device
     for energy, kept in zip(energies, starts, strict=True):
         problem = energy.problem()
-        start = State(kept.state.x, energy.rescaled_duals(kept)) if kept else energy.start(problem)
         with limit_threads(1):
-            methods.append(energy.method(problem, start))
+            if kept is None:
+                start = moved_state(energy.start(problem), device.place)
+            else:
+                ratio = energy.weight / kept.weight
+                start = State(kept.state.x, [ratio * part for part in kept.state.y])
+            methods.append(energy.method(moved(problem, device.place), start))
         methods[-1]._will_be_measured = False
     stride = methods[0].stride
-    for done in range(0, count, stride):
-        parallel_map(methodcaller("advance", min(stride, count - done)), methods)
-        checkpoint()
+    with limit_threads(thread_count() if device.is_host else 1):
+        for done in range(0, count, stride):
+            parallel_map(methodcaller("advance", min(stride, count - done)), methods)
+            checkpoint()
     return methods
 
 

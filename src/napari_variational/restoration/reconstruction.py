@@ -282,7 +282,7 @@ class Reconstruction:
 
     def method(self, problem: Problem, start: State) -> Preconditioned:
         name, known, operator = self.domain.name, self.samples.known, self.samples.operator
-        fixed = self.gradient.scales, self.target.dtype
+        fixed = self.gradient.scales, start.x
         metric: Metric
         if name == "fourier":
             shares = np.array([known, mirrored(known)], self.target.dtype)
