@@ -19,16 +19,20 @@ _LIBRARIES = ("torch", "cupy", "array_api_strict")
 _NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32"}
 
 
-@cache
-def _library(kind: type) -> str:
+def _library(x: Any) -> str:
     """Found without importing any. Empty for all that NumPy is to take."""
+    return _library_of(x.__class__)
+
+
+@cache
+def _library_of(kind: Any) -> str:
     packages = (base.__module__.partition(".")[0] for base in kind.__mro__)
     return next((name for name in packages if name in _LIBRARIES), "")
 
 
 def on_device(x: object) -> bool:
     """Whether this is an array of another library than NumPy, even one in the host's memory."""
-    return bool(_library(x.__class__)) and hasattr(x, "shape")
+    return bool(_library(x)) and hasattr(x, "shape")
 
 
 def namespace(x: object) -> Any:
@@ -89,7 +93,7 @@ def to_host(x: Any) -> Array:
     """A NumPy array; a new one if ``x`` is on a device."""
     if not on_device(x):
         return np.asarray(x)
-    match _library(x.__class__):
+    match _library(x):
         case "torch":
             return x.detach().to("cpu", copy=True).resolve_conj().numpy()
         case "cupy":
@@ -107,7 +111,7 @@ def to_place(values: Any, place: Place) -> Array:
     name = values.dtype.name
     name = name if place.dtype(name) == getattr(xp, name) else _NARROWER[name]
     distinct = values[(..., *(slice(None if stride else 1) for stride in values.strides))]
-    moved = xp.asarray(np.require(distinct, name, "CW"), device=place.device, copy=True)
+    moved = xp.asarray(np.require(distinct, name, ("C", "W")), device=place.device, copy=True)
     return moved if distinct.shape == values.shape else xp.broadcast_to(moved, values.shape)
 
 
@@ -187,20 +191,20 @@ def epsilon(x: Array) -> float:
 
 def at_least(x: Array, bound: Array | float) -> Array:
     """PyTorch's ``maximum`` would copy a Python number to the device at every call."""
-    if _library(x.__class__) == "torch" and not on_device(bound):
+    if _library(x) == "torch" and not on_device(bound):
         return namespace(x).clip(x, float(bound), None)
     return namespace(x).maximum(x, bound)
 
 
 def at_most(x: Array, bound: Array | float) -> Array:
-    if _library(x.__class__) == "torch" and not on_device(bound):
+    if _library(x) == "torch" and not on_device(bound):
         return namespace(x).clip(x, None, float(bound))
     return namespace(x).minimum(x, bound)
 
 
 def clipped(x: Array, low: float, high: float) -> Array:
     """CuPy's ``clip`` is replaced by one with masks, which wait for the device."""
-    if _library(x.__class__) in ("", "torch"):
+    if _library(x) in ("", "torch"):
         return namespace(x).clip(x, low, high)
     return at_most(at_least(x, low), high)
 
