@@ -1,5 +1,6 @@
 """Run every panel and the command from an installed copy. See check-install."""
 
+import importlib.util
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,7 @@ SAMPLES = {
     "Reconstruct": "radial_phantom",
     "Inpaint": "scratches",
     "Segment": "touching_nuclei",
+    "Track": "dividing_nuclei",
     "Optical flow": "moving_sequence",
     "Stabilize": "drifting_series",
     "Compare algorithms": "noisy_photo",
@@ -40,6 +42,19 @@ def settle(panel):
         QTest.qWait(50)
 
 
+def try_without_pytorch(panel):
+    """The extra ``all`` leaves it out, and whoever asks for a GPU is told how to get it."""
+    assert importlib.util.find_spec("torch") is None
+    panel.form.advanced_button.setChecked(True)
+    settle(panel)
+    assert list(panel.controls.device.choices) == [None]
+    assert "[gpu]" in panel.controls.device.tooltip
+    panel.controls.device.value = "cuda"
+    settle(panel)
+    assert panel.status.is_error
+    assert "[gpu]" in panel.status.text
+
+
 def try_panels(folder):
     viewer = napari.Viewer()
     for name, sample in SAMPLES.items():
@@ -53,6 +68,11 @@ def try_panels(folder):
         assert panel.result is not None, panel.status.text
         assert not panel.status.is_error, panel.status.text
         print(f"{name}: {panel.status.text[:70]}")
+        if name == "Denoise":
+            try_without_pytorch(panel)
+        elif name == "Track":
+            settle(measure := open_panel(viewer, "Measure"))
+            assert len(measure.table()["track"])
     panel = open_panel(viewer, "Inspect displacement")
     settle(panel)
     assert panel.source.layer is not None
@@ -65,7 +85,7 @@ def try_panels(folder):
     offered = {
         w.display_name for w in PluginManifest.from_distribution(PLUGIN).contributions.widgets
     }
-    assert offered == {*SAMPLES, "Inspect displacement", "Batch"}
+    assert offered == {*SAMPLES, "Measure", "Inspect displacement", "Batch"}
     viewer.close()
 
 

@@ -2,6 +2,8 @@ import pytest
 from gui import Desk, Screen
 from napari.components import ViewerModel
 
+from napari_variational.widgets.controls import devices
+
 
 @pytest.fixture
 def screen(make_napari_viewer, qtbot):
@@ -17,3 +19,12 @@ def desk(qtbot):
     desk = Desk(ViewerModel(), qtbot)
     yield desk
     desk.finish()
+
+
+@pytest.fixture(autouse=True)
+def gpus(monkeypatch):
+    """Those that the panels find. The real search takes seconds."""
+    found = {}
+    monkeypatch.setattr(devices, "find_devices", lambda: {"cpu": "CPU", **found})
+    devices.search.cache_clear()
+    return found

@@ -29,6 +29,7 @@ from napari_variational.widgets.controls.basic import (
     choice,
     control_for,
 )
+from napari_variational.widgets.controls.devices import DeviceChoice
 from napari_variational.widgets.controls.form import Form, state_of
 from napari_variational.widgets.controls.lists import ChannelSwitch, algorithm_choice
 from napari_variational.widgets.layers.calibration import adoption_words, set_voxel_size
@@ -57,6 +58,7 @@ from napari_variational.widgets.layers.stacking import (
 from napari_variational.widgets.recipes.menu import RecipeMenu
 
 _VIEW_DELAY_MS = 200
+_DEVICE = " The list of devices is under Advanced."
 
 _LAST = ("mask_unusable", "algorithm", "tol", "max_iter")
 
@@ -128,6 +130,8 @@ class JobPanel(SolvingPanel):
             when=lambda: self.scope.value == WHOLE_LAYER and is_lazy(self.source.layer),
         )
         self.add_axes()
+        if "device" in arguments:
+            self.controls.device = add(DeviceChoice(), option=True, advanced=True)
         names = [name for name in arguments if arguments[name].label]
         for name in sorted(names, key=lambda name: name in _LAST):
             if not hasattr(self.controls, name):
@@ -322,7 +326,7 @@ class JobPanel(SolvingPanel):
                 status.say(status.text, warnings=[words, *status.warnings])
 
     def reword(self, text: str) -> str:
-        return self.form.with_labels(text)
+        return self.form.with_labels(text) + _DEVICE * text.startswith("device ")
 
     def run(self) -> None:
         if not self.voxel_size.native.isModified() or self._set_voxel_size():

@@ -1,5 +1,6 @@
 """The half of a panel that runs requests and shows what comes of them."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -317,7 +318,8 @@ class SolvingPanel(DockPanel):
         self.status.details.say("")
         self.status.show_fraction(0)
         self._waiting_timer.start()
-        self.pace.is_fair = replay is None
+        must_import = "device" in request.options and "torch" not in sys.modules
+        self.pace.is_fair = replay is None and not must_import
         return self.task(request, self.result if warm else None, replay)
 
     def _converted(self, request: Request) -> Update | None:

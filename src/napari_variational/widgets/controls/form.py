@@ -275,6 +275,8 @@ def _differences(panel: Any, recipe: Recipe) -> list[str]:
         for name, path in recipe.files().items()
         if name != JOBS[recipe.job].learned
     ]
+    if (device := recipe.parameters.get("device", "cpu")) != "cpu":
+        sentences.append(f"It runs on the device '{device}' (under Advanced).")
     try:
         request = panel.make_request()
         options: Mapping[str, Any] = request.options

@@ -35,7 +35,7 @@ class AlgorithmTree(QTreeWidget):
         self.setHeaderHidden(True)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
         self.setStyleSheet("QTreeView::indicator:unchecked { border: 1px solid gray; }")
-        self.setToolTip("Tick the algorithms to race. Point at one to read what it is.")
+        self.setToolTip("Tick the algorithms to compare. Point at one to read what it is.")
         self.leaves: dict[str, QTreeWidgetItem] = {}
         families: dict[str, QTreeWidgetItem] = {}
         for family, algorithm in by_family():

@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from napari_variational.batch.recipe import Recipe
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.workspace import HIDDEN, Outcome, totals
 from napari_variational.core.results import Progress, bare_progress
+from napari_variational.jobs.declarations import STEPS
 from napari_variational.samples import LayerData
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.request import Request
@@ -68,6 +69,7 @@ class Work:
     reading: Reading
     planning: dict[str, Any]
     cluster: tuple[int | None, str | None]
+    device: str | None = None  # in place of that of each step
     news: "queue.SimpleQueue[Batch | Event | Drawn]" = field(default_factory=queue.SimpleQueue)
     # Unlike the runner's own stop, this ends only once the tiles and the cluster have.
     stop: threading.Event = field(default_factory=threading.Event)
@@ -96,12 +98,21 @@ class Work:
                 yield bare_progress()
         yield bare_progress(done=True)
 
-    def _recipe(self) -> Recipe | Path:
+    def _recipe(self) -> Recipe:
         if isinstance(self.recipe, Path):
-            return self.recipe
-        # Beside the results, where a cluster sees them. Of the layers this reads only where they
-        # came from; comparing and copying their pixels is too slow for the GUI thread.
-        return chain_recipe(self.recipe, Store(self.output / HIDDEN / "recipe"))
+            recipe = Recipe.load(self.recipe)
+        else:
+            # Beside the results, where a cluster sees them. Of the layers this reads only where
+            # they came from; comparing and copying their pixels is too slow for the GUI thread.
+            recipe = chain_recipe(self.recipe, Store(self.output / HIDDEN / "recipe"))
+        return Recipe.chain(map(self._on_device, recipe.steps))
+
+    def _on_device(self, step: Recipe) -> Recipe:
+        if self.device is None or "device" not in STEPS[step.job].arguments:
+            return step
+        others = {name: value for name, value in step.parameters.items() if name != "device"}
+        chosen = {} if self.device == "cpu" else {"device": self.device}
+        return replace(step, parameters=others | chosen)
 
 
 def read_pair(given: Input, result: Path | None) -> Pair:
@@ -219,10 +230,11 @@ class BatchPanel(DockPanel):
         try:
             reading, planning, cluster = form.reading(), form.planning(), form.cluster()
             recipe, (inputs, output) = self._recipe(), form.places()
-            work = self._work = Work(recipe, inputs, output, reading, planning, cluster)
+            work = Work(recipe, inputs, output, reading, planning, cluster, form.device.value)
         except BAD_INPUT as error:
             self._fail(explain(error))
             return
+        self._work = work
         self.rows.show_inputs([])
         self._show_fraction(0)
         self.message.say("Looking at the files\N{HORIZONTAL ELLIPSIS}")

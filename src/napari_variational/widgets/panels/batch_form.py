@@ -30,6 +30,7 @@ from napari_variational.core.results import NOT_CONVERGED
 from napari_variational.io.suffixes import DTYPES, suffix_of, typed_path
 from napari_variational.widgets.base.status import ERROR_COLOUR
 from napari_variational.widgets.controls.basic import LayerChoice, Numbers, OptionalNumber, choice
+from napari_variational.widgets.controls.devices import DeviceChoice
 from napari_variational.widgets.controls.form import Form
 from napari_variational.widgets.panels.batch_thumbnails import Thumbnail, common_limits, drawn
 from napari_variational.widgets.recipes.made import made_of
@@ -148,6 +149,7 @@ class BatchForm(Form):
         self.stack = add(CheckBox(name="stack", text="Files are planes", tooltip=tooltip))
         tooltip = "Solve in tiles of this length. By default only what is too large to solve whole."
         self.tile = add(OptionalNumber("tile", "Tile", tooltip, whole=True))
+        self.device = add(DeviceChoice("as the steps"))
         tooltip = "Start a Dask cluster of this many processes on this computer."
         self.workers = add(OptionalNumber("workers", "Workers", tooltip, "none", whole=True))
         tooltip = "The address of a Dask cluster that sees the same files under the same paths."
