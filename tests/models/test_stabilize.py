@@ -256,7 +256,7 @@ def test_a_bad_frame_is_flagged_and_harms_no_other(bad, kind):
     frames[bad] = {"dark": noisy(np.zeros(SHAPE)), "blank": 0, "missing": np.nan}[kind]
     result = nv.stabilize(frames, reference_frame=2)
     assert (np.flatnonzero(result.bad_frames).tolist(), result.matched) == ([bad], False)
-    assert result.notes[0].startswith(f"Bad frames: {bad}.")
+    assert result.notes[0].startswith(f"Bad frames: no. {bad}.")
     good = ~result.bad_frames
     np.testing.assert_allclose(result.drift[good], (SHIFTS - SHIFTS[2])[good], atol=0.1)
     assert result.scores[bad] < 0.3 < result.scores[good].min()

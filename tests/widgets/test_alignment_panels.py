@@ -210,7 +210,7 @@ def test_a_series_is_steadied_plotted_saved_and_inspected(screen, tmp_path, monk
     panel.status.live.value = False
     panel.crop.native.click()
     result = screen.run(panel)
-    assert panel.status.warnings[0].startswith("Bad frames: 5.")
+    assert panel.status.warnings[0].startswith("Bad frames: no. 5.")
     still = viewer.layers["film stabilized"]
     corner = [cut.start for cut in result.window]
     np.testing.assert_allclose(still.data_to_world((0, 0, 0)), source.data_to_world(corner))

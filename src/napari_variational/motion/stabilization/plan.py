@@ -166,8 +166,8 @@ class StabilizationPlan(Plan):
                 )
             elif bad:
                 yield (
-                    f"Bad frames{where}: {listing(bad)}. They match the others poorly, and were "
-                    "moved as their neighbours are."
+                    f"Bad frames{where}: no. {listing(bad)}. They match the others poorly, and "
+                    "were moved as their neighbours are."
                 )
             if course.cuts:
                 yield (

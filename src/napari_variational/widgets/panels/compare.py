@@ -362,7 +362,7 @@ class ComparePanel(JobPanel):
 
     def closing_words(self, update: Update) -> str:
         if update.outcome == "cancelled":
-            return "Cancelled. The race is shown as far as it got."
+            return "Cancelled. The curves are shown as far as they got."
         return _verdict(update.result)
 
     def warnings(self, update: Update) -> list[str]:

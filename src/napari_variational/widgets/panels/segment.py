@@ -103,7 +103,7 @@ class SegmentPanel(JobPanel):
         self.add_option("scope")
         self.strength = self.add_option("strength")
         self.add_option("normalize")
-        tooltip = "Light up the places where another stroke would help most."
+        tooltip = "Highlight the places where another stroke would help most."
         self.show_unsure = self.add_output_switch("unsure", "Show where it is unsure", tooltip)
         self.counter = Counter(self)
         self.show_objects = self.switches[OBJECTS]

@@ -35,6 +35,7 @@ from napari_variational.widgets.objects.tracks import save_table
 from napari_variational.widgets.objects.views import Curve, TableView, TimePlot
 
 _NO_MAP = "nothing"
+_SPEEDS, _RATES = ("speed", "velocity"), ("divergence", "curl")  # how columns' names start
 _MOST_CURVES = 30
 _DELAY_MS = 50  # napari reports a stroke before it has written it
 _MAP_TOOLTIP = (
@@ -194,7 +195,11 @@ class SpeedRows:
             view.setVisible(found is not None)
         self._panel.form.refresh()
         if series is not None and found is not None:
-            self.table.show_table(found.table, np.arange(len(found.table["frame"])))
+            units = {
+                name: series.unit_of(SPEED) for name in found.table if name.startswith(_SPEEDS)
+            }
+            units |= {name: series.unit_of(name) for name in found.table if name.startswith(_RATES)}
+            self.table.show_table(found.table, np.arange(len(found.table["frame"])), units)
             self.table.resizeColumnsToContents()
             is_said = "label" not in found.table and isinstance(
                 series.flow, Result

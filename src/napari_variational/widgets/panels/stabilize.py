@@ -84,8 +84,8 @@ class CoursePlot(QWidget):
             plot.addItem(cursor, ignoreBounds=True)
             plot.setXRange(0, self._count - 1)
         for along, name, colour in zip(drift, names, _COLOURS[-len(names) :], strict=True):
-            self.drift.plot(along, pen=pg.mkPen(colour, width=2), name=name)
-        self.drift.setLabel("left", f"drift, {unit}")
+            self.drift.plot(along, pen=pg.mkPen(colour, width=2), name=f"{name} drift")
+        self.drift.setLabel("left", unit)
         self.scores.plot(scores, pen=pg.mkPen(_COLOURS[-1], width=2))
         marks = {"pen": None, "symbol": "o", "symbolSize": 7, "symbolPen": None}
         self.scores.plot(np.flatnonzero(is_bad), scores[is_bad], symbolBrush=_BAD, **marks)
