@@ -33,13 +33,19 @@ STROKES = (
 )
 
 
-def still(stage, name):
+def still(stage, name, folder):
     sample, title = SCENES[name]
     stage.open_sample(sample)
     panel = stage.open_panel(title)
     if name == "optical-flow":
         panel.arrow_length.number = 3
+    if name == "compare":  # the rates show only after some hundred iterations
+        stage.viewer.layers[0].data = stage.viewer.layers[0].data[64:320, 128:384]
+        stage.viewer.reset_view()
+        panel.form.set_options({"tolerances": (1e-2, 1e-4, 1e-6), "max_seconds": 10.0})
     words = stage.run(panel)
+    if name == "compare":
+        panel.race.save_svg(folder / "rates.svg", "distance")
     if name == "inspect":
         stage.viewer.window.remove_dock_widget(panel)
         panel = stage.open_panel("Inspect displacement")
@@ -108,7 +114,7 @@ def main():
                     small = stage.picture().resize((1024, 576), Image.LANCZOS)
                     small.save(folder / f"{name}-{step}.webp", quality=80)
             else:
-                still(stage, name).save(folder / f"{name}.png", optimize=True)
+                still(stage, name, folder).save(folder / f"{name}.webp", quality=85)
     stage.viewer.close()
 
 
