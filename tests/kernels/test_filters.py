@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from napari_variational.fields.filtering import Spline
 from napari_variational.kernels.filters import (
     NO_TAPS,
     correlate,
@@ -11,7 +12,6 @@ from napari_variational.kernels.filters import (
     guided_median,
     median,
 )
-from napari_variational.kernels.interpolation import Spline
 
 shapes = st.lists(st.integers(1, 9) | st.sampled_from([32, 45]), min_size=1, max_size=3).map(tuple)
 

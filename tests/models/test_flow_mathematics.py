@@ -10,7 +10,7 @@ from napari_variational.algorithms import Algorithm, solve
 from napari_variational.convex.functions.motion import Damping, Mismatch, MotionVariation
 from napari_variational.convex.operators.motion import Constancy
 from napari_variational.kernels.threads import limit_threads
-from napari_variational.motion.flow.level import FusedFlow, LinearisedFlow
+from napari_variational.motion.flow.problem import FusedFlow, LinearisedFlow
 
 FUSED = Algorithm("auto", FusedFlow, exact_count=False)
 

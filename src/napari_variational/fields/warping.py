@@ -4,6 +4,7 @@ Positions beyond the image take the value at its edge. Nothing here accepts NaN.
 
 Every function works on the last axes of a float32 or float64 array without NaN. Grids of
 different shapes cover the same extent, from the outer edge of the first pixel to that of the last.
+`smooth`, `resize`, `resize_displacement` and `sample_displaced` also take arrays on a device.
 """
 
 import math
@@ -19,9 +20,19 @@ from napari_variational._errors import InputError
 from napari_variational._types import Array, Axes, Shape
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_numbers, result_dtype
-from napari_variational.kernels.filters import NO_TAPS, correlate, correlate_axis, interpolate_axis
-from napari_variational.kernels.interpolation import (
+from napari_variational.arrays.portable import on_device
+from napari_variational.fields.filtering import (
+    CATMULL_ROM,
+    LINEAR,
     Spline,
+    correlate,
+    correlate_axis,
+    interpolate_axis,
+    sampled,
+    table,
+)
+from napari_variational.kernels.filters import NO_TAPS
+from napari_variational.kernels.interpolation import (
     cubic_rows,
     displaced_planes,
     linear_rows,
@@ -45,6 +56,8 @@ _PLATEAU = 8  # more pixels than a symmetric peak has at its top
 
 def sample_displaced(channels: Array, displacement: Array, cubic: bool = False) -> Array:
     """``channels[:, x + displacement[x]]``, of shape ``(channels, *displacement.shape[1:])``."""
+    if on_device(channels):
+        return sampled(channels, displacement, CATMULL_ROM if cubic else LINEAR)[0]
     return _sample(channels, displacement, 1, cubic)
 
 
@@ -148,8 +161,8 @@ def resize(array: Array, shape: Shape, steps: Sequence[float] | None = None) -> 
 
 def resize_displacement(displacement: Array, shape: Shape) -> Array:
     """A new array with the same motion on a grid of another shape, in that grid's pixels."""
-    factors = np.divide(shape, displacement.shape[1:]).astype(displacement.dtype)
-    return resize(displacement * factors.reshape(-1, *[1] * len(shape)), shape)
+    factors = np.divide(shape, displacement.shape[1:]).reshape(-1, *[1] * len(shape))
+    return resize(displacement * table(factors, displacement), shape)
 
 
 def linear_trend(field: Array) -> tuple[Array, Array]:

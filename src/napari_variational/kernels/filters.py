@@ -17,7 +17,7 @@ from napari_variational.kernels.vectors import full, load, store
 _MEDIAN_CHUNK = 256
 _CHUNK = 128
 _BLOCK = 32  # sums that stay in registers
-_HALVINGS = 8
+HALVINGS = 8
 NO_TAPS = np.empty(0)
 
 
@@ -269,7 +269,7 @@ def _filter(
                 high[j] -= low[j]
                 out[j] = high[j]
                 wide += high[j] >= least_range
-            for _ in range(_HALVINGS if wide else 0):
+            for _ in range(HALVINGS if wide else 0):
                 for j in range(count):
                     high[j] *= middle
                     below[j] = zero

@@ -10,14 +10,13 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.kernels.compilation import kernel, subroutine
-from napari_variational.kernels.filters import correlate
 from napari_variational.kernels.losses import clip
 from napari_variational.kernels.pointers import Pointer, at, like
 from napari_variational.kernels.threads import parallel_map, row_strips
 
-_MARGIN = 2
+MARGIN = 2
 # The inverse of the spline's own blur decays so fast that these taps reach float32's rounding.
-_SHARPEN = math.sqrt(3) * (math.sqrt(3) - 2) ** np.abs(np.arange(-12, 13))
+SHARPEN = math.sqrt(3) * (math.sqrt(3) - 2) ** np.abs(np.arange(-12, 13))
 
 
 @subroutine
@@ -141,27 +140,19 @@ def _between(a: Any, b: Any, share: Any) -> Any:
     return a + share * (b - a) if share < 1 else b
 
 
-class Spline:
-    """An image of shape ``(channels, *space)``, with 2 or 3 spatial axes and no NaN."""
+def spline_warp(coefficients: Array, step: int, displacement: Array) -> tuple[Array, Array]:
+    """The spline at ``step * x + displacement[x]``, and how many pixels outside the image that is.
 
-    def __init__(self, image: Array) -> None:
-        self._space = image.shape[1:]
-        self._coefficients = correlate(image, [_SHARPEN] * len(self._space), _MARGIN)
-
-    def warp(self, displacement: Array) -> tuple[Array, Array]:
-        """The image at ``x + displacement[x]``, and how many pixels outside it that lies."""
-        return self.warp_every(1, displacement)
-
-    def warp_every(self, step: int, displacement: Array) -> tuple[Array, Array]:
-        """`warp` for a displacement that is given at every ``step``-th pixel."""
-        coefficients, space = self._coefficients, displacement.shape[1:]
-        field = np.require(displacement, coefficients.dtype, ["C", "W"])
-        warped = np.empty((len(coefficients), *space), coefficients.dtype)
-        outside = np.empty(space, coefficients.dtype)
-        fixed = (coefficients, self._space, step, field, warped, outside)
-        strips = row_strips(math.prod(space[:-1]), 4 * field.size)
-        parallel_map(lambda lines: _warp(*fixed, lines), strips)
-        return warped, outside
+    The coefficients are the image correlated with `SHARPEN`, with a `MARGIN`.
+    """
+    space, grid = tuple(n - 2 * MARGIN for n in coefficients.shape[1:]), displacement.shape[1:]
+    field = np.require(displacement, coefficients.dtype, ["C", "W"])
+    warped = np.empty((len(coefficients), *grid), coefficients.dtype)
+    outside = np.empty(grid, coefficients.dtype)
+    fixed = (coefficients, space, step, field, warped, outside)
+    strips = row_strips(math.prod(grid[:-1]), 4 * field.size)
+    parallel_map(lambda lines: _warp(*fixed, lines), strips)
+    return warped, outside
 
 
 @subroutine
@@ -188,7 +179,7 @@ def _locate_node(
         kept = clip(shift, like(shift, -index), like(shift, length - 1 - index))
         whole = np.floor(kept)
         weights[x] = clip(kept - whole, zero, one)
-        corners[x] += (index + int(whole) + _MARGIN - 1) * stride
+        corners[x] += (index + int(whole) + MARGIN - 1) * stride
         beyond[x] += abs(shift - kept)
     for x in range(count):
         t = weights[x]

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.arrays.checks import known_mask, value_range
+from napari_variational.arrays.portable import Place, to_place
 from napari_variational.arrays.values import Units, fill_from_nearest
 from napari_variational.core.results import Progress
 from napari_variational.fields.warping import resize, shape_at, smooth
@@ -24,7 +25,7 @@ _REDUNDANT = 0.85  # of the variance, with each channel at one contrast
 DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12  # fourth order
 _DEFAULT_REACH = 0.25  # of the smaller image's side
 _T = TypeVar("_T")
-_CENTRAL_DIFFERENCE = np.array([-0.5, 0.0, 0.5])
+CENTRAL_DIFFERENCE = np.array([-0.5, 0.0, 0.5])
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class Frame:
             return cls(values, None)
         fill_from_nearest(values, known, spacing)
         return cls(values, known.astype(dtype))
+
+    def at(self, place: Place) -> "Frame":
+        known = None if self.known is None else to_place(self.known, place)
+        return Frame(to_place(self.values, place), known)
 
     def principal(self) -> "Frame | None":
         """The channels' first principal component from 0 to 1, if it shows nearly all they do."""
@@ -194,7 +199,7 @@ class Level:
 
         def differentiate(frame: Frame) -> Frame:
             slopes = [
-                correlate_axis(frame.values, _CENTRAL_DIFFERENCE / side, axis)
+                correlate_axis(frame.values, CENTRAL_DIFFERENCE / side, axis)
                 for axis, side in enumerate(self.sides, 1)
             ]
             known = None if frame.known is None else np.concatenate([frame.known] * len(slopes))

@@ -13,9 +13,9 @@ import numpy as np
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.convex.sums import inner
+from napari_variational.fields.filtering import Spline
 from napari_variational.fields.warping import sample_displaced
 from napari_variational.kernels.filters import correlate_axis
-from napari_variational.kernels.interpolation import Spline
 from napari_variational.motion.images import DERIVATIVE, Level, per_component
 from napari_variational.motion.lattice import Lattice
 from napari_variational.motion.metrics import METRICS

@@ -9,6 +9,7 @@ from napari_variational.core.declaration import REQUIRED, Product, option
 from napari_variational.jobs.declarations.shared import (
     WithAlpha,
     algorithm_option,
+    device_option,
     masking_option,
     max_iter_option,
     strength_option,
@@ -152,6 +153,7 @@ class FlowArguments(WithAlpha):
         "'accurate' and 2e-2 for 'fast', or 0.1 to 0.3 if that matches large images by structure."
     )
     max_iter: int = max_iter_option(20_000)
+    device: str = device_option("Cross-validation and small levels of the pyramid stay on the CPU.")
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,11 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_sample
-from napari_variational.convex.sums import inner
+from napari_variational.arrays.portable import at_most, beside, clipped, namespace, on_device, size
+from napari_variational.fields.filtering import dot
 from napari_variational.fields.warping import resize, sample_displaced
-from napari_variational.motion.flow.level import FlowLevel, LinearisedFlow
+from napari_variational.motion.flow.level import FlowLevel
+from napari_variational.motion.flow.problem import LinearisedFlow
 from napari_variational.motion.flow.settings import Settings
 from napari_variational.motion.flow.structure import StructureLevel
 from napari_variational.motion.images import Frame, Level
@@ -81,12 +83,12 @@ class AdaptiveLevel(StructureLevel):
         widening = _WIDENING[max(sum(n > 1 for n in self.shape), 1)]
         self._window = k.window * widening * max(settings.blur, _SHARPEST)
         self._lowest = min(k.supple / settings.weight, 1) ** k.relief
-        self._relief: Array = np.zeros_like(self._weight)
-        self.signal = np.ones_like(self._weight)
+        like = self._weight
+        self._relief, self.signal = self._xp.zeros_like(like), self._xp.ones_like(like)
         if isinstance(coarser, AdaptiveLevel):
-            self._relief = k.lasting * resize(coarser._relief, self.shape)
+            self._relief = resize(k.lasting * beside(coarser._relief, like), self.shape)
             if not settings.finds_noise:
-                self.signal = resize(coarser.signal, self.shape)
+                self.signal = resize(beside(coarser.signal, like), self.shape)
         if counted is not None:
             counted = resize(counted, self.shape)[None]
             self._known = counted if self._known is None else counted * self._known
@@ -108,21 +110,21 @@ class AdaptiveLevel(StructureLevel):
 
     def _signal(self, first: Array, second: Array) -> Array:
         """Noise is what the aligned details do not share. In one image, particles look like it."""
-        k = CONSTANTS
-        second *= math.sqrt(inner(first, first) / (inner(second, second) + 1e-30))
-        squares = np.array([first * first + second * second, (first - second) ** 2]).sum(axis=1)
-        power, mismatch = self._blurred(squares, self._window)
-        power += 1e-20
+        k, xp = CONSTANTS, self._xp
+        before, after = dot(first, first), dot(second, second)
+        ratio = xp.mean(before) / (xp.mean(after) + 1e-30)
+        difference = first - xp.sqrt(ratio) * second
+        power = self._blurred(before + ratio * after, self._window) + 1e-20
+        mismatch = self._blurred(dot(difference, difference), self._window)
         # A strong mismatch in one place is a motion that is still to be found.
         usual = min(_quantile(mismatch, 0.25), k.most * self._noise)
-        noise = np.minimum(mismatch, k.uneven * usual)
-        signal = (1 - k.noisy * noise / power) / k.signal
+        signal = (1 - k.noisy * at_most(mismatch, k.uneven * usual) / power) / k.signal
         # Detail that is weak all over stands out in no window, but does in all of them together.
-        is_quiet, least = signal < 0.5, 0.0
-        if count := np.count_nonzero(is_quiet):
-            shared = 1 - _quantile(mismatch[is_quiet] / power[is_quiet], 0.5)
+        quiet, least = (mismatch / power)[signal < 0.5], 0.0
+        if count := size(quiet):
+            shared = 1 - _quantile(quiet, 0.5)
             least = (shared - k.weak - k.weak_errors / math.sqrt(count)) / k.weak_clear
-        return np.asarray(np.clip(signal, min(max(least, 0.0), 1.0), 1.0))
+        return clipped(signal, min(max(least, 0.0), 1.0), 1.0)
 
     def _trust(self, displacement: Array, outside: Array) -> Array:
         trust = super()._trust(displacement, outside)
@@ -131,22 +133,21 @@ class AdaptiveLevel(StructureLevel):
 
     def learn(self, problem: LinearisedFlow, x: Array) -> None:
         """Lower the weight where the solution leaves a mismatch that a shift would explain."""
-        k, slopes = CONSTANTS, problem.constancy.slopes
+        k, xp, constancy = CONSTANTS, self._xp, problem.constancy
         agreeing = min((self._agreement - k.agreeing) / 0.2, 1)
         if agreeing <= 0:
             return
-        left = problem.mismatch.offset + np.einsum("ac...,a...->c...", slopes, x)
-        pulls = np.einsum("ac...,c...->a...", slopes, left * problem.mismatch.trust)
-        power = np.einsum("a...,a...->...", pulls, pulls)
-        power, *pulls = self._blurred(np.array([power, *pulls]), self._window)
-        power += k.faint * power.mean() + 1e-20
-        correlation = np.sqrt(sum(pull * pull for pull in pulls) / power)
-        pulled = np.clip((correlation - k.chance) / k.clear, 0, 1)
+        pulls = constancy.adjoint(
+            (problem.mismatch.offset + constancy.apply(x)) * problem.mismatch.trust
+        )
+        power, pulls = (self._blurred(each, self._window) for each in (dot(pulls, pulls), pulls))
+        correlation = xp.sqrt(dot(pulls, pulls) / (power + (k.faint * xp.mean(power) + 1e-20)))
+        pulled = clipped((correlation - k.chance) / k.clear, 0, 1)
         self._relieve(k.spread * agreeing * self._blurred(pulled, self._window))
 
     def _relieve(self, more: Array | float) -> None:
-        self._relief = np.minimum(self._relief + more, 1)
-        self._weight = self._full_weight * np.exp(math.log(self._lowest) * self._relief)
+        self._relief = at_most(self._relief + more, 1)
+        self._weight = self._full_weight * self._xp.exp(math.log(self._lowest) * self._relief)
 
 
 def noise_density(level: Level) -> float:
@@ -163,6 +164,9 @@ def noise_density(level: Level) -> float:
 
 
 def _quantile(values: Array, share: float) -> float:
+    if on_device(values):  # sorting all is quicker there than sending the places of a sample
+        xp = namespace(values)
+        return float(xp.sort(xp.reshape(values, (-1,)), stable=False)[int(share * size(values))])
     sample = spread_sample(values.ravel(), _SAMPLE)
     rank = int(share * len(sample))
     return float(np.partition(sample, rank)[rank])

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from napari_variational._types import Array
+from napari_variational.fields.filtering import Spline
 from napari_variational.fields.warping import gaussian_taps, resize, resize_displacement, smooth
-from napari_variational.kernels.interpolation import Spline
 from napari_variational.motion.images import Level
 
 

@@ -13,6 +13,8 @@ from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Solution
 from napari_variational.arrays.checks import least_dtype, result_dtype, value_range
+from napari_variational.arrays.devices import Device
+from napari_variational.arrays.portable import Place, beside, to_host
 from napari_variational.arrays.values import Units
 from napari_variational.convex import State
 from napari_variational.core.results import Progress, Result, Solver, Tracker
@@ -25,7 +27,8 @@ from napari_variational.motion.correlation import (
 )
 from napari_variational.motion.flow.adaptive import AdaptiveLevel, noise_density
 from napari_variational.motion.flow.evidence import HASTY_STEPS, STEPS, Evidence
-from napari_variational.motion.flow.level import FlowLevel, FusedFlow, LinearisedFlow
+from napari_variational.motion.flow.level import FlowLevel
+from napari_variational.motion.flow.problem import LinearisedFlow, flow_method
 from napari_variational.motion.flow.settings import LEAST_HASTY, LEAST_SKIPPED_TO, Settings
 from napari_variational.motion.flow.structure import StructureLevel
 from napari_variational.motion.images import (
@@ -39,6 +42,8 @@ from napari_variational.motion.images import (
 
 _R = TypeVar("_R", bound=Result)
 
+# Pixels. The CPU solves a smaller level in less time than it takes to instruct a GPU to.
+_LEAST_ON_DEVICE = 200 * 200
 _EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
 _COARSE_STEP_RATIO = 3.0  # on coarse levels, longer primal steps carry large motions farther
 _NAMED_ITERATIONS_FACTOR = 20
@@ -117,9 +122,9 @@ class FlowRefinement:
         """
         if self._now is not None:
             level, x = self._now
-            field = level.displacement(x)
+            field = self._found if self.is_done else to_host(level.displacement(x))
             if self._is_judged and self.is_done and isinstance(level, AdaptiveLevel):
-                field = self.evidence.supported(level.signal)
+                field = self.evidence.supported(to_host(level.signal))
             field = resize_displacement(field, self._space)
         elif self._start is not None:
             field = np.array(self._start)
@@ -131,24 +136,27 @@ class FlowRefinement:
     @cached_property
     def evidence(self) -> Evidence:
         """For the motion, once it is found."""
+        return Evidence(self._judges, self._found)
+
+    @cached_property
+    def _found(self) -> Array:
         assert self._now is not None
         level, x = self._now
-        return Evidence(self._judges, level.displacement(x))
+        return to_host(level.displacement(x))
 
     def confidence(self) -> Array:
         return resize(self.evidence.confidence, self._space).reshape(self._item_shape[1:])
 
     def illumination(self) -> Array:
         """How much brighter the warped image is than the reference, by the model; a new array."""
-        if self._now is None:
+        if self._now is None or (light := self._now[0].light(self._now[1])) is None:
             return np.zeros(self._item_shape, np.float32)
-        level, x = self._now
-        shift, scale = self._units
+        gain, (shift, scale) = to_host(self._now[0].gain), self._units
         # A missing pixel has no brightness for the gain to act on.
         change = np.subtract(self._reference, shift, dtype=result_dtype(self._reference))
         change[np.isnan(change)] = 0
-        change *= level.gain - 1
-        light = resize(level.light(x) * level.gain, self._space)
+        change *= gain - 1
+        light = resize(to_host(light) * gain, self._space)
         change += np.multiply(light, scale, dtype=change.dtype)
         return change.reshape(self._item_shape)
 
@@ -163,19 +171,28 @@ class FlowRefinement:
         return True
 
     def steps(self, tracker: Tracker[_R], solver: Solver) -> Iterator[Progress[_R]]:
-        """Refine. Each warp of the finest level is one part of ``tracker``; the last decides."""
-        solver = solver.tuned(FusedFlow)
+        """Refine. Each warp of the finest level is one part of ``tracker``; the last decides.
+
+        The finest level and all large ones are on the solver's device, and so is their motion.
+        """
+        solver = solver.tuned(flow_method)
         # float32 places a pixel far more finely than any image does.
         yield tracker.report("Preparing")
         pyramid = self._pyramid(least_dtype(solver.tol))
         shapes = self._shapes[self._finest :][::-1]
+        if not solver.device.is_host:
+            largest = self._item_shape[0], *shapes[-1]
+            need = refinement_bytes(largest, least_dtype(solver.tol), self._settings.structure)
+            solver.device.require_memory(need)
 
         def refine(images: Level, _: None, stage: Stage) -> Generator[Progress[_R], None, None]:
             yield tracker.report(stage.words)
-            self._descend(images)
+            is_large = stage.is_last or math.prod(images.shape) >= _LEAST_ON_DEVICE
+            own = solver if is_large else replace(solver, device=Device())
+            self._descend(images, own.device.place)
             del images
             yield tracker.report(stage.words)
-            yield from self._warps(tracker, solver, stage.words, is_finest=stage.is_last)
+            yield from self._warps(tracker, own, stage.words, is_finest=stage.is_last)
 
         # The estimate stays in this object, from which iterates are drawn.
         yield from coarse_to_fine(
@@ -228,9 +245,9 @@ class FlowRefinement:
         count = sum(max(np.divide(self._space, s)) <= 1.1 * coarsest for s in self._shapes)
         del self._shapes[max(count, self._finest + 1) :]
 
-    def _descend(self, images: Level) -> None:
+    def _descend(self, images: Level, place: Place) -> None:
         """Carry the motion, the light and the gain over to this level."""
-        reference, shape = images.reference, images.shape
+        shape = images.shape
         blur = self._settings.blur * min(self._spacing) / min(images.spacing)
         settings = replace(self._settings, blur=blur)
         if settings.hasty:  # proposals pay most on the last level but one
@@ -241,7 +258,7 @@ class FlowRefinement:
         if settings.adaptive and shape in self._shapes[:2]:  # a wide median gains nothing there
             settings = replace(settings, median=1)
         noise = self._noise / math.prod(images.steps)
-        parts = reference, images.moving, images.spacing, settings
+        parts = images.reference.at(place), images.moving.at(place), images.spacing, settings
         if settings.adaptive:
             level: FlowLevel = AdaptiveLevel(
                 *parts, self._now and self._now[0], noise, self._counted
@@ -253,12 +270,12 @@ class FlowRefinement:
             motion = self._start
             if motion is None:
                 motion = np.zeros((len(shape), *shape)) + per_component(self._first / images.steps)
-            x = level.unknown(
-                motion.astype(reference.values.dtype), np.zeros_like(reference.values)
-            )
+            x = level.unknown(motion.astype(images.reference.values.dtype), None)
         else:
             coarser, x = self._now
-            x, level.gain = level.unknown(coarser.displacement(x), coarser.light(x)), coarser.gain
+            x = level.unknown(coarser.displacement(x), coarser.light(x))
+            if self._settings.illumination and not settings.structure:
+                level.gain = beside(coarser.gain, x)
         if isinstance(level, StructureLevel):
             shifts = [] if self._is_hasty(shape) else self._shifts
             x = level.mended(x, [shift / images.steps for shift in shifts])
@@ -288,23 +305,37 @@ class FlowRefinement:
                 self._now[1], step_ratio, settings.relaxation if decisive else 1.0
             )
             yield tracker.report(stage)
-            solutions = self._solve(level, problem, solver if decisive else brief)
-            if is_finest:
-                yield from tracker.follow(solutions, stage, decisive=decisive)
+            if solver.is_automatic and not is_finest:
+                counts = self._advance(level, problem, brief.max_iter)
+                yield from (tracker.report(stage) for _ in counts)
             else:
-                yield from (tracker.report(stage) for _ in solutions)
+                solutions = self._solve(level, problem, solver if decisive else brief)
+                if is_finest:
+                    yield from tracker.follow(solutions, stage, decisive=decisive)
+                else:
+                    yield from (tracker.report(stage) for _ in solutions)
             if isinstance(level, AdaptiveLevel) and not decisive:
                 level.learn(problem, self._now[1])
             del problem  # so that it is freed before the next is made
         self._duals = None
 
+    def _first_state(self, problem: LinearisedFlow) -> State:
+        x = problem.damping.centre
+        return problem.start(x) if self._duals is None else State(x, self._duals)
+
+    def _advance(self, level: FlowLevel, problem: LinearisedFlow, count: int) -> Iterator[None]:
+        """So many iterations, whose gap would be measured for nobody."""
+        method = flow_method(problem, self._first_state(problem))
+        self._now, self._duals = (level, method.x), method.y
+        for done in range(0, count, method.stride):
+            method.advance(min(method.stride, count - done))
+            self._now, self._duals = (level, method.x), method.y
+            yield
+
     def _solve(
         self, level: FlowLevel, problem: LinearisedFlow, solver: Solver
     ) -> Iterator[Solution]:
-        x = problem.damping.centre
-        start = problem.start(x) if self._duals is None else State(x, self._duals)
-        solutions = solver.iterate(problem, start)
-        del start  # so that the duals of the last warp are freed once they are copied
+        solutions = solver.iterate(problem, self._first_state(problem))
         for solution in solutions:
             self._now, self._duals = (level, solution.x), solution.y
             yield solution

@@ -23,7 +23,8 @@ from napari_variational.fields.velocity import speeds
 from napari_variational.fields.warping import warp_item
 from napari_variational.motion.artefacts import treated_pair
 from napari_variational.motion.camera import without_camera
-from napari_variational.motion.flow.level import FlowLevel, LinearisedFlow, brightness_change
+from napari_variational.motion.flow.level import FlowLevel, brightness_change
+from napari_variational.motion.flow.problem import LinearisedFlow
 from napari_variational.motion.flow.refinement import FlowRefinement, refinement_bytes
 from napari_variational.motion.flow.settings import QUALITIES, Settings, is_large_plane
 from napari_variational.motion.images import Frame, has_blank
@@ -108,6 +109,8 @@ class FlowResult(Result):
 
 @dataclass(frozen=True, kw_only=True)
 class FlowPlan(Plan):
+    has_device = True
+
     weight: float | None
     huber: float | None
     blur: float | None

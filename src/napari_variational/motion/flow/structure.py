@@ -3,18 +3,25 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
+from napari_variational.arrays.portable import at_least, at_most, beside, clipped, dtype_name
 from napari_variational.convex.sums import inner
-from napari_variational.fields.warping import sample_displaced, smooth
-from napari_variational.kernels.filters import guided_median
-from napari_variational.kernels.interpolation import Spline
+from napari_variational.fields.filtering import (
+    Spline,
+    correlate_axis,
+    dot,
+    guided_median,
+    shifted,
+)
+from napari_variational.fields.warping import sample_displaced
 from napari_variational.motion.flow.level import LEAST_CONTRAST, FlowLevel
 from napari_variational.motion.flow.settings import Settings
-from napari_variational.motion.images import Frame
+from napari_variational.motion.images import CENTRAL_DIFFERENCE, Frame, per_component
 
 
 @dataclass(frozen=True)
@@ -63,62 +70,63 @@ class StructureLevel(FlowLevel):
         super().__init__(reference, moving, spacing, plain)
         self.normalisation = k.normalisation
 
-    def _blurred(self, values: Array, sigma: float) -> Array:
-        return smooth(values, [sigma * scale for scale in self._scales])
-
     def _smoothed(self, frame: Frame, blur: float) -> Array:
         return self._blurred(frame.values, blur)
 
     def _compare(self, reference: Frame, moving: Frame) -> None:
-        k, blur = self._constants, max(self.settings.blur, self._constants.least_blur)
+        k, xp = self._constants, self._xp
+        blur = max(self.settings.blur, k.least_blur)
         fixed = self._smoothed(reference, blur)
-        first, steepness = self._normalised(fixed, reference.known)
+        first, square = self._normalised(fixed, reference.known)
         second, _ = self._normalised(self._smoothed(moving, blur), moving.known)
         # The solver takes channels in turn, so their order must not depend on that of the axes.
-        parts = first.reshape(self._axes, -1)
-        order = np.argsort([inner(part, part) for part in parts])
-        first, second = (x.reshape(self._axes, -1)[order].reshape(x.shape) for x in (first, second))
-        self._contrast = max(float(steepness.mean(dtype=float)), LEAST_CONTRAST)
-        unit = max(float(self._steepness(first).mean(dtype=float)), 0.01)
-        self._reference, self._other = first / unit, second / unit
-        self._moving = Spline(self._other)
-        self.gain = np.ones((1,) * first.ndim, first.dtype)
+        order = sorted(range(self._axes), key=lambda a: inner(first[a, ...], first[a, ...]))
+        first, second = (xp.concat([x[a, ...] for a in order]) for x in (first, second))
+        self._contrast = at_least(xp.mean(xp.sqrt(square)), LEAST_CONTRAST)
+        unit = at_least(xp.mean(self._steepness(first)), 0.01)
+        first /= unit
+        second /= unit
+        self._reference, self._other, self._moving = first, second, Spline(second)
         self._known = self._for_each_slope(reference.known)
         known = self._for_each_slope(moving.known)
         self._moving_known = None if known is None else Spline(known)
         # In a noisy image, edges and likeness are less to be relied on.
         scale = self._contrast * self._roughness
-        share = np.maximum(1 / (1 + (k.edges / scale * steepness) ** 2), k.least_weight)
+        share = at_least(1 / (1 + (k.edges / scale) ** 2 * square), k.least_weight)
         self._weight = self.settings.weight * share
-        self._guide = fixed.mean(axis=0) / (k.likeness * scale)
+        if self.settings.proposals:
+            self._guide = xp.mean(fixed, axis=0) / (k.likeness * scale)
 
     def _normalised(self, image: Array, known: Array | None) -> tuple[Array, Array]:
-        """The normalised gradient, as channels, and the length of the plain one."""
-        k, slopes = self._constants, self._slopes(image)
+        """The normalised gradient ``(axes, channels, *space)``, and the square of the plain one."""
+        k, xp, slopes = self._constants, self._xp, self._slopes(image)
         if known is not None:
             slopes *= known
-        square = np.einsum("ac...,ac...->...", slopes, slopes) / len(image)
+        parts = xp.reshape(slopes, (-1, *self.shape))
+        square = dot(parts, parts) / image.shape[0]
         power = self._blurred(square, k.window)
-        share = 1.0 if known is None else max(float(known.mean()), 0.01)
+        share = 1.0 if known is None else at_least(xp.mean(known), 0.01)
         floor = k.floor + k.noise_floor * max(self.settings.blur - 0.35, 0)
-        floor *= float(np.sqrt(power).mean(dtype=float)) / share
-        slopes /= np.sqrt(power + max(floor, LEAST_CONTRAST) ** 2)
-        return slopes.reshape(-1, *image.shape[1:]), np.sqrt(square)
+        floor = at_least(floor * xp.mean(xp.sqrt(power)) / share, LEAST_CONTRAST)
+        slopes /= xp.sqrt(power + floor * floor)
+        return slopes, square
 
     def _for_each_slope(self, known: Array | None) -> Array | None:
         """A slope beside a missing pixel is missing too."""
         if known is None:
             return None
-        known = np.clip(4 * np.minimum(known, self._blurred(known, 0.8)) - 3, 0, 1)
-        return np.concatenate([known] * self._axes)
+        known = clipped(4 * at_most(known, self._blurred(known, 0.8)) - 3, 0, 1)
+        return self._xp.concat([known] * self._axes)
 
     def _trust(self, displacement: Array, outside: Array) -> Array:
         """Where the motion converges, things are being covered (Sand and Teller, 2008)."""
-        squeeze = np.zeros_like(outside)
-        for axis, component in enumerate(displacement):
-            if component.shape[axis] > 1:
-                squeeze += np.gradient(component, axis=axis)
-        squeeze = self._blurred(np.minimum(squeeze, 0), 1.0)
+        squeeze: Any = 0.0
+        for axis in range(self._axes):
+            slope = correlate_axis(displacement[axis, ...], CENTRAL_DIFFERENCE, axis)
+            ends = slice(None, None, max(self.shape[axis] - 1, 1))  # there it spans one pixel
+            slope[(*[slice(None)] * axis, ends, ...)] *= 2
+            squeeze = squeeze + slope
+        squeeze = self._blurred(at_most(squeeze, 0), 1.0)
         trust = super()._trust(displacement, outside)
         trust /= 1 + self._constants.squeeze * squeeze * squeeze
         return trust
@@ -128,16 +136,17 @@ class StructureLevel(FlowLevel):
         difference -= self._reference
         if self._known is not None:
             difference *= self._known
-        return self._blurred(np.abs(difference, out=difference).sum(axis=0), self._constants.patch)
+        return self._blurred(self._xp.sum(abs(difference), axis=0), self._constants.patch)
 
     def differences(self, displacement: Array) -> Array:
         """The length of the mismatch at each pixel."""
         difference = self._moving.warp(displacement)[0] - self._reference
-        return np.sqrt(np.einsum("c...,c...->...", difference, difference))
+        return self._xp.sqrt(dot(difference, difference))
 
     def overlap(self, displacement: Array) -> Array:
         """From 0 where either image has no data, to 1."""
-        return self._overlap(displacement, self._moving.warp(displacement)[1]).sum(axis=0)
+        shares = self._overlap(displacement, self._moving.warp(displacement)[1])
+        return self._xp.mean(shares, axis=0) * self._reference.shape[0]
 
     def mended(self, x: Array, shifts: list[Array]) -> Array:
         """Try other motions at each pixel, since linearising cannot undo a coarse level's error.
@@ -145,31 +154,27 @@ class StructureLevel(FlowLevel):
         The proposals are the ``shifts`` of large parts and the motions of pixels nearby, as in
         PatchMatch. A median then moves the edges of the motion onto those of the image.
         """
-        k, field = self._constants, self.displacement(x)
         if not (shifts or self.settings.proposals):
             self._weigh(x)
             return x
+        k, xp, field = self._constants, self._xp, self.displacement(x)
         least = self._mismatch(field)
         for shift in shifts:
             checkpoint()
-            whole = np.empty_like(field)
-            whole[...] = shift.reshape(self._to_pixels.shape)
-            cost = self._mismatch(whole)
+            whole = beside(per_component(shift, dtype_name(field)), field)
+            cost = self._mismatch(xp.broadcast_to(whole, field.shape))
             wins = self._blurred(cost - k.shift_margin * least, k.shift_patch * self._roughness) < 0
-            np.copyto(field, whole, where=wins)
-            np.copyto(least, cost, where=wins)
+            field, least = xp.where(wins, whole, field), xp.where(wins, cost, least)
         if self.settings.proposals:
             cost = least * k.margin
             for reach in (k.reach * times for times in self.settings.reaches):
-                for proposal in _neighbours(field.copy(), [round(reach * s) for s in self._scales]):
+                for proposal in _neighbours(field, [round(reach * s) for s in self._scales]):
                     checkpoint()
                     other = self._mismatch(proposal)
-                    np.copyto(field, proposal, where=other < cost)
-                    np.minimum(cost, other, out=cost)
+                    field, cost = xp.where(other < cost, proposal, field), at_most(cost, other)
             checkpoint()
-            least = np.minimum(least, cost / k.margin)
-            usual = 2 * float(least.mean(dtype=float)) + 1e-6
-            votes = 1 / (1 + (least / usual) ** 2)
+            least = at_most(least, cost / k.margin)
+            votes = 1 / (1 + (least / (2 * xp.mean(least) + 1e-6)) ** 2)
             field = guided_median(field, self._guide, votes, self._offsets(), _LEAST_RANGE)
         x = self.without_outliers(field / self._to_pixels)
         self._weigh(x)
@@ -190,7 +195,7 @@ class StructureLevel(FlowLevel):
 
     def agreement(self, x: Array, where: Array | None = None) -> float:
         """The correlation of what is compared, where the images overlap."""
-        step = max(int((x[0].size / _AGREEMENT_SAMPLE) ** (1 / self._axes)), 1)
+        step = max(int((math.prod(self.shape) / _AGREEMENT_SAMPLE) ** (1 / self._axes)), 1)
         displacement = self.displacement(self._every(step, x))
         warped, outside = self._moving.warp_every(step, displacement)
         trust, fixed = (
@@ -200,14 +205,14 @@ class StructureLevel(FlowLevel):
         if where is not None:
             trust *= self._every(step, where)
         pairs = (warped, fixed), (warped, warped), (fixed, fixed)
-        cross, first, second = (float(np.sum(trust * a * b, dtype=float)) for a, b in pairs)
+        cross, first, second = (float(self._xp.sum(trust * a * b)) for a, b in pairs)
         return cross / max(math.sqrt(first * second), 1e-30)
 
 
 def _neighbours(field: Array, steps: list[int]) -> Iterator[Array]:
     """The field as it is ``steps`` away, each way along each axis."""
     return (
-        field.take(np.arange(length) + sign * step, axis, mode="clip")
+        shifted(field, sign * step, axis)
         for axis, (length, step) in enumerate(zip(field.shape[1:], steps, strict=True), 1)
         for sign in (1, -1)
         if 0 < step < length
