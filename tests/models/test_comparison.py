@@ -3,12 +3,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from devices import STRICT
 from PIL import Image
 from skimage.data import camera
 
 import napari_variational as nv
 from napari_variational import convex as cx
 from napari_variational.algorithms import Algorithm, Method
+from napari_variational.arrays.portable import to_place
 
 IMAGE = np.kron(np.eye(2), np.ones((6, 7))) + np.random.default_rng(0).normal(0, 0.1, (12, 14))
 NAMES = ["fista", "chambolle", "admm"]
@@ -134,6 +136,14 @@ def test_a_problem_and_an_algorithm_of_ones_own():
     assert race.runs["mine"].failure == "it diverged"
     assert (race.converged, race.parameters["algorithm"]) == (True, "cgm")
     assert rms(race.minimizer, nv.denoise(IMAGE, 0.1, tol=1e-10).image) < 1e-5
+
+
+def test_a_problem_on_a_device_has_its_minimiser_on_the_host(monkeypatch):
+    monkeypatch.setattr("napari_variational.comparison.minimizer._LEAST_ITERATIONS", 60)
+    target = to_place(IMAGE[:4, :4], STRICT)
+    problem = cx.Problem(cx.SquaredDistance(target), [(cx.GroupNorm(1.0), cx.Gradient((4, 4)))])
+    *_, last = nv.compare_algorithms.iterate(problem, ["pdhgmp"], start=target, max_iter=3)
+    np.testing.assert_allclose(last.result().minimizer, IMAGE[:4, :4].mean(), atol=1e-3)
 
 
 def test_limits():

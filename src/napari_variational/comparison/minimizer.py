@@ -33,7 +33,7 @@ class Minimizer(NamedTuple):
 
 def distance(a: Array, b: Array) -> float:
     """The root-mean-square difference, without the slices that hold only NaN."""
-    return math.sqrt(np.nanmean(np.square(np.subtract(a, b, dtype=np.float64))))
+    return math.sqrt(np.nanmean(np.square(np.abs(a - b), dtype=np.float64)))
 
 
 def point_of(now: Progress[Any]) -> Any:

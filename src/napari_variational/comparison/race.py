@@ -15,6 +15,7 @@ from napari_variational.algorithms import Algorithm, Record
 from napari_variational.algorithms.catalogue import MisfitError, find_algorithm
 from napari_variational.arrays import checks
 from napari_variational.arrays.checks import real_array
+from napari_variational.arrays.portable import to_host
 from napari_variational.comparison.minimizer import (
     EXACT,
     MARGIN,
@@ -60,7 +61,7 @@ def solve_problem(
 
     def snapshot() -> ImageResult:
         x = latest[0] if tracker.current is None else tracker.current.x
-        return ImageResult(image=np.array(x), **tracker.summary())
+        return ImageResult(image=to_host(x).copy(), **tracker.summary())
 
     tracker: Tracker[ImageResult] = Tracker(solver, 1, snapshot)
 
