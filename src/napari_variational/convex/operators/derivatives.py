@@ -23,6 +23,8 @@ from napari_variational.arrays.portable import (
 )
 from napari_variational.convex.operators.base import Operator
 
+_HEAD, _TAIL = slice(-1), slice(1, None)
+
 
 def along(axis: int, part: slice | int) -> tuple[Any, ...]:
     """An index that takes ``part`` of a negative ``axis``."""
@@ -36,7 +38,7 @@ def blocks(x: Array) -> list[Array]:
 
 def difference(x: Array, axis: int, out: Array) -> Array:
     """Write the forward difference along a negative ``axis``; it is zero at the last index."""
-    head, tail = along(axis, slice(-1)), along(axis, slice(1, None))
+    head, tail = along(axis, _HEAD), along(axis, _TAIL)
     if on_device(x):
         out[head] = x[tail] - x[head]
     else:
@@ -45,11 +47,16 @@ def difference(x: Array, axis: int, out: Array) -> Array:
     return out
 
 
+def _spread(flow: Array, axis: int, out: Array) -> None:
+    """Add the adjoint of the differences that lie within the grid."""
+    head, tail = out[along(axis, _HEAD)], out[along(axis, _TAIL)]
+    head -= flow
+    tail += flow
+
+
 def add_difference_adjoint(y: Array, axis: int, scale: float, out: Array) -> None:
-    head, tail = along(axis, slice(-1)), along(axis, slice(1, None))
-    flow = y[head] if scale == 1 else scale * y[head]
-    out[head] -= flow
-    out[tail] += flow
+    flow = y[along(axis, _HEAD)]
+    _spread(flow if scale == 1 else scale * flow, axis, out)
 
 
 class Gradient(Operator):
@@ -114,34 +121,36 @@ class Hessian(Operator):
             self.stencils.append(Stencil(scale, steps))
         self.input_shape, self.output_shape = tuple(shape), (len(self.stencils), *shape)
         self.norm = gradient.norm**2
+        # For each axis, the entries that difference its slope again, and where they are not zero.
+        self._rows: dict[int, list[tuple[int, float, tuple[Any, ...]]]] = {}
         space = self.input_shape[-len(spacing) :]
-        self._entries = [
-            (index, each.scale, [_part(each, step, space) for step in (0 * units[0], *each.steps)])
-            for index, each in enumerate(self.stencils)
-            if all(np.ptp(each.steps, axis=0) < space)
-        ]
+        for index, (a, b) in enumerate(axis_pairs(len(space))):
+            scale, steps = self.stencils[index]
+            if all(np.ptp(steps, axis=0) < space):
+                starts, stops = -steps.min(axis=0), space - steps.max(axis=0)
+                inside = (index, ..., *map(slice, starts.tolist(), stops.tolist()))
+                self._rows.setdefault(a - len(space), []).append((b - len(space), scale, inside))
 
     def apply(self, x: Array) -> Array:
         y = zeros(self.output_shape, x)
-        for index, scale, (inside, a, b, c, d) in self._entries:
-            y[(index, *inside)] = scale * (x[a] - x[b] - x[c] + x[d])
+        for first, entries in self._rows.items():
+            slope = x[along(first, _TAIL)] - x[along(first, _HEAD)]
+            for second, scale, inside in entries:
+                entry = y[inside]
+                entry[...] = slope[along(second, _TAIL)]
+                entry -= slope[along(second, _HEAD)]
+                if scale != 1:
+                    entry *= scale
         return y
 
     def adjoint(self, y: Array) -> Array:
         x = zeros(self.input_shape, y)
-        for index, scale, (inside, a, b, c, d) in self._entries:
-            entry = scale * y[(index, *inside)]
-            x[a] += entry
-            x[b] -= entry
-            x[c] -= entry
-            x[d] += entry
+        for first, entries in self._rows.items():
+            slope = zeros(x[along(first, _HEAD)].shape, y)
+            for second, scale, inside in entries:
+                _spread(y[inside] if scale == 1 else scale * y[inside], second, slope)
+            _spread(slope, first, x)
         return x
-
-
-def _part(stencil: Stencil, step: Array, space: Shape) -> tuple[Any, ...]:
-    """The pixels at ``step`` from those whose stencil lies within the frame."""
-    starts, stops = step - stencil.steps.min(axis=0), step + space - stencil.steps.max(axis=0)
-    return (..., *map(slice, starts.tolist(), stops.tolist()))
 
 
 def _clear_last(values: Array, *axes: int) -> Array:
