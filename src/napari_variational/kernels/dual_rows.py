@@ -13,8 +13,10 @@ from napari_variational.kernels.pointers import CHUNK, Grid, Pointer, at, like
 
 
 @subroutine
-def _shrink(square: Any, radius: Any) -> Any:
-    return radius / math.sqrt(square) if square > radius * radius else like(radius, 1)
+def _shrink(square: Any, radius: Any, damping: Any) -> Any:
+    """The one factor that damps a vector of this squared length and projects it onto the ball."""
+    bound = radius / damping
+    return radius / math.sqrt(square) if square > bound * bound else damping
 
 
 @subroutine
@@ -49,15 +51,16 @@ def grey_row(
     step_middle, step_last = step * grid.scales[1], step * grid.scales[-1]
     for j in range(grid.row):
         here = u[j]
-        a = damping * (p[j] + step_first * (below[j] - here))
-        c = damping * (p_last[j] + step_last * in_last[j] * (u[j + 1] - here))
+        a = p[j] + step_first * (below[j] - here)
+        c = p_last[j] + step_last * in_last[j] * (u[j + 1] - here)
         b = like(a, 0)
         if last == 2:
-            b = damping * (p_middle[j] + step_middle * in_middle[j] * (beside[j] - here))
+            b = p_middle[j] + step_middle * in_middle[j] * (beside[j] - here)
         if separate is None:
-            factor = _shrink(a * a + b * b + c * c, radius)
+            factor = _shrink(a * a + b * b + c * c, radius, damping)
             a, b, c = a * factor, b * factor, c * factor
         else:
+            a, b, c = a * damping, b * damping, c * damping
             a, b, c = clip(a, -radius, radius), clip(b, -radius, radius), clip(c, -radius, radius)
         p[j], p_last[j] = a, c
         if last == 2:
@@ -191,7 +194,7 @@ def second_order_squares(
 @subroutine
 def _project(grid: Grid, count: int, p: Pointer, parts: int, square: Pointer, radius: Any) -> None:
     for j in range(count):
-        square[j] = _shrink(square[j], radius)
+        square[j] = _shrink(square[j], radius, like(radius, 1))
     for index in range(parts * grid.channels):
         values = at(p, index * grid.rows * grid.row)
         for j in range(count):
