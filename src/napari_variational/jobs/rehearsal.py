@@ -191,8 +191,8 @@ def rehearse(job: str, kind: Kind) -> None:
 
 
 def lead(job: str, kind: Kind) -> None:
-    if _search in _ASSISTED.get(job, (_search,)):
-        _CALLS[job](_Specimen(kind, is_searched=False))
+    # The search for bad pixels comes last, since a Run that does not wait compiles that first.
+    _CALLS[job](_Specimen(kind, is_searched=False))
     rehearse(job, kind)
 
 
