@@ -70,6 +70,8 @@ def try_panels(folder):
         print(f"{name}: {panel.status.text[:70]}")
         if name == "Denoise":
             try_without_pytorch(panel)
+        elif name == "Compare algorithms":
+            assert not panel.status.warnings
         elif name == "Track":
             settle(measure := open_panel(viewer, "Measure"))
             assert len(measure.table()["track"])

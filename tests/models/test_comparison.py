@@ -1,4 +1,5 @@
 import csv
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -9,7 +10,8 @@ from skimage.data import camera
 
 import napari_variational as nv
 from napari_variational import convex as cx
-from napari_variational.algorithms import Algorithm, Method
+from napari_variational.algorithms import Algorithm, Method, driver
+from napari_variational.algorithms.primal_dual import Automatic
 from napari_variational.arrays.portable import to_place
 
 IMAGE = np.kron(np.eye(2), np.ones((6, 7))) + np.random.default_rng(0).normal(0, 0.1, (12, 14))
@@ -108,6 +110,19 @@ def test_a_minimiser_that_is_not_unique_is_not_passed_off_as_an_error():
     assert race.minimizer_error > 0.01
     assert not any(run.distances for run in race.runs.values())
     assert "several minimisers" in race.warnings[0]
+
+
+def test_compiling_does_not_use_up_the_time_for_the_minimiser(monkeypatch):
+    clock, advance = [0.0], Automatic.advance
+
+    def compiling(self, count):
+        clock[0] += 100 * (self._count == 0)
+        advance(self, count)
+
+    monkeypatch.setattr(Automatic, "advance", compiling)
+    monkeypatch.setattr(driver, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    race = nv.compare_algorithms(IMAGE, ["fista"], weight=0.1, max_seconds=3)
+    assert race.minimizer_error < 1e-6
 
 
 def test_several_solves_have_no_distances():

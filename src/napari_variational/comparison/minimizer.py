@@ -59,6 +59,7 @@ def find_minimizer(
                 yield done + share * min(now.iterations / last, 1)
                 continue
             count, gap, energy, seconds, _ = now.history[-1]
+            seconds -= now.history[0].seconds  # those may have gone into compiling
             if gap <= tol:
                 last = min(last, max(_LONGER * count, _LEAST_ITERATIONS))
             if not seen or count >= 1.2 * seen[-1][0]:
