@@ -282,6 +282,17 @@ def test_the_warped_image_does_not_depend_on_when_it_is_read():
     assert late.warped is late.warped
 
 
+def test_a_large_plane_is_quick_to_solve_also_under_stripes():
+    pair = shifted((256, 260), (3.5, -6.25))
+    stripes = np.random.default_rng(1).normal(0, 0.1, (256, 1))
+    for pattern in (0, stripes):
+        result = nv.optical_flow(*(image + pattern for image in pair), quality="fast")
+        assert result.converged
+        assert result.iterations <= 32
+        assert error(result.displacement[:, 8:-8, 8:-8], (3.5, -6.25)) < 0.1
+        assert any("stripes" in note for note in result.notes) == (pattern is stripes)
+
+
 def test_stopping_early_is_reported():
     assert not nv.optical_flow(A, B, callback=lambda p: "level 2" in p.stage).converged
     with pytest.warns(nv.ConvergenceWarning):

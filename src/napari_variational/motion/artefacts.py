@@ -28,14 +28,14 @@ class Constants:
 CONSTANTS = Constants()
 
 
-def striped_axes(image: Array, known: Array | None = None) -> list[int]:
+def striped_axes(image: Array, known: Array | None = None, most: int = _LINES) -> list[int]:
     """The axes along which an image ``(channels, *space)`` has an offset for each line.
 
     The offsets count only if the four quarters of the lines agree on them, which the edges of
-    objects seldom do.
+    objects seldom do. At ``most`` so many lines are looked at.
     """
     channels = _with_gaps(image, known)
-    return [a for a in (-2, -1) if any(_are_striped(np.moveaxis(c, a, -2)) for c in channels)]
+    return [a for a in (-2, -1) if any(_are_striped(c.swapaxes(a, -2), most) for c in channels)]
 
 
 def without_stripes(image: Array, axes: Sequence[int], known: Array | None = None) -> Array:
@@ -72,13 +72,13 @@ def _median(values: Array, axis: int) -> Array:
     return np.sort(values, axis).take([(count - 1) // 2, count // 2], axis).sum(axis) / 2
 
 
-def _are_striped(lines: Array) -> bool:
+def _are_striped(lines: Array, most: int) -> bool:
     planes = lines.reshape(-1, *lines.shape[-2:]) if lines.ndim == 2 else lines
     planes = planes[:: 1 + len(planes) // 4]
     count = min(_SAMPLES, planes.shape[-1] // _PARTS)
     columns = np.linspace(0, planes.shape[-1] - 1, _PARTS * count).astype(int)
     for gap in (1, 4):  # broad bands stand out of the noise only over several lines
-        rows = spread_indices(planes.shape[1] - gap, _LINES)
+        rows = spread_indices(planes.shape[1] - gap, most)
         before, after = (planes[:, chosen].take(columns, -1) for chosen in (rows, rows + gap))
         steps = np.subtract(after, before, dtype=np.result_type(planes, np.float32))
         parts = _middle(steps.reshape(len(steps), -1, _PARTS, count))

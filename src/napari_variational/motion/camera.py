@@ -57,6 +57,7 @@ from napari_variational.motion.stiffness import softest_weight
 
 _PIXELS = {2: 2**16, 3: 2**17}  # at which places are compared
 _LEAST_SIDE = 32
+_FEW_LINES = 48  # enough to rule out stripes that matter
 _RIM = 4  # pixels; the width of a blurred field stop
 _POSSIBLE = -1.5  # log odds; even a doubtful motion is better than the camera's
 
@@ -176,7 +177,8 @@ def without_camera(
 ) -> tuple[Array, Array, list[str]]:
     """Two images ``(channels, *space)`` in which NaN is missing, and a note of what they lost."""
     images = reference, moving
-    if only_lines and not (_has_planes(reference) and any(map(striped_axes, images))):
+    glances = (striped_axes(image, most=_FEW_LINES) for image in images)
+    if only_lines and not (_has_planes(reference) and any(glances)):
         return reference, moving, []
     units = Units.spanning(*value_range(reference))
     frames = [Frame.of(image, units, spacing, np.dtype(np.float32)) for image in images]

@@ -43,7 +43,7 @@ from napari_variational.motion.images import (
 _R = TypeVar("_R", bound=Result)
 
 # Pixels. The CPU solves a smaller level in less time than it takes to instruct a GPU to.
-_LEAST_ON_DEVICE = 200 * 200
+_LEAST_ON_DEVICE = 300 * 300
 _EXPOSED = 100 * 100  # pixels; on finer levels, noise would bias the gain
 _COARSE_STEP_RATIO = 3.0  # on coarse levels, longer primal steps carry large motions farther
 _NAMED_ITERATIONS_FACTOR = 20
@@ -256,7 +256,7 @@ class FlowRefinement:
             if self._now is None or (self._finest and shape == self._shapes[self._finest]):
                 settings = replace(settings, finds_noise=False)
         if settings.adaptive and shape in self._shapes[:2]:  # a wide median gains nothing there
-            settings = replace(settings, median=1)
+            settings = replace(settings, median=min(settings.median, 1))
         noise = self._noise / math.prod(images.steps)
         parts = images.reference.at(place), images.moving.at(place), images.spacing, settings
         if settings.adaptive:

@@ -37,6 +37,7 @@ AUTOMATIC = ("weight", "huber", "blur")
 # A finished result for the same images and a similar weight has no use for coarse levels.
 _SIMILAR_WEIGHT = 2.0
 _WARM_SHRINK = 1.25
+_IMAGES = ("warped", "illumination")  # made when they are first drawn, or read
 _VOLUME_RATIO = 1.5  # volumes take long, and a denser pyramid gains them little
 
 _SPEEDS = (
@@ -223,7 +224,7 @@ class Flow(Run[FlowPlan, FlowResult]):
         solver.require_fit(_miniature)
         start = start_array(arguments.warm_start, "displacement", field_shape)
         self.start = None if start is None else np.nan_to_num(start)
-        self.outputs = {name: np.zeros(size, dtype) for name, size in shapes.items()}
+        self.outputs = {n: np.zeros(size, dtype) for n, size in shapes.items() if n not in _IMAGES}
         if plan.has_speed:
             self.outputs["speed"][...] = np.nan
         self._labels = arguments.labels
@@ -330,6 +331,8 @@ class Flow(Run[FlowPlan, FlowResult]):
         )
 
     def draw(self, outputs: Outputs, index: Index, is_current: bool) -> None:
+        for name in {*_IMAGES} - {*outputs}:
+            outputs[name] = np.zeros(self.layout.shape, outputs["displacement"].dtype)
         with_alpha = replace(self.layout, alpha=False)
         moving = with_alpha.items(self.pairs.moving)[self.pairs.sources(index)[1]]
         if is_current and (refinement := self.refinement) is not None:
@@ -343,7 +346,7 @@ class Flow(Run[FlowPlan, FlowResult]):
         with_alpha.items(outputs["warped"])[index] = moving
 
     def _draw_motion(self, outputs: Outputs, index: Index, refinement: FlowRefinement) -> Array:
-        displacement = refinement.displacement().astype(outputs["warped"].dtype, copy=False)
+        displacement = refinement.displacement().astype(outputs["displacement"].dtype, copy=False)
         self.layout.fields(outputs["displacement"])[index] = displacement
         if refinement.is_done:
             self._confidence(outputs, index)[...] = refinement.confidence()

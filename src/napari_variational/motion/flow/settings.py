@@ -56,10 +56,11 @@ class Settings:
         Whether normalised gradients are compared, instead of brightness and a field of light.
     proposals : bool
         With ``structure``: whether pixels try their neighbours' motions on each level.
-    reaches : tuple of int
-        How far away those neighbours are, in multiples of the nearest.
     hasty : bool
         Whether large levels get one warp, only one level proposals, and the noise a rough estimate.
+    lean : bool
+        With ``hasty``: whether what gains nothing in a large plane is left out. That is the median
+        of most levels, the search for covered pixels, and half of the neighbours.
     adaptive : bool
         With ``structure``: whether noise is kept out of the match, and the weight varies locally.
     finds_noise : bool
@@ -79,8 +80,8 @@ class Settings:
     relaxation: float = 1.0
     structure: bool = False
     proposals: bool = False
-    reaches: tuple[int, ...] = (3, 1)
     hasty: bool = False
+    lean: bool = False
     adaptive: bool = False
     finds_noise: bool = True
 
@@ -107,7 +108,7 @@ _FAST = Settings(ratio=2.0, finest=1, warps=3, iterations=12, median=1)
 _ACCURATE = Settings(ratio=1.4, warps=2, iterations=20, structure=True, proposals=True)
 _HASTY = replace(_FAST, warps=2, structure=True, hasty=True)
 _ADAPTIVE = replace(_ACCURATE, adaptive=True, iterations=30, relaxation=_RELAXATION)
-_LARGE = replace(_HASTY, adaptive=True, relaxation=_RELAXATION, reaches=(2,))
+_LARGE = replace(_HASTY, adaptive=True, relaxation=_RELAXATION, lean=True, median=0)
 QUALITIES = {
     "accurate": Quality(Settings(), _ACCURATE, _ADAPTIVE, _ADAPTIVE, 1e-3),
     "fast": Quality(_FAST, _HASTY, replace(_HASTY, adaptive=True), _LARGE, 2e-2),

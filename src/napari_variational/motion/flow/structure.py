@@ -120,6 +120,8 @@ class StructureLevel(FlowLevel):
 
     def _trust(self, displacement: Array, outside: Array) -> Array:
         """Where the motion converges, things are being covered (Sand and Teller, 2008)."""
+        if self.settings.lean:
+            return super()._trust(displacement, outside)
         squeeze: Any = 0.0
         for axis in range(self._axes):
             slope = correlate_axis(displacement[axis, ...], CENTRAL_DIFFERENCE, axis)
@@ -167,7 +169,7 @@ class StructureLevel(FlowLevel):
             field, least = xp.where(wins, whole, field), xp.where(wins, cost, least)
         if self.settings.proposals:
             cost = least * k.margin
-            for reach in (k.reach * times for times in self.settings.reaches):
+            for reach in (2 * k.reach,) if self.settings.lean else (3 * k.reach, k.reach):
                 for proposal in _neighbours(field, [round(reach * s) for s in self._scales]):
                     checkpoint()
                     other = self._mismatch(proposal)
@@ -188,10 +190,10 @@ class StructureLevel(FlowLevel):
 
     def _offsets(self) -> Array:
         """A sparse disc of neighbours."""
-        radius = 3 if self._axes == 2 else 1
+        radius, step = (2, 3) if self.settings.lean else (3 if self._axes == 2 else 1, 2)
         box = np.indices((2 * radius + 1,) * self._axes).reshape(self._axes, -1).T - radius
         box = box[np.linalg.norm(box, axis=1) < radius + 0.5]
-        return np.asarray(np.rint(2 * box * self._scales), np.intp)
+        return np.asarray(np.rint(step * box * self._scales), np.intp)
 
     def agreement(self, x: Array, where: Array | None = None) -> float:
         """The correlation of what is compared, where the images overlap."""
