@@ -59,16 +59,15 @@ class Dual:
         moved = self.step * x if self.operator is None else self.operator.apply(self.step * x)
         seen = inner(moved, moved) / self.step**2 if measured else 0.0
         moved += self.y
-        change = self.function.conjugate_prox(moved, self.step)
-        del moved
-        change -= self.y
+        moved = self.function.conjugate_prox(moved, self.step)
+        change = moved - self.y
         if measured:
             self.squares = np.array([inner(change, change), inner(self.y, self.y), seen])
+        moved += change
         change *= RELAXATION
         self.y += change
-        change *= 2 / RELAXATION - 1
-        change += self.y
-        return change if self.operator is None else self.operator.adjoint(change)
+        del change
+        return moved if self.operator is None else self.operator.adjoint(moved)
 
     def energy(self, x: Array) -> float:
         return self.function(x if self.operator is None else self.operator.apply(x))
