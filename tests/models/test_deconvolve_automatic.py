@@ -12,9 +12,12 @@ from scipy import ndimage, signal
 from skimage import data
 
 import napari_variational as nv
+from napari_variational.arrays.layout import read_layout
 from napari_variational.convex import GroupNorm
 from napari_variational.convex.operators.derivatives import Hessian
 from napari_variational.restoration.admm_duals import Dual, fastest_dual
+from napari_variational.restoration.deblurring import Optics
+from napari_variational.restoration.deblurring_windows import brightest_window
 
 PSF = nv.psf.gaussian((2, 2))
 SMOOTH = 5 + 200 * spots(np.random.default_rng(0), 14, 5)
@@ -40,6 +43,26 @@ def test_the_bound_and_the_prior_follow_the_data(rng):
     assert (sharp["offset"], sharp["regularizer"]) == (None, "tv")
     alone = nv.deconvolve(counts, PSF, result.parameters["weight"]).image
     assert 0.5 < rms(np.diff(alone)) / rms(np.diff(result.image)) < 2
+
+
+def test_a_stack_is_near_its_minimiser_after_few_iterations(rng):
+    light = 5 + 3e3 * ndimage.gaussian_filter(1.0 * (rng.random((16, 48, 48)) < 2e-3), 1.5)
+    psf = nv.psf.gaussian(1.0, 3)
+    counts = rng.poisson(ndimage.gaussian_filter(light, 1.0))
+    result = nv.deconvolve(counts, psf)
+    exact = nv.deconvolve(counts, psf, tol=1e-3, warm_start=result)
+    assert result.parameters["regularizer"] == "hessian"
+    assert result.iterations <= 26
+    assert rms(result.image - exact.image) < 0.15 * rms(exact.image - light)
+
+
+@pytest.mark.parametrize("place", [(0, 0), (150, 71), (202, 188)])
+def test_the_brightest_window_holds_the_brightest_place_in_spite_of_nan(place, rng):
+    image = rng.random((203, 189))
+    image[place], image[100:104] = 50, np.nan
+    window = brightest_window(image, read_layout(image.shape), Optics(PSF[None], "unknown", (1, 1)))
+    assert window.size < image.size / 4
+    assert np.nanmax(window) == 50
 
 
 def test_spots_on_a_ground_of_single_photons_are_not_broken_into_speckle(rng):
