@@ -63,7 +63,7 @@ def denoising(seed):
 def denoising_in_time(seed):
     rng = np.random.default_rng(seed)
 
-    def case(scene, speed, flicker=0.0):
+    def case(scene, speed, flicker=0.0, order=0):
         image, places, frames = scene(rng, 96), np.indices((64, 64)) + 16.0, []
         for _ in range(9):
             step = ndimage.gaussian_filter(rng.normal(size=places.shape), (0, 20, 20))
@@ -71,9 +71,10 @@ def denoising_in_time(seed):
             frame = ndimage.map_coordinates(image, places, mode="reflect").clip(0)
             frames.append(frame + flicker * spots(rng, 64))
         truth = np.exp(rng.uniform(np.log(5), np.log(100))) * (np.array(frames) + 0.05)
-        return partial(_loss, rng.poisson(truth), truth, time_axis=0)
+        return partial(_loss, rng.poisson(truth), truth, order, time_axis=0)
 
     scenes = photo, cells, filaments, spots
     speeds = {"still": 0, "slow": 0.4, "fast": 2}
     groups = {name: [case(scene, speed) for scene in scenes] for name, speed in speeds.items()}
-    return groups | {"events": [case(scene, 0, flicker=1) for scene in scenes]}
+    groups["events"] = [case(scene, 0, flicker=1) for scene in scenes]
+    return groups | {"smooth": [case(smooth, speed, order=1) for speed in (0, 0, 0.4, 2)]}

@@ -35,8 +35,6 @@ class Constants:
     evidence: float = 20.0  # the drop in chi-square, within a window, from which on motion is real
     unlike: float = 0.7  # the squared difference, in noise variances, at which a neighbour fades
     shared: float = 0.45  # the correlation of two frames' removed parts at which they share noise
-    groups: float = 0.5  # the share of ridge regression in the estimate of the frames' mean
-    window: float = 0.75  # of that in which a single frame's estimates are mixed
 
 
 CONSTANTS = Constants()
@@ -160,10 +158,14 @@ class _Sum:
         mean, pilot = (trials + self._noisy) / weight, (own + self._denoised) / weight
         variance = self._variance / np.square(weight)
         rest = np.maximum(channel.variance * (1 - 2 / weight) + variance, 1e-3 * variance)
-        filtered = _filtered(channel, mean, pilot, variance, True)
+        filtered = [_filtered(channel, mean, pilot, variance, True)]
         if has_groups(channel.noisy.shape):
-            filtered += CONSTANTS.groups * (channel.ridge(mean, filtered, variance) - filtered)
-        filtered += _filtered(channel, trials - mean, own - pilot, rest, False)
+            # At most half of it, and only where SURE asks: it draws streaks in smooth parts.
+            filtered.append((filtered[0] + channel.ridge(mean, filtered[0], variance)) / 2)
+        change = _filtered(channel, trials - mean, own - pilot, rest, False)
+        for each in filtered:
+            each += change
+        del change
         # Where no neighbour is alike, as at a brief event, the frame's own estimate must stay.
         helped = np.minimum(weight - 1, 1)
         apart = (channel.noisy - pilot.mean(axis=0)) / np.sqrt(channel.variance)
@@ -171,8 +173,8 @@ class _Sum:
         score = np.abs(channel.blurred(apart, _EVENT)) / np.sqrt(channel.passed(_EVENT))
         is_event = np.clip(score - refinement.CONSTANTS.significant + 1, 0, 1)
         helped *= 1 - np.minimum(4 * channel.blurred(is_event, _EVENT), 1)
-        estimates = [own, *(own + helped * (each - own) for each in (filtered, mean))]
-        return channel.risk.mix(estimates, CONSTANTS.window * channel.window)
+        estimates = [own, *(own + helped * (each - own) for each in (*filtered, mean))]
+        return channel.risk.mix(estimates, channel.window)
 
 
 def _filtered(
