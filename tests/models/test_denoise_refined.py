@@ -256,3 +256,7 @@ def test_the_shares_are_those_of_a_quadratic_program(seed, count):
     ).solve()
     found = least_on_simplex(matrix[..., None], passed[:, None])[:, 0]
     np.testing.assert_allclose(found, w.value, atol=2e-3)
+
+
+def test_an_axis_may_be_so_coarse_that_nothing_is_blurred_along_it(rng):
+    assert nv.denoise(rng.normal(size=(32, 64)), spacing=(1e10, 1)).image.std() < 0.5

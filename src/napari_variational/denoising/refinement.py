@@ -189,10 +189,10 @@ class Channel:
 def blurred(image: Array, widths: Array) -> Array:
     """A Gaussian blur whose border is a mirror, as a repeated edge would repeat its noise."""
     for axis, width in enumerate(widths):
-        reach = math.ceil(3 * width)
-        margins = [(reach * (other == axis),) * 2 for other in range(image.ndim)]
-        taps = gaussian_taps(float(width))
-        image = correlate_axis(np.pad(image, margins, "symmetric"), taps, axis, -reach)
+        if reach := math.ceil(3 * width):
+            margins = [(reach * (other == axis),) * 2 for other in range(image.ndim)]
+            taps = gaussian_taps(float(width))
+            image = correlate_axis(np.pad(image, margins, "symmetric"), taps, axis, -reach)
     return image
 
 
@@ -201,7 +201,7 @@ def _passed_along(length: int, sigma: float, lags: Array) -> Array:
     reach = math.ceil(3 * sigma)
     short = min(length, 2 * reach + 1)
     taps = smooth(np.pad(np.eye(short), ((0, 0), (reach, reach)), "symmetric"), [sigma])
-    taps = taps[:, reach:-reach]
+    taps = taps[:, reach : reach + short]
     matrix = linalg.toeplitz(lags[np.minimum(np.arange(short), len(lags) - 1)])
     line = np.sum(taps * (matrix @ taps), axis=0).astype(np.float32)
     return np.insert(line, short // 2, np.full(length - short, line[short // 2]))
