@@ -124,7 +124,8 @@ def _slabs(rows: int, values: int) -> Iterator[slice]:
 def _over_neighbours(array: Array, offsets: Array, reduce: Callable[[Array], Array]) -> Array:
     """For ``(channels, *space)``. ``reduce`` takes ``(channels, pixels, neighbours)``."""
     xp, (channels, rows, *rest) = namespace(array), array.shape
-    reach, places = np.abs(offsets).max(axis=0), 0
+    reach = np.abs(offsets).max(axis=0)
+    places: Any = 0
     for axis, (n, r) in enumerate(zip((rows, *rest), reach, strict=True), 1):
         array = _taken(array, np.arange(-r, n + r), axis)
     strides = np.cumprod([1, *array.shape[:1:-1]])[::-1]

@@ -155,8 +155,13 @@ def resize(array: Array, shape: Shape, steps: Sequence[float] | None = None) -> 
             sigma = _ANTI_ALIAS * math.sqrt(max(steps[k] ** 2 - 1, 0))
             if sigma > _LEAST_BLUR:
                 array = correlate_axis(array, gaussian_taps(sigma), first + k)
-            array = interpolate_axis(array, (np.arange(shape[k]) + 0.5) * steps[k] - 0.5, first + k)
+            array = interpolate_axis(array, _centres(shape[k], steps[k]), first + k)
     return array
+
+
+@lru_cache(256)
+def _centres(count: int, step: float) -> Array:
+    return (np.arange(count) + 0.5) * step - 0.5
 
 
 def resize_displacement(displacement: Array, shape: Shape) -> Array:

@@ -73,7 +73,12 @@ class Frame:
 
 def has_blank(*images: Array) -> bool:
     """Whether an image is constant or wholly missing, and so shows no motion."""
-    return not all(low < high for low, high in map(value_range, images))
+
+    def varies(values: Array) -> bool:
+        low, high = value_range(values)
+        return low < high
+
+    return not all(varies(x[..., ::64]) or varies(x) for x in images)  # a few pixels mostly tell
 
 
 def per_component(values: ArrayLike, dtype: DTypeLike = np.float32) -> Array:

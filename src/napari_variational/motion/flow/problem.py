@@ -1,5 +1,7 @@
 """The convex problem of one linearisation, and its method on the host and on a device."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from napari_variational._stopping import checkpoint
@@ -19,6 +21,7 @@ from napari_variational.kernels.threads import Band, parallel_map, row_strips, r
 _CACHE_BYTES = 1 << 19  # what the rows of one wavefront should fit in
 _DEPTHS = 4, 32
 _UPDATES_PER_STRIDE = 50_000_000  # about 50 ms, so that a solve can be stopped promptly
+_grid_of = lru_cache(32)(make_grid)  # each warp of a level has the same
 
 
 class LinearisedFlow(Problem):
@@ -66,7 +69,7 @@ class FusedFlow(Method):
         assert isinstance(problem, LinearisedFlow)
         damping, mismatch, constancy = problem.damping, problem.mismatch, problem.constancy
         self._dtype = dtype = constancy.slopes.dtype
-        self._grid, inside = make_grid(problem.shape, problem.gradient.scales, dtype)
+        self._grid, inside = _grid_of(problem.shape, problem.gradient.scales, dtype)
         weight = problem.variation.weight
         arrays = inside, weight, damping.centre, constancy.slopes, mismatch.offset, mismatch.trust
         self._terms = Terms(*(array.reshape(-1) for array in arrays))

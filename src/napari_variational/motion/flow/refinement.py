@@ -255,6 +255,8 @@ class FlowRefinement:
             # The first has seen too little motion to judge by, and half resolution is costly.
             if self._now is None or (self._finest and shape == self._shapes[self._finest]):
                 settings = replace(settings, finds_noise=False)
+        if settings.lean and shape == self._shapes[self._finest]:  # the coarser levels have done it
+            settings = replace(settings, finds_covered=False)
         if settings.adaptive and shape in self._shapes[:2]:  # a wide median gains nothing there
             settings = replace(settings, median=min(settings.median, 1))
         noise = self._noise / math.prod(images.steps)
@@ -277,7 +279,8 @@ class FlowRefinement:
             if self._settings.illumination and not settings.structure:
                 level.gain = beside(coarser.gain, x)
         if isinstance(level, StructureLevel):
-            shifts = [] if self._is_hasty(shape) else self._shifts
+            is_late = self._is_hasty(shape) or (settings.lean and shape not in self._shapes[-2:])
+            shifts = [] if is_late else self._shifts
             x = level.mended(x, [shift / images.steps for shift in shifts])
         elif self._settings.illumination and (self._now is None or math.prod(shape) <= _EXPOSED):
             level.fit_exposure(x)

@@ -144,7 +144,7 @@ class FlowPlan(Plan):
         own = {name: value for name, value in self.own_values().items() if name not in private}
         return own | {"time_axis": self.time_axis} | super().parameters
 
-    @property
+    @cached_property
     def settings(self) -> Settings:
         axes, given = len(self.layout.space), {n: getattr(self, n) for n in AUTOMATIC}
         # A line is quick either way, and has too few neighbours to recover from a hasty step.

@@ -59,8 +59,9 @@ class Settings:
     hasty : bool
         Whether large levels get one warp, only one level proposals, and the noise a rough estimate.
     lean : bool
-        With ``hasty``: whether what gains nothing in a large plane is left out. That is the median
-        of most levels, the search for covered pixels, and half of the neighbours.
+        With ``hasty``: whether fewer motions are tried at each pixel, which a large plane can bear.
+    finds_covered : bool
+        With ``structure``: whether pixels that are being covered count less.
     adaptive : bool
         With ``structure``: whether noise is kept out of the match, and the weight varies locally.
     finds_noise : bool
@@ -82,6 +83,7 @@ class Settings:
     proposals: bool = False
     hasty: bool = False
     lean: bool = False
+    finds_covered: bool = True
     adaptive: bool = False
     finds_noise: bool = True
 

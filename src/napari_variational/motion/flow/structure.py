@@ -106,8 +106,8 @@ class StructureLevel(FlowLevel):
         square = dot(parts, parts) / image.shape[0]
         power = self._blurred(square, k.window)
         share = 1.0 if known is None else at_least(xp.mean(known), 0.01)
-        floor = k.floor + k.noise_floor * max(self.settings.blur - 0.35, 0)
-        floor = at_least(floor * xp.mean(xp.sqrt(power)) / share, LEAST_CONTRAST)
+        factor = k.floor + k.noise_floor * max(self.settings.blur - 0.35, 0)
+        floor = at_least(factor * xp.mean(xp.sqrt(power)) / share, LEAST_CONTRAST)
         slopes /= xp.sqrt(power + floor * floor)
         return slopes, square
 
@@ -120,13 +120,17 @@ class StructureLevel(FlowLevel):
 
     def _trust(self, displacement: Array, outside: Array) -> Array:
         """Where the motion converges, things are being covered (Sand and Teller, 2008)."""
-        if self.settings.lean:
+        if not self.settings.finds_covered:
             return super()._trust(displacement, outside)
         squeeze: Any = 0.0
         for axis in range(self._axes):
             slope = correlate_axis(displacement[axis, ...], CENTRAL_DIFFERENCE, axis)
-            ends = slice(None, None, max(self.shape[axis] - 1, 1))  # there it spans one pixel
-            slope[(*[slice(None)] * axis, ends, ...)] *= 2
+            ends: Any = (
+                *[slice(None)] * axis,
+                slice(None, None, max(self.shape[axis] - 1, 1)),
+                ...,
+            )
+            slope[ends] *= 2  # there the difference spans one pixel
             squeeze = squeeze + slope
         squeeze = self._blurred(at_most(squeeze, 0), 1.0)
         trust = super()._trust(displacement, outside)
