@@ -164,7 +164,7 @@ def _make_parser(words: Sequence[str]) -> tuple[argparse.ArgumentParser, argpars
         prog=f"{PROGRAM} compile",
         help="Compile the solvers now, so that no first run waits for that",
         description="Compile what the jobs need with their default settings, for planes and "
-        "volumes of any type. It takes some minutes, and holds for this kind of processor.",
+        "volumes of any type. It takes about a minute, and holds for this kind of processor.",
         allow_abbrev=False,
     )
     command.set_defaults(job="compile")
