@@ -78,11 +78,12 @@ class MotionVariation(Function):
 
     @staticmethod
     def _groups(x: Array) -> list[Array]:
-        parts = slice(x.shape[0]), slice(x.shape[0], None)
-        return [x[:, part, ...] for part in parts]
+        axes, fields = x.shape[:2]
+        return [x] if axes == fields else [x[:, :axes, ...], x[:, axes:, ...]]
 
     def _each(self, change: Callable[[Array], Array], x: Array) -> Array:
-        return namespace(x).concat([change(part) for part in self._groups(x)], axis=1)
+        parts = [change(part) for part in self._groups(x)]
+        return parts[0] if len(parts) == 1 else namespace(x).concat(parts, axis=1)
 
     def __call__(self, x: Array) -> float:
         return sum(map(self._norm, self._groups(x)))
