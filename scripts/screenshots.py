@@ -56,7 +56,7 @@ def still(stage, name, folder):
 
 
 def micrograph(stage):
-    """A real section, which comes with scikit-image, and three strokes on it."""
+    """A real section, which comes with scikit-image, and four strokes on it."""
     stage.clear()
     stage.viewer.add_image(data.immunohistochemistry(), name="colon")
     seeds = np.zeros((512, 512), np.uint8)
@@ -71,6 +71,7 @@ def tour(stage):
     stage.open_sample("brick_hole")
     stage.viewer.layers.pop()
     panel = stage.open_panel("Inpaint")
+    panel.form.set_options({"method": "patches"})
     panel.new_mask.native.click()
     stage.viewer.layers.selection.active.brush_size = 76
     stage.film(900)
@@ -83,6 +84,7 @@ def tour(stage):
     stage.film(700)
     stage.run(panel)
     stage.film(900)
+    stage.viewer.layers.selection.active = seeds
     seeds.mode, seeds.selected_label, seeds.brush_size = "paint", 9, 6
     stage.film_stroke(panel, [(140, 230), (145, 285), (150, 340)])
 

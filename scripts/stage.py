@@ -14,6 +14,7 @@ class Stage:
     def __init__(self):
         self.viewer = napari.Viewer()
         self.viewer.window.resize(1366, 768)
+        self.viewer.canvas.overlays._brush_circle.box = False  # or a dot stays after painting
         self.frames = []
 
     def clear(self):

@@ -131,11 +131,11 @@ def follow(stage, folder):
 
 
 def steady(stage, folder):
-    viewer, films = stage.viewer, folder / "films"
-    films.mkdir()
+    viewer, series = stage.viewer, folder / "series"
+    series.mkdir()
     for seed in (6, 7, 8):
-        on_disk(stage, drifting_series(seed), films / f"film {seed - 5}.ome.tif")
-    viewer.open(films / "film 1.ome.tif", plugin=PLUGIN)
+        on_disk(stage, drifting_series(seed), series / f"field {seed - 5}.ome.tif")
+    viewer.open(series / "field 1.ome.tif", plugin=PLUGIN)
     stabilize = stage.open_panel("Stabilize")
     stage.click(stabilize.crop)
     print(stage.run(stabilize))
@@ -146,7 +146,7 @@ def steady(stage, folder):
     print(stage.run(denoise))
     yield "denoise"
 
-    run_batch(stage, films)
+    run_batch(stage, series)
     yield "batch"
 
 

@@ -115,7 +115,7 @@ def test_a_recipe_keeps_a_device_that_is_absent(desk, tmp_path):
     assert desk.run(panel).parameters["device"] == "cpu"
 
 
-@pytest.mark.parametrize("job", list(ON_DEVICE)[:-1])
+@pytest.mark.parametrize("job", ON_DEVICE)
 def test_each_panel_solves_on_the_device_as_on_the_cpu(desk, solves, job):
     desk.viewer.add_image(IMAGE)
     if job == "inpaint":

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
+from qtpy.QtGui import QFont, QFontMetrics
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableView
 
 from napari_variational._types import Array
@@ -93,8 +94,10 @@ class TableView(QTableView):
         place = self.verticalScrollBar().value()
         self._model.show(table, rows)
         self.verticalScrollBar().setValue(place)
+        bold = QFont(self.font())
+        bold.setBold(True)  # as the headings are while a row is selected
         for column, name in enumerate(table if is_new else ()):
-            width = self.fontMetrics().horizontalAdvance(name.ljust(6, "0"))
+            width = QFontMetrics(bold).horizontalAdvance(name.ljust(6, "0"))
             self.setColumnWidth(column, width + 18)
 
     def select(self, row: int) -> bool:
@@ -130,6 +133,7 @@ class TimePlot(pg.PlotWidget):
         self.setToolTip(f"{tooltip} Click to go to a frame.")
         self.setMouseEnabled(False, False)
         self.hideButtons()
+        self.getPlotItem().layout.setContentsMargins(1, 8, 1, 1)  # room for the top label
         for side in ("left", "bottom"):
             self.getAxis(side).enableAutoSIPrefix(False)
         self.curves: Sequence[Curve] = ()
@@ -154,7 +158,7 @@ class TimePlot(pg.PlotWidget):
         known = np.concatenate([[0.0], *(curve.values for curve in curves)])
         low, high = np.nanmin(known), np.nanmax(known)
         self.setXRange(times[0], times[-1])
-        self.setYRange(low, high if high > low else low + 1, padding=0.12)  # room for the top label
+        self.setYRange(low, high if high > low else low + 1, padding=0.08)
 
     def show_frame(self, frame: float) -> None:
         self.now.setPos(np.interp(frame, np.arange(len(self._times)), self._times))

@@ -353,7 +353,10 @@ class BatchPanel(DockPanel):
                 words += f" The results are in '{work.output.name}'."
             far = len(self.rows.outliers)
             warnings = [f"{far} {'count stands' if far == 1 else 'counts stand'} out."] * bool(far)
-            self.message.say(words, error=bool(troubled), warnings=warnings)
+            has_failed = any(outcome.status == "failed" for outcome in outcomes.values())
+            if troubled and not has_failed:
+                warnings.append("See the warnings below.")
+            self.message.say(words, error=has_failed, warnings=warnings)
             self.message.setToolTip(str(work.output))
             for number in [*troubled, *sorted(self.rows.outliers)][:1]:
                 self.rows.setCurrentItem(self.rows.topLevelItem(number))

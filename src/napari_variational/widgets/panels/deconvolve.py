@@ -95,7 +95,7 @@ class DeconvolvePanel(RestorationPanel):
             lacks_step(source, a) for a in region.spatial_axes
         )
         for number, row in enumerate(rows):
-            words = f"{_listed(row)} pixels" if row.any() else "not found"
+            words = f"sigma {_listed(row)} pixels" if row.any() else "not found"
             if has_size and row.any():
                 sizes = _listed(_FWHM * row * region.axis_options["spacing"])
                 words += f" (FWHM {sizes} {source.units[-1]:~P})"

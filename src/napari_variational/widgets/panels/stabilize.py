@@ -69,6 +69,7 @@ class CoursePlot(QWidget):
             plot.getAxis("left").setWidth(46)
             plot.scene().sigMouseClicked.connect(self._on_click)
             column.addWidget(plot)
+        self.drift.getPlotItem().layout.setContentsMargins(1, 8, 1, 1)  # room for the top label
         self.drift.getAxis("bottom").setStyle(showValues=False)
         self.drift.addLegend(offset=(2, -2), colCount=3, verSpacing=-8)
         self.scores.setLabel("left", "score")
