@@ -108,7 +108,7 @@ def main():
         for name in options.names:
             if name == "tour":
                 (first, *rest), times = tour(stage)
-                first.save(folder / "tour.gif", append_images=rest, duration=times, loop=0)
+                first.save(folder / "tour.webp", append_images=rest, duration=times, quality=80)
             elif name == "micrograph":
                 micrograph(stage).save(folder / "micrograph.webp", quality=85)
             elif name in TUTORIALS:

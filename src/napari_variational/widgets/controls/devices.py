@@ -23,7 +23,7 @@ _PROGRAM = (
     "print('\\n' + json.dumps(list_devices()))"
 )
 _PATIENCE_SECONDS, _POLL_MS = 120, 100
-_TOOLTIP = "Where the iterations run. A GPU pays on large images and stacks."
+_TOOLTIP = "Where the iterations run: on the CPU, or on a GPU."
 
 
 def find_devices() -> dict[str, str]:
@@ -121,7 +121,7 @@ class DeviceChoice(ComboBox):
         found = {} if future.exception() else future.result()
         self._gpus = {name: model for name, model in found.items() if name != "cpu"}
         if not has_torch():
-            self.tooltip = f"{_TOOLTIP} It needs PyTorch: run {INSTALL} and restart napari."
+            self.tooltip = f"{_TOOLTIP} A GPU needs PyTorch: run {INSTALL} and restart napari."
         else:
-            self.tooltip = _TOOLTIP + " PyTorch finds none on this computer." * (not self._gpus)
+            self.tooltip = _TOOLTIP + " PyTorch finds no GPU here." * (not self._gpus)
         self._refresh()
