@@ -57,7 +57,7 @@ def best_richardson_lucy(image, kernel, truth):
     return min(errors), int(np.argmin(errors)) + 1
 
 
-def bars(folder):
+def bars(folder, seeds):
     """The published stack, and its truth blurred again by exactly the PSF, with shot noise."""
     if folder is None:
         return
@@ -67,16 +67,20 @@ def bars(folder):
     )
     truth = truth * (image.sum() / truth.sum())
     exact = fft.irfftn(fft.rfftn(truth) * fft.rfftn(fft.ifftshift(psf / psf.sum())), truth.shape)
-    again = 20 * np.random.default_rng(0).poisson(exact.clip(0) / 20).astype(np.float32)
-    cases = {"as published": (image, False), "recentred": (image, True), "exact": (again, False)}
-    for name, (stack, recentre) in cases.items():
-        ours = nv.deconvolve(stack, psf, noise="poisson", boundary="periodic", recentre=recentre)
-        kernel = prepare_kernel(psf, read_layout(stack.shape), recentre=recentre).values[0]
-        peer, count = best_richardson_lucy(stack, kernel, truth)
-        error = relative_error(ours.image, truth)
+    again = [20 * np.float32(np.random.default_rng(s).poisson(exact.clip(0) / 20)) for s in seeds]
+    cases = {
+        "as published": ([image], False),
+        "recentred": ([image], True),
+        "exact": (again, False),
+    }
+    for name, (stacks, recentre) in cases.items():
+        kernel = prepare_kernel(psf, read_layout(image.shape), recentre=recentre).values[0]
+        options = {"noise": "poisson", "boundary": "periodic", "recentre": recentre}
+        ours = [relative_error(nv.deconvolve(s, psf, **options).image, truth) for s in stacks]
+        peer, count = np.mean([best_richardson_lucy(s, kernel, truth) for s in stacks], axis=0)
         print(
-            f"bars, {name}: relative error {error:.3f} in {ours.iterations} iterations; "
-            f"Richardson-Lucy {peer:.3f} in {count}: {error / peer:.2f}x"
+            f"bars, {name}: relative error {np.mean(ours):.3f}; "
+            f"Richardson-Lucy {peer:.3f} in {count:.0f} iterations"
         )
 
 
@@ -162,5 +166,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", choices=list(parts))
     add_seeds(parser)
     arguments = parser.parse_args()
+    given = dict.fromkeys(("blind", "glare"), (arguments.seeds,))
+    given["bars"] = arguments.data, arguments.seeds
     for key in [arguments.only] if arguments.only else parts:
-        parts[key](arguments.seeds if key in ("blind", "glare") else arguments.data)
+        parts[key](*given.get(key, [arguments.data]))
