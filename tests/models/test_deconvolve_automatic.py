@@ -52,8 +52,8 @@ def test_a_stack_is_near_its_minimiser_after_few_iterations(rng):
     result = nv.deconvolve(counts, psf)
     exact = nv.deconvolve(counts, psf, tol=1e-3, warm_start=result)
     assert result.parameters["regularizer"] == "hessian"
-    assert result.iterations <= 26
-    assert rms(result.image - exact.image) < 0.15 * rms(exact.image - light)
+    assert result.iterations <= 32
+    assert rms(result.image - exact.image) < 0.08 * rms(exact.image - light)
 
 
 @pytest.mark.parametrize("place", [(0, 0), (150, 71), (202, 188)])

@@ -57,7 +57,6 @@ class Method(ABC):
     stride: int = 1
     name: str = ""
     exhausted: bool = False
-    _decay = 0.0  # the power of the count by which the gap usually falls, if that is known
     _will_be_measured = True  # after the next `advance`; if not, its sums may be left out
 
     def __init__(self, problem: Problem, start: State) -> None:

@@ -197,8 +197,7 @@ def _run(
                     f"algorithm {algorithm.name!r} diverged after {count} iterations."
                 )
             history.append(Record(count, gap, energy, seconds))
-            is_due = algorithm.exact_count or gap <= tol
-            wait = 1 if is_due else _next_wait(history, tol, method._decay)
+            wait = 1 if algorithm.exact_count or gap <= tol else _next_wait(history, tol)
             due = min(count + wait, max_iter)
         converged = gap <= tol
         name = method.name or algorithm.name
@@ -214,21 +213,19 @@ def _run(
         count += steps
 
 
-def _next_wait(history: Sequence[Record], tol: float, power: float = 0.0) -> int:
+def _next_wait(history: Sequence[Record], tol: float) -> int:
     """Iterations until the next check: where the gap's power law predicts ``tol``, within reason.
 
-    ``power`` serves until two checks show it. It depends on counts alone, never on the clock, so
-    that results repeat.
+    It depends on counts alone, never on the clock, so that results repeat.
     """
     now = history[-1]
     longest = max(_FIRST_CHECK, min(now.iteration, 32), now.iteration // 2)
-    if not tol or (len(history) < 2 and not power):
+    if len(history) < 2 or not tol:
         return longest
-    if len(history) > 1:
-        before = history[-2]
-        if not now.gap < before.gap < math.inf:
-            return max(_FIRST_CHECK, longest // 2)
-        power = math.log(before.gap / now.gap) / math.log(now.iteration / before.iteration)
+    before = history[-2]
+    if not now.gap < before.gap < math.inf:
+        return max(_FIRST_CHECK, longest // 2)
+    power = math.log(before.gap / now.gap) / math.log(now.iteration / before.iteration)
     growth = math.exp(min(math.log(now.gap / tol) / power, 1.0))
     return min(max(math.ceil(now.iteration * (growth - 1)) + 1, 2, now.iteration // 16), longest)
 

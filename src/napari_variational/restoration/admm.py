@@ -63,7 +63,6 @@ from napari_variational.kernels.threads import parallel_map, split, thread_count
 from napari_variational.restoration.admm_duals import RELAXATION, SLAB, Dual, fastest_dual
 
 _ELEMENTS_PER_STRIDE = 4_000_000  # about 40 ms
-_HESSIAN_DECAY = 1.8  # the power of the count with which the residual falls under that prior
 _ELEMENTS_PER_THREAD = 100_000  # smaller FFTs are quicker on one thread
 
 
@@ -202,7 +201,6 @@ class Preconditioned(Method):
             self._metric.set_steps(2 * steps.prior, steps.data, plain)
         elif isinstance(first, Hessian):
             self._metric.set_steps(0.0, steps.data, plain, bend=steps.prior)
-            self._decay = _HESSIAN_DECAY
         elif isinstance(first, Gradient):
             self._metric.set_steps(steps.prior, steps.data, plain)
         else:
