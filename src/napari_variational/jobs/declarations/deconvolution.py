@@ -74,11 +74,11 @@ class DeconvolveArguments(RestorationArguments):
         "What lies beyond the frame. With 'unknown' the scene goes on, and is solved for too, "
         "which avoids ringing at the borders.",
         choices={
-            "unknown": "the scene goes on",
-            "reflect": "a mirror image",
-            "periodic": "the opposite side",
+            "unknown": "unknown (solved for)",
+            "reflect": "mirrored",
+            "periodic": "periodic",
         },
-        label="Outside lies",
+        label="Boundary",
     )
     recentre: bool = option(
         False, "Take the PSF's bright core as its centre, so that the result is not shifted."
