@@ -142,6 +142,19 @@ def test_the_command_takes_a_device(device, tmp_path, capsys):
     np.testing.assert_allclose(tifffile.imread(target), nv.denoise(IMAGE, 0.05).image, atol=1e-3)
 
 
+def test_a_recipe_runs_on_another_device_only_if_asked(device, tmp_path):
+    source, recipe, target = (tmp_path / name for name in ("in.tif", "recipe.json", "out.tif"))
+    tifffile.imwrite(source, IMAGE)
+    nv.batch.Recipe("denoise", {"weight": 0.05, "device": "cuda:99"}).save(recipe)
+    words = ["run", str(recipe), str(source), "-o", str(target)]
+    assert main(words) != 0
+    for name in ("cpu", device):
+        with counting_transfers() as seen:
+            assert main([*words, "--device", name]) == 0
+        assert bool(seen.up) == (name == device)
+        target.unlink()
+
+
 def test_a_method_that_stays_on_the_cpu_says_so(device):
     with counting_transfers() as seen:
         result = nv.inpaint(IMAGE, HOLE, method="kriging", device=device)

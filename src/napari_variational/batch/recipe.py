@@ -318,6 +318,18 @@ def without_panels(recipe: Recipe) -> Recipe:
     return Recipe.chain(replace(step, panel={}) for step in recipe.steps)
 
 
+def on_device(recipe: Recipe, device: str | None) -> Recipe:
+    """With this device in each step that takes one. None leaves those that the steps name."""
+
+    def changed(step: Recipe) -> Recipe:
+        if device is None or "device" not in STEPS[step.job].arguments:
+            return step
+        others = {name: value for name, value in step.parameters.items() if name != "device"}
+        return replace(step, parameters=others | ({} if device == "cpu" else {"device": device}))
+
+    return Recipe.chain(map(changed, recipe.steps))
+
+
 def all_files(recipe: Recipe) -> list[Path]:
     return [file for step in recipe.steps for file in step.files().values()]
 

@@ -197,6 +197,12 @@ def _add_options(command: argparse.ArgumentParser, job: str) -> None:
         help="A folder; or for one input a file, whose suffix names the format.",
     )
     if job == "run":
+        command.add_argument(
+            "--device",
+            metavar="NAME",
+            help="Where the steps that take a device run, instead of where the recipe says: cpu, "
+            "cuda, cuda:N or mps.",
+        )
         group = command.add_argument_group("files instead of those that the recipe names")
         arrays = {
             name

@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,11 +22,10 @@ from napari_variational._errors import BAD_INPUT, FORESEEN, InputError, explain
 from napari_variational._stopping import Stopped, stoppable
 from napari_variational.batch.naming import Input, check_output
 from napari_variational.batch.planning import Batch, Event, plan_batch
-from napari_variational.batch.recipe import Recipe
+from napari_variational.batch.recipe import Recipe, on_device
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.workspace import HIDDEN, Outcome, totals
 from napari_variational.core.results import Progress, bare_progress
-from napari_variational.jobs.declarations import STEPS
 from napari_variational.samples import LayerData
 from napari_variational.widgets.base.dock import DockPanel
 from napari_variational.widgets.base.request import Request
@@ -105,14 +104,7 @@ class Work:
             # Beside the results, where a cluster sees them. Of the layers this reads only where
             # they came from; comparing and copying their pixels is too slow for the GUI thread.
             recipe = chain_recipe(self.recipe, Store(self.output / HIDDEN / "recipe"))
-        return Recipe.chain(map(self._on_device, recipe.steps))
-
-    def _on_device(self, step: Recipe) -> Recipe:
-        if self.device is None or "device" not in STEPS[step.job].arguments:
-            return step
-        others = {name: value for name, value in step.parameters.items() if name != "device"}
-        chosen = {} if self.device == "cpu" else {"device": self.device}
-        return replace(step, parameters=others | chosen)
+        return on_device(recipe, self.device)
 
 
 def read_pair(given: Input, result: Path | None) -> Pair:
