@@ -318,7 +318,7 @@ def without_panels(recipe: Recipe) -> Recipe:
     return Recipe.chain(replace(step, panel={}) for step in recipe.steps)
 
 
-def on_device(recipe: Recipe, device: str | None) -> Recipe:
+def with_device(recipe: Recipe, device: str | None) -> Recipe:
     """With this device in each step that takes one. None leaves those that the steps name."""
 
     def changed(step: Recipe) -> Recipe:

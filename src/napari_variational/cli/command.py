@@ -8,7 +8,7 @@ from typing import Any
 
 import napari_variational as nv
 from napari_variational._errors import FORESEEN, InputError, explain
-from napari_variational.batch.recipe import Recipe, on_device
+from napari_variational.batch.recipe import Recipe, with_device
 from napari_variational.cli.parser import JOB_PREFIX, PROGRAM, flag_of, parse
 from napari_variational.jobs.declarations import STEPS
 
@@ -76,7 +76,7 @@ def _take_recipe(options: dict[str, Any]) -> Recipe:
     keys = [key for key in options if key.startswith(JOB_PREFIX)]
     given = {key.removeprefix(JOB_PREFIX): options.pop(key) for key in keys}
     if (job := options.pop("job")) == "run":
-        recipe = on_device(Recipe.load(options.pop("recipe")), options.pop("device"))
+        recipe = with_device(Recipe.load(options.pop("recipe")), options.pop("device"))
         for name, file in given.items():
             recipe = _with_input(recipe, name, file)
         return recipe

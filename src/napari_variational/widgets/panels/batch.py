@@ -22,7 +22,7 @@ from napari_variational._errors import BAD_INPUT, FORESEEN, InputError, explain
 from napari_variational._stopping import Stopped, stoppable
 from napari_variational.batch.naming import Input, check_output
 from napari_variational.batch.planning import Batch, Event, plan_batch
-from napari_variational.batch.recipe import Recipe, on_device
+from napari_variational.batch.recipe import Recipe, with_device
 from napari_variational.batch.roles import Reading
 from napari_variational.batch.workspace import HIDDEN, Outcome, totals
 from napari_variational.core.results import Progress, bare_progress
@@ -104,7 +104,7 @@ class Work:
             # Beside the results, where a cluster sees them. Of the layers this reads only where
             # they came from; comparing and copying their pixels is too slow for the GUI thread.
             recipe = chain_recipe(self.recipe, Store(self.output / HIDDEN / "recipe"))
-        return on_device(recipe, self.device)
+        return with_device(recipe, self.device)
 
 
 def read_pair(given: Input, result: Path | None) -> Pair:
