@@ -164,6 +164,16 @@ def copy(x: Array) -> Array:
     return result
 
 
+def dot(a: Array, b: Array, axis: int | tuple[int, ...] = 0) -> Array:
+    """``sum(a * b, axis)``. The host does without the product's memory; the API has no einsum."""
+    if on_device(a):
+        return namespace(a).sum(a * b, axis=axis)
+    summed = (axis,) if isinstance(axis, int) else axis
+    leading = range(max(summed) + 1)
+    kept = (each for each in leading if each not in summed)
+    return np.einsum(a, [*leading, ...], b, [*leading, ...], [*kept, ...])
+
+
 def contiguous(x: Array) -> Array:
     """Only kernels need C order, and they run on the host."""
     return x if on_device(x) else np.ascontiguousarray(x)

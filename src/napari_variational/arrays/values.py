@@ -14,15 +14,29 @@ from napari_variational.arrays.memory import require_memory
 _CACHE_LINE = 64
 
 
-def padded_zeros(shape: Shape, dtype: DTypeLike, margin: int = 0) -> Array:
-    """Zeros that start on a cache line, with ``margin`` more zeros before and after them.
+def padded_empty(shape: Shape, dtype: DTypeLike, margin: int = 0) -> Array:
+    """An array that starts on a cache line, with ``margin`` zeros before and after it.
 
     Row loops read one stride past either end of the array instead of treating borders apart.
     """
     size, item = math.prod(shape), np.dtype(dtype).itemsize
-    memory = np.zeros(size + 2 * margin + _CACHE_LINE // item, dtype)
+    memory = np.empty(size + 2 * margin + _CACHE_LINE // item, dtype)
     start = margin + -(memory.ctypes.data + margin * item) % _CACHE_LINE // item
+    memory[:start] = memory[start + size :] = 0
     return memory[start : start + size].reshape(shape)
+
+
+def padded_zeros(shape: Shape, dtype: DTypeLike, margin: int = 0) -> Array:
+    """Written now: a page of `np.zeros` that is first read and then written faults twice."""
+    result = padded_empty(shape, dtype, margin)
+    result[...] = 0
+    return result
+
+
+def padded_copy(values: Array, dtype: DTypeLike, margin: int = 0) -> Array:
+    result = padded_empty(values.shape, dtype, margin)
+    result[...] = values
+    return result
 
 
 class Units(NamedTuple):
@@ -47,7 +61,7 @@ class Units(NamedTuple):
 
     def to_working(self, values: Array, dtype: np.dtype[Any]) -> Array:
         """A new C array."""
-        result = padded_zeros(values.shape, dtype)
+        result = padded_empty(values.shape, dtype)
         if values.dtype.kind == "f" and values.itemsize > dtype.itemsize:
             result[...] = (values - self.shift) / self.scale  # they may be beyond float32's range
             return result

@@ -43,13 +43,6 @@ def _table(content: bytes, dtype: str, shape: Shape) -> Constant:
     return Constant.typed(values) if values.dtype.kind == "f" else Constant(values)
 
 
-def dot(a: Array, b: Array) -> Array:
-    """The sum of ``a * b`` along the first axis. The host does without the product's memory."""
-    if on_device(a):
-        return namespace(a).sum(a * b, axis=0)
-    return np.einsum("a...,a...->...", a, b)
-
-
 def _taken(array: Array, places: Array, axis: int) -> Array:
     """The places are the host's. Beyond the border, the edge is repeated."""
     places = table(places.ravel().clip(0, array.shape[axis] - 1), array)

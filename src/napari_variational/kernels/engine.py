@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_variational._types import Array
-from napari_variational.arrays.values import padded_zeros
+from napari_variational.arrays.values import padded_copy, padded_zeros
 from napari_variational.convex import (
     AbsoluteDistance,
     FixedValues,
@@ -110,9 +110,7 @@ def _by_row(buffer: Array, grid: Grid) -> Array:
 
 
 def copy_rows(buffer: Array, grid: Grid, start: int, stop: int) -> Array:
-    rows = _by_row(buffer, grid)[:, start:stop]
-    copy = padded_zeros(rows.shape, buffer.dtype, grid.row)
-    copy[...] = rows
+    copy = padded_copy(_by_row(buffer, grid)[:, start:stop], buffer.dtype, grid.row)
     copy.flags.writeable = buffer.flags.writeable  # or the kernels would compile again
     return copy.reshape(-1)
 

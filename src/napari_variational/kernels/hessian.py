@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.arrays.values import padded_zeros
+from napari_variational.arrays.values import padded_copy
 from napari_variational.convex import GroupNorm, Measure, NoiseBall, Problem, State
 from napari_variational.convex.operators.derivatives import Hessian
 from napari_variational.kernels.compilation import kernel, subroutine
@@ -187,9 +187,7 @@ class HessianEngine:
         self.stride = max(1, UPDATES_PER_STRIDE // values // 2)
 
     def _padded(self, image: Array) -> Array:
-        copy = padded_zeros(image.shape, self._target.dtype, 2 * self._stencils.row)
-        copy[...] = image
-        return copy
+        return padded_copy(image, self._target.dtype, 2 * self._stencils.row)
 
     def run(self, steps: Array) -> None:
         """One iteration for each line (dual step, primal step, theta) of ``steps``."""

@@ -1,7 +1,7 @@
 """Raw pointers for row loops, and the geometry that they work on.
 
 Array views carry a reference count, which two threads fight over, and a check for negative
-indices, which stops vectorisation. Pointers have neither, and no bounds: see `padded_zeros`.
+indices, which stops vectorisation. Pointers have neither, and no bounds: see `padded_empty`.
 Nor do they keep an array alive: point into a kernel's own scratch inside the loop that uses it.
 
 An array is flat memory: channels, then rows (the first spatial axis), then one row's elements.

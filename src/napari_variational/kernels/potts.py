@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_variational._types import Array
-from napari_variational.arrays.values import padded_zeros
+from napari_variational.arrays.values import padded_copy, padded_zeros
 from napari_variational.convex import Gradient, State
 from napari_variational.kernels.compilation import kernel, subroutine
 from napari_variational.kernels.paired import Pairs, make_pairs
@@ -182,9 +182,7 @@ class PottsEngine:
         self.stride = max(1, _UPDATES_PER_STRIDE // (self._effort * self._grid.block))
 
     def _padded(self, x: Array) -> Array:
-        buffer = padded_zeros((self._grid.block,), self._dtype, self._grid.row)
-        buffer.reshape(self._shape)[...] = x
-        return buffer
+        return padded_copy(np.broadcast_to(x, self._shape), self._dtype, self._grid.row).reshape(-1)
 
     def _workspace(self) -> tuple[Any, Array, Pairs | None]:
         labels = self._grid.channels

@@ -1,7 +1,7 @@
 """The two passes over the weights in one primal-dual iteration of convex registration.
 
 Pixels are flattened: weights are ``(window, pixels)`` and their dual ``(axes, window, pixels)``.
-Both have a margin of zeros (see `padded_zeros`), and the dual is zero at the last index of its
+Both have a margin of zeros (see `padded_empty`), and the dual is zero at the last index of its
 own axis, so that a step back along that axis needs no test for the border.
 """
 

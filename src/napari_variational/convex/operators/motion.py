@@ -10,19 +10,13 @@ from napari_variational._types import Array, Shape
 from napari_variational.arrays.portable import (
     Constant,
     cast,
+    dot,
     empty,
     largest,
-    namespace,
-    on_device,
     to_host,
 )
 from napari_variational.convex.operators.base import Operator
 from napari_variational.convex.operators.derivatives import Gradient
-
-
-def _summed(a: Array, b: Array, subscripts: str, axis: int | tuple[int, ...]) -> Array:
-    """``sum(a * b, axis)``. The host does without the product's memory; the API has no einsum."""
-    return namespace(a).sum(a * b, axis=axis) if on_device(a) else np.einsum(subscripts, a, b)
 
 
 class Constancy(Operator):
@@ -43,13 +37,13 @@ class Constancy(Operator):
         self.slopes, self.illumination = slopes, float(illumination)
         axes, channels, *space = slopes.shape
         self._slopes = Constant(slopes)
-        steepest = largest(_summed(slopes, slopes, "ac...,ac...->...", (0, 1)))
+        steepest = largest(dot(slopes, slopes, (0, 1)))
         shape = (axes + channels * bool(illumination), *space)
         super().__init__(shape, slopes.shape[1:], math.sqrt(steepest + illumination**2))
 
     def apply(self, x: Array) -> Array:
         axes, slopes = self.slopes.shape[0], self._slopes.beside(x)
-        result = cast(_summed(slopes, x[:axes, None, ...], "ac...,ac...->c...", 0), x)
+        result = cast(dot(slopes, x[:axes, None, ...]), x)
         if self.illumination:
             result -= self.illumination * x[axes:, ...]
         return result
@@ -57,7 +51,7 @@ class Constancy(Operator):
     def adjoint(self, y: Array) -> Array:
         result, axes = empty(self.input_shape, y), self.slopes.shape[0]
         slopes = self._slopes.beside(y)
-        result[:axes, ...] = cast(_summed(slopes, y[None, ...], "ac...,ac...->a...", 1), y)
+        result[:axes, ...] = cast(dot(slopes, y[None, ...], 1), y)
         if self.illumination:
             result[axes:, ...] = -self.illumination * y
         return result
@@ -83,14 +77,14 @@ class WindowAverage(Operator):
         super().__init__((values.shape[1], *space), (len(values), *space), norm)
 
     def apply(self, x: Array) -> Array:
-        return cast(_summed(self._values.beside(x), x[None, ...], "kw...,kw...->k...", 1), x)
+        return cast(dot(self._values.beside(x), x[None, ...], 1), x)
 
     def adjoint(self, y: Array) -> Array:
-        return cast(_summed(self._values.beside(y), y[:, None, ...], "kw...,kw...->w...", 0), y)
+        return cast(dot(self._values.beside(y), y[:, None, ...]), y)
 
     def resolvent(self, x: Array) -> Array:
         """The solution ``u`` of ``u + K* K u = x``, by Woodbury's formula."""
-        y = _summed(self._small_inverse.beside(x), self.apply(x)[None, ...], "kl...,kl...->k...", 1)
+        y = dot(self._small_inverse.beside(x), self.apply(x)[None, ...], 1)
         return x - self.adjoint(cast(y, x))
 
     @cached_property

@@ -12,8 +12,15 @@ import numpy as np
 
 from napari_variational._types import Array
 from napari_variational.arrays.crops import spread_sample
-from napari_variational.arrays.portable import at_most, beside, clipped, namespace, on_device, size
-from napari_variational.fields.filtering import dot
+from napari_variational.arrays.portable import (
+    at_most,
+    beside,
+    clipped,
+    dot,
+    namespace,
+    on_device,
+    size,
+)
 from napari_variational.fields.warping import resize, sample_displaced
 from napari_variational.motion.flow.level import FlowLevel
 from napari_variational.motion.flow.problem import LinearisedFlow

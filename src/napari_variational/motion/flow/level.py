@@ -11,6 +11,7 @@ from napari_variational.arrays.portable import (
     at_least,
     beside,
     clipped,
+    dot,
     namespace,
     size,
     to_host,
@@ -18,7 +19,7 @@ from napari_variational.arrays.portable import (
 )
 from napari_variational.convex.functions.motion import Damping, Mismatch, MotionVariation
 from napari_variational.convex.operators.motion import Constancy
-from napari_variational.fields.filtering import Spline, dot, median, slopes, table
+from napari_variational.fields.filtering import Spline, median, slopes, table
 from napari_variational.fields.warping import resize, resize_displacement, smooth
 from napari_variational.motion.flow.problem import LinearisedFlow
 from napari_variational.motion.flow.settings import Settings

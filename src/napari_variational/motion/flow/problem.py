@@ -7,13 +7,12 @@ import numpy as np
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
 from napari_variational.algorithms import Method
-from napari_variational.arrays.portable import at_least, at_most, namespace, on_device
-from napari_variational.arrays.values import padded_zeros
+from napari_variational.arrays.portable import at_least, at_most, dot, namespace, on_device
+from napari_variational.arrays.values import padded_copy, padded_zeros
 from napari_variational.convex import Gradient, Measure, Problem, State
 from napari_variational.convex.functions.motion import Damping, Mismatch, MotionVariation
 from napari_variational.convex.operators.motion import Constancy
 from napari_variational.convex.problem import relative_gap
-from napari_variational.fields.filtering import dot
 from napari_variational.kernels.flow_sweep import Constants, Terms, row_energies, sweep
 from napari_variational.kernels.pointers import CHUNK, make_grid
 from napari_variational.kernels.threads import Band, parallel_map, row_strips, run_wavefront, split
@@ -86,10 +85,8 @@ class FusedFlow(Method):
         self.stride = max(1, _UPDATES_PER_STRIDE // self._p.size)
 
     def _padded(self, values: Array) -> Array:
-        result = padded_zeros(values.shape, self._dtype, self._grid.row)
         checkpoint()
-        result[...] = values
-        return result
+        return padded_copy(values, self._dtype, self._grid.row)
 
     def _scratch(self) -> Array:
         return padded_zeros((len(self._grid.strides) + len(self.y[1]), CHUNK), self._dtype)

@@ -9,12 +9,11 @@ import numpy as np
 
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array
-from napari_variational.arrays.portable import at_least, at_most, beside, clipped, dtype_name
+from napari_variational.arrays.portable import at_least, at_most, beside, clipped, dot, dtype_name
 from napari_variational.convex.sums import inner
 from napari_variational.fields.filtering import (
     Spline,
     correlate_axis,
-    dot,
     guided_median,
     shifted,
 )

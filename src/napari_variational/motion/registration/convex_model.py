@@ -15,7 +15,7 @@ from scipy import ndimage
 from napari_variational._stopping import checkpoint
 from napari_variational._types import Array, Shape
 from napari_variational.algorithms import Method
-from napari_variational.arrays.values import padded_zeros
+from napari_variational.arrays.values import padded_copy
 from napari_variational.convex import (
     Function,
     Gradient,
@@ -295,9 +295,7 @@ class FusedWeights(Method):
         self.stride = max(1, min(_WEIGHTS_A_STRIDE // (max(window, 50) * math.prod(space)), 32))
 
     def _padded(self, array: Array) -> Array:
-        copy = padded_zeros(array.shape, self.x.dtype, int(self._strides[0]))
-        copy[...] = array
-        return copy
+        return padded_copy(array, self.x.dtype, int(self._strides[0]))
 
     def _flat(self, array: Array) -> Array:
         return array.reshape(*array.shape[: -len(self._strides)], -1)
