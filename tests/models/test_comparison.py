@@ -131,6 +131,23 @@ def test_several_solves_have_no_distances():
     assert "single solve" in str(race)
 
 
+@pytest.mark.parametrize("complex_image", [False, True])
+def test_a_race_takes_the_complex_coefficients_of_a_reconstruction(complex_image):
+    coefficients = np.fft.fftn(IMAGE, norm="ortho")
+    known = np.random.default_rng(0).random(IMAGE.shape) < 0.5
+    known[0, 0] = True
+    options = {"known": known, "domain": "fourier", "sigma": 0.02, "complex_image": complex_image}
+    race = nv.compare_algorithms(
+        coefficients, ["chambolle-pock-1"], model=nv.reconstruct, max_iter=600, **options
+    )
+    run = race.runs["chambolle-pock-1"]
+    energy = nv.reconstruct(coefficients, **options, tol=1e-5).history[-1].energy
+    assert run.history[-1].energy == pytest.approx(energy, rel=1e-3)
+    assert run.distances[max(run.distances)] < run.distances[1] / 5
+    with pytest.raises(TypeError, match="real numbers"):
+        nv.compare_algorithms(coefficients, weight=0.05)
+
+
 def test_an_automatic_weight_is_the_one_that_the_job_would_choose():
     race = nv.compare_algorithms(IMAGE, ["fista", "gpabb"], strength=2)
     weight = nv.denoise(IMAGE, strength=2).parameters["weight"]

@@ -66,7 +66,7 @@ def test_an_appearance_finds_the_nuclei_of_another_image(taught, image):
 @pytest.mark.parametrize("image", [recorded(ASKED, 0.25), recorded(ASKED) * 40 - 3000])
 def test_a_large_change_of_exposure_is_made_up_for_only_on_request(taught, image):
     (warning,) = nv.segment(image, appearance=taught.appearance).warnings[:1]
-    assert "unlike what was taught" in warning
+    assert "contrast. That was not corrected" in warning
     result = nv.segment(image, appearance=taught.appearance, normalize=True)
     assert overlap(result.labels == 2, ASKED) > 0.85
     assert "normalising" in result.methods
@@ -99,7 +99,7 @@ def test_a_negative_control_and_an_empty_well_stay_empty(taught, rng):
     for image in (recorded(ASKED, 0.2), recorded(0 * ASKED) + 10 * haze / haze.std(), smooth_noise):
         result = nv.segment(image, appearance=taught.appearance)
         assert not result.objects(2).any()
-        assert "unlike what was taught" in result.warnings[0]
+        assert "contrast. That was not corrected" in result.warnings[0]
     one = nuclei(4, 1)
     result = nv.segment(recorded(one), appearance=taught.appearance)
     assert (result.objects(2).max(), result.warnings) == (1, ())
@@ -112,7 +112,8 @@ def test_a_series_is_followed_as_it_fades_but_not_across_a_jump():
     result = nv.segment(frames, seeds, batch_axes=0)
     assert overlap(result.labels[3] == 2, TAUGHT) > 0.85
     assert (result.labels[4] == 1).all()
-    assert "1 of 5 frames is unlike" in result.warnings[0]
+    assert result.warnings[0].startswith("1 of 5 frames is at ")
+    assert "not corrected" in result.warnings[0]
     assert "made up for" in result.warnings[1]
 
 

@@ -174,6 +174,20 @@ def real_array(name: str, value: object) -> Array:
     return array
 
 
+def number_array(name: str, value: object) -> Array:
+    """As `real_array`, but it may be complex."""
+    try:
+        values = np.asanyarray(value)
+    except ValueError:  # ragged, which real_array puts into words
+        return real_array(name, value)
+    if values.dtype.kind != "c":
+        return real_array(name, values if values.ndim else value)
+    values = np.asarray(np.ma.filled(values, np.nan))
+    for part in (values.real, values.imag):
+        real_array(name, part)
+    return values
+
+
 def require_usable(name: str, values: Array) -> Array:
     """Refuse an image of which nothing is known, or whose squares floating point cannot hold."""
     size = max(map(abs, value_range(values)))

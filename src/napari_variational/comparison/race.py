@@ -14,7 +14,7 @@ from napari_variational._types import Array
 from napari_variational.algorithms import Algorithm, Record
 from napari_variational.algorithms.catalogue import MisfitError, find_algorithm
 from napari_variational.arrays import checks
-from napari_variational.arrays.checks import real_array
+from napari_variational.arrays.checks import number_array
 from napari_variational.arrays.portable import to_host
 from napari_variational.comparison.minimizer import (
     EXACT,
@@ -301,7 +301,7 @@ def compare_algorithms(
             raise InputError("model was given, but data is a Problem already. Leave model out.")
         model = solve_problem
     else:
-        data, model = real_array("data", data), denoise if model is None else model
+        data, model = number_array("data", data), denoise if model is None else model
     if not hasattr(model, "iterate"):
         raise InputTypeError(f"model must be a job, such as nv.deconvolve, but found {model!r}.")
     if taken := sorted({"algorithm", "tol"} & set(options)):

@@ -8,7 +8,13 @@ import numpy as np
 
 from napari_variational._errors import Caution, InputError
 from napari_variational._types import Array, Index, Shape
-from napari_variational.arrays.checks import real_array, require_usable, result_dtype, working_dtype
+from napari_variational.arrays.checks import (
+    number_array,
+    real_array,
+    require_usable,
+    result_dtype,
+    working_dtype,
+)
 from napari_variational.arrays.layout import Layout, layout_of
 from napari_variational.arrays.memory import require_memory
 from napari_variational.convex.operators.transforms import most_levels
@@ -78,7 +84,7 @@ class Reconstructing(ImageRun[ReconstructionPlan]):
         domain = Domain(plan.domain, plan.layout, plan.levels, plan.centred, plan.complex_image)
         self.domain, self.prior, self.sigma = domain, plan.prior, plan.sigma or 0.0
         self.dtype = working_dtype(coefficients.real, plan.solver.tol)
-        self.start = start_array(arguments.warm_start, "image", plan.layout.shape, _number_array)
+        self.start = start_array(arguments.warm_start, "image", plan.layout.shape, number_array)
         self._check_fit(plan.solver)
         dtype = np.result_type(result_dtype(coefficients.real), 1j if domain.complex_image else 1)
         self.outputs = {"image": np.zeros(domain.layout.shape, dtype)}
@@ -137,20 +143,6 @@ class Reconstructing(ImageRun[ReconstructionPlan]):
         return State(x, [part.astype(self.dtype) for part in duals])
 
 
-def _number_array(name: str, value: object) -> Array:
-    """As `real_array`, but it may be complex."""
-    try:
-        values = np.asanyarray(value)
-    except ValueError:  # ragged, which real_array puts into words
-        return real_array(name, value)
-    if values.dtype.kind != "c":
-        return real_array(name, values if values.ndim else value)
-    values = np.asarray(np.ma.filled(values, np.nan))
-    for part in (values.real, values.imag):
-        real_array(name, part)
-    return values
-
-
 def _checked_known(known: object, coefficients: Array) -> Array:
     given = real_array("known", known)
     try:
@@ -192,6 +184,6 @@ JOB = Job(
     ImageResult,
     draft=draft,
     run=Reconstructing,
-    read=_number_array,
+    read=number_array,
 )
 reconstruct = JOB.function()

@@ -80,7 +80,7 @@ class Exposure:
         """What the user should know of the ``channels`` that tell the labels apart."""
         notes, known, taught = list[str](), self._known, self._taught
         if known is not None and known._pixel and self.pixel:
-            sizes = f"The pixel size is {self.pixel:.4g}, and {known._pixel:.4g} was taught."
+            sizes = f"The pixel size is {self.pixel:.4g}, but was {known._pixel:.4g} in training."
             if self.zoom != 1:
                 notes.append(f"{sizes} That was allowed for.")
             elif abs(known._pixel / self.pixel - 1) > 1 / 2:
@@ -94,12 +94,12 @@ class Exposure:
         is_stretched = np.isclose(np.array([*self._scales.values()])[:, channels], contrast)
         is_unlike = (ratios < 1 / MODEST) | (ratios > MODEST)
         if (chosen := is_unlike & ~is_stretched).any() and not self._normalize:
-            words = f"unlike what was taught, with {_worst(ratios[chosen])} of its contrast, and so"
-            advice = "If only the exposure differs, turn on normalize."
-            notes.append(Caution(f"{_which(chosen)} {words} taken as it is. {advice}"))
+            words = f"at {_worst(ratios[chosen])} of the training image's contrast."
+            advice = "That was not corrected. If only the exposure differs, turn on normalize."
+            notes.append(Caution(f"{_which(chosen)} {words} {advice}"))
         if (chosen := is_unlike & is_stretched).any():
-            words = f"{_which(chosen)} at {_worst(ratios[chosen])} of the taught contrast, which"
-            words += " was made up for as a change of exposure."
+            words = f"{_which(chosen)} at {_worst(ratios[chosen])} of the training image's"
+            words += " contrast, which was made up for as a change of exposure."
             advice = "If the specimen fades, segment with the appearance and no strokes."
             notes.append(words if self._normalize else Caution(f"{words} {advice}"))
         noise = np.where(is_stretched, 1, ratios) / clarity.clip(1e-9)
@@ -107,7 +107,7 @@ class Exposure:
         is_hazy = is_stretched & (sharpness < _HAZY * taught.sharpness[channels])
         for chosen, word in ((is_noisy, "noisier"), (is_hazy, "hazier")):
             if chosen.any():
-                words = f"{_which(chosen)} much {word} than what was taught."
+                words = f"{_which(chosen)} much {word} than the training image."
                 notes.append(Caution(f"{words} Check the result, or add strokes on such an image."))
         return notes
 

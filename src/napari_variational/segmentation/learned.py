@@ -97,7 +97,7 @@ class LearnedCosts(DataTerm):
         notes = self.exposure.notes(self.channels)
         if self._choices.scope == "marked" and not self._most_share and self._choices.locality:
             words = "'Only what I marked' needs strokes of two labels on this image, so everything"
-            notes.append(Caution(f"{words} like what was taught was found."))
+            notes.append(Caution(f"{words} that looks like the training objects was found."))
         elif self._choices.scope == "auto" and self.scope == "marked":
             notes.append("Only what you marked was found. For all that looks alike, change scope.")
         return notes

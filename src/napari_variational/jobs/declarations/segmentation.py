@@ -102,7 +102,7 @@ class SegmentArguments(WithAlpha):
     )
     normalize: bool = option(
         False,
-        "Stretch every image to the contrast that was taught, however dim it is. That makes a "
+        "Stretch every image to the training image's contrast, however dim it is. That makes a "
         "negative control look positive, so by default only a modest change of exposure is made "
         "up for.",
         label="Normalise contrast",
