@@ -153,6 +153,20 @@ def test_a_warm_start_of_another_shape_or_kind_is_refused(case):
                 call(case, warm_start=other.usual)
 
 
+@pytest.mark.parametrize(
+    "job", [nv.compare_algorithms, lambda data: nv.reconstruct(data, True, domain="fourier")]
+)
+def test_a_lazy_array_that_may_be_complex_is_refused_before_it_is_loaded(job):
+    class Lazy:
+        nbytes = 8 * 10**12
+
+        def __array__(self, *_, **__):
+            pytest.fail("It was loaded.")
+
+    with pytest.raises(ValueError, match=r"Loading \w+ needs"):
+        job(Lazy())
+
+
 @each(JOBS)
 def test_what_cannot_fit_in_memory_is_refused_with_the_estimate(case, monkeypatch):
     monkeypatch.setattr(memory, "free_memory", lambda: 1 << 20)

@@ -161,10 +161,14 @@ def result_dtype(array: Array) -> np.dtype[np.floating]:
     return np.dtype(np.float64 if is_double else np.float32)
 
 
-def real_array(name: str, value: object) -> Array:
-    """A non-empty array of real numbers without infinities. Masked elements become NaN."""
+def _require_loadable(name: str, value: object) -> None:
     if not isinstance(value, np.ndarray) and isinstance(size := getattr(value, "nbytes", 0), int):
         require_memory(size, f"Loading {name}")
+
+
+def real_array(name: str, value: object) -> Array:
+    """A non-empty array of real numbers without infinities. Masked elements become NaN."""
+    _require_loadable(name, value)
     array = real_numbers(name, value)
     if array.ndim == 0 or array.size == 0:
         raise InputError(
@@ -176,8 +180,9 @@ def real_array(name: str, value: object) -> Array:
 
 def number_array(name: str, value: object) -> Array:
     """As `real_array`, but it may be complex."""
+    _require_loadable(name, value)
     try:
-        values = np.asanyarray(value)
+        values = value if isinstance(value, np.ndarray) else to_host(value)
     except ValueError:  # ragged, which real_array puts into words
         return real_array(name, value)
     if values.dtype.kind != "c":
